@@ -1,0 +1,1 @@
+"""Markov chains: discretising, expectations, paths, stationary distributions, inequality."""

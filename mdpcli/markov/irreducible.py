@@ -1,0 +1,117 @@
+"""The stationary distribution of a chain with one recurrent class.
+
+State reduction is exact but needs a narrow band. GMRES is fast, but a small residual proves
+nothing if the chain nearly falls apart, so it runs from two starts and the answers must agree.
+What is left goes to aggregation over the chain's weakly coupled blocks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from mdpcli.errors import MDPError
+from mdpcli.markov.banded import banded_order, reduce_dense, reduce_states
+from mdpcli.markov.classes import recurrent_classes
+from mdpcli.markov.krylov import Gmres
+from mdpcli.runtime import Array
+from mdpcli.runtime.memory import available_memory
+
+QUICK_REDUCTION = 3e8  # states times the band's width squared
+_PATIENT_REDUCTION = 1e11
+_RESIDUAL = 1e-14
+_AGREEMENT = 1e-8
+_LONGEST_BLOCK = 1024
+_MOST_BLOCKS = 3000
+
+
+def _settle(step: Callable[[Array], Array], mass: Array) -> Array | None:
+    """None if the chain mixes too slowly."""
+    gmres, block, best = Gmres(len(mass), 10, np.float64), 8, np.inf
+
+    def advance(vector: Array) -> Array:
+        for _ in range(block - 1):
+            vector = step(vector)
+        # Blurring the block's length leaves a periodic chain no other fixed point.
+        return np.asarray((vector + step(vector)) / 2)
+
+    while block <= _LONGEST_BLOCK:
+        residual = advance(mass) - mass
+        size = float(np.abs(residual).sum())
+        if size <= _RESIDUAL or best / 2 < size <= 100 * _RESIDUAL:
+            mass = np.maximum(mass + residual, 0)
+            return np.asarray(mass / mass.sum())
+        if size > best / 30:
+            block *= 2
+            residual = advance(mass) - mass
+        best = min(best, size)
+        mass = mass + gmres.cycle(advance, residual, max(1e-8, _RESIDUAL / size / 3))[0]
+    return None
+
+
+def by_iteration(step: Callable[[Array], Array], support: Array) -> Array | None:
+    """From a forward step, and a mask of the class. None if the result cannot be trusted."""
+    first = _settle(step, support / support.sum())
+    if first is None:
+        return None
+    # Shaking the answer moves mass between any parts that barely communicate, and there it stays.
+    shaken = (first + 0.01 * support / support.sum()) * np.random.default_rng(0).random(len(first))
+    second = _settle(step, shaken / shaken.sum())
+    if second is None or np.abs(first - second).sum() > _AGREEMENT:
+        return None
+    return np.asarray(first * support / (first * support).sum())
+
+
+def _weak_blocks(matrix: Any) -> Array | None:
+    """A block for each state, from the parts that only small probabilities lead out of."""
+    for threshold in (1e-3, 1e-5, 1e-7):
+        strong = sparse.csr_array(matrix > threshold * matrix.max(axis=1).toarray().min())
+        cores = recurrent_classes(strong)
+        if 1 <= cores.max() < _MOST_BLOCKS:
+            starts = np.flatnonzero(cores >= 0)
+            nearest = dijkstra(strong.T, indices=starts, min_only=True, return_predecessors=True)[2]
+            return np.asarray(cores[nearest])
+    return None
+
+
+def _by_aggregation(matrix: Any) -> Array | None:
+    """Alternate plain steps, which settle each block, with the exact chain between blocks."""
+    blocks = _weak_blocks(matrix)
+    if blocks is None:
+        return None
+    count, forward = len(blocks), matrix.T.tocsr()
+    membership = sparse.csr_array((np.ones(count), blocks, np.arange(count + 1)))
+    into_blocks, mass = matrix @ membership, np.full(count, 1 / count)
+    for _ in range(2000):
+        within = mass / np.bincount(blocks, mass)[blocks]
+        between = (membership.T @ sparse.diags_array(within) @ into_blocks).toarray()
+        new = within * np.maximum(reduce_dense(between), 1e-250)[blocks]
+        for _ in range(20):
+            new = 0.2 * new + 0.8 * (forward @ new)
+        if np.abs(new - mass).sum() < 1e-13:
+            return np.asarray(new / new.sum())
+        mass = new
+    return None
+
+
+def stationary_of(matrix: Any, may_iterate: bool = True) -> Array:
+    """For an irreducible CSR matrix."""
+    order, width = banded_order(matrix)
+    count, mass = len(order), None
+    work = count * float(width) ** 2
+    if work <= max(QUICK_REDUCTION, 1000 * matrix.nnz) and count * width <= 20 * matrix.nnz + 1e7:
+        return reduce_states(matrix, order, width)
+    if may_iterate:
+        mass = by_iteration(matrix.T.tocsr().dot, np.ones(count))
+    if mass is None and work <= _PATIENT_REDUCTION and 32.0 * count * width < available_memory():
+        mass = reduce_states(matrix, order, width)
+    if mass is None:
+        mass = _by_aggregation(matrix)
+    if mass is None:
+        raise MDPError(
+            f"the chain on these {count:,} states mixes too slowly to iterate on, and is too large "
+            "to reduce exactly, so its stationary distribution is out of reach; use smaller grids"
+        )
+    return mass
