@@ -1,0 +1,1 @@
+"""The vocabulary of configs: typed fields, shared parts, settings, overrides and messages."""

@@ -1,0 +1,30 @@
+"""A validated section written out again, with every default filled in."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from mdpcli.config.data import Data, ValueFormula
+from mdpcli.config.section import Section
+
+
+def resolve(value: Any, key: str, render: Callable[[str, Data], Any]) -> Any:
+    """Plain dicts and lists. `render` says what stands for each array or file."""
+    if type(value) in (float, int, str, bool):
+        return value
+    if isinstance(value, Section):
+        fields = ((name, item) for name, item in vars(value).items() if item is not None)
+        declared = type(value).__pydantic_fields__
+        return {n: resolve(item, f"{key}.{n}", render) for n, item in fields if n in declared}
+    if isinstance(value, Mapping):
+        return {name: resolve(item, f"{key}.{name}", render) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [resolve(item, key, render) for item in value]
+    if isinstance(value, ValueFormula):
+        return {"formula": value.formula}
+    return render(key, value) if isinstance(value, Data) else value
+
+
+def data_in(section: Section) -> Iterator[Data]:
+    found: list[Data] = []
+    resolve(section, "", lambda _, data: found.append(data))
+    return iter(found)

@@ -1,0 +1,196 @@
+"""Text to tree. The grammar is Python's for these operators, with `^` for powers too."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mdpcli.errors import suggest
+
+LONGEST_FORMULA = 2000
+DEEPEST_FORMULA = 100
+
+FUNCTIONS = {
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil"), 1),
+    **dict.fromkeys(("min", "max", "crra"), 2),
+}
+KEYWORDS = ("and", "or", "not", "if", "else")
+NAME = re.compile(r"[^\W\d]\w*")
+
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 10)
+_BINDING = {
+    **{"if": _CHOICE, "or": _OR, "and": _AND, "^": _POWER},
+    **dict.fromkeys(_COMPARISONS, _COMPARE),
+    **{"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT},
+}
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),−–×·≤≥≠])|(?P<other>\S)"
+)
+_REFUSED = {
+    ".": "attribute access is not allowed",
+    "[": "indexing is not allowed",
+    "=": "write `==` to compare",
+    **dict.fromkeys("'\"", "strings are not allowed"),
+    **dict.fromkeys("&|!~", "write `and`, `or` or `not`"),
+}
+
+
+class FormulaError(ValueError):
+    """A message, with the formula and a mark under the place."""
+
+    def __init__(self, message: str, text: str, at: int) -> None:
+        start = max(0, at - 50)
+        shown = re.sub(r"[\s\x00-\x1f]", " ", text[start : at + 30])
+        super().__init__(f"{message}\n    {shown}\n    {' ' * (at - start)}^")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """`op` is `number`, `name`, `negate`, an operator or a function."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: float | str | None = None
+    at: int = 0
+    depth: int = 1
+
+    @classmethod
+    def of(cls, op: str, args: tuple["Node", ...], at: int = 0) -> "Node":
+        return cls(op, args, None, at, 1 + max(arg.depth for arg in args))
+
+
+def in_order(*roots: Node, leaves: frozenset[Node] = frozenset()) -> Iterator[Node]:
+    """Each node once, after its arguments, without looking inside `leaves`."""
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if node not in leaves:
+                stack += [(arg, False) for arg in reversed(node.args)]
+
+
+def canonical_name(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    at: int
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [_Token("end", "", len(text.rstrip()))]
+        for match in reversed(list(_TOKEN.finditer(text))):
+            word = _SPELLINGS.get(match[0], match[0])
+            kind = "sign" if word in KEYWORDS else str(match.lastgroup)
+            self.tokens.append(_Token(kind, word, match.start()))
+        for token in (token for token in reversed(self.tokens) if token.kind == "other"):
+            raise self.fail(_REFUSED.get(token.text, f"{token.text!r} is not allowed here"), token)
+        self.nesting = 0
+
+    def fail(self, message: str, token: _Token) -> FormulaError:
+        return FormulaError(message, self.text, token.at)
+
+    def node(self, op: str, token: _Token, *args: Node) -> Node:
+        node = Node.of(op, args, token.at)
+        if node.depth > DEEPEST_FORMULA:
+            raise self.too_deep(token)
+        return node
+
+    def too_deep(self, token: _Token) -> FormulaError:
+        message = f"the formula is more than {DEEPEST_FORMULA} levels deep; name parts in `define`"
+        return self.fail(message, token)
+
+    def expect(self, word: str) -> None:
+        token = self.tokens.pop()
+        if token.text == word:
+            return
+        if token.kind in ("name", "number") or token.text == "(":
+            raise self.fail("an operator is missing here; write `*` to multiply", token)
+        raise self.fail(
+            f"`{word}` is missing here" if word else f"unexpected `{token.text}`", token
+        )
+
+    def expression(self, weakest: int = 0) -> Node:
+        """The longest expression whose operators bind more tightly than `weakest`."""
+        self.nesting += 1
+        if self.nesting > DEEPEST_FORMULA:
+            raise self.too_deep(self.tokens[-1])
+        left, compared = self.operand(), None
+        while (binding := _BINDING.get(self.tokens[-1].text, 0)) > weakest:
+            token = self.tokens.pop()
+            if binding == _CHOICE:
+                test = self.expression(_CHOICE)
+                self.expect("else")
+                left = self.node("if", token, test, left, self.expression())
+                continue
+            right = self.expression(_PRODUCT if binding == _POWER else binding)
+            if binding == _COMPARE and compared:  # as in 0 < x < 1
+                left = self.node("and", token, left, self.node(token.text, token, compared, right))
+            else:
+                left = self.node(token.text, token, left, right)
+            compared = right if binding == _COMPARE else None
+        self.nesting -= 1
+        return left
+
+    def operand(self) -> Node:
+        token = self.tokens.pop()
+        if token.kind == "number":
+            return Node("number", value=float(token.text), at=token.at)
+        if token.kind == "name" and self.tokens[-1].text == "(":
+            return self.call(token)
+        if token.kind == "name":
+            if token.text == "inf":
+                return Node("number", value=math.inf, at=token.at)
+            return Node("name", value=canonical_name(token.text), at=token.at)
+        if token.text == "(":
+            inner = self.expression()
+            self.expect(")")
+            return inner
+        if token.text in ("+", "-"):
+            signed = self.expression(_SIGN)
+            return signed if token.text == "+" else self.node("negate", token, signed)
+        if token.text == "not":
+            return self.node("not", token, self.expression(_NOT))
+        raise self.fail("a number, a name or `(` is missing here", token)
+
+    def call(self, token: _Token) -> Node:
+        name = token.text
+        if name not in FUNCTIONS:
+            remedy = "did you mean `log`?" if name == "ln" else suggest(name, FUNCTIONS)
+            raise self.fail(f"unknown function `{name}`; {remedy}", token)
+        args: list[Node] = []
+        while not args or self.tokens[-1].text == ",":
+            self.tokens.pop()
+            args.append(self.expression())
+        self.expect(")")
+        while name in ("min", "max") and len(args) > 2:
+            args[:2] = [self.node(name, token, *args[:2])]
+        if len(args) != FUNCTIONS[name]:
+            wanted = "one argument" if FUNCTIONS[name] == 1 else "two arguments"
+            raise self.fail(f"`{name}` takes {wanted}, not {len(args)}", token)
+        return self.node(name, token, *args)
+
+
+def parse(text: str) -> Node:
+    if len(text) > LONGEST_FORMULA:
+        limit = f"a formula may have at most {LONGEST_FORMULA:,} characters"
+        raise FormulaError(f"{limit}; name parts in `define`", text, LONGEST_FORMULA)
+    parser = _Parser(text)
+    tree = parser.expression()
+    parser.expect("")
+    return tree

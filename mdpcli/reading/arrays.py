@@ -1,0 +1,111 @@
+"""NumPy's array files, read without pickle and only after checking that they will fit."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mdpcli.errors import InputError
+from mdpcli.reading.files import open_bytes
+from mdpcli.runtime import Array
+from mdpcli.runtime.memory import require_memory
+
+_DAMAGE = (
+    *(ValueError, EOFError, OSError, KeyError, TypeError, IndexError, OverflowError),
+    *(SyntaxError, TokenError, RuntimeError, zipfile.BadZipFile, zlib.error),
+)
+
+
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        message = f"the file is damaged, or is not in NumPy's format ({error}); save it again"
+        raise InputError(message, file=str(path)) from None
+
+
+def _declared_size(stream: IO[bytes], path: Path) -> int:
+    newer = npy.read_magic(stream) != (1, 0)
+    shape, _, dtype = (npy.read_array_header_2_0 if newer else npy.read_array_header_1_0)(stream)
+    if dtype.hasobject:
+        message = "it holds pickled Python objects, which are unsafe to load; save plain numbers"
+        raise InputError(message, file=str(path))
+    return int(math.prod(shape) * dtype.itemsize)
+
+
+def read_npy(path: Path) -> Array:
+    with open_bytes(path) as stream, _naming_damage(path):
+        require_memory(_declared_size(stream, path), f"reading {path}", "use a smaller array")
+        stream.seek(0)
+        return npy.read_array(stream, allow_pickle=False)
+
+
+def read_npz(path: Path, only: Collection[str] | None = None) -> dict[str, Array]:
+    with open_bytes(path) as stream, _naming_damage(path), zipfile.ZipFile(stream) as archive:
+        members = {name[:-4]: name for name in archive.namelist() if name.endswith(".npy")}
+        members = {key: name for key, name in members.items() if only is None or key in only}
+        size = 0
+        for name in members.values():
+            with archive.open(name) as member:
+                size += _declared_size(member, path)
+        require_memory(size, f"reading {path}", "use smaller arrays")
+        arrays = {}
+        for key, name in members.items():
+            with archive.open(name) as member:
+                arrays[key] = npy.read_array(member, allow_pickle=False)
+        return arrays
+
+
+def sparse_from(arrays: dict[str, Array], path: Path) -> Any:
+    """The matrix in what `scipy.sparse.save_npz` writes, with its indices checked."""
+    from scipy import sparse
+
+    with _naming_damage(path):
+        layout = arrays["format"].item()
+        layout = layout.decode() if isinstance(layout, bytes) else layout
+        shape, data = tuple(arrays["shape"].tolist()), arrays["data"]
+        if layout == "coo":
+            places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+            return sparse.coo_array((data, tuple(places)), shape=shape)
+        if layout == "dia":
+            return sparse.dia_array((data, arrays["offsets"]), shape=shape)
+        kind = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
+        matrix = kind((data, arrays["indices"], arrays["indptr"]), shape=shape)
+        matrix.check_format(full_check=True)
+        return matrix
+
+
+def read_array(path: Path, name: str) -> Any:
+    """One array: a `.npy`, or from an `.npz` a sparse matrix, the entry `name` or the only one."""
+    if path.suffix.lower() == ".npy":
+        return read_npy(path)
+    if path.suffix.lower() != ".npz":
+        raise InputError("an array file must be a .npy or an .npz", file=str(path))
+    arrays = read_npz(path)
+    if {"format", "shape", "data"} <= arrays.keys():
+        return sparse_from(arrays, path)
+    if name not in arrays and len(arrays) != 1:
+        held = ", ".join(arrays) or "nothing"
+        raise InputError(f"no array is named `{name}`; the file holds {held}", file=str(path))
+    return arrays[name] if name in arrays else next(iter(arrays.values()))
+
+
+def as_numbers(array: Any, name: str) -> Array:
+    """Floats from nested lists or any real array; the argument itself if it is that already."""
+    try:
+        given = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+    except ValueError:
+        raise InputError("its rows differ in length; make them all the same", name) from None
+    if given.dtype.kind not in "fiub":
+        raise InputError(f"must hold real numbers, not {given.dtype.name} values", name)
+    return given.astype(np.float64, copy=False)

@@ -1,0 +1,78 @@
+"""Opening input files, which may have travelled from another machine, and decoding their text."""
+
+import codecs
+import hashlib
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import BinaryIO
+
+from mdpcli.errors import InputError
+
+FALLBACK_ENCODING = "cp1252"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
+
+
+@contextmanager
+def carrying(contents: Mapping[str, bytes] | None) -> Iterator[None]:
+    """Within the block, read files from these contents and never from this machine's disk."""
+    token = _carried.set(contents)
+    try:
+        yield
+    finally:
+        _carried.reset(token)
+
+
+def open_bytes(path: Path) -> BinaryIO:
+    carried = _carried.get()
+    try:
+        if carried is not None:
+            return io.BytesIO(carried[str(path)])
+        if path.is_dir():
+            raise InputError("this is a folder; name a file", file=str(path))
+        return path.open("rb")
+    except (FileNotFoundError, KeyError):
+        raise InputError("there is no such file; check the path", file=str(path)) from None
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot be read: {reason}", file=str(path)) from None
+
+
+def digest(path: Path) -> str:
+    total = hashlib.sha256()
+    with open_bytes(path) as stream:
+        while block := stream.read(2**20):
+            total.update(block)
+    return total.hexdigest()
+
+
+def detect_encoding(stream: BinaryIO, code_page: str | None = None) -> str:
+    """Unicode where the bytes show it, and otherwise a Windows code page."""
+    head = stream.read(4096)
+    stream.seek(0)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) * 4 > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while block := stream.read(2**20):
+            decoder.decode(block)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return code_page or FALLBACK_ENCODING
+    finally:
+        stream.seek(0)
+    return "utf-8"
