@@ -1,0 +1,1 @@
+"""Algorithms, each written against `operators.base.Operator` alone."""

@@ -1,0 +1,146 @@
+"""The lifetime value of a policy, without a dense solve.
+
+The outlook solves `h = X r + A h`, where `A = beta X L` is one policy step. We find corrections
+`e = b + A e` for a residual b, up to a constant, by GMRES on blocks of k steps. Blocks spread
+GMRES's own cost, and lengthen when it stalls: A^k shrinks as k grows, so it always gets there.
+Chains that mix too slowly for that to be quick are near-deterministic or banded, which is just
+where a sparse LU has little fill-in.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mdpcli.markov.banded import banded_order
+from mdpcli.markov.krylov import Gmres
+from mdpcli.operators.rules import Rule
+from mdpcli.operators.vectors import Comparison, blend, compare
+from mdpcli.runtime import EPSILON, Array
+
+_DEPTH = 8
+_STEPS_BEFORE_FACTORISING = 1500
+_MOST_ENTRIES_TO_FACTORISE = 5e6
+_MOST_FACTORISING_WORK = 2e9
+
+
+def _factorised(rule: Rule) -> Callable[[Array], Array] | None:
+    """A direct solver for `(I - A) e = b`, if its factors stay small."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    shocks = rule.shocks
+    if rule.step_cost * shocks.chain_states > _MOST_ENTRIES_TO_FACTORISE:
+        return None
+    step = shocks.matrix() @ rule.lottery.sparse(shocks.positions)
+    system = sparse.eye_array(shocks.positions) - rule.beta * step
+    if step.nnz <= shocks.positions:
+        solve: Callable[[Array], Array] = splu(system.tocsc()).solve
+        return solve
+    order, width = banded_order(step)
+    if shocks.positions * width * max(width, 40) > _MOST_FACTORISING_WORK:
+        return None
+    # The system is diagonally dominant, so it needs no pivoting, which would widen the band.
+    factors = splu(system[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
+    back = np.argsort(order)
+    return lambda residual: np.asarray(factors.solve(residual[order])[back])
+
+
+class Evaluator:
+    """Serves one solve: it learns the block length from one policy to the next."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self._block = 0
+        self._gmres: dict[type, Gmres] = {}
+        self._may_factorise = True
+        self._direct: tuple[Rule, Callable[[Array], Array]] | None = None
+
+    def improve(
+        self,
+        rule: Rule,
+        outlook: Array,
+        image: Array,
+        gap: Comparison,
+        reduction: float,
+        rough: bool,
+    ) -> Array:
+        """Move an outlook towards the policy's own, up to a constant, given its `image` under one
+        step. The residual shrinks by about `reduction`; `rough` allows single precision."""
+        size = (gap.high - gap.low) / 2
+        if size < 1e-300:
+            return blend(image, 0.0, image, -gap.level)
+        dtype = rule.rough_dtype if rough else np.float64
+        residual = blend(image, -1.0, outlook, -gap.middle, 1 / size, dtype)
+        correction = self._correction(rule, residual, reduction)
+        return blend(outlook, size, correction, -gap.level + gap.middle)
+
+    def value(self, rule: Rule, outlook: Array) -> tuple[Array, float]:
+        """The policy's value down to rounding, from a guess: an array, and a level to add."""
+        reward, best = rule.shocks.expect(rule.reward), math.inf
+        while True:
+            image = rule.sweep(outlook, reward, 1)
+            self.steps += 1
+            gap = compare(image, outlook)
+            size = (gap.high - gap.low) / 2
+            floor = EPSILON * (gap.scale + abs(gap.middle))
+            noise = floor * (rule.shocks.terms + rule.dynamics.outcomes + 8)
+            centred = abs(gap.level) <= gap.most - gap.least + 2 * abs(gap.middle)
+            if not math.isfinite(size) or (centred and size <= 2 * floor):
+                break
+            if best / 2 < size <= noise and centred:
+                break
+            best = min(best, size)
+            reduction = min(0.1, max(1e-8, floor / (size + floor)))
+            outlook = self.improve(rule, outlook, image, gap, reduction, rough=False)
+        return rule.value(outlook), rule.beta / (1 - rule.beta) * gap.middle
+
+    def _correction(self, rule: Rule, residual: Array, reduction: float) -> Array:
+        dtype = residual.dtype.type
+        if dtype not in self._gmres:
+            self._gmres = {dtype: Gmres(len(residual), _DEPTH, dtype)}
+        shortest = int(min(16, max(2, 8e3 / rule.step_cost)))
+        self._block = self._block or max(shortest, 4)
+        total, first_step = None, self.steps
+        while True:
+            if self._may_factorise and self.steps - first_step > _STEPS_BEFORE_FACTORISING:
+                self._may_factorise = False
+                self._factorise(rule)
+            elif self._direct and self._direct[0] is not rule:
+                self._factorise(rule)
+            if self._direct:
+                part, reached = self._direct[1](residual.astype(np.float64)).astype(dtype), 0.0
+                part -= np.median(part)
+            else:
+                part, reached = self._cycle(rule, residual, reduction, shortest)
+            total = part if total is None else blend(total, 1.0, part, dtype=dtype)
+            if not reached > reduction or self._block * (1 - rule.beta) > 40:
+                return total
+            residual = blend(rule.sweep(part, residual, 1), -1.0, part, dtype=dtype)
+            reduction /= reached
+
+    def _cycle(
+        self, rule: Rule, residual: Array, reduction: float, shortest: int
+    ) -> tuple[Array, float]:
+        block = self._block
+        part, reached, products = self._gmres[residual.dtype.type].cycle(
+            partial(rule.sweep, base=None, steps=block),
+            rule.sweep(residual, residual, block - 1),
+            reduction,
+        )
+        self.steps += block * (products + 1) - 1
+        if reached > reduction:
+            self._block = 2 * block if reached > 0.01 else block
+        elif products == 1:
+            self._block = max(shortest, block * 2 // 3)
+        return part, reached
+
+    def _factorise(self, rule: Rule) -> None:
+        solve = _factorised(rule)
+        self._direct = (rule, solve) if solve else None
+
+
+def lifetime_value(rule: Rule) -> Array:
+    value, level = Evaluator().value(rule, np.zeros(rule.shocks.positions))
+    return value + level

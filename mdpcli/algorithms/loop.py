@@ -1,0 +1,174 @@
+"""The loop that every infinite-horizon algorithm shares: greedy step, bound, stop or advance.
+
+The bound is the band of `algorithms.forms` plus an allowance for rounding. It holds for any
+iterate, however that was reached, so no acceleration can make it wrong. Iterates are kept apart
+from their constant level, so that rounding grows with the spread of v and not with its size.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.algorithms.forms import FORMS, Form
+from mdpcli.algorithms.job import Job, Result, Status
+from mdpcli.errors import InputError
+from mdpcli.operators.base import Operator
+from mdpcli.operators.rules import Rule
+from mdpcli.operators.vectors import Comparison, blend, compare
+from mdpcli.runtime import EPSILON, Array
+
+_PATIENCE = 3  # steps without progress, at the level of rounding, before giving up
+
+
+class Iterate(NamedTuple):
+    """The value function `value + level`, and `point`, which is `value` in the form's terms."""
+
+    point: Array
+    value: Array | None = None
+    level: float = 0.0
+
+
+@dataclass
+class Step:
+    """A greedy step from an iterate."""
+
+    number: int
+    origin: Iterate
+    value: Array
+    rule: Rule
+    image: Array  # `value` in the form's terms
+    gap: Comparison  # of `image` with the origin's point
+    span: Comparison  # of `value` with itself
+
+
+class Method(ABC):
+    """What an algorithm does between greedy steps."""
+
+    stops_on_change = False
+
+    def __init__(self, job: Job) -> None:
+        self.operator = job.operator
+        self.form: Form = FORMS[job.settings.form](job.operator)
+        self.policy_steps = 0
+
+    def settled(self, step: Step, accurate: bool) -> bool:
+        """Whether the policy is final, given whether the bound is met. May replace the rule."""
+        return accurate
+
+    @abstractmethod
+    def advance(self, step: Step) -> Iterate: ...
+
+
+def step_rounding(operator: Operator, scale: float) -> float:
+    """The most that rounding moves one greedy step on numbers up to `scale`: each term of each
+    sum, each probability's own error, and a few operations in the reward."""
+    return EPSILON * (operator.shocks.terms + operator.outcomes + 8) * scale
+
+
+def require_finite(*numbers: float) -> None:
+    if not all(math.isfinite(number) for number in numbers):
+        raise InputError("values overflow floating point; rescale the rewards or the grids")
+
+
+class _Estimate(NamedTuple):
+    """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away."""
+
+    value: Array
+    shift: float
+    rule: Rule
+    bound: float
+    rounding: float
+
+
+def _estimate(operator: Operator, step: Step, keep_origin: bool) -> _Estimate:
+    beta, gap = operator.beta, step.gap
+    low, high = beta / (1 - beta) * gap.low, beta / (1 - beta) * gap.high
+    scale = step.span.scale + max(-gap.low, gap.high)
+    require_finite(low, high, scale)
+    if keep_origin and step.origin.value is not None:
+        value, shift = step.origin.value, step.origin.level
+        apart = compare(value, step.value)
+        band = max(apart.high + shift - low, high - apart.low - shift)
+    else:
+        value, shift, band = step.value, (low + high) / 2, (high - low) / 2
+    rounding = step_rounding(operator, scale) / (1 - beta) + 2 * EPSILON * abs(shift)
+    return _Estimate(value, shift, step.rule, band + rounding, rounding)
+
+
+def _change(new: Iterate, old: Iterate) -> float:
+    assert new.value is not None and old.value is not None
+    moved, raised = compare(new.value, old.value), new.level - old.level
+    return max(moved.high + raised, -moved.low - raised)
+
+
+def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
+    operator, settings, form = job.operator, job.settings, method.form
+    by_change = method.stops_on_change and settings.stop == "change"
+    if current is None:
+        start = np.zeros(operator.shocks.states) if job.start is None else job.start
+        current = Iterate(form.lift(start), start)
+    history: list[float] = []
+    iterates: list[tuple[Array, Array]] = []
+    latest: _Estimate | None = None
+    change, best, idle = math.inf, math.inf, 0
+
+    def result(status: Status) -> Result:
+        assert latest is not None
+        value, rule = blend(latest.value, 0.0, latest.value, latest.shift), latest.rule
+        return Result(
+            value,
+            operator.policy(rule),
+            rule.choice,
+            status,
+            latest.bound,
+            list(history),
+            method.policy_steps,
+            iterates,
+        )
+
+    try:
+        for number in count(1):
+            value, rule = form.choose(current.point, latest.rule if latest else None)
+            image = form.lift(value)
+            gap = form.compare(image, current.point)
+            span = gap if image is value else compare(value, value)
+            step = Step(number, current, value, rule, image, gap, span)
+            latest = _estimate(operator, step, by_change)
+            if len(iterates) < settings.keep_iterates and current.value is not None:
+                iterates.append((current.value + current.level, operator.policy(rule)))
+            # Under the textbook rule, a step serves to bound the iterate before it.
+            if number > 1 or not by_change:
+                history.append(latest.bound)
+            distance = change if by_change else latest.bound
+            accurate = distance <= settings.tol
+            settled = method.settled(step, accurate)
+            latest = latest._replace(rule=step.rule)
+            falling = distance < best * (1 - 0.1 * (1 - operator.beta))
+            idle = 0 if falling or latest.bound > 3 * latest.rounding else idle + 1
+            best = min(best, distance)
+            if settled:
+                return result("converged")
+            if idle >= _PATIENCE:
+                return result("converged" if accurate else "rounding")
+            if len(history) >= settings.max_iter:
+                return result("max_iter")
+            if job.watcher:
+                job.watcher(len(history), latest.bound, partial(result, "running"))
+            current = method.advance(step)
+            if by_change:
+                change = _change(current, step.origin)
+            del step, image, value
+    except KeyboardInterrupt:
+        if latest is None:
+            raise
+        return result("interrupted")
+    raise AssertionError("unreachable")
+
+
+def with_settings(job: Job, **changes: object) -> Job:
+    return replace(job, settings=job.settings.model_copy(update=changes))

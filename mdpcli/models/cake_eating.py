@@ -1,0 +1,79 @@
+import numpy as np
+from pydantic import Field
+
+from mdpcli.charts import Chart, Line
+from mdpcli.config.fields import NonNegative, Number
+from mdpcli.config.parts import Grid
+from mdpcli.markov.space import Axis
+from mdpcli.models import plots
+from mdpcli.models.base import BETA, Model
+from mdpcli.models.consumer import GAMMA, Values
+from mdpcli.models.household import WEALTH, FixedReturn, Timing
+from mdpcli.models.views import Answer, Findings, Outcome, Size
+from mdpcli.runtime import Array
+
+
+class CakeEating(FixedReturn):
+    """A household lives off its wealth, with no income.
+
+    v(w) = max over w' of u(R w - w') + beta v(w')
+    """
+
+    beta: Number | None = Field(0.96, description=BETA)
+    gamma: NonNegative = Field(0.5, description=GAMMA)
+    interest_on: Timing = Field(
+        "wealth", description="wealth: w' = R w - c; savings: w' = R (w - c)"
+    )
+    wealth: Grid = Field(Grid(min=0, max=10, size=500), description=WEALTH)
+
+    def dimensions(self) -> Size:
+        return Size(self.wealth.count, self.wealth.count)
+
+    def axes(self) -> list[Axis]:
+        return [self.wealth.axis("wealth", start=self.wealth.count - 1, open_above=True)]
+
+    def cash(self, at: Values) -> Array:
+        return self.funds(at)
+
+    def exact_share(self) -> float | None:
+        """Consumption over wealth without a grid, where the problem has that closed form."""
+        if self.horizon or self.taste_shock or self.gamma == 0:
+            return None
+        with np.errstate(all="ignore"):
+            kept = np.power(self.discount * np.power(self.R, 1 - self.gamma), 1 / self.gamma)
+        return (
+            float((1 - kept) * (self.R if self.interest_on == "wealth" else 1))
+            if kept < 1
+            else None
+        )
+
+    def findings(self, answer: Answer) -> Findings:
+        wealth = answer.space["wealth"].values
+        middle = len(wealth) // 2
+        eaten = float(answer.series["consumption"][middle])
+        figures = {"consumption_at_middle": eaten}
+        sentence = f"At wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
+        if (share := self.exact_share()) is not None:
+            figures["closed_form_share"] = share
+            sentence += f"; the closed form is {share:.2%} of wealth, or {plots.brief(share * wealth[middle])}"
+        return Findings(figures, [sentence + "."])
+
+    def value_guides(self, answer: Answer) -> list[Line]:
+        share, wealth = self.exact_share(), answer.space["wealth"].values
+        if share is None or self.discount == 0:
+            return []
+        wealth, beta, power = wealth[wealth > 0], self.discount, 1 - self.gamma
+        growth = (beta * self.R) ** (1 / self.gamma)
+        if power == 0:
+            value = (np.log(share * wealth) + beta * np.log(growth) / (1 - beta)) / (1 - beta)
+        else:
+            value = (share * wealth) ** power / power / (1 - beta * growth**power)
+        return [Line(wealth, value, "closed form", "reference")]
+
+    def solution_charts(self, answer: Answer) -> list[Chart]:
+        share, wealth = self.exact_share(), answer.space["wealth"].values
+        exact = [] if share is None else [Line(wealth, share * wealth, "closed form", "reference")]
+        return [*Model.solution_charts(self, answer), self.consumption_chart(answer, beside=exact)]
+
+    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+        return [plots.path_chart(outcome, "wealth", "consumption")]

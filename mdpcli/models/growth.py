@@ -1,0 +1,101 @@
+import math
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from mdpcli.charts import Line
+from mdpcli.config.fields import NonNegative, Number, Positive, Share
+from mdpcli.config.parts import Grid, MarkovShock
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models import plots
+from mdpcli.models.base import BETA
+from mdpcli.models.consumer import GAMMA, Consumer, Values
+from mdpcli.models.views import Answer, Findings, Size
+from mdpcli.runtime import Array
+
+
+class Growth(Consumer):
+    """A planner splits output between consumption and capital.
+
+    v(k, z) = max over k' of u(z k^alpha + (1 - delta) k - k') + beta E v(k', z')
+    """
+
+    beta: Number | None = Field(0.95, description=BETA)
+    gamma: NonNegative = Field(1.0, description=GAMMA)
+    alpha: Positive = Field(0.65, description="capital's share of output")
+    delta: Share = Field(1.0, description="the rate of depreciation")
+    capital: Grid = Field(Grid(min=1e-6, max=2, size=500), description="the grid")
+    productivity: MarkovShock | None = Field(None, description="log z, an AR(1); else z = 1")
+
+    @field_validator("capital")
+    @classmethod
+    def _check_capital(cls, capital: Grid) -> Grid:
+        return capital.not_negative()
+
+    def dimensions(self) -> Size:
+        chain = self.productivity.count if self.productivity else 1
+        return Size(self.capital.count * chain, self.capital.count, chain)
+
+    def axes(self) -> list[Axis]:
+        capital = self.capital.axis("capital", open_below=self.capital.ends[0] > 0, open_above=True)
+        shock = (
+            [self.productivity.axis("productivity", exponential=True)] if self.productivity else []
+        )
+        return [capital, *shock]
+
+    def output(self, at: Values) -> Array:
+        return np.asarray(at.get("productivity", 1.0) * at["capital"] ** self.alpha)
+
+    def cash(self, at: Values) -> Array:
+        return self.output(at) + (1 - self.delta) * at["capital"]
+
+    def cash_rises(self, space: Space) -> bool:
+        return not self.productivity or bool(space["productivity"].values.min() >= 0)
+
+    def series(self, at: Values, date: int) -> dict[str, Array]:
+        return {**super().series(at, date), "output": self.output(at)}
+
+    @property
+    def has_closed_form(self) -> bool:
+        plain = not (self.horizon or self.taste_shock)
+        return plain and self.gamma == self.delta == 1 and 0 < self.alpha * self.discount < 1
+
+    def policy_guides(self, answer: Answer) -> list[Line]:
+        if not self.has_closed_form:
+            return super().policy_guides(answer)
+        exact = self.alpha * self.discount * answer.series["output"]
+        lines = plots.curves(answer.space, exact, "capital", "").lines
+        return [
+            Line(line.x, line.y, "" if k else "closed form", "reference")
+            for k, line in enumerate(lines)
+        ]
+
+    def value_guides(self, answer: Answer) -> list[Line]:
+        if not self.has_closed_form or self.productivity:
+            return []
+        capital, saved = answer.space["capital"].values, self.alpha * self.discount
+        level = (math.log(1 - saved) + saved * math.log(saved) / (1 - saved)) / (1 - self.discount)
+        return [
+            Line(
+                capital,
+                level + self.alpha * np.log(capital) / (1 - saved),
+                "closed form",
+                "reference",
+            )
+        ]
+
+    def findings(self, answer: Answer) -> Findings:
+        capital = answer.space["capital"].values
+        chosen = plots.section(answer.space, answer.action, "capital")
+        growing = np.flatnonzero(chosen > capital)
+        steady = float(chosen[growing[-1]] if len(growing) else capital[0])
+        figures = {"steady_state": steady}
+        sentence = f"Capital grows until it reaches {steady:.5g} {plots.held_fixed(answer.space, 'capital')}"
+        sentences = [sentence.strip() + "."]
+        if self.has_closed_form:
+            exact = self.alpha * self.discount * answer.series["output"]
+            figures["policy_gap"] = gap = float(np.abs(answer.action - exact).max())
+            sentences.append(
+                f"The policy is within {gap:.2g} of the closed form, k' = alpha beta z k^alpha."
+            )
+        return Findings(figures, sentences)

@@ -1,0 +1,96 @@
+from collections.abc import Mapping
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from mdpcli.charts import Chart, Line, Panel
+from mdpcli.config.fields import NonNegative, Number, Positive
+from mdpcli.config.parts import Grid, MarkovShock
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models import plots
+from mdpcli.models.base import RATE, Model
+from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.operators.adjustment import Firm, FixedAdjustment
+from mdpcli.runtime import Array
+
+
+def _inaction(answer: Answer) -> Array:
+    """By productivity: the least and the most labor that is left as it is, and where moves go."""
+    labor = answer.space["labor"].values[:, None]
+    stays = answer.action == labor
+    low, high = (
+        np.where(stays, labor, np.inf).min(axis=0),
+        np.where(stays, labor, -np.inf).max(axis=0),
+    )
+    target = answer.action[stays.argmin(axis=0), np.arange(stays.shape[1])]
+    return np.array([low, high, np.where(stays.all(axis=0), np.nan, target)])
+
+
+class Hiring(Model):
+    """A firm pays a fixed cost whenever it hires or fires.
+
+    v(l, z) = max over l' of p z l^alpha - w l - kappa 1{l' != l} + beta E v(l', z')
+    """
+
+    r: Number | None = Field(0.04, description=RATE)
+    kappa: NonNegative = Field(1.0, description="the fixed cost of changing labor")
+    alpha: Positive = Field(0.4, description="the elasticity of output to labor")
+    p: Number = Field(1.0, description="the price of output")
+    w: Number = Field(1.0, description="the wage")
+    labor: Grid = Field(Grid(min=0, max=30, size=100), description="the grid")
+    productivity: MarkovShock = Field(
+        MarkovShock(rho=0.9, nu=0.4, intercept=1, n_std=6, size=100),
+        description="z: an AR(1) in levels, or {values, matrix}",
+    )
+
+    @field_validator("labor")
+    @classmethod
+    def _check_labor(cls, labor: Grid) -> Grid:
+        return labor.not_negative()
+
+    def dimensions(self) -> Size:
+        chain = self.productivity.count
+        return Size(self.labor.count * chain, self.labor.count, chain)
+
+    def profit(self, at: Mapping[str, Array]) -> Array:
+        return self.p * at["productivity"] * at["labor"] ** self.alpha - self.w * at["labor"]
+
+    def build(self, full_search: bool) -> Blueprint:
+        labor = self.labor.axis(
+            "labor", start=self.labor.count // 2, open_below=self.labor.ends[0] > 0, open_above=True
+        )
+        space = Space(labor, self.productivity.axis("productivity"))
+        firm = Firm(space.by_row(self.profit(space.mesh())), labor.values, self.kappa)
+        return Blueprint(
+            space,
+            FixedAdjustment(self.discount, space.shocks, firm, full_search),
+            Axis("next_labor", labor.values),
+            lambda at, date: {"adjusts": 1.0 * (at["action"] != at["labor"])},
+        )
+
+    def findings(self, answer: Answer) -> Findings:
+        column = _inaction(answer)[:, plots.middle_index(answer.space["productivity"])]
+        low, high, target = (float(level) if np.isfinite(level) else None for level in column)
+        held = plots.held_fixed(answer.space, "labor")
+        sentence = (
+            f"Leave labor alone from {plots.brief(low)} to {plots.brief(high)} {held}".strip()
+        )
+        if target is not None:
+            sentence += f"; otherwise move it to {plots.brief(target)}"
+        figures = {"inaction_from": low, "inaction_to": high, "target_labor": target}
+        return Findings(figures, [sentence + "."])
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        productivity, levels = answer.space["productivity"].values, _inaction(answer)
+        lines = [
+            Line(productivity, levels[2], "target, when adjusting"),
+            Line(productivity, levels[:2], "band of inaction", "band"),
+        ]
+        panels = [*super().policy_chart(answer).panels, Panel("productivity", "labor", lines)]
+        return Chart("policy", "The hiring policy and its band of inaction", panels)
+
+    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+        return [
+            plots.path_chart(outcome, "labor", "productivity"),
+            plots.distribution_chart(outcome, "labor"),
+        ]

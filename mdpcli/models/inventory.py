@@ -1,0 +1,61 @@
+import numpy as np
+from pydantic import Field
+
+from mdpcli.charts import Chart
+from mdpcli.config.fields import Number, Whole
+from mdpcli.config.parts import CountShock
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models import plots
+from mdpcli.models.base import BETA, Model
+from mdpcli.models.views import Answer, Blueprint, Findings, Size
+from mdpcli.operators.stock import Shop, Stock
+
+_MOST_STRETCHES_TOLD = 4
+
+
+class Inventory(Model):
+    """A firm orders stock to meet random demand D.
+
+    v(x) = max over a <= K - x of E min(x, D) - c a - kappa 1{a > 0} + beta E v(max(x - D, 0) + a)
+    """
+
+    beta: Number | None = Field(0.98, description=BETA)
+    K: Whole = Field(40, description="the most stock that can be held")
+    c: Number = Field(0.2, description="the cost of each unit ordered; a unit sells for 1")
+    kappa: Number = Field(2.0, description="the fixed cost of an order")
+    demand: CountShock = Field(
+        CountShock(dist="geometric", p=0.6),
+        description="{dist: geometric, p}, {dist: poisson, mean} or {probs}",
+    )
+
+    def dimensions(self) -> Size:
+        return Size(self.K + 1, self.K + 1)
+
+    def build(self, full_search: bool) -> Blueprint:
+        units = np.arange(self.K + 1)
+        pmf, tail = self.demand.law(self.K + 1)
+        sales = np.append(0, np.cumsum(tail[1:]))  # E min(x, D) adds up P(D >= d) to d = x
+        shop = Shop(sales, self.c * units + self.kappa * (units > 0), pmf, tail)
+        return Blueprint(
+            Space(Axis("stock", units)),
+            Stock(self.discount, shop, full_search),
+            Axis("order", units.copy()),
+            lambda at, date: {"expected_sales": sales[at["stock"]]},
+            warnings=self.demand.warnings("demand"),
+        )
+
+    def findings(self, answer: Answer) -> Findings:
+        stock, ordering = answer.space["stock"], np.flatnonzero(answer.action)
+        if not len(ordering):
+            return Findings({"reorder_point": None, "order_sizes": []}, ["Never order."])
+        point = int(ordering[-1])
+        sizes = answer.action[: point + 1]
+        told = [f"{sizes[a]} at stock {plots.stretch(stock, a, b)}" for a, b in plots.runs(sizes)]
+        if len(told) > _MOST_STRETCHES_TOLD:
+            told = [told[0], "...", told[-1]]
+        figures = {"reorder_point": point, "order_sizes": sizes.tolist()}
+        return Findings(figures, [f"Order {', '.join(told)}; order nothing above {point}."])
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        panel = plots.curves(answer.space, answer.action, "stock", "order", style="step")
+        return Chart("policy", "The optimal order", [panel])

@@ -1,0 +1,84 @@
+from collections.abc import Mapping
+
+import numpy as np
+from pydantic import Field
+
+from mdpcli.charts import Chart, Panel
+from mdpcli.config.fields import NonNegative, Number, Positive
+from mdpcli.config.parts import Grid, MarkovShock
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models import plots
+from mdpcli.models.base import RATE, Model
+from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.operators.adjustment import Firm, QuadraticAdjustment
+from mdpcli.runtime import Array
+
+
+class Investment(Model):
+    """A monopolist faces shifting demand, and pays to change its output.
+
+    v(y, z) = max over y' of (a0 - a1 y + z - c) y - gamma (y' - y)^2 + beta E v(y', z')
+    """
+
+    COMPANION = "frictionless"
+
+    r: Number | None = Field(0.04, description=RATE)
+    a0: Number = Field(10.0, description="the intercept of inverse demand")
+    a1: Positive = Field(1.0, description="the slope of inverse demand")
+    gamma: NonNegative = Field(25.0, description="the cost of adjustment")
+    c: Number = Field(1.0, description="the cost of a unit of output")
+    output: Grid = Field(Grid(min=0, max=20, size=100), description="the grid")
+    shock: MarkovShock = Field(
+        MarkovShock(rho=0.9, nu=1, size=25),
+        description="demand z: an AR(1) in levels, or {values, matrix}",
+    )
+
+    def dimensions(self) -> Size:
+        return Size(self.output.count * self.shock.count, self.output.count, self.shock.count)
+
+    def profit(self, at: Mapping[str, Array]) -> Array:
+        return (self.a0 - self.a1 * at["output"] + at["shock"] - self.c) * at["output"]
+
+    def frictionless(self, shock: Array) -> Array:
+        return (self.a0 - self.c + shock) / (2 * self.a1)
+
+    def build(self, full_search: bool) -> Blueprint:
+        output = self.output.axis(
+            "output",
+            start=self.output.count // 2,
+            open_below=self.output.ends[0] != 0,
+            open_above=True,
+        )
+        space = Space(output, self.shock.axis("shock"))
+        firm = Firm(space.by_row(self.profit(space.mesh())), output.values, self.gamma)
+        return Blueprint(
+            space,
+            QuadraticAdjustment(self.discount, space.shocks, firm, full_search),
+            Axis("next_output", output.values),
+            lambda at, date: {"frictionless": self.frictionless(at["shock"])},
+        )
+
+    def findings(self, answer: Answer) -> Findings:
+        output = answer.space["output"].values
+        move = plots.section(answer.space, answer.action, "output") - output
+        rest = output[np.abs(move) == np.abs(move).min()]
+        target, ideal = (
+            float(rest.mean()),
+            float(plots.section(answer.space, answer.series["frictionless"], "output")[0]),
+        )
+        figures: dict[str, float | None] = {"target_output": target, "adjustment_speed": None}
+        held = plots.held_fixed(answer.space, "output")
+        sentence = f"Output heads for {plots.brief(target)} {held}".strip()
+        sentence += f" (frictionless: {plots.brief(ideal)})"
+        if len(output) > 1:
+            gap = target - output
+            figures["adjustment_speed"] = speed = float((move * gap).sum() / (gap * gap).sum())
+            sentence += f", closing {speed:.0%} of the gap each period"
+        return Findings(figures, [sentence + "."])
+
+    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+        lines = [plots.path_line(outcome.path[name], name) for name in ("output", "frictionless")]
+        path = Chart(
+            "path", "Output beside its frictionless level", [Panel("period", "output", lines)]
+        )
+        return [path, plots.distribution_chart(outcome, "output")]

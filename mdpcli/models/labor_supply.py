@@ -1,0 +1,99 @@
+import numpy as np
+from pydantic import Field
+
+from mdpcli.charts import Chart, Line, Panel
+from mdpcli.config.fields import Number, Whole
+from mdpcli.config.parts import IidShock, MarkovShock
+from mdpcli.config.section import Section
+from mdpcli.markov.banded import reduce_dense
+from mdpcli.markov.lottery import Lottery
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models import plots
+from mdpcli.models.base import BETA, Model
+from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.operators.pairs import Pairs, PairTable
+from mdpcli.runtime import Array
+
+HOME, WORK = 0, 1
+
+
+class Experience(Section):
+    max: Whole
+
+
+def _working_by_income(answer: Answer) -> Array:
+    """The share who work, by experience and income."""
+    preference, wage_shock = answer.space["preference"].probs, answer.space["wage_shock"].probs
+    assert preference is not None and wage_shock is not None
+    return np.asarray(np.einsum("hfxe,x,e->hf", answer.chance_of(WORK), preference, wage_shock))
+
+
+def _working(answer: Answer) -> Array:
+    """The share who work by experience, with income at its stationary distribution."""
+    chain = answer.space["income"].matrix
+    assert chain is not None
+    return np.asarray(np.minimum(1, (_working_by_income(answer) * reduce_dense(chain)).sum(axis=1)))
+
+
+class LaborSupply(Model):
+    """A parent of n children stays home, or works and gains experience h.
+
+    Home pays f + alpha n + xi. Work pays f + gamma h + eta - childcare n. Other income f is
+    persistent; the preference xi and the wage shock eta are IID. The defaults are illustrative.
+    """
+
+    beta: Number | None = Field(0.95, description=BETA)
+    children: Whole = Field(2, description="the number of children, n")
+    alpha: Number = Field(0.1, description="the value of being home, for each child")
+    childcare: Number = Field(0.3, description="the cost of childcare, for each child")
+    gamma: Number = Field(0.01, description="the return to a period of experience")
+    experience: Experience = Field(Experience(max=20), description="it runs from 0 to max")
+    income: MarkovShock = Field(MarkovShock(rho=0.9, nu=0.1, size=7), description="log f, an AR(1)")
+    preference: IidShock = Field(IidShock(min=-0.3, max=0.3, size=5), description="xi, IID")
+    wage_shock: IidShock = Field(IidShock(min=0.2, max=1, size=5), description="eta, IID")
+
+    def dimensions(self) -> Size:
+        shocks = self.income.count * self.preference.count * self.wage_shock.count
+        states = (self.experience.max + 1) * shocks
+        return Size(states, 2, self.income.count, extra_bytes=200.0 * states)
+
+    def build(self, full_search: bool) -> Blueprint:
+        space = Space(
+            Axis("experience", np.arange(self.experience.max + 1)),
+            self.income.axis("income", exponential=True),
+            self.preference.axis("preference"),
+            self.wage_shock.axis("wage_shock"),
+        )
+        h, f, xi, eta = space.mesh().values()
+        home = f + self.alpha * self.children + xi
+        work = f + self.gamma * h + eta - self.childcare * self.children
+        states = np.arange(space.size)
+        stays = space.shocks.position_of(states)
+        gains = stays + (space.indices(states)[0] < self.experience.max)
+        table = PairTable.of(
+            space.size,
+            np.tile(states, 2),
+            np.repeat([HOME, WORK], space.size),
+            np.append(space.by_row(home), space.by_row(work)),
+            Lottery.certain(np.append(stays, gains)),
+        )
+        operator = Pairs(self.discount, space.shocks, 2, table, full_search)
+        return Blueprint(space, operator, Axis("work", np.arange(2)))
+
+    def main_policy(self, answer: Answer) -> tuple[str, Array]:
+        return "share who work", np.broadcast_to(
+            _working(answer)[:, None, None, None], answer.space.shape
+        )
+
+    def findings(self, answer: Answer) -> Findings:
+        shares = _working(answer)
+        sentence = f"{shares[0]:.0%} work with no experience, and {shares[-1]:.0%} with {len(shares) - 1} periods of it."
+        return Findings({"share_working": shares.tolist()}, [sentence])
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        line = Line(answer.space["experience"].values, _working(answer), style="dotted")
+        return Chart("policy", "Who works", [Panel("experience", "share who work", [line])])
+
+    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+        path = plots.path_chart(outcome, "experience", "income", style="step")
+        return [path, plots.distribution_chart(outcome, "experience")]

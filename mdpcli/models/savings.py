@@ -1,0 +1,33 @@
+from pydantic import Field
+
+from mdpcli.config.fields import Number
+from mdpcli.config.parts import Grid, MarkovShock
+from mdpcli.markov.space import Axis
+from mdpcli.models.base import BETA
+from mdpcli.models.consumer import Values
+from mdpcli.models.household import INCOME, WEALTH, FixedReturn, Household
+from mdpcli.models.views import Size
+from mdpcli.runtime import Array
+
+
+class Savings(Household, FixedReturn):
+    """A household saves against risky income.
+
+    v(w, y) = max over w' of u(w + y - w'/R) + beta E v(w', y')
+    """
+
+    beta: Number | None = Field(0.98, description=BETA)
+    wealth: Grid = Field(Grid(min=0.01, max=20, size=200), description=WEALTH)
+    income: MarkovShock = Field(MarkovShock(rho=0.9, nu=0.1, size=5), description=INCOME)
+
+    def dimensions(self) -> Size:
+        return Size(self.wealth.count * self.income.count, self.wealth.count, self.income.count)
+
+    def axes(self) -> list[Axis]:
+        return [
+            self.wealth.axis("wealth", open_above=True),
+            self.income.axis("income", exponential=True),
+        ]
+
+    def cash(self, at: Values) -> Array:
+        return self.funds(at) + at["income"]

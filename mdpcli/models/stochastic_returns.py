@@ -1,0 +1,63 @@
+from pydantic import Field, field_validator
+
+from mdpcli.charts import Chart
+from mdpcli.config.fields import Number
+from mdpcli.config.parts import Grid, IidShock, MarkovShock
+from mdpcli.markov.space import Axis
+from mdpcli.models import plots
+from mdpcli.models.base import BETA
+from mdpcli.models.consumer import Values
+from mdpcli.models.household import INCOME, WEALTH, Household
+from mdpcli.models.views import Answer, Size
+from mdpcli.runtime import Array
+
+
+class StochasticReturns(Household):
+    """A household saves at an IID return eta, which it sees before saving.
+
+    v(w, y, eta) = max over w' of u(w + y - w'/eta) + beta E v(w', y', eta')
+    """
+
+    beta: Number | None = Field(0.98, description=BETA)
+    wealth: Grid = Field(Grid(min=0.01, max=20, size=100), description=WEALTH)
+    income: MarkovShock = Field(MarkovShock(rho=0.9, nu=0.1, size=20), description=INCOME)
+    returns: IidShock = Field(
+        IidShock(min=0.75, max=1.25, size=2),
+        description="gross returns: equally likely {min, max, size}, or {values, probs}",
+    )
+
+    @field_validator("returns")
+    @classmethod
+    def _check_returns(cls, returns: IidShock) -> IidShock:
+        if returns.lowest <= 0:
+            raise ValueError("gross returns must be above 0; 5% interest is 1.05")
+        return returns
+
+    def dimensions(self) -> Size:
+        states = self.wealth.count * self.income.count * self.returns.count
+        return Size(states, self.wealth.count, self.income.count)
+
+    def axes(self) -> list[Axis]:
+        return [
+            self.wealth.axis("wealth", open_above=True),
+            self.income.axis("income", exponential=True),
+            self.returns.axis("returns"),
+        ]
+
+    def cash(self, at: Values) -> Array:
+        return at["wealth"] + at["income"]
+
+    def cost(self, at: Values, saved: Array) -> Array:
+        return saved / at["returns"]
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        panel = plots.curves(
+            answer.space,
+            answer.action,
+            "wealth",
+            "next wealth",
+            "returns",
+            6,
+            beside=self.policy_guides(answer),
+        )
+        return Chart("policy", "The savings policy", [panel])

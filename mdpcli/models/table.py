@@ -1,0 +1,127 @@
+import codecs
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from mdpcli.charts import Chart, Line, Panel
+from mdpcli.config.data import ArrayData, File
+from mdpcli.config.fields import ANY_SPELLING, ONE_OR_MORE
+from mdpcli.errors import InputError, Mistake, quoted
+from mdpcli.markov.space import Axis, Space
+from mdpcli.models.base import Model
+from mdpcli.models.views import Answer, Blueprint, Findings
+from mdpcli.operators.pairs import Pairs
+from mdpcli.reading.sheets import clean_label
+from mdpcli.tables.arrays import NAMES, from_arrays, read_archive
+from mdpcli.tables.checks import Listing, checked
+from mdpcli.tables.sheets import from_sheets
+
+_STATES_TOLD = 10
+Label = Annotated[str, BeforeValidator(lambda label: clean_label(str(label)))]
+
+
+class Table(Model):
+    """Any finite MDP, from arrays or CSV.
+
+    v(s) = max over a of R[s, a] + beta * sum over s' of Q[s, a, s'] v(s')
+    """
+
+    STARTER: ClassVar[dict[str, Any]] = {
+        "beta": 0.95,
+        "R": [[5, 10], [-1, "-inf"]],
+        "Q": [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]],
+    }
+
+    R: ArrayData | None = Field(None, description="rewards R[s, a], -inf where infeasible")
+    Q: ArrayData | None = Field(None, description="probabilities Q[s, a, s']; a list or a file")
+    P: ArrayData | None = Field(None, description="in place of Q: P[a, s, s']")
+    s_indices: ArrayData | None = Field(
+        None, description="each pair's state, if R and Q list pairs"
+    )
+    a_indices: ArrayData | None = Field(None, description="each pair's action")
+    file: File | None = Field(None, description="in place of the arrays: an .npz or a CSV")
+    rewards: File | None = Field(None, description="a second CSV, with state, action, reward")
+    absorbing: Annotated[list[Label], ONE_OR_MORE] | None = Field(
+        None, description="CSV states without rows, which stay and pay 0"
+    )
+    encoding: str | None = Field(None, description="the code page of a CSV that is not Unicode")
+    objective: Annotated[Literal["max", "min"], ANY_SPELLING] = Field(
+        "max", description="min treats the rewards as costs"
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and (b"ab".decode(name, "ignore"), codecs.lookup(name).name)[1]
+        except (LookupError, ValueError):
+            raise ValueError(f"{quoted(name)} is not an encoding; try cp1252 or cp1251") from None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        has_arrays = any(getattr(self, name) for name in NAMES)
+        if has_arrays == bool(self.file):
+            raise ValueError("give either arrays (`R`, with `Q` or `P`) or a `file`")
+        for key in ("rewards", "absorbing", "encoding"):
+            if getattr(self, key) and not self._is_csv:
+                raise InputError("applies to a CSV `file` only; delete it", key)
+        return self
+
+    @property
+    def _is_csv(self) -> bool:
+        return bool(self.file and self.file.path and self.file.path.suffix.lower() != ".npz")
+
+    def dimensions(self) -> None:
+        return None
+
+    def _listing(self, sign: int) -> Listing:
+        if self.file is None or self.file.path is None:
+            given = {name: getattr(self, name) for name in NAMES}
+            return from_arrays(
+                {name: data.load(name) for name, data in given.items() if data}, sign
+            )
+        if self._is_csv:
+            rewards = self.rewards.path if self.rewards else None
+            return from_sheets(self.file.path, rewards, self.absorbing or (), sign, self.encoding)
+        arrays, warnings = read_archive(self.file.path)
+        listing = from_arrays(arrays, sign)
+        listing.warnings += warnings
+        return listing
+
+    def build(self, full_search: bool) -> Blueprint:
+        sign = 1 if self.objective == "max" else -1
+        try:
+            listing = self._listing(sign)
+            table, warnings = checked(listing, sign)
+        except InputError as error:
+            raise InputError(self._placed(mistake) for mistake in error.mistakes) from None
+        space, actions = (
+            Space(Axis("state", listing.state_labels)),
+            Axis("action", listing.action_labels),
+        )
+        operator = Pairs(self.discount, space.shocks, len(actions.values), table, full_search)
+        return Blueprint(space, operator, actions, warnings=tuple(warnings), sign=sign)
+
+    def _placed(self, mistake: Mistake) -> Mistake:
+        if mistake.file:
+            return mistake
+        if self.file and mistake.key not in ("absorbing", "rewards"):
+            return Mistake(mistake.message, mistake.key, str(self.file.path))
+        return Mistake(mistake.message, f"model.{mistake.key}" if mistake.key else "model")
+
+    def findings(self, answer: Answer) -> Findings:
+        states, noun = answer.space["state"].values, "value" if self.objective == "max" else "cost"
+        sentences = [
+            f"At state {states[s]}, take action {answer.action[s]}: {noun} {answer.value[s]:.7g}."
+            for s in range(len(states) if len(states) <= _STATES_TOLD else 3)
+        ]
+        low, high = float(answer.value.min()), float(answer.value.max())
+        if len(states) > _STATES_TOLD:
+            sentences.append(
+                f"Over all {len(states):,} states, the {noun} runs from {low:.7g} to {high:.7g}."
+            )
+        return Findings({"lowest_value": low, "highest_value": high}, sentences)
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        line = Line(answer.space["state"].values, answer.action, style="points")
+        return Chart("policy", "The optimal policy", [Panel("state", "action", [line])])

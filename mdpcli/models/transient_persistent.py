@@ -1,0 +1,63 @@
+from pydantic import Field
+
+from mdpcli.charts import Chart, Panel, Surface
+from mdpcli.config.fields import Number
+from mdpcli.config.parts import Grid, IidShock, MarkovShock
+from mdpcli.markov.space import Axis
+from mdpcli.models import plots
+from mdpcli.models.base import BETA
+from mdpcli.models.consumer import Values
+from mdpcli.models.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
+from mdpcli.models.views import Answer, Size
+from mdpcli.runtime import Array
+
+
+class TransientPersistent(Household, FixedReturn):
+    """A household saves against income with a persistent part z and an IID part e.
+
+    v(w, z, e) = max over w' of u(R w + z + e - w') + beta E v(w', z', e')
+    """
+
+    beta: Number | None = Field(0.98, description=BETA)
+    interest_on: Timing = Field("wealth", description=TIMING)
+    wealth: Grid = Field(Grid(min=0.01, max=10, size=100), description=WEALTH)
+    persistent: MarkovShock = Field(MarkovShock(rho=0.9, nu=0.1, size=20), description=INCOME)
+    transient: IidShock = Field(
+        IidShock(min=-0.25, max=0.25, size=30),
+        description="added to income: equally likely {min, max, size}, or {values, probs}",
+    )
+
+    def dimensions(self) -> Size:
+        states = self.wealth.count * self.persistent.count * self.transient.count
+        return Size(states, self.wealth.count, self.persistent.count)
+
+    def axes(self) -> list[Axis]:
+        return [
+            self.wealth.axis("wealth", open_above=True),
+            self.persistent.axis("persistent", exponential=True),
+            self.transient.axis("transient"),
+        ]
+
+    def cash(self, at: Values) -> Array:
+        return self.funds(at) + (at["persistent"] + at["transient"])
+
+    def series(self, at: Values, date: int) -> dict[str, Array]:
+        return {**super().series(at, date), "income": at["persistent"] + at["transient"]}
+
+    def solution_charts(self, answer: Answer) -> list[Chart]:
+        wealth, persistent, transient = (axis.values for axis in answer.space.axes)
+        panels = [
+            Panel(
+                "persistent income",
+                "transient income",
+                surface=Surface(
+                    persistent, transient, answer.action[end], "next wealth", smooth=True
+                ),
+                title=f"at wealth {plots.brief(wealth[end])}",
+            )
+            for end in (0, -1)
+        ]
+        return [
+            *super().solution_charts(answer),
+            Chart("saving", "Saving by type of income", panels),
+        ]

@@ -1,0 +1,123 @@
+"""The public face of a built model: its operators, on arrays shaped by its axes."""
+
+from typing import Any
+
+import numpy as np
+
+from mdpcli.algorithms.evaluation import lifetime_value
+from mdpcli.errors import InputError
+from mdpcli.markov.lottery import Lottery
+from mdpcli.operators.base import Greedy, Operator
+from mdpcli.problems.loading import Overrides, Target, load_config, with_settings
+from mdpcli.problems.policies import rule_from
+from mdpcli.problems.problem import Problem
+from mdpcli.runtime import Array
+from mdpcli.runtime.memory import require_memory
+
+
+class MDP:
+    """A finite Markov decision process. Get one from `build` or `from_arrays`.
+
+    Value functions and policies are shaped like `shape`, and a policy holds indices into
+    `action_grid`. `date` matters only where formulas use `t`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def __repr__(self) -> str:
+        return f"<MDP {self._problem.config.model.name}: {self._problem.shape_in_words()}>"
+
+    @property
+    def beta(self) -> float:
+        return self._problem.operator.beta
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return self._problem.space.names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._problem.space.shape
+
+    @property
+    def grids(self) -> dict[str, Array]:
+        return {axis.name: axis.values.copy() for axis in self._problem.space.axes}
+
+    @property
+    def action_grid(self) -> Array:
+        return self._problem.blueprint.actions.values.copy()
+
+    def bellman(self, v: Any, *, date: int = 0) -> Array:
+        """`T v`."""
+        return self._problem.value_out(self._step(v, date).value)
+
+    def greedy(self, v: Any, *, date: int = 0) -> Array:
+        """The policy that is best against `v`, with the lowest of equal actions."""
+        policy = self._operator(date).policy(self._step(v, date).rule)
+        return self._problem.space.unflatten(policy.astype(np.int64))
+
+    def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
+        """`T_policy v`."""
+        return self._problem.value_out(
+            rule_from(self._problem, policy, date).value(self._outlook(v))
+        )
+
+    def evaluate(self, policy: Any) -> Array:
+        """The value of following a policy for ever."""
+        if self._problem.config.model.horizon:
+            raise InputError(
+                "this model has a horizon; use `mdpcli.evaluate`, which follows its dates"
+            )
+        return self._problem.value_out(lifetime_value(rule_from(self._problem, policy)))
+
+    def expected_value(self, v: Any, *, date: int = 0) -> Array:
+        """`E v`: by destination and Markov shocks if the action alone settles where the state
+        goes, and otherwise by state and action."""
+        problem, operator = self._problem, self._operator(date)
+        expected = problem.blueprint.sign * operator.continuation(self._outlook(v))
+        if operator.per_pair:
+            return problem.space.unflatten(expected)
+        chains = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
+        return np.moveaxis(operator.by_action(expected).reshape(*chains, -1), -1, 0).copy()
+
+    def q_factor(self, v: Any, *, date: int = 0) -> Array:
+        """`r + beta E v` by state and action, `-inf` where infeasible."""
+        operator = self._operator(date)
+        return self._problem.value_out(operator.q_factors(operator.continuation(self._outlook(v))))
+
+    def transition_matrix(self, policy: Any, *, date: int = 0) -> Any:
+        """A SciPy sparse matrix, with states numbered as in `value.ravel()`."""
+        space, lottery = self._problem.space, rule_from(self._problem, policy, date).lottery
+        size = 40.0 * len(lottery.targets) * space.shocks.rows
+        require_memory(size, "this transition matrix", "`apply_policy` and `stationary` need none")
+        order = space.unflatten(np.arange(space.size)).ravel()
+        matrix = lottery.take(order).sparse(space.shocks.positions) @ space.shocks.matrix()
+        return Lottery.from_sparse(matrix[:, order]).sparse(space.size)
+
+    def _operator(self, date: int) -> Operator:
+        return self._problem.operator.at_date(date)
+
+    def _outlook(self, v: Any) -> Array:
+        return self._problem.space.shocks.expect(self._problem.value_in(v, "v"))
+
+    def _step(self, v: Any, date: int) -> Greedy:
+        return self._operator(date).choose(self._outlook(v))
+
+
+def problem_from(target: Target | MDP, overrides: Overrides = ()) -> Problem:
+    if not isinstance(target, MDP):
+        return Problem.build(load_config(target, overrides))
+    problem, overrides = target._problem, list(overrides)
+    return problem.under(with_settings(problem.config, overrides)) if overrides else problem
+
+
+def build(config: Target) -> MDP:
+    """Build a model from a config's path, a model's name, or a dict like the YAML."""
+    return MDP(problem_from(config))
+
+
+def from_arrays(R: Any, Q: Any, beta: float, s_indices: Any = None, a_indices: Any = None) -> MDP:
+    """Build an MDP from the arguments of QuantEcon's `DiscreteDP`. The arrays are copied."""
+    arrays = {"R": R, "Q": Q, "s_indices": s_indices, "a_indices": a_indices}
+    return build({"model": {"name": "table", "beta": beta, **arrays}})

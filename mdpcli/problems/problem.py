@@ -1,0 +1,112 @@
+"""A built model: its operator, and the translation of its arrays to and from users' terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdpcli.errors import InputError
+from mdpcli.markov.diagnosis import diagnose
+from mdpcli.markov.space import Space
+from mdpcli.models.views import Blueprint, Size
+from mdpcli.operators.base import Operator
+from mdpcli.operators.taste import TasteShocks
+from mdpcli.problems.config import Config
+from mdpcli.problems.footprint import require_room, require_room_for_expected_values
+from mdpcli.reading.arrays import as_numbers
+from mdpcli.runtime import Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    config: Config
+    blueprint: Blueprint
+    operator: Operator
+
+    @classmethod
+    def build(cls, config: Config) -> "Problem":
+        model = config.model
+        with config.source.locating():
+            if size := model.dimensions():
+                require_room(config, size)
+            for path in config.files:
+                config.source.digest(path)
+            with np.errstate(over="ignore", invalid="ignore"):
+                blueprint = model.build(config.algorithm.search == "full")
+        plain = blueprint.operator
+        problem = cls(
+            config, blueprint, TasteShocks(plain, model.taste_shock) if model.taste_shock else plain
+        )
+        if size is None or config.algorithm.form != "value":
+            problem._require_room()
+        return problem
+
+    def under(self, config: Config) -> "Problem":
+        """The same model with other settings; it is rebuilt only if its search changes."""
+        if config.algorithm.search != self.config.algorithm.search:
+            return Problem.build(config)
+        problem = replace(self, config=config)
+        problem._require_room()
+        return problem
+
+    def _require_room(self) -> None:
+        config, operator = self.config, self.operator
+        with config.source.locating():
+            require_room(config, self.size)
+            if config.algorithm.form == "expected_value" and operator.per_pair:
+                require_room_for_expected_values(
+                    self.space.size, operator.actions, config.model.horizon or 0
+                )
+
+    @property
+    def space(self) -> Space:
+        return self.blueprint.space
+
+    @property
+    def size(self) -> Size:
+        return self.config.model.dimensions() or Size(self.space.size, self.operator.actions)
+
+    @property
+    def is_continuous(self) -> bool:
+        return not self.blueprint.operator.discrete
+
+    @cached_property
+    def diagnosis(self) -> tuple[dict[str, Any], list[str]]:
+        """A report on each discretised chain, and all warnings that need no solution."""
+        chains, warnings = {}, [*self.config.source.warnings, *self.blueprint.warnings]
+        for axis in (*self.space.axes, *self.blueprint.other_shocks):
+            warnings += axis.warnings
+            if axis.process:
+                chains[axis.name], found = diagnose(axis)
+                warnings += found
+        return chains, warnings
+
+    def value_in(self, given: Any, name: str) -> Array:
+        """A user's value function, or one number for all states, as the operator takes it."""
+        array = as_numbers(given, name)
+        if array.shape == (self.space.size,):
+            array = array.reshape(self.space.shape)
+        if array.ndim and array.shape != self.space.shape:
+            raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
+        flat = self.blueprint.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+        if not np.isfinite(flat).all():
+            state = self.space.describe(int(np.isfinite(flat).argmin()))
+            raise InputError(f"must be finite everywhere, but is not at {state}", name)
+        return flat
+
+    def value_out(self, flat: Array, lead: int = 0) -> Array:
+        return self.space.unflatten(flat if self.blueprint.sign > 0 else 0.0 - flat, lead)
+
+    def shape_in_words(self) -> str:
+        return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
+
+    def series_at(self, states: Array, actions: Array, date: int) -> Mapping[str, Array]:
+        """Every series but the axes themselves, at some pairs of a state and an action."""
+        blueprint, operator = self.blueprint, self.operator.at_date(date)
+        places = zip(self.space.axes, self.space.indices(states), strict=True)
+        chosen = {"action": actions if self.is_continuous else blueprint.actions.values[actions]}
+        chosen |= {name: values[actions] for name, values in blueprint.components.items()}
+        own = blueprint.series({axis.name: axis.values[at] for axis, at in places} | chosen, date)
+        return {**chosen, "reward": blueprint.sign * operator.rewards(states, actions), **own}
