@@ -1,0 +1,3 @@
+from mdpcli.cli import main
+
+main()

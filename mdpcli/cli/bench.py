@@ -1,0 +1,72 @@
+from itertools import count
+from typing import Annotated
+
+from mdpcli.cli import options
+from mdpcli.cli.options import text_option
+from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.wording import counted, duration
+
+_MOST_STEPS_SHOWN = 10
+
+
+def bench(
+    target: options.OptionalTarget = None,
+    m: Annotated[
+        str | None, text_option("--m", "LIST", "opi's policy steps: 1..200, 1..600:10 or 1,5,20.")
+    ] = None,
+    repeats: Annotated[str, text_option("--repeats", "N", "Timings of each, 5 by default.")] = "5",
+    tol: options.Tol = None,
+    assignments: options.Assignments = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    no_plots: options.NoPlots = False,
+    csv: options.Csv = False,
+    threads: options.Threads = None,
+) -> Status:
+    """Time vfi, hpi, auto, and opi at each m."""
+    from mdpcli.analysis import timing
+    from mdpcli.problems.mdp import problem_from
+    from mdpcli.results.folder import Folder
+    from mdpcli.runtime.threads import using_threads
+
+    terminal = Terminal(as_json, quiet)
+    if target is None:
+        terminal.note("no target was given, so this is the savings model")
+    with using_threads(threads):
+        problem = problem_from(
+            target or "savings", options.overrides(assignments, out, no_plots, algorithm__tol=tol)
+        )
+        runs, rounds = timing.plan(problem, timing.DEFAULT_STEPS if m is None else m, repeats)
+        folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
+        folder.check(problem.config.model_key, timing.FILES)
+        with terminal.progress("timing", remaining=True) as update:
+            rows = timing.time_algorithms(
+                problem, runs, rounds, lambda: update("timing", next(done) / total)
+            )
+        summary = timing.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
+
+    fixed, opi = [row for row in rows if not row["m"]], [row for row in rows if row["m"]]
+    best = next(row for row in opi if row["m"] == summary["best_m"])
+    # Time changes fastest at small m, so the digest is spaced in ratios.
+    places = {
+        round(len(opi) ** (k / (_MOST_STEPS_SHOWN - 1))) - 1 for k in range(_MOST_STEPS_SHOWN)
+    }
+    shown = [
+        row
+        for at, row in enumerate(opi)
+        if at in places or row is best or len(opi) <= _MOST_STEPS_SHOWN
+    ]
+    about = f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, median of {counted(rounds, 'run')}"
+    terminal.say(f": {about}, compiling apart", lead=summary["model"])
+    terminal.table(timing.HEADINGS, map(timing.cells, fixed + shown))
+    if len(shown) < len(opi):
+        terminal.say(
+            f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"
+        )
+    terminal.say(
+        f"The best m is {best['m']}: {duration(best['seconds'])}, {best['speedup']:.1f} times as fast as vfi.",
+        "cyan",
+    )
+    terminal.finish(summary)
+    return Status.DONE if summary["converged"] else Status.NOT_CONVERGED

@@ -1,0 +1,107 @@
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from mdpcli.cli import options
+from mdpcli.cli.options import text_option
+from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.wording import counted, number, rounded_up
+from mdpcli.errors import InputError
+
+_MOST_ROWS_SHOWN = 30
+_COLUMNS_SHOWN = 7
+
+
+def _tell(
+    terminal: Terminal,
+    summary: Mapping[str, Any],
+    rows: Sequence[Mapping[str, Any]],
+    moving: Sequence[str],
+) -> None:
+    keys = summary["varied"]
+    columns = moving[: max(2, _COLUMNS_SHOWN - 2 - len(keys))]
+    shown = rows[:: -(-len(rows) // _MOST_ROWS_SHOWN)]
+    cells = [
+        [
+            *(str(row[key]) for key in keys),
+            row["status"].replace("_", " "),
+            rounded_up(row["error_bound"]) if "error_bound" in row else "",
+            *(number(row.get(name)) for name in columns),
+        ]
+        for row in shown
+    ]
+    counts = ", ".join(
+        f"{summary[name]:,} {name.replace('_', ' ')}"
+        for name in ("solved", "reused", "failed", "not_converged")
+        if summary[name]
+    )
+    terminal.say(f": {counted(len(rows), 'point')} ({counts})", lead=summary["model"])
+    terminal.table([*(key.partition(".")[2] for key in keys), "status", "bound", *columns], cells)
+    part = f"{len(shown)} of the points and " if len(shown) < len(rows) else ""
+    terminal.say(f"This shows {part}some of the columns; sweep.csv has them all.", "dim")
+
+
+def sweep(
+    target: options.Target,
+    vary: Annotated[
+        list[str] | None,
+        text_option(
+            "--vary",
+            "KEY=VALUES",
+            "As in model.beta=0.94,0.96 or model.gamma=1..5:0.5. Repeatable.",
+        ),
+    ] = None,
+    jobs: Annotated[int, text_option("--jobs", "N", "Use up to this many local processes.")] = 1,
+    scheduler: Annotated[
+        str | None, text_option("--scheduler", "ADDRESS", "Run on this Dask scheduler.")
+    ] = None,
+    no_arrays: Annotated[
+        bool, typer.Option("--no-arrays", help="Keep only each point's summary.")
+    ] = False,
+    assignments: options.Assignments = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    no_plots: options.NoPlots = False,
+    csv: options.Csv = False,
+    threads: options.Threads = None,
+) -> Status:
+    """Solve over a grid of parameters: one table, and overlaid figures."""
+    from mdpcli.config.data import Typed
+    from mdpcli.config.overrides import split_assignment
+    from mdpcli.sweeps.overlays import moving_columns
+    from mdpcli.sweeps.sweep import Keeping, plan_sweep, save_sweep, solve_points
+
+    terminal, varied = Terminal(as_json, quiet), {}
+    for key, values in (split_assignment(text, "--vary") for text in vary or ()):
+        if key in varied:
+            raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
+        varied[key] = Typed(values)
+    with terminal.progress("checking every point", remaining=True) as update:
+        plan = plan_sweep(
+            target, varied, options.overrides(assignments, out, no_plots), jobs, scheduler, threads
+        )
+        config = plan.points[0].config
+        keeping = Keeping(config.folder, not no_arrays, config.output.plots, csv)
+        try:
+            rows, solved_now = solve_points(
+                plan,
+                keeping,
+                lambda done, total: update(f"point {done:,} of {total:,}", done / max(1, total)),
+                terminal.note,
+            )
+        except KeyboardInterrupt:
+            terminal.note("finished points are stored; run the same command to go on")
+            raise
+        update("saving", None)
+        summary = save_sweep(plan, rows, solved_now, keeping)
+    _tell(terminal, summary, rows, moving_columns(rows, summary["varied"]))
+    terminal.finish(summary, rows=rows)
+    return (
+        Status.FAILED
+        if summary["failed"]
+        else Status.NOT_CONVERGED
+        if summary["not_converged"]
+        else Status.DONE
+    )

@@ -1,0 +1,124 @@
+"""Output. Results go to standard output and all else to standard error; text is never markup."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import Any
+
+from mdpcli.errors import Mistake
+
+_MOST_WARNINGS = 10
+
+# Takes what to say, and the share that is done if that is known.
+Update = Callable[[str, float | None], None]
+
+
+class Status(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130
+
+
+def _harmless(text: str) -> str:
+    """A label from a file must not be able to send the terminal commands."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
+
+
+def _console(stderr: bool) -> Any:
+    from rich.console import Console
+
+    is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(
+        stderr=stderr, force_terminal=is_terminal, markup=False, highlight=False, emoji=False
+    )
+
+
+def _write(parts: Iterable[tuple[str, str]], stderr: bool = False) -> None:
+    """Pieces of one line, each with its style."""
+    stream, parts = (
+        sys.stderr if stderr else sys.stdout,
+        [(_harmless(text), style) for text, style in parts],
+    )
+    if stream.isatty():
+        from rich.text import Text
+
+        _console(stderr).print(Text.assemble(*parts))
+    else:
+        print("".join(text for text, _ in parts), file=stream, flush=True)
+
+
+class Terminal:
+    has_reported = False  # whether this process has printed a result
+
+    def __init__(self, as_json: bool = False, quiet: bool = False) -> None:
+        self._as_json, self._quiet = as_json, quiet
+
+    def say(self, text: str = "", style: str = "", lead: str = "") -> None:
+        if not (self._as_json or self._quiet):
+            _write([(lead, "bold"), (text, style)])
+
+    def table(
+        self, headings: Sequence[str], rows: Iterable[Sequence[str]], title: str = ""
+    ) -> None:
+        if self._as_json or self._quiet:
+            return
+        from rich import box
+        from rich.table import Table
+        from rich.text import Text
+
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for at, heading in enumerate(headings):
+            table.add_column(
+                Text(_harmless(heading)), justify="right" if at else "left", overflow="fold"
+            )
+        for row in rows:
+            table.add_row(*(Text(_harmless(cell)) for cell in row))
+        console = _console(stderr=False)
+        if not console.is_terminal:
+            console.width = 1000
+        self.say()
+        if title:
+            self.say(lead=title)
+        console.print(table)
+        self.say()
+
+    def json(self, document: Any) -> None:
+        if self._as_json:
+            from mdpcli.jsontext import strict_json
+
+            print(strict_json(document), flush=True)
+
+    def finish(self, report: dict[str, Any], **extra: Any) -> None:
+        """End a command that wrote a folder."""
+        self.say(f"{report['folder']}: {', '.join(report['files'])}", "", "Saved in ")
+        self.warnings(report["warnings"])
+        self.json(report | extra)
+        Terminal.has_reported = True
+
+    def note(self, text: str) -> None:
+        if not self._quiet:
+            _write([(text, "dim")], stderr=True)
+
+    def warnings(self, texts: Sequence[str]) -> None:
+        more = [f"and {len(texts) - _MOST_WARNINGS:,} more"] * (len(texts) > _MOST_WARNINGS)
+        for text in [*texts[:_MOST_WARNINGS], *more]:
+            _write([("warning: ", "bold yellow"), (text, "")], stderr=True)
+
+    def errors(self, mistakes: Sequence[Mistake]) -> None:
+        for mistake in mistakes:
+            _write([("error: ", "bold red"), (str(mistake), "")], stderr=True)
+
+    @contextmanager
+    def progress(self, text: str, remaining: bool = False) -> Iterator[Update]:
+        """A bar that goes when the work is done. Off a terminal, nothing."""
+        if self._quiet or not sys.stderr.isatty():
+            yield lambda text, share: None
+            return
+        from mdpcli.cli.progress import progress_bar
+
+        with progress_bar(_console(stderr=True), text, remaining) as update:
+            yield update

@@ -1,0 +1,53 @@
+"""A solve as the commands run it: with a progress bar, and saved now and then."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+
+from mdpcli.analysis.solving import solve_problem
+from mdpcli.cli.terminal import Terminal
+from mdpcli.errors import InputError, MDPError
+from mdpcli.problems.problem import Problem
+from mdpcli.reading.numbers import to_finite
+from mdpcli.results.folder import Folder
+from mdpcli.results.record import Record
+from mdpcli.results.saving import save_solution
+from mdpcli.results.solved import Solved
+
+
+def _seconds_between_saves() -> float:
+    try:
+        return to_finite(os.environ.get("MDP_CHECKPOINT_SECONDS", 60))
+    except ValueError as error:
+        raise InputError(str(error), "MDP_CHECKPOINT_SECONDS") from None
+
+
+def solve_watched(
+    problem: Problem, terminal: Terminal, folder: Folder | None, resume: Record | None = None
+) -> Solved:
+    """Checkpoints go to `folder`, as results marked not converged."""
+    tol, horizon = problem.config.algorithm.tol, problem.config.model.horizon
+    interval, worst = _seconds_between_saves(), 0.0
+    shown = saved = time.monotonic()
+
+    with terminal.progress("solving") as update:
+
+        def observe(steps: int, bound: float, so_far: Callable[[], Record]) -> None:
+            nonlocal worst, shown, saved
+            worst, now = max(worst, bound), time.monotonic()
+            if now - shown > 0.1 and horizon:
+                shown = now
+                update(f"solving date {horizon - steps:,}", steps / horizon)
+            elif now - shown > 0.1:
+                shown = now
+                share = math.log(worst / bound) / math.log(worst / tol) if bound > tol else 1.0
+                update(f"step {steps:,}, error bound {bound:.1e}", share)
+            if folder and now - saved > interval:
+                try:
+                    save_solution(so_far(), folder)
+                except MDPError as error:  # the solve itself can go on
+                    terminal.warnings([f"no checkpoint was saved: {error}"])
+                saved = time.monotonic()
+
+        return solve_problem(problem, observe, resume)

@@ -1,0 +1,1 @@
+"""Solutions, and the result folder: arrays, tables and figures."""

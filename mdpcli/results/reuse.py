@@ -1,0 +1,38 @@
+"""When a stored solution may stand in for a solve."""
+
+from mdpcli.errors import InputError
+from mdpcli.problems.problem import Problem
+from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import SOLUTION
+from mdpcli.results.record import Stored
+from mdpcli.version import __version__
+
+
+def resumable(folder: Folder, problem: Problem) -> Stored | None:
+    """Any iterate of the same model will do, whatever the algorithm."""
+    if not (folder.path / SOLUTION).exists():
+        return None
+    stored = Stored(folder.path)
+    if stored.key.partition("-")[0] != problem.config.model_key:
+        raise InputError(
+            "this holds a different model, or its data has changed; leave out --resume, or start "
+            f"from it with --set algorithm.initial={folder.path}",
+            file=str(folder.path),
+        )
+    return stored
+
+
+def reusable(folder: Folder, problem: Problem) -> tuple[Stored | None, str]:
+    """The folder's solution if it is this problem's, and in any case a word on why."""
+    if not (folder.path / SOLUTION).exists():
+        return None, ""
+    try:
+        stored = Stored(folder.path)
+    except InputError:
+        return None, "the stored solution is damaged, so solving again"
+    if stored.key != problem.config.key or stored.summary["versions"]["mdpcli"] != __version__:
+        return None, "the stored solution is of other settings or data, so solving again"
+    if not stored.converged:
+        return None, "the stored solution had not converged, so solving again"
+    stored.problem = problem
+    return stored, f"using the solution stored in {folder.path}"

@@ -1,0 +1,81 @@
+"""File contents: each function returns bytes, or a function that streams them."""
+
+import csv
+import io
+import json
+import zipfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from mdpcli.jsontext import strict_json
+from mdpcli.reading.sheets import shield
+from mdpcli.runtime import Array
+
+Content = bytes | Callable[[IO[bytes]], None]
+
+_ROWS_AT_ONCE = 20_000
+
+
+def json_file(document: Any, indent: int | None = 2) -> bytes:
+    return f"{strict_json(document, indent)}\n".encode()
+
+
+def npz_file(arrays: Mapping[str, Any]) -> Content:
+    def write(stream: IO[bytes]) -> None:
+        # Not `numpy.savez`, whose own keywords would clash with a user's name such as `file`.
+        with zipfile.ZipFile(stream, "w", allowZip64=True) as archive:
+            for name in arrays:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(
+                        member, np.asarray(arrays[name], order="C"), allow_pickle=False
+                    )
+
+    return write
+
+
+def csv_rows(header: Sequence[str], batches: Iterable[Iterable[Sequence[Any]]]) -> Content:
+    def write(stream: IO[bytes]) -> None:
+        text = io.TextIOWrapper(stream, "utf-8", newline="")
+        try:
+            writer = csv.writer(text, lineterminator="\n")
+            writer.writerow(shield(name) for name in header)
+            for rows in batches:
+                writer.writerows(rows)
+        finally:
+            text.detach()
+
+    return write
+
+
+def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
+    def cell(value: Any) -> Any:
+        if isinstance(value, list | dict | bool):
+            return json.dumps(value)
+        return shield(value) if isinstance(value, str) else value
+
+    header = list(dict.fromkeys(name for record in records for name in record))
+    return csv_rows(header, [([cell(record.get(name)) for name in header] for record in records)])
+
+
+def csv_long(columns: Mapping[str, Array]) -> Content:
+    """A row for each entry of some arrays that broadcast together."""
+    arrays = np.broadcast_arrays(*columns.values())
+
+    def cells(array: Array, first: int) -> list[Any]:
+        part: list[Any] = array.flat[first : first + _ROWS_AT_ONCE].tolist()
+        return [shield(label) for label in part] if array.dtype.kind == "U" else part
+
+    firsts = range(0, arrays[0].size, _ROWS_AT_ONCE)
+    return csv_rows(
+        list(columns), (zip(*(cells(a, first) for a in arrays), strict=True) for first in firsts)
+    )
+
+
+def as_bytes(content: Content) -> bytes:
+    if isinstance(content, bytes):
+        return content
+    stream = io.BytesIO()
+    content(stream)
+    return stream.getvalue()
