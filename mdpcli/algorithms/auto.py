@@ -6,7 +6,6 @@ evaluations tighten until this is Howard's algorithm, which must end.
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -20,51 +19,57 @@ from mdpcli.operators.rules import Rule
 from mdpcli.operators.vectors import refine
 from mdpcli.runtime import Array
 
-_LOOSEST = float(os.environ.get("LO", 0.1))
-_TIGHTEST = float(os.environ.get("TI", 0.01))
 _STEPS_ON_A_COARSE_GRID = 50
 _MOST_PATIENT_IN_SINGLE_PRECISION = 0.99999
+_FEWEST_PLAIN_STEPS, _MOST_PLAIN_STEPS = 3, 60
+_COST_OF_THE_LOOP = 4e4  # nanoseconds of Python for each greedy step
+_SETBACKS_ALLOWED = 8
+_MOST_EFFORT = 0.5  # on plain steps, as a share of the work of a greedy step
 
 
 class _InexactNewton(Method):
+    """Compares the band with what the last evaluation should have left of it. If it is wider,
+    the policy is what holds progress back, and a few plain steps will do. If not, GMRES pays."""
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.form = OutlookForm(job.operator)
         self._evaluator = Evaluator()
         self._held: Rule | None = None
-        self._last = self._best = math.inf
+        self._last = self._best = math.inf  # widths of the band
+        self._expected, self._reduction, self._effort = 0.0, 1.0, _MOST_EFFORT
         self._setbacks = 0
 
     def settled(self, step: Step, accurate: bool) -> bool:
-        if not accurate or self._held is None:
+        # An unchanged policy says little unless the values have moved much closer since.
+        if not accurate or self._held is None or step.gap.width > self._last / 5:
             return False
         return not has_improved(self.operator, step, self._held, step.origin.point)
 
     def advance(self, step: Step) -> Iterate:
-        self._held = step.rule
-        width = step.gap.high - step.gap.low
+        self._held, width = step.rule, step.gap.width
         self._setbacks = 0 if width < self._best else self._setbacks + 1
-        # While the band closes slowly, the policy is the obstacle and precision would be wasted.
-        reduction = (
-            min(_LOOSEST, max(_TIGHTEST, width / self._last)) if step.number > 1 else _LOOSEST
-        )
-        reduction *= 0.3 ** min(12, max(0, self._setbacks - 3))
-        self._last, self._best = width or math.inf, min(self._best, width)
-        rough = reduction > 1e-3 and self.operator.beta <= _MOST_PATIENT_IN_SINGLE_PRECISION
-        before = self._evaluator.steps
-        outlook = self._evaluator.improve(
-            step.rule, step.origin.point, step.image, step.gap, reduction, rough
-        )
-        if os.environ.get("DBG"):
-            print(
-                self.operator.shocks.points,
-                step.number,
-                f"{width:.2e} {reduction:.3f}",
-                self._evaluator.steps - before,
-                self._evaluator._block,
-            )
+        start = step.rule, step.origin.point, step.image, step.gap
+        if width > 1.5 * self._expected and self._setbacks < _SETBACKS_ALLOWED:
+            outlook, left = self._evaluator.nudge(*start, self._plain_steps(step))
+            self._reduction = 1.0
+        else:
+            left = self._reduction = 0.1 if self._reduction == 1 else 0.01
+            left *= 0.3 ** min(12, max(0, self._setbacks - _SETBACKS_ALLOWED))
+            rough = left > 1e-3 and self.operator.beta <= _MOST_PATIENT_IN_SINGLE_PRECISION
+            outlook = self._evaluator.improve(*start, left, rough)
+        self._expected, self._last, self._best = left * width, width, min(self._best, width)
         self.policy_steps = self._evaluator.steps
         return Iterate(outlook)
+
+    def _plain_steps(self, step: Step) -> int:
+        """Fewer while their precision proves wasted."""
+        is_wasted = step.gap.width > 15 * self._expected > 0
+        self._effort = (
+            max(0.05, 0.7 * self._effort) if is_wasted else min(_MOST_EFFORT, 1.5 * self._effort)
+        )
+        steps = self._effort * (self.operator.cost + _COST_OF_THE_LOOP) / step.rule.step_cost
+        return int(min(_MOST_PLAIN_STEPS, max(_FEWEST_PLAIN_STEPS, steps)))
 
 
 class _Coarse(_InexactNewton):
@@ -81,10 +86,7 @@ def _coarse_start(job: Job) -> Iterate:
     coarser = job.operator.coarser()
     if coarser is None:
         return Iterate(np.zeros(job.operator.shocks.positions))
-    steps = {
-        "max_iter": _STEPS_ON_A_COARSE_GRID,
-        "tol": float(os.environ.get("CT", 1)) * job.settings.tol,
-    }
+    steps = {"max_iter": _STEPS_ON_A_COARSE_GRID}
     coarse_job = Job(coarser.operator, job.settings.model_copy(update=steps))
     method = _Coarse(coarse_job)
     if iterate(coarse_job, method, _coarse_start(coarse_job)).status == "interrupted":

@@ -20,6 +20,7 @@ from mdpcli.operators.vectors import Comparison, blend, compare
 from mdpcli.runtime import EPSILON, Array
 
 _DEPTH = 8
+_TINY = 1e-290
 _STEPS_BEFORE_FACTORISING = 1500
 _MOST_ENTRIES_TO_FACTORISE = 5e6
 _MOST_FACTORISING_WORK = 2e9
@@ -68,13 +69,22 @@ class Evaluator:
     ) -> Array:
         """Move an outlook towards the policy's own, up to a constant, given its `image` under one
         step. The residual shrinks by about `reduction`; `rough` allows single precision."""
-        size = (gap.high - gap.low) / 2
-        if size < 1e-300:
-            return blend(image, 0.0, image, -gap.level)
+        size = max(gap.width / 2, _TINY)
         dtype = rule.rough_dtype if rough else np.float64
         residual = blend(image, -1.0, outlook, -gap.middle, 1 / size, dtype)
         correction = self._correction(rule, residual, reduction)
         return blend(outlook, size, correction, -gap.level + gap.middle)
+
+    def nudge(
+        self, rule: Rule, outlook: Array, image: Array, gap: Comparison, steps: int
+    ) -> tuple[Array, float]:
+        """As `improve`, by plain steps. Also returns the share of the residual that is left."""
+        size = max(gap.width / 2, _TINY)
+        residual = blend(image, -1.0, outlook, -gap.middle, 1 / size, rule.rough_dtype)
+        before, correction = rule.last_two(residual, residual, steps)
+        self.steps += steps
+        left = compare(correction, before).width / 2
+        return blend(outlook, size, correction, gap.middle - gap.level), left
 
     def value(self, rule: Rule, outlook: Array) -> tuple[Array, float]:
         """The policy's value down to rounding, from a guess: an array, and a level to add."""
@@ -83,7 +93,7 @@ class Evaluator:
             image = rule.sweep(outlook, reward, 1)
             self.steps += 1
             gap = compare(image, outlook)
-            size = (gap.high - gap.low) / 2
+            size = gap.width / 2
             floor = EPSILON * (gap.scale + abs(gap.middle))
             noise = floor * (rule.shocks.terms + rule.dynamics.outcomes + 8)
             centred = abs(gap.level) <= gap.most - gap.least + 2 * abs(gap.middle)

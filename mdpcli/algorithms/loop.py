@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
     level: float = 0.0
 
 
-@dataclass
+@dataclass(slots=True)
 class Step:
     """A greedy step from an iterate."""
 
@@ -71,11 +71,12 @@ def step_rounding(operator: Operator, scale: float) -> float:
 
 
 def require_finite(*numbers: float) -> None:
-    if not all(math.isfinite(number) for number in numbers):
+    if not math.isfinite(sum(numbers)):
         raise InputError("values overflow floating point; rescale the rewards or the grids")
 
 
-class _Estimate(NamedTuple):
+@dataclass(slots=True)
+class _Estimate:
     """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away."""
 
     value: Array
@@ -147,7 +148,7 @@ def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
             distance = change if by_change else latest.bound
             accurate = distance <= settings.tol
             settled = method.settled(step, accurate)
-            latest = latest._replace(rule=step.rule)
+            latest.rule = step.rule
             falling = distance < best * (1 - 0.1 * (1 - operator.beta))
             idle = 0 if falling or latest.bound > 3 * latest.rounding else idle + 1
             best = min(best, distance)

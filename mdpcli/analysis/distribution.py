@@ -127,7 +127,8 @@ class Distribution:
         found = list(self._start_warnings)
         if self.long_run and (count := len(self.long_run.weights)) > 1:
             found.append(
-                f"the chain has {count:,} recurrent classes, so where it settles depends on where it "
+                f"the chain has {count:,} recurrent classes, "
+                "so where it settles depends on where it "
                 "starts; `stationary` is the long-run distribution from `simulate.initial`"
             )
         dated = self.shaped[1:] if self.horizon else self.shaped[None]
@@ -144,7 +145,9 @@ class Distribution:
                         f"mass at date {edge.argmax() + 1}" if self.horizon else "stationary mass"
                     )
                     found.append(
-                        f"{edge.max():.1%} of the {which} is on the {end} grid point of {axis.name} "
-                        f"({axis.label(index)}), so the grid cuts the answer off; move its `{key}` out"
+                        f"{edge.max():.1%} of the {which} is on the {end} grid point of "
+                        f"{axis.name} "
+                        f"({axis.label(index)}), so the grid cuts the answer off; "
+                        f"move its `{key}` out"
                     )
         return found

@@ -16,7 +16,7 @@ from mdpcli.tables.labels import find_labels
 
 def _same(ours: Array, theirs: Array) -> bool:
     if ours.shape != theirs.shape or "U" in (ours.dtype.kind, theirs.dtype.kind):
-        return ours.tolist() == theirs.tolist()
+        return bool(ours.tolist() == theirs.tolist())
     return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
 
 

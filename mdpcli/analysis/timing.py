@@ -136,7 +136,8 @@ def _chart(problem: Problem, rows: list[Row]) -> Chart:
         for row in rows
         if not row["m"]
     ]
-    title = f"{problem.config.model.name}, {problem.space.size:,} states, tolerance {problem.config.algorithm.tol:g}"
+    name, tol = problem.config.model.name, problem.config.algorithm.tol
+    title = f"{name}, {problem.space.size:,} states, tolerance {tol:g}"
     panel = Panel(
         "m, the policy steps for each greedy step",
         "milliseconds",

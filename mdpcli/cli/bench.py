@@ -57,7 +57,10 @@ def bench(
         for at, row in enumerate(opi)
         if at in places or row is best or len(opi) <= _MOST_STEPS_SHOWN
     ]
-    about = f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, median of {counted(rounds, 'run')}"
+    about = (
+        f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
+        f"median of {counted(rounds, 'run')}"
+    )
     terminal.say(f": {about}, compiling apart", lead=summary["model"])
     terminal.table(timing.HEADINGS, map(timing.cells, fixed + shown))
     if len(shown) < len(opi):
@@ -65,7 +68,8 @@ def bench(
             f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"
         )
     terminal.say(
-        f"The best m is {best['m']}: {duration(best['seconds'])}, {best['speedup']:.1f} times as fast as vfi.",
+        f"The best m is {best['m']}: {duration(best['seconds'])}, "
+        f"{best['speedup']:.1f} times as fast as vfi.",
         "cyan",
     )
     terminal.finish(summary)

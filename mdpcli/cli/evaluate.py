@@ -44,7 +44,8 @@ def evaluate(
         lead=summary["model"],
     )
     verdict = (
-        f"It loses up to {number(summary['max_loss'])} against the best, at {summary['max_loss_at']}, "
+        f"It loses up to {number(summary['max_loss'])} against the best, "
+        f"at {summary['max_loss_at']}, "
         f"and {number(summary['mean_loss'])} on average over states."
     )
     terminal.say(

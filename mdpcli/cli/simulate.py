@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 _SHARES_TOLD = 8
 
 
-def _tell(terminal: Terminal, summary: Mapping[str, Any]) -> None:
+def _tell(terminal: Terminal, summary: Mapping[str, Any], action: str) -> None:
     settings, exact = summary["settings"], summary.get("stationary") or summary["all_dates"]
     rows = [
         [
-            name,
+            action if name == "action" else name,
             *map(
                 number,
                 (
@@ -32,7 +32,7 @@ def _tell(terminal: Terminal, summary: Mapping[str, Any]) -> None:
             number(summary["paths"][name]["mean"]),
         ]
         for name, found in exact.items()
-        if "mean" in found
+        if "mean" in found and (action or name != "action")
     ]
     title = (
         "The stationary distribution (exact)"
@@ -134,6 +134,7 @@ def simulate(
                 save_solution(record, folder)
             summary = run.save(folder, config.output.plots, csv)
     tell_solution(terminal, record.summary)
-    _tell(terminal, summary)
-    terminal.finish(summary)
+    blueprint = problem.blueprint
+    _tell(terminal, summary, "" if blueprint.components else blueprint.actions.name)
+    terminal.finish(summary, "beside the solution")
     return Status.DONE if record.converged else Status.NOT_CONVERGED

@@ -92,9 +92,10 @@ class Terminal:
 
             print(strict_json(document), flush=True)
 
-    def finish(self, report: dict[str, Any], **extra: Any) -> None:
+    def finish(self, report: dict[str, Any], aside: str = "", **extra: Any) -> None:
         """End a command that wrote a folder."""
-        self.say(f"{report['folder']}: {', '.join(report['files'])}", "", "Saved in ")
+        place = ", ".join(filter(None, (report["folder"], aside)))
+        self.say(f"{place}: {', '.join(report['files'])}", lead="Saved in ")
         self.warnings(report["warnings"])
         self.json(report | extra)
         Terminal.has_reported = True

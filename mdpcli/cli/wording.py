@@ -33,7 +33,10 @@ def size_in_words(summary: Mapping[str, Any]) -> str:
     axes = " × ".join(f"{name} {size:,}" for name, size in summary["axes"].items())
     parts = f" ({axes})" if len(summary["axes"]) > 1 else ""
     dates = f", {counted(summary['horizon'], 'date')}" if summary.get("horizon") else ""
-    return f"{counted(summary['states'], 'state')}{parts}, {counted(summary['actions'], 'action')}{dates}"
+    return (
+        f"{counted(summary['states'], 'state')}{parts}, "
+        f"{counted(summary['actions'], 'action')}{dates}"
+    )
 
 
 def tell_chains(terminal: Terminal, chains: Mapping[str, Any]) -> None:

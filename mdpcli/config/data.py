@@ -93,7 +93,7 @@ def _to_data(given: Any, info: ValidationInfo) -> Data:
         if len(given) and all(hasattr(item, "tocsr") for item in given):
             from scipy import sparse
 
-            if len({item.shape for item in given}) > 1:
+            if len({np.shape(item) for item in given}) > 1:
                 raise ValueError("its matrices differ in shape; make them all the same")
             return Data(array=sparse.vstack(given, format="csr"))
         return Data(array=as_numbers(_numbers(given), ""))

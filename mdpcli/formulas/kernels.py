@@ -11,7 +11,7 @@ from mdpcli.formulas.landing import Grids, Scratch, corners
 from mdpcli.operators.search import Searches, Task, compile_searches
 from mdpcli.operators.utility import Utility, plain_utility, utility
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import inlined, variant
+from mdpcli.runtime.jit import inlined, unsigned, variant
 
 SOUND, BAD_REWARD, BAD_MOVE, DEAD_END = range(4)
 
@@ -54,7 +54,7 @@ def _load(source: str, name: str) -> tuple[Callable[..., float], Callable[..., N
 
 @inlined
 def _line(tables: Tables, row: int) -> tuple[Tables, int]:
-    return tables, np.uint64(row)  # type: ignore[return-value]
+    return tables, unsigned(row)
 
 
 @inlined
@@ -86,7 +86,7 @@ def compile_kernels(source: str, grouped: bool) -> Kernels:
     """`grouped` tells whether a destination can have several actions, or another's number."""
     name = hashlib.sha256(f"{source}{grouped}".encode()).hexdigest()[:24]
     reward, move = _load(source, name)
-    u = np.uint64
+    u = unsigned
 
     @variant(name, inlined)
     def best_member(tables: Tables, row: int, i: int, choice: int) -> tuple[float, int]:

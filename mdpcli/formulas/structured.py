@@ -89,7 +89,7 @@ class StructuredFormulas(RefinableChoice):
     def _plan(self) -> str:
         """Check the formulas and settle how to search; returns that in words."""
         states = np.arange(self.shocks.states)
-        for action in self._undefined:
+        for action in self._undefined.tolist():
             feasible = self.rewards(states, np.full(len(states), action)) != -np.inf
             if feasible.any():
                 raise self._program.blamer(self._date)(BAD_MOVE, int(feasible.argmax()), action)

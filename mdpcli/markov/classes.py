@@ -17,7 +17,7 @@ def recurrent_classes(graph: Any, nodes: int | None = None) -> Array:
     sources = parts.repeat(np.diff(graph.indptr))
     closed = np.ones(count, bool)
     closed[sources[sources != parts[graph.indices]]] = False
-    return np.where(closed, np.cumsum(closed) - 1, -1)[parts[:nodes]]
+    return np.asarray(np.where(closed, np.cumsum(closed) - 1, -1)[parts[:nodes]])
 
 
 def classes_under_shocks(shocks: Shocks, moves: Any) -> Array:

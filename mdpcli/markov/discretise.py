@@ -23,10 +23,15 @@ def _normal_cells(means: Array, cuts: Array, matrix: Array) -> None:
             left, left_tail = right, right_tail
 
 
+def _symmetric(reach: float, size: int) -> Array:
+    """Even points from -reach to reach, whose middle is exactly zero."""
+    return reach * (np.arange(1 - size, size, 2) / (size - 1))
+
+
 def tauchen(size: int, rho: float, nu: float, mean: float, n_std: float) -> tuple[Array, Array]:
     """An even grid over the mean ± n_std standard deviations, cut midway between points."""
     reach = n_std / math.sqrt(1 - rho**2)
-    points = np.linspace(-reach, reach, size)
+    points = _symmetric(reach, size)
     matrix = np.empty((size, size))
     _normal_cells(rho * points, (points[1:] + points[:-1]) / 2, matrix)
     return mean + nu * points, matrix
@@ -41,4 +46,4 @@ def rouwenhorst(size: int, rho: float, nu: float, mean: float) -> tuple[Array, A
         still_up.append(np.convolve(still_up[-1], [1 - stay, stay]))
     rows = [np.convolve(still_up[up], still_up[size - 1 - up][::-1]) for up in range(size)]
     reach = nu * math.sqrt((size - 1) / (1 - rho**2))
-    return mean + np.linspace(-reach, reach, size), np.array(rows)
+    return mean + _symmetric(reach, size), np.array(rows)

@@ -19,11 +19,12 @@ def _describe(
     values: Array, weights: Array, order: Array, levels: Array, quantiles: Array
 ) -> tuple[float, float, float]:
     """The mean, variance and Gini, visiting the values in increasing `order`."""
-    total = amount = 0.0
+    total = amount = size = 0.0
     for k in range(len(values)):
         total += weights[k]
         amount += weights[k] * values[k]
-    mean = amount / total
+        size += weights[k] * abs(values[k])
+    mean = amount / total if abs(amount) > 1e-14 * size else 0.0  # the rest is rounding
     below = variance = spread = 0.0
     level = 0
     for k in order:

@@ -108,7 +108,7 @@ class Gmres:
     def __init__(self, size: int, depth: int, dtype: type) -> None:
         self._size, self._depth = size, depth
         self._blocks = -(-size // _BLOCK)
-        self._basis = np.empty((depth + 1, size), dtype)
+        self._basis: Array = np.empty((depth + 1, size), dtype)
         self._norms = np.empty(depth + 1)  # basis vectors are not normalised, to save a pass
         self._arnoldi = np.zeros((depth + 1, depth + 1))
         self._sums = np.empty((self._blocks, depth + 2))

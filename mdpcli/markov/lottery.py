@@ -86,7 +86,7 @@ def starts_of(lengths: Array) -> Array:
 
 def _row_mean(lottery: Lottery, row: int, values: Array) -> float:
     total = 0.0
-    for entry in range(lottery.starts[row], lottery.starts[row + 1]):
+    for entry in range(lottery.starts[row], lottery.starts[np.int64(row) + 1]):
         total += lottery.weights[entry] * values[lottery.targets[entry]]
     return total
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import inlined, kernel
+from mdpcli.runtime.jit import inlined, kernel, unsigned
 from mdpcli.runtime.lanes import LANE_BYTES, add_multiple, load, store, zeros_like
 
 _BLOCK = 5  # rows multiplied at once: their sums fit the registers of AVX2 and NEON alike
-_TILE_BYTES = 2**17
+_TILE_BYTES = 2**18
 
 
 class Mixer(NamedTuple):
@@ -36,7 +36,7 @@ def make_mixer(matrices: Sequence[Array], draws: Array, points: int, dtype: Any)
     for axis, matrix in enumerate(matrices):
         padded[axis, : len(matrix), : len(matrix)] = matrix
         chain_states *= len(matrix)
-    used = padded.reshape(len(sizes), blocks, _BLOCK, largest).any(axis=2)
+    used: Any = padded.reshape(len(sizes), blocks, _BLOCK, largest).any(axis=2)
     bands = np.empty((len(sizes), blocks, 2), np.int64)
     bands[..., 0], bands[..., 1] = used.argmax(axis=2), largest - used[..., ::-1].argmax(axis=2)
     lanes = LANE_BYTES // padded.itemsize
@@ -65,7 +65,7 @@ def _multiply_block(
     for at in range(0, used, LANE_BYTES // source.itemsize):
         sum0 = sum1 = sum2 = sum3 = sum4 = zeros_like(source)
         for column in range(band[0], band[1]):
-            values, k = load(source, column * stride + at), np.uint64(column)
+            values, k = load(source, column * stride + at), unsigned(column)
             sum0 = add_multiple(sum0, rows[0, k], values)
             sum1 = add_multiple(sum1, rows[1, k], values)
             sum2 = add_multiple(sum2, rows[2, k], values)
@@ -149,7 +149,7 @@ def follow(
     steps: tuple[int, int],
     mixer: Mixer,
     policy: Array,
-    discounts: Array,
+    beta: float,
     initial: Array,
     base: Array,
     buffers: Array,
@@ -157,7 +157,7 @@ def follow(
 ) -> None:
     """Policy steps `h'[z, x] = base[z, x] + beta E[h[z', policy[z', e', x]] | z]`.
 
-    `discounts` is beta times the IID probabilities. Step t writes `buffers[t % 2]`.
+    Step t writes `buffers[t % 2]`.
     """
     tile, spare = _two_tiles(mixer, scratch)
     for step in range(steps[0], steps[1]):
@@ -168,8 +168,9 @@ def follow(
                 row = tile[state * mixer.width :]
                 _clear(row, used)
                 future = source[state * mixer.points :]
-                for draw, weight in enumerate(discounts):
-                    chosen = policy[(state * len(discounts) + draw) * mixer.points + first :]
+                for draw, odds in enumerate(mixer.draws):
+                    chosen = policy[(state * len(mixer.draws) + draw) * mixer.points + first :]
+                    weight = row.dtype.type(beta * odds)
                     for i in range(used):
                         row[i] += weight * future[chosen[i]]
             mixed, _ = _mix(mixer, tile, spare, used)

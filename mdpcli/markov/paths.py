@@ -9,7 +9,7 @@ import numpy as np
 from mdpcli.markov.lottery import Lottery
 from mdpcli.markov.shocks import Shocks
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import inlined, kernel
+from mdpcli.runtime.jit import inlined, kernel, unsigned
 from mdpcli.runtime.threads import pieces
 
 _GUIDE = 256
@@ -34,13 +34,13 @@ def draw_states(mass: Array, paths: int, seed: int) -> Array:
 def _walk_chain(sums: Array, guide: Array, first: Array, draws: Array, rows: Array) -> None:
     """Append the chain's state to `rows` as one more digit. `guide` skips most of the search."""
     for path in range(len(first)):
-        state = np.uint64(first[path])
+        state = unsigned(first[path])
         for period in range(draws.shape[1]):
             rows[path, period] = rows[path, period] * len(sums) + np.int64(state)
             draw, row = draws[path, period], sums[state]
-            state = np.uint64(guide[state, np.uint32(draw * _GUIDE)])
+            state = unsigned(guide[state, np.uint32(draw * _GUIDE)])
             while row[state] <= draw:
-                state += np.uint64(1)
+                state += unsigned(1)
 
 
 @inlined
@@ -71,9 +71,9 @@ def _walk(
         point = points[path]
         for period in range(periods[0], periods[1]):
             row = visits[path, period]
-            pair = np.uint64(row * grid_size + point)
+            pair = unsigned(row * grid_size + point)
             if len(action_draws):
-                pair = np.uint64(_draw(offers, pair, action_draws[path, period]))
+                pair = unsigned(_draw(offers, pair, action_draws[path, period]))
             visits[path, period] = pair
             if len(outcome_draws):
                 position = np.int64(_draw(outcomes, pair, outcome_draws[path, period]))

@@ -65,11 +65,11 @@ class Shocks:
         """Spread mass on (z, x) over the IID shocks, giving mass on states."""
         if len(self.draws) == 1:
             return mass
-        return (mass.reshape(-1, 1, self.points) * self.draws[:, None]).ravel()
+        return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
 
     def row_start(self, states: Array) -> Array:
         """The position (z, 0) of each state."""
-        return states // (len(self.draws) * self.points) * self.points
+        return np.asarray(states // (len(self.draws) * self.points) * self.points)
 
     def position_of(self, states: Array) -> Array:
         return self.row_start(states) + states % self.points

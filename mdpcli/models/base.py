@@ -76,7 +76,8 @@ class Model(Section):
             )
         if is_rate and has_return and given >= 1:
             raise ValueError(
-                f"`r` is the discount rate, so {given:g} means beta = {1 / (1 + given):.2g}{hint}, and otherwise give `beta`"
+                f"`r` is the discount rate, so {given:g} means beta = "
+                f"{1 / (1 + given):.2g}{hint}, and otherwise give `beta`"
             )
         if given < 0 or (given > 1 and not is_rate):
             limits = "at least 0" if is_rate else "from 0 to below 1, such as 0.95"

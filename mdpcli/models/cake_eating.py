@@ -55,7 +55,10 @@ class CakeEating(FixedReturn):
         sentence = f"At wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
         if (share := self.exact_share()) is not None:
             figures["closed_form_share"] = share
-            sentence += f"; the closed form is {share:.2%} of wealth, or {plots.brief(share * wealth[middle])}"
+            sentence += (
+                f"; the closed form is {share:.2%} of wealth, "
+                f"or {plots.brief(share * wealth[middle])}"
+            )
         return Findings(figures, [sentence + "."])
 
     def value_guides(self, answer: Answer) -> list[Line]:

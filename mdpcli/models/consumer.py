@@ -64,7 +64,7 @@ class Consumer(Model):
             space.by_row(self.cash(at)), np.array(cost.T, order="C"), crra_utility(self.gamma)
         )
         self._refuse_dead_ends(space, budget)
-        kind = Consumption
+        kind: type[Consumption] = Consumption
         if self.choice == "continuous":
             kind = ContinuousConsumption
             if len(asset.values) < 2:
@@ -87,11 +87,14 @@ class Consumer(Model):
         if stuck.any():
             row, asset = int(stuck.argmax()), space.names[0]
             state = (rows * space.shocks.points + poorest)[row]
-            remedy = f"change the grid's `min` so that the poorest can keep their {asset} and still consume"
+            remedy = (
+                f"change the grid's `min` so that the poorest can keep their {asset} and "
+                "still consume"
+            )
             raise InputError(
                 f"no action is feasible at {space.describe(state)}: consumption there is at most "
-                f"{most[row]:.3g}, and must be {'above' if self.gamma >= 1 else 'at least'} 0; {remedy}"
-                + (", or use a `gamma` below 1" if most[row] == 0 else ""),
+                f"{most[row]:.3g}, and must be {'above' if self.gamma >= 1 else 'at least'} 0; "
+                f"{remedy}" + (", or use a `gamma` below 1" if most[row] == 0 else ""),
                 f"model.{asset}",
             )
 

@@ -44,8 +44,10 @@ def overshoots(program: Program, answer: Answer) -> dict[str, str]:
         if beyond.any():
             farthest = move.max() if move.max() > high + slack else move.min()
             warnings[axis.name] = (
-                f"the optimal policy sends {axis.name} beyond its grid, as far as {farthest:.4g}, from "
-                f"{np.count_nonzero(beyond):,} states; it is put at the grid's end. Widen the grid, "
+                f"the optimal policy sends {axis.name} beyond its grid, "
+                f"as far as {farthest:.4g}, from "
+                f"{np.count_nonzero(beyond):,} states; it is put at the grid's end. "
+                "Widen the grid, "
                 "or bound it with `min` or `max` in `next`"
             )
     return warnings

@@ -37,7 +37,9 @@ class Growth(Consumer):
         return Size(self.capital.count * chain, self.capital.count, chain)
 
     def axes(self) -> list[Axis]:
-        capital = self.capital.axis("capital", open_below=self.capital.ends[0] > 0, open_above=True)
+        # Paths start a little way up: from the very bottom, the next point may be out of reach.
+        start, (least, _) = self.capital.count // 20, self.capital.ends
+        capital = self.capital.axis("capital", start=start, open_below=least > 0, open_above=True)
         shock = (
             [self.productivity.axis("productivity", exponential=True)] if self.productivity else []
         )
@@ -90,7 +92,10 @@ class Growth(Consumer):
         growing = np.flatnonzero(chosen > capital)
         steady = float(chosen[growing[-1]] if len(growing) else capital[0])
         figures = {"steady_state": steady}
-        sentence = f"Capital grows until it reaches {steady:.5g} {plots.held_fixed(answer.space, 'capital')}"
+        sentence = (
+            f"Capital grows until it reaches {steady:.5g} "
+            f"{plots.held_fixed(answer.space, 'capital')}"
+        )
         sentences = [sentence.strip() + "."]
         if self.has_closed_form:
             exact = self.alpha * self.discount * answer.series["output"]

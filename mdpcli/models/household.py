@@ -19,29 +19,25 @@ INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {value
 
 
 class Household(Consumer):
-    """The second axis is the persistent part of income."""
+    """Its findings are for the worst and the best of all its shocks."""
 
     def findings(self, answer: Answer) -> Findings:
-        space = answer.space
-        wealth, income = space.axes[:2]
-        figures, sentences = {}, []
-        levels = {"low": income.values.argmin(), "high": income.values.argmax()}
-        for level, index in levels.items():
-            saved = plots.section(space, answer.action, wealth.name, {income.name: index})
-            growing = np.flatnonzero(saved > wealth.values)
-            target = float(saved[growing[-1]] if len(growing) else wealth.values[0])
-            figures[f"target_wealth_{level}_income"] = target
-            does = (
-                f"build wealth up to {plots.brief(target)}"
-                if len(growing)
-                else "never add to wealth"
-            )
-            if len(growing) and target == wealth.values[-1]:
-                does += ", the top of the grid"
-            sentences.append(f"At {level} income ({plots.brief(income.values[index])}), {does}.")
-        if held := plots.held_fixed(space, wealth.name, income.name):
-            sentences.append(f"Both are {held}.")
-        return Findings(figures, sentences if len(income.values) > 1 else [f"Households {does}."])
+        space, figures, sentences = answer.space, {}, []
+        wealth, shocks = space.axes[0].values, space.axes[1:]
+        middle = len(wealth) // 2
+        for level, pick in (("low", np.argmin), ("high", np.argmax)):
+            at = {axis.name: int(pick(axis.values)) for axis in shocks}
+            saved = plots.section(space, answer.action, "wealth", at)
+            eaten = plots.section(space, answer.series["consumption"], "wealth", at)[middle]
+            growing = np.flatnonzero(saved > wealth)
+            target = float(saved[growing[-1]] if len(growing) else wealth[0])
+            figures[f"target_wealth_{level}"] = target
+            does = f"save up to {plots.brief(target)}" if len(growing) else "never add to wealth"
+            does += " (the grid's top)" * bool(len(growing) and target == wealth[-1])
+            case = ", ".join(f"{a.name} {plots.brief(a.values[at[a.name]])}" for a in shocks)
+            consumes = f"at wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
+            sentences.append(f"With {case}: {does}; {consumes}.")
+        return Findings(figures, list(dict.fromkeys(sentences)))
 
     def policy_chart(self, answer: Answer) -> Chart:
         guides = self.policy_guides(answer)
@@ -67,9 +63,8 @@ class FixedReturn(Consumer):
 
     def cautions(self) -> tuple[str, ...]:
         if self.R < 0.5:
-            return (
-                f"`R` is a gross return, so {self.R:g} loses most savings; {self.R:.0%} interest is R: {1 + self.R:g}",
-            )
+            meant = f"{self.R:.0%} interest is R: {1 + self.R:g}"
+            return (f"`R` is a gross return, so {self.R:g} loses most savings; {meant}",)
         if self.r is not None and "R" not in self.model_fields_set:
             return (
                 f"`r` sets the discount, beta = {self.discount:.4g}, and the return stays at "

@@ -87,7 +87,10 @@ class LaborSupply(Model):
 
     def findings(self, answer: Answer) -> Findings:
         shares = _working(answer)
-        sentence = f"{shares[0]:.0%} work with no experience, and {shares[-1]:.0%} with {len(shares) - 1} periods of it."
+        sentence = (
+            f"{shares[0]:.0%} work with no experience, "
+            f"and {shares[-1]:.0%} with {len(shares) - 1} periods of it."
+        )
         return Findings({"share_working": shares.tolist()}, [sentence])
 
     def policy_chart(self, answer: Answer) -> Chart:

@@ -17,7 +17,7 @@ _MOST_BARS = 60
 
 def brief(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:.3g}"
+        return f"{value:,.0f}" if 999.5 <= abs(float(value)) < 1e9 else f"{value:.3g}"
     return str(value)
 
 

@@ -73,7 +73,8 @@ class Renewal(Model):
         if self.taste_shock:
             sentence = (
                 f"The chance of replacement goes from {hazard[0]:.3%} when new to "
-                f"{hazard[self.size // 2]:.2%} at mileage {self.size // 2} and {hazard[-1]:.2%} at {self.size - 1}."
+                f"{hazard[self.size // 2]:.2%} at mileage {self.size // 2} and {hazard[-1]:.2%} "
+                f"at {self.size - 1}."
             )
         else:
             sentence = "Never replace." if first is None else f"Replace from mileage {first}."

@@ -39,7 +39,8 @@ class TransientPersistent(Household, FixedReturn):
         ]
 
     def cash(self, at: Values) -> Array:
-        return self.funds(at) + (at["persistent"] + at["transient"])
+        income: Array = at["persistent"] + at["transient"]
+        return self.funds(at) + income
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
         return {**super().series(at, date), "income": at["persistent"] + at["transient"]}

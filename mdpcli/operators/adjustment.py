@@ -87,9 +87,13 @@ class FixedAdjustment(Choice):
         if not full_search:
             self.method = "staying put against the best move"
 
+    @property
+    def cost(self) -> float:
+        return super().cost if self._full_search else 2.0 * self.shocks.states
+
     def maximise(self, expected: Array) -> Greedy:
         if self._full_search:
             return super().maximise(expected)
         task, shocks = Task.over(self.beta, self.shocks, expected), self.shocks
-        spread(lambda a, b: _stay_or_move(a, b, self.payoff, task), shocks.rows, 2 * shocks.states)
+        spread(lambda a, b: _stay_or_move(a, b, self.payoff, task), shocks.rows, self.cost)
         return Greedy(task.value.ravel(), self.rule(task.policy.ravel()))

@@ -69,6 +69,11 @@ class Operator(ABC):
     def continuation(self, outlook: Array) -> Array:
         """The expected value g, as a matrix. An infeasible pair's entry is zero."""
 
+    @property
+    def cost(self) -> float:
+        """Of a greedy step, in rough nanoseconds."""
+        return 5.0 * self.shocks.states * self.actions * self.outcomes
+
     def rule(self, choice: Array) -> Rule:
         return Rule(self, choice)
 

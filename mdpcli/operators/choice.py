@@ -5,6 +5,7 @@ draws. Usually choice j is grid point j; with a `landing`, it leads to a lottery
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -38,6 +39,11 @@ class Choice(Operator):
         self.search = search
         self.landing = landing
         self.method = "full search" if search == "full" else "monotone search"
+
+    @property
+    def cost(self) -> float:
+        scores = {"envelope": 5, "bisection": 12, "full": self.choices}[self.search]
+        return self.score_cost * self.shocks.states * scores
 
     def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
         return self.maximise(self.continuation(outlook))
@@ -80,21 +86,15 @@ class Choice(Operator):
         return Lottery.of(within.starts, targets, within.weights)
 
     def _search(self, payoff: Any, expected: Array) -> tuple[Array, Array]:
-        shocks, choices = self.shocks, expected.shape[1]
+        shocks = self.shocks
         task = Task.over(self.beta, shocks, expected)
-        cost = self.score_cost * shocks.states
 
-        def envelope(start: int, stop: int) -> None:
-            stack = np.empty((2, choices + 1), np.int32), np.empty(choices)
-            self.searches.envelope(start, stop, payoff, task, *stack)
-
-        if self.search == "envelope":
-            spread(envelope, shocks.rows, 4 * cost)
-        elif self.search == "bisection":
-            spread(lambda a, b: self.searches.bisection(a, b, payoff, task), shocks.rows, 15 * cost)
-        else:
-            full = self.searches.full
-            spread(lambda a, b: full(a, b, payoff, task), shocks.states, choices * cost)
+        search, rows = getattr(self.searches, self.search), shocks.rows
+        spread(
+            partial(search, payoff, task),
+            shocks.states if self.search == "full" else rows,
+            self.cost,
+        )
         return task.value.ravel(), task.policy.ravel()
 
 
@@ -112,4 +112,4 @@ class RefinableChoice(Choice):
             return None
         kept = np.linspace(0, points - 1, points // _COARSENING).round().astype(np.int64)
         operator = self.on_points(kept)
-        return operator and Coarser(operator, self.grid, kept)
+        return Coarser(operator, self.grid, kept) if operator else None

@@ -5,7 +5,7 @@ lead can shrink by more than beta times the span of their difference, so states 
 lead keep their action, provably, and their other rows are not read.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from mdpcli.operators.base import Greedy, Operator
 from mdpcli.operators.rules import Rule
 from mdpcli.operators.vectors import compare
 from mdpcli.runtime import EPSILON, Array
-from mdpcli.runtime.jit import kernel
+from mdpcli.runtime.jit import inlined, kernel, unsigned
 from mdpcli.runtime.threads import spread
 
 _FEWEST_ENTRIES_WORTH_SKIPPING = 20_000
@@ -47,14 +47,31 @@ class PairTable(NamedTuple):
 
 
 class _Leads(NamedTuple):
+    """Each state's best pair, how far it leads the rest, and a copy of its row.
+
+    The copy is made while the row is in cache, into a slot that fits any of the state's rows.
+    Policy steps then read memory in order. Without slots, the copy has no rows.
+    """
+
     pair: Array
+    action: Array
+    reward: Array
     lead: Array
+    rows: Lottery
+
+
+@inlined
+def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
+    first, length = source.starts[row], source.starts[row + unsigned(1)] - source.starts[row]
+    start, room = copy.starts[slot], copy.starts[slot + unsigned(1)] - copy.starts[slot]
+    for k in range(room):
+        entry = first + min(k, length - unsigned(1))
+        copy.targets[start + k] = source.targets[entry]
+        copy.weights[start + k] = source.weights[entry] if k < length else 0.0
 
 
 @kernel
 def _search(
-    start: int,
-    stop: int,
     table: PairTable,
     beta: float,
     outlook: Array,
@@ -62,21 +79,29 @@ def _search(
     erosion: float,
     value: Array,
     after: _Leads,
+    start: int,
+    stop: int,
 ) -> None:
-    for state in range(start, stop):
-        first, last, kept_lead = table.starts[state], table.starts[state + 1], np.inf
+    has_slots = len(after.rows.targets) > 0
+    for state in range(unsigned(start), unsigned(stop)):
         if len(before.lead) and before.lead[state] > erosion:
-            first, kept_lead = before.pair[state], before.lead[state] - erosion
-            last = first + 1
-        best, second, chosen = -np.inf, -np.inf, first
-        for pair in range(first, last):
-            row = np.uint64(pair)
-            score = table.reward[row] + beta * row_mean(table.lottery, row, outlook)
-            second = max(second, min(score, best))
-            chosen = pair if score > best else chosen
-            best = max(best, score)
-        value[state] = best
-        after.pair[state], after.lead[state] = chosen, min(best - second, kept_lead)
+            chosen, lead = unsigned(before.pair[state]), before.lead[state] - erosion
+            action, reward = before.action[state], before.reward[state]
+            source, row = (before.rows, state) if has_slots else (table.lottery, chosen)
+            best = reward + beta * row_mean(source, row, outlook)
+        else:
+            best, second, chosen = -np.inf, -np.inf, unsigned(table.starts[state])
+            for pair in range(chosen, unsigned(table.starts[state + unsigned(1)])):
+                score = table.reward[pair] + beta * row_mean(table.lottery, pair, outlook)
+                second = max(second, min(score, best))
+                chosen = pair if score > best else chosen
+                best = max(best, score)
+            action, reward, lead = table.action[chosen], table.reward[chosen], best - second
+            source, row = table.lottery, chosen
+        if has_slots:
+            _copy_row(source, row, after.rows, state)
+        value[state], after.pair[state], after.lead[state] = best, chosen, lead
+        after.action[state], after.reward[state] = action, reward
 
 
 @kernel
@@ -91,18 +116,22 @@ def _find(table: PairTable, states: Array, actions: Array, pairs: Array) -> None
 
 class _ChosenPairs(Rule):
     def __init__(self, operator: "Pairs", leads: _Leads, outlook: Array, scale: float) -> None:
-        super().__init__(operator, operator.table.action[leads.pair])
-        self._table = operator.table
+        super().__init__(operator, leads.action)
+        self._table, self.reward = operator.table, leads.reward
         self.leads, self.outlook, self.scale = leads, outlook, scale
 
     @cached_property
-    def reward(self) -> Array:
-        reward: Array = self._table.reward[self.leads.pair]
-        return reward
-
-    @cached_property
     def lottery(self) -> Lottery:
-        return self._table.lottery.take(self.leads.pair)
+        has_slots = len(self.leads.rows.targets) > 0
+        return self.leads.rows if has_slots else self._table.lottery.take(self.leads.pair)
+
+
+def _slots(table: PairTable) -> Array:
+    """Where each state's slot starts; none if rows differ so much that padding would cost."""
+    lengths, firsts = table.lottery.lengths, table.starts[:-1]
+    longest = np.maximum.reduceat(lengths, firsts)
+    is_snug = longest.sum() <= 2 * np.minimum.reduceat(lengths, firsts).sum()
+    return starts_of(longest if is_snug else longest[:0]).view(np.uint64)
 
 
 class Pairs(Operator):
@@ -110,25 +139,28 @@ class Pairs(Operator):
         self, beta: float, shocks: Shocks, actions: int, table: PairTable, full_search: bool
     ) -> None:
         super().__init__(beta, shocks, actions, int(table.lottery.lengths.max()))
-        self.table = table
+        self.table, self._slots = table, _slots(table)
         self._skips = (
             not full_search and len(table.lottery.targets) > _FEWEST_ENTRIES_WORTH_SKIPPING
         )
         self.method = "sparse pairs" + (", skipping those ruled out" if self._skips else "")
 
+    @property
+    def cost(self) -> float:
+        return len(self.table.lottery.targets) + 2.0 * len(self.table.reward)
+
     def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
-        count, table = self.shocks.states, self.table
-        value, after = np.empty(count), _Leads(np.empty(count, np.int64), np.empty(count))
-        before, erosion, scale = _Leads(after.pair[:0], after.lead[:0]), 0.0, 0.0
+        count, entries = self.shocks.states, int(self._slots[-1])
+        rows = Lottery(self._slots, np.empty(entries, np.uint32), np.empty(entries))
+        indices = np.empty(count, np.int64), np.empty(count, np.int32)
+        value, after = np.empty(count), _Leads(*indices, np.empty(count), np.empty(count), rows)
+        before, erosion, scale = after._replace(lead=value[:0]), 0.0, 0.0
         if self._skips and isinstance(previous, _ChosenPairs):
             moved = compare(outlook, previous.outlook)
             rounding = 4 * (self.outcomes + 8) * EPSILON * (moved.scale + previous.scale)
             before, erosion = previous.leads, self.beta * (moved.high - moved.low) + rounding
-        spread(
-            lambda a, b: _search(a, b, table, self.beta, outlook, before, erosion, value, after),
-            count,
-            len(table.lottery.targets) + 2 * len(table.reward),
-        )
+        search = partial(_search, self.table, self.beta, outlook, before, erosion, value, after)
+        spread(search, count, self.cost)
         if self._skips:
             scale = compare(value, value).scale + compare(outlook, outlook).scale
         return Greedy(value, _ChosenPairs(self, after, outlook, scale))

@@ -5,7 +5,7 @@ positions and X the expectation over shocks. Policy steps stay on positions, the
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -14,10 +14,10 @@ from mdpcli.markov.lottery import Lottery, row_mean
 from mdpcli.markov.mixing import follow, scratch_for
 from mdpcli.markov.shocks import Shocks
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import kernel
+from mdpcli.runtime.jit import kernel, unsigned
 from mdpcli.runtime.threads import LONGEST_PIECE, runs_whole, spread
 
-Stepper = Callable[[int, int, tuple[int, int], Array], None]
+Stepper = Callable[[tuple[int, int], Array, int, int], None]
 
 
 class Dynamics(Protocol):
@@ -33,8 +33,6 @@ class Dynamics(Protocol):
 class Rule:
     """`choice` holds an action for each state. Subclasses take faster steps."""
 
-    rough_dtype: type = np.float64  # the cheapest precision in which `sweep` runs
-
     def __init__(self, dynamics: Dynamics, choice: Array) -> None:
         self.dynamics = dynamics
         self.beta = dynamics.beta
@@ -48,6 +46,11 @@ class Rule:
     @cached_property
     def lottery(self) -> Lottery:
         return self.dynamics.lottery(np.arange(self.shocks.states), self.choice)
+
+    @property
+    def rough_dtype(self) -> type:
+        """The cheapest precision in which `sweep` runs."""
+        return np.float32 if self.shocks.rows == 1 else np.float64
 
     @property
     def step_cost(self) -> float:
@@ -66,30 +69,33 @@ class Rule:
 
     def sweep(self, outlook: Array, base: Array | None, steps: int) -> Array:
         """Repeat `h = base + beta X L h`. With no steps, the argument itself is returned."""
-        if steps == 0:
-            return outlook
+        return self.last_two(outlook, base, steps)[1] if steps else outlook
+
+    def last_two(self, outlook: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
+        """`sweep`'s last step, before and after."""
         stepper = self._stepper(outlook, outlook[:0] if base is None else base)
         if stepper is None:
             for _ in range(steps):
-                outlook = self.beta * self.shocks.expect(self.pull(outlook))
+                before, outlook = outlook, self.beta * self.shocks.expect(self.pull(outlook))
                 if base is not None:
                     outlook += base
-            return outlook
-        buffers = np.empty((min(steps, 2), len(outlook)), outlook.dtype)
-        cost, points = self.step_cost, self.shocks.points
-        batch = max(1, int(LONGEST_PIECE / (cost + 50))) if runs_whole(cost) else 1
-        for first in range(0, steps, batch):
-            span = first, min(steps, first + batch)
-            spread(lambda a, b: stepper(a, b, span, buffers), points, cost)  # noqa: B023
-        result: Array = buffers[(steps - 1) % 2]
-        return result
+            return before, outlook
+        buffers, cost = np.empty((min(steps, 2), len(outlook)), outlook.dtype), self.step_cost
+        if runs_whole(cost):
+            batch = int(LONGEST_PIECE / (cost + 50)) + 1
+            for first in range(0, steps, batch):
+                stepper((first, min(steps, first + batch)), buffers, 0, self.shocks.points)
+        else:
+            for step in range(steps):
+                spread(partial(stepper, (step, step + 1), buffers), self.shocks.points, cost)
+        return buffers[steps % 2] if steps > 1 else outlook, buffers[(steps - 1) % 2]
 
     def _stepper(self, initial: Array, base: Array) -> Stepper | None:
         """A kernel for a run of steps on a range of grid points, where there is one."""
         if self.shocks.rows > 1:
             return None
         lottery, beta = self.lottery, self.beta
-        return lambda a, b, steps, out: _follow_rows(a, b, steps, lottery, beta, initial, base, out)
+        return lambda steps, out, a, b: _follow_rows(a, b, steps, lottery, beta, initial, base, out)
 
 
 class GridRule(Rule):
@@ -116,10 +122,10 @@ class GridRule(Rule):
         return out
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        mixer = self.shocks.rough_mixer if initial.dtype == np.float32 else self.shocks.mixer
-        policy, discounts = self._targets, self.beta * mixer.draws
-        return lambda a, b, steps, out: follow(
-            a, b, steps, mixer, policy, discounts, initial, base, out, scratch_for(mixer)
+        mixer = self.shocks.rough_mixer if initial.itemsize == 4 else self.shocks.mixer
+        policy, beta = self._targets, self.beta
+        return lambda steps, out, a, b: follow(
+            a, b, steps, mixer, policy, beta, initial, base, out, scratch_for(mixer)
         )
 
 
@@ -136,7 +142,7 @@ def _follow_rows(
 ) -> None:
     for step in range(steps[0], steps[1]):
         source, out = buffers[1 - step % 2] if step else initial, buffers[step % 2]
-        for state in range(np.uint64(start), np.uint64(stop)):
+        for state in range(unsigned(start), unsigned(stop)):
             future = beta * row_mean(lottery, state, source)
             out[state] = base[state] + future if len(base) else future
 

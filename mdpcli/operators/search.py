@@ -12,7 +12,7 @@ import numpy as np
 
 from mdpcli.markov.shocks import Shocks
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import variant
+from mdpcli.runtime.jit import unsigned, variant
 
 
 class Task(NamedTuple):
@@ -38,7 +38,7 @@ class Searches(NamedTuple):
 
 def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[..., Any]) -> Searches:
     @variant(name)
-    def full(start: int, stop: int, payoff: Any, task: Task) -> None:
+    def full(payoff: Any, task: Task, start: int, stop: int) -> None:
         """Try everything, for the states from start to stop."""
         points = task.value.shape[1]
         for row in range(start // points, (stop - 1) // points + 1):
@@ -46,13 +46,13 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
             for i in range(max(0, start - row * points), min(points, stop - row * points)):
                 best, chosen = -np.inf, 0
                 for j in range(len(future)):
-                    candidate = score(line, np.uint64(i), np.uint64(j), task.beta, future)
+                    candidate = score(line, unsigned(i), unsigned(j), task.beta, future)
                     if candidate > best:
                         best, chosen = candidate, j
                 task.value[row, i], task.policy[row, i] = best, chosen
 
     @variant(name)
-    def bisection(start: int, stop: int, payoff: Any, task: Task) -> None:
+    def bisection(payoff: Any, task: Task, start: int, stop: int) -> None:
         """Exact if the best choice rises with i: solve ever finer points between solved ones.
 
         About n log2 n scores (Gordon and Qiu, 2018).
@@ -70,15 +70,15 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                     high = policy[i + gap] if i + gap < points else len(future) - 1
                     best, chosen = -np.inf, low
                     for j in range(low, high + 1):
-                        candidate = score(line, np.uint64(i), np.uint64(j), task.beta, future)
+                        candidate = score(line, unsigned(i), unsigned(j), task.beta, future)
                         chosen = j if candidate > best else chosen
                         best = candidate if candidate > best else best
                     value[i], policy[i] = best, chosen
                 gap //= 2
 
     @variant(name)
-    def envelope(
-        start: int, stop: int, payoff: Any, task: Task, stack: Array, scores: Array
+    def stacked(
+        payoff: Any, task: Task, start: int, stop: int, stack: Array, scores: Array
     ) -> None:
         """Exact under increasing differences, with choices infeasible only from above.
 
@@ -86,7 +86,7 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
         So take the choices in order, with a stack of those that are best somewhere and the point
         from which each is. That is about three scores a point, and O(n log n) at worst.
         """
-        points, beta, u = task.value.shape[1], task.beta, np.uint64
+        points, beta, u = task.value.shape[1], task.beta, unsigned
         choices, firsts = stack[0], stack[1]
         for row in range(start, stop):
             line, future = line_of(payoff, row), task.future[row // task.draws]
@@ -124,6 +124,10 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                 while (i := i + 1) < firsts[level + 1]:
                     value[u(i)], policy[u(i)] = score(line, u(i), u(j), beta, future), j
 
+    def envelope(payoff: Any, task: Task, start: int, stop: int) -> None:
+        choices = task.future.shape[1]
+        stacked(payoff, task, start, stop, np.empty((2, choices + 1), np.int32), np.empty(choices))
+
     @variant(name)
     def rewards(
         start: int,
@@ -137,10 +141,10 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
         """The rewards of some pairs of a state and a choice."""
         row, line = 0, line_of(payoff, 0)
         for k in range(start, stop):
-            state, j = pairs[0][k], np.uint64(pairs[1][k])
+            state, j = pairs[0][k], unsigned(pairs[1][k])
             if not 0 <= state - row * points < points:
                 row = state // points
                 line = line_of(payoff, row)
-            out[k] = score(line, np.uint64(state - row * points), j, 0.0, no_future)
+            out[k] = score(line, unsigned(state - row * points), j, 0.0, no_future)
 
     return Searches(full, bisection, envelope, rewards)

@@ -13,7 +13,7 @@ from mdpcli.markov.shocks import Shocks
 from mdpcli.operators.base import Greedy, Operator
 from mdpcli.operators.rules import Rule, Stepper
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import inlined, kernel, summing_kernel
+from mdpcli.runtime.jit import inlined, kernel, summing_kernel, unsigned
 from mdpcli.runtime.memory import require_memory
 from mdpcli.runtime.threads import pieces, spread
 
@@ -29,7 +29,7 @@ class Shop(NamedTuple):
 def _expected(shop: Shop, stock: int, order: int, value: Array) -> float:
     total, top = shop.tail[stock] * value[order], stock + order
     for demand in range(min(stock, len(shop.pmf))):
-        total += shop.pmf[demand] * value[np.uint64(top - demand)]
+        total += shop.pmf[demand] * value[unsigned(top - demand)]
     return float(total)
 
 
@@ -101,6 +101,8 @@ def _follow_orders(
 
 
 class _Orders(Rule):
+    rough_dtype = np.float64
+
     def __init__(self, operator: "Stock", choice: Array) -> None:
         super().__init__(operator, choice)
         self._orders = choice, operator.shop.pmf[::-1].copy(), operator.shop.tail
@@ -119,7 +121,7 @@ class _Orders(Rule):
         return out.ravel()
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        return lambda a, b, steps, out: _follow_orders(
+        return lambda steps, out, a, b: _follow_orders(
             a, b, steps, self._orders, self.beta, initial, base, out
         )
 
@@ -131,6 +133,10 @@ class Stock(Operator):
         super().__init__(beta, Shocks(levels), levels, len(self.shop.pmf) + 1)
         self._full_search = full_search
         self.method = "full search" if full_search else "running sums over demand"
+
+    @property
+    def cost(self) -> float:
+        return 0.7 * self.actions**2 * (self.outcomes if self._full_search else 1)
 
     def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
         return self._search(outlook, np.empty((0, 0)))
@@ -161,8 +167,7 @@ class Stock(Operator):
         levels, shop, beta = self.actions, self.shop, self.beta
         out = np.empty(levels), np.empty(levels, np.int32)
         if self._full_search and not len(table):
-            cost = levels**2 * self.outcomes
-            spread(lambda a, b: _full_search(a, b, shop, beta, outlook, out), levels, cost)
+            spread(lambda a, b: _full_search(a, b, shop, beta, outlook, out), levels, self.cost)
         else:
             sums = np.zeros(levels)
             for start, stop in pieces(levels, levels**2):

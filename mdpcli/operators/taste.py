@@ -87,6 +87,10 @@ class TasteShocks(Operator):
         self.per_pair = plain.per_pair
         self.method = "log-sum-exp over all actions"
 
+    @property
+    def cost(self) -> float:
+        return 30.0 * self.shocks.states * self.actions * self.plain.outcomes + 3e5
+
     def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
         return self.maximise(self.continuation(outlook))
 

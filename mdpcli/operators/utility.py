@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import inlined
+from mdpcli.runtime.jit import inlined, unsigned
 
 _BITS = 10
 _REACH = 256  # the tables cover 2^-256 <= c < 2^256, or less where the result would overflow
@@ -64,8 +64,8 @@ def plain_utility(consumption: float, power: float, scale: float) -> float:
 def utility(consumption: float, u: Utility) -> float:
     """`-inf` where consumption is infeasible."""
     bits = np.float64(consumption).view(np.int64)
-    octave = np.uint64((bits >> 52) - u.lowest_exponent)
-    if octave >= np.uint64(len(u.by_exponent)):
+    octave = unsigned((bits >> 52) - u.lowest_exponent)
+    if octave >= unsigned(len(u.by_exponent)):
         return plain_utility(consumption, u.power, u.scale)
     cell = (bits >> (52 - _BITS)) & (2**_BITS - 1)
     offset = np.int64(bits & _LOW_BITS | _ONE).view(np.float64) - (1 + 0.5 / 2**_BITS)

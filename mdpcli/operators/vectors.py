@@ -9,6 +9,7 @@ from mdpcli.runtime.jit import inlined, kernel
 from mdpcli.runtime.threads import spread
 
 _MAGNITUDE = 2**63 - 1
+_SHORT = 500_000  # below this, a pass is over before a thread wakes
 
 
 class Comparison(NamedTuple):
@@ -20,6 +21,10 @@ class Comparison(NamedTuple):
     @property
     def scale(self) -> float:
         return max(-self.least, self.most)
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
 
     @property
     def middle(self) -> float:
@@ -56,10 +61,10 @@ def _as_float(ordered: int) -> float:
 
 
 def compare(new: Array, old: Array) -> Comparison:
+    if len(new) < _SHORT:
+        return Comparison._make(_compare(new, old))
     parts: list[tuple[float, float, float, float]] = []
     spread(lambda a, b: parts.append(_compare(new[a:b], old[a:b])), len(new), 0.4 * len(new))
-    if len(parts) == 1:
-        return Comparison(*parts[0])
     lowest, highest = np.min(parts, axis=0).tolist(), np.max(parts, axis=0).tolist()
     return Comparison(lowest[0], highest[1], lowest[2], highest[3])
 
@@ -82,6 +87,9 @@ def blend(
 ) -> Array:
     """`(first + weight * second + shift) * scale`."""
     out: Array = np.empty(len(first), dtype)
+    if len(out) < _SHORT:
+        _blend(first, weight, second, shift, scale, out)
+        return out
     spread(
         lambda a, b: _blend(first[a:b], weight, second[a:b], shift, scale, out[a:b]),
         len(out),

@@ -58,6 +58,7 @@ def _entries(section: type[Section], given: dict[str, Any]) -> list[str]:
         for key, field in fields.items()
     }
     first = [key for key in shared if values[key]]
+    first[2:2] = [key for key in shared if key in ("beta", "r") and key not in first]
     lines = []
     for key in dict.fromkeys([*first, *(key for key in fields if key not in shared), *shared]):
         value = resolve(values[key], key, lambda _, data: data.array.tolist())

@@ -84,7 +84,8 @@ def _varied(written: Any, given: Mapping[str, Any]) -> dict[str, list[Any]]:
             if fold(section) not in _SECTIONS or not rest:
                 example = f"model.{key}" if not rest else "model.beta"
                 raise InputError(
-                    f"`{key}` cannot be varied; name a key of model, algorithm or simulate, as in {example}",
+                    f"`{key}` cannot be varied; name a key of model, algorithm or simulate, "
+                    f"as in {example}",
                     "sweep",
                 )
             is_users = fold(rest).startswith("parameters") or rest in ("R", "r")

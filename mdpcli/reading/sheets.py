@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -140,8 +141,8 @@ def _find_header(
 
 
 def _rows(
-    reader: "csv._reader", offset: int, width: int, file: str
-) -> Iterator[tuple[list[list[str]], Array]]:  # type: ignore[name-defined]
+    reader: Any, offset: int, width: int, file: str
+) -> Iterator[tuple[list[list[str]], Array]]:
     """Batches of rows that are not blank, each as wide as the header, and their lines."""
     while True:
         rows, lines, seen = [], [], reader.line_num

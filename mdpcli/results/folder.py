@@ -241,7 +241,10 @@ class Folder:
         for name in names:
             path = folder / name
             if (name not in manifest.files and os.path.lexists(path)) or path.is_dir():
-                message = "mdp did not write this, and will not replace it; move it, or choose another folder with --out"
+                message = (
+                    "mdp did not write this, and will not replace it; move it, "
+                    "or choose another folder with --out"
+                )
                 raise InputError(message, file=str(path))
 
     def _failure(self, error: BaseException) -> MDPError:

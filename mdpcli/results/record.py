@@ -138,7 +138,10 @@ class Stored(Record):
         source = Source(content, self.path.parent.name, self.path, self.path.parent)
         for name, digest in self.summary.get("data_files", {}).items():
             if source.digest(Path(name)) != digest:
-                message = f"this file has changed since {self.path.parent} was solved from it; solve again"
+                message = (
+                    f"this file has changed since {self.path.parent} was solved from it; "
+                    "solve again"
+                )
                 raise InputError(message, file=name)
         return Problem.build(configure(source, [("algorithm.initial", 0)]))
 

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 from mdpcli.algorithms.job import Result
+from mdpcli.models.views import Findings
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.results.record import LazyArrays, Record
@@ -57,7 +58,7 @@ def _arrays(problem: Problem, result: Result) -> LazyArrays:
     if settings.form != "value" and result.error_bound < np.inf:
         entries[settings.form] = partial(_stored_function, problem, result)
     if result.iterates:
-        values, policies = zip(*result.iterates, strict=True)  # type: ignore[assignment]
+        values, policies = [v for v, _ in result.iterates], [p for _, p in result.iterates]
         entries["iterates"] = lambda: problem.value_out(np.stack(values), 1)
         entries["iterate_policies"] = lambda: space.unflatten(
             np.stack(policies).astype(np.int64), 1
@@ -75,9 +76,13 @@ def _shortfall(problem: Problem, result: Result) -> list[str]:
     if result.error_bound == np.inf:
         reached = "the earlier dates are not solved yet"
     reasons = {
-        "max_iter": f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; raise `max_iter`, or go on with --resume",
+        "max_iter": (
+            f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; "
+            "raise `max_iter`, or go on with --resume"
+        ),
         "rounding": (
-            f"not converged: {reached}, and rounding keeps it from falling, as the values are too far "
+            f"not converged: {reached}, and rounding keeps it from falling, "
+            "as the values are too far "
             "apart or beta too near 1; raise `tol`, or trim the grid where values are extreme"
         ),
     }
@@ -110,7 +115,7 @@ class Solved(Record):
     def summary(self) -> dict[str, Any]:  # type: ignore[override]
         problem, result, config = self.problem, self._result, self.problem.config
         model, settings = config.model, config.algorithm
-        (chains, warnings), figures, sentences = problem.diagnosis, {}, []
+        (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
         cautions: dict[str, str] = {}
         if self.is_complete:
             figures, sentences = model.findings(self.answer())

@@ -10,13 +10,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+from numba.extending import intrinsic
 
 from mdpcli.runtime.cache import attach_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# Indexing with an unsigned integer spares a check for a negative one.
+unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
 def _cached(function: F, fastmath: set[str] | bool) -> F:
@@ -41,12 +46,17 @@ def inlined(function: F, fused: bool = False) -> F:
     return cast(F, numba.njit(fastmath={"contract"} if fused else False, **options)(function))
 
 
-def variant(name: str, compiler: Callable[[F], F] = kernel) -> Callable[[F], F]:
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation for kernels that is written in LLVM's terms."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+def variant(name: str, compiler: Callable[[Any], Any] = kernel) -> Callable[[F], F]:
     """Compile a closure. `name` must identify all that it closes over: the cache goes by it."""
 
     def decorate(function: F) -> F:
         function.__qualname__ = f"{function.__name__}_{name}"
-        return compiler(function)
+        return cast(F, compiler(function))
 
     return decorate
 

@@ -4,13 +4,14 @@ LLVM vectorises only innermost loops, so it cannot keep a block of a matrix prod
 With these four operations we can. LLVM maps them to whatever the processor has.
 """
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from mdpcli.runtime.jit import primitive
 
 LANE_BYTES = 64
 
@@ -31,17 +32,13 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 register_model(_Lanes)(_LanesModel)
 
 
-def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
-    return cast(Callable[..., Any], intrinsic(definition))
-
-
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(_Lanes(array_type.dtype))
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-@_operation
+@primitive
 def zeros_like(_: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
@@ -49,7 +46,7 @@ def zeros_like(_: Any, array: Any) -> Any:
     return _Lanes(array.dtype)(array), emit
 
 
-@_operation
+@primitive
 def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=4)
@@ -57,7 +54,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _Lanes(array.dtype)(array, types.intp), emit
 
 
-@_operation
+@primitive
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
@@ -66,7 +63,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, lanes), emit
 
 
-@_operation
+@primitive
 def add_multiple(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     """`total + factor * lanes`, for a scalar `factor`."""
 

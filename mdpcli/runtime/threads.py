@@ -7,17 +7,31 @@ time and are safe inside other programs' threads. No result may depend on how wo
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import pairwise
 from queue import SimpleQueue
+from typing import TypeVar
+
+import numpy as np
 
 from mdpcli.errors import InputError
+from mdpcli.runtime import Array
+from mdpcli.runtime.spinning import await_change
 
 # Costs are rough nanoseconds on one core.
 _WORTH_A_THREAD = 60e3
 LONGEST_PIECE = 50e6
 
+# In turns of an idle loop, about three a nanosecond. After a signal, the thread that gave it needs
+# a moment to let go of the GIL; asking for the GIL any sooner would put us to sleep after all.
+_TURNS_BEFORE_SLEEP = 3_000_000
+_TURNS_TO_ENTER_A_KERNEL = 60_000
+_TURNS_TO_LEAVE_PYTHON = 15_000
+
+T = TypeVar("T")
+
+_posted, _finished = np.zeros(1, np.int64), np.zeros(1, np.int64)  # hints; the queues decide
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 _jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
 _helpers: list[threading.Thread] = []
@@ -68,42 +82,53 @@ def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
         return
     threads = max(1, min(thread_count(), count, int(cost / _WORTH_A_THREAD)))
     waiting = pieces(count, cost, threads)
+    outstanding = len(waiting)
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
-    def work() -> None:
-        while True:
-            try:
-                piece = waiting.pop()
-            except IndexError:
-                return
-            task(*piece)
-
     def help_out() -> None:
-        try:
-            work()
-            outcomes.put(None)
-        except BaseException as error:
-            outcomes.put(error)
+        for piece in _taken_from(waiting):
+            try:
+                task(*piece)
+                outcomes.put(None)
+            except BaseException as error:
+                outcomes.put(error)
+            _finished[0] += 1
 
     while len(_helpers) < threads - 1:
-        helper = threading.Thread(target=_serve, name="mdpcli", daemon=True)
-        helper.start()
-        _helpers.append(helper)
+        _helpers.append(threading.Thread(target=_serve, name="mdpcli", daemon=True))
+        _helpers[-1].start()
     for _ in range(threads - 1):
         _jobs.put(help_out)
+    _posted[0] += 1
     try:
-        work()
+        # If a helper is slow to wake, its share is done here, and it is not waited for.
+        for piece in _taken_from(waiting):
+            task(*piece)
+            outstanding -= 1
     finally:
         waiting.clear()
-    for _ in range(threads - 1):
-        if error := outcomes.get():
+    for _ in range(outstanding):
+        if error := _next(outcomes, _finished, _TURNS_TO_LEAVE_PYTHON):
             raise error
 
 
+def _taken_from(waiting: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    with suppress(IndexError):
+        while True:
+            yield waiting.pop()
+
+
+def _next(queue: SimpleQueue[T], counter: Array, linger: int) -> T:
+    """Spin briefly before sleeping: waking a core can take longer than a whole policy step."""
+    seen = counter[0]
+    if queue.empty():
+        await_change(counter, seen, _TURNS_BEFORE_SLEEP, linger)
+    return queue.get()
+
+
 def _serve() -> None:
-    # A bare queue: a hand-over through concurrent.futures costs as much as a mid-sized step.
     while True:
-        _jobs.get()()
+        _next(_jobs, _posted, _TURNS_TO_ENTER_A_KERNEL)()
 
 
 def _forget_helpers() -> None:

@@ -38,7 +38,8 @@ def _connect(address: str) -> Any:
         ) from None
     except Exception:
         raise MDPError(
-            f"no Dask scheduler answered at {address} within {_SECONDS_TO_CONNECT} seconds; check the "
+            f"no Dask scheduler answered at {address} within {_SECONDS_TO_CONNECT} seconds; "
+            "check the "
             "address, and that `dask scheduler` is running there with this version of Dask"
         ) from None
 
@@ -74,7 +75,8 @@ def _require_same_versions(client: Any) -> None:
         ours["the scheduler"] = None
     if found := version_mismatches(client.get_versions(), ours):
         raise MDPError(
-            f"the cluster's versions do not match: {'; '.join(found[:4])}. Install the same everywhere"
+            f"the cluster's versions do not match: {'; '.join(found[:4])}. "
+            "Install the same everywhere"
         )
 
 
@@ -97,7 +99,7 @@ def _outcome(future: Any) -> Done:
 def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None]) -> Finished:
     from distributed import wait
 
-    waiting, flying, carried = deque(enumerate(tasks)), {}, {}
+    waiting, flying, carried = deque(enumerate(tasks)), dict[Any, int](), {}
     room, counted = 0, 0.0
 
     def submit(task: Task) -> Any:
@@ -143,7 +145,8 @@ def run_on_cluster(tasks: Sequence[Task], address: str, notify: Callable[[str], 
         raise
     except Exception as error:
         raise MDPError(
-            f"lost the Dask scheduler at {address} ({type(error).__name__}: {error}); finished points "
+            f"lost the Dask scheduler at {address} ({type(error).__name__}: {error}); "
+            "finished points "
             "are stored, so run the sweep again to go on"
         ) from None
     finally:

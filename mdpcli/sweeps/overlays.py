@@ -147,7 +147,7 @@ def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
         groups.setdefault(", ".join(f"{names[key]} = {row[key]}" for key in others), {})[
             row[across]
         ] = row
-    x, curves, maps = np.array(levels[across]), [], []
+    x, curves, maps = np.array(levels[across]), list[Panel](), list[Panel]()
     x = x if x.dtype.kind in "fi" else x.astype(str)
     for column in moving_columns(rows, keys):
         table = {

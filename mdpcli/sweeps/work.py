@@ -47,7 +47,7 @@ class Done:
 
 
 def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
-    columns = {}
+    columns: dict[str, Any] = {}
     for series, found in moments.items():
         if "shares" in found:
             columns |= {

@@ -1,0 +1,120 @@
+"""The peers, each as {setting: run}. A run returns its time and the flat value function.
+
+Set-up is never timed, and every run starts from nothing and ends within TOL of the exact value.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import jax
+import jax.numpy as jnp
+import mdpsolver
+import numpy as np
+import quantecon
+from problems import GridProblem, PairProblem
+
+jax.config.update("jax_enable_x64", True)
+
+TOL = 1e-5
+Run = Callable[[], tuple[float, np.ndarray]]
+
+
+def timed(solve: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
+    began = time.perf_counter()
+    value = solve()
+    return time.perf_counter() - began, np.asarray(value).ravel()
+
+
+def quantecon_runs(problem: GridProblem | PairProblem, direct: bool) -> dict[str, Run]:
+    """`direct` adds policy iteration, whose sparse LU takes hours where fill-in is large."""
+    table = problem.pairs()
+    ddp = quantecon.markov.DiscreteDP(
+        table.reward, table.transitions, table.beta, table.states, table.actions
+    )
+
+    def modified(k):
+        return ddp.solve("mpi", epsilon=2 * TOL, k=k, max_iter=10**6).v
+
+    runs = {
+        f"mpi, k = {k}": partial(timed, partial(modified, k)) for k in (3, 7, 15, 30, 60, 120, 250)
+    }
+    return runs | ({"pi": partial(timed, lambda: ddp.solve("pi").v)} if direct else {})
+
+
+@partial(jax.jit, static_argnames="m")
+def _jax_opi(reward, chain, odds, beta, m):
+    """Arrays are (Markov, IID, point, action), and the expectation is one matrix product."""
+    reach = beta / (1 - beta)
+
+    def future(v):
+        return beta * (chain @ jnp.einsum("zex,e->zx", v, odds))
+
+    def greedy(v):
+        policy = jnp.argmax(reward + future(v)[:, None, None, :], axis=-1)
+        earned = jnp.take_along_axis(reward, policy[..., None], axis=-1)[..., 0]
+        image = follow(policy, earned, v)
+        return policy, earned, image, jnp.min(image - v), jnp.max(image - v)
+
+    def follow(policy, earned, v):
+        flat = policy.reshape(len(chain), -1)
+        return earned + jnp.take_along_axis(
+            future(v), flat, axis=1, mode="promise_in_bounds"
+        ).reshape(v.shape)
+
+    def iterate(state):
+        policy, earned, image, _, _ = state
+        return greedy(jax.lax.fori_loop(0, m - 1, lambda _, v: follow(policy, earned, v), image))
+
+    def is_open(state):
+        return reach * (state[4] - state[3]) / 2 > TOL
+
+    _, _, image, low, high = jax.lax.while_loop(
+        is_open, iterate, greedy(jnp.zeros(reward.shape[:3]))
+    )
+    return jnp.moveaxis(image + reach * (low + high) / 2, -1, 0)
+
+
+def jax_runs(problem: GridProblem) -> dict[str, Run]:
+    arrays = [
+        jnp.asarray(a) for a in (np.moveaxis(problem.reward, 0, 2), problem.chain, problem.odds)
+    ]
+
+    def solve(m):
+        return _jax_opi(*arrays, problem.beta, m).block_until_ready()
+
+    for m in (steps := (10, 20, 40, 80, 160, 320)):
+        _jax_opi.lower(*arrays, problem.beta, m).compile()
+    return {f"m = {m}": partial(timed, partial(solve, m)) for m in steps}
+
+
+def mdpsolver_runs(table: PairProblem) -> dict[str, Run]:
+    rows, count = table.transitions, table.transitions.shape[1]
+    spans = list(pairwise(np.searchsorted(table.states, np.arange(count + 1))))
+
+    def nested(entries):
+        flat = entries.reshape(rows.shape[0], -1).tolist()
+        return [flat[first:last] for first, last in spans]
+
+    given = {
+        "rewards": [table.reward[first:last].tolist() for first, last in spans],
+        "tranMatProbs": nested(rows.data),
+        "tranMatColumns": nested(rows.indices),
+    }
+
+    def run(**settings):
+        model = mdpsolver.model()  # a used model would start from its last answer
+        model.mdp(discount=table.beta, **given)
+        seconds, _ = timed(
+            lambda: model.solve(tolerance=TOL, makeFinalCheck=False, **settings) or 0
+        )
+        return seconds, np.array(model.getValueVector())
+
+    runs = {
+        f"mpi, {steps} steps": partial(run, parIterLim=steps) for steps in (5, 15, 50, 150, 500)
+    }
+    return runs | {
+        "pi": partial(run, algorithm="pi"),
+        "mpi, Gauss-Seidel": partial(run, update="gs"),
+    }
