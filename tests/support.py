@@ -1,0 +1,66 @@
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+CONFIGS = ROOT / "configs"
+DATA = ROOT / "tests" / "data"
+INPUTS = DATA / "inputs"
+COMMAND = [sys.executable, "-m", "mdpcli"]
+CORE_MODELS = [
+    "inventory",
+    "savings",
+    "stochastic_returns",
+    "transient_persistent",
+    "investment",
+    "hiring",
+]
+
+
+def reference(name):
+    with np.load(DATA / "reference" / f"{name}.npz") as stored:
+        return dict(stored)
+
+
+def config(name, /, **keys):
+    return {"model": {"name": name, **keys}}
+
+
+def write(name, text, encoding="utf-8"):
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+def assert_within_bound(solution, exact):
+    assert np.abs(solution.value - exact).max() <= solution.error_bound
+
+
+def finish(*command, **options):
+    return subprocess.run(
+        [str(part) for part in command], capture_output=True, text=True, timeout=300, **options
+    )
+
+
+@contextmanager
+def started(*command, **options):
+    pipe = subprocess.PIPE
+    options = {"stdout": pipe, "stderr": pipe, "text": True, **options}
+    with subprocess.Popen([str(part) for part in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wait_until(condition, process=None, pause=0.01):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        assert process is None or process.poll() is None, process.communicate()
+        time.sleep(pause)
