@@ -57,8 +57,9 @@ def solve(job: Job) -> Result:
     rewards = operator.rewards(states, actions)
     best_rewards = np.maximum.reduceat(rewards, np.searchsorted(states, np.arange(shocks.states)))
     unit = float(np.median(np.abs(best_rewards))) or 1.0
-    program: dict[str, Any] = {"c": np.ones(shocks.states), "A_ub": future - own_value}
-    if shocks.rows > 1:
+    if shocks.rows == 1:  # the outlook is v itself
+        program: dict[str, Any] = {"c": np.ones(shocks.states), "A_ub": future - own_value}
+    else:
         program = {
             "c": np.concatenate([np.ones(shocks.states), np.zeros(shocks.positions)]),
             "A_ub": sparse.hstack([-own_value, future]),

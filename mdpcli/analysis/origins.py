@@ -1,7 +1,5 @@
 """Where a simulation starts."""
 
-import numpy as np
-
 from mdpcli.config.messages import matching_key
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.errors import InputError, quoted, suggest
@@ -26,7 +24,7 @@ def _nearest(axis: Axis, given: object, warnings: list[str]) -> int:
         wanted = to_finite(given)
     except ValueError as error:
         raise InputError(str(error), key) from None
-    index = int(np.abs(axis.values - wanted).argmin())
+    index = axis.nearest(wanted)
     low, high = axis.values.min(), axis.values.max()
     if max(low - wanted, wanted - high) > 0.01 * (high - low):
         warnings.append(

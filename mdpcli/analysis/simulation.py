@@ -121,12 +121,13 @@ class Run:
         record, report, files = self.record, ("simulation.json", self.summary), self.files(csv)
         folder.check(record.key, [*CORE_FILES, *files, report[0]])
         with folder.locked():
-            if not folder.holds(record.key, record.converged, CORE_FILES):
-                save_solution(record, folder)
             # Every number is saved before any figure is drawn.
+            if not folder.holds(record.key, record.converged, CORE_FILES + ("solution.csv",) * csv):
+                save_solution(record, folder, csv=csv, add=True)
             summary = save(folder, "simulate", record.key, report, files, self.charts, plots)
-            extras = ["solution.csv"] * csv + [f"value.{plots}"] * (plots != "none")
-            if not folder.holds(record.key, record.converged, extras):
+            if plots != "none" and not folder.holds(
+                record.key, record.converged, [f"value.{plots}"]
+            ):
                 save_solution(record, folder, plots, csv, add=True)
         return summary
 

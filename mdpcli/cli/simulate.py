@@ -53,15 +53,15 @@ def _open(
     target: str, changes: Sequence[tuple[str, Any]], terminal: Terminal
 ) -> tuple["Problem", "Stored | None"]:
     """A result folder speaks for itself, unless it is stale or the model is being changed."""
-    from mdpcli.names import MODELS
     from mdpcli.problems.loading import with_settings
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.manifest import SOLUTION
     from mdpcli.results.record import Stored
 
-    if target in MODELS or not Path(target, SOLUTION).exists():
+    if not Path(target, SOLUTION).exists():
         return problem_from(target, changes), None
     stored, changes = Stored(target), [("output.dir", target), *changes]
+    target = str(Path(target, "config.yaml"))
     if stored.converged and all(
         key.lower().startswith(("simulate", "output")) for key, _ in changes
     ):

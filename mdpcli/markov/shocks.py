@@ -72,7 +72,7 @@ class Shocks:
         return np.asarray(states // (len(self.draws) * self.points) * self.points)
 
     def position_of(self, states: Array) -> Array:
-        return self.row_start(states) + states % self.points
+        return np.asarray(self.row_start(states) + states % self.points)
 
     def joint_matrix(self) -> Any:
         """The Markov shocks as one sparse matrix. Only explicit transition matrices need it."""

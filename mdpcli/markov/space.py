@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,6 +41,12 @@ class Axis:
     @property
     def is_numeric(self) -> bool:
         return bool(self.values.dtype.kind in "fiu")
+
+    def nearest(self, value: float | Array) -> int:
+        return int(np.abs(self.values - value).argmin())
+
+    def starting_near(self, value: float | Array) -> "Axis":
+        return replace(self, start=self.nearest(value))
 
     def label(self, index: int) -> str:
         value = self.values[index]

@@ -25,7 +25,10 @@ from mdpcli.runtime import Array
 MOST_VARIABLES = 10  # of each kind
 MOST_DEFINITIONS = 200
 _GROUPS = ("parameters", "states", "shocks", "actions", "noise", "define")
-_RESULT_NAMES = ("action", "reward", "value", "policy", "seed", "path", "period", "date")
+_RESULT_NAMES = (
+    *("action", "reward", "value", "policy", "seed", "path", "period", "date"),
+    *("probability", "format_version"),
+)
 
 
 def _series(program: Program, at: Mapping[str, Array], date: int) -> dict[str, Array]:

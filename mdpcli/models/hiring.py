@@ -56,10 +56,10 @@ class Hiring(Model):
         return self.p * at["productivity"] * at["labor"] ** self.alpha - self.w * at["labor"]
 
     def build(self, full_search: bool) -> Blueprint:
-        labor = self.labor.axis(
-            "labor", start=self.labor.count // 2, open_below=self.labor.ends[0] > 0, open_above=True
-        )
-        space = Space(labor, self.productivity.axis("productivity"))
+        labor = self.labor.axis("labor", open_below=self.labor.ends[0] > 0, open_above=True)
+        shock = self.productivity.axis("productivity")
+        typical = self.profit({"labor": labor.values, "productivity": shock.values[shock.start]})
+        space = Space(labor.starting_near(labor.values[typical.argmax()]), shock)
         firm = Firm(space.by_row(self.profit(space.mesh())), labor.values, self.kappa)
         return Blueprint(
             space,

@@ -43,13 +43,9 @@ class Investment(Model):
         return (self.a0 - self.c + shock) / (2 * self.a1)
 
     def build(self, full_search: bool) -> Blueprint:
-        output = self.output.axis(
-            "output",
-            start=self.output.count // 2,
-            open_below=self.output.ends[0] != 0,
-            open_above=True,
-        )
-        space = Space(output, self.shock.axis("shock"))
+        shock, has_floor = self.shock.axis("shock"), self.output.ends[0] == 0
+        output = self.output.axis("output", open_below=not has_floor, open_above=True)
+        space = Space(output.starting_near(self.frictionless(shock.values[shock.start])), shock)
         firm = Firm(space.by_row(self.profit(space.mesh())), output.values, self.gamma)
         return Blueprint(
             space,

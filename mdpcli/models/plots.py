@@ -107,13 +107,14 @@ def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
     values, sums = values[order].astype(float), np.append(0, np.cumsum(mass[order]))
     first, last = np.searchsorted(sums, [1e-4 * sums[-1], (1 - 1e-4) * sums[-1]])
     first, last = max(0, first - 4), min(len(values), last + 3)
-    # Bins hold equal numbers of grid points; equal widths would show false spikes.
-    cuts = np.append(np.arange(first, last, -(-(last - first) // _MOST_BARS)), last)
     padded = np.concatenate([[2 * values[0] - values[1]], values, [2 * values[-1] - values[-2]]])
-    edges = ((padded[1:] + padded[:-1]) / 2)[cuts]
-    return Line(
-        edges, np.diff(sums[cuts]) / np.maximum(np.diff(edges), 1e-300), style="bins"
-    ), "density"
+    edges = (padded[1:] + padded[:-1]) / 2
+    # Bins are about equally wide, but end between grid points: else they would show false spikes.
+    width, cuts = (edges[last] - edges[first]) / _MOST_BARS, [first]
+    while cuts[-1] < last:
+        cuts.append(min(last, max(cuts[-1] + 1, np.searchsorted(edges, edges[cuts[-1]] + width))))
+    density = np.diff(sums[cuts]) / np.maximum(np.diff(edges[cuts]), 1e-300)
+    return Line(edges[cuts], density, style="bins"), "density"
 
 
 def distribution_panel(outcome: Outcome, name: str) -> Panel:

@@ -122,6 +122,17 @@ def _draw_surface(axes: Any, surface: Surface, x: Array, y: Array) -> None:
     axes.figure.colorbar(image, ax=axes).set_label(_text(surface.label))
 
 
+def _crop_plunge(axes: Any, panel: Panel) -> None:
+    """Utility near zero can put a curve's first point so far down that it flattens the rest."""
+    curves = [line.y for line in panel.lines if line.style in ("line", "reference")]
+    if not curves or any(y.dtype.kind != "f" or len(y) < 50 for y in curves):
+        return
+    rest, first = np.concatenate([y[1:] for y in curves]), min(y[0] for y in curves)
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    if panel.x_label != "period" and low - first > high - low > 0:
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
+
+
 def _draw_panel(axes: Any, panel: Panel) -> None:
     across, up = _Scale(), _Scale()
     if surface := panel.surface:
@@ -132,6 +143,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         turn += line.style not in ("reference", "band")
         if line.label:
             legend.append((drawn, _text(line.label)))
+    _crop_plunge(axes, panel)
     across.mark(axes.xaxis)
     up.mark(axes.yaxis)
     if panel.log_y:

@@ -58,8 +58,8 @@ def _arrays(problem: Problem, result: Result) -> LazyArrays:
     if settings.form != "value" and result.error_bound < np.inf:
         entries[settings.form] = partial(_stored_function, problem, result)
     if result.iterates:
-        values, policies = [v for v, _ in result.iterates], [p for _, p in result.iterates]
-        entries["iterates"] = lambda: problem.value_out(np.stack(values), 1)
+        iterates, policies = [v for v, _ in result.iterates], [p for _, p in result.iterates]
+        entries["iterates"] = lambda: problem.value_out(np.stack(iterates), 1)
         entries["iterate_policies"] = lambda: space.unflatten(
             np.stack(policies).astype(np.int64), 1
         )

@@ -39,6 +39,7 @@ def curves_of(run: Run) -> dict[str, Any]:
         "policy": plots.section(space, policy, axis.name)[shown],
         "support": bars.x if bars.style == "bars" else (bars.x[1:] + bars.x[:-1]) / 2,
         "height": bars.y,
+        "cumulative": np.cumsum(outcome.marginal(axis.name))[shown],
         "path": path,
     }
     if model.COMPANION:
@@ -77,15 +78,16 @@ def overlay_charts(points: Mapping[str, Mapping[str, Array]]) -> list[Chart]:
             )
             for label, c in points.items()
         ]
+    shares = [Panel(axis, height, lines("support", "height"))]
+    if height == "density":  # mass at one point makes densities hard to compare
+        shares.append(Panel(axis, "share at or below", lines("grid", "cumulative")))
     return [
         Chart(
             "sweep_policies",
             "Optimal policies",
             [Panel(axis, policy, lines("grid", "policy"), title=held)],
         ),
-        Chart(
-            "sweep_distributions", f"The {when}", [Panel(axis, height, lines("support", "height"))]
-        ),
+        Chart("sweep_distributions", f"The {when}", shares),
         Chart("sweep_paths", "Paths under the same random draws", path_panels, stacked=True),
     ]
 
