@@ -1,10 +1,8 @@
-"""The peers, each as {setting: run}. A run returns its time and the flat value function.
+"""The peers. Each gives its settings: a ladder of policy steps, and other methods.
 
 Set-up is never timed, and every run starts from nothing and ends within TOL of the exact value.
 """
 
-import time
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -13,37 +11,31 @@ import jax.numpy as jnp
 import mdpsolver
 import numpy as np
 import quantecon
+from measuring import Run, timed
 from problems import GridProblem, PairProblem
 
 jax.config.update("jax_enable_x64", True)
 
 TOL = 1e-5
-Run = Callable[[], tuple[float, np.ndarray]]
+Settings = tuple[dict[str, Run], dict[str, Run]]
 
 
-def timed(solve: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
-    began = time.perf_counter()
-    value = solve()
-    return time.perf_counter() - began, np.asarray(value).ravel()
-
-
-def quantecon_runs(problem: GridProblem | PairProblem, direct: bool) -> dict[str, Run]:
+def quantecon_settings(problem: GridProblem | PairProblem, direct: bool) -> Settings:
     """`direct` adds policy iteration, whose sparse LU takes hours where fill-in is large."""
     table = problem.pairs()
     ddp = quantecon.markov.DiscreteDP(
         table.reward, table.transitions, table.beta, table.states, table.actions
     )
 
-    def modified(k):
-        return ddp.solve("mpi", epsilon=2 * TOL, k=k, max_iter=10**6).v
+    def solve(method, **options):
+        return timed(lambda: ddp.solve(method, epsilon=2 * TOL, max_iter=10**6, **options).v)
 
-    runs = {
-        f"mpi, k = {k}": partial(timed, partial(modified, k)) for k in (3, 7, 15, 30, 60, 120, 250)
-    }
-    return runs | ({"pi": partial(timed, lambda: ddp.solve("pi").v)} if direct else {})
+    ddp.solve("mpi", max_iter=1)  # compile
+    ladder = {f"mpi, k = {k}": solve("mpi", k=k) for k in (2, 4, 8, 15, 30, 60, 120, 250, 500)}
+    return ladder, {"pi": solve("pi")} if direct else {}
 
 
-@partial(jax.jit, static_argnames="m")
+@jax.jit
 def _jax_opi(reward, chain, odds, beta, m):
     """Arrays are (Markov, IID, point, action), and the expectation is one matrix product."""
     reach = beta / (1 - beta)
@@ -76,20 +68,20 @@ def _jax_opi(reward, chain, odds, beta, m):
     return jnp.moveaxis(image + reach * (low + high) / 2, -1, 0)
 
 
-def jax_runs(problem: GridProblem) -> dict[str, Run]:
+def jax_settings(problem: GridProblem) -> Settings:
     arrays = [
         jnp.asarray(a) for a in (np.moveaxis(problem.reward, 0, 2), problem.chain, problem.odds)
     ]
 
     def solve(m):
-        return _jax_opi(*arrays, problem.beta, m).block_until_ready()
+        return timed(lambda: _jax_opi(*arrays, problem.beta, m).block_until_ready())
 
-    for m in (steps := (10, 20, 40, 80, 160, 320)):
-        _jax_opi.lower(*arrays, problem.beta, m).compile()
-    return {f"m = {m}": partial(timed, partial(solve, m)) for m in steps}
+    solve(1)()  # compile
+    return {f"m = {m}": solve(m) for m in (5, 10, 20, 30, 50, 80, 160, 320)}, {}
 
 
-def mdpsolver_runs(table: PairProblem) -> dict[str, Run]:
+def mdpsolver_settings(table: PairProblem, thorough: bool) -> Settings:
+    """Where the chain mixes slowly each setting takes minutes; only `thorough` tries many."""
     rows, count = table.transitions, table.transitions.shape[1]
     spans = list(pairwise(np.searchsorted(table.states, np.arange(count + 1))))
 
@@ -106,15 +98,9 @@ def mdpsolver_runs(table: PairProblem) -> dict[str, Run]:
     def run(**settings):
         model = mdpsolver.model()  # a used model would start from its last answer
         model.mdp(discount=table.beta, **given)
-        seconds, _ = timed(
-            lambda: model.solve(tolerance=TOL, makeFinalCheck=False, **settings) or 0
-        )
+        seconds, _ = timed(lambda: model.solve(tolerance=TOL, makeFinalCheck=False, **settings))()
         return seconds, np.array(model.getValueVector())
 
-    runs = {
-        f"mpi, {steps} steps": partial(run, parIterLim=steps) for steps in (5, 15, 50, 150, 500)
-    }
-    return runs | {
-        "pi": partial(run, algorithm="pi"),
-        "mpi, Gauss-Seidel": partial(run, update="gs"),
-    }
+    counts = (2, 5, 15, 50, 150) if thorough else (50,)
+    ladder = {f"mpi, {steps} steps": partial(run, parIterLim=steps) for steps in counts}
+    return ladder, {"pi": partial(run, algorithm="pi")} if thorough else {}

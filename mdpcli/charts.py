@@ -35,6 +35,7 @@ class Panel:
     lines: Sequence[Line] = ()
     surface: Surface | None = None
     title: str = ""
+    log_x: bool = False
     log_y: bool = False
     legend_outside: bool = False
 

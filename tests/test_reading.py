@@ -111,7 +111,6 @@ def test_any_spelling_gives_the_same_config(seed):
         f"  {key('gamma', 'γ')}: {pick(['2', '2.', '02', '2e0'])}",
         f"  {key('interest_on')}: {pick(['savings', 'Savings'])}",
         f"  {key('wealth')}: {{{key('min')}: {least}, {key('size')}: {size}}}",
-        f"{{{key('min')}: {pick(['-0.25', '−0.25', '-1/4'])}, {key('size')}: {pick(['100', '1e2', '1_00', '100.0'])}}}",
         f"  {key('income')}: {{{key('rho', 'ρ')}: 0.5, {key('n_std')}: 3}}",
     ]
     text = pick(["\n", "\r\n", "\r"]).join(lines)

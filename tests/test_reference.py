@@ -90,7 +90,9 @@ def test_renewal(algorithm):
         mdpcli.solve(config("renewal", taste_shock=0), algorithm),
         reference("renewal_no_taste_shock"),
     )
-    assert_within_bound(plain, exact["value"])
+    refined, _ = brute_force.solve(R, Q, 0.9999)
+    assert np.abs(refined - exact["value"]).max() < 5e-9
+    assert_within_bound(plain, refined)
     assert np.array_equal(plain.policy, exact["policy"])
 
 

@@ -133,6 +133,14 @@ def _crop_plunge(axes: Any, panel: Panel) -> None:
         axes.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
 
 
+def _make_logarithmic(axis: Any) -> None:
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
 def _draw_panel(axes: Any, panel: Panel) -> None:
     across, up = _Scale(), _Scale()
     if surface := panel.surface:
@@ -146,12 +154,9 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
     _crop_plunge(axes, panel)
     across.mark(axes.xaxis)
     up.mark(axes.yaxis)
-    if panel.log_y:
-        axes.set_yscale("log")
-        low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+    for axis, is_log in ((axes.xaxis, panel.log_x), (axes.yaxis, panel.log_y)):
+        if is_log:
+            _make_logarithmic(axis)
     axes.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label), title=_text(panel.title))
     if legend:
         crowded = panel.legend_outside or len(legend) > 6

@@ -1,0 +1,96 @@
+"""Time mdpcli against its peers and its targets, and write a table and a figure.
+
+pip install -e ".[bench]"
+python benchmarks/run.py [--only SECTION ...] [--tiny] [--out DIR]
+"""
+
+import argparse
+import platform
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import scaling
+from against_peers import Race
+from measuring import Row
+
+from mdpcli.results.figures import render
+from mdpcli.runtime.memory import in_bytes
+from mdpcli.runtime.threads import core_count
+
+HEADER = (
+    "| Problem | mdp | Against | Which takes | Ratio | Target |\n| :-- | --: | :-- | --: "
+    "| --: | :-- |"
+)
+
+
+def _amount(number: float | None, unit: str) -> str:
+    if number is None or unit == "B":
+        return in_bytes(number) if number else ""
+    scale, name = (1e6, "µs") if number < 1e-3 else (1e3, "ms") if number < 0.9995 else (1, "s")
+    return f"{scale * number:.3g} {name}"
+
+
+def _line(row: Row) -> str:
+    ratio = (
+        "" if row.ratio is None else f"{row.ratio:.3g}× " + ("as much" if row.limit else "faster")
+    )
+    target = "" if row.target is None else f"{'≤' if row.limit else '≥'} {row.target:g}"
+    target += ", **missed**" * (row.met is False)
+    cells = (
+        row.problem,
+        _amount(row.ours, row.unit),
+        row.against,
+        _amount(row.theirs, row.unit),
+        ratio,
+        target,
+    )
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--tiny", action="store_true", help="only check that everything runs")
+    parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
+    parser.add_argument("--only", nargs="+", metavar="SECTION", help="run just these sections")
+    options = parser.parse_args()
+    race, tiny = Race(options.tiny), options.tiny
+    with tempfile.TemporaryDirectory() as folder:
+        sections = {
+            "defaults": race.defaults(),
+            "savings": race.larger_savings(),
+            "parameters": race.other_parameters(),
+            "inventory": race.inventory(),
+            "tables": race.tables(),
+            "simulation": race.simulation(),
+            "algorithms": race.own_algorithms(),
+            "states": scaling.states(tiny),
+            "step": scaling.policy_step(tiny),
+            "start": scaling.start_up(tiny, Path(folder)),
+            "reading": scaling.reading(tiny, Path(folder)),
+            "sweeps": scaling.sweeps(tiny, Path(folder)),
+            "figure": (),
+        }
+        chosen = options.only or list(sections)
+        if unknown := set(chosen) - sections.keys():
+            parser.error(f"no section {', '.join(unknown)}; there are {', '.join(sections)}")
+        packages = ", ".join(
+            f"{name} {version(name)}" for name in ("numba", "quantecon", "jax", "mdpsolver")
+        )
+        lines = [
+            f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+            f"{packages}\n",
+            HEADER,
+        ]
+        print(*lines, sep="\n")
+        for row in (row for name in chosen for row in sections[name]):
+            lines.append(_line(row))
+            print(lines[-1], flush=True)
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / "table.md").write_text("\n".join([*lines, ""]), encoding="utf-8")
+    if "figure" in chosen:
+        (options.out / "scaling.png").write_bytes(render(scaling.time_against_states(tiny), "png"))
+
+
+if __name__ == "__main__":
+    main()
