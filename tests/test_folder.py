@@ -49,6 +49,11 @@ def test_the_same_config_keeps_what_other_commands_wrote(mdp):
     ).exists()
 
 
+def test_the_same_answer_keeps_its_earlier_files(mdp):
+    solve(mdp, "--csv"), solve(mdp)
+    assert Path("o/solution.csv").exists()
+
+
 def test_a_strangers_file_is_never_replaced(mdp):
     write("o/value.png", "mine")
     ran = mdp("solve", "inventory", "--out", "o")

@@ -155,6 +155,7 @@ def test_anchors_and_merge_keys():
             "line 4: model.β: means the same as `beta`",
         ),
         ("model:\n  name: savings\n  gamma: no", "line 3: model.gamma: `no` is a yes or no"),
+        ("model: {name: savings, beta: null}", "model.beta: this model needs a discount"),
         ("model:\n\tname: savings", "line 2: a tab"),
         ("model:\n  name: savings\n  beta:", "line 3: model.beta: the value is empty"),
         ("model:\n  name: savings\n  wealth:", "line 3: model.wealth: the value is empty"),
@@ -303,6 +304,15 @@ def test_any_dialect_gives_the_same_table(seed):
         solution.value, np.linalg.solve([[0.625, -0.125], [-0.5, 1]], [925.25, -0.125])
     )
     assert any("extra columns `note`" in warning for warning in solution.warnings) == has_extra
+
+
+def test_a_stray_byte_does_not_garble_utf8():
+    path = write("t.csv", "state,action,next_state,probability,reward\né,à,é,1,1\n")
+    path.write_bytes(path.read_bytes() + b"\xe9,x,y,1,1")
+    with pytest.raises(mdpcli.InputError, match="not valid utf-8"):
+        _table(path)
+    write("c.yaml", "").write_bytes("model: {name: savings, β: 0.5, γ: 2}".encode() + b" # \xe9")
+    assert mdpcli.build("c.yaml").beta == 0.5
 
 
 def test_another_code_page_can_be_named():

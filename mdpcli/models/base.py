@@ -38,15 +38,10 @@ class Model(Section):
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        given = {
-            key: value
-            for key, value in given.items()
-            if value is not None or key not in ("beta", "r")
-        }
-        fields = cls.model_fields
-        if "beta" in given or "r" in given:
+        fields, named = cls.model_fields, given.keys() & {"beta", "r"}
+        if any(given[key] is not None for key in named):
             return {"beta": None, "r": None} | given
-        has_default = fields["beta"].default or fields["r"].default
+        has_default = not named and (fields["beta"].default or fields["r"].default)
         return given if has_default else given | {"beta": Ellipsis}
 
     @field_validator("beta", mode="before")

@@ -1,8 +1,8 @@
 """Any finite problem, as a list of feasible pairs, each with a reward and a sparse lottery.
 
-A greedy step remembers how far each state's best action led the rest. Between two outlooks no
-lead can shrink by more than beta times the span of their difference, so states with a larger
-lead keep their action, provably, and their other rows are not read.
+Two bounds spare a greedy step most rows, without changing its result. No pair is worth more than
+its reward plus beta times the best outlook. And between two outlooks, the lead of a state's best
+action cannot shrink by more than beta times the span of their difference.
 """
 
 from functools import cached_property, partial
@@ -70,6 +70,29 @@ def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
         copy.weights[start + k] = source.weights[entry] if k < length else 0.0
 
 
+@inlined
+def _best_pair(
+    table: PairTable, state: int, beta: float, outlook: Array, ceiling: float
+) -> tuple[int, float, float]:
+    """The best pair, its score, and a bound on the rest. `ceiling` bounds any discounted future."""
+    first, stop = unsigned(table.starts[state]), unsigned(table.starts[state + unsigned(1)])
+    richest, most = first, -np.inf
+    for pair in range(first, stop):
+        richest = pair if table.reward[pair] > most else richest
+        most = max(most, table.reward[pair])
+    chosen, second = richest, -np.inf
+    best = most + beta * row_mean(table.lottery, richest, outlook)
+    for pair in range(first, stop):
+        if pair != richest:
+            score = table.reward[pair] + ceiling
+            if score >= best:
+                score = table.reward[pair] + beta * row_mean(table.lottery, pair, outlook)
+            second = max(second, min(score, best))
+            chosen = pair if (score > best) | ((score == best) & (pair < chosen)) else chosen
+            best = max(best, score)
+    return chosen, best, second
+
+
 @kernel
 def _search(
     table: PairTable,
@@ -77,6 +100,7 @@ def _search(
     outlook: Array,
     before: _Leads,
     erosion: float,
+    ceiling: float,
     value: Array,
     after: _Leads,
     start: int,
@@ -90,12 +114,7 @@ def _search(
             source, row = (before.rows, state) if has_slots else (table.lottery, chosen)
             best = reward + beta * row_mean(source, row, outlook)
         else:
-            best, second, chosen = -np.inf, -np.inf, unsigned(table.starts[state])
-            for pair in range(chosen, unsigned(table.starts[state + unsigned(1)])):
-                score = table.reward[pair] + beta * row_mean(table.lottery, pair, outlook)
-                second = max(second, min(score, best))
-                chosen = pair if score > best else chosen
-                best = max(best, score)
+            chosen, best, second = _best_pair(table, state, beta, outlook, ceiling)
             action, reward, lead = table.action[chosen], table.reward[chosen], best - second
             source, row = table.lottery, chosen
         if has_slots:
@@ -154,15 +173,18 @@ class Pairs(Operator):
         rows = Lottery(self._slots, np.empty(entries, np.uint32), np.empty(entries))
         indices = np.empty(count, np.int64), np.empty(count, np.int32)
         value, after = np.empty(count), _Leads(*indices, np.empty(count), np.empty(count), rows)
-        before, erosion, scale = after._replace(lead=value[:0]), 0.0, 0.0
-        if self._skips and isinstance(previous, _ChosenPairs):
-            moved = compare(outlook, previous.outlook)
-            rounding = 4 * (self.outcomes + 8) * EPSILON * (moved.scale + previous.scale)
-            before, erosion = previous.leads, self.beta * (moved.high - moved.low) + rounding
-        search = partial(_search, self.table, self.beta, outlook, before, erosion, value, after)
-        spread(search, count, self.cost)
+        before, erosion, ceiling, scale = after._replace(lead=value[:0]), 0.0, np.inf, 0.0
+        rounding = 4 * (self.outcomes + 8) * EPSILON
         if self._skips:
-            scale = compare(value, value).scale + compare(outlook, outlook).scale
+            last = previous if isinstance(previous, _ChosenPairs) else None
+            moved = compare(outlook, last.outlook if last else outlook)
+            ceiling, scale = self.beta * moved.most + rounding * moved.scale, moved.scale
+            if last:
+                before = last.leads
+                erosion = self.beta * moved.width + rounding * (scale + last.scale)
+        given = self.table, self.beta, outlook, before, erosion, ceiling
+        spread(partial(_search, *given, value, after), count, self.cost)
+        scale += compare(value, value).scale if self._skips else 0.0
         return Greedy(value, _ChosenPairs(self, after, outlook, scale))
 
     def continuation(self, outlook: Array) -> Array:

@@ -172,7 +172,7 @@ def read_document(path: Path) -> Document:
     encoding = detect_encoding(io.BytesIO(data))
     guessed = encoding == FALLBACK_ENCODING
     try:
-        text = data.decode(encoding, "replace" if guessed else "strict")
+        text = data.decode(encoding, "replace" if guessed or encoding == "utf-8" else "strict")
     except UnicodeError:
         raise InputError(f"the {encoding} text is damaged; save it again", file=str(path)) from None
     document, beyond_ascii = parse_document(text, str(path))

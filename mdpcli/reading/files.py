@@ -66,13 +66,16 @@ def detect_encoding(stream: BinaryIO, code_page: str | None = None) -> str:
             return encoding
     if head.count(0) * 4 > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        while block := stream.read(2**20):
-            decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return code_page or FALLBACK_ENCODING
-    finally:
-        stream.seek(0)
-    return "utf-8"
+    decoder, sound, broken = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
+    while block := stream.read(2**20):
+        if not (text := decoder.decode(block)).isascii():
+            broken += (faults := text.count("\ufffd"))
+            sound += len(text) - len(text.encode("ascii", "ignore")) - faults
+    broken += len(decoder.decode(b"", final=True))
+    stream.seek(0)
+    # A stray byte among good UTF-8 is damage; taking it for a code page would garble the rest.
+    return (
+        "utf-8"
+        if not broken or (broken < sound and not code_page)
+        else code_page or FALLBACK_ENCODING
+    )

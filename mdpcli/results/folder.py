@@ -142,6 +142,7 @@ class Folder:
                 is_other = old.model_key != key.partition("-")[0]
                 if converged is not None and "-" in old.key:
                     is_other = old.key != key or (old.converged and not converged)
+                    add |= old.converged  # the same answer again outdates none of its files
                 inputs = {path.name for path in keep if path.parent == self.path.resolve()} - {
                     SOLUTION
                 }
