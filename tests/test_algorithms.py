@@ -229,3 +229,37 @@ def test_fast_utility_is_within_rounding_of_pow(gamma):
     exact = [brute_force.utility(c, gamma) for c in consumption[:-1]]
     np.testing.assert_allclose(found[:-1], exact, rtol=1e-15, atol=4e-16 * (gamma == 1))
     assert not np.isnan(found[-1])
+
+
+def _deterministic(seed, beta):
+    random = np.random.default_rng(seed)
+    count = int(random.integers(2, 40))
+    rewards, moves = random.integers(3, size=(count, 3)), random.integers(count, size=(count, 3))
+    return mdpcli.from_arrays(rewards, np.eye(count)[moves], beta)
+
+
+@pytest.mark.parametrize("beta", [0.9999, 0.9999999])
+def test_periodic_policies_and_exact_ties_cause_no_stall(beta):
+    for seed in range(250):
+        mdp = _deterministic(seed, beta)
+        fast, howard = (
+            mdpcli.solve(mdp, {"name": name, "max_iter": 150}) for name in ("auto", "hpi")
+        )
+        assert "max_iter" not in (fast.summary["status"], howard.summary["status"]), seed
+        assert beta > 0.9999 or (fast.converged and howard.converged), seed
+        assert np.abs(fast.value - howard.value).max() <= fast.error_bound + howard.error_bound
+
+
+@pytest.mark.parametrize("name", ["auto", "vfi", "hpi", "opi"])
+@pytest.mark.parametrize(
+    "given",
+    [config("growth", gamma=10), config("cake_eating", gamma=3, wealth={"min": 1e-6, "size": 200})],
+)
+def test_one_huge_value_does_not_swamp_the_others(given, name):
+    solution = mdpcli.solve(given, name)
+    plain = np.zeros(solution.value.shape)
+    for _ in range(2500):
+        plain = solution.mdp.bellman(plain)
+    assert solution.summary["status"] == "rounding"
+    np.testing.assert_allclose(solution.value, plain, rtol=1e-11)
+    np.testing.assert_allclose(solution.mdp.evaluate(solution.policy), plain, rtol=1e-11)

@@ -299,3 +299,8 @@ def test_new_parameters_and_grids_never_recompile():
         mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides=changes).summary["seconds"]["compile"]
         == 0
     )
+
+
+def test_a_parameter_that_nothing_uses_warns():
+    (warning,) = mdpcli.validate(custom(SAVINGS), overrides={"model.parameters.RR": 1})["warnings"]
+    assert "`RR`" in warning

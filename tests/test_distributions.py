@@ -191,3 +191,24 @@ def test_paths_under_a_horizon_follow_the_dated_policies():
 def test_an_unconverged_solution_is_not_simulated_unawares():
     with pytest.warns(UserWarning, match="not converged"):
         mdpcli.simulate(mdpcli.solve("savings", {"max_iter": 1}))
+
+
+@pytest.mark.parametrize("leak", [1e-260, 1e-305])
+def test_the_faintest_links_still_count(leak):
+    assert mdpcli.stationary(chain_solution(np.array([[1, leak], [3 * leak, 1]]))) == pytest.approx(
+        [0.75, 0.25]
+    )
+
+
+@pytest.mark.parametrize("count", [201, 1001])
+def test_very_slow_absorption_is_right_or_refused(count):
+    inward = np.where(np.arange(count) < count // 2, 0.9, 0.1)
+    inward[count // 2] = 0.5
+    P = sparse.diags([inward[:-1], 1 - inward[1:]], [1, -1], format="lil")
+    P[0, :2], P[-1, -2:] = [1, 0], [0, 1]
+    try:
+        mass = quietly_stationary(chain_solution(P.tocsr()), initial={"state": count // 2})
+    except mdpcli.MDPError as error:
+        assert count == 1001 and "beyond floating point" in str(error)
+    else:
+        assert mass[[0, -1]] == pytest.approx([0.5, 0.5])

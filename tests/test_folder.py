@@ -11,7 +11,7 @@ import pytest
 from support import CONFIGS, DATA, assert_within_bound, config, reference, write
 
 import mdpcli
-from mdpcli.results import folder as folders
+from mdpcli.results import commit
 
 
 def solve(mdp, *flags, command="solve"):
@@ -92,7 +92,7 @@ def test_an_unusable_folder_is_found_before_solving(mdp, monkeypatch):
 @pytest.mark.parametrize("succeeding", range(6))
 def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
     solve(mdp)
-    before, store, allowed = snapshot("o"), folders._store, iter(range(succeeding))
+    before, store, allowed = snapshot("o"), commit._store, iter(range(succeeding))
 
     def filling(path, content, sync):
         if next(allowed, None) is None:
@@ -100,7 +100,7 @@ def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         store(path, content, sync)
 
-    monkeypatch.setattr(folders, "_store", filling)
+    monkeypatch.setattr(commit, "_store", filling)
     ran = solve(mdp, "--set", "model.K=5")
     assert ran.status == 1 and "No space left" in ran.err and snapshot("o") == before
 
@@ -198,3 +198,36 @@ def test_results_of_format_1_open_whole(mdp, name):
         mdp("simulate", folder, "--no-plots").status == 0
         and snapshot(folder)["solution.npz"] == before
     )
+
+
+def test_other_commands_never_displace_a_solution(mdp):
+    solve(mdp)
+    solved = snapshot("o")["solution.npz"]
+    for beta in (0.5, 0.6):
+        ran = solve(mdp, "--set", f"model.beta={beta}", "--policy", "o", command="evaluate")
+        solve(mdp, "--vary", f"model.beta={beta},0.9", command="sweep")
+        assert ran.status == 0 and ("o/previous" in ran.err) == (beta == 0.6)
+    assert snapshot("o")["solution.npz"] == solved and "solution.npz" not in snapshot("o/previous")
+    assert b"beta: 0.5" in snapshot("o/previous")["evaluation.json"]
+    assert (
+        b"\n0.5," in snapshot("o/previous")["sweep.csv"] and b"\n0.6," in snapshot("o")["sweep.csv"]
+    )
+
+
+def test_a_result_may_start_from_its_own_folder(mdp):
+    solve(mdp)
+    solve(mdp, "--set", "model.horizon=3", "--set", "model.terminal=o", "--set", "model.beta=0.5")
+    first = mdpcli.load("o").value
+    assert mdp("solve", "o", "--no-plots").status == mdp("simulate", "o", "--no-plots").status == 0
+    assert np.array_equal(mdpcli.load("o").value, first)
+    assert np.array_equal(mdpcli.load("o/previous").value, first[-1])
+
+
+def test_an_edited_config_does_not_pass_for_the_old_solutions(mdp):
+    solve(mdp)
+    edited = write(
+        "o/config.yaml", Path("o/config.yaml").read_text().replace("K: 40", "K: 9 # mine")
+    )
+    assert mdp("solve", edited).status == 0 and mdpcli.load("o").value.size == 10
+    assert mdpcli.build("o/previous").shape == (41,)
+    assert b"# mine" in snapshot("o/previous")["config.edited.yaml"]

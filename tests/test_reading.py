@@ -106,7 +106,6 @@ def test_any_spelling_gives_the_same_config(seed):
         f"  {key('name')}: {pick(['savings', 'Savings', 'SAVINGS'])}   ",
         f"  {key('beta', 'β')}: "
         + pick(["0.96", ".96", "96%", "24/25", "9.6e-1", '"0.96"', "0,96"]),
-        f"{pick(['0.96', '.96', '96%', '24/25', '9.6e-1', chr(34) + '0.96' + chr(34), '0,96'])}",
         pick(["", "  ", "\t", "\t# a note"]),
         f"  {key('gamma', 'γ')}: {pick(['2', '2.', '02', '2e0'])}",
         f"  {key('interest_on')}: {pick(['savings', 'Savings'])}",

@@ -48,7 +48,7 @@ class _InexactNewton(Method):
 
     def advance(self, step: Step) -> Iterate:
         self._held, width = step.rule, step.gap.width
-        self._setbacks = 0 if width < self._best else self._setbacks + 1
+        self._setbacks = 0 if width < 0.99 * self._best else self._setbacks + 1
         start = step.rule, step.origin.point, step.image, step.gap
         if width > 1.5 * self._expected and self._setbacks < _SETBACKS_ALLOWED:
             outlook, left = self._evaluator.nudge(*start, self._plain_steps(step))
@@ -57,7 +57,7 @@ class _InexactNewton(Method):
             left = self._reduction = 0.1 if self._reduction == 1 else 0.01
             left *= 0.3 ** min(12, max(0, self._setbacks - _SETBACKS_ALLOWED))
             rough = left > 1e-3 and self.operator.beta <= _MOST_PATIENT_IN_SINGLE_PRECISION
-            outlook = self._evaluator.improve(*start, left, rough)
+            outlook = self._evaluator.improve(*start, left, rough, self._setbacks > 1)
         self._expected, self._last, self._best = left * width, width, min(self._best, width)
         self.policy_steps = self._evaluator.steps
         return Iterate(outlook)
@@ -75,6 +75,7 @@ class _InexactNewton(Method):
 class _Coarse(_InexactNewton):
     """Finds a start for a finer grid, for which the policy need not be final."""
 
+    is_final = False
     outlook: Array
 
     def settled(self, step: Step, accurate: bool) -> bool:

@@ -13,6 +13,9 @@ from functools import partial
 
 import numpy as np
 
+from mdpcli.algorithms.extremes import is_extreme, plain_value
+from mdpcli.algorithms.loop import require_finite
+from mdpcli.errors import MDPError
 from mdpcli.markov.banded import banded_order
 from mdpcli.markov.krylov import Gmres
 from mdpcli.operators.rules import Rule
@@ -20,6 +23,7 @@ from mdpcli.operators.vectors import Comparison, blend, compare
 from mdpcli.runtime import EPSILON, Array
 
 _DEPTH = 8
+_MOST_STALLS = 20
 _TINY = 1e-290
 _STEPS_BEFORE_FACTORISING = 1500
 _MOST_ENTRIES_TO_FACTORISE = 5e6
@@ -66,13 +70,21 @@ class Evaluator:
         gap: Comparison,
         reduction: float,
         rough: bool,
+        wary: bool,
     ) -> Array:
         """Move an outlook towards the policy's own, up to a constant, given its `image` under one
-        step. The residual shrinks by about `reduction`; `rough` allows single precision."""
+        step. The residual shrinks by about `reduction`; `rough` allows single precision, and
+        `wary` checks that it did shrink."""
         size = max(gap.width / 2, _TINY)
         dtype = rule.rough_dtype if rough else np.float64
         residual = blend(image, -1.0, outlook, -gap.middle, 1 / size, dtype)
         correction = self._correction(rule, residual, reduction)
+        # A block that is a multiple of the chain's period cannot see its periodic part.
+        if wary and compare(rule.sweep(correction, residual, 1), correction).width > 1.8:
+            self._block += 1
+            if self._may_factorise:
+                self._factorise(rule)
+            correction = self._correction(rule, residual, reduction)
         return blend(outlook, size, correction, -gap.level + gap.middle)
 
     def nudge(
@@ -86,25 +98,25 @@ class Evaluator:
         left = compare(correction, before).width / 2
         return blend(outlook, size, correction, gap.middle - gap.level), left
 
-    def value(self, rule: Rule, outlook: Array) -> tuple[Array, float]:
-        """The policy's value down to rounding, from a guess: an array, and a level to add."""
-        reward, best = rule.shocks.expect(rule.reward), math.inf
+    def value(self, rule: Rule, outlook: Array) -> tuple[Array, float, bool]:
+        """The policy's value from a guess: an array, a level to add, and whether the residual
+        got down to rounding."""
+        reward, best, stalls = rule.shocks.expect(rule.reward), math.inf, 0
         while True:
             image = rule.sweep(outlook, reward, 1)
             self.steps += 1
             gap = compare(image, outlook)
             size = gap.width / 2
-            floor = EPSILON * (gap.scale + abs(gap.middle))
+            floor = EPSILON * (gap.scale + abs(gap.middle)) + _TINY
             noise = floor * (rule.shocks.terms + rule.dynamics.outcomes + 8)
             centred = abs(gap.level) <= gap.most - gap.least + 2 * abs(gap.middle)
-            if not math.isfinite(size) or (centred and size <= 2 * floor):
-                break
-            if best / 2 < size <= noise and centred:
-                break
+            stalls = 0 if size < best / 2 else stalls + 1
+            if (centred and size <= (noise if stalls else 2 * floor)) or stalls > _MOST_STALLS:
+                level = rule.beta / (1 - rule.beta) * gap.middle
+                return rule.value(outlook), level, size <= noise
             best = min(best, size)
             reduction = min(0.1, max(1e-8, floor / (size + floor)))
-            outlook = self.improve(rule, outlook, image, gap, reduction, rough=False)
-        return rule.value(outlook), rule.beta / (1 - rule.beta) * gap.middle
+            outlook = self.improve(rule, outlook, image, gap, reduction, False, stalls > 0)
 
     def _correction(self, rule: Rule, residual: Array, reduction: float) -> Array:
         dtype = residual.dtype.type
@@ -114,10 +126,8 @@ class Evaluator:
         self._block = self._block or max(shortest, 4)
         total, first_step = None, self.steps
         while True:
-            if self._may_factorise and self.steps - first_step > _STEPS_BEFORE_FACTORISING:
-                self._may_factorise = False
-                self._factorise(rule)
-            elif self._direct and self._direct[0] is not rule:
+            is_slow = self._may_factorise and self.steps - first_step > _STEPS_BEFORE_FACTORISING
+            if is_slow or (self._direct and self._direct[0] is not rule):
                 self._factorise(rule)
             if self._direct:
                 part, reached = self._direct[1](residual.astype(np.float64)).astype(dtype), 0.0
@@ -147,10 +157,15 @@ class Evaluator:
         return part, reached
 
     def _factorise(self, rule: Rule) -> None:
-        solve = _factorised(rule)
+        self._may_factorise, solve = False, _factorised(rule)
         self._direct = (rule, solve) if solve else None
 
 
 def lifetime_value(rule: Rule) -> Array:
-    value, level = Evaluator().value(rule, np.zeros(rule.shocks.positions))
+    if is_extreme(rule):
+        return plain_value(rule)
+    value, level, is_exact = Evaluator().value(rule, np.zeros(rule.shocks.positions))
+    require_finite(level)
+    if not is_exact:
+        raise MDPError("this policy's value cannot be found to full precision; try a lower beta")
     return value + level

@@ -1,6 +1,6 @@
 """Howard's policy iteration: evaluate the policy, improve it, until it stays the same.
 
-An action is kept unless another is better by more than rounding, so ties cannot make it cycle.
+An action is kept unless another is better by more than rounding, so that ties do not flip.
 With taste shocks or a continuous choice this is Newton's method.
 """
 
@@ -31,7 +31,7 @@ class _Howard(Method):
 
     def advance(self, step: Step) -> Iterate:
         self._held = step.rule
-        value, level = self._evaluator.value(step.rule, self.operator.shocks.expect(step.value))
+        value, level, _ = self._evaluator.value(step.rule, self.operator.shocks.expect(step.value))
         self.policy_steps = self._evaluator.steps
         return Iterate(self.form.lift(value), value, level)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.algorithms.extremes import is_extreme, plain_value
 from mdpcli.algorithms.forms import FORMS, Form
 from mdpcli.algorithms.job import Job, Result, Status
 from mdpcli.errors import InputError
@@ -22,7 +23,7 @@ from mdpcli.operators.rules import Rule
 from mdpcli.operators.vectors import Comparison, blend, compare
 from mdpcli.runtime import EPSILON, Array
 
-_PATIENCE = 3  # steps without progress, at the level of rounding, before giving up
+_NEAR_UNDERFLOW = 1e-260
 
 
 class Iterate(NamedTuple):
@@ -50,6 +51,7 @@ class Method(ABC):
     """What an algorithm does between greedy steps."""
 
     stops_on_change = False
+    is_final = True  # False if its result is only a start
 
     def __init__(self, job: Job) -> None:
         self.operator = job.operator
@@ -82,14 +84,18 @@ class _Estimate:
     value: Array
     shift: float
     rule: Rule
-    bound: float
+    band: float
     rounding: float
+
+    @property
+    def bound(self) -> float:
+        return self.band + self.rounding
 
 
 def _estimate(operator: Operator, step: Step, keep_origin: bool) -> _Estimate:
     beta, gap = operator.beta, step.gap
     low, high = beta / (1 - beta) * gap.low, beta / (1 - beta) * gap.high
-    scale = step.span.scale + max(-gap.low, gap.high)
+    scale = step.span.scale + max(-gap.low, gap.high) + _NEAR_UNDERFLOW
     require_finite(low, high, scale)
     if keep_origin and step.origin.value is not None:
         value, shift = step.origin.value, step.origin.level
@@ -98,13 +104,46 @@ def _estimate(operator: Operator, step: Step, keep_origin: bool) -> _Estimate:
     else:
         value, shift, band = step.value, (low + high) / 2, (high - low) / 2
     rounding = step_rounding(operator, scale) / (1 - beta) + 2 * EPSILON * abs(shift)
-    return _Estimate(value, shift, step.rule, band + rounding, rounding)
+    return _Estimate(value, shift, step.rule, band, rounding)
 
 
 def _change(new: Iterate, old: Iterate) -> float:
     assert new.value is not None and old.value is not None
     moved, raised = compare(new.value, old.value), new.level - old.level
     return max(moved.high + raised, -moved.low - raised)
+
+
+class _Progress:
+    """Tells when only rounding is left."""
+
+    def __init__(self, beta: float, evaluates: bool) -> None:
+        self._shrink = 1 - 0.1 * (1 - beta)
+        # An evaluation's own rounding is 1/(1 - beta) times a step's, and can keep flipping ties.
+        self._noise = 1 / (1 - beta) if evaluates else 0.0
+        self._best, self._idle = math.inf, 0
+
+    def has_stalled(self, distance: float, estimate: _Estimate) -> bool:
+        share = estimate.band / estimate.rounding
+        if share > 0.01 and distance < self._shrink * self._best:
+            self._best, self._idle = distance, 0
+        elif share <= max(2, self._noise):
+            self._idle += 1
+        return self._idle >= (3 if share <= 2 else 30)
+
+
+def _greedy_step(form: Form, number: int, current: Iterate, previous: Rule | None) -> Step:
+    value, rule = form.choose(current.point, previous)
+    image = form.lift(value)
+    gap = form.compare(image, current.point)
+    span = gap if image is value else compare(value, value)
+    return Step(number, current, value, rule, image, gap, span)
+
+
+def _with_own_digits(operator: Operator, estimate: _Estimate) -> _Estimate:
+    if not is_extreme(estimate.rule):
+        return estimate
+    value = plain_value(estimate.rule, operator)
+    return _estimate(operator, _greedy_step(Form(operator), 0, Iterate(value, value), None), True)
 
 
 def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
@@ -116,7 +155,7 @@ def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
     history: list[float] = []
     iterates: list[tuple[Array, Array]] = []
     latest: _Estimate | None = None
-    change, best, idle = math.inf, math.inf, 0
+    change, progress = math.inf, _Progress(operator.beta, not method.stops_on_change)
 
     def result(status: Status) -> Result:
         assert latest is not None
@@ -134,27 +173,19 @@ def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
 
     try:
         for number in count(1):
-            value, rule = form.choose(current.point, latest.rule if latest else None)
-            image = form.lift(value)
-            gap = form.compare(image, current.point)
-            span = gap if image is value else compare(value, value)
-            step = Step(number, current, value, rule, image, gap, span)
+            step = _greedy_step(form, number, current, latest.rule if latest else None)
             latest = _estimate(operator, step, by_change)
             if len(iterates) < settings.keep_iterates and current.value is not None:
-                iterates.append((current.value + current.level, operator.policy(rule)))
+                iterates.append((current.value + current.level, operator.policy(step.rule)))
             # Under the textbook rule, a step serves to bound the iterate before it.
             if number > 1 or not by_change:
                 history.append(latest.bound)
-            distance = change if by_change else latest.bound
-            accurate = distance <= settings.tol
+            accurate = (change if by_change else latest.bound) <= settings.tol
             settled = method.settled(step, accurate)
             latest.rule = step.rule
-            falling = distance < best * (1 - 0.1 * (1 - operator.beta))
-            idle = 0 if falling or latest.bound > 3 * latest.rounding else idle + 1
-            best = min(best, distance)
-            if settled:
-                return result("converged")
-            if idle >= _PATIENCE:
+            if settled or progress.has_stalled(change if by_change else latest.band, latest):
+                if not accurate and method.is_final:
+                    latest = _with_own_digits(operator, latest)
                 return result("converged" if accurate else "rounding")
             if len(history) >= settings.max_iter:
                 return result("max_iter")
@@ -163,7 +194,7 @@ def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
             current = method.advance(step)
             if by_change:
                 change = _change(current, step.origin)
-            del step, image, value
+            del step  # free its arrays before the next are made
     except KeyboardInterrupt:
         if latest is None:
             raise

@@ -14,11 +14,12 @@ from mdpcli.analysis.solving import given_values, solve_or_raise
 from mdpcli.charts import Chart, Line, Panel
 from mdpcli.errors import InputError
 from mdpcli.models import plots
-from mdpcli.problems.loading import Target
+from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for
 from mdpcli.results.record import Record
 from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution
@@ -109,8 +110,11 @@ def save_evaluation(
     files = {"evaluation.npz": npz_file({**arrays, "format_version": FORMAT_VERSION})}
     if csv:
         files["evaluation.csv"] = csv_long(dated_columns(best, horizon and horizon + 1) | arrays)
-    report = "evaluation.json", evaluation.summary
-    key, inputs = problem.config.model_key, problem.config.files
+    report = "evaluation.json", {**evaluation.summary, "config": best.written_config[0]}
+    key, inputs = (
+        key_for(problem.config.model_key, evaluation.value.tobytes()),
+        problem.config.files,
+    )
     return save(
         folder,
         "evaluate",
@@ -132,6 +136,6 @@ def evaluate(
 ) -> Evaluation:
     """`policy` is an array of indices, a solution, or a result folder, array file or CSV."""
     with using_threads(threads):
-        problem = problem_from(target, (overrides or {}).items())
+        problem = problem_from(target, overrides_from(overrides))
         value, warnings = policy_value(problem, policy)
         return compare_with(solve_or_raise(problem), value, warnings)

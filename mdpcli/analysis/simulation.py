@@ -19,11 +19,11 @@ from mdpcli.models import plots
 from mdpcli.models.views import Outcome
 from mdpcli.problems.loading import section_from
 from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import CORE_FILES
+from mdpcli.results.manifest import CORE_FILES, key_for
 from mdpcli.results.record import Record
 from mdpcli.results.saving import dated_columns, save, save_solution
 from mdpcli.results.solution import Solution, figure_format
-from mdpcli.results.writers import Content, csv_long, npz_file
+from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.runtime import Array
 from mdpcli.runtime.threads import using_threads
 from mdpcli.version import FORMAT_VERSION
@@ -119,12 +119,13 @@ class Run:
     def save(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """With its solution, under one lock, so that no other run can come between the two."""
         record, report, files = self.record, ("simulation.json", self.summary), self.files(csv)
-        folder.check(record.key, [*CORE_FILES, *files, report[0]])
+        folder.check([*CORE_FILES, *files, report[0]])
         with folder.locked():
             # Every number is saved before any figure is drawn.
             if not folder.holds(record.key, record.converged, CORE_FILES + ("solution.csv",) * csv):
                 save_solution(record, folder, csv=csv, add=True)
-            summary = save(folder, "simulate", record.key, report, files, self.charts, plots)
+            key = key_for(record.key, json_file(vars(self.settings)))
+            summary = save(folder, "simulate", key, report, files, self.charts, plots)
             if plots != "none" and not folder.holds(
                 record.key, record.converged, [f"value.{plots}"]
             ):

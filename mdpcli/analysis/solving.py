@@ -95,7 +95,5 @@ def solve(
     """
     stopwatch = Stopwatch()
     with using_threads(threads):
-        problem = problem_from(
-            target, [*(overrides or {}).items(), *overrides_from(algorithm=algorithm)]
-        )
+        problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
         return Solution(solve_or_raise(problem, stopwatch))

@@ -12,11 +12,12 @@ from mdpcli.analysis.solving import Stopwatch, given_values
 from mdpcli.charts import Chart, Line, Panel
 from mdpcli.config.settings import to_steps
 from mdpcli.errors import InputError
-from mdpcli.problems.loading import Target
+from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_whole
 from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for
 from mdpcli.results.saving import save
 from mdpcli.results.writers import csv_records
 from mdpcli.runtime.threads import thread_count, using_threads
@@ -165,6 +166,7 @@ def save_timings(
             (row for row in rows if row["m"]),
             key=lambda row: (not row["converged"], row["seconds"]),
         )["m"],
+        "config": config.written()[0],
         "timings": rows,
         "warnings": problem.diagnosis[1]
         + [f"{unfinished} of the runs did not converge; raise `max_iter` or `tol`"]
@@ -177,7 +179,7 @@ def save_timings(
     return save(
         folder,
         "bench",
-        config.model_key,
+        key_for(config.model_key, markdown.encode()),
         report,
         files,
         lambda: [_chart(problem, rows)],
@@ -196,5 +198,5 @@ def bench(
 ) -> list[Row]:
     """The rows of `timings.csv`: `vfi`, `hpi`, `auto`, and `opi` at each m. Writes nothing."""
     with using_threads(threads):
-        problem = problem_from(target, (overrides or {}).items())
+        problem = problem_from(target, overrides_from(overrides))
         return time_algorithms(problem, *plan(problem, m, repeats))

@@ -7,14 +7,14 @@ from mdpcli.analysis.origins import first_state
 from mdpcli.analysis.paths import length_of
 from mdpcli.analysis.solving import given_values
 from mdpcli.problems.footprint import bytes_needed
-from mdpcli.problems.loading import Target
+from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import problem_from
 from mdpcli.problems.points import points_of
 
 
 def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Build the model and report its size. Raises `InputError`, listing the mistakes."""
-    problem = problem_from(config, (overrides or {}).items())
+    problem = problem_from(config, overrides_from(overrides))
     settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
     given_values(problem)
     length_of(problem, settings)

@@ -73,7 +73,9 @@ def run(arguments: Sequence[str]) -> int:
     except Exception as error:
         status, mistakes = _diagnose(error)
     if status == Status.INTERRUPTED and not Terminal.has_reported:
-        mistakes = [Mistake("interrupted")]
+        mistakes = [
+            Mistake("interrupted" + "; finished points are stored" * ("sweep" in arguments[:1]))
+        ]
     if mistakes:
         terminal = Terminal("--json" in arguments)
         terminal.errors(mistakes)

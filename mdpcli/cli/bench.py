@@ -39,7 +39,7 @@ def bench(
         )
         runs, rounds = timing.plan(problem, timing.DEFAULT_STEPS if m is None else m, repeats)
         folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
-        folder.check(problem.config.model_key, timing.FILES)
+        folder.check(timing.FILES)
         with terminal.progress("timing", remaining=True) as update:
             rows = timing.time_algorithms(
                 problem, runs, rounds, lambda: update("timing", next(done) / total)
@@ -72,5 +72,5 @@ def bench(
         f"{best['speedup']:.1f} times as fast as vfi.",
         "cyan",
     )
-    terminal.finish(summary)
+    terminal.finish(summary, folder.has_moved_files)
     return Status.DONE if summary["converged"] else Status.NOT_CONVERGED

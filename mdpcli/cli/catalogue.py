@@ -1,5 +1,7 @@
 """The commands that tell what can be written in a config."""
 
+from shutil import get_terminal_size
+from textwrap import wrap
 from typing import Annotated
 
 import typer
@@ -38,7 +40,8 @@ def list_names(as_json: options.Json = False) -> None:
     for title, names in found.items():
         terminal.say(lead=title.capitalize())
         for name, description in names.items():
-            terminal.say(description, lead=f"  {name:22}")
+            lines = wrap(description, max(30, get_terminal_size().columns - 25))
+            terminal.say(f"\n{' ' * 24}".join(lines), lead=f"  {name:22}")
     terminal.json(found)
 
 

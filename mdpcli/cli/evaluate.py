@@ -32,7 +32,7 @@ def evaluate(
         with terminal.progress("evaluating the policy"):
             problem = problem_from(target, options.overrides(assignments, out, no_plots))
             folder = Folder(problem.config.folder)
-            folder.check(problem.config.model_key, evaluation.FILES)
+            folder.check(evaluation.FILES)
             value, warnings = evaluation.policy_value(problem, policy)
         best = reusable(folder, problem)[0] or solve_watched(problem, terminal, None)
         if best.summary["status"] == "interrupted":
@@ -54,5 +54,5 @@ def evaluate(
     )
     terminal.say(f"  Its value averages {number(summary['mean_value'])} over states.\n", "cyan")
     terminal.say(f"The best value is known to within {rounded_up(summary['error_bound'])}.")
-    terminal.finish(summary)
+    terminal.finish(summary, folder.has_moved_files)
     return Status.DONE if best.converged else Status.NOT_CONVERGED

@@ -19,7 +19,7 @@ def _tell(terminal: Terminal, summary: Mapping[str, Any], action: str) -> None:
     settings, exact = summary["settings"], summary.get("stationary") or summary["all_dates"]
     rows = [
         [
-            action if name == "action" else name,
+            f"action: {action}" if name == "action" != action else name,
             *map(
                 number,
                 (
@@ -119,14 +119,14 @@ def simulate(
         config, folder = problem.config, Folder(problem.config.folder)
         first_state(problem, config.simulate)
         length_of(problem, config.simulate)
-        folder.check(stored.key if stored else config.key, CORE_FILES + FILES)
+        folder.check(CORE_FILES + FILES)
         if not stored:
             stored, reason = reusable(folder, problem)
             if reason:
                 terminal.note(reason)
         record = stored or solve_watched(problem, terminal, folder)
         if record.summary["status"] == "interrupted":
-            terminal.finish(save_solution(record, folder))
+            terminal.finish(save_solution(record, folder), folder.has_moved_files)
             return Status.INTERRUPTED
         run = Run(record, config.simulate)
         with terminal.progress("simulating"):
@@ -136,5 +136,5 @@ def simulate(
     tell_solution(terminal, record.summary)
     blueprint = problem.blueprint
     _tell(terminal, summary, "" if blueprint.components else blueprint.actions.name)
-    terminal.finish(summary, "beside the solution")
+    terminal.finish(summary, folder.has_moved_files, "beside the solution")
     return Status.DONE if record.converged else Status.NOT_CONVERGED

@@ -45,7 +45,7 @@ def solve(
         with terminal.progress("building the model"):
             problem = problem_from(target, changes)
         config, folder = problem.config, Folder(problem.config.folder)
-        folder.check(config.key, CORE_FILES + ("solution.csv",) * csv)
+        folder.check(CORE_FILES + ("solution.csv",) * csv)
         if m and config.algorithm.name != "opi":
             terminal.note("--m applies to opi alone; add --algorithm opi")
         begun = resumable(folder, problem) if resume else None
@@ -61,7 +61,7 @@ def solve(
                 csv and not interrupted,
             )
     tell_solution(terminal, summary)
-    terminal.finish(summary)
+    terminal.finish(summary, folder.has_moved_files)
     return (
         Status.INTERRUPTED
         if interrupted

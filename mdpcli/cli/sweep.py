@@ -70,6 +70,7 @@ def sweep(
     """Solve over a grid of parameters: one table, and overlaid figures."""
     from mdpcli.config.data import Typed
     from mdpcli.config.overrides import split_assignment
+    from mdpcli.results.folder import Folder
     from mdpcli.sweeps.overlays import moving_columns
     from mdpcli.sweeps.sweep import Keeping, plan_sweep, save_sweep, solve_points
 
@@ -83,21 +84,17 @@ def sweep(
             target, varied, options.overrides(assignments, out, no_plots), jobs, scheduler, threads
         )
         config = plan.points[0].config
-        keeping = Keeping(config.folder, not no_arrays, config.output.plots, csv)
-        try:
-            rows, solved_now = solve_points(
-                plan,
-                keeping,
-                lambda done, total: update(f"point {done:,} of {total:,}", done / max(1, total)),
-                terminal.note,
-            )
-        except KeyboardInterrupt:
-            terminal.note("finished points are stored; run the same command to go on")
-            raise
+        keeping = Keeping(Folder(config.folder), not no_arrays, config.output.plots, csv)
+        rows, solved_now = solve_points(
+            plan,
+            keeping,
+            lambda done, total: update(f"point {done:,} of {total:,}", done / max(1, total)),
+            terminal.note,
+        )
         update("saving", None)
         summary = save_sweep(plan, rows, solved_now, keeping)
     _tell(terminal, summary, rows, moving_columns(rows, summary["varied"]))
-    terminal.finish(summary, rows=rows)
+    terminal.finish(summary, keeping.folder.has_moved_files, rows=rows)
     return (
         Status.FAILED
         if summary["failed"]

@@ -71,19 +71,25 @@ class Terminal:
         from rich.text import Text
 
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for at, heading in enumerate(headings):
-            table.add_column(
-                Text(_harmless(heading)), justify="right" if at else "left", overflow="fold"
-            )
-        for row in rows:
-            table.add_row(*(Text(_harmless(cell)) for cell in row))
-        console = _console(stderr=False)
+        console, rows = _console(stderr=False), [[_harmless(cell) for cell in row] for row in rows]
         if not console.is_terminal:
             console.width = 1000
+        for at, heading in enumerate(headings):
+            # A heading may wrap between its words; a number never does.
+            heading = _harmless(heading.replace("_", " ") if console.is_terminal else heading)
+            least = max(map(len, [*heading.split(), *(row[at] for row in rows), ""]))
+            width = (
+                least if len(headings) * 2 + sum(map(len, headings)) > console.width - 15 else None
+            )
+            table.add_column(
+                Text(heading), justify="right" if at else "left", min_width=least, width=width
+            )
+        for row in rows:
+            table.add_row(*map(Text, row))
         self.say()
         if title:
             self.say(lead=title)
-        console.print(table)
+        console.print(table, crop=False)
         self.say()
 
     def json(self, document: Any) -> None:
@@ -92,10 +98,14 @@ class Terminal:
 
             print(strict_json(document), flush=True)
 
-    def finish(self, report: dict[str, Any], aside: str = "", **extra: Any) -> None:
+    def finish(
+        self, report: dict[str, Any], has_moved_files: bool, aside: str = "", **extra: Any
+    ) -> None:
         """End a command that wrote a folder."""
         place = ", ".join(filter(None, (report["folder"], aside)))
         self.say(f"{place}: {', '.join(report['files'])}", lead="Saved in ")
+        if has_moved_files:
+            self.note(f"the files that this displaced are in {report['folder']}/previous")
         self.warnings(report["warnings"])
         self.json(report | extra)
         Terminal.has_reported = True

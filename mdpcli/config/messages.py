@@ -17,6 +17,7 @@ _BOUNDS = {
     "less_than": "below",
     "less_than_equal": "at most",
 }
+_OTHER_NAMES = {"pi": "hpi", "vi": "vfi", "mpi": "opi"}  # QuantEcon's
 _ADVICE = {
     "rho": " for the process to be stationary; try 0.99",
     "nu": ", as it is a standard deviation",
@@ -47,7 +48,8 @@ def unknown_key(key: Any, section: type[Section]) -> str:
         )
     if isinstance(key, str) and (":" in key or "=" in key):
         return "write a colon and a space between a key and its value, as in `size: 400`"
-    return f"unknown key; {suggest(fold(str(key)), section.model_fields)}"
+    home = "; a parameter goes under `parameters`" * ("parameters" in section.model_fields)
+    return f"unknown key{home}; {suggest(fold(str(key)), section.model_fields)}"
 
 
 def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
@@ -67,7 +69,8 @@ def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
         return f"{quoted(given)} is out of range: it must be {_BOUNDS[kind]} {bound:g}{advice}"
     if kind == "literal_error":
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return f"{quoted(given)} is not an option; {suggest(str(given), choices)}"
+        meant = _OTHER_NAMES.get(str(given), str(given))
+        return f"{quoted(given)} is not an option; {suggest(meant, choices)}"
     if kind in ("model_type", "dict_type"):
         keys = ", ".join(list(_section_at(section, path).model_fields)[:3])
         example = f" ({keys}, ...)" if kind == "model_type" else ""

@@ -35,7 +35,8 @@ _REFUSED = {
     ".": "attribute access is not allowed",
     "[": "indexing is not allowed",
     "=": "write `==` to compare",
-    **dict.fromkeys("'\"", "strings are not allowed"),
+    '"': "strings are not allowed",
+    "'": "strings are not allowed, nor primes in names: write `k_next` for k'",
     **dict.fromkeys("&|!~", "write `and`, `or` or `not`"),
 }
 

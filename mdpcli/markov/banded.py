@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.errors import MDPError
 from mdpcli.runtime import Array
-from mdpcli.runtime.jit import kernel, summing_kernel
+from mdpcli.runtime.jit import inlined, kernel, summing_kernel
 from mdpcli.runtime.threads import pieces
+
+_LEAST = 5e-324
 
 
 @kernel
@@ -75,45 +78,76 @@ def _censor(start: int, stop: int, width: int, band: Array, exits: Array) -> Non
                     onward[k] += entering * leaving[k]
 
 
+@inlined
+def _log_inflow(width: int, band: Array, logs: Array, state: int) -> float:
+    """Term by term in logarithms, for flows too small to add up as they are."""
+    top, total = -np.inf, 0.0
+    for row in range(max(0, state - width), state):
+        term = logs[row] + np.log2(band[row, state - max(0, row - width)])
+        if term > top:
+            top, total = term, total * np.exp2(top - term) + 1
+        elif term > -np.inf:
+            total += np.exp2(term - top)
+    return float(top + np.log2(total))
+
+
 @kernel
 def _restore(width: int, band: Array, exits: Array, mass: Array, logs: Array) -> None:
-    """Masses can differ by more than floats hold, so the window of those in use is rescaled as
-    it moves, and each state records the logarithm of its mass."""
+    """Masses can differ by more than floats hold, so each state records its logarithm, and
+    `mass` holds those in use on a common scale."""
     mass[0], logs[0], log_scale = 1.0, 0.0, 0.0
     for state in range(1, len(mass)):
-        first, inflow, largest = max(0, state - width), 0.0, 0.0
+        first, inflow = max(0, state - width), 0.0
         for row in range(first, state):
             inflow += mass[row] * band[row, state - max(0, row - width)]
-            largest = max(largest, mass[row])
-        outflow = max(exits[state], 1e-250)
-        mass[state] = inflow / outflow
-        logs[state] = np.log2(mass[state]) + log_scale
-        largest = max(largest, mass[state])
-        if largest > 1e50 or 0 < largest < 1e-50:
+        is_faint = inflow < 1e-150
+        logs[state] = (
+            _log_inflow(width, band, logs, state) if is_faint else np.log2(inflow) + log_scale
+        )
+        logs[state] -= np.log2(max(exits[state], _LEAST))
+        mass[state] = np.exp2(logs[state] - log_scale)
+        if is_faint or mass[state] > 1e50:
+            log_scale = -1e300
             for row in range(first, state + 1):
-                mass[row] /= largest
-            log_scale += np.log2(largest)
+                log_scale = max(log_scale, logs[row])
+            for row in range(first, state + 1):
+                mass[row] = np.exp2(logs[row] - log_scale)
 
 
-def _reduce_band(band: Array, width: int) -> Array:
+def _reduce_band(band: Array, width: int) -> tuple[Array, Array]:
+    """The base-2 logarithms of the masses, and each state's chance of reaching an earlier one."""
     count = len(band)
-    exits, logs = np.zeros(count), np.empty(count)
+    exits, logs = np.ones(count), np.empty(count)
     for start, stop in reversed(pieces(count, 0.3 * count * width**2)):
         _censor(start, stop, width, band, exits)
     _restore(width, band, exits, np.empty(count), logs)
+    return logs, exits
+
+
+def _normalised(logs: Array) -> Array:
     mass = np.exp2(logs - logs.max())
     return np.asarray(mass / mass.sum())
 
 
-def reduce_states(matrix: Any, order: Array, width: int) -> Array:
-    """The stationary distribution of an irreducible CSR matrix, given its `banded_order`."""
+def reduce_states(matrix: Any, order: Array, width: int, among: slice) -> Array:
+    """The stationary distribution of an irreducible CSR matrix, given its `banded_order`, and
+    conditional on the states `among`."""
     place = _inverse(order)
     band = np.zeros((len(order), min(len(order), 2 * width + 1)))
     _fill(matrix.indptr, matrix.indices, matrix.data, place, width, band)
-    mass: Array = _reduce_band(band, width)[place]
-    return mass
+    logs, exits = _reduce_band(band, width)
+    wanted = place[among]
+    # What a state's mass could be off by, had its inflow from the heaviest before it underflowed.
+    heaviest = np.maximum.accumulate(np.append(-np.inf, logs[:-1]))
+    doubt = heaviest + np.log2(_LEAST) - np.log2(np.maximum(exits, _LEAST))
+    if not doubt[wanted].max() < logs[wanted].max() - 30:
+        raise MDPError(
+            "parts of this chain reach each other with chances below 1e-308, so its long-run "
+            "distribution is beyond floating point; for a shock, use `method: rouwenhorst`"
+        )
+    return _normalised(logs[wanted])
 
 
 def reduce_dense(matrix: Array) -> Array:
     """The stationary distribution of an irreducible dense matrix."""
-    return _reduce_band(np.array(matrix, order="C"), len(matrix) - 1)
+    return _normalised(_reduce_band(np.array(matrix, order="C"), len(matrix) - 1)[0])

@@ -78,9 +78,10 @@ def _absorption(chain: Any, classes: Array, start: Array) -> Array:
     looped = sparse.vstack(rows, format="csr")
     looped.eliminate_zeros()
     reached = np.flatnonzero(recurrent_classes(looped) >= 0)
-    visits = np.zeros(looped.shape[0])
-    visits[reached] = stationary_of(looped[reached][:, reached])
-    return np.asarray(visits[1 : count + 1] / visits[1 : count + 1].sum())
+    ends = reached[1 : np.searchsorted(reached, count + 1)] - 1
+    weights = np.zeros(count)
+    weights[ends] = stationary_of(looped[reached][:, reached], among=slice(1, 1 + len(ends)))
+    return weights
 
 
 def _numbered_in_order(classes: Array) -> Array:

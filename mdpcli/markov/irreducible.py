@@ -6,6 +6,7 @@ What is left goes to aggregation over the chain's weakly coupled blocks.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,10 @@ _RESIDUAL = 1e-14
 _AGREEMENT = 1e-8
 _LONGEST_BLOCK = 1024
 _MOST_BLOCKS = 3000
+_ALL = slice(None)
 
 
-def _settle(step: Callable[[Array], Array], mass: Array) -> Array | None:
+def _settle(step: Callable[[Array], Array], longest_block: int, mass: Array) -> Array | None:
     """None if the chain mixes too slowly."""
     gmres, block, best = Gmres(len(mass), 10, np.float64), 8, np.inf
 
@@ -37,7 +39,7 @@ def _settle(step: Callable[[Array], Array], mass: Array) -> Array | None:
         # Blurring the block's length leaves a periodic chain no other fixed point.
         return np.asarray((vector + step(vector)) / 2)
 
-    while block <= _LONGEST_BLOCK:
+    while block <= longest_block:
         residual = advance(mass) - mass
         size = float(np.abs(residual).sum())
         if size <= _RESIDUAL or best / 2 < size <= 100 * _RESIDUAL:
@@ -51,17 +53,23 @@ def _settle(step: Callable[[Array], Array], mass: Array) -> Array | None:
     return None
 
 
-def by_iteration(step: Callable[[Array], Array], support: Array) -> Array | None:
-    """From a forward step, and a mask of the class. None if the result cannot be trusted."""
-    first = _settle(step, support / support.sum())
+def _from_two_starts(settle: Callable[[Array], Array | None], support: Array) -> Array | None:
+    first = settle(support / support.sum())
     if first is None:
         return None
     # Shaking the answer moves mass between any parts that barely communicate, and there it stays.
     shaken = (first + 0.01 * support / support.sum()) * np.random.default_rng(0).random(len(first))
-    second = _settle(step, shaken / shaken.sum())
+    second = settle(shaken / shaken.sum())
     if second is None or np.abs(first - second).sum() > _AGREEMENT:
         return None
     return np.asarray(first * support / (first * support).sum())
+
+
+def by_iteration(
+    step: Callable[[Array], Array], support: Array, longest_block: int = _LONGEST_BLOCK
+) -> Array | None:
+    """From a forward step, and a mask of the class. None if the result cannot be trusted."""
+    return _from_two_starts(partial(_settle, step, longest_block), support)
 
 
 def _weak_blocks(matrix: Any) -> Array | None:
@@ -83,35 +91,41 @@ def _by_aggregation(matrix: Any) -> Array | None:
         return None
     count, forward = len(blocks), matrix.T.tocsr()
     membership = sparse.csr_array((np.ones(count), blocks, np.arange(count + 1)))
-    into_blocks, mass = matrix @ membership, np.full(count, 1 / count)
-    for _ in range(2000):
-        within = mass / np.bincount(blocks, mass)[blocks]
-        between = (membership.T @ sparse.diags_array(within) @ into_blocks).toarray()
-        new = within * np.maximum(reduce_dense(between), 1e-250)[blocks]
-        for _ in range(20):
-            new = 0.2 * new + 0.8 * (forward @ new)
-        if np.abs(new - mass).sum() < 1e-13:
-            return np.asarray(new / new.sum())
-        mass = new
-    return None
+    into_blocks = matrix @ membership
+
+    def settle(mass: Array) -> Array | None:
+        for _ in range(2000):
+            within = mass / np.bincount(blocks, mass)[blocks]
+            between = (membership.T @ sparse.diags_array(within) @ into_blocks).toarray()
+            new = within * np.maximum(reduce_dense(between), 1e-250)[blocks]
+            for _ in range(20):
+                new = 0.2 * new + 0.8 * (forward @ new)
+            if np.abs(new - mass).sum() < 1e-13:
+                return np.asarray(new / new.sum())
+            mass = new
+        return None
+
+    return _from_two_starts(settle, np.ones(count))
 
 
-def stationary_of(matrix: Any, may_iterate: bool = True) -> Array:
-    """For an irreducible CSR matrix."""
+def stationary_of(matrix: Any, may_iterate: bool = True, among: slice = _ALL) -> Array:
+    """For an irreducible CSR matrix, conditional on the states `among`."""
     order, width = banded_order(matrix)
-    count, mass = len(order), None
+    count = len(order)
     work = count * float(width) ** 2
     if work <= max(QUICK_REDUCTION, 1000 * matrix.nnz) and count * width <= 20 * matrix.nnz + 1e7:
-        return reduce_states(matrix, order, width)
-    if may_iterate:
-        mass = by_iteration(matrix.T.tocsr().dot, np.ones(count))
-    if mass is None and work <= _PATIENT_REDUCTION and 32.0 * count * width < available_memory():
-        mass = reduce_states(matrix, order, width)
-    if mass is None:
+        return reduce_states(matrix, order, width, among)
+    can_reduce = work <= _PATIENT_REDUCTION and 32.0 * count * width < available_memory()
+    step, longest_block = matrix.T.tocsr().dot, 32 if can_reduce else _LONGEST_BLOCK
+    mass = by_iteration(step, np.ones(count), longest_block) if may_iterate else None
+    if mass is None and not can_reduce:
         mass = _by_aggregation(matrix)
-    if mass is None:
-        raise MDPError(
-            f"the chain on these {count:,} states mixes too slowly to iterate on, and is too large "
-            "to reduce exactly, so its stationary distribution is out of reach; use smaller grids"
-        )
-    return mass
+    # Iteration gets masses right absolutely, which says little of a tiny share of them.
+    if mass is not None and mass[among].sum() > 1e-5:
+        return np.asarray(mass[among] / mass[among].sum())
+    if can_reduce:
+        return reduce_states(matrix, order, width, among)
+    raise MDPError(
+        f"the chain on these {count:,} states mixes too slowly to iterate on, and is too large "
+        "to reduce exactly, so its stationary distribution is out of reach; use smaller grids"
+    )

@@ -13,7 +13,7 @@ from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.formulas.general import MOST_ENTRIES_TO_TABULATE
 from mdpcli.formulas.linking import Linker
 from mdpcli.formulas.operators import operator_for
-from mdpcli.formulas.parser import FormulaError, Node
+from mdpcli.formulas.parser import NAME, FormulaError, Node, canonical_name
 from mdpcli.formulas.program import Formulas, Program
 from mdpcli.markov.space import Axis, Space
 from mdpcli.models import custom_report
@@ -145,6 +145,11 @@ class Custom(Model):
             raise InputError(mistakes)
         return Formulas(linker, feasible, reward, [moves[name] for name in self.states])
 
+    def _unused(self) -> list[str]:
+        texts = [*self.define.values(), *self.feasible, self.reward, *self.next.values()]
+        text = canonical_name(" ".join([*texts, getattr(self.terminal, "formula", "")]))
+        return sorted(self.parameters.keys() - set(NAME.findall(text)))
+
     def _action_grids(self) -> dict[str, Grid]:
         return {
             name: self.states[grid] if isinstance(grid, str) else grid
@@ -170,6 +175,9 @@ class Custom(Model):
         noise = [part.axis(name) for name, part in self.noise.items()]
         program = Program(self._formulas(), self.parameters, space, actions, noise)
         warnings = [warning for axis in noise for warning in axis.warnings]
+        warnings += [
+            f"no formula uses the parameter `{name}`; check its spelling" for name in self._unused()
+        ]
         can_vouch = program.moves_with_actions_alone and len(states) == 1
         if self.monotone and not can_vouch:
             warnings.append(

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from mdpcli.config.fields import fold
 from mdpcli.config.messages import explain, unknown_key
 from mdpcli.config.overrides import with_value
+from mdpcli.config.resolved import resolve
 from mdpcli.config.section import Section
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.errors import InputError, Mistake, quoted, suggest
@@ -53,8 +54,21 @@ def read_source(target: Target) -> tuple[Source, list[Mistake]]:
     elif is_file or path.suffix or len(path.parts) != 1:
         name = path.stem
     else:
-        raise InputError(f"{quoted(target)} is neither a file nor a model; {suggest(name, MODELS)}")
+        configs = [found.name for found in Path().glob("*.yaml") if found.stem == path.name]
+        remedy = suggest(name, configs or MODELS)
+        if os.path.isdir(path):  # noqa: PTH112
+            raise InputError(
+                "this folder has no config.yaml; name a config, or a sweep's point", file=str(path)
+            )
+        raise InputError(f"{quoted(target)} is neither a file nor a model; {remedy}")
+    if path.suffix.lower() in (".csv", ".npz", ".npy"):
+        example = f"model: {{name: table, beta: 0.95, file: {path.name}}}"
+        raise InputError(f"this is data, which a config names, as in `{example}`", file=str(path))
     document = read_document(path)
+    if path.name == "config.yaml" and path.with_name("manifest.json").exists():
+        # A result's own config leads back to its folder, wherever that has been moved.
+        name = path.resolve().parent.name
+        document.content = with_value(document.content, ["output", "dir"], str(path.parent), None)
     source = Source(document.content, name, path, path.parent, tuple(document.warnings))
     return source, document.mistakes
 
@@ -128,7 +142,7 @@ def _combination_mistakes(model: Model, algorithm: AlgorithmSettings) -> Iterabl
     if algorithm.name == "lp":
         obstacles = {
             "a horizon": model.horizon,
-            "taste shocks": model.taste_shock,
+            "taste shocks (`taste_shock: 0` turns them off)": model.taste_shock,
             "a continuous choice": is_continuous,
         }
         for obstacle in (name for name, present in obstacles.items() if present):
@@ -197,12 +211,18 @@ def with_settings(config: Config, overrides: Overrides) -> Config:
     overrides = list(overrides)
     touched = {_Outline.key_for(key.partition(".")[0]) for key, _ in overrides}
     keep = {name: getattr(config, name) for name in ("model", *SETTINGS) if name not in touched}
-    return configure(config.source, overrides, keep=keep)
+    source = config.source
+    if source.file is None and "model" in touched:  # the caller's own dict may have changed since
+        model = resolve(config.model, "model", lambda _, data: data)
+        source = replace(source, content={**source.content, "model": model})
+    return configure(source, overrides, keep=keep)
 
 
-def overrides_from(**sections: Any) -> list[tuple[str, Any]]:
-    """From keyword arguments like `algorithm={"m": 20}`, or `algorithm="opi"`."""
-    found: list[tuple[str, Any]] = []
+def overrides_from(overrides: Mapping[str, Any] | None, **sections: Any) -> list[tuple[str, Any]]:
+    """From Python's arguments: a dict of keys, and sections like `algorithm={"m": 20}`."""
+    if not isinstance(overrides or {}, Mapping):
+        raise InputError(f'give a dict like {{"model.beta": ...}}, not {quoted(overrides)}')
+    found = [(str(key), value) for key, value in (overrides or {}).items()]
     for section, given in sections.items():
         if isinstance(given, Mapping):
             found += [(f"{section}.{key}", value) for key, value in given.items()]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.config.data import Data
 from mdpcli.errors import InputError
 from mdpcli.markov.diagnosis import diagnose
 from mdpcli.markov.space import Space
@@ -15,6 +16,7 @@ from mdpcli.operators.base import Operator
 from mdpcli.operators.taste import TasteShocks
 from mdpcli.problems.config import Config
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values
+from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
 from mdpcli.runtime import Array
 
@@ -41,14 +43,33 @@ class Problem:
         )
         if size is None or config.algorithm.form != "value":
             problem._require_room()
-        return problem
+        return problem._pinned()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem.build, (self.config,)
 
     def under(self, config: Config) -> "Problem":
-        """The same model with other settings; it is rebuilt only if its search changes."""
-        if config.algorithm.search != self.config.algorithm.search:
-            return Problem.build(config)
+        """With another config. It is built again only if the model or the search changes."""
+        old = self.config
+        if config.model is not old.model or config.algorithm.search != old.algorithm.search:
+            return Problem.build(replace(config, source=replace(config.source, digests={})))
         problem = replace(self, config=config)
         problem._require_room()
+        return problem._pinned()
+
+    def _pinned(self) -> "Problem":
+        """With values from a result folder held in the config, as that folder may be ours."""
+        problem = self
+        for name, key in (("model", "terminal"), ("algorithm", "initial")):
+            section = getattr(self.config, name)
+            if isinstance(given := getattr(section, key), Data):
+                with self.config.source.locating():
+                    value = from_result(self.space, given, f"{name}.{key}")
+                if value is not None:
+                    section = section.model_copy(
+                        update={key: Data(array=np.ascontiguousarray(value))}
+                    )
+                    problem = replace(problem, config=replace(problem.config, **{name: section}))
         return problem
 
     def _require_room(self) -> None:

@@ -7,44 +7,8 @@ from mdpcli.errors import InputError
 from mdpcli.formulas.evaluation import evaluate
 from mdpcli.formulas.linking import Linker
 from mdpcli.formulas.parser import FormulaError
-from mdpcli.markov.space import Axis
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.arrays import read_npz
 from mdpcli.runtime import Array
-
-
-def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -> Array:
-    """Linear between the old points, and flat beyond them. Labels must match."""
-    if np.array_equal(old, axis.values):
-        return value
-    if not axis.is_numeric or old.dtype.kind not in "fiu":
-        places = {label: at for at, label in enumerate(old.tolist())}
-        if missing := [label for label in axis.values.tolist() if label not in places]:
-            raise InputError(f"that result has no value for {axis.name} {missing[0]}", key)
-        return np.take(value, [places[label] for label in axis.values.tolist()], dimension)
-    order = np.argsort(old, kind="stable")
-    place = np.interp(axis.values, old[order], np.arange(len(old)))
-    below = place.astype(int)
-    low, high = (
-        np.take(value, order[at], dimension) for at in (below, np.minimum(below + 1, len(old) - 1))
-    )
-    share = (place - below).reshape(-1, *[1] * (value.ndim - dimension - 1))
-    return np.asarray(low + share * (high - low))
-
-
-def _from_result(problem: Problem, data: Data, key: str) -> Array | None:
-    if data.path is None or data.path.suffix.lower() != ".npz":
-        return None
-    names = problem.space.names
-    stored = read_npz(data.path, {"value", "axes", *(f"grid_{name}" for name in names)})
-    if not {"value", "axes"} <= stored.keys():
-        return None
-    if (theirs := tuple(stored["axes"].tolist())) != names:
-        raise InputError(f"that result's axes are {', '.join(theirs)}, not {', '.join(names)}", key)
-    value = stored["value"][0] if stored["value"].ndim > len(names) else stored["value"]
-    for dimension, axis in enumerate(problem.space.axes):
-        value = _regridded(value, dimension, stored[f"grid_{axis.name}"], axis, key)
-    return value
 
 
 def value_function(problem: Problem, given: float | Data | ValueFormula | None, key: str) -> Array:
@@ -60,6 +24,5 @@ def value_function(problem: Problem, given: float | Data | ValueFormula | None, 
             raise InputError(str(error), key) from None
         found = np.broadcast_to(result, problem.space.shape)
     elif isinstance(given, Data):
-        stored = _from_result(problem, given, key)
-        found = given.load("value") if stored is None else stored
+        found = given.load("value")
     return problem.value_in(found, key)

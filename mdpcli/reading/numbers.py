@@ -115,6 +115,8 @@ def _range(text: str) -> list[str]:
     if not all(number.is_finite() for number in (start, stop, step)) or step <= 0 or stop < start:
         raise ValueError(f"{quoted(text)} is not a range; write it like 1..200 or 0.9..0.99:0.01")
     steps = (stop - start) / step + Decimal("1e-20")  # thirds do not divide exactly
+    if not colon and stop - start != (stop - start).to_integral_value():
+        raise ValueError(f"{quoted(text)} needs a step to reach its end, as in 0.9..0.99:0.01")
     if steps >= LONGEST_RANGE:
         raise ValueError(
             f"{quoted(text)} has more than {LONGEST_RANGE:,} values; use a larger step"
@@ -130,6 +132,8 @@ def expand_list(text: str) -> list[str]:
     ):
         if not item:
             raise ValueError(f"{quoted(text)} has an empty value; write it like 1,5,20 or 1..200")
+        if re.fullmatch(r"[-+.\d]+(:[-+.\d]+)+", item) and ".." not in item:
+            raise ValueError(f"{quoted(item)} is not a range; write it like 0.9..0.99:0.01")
         values += _range(item) if re.match(r"[-+−]?\.?\d.*\.\.", item) else [item]
         if len(values) > LONGEST_RANGE:
             raise ValueError(f"{quoted(text)} has more than {LONGEST_RANGE:,} values")

@@ -88,7 +88,9 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
         x, y = x[kept], y[..., kept]
     if line.style == "bars":
         gaps = np.diff(np.unique(x))
-        return axes.bar(x, y, 0.85 * (gaps.min() if len(gaps) else 1), color=colour)
+        width = 0.85 * (gaps.min() if len(gaps) else 1)
+        is_measure = line.x.dtype.kind == "f" and len(gaps)  # a wide bar would suggest a range
+        return axes.bar(x, y, min(width, gaps.sum() / 20) if is_measure else width, color=colour)
     if line.style == "band":
         return axes.fill_between(x, y[0], y[1], color=_COLOURS[5], alpha=0.35, linewidth=0)
     look: dict[str, Any] = {"color": colour, "linestyle": _DASHES[turn % len(_DASHES)]}

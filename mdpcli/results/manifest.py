@@ -1,6 +1,8 @@
 """A folder's record of which files are ours, and of the config that they belong to."""
 
+import hashlib
 import json
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,20 +33,55 @@ def _is_plain_name(name: str) -> bool:
     return name == Path(name).name and not name.startswith(".") and name not in ("", "previous")
 
 
+def model_of(key: str) -> str:
+    return key.partition("-")[0]
+
+
+def key_for(model_key: str, content: bytes) -> str:
+    """For a command whose files depend on more than a config."""
+    return f"{model_key}-{hashlib.sha256(content).hexdigest()[:16]}"
+
+
 @dataclass
 class Manifest:
-    """`key` is a `Config.key`, or a `model_key` alone where there is no solution."""
-
-    key: str = ""
+    keys: dict[str, str] = field(default_factory=dict)  # by command; each starts with a model's
     converged: bool = False
     files: dict[str, str] = field(default_factory=dict)  # the command that wrote each
 
-    @property
-    def model_key(self) -> str:
-        return self.key.partition("-")[0]
-
     def content(self) -> bytes:
         return json_file({"format_version": FORMAT_VERSION, **vars(self)}, indent=None)
+
+    def only(self, commands: Collection[str]) -> "Manifest":
+        return Manifest(
+            {command: key for command, key in self.keys.items() if command in commands},
+            self.converged and "solve" in commands,
+            {name: command for name, command in self.files.items() if command in commands},
+        )
+
+    def without(self, commands: Collection[str]) -> "Manifest":
+        return self.only({*self.keys, *self.files.values()} - set(commands))
+
+    def __or__(self, other: "Manifest") -> "Manifest":
+        converged = other.converged if "solve" in other.keys else self.converged
+        return Manifest(self.keys | other.keys, converged, self.files | other.files)
+
+    def displaced_by(self, command: str, key: str, converged: bool) -> tuple[set[str], set[str]]:
+        """The commands whose files a new result sends to `previous/`, and those it just outdates.
+
+        Only a solve displaces other commands' files. A simulation belongs to its solution, and so
+        cannot go to `previous/` alone.
+        """
+        old = self.keys.get(command)
+        if command != "solve":
+            others = {command} if old not in (None, key) else set()
+            return (set(), others) if command == "simulate" else (others, set())
+        if old is None:
+            return {
+                by for by, theirs in self.keys.items() if model_of(theirs) != model_of(key)
+            }, set()
+        if old != key or (self.converged and not converged):
+            return {*self.keys, *self.files.values()}, set()
+        return set(), set() if self.converged else {"solve", "simulate"}
 
     @classmethod
     def of(cls, folder: Path) -> "Manifest":
@@ -57,8 +94,10 @@ class Manifest:
             require_known_format(stored["format_version"].tolist(), folder / SOLUTION)
         if len(stored) == 3:
             # The solution has the last word: a kill can come between it and the manifest.
-            files = manifest.files if manifest else dict.fromkeys(CORE_FILES, "solve")
-            return cls(str(stored["key"]), bool(stored["converged"]), files | {SOLUTION: "solve"})
+            solution = cls(
+                {"solve": str(stored["key"])}, bool(stored["converged"]), {SOLUTION: "solve"}
+            )
+            return (manifest or cls(files=dict.fromkeys(CORE_FILES, "solve"))) | solution
         if manifest is None and (folder / MANIFEST).exists():
             message = "this file is damaged, or is not mdp's; move it, or choose another folder"
             raise InputError(message, file=str(folder / MANIFEST))
@@ -70,7 +109,11 @@ class Manifest:
             stored = json.loads((folder / MANIFEST).read_bytes())
             version = stored["format_version"]
             files = {name: str(by) for name, by in stored["files"].items() if _is_plain_name(name)}
-            manifest = cls(str(stored["key"]), bool(stored["converged"]), files)
+            manifest = cls(
+                {by: str(key) for by, key in stored["keys"].items()},
+                bool(stored["converged"]),
+                files,
+            )
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
         require_known_format(version, folder / MANIFEST)

@@ -3,7 +3,7 @@
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import SOLUTION
+from mdpcli.results.manifest import SOLUTION, model_of
 from mdpcli.results.record import Stored
 from mdpcli.version import __version__
 
@@ -13,10 +13,11 @@ def resumable(folder: Folder, problem: Problem) -> Stored | None:
     if not (folder.path / SOLUTION).exists():
         return None
     stored = Stored(folder.path)
-    if stored.key.partition("-")[0] != problem.config.model_key:
+    if model_of(stored.key) != problem.config.model_key:
         raise InputError(
-            "this holds a different model, or its data has changed; leave out --resume, or start "
-            f"from it with --set algorithm.initial={folder.path}",
+            "this holds a different model, or its data has changed; go on with that one by "
+            f"`mdp solve {folder.path} --resume`, or start from it with "
+            f"--set algorithm.initial={folder.path}",
             file=str(folder.path),
         )
     return stored

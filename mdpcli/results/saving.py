@@ -20,18 +20,16 @@ def save(
     folder: Folder,
     command: str,
     key: str,
-    report: tuple[str, Mapping[str, Any]],
+    report: tuple[str, dict[str, Any]],
     files: Mapping[str, Content],
     charts: Callable[[], Sequence[Chart]],
     plots: str,
     **options: Any,
 ) -> dict[str, Any]:
     """Returns the report as it was last written, with the list of files."""
-    name, summary = (
-        report[0],
-        {**report[1], "folder": str(folder.path), "files": [*files, report[0]]},
-    )
-    folder.check(key, summary["files"])
+    name, summary = report
+    summary = {**summary, "folder": str(folder.path), "files": [*files, name]}
+    folder.check(summary["files"])
     with folder.locked():
         folder.write(command, key, {**files, name: json_file(summary)}, **options)
         if plots == "none":
@@ -49,7 +47,8 @@ def save(
                     f"{file} is not mdp's, so that figure was not saved",
                 ]
         summary["files"] += figures
-        folder.write(command, key, {**figures, name: json_file(summary)}, add=True)
+        options["add"] = True
+        folder.write(command, key, {**figures, name: json_file(summary)}, **options)
     return summary
 
 

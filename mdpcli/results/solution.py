@@ -32,6 +32,8 @@ class Solution:
         return f"<Solution {self.value.shape}: {state}, error bound {self.error_bound:.2g}>"
 
     def __getitem__(self, name: str) -> Array:
+        if name not in self:
+            raise KeyError(f"no array `{name}`; there are {', '.join(self._record.arrays)}")
         return self._record.arrays[name]
 
     def __contains__(self, name: str) -> bool:

@@ -78,7 +78,7 @@ def _shortfall(problem: Problem, result: Result) -> list[str]:
     reasons = {
         "max_iter": (
             f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; "
-            "raise `max_iter`, or go on with --resume"
+            "raise `max_iter`, or go on with `mdp solve --resume`"
         ),
         "rounding": (
             f"not converged: {reached}, and rounding keeps it from falling, "
@@ -86,7 +86,7 @@ def _shortfall(problem: Problem, result: Result) -> list[str]:
             "apart or beta too near 1; raise `tol`, or trim the grid where values are extreme"
         ),
     }
-    unfinished = f"stopped after {steps:,} greedy steps: {reached}; go on with --resume"
+    unfinished = f"stopped after {steps:,} greedy steps: {reached}; go on with `mdp solve --resume`"
     return [] if result.status == "converged" else [reasons.get(result.status, unfinished)]
 
 
@@ -102,6 +102,9 @@ class Solved(Record):
         self.converged, self.error_bound = result.status == "converged", result.error_bound
         self.status = result.status
         self._result, self._seconds, self._resumed_from = result, seconds, resumed_from
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solved, (self.problem, self._result, self._seconds, self._resumed_from)
 
     @property
     def key(self) -> str:  # type: ignore[override]

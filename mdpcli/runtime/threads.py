@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import pairwise
+from numbers import Integral
 from queue import SimpleQueue
 from typing import TypeVar
 
@@ -55,8 +56,8 @@ def thread_count() -> int:
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
     """Use at most `count` threads within the block; None changes nothing."""
-    if count is not None and count < 1:
-        raise InputError(f"must be 1 or more, not {count}", key="threads")
+    if count is not None and not (isinstance(count, Integral) and count >= 1):
+        raise InputError(f"must be a whole number, 1 or more, not {count!r}", key="threads")
     token = _limit.set(min(count, _CORES) if count else _limit.get())
     try:
         yield

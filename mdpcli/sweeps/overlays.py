@@ -78,8 +78,10 @@ def overlay_charts(points: Mapping[str, Mapping[str, Array]]) -> list[Chart]:
             )
             for label, c in points.items()
         ]
-    shares = [Panel(axis, height, lines("support", "height"))]
-    if height == "density":  # mass at one point makes densities hard to compare
+    # Mass at one point makes densities hard to compare, and probabilities cannot join them at all.
+    heights = {str(curves["labels"][2]) for curves in points.values()}
+    shares = [Panel(axis, height, lines("support", "height"))] * (len(heights) == 1)
+    if "density" in heights:
         shares.append(Panel(axis, "share at or below", lines("grid", "cumulative")))
     return [
         Chart(

@@ -10,13 +10,21 @@ from typing import Any
 from mdpcli.charts import Chart
 from mdpcli.errors import InputError
 from mdpcli.problems.config import Source
-from mdpcli.problems.loading import Overrides, Target, configure, outline_of, read_source
+from mdpcli.problems.loading import (
+    Overrides,
+    Target,
+    configure,
+    outline_of,
+    overrides_from,
+    read_source,
+)
 from mdpcli.problems.points import Point, points_of
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for
 from mdpcli.results.saving import save
 from mdpcli.results.solution import figure_format
-from mdpcli.results.writers import csv_records
+from mdpcli.results.writers import as_bytes, csv_records
 from mdpcli.runtime.threads import using_threads
 from mdpcli.sweeps import overlays
 from mdpcli.sweeps.cluster import run_on_cluster
@@ -42,7 +50,7 @@ class Plan:
 class Keeping:
     """Where results go, and which."""
 
-    root: Path
+    folder: Folder
     arrays: bool
     plots: str
     csv: bool
@@ -93,13 +101,13 @@ def solve_points(
     rows: list[Row | None] = [None] * len(points)
     with ExitStack() as stack:
         if keeping:
-            Folder(keeping.root).check(plan.model_key, FILES)
-            shelf = Folder(keeping.root / POINTS)
-            shelf.check("", ())
+            keeping.folder.check(FILES)
+            shelf = Folder(keeping.folder.path / POINTS)
+            shelf.check(())
             stack.enter_context(shelf.locked())
             present = {path.name for path in shelf.path.iterdir()}
             rows = [
-                stored_row(keeping.root, p, t) if p.name in present else None
+                stored_row(keeping.folder.path, p, t) if p.name in present else None
                 for p, t in zip(points, tasks, strict=True)
             ]
         missing = [index for index, row in enumerate(rows) if row is None]
@@ -114,7 +122,7 @@ def solve_points(
         for count, (place, done) in enumerate(stack.enter_context(closing(finished)), 1):
             index = missing[place]
             if keeping and done.files:
-                store(keeping.root, points[index], tasks[index], done)
+                store(keeping.folder.path, points[index], tasks[index], done)
             rows[index] = done.row
             progress(count, len(todo))
     return [{**point.values, **(row or {})} for point, row in zip(points, rows, strict=True)], len(
@@ -162,16 +170,15 @@ def save_sweep(plan: Plan, rows: list[Row], solved_now: int, keeping: Keeping) -
         row | {"folder": None if row.get("error") else f"{POINTS}/{point.name}"}
         for point, row in zip(plan.points, rows, strict=True)
     ]
-    files, inputs = {"sweep.csv": csv_records(table)}, plan.points[0].config.files
+    files, inputs = {"sweep.csv": as_bytes(csv_records(table))}, plan.points[0].config.files
     report = "sweep.json", summary
-    folder = Folder(keeping.root)
     return save(
-        folder,
+        keeping.folder,
         "sweep",
-        plan.model_key,
+        key_for(plan.model_key, files["sweep.csv"]),
         report,
         files,
-        lambda: _charts(plan, rows, keeping.root),
+        lambda: _charts(plan, rows, keeping.folder.path),
         keeping.plots,
         keep=inputs,
     )
@@ -193,12 +200,10 @@ def sweep(
 
     Writes nothing unless `out` names a folder; points already there are not solved again.
     """
-    plan = plan_sweep(target, vary or {}, (overrides or {}).items(), jobs, scheduler, threads)
-    keeping = (
-        None
-        if out is None
-        else Keeping(Path(out).expanduser(), arrays, figure_format(plots), False)
+    plan = plan_sweep(
+        target, dict(overrides_from(vary)), overrides_from(overrides), jobs, scheduler, threads
     )
+    keeping = None if out is None else Keeping(Folder(out), arrays, figure_format(plots), False)
     rows, solved_now = solve_points(plan, keeping)
     if keeping:
         save_sweep(plan, rows, solved_now, keeping)

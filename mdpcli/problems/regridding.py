@@ -1,0 +1,44 @@
+"""An earlier result's value function, on this model's grids."""
+
+import numpy as np
+
+from mdpcli.config.data import Data
+from mdpcli.errors import InputError
+from mdpcli.markov.space import Axis, Space
+from mdpcli.reading.arrays import read_npz
+from mdpcli.runtime import Array
+
+
+def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -> Array:
+    """Linear between the old points, and flat beyond them. Labels must match."""
+    if np.array_equal(old, axis.values):
+        return value
+    if not axis.is_numeric or old.dtype.kind not in "fiu":
+        places = {label: at for at, label in enumerate(old.tolist())}
+        if missing := [label for label in axis.values.tolist() if label not in places]:
+            raise InputError(f"that result has no value for {axis.name} {missing[0]}", key)
+        return np.take(value, [places[label] for label in axis.values.tolist()], dimension)
+    order = np.argsort(old, kind="stable")
+    place = np.interp(axis.values, old[order], np.arange(len(old)))
+    below = place.astype(int)
+    low, high = (
+        np.take(value, order[at], dimension) for at in (below, np.minimum(below + 1, len(old) - 1))
+    )
+    share = (place - below).reshape(-1, *[1] * (value.ndim - dimension - 1))
+    return np.asarray(low + share * (high - low))
+
+
+def from_result(space: Space, data: Data, key: str) -> Array | None:
+    """None if the data is not a result."""
+    if data.path is None or data.path.suffix.lower() != ".npz":
+        return None
+    names = space.names
+    stored = read_npz(data.path, {"value", "axes", *(f"grid_{name}" for name in names)})
+    if not {"value", "axes"} <= stored.keys():
+        return None
+    if (theirs := tuple(stored["axes"].tolist())) != names:
+        raise InputError(f"that result's axes are {', '.join(theirs)}, not {', '.join(names)}", key)
+    value = stored["value"][0] if stored["value"].ndim > len(names) else stored["value"]
+    for dimension, axis in enumerate(space.axes):
+        value = _regridded(value, dimension, stored[f"grid_{axis.name}"], axis, key)
+    return value
