@@ -13,13 +13,15 @@ from mdpcli.algorithms import hpi
 from mdpcli.algorithms.evaluation import Evaluator
 from mdpcli.algorithms.forms import OutlookForm
 from mdpcli.algorithms.job import Job, Result
-from mdpcli.algorithms.loop import Iterate, Method, Step, iterate
+from mdpcli.algorithms.loop import Iterate, Method, Step, bounds_of, iterate
 from mdpcli.algorithms.stability import has_improved
+from mdpcli.operators.base import Coarser
 from mdpcli.operators.rules import Rule
 from mdpcli.operators.vectors import refine
 from mdpcli.runtime import Array
 
 _STEPS_ON_A_COARSE_GRID = 50
+_LONGEST_SPRINT = 40
 _MOST_PATIENT_IN_SINGLE_PRECISION = 0.99999
 _FEWEST_PLAIN_STEPS, _MOST_PLAIN_STEPS = 3, 60
 _COST_OF_THE_LOOP = 4e4  # nanoseconds of Python for each greedy step
@@ -34,11 +36,29 @@ class _InexactNewton(Method):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self.form = OutlookForm(job.operator)
-        self._evaluator = Evaluator()
+        self._job, self._evaluator = job, Evaluator()
         self._held: Rule | None = None
         self._last = self._best = math.inf  # widths of the band
         self._expected, self._reduction, self._effort = 0.0, 1.0, _MOST_EFFORT
         self._setbacks = 0
+
+    def run(self) -> Result:
+        """From the best start that the operator offers."""
+        job, beta = self._job, self.operator.beta
+        if job.start is not None:
+            return iterate(job, self)
+        if coarser := self.operator.coarser():
+            return iterate(job, self, _from_coarser(job, coarser))
+        rounds = min(_LONGEST_SPRINT, job.settings.max_iter - 1)
+        sprint = self.operator.sprint(job.settings.tol * (1 - beta), rounds) if rounds else None
+        if not sprint or not len(sprint.rounds):
+            return iterate(job, self, Iterate(np.zeros(self.operator.shocks.positions)))
+        self._held, self._last = (
+            self.operator.rule(sprint.policy),
+            sprint.rounds[-1, 1] - sprint.rounds[-1, 0],
+        )
+        self.policy_steps = self._evaluator.steps = sprint.policy_steps
+        return iterate(job, self, Iterate(sprint.outlook), bounds_of(self.operator, sprint.rounds))
 
     def settled(self, step: Step, accurate: bool) -> bool:
         # An unchanged policy says little unless the values have moved much closer since.
@@ -83,14 +103,10 @@ class _Coarse(_InexactNewton):
         return accurate
 
 
-def _coarse_start(job: Job) -> Iterate:
-    coarser = job.operator.coarser()
-    if coarser is None:
-        return Iterate(np.zeros(job.operator.shocks.positions))
-    steps = {"max_iter": _STEPS_ON_A_COARSE_GRID}
-    coarse_job = Job(coarser.operator, job.settings.model_copy(update=steps))
-    method = _Coarse(coarse_job)
-    if iterate(coarse_job, method, _coarse_start(coarse_job)).status == "interrupted":
+def _from_coarser(job: Job, coarser: Coarser) -> Iterate:
+    settings = job.settings.model_copy(update={"max_iter": _STEPS_ON_A_COARSE_GRID})
+    method = _Coarse(Job(coarser.operator, settings))
+    if method.run().status == "interrupted":
         raise KeyboardInterrupt
     return Iterate(refine(method.outlook, coarser.grid, coarser.kept))
 
@@ -98,4 +114,4 @@ def _coarse_start(job: Job) -> Iterate:
 def solve(job: Job) -> Result:
     if job.settings.keep_iterates:  # outlooks are not value functions to show
         return hpi.solve(job)
-    return iterate(job, _InexactNewton(job), _coarse_start(job) if job.start is None else None)
+    return _InexactNewton(job).run()

@@ -22,7 +22,7 @@ from mdpcli.operators.rules import Rule
 from mdpcli.operators.vectors import Comparison, blend, compare
 from mdpcli.runtime import EPSILON, Array
 
-_DEPTH = 8
+_DEPTH, _DEPTH_WHEN_LARGE, _LARGE = 8, 6, 2e6  # each level of GMRES holds a vector
 _MOST_STALLS = 20
 _TINY = 1e-290
 _STEPS_BEFORE_FACTORISING = 1500
@@ -121,7 +121,8 @@ class Evaluator:
     def _correction(self, rule: Rule, residual: Array, reduction: float) -> Array:
         dtype = residual.dtype.type
         if dtype not in self._gmres:
-            self._gmres = {dtype: Gmres(len(residual), _DEPTH, dtype)}
+            depth = _DEPTH if len(residual) < _LARGE else _DEPTH_WHEN_LARGE
+            self._gmres = {dtype: Gmres(len(residual), depth, dtype)}
         shortest = int(min(16, max(2, 8e3 / rule.step_cost)))
         self._block = self._block or max(shortest, 4)
         total, first_step = None, self.steps

@@ -7,6 +7,7 @@ from their constant level, so that rounding grows with the spread of v and not w
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -146,13 +147,23 @@ def _with_own_digits(operator: Operator, estimate: _Estimate) -> _Estimate:
     return _estimate(operator, _greedy_step(Form(operator), 0, Iterate(value, value), None), True)
 
 
-def iterate(job: Job, method: Method, current: Iterate | None = None) -> Result:
+def bounds_of(operator: Operator, rounds: Array) -> list[float]:
+    """The bound that each round of a sprint had reached."""
+    (low, high, size), beta = rounds.T, operator.beta
+    rounding = step_rounding(operator, 1.0) * (size + np.maximum(-low, high))
+    return list(((beta * (high - low) / 2 + 2 * rounding) / (1 - beta)).tolist())
+
+
+def iterate(
+    job: Job, method: Method, current: Iterate | None = None, before: Sequence[float] = ()
+) -> Result:
+    """From the job's start; or from `current`, reached by steps with the bounds `before`."""
     operator, settings, form = job.operator, job.settings, method.form
     by_change = method.stops_on_change and settings.stop == "change"
     if current is None:
         start = np.zeros(operator.shocks.states) if job.start is None else job.start
         current = Iterate(form.lift(start), start)
-    history: list[float] = []
+    history = list(before)
     iterates: list[tuple[Array, Array]] = []
     latest: _Estimate | None = None
     change, progress = math.inf, _Progress(operator.beta, not method.stops_on_change)

@@ -1,6 +1,6 @@
 """A validated section written out again, with every default filled in."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from mdpcli.config.data import Data, ValueFormula
@@ -24,7 +24,11 @@ def resolve(value: Any, key: str, render: Callable[[str, Data], Any]) -> Any:
     return render(key, value) if isinstance(value, Data) else value
 
 
-def data_in(section: Section) -> Iterator[Data]:
-    found: list[Data] = []
-    resolve(section, "", lambda _, data: found.append(data))
-    return iter(found)
+def data_in(parts: Iterable[Any]) -> Iterator[Data]:
+    for part in parts:
+        if type(part) is Data:
+            yield part
+        elif type(part) is dict:
+            yield from data_in(part.values())
+        elif hasattr(type(part), "FORMS"):  # a section; `isinstance` is slow on pydantic's classes
+            yield from data_in(vars(part).values())

@@ -159,20 +159,24 @@ def follow(
 
     Step t writes `buffers[t % 2]`.
     """
-    tile, spare = _two_tiles(mixer, scratch)
+    (tile, spare), lanes = _two_tiles(mixer, scratch), LANE_BYTES // scratch.itemsize
     for step in range(steps[0], steps[1]):
         source = buffers[1 - step % 2] if step else initial
         for first in range(start, stop, mixer.width):
             used = min(mixer.width, stop - first)
             for state in range(mixer.chain_states):
                 row = tile[state * mixer.width :]
-                _clear(row, used)
+                store(row, (used - 1) // lanes * lanes, zeros_like(row))  # pad the last vector
                 future = source[state * mixer.points :]
                 for draw, odds in enumerate(mixer.draws):
                     chosen = policy[(state * len(mixer.draws) + draw) * mixer.points + first :]
                     weight = row.dtype.type(beta * odds)
-                    for i in range(used):
-                        row[i] += weight * future[chosen[i]]
+                    if draw:
+                        for i in range(used):
+                            row[i] += weight * future[chosen[i]]
+                    else:
+                        for i in range(used):
+                            row[i] = weight * future[chosen[i]]
             mixed, _ = _mix(mixer, tile, spare, used)
             for state in range(mixer.chain_states):
                 at = state * mixer.points + first

@@ -22,6 +22,7 @@ import numpy as np
 from mdpcli.markov.lottery import Lottery
 from mdpcli.markov.shocks import Shocks
 from mdpcli.operators.rules import Rule
+from mdpcli.operators.sprint import Sprint
 from mdpcli.runtime import Array
 from mdpcli.runtime.memory import require_memory
 
@@ -101,6 +102,10 @@ class Operator(ABC):
 
     def at_date(self, date: int) -> "Operator":
         return self.dated(date) if self.dated else self
+
+    def sprint(self, enough: float, most: int) -> Sprint | None:
+        """Up to `most` rounds from zero in compiled code, where that is quicker."""
+        return None
 
     def coarser(self) -> Coarser | None:
         return None

@@ -15,6 +15,7 @@ from mdpcli.markov.shocks import Shocks
 from mdpcli.operators.base import Coarser, Greedy, Operator
 from mdpcli.operators.rules import GridRule, Rule
 from mdpcli.operators.search import Searches, Task
+from mdpcli.operators.sprint import Sprint
 from mdpcli.runtime import Array
 from mdpcli.runtime.threads import spread
 
@@ -22,6 +23,7 @@ Search = Literal["full", "bisection", "envelope"]
 
 _FINEST_WITHOUT_COARSE_START = 300
 _COARSENING = 5
+_DEAREST_SPRINT_STEP = 1e4
 
 
 class Choice(Operator):
@@ -84,6 +86,19 @@ class Choice(Operator):
         within = self.landing.take(actions)
         targets = within.targets + row_starts.repeat(within.lengths)
         return Lottery.of(within.starts, targets, within.weights)
+
+    def sprint(self, enough: float, most: int) -> Sprint | None:
+        shocks = self.shocks
+        if (
+            self.search != "envelope"
+            or self.landing
+            or not self.discrete
+            or shocks.cost > _DEAREST_SPRINT_STEP
+        ):
+            return None
+        task = Task.over(self.beta, shocks, np.zeros((shocks.chain_states, shocks.points)))
+        steps = max(14, int(0.7 * self.cost / shocks.cost))  # about as dear as the greedy step
+        return self.searches.sprint(self.payoff, task, shocks, steps, enough, most)
 
     def _search(self, payoff: Any, expected: Array) -> tuple[Array, Array]:
         shocks = self.shocks

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.markov.shocks import Shocks
+from mdpcli.operators.sprint import Sprint, compile_sprint
 from mdpcli.runtime import Array
 from mdpcli.runtime.jit import unsigned, variant
 
@@ -34,6 +35,7 @@ class Searches(NamedTuple):
     bisection: Callable[..., None]
     envelope: Callable[..., None]
     rewards: Callable[..., None]
+    sprint: Callable[..., Sprint]
 
 
 def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[..., Any]) -> Searches:
@@ -147,4 +149,4 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                 line = line_of(payoff, row)
             out[k] = score(line, unsigned(state - row * points), j, 0.0, no_future)
 
-    return Searches(full, bisection, envelope, rewards)
+    return Searches(full, bisection, envelope, rewards, compile_sprint(name, stacked))

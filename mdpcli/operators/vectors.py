@@ -44,7 +44,8 @@ def _flip(bits: int) -> int:
 
 
 @kernel
-def _compare(new: Array, old: Array) -> tuple[float, float, float, float]:
+def extremes(new: Array, old: Array) -> tuple[float, float, float, float]:
+    """The fields of a `Comparison`."""
     low = least = _MAGNITUDE
     high = most = -_MAGNITUDE
     for i in range(len(new)):
@@ -62,9 +63,9 @@ def _as_float(ordered: int) -> float:
 
 def compare(new: Array, old: Array) -> Comparison:
     if len(new) < _SHORT:
-        return Comparison._make(_compare(new, old))
+        return Comparison._make(extremes(new, old))
     parts: list[tuple[float, float, float, float]] = []
-    spread(lambda a, b: parts.append(_compare(new[a:b], old[a:b])), len(new), 0.4 * len(new))
+    spread(lambda a, b: parts.append(extremes(new[a:b], old[a:b])), len(new), 0.4 * len(new))
     lowest, highest = np.min(parts, axis=0).tolist(), np.max(parts, axis=0).tolist()
     return Comparison(lowest[0], highest[1], lowest[2], highest[3])
 

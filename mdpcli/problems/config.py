@@ -94,12 +94,12 @@ class Config:
 
     @cached_property
     def model_files(self) -> list[Path]:
-        return [data.path for data in data_in(self.model) if data.path]
+        return [data.path for data in data_in([self.model]) if data.path]
 
     @property
     def files(self) -> list[Path]:
         """All that it reads."""
-        return self.model_files + [data.path for data in data_in(self.algorithm) if data.path]
+        return self.model_files + [data.path for data in data_in([self.algorithm]) if data.path]
 
     def written(self) -> tuple[str, dict[str, bytes]]:
         """YAML with every default filled in, and the files it needs for large in-memory arrays."""
