@@ -6,7 +6,8 @@ from mdpcli.formulas.kernels import Kernels, Survey, Tables, compile_kernels
 from mdpcli.formulas.program import Program
 from mdpcli.markov.lottery import Lottery, starts_of
 from mdpcli.operators.base import Greedy, Operator
-from mdpcli.operators.pairs import Pairs, PairTable
+from mdpcli.operators.pair_search import PairTable
+from mdpcli.operators.pairs import Pairs
 from mdpcli.operators.rules import Rule
 from mdpcli.operators.search import Task
 from mdpcli.runtime import Array

@@ -11,7 +11,8 @@ from mdpcli.markov.rows import rescaled
 from mdpcli.markov.space import Axis, Space
 from mdpcli.models.base import BETA, Model
 from mdpcli.models.views import Answer, Blueprint, Findings, Size
-from mdpcli.operators.pairs import Pairs, PairTable
+from mdpcli.operators.pair_search import PairTable
+from mdpcli.operators.pairs import Pairs
 from mdpcli.runtime import Array
 
 KEEP, REPLACE = 0, 1

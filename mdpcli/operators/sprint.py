@@ -50,7 +50,7 @@ def compile_sprint(name: str, search: Callable[..., None]) -> Callable[..., Spri
         (outlook, value, policy), image, residual = track.flat, track.image, track.corrections[0]
         (exact, rough), points, taken, last = track.mixers, task.value.shape[1], 0, 0.0
         held, expected = track.held, 0.0
-        first = np.int64(0)  # a literal would have each kernel compiled again for it
+        first: Any = np.int64(0)  # a literal would have each kernel compiled again for it
         for number in range(len(rounds)):
             search(payoff, task, first, len(task.value), stacks[0], stacks[1])
             average(first, points, exact, value, image, track.scratches[0])

@@ -1,7 +1,7 @@
 """A 64-byte vector of floats for kernels.
 
 LLVM vectorises only innermost loops, so it cannot keep a block of a matrix product in registers.
-With these four operations we can. LLVM maps them to whatever the processor has.
+With these operations we can. LLVM maps them to whatever the processor has.
 """
 
 from typing import Any
@@ -76,3 +76,18 @@ def add_multiple(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
         return builder.fadd(addend, product, flags=["contract"])
 
     return lanes(total, lanes.scalar, lanes), emit
+
+
+@primitive
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing an entry into cache. It never faults, even beyond the array's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit

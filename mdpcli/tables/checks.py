@@ -7,7 +7,7 @@ import numpy as np
 from mdpcli.errors import InputError
 from mdpcli.markov.lottery import Lottery
 from mdpcli.markov.rows import check_sums
-from mdpcli.operators.pairs import PairTable
+from mdpcli.operators.pair_search import PairTable
 from mdpcli.runtime import Array
 
 
