@@ -288,17 +288,14 @@ def test_a_reward_of_minus_infinity_means_infeasible():
 
 
 def test_new_parameters_and_grids_never_recompile():
-    mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides={"model.states.a.size": 30})
-    changes = {
-        "model.parameters.gamma": 1,
-        "model.parameters.R": 1,
-        "model.states.a.size": 41,
-        "model.shocks.z.size": 3,
-    }
-    assert (
-        mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides=changes).summary["seconds"]["compile"]
-        == 0
-    )
+    def kernels(changes):
+        mdp = mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides=changes).mdp
+        found = mdp._problem.operator._kernels
+        return found, len(found.survey_choices.signatures), len(found.rewards.signatures)
+
+    first = kernels({"model.states.a.size": 30})
+    changes = {"model.parameters.gamma": 1, "model.parameters.R": 1, "model.shocks.z.size": 3}
+    assert kernels({**changes, "model.actions.hours": {"values": [1]}}) == first
 
 
 def test_a_parameter_that_nothing_uses_warns():

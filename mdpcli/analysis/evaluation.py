@@ -14,10 +14,11 @@ from mdpcli.analysis.solving import given_values, solve_or_raise
 from mdpcli.charts import Chart, Line, Panel
 from mdpcli.errors import InputError
 from mdpcli.models import plots
-from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.outline import overrides_from
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.sources import Target
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.record import Record

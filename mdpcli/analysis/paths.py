@@ -19,8 +19,12 @@ def length_of(problem: Problem, settings: SimulateSettings) -> int:
     """The periods to simulate, burn-in included, having checked that they will fit."""
     length = settings.burn_in + settings.periods
     length = min(length, problem.config.model.horizon or length)
-    defined = len(getattr(problem.config.model, "define", ()))
-    series = 2 * len(problem.space.axes) + len(problem.blueprint.components) + defined + 9
+    series = (
+        2 * len(problem.space.axes)
+        + len(problem.blueprint.components)
+        + len(problem.own_series)
+        + 8
+    )
     size = 8.0 * series * settings.paths * length
     with problem.config.source.locating():
         purpose = f"simulating {settings.paths:,} paths of {length:,} periods"

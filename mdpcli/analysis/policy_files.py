@@ -31,9 +31,7 @@ def policy_of(record: Record, problem: Problem) -> Array:
             raise InputError(
                 f"its `{name}` differs from this model's; solve it on the same grids", "policy"
             )
-    if problem.config.model.taste_shock and "choice_probabilities" in arrays:
-        return arrays["choice_probabilities"]
-    return arrays["action" if problem.is_continuous else "policy"]
+    return arrays.get(problem.choice_name, arrays["policy"])
 
 
 class _PolicySheet:
@@ -54,12 +52,7 @@ class _PolicySheet:
             name: Column(aliases, self._labels.get(name), False)
             for name, aliases in optional.items()
         }
-        at = {name: grid.ravel()[:1] for name, grid in problem.space.mesh().items()}
-        at |= {
-            name: v[:1]
-            for name, v in {"action": blueprint.actions.values, **blueprint.components}.items()
-        }
-        ours = ("value", "choice_probability", *blueprint.series(at, 0))
+        ours = "value", "choice_probability", *problem.own_series
         self.sheet: Sheet = read_sheet(path, wanted, expected=ours)
 
     def _fail(self, message: str, column: str | None, row: int) -> InputError:

@@ -7,9 +7,10 @@ from typing import Any
 from mdpcli.algorithms import backward
 from mdpcli.algorithms.job import Job, Result
 from mdpcli.algorithms.registry import ALGORITHMS
-from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.outline import overrides_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.sources import Target
 from mdpcli.problems.starts import value_function
 from mdpcli.results.record import Record
 from mdpcli.results.solution import Solution

@@ -12,9 +12,10 @@ from mdpcli.analysis.solving import Stopwatch, given_values
 from mdpcli.charts import Chart, Line, Panel
 from mdpcli.config.settings import to_steps
 from mdpcli.errors import InputError
-from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.outline import overrides_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.sources import Target
 from mdpcli.reading.numbers import to_whole
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for

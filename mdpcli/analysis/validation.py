@@ -7,9 +7,10 @@ from mdpcli.analysis.origins import first_state
 from mdpcli.analysis.paths import length_of
 from mdpcli.analysis.solving import given_values
 from mdpcli.problems.footprint import bytes_needed
-from mdpcli.problems.loading import Target, overrides_from
 from mdpcli.problems.mdp import problem_from
+from mdpcli.problems.outline import overrides_from
 from mdpcli.problems.points import points_of
+from mdpcli.problems.sources import Target
 
 
 def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -1,77 +1,9 @@
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, number, tell_solution
-from mdpcli.errors import InputError
-
-if TYPE_CHECKING:
-    from mdpcli.problems.problem import Problem
-    from mdpcli.results.record import Stored
-
-_SHARES_TOLD = 8
-
-
-def _tell(terminal: Terminal, summary: Mapping[str, Any], action: str) -> None:
-    settings, exact = summary["settings"], summary.get("stationary") or summary["all_dates"]
-    rows = [
-        [
-            f"action: {action}" if name == "action" != action else name,
-            *map(
-                number,
-                (
-                    found["mean"],
-                    found["sd"],
-                    *(found["quantiles"][q] for q in ("0.1", "0.5", "0.9")),
-                ),
-            ),
-            f"{found['gini']:.4f}" if "gini" in found else "",
-            number(summary["paths"][name]["mean"]),
-        ]
-        for name, found in exact.items()
-        if "mean" in found and (action or name != "action")
-    ]
-    title = (
-        "The stationary distribution (exact)"
-        if "stationary" in summary
-        else "The distribution over all dates (exact)"
-    )
-    terminal.table(["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"], rows, title)
-    for name, found in exact.items():
-        if shares := list(found.get("shares", {}).items())[:_SHARES_TOLD]:
-            terminal.say(
-                ", ".join(f"{label} {share:.1%}" for label, share in shares), lead=f"{name}: "
-            )
-    paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
-    terminal.say(f"Simulated {paths} of {periods}, with seed {settings['seed']}.")
-
-
-def _open(
-    target: str, changes: Sequence[tuple[str, Any]], terminal: Terminal
-) -> tuple["Problem", "Stored | None"]:
-    """A result folder speaks for itself, unless it is stale or the model is being changed."""
-    from mdpcli.problems.loading import with_settings
-    from mdpcli.problems.mdp import problem_from
-    from mdpcli.results.manifest import SOLUTION
-    from mdpcli.results.record import Stored
-
-    if not Path(target, SOLUTION).exists():
-        return problem_from(target, changes), None
-    stored, changes = Stored(target), [("output.dir", target), *changes]
-    target = str(Path(target, "config.yaml"))
-    if stored.converged and all(
-        key.lower().startswith(("simulate", "output")) for key, _ in changes
-    ):
-        try:
-            problem = stored.problem
-        except InputError as error:
-            terminal.note(str(error))
-        else:
-            return problem.under(with_settings(problem.config, changes)), stored
-    return problem_from(target, changes), None
+from mdpcli.cli.wording import tell_simulation, tell_solution
 
 
 def simulate(
@@ -98,7 +30,7 @@ def simulate(
     from mdpcli.cli.watching import solve_watched
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.results.reuse import reusable
+    from mdpcli.results.reuse import open_target, reusable
     from mdpcli.results.saving import save_solution
     from mdpcli.runtime.threads import using_threads
 
@@ -115,7 +47,7 @@ def simulate(
     )
     with using_threads(threads):
         with terminal.progress("building the model"):
-            problem, stored = _open(target or "savings", changes, terminal)
+            problem, stored = open_target(target or "savings", changes, terminal.note)
         config, folder = problem.config, Folder(problem.config.folder)
         first_state(problem, config.simulate)
         length_of(problem, config.simulate)
@@ -135,6 +67,6 @@ def simulate(
             summary = run.save(folder, config.output.plots, csv)
     tell_solution(terminal, record.summary)
     blueprint = problem.blueprint
-    _tell(terminal, summary, "" if blueprint.components else blueprint.actions.name)
+    tell_simulation(terminal, summary, "" if blueprint.components else blueprint.actions.name)
     terminal.finish(summary, folder.has_moved_files, "beside the solution")
     return Status.DONE if record.converged else Status.NOT_CONVERGED

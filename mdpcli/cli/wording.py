@@ -6,6 +6,8 @@ from typing import Any
 
 from mdpcli.cli.terminal import Terminal
 
+_SHARES_TOLD = 8
+
 
 def number(value: Any) -> str:
     if isinstance(value, float):
@@ -80,3 +82,28 @@ def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         "dim",
     )
     tell_chains(terminal, summary["chains"])
+
+
+def _moment_cells(found: Mapping[str, Any]) -> list[str]:
+    quantiles = (found["quantiles"][level] for level in ("0.1", "0.5", "0.9"))
+    gini = f"{found['gini']:.4f}" if "gini" in found else ""
+    return [*map(number, (found["mean"], found["sd"], *quantiles)), gini]
+
+
+def tell_simulation(terminal: Terminal, summary: Mapping[str, Any], action: str) -> None:
+    """`action` is what the action is called; empty if its parts have rows of their own."""
+    exact, rows = summary.get("stationary") or summary["all_dates"], []
+    for name, found in exact.items():
+        if "mean" in found and (action or name != "action"):
+            label = f"action: {action}" if name == "action" != action else name
+            rows.append([label, *_moment_cells(found), number(summary["paths"][name]["mean"])])
+    kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
+    headings = ["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"]
+    terminal.table(headings, rows, f"The {kind} (exact)")
+    for name, found in exact.items():
+        shares = [f"{label} {share:.1%}" for label, share in found.get("shares", {}).items()]
+        if shares:
+            terminal.say(", ".join(shares[:_SHARES_TOLD]), lead=f"{name}: ")
+    settings = summary["settings"]
+    paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
+    terminal.say(f"Simulated {paths} of {periods}, with seed {settings['seed']}.")

@@ -70,6 +70,11 @@ class Program:
     def moves_with_actions_alone(self) -> bool:
         return all(self.kinds_of(move) <= {"action", "noise"} for move in self.formulas.moves)
 
+    @property
+    def actions_are_moves(self) -> bool:
+        """Whether each state's next value is simply the action in the same place."""
+        return [move.value for move in self.formulas.moves] == list(self.values["action"])
+
     @cached_property
     def is_dated(self) -> bool:
         roots = *self.formulas.feasible, self.formulas.reward, *self.formulas.moves

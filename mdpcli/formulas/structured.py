@@ -76,7 +76,7 @@ class StructuredFormulas(RefinableChoice):
         self._point_of = landing.targets[choice].view(np.int32) if is_certain else None
         self.actions, self.grid = program.actions, program.states[0].values
         self._program, self._date, self._full_search = program, date, full_search
-        self._kernels = compile_kernels(program.code.source, self._is_grouped)
+        self._kernels = compile_kernels(program.code.source, not program.actions_are_moves)
         self._tables = program.tables(date)._replace(members=members.astype(np.int32))
         self.searches, self.payoff = self._kernels.searches, self._tables
         self.score_cost = 4.0 * members.shape[1] * len(program.odds)
@@ -162,7 +162,9 @@ class StructuredFormulas(RefinableChoice):
         coarse.shocks, coarse.grid = self.shocks.on_grid_of(len(kept)), self.grid[kept]
         coarse.choices = coarse.actions = len(kept)
         coarse.payoff = coarse._tables = tables._replace(
-            state=np.take(tables.state, kept, axis=1), action=np.take(tables.action, kept, axis=1)
+            members=tables.members[: len(kept)],
+            state=np.take(tables.state, kept, axis=1),
+            action=np.take(tables.action, kept, axis=1),
         )
         # Thinning the grid can leave a state with no feasible action.
         no_future = np.zeros((self.shocks.chain_states, len(kept)))

@@ -92,6 +92,11 @@ class Model(Section):
     def discount(self) -> float:
         return 1 / (1 + (self.r or 0.0)) if self.beta is None else self.beta
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether an action is any amount in a range, and not one of a finite set."""
+        return False
+
     @abstractmethod
     def dimensions(self) -> Size | None:
         """None if only reading the model's files can tell; those check their own size."""

@@ -38,6 +38,10 @@ class Consumer(Model):
             raise ValueError("taste shocks need a finite set of actions; use `choice: grid`")
         return choice
 
+    @property
+    def is_continuous(self) -> bool:
+        return self.choice == "continuous"
+
     @abstractmethod
     def axes(self) -> list[Axis]: ...
 
@@ -65,7 +69,7 @@ class Consumer(Model):
         )
         self._refuse_dead_ends(space, budget)
         kind: type[Consumption] = Consumption
-        if self.choice == "continuous":
+        if self.is_continuous:
             kind = ContinuousConsumption
             if len(asset.values) < 2:
                 raise InputError(

@@ -13,7 +13,7 @@ from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.models.base import Model
 from mdpcli.models.registry import model_class
 from mdpcli.names import MODELS
-from mdpcli.problems.loading import SETTINGS
+from mdpcli.problems.outline import SETTINGS
 
 # Shown, commented out, for the keys that have no default.
 _EXAMPLES: dict[str, Any] = {

@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,45 +10,14 @@ from typing import Any
 import numpy as np
 
 from mdpcli.config.data import Data
-from mdpcli.config.messages import located
 from mdpcli.config.resolved import data_in, resolve
 from mdpcli.config.section import Section
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
-from mdpcli.errors import InputError, Mistake
 from mdpcli.models.base import Model
+from mdpcli.problems.sources import Source
 from mdpcli.reading.documents import to_yaml
-from mdpcli.reading.files import digest
 
 _MOST_NUMBERS_INLINE = 10_000
-
-
-@dataclass(frozen=True)
-class Source:
-    """A config as it was given, which errors point into."""
-
-    content: Any
-    name: str  # of the default result folder
-    file: Path | None = None
-    folder: Path | None = None  # that paths are relative to
-    warnings: tuple[str, ...] = ()
-    # Each file is hashed once, when first used: a later edit must not pass for what was read.
-    digests: dict[Path, str] = field(default_factory=dict)
-
-    def digest(self, path: Path) -> str:
-        if path not in self.digests:
-            self.digests[path] = digest(path)
-        return self.digests[path]
-
-    def located(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
-        """Give mistakes that name a key the file and line of that key."""
-        return [located(m, self.content, str(self.file) if self.file else None) for m in mistakes]
-
-    @contextmanager
-    def locating(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(self.located(error.mistakes)) from None
 
 
 def _is_inline(data: Data) -> bool:

@@ -8,9 +8,11 @@ from mdpcli.algorithms.evaluation import lifetime_value
 from mdpcli.errors import InputError
 from mdpcli.markov.lottery import Lottery
 from mdpcli.operators.base import Greedy, Operator
-from mdpcli.problems.loading import Overrides, Target, load_config, with_settings
+from mdpcli.problems.loading import load_config, with_settings
+from mdpcli.problems.outline import Overrides
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.sources import Target
 from mdpcli.runtime import Array
 from mdpcli.runtime.memory import require_memory
 

@@ -13,9 +13,11 @@ from mdpcli.config.fields import fold
 from mdpcli.config.overrides import typed_value
 from mdpcli.config.settings import plain
 from mdpcli.errors import InputError, Mistake
-from mdpcli.problems.config import Config, Source
+from mdpcli.problems.config import Config
 from mdpcli.problems.footprint import require_room
-from mdpcli.problems.loading import configure, outline_of, with_settings
+from mdpcli.problems.loading import configure, with_settings
+from mdpcli.problems.outline import outline_of
+from mdpcli.problems.sources import Source
 from mdpcli.reading.numbers import expand_list, to_finite
 
 MOST_POINTS = 100_000

@@ -91,7 +91,21 @@ class Problem:
 
     @property
     def is_continuous(self) -> bool:
-        return not self.blueprint.operator.discrete
+        return self.config.model.is_continuous
+
+    @property
+    def choice_name(self) -> str:
+        """The array of a solution that says in full what its policy does."""
+        if self.config.model.taste_shock:
+            return "choice_probabilities"
+        return "action" if self.is_continuous else "policy"
+
+    @property
+    def own_series(self) -> list[str]:
+        """The names of the model's own series."""
+        blueprint = self.blueprint
+        values = {**self.space.mesh(), "action": blueprint.actions.values, **blueprint.components}
+        return list(blueprint.series({name: v.ravel()[:1] for name, v in values.items()}, 0))
 
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:

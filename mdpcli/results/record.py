@@ -11,27 +11,20 @@ from mdpcli.algorithms.job import Result
 from mdpcli.errors import InputError
 from mdpcli.models.views import Answer
 from mdpcli.operators.rules import Rule
-from mdpcli.problems.config import Source
 from mdpcli.problems.loading import configure
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.sources import Source
 from mdpcli.reading.arrays import read_npz
 from mdpcli.reading.documents import parse_document
 from mdpcli.reading.files import open_bytes
 from mdpcli.results.manifest import SOLUTION, require_known_format
 from mdpcli.runtime import Array
 
-_REQUIRED = (
-    "config",
-    "axes",
-    "value",
-    "policy",
-    "action",
-    "action_grid",
-    "error_history",
-    "summary",
-    "key",
-)
+_REQUIRED = {
+    *("config", "summary", "key", "axes"),
+    *("value", "policy", "action", "action_grid", "error_history"),
+}
 
 
 class LazyArrays(Mapping[str, Array]):
@@ -71,19 +64,12 @@ class Record:
         return self.arrays[name][date] if self.problem.config.model.horizon else self.arrays[name]
 
     @property
-    def choice_name(self) -> str:
-        """The array that says in full what the policy does."""
-        if "choice_probabilities" in self.arrays:
-            return "choice_probabilities"
-        return "action" if self.problem.is_continuous else "policy"
-
-    @property
     def is_complete(self) -> bool:
         """False if backward induction was stopped before it reached date 0."""
         return self.error_bound < float("inf")
 
     def rule(self, date: int = 0) -> Rule:
-        return rule_from(self.problem, self.at_date(self.choice_name, date), date)
+        return rule_from(self.problem, self.at_date(self.problem.choice_name, date), date)
 
     def answer(self, date: int = 0) -> Answer:
         value, policy, action = (self.at_date(name, date) for name in ("value", "policy", "action"))
@@ -94,11 +80,8 @@ class Record:
     def as_result(self, problem: Problem) -> Result:
         """In the terms of the algorithms again, to go on from."""
         lead, arrays = int(bool(problem.config.model.horizon)), self.arrays
-        mixed = "choice_probabilities" in arrays
-        name = "choice_probabilities" if mixed else "action" if problem.is_continuous else "policy"
-        value, policy, choice = (
-            problem.space.flatten(arrays[n], lead).copy() for n in ("value", "policy", name)
-        )
+        names = "value", "policy", problem.choice_name
+        value, policy, choice = (problem.space.flatten(arrays[n], lead).copy() for n in names)
         history = arrays["error_history"].tolist()
         return Result(
             problem.blueprint.sign * value, policy, choice, "running", self.error_bound, history
@@ -120,9 +103,9 @@ class Stored(Record):
         require_known_format(None if version is None else version.tolist(), self.path)
         self.arrays = read_npz(self.path)
         try:
-            names = (*_REQUIRED, *(f"grid_{axis}" for axis in self.arrays["axes"].tolist()))
-            for name in names:
-                self.arrays[name]
+            grids = {f"grid_{axis}" for axis in self.arrays["axes"].tolist()}
+            if missing := (_REQUIRED | grids) - self.arrays.keys():
+                raise KeyError(min(missing))
             self.summary = json.loads(str(self.arrays["summary"]))
             self.converged, bound = bool(self.summary["converged"]), self.summary["error_bound"]
             self.error_bound = float("inf") if bound is None else float(bound)

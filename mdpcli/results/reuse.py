@@ -1,6 +1,12 @@
 """When a stored solution may stand in for a solve."""
 
+from collections.abc import Callable
+from pathlib import Path
+
 from mdpcli.errors import InputError
+from mdpcli.problems.loading import with_settings
+from mdpcli.problems.mdp import problem_from
+from mdpcli.problems.outline import Overrides
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
@@ -37,3 +43,21 @@ def reusable(folder: Folder, problem: Problem) -> tuple[Stored | None, str]:
         return None, "the stored solution had not converged, so solving again"
     stored.problem = problem
     return stored, f"using the solution stored in {folder.path}"
+
+
+def open_target(
+    target: str, overrides: Overrides, notify: Callable[[str], None]
+) -> tuple[Problem, Stored | None]:
+    """A result folder brings its solution, unless that is stale or the overrides change it."""
+    if not Path(target, SOLUTION).exists():
+        return problem_from(target, overrides), None
+    stored, overrides = Stored(target), [("output.dir", target), *overrides]
+    is_unchanged = all(key.lower().startswith(("simulate", "output")) for key, _ in overrides)
+    if stored.converged and is_unchanged:
+        try:
+            problem = stored.problem
+        except InputError as error:
+            notify(str(error))
+        else:
+            return problem.under(with_settings(problem.config, overrides)), stored
+    return problem_from(Path(target, "config.yaml"), overrides), None

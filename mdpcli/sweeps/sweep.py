@@ -9,16 +9,10 @@ from typing import Any
 
 from mdpcli.charts import Chart
 from mdpcli.errors import InputError
-from mdpcli.problems.config import Source
-from mdpcli.problems.loading import (
-    Overrides,
-    Target,
-    configure,
-    outline_of,
-    overrides_from,
-    read_source,
-)
+from mdpcli.problems.loading import configure
+from mdpcli.problems.outline import Overrides, outline_of, overrides_from
 from mdpcli.problems.points import Point, points_of
+from mdpcli.problems.sources import Source, Target, read_source
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
