@@ -137,7 +137,8 @@ def start_up(tiny: bool, scratch: Path) -> Iterator[Row]:
         )
         for name in models[: 1 if tiny else None]
     }
-    seconds, name = max(zip(_least(cold, tiny, 2), cold, strict=True))
+    *colds, base = _least({**cold, "import": runs["import"]}, tiny, 3)
+    seconds, name = max(zip(colds, cold, strict=True))
     yield Row(
         f"the very first `mdp solve`, with figures (slowest: {name})",
         seconds,

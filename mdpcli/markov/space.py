@@ -1,7 +1,7 @@
 """A model's axes, and the passage between users' arrays and the flat order of kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -79,8 +79,11 @@ class Space:
 
     def mesh(self) -> dict[str, Array]:
         """Each axis's values, shaped to broadcast against users' arrays."""
-        grids = np.meshgrid(*(axis.values for axis in self.axes), indexing="ij", sparse=True)
-        return dict(zip(self.names, grids, strict=True))
+        count = len(self.axes)
+        return {
+            axis.name: axis.values.reshape([-1 if other == place else 1 for other in range(count)])
+            for place, axis in enumerate(self.axes)
+        }
 
     def flatten(self, array: Array, lead: int = 0) -> Array:
         """Merge the state axes, which come after `lead` others. Copies only if it must."""
@@ -95,11 +98,17 @@ class Space:
         places = [lead + self._order.index(axis) for axis in range(len(self.axes))]
         return split.transpose(*range(lead), *places, *range(lead + len(places), split.ndim))
 
-    def by_row(self, array: Array) -> Array:
-        """Anything that broadcasts over the axes, as (value of the shocks, grid point)."""
-        full = array if array.shape == self.shape else np.broadcast_to(array, self.shape)
-        flat = np.require(self.flatten(full), np.float64, "W")
-        return flat.reshape(self.shocks.rows, -1)
+    def tabulate(self, function: Callable[[Mapping[str, Array]], Array]) -> Array:
+        """A function of the axes' values, as (value of the shocks, grid point)."""
+        last = len(self.axes) - 1
+        at = {
+            self.axes[axis].name: self.axes[axis].values.reshape(-1, *[1] * (last - place))
+            for place, axis in enumerate(self._order)
+        }
+        table = function(at)
+        if table.shape != self._flat_shape:
+            table = np.broadcast_to(table, self._flat_shape).copy()
+        return np.require(table, np.float64, ["C", "W"]).reshape(self.shocks.rows, -1)
 
     def indices(self, states: Array) -> list[Array]:
         """The index along each axis of some flat states."""

@@ -65,7 +65,7 @@ class Consumer(Model):
         asset, at = space.axes[0], space.mesh()
         cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
         budget = Budget(
-            space.by_row(self.cash(at)), np.array(cost.T, order="C"), crra_utility(self.gamma)
+            space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.gamma)
         )
         self._refuse_dead_ends(space, budget)
         kind: type[Consumption] = Consumption

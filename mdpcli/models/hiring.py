@@ -60,7 +60,7 @@ class Hiring(Model):
         shock = self.productivity.axis("productivity")
         typical = self.profit({"labor": labor.values, "productivity": shock.values[shock.start]})
         space = Space(labor.starting_near(labor.values[typical.argmax()]), shock)
-        firm = Firm(space.by_row(self.profit(space.mesh())), labor.values, self.kappa)
+        firm = Firm(space.tabulate(self.profit), labor.values, self.kappa)
         return Blueprint(
             space,
             FixedAdjustment(self.discount, space.shocks, firm, full_search),

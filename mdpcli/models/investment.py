@@ -46,7 +46,7 @@ class Investment(Model):
         shock, has_floor = self.shock.axis("shock"), self.output.ends[0] == 0
         output = self.output.axis("output", open_below=not has_floor, open_above=True)
         space = Space(output.starting_near(self.frictionless(shock.values[shock.start])), shock)
-        firm = Firm(space.by_row(self.profit(space.mesh())), output.values, self.gamma)
+        firm = Firm(space.tabulate(self.profit), output.values, self.gamma)
         return Blueprint(
             space,
             QuadraticAdjustment(self.discount, space.shocks, firm, full_search),

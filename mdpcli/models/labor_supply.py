@@ -1,3 +1,5 @@
+from collections.abc import Mapping
+
 import numpy as np
 from pydantic import Field
 
@@ -58,6 +60,14 @@ class LaborSupply(Model):
         states = (self.experience.max + 1) * shocks
         return Size(states, 2, self.income.count, extra_bytes=200.0 * states)
 
+    def at_home(self, at: Mapping[str, Array]) -> Array:
+        pay: Array = at["income"] + self.alpha * self.children + at["preference"]
+        return pay
+
+    def at_work(self, at: Mapping[str, Array]) -> Array:
+        pay: Array = at["income"] + self.gamma * at["experience"] + at["wage_shock"]
+        return pay - self.childcare * self.children
+
     def build(self, full_search: bool) -> Blueprint:
         space = Space(
             Axis("experience", np.arange(self.experience.max + 1)),
@@ -65,9 +75,6 @@ class LaborSupply(Model):
             self.preference.axis("preference"),
             self.wage_shock.axis("wage_shock"),
         )
-        h, f, xi, eta = space.mesh().values()
-        home = f + self.alpha * self.children + xi
-        work = f + self.gamma * h + eta - self.childcare * self.children
         states = np.arange(space.size)
         stays = space.shocks.position_of(states)
         gains = stays + (space.indices(states)[0] < self.experience.max)
@@ -75,7 +82,7 @@ class LaborSupply(Model):
             space.size,
             np.tile(states, 2),
             np.repeat([HOME, WORK], space.size),
-            np.append(space.by_row(home), space.by_row(work)),
+            np.append(space.tabulate(self.at_home), space.tabulate(self.at_work)),
             Lottery.certain(np.append(stays, gains)),
         )
         operator = Pairs(self.discount, space.shocks, 2, table, full_search)

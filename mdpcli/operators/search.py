@@ -149,4 +149,4 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                 line = line_of(payoff, row)
             out[k] = score(line, unsigned(state - row * points), j, 0.0, no_future)
 
-    return Searches(full, bisection, envelope, rewards, compile_sprint(name, stacked))
+    return Searches(full, bisection, envelope, rewards, compile_sprint(stacked))

@@ -9,7 +9,7 @@ from mdpcli.runtime.jit import inlined, kernel
 from mdpcli.runtime.threads import spread
 
 _MAGNITUDE = 2**63 - 1
-_SHORT = 500_000  # below this, a pass is over before a thread wakes
+_SHORT = 150_000  # below this, a pass is over before a thread wakes
 
 
 class Comparison(NamedTuple):

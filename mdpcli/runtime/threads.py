@@ -21,7 +21,8 @@ from mdpcli.runtime import Array
 from mdpcli.runtime.spinning import await_change
 
 # Costs are rough nanoseconds on one core.
-_WORTH_A_THREAD = 60e3
+_WORTH_A_THREAD = 30e3
+_SHORTEST_PIECE = 200e3
 LONGEST_PIECE = 50e6
 
 # In turns of an idle loop, about three a nanosecond. After a signal, the thread that gave it needs
@@ -65,9 +66,9 @@ def using_threads(count: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
-def pieces(count: int, cost: float, threads: int = 1) -> list[tuple[int, int]]:
+def pieces(count: int, cost: float, multiple: int = 1) -> list[tuple[int, int]]:
     """Cut `range(count)`, which costs `cost` in all, into short and equal pieces."""
-    number = max(1, min(count, threads * (1 + int(cost / threads / LONGEST_PIECE))))
+    number = max(1, min(count, multiple * (1 + int(cost / multiple / LONGEST_PIECE))))
     return list(pairwise(count * piece // number for piece in range(number + 1)))
 
 
@@ -82,7 +83,8 @@ def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
         task(0, count)
         return
     threads = max(1, min(thread_count(), count, int(cost / _WORTH_A_THREAD)))
-    waiting = pieces(count, cost, threads)
+    # Several pieces each let a fast core make up for a slow one.
+    waiting = pieces(count, cost, threads * max(1, min(16, int(cost / threads / _SHORTEST_PIECE))))
     outstanding = len(waiting)
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
