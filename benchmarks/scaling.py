@@ -207,7 +207,7 @@ def sweeps(tiny: bool, scratch: Path) -> Iterator[Row]:
         1.5,
         True,
     )
-    heavy, values = savings(100 if tiny else 10_000), betas[::20]
+    heavy, values = savings(100 if tiny else 10_000), betas[::12]
     runs = {
         "two": timed(lambda: sweep(heavy, values, jobs=2)),
         "one": timed(lambda: sweep(heavy, values, threads=1)),

@@ -94,11 +94,11 @@ def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
     solve(mdp)
     before, store, allowed = snapshot("o"), commit._store, iter(range(succeeding))
 
-    def filling(path, content, sync):
+    def filling(path, content):
         if next(allowed, None) is None:
             path.write_bytes(b"half")
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        store(path, content, sync)
+        store(path, content)
 
     monkeypatch.setattr(commit, "_store", filling)
     ran = solve(mdp, "--set", "model.K=5")

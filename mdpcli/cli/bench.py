@@ -62,7 +62,9 @@ def bench(
         f"median of {counted(rounds, 'run')}"
     )
     terminal.say(f": {about}, compiling apart", lead=summary["model"])
-    terminal.table(timing.HEADINGS, map(timing.cells, fixed + shown))
+    terminal.table(
+        timing.HEADINGS, map(timing.cells, fixed + shown), expendable=("spread", "policy steps")
+    )
     if len(shown) < len(opi):
         terminal.say(
             f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"

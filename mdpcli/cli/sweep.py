@@ -10,7 +10,7 @@ from mdpcli.cli.wording import counted, number, rounded_up
 from mdpcli.errors import InputError
 
 _MOST_ROWS_SHOWN = 30
-_COLUMNS_SHOWN = 7
+_COLUMNS_SHOWN = 5
 
 
 def _tell(
@@ -20,7 +20,7 @@ def _tell(
     moving: Sequence[str],
 ) -> None:
     keys = summary["varied"]
-    columns = moving[: max(2, _COLUMNS_SHOWN - 2 - len(keys))]
+    columns = moving[:_COLUMNS_SHOWN]
     shown = rows[:: -(-len(rows) // _MOST_ROWS_SHOWN)]
     cells = [
         [
@@ -37,7 +37,11 @@ def _tell(
         if summary[name]
     )
     terminal.say(f": {counted(len(rows), 'point')} ({counts})", lead=summary["model"])
-    terminal.table([*(key.partition(".")[2] for key in keys), "status", "bound", *columns], cells)
+    terminal.table(
+        [*(key.partition(".")[2] for key in keys), "status", "bound", *columns],
+        cells,
+        expendable=columns[:0:-1],
+    )
     part = f"{len(shown)} of the points and " if len(shown) < len(rows) else ""
     terminal.say(f"This shows {part}some of the columns; sweep.csv has them all.", "dim")
 

@@ -62,29 +62,39 @@ class Terminal:
             _write([(lead, "bold"), (text, style)])
 
     def table(
-        self, headings: Sequence[str], rows: Iterable[Sequence[str]], title: str = ""
+        self,
+        headings: Sequence[str],
+        rows: Iterable[Sequence[str]],
+        title: str = "",
+        expendable: Sequence[str] = (),
     ) -> None:
+        """The `expendable` columns are dropped, in that order, until it fits a terminal."""
         if self._as_json or self._quiet:
             return
         from rich import box
         from rich.table import Table
         from rich.text import Text
 
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        console, rows = _console(stderr=False), [[_harmless(cell) for cell in row] for row in rows]
+        console = _console(stderr=False)
+        columns = [list(map(_harmless, column)) for column in zip(headings, *rows, strict=True)]
+        widths = [max(map(len, column)) for column in columns]
         if not console.is_terminal:
-            console.width = 1000
-        for at, heading in enumerate(headings):
+            console.width = sum(widths) + 2 * len(widths)
+        elif sum(widths) + 2 * len(widths) > console.width:
             # A heading may wrap between its words; a number never does.
-            heading = _harmless(heading.replace("_", " ") if console.is_terminal else heading)
-            least = max(map(len, [*heading.split(), *(row[at] for row in rows), ""]))
-            width = (
-                least if len(headings) * 2 + sum(map(len, headings)) > console.width - 15 else None
-            )
+            for at, column in enumerate(columns):
+                column[0] = column[0].replace("_", " ")
+                widths[at] = max(map(len, [*column[0].split(), *column[1:]]))
+        shown = list(range(len(columns)))
+        for heading in expendable:
+            if sum(widths[at] + 2 for at in shown) - 2 > console.width:
+                shown.remove(headings.index(heading))
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for at in shown:
             table.add_column(
-                Text(heading), justify="right" if at else "left", min_width=least, width=width
+                Text(columns[at][0]), justify="right" if at else "left", width=widths[at]
             )
-        for row in rows:
+        for row in zip(*(columns[at][1:] for at in shown), strict=True):
             table.add_row(*map(Text, row))
         self.say()
         if title:

@@ -99,7 +99,7 @@ def tell_simulation(terminal: Terminal, summary: Mapping[str, Any], action: str)
             rows.append([label, *_moment_cells(found), number(summary["paths"][name]["mean"])])
     kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
     headings = ["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"]
-    terminal.table(headings, rows, f"The {kind} (exact)")
+    terminal.table(headings, rows, f"The {kind} (exact)", ("90%", "10%", "median"))
     for name, found in exact.items():
         shares = [f"{label} {share:.1%}" for label, share in found.get("shares", {}).items()]
         if shares:

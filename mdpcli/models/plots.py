@@ -33,11 +33,8 @@ def middle_index(axis: Axis) -> int:
 
 def section(space: Space, array: Array, along: str, at: Mapping[str, int] | None = None) -> Array:
     """An array along one axis, with the others at their middle unless `at` says otherwise."""
-    index = (
-        slice(None) if a.name == along else (at or {}).get(a.name, middle_index(a))
-        for a in space.axes
-    )
-    return array[tuple(index)]
+    given: dict[str, int | slice] = {**(at or {}), along: slice(None)}
+    return array[tuple(given[a.name] if a.name in given else middle_index(a) for a in space.axes)]
 
 
 def held_fixed(space: Space, *free: str | None) -> str:

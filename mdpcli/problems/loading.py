@@ -100,13 +100,14 @@ def load_config(target: Target, overrides: Overrides = ()) -> Config:
     return configure(source, overrides, mistakes)
 
 
-def with_settings(config: Config, overrides: Overrides) -> Config:
-    """Validates again only the sections that the overrides touch."""
+def with_settings(config: Config, overrides: Overrides, is_fresh: bool = False) -> Config:
+    """Validates again only the sections that the overrides touch. Unless the config `is_fresh`,
+    the dict that it came from may have been changed since, and is not read again."""
     overrides = list(overrides)
     touched = {Outline.key_for(key.partition(".")[0]) for key, _ in overrides}
     keep = {name: getattr(config, name) for name in ("model", *SETTINGS) if name not in touched}
     source = config.source
-    if source.file is None and "model" in touched:  # the caller's own dict may have changed since
+    if source.file is None and "model" in touched and not is_fresh:
         model = resolve(config.model, "model", lambda _, data: data)
         source = replace(source, content={**source.content, "model": model})
     return configure(source, overrides, keep=keep)

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -34,7 +35,7 @@ class Point:
     def label(self) -> str:
         return ", ".join(f"{key.partition('.')[2]} = {value}" for key, value in self.values.items())
 
-    @property
+    @cached_property
     def name(self) -> str:
         """For its folder: safe on any system, and different for different points."""
         exact = ",".join(
@@ -122,7 +123,7 @@ def points_of(
         overrides = list(zip(varied, values, strict=True))
         try:
             config = (
-                with_settings(points[0].config, overrides)
+                with_settings(points[0].config, overrides, True)
                 if points
                 else configure(source, overrides)
             )

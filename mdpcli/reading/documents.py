@@ -5,10 +5,13 @@ is text, `010` is 8 and `no` is false. Only parser events are used, so no tag bu
 """
 
 import io
+import marshal
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
+from textwrap import indent
 from typing import Any
 
 import yaml
@@ -184,6 +187,21 @@ def read_document(path: Path) -> Document:
     return document
 
 
-def to_yaml(content: Any) -> str:
-    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 100}
-    return str(yaml.dump(content, Dumper=_DUMPER, default_flow_style=None, **options))
+@lru_cache(maxsize=256)  # the points of a sweep share most entries, and PyYAML is slow
+def _entry(key: str, packed: bytes) -> str:
+    value = marshal.loads(packed)
+    if type(value) is float and 1e-4 <= abs(value) < 1e15:  # here YAML's form is Python's
+        return f"  {key}: {value}\n"
+    style = None if isinstance(value, dict | list) else False  # None puts innermost parts on a line
+    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 98}
+    return indent(
+        yaml.dump({key: value}, Dumper=_DUMPER, default_flow_style=style, **options), "  "
+    )
+
+
+def to_yaml(sections: Mapping[str, Mapping[str, Any]]) -> str:
+    parts = []
+    for name, entries in sections.items():
+        parts.append(f"{name}:\n")
+        parts += [_entry(key, marshal.dumps(value, 2)) for key, value in entries.items()]
+    return "".join(parts)

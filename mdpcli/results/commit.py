@@ -39,15 +39,24 @@ def _uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _store(path: Path, content: Content, sync: bool) -> None:
+def _store(path: Path, content: Content) -> None:
     with path.open("wb") as stream:
         if isinstance(content, bytes):
             stream.write(content)
         else:
             content(stream)
-        if sync:
-            stream.flush()
-            os.fsync(stream.fileno())
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _store_quickly(path: str, content: bytes) -> None:
+    """A sweep writes thousands of small files: no buffers, and no waiting for the disk."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
+    try:
+        while content:
+            content = content[os.write(descriptor, content) :]
+    finally:
+        os.close(descriptor)
 
 
 def _duplicate(source: Path, target: Path) -> None:
@@ -74,14 +83,15 @@ def staging_at(path: Path) -> Iterator[Path]:
     try:
         yield path
     finally:
-        shutil.rmtree(path, ignore_errors=True)
+        if path.exists():
+            shutil.rmtree(path, ignore_errors=True)
 
 
-def create(folder: Path, manifest: Manifest, files: Mapping[str, Content]) -> None:
-    """A new folder appears whole, in one rename, without waiting for the disk."""
+def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None:
+    """A new folder appears whole, in one rename."""
     with staging_at(folder.with_name(f"{STAGING}-new")) as staging:
         for name, content in {**files, MANIFEST: manifest.content()}.items():
-            _store(staging / name, content, sync=False)
+            _store_quickly(f"{staging}/{name}", content)
         staging.rename(folder)
 
 
@@ -94,7 +104,7 @@ def _stage_copies(folder: Path, moving: Manifest, copies: Path) -> list[str]:
             solved = str(read_npz(folder / SOLUTION, {"config"})["config"]).encode()
             if solved != (folder / _CONFIG).read_bytes():  # the user has edited it since
                 (copies / _CONFIG).rename(copies / _EDITED_CONFIG)
-                _store(copies / _CONFIG, solved, sync=True)
+                _store(copies / _CONFIG, solved)
                 names.append(_EDITED_CONFIG)
                 moving.files[_EDITED_CONFIG] = "solve"
     return names
@@ -106,7 +116,7 @@ def _archive(folder: Path, moving: Manifest, copies: Path) -> None:
     copies.mkdir()
     names = _stage_copies(folder, moving, copies)
     new = moving if "solve" in moving.keys else older.without(moving.keys) | moving
-    _store(copies / MANIFEST, new.content(), sync=True)
+    _store(copies / MANIFEST, new.content())
     previous.mkdir(exist_ok=True)
     for name in reversed(_arrival_order(older.files)):
         if name in moving.files or name not in new.files:
@@ -123,7 +133,7 @@ def commit(
         # Until the end, the manifest claims the old files as well as the new.
         manifests = {".interim": (new | old).content(), MANIFEST: new.content()}
         for name, content in {**files, **manifests}.items():
-            _store(staging / name, content, sync=True)
+            _store(staging / name, content)
         with _uninterrupted():
             if moving.files:
                 _archive(folder, moving, staging / PREVIOUS)

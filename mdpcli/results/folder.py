@@ -101,7 +101,7 @@ class Folder:
         except OSError as error:
             raise self._failure(error) from None
 
-    def create(self, key: str, files: Mapping[str, Content], converged: bool) -> None:
+    def create(self, key: str, files: Mapping[str, bytes], converged: bool) -> None:
         """`write` a solution, faster if the folder is new. The caller must lock the parent."""
         if self.path.exists():
             self.write("solve", key, files, converged=converged)

@@ -21,7 +21,7 @@ from mdpcli.runtime import Array
 from mdpcli.runtime.spinning import await_change
 
 # Costs are rough nanoseconds on one core.
-_WORTH_A_THREAD = 30e3
+_HANDOVER = 15e3  # under the GIL, so paid for each thread in turn
 _SHORTEST_PIECE = 200e3
 LONGEST_PIECE = 50e6
 
@@ -74,7 +74,7 @@ def pieces(count: int, cost: float, multiple: int = 1) -> list[tuple[int, int]]:
 
 def runs_whole(cost: float) -> bool:
     """Whether `spread` would do work of this cost in one call."""
-    return cost < 2 * _WORTH_A_THREAD or (cost < LONGEST_PIECE and thread_count() == 1)
+    return cost < 4 * _HANDOVER or (cost < LONGEST_PIECE and thread_count() == 1)
 
 
 def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
@@ -82,7 +82,7 @@ def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
     if runs_whole(cost):
         task(0, count)
         return
-    threads = max(1, min(thread_count(), count, int(cost / _WORTH_A_THREAD)))
+    threads = max(1, min(thread_count(), count, int((cost / _HANDOVER) ** 0.5)))
     # Several pieces each let a fast core make up for a slow one.
     waiting = pieces(count, cost, threads * max(1, min(16, int(cost / threads / _SHORTEST_PIECE))))
     outstanding = len(waiting)

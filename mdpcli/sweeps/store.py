@@ -14,7 +14,7 @@ _RECEIPT = "point.json"
 
 
 def folder_of(root: Path, point: Point) -> Path:
-    return root / POINTS / point.name
+    return root.joinpath(POINTS, point.name)
 
 
 def stored_row(root: Path, point: Point, task: Task) -> dict[str, Any] | None:
