@@ -34,18 +34,18 @@ def raise_first_fault(program: Program, date: int, faults: Array) -> None:
 class GeneralFormulas(Operator):
     method = "full search, pair by pair"
 
-    def __init__(self, beta: float, program: Program, date: int) -> None:
+    def __init__(self, beta: float, program: Program, date: int, full_search: bool) -> None:
         outcomes = len(program.odds) * program.grids.corners
         super().__init__(beta, program.space.shocks, program.actions, outcomes)
-        self._program, self._date = program, date
+        self._program, self._date, self._full_search = program, date, full_search
         self._kernels = compile_kernels(program.code.source, False)
         self._tables = program.tables(date)
 
-    def prepared(self, full_search: bool) -> Operator:
+    def prepared(self) -> Operator:
         """Checked at every pair, and tabulated if that is small: it is then far quicker."""
         self.choose(np.zeros(self.shocks.positions))
         entries = self.shocks.states * self.actions * (self.outcomes + 4)
-        if full_search or entries > MOST_ENTRIES_TO_TABULATE:
+        if self._full_search or entries > MOST_ENTRIES_TO_TABULATE:
             return self
         pairs = self.feasible_pairs()
         table = PairTable.of(self.shocks.states, *pairs, self.rewards(*pairs), self.lottery(*pairs))

@@ -6,7 +6,6 @@ increasing differences, in which case monotone search is exact for every value f
 """
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
@@ -80,14 +79,12 @@ class StructuredFormulas(RefinableChoice):
         self._tables = program.tables(date)._replace(members=members.astype(np.int32))
         self.searches, self.payoff = self._kernels.searches, self._tables
         self.score_cost = 4.0 * members.shape[1] * len(program.odds)
+        self._is_prepared = False
 
-    def prepared(self, full_search: bool) -> Operator:
-        _ = self._plan
-        return self
-
-    @cached_property
-    def _plan(self) -> str:
-        """Check the formulas and settle how to search; returns that in words."""
+    def prepared(self) -> Operator:
+        """Check the formulas and settle how to search, unless that is done already."""
+        if self._is_prepared:
+            return self
         states = np.arange(self.shocks.states)
         for action in self._undefined.tolist():
             feasible = self.rewards(states, np.full(len(states), action)) != -np.inf
@@ -101,7 +98,8 @@ class StructuredFormulas(RefinableChoice):
             search = "full search"
         others = ", static actions maximised out" if self._tables.members.shape[1] > 1 else ""
         self.method = f"expectations once a step{others}, {search}"
-        return self.method
+        self._is_prepared = True
+        return self
 
     def _survey(self) -> bool:
         """Raise on any fault. Tabulate the rewards if they fit. Is monotone search exact?"""
@@ -122,7 +120,7 @@ class StructuredFormulas(RefinableChoice):
         return not irregular[0]
 
     def maximise(self, expected: Array) -> Greedy:
-        _ = self._plan
+        self.prepared()
         value, policy = self._search(self.payoff, expected)
         if self._vouched and not np.isfinite(compare(value, value)[2:]).all():
             self._survey()  # names the fault, if there is one
@@ -137,7 +135,7 @@ class StructuredFormulas(RefinableChoice):
         return Greedy(value, self.rule(policy))
 
     def q_factors(self, expected: Array) -> Array:
-        _ = self._plan
+        self.prepared()
         return super().q_factors(expected)
 
     def by_action(self, expected: Array) -> Array:

@@ -38,6 +38,13 @@ def _refuse(listing: Listing, wrong: Array, message: str) -> None:
         raise InputError(message.replace("@", listing.pair(int(wrong.argmax())), 1) + others)
 
 
+def repeats(codes: Array) -> Array:
+    """Whether each entry has appeared before."""
+    repeated = np.ones(len(codes), bool)
+    repeated[np.unique(codes, return_index=True)[1]] = False
+    return repeated
+
+
 def row_sums(lottery: Lottery, entries: Array) -> Array:
     sums, filled = np.zeros(lottery.rows), lottery.lengths > 0
     if filled.any():
@@ -55,9 +62,7 @@ def checked(given: Listing, sign: int) -> tuple[PairTable, list[str]]:
     _refuse(given, given.rewards == np.inf, f"the {kind} of @ is {sign * np.inf:+}; {remedy}")
     codes = given.states.astype(np.int64) * len(given.action_labels) + given.actions
     if (codes[1:] <= codes[:-1]).any():
-        repeated = np.ones(len(codes), bool)
-        repeated[np.unique(codes, return_index=True)[1]] = False
-        _refuse(given, repeated, "@ is listed twice; keep one")
+        _refuse(given, repeats(codes), "@ is listed twice; keep one")
 
     feasible = np.flatnonzero(given.rewards > -np.inf)
     listing = Listing(

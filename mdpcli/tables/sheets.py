@@ -10,7 +10,7 @@ from mdpcli.markov.lottery import Lottery
 from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
 from mdpcli.runtime import Array
 from mdpcli.tables.arrays import mean_rewards
-from mdpcli.tables.checks import Listing
+from mdpcli.tables.checks import Listing, repeats
 from mdpcli.tables.labels import find_labels, number_labels
 
 _STATE = "idstatefrom", "statefrom", "from_state"
@@ -63,11 +63,9 @@ def _separate_rewards(listing: Listing, path: Path, encoding: str | None) -> Arr
     codes, wanted_codes = listing.states * width + listing.actions, state * width + action
     pairs = np.minimum(np.searchsorted(codes, wanted_codes), len(codes) - 1)
     unknown = (state < 0) | (action < 0) | (codes[pairs] != wanted_codes)
-    repeated = np.ones(len(pairs), bool)
-    repeated[np.unique(pairs, return_index=True)[1]] = False
     for wrong, what in (
         (unknown, "has no transitions; add them"),
-        (repeated, "is listed twice; keep one"),
+        (repeats(pairs), "is listed twice; keep one"),
     ):
         if wrong.any():
             row = int(wrong.argmax())
