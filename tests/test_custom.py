@@ -273,6 +273,7 @@ def test_leaving_the_grid_warns():
             {"next": {"w": "sqrt(w - 1)"}},
             "next: is NaN at w 0.01, z -0.688247, with the action s 0.01",
         ),
+        ({"feasible": [], "reward": "log(c)", "monotone": True, "taste_shock": 1}, "is NaN"),
         ({"feasible": "c > 1"}, "no action is feasible at w 0.01, z -0.688247"),
     ],
 )

@@ -79,7 +79,7 @@ class StructuredFormulas(RefinableChoice):
         self._tables = program.tables(date)._replace(members=members.astype(np.int32))
         self.searches, self.payoff = self._kernels.searches, self._tables
         self.score_cost = 4.0 * members.shape[1] * len(program.odds)
-        self._is_prepared = False
+        self._is_prepared = self._is_surveyed = False
 
     def prepared(self) -> Operator:
         """Check the formulas and settle how to search, unless that is done already."""
@@ -114,6 +114,7 @@ class StructuredFormulas(RefinableChoice):
             self.score_cost * count * self.choices,
         )
         raise_first_fault(self._program, self._date, out.faults)
+        self._is_surveyed = True
         if fits and (irregular[0] or tables.members.shape[1] > 1):
             self.searches, self.score_cost = _TABLE_SEARCHES, 1.0
             self.payoff = best.reshape(self.shocks.rows, -1, self.choices)
@@ -136,6 +137,8 @@ class StructuredFormulas(RefinableChoice):
 
     def q_factors(self, expected: Array) -> Array:
         self.prepared()
+        if not self._is_surveyed:  # a table uses every pair, whatever was vouched for
+            self._survey()
         return super().q_factors(expected)
 
     def by_action(self, expected: Array) -> Array:
