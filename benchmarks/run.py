@@ -14,9 +14,9 @@ import scaling
 from against_peers import Race
 from measuring import Row
 
-from mdpcli.results.figures import render
-from mdpcli.runtime.memory import in_bytes
-from mdpcli.runtime.threads import core_count
+from mdpcli.engine.runtime.memory import in_bytes
+from mdpcli.engine.runtime.threads import core_count
+from mdpcli.figures.drawing import render
 
 HEADER = (
     "| Problem | mdp | Against | Which takes | Ratio | Target |\n| :-- | --: | :-- | --: "

@@ -13,8 +13,8 @@ from against_peers import ours, savings
 from measuring import Row, best_setting, python, take_turns, timed
 
 import mdpcli
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.runtime.threads import using_threads
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.figures.charts import Chart, Line, Panel
 
 # On Linux `ru_maxrss` is inherited from the parent, so a process reads its own high-water mark.
 PEAK = """

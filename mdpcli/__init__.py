@@ -10,15 +10,15 @@ from mdpcli.errors import InputError, MDPError
 from mdpcli.version import __version__
 
 if TYPE_CHECKING:
-    from mdpcli.analysis.evaluation import Evaluation, evaluate
-    from mdpcli.analysis.simulation import Simulation, simulate, stationary
-    from mdpcli.analysis.solving import solve
-    from mdpcli.analysis.timing import bench
-    from mdpcli.analysis.validation import validate
-    from mdpcli.problems.catalogue import catalogue, init, schema
     from mdpcli.problems.mdp import MDP, build, from_arrays
     from mdpcli.results.solution import Solution, load
-    from mdpcli.sweeps.sweep import sweep
+    from mdpcli.tasks.bench import bench
+    from mdpcli.tasks.catalogue import catalogue, init, schema
+    from mdpcli.tasks.evaluate import Evaluation, evaluate
+    from mdpcli.tasks.simulate import Simulation, simulate, stationary
+    from mdpcli.tasks.solve import solve
+    from mdpcli.tasks.sweep.sweep import sweep
+    from mdpcli.tasks.validate import validate
 
 __all__ = [
     "MDP",
@@ -44,12 +44,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "analysis.evaluation": ("Evaluation", "evaluate"),
-    "analysis.simulation": ("Simulation", "simulate", "stationary"),
-    "analysis.solving": ("solve",),
-    "analysis.timing": ("bench",),
-    "analysis.validation": ("validate",),
-    "problems.catalogue": ("catalogue", "init", "schema"),
+    "tasks.evaluate": ("Evaluation", "evaluate"),
+    "tasks.simulate": ("Simulation", "simulate", "stationary"),
+    "tasks.solve": ("solve",),
+    "tasks.bench": ("bench",),
+    "tasks.validate": ("validate",),
+    "tasks.catalogue": ("catalogue", "init", "schema"),
     "problems.mdp": ("MDP", "build", "from_arrays"),
     "results.solution": ("Solution", "load"),
     "sweeps.sweep": ("sweep",),

@@ -9,7 +9,7 @@ import yaml
 from support import CONFIGS, ROOT, config, write
 
 import mdpcli
-from mdpcli.problems.loading import load_config
+from mdpcli.config.loading import load_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)

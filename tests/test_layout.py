@@ -8,19 +8,8 @@ from support import ROOT
 import mdpcli
 
 LAYERS = [
-    *(
-        "version",
-        "errors",
-        "names",
-        "jsontext",
-        "runtime",
-        "charts",
-        "reading",
-        "markov",
-        "operators",
-    ),
-    *("formulas", "tables", "config", "algorithms", "models", "problems", "results", "analysis"),
-    *("sweeps", "cli", "__main__", "__init__"),
+    *("version", "errors", "names", "engine", "figures", "reading", "modelling", "models"),
+    *("config", "problems", "results", "tasks", "cli", "__main__", "__init__"),
 ]
 
 

@@ -25,10 +25,10 @@ def bench(
     threads: options.Threads = None,
 ) -> Status:
     """Time vfi, hpi, auto, and opi at each m."""
-    from mdpcli.analysis import timing
+    from mdpcli.engine.runtime.threads import using_threads
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
-    from mdpcli.runtime.threads import using_threads
+    from mdpcli.tasks import bench as timing
 
     terminal = Terminal(as_json, quiet)
     if target is None:

@@ -26,7 +26,7 @@ def init(
     """Write a commented config with every key. Never overwrites."""
     import shlex
 
-    from mdpcli.problems import catalogue
+    from mdpcli.tasks import catalogue
 
     written = catalogue.init(model, path)
     Terminal().say(f"Wrote {written}. Edit it, then run: mdp solve {shlex.quote(str(written))}")
@@ -34,7 +34,7 @@ def init(
 
 def list_names(as_json: options.Json = False) -> None:
     """List the models and the algorithms."""
-    from mdpcli.problems import catalogue
+    from mdpcli.tasks import catalogue
 
     terminal, found = Terminal(as_json), catalogue.catalogue()
     for title, names in found.items():
@@ -47,6 +47,6 @@ def list_names(as_json: options.Json = False) -> None:
 
 def schema() -> None:
     """Print the config's JSON Schema, for editors."""
-    from mdpcli.problems import catalogue
+    from mdpcli.tasks import catalogue
 
     Terminal(as_json=True).json(catalogue.schema())

@@ -20,12 +20,12 @@ def evaluate(
     threads: options.Threads = None,
 ) -> Status:
     """Find a given policy's value, and its loss against the best."""
-    from mdpcli.analysis import evaluation
     from mdpcli.cli.watching import solve_watched
+    from mdpcli.engine.runtime.threads import using_threads
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.reuse import reusable
-    from mdpcli.runtime.threads import using_threads
+    from mdpcli.tasks import evaluate as evaluation
 
     terminal = Terminal(as_json, quiet)
     with using_threads(threads):

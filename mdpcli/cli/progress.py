@@ -15,7 +15,7 @@ from rich.progress import (
 )
 from rich.text import Text
 
-from mdpcli.runtime.jit import compile_clock
+from mdpcli.engine.runtime.jit import compile_clock
 
 
 class _Description(ProgressColumn):

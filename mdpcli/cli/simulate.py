@@ -24,15 +24,15 @@ def simulate(
     threads: options.Threads = None,
 ) -> Status:
     """Simulate paths, and find the exact stationary distribution."""
-    from mdpcli.analysis.origins import first_state
-    from mdpcli.analysis.paths import length_of
-    from mdpcli.analysis.simulation import FILES, Run
     from mdpcli.cli.watching import solve_watched
+    from mdpcli.engine.runtime.threads import using_threads
+    from mdpcli.problems.initial_state import first_state
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
     from mdpcli.results.reuse import open_target, reusable
+    from mdpcli.results.sample_paths import length_of
     from mdpcli.results.saving import save_solution
-    from mdpcli.runtime.threads import using_threads
+    from mdpcli.tasks.simulate import FILES, Run
 
     terminal = Terminal(as_json, quiet)
     if target is None:

@@ -30,12 +30,12 @@ def solve(
 ) -> Status:
     """Solve a model, and write its result folder."""
     from mdpcli.cli.watching import solve_watched
+    from mdpcli.engine.runtime.threads import using_threads
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
     from mdpcli.results.reuse import resumable
     from mdpcli.results.saving import save_solution
-    from mdpcli.runtime.threads import using_threads
 
     terminal = Terminal(as_json, quiet)
     changes = options.overrides(

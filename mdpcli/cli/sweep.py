@@ -72,11 +72,11 @@ def sweep(
     threads: options.Threads = None,
 ) -> Status:
     """Solve over a grid of parameters: one table, and overlaid figures."""
-    from mdpcli.config.data import Typed
     from mdpcli.config.overrides import split_assignment
+    from mdpcli.modelling.data import Typed
     from mdpcli.results.folder import Folder
-    from mdpcli.sweeps.overlays import moving_columns
-    from mdpcli.sweeps.sweep import Keeping, plan_sweep, save_sweep, solve_points
+    from mdpcli.tasks.sweep.overlays import moving_columns
+    from mdpcli.tasks.sweep.sweep import Keeping, plan_sweep, save_sweep, solve_points
 
     terminal, varied = Terminal(as_json, quiet), {}
     for key, values in (split_assignment(text, "--vary") for text in vary or ()):

@@ -104,7 +104,7 @@ class Terminal:
 
     def json(self, document: Any) -> None:
         if self._as_json:
-            from mdpcli.jsontext import strict_json
+            from mdpcli.results.jsontext import strict_json
 
             print(strict_json(document), flush=True)
 

@@ -18,8 +18,8 @@ def validate(
     quiet: options.Quiet = False,
 ) -> Status:
     """Check configs without solving, and show their size."""
-    from mdpcli.analysis import validation
-    from mdpcli.runtime.memory import in_bytes
+    from mdpcli.engine.runtime.memory import in_bytes
+    from mdpcli.tasks import validate as validation
 
     terminal, changes = Terminal(as_json, quiet), dict(options.overrides(assignments))
     reports: list[dict[str, Any]] = []

@@ -5,7 +5,6 @@ import os
 import time
 from collections.abc import Callable
 
-from mdpcli.analysis.solving import solve_problem
 from mdpcli.cli.terminal import Terminal
 from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.problem import Problem
@@ -14,6 +13,7 @@ from mdpcli.results.folder import Folder
 from mdpcli.results.record import Record
 from mdpcli.results.saving import save_solution
 from mdpcli.results.solved import Solved
+from mdpcli.tasks.solve import solve_problem
 
 
 def _seconds_between_saves() -> float:

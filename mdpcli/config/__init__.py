@@ -1,1 +1,1 @@
-"""The vocabulary of configs: typed fields, shared parts, settings, overrides and messages."""
+"""The whole trip from a path, a name or a dict to a validated `Config`."""

@@ -5,9 +5,9 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from mdpcli.config.fields import fold
-from mdpcli.config.section import Section
 from mdpcli.errors import InputError, Mistake, quoted, suggest
+from mdpcli.modelling.fields import fold
+from mdpcli.modelling.section import Section
 
 FROM_COMMAND_LINE = 0  # stands in place of a line number
 

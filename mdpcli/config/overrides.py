@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mdpcli.config.data import Typed
 from mdpcli.config.messages import FROM_COMMAND_LINE, sections_in
-from mdpcli.config.section import Section
 from mdpcli.errors import InputError, Mistake, quoted
+from mdpcli.modelling.data import Typed
+from mdpcli.modelling.section import Section
 from mdpcli.reading.documents import Lined, parse_document
 
 

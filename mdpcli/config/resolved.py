@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from mdpcli.config.data import Data, ValueFormula
-from mdpcli.config.section import Section
+from mdpcli.modelling.data import Data, ValueFormula
+from mdpcli.modelling.section import Section
 
 
 def resolve(value: Any, key: str, render: Callable[[str, Data], Any]) -> Any:

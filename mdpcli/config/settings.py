@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from mdpcli.config.data import ValueFunction
-from mdpcli.config.fields import ANY_SPELLING, Count, Positive, Seed, Whole, fold
-from mdpcli.config.section import Section
 from mdpcli.errors import quoted
+from mdpcli.modelling.data import ValueFunction
+from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Whole, fold
+from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import expand_list, to_whole
 
 MOST_POLICY_STEPS = 10**9

@@ -1,16 +1,16 @@
 import numpy as np
 from pydantic import Field
 
-from mdpcli.charts import Chart, Line
-from mdpcli.config.fields import NonNegative, Number
-from mdpcli.config.parts import Grid
-from mdpcli.markov.space import Axis
-from mdpcli.models import plots
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.consumer import GAMMA, Values
-from mdpcli.models.household import WEALTH, FixedReturn, Timing
-from mdpcli.models.views import Answer, Findings, Outcome, Size
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line
+from mdpcli.modelling import plots
+from mdpcli.modelling.consumer import GAMMA, Values
+from mdpcli.modelling.fields import NonNegative, Number
+from mdpcli.modelling.household import WEALTH, FixedReturn, Timing
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.parts import Grid
+from mdpcli.modelling.views import Answer, Findings, Outcome, Size
 
 
 class CakeEating(FixedReturn):

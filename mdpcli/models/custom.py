@@ -6,21 +6,21 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mdpcli.charts import Chart
-from mdpcli.config.fields import ONE_OR_MORE, Formula, Number, Truth
-from mdpcli.config.parts import Grid, MarkovShock
+from mdpcli.engine.formulas.dispatch import operator_for
+from mdpcli.engine.formulas.general import MOST_ENTRIES_TO_TABULATE
+from mdpcli.engine.formulas.linking import Linker
+from mdpcli.engine.formulas.parser import NAME, FormulaError, Node, canonical_name
+from mdpcli.engine.formulas.program import Formulas, Program
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake, suggest
-from mdpcli.formulas.general import MOST_ENTRIES_TO_TABULATE
-from mdpcli.formulas.linking import Linker
-from mdpcli.formulas.operators import operator_for
-from mdpcli.formulas.parser import NAME, FormulaError, Node, canonical_name
-from mdpcli.formulas.program import Formulas, Program
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import custom_report
-from mdpcli.models.base import Model
-from mdpcli.models.declarations import Action, Name, Noise, Shock
-from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
-from mdpcli.runtime import Array
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import custom_report
+from mdpcli.modelling.declarations import Action, Name, Noise, Shock
+from mdpcli.modelling.fields import ONE_OR_MORE, Formula, Number, Truth
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.parts import Grid, MarkovShock
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
 
 MOST_VARIABLES = 10  # of each kind
 MOST_DEFINITIONS = 200

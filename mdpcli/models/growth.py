@@ -3,15 +3,15 @@ import math
 import numpy as np
 from pydantic import Field, field_validator
 
-from mdpcli.charts import Line
-from mdpcli.config.fields import NonNegative, Number, Positive, Share
-from mdpcli.config.parts import Grid, MarkovShock
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import BETA
-from mdpcli.models.consumer import GAMMA, Consumer, Values
-from mdpcli.models.views import Answer, Findings, Size
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Line
+from mdpcli.modelling import plots
+from mdpcli.modelling.consumer import GAMMA, Consumer, Values
+from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
+from mdpcli.modelling.model import BETA
+from mdpcli.modelling.parts import Grid, MarkovShock
+from mdpcli.modelling.views import Answer, Findings, Size
 
 
 class Growth(Consumer):

@@ -3,15 +3,15 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field, field_validator
 
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.config.fields import NonNegative, Number, Positive
-from mdpcli.config.parts import Grid, MarkovShock
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import RATE, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
-from mdpcli.operators.adjustment import Firm, FixedAdjustment
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.adjustment import Firm, FixedAdjustment
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import NonNegative, Number, Positive
+from mdpcli.modelling.model import RATE, Model
+from mdpcli.modelling.parts import Grid, MarkovShock
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
 
 
 def _inaction(answer: Answer) -> Array:

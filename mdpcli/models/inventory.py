@@ -1,14 +1,14 @@
 import numpy as np
 from pydantic import Field
 
-from mdpcli.charts import Chart
-from mdpcli.config.fields import Number, Whole
-from mdpcli.config.parts import CountShock
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Size
-from mdpcli.operators.stock import Shop, Stock
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.stock import Shop, Stock
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import Number, Whole
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.parts import CountShock
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
 
 _MOST_STRETCHES_TOLD = 4
 

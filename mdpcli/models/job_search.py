@@ -1,18 +1,18 @@
 import numpy as np
 from pydantic import Field
 
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.config.fields import Number, Share
-from mdpcli.config.parts import MarkovShock
-from mdpcli.markov.lottery import Lottery
-from mdpcli.markov.shocks import Shocks
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
-from mdpcli.operators.pair_search import PairTable
-from mdpcli.operators.pairs import Pairs
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.pair_search import PairTable
+from mdpcli.engine.operators.pairs import Pairs
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import Number, Share
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.parts import MarkovShock
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
 
 REJECT, WORK = 0, 1
 

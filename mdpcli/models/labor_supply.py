@@ -3,19 +3,19 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.config.fields import Number, Whole
-from mdpcli.config.parts import IidShock, MarkovShock
-from mdpcli.config.section import Section
-from mdpcli.markov.banded import reduce_dense
-from mdpcli.markov.lottery import Lottery
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Outcome, Size
-from mdpcli.operators.pair_search import PairTable
-from mdpcli.operators.pairs import Pairs
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.banded import reduce_dense
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.pair_search import PairTable
+from mdpcli.engine.operators.pairs import Pairs
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import Number, Whole
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.parts import IidShock, MarkovShock
+from mdpcli.modelling.section import Section
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
 
 HOME, WORK = 0, 1
 

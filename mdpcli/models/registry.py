@@ -3,7 +3,7 @@
 from functools import cache
 from importlib import import_module
 
-from mdpcli.models.base import Model
+from mdpcli.modelling.model import Model
 from mdpcli.names import MODELS
 
 

@@ -3,17 +3,17 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from mdpcli.charts import Chart
-from mdpcli.config.data import Data, Vector, array_of
-from mdpcli.config.fields import ANY_SPELLING, Count, NonNegative, Number
-from mdpcli.markov.lottery import Lottery
-from mdpcli.markov.rows import rescaled
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Size
-from mdpcli.operators.pair_search import PairTable
-from mdpcli.operators.pairs import Pairs
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.pair_search import PairTable
+from mdpcli.engine.operators.pairs import Pairs
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling.data import Data, Vector, array_of
+from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
 
 KEEP, REPLACE = 0, 1
 

@@ -1,13 +1,13 @@
 from pydantic import Field
 
-from mdpcli.config.fields import Number
-from mdpcli.config.parts import Grid, MarkovShock
-from mdpcli.markov.space import Axis
-from mdpcli.models.base import BETA
-from mdpcli.models.consumer import Values
-from mdpcli.models.household import INCOME, WEALTH, FixedReturn, Household
-from mdpcli.models.views import Size
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.consumer import Values
+from mdpcli.modelling.fields import Number
+from mdpcli.modelling.household import INCOME, WEALTH, FixedReturn, Household
+from mdpcli.modelling.model import BETA
+from mdpcli.modelling.parts import Grid, MarkovShock
+from mdpcli.modelling.views import Size
 
 
 class Savings(Household, FixedReturn):

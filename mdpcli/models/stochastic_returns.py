@@ -1,15 +1,15 @@
 from pydantic import Field, field_validator
 
-from mdpcli.charts import Chart
-from mdpcli.config.fields import Number
-from mdpcli.config.parts import Grid, IidShock, MarkovShock
-from mdpcli.markov.space import Axis
-from mdpcli.models import plots
-from mdpcli.models.base import BETA
-from mdpcli.models.consumer import Values
-from mdpcli.models.household import INCOME, WEALTH, Household
-from mdpcli.models.views import Answer, Size
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import plots
+from mdpcli.modelling.consumer import Values
+from mdpcli.modelling.fields import Number
+from mdpcli.modelling.household import INCOME, WEALTH, Household
+from mdpcli.modelling.model import BETA
+from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
+from mdpcli.modelling.views import Answer, Size
 
 
 class StochasticReturns(Household):

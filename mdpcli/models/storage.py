@@ -1,14 +1,14 @@
 import numpy as np
 from pydantic import Field
 
-from mdpcli.config.fields import Number, Positive, Whole
-from mdpcli.markov.lottery import Lottery
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models import plots
-from mdpcli.models.base import BETA, Model
-from mdpcli.models.views import Answer, Blueprint, Findings, Size
-from mdpcli.operators.consumption import Budget, Consumption
-from mdpcli.operators.utility import crra_utility
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.consumption import Budget, Consumption
+from mdpcli.engine.operators.utility import crra_utility
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import Number, Positive, Whole
+from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
 
 
 class Storage(Model):

@@ -3,18 +3,18 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.config.data import ArrayData, File
-from mdpcli.config.fields import ANY_SPELLING, ONE_OR_MORE
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
-from mdpcli.markov.space import Axis, Space
-from mdpcli.models.base import Model
-from mdpcli.models.views import Answer, Blueprint, Findings
-from mdpcli.operators.pairs import Pairs
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling.data import ArrayData, File
+from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.views import Answer, Blueprint, Findings
 from mdpcli.reading.sheets import clean_label
-from mdpcli.tables.arrays import NAMES, from_arrays, read_archive
-from mdpcli.tables.checks import Listing, checked
-from mdpcli.tables.sheets import from_sheets
+from mdpcli.reading.tables.checks import Listing, checked
+from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
+from mdpcli.reading.tables.transitions import from_sheets
 
 _STATES_TOLD = 10
 Label = Annotated[str, BeforeValidator(lambda label: clean_label(str(label)))]

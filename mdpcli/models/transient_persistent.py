@@ -1,15 +1,15 @@
 from pydantic import Field
 
-from mdpcli.charts import Chart, Panel, Surface
-from mdpcli.config.fields import Number
-from mdpcli.config.parts import Grid, IidShock, MarkovShock
-from mdpcli.markov.space import Axis
-from mdpcli.models import plots
-from mdpcli.models.base import BETA
-from mdpcli.models.consumer import Values
-from mdpcli.models.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
-from mdpcli.models.views import Answer, Size
-from mdpcli.runtime import Array
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Panel, Surface
+from mdpcli.modelling import plots
+from mdpcli.modelling.consumer import Values
+from mdpcli.modelling.fields import Number
+from mdpcli.modelling.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
+from mdpcli.modelling.model import BETA
+from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
+from mdpcli.modelling.views import Answer, Size
 
 
 class TransientPersistent(Household, FixedReturn):

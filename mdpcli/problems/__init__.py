@@ -1,1 +1,1 @@
-"""From a config to a problem that is checked, fits in memory, and is ready to solve."""
+"""A built model: its Bellman operator, and its arrays in users' terms."""

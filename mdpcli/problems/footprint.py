@@ -1,10 +1,10 @@
 """The memory that a solve will need, estimated before anything is allocated."""
 
+from mdpcli.config.config import Config
+from mdpcli.engine.markov.lottery import LARGEST_INDEX
+from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.markov.lottery import LARGEST_INDEX
-from mdpcli.models.views import Size
-from mdpcli.problems.config import Config
-from mdpcli.runtime.memory import require_memory
+from mdpcli.modelling.views import Size
 
 _BYTES_FOR_A_STATE = {"auto": 110, "vfi": 90, "opi": 110, "hpi": 220, "lp": 220}
 

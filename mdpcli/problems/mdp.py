@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.algorithms.evaluation import lifetime_value
+from mdpcli.config.loading import load_config, with_settings
+from mdpcli.config.outline import Overrides
+from mdpcli.config.sources import Target
+from mdpcli.engine.algorithms.policy_evaluation import lifetime_value
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.markov.lottery import Lottery
-from mdpcli.operators.base import Greedy, Operator
-from mdpcli.problems.loading import load_config, with_settings
-from mdpcli.problems.outline import Overrides
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.sources import Target
-from mdpcli.runtime import Array
-from mdpcli.runtime.memory import require_memory
 
 
 class MDP:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.operators.rules import Rule
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import as_numbers
-from mdpcli.runtime import Array
 
 _KEY = "policy"
 

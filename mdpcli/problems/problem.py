@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.config.data import Data
+from mdpcli.config.config import Config
+from mdpcli.engine.markov.diagnosis import diagnose
+from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.taste import TasteShocks
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.markov.diagnosis import diagnose
-from mdpcli.markov.space import Space
-from mdpcli.models.views import Blueprint, Size
-from mdpcli.operators.base import Operator
-from mdpcli.operators.taste import TasteShocks
-from mdpcli.problems.config import Config
+from mdpcli.modelling.data import Data
+from mdpcli.modelling.views import Blueprint, Size
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
-from mdpcli.runtime import Array
 
 
 @dataclass(frozen=True)

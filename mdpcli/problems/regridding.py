@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mdpcli.config.data import Data
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.markov.space import Axis, Space
+from mdpcli.modelling.data import Data
 from mdpcli.reading.arrays import read_npz
-from mdpcli.runtime import Array
 
 
 def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -> Array:

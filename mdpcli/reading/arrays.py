@@ -12,10 +12,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.reading.files import open_bytes
-from mdpcli.runtime import Array
-from mdpcli.runtime.memory import require_memory
 
 _DAMAGE = (
     *(ValueError, EOFError, OSError, KeyError, TypeError, IndexError, OverflowError),

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
 from mdpcli.reading.files import FALLBACK_ENCODING, detect_encoding, open_bytes
 from mdpcli.reading.numbers import TWO_WAYS, tidy, to_float
-from mdpcli.runtime import Array
-from mdpcli.runtime.memory import require_memory
 
 _LINES_BEFORE_HEADER = 50
 _LONGEST_LINE = 2**20

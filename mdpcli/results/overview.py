@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpcli.charts import Chart, Line, Panel
-from mdpcli.models import plots
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots
 from mdpcli.results.record import Record
 
 _MOST_ITERATES_SHOWN = 40

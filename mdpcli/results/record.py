@@ -7,19 +7,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mdpcli.algorithms.job import Result
+from mdpcli.config.loading import configure
+from mdpcli.config.sources import Source
+from mdpcli.engine.algorithms.job import Result
+from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.models.views import Answer
-from mdpcli.operators.rules import Rule
-from mdpcli.problems.loading import configure
+from mdpcli.modelling.views import Answer
 from mdpcli.problems.policies import rule_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.sources import Source
 from mdpcli.reading.arrays import read_npz
 from mdpcli.reading.documents import parse_document
 from mdpcli.reading.files import open_bytes
 from mdpcli.results.manifest import SOLUTION, require_known_format
-from mdpcli.runtime import Array
 
 _REQUIRED = {
     *("config", "summary", "key", "axes"),

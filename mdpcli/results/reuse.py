@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from mdpcli.config.loading import with_settings
+from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
-from mdpcli.problems.loading import with_settings
 from mdpcli.problems.mdp import problem_from
-from mdpcli.problems.outline import Overrides
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of

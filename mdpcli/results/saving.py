@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.charts import Chart
-from mdpcli.jsontext import strict_json
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart
 from mdpcli.results.folder import Folder
+from mdpcli.results.jsontext import strict_json
 from mdpcli.results.manifest import SOLUTION
 from mdpcli.results.overview import solution_charts
 from mdpcli.results.record import Record
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
-from mdpcli.runtime import Array
 from mdpcli.version import FORMAT_VERSION
 
 
@@ -34,7 +34,7 @@ def save(
         folder.write(command, key, {**files, name: json_file(summary)}, **options)
         if plots == "none":
             return summary
-        from mdpcli.results.figures import render
+        from mdpcli.figures.drawing import render
 
         wanted = {f"{chart.name}.{plots}": chart for chart in charts()}
         figures = {}

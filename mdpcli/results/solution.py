@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mdpcli.config.loading import section_from
 from mdpcli.config.settings import OutputSettings
-from mdpcli.problems.loading import section_from
+from mdpcli.engine.runtime import Array
 from mdpcli.problems.mdp import MDP
 from mdpcli.results.folder import Folder
 from mdpcli.results.record import Record, Stored
 from mdpcli.results.saving import save_solution
-from mdpcli.runtime import Array
 
 
 def figure_format(plots: str | None) -> str:

@@ -8,12 +8,12 @@ from typing import Any
 import numba
 import numpy as np
 
-from mdpcli.algorithms.job import Result
-from mdpcli.models.views import Findings
+from mdpcli.engine.algorithms.job import Result
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.views import Findings
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.results.record import LazyArrays, Record
-from mdpcli.runtime import Array
 from mdpcli.version import FORMAT_VERSION, __version__
 
 _VERSIONS = {

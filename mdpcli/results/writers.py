@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from mdpcli.jsontext import strict_json
+from mdpcli.engine.runtime import Array
 from mdpcli.reading.sheets import shield
-from mdpcli.runtime import Array
+from mdpcli.results.jsontext import strict_json
 
 Content = bytes | Callable[[IO[bytes]], None]
 

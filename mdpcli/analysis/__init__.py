@@ -1,1 +1,0 @@
-"""What is done with a problem: solve, simulate, evaluate a policy, time the algorithms."""

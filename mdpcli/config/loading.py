@@ -1,0 +1,120 @@
+"""The one boundary where a source becomes a `Config`, or a list of mistakes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from mdpcli.config.config import Config
+from mdpcli.config.messages import explain, unknown_key
+from mdpcli.config.outline import SETTINGS, Outline, Overrides, class_of, model_name, outline_of
+from mdpcli.config.resolved import resolve
+from mdpcli.config.settings import AlgorithmSettings
+from mdpcli.config.sources import Source, Target, read_source
+from mdpcli.errors import InputError, Mistake, quoted, suggest
+from mdpcli.modelling.fields import fold
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.section import Section
+from mdpcli.models.registry import model_class
+from mdpcli.names import MODELS
+
+S = TypeVar("S", bound=Section)
+
+
+def _model_section(given: Any) -> tuple[type[Section], dict[Any, Any]]:
+    name = model_name(given)
+    if not name or not isinstance(name, str):
+        raise InputError(f"name a model, as in `model: savings`; {suggest('', MODELS)}", "model")
+    if fold(name) not in MODELS:
+        raise InputError(
+            f"{quoted(name)} is not a model; {suggest(fold(name), MODELS)}", "model.name"
+        )
+    kind = model_class(fold(name))
+    return kind, kind.respelt(given) | {"name": fold(name)}
+
+
+def _combination_mistakes(model: Model, algorithm: AlgorithmSettings) -> Iterable[Mistake]:
+    if algorithm.name == "lp":
+        obstacles = {
+            "a horizon": model.horizon,
+            "taste shocks (`taste_shock: 0` turns them off)": model.taste_shock,
+            "a continuous choice": model.is_continuous,
+        }
+        for obstacle in (name for name, present in obstacles.items() if present):
+            yield Mistake(
+                f"`lp` cannot solve a model with {obstacle}; use `auto`", "algorithm.name"
+            )
+    if algorithm.form == "q_factor" and model.is_continuous:
+        message = (
+            "a continuous choice has no table of Q-factors; use `expected_value`, or `choice: grid`"
+        )
+        yield Mistake(message, "algorithm.form")
+
+
+def configure(
+    source: Source,
+    overrides: Overrides = (),
+    mistakes: Iterable[Mistake] = (),
+    keep: Mapping[str, Section] | None = None,
+) -> Config:
+    """Validate all but the sections to `keep`, and list every mistake at once."""
+    outline = outline_of(source, overrides)
+    found = list(mistakes)
+    sections: dict[str, Any] = dict(keep or {})
+    for key in (key for key in outline if key not in Outline.model_fields):
+        homes = [
+            name for name in ("model", *SETTINGS) if (class_of(outline, name) or Model).key_for(key)
+        ]
+        advice = (
+            f"belongs under `{homes[0]}:`; indent it there" if homes else unknown_key(key, Outline)
+        )
+        found.append(Mistake(advice, str(key)))
+    for name in (name for name in ("model", *SETTINGS) if name not in sections):
+        kind, given = SETTINGS.get(name, Model), outline.get(name)
+        try:
+            if name == "model":
+                kind, given = _model_section(given)
+            given = {} if given is None or (isinstance(given, str) and not given) else given
+            sections[name] = kind.model_validate(given, context={"folder": source.folder})
+        except ValidationError as failure:
+            found += explain(failure, kind, name)
+        except InputError as error:
+            found += error.mistakes
+    sweep = outline.get("sweep") or {}
+    if not isinstance(sweep, Mapping):
+        found.append(
+            Mistake("give keys and their values, as in {model.beta: [0.9, 0.95]}", "sweep")
+        )
+    if "model" in sections and "algorithm" in sections:
+        found += _combination_mistakes(sections["model"], sections["algorithm"])
+    name = source.name or (sections["model"].name if "model" in sections else "")
+    source = replace(source, content=outline, name=name)
+    if found:
+        raise InputError(sorted(source.located(found), key=lambda mistake: mistake.line or 0))
+    return Config(source, **sections, sweep=dict(sweep))
+
+
+def load_config(target: Target, overrides: Overrides = ()) -> Config:
+    source, mistakes = read_source(target)
+    return configure(source, overrides, mistakes)
+
+
+def with_settings(config: Config, overrides: Overrides, is_fresh: bool = False) -> Config:
+    """Validates again only the sections that the overrides touch. Unless the config `is_fresh`,
+    the dict that it came from may have been changed since, and is not read again."""
+    overrides = list(overrides)
+    touched = {Outline.key_for(key.partition(".")[0]) for key, _ in overrides}
+    keep = {name: getattr(config, name) for name in ("model", *SETTINGS) if name not in touched}
+    source = config.source
+    if source.file is None and "model" in touched and not is_fresh:
+        model = resolve(config.model, "model", lambda _, data: data)
+        source = replace(source, content={**source.content, "model": model})
+    return configure(source, overrides, keep=keep)
+
+
+def section_from(kind: type[S], name: str, given: Mapping[str, Any]) -> S:
+    try:
+        return kind.model_validate(given)
+    except ValidationError as failure:
+        raise InputError(explain(failure, kind, name)) from None

@@ -1,0 +1,81 @@
+"""A config as it was given: a path, a model's name or a dict."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os.path import isdir, isfile  # unlike Path's, these do not raise on odd names
+from pathlib import Path
+from typing import Any
+
+from mdpcli.config.messages import located
+from mdpcli.config.overrides import with_value
+from mdpcli.errors import InputError, Mistake, quoted, suggest
+from mdpcli.modelling.fields import fold
+from mdpcli.names import MODELS
+from mdpcli.reading.documents import read_document
+from mdpcli.reading.files import digest
+
+Target = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A config as it was given, which errors point into."""
+
+    content: Any
+    name: str  # of the default result folder
+    file: Path | None = None
+    folder: Path | None = None  # that paths are relative to
+    warnings: tuple[str, ...] = ()
+    # Each file is hashed once, when first used: a later edit must not pass for what was read.
+    digests: dict[Path, str] = field(default_factory=dict)
+
+    def digest(self, path: Path) -> str:
+        if path not in self.digests:
+            self.digests[path] = digest(path)
+        return self.digests[path]
+
+    def located(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
+        """Give mistakes that name a key the file and line of that key."""
+        return [located(m, self.content, str(self.file) if self.file else None) for m in mistakes]
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self.located(error.mistakes)) from None
+
+
+def _config_file(path: Path) -> Path:
+    if isfile(path / "config.yaml"):  # noqa: PTH113
+        return path / "config.yaml"
+    if isdir(path):  # noqa: PTH112
+        message = "this folder has no config.yaml; name a config, or a sweep's point"
+        raise InputError(message, file=str(path))
+    if path.suffix.lower() in (".csv", ".npz", ".npy"):
+        example = f"model: {{name: table, beta: 0.95, file: {path.name}}}"
+        raise InputError(f"this is data, which a config names, as in `{example}`", file=str(path))
+    if isfile(path) or path.suffix or len(path.parts) != 1:  # noqa: PTH113
+        return path
+    configs = [found.name for found in Path().glob("*.yaml") if found.stem == path.name]
+    remedy = suggest(fold(path.name), configs or MODELS)
+    raise InputError(f"{quoted(path)} is neither a file nor a model; {remedy}")
+
+
+def read_source(target: Target) -> tuple[Source, list[Mistake]]:
+    """Also returns the mistakes that reading could go on past."""
+    if isinstance(target, Mapping):
+        return Source(target, ""), []
+    if not isinstance(target, str | os.PathLike):
+        raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
+    if (name := fold(os.fspath(target))) in MODELS and not isfile(target):  # noqa: PTH113
+        return Source({"model": name}, name), []
+    path = _config_file(Path(target))
+    document = read_document(path)
+    if path.name == "config.yaml" and path.with_name("manifest.json").exists():
+        # A result's own config leads back to its folder, wherever that has been moved.
+        document.content = with_value(document.content, ["output", "dir"], str(path.parent), None)
+    source = Source(document.content, path.stem, path, path.parent, tuple(document.warnings))
+    return source, document.mistakes

@@ -1,0 +1,183 @@
+"""Kernels that take expectations over shocks, a cache-sized tile of grid points at a time.
+
+A tile holds some grid points for every Markov state. It is filled (averaging over IID shocks on
+the way), multiplied by each Markov matrix along that shock's axis, and written out. Memory is
+thus crossed once a step, and no BLAS thread pool competes with ours.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
+from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, store, zeros_like
+
+_BLOCK = 5  # rows multiplied at once: their sums fit the registers of AVX2 and NEON alike
+_TILE_BYTES = 2**18
+
+
+class Mixer(NamedTuple):
+    matrices: Array  # (axis, row, column), padded with zeros
+    bands: Array  # (axis, block of rows, 2): the columns where a block is not zero
+    sizes: Array
+    draws: Array  # the IID probabilities
+    chain_states: int
+    points: int
+    width: int  # of a tile
+
+
+def make_mixer(matrices: Sequence[Array], draws: Array, points: int, dtype: Any) -> Mixer:
+    sizes = [len(matrix) for matrix in matrices]
+    largest, chain_states = max(sizes, default=1), 1
+    blocks = -(-largest // _BLOCK)
+    padded = np.zeros((len(sizes), blocks * _BLOCK, largest), dtype)
+    for axis, matrix in enumerate(matrices):
+        padded[axis, : len(matrix), : len(matrix)] = matrix
+        chain_states *= len(matrix)
+    used: Any = padded.reshape(len(sizes), blocks, _BLOCK, largest).any(axis=2)
+    bands = np.empty((len(sizes), blocks, 2), np.int64)
+    bands[..., 0], bands[..., 1] = used.argmax(axis=2), largest - used[..., ::-1].argmax(axis=2)
+    lanes = LANE_BYTES // padded.itemsize
+    # An odd number of vectors keeps the rows of a tile from sharing cache sets.
+    vectors = min(-(-points // lanes), _TILE_BYTES // (LANE_BYTES * chain_states)) | 1
+    axes = np.array(sizes, np.int64)
+    return Mixer(padded, bands, axes, draws.astype(dtype), chain_states, points, vectors * lanes)
+
+
+def scratch_for(mixer: Mixer) -> Array:
+    return np.empty(2 * mixer.chain_states * mixer.width + LANE_BYTES, mixer.draws.dtype)
+
+
+@inlined
+def _two_tiles(mixer: Mixer, scratch: Array) -> tuple[Array, Array]:
+    skip = -np.int64(scratch.ctypes.data) % LANE_BYTES // scratch.itemsize
+    size = mixer.chain_states * mixer.width
+    return scratch[skip : skip + size], scratch[skip + size : skip + 2 * size]
+
+
+@inlined
+def _multiply_block(
+    rows: Array, band: Array, count: int, source: Array, stride: int, out: Array, used: int
+) -> None:
+    """`out[i] = sum over k of rows[i, k] * source[k]` for i < count, on rows `stride` apart."""
+    for at in range(0, used, LANE_BYTES // source.itemsize):
+        sum0 = sum1 = sum2 = sum3 = sum4 = zeros_like(source)
+        for column in range(band[0], band[1]):
+            values, k = load(source, column * stride + at), unsigned(column)
+            sum0 = add_multiple(sum0, rows[0, k], values)
+            sum1 = add_multiple(sum1, rows[1, k], values)
+            sum2 = add_multiple(sum2, rows[2, k], values)
+            sum3 = add_multiple(sum3, rows[3, k], values)
+            sum4 = add_multiple(sum4, rows[4, k], values)
+        store(out, at, sum0)
+        if count > 1:
+            store(out, stride + at, sum1)
+        if count > 2:
+            store(out, 2 * stride + at, sum2)
+        if count > 3:
+            store(out, 3 * stride + at, sum3)
+        if count > 4:
+            store(out, 4 * stride + at, sum4)
+
+
+@inlined
+def _mix(mixer: Mixer, tile: Array, spare: Array, used: int) -> tuple[Array, Array]:
+    """Apply every Markov matrix, and return the two tiles: first the one with the result."""
+    inner = mixer.chain_states
+    for axis in range(len(mixer.sizes)):
+        size = mixer.sizes[axis]
+        inner //= size
+        stride = inner * mixer.width
+        for line in range(mixer.chain_states // size):
+            origin = line // inner * size * stride + line % inner * mixer.width
+            for row in range(0, size, _BLOCK):
+                rows, band = mixer.matrices[axis, row:], mixer.bands[axis, row // _BLOCK]
+                out = spare[origin + row * stride :]
+                _multiply_block(rows, band, size - row, tile[origin:], stride, out, used)
+        tile, spare = spare, tile
+    return tile, spare
+
+
+@inlined
+def _clear(row: Array, used: int) -> None:
+    for at in range(0, used, LANE_BYTES // row.itemsize):
+        store(row, at, zeros_like(row))
+
+
+@inlined
+def _write_row(row: Array, base: Array, out: Array, at: int, used: int) -> None:
+    """`out[at:] = row + base[at:]`, where an empty base counts as zero."""
+    out, lanes = out[at:], LANE_BYTES // out.itemsize
+    whole = used - used % lanes
+    for i in range(0, whole, lanes):
+        values = load(row, i)
+        store(out, i, add_multiple(values, 1, load(base, at + i)) if len(base) else values)
+    if whole and whole < used:  # the last vector overlaps the one before it
+        i = used - lanes
+        values = load(row, i)
+        store(out, i, add_multiple(values, 1, load(base, at + i)) if len(base) else values)
+    elif not whole:
+        for i in range(used):
+            out[i] = row[i] + base[at + i] if len(base) else row[i]
+
+
+@kernel
+def average(start: int, stop: int, mixer: Mixer, values: Array, out: Array, scratch: Array) -> None:
+    """`out[z, x] = E[values[z', e', x] | z]`, for grid points x from start to stop."""
+    tile, spare = _two_tiles(mixer, scratch)
+    for first in range(start, stop, mixer.width):
+        used = min(mixer.width, stop - first)
+        for state in range(mixer.chain_states):
+            row = tile[state * mixer.width :]
+            _clear(row, used)
+            for draw, weight in enumerate(mixer.draws):
+                given = values[(state * len(mixer.draws) + draw) * mixer.points + first :]
+                for i in range(used):
+                    row[i] += weight * given[i]
+        mixed, _ = _mix(mixer, tile, spare, used)
+        for state in range(mixer.chain_states):
+            at = state * mixer.points + first
+            _write_row(mixed[state * mixer.width :], out[:0], out, at, used)
+
+
+@kernel
+def follow(
+    start: int,
+    stop: int,
+    steps: tuple[int, int],
+    mixer: Mixer,
+    policy: Array,
+    beta: float,
+    initial: Array,
+    base: Array,
+    buffers: Array,
+    scratch: Array,
+) -> None:
+    """Policy steps `h'[z, x] = base[z, x] + beta E[h[z', policy[z', e', x]] | z]`.
+
+    Step t writes `buffers[t % 2]`.
+    """
+    (tile, spare), lanes = _two_tiles(mixer, scratch), LANE_BYTES // scratch.itemsize
+    for step in range(steps[0], steps[1]):
+        source = buffers[1 - step % 2] if step else initial
+        for first in range(start, stop, mixer.width):
+            used = min(mixer.width, stop - first)
+            for state in range(mixer.chain_states):
+                row = tile[state * mixer.width :]
+                store(row, (used - 1) // lanes * lanes, zeros_like(row))  # pad the last vector
+                future = source[state * mixer.points :]
+                for draw, odds in enumerate(mixer.draws):
+                    chosen = policy[(state * len(mixer.draws) + draw) * mixer.points + first :]
+                    weight = row.dtype.type(beta * odds)
+                    if draw:
+                        for i in range(used):
+                            row[i] += weight * future[chosen[i]]
+                    else:
+                        for i in range(used):
+                            row[i] = weight * future[chosen[i]]
+            mixed, _ = _mix(mixer, tile, spare, used)
+            for state in range(mixer.chain_states):
+                at = state * mixer.points + first
+                _write_row(mixed[state * mixer.width :], base, buffers[step % 2], at, used)

@@ -1,0 +1,100 @@
+"""The exogenous part of a model.
+
+Kernels see a state as (z, e, x): the Markov shocks z, the IID shocks e and the grid point x that
+decisions move, flattened in that order. A decision leads to a *position* (z, x'), from which
+only shocks remain to be drawn. The *outlook* h(z, x') = E[v(z', e', x') | z] lives on positions.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from mdpcli.engine.markov.expectation import Mixer, average, make_mixer, scratch_for
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.threads import spread
+
+_NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-7
+
+
+class Shocks:
+    def __init__(
+        self, points: int, matrices: Sequence[Array] = (), draws: Sequence[Array] = ()
+    ) -> None:
+        self.points = points
+        self.matrices = [matrix for matrix in matrices if len(matrix) > 1]
+        self.draws: Array = reduce(np.multiply.outer, draws, np.ones(1)).ravel()
+        self.chain_states = math.prod(len(matrix) for matrix in self.matrices)
+        self.rows = self.chain_states * len(self.draws)
+        self.states = self.rows * points
+        self.positions = self.chain_states * points
+        products = sum(len(matrix) for matrix in self.matrices)
+        self.terms = products + len(self.draws)
+        self.cost = 0.6 * self.states + 0.04 * products * self.positions
+
+    def on_grid_of(self, points: int) -> "Shocks":
+        return Shocks(points, self.matrices, [self.draws])
+
+    @cached_property
+    def mixer(self) -> Mixer:
+        return make_mixer(self.matrices, self.draws, self.points, np.float64)
+
+    @cached_property
+    def rough_mixer(self) -> Mixer:
+        """Single precision and no far tails: for corrections that are checked afterwards."""
+        kept = [matrix * (matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION) for matrix in self.matrices]
+        rescaled = [matrix / matrix.sum(axis=1, keepdims=True) for matrix in kept]
+        return make_mixer(rescaled, self.draws, self.points, np.float32)
+
+    @cached_property
+    def _forward_mixer(self) -> Mixer:
+        transposed = [matrix.T for matrix in self.matrices]
+        return make_mixer(transposed, np.ones(1), self.points, np.float64)
+
+    def expect(self, value: Array) -> Array:
+        """The outlook of a value function; without shocks, the very same array."""
+        return value if self.rows == 1 else self._average(self.mixer, value)
+
+    def push(self, mass: Array) -> Array:
+        """The transpose of the Markov part of `expect`: mass on (z, x') moves to (z', x')."""
+        return self._average(self._forward_mixer, mass) if self.matrices else mass
+
+    def over_draws(self, mass: Array) -> Array:
+        """Spread mass on (z, x) over the IID shocks, giving mass on states."""
+        if len(self.draws) == 1:
+            return mass
+        return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
+
+    def row_start(self, states: Array) -> Array:
+        """The position (z, 0) of each state."""
+        return np.asarray(states // (len(self.draws) * self.points) * self.points)
+
+    def position_of(self, states: Array) -> Array:
+        return np.asarray(self.row_start(states) + states % self.points)
+
+    def joint_matrix(self) -> Any:
+        """The Markov shocks as one sparse matrix. Only explicit transition matrices need it."""
+        from scipy import sparse
+
+        joint = sparse.csr_array(np.ones((1, 1)))
+        for matrix in self.matrices:
+            joint = sparse.kron(joint, sparse.csr_array(matrix), format="csr")
+        return joint
+
+    def matrix(self) -> Any:
+        """`expect` as a sparse matrix, positions by states."""
+        from scipy import sparse
+
+        shocks = sparse.kron(self.joint_matrix(), sparse.csr_array(self.draws[None, :]), "csr")
+        return sparse.kron(shocks, sparse.eye_array(self.points), format="csr")
+
+    def _average(self, mixer: Mixer, values: Array) -> Array:
+        out = np.empty(self.positions)
+        spread(
+            lambda a, b: average(a, b, mixer, values, out, scratch_for(mixer)),
+            self.points,
+            self.cost,
+        )
+        return out

@@ -1,0 +1,138 @@
+"""The interface between models and algorithms.
+
+The Bellman operator factors as `T = M D E`:
+
+- E takes expectations: first over shocks, giving the outlook h (`shocks.expect`), and then over
+  where an action leads, giving the expected value g (`continuation`);
+- D discounts and adds the reward, giving the Q-factors (`q_factors`);
+- M maximises (`best_of`).
+
+`choose` runs from h to Tv without forming any table, and is where each structure gains its
+speed. Arrays on states are flat, in the order that `markov.shocks` describes. No method changes
+its arguments.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.compiled_opi import Sprint
+from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
+
+_PAIRS_AT_ONCE = 2**20
+
+
+class Greedy(NamedTuple):
+    value: Array
+    rule: Rule
+
+
+class Coarser(NamedTuple):
+    """The same problem on the points `kept` of a grid."""
+
+    operator: "Operator"
+    grid: Array
+    kept: Array
+
+
+class Operator(ABC):
+    method: str  # the structure that it uses, in words for the summary
+    discrete = True  # whether a rule's choice is an index of an action
+    per_pair = True  # whether g is states by actions; else it is Markov states by destinations
+    dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
+
+    def __init__(self, beta: float, shocks: Shocks, actions: int, outcomes: int) -> None:
+        self.beta = beta
+        self.shocks = shocks
+        self.actions = actions
+        self.outcomes = outcomes  # the most positions that one action can lead to
+
+    @abstractmethod
+    def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
+        """A greedy step, with the lowest of equal actions. `previous` may only speed it up."""
+
+    @abstractmethod
+    def rewards(self, states: Array, actions: Array) -> Array:
+        """The reward of each pair, `-inf` where it is infeasible."""
+
+    @abstractmethod
+    def lottery(self, states: Array, actions: Array) -> Lottery:
+        """The positions that each feasible pair leads to."""
+
+    @abstractmethod
+    def continuation(self, outlook: Array) -> Array:
+        """The expected value g, as a matrix. An infeasible pair's entry is zero."""
+
+    @property
+    def cost(self) -> float:
+        """Of a greedy step, in rough nanoseconds."""
+        return 5.0 * self.shocks.states * self.actions * self.outcomes
+
+    def rule(self, choice: Array) -> Rule:
+        return Rule(self, choice)
+
+    def policy(self, rule: Rule) -> Array:
+        """A rule as indices of actions."""
+        return rule.choice
+
+    def by_action(self, expected: Array) -> Array:
+        """g with a column for each action, where several actions share one."""
+        return expected
+
+    def q_factors(self, expected: Array) -> Array:
+        """States by actions."""
+        table: Array = self.reward_table + self.beta * expected
+        return table
+
+    def best_of(self, q_factors: Array) -> Greedy:
+        """Takes the lowest of equal actions."""
+        policy = q_factors.argmax(axis=1)
+        value = q_factors[np.arange(len(policy)), policy]
+        return Greedy(value, self.rule(policy.astype(np.int32)))
+
+    def maximise(self, expected: Array) -> Greedy:
+        return self.best_of(self.q_factors(expected))
+
+    def at_date(self, date: int) -> "Operator":
+        return self.dated(date) if self.dated else self
+
+    def sprint(self, enough: float, most: int) -> Sprint | None:
+        """Up to `most` rounds from zero in compiled code, where that is quicker."""
+        return None
+
+    def coarser(self) -> Coarser | None:
+        return None
+
+    def feasible_pairs(self, enough: float = np.inf) -> tuple[Array, Array]:
+        """States and actions, in order. It stops once it has more than `enough`."""
+        found, count = [], 0
+        for first, rewards in self._reward_blocks():
+            states, actions = np.nonzero(rewards > -np.inf)
+            found.append((first + states, actions))
+            if (count := count + len(states)) > enough:
+                break
+        return np.concatenate([s for s, _ in found]), np.concatenate([a for _, a in found])
+
+    @cached_property
+    def reward_table(self) -> Array:
+        states, actions = self.shocks.states, self.actions
+        purpose = f"a table of {states:,} states by {actions:,} actions"
+        require_memory(16.0 * states * actions, purpose, "use smaller grids")
+        table = np.empty((states, actions))
+        for first, rewards in self._reward_blocks():
+            table[first : first + len(rewards)] = rewards
+        return table
+
+    def _reward_blocks(self) -> Iterator[tuple[int, Array]]:
+        rows = max(1, _PAIRS_AT_ONCE // self.actions)
+        for first in range(0, self.shocks.states, rows):
+            states = np.arange(first, min(self.shocks.states, first + rows))
+            actions = np.tile(np.arange(self.actions), len(states))
+            yield first, self.rewards(states.repeat(self.actions), actions).reshape(len(states), -1)

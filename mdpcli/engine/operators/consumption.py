@@ -1,0 +1,58 @@
+"""Rewards `u(cash - cost of w')`. With u concave and cash rising in the state they have
+increasing differences, so monotone search is exact for any value function."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.choice import RefinableChoice
+from mdpcli.engine.operators.search import compile_searches
+from mdpcli.engine.operators.utility import Utility, utility
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import inlined
+
+
+class Budget(NamedTuple):
+    cash: Array  # (row, grid point)
+    cost: Array  # (IID draw or 1, choice)
+    utility: Utility
+
+
+Line = tuple[Array, Array, Utility]
+
+
+@inlined
+def _line(budget: Budget, row: int) -> Line:
+    return budget.cash[row], budget.cost[row % len(budget.cost)], budget.utility
+
+
+@inlined
+def _score(line: Line, i: int, j: int, beta: float, future: Array) -> float:
+    cash, cost, u = line
+    return float(utility(cash[i] - cost[j], u) + beta * future[j])
+
+
+class Consumption(RefinableChoice):
+    searches = compile_searches("consumption", _line, _score)
+    payoff: Budget
+
+    def __init__(
+        self,
+        beta: float,
+        shocks: Shocks,
+        grid: Array,
+        budget: Budget,
+        full_search: bool,
+        landing: Lottery | None = None,
+    ) -> None:
+        super().__init__(beta, shocks, "full" if full_search else "envelope", landing)
+        self.grid = grid
+        self.payoff = budget
+
+    def on_points(self, kept: Array) -> "Consumption":
+        cash, cost, u = self.payoff
+        budget = Budget(np.take(cash, kept, axis=1), np.take(cost, kept, axis=1), u)
+        shocks = self.shocks.on_grid_of(len(kept))
+        return type(self)(self.beta, shocks, self.grid[kept], budget, self.search == "full")

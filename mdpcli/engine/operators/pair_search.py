@@ -1,0 +1,159 @@
+"""The greedy step over a list of pairs.
+
+Two bounds spare it most rows, without changing its result. No pair is worth more than its reward
+plus beta times the best outlook. And between two outlooks, the lead of a state's best action cannot
+shrink by more than beta times the span of their difference.
+
+The rows that are left lie scattered in memory. So a block of states lists them first, and they are
+then fetched ahead of their use.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.markov.lottery import Lottery, row_mean, starts_of
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
+from mdpcli.engine.runtime.lanes import prefetch
+
+_AHEAD = 8
+
+
+class PairTable(NamedTuple):
+    """Pairs sorted by state, then action."""
+
+    starts: Array  # each state's first pair
+    action: Array
+    reward: Array
+    lottery: Lottery
+
+    @classmethod
+    def of(
+        cls, count: int, states: Array, actions: Array, reward: Array, lottery: Lottery
+    ) -> "PairTable":
+        """From pairs in any order, for `count` states."""
+        order = np.lexsort((actions, states))
+        if np.any(order[1:] < order[:-1]):
+            actions, reward, lottery = actions[order], reward[order], lottery.take(order)
+        starts = starts_of(np.bincount(states, minlength=count))
+        return cls(starts, actions.astype(np.int32), np.array(reward, np.float64), lottery)
+
+    @property
+    def state(self) -> Array:
+        return np.arange(len(self.starts) - 1).repeat(np.diff(self.starts))
+
+
+class Leads(NamedTuple):
+    """Each state's best pair, how far it leads the rest, and a copy of its row.
+
+    The copy is made while the row is in cache, into a slot that fits any of the state's rows.
+    Policy steps then read memory in order. Without slots, the copy has no rows.
+    """
+
+    pair: Array
+    action: Array
+    reward: Array
+    lead: Array
+    rows: Lottery
+
+
+class Bounds(NamedTuple):
+    floor: float  # on any pair's discounted future
+    ceiling: float
+    erosion: float  # of any lead since the last step
+
+
+@inlined
+def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
+    first, length = source.starts[row], source.starts[row + unsigned(1)] - source.starts[row]
+    start, room = copy.starts[slot], copy.starts[slot + unsigned(1)] - copy.starts[slot]
+    for k in range(room):
+        entry = first + min(k, length - unsigned(1))
+        copy.targets[start + k] = source.targets[entry]
+        copy.weights[start + k] = source.weights[entry] if k < length else 0.0
+
+
+@inlined
+def _open(
+    table: PairTable, beta: float, outlook: Array, before: Leads, bounds: Bounds, state: int
+) -> tuple[int, float, float]:
+    """The pair to beat, its score, and a score that the best pair is sure to reach."""
+    if len(before.lead):
+        pair = before.pair[state]
+        source, row = (
+            (before.rows, state) if len(before.rows.targets) else (table.lottery, unsigned(pair))
+        )
+        score = before.reward[state] + beta * row_mean(source, row, outlook)
+        return pair, score, score
+    most = -np.inf
+    for other in range(unsigned(table.starts[state]), unsigned(table.starts[state + unsigned(1)])):
+        most = max(most, table.reward[other])
+    return -1, -np.inf, most + bounds.floor
+
+
+@inlined
+def _fetch(table: PairTable, rivals: Array, at: int, count: int) -> None:
+    if at + 2 * _AHEAD < count:
+        prefetch(table.lottery.starts, rivals[0, at + 2 * _AHEAD])
+    if at + _AHEAD < count:
+        entry = np.int64(table.lottery.starts[unsigned(rivals[0, at + _AHEAD])])
+        for line in (0, 8, 16):
+            prefetch(table.lottery.weights, entry + line)
+        prefetch(table.lottery.targets, entry)
+        prefetch(table.lottery.targets, entry + 16)
+
+
+@kernel
+def search(
+    table: PairTable,
+    beta: float,
+    outlook: Array,
+    before: Leads,
+    bounds: Bounds,
+    value: Array,
+    after: Leads,
+    rivals: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """`rivals` is scratch for (pair, state), with room for more than any one state's pairs."""
+    second = after.lead  # holds a bound on the rest, until the best is known
+    while start < stop:
+        count, end = 0, start
+        while (
+            end < stop
+            and count + table.starts[end + 1] - table.starts[end] < rivals.shape[1]
+            and end - start < 256
+        ):
+            state, end = unsigned(end), end + 1
+            held, best, assured = _open(table, beta, outlook, before, bounds, state)
+            rest = -np.inf
+            if len(before.lead) and before.lead[state] > bounds.erosion:
+                rest = best - (before.lead[state] - bounds.erosion)
+            else:
+                for pair in range(table.starts[state], table.starts[end]):
+                    most = table.reward[unsigned(pair)] + bounds.ceiling
+                    rivals[0, unsigned(count)], rivals[1, unsigned(count)] = pair, state
+                    count += (most >= assured) & (pair != held)
+                    rest = max(rest, most if most < assured else -np.inf)
+            value[state], after.pair[state], second[state] = best, held, rest
+        for at in range(count):
+            _fetch(table, rivals, at, count)
+            pair, state = rivals[0, at], unsigned(rivals[1, at])
+            score = table.reward[unsigned(pair)] + beta * row_mean(
+                table.lottery, unsigned(pair), outlook
+            )
+            best, held = value[state], after.pair[state]
+            after.pair[state] = pair if (score > best) | ((score == best) & (pair < held)) else held
+            value[state], second[state] = max(best, score), max(second[state], min(score, best))
+        for state in range(unsigned(start), unsigned(end)):
+            is_kept = len(before.lead) > 0 and after.pair[state] == before.pair[state]
+            chosen = unsigned(max(after.pair[state], 0))
+            after.action[state] = before.action[state] if is_kept else table.action[chosen]
+            after.reward[state] = before.reward[state] if is_kept else table.reward[chosen]
+            after.lead[state] = value[state] - second[state]
+            if len(after.rows.targets):
+                source, row = (before.rows, state) if is_kept else (table.lottery, chosen)
+                _copy_row(source, row, after.rows, state)
+        start = end

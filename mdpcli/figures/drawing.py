@@ -1,0 +1,201 @@
+"""Drawing charts. Lines differ by dash as well as by colour, for print and colour-blind readers."""
+
+import io
+import logging
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel, Surface
+
+# Without a writable home, matplotlib falls back to a temporary folder, and need not say so.
+logging.getLogger("matplotlib").setLevel(logging.ERROR)
+
+import matplotlib  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter  # noqa: E402
+
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # Okabe and Ito's
+_DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
+_MARKERS = "os^Dv"
+_MOST_POINTS = 4000
+_MOST_TICK_LABELS = 20
+_STYLE: dict[Any, Any] = {
+    "font.size": 11,
+    "axes.titlesize": 10.5,
+    "axes.titlecolor": "0.3",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "0.92",
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "legend.handlelength": 2.6,
+    "lines.linewidth": 1.8,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "mdp",
+    "text.parse_math": False,  # users' labels are text, dollar signs and all
+    "text.usetex": False,
+}
+
+
+def _text(label: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", str(label))
+
+
+class _Scale:
+    """Places the values of one axis, which may be labels."""
+
+    def __init__(self) -> None:
+        self.labels: dict[str, int] = {}
+        self.is_whole = True
+
+    def place(self, values: Array) -> Array:
+        if values.dtype.kind != "U":
+            self.is_whole &= values.dtype.kind in "iu"
+            return np.where(np.isfinite(values), values, np.nan)
+        return np.array(
+            [self.labels.setdefault(label, len(self.labels)) for label in values.tolist()]
+        )
+
+    def mark(self, axis: Any) -> None:
+        if self.labels:
+            names = list(self.labels)[:: 1 + len(self.labels) // _MOST_TICK_LABELS]
+            texts = [_text(name if len(name) <= 24 else name[:23] + "…") for name in names]
+            slanted = axis.axis_name == "x" and sum(map(len, texts)) > 45
+            layout = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+            axis.set_ticks([self.labels[name] for name in names], texts, **layout)
+            if len(self.labels) <= 6:
+                getattr(axis.axes, f"set_{axis.axis_name}lim")(-0.5, len(self.labels) - 0.5)
+        elif self.is_whole:
+            axis.set_major_locator(
+                MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+            )
+
+
+def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
+    colour = _COLOURS[turn % len(_COLOURS)]
+    if line.style == "bins":
+        return axes.stairs(y, x, fill=True, color=colour, alpha=0.85)
+    if len(x) > _MOST_POINTS:
+        kept = np.linspace(0, len(x) - 1, _MOST_POINTS).astype(int)
+        x, y = x[kept], y[..., kept]
+    if line.style == "bars":
+        gaps = np.diff(np.unique(x))
+        width = 0.85 * (gaps.min() if len(gaps) else 1)
+        is_measure = line.x.dtype.kind == "f" and len(gaps)  # a wide bar would suggest a range
+        return axes.bar(x, y, min(width, gaps.sum() / 20) if is_measure else width, color=colour)
+    if line.style == "band":
+        return axes.fill_between(x, y[0], y[1], color=_COLOURS[5], alpha=0.35, linewidth=0)
+    look: dict[str, Any] = {"color": colour, "linestyle": _DASHES[turn % len(_DASHES)]}
+    if line.shade is not None:
+        look = {"color": matplotlib.colormaps["viridis"](0.88 * line.shade), "linewidth": 1.4}
+    if line.style == "reference":
+        look = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
+    elif line.style == "step":
+        look["drawstyle"] = "steps-mid"
+    elif line.style in ("points", "dotted") or len(x) == 1:
+        look |= {
+            "marker": _MARKERS[turn % len(_MARKERS)],
+            "markersize": 5.5 if len(x) < 40 else 2.5,
+        }
+        look |= {"linestyle": "none"} if line.style == "points" else {}
+    return axes.plot(x, y, **look)[0]
+
+
+def _draw_surface(axes: Any, surface: Surface, x: Array, y: Array) -> None:
+    z = np.ma.masked_invalid(surface.z)[np.ix_(np.argsort(x), np.argsort(y))].T
+    x, y = np.sort(x), np.sort(y)
+    if surface.smooth and min(z.shape) > 1 and z.max() > z.min():
+        image = axes.contourf(x, y, z, levels=10, cmap="viridis")
+        axes.contour(image, colors="white", linewidths=0.4)
+    else:
+        image = axes.pcolormesh(x, y, z, cmap="viridis", shading="nearest")
+        for axis, values in ((axes.xaxis, x), (axes.yaxis, y)):
+            if len(values) <= 10:
+                axis.set_ticks(values, [f"{value:g}" for value in values])
+    axes.grid(visible=False)
+    axes.figure.colorbar(image, ax=axes).set_label(_text(surface.label))
+
+
+def _crop_plunge(axes: Any, panel: Panel) -> None:
+    """Utility near zero can put a curve's first point so far down that it flattens the rest."""
+    curves = [line.y for line in panel.lines if line.style in ("line", "reference")]
+    if not curves or any(y.dtype.kind != "f" or len(y) < 50 for y in curves):
+        return
+    rest, first = np.concatenate([y[1:] for y in curves]), min(y[0] for y in curves)
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    if panel.x_label != "period" and low - first > high - low > 0:
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
+
+
+def _make_logarithmic(axis: Any) -> None:
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _draw_panel(axes: Any, panel: Panel) -> None:
+    across, up = _Scale(), _Scale()
+    if surface := panel.surface:
+        _draw_surface(axes, surface, across.place(surface.x), up.place(surface.y))
+    turn, legend = 0, []
+    for line in panel.lines:
+        drawn = _draw_line(axes, line, turn, across.place(line.x), up.place(line.y))
+        turn += line.style not in ("reference", "band")
+        if line.label:
+            legend.append((drawn, _text(line.label)))
+    _crop_plunge(axes, panel)
+    across.mark(axes.xaxis)
+    up.mark(axes.yaxis)
+    for axis, is_log in ((axes.xaxis, panel.log_x), (axes.yaxis, panel.log_y)):
+        if is_log:
+            _make_logarithmic(axis)
+    axes.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label), title=_text(panel.title))
+    if legend:
+        crowded = panel.legend_outside or len(legend) > 6
+        place = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)} if crowded else {"loc": "best"}
+        axes.legend(*zip(*legend, strict=True), **place)
+
+
+def _layout(chart: Chart) -> tuple[int, int, tuple[float, float]]:
+    count = len(chart.panels)
+    extra = 1.5 * any(panel.legend_outside for panel in chart.panels)
+    if chart.stacked:
+        return count, 1, (7.2 + extra, max(3.8, 0.9 + 1.8 * count))
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    rows = -(-count // columns)
+    return (
+        rows,
+        columns,
+        (6.4 + extra, 4.3) if count == 1 else (4.8 * columns + extra, 0.4 + 3.6 * rows),
+    )
+
+
+def render(chart: Chart, kind: str) -> bytes:
+    """The content of a png, pdf or svg file."""
+    rows, columns, size = _layout(chart)
+    stream = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a missing glyph, or a flat range
+        figure = Figure(figsize=size, layout="constrained")
+        grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
+        for axes, panel in zip(grid, chart.panels, strict=False):
+            _draw_panel(axes, panel)
+            if chart.stacked:
+                axes.label_outer()
+        for axes in grid[len(chart.panels) :]:
+            axes.remove()
+        figure.suptitle(_text(chart.title), fontsize=13)
+        figure.align_ylabels()
+        undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
+        figure.savefig(stream, format=kind, metadata=undated)
+    return stream.getvalue()

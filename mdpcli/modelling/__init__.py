@@ -1,0 +1,1 @@
+"""What models are made of: the base class, fields, grids and shocks, shared families and charts."""

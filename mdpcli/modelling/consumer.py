@@ -1,0 +1,113 @@
+"""What models with the reward `u(cash - price * next state)` share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.consumption import Budget, Consumption
+from mdpcli.engine.operators.continuous import ContinuousConsumption
+from mdpcli.engine.operators.utility import crra_utility
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import plots
+from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.views import Answer, Blueprint
+
+GAMMA = "relative risk aversion; 1 is log utility"
+Values = Mapping[str, Array]
+
+
+class Consumer(Model):
+    """The first axis is the asset; its next value is the action."""
+
+    gamma: NonNegative = Field(2.5, description=GAMMA)
+    choice: Annotated[Literal["grid", "continuous"], ANY_SPELLING] = Field(
+        "grid", description="grid, or continuous to save any amount within the grid's range"
+    )
+
+    @field_validator("choice")
+    @classmethod
+    def _check_choice(cls, choice: str, info: ValidationInfo) -> str:
+        if choice == "continuous" and info.data.get("taste_shock"):
+            raise ValueError("taste shocks need a finite set of actions; use `choice: grid`")
+        return choice
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.choice == "continuous"
+
+    @abstractmethod
+    def axes(self) -> list[Axis]: ...
+
+    @abstractmethod
+    def cash(self, at: Values) -> Array:
+        """What there is to consume or save."""
+
+    def cost(self, at: Values, saved: Array) -> Array:
+        """What it takes to start next period with `saved`. It may vary with IID shocks only."""
+        return saved
+
+    def cash_rises(self, space: Space) -> bool:
+        """Monotone search is exact only if cash never falls as the asset grows."""
+        return True
+
+    def cautions(self) -> tuple[str, ...]:
+        return ()
+
+    def build(self, full_search: bool) -> Blueprint:
+        space = Space(*self.axes())
+        asset, at = space.axes[0], space.mesh()
+        cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
+        budget = Budget(
+            space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.gamma)
+        )
+        self._refuse_dead_ends(space, budget)
+        kind: type[Consumption] = Consumption
+        if self.is_continuous:
+            kind = ContinuousConsumption
+            if len(asset.values) < 2:
+                raise InputError(
+                    "a continuous choice needs 2 or more points", f"model.{asset.name}"
+                )
+        full_search = full_search or not self.cash_rises(space)
+        operator = kind(self.discount, space.shocks, asset.values, budget, full_search)
+        actions = Axis(f"next_{asset.name}", asset.values)
+        return Blueprint(space, operator, actions, self.series, warnings=self.cautions())
+
+    def series(self, at: Values, date: int) -> dict[str, Array]:
+        return {"consumption": np.maximum(self.cash(at) - self.cost(at, at["action"]), 0)}
+
+    def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
+        poorest: Any = 0 if self.cash_rises(space) else budget.cash.argmin(axis=1)
+        rows = np.arange(len(budget.cash))
+        most = budget.cash[rows, poorest] - budget.cost[rows % len(budget.cost), 0]
+        stuck = ~(most > 0 if self.gamma >= 1 else most >= 0)
+        if stuck.any():
+            row, asset = int(stuck.argmax()), space.names[0]
+            state = (rows * space.shocks.points + poorest)[row]
+            remedy = (
+                f"change the grid's `min` so that the poorest can keep their {asset} and "
+                "still consume"
+            )
+            raise InputError(
+                f"no action is feasible at {space.describe(state)}: consumption there is at most "
+                f"{most[row]:.3g}, and must be {'above' if self.gamma >= 1 else 'at least'} 0; "
+                f"{remedy}" + (", or use a `gamma` below 1" if most[row] == 0 else ""),
+                f"model.{asset}",
+            )
+
+    def consumption_chart(self, answer: Answer, **options: Any) -> Chart:
+        space = answer.space
+        panel = plots.curves(
+            space, answer.series["consumption"], space.names[0], "consumption", **options
+        )
+        return Chart("consumption", "Consumption", [panel])
+
+    def solution_charts(self, answer: Answer) -> list[Chart]:
+        return [*super().solution_charts(answer), self.consumption_chart(answer)]

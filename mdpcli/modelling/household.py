@@ -1,0 +1,73 @@
+"""What the savings models share: how interest is paid, and what is reported of wealth."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import plots
+from mdpcli.modelling.consumer import Consumer, Values
+from mdpcli.modelling.fields import ANY_SPELLING, Positive
+from mdpcli.modelling.views import Answer, Findings, Outcome
+
+Timing = Annotated[Literal["savings", "wealth"], ANY_SPELLING]
+TIMING = "savings: c = w + y - w'/R; wealth: c = R w + y - w'"
+WEALTH = "the grid: {min, max, size}, with power for uneven spacing, or {values}"
+INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {values, matrix}"
+
+
+class Household(Consumer):
+    """Its findings are for the worst and the best of all its shocks."""
+
+    def findings(self, answer: Answer) -> Findings:
+        space, figures, sentences = answer.space, {}, []
+        wealth, shocks = space.axes[0].values, space.axes[1:]
+        middle = len(wealth) // 2
+        for level, pick in (("low", np.argmin), ("high", np.argmax)):
+            at = {axis.name: int(pick(axis.values)) for axis in shocks}
+            saved = plots.section(space, answer.action, "wealth", at)
+            eaten = plots.section(space, answer.series["consumption"], "wealth", at)[middle]
+            growing = np.flatnonzero(saved > wealth)
+            target = float(saved[growing[-1]] if len(growing) else wealth[0])
+            figures[f"target_wealth_{level}"] = target
+            does = f"save up to {plots.brief(target)}" if len(growing) else "never add to wealth"
+            does += " (the grid's top)" * bool(len(growing) and target == wealth[-1])
+            case = ", ".join(f"{a.name} {plots.brief(a.values[at[a.name]])}" for a in shocks)
+            consumes = f"at wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
+            sentences.append(f"With {case}: {does}; {consumes}.")
+        return Findings(figures, list(dict.fromkeys(sentences)))
+
+    def policy_chart(self, answer: Answer) -> Chart:
+        guides = self.policy_guides(answer)
+        panel = plots.curves(
+            answer.space, answer.action, "wealth", "next wealth", levels=2, beside=guides
+        )
+        return Chart("policy", "The savings policy", [panel])
+
+    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+        return [plots.path_chart(outcome, "wealth"), *plots.inequality_charts(outcome, "wealth")]
+
+
+class FixedReturn(Consumer):
+    R: Positive = Field(1.01, description="the gross return on savings")
+    interest_on: Timing = Field("savings", description=TIMING)
+
+    def funds(self, at: Values) -> Array:
+        """Wealth, with any interest already paid on it."""
+        return self.R * at["wealth"] if self.interest_on == "wealth" else at["wealth"]
+
+    def cost(self, at: Values, saved: Array) -> Array:
+        return saved if self.interest_on == "wealth" else saved / self.R
+
+    def cautions(self) -> tuple[str, ...]:
+        if self.R < 0.5:
+            meant = f"{self.R:.0%} interest is R: {1 + self.R:g}"
+            return (f"`R` is a gross return, so {self.R:g} loses most savings; {meant}",)
+        if self.r is not None and "R" not in self.model_fields_set:
+            return (
+                f"`r` sets the discount, beta = {self.discount:.4g}, and the return stays at "
+                f"R = {self.R:g}; for the return on savings, write a capital `R`",
+            )
+        return ()

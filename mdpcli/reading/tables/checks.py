@@ -1,0 +1,98 @@
+"""The one form that all layouts are read to, and the checks that it must pass."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.rows import check_sums
+from mdpcli.engine.operators.pair_search import PairTable
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+
+
+@dataclass
+class Listing:
+    """Pairs in any order, unchecked. Rewards are to be maximised: costs are negated."""
+
+    state_labels: Array
+    action_labels: Array
+    states: Array
+    actions: Array
+    rewards: Array
+    lottery: Lottery
+    warnings: list[str] = field(default_factory=list)
+
+    def pair(self, index: int) -> str:
+        state, action = (
+            self.state_labels[self.states[index]],
+            self.action_labels[self.actions[index]],
+        )
+        return f"state {state}, action {action}"
+
+
+def _refuse(listing: Listing, wrong: Array, message: str) -> None:
+    if wrong.any():
+        count = np.count_nonzero(wrong)
+        others = f" ({count - 1:,} more like it)" if count > 1 else ""
+        raise InputError(message.replace("@", listing.pair(int(wrong.argmax())), 1) + others)
+
+
+def repeats(codes: Array) -> Array:
+    """Whether each entry has appeared before."""
+    repeated = np.ones(len(codes), bool)
+    repeated[np.unique(codes, return_index=True)[1]] = False
+    return repeated
+
+
+def row_sums(lottery: Lottery, entries: Array) -> Array:
+    sums, filled = np.zeros(lottery.rows), lottery.lengths > 0
+    if filled.any():
+        sums[filled] = np.add.reduceat(
+            entries, lottery.starts[:-1][filled].view(np.int64), dtype=float
+        )
+    return sums
+
+
+def checked(given: Listing, sign: int) -> tuple[PairTable, list[str]]:
+    """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right."""
+    kind, barred = ("reward", "-inf") if sign > 0 else ("cost", "inf")
+    remedy = f"give a number, or {barred} if the action is infeasible"
+    _refuse(given, np.isnan(given.rewards), f"the {kind} of @ is NaN; {remedy}")
+    _refuse(given, given.rewards == np.inf, f"the {kind} of @ is {sign * np.inf:+}; {remedy}")
+    codes = given.states.astype(np.int64) * len(given.action_labels) + given.actions
+    if (codes[1:] <= codes[:-1]).any():
+        _refuse(given, repeats(codes), "@ is listed twice; keep one")
+
+    feasible = np.flatnonzero(given.rewards > -np.inf)
+    listing = Listing(
+        given.state_labels,
+        given.action_labels,
+        given.states[feasible],
+        given.actions[feasible],
+        given.rewards[feasible],
+        given.lottery if len(feasible) == len(codes) else given.lottery.take(feasible),
+    )
+    choices = np.bincount(listing.states, minlength=len(listing.state_labels))
+    if not choices.all():
+        state = listing.state_labels[choices.argmin()]
+        raise InputError(
+            f"no action is feasible at state {state}; give it one, with a finite {kind}"
+        )
+
+    lottery = listing.lottery
+    sums = row_sums(lottery, lottery.weights) if np.isfinite(lottery.weights).all() else None
+    if sums is None or lottery.weights.min(initial=0) < 0:
+        for wrong, what in (
+            (~np.isfinite(lottery.weights), "NaN or infinite"),
+            (lottery.weights < 0, "negative"),
+        ):
+            _refuse(listing, row_sums(lottery, wrong) > 0, f"a probability of @ is {what}; mend it")
+    assert sums is not None
+    try:
+        warning = check_sums(sums, listing.pair)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    lottery = lottery._replace(weights=lottery.weights / sums.repeat(lottery.lengths))
+    table = PairTable.of(len(choices), listing.states, listing.actions, listing.rewards, lottery)
+    return table, given.warnings + ([warning] if warning else [])

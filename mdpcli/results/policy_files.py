@@ -1,0 +1,149 @@
+"""A policy from a result folder, an array file, or a CSV such as `--csv` writes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError, quoted
+from mdpcli.problems.problem import Problem
+from mdpcli.reading.arrays import read_array, read_npz
+from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
+from mdpcli.reading.tables.labels import find_labels
+from mdpcli.results.record import Record, Stored
+
+
+def _same(ours: Array, theirs: Array) -> bool:
+    if ours.shape != theirs.shape or "U" in (ours.dtype.kind, theirs.dtype.kind):
+        return bool(ours.tolist() == theirs.tolist())
+    return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
+
+
+def policy_of(record: Record, problem: Problem) -> Array:
+    """Shocks may take other values than they did there, but the grids must be the same."""
+    arrays, space = record.arrays, problem.space
+    if (names := tuple(arrays["axes"].tolist())) != space.names:
+        raise InputError(f"its axes are {', '.join(names)}, not {', '.join(space.names)}", "policy")
+    grids = {f"grid_{axis.name}": axis.values for axis in space.axes if not axis.is_shock}
+    for name, grid in {**grids, "action_grid": problem.blueprint.actions.values}.items():
+        if not _same(grid, arrays[name]):
+            raise InputError(
+                f"its `{name}` differs from this model's; solve it on the same grids", "policy"
+            )
+    return arrays.get(problem.choice_name, arrays["policy"])
+
+
+class _PolicySheet:
+    def __init__(self, problem: Problem, path: Path) -> None:
+        self._problem, self._file = problem, str(path)
+        blueprint, horizon = problem.blueprint, problem.config.model.horizon
+        self._labels = {axis.name: Labels() for axis in problem.space.axes if not axis.is_numeric}
+        if not blueprint.actions.is_numeric:
+            self._labels["action"] = Labels()
+        wanted = {name: Column(labels=self._labels.get(name)) for name in problem.space.names}
+        optional = {
+            "action": (blueprint.actions.name,),
+            "policy": (),
+            **({"date": ("t",)} if horizon else {}),
+        }
+        optional |= {f"action_{name}": (name,) for name in blueprint.components}
+        wanted |= {
+            name: Column(aliases, self._labels.get(name), False)
+            for name, aliases in optional.items()
+        }
+        ours = "value", "choice_probability", *problem.own_series
+        self.sheet: Sheet = read_sheet(path, wanted, expected=ours)
+
+    def _fail(self, message: str, column: str | None, row: int) -> InputError:
+        return InputError(message, column, self._file, int(self.sheet.lines[row]))
+
+    def _indices(self, column: str, axis: Axis) -> Array:
+        """A spreadsheet rounds numbers, so one near a grid point is that point."""
+        given = self.sheet.columns[column]
+        if labels := self._labels.get(column):
+            found = find_labels(labels.spellings(), axis.values)[given]
+            given = np.array(labels.spellings())[given]
+        else:
+            order = np.argsort(axis.values, kind="stable")
+            grid = axis.values[order]
+            place = np.searchsorted((grid[1:] + grid[:-1]) / 2, given)
+            gaps = (
+                np.diff(grid, prepend=np.inf, append=np.inf)
+                if len(grid) > 1
+                else np.full(2, 0.01 * abs(grid[0]))
+            )
+            spacing = np.minimum(np.abs(gaps[:-1]), np.abs(gaps[1:]))[place]
+            near = np.abs(given - grid[place]) <= 0.05 * spacing * (grid.dtype.kind == "f")
+            found = np.where(near, order[place], -1)
+        if (found < 0).any():
+            row = int((found < 0).argmax())
+            raise self._fail(
+                f"{quoted(given[row])} is not among this model's values of {axis.name}", column, row
+            )
+        return found
+
+    def _choices(self) -> Array:
+        blueprint, columns = self._problem.blueprint, self.sheet.columns
+        readings = {}
+        if blueprint.components and all(
+            f"action_{name}" in columns for name in blueprint.components
+        ):
+            axes = [Axis(name, np.unique(values)) for name, values in blueprint.components.items()]
+            parts = tuple(self._indices(f"action_{axis.name}", axis) for axis in axes)
+            readings[f"action_{axes[0].name}"] = np.ravel_multi_index(
+                parts, [len(axis.values) for axis in axes]
+            )
+        if "action" in columns:
+            if self._problem.is_continuous:
+                return columns["action"]
+            readings["action"] = self._indices("action", blueprint.actions)
+        if "policy" in columns:
+            readings["policy"] = self._indices(
+                "policy", Axis("policy", np.arange(len(blueprint.actions.values)))
+            )
+        if not readings:
+            raise InputError(
+                "no column is headed `action` (values) or `policy` (indices)", file=self._file
+            )
+        (used, choices), *others = readings.items()
+        for name, other in others:
+            if (other != choices).any():
+                line = self.sheet.lines[(other != choices).argmax()]
+                self.sheet.warnings.append(
+                    f"`{name}` disagrees with `{used}`, first on line {line}; `{used}` was used"
+                )
+        return np.asarray(choices)
+
+    def policy(self) -> Array:
+        axes = list(self._problem.space.axes)
+        if "date" in self.sheet.columns:
+            axes.insert(0, Axis("date", np.arange(self._problem.config.model.horizon or 0)))
+        shape = [len(axis.values) for axis in axes]
+        places = np.ravel_multi_index(tuple(self._indices(axis.name, axis) for axis in axes), shape)
+        counts, choices = np.bincount(places, minlength=np.prod(shape)), self._choices()
+        if (counts != 1).any():
+            at = int(counts.argmax() if counts.max() > 1 else counts.argmin())
+            state = ", ".join(
+                f"{a.name} {a.label(int(i))}"
+                for a, i in zip(axes, np.unravel_index(at, shape), strict=True)
+            )
+            if counts[at]:
+                raise self._fail(
+                    f"{state} is listed twice; keep one", None, np.flatnonzero(places == at)[1]
+                )
+            raise InputError(
+                f"{state} has no row; a policy needs an action at every state", file=self._file
+            )
+        return np.asarray(choices[np.argsort(places)].reshape(shape))
+
+
+def read_policy(problem: Problem, path: Path) -> tuple[Array, list[str]]:
+    """The policy as `rule_from` takes it, perhaps by date, and any warnings."""
+    suffix = path.suffix.lower()
+    if path.is_dir() or (suffix == ".npz" and read_npz(path, {"format_version"})):
+        return policy_of(Stored(path), problem), []
+    if suffix in (".npy", ".npz"):
+        return read_array(path, "policy"), []
+    reader = _PolicySheet(problem, path)
+    return reader.policy(), reader.sheet.warnings

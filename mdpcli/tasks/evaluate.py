@@ -1,0 +1,142 @@
+"""The lifetime value of a given policy, and its loss against the best."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdpcli.config.outline import overrides_from
+from mdpcli.config.sources import Target
+from mdpcli.engine.algorithms.policy_evaluation import lifetime_value
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.errors import InputError
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots
+from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.policies import rule_from
+from mdpcli.problems.problem import Problem
+from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for
+from mdpcli.results.policy_files import policy_of, read_policy
+from mdpcli.results.record import Record
+from mdpcli.results.saving import dated_columns, save
+from mdpcli.results.solution import Solution
+from mdpcli.results.writers import csv_long, npz_file
+from mdpcli.tasks.solve import given_values, solve_or_raise
+from mdpcli.version import FORMAT_VERSION
+
+FILES = ("evaluation.npz", "evaluation.json")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What `evaluate` returns. Arrays are shaped like a solution's `value`."""
+
+    value: Array
+    optimal_value: Array
+    loss: Array
+    summary: dict[str, Any]
+
+
+def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
+    """Flat, by date if there is a horizon; an undated policy is then followed at every date."""
+    warnings: list[str] = []
+    if isinstance(policy, Solution):
+        policy = policy_of(policy._record, problem)
+    elif isinstance(policy, str | os.PathLike):
+        policy, warnings = read_policy(problem, Path(policy).expanduser())
+    if not (horizon := problem.config.model.horizon):
+        return lifetime_value(rule_from(problem, policy)), warnings
+    shape, axes = np.shape(policy), len(problem.space.axes)
+    is_dated = len(shape) > axes and shape[1 : axes + 1] == problem.space.shape
+    if is_dated and shape[0] != horizon:
+        raise InputError(f"it has {shape[0]} dates, but the horizon is {horizon}", "policy")
+    values = [given_values(problem)]
+    for date in reversed(range(horizon)):
+        rule, later = rule_from(problem, policy[date] if is_dated else policy, date), values[-1]
+        assert later is not None
+        values.append(rule.value(problem.space.shocks.expect(later)))
+    return np.array(values[::-1]), warnings
+
+
+def compare_with(best: Record, flat: Array, warnings: list[str]) -> Evaluation:
+    problem, lead = best.problem, flat.ndim - 1
+    value, optimal = problem.value_out(flat, lead), best.arrays["value"]
+    loss = np.maximum(0, problem.blueprint.sign * (optimal - value))
+    at_start = problem.space.flatten(loss[0] if lead else loss)
+    noticeable = 2 * best.error_bound + 1e-12 * np.abs(optimal).max()
+    summary = {
+        **{name: best.summary[name] for name in ("model", "states", "converged", "error_bound")},
+        "max_loss": float(at_start.max()),
+        "max_loss_at": problem.space.describe(int(at_start.argmax())),
+        "mean_loss": float(at_start.mean()),
+        "is_optimal": bool(loss.max() <= noticeable) and best.converged,
+        "mean_value": float((value[0] if lead else value).mean()),
+        "warnings": [*warnings, *best.summary["warnings"]],
+        "format_version": FORMAT_VERSION,
+    }
+    return Evaluation(value, optimal, loss, summary)
+
+
+def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
+    space, along = problem.space, problem.config.model.main_axis(problem.space)
+
+    def line(array: Array, label: str) -> Line:
+        first = array[0] if problem.config.model.horizon else array
+        return Line(
+            space[along].values,
+            plots.section(space, first, along),
+            label,
+            plots.style_for(space[along]),
+        )
+
+    values = [line(evaluation.optimal_value, "best policy"), line(evaluation.value, "given policy")]
+    held, x_label = plots.held_fixed(space, along), plots.words(along)
+    panels = [
+        Panel(x_label, "value", values, title=held),
+        Panel(x_label, "loss", [line(evaluation.loss, "")], title=held),
+    ]
+    return Chart("evaluation", "The given policy against the best", panels)
+
+
+def save_evaluation(
+    evaluation: Evaluation, best: Record, folder: Folder, plots: str, csv: bool
+) -> dict[str, Any]:
+    problem, horizon = best.problem, best.problem.config.model.horizon
+    arrays = {name: getattr(evaluation, name) for name in ("value", "optimal_value", "loss")}
+    files = {"evaluation.npz": npz_file({**arrays, "format_version": FORMAT_VERSION})}
+    if csv:
+        files["evaluation.csv"] = csv_long(dated_columns(best, horizon and horizon + 1) | arrays)
+    report = "evaluation.json", {**evaluation.summary, "config": best.written_config[0]}
+    key, inputs = (
+        key_for(problem.config.model_key, evaluation.value.tobytes()),
+        problem.config.files,
+    )
+    return save(
+        folder,
+        "evaluate",
+        key,
+        report,
+        files,
+        lambda: [_chart(evaluation, problem)],
+        plots,
+        keep=inputs,
+    )
+
+
+def evaluate(
+    target: Target | MDP,
+    policy: Any,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+) -> Evaluation:
+    """`policy` is an array of indices, a solution, or a result folder, array file or CSV."""
+    with using_threads(threads):
+        problem = problem_from(target, overrides_from(overrides))
+        value, warnings = policy_value(problem, policy)
+        return compare_with(solve_or_raise(problem), value, warnings)

@@ -1,0 +1,100 @@
+"""Running the right algorithm on a problem, and timing it apart from compiling."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mdpcli.config.outline import overrides_from
+from mdpcli.config.sources import Target
+from mdpcli.engine.algorithms import backward
+from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.registry import ALGORITHMS
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import compile_clock
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.problems.given_values import value_function
+from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.problem import Problem
+from mdpcli.results.record import Record
+from mdpcli.results.solution import Solution
+from mdpcli.results.solved import Solved
+
+# Called after each greedy step with their count, the bound, and a way to get the result so far.
+Observer = Callable[[int, float, Callable[[], Record]], None]
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._began, self._compiled = time.perf_counter(), compile_clock.seconds
+
+    def read(self) -> dict[str, float]:
+        compiling = compile_clock.seconds - self._compiled
+        return {
+            "solve": max(0.0, time.perf_counter() - self._began - compiling),
+            "compile": compiling,
+        }
+
+
+def given_values(problem: Problem) -> Array | None:
+    """The terminal values of a model with a horizon; otherwise the start, if one is given."""
+    model, initial = problem.config.model, problem.config.algorithm.initial
+    with problem.config.source.locating():
+        if model.horizon:
+            return value_function(problem, model.terminal, "model.terminal")
+        return value_function(problem, initial, "algorithm.initial") if initial != 0 else None
+
+
+def solve_problem(
+    problem: Problem,
+    observer: Observer | None = None,
+    resume: Record | None = None,
+    stopwatch: Stopwatch | None = None,
+) -> Solved:
+    """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
+    watch, settings, horizon = (
+        stopwatch or Stopwatch(),
+        problem.config.algorithm,
+        problem.config.model.horizon,
+    )
+    begun = resume.as_result(problem) if resume else None
+    steps_before = len(begun.error_history) if begun else None
+
+    def finish(result: Result) -> Solved:
+        return Solved(problem, result, watch.read(), steps_before)
+
+    def watcher(steps: int, bound: float, so_far: Callable[[], Result]) -> None:
+        assert observer is not None
+        observer(steps, bound, lambda: finish(so_far()))
+
+    start = begun.value if begun and not horizon else given_values(problem)
+    job = Job(problem.operator, settings, start, watcher if observer else None)
+    with problem.config.source.locating():
+        return finish(
+            backward.solve(job, horizon, begun) if horizon else ALGORITHMS[settings.name].solve(job)
+        )
+
+
+def solve_or_raise(problem: Problem, stopwatch: Stopwatch | None = None) -> Solved:
+    """For callers that have no use for an interrupted result."""
+    solved = solve_problem(problem, stopwatch=stopwatch)
+    if solved.status == "interrupted":
+        raise KeyboardInterrupt
+    return solved
+
+
+def solve(
+    target: Target | MDP,
+    algorithm: str | Mapping[str, Any] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+) -> Solution:
+    """Solve a config's path, a model's name, a dict like the YAML, or an MDP. Writes nothing.
+
+    `algorithm` is a name or some keys of that section; `overrides` sets any keys, as in
+    `{"model.wealth.size": 400}`. Check `converged` on the result.
+    """
+    stopwatch = Stopwatch()
+    with using_threads(threads):
+        problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
+        return Solution(solve_or_raise(problem, stopwatch))

@@ -1,0 +1,204 @@
+"""A whole sweep: validate every point, solve those that are missing, and gather the table."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mdpcli.config.loading import configure
+from mdpcli.config.outline import Overrides, outline_of, overrides_from
+from mdpcli.config.sources import Source, Target, read_source
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.errors import InputError
+from mdpcli.figures.charts import Chart
+from mdpcli.reading.arrays import read_npz
+from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for
+from mdpcli.results.saving import save
+from mdpcli.results.solution import figure_format
+from mdpcli.results.writers import as_bytes, csv_records
+from mdpcli.tasks.sweep import overlays
+from mdpcli.tasks.sweep.cluster import run_on_cluster
+from mdpcli.tasks.sweep.local import run_locally
+from mdpcli.tasks.sweep.points import Point, points_of
+from mdpcli.tasks.sweep.store import POINTS, folder_of, store, stored_row
+from mdpcli.tasks.sweep.work import CURVES, Task
+
+FILES = ("sweep.csv", "sweep.json")
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    points: list[Point]
+    model_key: str  # of the config that is varied
+    jobs: int
+    scheduler: str | None
+    threads: int | None
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """Where results go, and which."""
+
+    folder: Folder
+    arrays: bool
+    plots: str
+    csv: bool
+
+    @property
+    def wants(self) -> frozenset[str]:
+        chosen = {"arrays": self.arrays, "curves": self.plots != "none", "csv": self.csv}
+        return frozenset(name for name, is_wanted in chosen.items() if is_wanted)
+
+
+def _base_key(source: Source, points: list[Point]) -> str:
+    try:
+        return configure(source).model_key
+    except InputError:  # a config may be whole only with the varied keys
+        return points[0].config.model_key
+
+
+def plan_sweep(
+    target: Target,
+    vary: Mapping[str, Any],
+    overrides: Overrides,
+    jobs: int,
+    scheduler: str | None,
+    threads: int | None,
+) -> Plan:
+    if jobs < 1 or (jobs > 1 and scheduler):
+        raise InputError(
+            "must be 1 or more"
+            if jobs < 1
+            else "is for local processes; with a scheduler, leave it out",
+            "jobs",
+        )
+    source, mistakes = read_source(target)
+    source = replace(source, content=outline_of(source, overrides))
+    points = points_of(source, vary, mistakes, run_here=not scheduler)
+    return Plan(points, _base_key(source, points), jobs, scheduler, threads)
+
+
+def solve_points(
+    plan: Plan,
+    keeping: Keeping | None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+    notify: Callable[[str], None] = lambda message: None,
+) -> tuple[list[Row], int]:
+    """The table, and how many of its points were solved now."""
+    points, wants = plan.points, keeping.wants if keeping else frozenset()
+    tasks = [Task(point.config, wants, plan.threads) for point in points]
+    rows: list[Row | None] = [None] * len(points)
+    with ExitStack() as stack:
+        if keeping:
+            keeping.folder.check(FILES)
+            shelf = Folder(keeping.folder.path / POINTS)
+            shelf.check(())
+            stack.enter_context(shelf.locked())
+            present = {path.name for path in shelf.path.iterdir()}
+            rows = [
+                stored_row(keeping.folder.path, p, t) if p.name in present else None
+                for p, t in zip(points, tasks, strict=True)
+            ]
+        missing = [index for index, row in enumerate(rows) if row is None]
+        todo = [tasks[index] for index in missing]
+        progress(0, len(todo))
+        stack.enter_context(using_threads(plan.threads))
+        finished = (
+            run_on_cluster(todo, plan.scheduler, notify)
+            if plan.scheduler and todo
+            else run_locally(todo, plan.jobs)
+        )
+        for count, (place, done) in enumerate(stack.enter_context(closing(finished)), 1):
+            index = missing[place]
+            if keeping and done.files:
+                store(keeping.folder.path, points[index], tasks[index], done)
+            rows[index] = done.row
+            progress(count, len(todo))
+    return [{**point.values, **(row or {})} for point, row in zip(points, rows, strict=True)], len(
+        todo
+    )
+
+
+def _charts(plan: Plan, rows: list[Row], root: Path) -> list[Chart]:
+    solved = [point for point, row in zip(plan.points, rows, strict=True) if row["converged"]]
+    if not solved:
+        return []
+    curves = {
+        point.label: read_npz(folder_of(root, point) / CURVES) for point in overlays.spaced(solved)
+    }
+    return overlays.overlay_charts(curves) + overlays.moment_charts(
+        rows, list(plan.points[0].values)
+    )
+
+
+def _remarks(points: Iterable[Point], rows: Iterable[Row]) -> list[str]:
+    """Each distinct error or warning once, with the first point that had it."""
+    found: dict[str, list[Point]] = {}
+    for point, row in zip(points, rows, strict=True):
+        if text := (f"failed: {row['error']}" if row.get("error") else row.get("warnings")):
+            found.setdefault(text, []).append(point)
+    return [
+        f"at {at[0].label}{f' and {len(at) - 1:,} more' if len(at) > 1 else ''}: {text}"
+        for text, at in found.items()
+    ]
+
+
+def save_sweep(plan: Plan, rows: list[Row], solved_now: int, keeping: Keeping) -> dict[str, Any]:
+    statuses = [row["status"] for row in rows]
+    summary = {
+        "model": plan.points[0].config.model.name,
+        "varied": list(plan.points[0].values),
+        "points": len(rows),
+        "solved": solved_now,
+        "reused": len(rows) - solved_now,
+        "failed": statuses.count("failed"),
+        "not_converged": statuses.count("not_converged"),
+        "warnings": _remarks(plan.points, rows),
+    }
+    table = [
+        row | {"folder": None if row.get("error") else f"{POINTS}/{point.name}"}
+        for point, row in zip(plan.points, rows, strict=True)
+    ]
+    files, inputs = {"sweep.csv": as_bytes(csv_records(table))}, plan.points[0].config.files
+    report = "sweep.json", summary
+    return save(
+        keeping.folder,
+        "sweep",
+        key_for(plan.model_key, files["sweep.csv"]),
+        report,
+        files,
+        lambda: _charts(plan, rows, keeping.folder.path),
+        keeping.plots,
+        keep=inputs,
+    )
+
+
+def sweep(
+    target: Target,
+    vary: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    arrays: bool = True,
+    plots: str | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+) -> list[Row]:
+    """The rows of `sweep.csv`, for `vary` like `{"model.beta": [0.9, 0.95]}`. Check each `status`.
+
+    Writes nothing unless `out` names a folder; points already there are not solved again.
+    """
+    plan = plan_sweep(
+        target, dict(overrides_from(vary)), overrides_from(overrides), jobs, scheduler, threads
+    )
+    keeping = None if out is None else Keeping(Folder(out), arrays, figure_format(plots), False)
+    rows, solved_now = solve_points(plan, keeping)
+    if keeping:
+        save_sweep(plan, rows, solved_now, keeping)
+    return rows

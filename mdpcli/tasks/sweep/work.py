@@ -1,0 +1,109 @@
+"""One point's work. It runs the same anywhere, and writes nothing: its files go back as bytes."""
+
+import hashlib
+import json
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mdpcli.config.config import Config
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.errors import MDPError
+from mdpcli.problems.problem import Problem
+from mdpcli.reading.files import carrying
+from mdpcli.results.saving import solution_files
+from mdpcli.results.writers import as_bytes, json_file, npz_file
+from mdpcli.tasks.simulate import Run
+from mdpcli.tasks.solve import Stopwatch, solve_or_raise
+from mdpcli.tasks.sweep.overlays import curves_of
+from mdpcli.version import __version__
+
+CURVES = "curves.npz"
+_FROM_SUMMARY = ("converged", "error_bound", "iterations", "states")
+
+
+@dataclass(frozen=True)
+class Task:
+    config: Config
+    wants: frozenset[str]  # of `arrays`, `curves` and `csv`
+    threads: int | None = None
+
+    @property
+    def key(self) -> str:
+        """Equal for points with the same table row."""
+        settings = json.dumps([__version__, vars(self.config.simulate)]).encode()
+        return f"{self.config.key}-{hashlib.sha256(settings).hexdigest()[:16]}"
+
+
+@dataclass(frozen=True)
+class Done:
+    row: dict[str, Any]
+    files: Mapping[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def failed(cls, reason: str) -> "Done":
+        return cls({"status": "failed", "converged": False, "error": reason})
+
+
+def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for series, found in moments.items():
+        if "shares" in found:
+            columns |= {
+                f"{series}_share_{label}": share for label, share in found["shares"].items()
+            }
+        else:
+            figures = {
+                "mean": found["mean"],
+                "sd": found["sd"],
+                "median": found["quantiles"]["0.5"],
+                "gini": found.get("gini"),
+            }
+            columns |= {
+                f"{series}_{name}": value for name, value in figures.items() if value is not None
+            }
+    return columns
+
+
+def _solve(task: Task) -> Done:
+    stopwatch = Stopwatch()
+    record = solve_or_raise(Problem.build(task.config), stopwatch)
+    run, summary = Run(record, task.config.simulate), record.summary
+    moments = run.distribution.moments
+    row = {
+        "status": "converged" if record.converged else "not_converged",
+        **{name: summary[name] for name in _FROM_SUMMARY},
+        **summary["findings"],
+        **_moment_columns(moments.get("stationary") or moments["all_dates"]),
+        "warnings": "; ".join(summary["warnings"] + run.distribution.warnings),
+    }
+    has_arrays, has_csv = "arrays" in task.wants, "csv" in task.wants
+    files = solution_files(record, has_arrays, has_csv)
+    if has_arrays:
+        files |= {**run.files(has_csv), "simulation.json": json_file(run.summary)}
+    if "curves" in task.wants:
+        files[CURVES] = npz_file(curves_of(run))
+    files["summary.json"] = json_file({**summary, "files": [*files, "summary.json"]}, indent=None)
+    return Done(row, {name: as_bytes(content) for name, content in files.items()})
+
+
+def perform(task: Task) -> Done:
+    """A point that fails is recorded as such, so that the rest can go on."""
+    try:
+        with using_threads(task.threads):
+            return _solve(task)
+    except MDPError as error:
+        return Done.failed(str(error))
+    except Exception as error:
+        return Done.failed(f"{type(error).__name__}: {error}")
+
+
+def perform_remotely(version: str, task: bytes, files: Mapping[str, bytes]) -> bytes:
+    """On a cluster's worker, which shares no disk with us and may have joined at any time."""
+    if version != __version__:
+        return pickle.dumps(
+            Done.failed(f"a worker has mdpcli {__version__}, not {version}; install the same")
+        )
+    with carrying(files):
+        return pickle.dumps(perform(pickle.loads(task)))

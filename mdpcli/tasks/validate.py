@@ -1,0 +1,32 @@
+"""Checking a config without solving it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mdpcli.config.outline import overrides_from
+from mdpcli.config.sources import Target
+from mdpcli.problems.footprint import bytes_needed
+from mdpcli.problems.initial_state import first_state
+from mdpcli.problems.mdp import problem_from
+from mdpcli.results.sample_paths import length_of
+from mdpcli.tasks.solve import given_values
+from mdpcli.tasks.sweep.points import points_of
+
+
+def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Build the model and report its size. Raises `InputError`, listing the mistakes."""
+    problem = problem_from(config, overrides_from(overrides))
+    settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
+    given_values(problem)
+    length_of(problem, settings)
+    return {
+        "model": problem.config.model.name,
+        "states": problem.space.size,
+        "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
+        "actions": problem.operator.actions,
+        "memory_bytes": round(bytes_needed(problem.config, problem.size)),
+        "structure": problem.operator.method,
+        "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
+        "chains": chains,
+        "warnings": warnings + first_state(problem, settings)[1],
+    }
