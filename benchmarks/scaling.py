@@ -81,11 +81,13 @@ def policy_step(tiny: bool) -> Iterator[Row]:
     for points in (100,) if tiny else (1000, 400_000):
         operator = mdpcli.build(savings(points))._problem.operator
         start = mdpcli.solve(savings(points))
-        rule = operator.choose(operator.shocks.expect(np.ravel(start.value.T))).rule
-        outlook = np.random.default_rng(0).random(25 * points, np.float32)
-        copy, matrix = np.empty_like(outlook), np.ones((25, 25), np.float32)
-        block = outlook[:10_000].reshape(25, -1)  # small enough to stay in cache and on one thread
-        product, repeats = np.empty_like(block), max(1, len(outlook) // block.size)
+        T_sigma = operator.greedy(operator.shocks.expect(np.ravel(start.value.T))).T_sigma
+        continuation = np.random.default_rng(0).random(25 * points, np.float32)
+        copy, matrix = np.empty_like(continuation), np.ones((25, 25), np.float32)
+        block = continuation[:10_000].reshape(
+            25, -1
+        )  # small enough to stay in cache and on one thread
+        product, repeats = np.empty_like(block), max(1, len(continuation) // block.size)
 
         def multiply(block=block, matrix=matrix, product=product, repeats=repeats):
             for _ in range(repeats):
@@ -93,8 +95,14 @@ def policy_step(tiny: bool) -> Iterator[Row]:
 
         with using_threads(1):
             runs = {
-                "step": timed(lambda rule=rule, outlook=outlook: rule.sweep(outlook, None, 10)),
-                "copy": timed(lambda copy=copy, outlook=outlook: np.copyto(copy, outlook)),
+                "step": timed(
+                    lambda T_sigma=T_sigma, continuation=continuation: T_sigma.iterate(
+                        continuation, None, 10
+                    )
+                ),
+                "copy": timed(
+                    lambda copy=copy, continuation=continuation: np.copyto(copy, continuation)
+                ),
                 "product": timed(multiply),
             }
             step, copying, multiplying = (
@@ -105,7 +113,7 @@ def policy_step(tiny: bool) -> Iterator[Row]:
             title,
             step / 10,
             "BLAS on its matrix product",
-            multiplying * len(outlook) / block.size / repeats,
+            multiplying * len(continuation) / block.size / repeats,
             limit=True,
         )
         yield Row(title, step / 10, "copying its 12 bytes a state", 1.5 * copying, limit=True)

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import time
@@ -64,3 +65,28 @@ def wait_until(condition, process=None, pause=0.01):
         assert time.monotonic() < deadline, "gave up waiting"
         assert process is None or process.poll() is None, process.communicate()
         time.sleep(pause)
+
+
+def mutated(text, rng):
+    tokens = re.findall(r"[\w.]+|.", text, re.DOTALL)
+    junk = [
+        *"{}[],:\n\t-&*!'\"#~%",
+        "",
+        "no",
+        "-1",
+        "0",
+        "1e999",
+        "nan",
+        "1e-320",
+        "[]",
+        "{}",
+        "<<",
+        "é",
+        "name",
+        "null",
+        "[1]",
+        "x.npy",
+    ]
+    for _ in range(rng.randint(1, 2)):
+        tokens[rng.randrange(len(tokens))] = rng.choice(junk + tokens[:20])
+    return "".join(tokens)

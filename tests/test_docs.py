@@ -53,4 +53,4 @@ def test_stated_defaults_are_the_defaults():
             load_config(config(name, **yaml.safe_load(f"{{{keys}}}"))).key == load_config(name).key
         )
     (_, _, text), *_ = EXAMPLE.findall((ROOT / "docs/configs.md").read_text("utf-8"))
-    assert load_config(write("c.yaml", text)).written() == load_config("savings").written()
+    assert load_config(write("c.yaml", text)).written == load_config("savings").written

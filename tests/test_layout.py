@@ -1,14 +1,16 @@
 """Imports go one way, and the public names stay."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 
 from support import ROOT
 
 import mdpcli
 
+ENGINE = ["runtime", "markov", "operators", "formulas", "algorithms"]
 LAYERS = [
-    *("version", "errors", "names", "engine", "figures", "reading", "modelling", "models"),
+    *("version", "errors", "engine", "figures", "reading", "modelling", "models"),
     *("config", "problems", "results", "tasks", "cli", "__main__", "__init__"),
 ]
 
@@ -33,7 +35,22 @@ def test_imports_go_one_way():
                 module,
                 name,
             )
+            if module.startswith("mdpcli.engine.") and name.startswith("mdpcli.engine."):
+                assert ENGINE.index(name.split(".")[2]) <= ENGINE.index(module.split(".")[2])
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_the_engine_knows_nothing_of_pydantic():
+    assert not any(
+        "pydantic" in path.read_text("utf-8") for path in ROOT.glob("mdpcli/engine/**/*.py")
+    )
+
+
+def test_no_two_files_share_a_name():
+    """But for a command and the task that it calls, and the two registries."""
+    paths = [path for path in ROOT.glob("mdpcli/**/*.py") if path.parent.name != "cli"]
+    counts = Counter(path.stem for path in paths)
+    assert {name for name, count in counts.items() if count > 1} == {"__init__", "registry"}
 
 
 def test_released_names_remain():

@@ -9,42 +9,33 @@ from mdpcli.cli.wording import counted, duration
 _MOST_STEPS_SHOWN = 10
 
 
+@options.with_shared_flags
 def bench(
+    terminal: Terminal,
+    shared: options.Shared,
     target: options.OptionalTarget = None,
     m: Annotated[
         str | None, text_option("--m", "LIST", "opi's policy steps: 1..200, 1..600:10 or 1,5,20.")
     ] = None,
     repeats: Annotated[str, text_option("--repeats", "N", "Timings of each, 5 by default.")] = "5",
     tol: options.Tol = None,
-    assignments: options.Assignments = None,
-    out: options.Out = None,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-    no_plots: options.NoPlots = False,
-    csv: options.Csv = False,
-    threads: options.Threads = None,
 ) -> Status:
     """Time vfi, hpi, auto, and opi at each m."""
-    from mdpcli.engine.runtime.threads import using_threads
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.tasks import bench as timing
 
-    terminal = Terminal(as_json, quiet)
     if target is None:
         terminal.note("no target was given, so this is the savings model")
-    with using_threads(threads):
-        problem = problem_from(
-            target or "savings", options.overrides(assignments, out, no_plots, algorithm__tol=tol)
+    problem = problem_from(target or "savings", shared.overrides(algorithm__tol=tol))
+    runs, rounds = timing.plan(problem, timing.DEFAULT_STEPS if m is None else m, repeats)
+    folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
+    folder.check(timing.FILES)
+    with terminal.progress("timing", remaining=True) as update:
+        rows = timing.time_algorithms(
+            problem, runs, rounds, lambda: update("timing", next(done) / total)
         )
-        runs, rounds = timing.plan(problem, timing.DEFAULT_STEPS if m is None else m, repeats)
-        folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
-        folder.check(timing.FILES)
-        with terminal.progress("timing", remaining=True) as update:
-            rows = timing.time_algorithms(
-                problem, runs, rounds, lambda: update("timing", next(done) / total)
-            )
-        summary = timing.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
+    summary = timing.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
 
     fixed, opi = [row for row in rows if not row["m"]], [row for row in rows if row["m"]]
     best = next(row for row in opi if row["m"] == summary["best_m"])
@@ -75,4 +66,4 @@ def bench(
         "cyan",
     )
     terminal.finish(summary, folder.has_moved_files)
-    return Status.DONE if summary["converged"] else Status.NOT_CONVERGED
+    return Status.of(summary["converged"])

@@ -8,7 +8,7 @@ import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Terminal
-from mdpcli.names import MODELS
+from mdpcli.models.registry import MODELS
 
 
 def _complete_model(incomplete: str) -> list[str]:

@@ -46,7 +46,10 @@ def _tell(
     terminal.say(f"This shows {part}some of the columns; sweep.csv has them all.", "dim")
 
 
+@options.with_shared_flags
 def sweep(
+    terminal: Terminal,
+    shared: options.Shared,
     target: options.Target,
     vary: Annotated[
         list[str] | None,
@@ -63,46 +66,31 @@ def sweep(
     no_arrays: Annotated[
         bool, typer.Option("--no-arrays", help="Keep only each point's summary.")
     ] = False,
-    assignments: options.Assignments = None,
-    out: options.Out = None,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-    no_plots: options.NoPlots = False,
-    csv: options.Csv = False,
-    threads: options.Threads = None,
 ) -> Status:
     """Solve over a grid of parameters: one table, and overlaid figures."""
     from mdpcli.config.overrides import split_assignment
     from mdpcli.modelling.data import Typed
     from mdpcli.results.folder import Folder
     from mdpcli.tasks.sweep.overlays import moving_columns
-    from mdpcli.tasks.sweep.sweep import Keeping, plan_sweep, save_sweep, solve_points
+    from mdpcli.tasks.sweep.sweep import Storage, plan_sweep, save_sweep, solve_points
 
-    terminal, varied = Terminal(as_json, quiet), {}
+    varied = {}
     for key, values in (split_assignment(text, "--vary") for text in vary or ()):
         if key in varied:
             raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
         varied[key] = Typed(values)
     with terminal.progress("checking every point", remaining=True) as update:
-        plan = plan_sweep(
-            target, varied, options.overrides(assignments, out, no_plots), jobs, scheduler, threads
-        )
+        plan = plan_sweep(target, varied, shared.overrides(), jobs, scheduler, shared.threads)
         config = plan.points[0].config
-        keeping = Keeping(Folder(config.folder), not no_arrays, config.output.plots, csv)
+        storage = Storage(Folder(config.folder), not no_arrays, config.output.plots, shared.csv)
         rows, solved_now = solve_points(
             plan,
-            keeping,
+            storage,
             lambda done, total: update(f"point {done:,} of {total:,}", done / max(1, total)),
             terminal.note,
         )
         update("saving", None)
-        summary = save_sweep(plan, rows, solved_now, keeping)
+        summary = save_sweep(plan, rows, solved_now, storage)
     _tell(terminal, summary, rows, moving_columns(rows, summary["varied"]))
-    terminal.finish(summary, keeping.folder.has_moved_files, rows=rows)
-    return (
-        Status.FAILED
-        if summary["failed"]
-        else Status.NOT_CONVERGED
-        if summary["not_converged"]
-        else Status.DONE
-    )
+    terminal.finish(summary, storage.folder.has_moved_files, rows=rows)
+    return Status.FAILED if summary["failed"] else Status.of(not summary["not_converged"])

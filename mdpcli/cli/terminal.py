@@ -22,6 +22,10 @@ class Status(IntEnum):
     NOT_CONVERGED = 3
     INTERRUPTED = 130
 
+    @classmethod
+    def of(cls, converged: bool) -> "Status":
+        return cls.DONE if converged else cls.NOT_CONVERGED
+
 
 def _harmless(text: str) -> str:
     """A label from a file must not be able to send the terminal commands."""
@@ -104,7 +108,7 @@ class Terminal:
 
     def json(self, document: Any) -> None:
         if self._as_json:
-            from mdpcli.results.jsontext import strict_json
+            from mdpcli.results.writers import strict_json
 
             print(strict_json(document), flush=True)
 

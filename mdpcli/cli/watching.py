@@ -10,9 +10,7 @@ from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_finite
 from mdpcli.results.folder import Folder
-from mdpcli.results.record import Record
-from mdpcli.results.saving import save_solution
-from mdpcli.results.solved import Solved
+from mdpcli.results.solution import Solution
 from mdpcli.tasks.solve import solve_problem
 
 
@@ -24,8 +22,8 @@ def _seconds_between_saves() -> float:
 
 
 def solve_watched(
-    problem: Problem, terminal: Terminal, folder: Folder | None, resume: Record | None = None
-) -> Solved:
+    problem: Problem, terminal: Terminal, folder: Folder | None, resume: Solution | None = None
+) -> Solution:
     """Checkpoints go to `folder`, as results marked not converged."""
     tol, horizon = problem.config.algorithm.tol, problem.config.model.horizon
     interval, worst = _seconds_between_saves(), 0.0
@@ -33,7 +31,7 @@ def solve_watched(
 
     with terminal.progress("solving") as update:
 
-        def observe(steps: int, bound: float, so_far: Callable[[], Record]) -> None:
+        def observe(steps: int, bound: float, so_far: Callable[[], Solution]) -> None:
             nonlocal worst, shown, saved
             worst, now = max(worst, bound), time.monotonic()
             if now - shown > 0.1 and horizon:
@@ -45,7 +43,7 @@ def solve_watched(
                 update(f"step {steps:,}, error bound {bound:.1e}", share)
             if folder and now - saved > interval:
                 try:
-                    save_solution(so_far(), folder)
+                    so_far().store(folder)
                 except MDPError as error:  # the solve itself can go on
                     terminal.warnings([f"no checkpoint was saved: {error}"])
                 saved = time.monotonic()

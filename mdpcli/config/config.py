@@ -68,6 +68,7 @@ class Config:
         """All that it reads."""
         return self.model_files + [data.path for data in data_in([self.algorithm]) if data.path]
 
+    @cached_property
     def written(self) -> tuple[str, dict[str, bytes]]:
         """YAML with every default filled in, and the files it needs for large in-memory arrays."""
         files: dict[str, bytes] = {}

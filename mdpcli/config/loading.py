@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -16,8 +17,8 @@ from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
-from mdpcli.models.registry import model_class
-from mdpcli.names import MODELS
+from mdpcli.models.registry import MODELS, model_class
+from mdpcli.reading.documents import parse_document
 
 S = TypeVar("S", bound=Section)
 
@@ -98,6 +99,15 @@ def configure(
 def load_config(target: Target, overrides: Overrides = ()) -> Config:
     source, mistakes = read_source(target)
     return configure(source, overrides, mistakes)
+
+
+def stored_config(text: str, path: Path, digests: Mapping[str, str]) -> Config:
+    """From the text in the result at `path`, whose data files must be as they were."""
+    source = Source(parse_document(text, str(path))[0].content, path.parent.name, path, path.parent)
+    for name in (name for name in digests if source.digest(Path(name)) != digests[name]):
+        message = f"this file has changed since {path.parent} was solved from it; solve again"
+        raise InputError(message, file=name)
+    return configure(source, [("algorithm.initial", 0)])
 
 
 def with_settings(config: Config, overrides: Overrides, is_fresh: bool = False) -> Config:

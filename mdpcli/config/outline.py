@@ -11,8 +11,7 @@ from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.fields import fold
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
-from mdpcli.models.registry import model_class
-from mdpcli.names import MODELS
+from mdpcli.models.registry import MODELS, model_class
 from mdpcli.reading.documents import Lined
 
 Overrides = Iterable[tuple[str, Any]]

@@ -5,6 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
+from mdpcli.engine.algorithms.job import Job, Watcher
+from mdpcli.engine.algorithms.registry import ALGORITHMS
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import quoted
 from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Whole, fold
@@ -61,8 +65,8 @@ def _to_format(given: Any) -> Any:
 
 
 class AlgorithmSettings(Section):
-    name: Annotated[Literal["auto", "vfi", "hpi", "opi", "lp"], ANY_SPELLING] = Field(
-        "auto", description="auto, vfi, hpi, opi or lp"
+    name: Annotated[Literal[*ALGORITHMS], ANY_SPELLING] = Field(  # type: ignore[valid-type]
+        "auto", description=" or ".join(", ".join(ALGORITHMS).rsplit(", ", 1))
     )
     m: Annotated[
         int | list[int], PlainValidator(to_steps), WithJsonSchema({"type": ["integer", "array"]})
@@ -82,6 +86,11 @@ class AlgorithmSettings(Section):
         0.0, description="a number, an array file, a result folder, or {formula: ...}"
     )
     keep_iterates: Whole = Field(0, description="store and plot this many first value functions")
+
+    def job(self, operator: Operator, start: Array | None, watcher: Watcher | None = None) -> Job:
+        m = [self.m] if isinstance(self.m, int) else self.m
+        settings = self.tol, self.max_iter, m, self.stop, self.form, self.keep_iterates
+        return Job(operator, *settings, start, watcher)
 
 
 class SimulateSettings(Section):

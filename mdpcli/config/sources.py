@@ -12,7 +12,7 @@ from mdpcli.config.messages import located
 from mdpcli.config.overrides import with_value
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
-from mdpcli.names import MODELS
+from mdpcli.models.registry import MODELS
 from mdpcli.reading.documents import read_document
 from mdpcli.reading.files import digest
 

@@ -1,4 +1,4 @@
-"""Figures as plain data. Models describe them, and `results.figures` draws them."""
+"""Figures as plain data. Models describe them, and `drawing` draws them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -17,7 +17,7 @@ from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
 from mdpcli.modelling.model import Model
-from mdpcli.modelling.views import Answer, Blueprint
+from mdpcli.modelling.views import Primitives, SolutionView
 
 GAMMA = "relative risk aversion; 1 is log utility"
 Values = Mapping[str, Array]
@@ -60,7 +60,7 @@ class Consumer(Model):
     def cautions(self) -> tuple[str, ...]:
         return ()
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         space = Space(*self.axes())
         asset, at = space.axes[0], space.mesh()
         cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
@@ -78,7 +78,7 @@ class Consumer(Model):
         full_search = full_search or not self.cash_rises(space)
         operator = kind(self.discount, space.shocks, asset.values, budget, full_search)
         actions = Axis(f"next_{asset.name}", asset.values)
-        return Blueprint(space, operator, actions, self.series, warnings=self.cautions())
+        return Primitives(space, operator, actions, self.series, warnings=self.cautions())
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
         return {"consumption": np.maximum(self.cash(at) - self.cost(at, at["action"]), 0)}
@@ -102,12 +102,12 @@ class Consumer(Model):
                 f"model.{asset}",
             )
 
-    def consumption_chart(self, answer: Answer, **options: Any) -> Chart:
-        space = answer.space
+    def consumption_chart(self, solution: SolutionView, **options: Any) -> Chart:
+        space = solution.space
         panel = plots.curves(
-            space, answer.series["consumption"], space.names[0], "consumption", **options
+            space, solution.series["consumption"], space.names[0], "consumption", **options
         )
         return Chart("consumption", "Consumption", [panel])
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
-        return [*super().solution_charts(answer), self.consumption_chart(answer)]
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        return [*super().solution_charts(solution), self.consumption_chart(solution)]

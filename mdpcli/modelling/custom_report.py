@@ -8,22 +8,22 @@ from mdpcli.engine.formulas.interpolation import SNAP
 from mdpcli.engine.formulas.program import Program
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
-from mdpcli.modelling.views import Answer, Findings, Outcome
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
 _MOST_PANELS = 6
 
 
-def findings(answer: Answer) -> Findings:
-    space, figures, sentences = answer.space, {}, []
+def findings(solution: SolutionView) -> Findings:
+    space, figures, sentences = solution.space, {}, []
     main = space.axes[0]
-    for name in answer.blueprint.components:
+    for name in solution.primitives.components:
         figures[f"{name}_at_middle"] = float(
-            plots.section(space, answer.series[name], main.name)[len(main.values) // 2]
+            plots.section(space, solution.series[name], main.name)[len(main.values) // 2]
         )
     for index in sorted({0, len(main.values) // 2, len(main.values) - 1}):
         told = [
             f"{name} {plots.brief(plots.section(space, values, main.name)[index])}"
-            for name, values in list(answer.series.items())[:_MOST_PANELS]
+            for name, values in list(solution.series.items())[:_MOST_PANELS]
         ]
         sentences.append(f"At {main.name} {plots.brief(main.values[index])}: {', '.join(told)}.")
     if held := plots.held_fixed(space, main.name):
@@ -31,12 +31,12 @@ def findings(answer: Answer) -> Findings:
     return Findings(figures, sentences)
 
 
-def overshoots(program: Program, answer: Answer) -> dict[str, str]:
+def overshoots(program: Program, solution: SolutionView) -> dict[str, str]:
     """A warning for each state that the policy sends beyond its grid."""
-    at = answer.space.mesh() | {
-        name: values[answer.policy] for name, values in answer.blueprint.components.items()
+    at = solution.space.mesh() | {
+        name: values[solution.policy] for name, values in solution.primitives.components.items()
     }
-    moves, warnings = program.with_noise(program.formulas.moves, at, answer.date), {}
+    moves, warnings = program.with_noise(program.formulas.moves, at, solution.date), {}
     for axis, move in zip(program.states, moves, strict=True):
         low, high = axis.values[0], axis.values[-1]
         slack = SNAP * max(abs(low), abs(high))
@@ -53,11 +53,11 @@ def overshoots(program: Program, answer: Answer) -> dict[str, str]:
     return warnings
 
 
-def solution_charts(answer: Answer, shared_grids: Mapping[str, str]) -> list[Chart]:
+def solution_charts(solution: SolutionView, shared_grids: Mapping[str, str]) -> list[Chart]:
     """Each action along the state whose grid it shares, or else the first, and each definition."""
-    space, actions = answer.space, answer.blueprint.components
+    space, actions = solution.space, solution.primitives.components
     panels = {}
-    for name, values in answer.series.items():
+    for name, values in solution.series.items():
         along = shared_grids.get(name, space.names[0])
         guides = [plots.diagonal(space[along])] if name in shared_grids else []
         by = next(
@@ -79,10 +79,10 @@ def solution_charts(answer: Answer, shared_grids: Mapping[str, str]) -> list[Cha
 
 
 def simulation_charts(
-    outcome: Outcome, states: Sequence[str], defined: Sequence[str]
+    simulation: SimulationView, states: Sequence[str], defined: Sequence[str]
 ) -> list[Chart]:
     shown = [*states, *defined][:_MOST_PANELS]
     return [
-        plots.path_chart(outcome, *shown),
-        plots.distribution_chart(outcome, *states[:_MOST_PANELS]),
+        plots.path_chart(simulation, *shown),
+        plots.distribution_chart(simulation, *states[:_MOST_PANELS]),
     ]

@@ -10,7 +10,7 @@ from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import Consumer, Values
 from mdpcli.modelling.fields import ANY_SPELLING, Positive
-from mdpcli.modelling.views import Answer, Findings, Outcome
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
 Timing = Annotated[Literal["savings", "wealth"], ANY_SPELLING]
 TIMING = "savings: c = w + y - w'/R; wealth: c = R w + y - w'"
@@ -21,14 +21,14 @@ INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {value
 class Household(Consumer):
     """Its findings are for the worst and the best of all its shocks."""
 
-    def findings(self, answer: Answer) -> Findings:
-        space, figures, sentences = answer.space, {}, []
+    def findings(self, solution: SolutionView) -> Findings:
+        space, figures, sentences = solution.space, {}, []
         wealth, shocks = space.axes[0].values, space.axes[1:]
         middle = len(wealth) // 2
         for level, pick in (("low", np.argmin), ("high", np.argmax)):
             at = {axis.name: int(pick(axis.values)) for axis in shocks}
-            saved = plots.section(space, answer.action, "wealth", at)
-            eaten = plots.section(space, answer.series["consumption"], "wealth", at)[middle]
+            saved = plots.section(space, solution.action, "wealth", at)
+            eaten = plots.section(space, solution.series["consumption"], "wealth", at)[middle]
             growing = np.flatnonzero(saved > wealth)
             target = float(saved[growing[-1]] if len(growing) else wealth[0])
             figures[f"target_wealth_{level}"] = target
@@ -39,15 +39,18 @@ class Household(Consumer):
             sentences.append(f"With {case}: {does}; {consumes}.")
         return Findings(figures, list(dict.fromkeys(sentences)))
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        guides = self.policy_guides(answer)
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        guides = self.policy_guides(solution)
         panel = plots.curves(
-            answer.space, answer.action, "wealth", "next wealth", levels=2, beside=guides
+            solution.space, solution.action, "wealth", "next wealth", levels=2, beside=guides
         )
         return Chart("policy", "The savings policy", [panel])
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        return [plots.path_chart(outcome, "wealth"), *plots.inequality_charts(outcome, "wealth")]
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        return [
+            plots.path_chart(simulation, "wealth"),
+            *plots.inequality_charts(simulation, "wealth"),
+        ]
 
 
 class FixedReturn(Consumer):

@@ -12,7 +12,7 @@ from mdpcli.modelling import plots
 from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import Count, NonNegative, Number
 from mdpcli.modelling.section import Section
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 BETA = "the discount factor; or give the discount rate r, for beta = 1/(1+r)"
 RATE = "the discount rate, for beta = 1/(1+r); or give beta itself"
@@ -21,7 +21,7 @@ RATE = "the discount rate, for beta = 1/(1+r); or give beta itself"
 class Model(Section):
     """A subclass's docstring states its economics, and heads the config that `mdp init` writes."""
 
-    RIVALS = (("beta", "r"),)
+    ALTERNATIVES = (("beta", "r"),)
     STARTER: ClassVar[dict[str, Any]] = {}
     """For `mdp init`, where the defaults alone do not make a model."""
     COMPANION: ClassVar[str | None] = None
@@ -102,10 +102,10 @@ class Model(Section):
         """None if only reading the model's files can tell; those check their own size."""
 
     @abstractmethod
-    def build(self, full_search: bool) -> Blueprint: ...
+    def build(self, full_search: bool) -> Primitives: ...
 
     @abstractmethod
-    def findings(self, answer: Answer) -> Findings: ...
+    def findings(self, solution: SolutionView) -> Findings: ...
 
     def constants(self) -> dict[str, float]:
         """The numbers that a formula for `initial` or `terminal` may name."""
@@ -115,40 +115,40 @@ class Model(Section):
     def main_axis(self, space: Space) -> str:
         return space.names[0]
 
-    def main_policy(self, answer: Answer) -> tuple[str, Array]:
+    def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         """The name and the values of what best shows the policy."""
-        return plots.words(answer.blueprint.actions.name), answer.action
+        return plots.words(solution.primitives.actions.name), solution.action
 
-    def policy_guides(self, answer: Answer) -> list[Line]:
+    def policy_guides(self, solution: SolutionView) -> list[Line]:
         """Reference lines for the figure of the policy."""
-        axis = answer.space[self.main_axis(answer.space)]
-        return [plots.diagonal(axis)] if answer.blueprint.actions.values is axis.values else []
+        axis = solution.space[self.main_axis(solution.space)]
+        return [plots.diagonal(axis)] if solution.primitives.actions.values is axis.values else []
 
-    def value_guides(self, answer: Answer) -> list[Line]:
+    def value_guides(self, solution: SolutionView) -> list[Line]:
         return []
 
-    def value_chart(self, answer: Answer) -> Chart:
-        along, guides = self.main_axis(answer.space), self.value_guides(answer)
-        label = "value" if answer.blueprint.sign > 0 else "expected cost"
-        panel = plots.curves(answer.space, answer.value, along, label, beside=guides)
+    def value_chart(self, solution: SolutionView) -> Chart:
+        along, guides = self.main_axis(solution.space), self.value_guides(solution)
+        label = "value" if solution.primitives.sign > 0 else "expected cost"
+        panel = plots.curves(solution.space, solution.value, along, label, beside=guides)
         return Chart("value", "The value function", [panel])
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        label, values = self.main_policy(answer)
-        along, guides = self.main_axis(answer.space), self.policy_guides(answer)
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        label, values = self.main_policy(solution)
+        along, guides = self.main_axis(solution.space), self.policy_guides(solution)
         return Chart(
             "policy",
             "The optimal policy",
-            [plots.curves(answer.space, values, along, label, beside=guides)],
+            [plots.curves(solution.space, values, along, label, beside=guides)],
         )
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
-        return [self.value_chart(answer), self.policy_chart(answer)]
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        return [self.value_chart(solution), self.policy_chart(solution)]
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        axis = outcome.blueprint.space[self.main_axis(outcome.blueprint.space)]
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        axis = simulation.primitives.space[self.main_axis(simulation.primitives.space)]
         style: Any = "line" if axis.values.dtype.kind == "f" else "step"
         return [
-            plots.path_chart(outcome, axis.name, style=style),
-            plots.distribution_chart(outcome, axis.name),
+            plots.path_chart(simulation, axis.name, style=style),
+            plots.distribution_chart(simulation, axis.name),
         ]

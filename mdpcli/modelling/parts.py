@@ -106,7 +106,7 @@ class MarkovShock(Part):
         frozenset({"rho", "nu", "size", "method", "n_std", "intercept", "mean"}),
         frozenset({"values", "matrix"}),
     )
-    RIVALS = (("intercept", "mean"),)
+    ALTERNATIVES = (("intercept", "mean"),)
 
     rho: Correlation | None = None
     nu: NonNegative | None = None

@@ -9,7 +9,7 @@ from mdpcli.engine.markov.inequality import lorenz, moments
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel, Style
-from mdpcli.modelling.views import Outcome
+from mdpcli.modelling.views import SimulationView
 
 PERIODS_SHOWN = 300
 _MOST_BARS = 60
@@ -88,9 +88,10 @@ def path_line(values: Array, label: str = "", style: Style = "line") -> Line:
     return Line(np.arange(len(shown)), shown, label, style if shown.dtype.kind in "fiu" else "step")
 
 
-def path_chart(outcome: Outcome, *names: str, style: Style = "line") -> Chart:
+def path_chart(simulation: SimulationView, *names: str, style: Style = "line") -> Chart:
     panels = [
-        Panel("period", words(name), [path_line(outcome.path[name], style=style)]) for name in names
+        Panel("period", words(name), [path_line(simulation.path[name], style=style)])
+        for name in names
     ]
     return Chart("path", "A simulated path", panels, stacked=True)
 
@@ -114,32 +115,32 @@ def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
     return Line(edges[cuts], density, style="bins"), "density"
 
 
-def distribution_panel(outcome: Outcome, name: str) -> Panel:
-    axis, mass = outcome.blueprint.space[name], outcome.marginal(name)
+def distribution_panel(simulation: SimulationView, name: str) -> Panel:
+    axis, mass = simulation.primitives.space[name], simulation.marginal(name)
     line, height = histogram(axis, mass)
     found = moments(axis.values[mass > 0], mass[mass > 0])
     title = f"mean {brief(found['mean'])}" if "mean" in found else ""
     return Panel(words(name), height, [line], title=title)
 
 
-def distribution_chart(outcome: Outcome, *names: str) -> Chart:
-    panels = [distribution_panel(outcome, name) for name in names]
-    return Chart("distribution", f"The {outcome.when}", panels)
+def distribution_chart(simulation: SimulationView, *names: str) -> Chart:
+    panels = [distribution_panel(simulation, name) for name in names]
+    return Chart("distribution", f"The {simulation.when}", panels)
 
 
-def inequality_charts(outcome: Outcome, name: str) -> list[Chart]:
-    values, mass = outcome.blueprint.space[name].values, outcome.marginal(name)
+def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
+    values, mass = simulation.primitives.space[name].values, simulation.marginal(name)
     values, mass = values[mass > 0], mass[mass > 0]
     gini = moments(values, mass).get("gini")
     if gini is None:
-        return [distribution_chart(outcome, name)]
-    panel, ends = distribution_panel(outcome, name), np.array([0.0, 1.0])
+        return [distribution_chart(simulation, name)]
+    panel, ends = distribution_panel(simulation, name), np.array([0.0, 1.0])
     lines = [Line(*lorenz(values, mass), name), Line(ends, ends, "equality", "reference")]
     labels = "share of households, poorest first", f"share of {name}"
     return [
         Chart(
             "distribution",
-            f"The {outcome.when}",
+            f"The {simulation.when}",
             [replace(panel, title=f"{panel.title}, Gini {gini:.2f}")],
         ),
         Chart(

@@ -26,7 +26,7 @@ class Section(BaseModel):
 
     FORMS: ClassVar[tuple[frozenset[str], ...]] = ()
     """Sets of keys that go together, where there are several ways to give the section."""
-    RIVALS: ClassVar[tuple[tuple[str, str], ...]] = ()
+    ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of keys of which one replaces the other."""
 
     @classmethod
@@ -52,8 +52,8 @@ class Section(BaseModel):
         known = new.keys() & cls.model_fields.keys()
         if cls.FORMS and not any(known | old.keys() <= form for form in cls.FORMS):
             return set(old)
-        pairs = (pair for rivals in cls.RIVALS for pair in (rivals, rivals[::-1]))
-        return {rival for key, rival in pairs if key in known}
+        pairs = (pair for keys in cls.ALTERNATIVES for pair in (keys, keys[::-1]))
+        return {incumbent for key, incumbent in pairs if key in known}
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:

@@ -21,12 +21,12 @@ class Size(NamedTuple):
     states: int
     actions: int
     chain: int = 1  # the points of the largest Markov shock
-    outcomes: int = 1  # the positions that one action can lead to
+    outcomes: int = 1  # the post-decision states that one action can lead to
     extra_bytes: float = 0.0
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class Primitives:
     space: Space
     operator: Operator
     actions: Axis
@@ -35,14 +35,16 @@ class Blueprint:
     warnings: tuple[str, ...] = ()
     sign: int = 1  # -1 if users see costs, and the operator their negatives
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
-    cautions: Callable[["Answer"], Mapping[str, str]] = lambda answer: {}  # warnings, by topic
+    cautions: Callable[["SolutionView"], Mapping[str, str]] = (
+        lambda solution: {}
+    )  # warnings, by topic
 
 
 @dataclass(frozen=True)
-class Answer:
+class SolutionView:
     """A solution at one date. Arrays are shaped by the axes."""
 
-    blueprint: Blueprint
+    primitives: Primitives
     value: Array
     policy: Array
     action: Array
@@ -51,14 +53,14 @@ class Answer:
 
     @property
     def space(self) -> Space:
-        return self.blueprint.space
+        return self.primitives.space
 
     @cached_property
     def series(self) -> dict[str, Array]:
         """The parts of a compound action, and the model's own series."""
-        parts = {name: values[self.policy] for name, values in self.blueprint.components.items()}
+        parts = {name: values[self.policy] for name, values in self.primitives.components.items()}
         at = {**self.space.mesh(), **parts, "action": self.action}
-        found = parts | self.blueprint.series(at, self.date)
+        found = parts | self.primitives.series(at, self.date)
         return {name: np.broadcast_to(values, self.space.shape) for name, values in found.items()}
 
     def chance_of(self, action: int) -> Array:
@@ -68,16 +70,16 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SimulationView:
     """A simulation: its first path, and the distribution over states."""
 
-    blueprint: Blueprint
+    primitives: Primitives
     path: Mapping[str, Array]
     mass: Array
     when: str  # which distribution that is, as in "stationary"
 
     def marginal(self, name: str) -> Array:
-        names = self.blueprint.space.names
+        names = self.primitives.space.names
         others = tuple(axis for axis, other in enumerate(names) if other != name)
         return np.asarray(self.mass.sum(axis=others))
 

@@ -10,7 +10,7 @@ from mdpcli.modelling.fields import NonNegative, Number
 from mdpcli.modelling.household import WEALTH, FixedReturn, Timing
 from mdpcli.modelling.model import BETA, Model
 from mdpcli.modelling.parts import Grid
-from mdpcli.modelling.views import Answer, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, SimulationView, Size, SolutionView
 
 
 class CakeEating(FixedReturn):
@@ -47,10 +47,10 @@ class CakeEating(FixedReturn):
             else None
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        wealth = answer.space["wealth"].values
+    def findings(self, solution: SolutionView) -> Findings:
+        wealth = solution.space["wealth"].values
         middle = len(wealth) // 2
-        eaten = float(answer.series["consumption"][middle])
+        eaten = float(solution.series["consumption"][middle])
         figures = {"consumption_at_middle": eaten}
         sentence = f"At wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
         if (share := self.exact_share()) is not None:
@@ -61,8 +61,8 @@ class CakeEating(FixedReturn):
             )
         return Findings(figures, [sentence + "."])
 
-    def value_guides(self, answer: Answer) -> list[Line]:
-        share, wealth = self.exact_share(), answer.space["wealth"].values
+    def value_guides(self, solution: SolutionView) -> list[Line]:
+        share, wealth = self.exact_share(), solution.space["wealth"].values
         if share is None or self.discount == 0:
             return []
         wealth, beta, power = wealth[wealth > 0], self.discount, 1 - self.gamma
@@ -73,10 +73,13 @@ class CakeEating(FixedReturn):
             value = (share * wealth) ** power / power / (1 - beta * growth**power)
         return [Line(wealth, value, "closed form", "reference")]
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
-        share, wealth = self.exact_share(), answer.space["wealth"].values
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        share, wealth = self.exact_share(), solution.space["wealth"].values
         exact = [] if share is None else [Line(wealth, share * wealth, "closed form", "reference")]
-        return [*Model.solution_charts(self, answer), self.consumption_chart(answer, beside=exact)]
+        return [
+            *Model.solution_charts(self, solution),
+            self.consumption_chart(solution, beside=exact),
+        ]
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        return [plots.path_chart(outcome, "wealth", "consumption")]
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        return [plots.path_chart(simulation, "wealth", "consumption")]

@@ -20,7 +20,7 @@ from mdpcli.modelling.declarations import Action, Name, Noise, Shock
 from mdpcli.modelling.fields import ONE_OR_MORE, Formula, Number, Truth
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 MOST_VARIABLES = 10  # of each kind
 MOST_DEFINITIONS = 200
@@ -36,7 +36,7 @@ def _series(program: Program, at: Mapping[str, Array], date: int) -> dict[str, A
     defined = program.formulas.linker.defined
     found = program.with_noise(list(defined.values()), at, date)
     return {
-        name: values[..., 0] if values.shape[-1] == 1 else (values * program.odds).sum(axis=-1)
+        name: values[..., 0] if values.shape[-1] == 1 else (values * program.probs).sum(axis=-1)
         for name, values in zip(defined, found, strict=True)
     }
 
@@ -168,7 +168,7 @@ class Custom(Model):
         tables = 8.0 * min(states * actions, MOST_ENTRIES_TO_TABULATE) + 100.0 * actions * outcomes
         return Size(states, actions, chain, outcomes, tables)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         states = [grid.axis(name, open_above=True) for name, grid in self.states.items()]
         space = Space(*states, *(shock.axis(name) for name, shock in self.shocks.items()))
         actions = [grid.axis(name) for name, grid in self._action_grids().items()]
@@ -184,7 +184,7 @@ class Custom(Model):
                 "`monotone` has no effect: it needs one state, moved by the actions alone"
             )
         only = actions[0] if len(actions) == 1 else None
-        return Blueprint(
+        return Primitives(
             space,
             operator_for(self.discount, program, full_search, self.monotone and can_vouch),
             only or Axis("action", np.arange(program.actions)),
@@ -197,16 +197,16 @@ class Custom(Model):
     def constants(self) -> dict[str, float]:
         return super().constants() | self.parameters
 
-    def findings(self, answer: Answer) -> Findings:
-        return custom_report.findings(answer)
+    def findings(self, solution: SolutionView) -> Findings:
+        return custom_report.findings(solution)
 
-    def main_policy(self, answer: Answer) -> tuple[str, Array]:
+    def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         name = next(iter(self.actions))
-        return name, answer.series[name]
+        return name, solution.series[name]
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
         shared = {name: grid for name, grid in self.actions.items() if isinstance(grid, str)}
-        return [self.value_chart(answer), *custom_report.solution_charts(answer, shared)]
+        return [self.value_chart(solution), *custom_report.solution_charts(solution, shared)]
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        return custom_report.simulation_charts(outcome, list(self.states), list(self.define))
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        return custom_report.simulation_charts(simulation, list(self.states), list(self.define))

@@ -11,7 +11,7 @@ from mdpcli.modelling.consumer import GAMMA, Consumer, Values
 from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
 from mdpcli.modelling.model import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Answer, Findings, Size
+from mdpcli.modelling.views import Findings, Size, SolutionView
 
 
 class Growth(Consumer):
@@ -62,20 +62,20 @@ class Growth(Consumer):
         plain = not (self.horizon or self.taste_shock)
         return plain and self.gamma == self.delta == 1 and 0 < self.alpha * self.discount < 1
 
-    def policy_guides(self, answer: Answer) -> list[Line]:
+    def policy_guides(self, solution: SolutionView) -> list[Line]:
         if not self.has_closed_form:
-            return super().policy_guides(answer)
-        exact = self.alpha * self.discount * answer.series["output"]
-        lines = plots.curves(answer.space, exact, "capital", "").lines
+            return super().policy_guides(solution)
+        exact = self.alpha * self.discount * solution.series["output"]
+        lines = plots.curves(solution.space, exact, "capital", "").lines
         return [
             Line(line.x, line.y, "" if k else "closed form", "reference")
             for k, line in enumerate(lines)
         ]
 
-    def value_guides(self, answer: Answer) -> list[Line]:
+    def value_guides(self, solution: SolutionView) -> list[Line]:
         if not self.has_closed_form or self.productivity:
             return []
-        capital, saved = answer.space["capital"].values, self.alpha * self.discount
+        capital, saved = solution.space["capital"].values, self.alpha * self.discount
         level = (math.log(1 - saved) + saved * math.log(saved) / (1 - saved)) / (1 - self.discount)
         return [
             Line(
@@ -86,20 +86,20 @@ class Growth(Consumer):
             )
         ]
 
-    def findings(self, answer: Answer) -> Findings:
-        capital = answer.space["capital"].values
-        chosen = plots.section(answer.space, answer.action, "capital")
+    def findings(self, solution: SolutionView) -> Findings:
+        capital = solution.space["capital"].values
+        chosen = plots.section(solution.space, solution.action, "capital")
         growing = np.flatnonzero(chosen > capital)
         steady = float(chosen[growing[-1]] if len(growing) else capital[0])
         figures = {"steady_state": steady}
         sentence = (
             f"Capital grows until it reaches {steady:.5g} "
-            f"{plots.held_fixed(answer.space, 'capital')}"
+            f"{plots.held_fixed(solution.space, 'capital')}"
         )
         sentences = [sentence.strip() + "."]
         if self.has_closed_form:
-            exact = self.alpha * self.discount * answer.series["output"]
-            figures["policy_gap"] = gap = float(np.abs(answer.action - exact).max())
+            exact = self.alpha * self.discount * solution.series["output"]
+            figures["policy_gap"] = gap = float(np.abs(solution.action - exact).max())
             sentences.append(
                 f"The policy is within {gap:.2g} of the closed form, k' = alpha beta z k^alpha."
             )

@@ -11,18 +11,18 @@ from mdpcli.modelling import plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
 from mdpcli.modelling.model import RATE, Model
 from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 
-def _inaction(answer: Answer) -> Array:
+def _inaction(solution: SolutionView) -> Array:
     """By productivity: the least and the most labor that is left as it is, and where moves go."""
-    labor = answer.space["labor"].values[:, None]
-    stays = answer.action == labor
+    labor = solution.space["labor"].values[:, None]
+    stays = solution.action == labor
     low, high = (
         np.where(stays, labor, np.inf).min(axis=0),
         np.where(stays, labor, -np.inf).max(axis=0),
     )
-    target = answer.action[stays.argmin(axis=0), np.arange(stays.shape[1])]
+    target = solution.action[stays.argmin(axis=0), np.arange(stays.shape[1])]
     return np.array([low, high, np.where(stays.all(axis=0), np.nan, target)])
 
 
@@ -55,23 +55,23 @@ class Hiring(Model):
     def profit(self, at: Mapping[str, Array]) -> Array:
         return self.p * at["productivity"] * at["labor"] ** self.alpha - self.w * at["labor"]
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         labor = self.labor.axis("labor", open_below=self.labor.ends[0] > 0, open_above=True)
         shock = self.productivity.axis("productivity")
         typical = self.profit({"labor": labor.values, "productivity": shock.values[shock.start]})
         space = Space(labor.starting_near(labor.values[typical.argmax()]), shock)
         firm = Firm(space.tabulate(self.profit), labor.values, self.kappa)
-        return Blueprint(
+        return Primitives(
             space,
             FixedAdjustment(self.discount, space.shocks, firm, full_search),
             Axis("next_labor", labor.values),
             lambda at, date: {"adjusts": 1.0 * (at["action"] != at["labor"])},
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        column = _inaction(answer)[:, plots.middle_index(answer.space["productivity"])]
+    def findings(self, solution: SolutionView) -> Findings:
+        column = _inaction(solution)[:, plots.middle_index(solution.space["productivity"])]
         low, high, target = (float(level) if np.isfinite(level) else None for level in column)
-        held = plots.held_fixed(answer.space, "labor")
+        held = plots.held_fixed(solution.space, "labor")
         sentence = (
             f"Leave labor alone from {plots.brief(low)} to {plots.brief(high)} {held}".strip()
         )
@@ -80,17 +80,17 @@ class Hiring(Model):
         figures = {"inaction_from": low, "inaction_to": high, "target_labor": target}
         return Findings(figures, [sentence + "."])
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        productivity, levels = answer.space["productivity"].values, _inaction(answer)
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        productivity, levels = solution.space["productivity"].values, _inaction(solution)
         lines = [
             Line(productivity, levels[2], "target, when adjusting"),
             Line(productivity, levels[:2], "band of inaction", "band"),
         ]
-        panels = [*super().policy_chart(answer).panels, Panel("productivity", "labor", lines)]
+        panels = [*super().policy_chart(solution).panels, Panel("productivity", "labor", lines)]
         return Chart("policy", "The hiring policy and its band of inaction", panels)
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            plots.path_chart(outcome, "labor", "productivity"),
-            plots.distribution_chart(outcome, "labor"),
+            plots.path_chart(simulation, "labor", "productivity"),
+            plots.distribution_chart(simulation, "labor"),
         ]

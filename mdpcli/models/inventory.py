@@ -2,13 +2,13 @@ import numpy as np
 from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.engine.operators.stock import Shop, Stock
+from mdpcli.engine.operators.stock import Stock, StockPayoff
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.model import BETA, Model
 from mdpcli.modelling.parts import CountShock
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
+from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 _MOST_STRETCHES_TOLD = 4
 
@@ -31,31 +31,31 @@ class Inventory(Model):
     def dimensions(self) -> Size:
         return Size(self.K + 1, self.K + 1)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         units = np.arange(self.K + 1)
         pmf, tail = self.demand.law(self.K + 1)
         sales = np.append(0, np.cumsum(tail[1:]))  # E min(x, D) adds up P(D >= d) to d = x
-        shop = Shop(sales, self.c * units + self.kappa * (units > 0), pmf, tail)
-        return Blueprint(
+        payoff = StockPayoff(sales, self.c * units + self.kappa * (units > 0), pmf, tail)
+        return Primitives(
             Space(Axis("stock", units)),
-            Stock(self.discount, shop, full_search),
+            Stock(self.discount, payoff, full_search),
             Axis("order", units.copy()),
             lambda at, date: {"expected_sales": sales[at["stock"]]},
             warnings=self.demand.warnings("demand"),
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        stock, ordering = answer.space["stock"], np.flatnonzero(answer.action)
+    def findings(self, solution: SolutionView) -> Findings:
+        stock, ordering = solution.space["stock"], np.flatnonzero(solution.action)
         if not len(ordering):
             return Findings({"reorder_point": None, "order_sizes": []}, ["Never order."])
         point = int(ordering[-1])
-        sizes = answer.action[: point + 1]
+        sizes = solution.action[: point + 1]
         told = [f"{sizes[a]} at stock {plots.stretch(stock, a, b)}" for a, b in plots.runs(sizes)]
         if len(told) > _MOST_STRETCHES_TOLD:
             told = [told[0], "...", told[-1]]
         figures = {"reorder_point": point, "order_sizes": sizes.tolist()}
         return Findings(figures, [f"Order {', '.join(told)}; order nothing above {point}."])
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        panel = plots.curves(answer.space, answer.action, "stock", "order", style="step")
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        panel = plots.curves(solution.space, solution.action, "stock", "order", style="step")
         return Chart("policy", "The optimal order", [panel])

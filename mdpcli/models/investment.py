@@ -11,7 +11,7 @@ from mdpcli.modelling import plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
 from mdpcli.modelling.model import RATE, Model
 from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 
 class Investment(Model):
@@ -42,28 +42,28 @@ class Investment(Model):
     def frictionless(self, shock: Array) -> Array:
         return (self.a0 - self.c + shock) / (2 * self.a1)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         shock, has_floor = self.shock.axis("shock"), self.output.ends[0] == 0
         output = self.output.axis("output", open_below=not has_floor, open_above=True)
         space = Space(output.starting_near(self.frictionless(shock.values[shock.start])), shock)
         firm = Firm(space.tabulate(self.profit), output.values, self.gamma)
-        return Blueprint(
+        return Primitives(
             space,
             QuadraticAdjustment(self.discount, space.shocks, firm, full_search),
             Axis("next_output", output.values),
             lambda at, date: {"frictionless": self.frictionless(at["shock"])},
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        output = answer.space["output"].values
-        move = plots.section(answer.space, answer.action, "output") - output
+    def findings(self, solution: SolutionView) -> Findings:
+        output = solution.space["output"].values
+        move = plots.section(solution.space, solution.action, "output") - output
         rest = output[np.abs(move) == np.abs(move).min()]
         target, ideal = (
             float(rest.mean()),
-            float(plots.section(answer.space, answer.series["frictionless"], "output")[0]),
+            float(plots.section(solution.space, solution.series["frictionless"], "output")[0]),
         )
         figures: dict[str, float | None] = {"target_output": target, "adjustment_speed": None}
-        held = plots.held_fixed(answer.space, "output")
+        held = plots.held_fixed(solution.space, "output")
         sentence = f"Output heads for {plots.brief(target)} {held}".strip()
         sentence += f" (frictionless: {plots.brief(ideal)})"
         if len(output) > 1:
@@ -72,9 +72,11 @@ class Investment(Model):
             sentence += f", closing {speed:.0%} of the gap each period"
         return Findings(figures, [sentence + "."])
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        lines = [plots.path_line(outcome.path[name], name) for name in ("output", "frictionless")]
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        lines = [
+            plots.path_line(simulation.path[name], name) for name in ("output", "frictionless")
+        ]
         path = Chart(
             "path", "Output beside its frictionless level", [Panel("period", "output", lines)]
         )
-        return [path, plots.distribution_chart(outcome, "output")]
+        return [path, plots.distribution_chart(simulation, "output")]

@@ -12,7 +12,7 @@ from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Share
 from mdpcli.modelling.model import BETA, Model
 from mdpcli.modelling.parts import MarkovShock
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 REJECT, WORK = 0, 1
 
@@ -36,7 +36,7 @@ class JobSearch(Model):
         count = self.wage.count
         return Size(2 * count, 2, count, count + 1, extra_bytes=150.0 * count**2)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         offers = self.wage.axis("wage", exponential=True)
         assert offers.matrix is not None
         count, wages = len(offers.values), np.arange(len(offers.values))
@@ -57,16 +57,18 @@ class JobSearch(Model):
             Lottery.from_table(np.vstack([targets] * 3), np.vstack([rejecting, working, working])),
         )
         operator = Pairs(self.discount, Shocks(space.size), 2, table, full_search)
-        return Blueprint(space, operator, Axis("work", np.arange(2)), other_shocks=(offers,))
+        return Primitives(space, operator, Axis("work", np.arange(2)), other_shocks=(offers,))
 
     def main_axis(self, space: Space) -> str:
         return "wage"
 
-    def main_policy(self, answer: Answer) -> tuple[str, Array]:
-        return "chance of accepting", np.broadcast_to(answer.chance_of(WORK)[0], answer.space.shape)
+    def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
+        return "chance of accepting", np.broadcast_to(
+            solution.chance_of(WORK)[0], solution.space.shape
+        )
 
-    def findings(self, answer: Answer) -> Findings:
-        wages, accepts = answer.space["wage"].values, answer.policy[0] == WORK
+    def findings(self, solution: SolutionView) -> Findings:
+        wages, accepts = solution.space["wage"].values, solution.policy[0] == WORK
         if not accepts.any():
             return Findings({"reservation_wage": None}, ["Reject every offer."])
         lowest = float(wages[accepts].min())
@@ -78,13 +80,13 @@ class JobSearch(Model):
         )
         return Findings({"reservation_wage": lowest}, [f"{sentence}: {rest}."])
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
-        wages, (label, chance) = answer.space["wage"].values, self.main_policy(answer)
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        wages, (label, chance) = solution.space["wage"].values, self.main_policy(solution)
         values = [
-            Line(wages, answer.value[0], "holding the offer"),
-            Line(wages, answer.value[1], "employed"),
+            Line(wages, solution.value[0], "holding the offer"),
+            Line(wages, solution.value[1], "employed"),
         ]
-        lowest = self.findings(answer).figures["reservation_wage"]
+        lowest = self.findings(solution).figures["reservation_wage"]
         title = "" if lowest is None else f"reservation wage {plots.brief(lowest)}"
         return [
             Chart("value", "The value function", [Panel("wage", "value", values, title=title)]),
@@ -95,8 +97,8 @@ class JobSearch(Model):
             ),
         ]
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            plots.path_chart(outcome, "wage", "employed", style="step"),
-            plots.distribution_chart(outcome, "wage"),
+            plots.path_chart(simulation, "wage", "employed", style="step"),
+            plots.distribution_chart(simulation, "wage"),
         ]

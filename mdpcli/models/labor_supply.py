@@ -15,7 +15,7 @@ from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.model import BETA, Model
 from mdpcli.modelling.parts import IidShock, MarkovShock
 from mdpcli.modelling.section import Section
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Outcome, Size
+from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
 HOME, WORK = 0, 1
 
@@ -24,18 +24,20 @@ class Experience(Section):
     max: Whole
 
 
-def _working_by_income(answer: Answer) -> Array:
+def _working_by_income(solution: SolutionView) -> Array:
     """The share who work, by experience and income."""
-    preference, wage_shock = answer.space["preference"].probs, answer.space["wage_shock"].probs
+    preference, wage_shock = solution.space["preference"].probs, solution.space["wage_shock"].probs
     assert preference is not None and wage_shock is not None
-    return np.asarray(np.einsum("hfxe,x,e->hf", answer.chance_of(WORK), preference, wage_shock))
+    return np.asarray(np.einsum("hfxe,x,e->hf", solution.chance_of(WORK), preference, wage_shock))
 
 
-def _working(answer: Answer) -> Array:
+def _working(solution: SolutionView) -> Array:
     """The share who work by experience, with income at its stationary distribution."""
-    chain = answer.space["income"].matrix
+    chain = solution.space["income"].matrix
     assert chain is not None
-    return np.asarray(np.minimum(1, (_working_by_income(answer) * reduce_dense(chain)).sum(axis=1)))
+    return np.asarray(
+        np.minimum(1, (_working_by_income(solution) * reduce_dense(chain)).sum(axis=1))
+    )
 
 
 class LaborSupply(Model):
@@ -68,7 +70,7 @@ class LaborSupply(Model):
         pay: Array = at["income"] + self.gamma * at["experience"] + at["wage_shock"]
         return pay - self.childcare * self.children
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         space = Space(
             Axis("experience", np.arange(self.experience.max + 1)),
             self.income.axis("income", exponential=True),
@@ -76,7 +78,7 @@ class LaborSupply(Model):
             self.wage_shock.axis("wage_shock"),
         )
         states = np.arange(space.size)
-        stays = space.shocks.position_of(states)
+        stays = space.shocks.post_state_of(states)
         gains = stays + (space.indices(states)[0] < self.experience.max)
         table = PairTable.of(
             space.size,
@@ -86,25 +88,25 @@ class LaborSupply(Model):
             Lottery.certain(np.append(stays, gains)),
         )
         operator = Pairs(self.discount, space.shocks, 2, table, full_search)
-        return Blueprint(space, operator, Axis("work", np.arange(2)))
+        return Primitives(space, operator, Axis("work", np.arange(2)))
 
-    def main_policy(self, answer: Answer) -> tuple[str, Array]:
+    def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         return "share who work", np.broadcast_to(
-            _working(answer)[:, None, None, None], answer.space.shape
+            _working(solution)[:, None, None, None], solution.space.shape
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        shares = _working(answer)
+    def findings(self, solution: SolutionView) -> Findings:
+        shares = _working(solution)
         sentence = (
             f"{shares[0]:.0%} work with no experience, "
             f"and {shares[-1]:.0%} with {len(shares) - 1} periods of it."
         )
         return Findings({"share_working": shares.tolist()}, [sentence])
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        line = Line(answer.space["experience"].values, _working(answer), style="dotted")
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        line = Line(solution.space["experience"].values, _working(solution), style="dotted")
         return Chart("policy", "Who works", [Panel("experience", "share who work", [line])])
 
-    def simulation_charts(self, outcome: Outcome) -> list[Chart]:
-        path = plots.path_chart(outcome, "experience", "income", style="step")
-        return [path, plots.distribution_chart(outcome, "experience")]
+    def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        path = plots.path_chart(simulation, "experience", "income", style="step")
+        return [path, plots.distribution_chart(simulation, "experience")]

@@ -13,7 +13,7 @@ from mdpcli.figures.charts import Chart
 from mdpcli.modelling.data import Data, Vector, array_of
 from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
 from mdpcli.modelling.model import BETA, Model
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
+from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 KEEP, REPLACE = 0, 1
 
@@ -48,7 +48,7 @@ class Renewal(Model):
         rises = len(array_of(self.increments))
         return Size(self.size, 2, outcomes=rises, extra_bytes=80.0 * self.size * rises)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         mileage, (chances, warning) = np.arange(self.size), rescaled(array_of(self.increments))
         kept = np.minimum(mileage[:, None] + np.arange(len(chances)), self.size - 1)
         replaced = np.broadcast_to(kept[0] if self.after_replacement == "driven" else 0, kept.shape)
@@ -62,13 +62,13 @@ class Renewal(Model):
         space = Space(Axis("mileage", mileage))
         operator = Pairs(self.discount, space.shocks, 2, table, full_search)
         warnings = (f"increments: {warning}",) if warning else ()
-        return Blueprint(space, operator, Axis("replace", np.arange(2)), warnings=warnings)
+        return Primitives(space, operator, Axis("replace", np.arange(2)), warnings=warnings)
 
-    def main_policy(self, answer: Answer) -> tuple[str, Array]:
-        return "chance of replacement", answer.chance_of(REPLACE)
+    def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
+        return "chance of replacement", solution.chance_of(REPLACE)
 
-    def findings(self, answer: Answer) -> Findings:
-        hazard, replacing = answer.chance_of(REPLACE), np.flatnonzero(answer.policy == REPLACE)
+    def findings(self, solution: SolutionView) -> Findings:
+        hazard, replacing = solution.chance_of(REPLACE), np.flatnonzero(solution.policy == REPLACE)
         first = int(replacing[0]) if len(replacing) else None
         figures = {"replace_from": first, "hazard_at_top": float(hazard[-1])}
         if self.taste_shock:
@@ -81,5 +81,5 @@ class Renewal(Model):
             sentence = "Never replace." if first is None else f"Replace from mileage {first}."
         return Findings(figures, [sentence])
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        return Chart("hazard", "The hazard of replacement", super().policy_chart(answer).panels)
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        return Chart("hazard", "The hazard of replacement", super().policy_chart(solution).panels)

@@ -9,7 +9,7 @@ from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, WEALTH, Household
 from mdpcli.modelling.model import BETA
 from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
-from mdpcli.modelling.views import Answer, Size
+from mdpcli.modelling.views import Size, SolutionView
 
 
 class StochasticReturns(Household):
@@ -50,14 +50,14 @@ class StochasticReturns(Household):
     def cost(self, at: Values, saved: Array) -> Array:
         return saved / at["returns"]
 
-    def policy_chart(self, answer: Answer) -> Chart:
+    def policy_chart(self, solution: SolutionView) -> Chart:
         panel = plots.curves(
-            answer.space,
-            answer.action,
+            solution.space,
+            solution.action,
             "wealth",
             "next wealth",
             "returns",
             6,
-            beside=self.policy_guides(answer),
+            beside=self.policy_guides(solution),
         )
         return Chart("policy", "The savings policy", [panel])

@@ -8,7 +8,7 @@ from mdpcli.engine.operators.utility import crra_utility
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Positive, Whole
 from mdpcli.modelling.model import BETA, Model
-from mdpcli.modelling.views import Answer, Blueprint, Findings, Size
+from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 
 class Storage(Model):
@@ -25,7 +25,7 @@ class Storage(Model):
     def dimensions(self) -> Size:
         return Size(self.M + self.B + 1, self.M + 1, outcomes=self.B + 1)
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         stock, stored = np.arange(self.M + self.B + 1), np.arange(self.M + 1)
         space = Space(Axis("stock", stock))
         harvest = Lottery.from_table(
@@ -35,7 +35,7 @@ class Storage(Model):
             1.0 * stock[None], 1.0 * stored[None], crra_utility(1 - self.alpha, self.alpha)
         )
         is_convex = self.alpha > 1  # and then monotone search is not exact
-        return Blueprint(
+        return Primitives(
             space,
             Consumption(
                 self.discount, space.shocks, stock, budget, full_search or is_convex, harvest
@@ -44,11 +44,11 @@ class Storage(Model):
             lambda at, date: {"consumption": at["stock"] - at["action"]},
         )
 
-    def findings(self, answer: Answer) -> Findings:
-        storing, most = np.flatnonzero(answer.action), int(answer.action.max())
+    def findings(self, solution: SolutionView) -> Findings:
+        storing, most = np.flatnonzero(solution.action), int(solution.action.max())
         if not len(storing):
             return Findings({"stores_from": None, "most_stored": 0}, ["Never store."])
-        first, full = int(storing[0]), plots.brief(answer.action.argmax())
+        first, full = int(storing[0]), plots.brief(solution.action.argmax())
         sentence = (
             f"Store nothing below stock {first}; the most stored is {most}, from stock {full}."
         )

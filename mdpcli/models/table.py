@@ -10,9 +10,9 @@ from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling.data import ArrayData, File
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE
 from mdpcli.modelling.model import Model
-from mdpcli.modelling.views import Answer, Blueprint, Findings
+from mdpcli.modelling.views import Findings, Primitives, SolutionView
 from mdpcli.reading.sheets import clean_label
-from mdpcli.reading.tables.checks import Listing, checked
+from mdpcli.reading.tables.checks import UncheckedPairs, checked
 from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
 from mdpcli.reading.tables.transitions import from_sheets
 
@@ -74,7 +74,7 @@ class Table(Model):
     def dimensions(self) -> None:
         return None
 
-    def _listing(self, sign: int) -> Listing:
+    def _unchecked_pairs(self, sign: int) -> UncheckedPairs:
         if self.file is None or self.file.path is None:
             given = {name: getattr(self, name) for name in NAMES}
             return from_arrays(
@@ -84,23 +84,23 @@ class Table(Model):
             rewards = self.rewards.path if self.rewards else None
             return from_sheets(self.file.path, rewards, self.absorbing or (), sign, self.encoding)
         arrays, warnings = read_archive(self.file.path)
-        listing = from_arrays(arrays, sign)
-        listing.warnings += warnings
-        return listing
+        listed = from_arrays(arrays, sign)
+        listed.warnings += warnings
+        return listed
 
-    def build(self, full_search: bool) -> Blueprint:
+    def build(self, full_search: bool) -> Primitives:
         sign = 1 if self.objective == "max" else -1
         try:
-            listing = self._listing(sign)
-            table, warnings = checked(listing, sign)
+            listed = self._unchecked_pairs(sign)
+            table, warnings = checked(listed, sign)
         except InputError as error:
             raise InputError(self._placed(mistake) for mistake in error.mistakes) from None
         space, actions = (
-            Space(Axis("state", listing.state_labels)),
-            Axis("action", listing.action_labels),
+            Space(Axis("state", listed.state_labels)),
+            Axis("action", listed.action_labels),
         )
         operator = Pairs(self.discount, space.shocks, len(actions.values), table, full_search)
-        return Blueprint(space, operator, actions, warnings=tuple(warnings), sign=sign)
+        return Primitives(space, operator, actions, warnings=tuple(warnings), sign=sign)
 
     def _placed(self, mistake: Mistake) -> Mistake:
         if mistake.file:
@@ -109,19 +109,23 @@ class Table(Model):
             return Mistake(mistake.message, mistake.key, str(self.file.path))
         return Mistake(mistake.message, f"model.{mistake.key}" if mistake.key else "model")
 
-    def findings(self, answer: Answer) -> Findings:
-        states, noun = answer.space["state"].values, "value" if self.objective == "max" else "cost"
+    def findings(self, solution: SolutionView) -> Findings:
+        states, noun = (
+            solution.space["state"].values,
+            "value" if self.objective == "max" else "cost",
+        )
+        action, value = solution.action, solution.value
         sentences = [
-            f"At state {states[s]}, take action {answer.action[s]}: {noun} {answer.value[s]:.7g}."
+            f"At state {states[s]}, take action {action[s]}: {noun} {value[s]:.7g}."
             for s in range(len(states) if len(states) <= _STATES_TOLD else 3)
         ]
-        low, high = float(answer.value.min()), float(answer.value.max())
+        low, high = float(value.min()), float(value.max())
         if len(states) > _STATES_TOLD:
             sentences.append(
                 f"Over all {len(states):,} states, the {noun} runs from {low:.7g} to {high:.7g}."
             )
         return Findings({"lowest_value": low, "highest_value": high}, sentences)
 
-    def policy_chart(self, answer: Answer) -> Chart:
-        line = Line(answer.space["state"].values, answer.action, style="points")
+    def policy_chart(self, solution: SolutionView) -> Chart:
+        line = Line(solution.space["state"].values, solution.action, style="points")
         return Chart("policy", "The optimal policy", [Panel("state", "action", [line])])

@@ -9,7 +9,7 @@ from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
 from mdpcli.modelling.model import BETA
 from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
-from mdpcli.modelling.views import Answer, Size
+from mdpcli.modelling.views import Size, SolutionView
 
 
 class TransientPersistent(Household, FixedReturn):
@@ -45,20 +45,20 @@ class TransientPersistent(Household, FixedReturn):
     def series(self, at: Values, date: int) -> dict[str, Array]:
         return {**super().series(at, date), "income": at["persistent"] + at["transient"]}
 
-    def solution_charts(self, answer: Answer) -> list[Chart]:
-        wealth, persistent, transient = (axis.values for axis in answer.space.axes)
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        wealth, persistent, transient = (axis.values for axis in solution.space.axes)
         panels = [
             Panel(
                 "persistent income",
                 "transient income",
                 surface=Surface(
-                    persistent, transient, answer.action[end], "next wealth", smooth=True
+                    persistent, transient, solution.action[end], "next wealth", smooth=True
                 ),
                 title=f"at wealth {plots.brief(wealth[end])}",
             )
             for end in (0, -1)
         ]
         return [
-            *super().solution_charts(answer),
+            *super().solution_charts(solution),
             Chart("saving", "Saving by type of income", panels),
         ]

@@ -1,19 +1,19 @@
 """The memory that a solve will need, estimated before anything is allocated."""
 
 from mdpcli.config.config import Config
+from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.markov.lottery import LARGEST_INDEX
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import Size
-
-_BYTES_FOR_A_STATE = {"auto": 110, "vfi": 90, "opi": 110, "hpi": 220, "lp": 220}
 
 
 def _needs(config: Config, size: Size) -> dict[str, float]:
     """Bytes, by the remedy that would save them."""
     model, settings, states = config.model, config.algorithm, float(min(size.states, 10**100))
     pairs, dates = states * min(size.actions, 10**100), model.horizon or 0
-    needs = {"use smaller grids": _BYTES_FOR_A_STATE[settings.name] * states + 40.0 * size.chain**2}
+    each = ALGORITHMS[settings.name].bytes_for_a_state
+    needs = {"use smaller grids": each * states + 40.0 * size.chain**2}
     needs["use smaller grids"] += size.extra_bytes + 40.0 * states * min(size.outcomes - 1, 1e100)
     if model.taste_shock:
         needs["taste shocks keep a probability for every state and action: use smaller grids"] = (

@@ -13,7 +13,7 @@ from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.problems.policies import rule_from
+from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 
 
@@ -48,7 +48,7 @@ class MDP:
 
     @property
     def action_grid(self) -> Array:
-        return self._problem.blueprint.actions.values.copy()
+        return self._problem.primitives.actions.values.copy()
 
     def bellman(self, v: Any, *, date: int = 0) -> Array:
         """`T v`."""
@@ -56,13 +56,13 @@ class MDP:
 
     def greedy(self, v: Any, *, date: int = 0) -> Array:
         """The policy that is best against `v`, with the lowest of equal actions."""
-        policy = self._operator(date).policy(self._step(v, date).rule)
+        policy = self._operator(date).action_indices(self._step(v, date).T_sigma)
         return self._problem.space.unflatten(policy.astype(np.int64))
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """`T_policy v`."""
         return self._problem.value_out(
-            rule_from(self._problem, policy, date).value(self._outlook(v))
+            policy_operator_from(self._problem, policy, date).value(self._continuation(v))
         )
 
     def evaluate(self, policy: Any) -> Array:
@@ -71,13 +71,13 @@ class MDP:
             raise InputError(
                 "this model has a horizon; use `mdpcli.evaluate`, which follows its dates"
             )
-        return self._problem.value_out(lifetime_value(rule_from(self._problem, policy)))
+        return self._problem.value_out(lifetime_value(policy_operator_from(self._problem, policy)))
 
     def expected_value(self, v: Any, *, date: int = 0) -> Array:
         """`E v`: by destination and Markov shocks if the action alone settles where the state
         goes, and otherwise by state and action."""
         problem, operator = self._problem, self._operator(date)
-        expected = problem.blueprint.sign * operator.continuation(self._outlook(v))
+        expected = problem.primitives.sign * operator.expected_value(self._continuation(v))
         if operator.per_pair:
             return problem.space.unflatten(expected)
         chains = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
@@ -86,25 +86,30 @@ class MDP:
     def q_factor(self, v: Any, *, date: int = 0) -> Array:
         """`r + beta E v` by state and action, `-inf` where infeasible."""
         operator = self._operator(date)
-        return self._problem.value_out(operator.q_factors(operator.continuation(self._outlook(v))))
+        return self._problem.value_out(
+            operator.q_factors(operator.expected_value(self._continuation(v)))
+        )
 
     def transition_matrix(self, policy: Any, *, date: int = 0) -> Any:
         """A SciPy sparse matrix, with states numbered as in `value.ravel()`."""
-        space, lottery = self._problem.space, rule_from(self._problem, policy, date).lottery
+        space, lottery = (
+            self._problem.space,
+            policy_operator_from(self._problem, policy, date).lottery,
+        )
         size = 40.0 * len(lottery.targets) * space.shocks.rows
         require_memory(size, "this transition matrix", "`apply_policy` and `stationary` need none")
         order = space.unflatten(np.arange(space.size)).ravel()
-        matrix = lottery.take(order).sparse(space.shocks.positions) @ space.shocks.matrix()
+        matrix = lottery.take(order).sparse(space.shocks.post_states) @ space.shocks.matrix()
         return Lottery.from_sparse(matrix[:, order]).sparse(space.size)
 
     def _operator(self, date: int) -> Operator:
         return self._problem.operator.at_date(date)
 
-    def _outlook(self, v: Any) -> Array:
+    def _continuation(self, v: Any) -> Array:
         return self._problem.space.shocks.expect(self._problem.value_in(v, "v"))
 
     def _step(self, v: Any, date: int) -> Greedy:
-        return self._operator(date).choose(self._outlook(v))
+        return self._operator(date).greedy(self._continuation(v))
 
 
 def problem_from(target: Target | MDP, overrides: Overrides = ()) -> Problem:

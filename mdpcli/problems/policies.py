@@ -1,10 +1,10 @@
-"""Users' policies, checked and made into rules."""
+"""Users' policies, checked and made into policy operators."""
 
 from typing import Any
 
 import numpy as np
 
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
@@ -16,13 +16,15 @@ _KEY = "policy"
 def _refuse_infeasible(problem: Problem, date: int, states: Array, actions: Array) -> None:
     infeasible = ~(problem.operator.at_date(date).rewards(states, actions) > -np.inf)
     if infeasible.any():
-        at, blueprint = int(infeasible.argmax()), problem.blueprint
+        at, primitives = int(infeasible.argmax()), problem.primitives
         if problem.is_continuous:
             action = f"{actions[at]:.6g}"
-        elif len(blueprint.components) > 1:
-            action = ", ".join(f"{n} {v[actions[at]]:.6g}" for n, v in blueprint.components.items())
+        elif len(primitives.components) > 1:
+            action = ", ".join(
+                f"{n} {v[actions[at]]:.6g}" for n, v in primitives.components.items()
+            )
         else:
-            action = blueprint.actions.label(actions[at])
+            action = primitives.actions.label(actions[at])
         when = f", date {date}" if problem.config.model.horizon else ""
         place = problem.space.describe(states[at]) + when
         raise InputError(
@@ -40,12 +42,12 @@ def _mixed(problem: Problem, shares: Array, date: int) -> Array:
     return np.asarray(flat / flat.sum(axis=1, keepdims=True))
 
 
-def rule_from(problem: Problem, policy: Any, date: int = 0) -> Rule:
+def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> PolicyOperator:
     """From indices of actions. With a continuous choice, floats are the savings themselves; with
     taste shocks, an extra last axis holds choice probabilities."""
     space, operator, given = problem.space, problem.operator.at_date(date), as_numbers(policy, _KEY)
     if problem.config.model.taste_shock and given.shape == (*space.shape, operator.actions):
-        return operator.rule(_mixed(problem, given, date))
+        return operator.policy_operator(_mixed(problem, given, date))
     if given.shape not in (space.shape, (space.size,)):
         raise InputError(f"its shape is {given.shape}, but {problem.shape_in_words()}", _KEY)
     choice = space.flatten(given.reshape(space.shape)).copy()
@@ -59,6 +61,6 @@ def rule_from(problem: Problem, policy: Any, date: int = 0) -> Rule:
                 _KEY,
             )
         choice = choice.astype(np.int32)
-        choice = problem.blueprint.actions.values[choice] if problem.is_continuous else choice
+        choice = problem.primitives.actions.values[choice] if problem.is_continuous else choice
     _refuse_infeasible(problem, date, np.arange(space.size), choice)
-    return operator.rule(choice)
+    return operator.policy_operator(choice)

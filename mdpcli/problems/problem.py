@@ -15,7 +15,7 @@ from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.views import Blueprint, Size
+from mdpcli.modelling.views import Primitives, Size
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
@@ -24,7 +24,7 @@ from mdpcli.reading.arrays import as_numbers
 @dataclass(frozen=True)
 class Problem:
     config: Config
-    blueprint: Blueprint
+    primitives: Primitives
     operator: Operator
 
     @classmethod
@@ -36,10 +36,12 @@ class Problem:
             for path in config.files:
                 config.source.digest(path)
             with np.errstate(over="ignore", invalid="ignore"):
-                blueprint = model.build(config.algorithm.search == "full")
-        plain = blueprint.operator
+                primitives = model.build(config.algorithm.search == "full")
+        plain = primitives.operator
         problem = cls(
-            config, blueprint, TasteShocks(plain, model.taste_shock) if model.taste_shock else plain
+            config,
+            primitives,
+            TasteShocks(plain, model.taste_shock) if model.taste_shock else plain,
         )
         if size is None or config.algorithm.form != "value":
             problem._require_room()
@@ -83,7 +85,7 @@ class Problem:
 
     @property
     def space(self) -> Space:
-        return self.blueprint.space
+        return self.primitives.space
 
     @property
     def size(self) -> Size:
@@ -103,15 +105,15 @@ class Problem:
     @property
     def own_series(self) -> list[str]:
         """The names of the model's own series."""
-        blueprint = self.blueprint
-        values = {**self.space.mesh(), "action": blueprint.actions.values, **blueprint.components}
-        return list(blueprint.series({name: v.ravel()[:1] for name, v in values.items()}, 0))
+        primitives = self.primitives
+        values = {**self.space.mesh(), "action": primitives.actions.values, **primitives.components}
+        return list(primitives.series({name: v.ravel()[:1] for name, v in values.items()}, 0))
 
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:
         """A report on each discretised chain, and all warnings that need no solution."""
-        chains, warnings = {}, [*self.config.source.warnings, *self.blueprint.warnings]
-        for axis in (*self.space.axes, *self.blueprint.other_shocks):
+        chains, warnings = {}, [*self.config.source.warnings, *self.primitives.warnings]
+        for axis in (*self.space.axes, *self.primitives.other_shocks):
             warnings += axis.warnings
             if axis.process:
                 chains[axis.name], found = diagnose(axis)
@@ -125,23 +127,23 @@ class Problem:
             array = array.reshape(self.space.shape)
         if array.ndim and array.shape != self.space.shape:
             raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
-        flat = self.blueprint.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+        flat = self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
         if not np.isfinite(flat).all():
             state = self.space.describe(int(np.isfinite(flat).argmin()))
             raise InputError(f"must be finite everywhere, but is not at {state}", name)
         return flat
 
     def value_out(self, flat: Array, lead: int = 0) -> Array:
-        return self.space.unflatten(flat if self.blueprint.sign > 0 else 0.0 - flat, lead)
+        return self.space.unflatten(flat if self.primitives.sign > 0 else 0.0 - flat, lead)
 
     def shape_in_words(self) -> str:
         return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
 
     def series_at(self, states: Array, actions: Array, date: int) -> Mapping[str, Array]:
         """Every series but the axes themselves, at some pairs of a state and an action."""
-        blueprint, operator = self.blueprint, self.operator.at_date(date)
+        primitives, operator = self.primitives, self.operator.at_date(date)
         places = zip(self.space.axes, self.space.indices(states), strict=True)
-        chosen = {"action": actions if self.is_continuous else blueprint.actions.values[actions]}
-        chosen |= {name: values[actions] for name, values in blueprint.components.items()}
-        own = blueprint.series({axis.name: axis.values[at] for axis, at in places} | chosen, date)
-        return {**chosen, "reward": blueprint.sign * operator.rewards(states, actions), **own}
+        chosen = {"action": actions if self.is_continuous else primitives.actions.values[actions]}
+        chosen |= {name: values[actions] for name, values in primitives.components.items()}
+        own = primitives.series({axis.name: axis.values[at] for axis, at in places} | chosen, date)
+        return {**chosen, "reward": primitives.sign * operator.rewards(states, actions), **own}

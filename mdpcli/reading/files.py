@@ -49,6 +49,11 @@ def open_bytes(path: Path) -> BinaryIO:
         raise InputError(f"cannot be read: {reason}", file=str(path)) from None
 
 
+def read_bytes(path: Path) -> bytes:
+    with open_bytes(path) as stream:
+        return stream.read()
+
+
 def digest(path: Path) -> str:
     total = hashlib.sha256()
     with open_bytes(path) as stream:

@@ -12,7 +12,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import first_state
-from mdpcli.results.record import Record
+from mdpcli.results.solution import Solution
 
 _MOST_MASS_ON_AN_EDGE = 0.01
 _BYTES_FOR_A_STATE = 300
@@ -35,29 +35,29 @@ def _as_lists(records: list[Any]) -> Any:
 class Distribution:
     """`mass` is flat over states, after an axis of dates if there is a horizon."""
 
-    def __init__(self, record: Record, settings: SimulateSettings) -> None:
+    def __init__(self, solution: Solution, settings: SimulateSettings) -> None:
         from mdpcli.engine.markov.long_run import long_run, step_forward
 
-        if not record.is_complete:
+        if not solution.is_complete:
             raise InputError(
                 "this solve was stopped before it reached date 0; finish it with --resume"
             )
-        self._record, self._space = record, record.problem.space
-        self.horizon = record.problem.config.model.horizon
+        self._solution, self._space = solution, solution.problem.space
+        self.horizon = solution.problem.config.model.horizon
         size = (_BYTES_FOR_A_STATE + 100.0 * (self.horizon or 0)) * self._space.size
         require_memory(size, "the distribution over states", "use smaller grids")
-        state, self._start_warnings = first_state(record.problem, settings)
+        state, self._start_warnings = first_state(solution.problem, settings)
         start, shocks = np.zeros(self._space.size), self._space.shocks
         start[state] = 1
-        self._rules = [record.rule(date) for date in range(self.horizon or 1)]
-        self.long_run = None if self.horizon else long_run(shocks, self._rules[0].lottery, start)
+        self._policies = [solution.policy_operator(date) for date in range(self.horizon or 1)]
+        self.long_run = None if self.horizon else long_run(shocks, self._policies[0].lottery, start)
         if self.long_run:
             self.mass = self.long_run.mass
         else:
             masses = [start]
-            for rule in self._rules:
-                masses.append(step_forward(shocks, rule.lottery, masses[-1]))
-                del rule.lottery  # one date's at a time
+            for T_sigma in self._policies:
+                masses.append(step_forward(shocks, T_sigma.lottery, masses[-1]))
+                del T_sigma.lottery  # one date's at a time
             self.mass = np.array(masses)
 
     @property
@@ -93,7 +93,7 @@ class Distribution:
         for axis, marginal in zip(self._space.axes, self._marginals(mass), strict=True):
             held = marginal.nonzero()
             found[axis.name] = axis.values[held], marginal[held]
-        choice = self._rules[date].choice
+        choice = self._policies[date].choice
         if choice.ndim == 2:
             joint = mass[:, None] * choice
             states, actions = joint.nonzero()
@@ -101,7 +101,7 @@ class Distribution:
         else:
             (states,) = mass.nonzero()
             actions, weights = choice[states], mass[states]
-        others = self._record.problem.series_at(states, actions, date)
+        others = self._solution.problem.series_at(states, actions, date)
         return found | {name: (values, weights) for name, values in others.items()}
 
     @cached_property

@@ -11,7 +11,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_array, read_npz
 from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
 from mdpcli.reading.tables.labels import find_labels
-from mdpcli.results.record import Record, Stored
+from mdpcli.results.solution import Solution, load
 
 
 def _same(ours: Array, theirs: Array) -> bool:
@@ -20,13 +20,13 @@ def _same(ours: Array, theirs: Array) -> bool:
     return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
 
 
-def policy_of(record: Record, problem: Problem) -> Array:
+def policy_of(solution: Solution, problem: Problem) -> Array:
     """Shocks may take other values than they did there, but the grids must be the same."""
-    arrays, space = record.arrays, problem.space
+    arrays, space = solution.arrays, problem.space
     if (names := tuple(arrays["axes"].tolist())) != space.names:
         raise InputError(f"its axes are {', '.join(names)}, not {', '.join(space.names)}", "policy")
     grids = {f"grid_{axis.name}": axis.values for axis in space.axes if not axis.is_shock}
-    for name, grid in {**grids, "action_grid": problem.blueprint.actions.values}.items():
+    for name, grid in {**grids, "action_grid": problem.primitives.actions.values}.items():
         if not _same(grid, arrays[name]):
             raise InputError(
                 f"its `{name}` differs from this model's; solve it on the same grids", "policy"
@@ -37,17 +37,17 @@ def policy_of(record: Record, problem: Problem) -> Array:
 class _PolicySheet:
     def __init__(self, problem: Problem, path: Path) -> None:
         self._problem, self._file = problem, str(path)
-        blueprint, horizon = problem.blueprint, problem.config.model.horizon
+        primitives, horizon = problem.primitives, problem.config.model.horizon
         self._labels = {axis.name: Labels() for axis in problem.space.axes if not axis.is_numeric}
-        if not blueprint.actions.is_numeric:
+        if not primitives.actions.is_numeric:
             self._labels["action"] = Labels()
         wanted = {name: Column(labels=self._labels.get(name)) for name in problem.space.names}
         optional = {
-            "action": (blueprint.actions.name,),
+            "action": (primitives.actions.name,),
             "policy": (),
             **({"date": ("t",)} if horizon else {}),
         }
-        optional |= {f"action_{name}": (name,) for name in blueprint.components}
+        optional |= {f"action_{name}": (name,) for name in primitives.components}
         wanted |= {
             name: Column(aliases, self._labels.get(name), False)
             for name, aliases in optional.items()
@@ -84,12 +84,12 @@ class _PolicySheet:
         return found
 
     def _choices(self) -> Array:
-        blueprint, columns = self._problem.blueprint, self.sheet.columns
+        primitives, columns = self._problem.primitives, self.sheet.columns
         readings = {}
-        if blueprint.components and all(
-            f"action_{name}" in columns for name in blueprint.components
+        if primitives.components and all(
+            f"action_{name}" in columns for name in primitives.components
         ):
-            axes = [Axis(name, np.unique(values)) for name, values in blueprint.components.items()]
+            axes = [Axis(name, np.unique(values)) for name, values in primitives.components.items()]
             parts = tuple(self._indices(f"action_{axis.name}", axis) for axis in axes)
             readings[f"action_{axes[0].name}"] = np.ravel_multi_index(
                 parts, [len(axis.values) for axis in axes]
@@ -97,10 +97,10 @@ class _PolicySheet:
         if "action" in columns:
             if self._problem.is_continuous:
                 return columns["action"]
-            readings["action"] = self._indices("action", blueprint.actions)
+            readings["action"] = self._indices("action", primitives.actions)
         if "policy" in columns:
             readings["policy"] = self._indices(
-                "policy", Axis("policy", np.arange(len(blueprint.actions.values)))
+                "policy", Axis("policy", np.arange(len(primitives.actions.values)))
             )
         if not readings:
             raise InputError(
@@ -139,10 +139,10 @@ class _PolicySheet:
 
 
 def read_policy(problem: Problem, path: Path) -> tuple[Array, list[str]]:
-    """The policy as `rule_from` takes it, perhaps by date, and any warnings."""
+    """The policy as `policy_operator_from` takes it, perhaps by date, and any warnings."""
     suffix = path.suffix.lower()
     if path.is_dir() or (suffix == ".npz" and read_npz(path, {"format_version"})):
-        return policy_of(Stored(path), problem), []
+        return policy_of(load(path), problem), []
     if suffix in (".npy", ".npz"):
         return read_array(path, "policy"), []
     reader = _PolicySheet(problem, path)

@@ -10,15 +10,15 @@ from mdpcli.problems.mdp import problem_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
-from mdpcli.results.record import Stored
+from mdpcli.results.solution import Solution, load
 from mdpcli.version import __version__
 
 
-def resumable(folder: Folder, problem: Problem) -> Stored | None:
+def resumable(folder: Folder, problem: Problem) -> Solution | None:
     """Any iterate of the same model will do, whatever the algorithm."""
     if not (folder.path / SOLUTION).exists():
         return None
-    stored = Stored(folder.path)
+    stored = load(folder.path)
     if model_of(stored.key) != problem.config.model_key:
         raise InputError(
             "this holds a different model, or its data has changed; go on with that one by "
@@ -29,12 +29,12 @@ def resumable(folder: Folder, problem: Problem) -> Stored | None:
     return stored
 
 
-def reusable(folder: Folder, problem: Problem) -> tuple[Stored | None, str]:
+def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
     """The folder's solution if it is this problem's, and in any case a word on why."""
     if not (folder.path / SOLUTION).exists():
         return None, ""
     try:
-        stored = Stored(folder.path)
+        stored = load(folder.path)
     except InputError:
         return None, "the stored solution is damaged, so solving again"
     if stored.key != problem.config.key or stored.summary["versions"]["mdpcli"] != __version__:
@@ -47,11 +47,11 @@ def reusable(folder: Folder, problem: Problem) -> tuple[Stored | None, str]:
 
 def open_target(
     target: str, overrides: Overrides, notify: Callable[[str], None]
-) -> tuple[Problem, Stored | None]:
+) -> tuple[Problem, Solution | None]:
     """A result folder brings its solution, unless that is stale or the overrides change it."""
     if not Path(target, SOLUTION).exists():
         return problem_from(target, overrides), None
-    stored, overrides = Stored(target), [("output.dir", target), *overrides]
+    stored, overrides = load(target), [("output.dir", target), *overrides]
     is_unchanged = all(key.lower().startswith(("simulate", "output")) for key, _ in overrides)
     if stored.converged and is_unchanged:
         try:

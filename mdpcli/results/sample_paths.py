@@ -12,7 +12,7 @@ from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
 from mdpcli.problems.initial_state import first_state
 from mdpcli.problems.problem import Problem
-from mdpcli.results.record import Record
+from mdpcli.results.solution import Solution
 
 
 def length_of(problem: Problem, settings: SimulateSettings) -> int:
@@ -21,7 +21,7 @@ def length_of(problem: Problem, settings: SimulateSettings) -> int:
     length = min(length, problem.config.model.horizon or length)
     series = (
         2 * len(problem.space.axes)
-        + len(problem.blueprint.components)
+        + len(problem.primitives.components)
         + len(problem.own_series)
         + 8
     )
@@ -49,18 +49,18 @@ def _looked_up(table: Array, visits: Array) -> Array:
 
 
 def _stretch(
-    record: Record, walk: Walk, date: int, start: int, stop: int, skip: int
+    solution: Solution, walk: Walk, date: int, start: int, stop: int, skip: int
 ) -> dict[str, Array]:
-    """Follow one date's rule from `start` to `stop`; the series leave out the first `skip`."""
-    problem, rule = record.problem, record.rule(date)
-    if rule.choice.ndim == 2:
-        states, actions = rule.choice.nonzero()
-        starts = starts_of(np.count_nonzero(rule.choice, axis=1))
-        offers = Lottery.of(starts, np.arange(len(states)), rule.choice[states, actions])
-        visits = walk.follow(start, stop, offers, rule.dynamics.lottery(states, actions))
+    """Follow one date's policy from `start` to `stop`; the series leave out the first `skip`."""
+    problem, T_sigma = solution.problem, solution.policy_operator(date)
+    if T_sigma.choice.ndim == 2:
+        states, actions = T_sigma.choice.nonzero()
+        starts = starts_of(np.count_nonzero(T_sigma.choice, axis=1))
+        offers = Lottery.of(starts, np.arange(len(states)), T_sigma.choice[states, actions])
+        visits = walk.follow(start, stop, offers, T_sigma.dynamics.lottery(states, actions))
     else:
-        states, actions = np.arange(len(rule.choice)), rule.choice
-        visits = walk.follow(start, stop, None, rule.lottery)
+        states, actions = np.arange(len(T_sigma.choice)), T_sigma.choice
+        visits = walk.follow(start, stop, None, T_sigma.lottery)
     shape, flat = visits[:, skip:].shape, visits[:, skip:].ravel()
     if len(flat) < len(states):
         series = _all_series(problem, states[flat], actions[flat], date)
@@ -71,10 +71,10 @@ def _stretch(
 
 
 def simulate_paths(
-    record: Record, settings: SimulateSettings, stationary: Callable[[], Array]
+    solution: Solution, settings: SimulateSettings, stationary: Callable[[], Array]
 ) -> dict[str, Array]:
     """Arrays of shape (paths, periods)."""
-    problem = record.problem
+    problem = solution.problem
     length, (state, _) = length_of(problem, settings), first_state(problem, settings)
     if settings.initial == "stationary":
         first = draw_states(stationary(), settings.paths, settings.seed)
@@ -82,8 +82,8 @@ def simulate_paths(
         first = np.full(settings.paths, state)
     walk = Walk(problem.space.shocks, first, length, settings.seed)
     if not problem.config.model.horizon:
-        return _stretch(record, walk, 0, 0, length, settings.burn_in)
-    dated = [_stretch(record, walk, date, date, date + 1, 0) for date in range(length)]
+        return _stretch(solution, walk, 0, 0, length, settings.burn_in)
+    dated = [_stretch(solution, walk, date, date, date + 1, 0) for date in range(length)]
     return {
         name: np.hstack([series[name] for series in dated[settings.burn_in :]]) for name in dated[0]
     }

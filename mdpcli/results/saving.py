@@ -7,13 +7,10 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
+from mdpcli.problems.problem import Problem
+from mdpcli.results.contents import view_of
 from mdpcli.results.folder import Folder
-from mdpcli.results.jsontext import strict_json
-from mdpcli.results.manifest import SOLUTION
-from mdpcli.results.overview import solution_charts
-from mdpcli.results.record import Record
-from mdpcli.results.writers import Content, csv_long, json_file, npz_file
-from mdpcli.version import FORMAT_VERSION
+from mdpcli.results.writers import Content, csv_long, json_file
 
 
 def save(
@@ -52,63 +49,23 @@ def save(
     return summary
 
 
-def dated_columns(record: Record, dates: int | None) -> dict[str, Array]:
+def dated_columns(problem: Problem, dates: int | None) -> dict[str, Array]:
     """The columns that name a state, and the date if there is one."""
-    mesh = record.problem.space.mesh()
+    mesh = problem.space.mesh()
     return {"date": np.arange(dates).reshape(-1, *[1] * len(mesh)), **mesh} if dates else mesh
 
 
-def _solution_csv(record: Record) -> Content:
-    horizon, parts = record.problem.config.model.horizon, record.problem.blueprint.components
-    answers = [record.answer(date) for date in range(horizon or 1)]
-    columns = dated_columns(record, horizon)
+def solution_csv(problem: Problem, arrays: Mapping[str, Array]) -> Content:
+    horizon, parts = problem.config.model.horizon, problem.primitives.components
+    views = [view_of(problem, arrays, date) for date in range(horizon or 1)]
+    columns = dated_columns(problem, horizon)
     columns |= {
-        name: np.stack([getattr(a, name) for a in answers])
-        for name in ("value", "policy", "action")
+        name: np.stack([getattr(a, name) for a in views]) for name in ("value", "policy", "action")
     }
-    for name in answers[0].series:
+    for name in views[0].series:
         columns[f"action_{name}" if name in parts else name] = np.stack(
-            [a.series[name] for a in answers]
+            [a.series[name] for a in views]
         )
-    if answers[0].probabilities is not None:
-        columns["choice_probability"] = record.arrays["choice_probabilities"].max(axis=-1)
+    if views[0].probabilities is not None:
+        columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)
     return csv_long(columns)
-
-
-def solution_files(record: Record, arrays: bool = True, csv: bool = False) -> dict[str, Content]:
-    """All but the summary and the figures."""
-    text, inputs = record.written_config
-    files: dict[str, Content] = {"config.yaml": text.encode(), **inputs}
-    if arrays:
-        own = {
-            "format_version": FORMAT_VERSION,
-            "config": text,
-            "key": record.key,
-            "converged": record.converged,
-        }
-        files = {
-            SOLUTION: npz_file({**record.arrays, **own, "summary": strict_json(record.summary)}),
-            **files,
-        }
-    if csv and record.is_complete:
-        files["solution.csv"] = _solution_csv(record)
-    return files
-
-
-def save_solution(
-    record: Record, folder: Folder, plots: str = "none", csv: bool = False, add: bool = False
-) -> dict[str, Any]:
-    # A stored result can be copied even if its model's files are gone.
-    inputs = record.problem.config.files if "problem" in vars(record) else ()
-    return save(
-        folder,
-        "solve",
-        record.key,
-        ("summary.json", record.summary),
-        solution_files(record, csv=csv),
-        lambda: solution_charts(record),
-        plots if record.is_complete else "none",
-        converged=record.converged,
-        add=add,
-        keep=inputs,
-    )

@@ -1,16 +1,29 @@
-"""The public face of a solution."""
+"""A solution, whether fresh from an algorithm or read from a folder."""
 
+import math
 import os
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mdpcli.config.loading import section_from
+from mdpcli.config.loading import section_from, stored_config
 from mdpcli.config.settings import OutputSettings
+from mdpcli.engine.algorithms.job import FlatSolution
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.problems.mdp import MDP
+from mdpcli.problems.policies import policy_operator_from
+from mdpcli.problems.problem import Problem
+from mdpcli.reading.files import read_bytes
+from mdpcli.results.contents import arrays_of, read_solution
 from mdpcli.results.folder import Folder
-from mdpcli.results.record import Record, Stored
-from mdpcli.results.saving import save_solution
+from mdpcli.results.manifest import SOLUTION
+from mdpcli.results.overview import solution_charts
+from mdpcli.results.saving import save, solution_csv
+from mdpcli.results.summary import Timing, summarise
+from mdpcli.results.writers import Content, npz_file, strict_json
+from mdpcli.version import FORMAT_VERSION
 
 
 def figure_format(plots: str | None) -> str:
@@ -24,8 +37,20 @@ class Solution:
     `solution[name]` gives any array of `solution.npz`, such as `iterates` or `action_hours`.
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, arrays: Mapping[str, Array], converged: bool, error_bound: float) -> None:
+        self.arrays, self.converged = arrays, converged
+        self.error_bound = error_bound  # never below the largest error in `value`
+        self._run: tuple[Problem, FlatSolution, Timing] | None = None
+        self._path = Path()
+
+    @classmethod
+    def of(cls, problem: Problem, flat: FlatSolution, timing: Timing) -> "Solution":
+        solution = cls(arrays_of(problem, flat), flat.status == "converged", flat.error_bound)
+        solution.problem, solution._run = problem, (problem, flat, timing)
+        return solution
+
+    def __reduce__(self) -> Any:
+        return (Solution.of, self._run) if self._run else (object.__new__, (Solution,), vars(self))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -33,11 +58,11 @@ class Solution:
 
     def __getitem__(self, name: str) -> Array:
         if name not in self:
-            raise KeyError(f"no array `{name}`; there are {', '.join(self._record.arrays)}")
-        return self._record.arrays[name]
+            raise KeyError(f"no array `{name}`; there are {', '.join(self.arrays)}")
+        return self.arrays[name]
 
     def __contains__(self, name: str) -> bool:
-        return name in self._record.arrays
+        return name in self.arrays
 
     @property
     def value(self) -> Array:
@@ -66,24 +91,15 @@ class Solution:
 
     @property
     def choice_probabilities(self) -> Array | None:
-        return self._record.arrays.get("choice_probabilities")
+        return self.arrays.get("choice_probabilities")
 
     @property
     def expected_value(self) -> Array | None:
-        return self._record.arrays.get("expected_value")
+        return self.arrays.get("expected_value")
 
     @property
     def q_factor(self) -> Array | None:
-        return self._record.arrays.get("q_factor")
-
-    @property
-    def converged(self) -> bool:
-        return self._record.converged
-
-    @property
-    def error_bound(self) -> float:
-        """Never below the largest error in `value`."""
-        return self._record.error_bound
+        return self.arrays.get("q_factor")
 
     @property
     def error_history(self) -> Array:
@@ -94,10 +110,11 @@ class Solution:
         """Greedy steps."""
         return len(self.error_history)
 
-    @property
+    @cached_property
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds."""
-        return self._record.summary
+        assert self._run
+        return summarise(*self._run, self.arrays)
 
     @property
     def warnings(self) -> list[str]:
@@ -105,17 +122,85 @@ class Solution:
 
     @property
     def mdp(self) -> MDP:
-        return MDP(self._record.problem)
+        return MDP(self.problem)
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
     ) -> Path:
         """Write a result folder, with figures if `plots` is "png", "pdf" or "svg"."""
         target = Folder(folder)
-        save_solution(self._record, target, figure_format(plots), csv)
+        self.store(target, figure_format(plots), csv)
         return target.path
+
+    # The rest serves mdpcli itself, and is not public.
+
+    @cached_property
+    def problem(self) -> Problem:
+        text, files = str(self["config"]), self.summary.get("data_files", {})
+        return Problem.build(stored_config(text, self._path, files))
+
+    @property
+    def key(self) -> str:
+        return self.problem.config.key if self._run else str(self["key"])
+
+    @property
+    def is_complete(self) -> bool:
+        """False if backward induction was stopped before it reached date 0."""
+        return self.error_bound < math.inf
+
+    @property
+    def was_interrupted(self) -> bool:
+        return bool(self._run and self._run[1].status == "interrupted")
+
+    def policy_operator(self, date: int = 0) -> PolicyOperator:
+        choice = self[self.problem.choice_name][date if self.problem.config.model.horizon else ...]
+        return policy_operator_from(self.problem, choice, date)
+
+    @cached_property
+    def written_config(self) -> tuple[str, Mapping[str, bytes]]:
+        """Its text, and the files that it needs."""
+        if self._run:
+            return self.problem.config.written
+        names = self.summary.get("inputs", ())
+        return str(self["config"]), {name: read_bytes(self._path.with_name(name)) for name in names}
+
+    def files(self, arrays: bool = True, csv: bool = False) -> dict[str, Content]:
+        """All but the summary and the figures."""
+        text, inputs = self.written_config
+        files: dict[str, Content] = {"config.yaml": text.encode(), **inputs}
+        if arrays:
+            own = {"format_version": FORMAT_VERSION, "config": text, "key": self.key}
+            own |= {"converged": self.converged, "summary": strict_json(self.summary)}
+            files = {SOLUTION: npz_file({**self.arrays, **own}), **files}
+        if csv and self.is_complete:
+            files["solution.csv"] = solution_csv(self.problem, self.arrays)
+        return files
+
+    def store(
+        self, folder: Folder, plots: str = "none", csv: bool = False, add: bool = False
+    ) -> dict[str, Any]:
+        # A stored result can be copied even if its model's files are gone.
+        inputs = self.problem.config.files if "problem" in vars(self) else ()
+        return save(
+            folder,
+            "solve",
+            self.key,
+            ("summary.json", self.summary),
+            self.files(csv=csv),
+            lambda: solution_charts(self.problem, self.arrays, self.converged),
+            plots if self.is_complete else "none",
+            converged=self.converged,
+            add=add,
+            keep=inputs,
+        )
 
 
 def load(folder: str | os.PathLike[str]) -> Solution:
     """Read a result folder."""
-    return Solution(Stored(folder))
+    path = Path(folder).expanduser()
+    path = (path if path.suffix == ".npz" and not path.is_dir() else path / SOLUTION).absolute()
+    arrays, summary = read_solution(path)
+    bound = math.inf if summary["error_bound"] is None else float(summary["error_bound"])
+    solution = Solution(arrays, bool(summary["converged"]), bound)
+    solution.summary, solution._path = summary, path
+    return solution

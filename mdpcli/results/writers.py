@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import IO, Any
@@ -11,11 +12,26 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.reading.sheets import shield
-from mdpcli.results.jsontext import strict_json
 
 Content = bytes | Callable[[IO[bytes]], None]
 
 _ROWS_AT_ONCE = 20_000
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def strict_json(document: Any, indent: int | None = 2) -> str:
+    """Strict JSON has no infinity or NaN: those become null."""
+    try:
+        return json.dumps(document, indent=indent, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(document), indent=indent, allow_nan=False)
 
 
 def json_file(document: Any, indent: int | None = 2) -> bytes:

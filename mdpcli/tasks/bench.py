@@ -9,7 +9,7 @@ import numpy as np
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.settings import to_steps
 from mdpcli.config.sources import Target
-from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.runtime.threads import thread_count, using_threads
 from mdpcli.errors import InputError
@@ -70,10 +70,10 @@ def time_algorithms(
 ) -> list[Row]:
     start, base = given_values(problem), problem.config.algorithm
 
-    def run(name: str, m: int | None) -> tuple[Result, float]:
+    def run(name: str, m: int | None) -> tuple[FlatSolution, float]:
         settings = base.model_copy(update={"name": name, "m": m or 1, "keep_iterates": 0})
         stopwatch = Stopwatch()
-        result = ALGORITHMS[name].solve(Job(problem.operator, settings, start))
+        result = ALGORITHMS[name].solve(settings.job(problem.operator, start))
         seconds = stopwatch.read()
         if result.status == "interrupted":
             raise KeyboardInterrupt
@@ -167,7 +167,7 @@ def save_timings(
             (row for row in rows if row["m"]),
             key=lambda row: (not row["converged"], row["seconds"]),
         )["m"],
-        "config": config.written()[0],
+        "config": config.written[0],
         "timings": rows,
         "warnings": problem.diagnosis[1]
         + [f"{unfinished} of the runs did not converge; raise `max_iter` or `tol`"]

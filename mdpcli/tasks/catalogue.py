@@ -12,8 +12,7 @@ from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.modelling.fields import fold
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
-from mdpcli.models.registry import model_class
-from mdpcli.names import MODELS
+from mdpcli.models.registry import MODELS, model_class
 
 # Shown, commented out, for the keys that have no default.
 _EXAMPLES: dict[str, Any] = {

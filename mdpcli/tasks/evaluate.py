@@ -17,12 +17,11 @@ from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
 from mdpcli.problems.mdp import MDP, problem_from
-from mdpcli.problems.policies import rule_from
+from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.policy_files import policy_of, read_policy
-from mdpcli.results.record import Record
 from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution
 from mdpcli.results.writers import csv_long, npz_file
@@ -46,27 +45,30 @@ def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
     """Flat, by date if there is a horizon; an undated policy is then followed at every date."""
     warnings: list[str] = []
     if isinstance(policy, Solution):
-        policy = policy_of(policy._record, problem)
+        policy = policy_of(policy, problem)
     elif isinstance(policy, str | os.PathLike):
         policy, warnings = read_policy(problem, Path(policy).expanduser())
     if not (horizon := problem.config.model.horizon):
-        return lifetime_value(rule_from(problem, policy)), warnings
+        return lifetime_value(policy_operator_from(problem, policy)), warnings
     shape, axes = np.shape(policy), len(problem.space.axes)
     is_dated = len(shape) > axes and shape[1 : axes + 1] == problem.space.shape
     if is_dated and shape[0] != horizon:
         raise InputError(f"it has {shape[0]} dates, but the horizon is {horizon}", "policy")
     values = [given_values(problem)]
     for date in reversed(range(horizon)):
-        rule, later = rule_from(problem, policy[date] if is_dated else policy, date), values[-1]
+        T_sigma, later = (
+            policy_operator_from(problem, policy[date] if is_dated else policy, date),
+            values[-1],
+        )
         assert later is not None
-        values.append(rule.value(problem.space.shocks.expect(later)))
+        values.append(T_sigma.value(problem.space.shocks.expect(later)))
     return np.array(values[::-1]), warnings
 
 
-def compare_with(best: Record, flat: Array, warnings: list[str]) -> Evaluation:
+def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation:
     problem, lead = best.problem, flat.ndim - 1
     value, optimal = problem.value_out(flat, lead), best.arrays["value"]
-    loss = np.maximum(0, problem.blueprint.sign * (optimal - value))
+    loss = np.maximum(0, problem.primitives.sign * (optimal - value))
     at_start = problem.space.flatten(loss[0] if lead else loss)
     noticeable = 2 * best.error_bound + 1e-12 * np.abs(optimal).max()
     summary = {
@@ -104,13 +106,15 @@ def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
 
 
 def save_evaluation(
-    evaluation: Evaluation, best: Record, folder: Folder, plots: str, csv: bool
+    evaluation: Evaluation, best: Solution, folder: Folder, plots: str, csv: bool
 ) -> dict[str, Any]:
     problem, horizon = best.problem, best.problem.config.model.horizon
     arrays = {name: getattr(evaluation, name) for name in ("value", "optimal_value", "loss")}
     files = {"evaluation.npz": npz_file({**arrays, "format_version": FORMAT_VERSION})}
     if csv:
-        files["evaluation.csv"] = csv_long(dated_columns(best, horizon and horizon + 1) | arrays)
+        files["evaluation.csv"] = csv_long(
+            dated_columns(best.problem, horizon and horizon + 1) | arrays
+        )
     report = "evaluation.json", {**evaluation.summary, "config": best.written_config[0]}
     key, inputs = (
         key_for(problem.config.model_key, evaluation.value.tobytes()),

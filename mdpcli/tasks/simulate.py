@@ -17,13 +17,12 @@ from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
-from mdpcli.modelling.views import Outcome
+from mdpcli.modelling.views import SimulationView
 from mdpcli.results.distribution import Distribution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, key_for
-from mdpcli.results.record import Record
 from mdpcli.results.sample_paths import simulate_paths
-from mdpcli.results.saving import dated_columns, save, save_solution
+from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution, figure_format
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.version import FORMAT_VERSION
@@ -32,23 +31,26 @@ FILES = ("simulation.npz", "distribution.npz", "simulation.json")
 _MOST_PROFILES = 6
 
 
-class Run:
-    """Paths and the distribution, each worked out when first asked for."""
+class Simulation:
+    """What `simulate` returns. `simulation[name]` is a series, shaped (paths, periods)."""
 
-    def __init__(self, record: Record, settings: SimulateSettings) -> None:
-        self.record, self.settings = record, settings
+    def __init__(self, solution: Solution, settings: SimulateSettings) -> None:
+        self.solution, self.settings = solution, settings
 
-    @cached_property
-    def distribution(self) -> Distribution:
-        return Distribution(self.record, self.settings)
+    def __repr__(self) -> str:
+        return f"<Simulation {self['reward'].shape}: {', '.join(self.paths)}>"
+
+    def __getitem__(self, name: str) -> Array:
+        return self.paths[name]
 
     @cached_property
     def paths(self) -> dict[str, Array]:
-        return simulate_paths(self.record, self.settings, lambda: self.distribution.mass)
+        return simulate_paths(self.solution, self.settings, lambda: self.distribution.mass)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        solved, distribution = self.record.summary, self.distribution
+        """What `simulation.json` holds: moments of the paths and of the exact distribution."""
+        solved, distribution = self.solution.summary, self.distribution
         count, periods = self.paths["reward"].shape
         weights = np.ones(count * periods)
         return {
@@ -65,6 +67,20 @@ class Run:
             "format_version": FORMAT_VERSION,
         }
 
+    def save(
+        self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
+    ) -> Path:
+        """Write a result folder with the solution and this simulation."""
+        target = Folder(folder)
+        self.store(target, figure_format(plots), csv)
+        return target.path
+
+    # The rest serves mdpcli itself, and is not public.
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return Distribution(self.solution, self.settings)
+
     def files(self, csv: bool) -> dict[str, Content]:
         version, distribution = {"format_version": FORMAT_VERSION}, self.distribution
         seed = self.settings.seed if self.settings.seed < 2**63 else str(self.settings.seed)
@@ -78,27 +94,31 @@ class Run:
                 "path": np.arange(count)[:, None],
                 "period": self.settings.burn_in + np.arange(periods),
             }
-            states = dated_columns(self.record, distribution.horizon and distribution.horizon + 1)
+            states = dated_columns(
+                self.solution.problem, distribution.horizon and distribution.horizon + 1
+            )
             files["simulation.csv"] = csv_long(numbering | self.paths)
             files["distribution.csv"] = csv_long({**states, "probability": distribution.shaped})
         return files
 
-    def outcome(self) -> Outcome:
+    def view(self) -> SimulationView:
         when = (
             "distribution, over all dates"
             if self.distribution.horizon
             else "stationary distribution"
         )
         first = {name: values[0] for name, values in self.paths.items()}
-        return Outcome(self.record.problem.blueprint, first, self.distribution.typical, when)
+        return SimulationView(
+            self.solution.problem.primitives, first, self.distribution.typical, when
+        )
 
     def charts(self) -> list[Chart]:
-        charts = self.record.problem.config.model.simulation_charts(self.outcome())
-        shocks = {axis.name for axis in self.record.problem.space.axes if axis.is_shock}
+        charts = self.solution.problem.config.model.simulation_charts(self.view())
+        shocks = {axis.name for axis in self.solution.problem.space.axes if axis.is_shock}
         skipped = (
             shocks
             | {"reward"}
-            | ({"action"} if self.record.problem.blueprint.components else set())
+            | ({"action"} if self.solution.problem.primitives.components else set())
         )
         panels = []
         for name, found in self.distribution.moments.get("by_date", {}).items():
@@ -116,64 +136,35 @@ class Run:
             Chart("profiles", "The exact distribution, date by date", panels[:_MOST_PROFILES])
         ] * bool(panels)
 
-    def save(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
+    def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """With its solution, under one lock, so that no other run can come between the two."""
-        record, report, files = self.record, ("simulation.json", self.summary), self.files(csv)
+        solution, report, files = self.solution, ("simulation.json", self.summary), self.files(csv)
         folder.check([*CORE_FILES, *files, report[0]])
         with folder.locked():
             # Every number is saved before any figure is drawn.
-            if not folder.holds(record.key, record.converged, CORE_FILES + ("solution.csv",) * csv):
-                save_solution(record, folder, csv=csv, add=True)
-            key = key_for(record.key, json_file(vars(self.settings)))
+            if not folder.holds(
+                solution.key, solution.converged, CORE_FILES + ("solution.csv",) * csv
+            ):
+                solution.store(folder, csv=csv, add=True)
+            key = key_for(solution.key, json_file(vars(self.settings)))
             summary = save(folder, "simulate", key, report, files, self.charts, plots)
             if plots != "none" and not folder.holds(
-                record.key, record.converged, [f"value.{plots}"]
+                solution.key, solution.converged, [f"value.{plots}"]
             ):
-                save_solution(record, folder, plots, csv, add=True)
+                solution.store(folder, plots, csv, add=True)
         return summary
 
 
-class Simulation:
-    """What `simulate` returns. `simulation[name]` is a series, shaped (paths, periods)."""
-
-    def __init__(self, run: Run) -> None:
-        self._run = run
-
-    def __repr__(self) -> str:
-        return f"<Simulation {self['reward'].shape}: {', '.join(self.paths)}>"
-
-    def __getitem__(self, name: str) -> Array:
-        return self.paths[name]
-
-    @property
-    def paths(self) -> dict[str, Array]:
-        return self._run.paths
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """What `simulation.json` holds: moments of the paths and of the exact distribution."""
-        return self._run.summary
-
-    def save(
-        self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
-    ) -> Path:
-        """Write a result folder with the solution and this simulation."""
-        target = Folder(folder)
-        self._run.save(target, figure_format(plots), csv)
-        return target.path
-
-
-def _run(solution: Solution, given: Mapping[str, Any]) -> Run:
+def _simulation(solution: Solution, given: Mapping[str, Any]) -> Simulation:
     if not isinstance(solution, Solution):
         raise InputError("give a solution, from `mdpcli.solve` or `mdpcli.load`")
-    record = solution._record
-    if not record.converged:
-        message = f"this solution has not converged: its error bound is {record.error_bound:.3g}"
+    if not solution.converged:
+        message = f"this solution has not converged: its error bound is {solution.error_bound:.3g}"
         warnings.warn(message, stacklevel=3)
-    settings = vars(record.problem.config.simulate) | {
+    settings = vars(solution.problem.config.simulate) | {
         k: v for k, v in given.items() if v is not None
     }
-    return Run(record, section_from(SimulateSettings, "simulate", settings))
+    return Simulation(solution, section_from(SimulateSettings, "simulate", settings))
 
 
 def simulate(
@@ -187,13 +178,13 @@ def simulate(
     threads: int | None = None,
 ) -> Simulation:
     """Seeded paths. What is not given comes from the config's `simulate` section."""
-    run = _run(
+    simulation = _simulation(
         solution,
         {"periods": periods, "paths": paths, "seed": seed, "burn_in": burn_in, "initial": initial},
     )
     with using_threads(threads):
-        _ = run.paths
-    return Simulation(run)
+        _ = simulation.paths
+    return simulation
 
 
 def stationary(
@@ -204,7 +195,7 @@ def stationary(
     `initial` matters where there are several recurrent classes, and a warning then says so.
     """
     with using_threads(threads):
-        distribution = _run(solution, {"initial": initial}).distribution
+        distribution = _simulation(solution, {"initial": initial}).distribution
     for message in distribution.warnings:
         warnings.warn(message, stacklevel=2)
     return distribution.shaped

@@ -7,7 +7,7 @@ from typing import Any
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.engine.algorithms import backward
-from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import compile_clock
@@ -15,12 +15,12 @@ from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.problems.given_values import value_function
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.problem import Problem
-from mdpcli.results.record import Record
+from mdpcli.results.contents import as_flat
 from mdpcli.results.solution import Solution
-from mdpcli.results.solved import Solved
+from mdpcli.results.summary import Timing
 
 # Called after each greedy step with their count, the bound, and a way to get the result so far.
-Observer = Callable[[int, float, Callable[[], Record]], None]
+Observer = Callable[[int, float, Callable[[], Solution]], None]
 
 
 class Stopwatch:
@@ -47,37 +47,34 @@ def given_values(problem: Problem) -> Array | None:
 def solve_problem(
     problem: Problem,
     observer: Observer | None = None,
-    resume: Record | None = None,
+    resume: Solution | None = None,
     stopwatch: Stopwatch | None = None,
-) -> Solved:
+) -> Solution:
     """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
-    watch, settings, horizon = (
-        stopwatch or Stopwatch(),
-        problem.config.algorithm,
-        problem.config.model.horizon,
-    )
-    begun = resume.as_result(problem) if resume else None
+    watch, settings = stopwatch or Stopwatch(), problem.config.algorithm
+    horizon = problem.config.model.horizon
+    begun = as_flat(problem, resume.arrays, resume.error_bound) if resume else None
     steps_before = len(begun.error_history) if begun else None
 
-    def finish(result: Result) -> Solved:
-        return Solved(problem, result, watch.read(), steps_before)
+    def finish(result: FlatSolution) -> Solution:
+        return Solution.of(problem, result, Timing(watch.read(), steps_before))
 
-    def watcher(steps: int, bound: float, so_far: Callable[[], Result]) -> None:
+    def watcher(steps: int, bound: float, so_far: Callable[[], FlatSolution]) -> None:
         assert observer is not None
         observer(steps, bound, lambda: finish(so_far()))
 
     start = begun.value if begun and not horizon else given_values(problem)
-    job = Job(problem.operator, settings, start, watcher if observer else None)
+    job = settings.job(problem.operator, start, watcher if observer else None)
     with problem.config.source.locating():
         return finish(
             backward.solve(job, horizon, begun) if horizon else ALGORITHMS[settings.name].solve(job)
         )
 
 
-def solve_or_raise(problem: Problem, stopwatch: Stopwatch | None = None) -> Solved:
+def solve_or_raise(problem: Problem, stopwatch: Stopwatch | None = None) -> Solution:
     """For callers that have no use for an interrupted result."""
     solved = solve_problem(problem, stopwatch=stopwatch)
-    if solved.status == "interrupted":
+    if solved.was_interrupted:
         raise KeyboardInterrupt
     return solved
 
@@ -97,4 +94,4 @@ def solve(
     stopwatch = Stopwatch()
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
-        return Solution(solve_or_raise(problem, stopwatch))
+        return solve_or_raise(problem, stopwatch)

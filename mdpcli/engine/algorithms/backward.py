@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from mdpcli.engine.algorithms.bound import require_finite, step_rounding
 from mdpcli.engine.algorithms.forms import FORMS
-from mdpcli.engine.algorithms.iteration import require_finite, step_rounding
-from mdpcli.engine.algorithms.job import Job, Result, Status
+from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 
 
-def solve(job: Job, horizon: int, begun: Result | None = None) -> Result:
+def solve(job: Job, horizon: int, begun: FlatSolution | None = None) -> FlatSolution:
     """The job's start is the terminal value. Dates not reached yet have NaN values and a policy
     of -1; `begun` is such a result, to go on from."""
     terminal = job.start
@@ -26,19 +26,19 @@ def solve(job: Job, horizon: int, begun: Result | None = None) -> Result:
         value, policy, choice = begun.value, begun.policy, begun.choice
         history = begun.error_history
 
-    def result(status: Status) -> Result:
+    def result(status: Status) -> FlatSolution:
         assert choice is not None
         bound = max(history) if len(history) == horizon else math.inf
-        return Result(value, policy, choice, status, bound, list(history))
+        return FlatSolution(value, policy, choice, status, bound, list(history))
 
     try:
         for date in reversed(range(horizon - len(history))):
             operator = job.operator.at_date(date)
-            form = FORMS[job.settings.form](operator)
-            value[date], rule = form.choose(form.lift(value[date + 1]), None)
+            form = FORMS[job.form](operator)
+            value[date], T_sigma = form.greedy(form.from_value(value[date + 1]), None)
             if choice is None:
-                choice = np.zeros((horizon, *rule.choice.shape), rule.choice.dtype)
-            choice[date], policy[date] = rule.choice, operator.policy(rule)
+                choice = np.zeros((horizon, *T_sigma.choice.shape), T_sigma.choice.dtype)
+            choice[date], policy[date] = T_sigma.choice, operator.action_indices(T_sigma)
             moved = compare(value[date], value[date + 1])
             require_finite(*moved)
             inherited = operator.beta * history[-1] if history else 0.0

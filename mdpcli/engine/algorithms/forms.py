@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import Comparison, compare
 from mdpcli.engine.runtime import Array
 
@@ -21,33 +21,33 @@ class Form:
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
 
-    def lift(self, value: Array) -> Array:
+    def from_value(self, value: Array) -> Array:
         return value
 
-    def choose(self, point: Array, previous: Rule | None) -> Greedy:
-        return self.operator.choose(self.operator.shocks.expect(point), previous)
+    def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
+        return self.operator.greedy(self.operator.shocks.expect(point), previous)
 
     def compare(self, new: Array, old: Array) -> Comparison:
         return compare(new, old)
 
 
-class OutlookForm(Form):
+class ContinuationForm(Form):
     """Cut after the shocks' expectation: the smallest space, and the tightest band."""
 
-    def lift(self, value: Array) -> Array:
+    def from_value(self, value: Array) -> Array:
         return self.operator.shocks.expect(value)
 
-    def choose(self, point: Array, previous: Rule | None) -> Greedy:
-        return self.operator.choose(point, previous)
+    def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
+        return self.operator.greedy(point, previous)
 
 
 class ExpectedValueForm(Form):
     """`g -> E M D g`."""
 
-    def lift(self, value: Array) -> Array:
-        return self.operator.continuation(self.operator.shocks.expect(value))
+    def from_value(self, value: Array) -> Array:
+        return self.operator.expected_value(self.operator.shocks.expect(value))
 
-    def choose(self, point: Array, previous: Rule | None) -> Greedy:
+    def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
         return self.operator.maximise(point)
 
     def compare(self, new: Array, old: Array) -> Comparison:
@@ -65,8 +65,13 @@ class QFactorForm(ExpectedValueForm):
     """`q -> D E M q`. Changes are measured on the g within q = r + beta g, because beside a huge
     negative reward a change in q would be lost to rounding."""
 
-    def choose(self, point: Array, previous: Rule | None) -> Greedy:
+    def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
         return self.operator.best_of(self.operator.q_factors(point))
 
 
-FORMS = {"value": Form, "expected_value": ExpectedValueForm, "q_factor": QFactorForm}
+FORMS = {
+    "value": Form,
+    "continuation": ContinuationForm,
+    "expected_value": ExpectedValueForm,
+    "q_factor": QFactorForm,
+}

@@ -1,217 +1,149 @@
-"""The loop that every infinite-horizon algorithm shares: greedy step, bound, stop or advance.
+"""What every infinite-horizon algorithm does around its own loop.
 
-The bound is the band of `algorithms.forms` plus an allowance for rounding. It holds for any
-iterate, however that was reached, so no acceleration can make it wrong. Iterates are kept apart
-from their constant level, so that rounding grows with the spread of v and not with its size.
+It takes the algorithm's greedy steps and bounds the error after each, says when to stop, reports
+progress, and turns Ctrl-C into a solution with its true bound.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from mdpcli.engine.algorithms.bound import Estimate, Progress, middle_of_band
 from mdpcli.engine.algorithms.extreme_values import is_extreme, plain_value
-from mdpcli.engine.algorithms.forms import FORMS, Form
-from mdpcli.engine.algorithms.job import Job, Result, Status
-from mdpcli.engine.operators.bellman import Operator
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.algorithms.forms import FORMS
+from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
+from mdpcli.engine.algorithms.policy_evaluation import Evaluator
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import Comparison, blend, compare
-from mdpcli.engine.runtime import EPSILON, Array
-from mdpcli.errors import InputError
-
-_NEAR_UNDERFLOW = 1e-260
+from mdpcli.engine.runtime import Array
 
 
 class Iterate(NamedTuple):
-    """The value function `value + level`, and `point`, which is `value` in the form's terms."""
+    """The value function `value + level`, and `point`, which is `value` in the form's terms.
+
+    The constant level is kept apart, so that rounding grows with v's spread and not with its size.
+    """
 
     point: Array
     value: Array | None = None
     level: float = 0.0
-
-
-@dataclass(slots=True)
-class Step:
-    """A greedy step from an iterate."""
-
-    number: int
-    origin: Iterate
-    value: Array
-    rule: Rule
-    image: Array  # `value` in the form's terms
-    gap: Comparison  # of `image` with the origin's point
-    span: Comparison  # of `value` with itself
-
-
-class Method(ABC):
-    """What an algorithm does between greedy steps."""
-
-    stops_on_change = False
-    is_final = True  # False if its result is only a start
-
-    def __init__(self, job: Job) -> None:
-        self.operator = job.operator
-        self.form: Form = FORMS[job.settings.form](job.operator)
-        self.policy_steps = 0
-
-    def settled(self, step: Step, accurate: bool) -> bool:
-        """Whether the policy is final, given whether the bound is met. May replace the rule."""
-        return accurate
-
-    @abstractmethod
-    def advance(self, step: Step) -> Iterate: ...
-
-
-def step_rounding(operator: Operator, scale: float) -> float:
-    """The most that rounding moves one greedy step on numbers up to `scale`: each term of each
-    sum, each probability's own error, and a few operations in the reward."""
-    return EPSILON * (operator.shocks.terms + operator.outcomes + 8) * scale
-
-
-def require_finite(*numbers: float) -> None:
-    if not math.isfinite(sum(numbers)):
-        raise InputError("values overflow floating point; rescale the rewards or the grids")
-
-
-@dataclass(slots=True)
-class _Estimate:
-    """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away."""
-
-    value: Array
-    shift: float
-    rule: Rule
-    band: float
-    rounding: float
+    extent: Comparison | None = None  # roughly that of `value`, where it is known
 
     @property
-    def bound(self) -> float:
-        return self.band + self.rounding
+    def array(self) -> Array:
+        assert self.value is not None
+        return self.value + self.level
+
+    def centred(self) -> "Iterate":
+        extent = self.extent
+        if self.value is None or not extent or abs(extent.level) <= extent.most - extent.least:
+            return self
+        constant = extent.level
+        return Iterate(self.point - constant, self.value - constant, self.level + constant)
+
+    def distance(self, other: "Iterate") -> float:
+        assert self.value is not None and other.value is not None
+        moved, raised = compare(self.value, other.value), self.level - other.level
+        return max(moved.high + raised, -moved.low - raised)
 
 
-def _estimate(operator: Operator, step: Step, keep_origin: bool) -> _Estimate:
-    beta, gap = operator.beta, step.gap
-    low, high = beta / (1 - beta) * gap.low, beta / (1 - beta) * gap.high
-    scale = step.span.scale + max(-gap.low, gap.high) + _NEAR_UNDERFLOW
-    require_finite(low, high, scale)
-    if keep_origin and step.origin.value is not None:
-        value, shift = step.origin.value, step.origin.level
-        apart = compare(value, step.value)
-        band = max(apart.high + shift - low, high - apart.low - shift)
-    else:
-        value, shift, band = step.value, (low + high) / 2, (high - low) / 2
-    rounding = step_rounding(operator, scale) / (1 - beta) + 2 * EPSILON * abs(shift)
-    return _Estimate(value, shift, step.rule, band, rounding)
+class Iteration:
+    """`evaluates` says that the algorithm solves for policies' values."""
 
+    residual: Comparison  # of the last greedy step's result with its argument
 
-def _change(new: Iterate, old: Iterate) -> float:
-    assert new.value is not None and old.value is not None
-    moved, raised = compare(new.value, old.value), new.level - old.level
-    return max(moved.high + raised, -moved.low - raised)
+    def __init__(self, job: Job, evaluates: bool = False, is_final: bool = True) -> None:
+        self.T, self.evaluator = job.operator, Evaluator()
+        self.history: list[float] = []
+        self._job, self._form, self._is_final = job, FORMS[job.form](job.operator), is_final
+        self._progress = Progress(self.T.beta, evaluates)
+        self._by_change, self._change = job.stop == "change" and not evaluates, math.inf
+        self._before: Iterate | None = None
+        self._latest: tuple[Estimate, PolicyOperator] | None = None
+        self._iterates: list[tuple[Array, Array]] = []
+        self._status: Status = "running"
 
+    def __enter__(self) -> Self:
+        return self
 
-class _Progress:
-    """Tells when only rounding is left."""
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool | None:
+        if kind is KeyboardInterrupt and self._latest:
+            self._status = "interrupted"
+            return True
+        return None
 
-    def __init__(self, beta: float, evaluates: bool) -> None:
-        self._shrink = 1 - 0.1 * (1 - beta)
-        # An evaluation's own rounding is 1/(1 - beta) times a step's, and can keep flipping ties.
-        self._noise = 1 / (1 - beta) if evaluates else 0.0
-        self._best, self._idle = math.inf, 0
+    def start(self, value: Array | None = None) -> Iterate:
+        """From these values; by default the job's start, or zero."""
+        if value is None:
+            value = np.zeros(self.T.shocks.states) if self._job.start is None else self._job.start
+        return Iterate(self._form.from_value(value), value)
 
-    def has_stalled(self, distance: float, estimate: _Estimate) -> bool:
-        share = estimate.band / estimate.rounding
-        if share > 0.01 and distance < self._shrink * self._best:
-            self._best, self._idle = distance, 0
-        elif share <= max(2, self._noise):
-            self._idle += 1
-        return self._idle >= (3 if share <= 2 else 30)
+    def greedy(self, v: Iterate) -> tuple[Iterate, PolicyOperator]:
+        """`T v`, and the operator of a policy that is greedy for v."""
+        v, form = v.centred(), self._form
+        value, T_sigma = form.greedy(v.point, self._latest[1] if self._latest else None)
+        point = form.from_value(value)
+        self.residual = form.compare(point, v.point)
+        extent = self.residual if point is value else compare(value, value)
+        estimate = middle_of_band(self.T, value, extent.scale, self.residual)
+        if len(self._iterates) < self._job.keep_iterates:
+            self._iterates.append((v.array, self.T.action_indices(T_sigma)))
+        if self._by_change and v.value is not None:  # the step serves to bound the iterate itself
+            estimate = estimate.instead(v.value, v.level)
+            self._change, self._before = v.distance(self._before) if self._before else math.inf, v
+        if self._latest or not self._by_change:
+            self.history.append(estimate.bound)
+        self._latest = estimate, T_sigma
+        return Iterate(point, value, self.T.beta * v.level, extent), T_sigma
 
+    def apply(self, T_sigma: PolicyOperator, v: Iterate, times: int) -> Iterate:
+        """`T_sigma^times v`."""
+        if not times or v.value is None:
+            return v
+        h = self.T.shocks.expect(v.value)
+        if times > 1:
+            h = T_sigma.iterate(h, self.T.shocks.expect(T_sigma.reward), times - 1)
+        value = T_sigma.value(h)
+        self.evaluator.steps += times
+        return Iterate(self._form.from_value(value), value, self.T.beta**times * v.level, v.extent)
 
-def _greedy_step(form: Form, number: int, current: Iterate, previous: Rule | None) -> Step:
-    value, rule = form.choose(current.point, previous)
-    image = form.lift(value)
-    gap = form.compare(image, current.point)
-    span = gap if image is value else compare(value, value)
-    return Step(number, current, value, rule, image, gap, span)
+    def evaluate(self, T_sigma: PolicyOperator, guess: Iterate) -> Iterate:
+        """The policy's lifetime value: the fixed point of `T_sigma`."""
+        assert guess.value is not None
+        value, level, _ = self.evaluator.value(T_sigma, self.T.shocks.expect(guess.value))
+        return Iterate(self._form.from_value(value), value, level)
 
+    @property
+    def is_accurate(self) -> bool:
+        return (self._change if self._by_change else self.history[-1]) <= self._job.tol
 
-def _with_own_digits(operator: Operator, estimate: _Estimate) -> _Estimate:
-    if not is_extreme(estimate.rule):
-        return estimate
-    value = plain_value(estimate.rule, operator)
-    return _estimate(operator, _greedy_step(Form(operator), 0, Iterate(value, value), None), True)
+    def should_stop(self, is_done: bool, T_sigma: PolicyOperator | None = None) -> bool:
+        """If the algorithm `is_done`, or rounding or `max_iter` keep it from ever being so.
+        `T_sigma` is its policy, where that is not the greedy one."""
+        assert self._latest
+        estimate, T_sigma = self._latest = self._latest[0], T_sigma or self._latest[1]
+        distance = self._change if self._by_change else estimate.band
+        if is_done or self._progress.has_stalled(distance, estimate):
+            if not self.is_accurate and self._is_final and is_extreme(T_sigma):
+                self._latest = self._with_own_digits(T_sigma)
+            self._status = "converged" if self.is_accurate else "rounding"
+        elif len(self.history) >= self._job.max_iter:
+            self._status = "max_iter"
+        elif self._job.watcher:
+            self._job.watcher(len(self.history), estimate.bound, self.solution)
+        return self._status != "running"
 
+    def solution(self) -> FlatSolution:
+        assert self._latest
+        estimate, T_sigma = self._latest
+        value = blend(estimate.value, 0.0, estimate.value, estimate.shift)
+        arrays = value, self.T.action_indices(T_sigma), T_sigma.choice
+        record = list(self.history), self.evaluator.steps, self._iterates
+        return FlatSolution(*arrays, self._status, estimate.bound, *record)
 
-def bounds_of(operator: Operator, rounds: Array) -> list[float]:
-    """The bound that each round of a sprint had reached."""
-    (low, high, size), beta = rounds.T, operator.beta
-    rounding = step_rounding(operator, 1.0) * (size + np.maximum(-low, high))
-    return list(((beta * (high - low) / 2 + 2 * rounding) / (1 - beta)).tolist())
-
-
-def iterate(
-    job: Job, method: Method, current: Iterate | None = None, before: Sequence[float] = ()
-) -> Result:
-    """From the job's start; or from `current`, reached by steps with the bounds `before`."""
-    operator, settings, form = job.operator, job.settings, method.form
-    by_change = method.stops_on_change and settings.stop == "change"
-    if current is None:
-        start = np.zeros(operator.shocks.states) if job.start is None else job.start
-        current = Iterate(form.lift(start), start)
-    history = list(before)
-    iterates: list[tuple[Array, Array]] = []
-    latest: _Estimate | None = None
-    change, progress = math.inf, _Progress(operator.beta, not method.stops_on_change)
-
-    def result(status: Status) -> Result:
-        assert latest is not None
-        value, rule = blend(latest.value, 0.0, latest.value, latest.shift), latest.rule
-        return Result(
-            value,
-            operator.policy(rule),
-            rule.choice,
-            status,
-            latest.bound,
-            list(history),
-            method.policy_steps,
-            iterates,
-        )
-
-    try:
-        for number in count(1):
-            step = _greedy_step(form, number, current, latest.rule if latest else None)
-            latest = _estimate(operator, step, by_change)
-            if len(iterates) < settings.keep_iterates and current.value is not None:
-                iterates.append((current.value + current.level, operator.policy(step.rule)))
-            # Under the textbook rule, a step serves to bound the iterate before it.
-            if number > 1 or not by_change:
-                history.append(latest.bound)
-            accurate = (change if by_change else latest.bound) <= settings.tol
-            settled = method.settled(step, accurate)
-            latest.rule = step.rule
-            if settled or progress.has_stalled(change if by_change else latest.band, latest):
-                if not accurate and method.is_final:
-                    latest = _with_own_digits(operator, latest)
-                return result("converged" if accurate else "rounding")
-            if len(history) >= settings.max_iter:
-                return result("max_iter")
-            if job.watcher:
-                job.watcher(len(history), latest.bound, partial(result, "running"))
-            current = method.advance(step)
-            if by_change:
-                change = _change(current, step.origin)
-            del step  # free its arrays before the next are made
-    except KeyboardInterrupt:
-        if latest is None:
-            raise
-        return result("interrupted")
-    raise AssertionError("unreachable")
-
-
-def with_settings(job: Job, **changes: object) -> Job:
-    return replace(job, settings=job.settings.model_copy(update=changes))
+    def _with_own_digits(self, T_sigma: PolicyOperator) -> tuple[Estimate, PolicyOperator]:
+        v = plain_value(T_sigma, self.T)
+        Tv, T_sigma = self.T.greedy(self.T.shocks.expect(v))
+        residual = compare(Tv, v)
+        return middle_of_band(self.T, Tv, residual.scale, residual).instead(v, 0.0), T_sigma

@@ -1,24 +1,23 @@
 """What an algorithm is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from mdpcli.config.settings import AlgorithmSettings
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 
-# `running` marks a result saved in the middle of a solve.
+# `running` marks a solution saved in the middle of a solve.
 Status = Literal["converged", "max_iter", "rounding", "interrupted", "running"]
 
 
 @dataclass
-class Result:
+class FlatSolution:
     """Arrays are flat over states; with a horizon they have a leading axis of dates."""
 
     value: Array
     policy: Array
-    choice: Array  # the rule's own terms: indices, savings or probabilities
+    choice: Array  # the policy in its operator's terms: indices, savings or probabilities
     status: Status
     error_bound: float
     error_history: list[float]
@@ -26,13 +25,17 @@ class Result:
     iterates: list[tuple[Array, Array]] = field(default_factory=list)  # values, greedy policies
 
 
-# Called after each greedy step with their count, the bound, and a way to get the result so far.
-Watcher = Callable[[int, float, Callable[[], Result]], None]
+# Called after each greedy step with their count, the bound, and a way to get the solution so far.
+Watcher = Callable[[int, float, Callable[[], FlatSolution]], None]
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     operator: Operator
-    settings: AlgorithmSettings
+    tol: float
+    max_iter: int
+    m: Sequence[int] = (1,)  # a schedule, whose last entry repeats
+    stop: str = "bound"
+    form: str = "value"
+    keep_iterates: int = 0
     start: Array | None = None  # None is zero, or anything better that `auto` can find
     watcher: Watcher | None = None

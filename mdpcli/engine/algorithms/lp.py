@@ -1,18 +1,17 @@
 """The linear program: minimise the sum of v, subject to `v >= r + beta L h` for every pair.
 
-The outlook `h = X v` enters as variables of its own, which keeps the constraints sparse. HiGHS
+The continuation value `h = X v` has variables of its own, which keeps the constraints sparse. HiGHS
 works to about 1e-7, so its answer is certified, and polished if need be, by Howard's steps.
 """
 
 import threading
 from concurrent.futures import Future, wait
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mdpcli.engine.algorithms import hpi
-from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, MDPError
 
@@ -39,7 +38,7 @@ def _interruptibly(**program: Any) -> Any:
     return outcome.result()
 
 
-def solve(job: Job) -> Result:
+def solve(job: Job) -> FlatSolution:
     from scipy import sparse
 
     operator, shocks = job.operator, job.operator.shocks
@@ -48,26 +47,26 @@ def solve(job: Job) -> Result:
     if len(states) > MOST_PAIRS:
         raise InputError(f"`lp` takes at most {MOST_PAIRS:,} feasible pairs; {remedy}", key)
     lottery = operator.lottery(states, actions)
-    entries = len(lottery.targets) + shocks.positions * shocks.rows
+    entries = len(lottery.targets) + shocks.post_states * shocks.rows
     size = _BYTES_FOR_A_PAIR * len(states) + _BYTES_FOR_AN_ENTRY * entries
     require_memory(size, "the linear program", remedy, key)
 
     own_value = sparse.eye_array(shocks.states, format="csr")[states]
-    future = operator.beta * lottery.sparse(shocks.positions)
+    future = operator.beta * lottery.sparse(shocks.post_states)
     rewards = operator.rewards(states, actions)
     best_rewards = np.maximum.reduceat(rewards, np.searchsorted(states, np.arange(shocks.states)))
     unit = float(np.median(np.abs(best_rewards))) or 1.0
-    if shocks.rows == 1:  # the outlook is v itself
+    if shocks.rows == 1:  # the continuation value is v itself
         program: dict[str, Any] = {"c": np.ones(shocks.states), "A_ub": future - own_value}
     else:
         program = {
-            "c": np.concatenate([np.ones(shocks.states), np.zeros(shocks.positions)]),
+            "c": np.concatenate([np.ones(shocks.states), np.zeros(shocks.post_states)]),
             "A_ub": sparse.hstack([-own_value, future]),
-            "A_eq": sparse.hstack([shocks.matrix(), -sparse.eye_array(shocks.positions)]),
-            "b_eq": np.zeros(shocks.positions),
+            "A_eq": sparse.hstack([shocks.matrix(), -sparse.eye_array(shocks.post_states)]),
+            "b_eq": np.zeros(shocks.post_states),
         }
     for method in ("highs-ipm", "highs-ds"):
         answer = _interruptibly(**program, b_ub=-rewards / unit, bounds=(None, None), method=method)
         if answer.success:
-            return hpi.solve(replace(job, start=unit * answer.x[: shocks.states]))
+            return hpi.solve(job._replace(start=unit * answer.x[: shocks.states]))
     raise MDPError(f"HiGHS could not solve the linear program ({answer.message}); use `auto`")

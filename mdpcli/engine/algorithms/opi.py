@@ -1,33 +1,17 @@
-"""Optimistic policy iteration: `v = T_sigma^m v`, for the sigma that is greedy for v."""
+"""Optimistic policy iteration: `v <- T_sigma^m v`, for the sigma that is greedy for v."""
 
-from mdpcli.engine.algorithms.iteration import Iterate, Method, Step, iterate
-from mdpcli.engine.algorithms.job import Job, Result
+from itertools import chain, repeat
 
-
-class _Optimistic(Method):
-    stops_on_change = True
-
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        m = job.settings.m
-        self.schedule = [m] if isinstance(m, int) else m
-
-    def advance(self, step: Step) -> Iterate:
-        m = self.schedule[min(step.number, len(self.schedule)) - 1]
-        value, point, rule, shocks = step.value, step.image, step.rule, self.operator.shocks
-        if m > 1:  # the greedy step was the first of the m
-            outlook = shocks.expect(value)
-            if m > 2:
-                outlook = rule.sweep(outlook, shocks.expect(rule.reward), m - 2)
-            value = rule.value(outlook)
-            point = self.form.lift(value)
-            self.policy_steps += m - 1
-        level = self.operator.beta**m * step.origin.level
-        shed = step.span.level
-        if abs(shed) > step.span.most - step.span.least:
-            return Iterate(point - shed, value - shed, level + shed)
-        return Iterate(point, value, level)
+from mdpcli.engine.algorithms.iteration import Iteration
+from mdpcli.engine.algorithms.job import FlatSolution, Job
 
 
-def solve(job: Job) -> Result:
-    return iterate(job, _Optimistic(job))
+def solve(job: Job) -> FlatSolution:
+    with Iteration(job) as run:
+        v = run.start()
+        for m in chain(job.m, repeat(job.m[-1])):
+            Tv, T_sigma = run.greedy(v)
+            if run.should_stop(run.is_accurate):
+                break
+            v = run.apply(T_sigma, Tv, m - 1)  # Tv is T_sigma v, the first of the m steps
+    return run.solution()

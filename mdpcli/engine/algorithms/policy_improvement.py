@@ -1,12 +1,12 @@
-"""Whether a new policy beats the old one by more than rounding."""
+"""Whether a greedy policy beats the one held by more than rounding, so that ties do not flip."""
 
 import math
 
 import numpy as np
 
-from mdpcli.engine.algorithms.iteration import Step
+from mdpcli.engine.algorithms.iteration import Iterate
 from mdpcli.engine.operators.bellman import Operator
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
 _SAMPLE = 64
@@ -16,37 +16,42 @@ def _thinned(array: Array) -> Array:
     return array[:: 1 + len(array) // _SAMPLE]
 
 
-def _beaten(
-    operator: Operator, step: Step, states: Array | slice, reward: Array, future: Array
-) -> Array:
+def _beaten(T: Operator, held: PolicyOperator, h: Array, Tv: Iterate, at: Array | None) -> Array:
+    """Whether Tv is above the held policy's step from h: `at` some states, or everywhere."""
+    assert Tv.value is not None
+    if at is None:
+        best, reward, future = Tv.value, held.reward, held.expect(h)
+    else:
+        pairs = at, held.choice[at]
+        best, reward, future = Tv.value[at], T.rewards(*pairs), T.lottery(*pairs).expect(h)
     # The slack is each state's own, so that one huge value does not blur all the others.
-    typical = np.sort(np.abs(_thinned(step.value)))
+    typical = np.sort(np.abs(_thinned(Tv.value)))
     size = np.abs(reward) + np.abs(future) + typical[len(typical) // 2]
-    slack = 2 * EPSILON * math.sqrt(operator.shocks.terms + operator.outcomes + 8)
-    beaten: Array = step.value[states] - (reward + operator.beta * future) > slack * size
-    return beaten
+    slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes + 8)
+    return np.asarray(best - (reward + T.beta * future) > slack * size)
 
 
-def _improved(operator: Operator, step: Step, old: Rule, outlook: Array, states: Array) -> Array:
-    held = old.choice[states]
-    reward, future = operator.rewards(states, held), operator.lottery(states, held).expect(outlook)
-    improved: Array = states[_beaten(operator, step, states, reward, future)]
-    return improved
+def improve(
+    T: Operator, held: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
+) -> tuple[PolicyOperator, bool]:
+    """The held policy, with the greedy action where that is better; and whether it is anywhere."""
+    if held is None or v.value is None:
+        return greedy, True
+    h = T.shocks.expect(v.value)
+    if not T.discrete:
+        return greedy, bool(_beaten(T, held, h, Tv, None).any())
+    changed, choice = np.flatnonzero(greedy.choice != held.choice), held.choice.copy()
+    better = changed[_beaten(T, held, h, Tv, changed)]
+    choice[better] = greedy.choice[better]
+    return greedy if len(better) == len(changed) else T.policy_operator(choice), len(better) > 0
 
 
-def improved_states(operator: Operator, step: Step, old: Rule, outlook: Array) -> Array:
-    """The states where the step's rule does better than `old`, at the outlook it came from."""
-    if not operator.discrete:
-        return np.flatnonzero(_beaten(operator, step, slice(None), old.reward, old.pull(outlook)))
-    return _improved(operator, step, old, outlook, np.flatnonzero(step.rule.choice != old.choice))
-
-
-def has_improved(operator: Operator, step: Step, old: Rule, outlook: Array) -> bool:
+def can_improve(
+    T: Operator, held: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
+) -> bool:
     """The same as a yes or no, which a sample of the changed states usually settles."""
-    if operator.discrete:
-        changed = np.flatnonzero(step.rule.choice != old.choice)
-        return len(changed) > 0 and any(
-            len(_improved(operator, step, old, outlook, states))
-            for states in (_thinned(changed), changed)
-        )
-    return len(improved_states(operator, step, old, outlook)) > 0
+    if not T.discrete:
+        return bool(_beaten(T, held, h, Tv, None).any())
+    changed = np.flatnonzero(greedy.choice != held.choice)
+    samples = (_thinned(changed), changed) if len(changed) else ()
+    return any(_beaten(T, held, h, Tv, states).any() for states in samples)

@@ -4,18 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mdpcli.engine.algorithms import auto, hpi, lp, opi, vfi
-from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.job import FlatSolution, Job
 
 
 class Algorithm(NamedTuple):
-    solve: Callable[[Job], Result]
+    solve: Callable[[Job], FlatSolution]
     description: str
+    bytes_for_a_state: int = 110
 
 
 ALGORITHMS = {
     "auto": Algorithm(auto.solve, "the fastest route to a certified value and a settled policy"),
-    "vfi": Algorithm(vfi.solve, "value function iteration"),
-    "hpi": Algorithm(hpi.solve, "Howard's policy iteration"),
+    "vfi": Algorithm(vfi.solve, "value function iteration", 90),
+    "hpi": Algorithm(hpi.solve, "Howard's policy iteration", 220),
     "opi": Algorithm(opi.solve, "optimistic policy iteration, with m steps for each policy"),
-    "lp": Algorithm(lp.solve, "the linear program, solved by HiGHS"),
+    "lp": Algorithm(lp.solve, "the linear program, solved by HiGHS", 220),
 }

@@ -1,9 +1,15 @@
-"""Value function iteration, `v = T v`: optimistic policy iteration with no further steps."""
+"""Value function iteration: `v <- T v`."""
 
-from mdpcli.engine.algorithms import opi
-from mdpcli.engine.algorithms.iteration import with_settings
-from mdpcli.engine.algorithms.job import Job, Result
+from mdpcli.engine.algorithms.iteration import Iteration
+from mdpcli.engine.algorithms.job import FlatSolution, Job
 
 
-def solve(job: Job) -> Result:
-    return opi.solve(with_settings(job, m=1))
+def solve(job: Job) -> FlatSolution:
+    with Iteration(job) as run:
+        v = run.start()
+        while True:
+            Tv, _ = run.greedy(v)
+            if run.should_stop(run.is_accurate):
+                break
+            v = Tv
+    return run.solution()

@@ -81,8 +81,8 @@ def generate(
         lines += compute(test, names, " ")
         lines.append(f" if not abs({names[test]}) > 0: return -np.inf")
     if "noise" in kinds_of(reward):
-        lines += [" total = 0.0", " for n in range(len(T.odds)):", *compute(reward, names, "  ")]
-        lines += [f"  total += T.odds[n] * {names[reward]}", " return total"]
+        lines += [" total = 0.0", " for n in range(len(T.probs)):", *compute(reward, names, "  ")]
+        lines += [f"  total += T.probs[n] * {names[reward]}", " return total"]
     else:
         lines += [*compute(reward, names, " "), f" return {names[reward]}"]
     names = {}

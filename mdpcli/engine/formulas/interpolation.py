@@ -72,7 +72,9 @@ def corners(grids: Grids, scratch: Scratch) -> int:
 
 
 @kernel
-def _land(grids: Grids, points: Array, scratch: Scratch, targets: Array, weights: Array) -> None:
+def _interpolate(
+    grids: Grids, points: Array, scratch: Scratch, targets: Array, weights: Array
+) -> None:
     for k in range(len(points)):
         for axis in range(points.shape[1]):
             scratch.point[axis] = points[k, axis]
@@ -83,9 +85,9 @@ def _land(grids: Grids, points: Array, scratch: Scratch, targets: Array, weights
             )
 
 
-def land(grids: Grids, points: Array) -> tuple[Array, Array]:
+def interpolate(grids: Grids, points: Array) -> tuple[Array, Array]:
     """Targets and weights, (point, corner), for points given as (point, state)."""
     shape = len(points), grids.corners
     targets, weights = np.zeros(shape, np.int32), np.zeros(shape)
-    _land(grids, np.ascontiguousarray(points), grids.scratch(), targets, weights)
+    _interpolate(grids, np.ascontiguousarray(points), grids.scratch(), targets, weights)
     return targets, weights

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.interpolation import Grids, Scratch, corners
-from mdpcli.engine.operators.search import Searches, Task, compile_searches
+from mdpcli.engine.operators.search import SearchArrays, Searches, compile_searches
 from mdpcli.engine.operators.utility import Utility, plain_utility, utility
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, unsigned, variant
@@ -24,7 +24,7 @@ class Tables(NamedTuple):
     state: Array
     action: Array
     noise: Array
-    odds: Array  # of the noise
+    probs: Array  # of the noise
     utilities: tuple[Utility, ...]
     members: Array  # (choice, member): the actions that share a destination, padded by repeats
 
@@ -153,11 +153,11 @@ def compile_kernels(source: str, grouped: bool) -> Kernels:
         """Grid points and their weights, (pair, noise, corner). A NaN move gives a NaN weight."""
         for k in range(start, stop):
             row, i = divmod(pairs[0][k], tables.state.shape[1])
-            for n in range(len(tables.odds)):
+            for n in range(len(tables.probs)):
                 move(tables, u(row), u(i), u(pairs[1][k]), u(n), scratch.point)
                 for corner in range(corners(grids, scratch)):
                     out[0][k, n, corner] = scratch.targets[corner]
-                    out[1][k, n, corner] = tables.odds[n] * scratch.weights[corner]
+                    out[1][k, n, corner] = tables.probs[n] * scratch.weights[corner]
 
     @variant(name)
     def search_pairs(
@@ -166,30 +166,30 @@ def compile_kernels(source: str, grouped: bool) -> Kernels:
         tables: Tables,
         grids: Grids,
         scratch: Scratch,
-        task: Task,
+        arrays: SearchArrays,
         out: Survey,
     ) -> None:
         """Try every action. Fills `out.best` with expected values, unless it is empty."""
         for state in range(start, stop):
             row, i = divmod(state, tables.state.shape[1])
-            future, best, chosen, fault = task.future[row // task.draws], -np.inf, 0, SOUND
+            future, best, chosen, fault = arrays.future[row // arrays.draws], -np.inf, 0, SOUND
             for j in range(tables.action.shape[1]):
                 found, expected = reward(tables, u(row), u(i), u(j)), 0.0
                 if found == -np.inf:
                     continue
-                for n in range(len(tables.odds)):
+                for n in range(len(tables.probs)):
                     move(tables, u(row), u(i), u(j), u(n), scratch.point)
                     for corner in range(corners(grids, scratch)):
-                        weight = tables.odds[n] * scratch.weights[corner]
+                        weight = tables.probs[n] * scratch.weights[corner]
                         expected += weight * future[scratch.targets[corner]]
                 if not found < np.inf or expected != expected:
                     chosen, fault = j, BAD_MOVE if found < np.inf else BAD_REWARD
                     break
                 if len(out.best):
                     out.best[state, j] = expected
-                if found + task.beta * expected > best:
-                    best, chosen = found + task.beta * expected, j
-            task.value[row, i], task.policy[row, i] = best, chosen
+                if found + arrays.beta * expected > best:
+                    best, chosen = found + arrays.beta * expected, j
+            arrays.value[row, i], arrays.policy[row, i] = best, chosen
             out.faults[state, 0] = DEAD_END if best == -np.inf and not fault else fault
             out.faults[state, 1] = chosen
 

@@ -49,14 +49,14 @@ class Program:
         self.formulas, self.parameters, self.space = formulas, parameters, space
         self.states = [axis for axis in space.axes if not axis.is_shock]
         shocks = sorted((a for a in space.axes if a.is_shock), key=lambda a: a.matrix is None)
-        odds = Space(*noise).shocks.draws
-        self.odds = odds[odds > 0]
+        probs = Space(*noise).shocks.draws
+        self.probs = probs[probs > 0]
         self.values = {
             "constant": {},
             "shock": product(shocks),
             "state": product(self.states),
             "action": product(actions),
-            "noise": {name: values[odds > 0] for name, values in product(noise).items()},
+            "noise": {name: values[probs > 0] for name, values in product(noise).items()},
         }
         self.actions = len(self.values["action"][actions[0].name])
         self.grids = Grids.of([axis.values for axis in self.states])
@@ -89,7 +89,7 @@ class Program:
 
     def tables(self, date: int) -> Tables:
         shocks, constants = self.space.shocks, {"t": date, **self.parameters}
-        counts = 1, shocks.rows, shocks.points, self.actions, len(self.odds)
+        counts = 1, shocks.rows, shocks.points, self.actions, len(self.probs)
         filled = []
         for (kind, nodes), count in zip(self.code.columns.items(), counts, strict=True):
             filled.append(np.empty((len(nodes), count)))
@@ -101,7 +101,7 @@ class Program:
         utilities = tuple(crra_utility(gamma) for gamma in curvatures or [0.0])
         constant, shock, state, action, noise = filled
         members = np.empty((0, 1), np.int32)
-        return Tables(constant, shock, state, action, noise, self.odds, utilities, members)
+        return Tables(constant, shock, state, action, noise, self.probs, utilities, members)
 
     def with_noise(self, nodes: Sequence[Node], at: Mapping[str, Array], date: int) -> list[Array]:
         """Values at the points `at`, with a last axis for the noise (of length 1 if unused)."""

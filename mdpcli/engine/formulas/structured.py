@@ -10,13 +10,13 @@ from copy import copy
 import numpy as np
 
 from mdpcli.engine.formulas.general import MOST_ENTRIES_TO_TABULATE, pair_rewards, raise_first_fault
-from mdpcli.engine.formulas.interpolation import land
+from mdpcli.engine.formulas.interpolation import interpolate
 from mdpcli.engine.formulas.kernels import BAD_MOVE, Survey, compile_kernels
 from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.choice import RefinableChoice
-from mdpcli.engine.operators.policy import GridRule, Rule
+from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.operators.search import compile_searches
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
@@ -64,21 +64,23 @@ class StructuredFormulas(RefinableChoice):
         self._choice_of = choice.astype(np.int32)
         self._is_grouped = not np.array_equal(choice, numbers)
 
-        targets, weights = land(program.grids, moves[members[:, 0]].reshape(-1, moves.shape[2]))
+        targets, weights = interpolate(
+            program.grids, moves[members[:, 0]].reshape(-1, moves.shape[2])
+        )
         weights = weights.reshape(len(members), moves.shape[1], -1)
-        weights = weights * program.odds[:, None] if moves.shape[1] > 1 else weights
-        landing = Lottery.from_table(*(a.reshape(len(members), -1) for a in (targets, weights)))
-        shocks, is_certain = program.space.shocks, len(landing.targets) == landing.rows
-        is_grid = is_certain and np.array_equal(landing.targets, np.arange(shocks.points))
+        weights = weights * program.probs[:, None] if moves.shape[1] > 1 else weights
+        transitions = Lottery.from_table(*(a.reshape(len(members), -1) for a in (targets, weights)))
+        shocks, is_certain = program.space.shocks, len(transitions.targets) == transitions.rows
+        is_grid = is_certain and np.array_equal(transitions.targets, np.arange(shocks.points))
         search = "bisection" if self._vouched else "full"
-        super().__init__(beta, shocks, search, None if is_grid else landing)  # type: ignore[arg-type]
-        self._point_of = landing.targets[choice].view(np.int32) if is_certain else None
+        super().__init__(beta, shocks, search, None if is_grid else transitions)  # type: ignore[arg-type]
+        self._point_of = transitions.targets[choice].view(np.int32) if is_certain else None
         self.actions, self.grid = program.actions, program.states[0].values
         self._program, self._date, self._full_search = program, date, full_search
         self._kernels = compile_kernels(program.code.source, not program.actions_are_moves)
         self._tables = program.tables(date)._replace(members=members.astype(np.int32))
         self.searches, self.payoff = self._kernels.searches, self._tables
-        self.score_cost = 4.0 * members.shape[1] * len(program.odds)
+        self.score_cost = 4.0 * members.shape[1] * len(program.probs)
         self._is_prepared = self._is_surveyed = False
 
     def prepared(self) -> Operator:
@@ -133,7 +135,7 @@ class StructuredFormulas(RefinableChoice):
             choices, policy, resolve = policy, np.empty_like(policy), self._kernels.resolve
             cost = 4 * len(policy) * self._tables.members.shape[1]
             spread(lambda a, b: resolve(a, b, self._tables, choices, policy), len(policy), cost)
-        return Greedy(value, self.rule(policy))
+        return Greedy(value, self.policy_operator(policy))
 
     def q_factors(self, expected: Array) -> Array:
         self.prepared()
@@ -144,11 +146,11 @@ class StructuredFormulas(RefinableChoice):
     def by_action(self, expected: Array) -> Array:
         return expected[:, self._choice_of]
 
-    def rule(self, choice: Array) -> Rule:
+    def policy_operator(self, choice: Array) -> PolicyOperator:
         if self._point_of is None:
-            return Rule(self, choice)
-        is_point = self.landing is None and not self._is_grouped
-        return GridRule(self, choice, choice if is_point else self._point_of[choice])
+            return PolicyOperator(self, choice)
+        is_point = self.transitions is None and not self._is_grouped
+        return GridPolicyOperator(self, choice, choice if is_point else self._point_of[choice])
 
     def rewards(self, states: Array, actions: Array) -> Array:
         return pair_rewards(self._kernels, self._tables, states, actions)

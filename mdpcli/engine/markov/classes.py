@@ -24,14 +24,14 @@ def classes_under_shocks(shocks: Shocks, moves: Any) -> Array:
     """The same for `moves` followed by the Markov shocks, without forming their product.
 
     Each shock gets a layer of the graph. Its states that can reach the same states share a node,
-    so a matrix without zeros adds one edge for each position, not one for each entry.
+    so a matrix without zeros adds one edge for each post-decision state, not one for each entry.
     """
     found = [np.unique(matrix > 0, axis=0, return_inverse=True) for matrix in shocks.matrices]
     sizes = [len(patterns) for patterns, _ in found]
     shared = np.ravel_multi_index(np.ix_(*(which.ravel() for _, which in found)), sizes).ravel()
     row, point = np.divmod(moves.indices, shocks.points)
     entry = np.ones(moves.nnz, bool), shared[row] * shocks.points + point, moves.indptr
-    layers = [sparse.csr_array(entry, shape=(shocks.positions, math.prod(sizes) * shocks.points))]
+    layers = [sparse.csr_array(entry, shape=(shocks.post_states, math.prod(sizes) * shocks.points))]
     for axis, (patterns, _) in enumerate(found):
         before = sparse.eye_array(math.prod(sizes[:axis]), dtype=bool)
         after = sparse.eye_array(math.prod(sizes[axis + 1 :]) * shocks.points, dtype=bool)
@@ -43,4 +43,4 @@ def classes_under_shocks(shocks: Shocks, moves: Any) -> Array:
         [layer if j == (i + 1) % count else None for j in range(count)]
         for i, layer in enumerate(layers)
     ]
-    return recurrent_classes(sparse.block_array(cycle, format="csr"), shocks.positions)
+    return recurrent_classes(sparse.block_array(cycle, format="csr"), shocks.post_states)

@@ -18,7 +18,7 @@ _BLOCK = 5  # rows multiplied at once: their sums fit the registers of AVX2 and 
 _TILE_BYTES = 2**18
 
 
-class Mixer(NamedTuple):
+class ShockMatrices(NamedTuple):
     matrices: Array  # (axis, row, column), padded with zeros
     bands: Array  # (axis, block of rows, 2): the columns where a block is not zero
     sizes: Array
@@ -28,7 +28,9 @@ class Mixer(NamedTuple):
     width: int  # of a tile
 
 
-def make_mixer(matrices: Sequence[Array], draws: Array, points: int, dtype: Any) -> Mixer:
+def pack_matrices(
+    matrices: Sequence[Array], draws: Array, points: int, dtype: Any
+) -> ShockMatrices:
     sizes = [len(matrix) for matrix in matrices]
     largest, chain_states = max(sizes, default=1), 1
     blocks = -(-largest // _BLOCK)
@@ -43,17 +45,19 @@ def make_mixer(matrices: Sequence[Array], draws: Array, points: int, dtype: Any)
     # An odd number of vectors keeps the rows of a tile from sharing cache sets.
     vectors = min(-(-points // lanes), _TILE_BYTES // (LANE_BYTES * chain_states)) | 1
     axes = np.array(sizes, np.int64)
-    return Mixer(padded, bands, axes, draws.astype(dtype), chain_states, points, vectors * lanes)
+    return ShockMatrices(
+        padded, bands, axes, draws.astype(dtype), chain_states, points, vectors * lanes
+    )
 
 
-def scratch_for(mixer: Mixer) -> Array:
-    return np.empty(2 * mixer.chain_states * mixer.width + LANE_BYTES, mixer.draws.dtype)
+def scratch_for(packed: ShockMatrices) -> Array:
+    return np.empty(2 * packed.chain_states * packed.width + LANE_BYTES, packed.draws.dtype)
 
 
 @inlined
-def _two_tiles(mixer: Mixer, scratch: Array) -> tuple[Array, Array]:
+def _two_tiles(packed: ShockMatrices, scratch: Array) -> tuple[Array, Array]:
     skip = -np.int64(scratch.ctypes.data) % LANE_BYTES // scratch.itemsize
-    size = mixer.chain_states * mixer.width
+    size = packed.chain_states * packed.width
     return scratch[skip : skip + size], scratch[skip + size : skip + 2 * size]
 
 
@@ -83,17 +87,17 @@ def _multiply_block(
 
 
 @inlined
-def _mix(mixer: Mixer, tile: Array, spare: Array, used: int) -> tuple[Array, Array]:
+def _multiply(packed: ShockMatrices, tile: Array, spare: Array, used: int) -> tuple[Array, Array]:
     """Apply every Markov matrix, and return the two tiles: first the one with the result."""
-    inner = mixer.chain_states
-    for axis in range(len(mixer.sizes)):
-        size = mixer.sizes[axis]
+    inner = packed.chain_states
+    for axis in range(len(packed.sizes)):
+        size = packed.sizes[axis]
         inner //= size
-        stride = inner * mixer.width
-        for line in range(mixer.chain_states // size):
-            origin = line // inner * size * stride + line % inner * mixer.width
+        stride = inner * packed.width
+        for line in range(packed.chain_states // size):
+            origin = line // inner * size * stride + line % inner * packed.width
             for row in range(0, size, _BLOCK):
-                rows, band = mixer.matrices[axis, row:], mixer.bands[axis, row // _BLOCK]
+                rows, band = packed.matrices[axis, row:], packed.bands[axis, row // _BLOCK]
                 out = spare[origin + row * stride :]
                 _multiply_block(rows, band, size - row, tile[origin:], stride, out, used)
         tile, spare = spare, tile
@@ -124,22 +128,24 @@ def _write_row(row: Array, base: Array, out: Array, at: int, used: int) -> None:
 
 
 @kernel
-def average(start: int, stop: int, mixer: Mixer, values: Array, out: Array, scratch: Array) -> None:
+def average(
+    start: int, stop: int, packed: ShockMatrices, values: Array, out: Array, scratch: Array
+) -> None:
     """`out[z, x] = E[values[z', e', x] | z]`, for grid points x from start to stop."""
-    tile, spare = _two_tiles(mixer, scratch)
-    for first in range(start, stop, mixer.width):
-        used = min(mixer.width, stop - first)
-        for state in range(mixer.chain_states):
-            row = tile[state * mixer.width :]
+    tile, spare = _two_tiles(packed, scratch)
+    for first in range(start, stop, packed.width):
+        used = min(packed.width, stop - first)
+        for state in range(packed.chain_states):
+            row = tile[state * packed.width :]
             _clear(row, used)
-            for draw, weight in enumerate(mixer.draws):
-                given = values[(state * len(mixer.draws) + draw) * mixer.points + first :]
+            for draw, weight in enumerate(packed.draws):
+                given = values[(state * len(packed.draws) + draw) * packed.points + first :]
                 for i in range(used):
                     row[i] += weight * given[i]
-        mixed, _ = _mix(mixer, tile, spare, used)
-        for state in range(mixer.chain_states):
-            at = state * mixer.points + first
-            _write_row(mixed[state * mixer.width :], out[:0], out, at, used)
+        mixed, _ = _multiply(packed, tile, spare, used)
+        for state in range(packed.chain_states):
+            at = state * packed.points + first
+            _write_row(mixed[state * packed.width :], out[:0], out, at, used)
 
 
 @kernel
@@ -147,7 +153,7 @@ def follow(
     start: int,
     stop: int,
     steps: tuple[int, int],
-    mixer: Mixer,
+    packed: ShockMatrices,
     policy: Array,
     beta: float,
     initial: Array,
@@ -159,25 +165,25 @@ def follow(
 
     Step t writes `buffers[t % 2]`.
     """
-    (tile, spare), lanes = _two_tiles(mixer, scratch), LANE_BYTES // scratch.itemsize
+    (tile, spare), lanes = _two_tiles(packed, scratch), LANE_BYTES // scratch.itemsize
     for step in range(steps[0], steps[1]):
         source = buffers[1 - step % 2] if step else initial
-        for first in range(start, stop, mixer.width):
-            used = min(mixer.width, stop - first)
-            for state in range(mixer.chain_states):
-                row = tile[state * mixer.width :]
+        for first in range(start, stop, packed.width):
+            used = min(packed.width, stop - first)
+            for state in range(packed.chain_states):
+                row = tile[state * packed.width :]
                 store(row, (used - 1) // lanes * lanes, zeros_like(row))  # pad the last vector
-                future = source[state * mixer.points :]
-                for draw, odds in enumerate(mixer.draws):
-                    chosen = policy[(state * len(mixer.draws) + draw) * mixer.points + first :]
-                    weight = row.dtype.type(beta * odds)
+                future = source[state * packed.points :]
+                for draw, probs in enumerate(packed.draws):
+                    chosen = policy[(state * len(packed.draws) + draw) * packed.points + first :]
+                    weight = row.dtype.type(beta * probs)
                     if draw:
                         for i in range(used):
                             row[i] += weight * future[chosen[i]]
                     else:
                         for i in range(used):
                             row[i] = weight * future[chosen[i]]
-            mixed, _ = _mix(mixer, tile, spare, used)
-            for state in range(mixer.chain_states):
-                at = state * mixer.points + first
-                _write_row(mixed[state * mixer.width :], base, buffers[step % 2], at, used)
+            mixed, _ = _multiply(packed, tile, spare, used)
+            for state in range(packed.chain_states):
+                at = state * packed.points + first
+                _write_row(mixed[state * packed.width :], base, buffers[step % 2], at, used)

@@ -1,7 +1,7 @@
 """How a distribution over states moves under a policy, and where it ends up.
 
-IID shocks carry no memory, so the chain is studied on *arrivals* (z, x): states before the IID
-draw. From an arrival, `moves` leads to a position, and the Markov shocks to the next arrival.
+IID shocks carry no memory, so the chain is studied on (z, x), before the IID draw. From there
+`moves` leads to a post-decision state, and the Markov shocks to the next (z, x).
 """
 
 from typing import Any, NamedTuple
@@ -28,27 +28,27 @@ class LongRun(NamedTuple):
     weights: Array  # the chance of ending in each class
 
 
-def _next_arrivals(shocks: Shocks, lottery: Lottery, mass: Array) -> Array:
+def _before_next_draw(shocks: Shocks, lottery: Lottery, mass: Array) -> Array:
     flows = lottery.weights * mass.repeat(lottery.lengths)
-    return shocks.push(np.bincount(lottery.targets, flows, shocks.positions))
+    return shocks.push(np.bincount(lottery.targets, flows, shocks.post_states))
 
 
 def step_forward(shocks: Shocks, lottery: Lottery, mass: Array) -> Array:
-    return shocks.over_draws(_next_arrivals(shocks, lottery, mass))
+    return shocks.over_draws(_before_next_draw(shocks, lottery, mass))
 
 
 def _moves(shocks: Shocks, lottery: Lottery) -> Any:
-    moves = lottery.sparse(shocks.positions)
+    moves = lottery.sparse(shocks.post_states)
     if len(shocks.draws) == 1:
         return moves
     states = np.arange(shocks.states)
-    odds = shocks.over_draws(np.ones(shocks.positions))
-    return sparse.csr_array((odds, (shocks.position_of(states), states))) @ moves
+    probs = shocks.over_draws(np.ones(shocks.post_states))
+    return sparse.csr_array((probs, (shocks.post_state_of(states), states))) @ moves
 
 
 def _explicit_chain(shocks: Shocks, moves: Any) -> tuple[Any, Array]:
     """The chain as a matrix, ordered by grid point to keep it banded, and that order."""
-    order = np.arange(shocks.positions).reshape(-1, shocks.points).T.ravel()
+    order = np.arange(shocks.post_states).reshape(-1, shocks.points).T.ravel()
     if not shocks.matrices:
         return moves, order
     size = 50.0 * moves.nnz * shocks.chain_states
@@ -60,7 +60,7 @@ def _explicit_chain(shocks: Shocks, moves: Any) -> tuple[Any, Array]:
     weights = onward.data * reordered.data.repeat(lengths)
     targets = onward.indices + (points * shocks.chain_states).repeat(lengths)
     chain = Lottery.of(starts_of(lengths)[reordered.indptr], targets, weights)
-    return chain.sparse(shocks.positions), order
+    return chain.sparse(shocks.post_states), order
 
 
 def _absorption(chain: Any, classes: Array, start: Array) -> Array:
@@ -92,12 +92,12 @@ def _numbered_in_order(classes: Array) -> Array:
 
 
 def _band_is_wide(shocks: Shocks, moves: Any) -> bool:
-    origins = np.arange(shocks.positions).repeat(np.diff(moves.indptr))
+    origins = np.arange(shocks.post_states).repeat(np.diff(moves.indptr))
     width = shocks.chain_states * (1.0 + np.abs(moves.indices - origins).max())
-    return bool(shocks.positions * width**2 > QUICK_REDUCTION)
+    return bool(shocks.post_states * width**2 > QUICK_REDUCTION)
 
 
-def _on_arrivals(shocks: Shocks, moves: Any, start: Array) -> tuple[Array, Array, Array]:
+def _before_draws(shocks: Shocks, moves: Any, start: Array) -> tuple[Array, Array, Array]:
     """Classes, their own distributions, and their weights."""
     may_iterate = True
     if shocks.matrices and (
@@ -126,8 +126,8 @@ def _on_arrivals(shocks: Shocks, moves: Any, start: Array) -> tuple[Array, Array
 
 def long_run(shocks: Shocks, lottery: Lottery, start: Array) -> LongRun:
     """The long-run share of time in each state, from the distribution `start`."""
-    arrivals = _next_arrivals(shocks, lottery, start)
-    classes, within, weights = _on_arrivals(shocks, _moves(shocks, lottery), arrivals)
+    undrawn = _before_next_draw(shocks, lottery, start)
+    classes, within, weights = _before_draws(shocks, _moves(shocks, lottery), undrawn)
     drawn = np.where(shocks.draws[:, None] > 0, classes.reshape(-1, 1, shocks.points), -1)
     mass = within if len(weights) == 1 else within * weights[classes]
     return LongRun(shocks.over_draws(mass), drawn.ravel(), shocks.over_draws(within), weights)

@@ -76,10 +76,10 @@ def _walk(
                 pair = unsigned(_draw(offers, pair, action_draws[path, period]))
             visits[path, period] = pair
             if len(outcome_draws):
-                position = np.int64(_draw(outcomes, pair, outcome_draws[path, period]))
+                post_state = np.int64(_draw(outcomes, pair, outcome_draws[path, period]))
             else:
-                position = np.int64(outcomes.targets[pair])
-            point = position - (row if iid_size == 1 else row // iid_size) * grid_size
+                post_state = np.int64(outcomes.targets[pair])
+            point = post_state - (row if iid_size == 1 else row // iid_size) * grid_size
         points[path] = point
 
 
@@ -108,7 +108,7 @@ class Walk:
         """Take these periods, which must come next, and return the pair taken in each.
 
         `offers` leads from states to pairs; without it a state is its own pair. `outcomes` leads
-        from pairs to positions.
+        from pairs to post-decision states.
         """
         is_random = len(outcomes.targets) > outcomes.rows
         draws = self._stream(_ACTION, offers is not None), self._stream(_OUTCOME, is_random)

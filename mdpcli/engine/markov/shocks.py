@@ -1,8 +1,8 @@
 """The exogenous part of a model.
 
 Kernels see a state as (z, e, x): the Markov shocks z, the IID shocks e and the grid point x that
-decisions move, flattened in that order. A decision leads to a *position* (z, x'), from which
-only shocks remain to be drawn. The *outlook* h(z, x') = E[v(z', e', x') | z] lives on positions.
+decisions move, flattened in that order. A decision leads to a post-decision state (z, x'), whose
+continuation value is h(z, x') = E[v(z', e', x') | z].
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.engine.markov.expectation import Mixer, average, make_mixer, scratch_for
+from mdpcli.engine.markov.expectation import ShockMatrices, average, pack_matrices, scratch_for
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import spread
 
@@ -29,37 +29,37 @@ class Shocks:
         self.chain_states = math.prod(len(matrix) for matrix in self.matrices)
         self.rows = self.chain_states * len(self.draws)
         self.states = self.rows * points
-        self.positions = self.chain_states * points
+        self.post_states = self.chain_states * points
         products = sum(len(matrix) for matrix in self.matrices)
         self.terms = products + len(self.draws)
-        self.cost = 0.6 * self.states + 0.04 * products * self.positions
+        self.cost = 0.6 * self.states + 0.04 * products * self.post_states
 
     def on_grid_of(self, points: int) -> "Shocks":
         return Shocks(points, self.matrices, [self.draws])
 
     @cached_property
-    def mixer(self) -> Mixer:
-        return make_mixer(self.matrices, self.draws, self.points, np.float64)
+    def packed(self) -> ShockMatrices:
+        return pack_matrices(self.matrices, self.draws, self.points, np.float64)
 
     @cached_property
-    def rough_mixer(self) -> Mixer:
+    def packed_single(self) -> ShockMatrices:
         """Single precision and no far tails: for corrections that are checked afterwards."""
         kept = [matrix * (matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION) for matrix in self.matrices]
         rescaled = [matrix / matrix.sum(axis=1, keepdims=True) for matrix in kept]
-        return make_mixer(rescaled, self.draws, self.points, np.float32)
+        return pack_matrices(rescaled, self.draws, self.points, np.float32)
 
     @cached_property
-    def _forward_mixer(self) -> Mixer:
+    def _packed_transposes(self) -> ShockMatrices:
         transposed = [matrix.T for matrix in self.matrices]
-        return make_mixer(transposed, np.ones(1), self.points, np.float64)
+        return pack_matrices(transposed, np.ones(1), self.points, np.float64)
 
     def expect(self, value: Array) -> Array:
-        """The outlook of a value function; without shocks, the very same array."""
-        return value if self.rows == 1 else self._average(self.mixer, value)
+        """The continuation value of a value function; without shocks, the very same array."""
+        return value if self.rows == 1 else self._average(self.packed, value)
 
     def push(self, mass: Array) -> Array:
         """The transpose of the Markov part of `expect`: mass on (z, x') moves to (z', x')."""
-        return self._average(self._forward_mixer, mass) if self.matrices else mass
+        return self._average(self._packed_transposes, mass) if self.matrices else mass
 
     def over_draws(self, mass: Array) -> Array:
         """Spread mass on (z, x) over the IID shocks, giving mass on states."""
@@ -68,10 +68,10 @@ class Shocks:
         return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
 
     def row_start(self, states: Array) -> Array:
-        """The position (z, 0) of each state."""
+        """The post-decision state (z, 0) of each state."""
         return np.asarray(states // (len(self.draws) * self.points) * self.points)
 
-    def position_of(self, states: Array) -> Array:
+    def post_state_of(self, states: Array) -> Array:
         return np.asarray(self.row_start(states) + states % self.points)
 
     def joint_matrix(self) -> Any:
@@ -84,16 +84,16 @@ class Shocks:
         return joint
 
     def matrix(self) -> Any:
-        """`expect` as a sparse matrix, positions by states."""
+        """`expect` as a sparse matrix, post-decision states by states."""
         from scipy import sparse
 
         shocks = sparse.kron(self.joint_matrix(), sparse.csr_array(self.draws[None, :]), "csr")
         return sparse.kron(shocks, sparse.eye_array(self.points), format="csr")
 
-    def _average(self, mixer: Mixer, values: Array) -> Array:
-        out = np.empty(self.positions)
+    def _average(self, packed: ShockMatrices, values: Array) -> Array:
+        out = np.empty(self.post_states)
         spread(
-            lambda a, b: average(a, b, mixer, values, out, scratch_for(mixer)),
+            lambda a, b: average(a, b, packed, values, out, scratch_for(packed)),
             self.points,
             self.cost,
         )

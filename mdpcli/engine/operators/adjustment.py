@@ -7,7 +7,7 @@ import numpy as np
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.choice import Choice, RefinableChoice
-from mdpcli.engine.operators.search import Task, compile_searches
+from mdpcli.engine.operators.search import SearchArrays, compile_searches
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 from mdpcli.engine.runtime.threads import spread
@@ -60,16 +60,16 @@ class QuadraticAdjustment(RefinableChoice):
 
 
 @kernel
-def _stay_or_move(start: int, stop: int, firm: Firm, task: Task) -> None:
+def _stay_or_move(start: int, stop: int, firm: Firm, arrays: SearchArrays) -> None:
     for row in range(start, stop):
-        profit, future = firm.profit[row], task.future[row // task.draws]
-        value, policy = task.value[row], task.policy[row]
+        profit, future = firm.profit[row], arrays.future[row // arrays.draws]
+        value, policy = arrays.value[row], arrays.policy[row]
         target, prospect = 0, -np.inf
         for j in range(len(future)):
-            if task.beta * future[j] > prospect:
-                target, prospect = j, task.beta * future[j]
+            if arrays.beta * future[j] > prospect:
+                target, prospect = j, arrays.beta * future[j]
         for i in range(len(future)):
-            stay, move = profit[i] + task.beta * future[i], profit[i] - firm.cost + prospect
+            stay, move = profit[i] + arrays.beta * future[i], profit[i] - firm.cost + prospect
             stays = (stay > move) | ((stay == move) & (i < target))
             value[i], policy[i] = (stay if stays else move), (i if stays else target)
 
@@ -94,6 +94,6 @@ class FixedAdjustment(Choice):
     def maximise(self, expected: Array) -> Greedy:
         if self._full_search:
             return super().maximise(expected)
-        task, shocks = Task.over(self.beta, self.shocks, expected), self.shocks
-        spread(lambda a, b: _stay_or_move(a, b, self.payoff, task), shocks.rows, self.cost)
-        return Greedy(task.value.ravel(), self.rule(task.policy.ravel()))
+        arrays, shocks = SearchArrays.over(self.beta, self.shocks, expected), self.shocks
+        spread(lambda a, b: _stay_or_move(a, b, self.payoff, arrays), shocks.rows, self.cost)
+        return Greedy(arrays.value.ravel(), self.policy_operator(arrays.policy.ravel()))

@@ -1,13 +1,11 @@
-"""The interface between models and algorithms.
+"""The Bellman operator: the interface between models and algorithms. It factors as `T = M D E`:
 
-The Bellman operator factors as `T = M D E`:
-
-- E takes expectations: first over shocks, giving the outlook h (`shocks.expect`), and then over
-  where an action leads, giving the expected value g (`continuation`);
+- E takes expectations: first over shocks, giving the continuation value h (`shocks.expect`), and
+  then over where an action leads, giving the expected value g (`expected_value`);
 - D discounts and adds the reward, giving the Q-factors (`q_factors`);
 - M maximises (`best_of`).
 
-`choose` runs from h to Tv without forming any table, and is where each structure gains its
+`greedy` runs from h to Tv without forming any table, and is where each structure gains its
 speed. Arrays on states are flat, in the order that `markov.shocks` describes. No method changes
 its arguments.
 """
@@ -21,8 +19,8 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.operators.compiled_opi import Sprint
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.compiled_opi import OpiRounds
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
@@ -31,7 +29,7 @@ _PAIRS_AT_ONCE = 2**20
 
 class Greedy(NamedTuple):
     value: Array
-    rule: Rule
+    T_sigma: PolicyOperator
 
 
 class Coarser(NamedTuple):
@@ -44,7 +42,7 @@ class Coarser(NamedTuple):
 
 class Operator(ABC):
     method: str  # the structure that it uses, in words for the summary
-    discrete = True  # whether a rule's choice is an index of an action
+    discrete = True  # whether a policy's choice is an index of an action
     per_pair = True  # whether g is states by actions; else it is Markov states by destinations
     dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
 
@@ -52,10 +50,10 @@ class Operator(ABC):
         self.beta = beta
         self.shocks = shocks
         self.actions = actions
-        self.outcomes = outcomes  # the most positions that one action can lead to
+        self.outcomes = outcomes  # the most post-decision states that one action can lead to
 
     @abstractmethod
-    def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         """A greedy step, with the lowest of equal actions. `previous` may only speed it up."""
 
     @abstractmethod
@@ -64,10 +62,10 @@ class Operator(ABC):
 
     @abstractmethod
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        """The positions that each feasible pair leads to."""
+        """The post-decision states that each feasible pair leads to."""
 
     @abstractmethod
-    def continuation(self, outlook: Array) -> Array:
+    def expected_value(self, h: Array) -> Array:
         """The expected value g, as a matrix. An infeasible pair's entry is zero."""
 
     @property
@@ -75,12 +73,12 @@ class Operator(ABC):
         """Of a greedy step, in rough nanoseconds."""
         return 5.0 * self.shocks.states * self.actions * self.outcomes
 
-    def rule(self, choice: Array) -> Rule:
-        return Rule(self, choice)
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        return PolicyOperator(self, choice)
 
-    def policy(self, rule: Rule) -> Array:
-        """A rule as indices of actions."""
-        return rule.choice
+    def action_indices(self, T_sigma: PolicyOperator) -> Array:
+        """A policy as indices of actions."""
+        return T_sigma.choice
 
     def by_action(self, expected: Array) -> Array:
         """g with a column for each action, where several actions share one."""
@@ -95,7 +93,7 @@ class Operator(ABC):
         """Takes the lowest of equal actions."""
         policy = q_factors.argmax(axis=1)
         value = q_factors[np.arange(len(policy)), policy]
-        return Greedy(value, self.rule(policy.astype(np.int32)))
+        return Greedy(value, self.policy_operator(policy.astype(np.int32)))
 
     def maximise(self, expected: Array) -> Greedy:
         return self.best_of(self.q_factors(expected))
@@ -103,7 +101,7 @@ class Operator(ABC):
     def at_date(self, date: int) -> "Operator":
         return self.dated(date) if self.dated else self
 
-    def sprint(self, enough: float, most: int) -> Sprint | None:
+    def compiled_opi(self, enough: float, most: int) -> OpiRounds | None:
         """Up to `most` rounds from zero in compiled code, where that is quicker."""
         return None
 

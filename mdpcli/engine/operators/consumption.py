@@ -45,9 +45,9 @@ class Consumption(RefinableChoice):
         grid: Array,
         budget: Budget,
         full_search: bool,
-        landing: Lottery | None = None,
+        transitions: Lottery | None = None,
     ) -> None:
-        super().__init__(beta, shocks, "full" if full_search else "envelope", landing)
+        super().__init__(beta, shocks, "full" if full_search else "envelope", transitions)
         self.grid = grid
         self.payoff = budget
 

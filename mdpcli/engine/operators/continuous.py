@@ -12,7 +12,7 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.consumption import Budget, Consumption
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.search import compile_searches
 from mdpcli.engine.operators.utility import Utility, utility
 from mdpcli.engine.runtime import Array
@@ -76,7 +76,7 @@ def _rewards(budget: Budget, states: Array, lower: Array, share: Array, out: Arr
 
 
 class ContinuousConsumption(Consumption):
-    """A rule's choice is w' itself."""
+    """A policy's choice is w' itself."""
 
     searches = compile_searches("continuous", _line, _score)
     discrete = False
@@ -104,13 +104,13 @@ class ContinuousConsumption(Consumption):
             shocks.rows,
             3 * shocks.states,
         )
-        return Greedy(value, self.rule(savings))
+        return Greedy(value, self.policy_operator(savings))
 
-    def rule(self, choice: Array) -> Rule:
-        return Rule(self, choice)
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        return PolicyOperator(self, choice)
 
-    def policy(self, rule: Rule) -> Array:
-        return np.searchsorted(self.grid, rule.choice, side="right") - 1
+    def action_indices(self, T_sigma: PolicyOperator) -> Array:
+        return np.searchsorted(self.grid, T_sigma.choice, side="right") - 1
 
     def rewards(self, states: Array, actions: Array) -> Array:
         out = np.empty(len(states))

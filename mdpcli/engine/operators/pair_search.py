@@ -1,8 +1,8 @@
 """The greedy step over a list of pairs.
 
-Two bounds spare it most rows, without changing its result. No pair is worth more than its reward
-plus beta times the best outlook. And between two outlooks, the lead of a state's best action cannot
-shrink by more than beta times the span of their difference.
+Two bounds eliminate most actions, without changing its result. No pair is worth more than its
+reward plus beta max h. And when h changes, a state's action gap, by which its best action leads the
+rest, cannot shrink by more than beta times the span of that change.
 
 The rows that are left lie scattered in memory. So a block of states lists them first, and they are
 then fetched ahead of their use.
@@ -44,7 +44,7 @@ class PairTable(NamedTuple):
         return np.arange(len(self.starts) - 1).repeat(np.diff(self.starts))
 
 
-class Leads(NamedTuple):
+class ActionGaps(NamedTuple):
     """Each state's best pair, how far it leads the rest, and a copy of its row.
 
     The copy is made while the row is in cache, into a slot that fits any of the state's rows.
@@ -54,14 +54,14 @@ class Leads(NamedTuple):
     pair: Array
     action: Array
     reward: Array
-    lead: Array
+    gap: Array
     rows: Lottery
 
 
 class Bounds(NamedTuple):
     floor: float  # on any pair's discounted future
     ceiling: float
-    erosion: float  # of any lead since the last step
+    erosion: float  # of any gap since the last step
 
 
 @inlined
@@ -76,15 +76,15 @@ def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
 
 @inlined
 def _open(
-    table: PairTable, beta: float, outlook: Array, before: Leads, bounds: Bounds, state: int
+    table: PairTable, beta: float, h: Array, before: ActionGaps, bounds: Bounds, state: int
 ) -> tuple[int, float, float]:
     """The pair to beat, its score, and a score that the best pair is sure to reach."""
-    if len(before.lead):
+    if len(before.gap):
         pair = before.pair[state]
         source, row = (
             (before.rows, state) if len(before.rows.targets) else (table.lottery, unsigned(pair))
         )
-        score = before.reward[state] + beta * row_mean(source, row, outlook)
+        score = before.reward[state] + beta * row_mean(source, row, h)
         return pair, score, score
     most = -np.inf
     for other in range(unsigned(table.starts[state]), unsigned(table.starts[state + unsigned(1)])):
@@ -93,11 +93,11 @@ def _open(
 
 
 @inlined
-def _fetch(table: PairTable, rivals: Array, at: int, count: int) -> None:
+def _fetch(table: PairTable, candidates: Array, at: int, count: int) -> None:
     if at + 2 * _AHEAD < count:
-        prefetch(table.lottery.starts, rivals[0, at + 2 * _AHEAD])
+        prefetch(table.lottery.starts, candidates[0, at + 2 * _AHEAD])
     if at + _AHEAD < count:
-        entry = np.int64(table.lottery.starts[unsigned(rivals[0, at + _AHEAD])])
+        entry = np.int64(table.lottery.starts[unsigned(candidates[0, at + _AHEAD])])
         for line in (0, 8, 16):
             prefetch(table.lottery.weights, entry + line)
         prefetch(table.lottery.targets, entry)
@@ -108,51 +108,49 @@ def _fetch(table: PairTable, rivals: Array, at: int, count: int) -> None:
 def search(
     table: PairTable,
     beta: float,
-    outlook: Array,
-    before: Leads,
+    h: Array,
+    before: ActionGaps,
     bounds: Bounds,
     value: Array,
-    after: Leads,
-    rivals: Array,
+    after: ActionGaps,
+    candidates: Array,
     start: int,
     stop: int,
 ) -> None:
-    """`rivals` is scratch for (pair, state), with room for more than any one state's pairs."""
-    second = after.lead  # holds a bound on the rest, until the best is known
+    """`candidates` is scratch for (pair, state), with room for more than any one state's pairs."""
+    second = after.gap  # holds a bound on the rest, until the best is known
     while start < stop:
         count, end = 0, start
         while (
             end < stop
-            and count + table.starts[end + 1] - table.starts[end] < rivals.shape[1]
+            and count + table.starts[end + 1] - table.starts[end] < candidates.shape[1]
             and end - start < 256
         ):
             state, end = unsigned(end), end + 1
-            held, best, assured = _open(table, beta, outlook, before, bounds, state)
+            held, best, assured = _open(table, beta, h, before, bounds, state)
             rest = -np.inf
-            if len(before.lead) and before.lead[state] > bounds.erosion:
-                rest = best - (before.lead[state] - bounds.erosion)
+            if len(before.gap) and before.gap[state] > bounds.erosion:
+                rest = best - (before.gap[state] - bounds.erosion)
             else:
                 for pair in range(table.starts[state], table.starts[end]):
                     most = table.reward[unsigned(pair)] + bounds.ceiling
-                    rivals[0, unsigned(count)], rivals[1, unsigned(count)] = pair, state
+                    candidates[0, unsigned(count)], candidates[1, unsigned(count)] = pair, state
                     count += (most >= assured) & (pair != held)
                     rest = max(rest, most if most < assured else -np.inf)
             value[state], after.pair[state], second[state] = best, held, rest
         for at in range(count):
-            _fetch(table, rivals, at, count)
-            pair, state = rivals[0, at], unsigned(rivals[1, at])
-            score = table.reward[unsigned(pair)] + beta * row_mean(
-                table.lottery, unsigned(pair), outlook
-            )
+            _fetch(table, candidates, at, count)
+            pair, state = candidates[0, at], unsigned(candidates[1, at])
+            score = table.reward[unsigned(pair)] + beta * row_mean(table.lottery, unsigned(pair), h)
             best, held = value[state], after.pair[state]
             after.pair[state] = pair if (score > best) | ((score == best) & (pair < held)) else held
             value[state], second[state] = max(best, score), max(second[state], min(score, best))
         for state in range(unsigned(start), unsigned(end)):
-            is_kept = len(before.lead) > 0 and after.pair[state] == before.pair[state]
+            is_kept = len(before.gap) > 0 and after.pair[state] == before.pair[state]
             chosen = unsigned(max(after.pair[state], 0))
             after.action[state] = before.action[state] if is_kept else table.action[chosen]
             after.reward[state] = before.reward[state] if is_kept else table.reward[chosen]
-            after.lead[state] = value[state] - second[state]
+            after.gap[state] = value[state] - second[state]
             if len(after.rows.targets):
                 source, row = (before.rows, state) if is_kept else (table.lottery, chosen)
                 _copy_row(source, row, after.rows, state)

@@ -7,8 +7,8 @@ import numpy as np
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.pair_search import Bounds, Leads, PairTable, search
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.pair_search import ActionGaps, Bounds, PairTable, search
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import kernel
@@ -27,16 +27,16 @@ def _find(table: PairTable, states: Array, actions: Array, pairs: Array) -> None
         pairs[k] = low if table.action[low] == actions[k] else -1
 
 
-class _ChosenPairs(Rule):
-    def __init__(self, operator: "Pairs", leads: Leads, outlook: Array, scale: float) -> None:
-        super().__init__(operator, leads.action)
-        self._table, self.reward = operator.table, leads.reward
-        self.leads, self.outlook, self.scale = leads, outlook, scale
+class _ChosenPairs(PolicyOperator):
+    def __init__(self, operator: "Pairs", gaps: ActionGaps, h: Array, scale: float) -> None:
+        super().__init__(operator, gaps.action)
+        self._table, self.reward = operator.table, gaps.reward
+        self.gaps, self.h, self.scale = gaps, h, scale
 
     @cached_property
     def lottery(self) -> Lottery:
-        has_slots = len(self.leads.rows.targets) > 0
-        return self.leads.rows if has_slots else self._table.lottery.take(self.leads.pair)
+        has_slots = len(self.gaps.rows.targets) > 0
+        return self.gaps.rows if has_slots else self._table.lottery.take(self.gaps.pair)
 
 
 def _slots(table: PairTable) -> Array:
@@ -63,29 +63,29 @@ class Pairs(Operator):
     def cost(self) -> float:
         return len(self.table.lottery.targets) + 2.0 * len(self.table.reward)
 
-    def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         count, entries = self.shocks.states, int(self._slots[-1])
         rows = Lottery(self._slots, np.empty(entries, np.uint32), np.empty(entries))
         indices = np.empty(count, np.int64), np.empty(count, np.int32)
-        value, after = np.empty(count), Leads(*indices, np.empty(count), np.empty(count), rows)
-        before, bounds, scale = after._replace(lead=value[:0]), Bounds(-np.inf, np.inf, 0.0), 0.0
+        value, after = np.empty(count), ActionGaps(*indices, np.empty(count), np.empty(count), rows)
+        before, bounds, scale = after._replace(gap=value[:0]), Bounds(-np.inf, np.inf, 0.0), 0.0
         if self._skips:
             last = previous if isinstance(previous, _ChosenPairs) else None
-            moved = compare(outlook, last.outlook if last else outlook)
-            before, scale = last.leads if last else before, moved.scale
+            moved = compare(h, last.h if last else h)
+            before, scale = last.gaps if last else before, moved.scale
             slack = 4 * (self.outcomes + 8) * EPSILON * (scale + (last.scale if last else 0.0))
             floor, ceiling = self.beta * moved.least - slack, self.beta * moved.most + slack
             bounds = Bounds(floor, ceiling, self.beta * moved.width + slack)
-        given = self.table, self.beta, outlook, before, bounds, value, after
+        given = self.table, self.beta, h, before, bounds, value, after
         spread(
             lambda a, b: search(*given, np.empty((2, self._room), np.int64), a, b), count, self.cost
         )
         scale += compare(value, value).scale if self._skips else 0.0
-        return Greedy(value, _ChosenPairs(self, after, outlook, scale))
+        return Greedy(value, _ChosenPairs(self, after, h, scale))
 
-    def continuation(self, outlook: Array) -> Array:
+    def expected_value(self, h: Array) -> Array:
         expected = np.zeros((self.shocks.states, self.actions))
-        expected[self.table.state, self.table.action] = self.table.lottery.expect(outlook)
+        expected[self.table.state, self.table.action] = self.table.lottery.expect(h)
         return expected
 
     def rewards(self, states: Array, actions: Array) -> Array:

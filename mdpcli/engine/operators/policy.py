@@ -1,7 +1,7 @@
-"""A policy, with what it takes to follow it.
+"""The policy operator `T_sigma`.
 
-Under a policy, `v = r + beta L h` and `h = X v`: L is the policy's lottery from states to
-positions and X the expectation over shocks. Policy steps stay on positions, the smaller space.
+Under a policy, `v = r + beta L h` and `h = X v`: L is its lottery from states to post-decision
+states, and X the expectation over shocks. Policy steps stay on h, which is the smaller.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class Dynamics(Protocol):
     def lottery(self, states: Array, actions: Array) -> Lottery: ...
 
 
-class Rule:
+class PolicyOperator:
     """`choice` holds an action for each state. Subclasses take faster steps."""
 
     def __init__(self, dynamics: Dynamics, choice: Array) -> None:
@@ -48,39 +48,39 @@ class Rule:
         return self.dynamics.lottery(np.arange(self.shocks.states), self.choice)
 
     @property
-    def rough_dtype(self) -> type:
-        """The cheapest precision in which `sweep` runs."""
+    def cheapest_dtype(self) -> type:
+        """The cheapest precision in which `iterate` runs."""
         return np.float32 if self.shocks.rows == 1 else np.float64
 
     @property
     def step_cost(self) -> float:
         return len(self.lottery.targets) + self.shocks.cost
 
-    def pull(self, outlook: Array) -> Array:
-        """`L h`: the outlook as seen from each state."""
-        return self.lottery.expect(outlook)
+    def expect(self, h: Array) -> Array:
+        """`L h`: the continuation value as seen from each state."""
+        return self.lottery.expect(h)
 
-    def value(self, outlook: Array) -> Array:
+    def value(self, h: Array) -> Array:
         """`r + beta L h`."""
-        value = self.pull(outlook)
+        value = self.expect(h)
         value *= self.beta
         value += self.reward
         return value
 
-    def sweep(self, outlook: Array, base: Array | None, steps: int) -> Array:
+    def iterate(self, h: Array, base: Array | None, steps: int) -> Array:
         """Repeat `h = base + beta X L h`. With no steps, the argument itself is returned."""
-        return self.last_two(outlook, base, steps)[1] if steps else outlook
+        return self.last_two(h, base, steps)[1] if steps else h
 
-    def last_two(self, outlook: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
-        """`sweep`'s last step, before and after."""
-        stepper = self._stepper(outlook, outlook[:0] if base is None else base)
+    def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
+        """`iterate`'s last step, before and after."""
+        stepper = self._stepper(h, h[:0] if base is None else base)
         if stepper is None:
             for _ in range(steps):
-                before, outlook = outlook, self.beta * self.shocks.expect(self.pull(outlook))
+                before, h = h, self.beta * self.shocks.expect(self.expect(h))
                 if base is not None:
-                    outlook += base
-            return before, outlook
-        buffers, cost = np.empty((min(steps, 2), len(outlook)), outlook.dtype), self.step_cost
+                    h += base
+            return before, h
+        buffers, cost = np.empty((min(steps, 2), len(h)), h.dtype), self.step_cost
         if runs_whole(cost):
             batch = int(LONGEST_PIECE / (cost + 50)) + 1
             for first in range(0, steps, batch):
@@ -88,7 +88,7 @@ class Rule:
         else:
             for step in range(steps):
                 spread(partial(stepper, (step, step + 1), buffers), self.shocks.points, cost)
-        return buffers[steps % 2] if steps > 1 else outlook, buffers[(steps - 1) % 2]
+        return buffers[steps % 2] if steps > 1 else h, buffers[(steps - 1) % 2]
 
     def _stepper(self, initial: Array, base: Array) -> Stepper | None:
         """A kernel for a run of steps on a range of grid points, where there is one."""
@@ -98,10 +98,10 @@ class Rule:
         return lambda steps, out, a, b: _follow_rows(a, b, steps, lottery, beta, initial, base, out)
 
 
-class GridRule(Rule):
+class GridPolicyOperator(PolicyOperator):
     """A policy that leads for sure to the grid points `targets`."""
 
-    rough_dtype = np.float32
+    cheapest_dtype = np.float32
 
     def __init__(self, dynamics: Dynamics, choice: Array, targets: Array) -> None:
         super().__init__(dynamics, choice)
@@ -111,21 +111,21 @@ class GridRule(Rule):
     def step_cost(self) -> float:
         return self.shocks.cost
 
-    def pull(self, outlook: Array) -> Array:
+    def expect(self, h: Array) -> Array:
         shocks, out = self.shocks, np.empty(self.shocks.states)
         policy, draws = self._targets, len(shocks.draws)
         spread(
-            lambda a, b: _gather(a, b, shocks.points, draws, policy, outlook, out),
+            lambda a, b: _gather(a, b, shocks.points, draws, policy, h, out),
             shocks.rows,
             shocks.states,
         )
         return out
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        mixer = self.shocks.rough_mixer if initial.itemsize == 4 else self.shocks.mixer
+        packed = self.shocks.packed_single if initial.itemsize == 4 else self.shocks.packed
         policy, beta = self._targets, self.beta
         return lambda steps, out, a, b: follow(
-            a, b, steps, mixer, policy, beta, initial, base, out, scratch_for(mixer)
+            a, b, steps, packed, policy, beta, initial, base, out, scratch_for(packed)
         )
 
 
@@ -149,10 +149,10 @@ def _follow_rows(
 
 @kernel
 def _gather(
-    start: int, stop: int, points: int, draws: int, policy: Array, outlook: Array, out: Array
+    start: int, stop: int, points: int, draws: int, policy: Array, h: Array, out: Array
 ) -> None:
     for row in range(start, stop):
-        future, chosen = outlook[row // draws * points :], policy[row * points :]
+        future, chosen = h[row // draws * points :], policy[row * points :]
         seen = out[row * points :]
         for i in range(points):
             seen[i] = future[chosen[i]]

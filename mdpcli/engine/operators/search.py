@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.operators.compiled_opi import Sprint, compile_sprint
+from mdpcli.engine.operators.compiled_opi import OpiRounds, compile_opi
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import unsigned, variant
 
 
-class Task(NamedTuple):
+class SearchArrays(NamedTuple):
     beta: float
     future: Array  # (Markov state, choice)
     draws: int
@@ -24,7 +24,7 @@ class Task(NamedTuple):
     policy: Array
 
     @classmethod
-    def over(cls, beta: float, shocks: Shocks, future: Array) -> "Task":
+    def over(cls, beta: float, shocks: Shocks, future: Array) -> "SearchArrays":
         shape = shocks.rows, shocks.points
         outputs = np.empty(shape), np.empty(shape, np.int32)
         return cls(beta, np.ascontiguousarray(future), len(shocks.draws), *outputs)
@@ -35,34 +35,34 @@ class Searches(NamedTuple):
     bisection: Callable[..., None]
     envelope: Callable[..., None]
     rewards: Callable[..., None]
-    sprint: Callable[..., Sprint]
+    compiled_opi: Callable[..., OpiRounds]
 
 
 def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[..., Any]) -> Searches:
     @variant(name)
-    def full(payoff: Any, task: Task, start: int, stop: int) -> None:
+    def full(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
         """Try everything, for the states from start to stop."""
-        points = task.value.shape[1]
+        points = arrays.value.shape[1]
         for row in range(start // points, (stop - 1) // points + 1):
-            line, future = line_of(payoff, row), task.future[row // task.draws]
+            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
             for i in range(max(0, start - row * points), min(points, stop - row * points)):
                 best, chosen = -np.inf, 0
                 for j in range(len(future)):
-                    candidate = score(line, unsigned(i), unsigned(j), task.beta, future)
+                    candidate = score(line, unsigned(i), unsigned(j), arrays.beta, future)
                     if candidate > best:
                         best, chosen = candidate, j
-                task.value[row, i], task.policy[row, i] = best, chosen
+                arrays.value[row, i], arrays.policy[row, i] = best, chosen
 
     @variant(name)
-    def bisection(payoff: Any, task: Task, start: int, stop: int) -> None:
+    def bisection(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
         """Exact if the best choice rises with i: solve ever finer points between solved ones.
 
         About n log2 n scores (Gordon and Qiu, 2018).
         """
-        points = task.value.shape[1]
+        points = arrays.value.shape[1]
         for row in range(start, stop):
-            line, future = line_of(payoff, row), task.future[row // task.draws]
-            value, policy = task.value[row], task.policy[row]
+            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
+            value, policy = arrays.value[row], arrays.policy[row]
             gap = 1
             while 2 * gap <= points:
                 gap *= 2
@@ -72,7 +72,7 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                     high = policy[i + gap] if i + gap < points else len(future) - 1
                     best, chosen = -np.inf, low
                     for j in range(low, high + 1):
-                        candidate = score(line, unsigned(i), unsigned(j), task.beta, future)
+                        candidate = score(line, unsigned(i), unsigned(j), arrays.beta, future)
                         chosen = j if candidate > best else chosen
                         best = candidate if candidate > best else best
                     value[i], policy[i] = best, chosen
@@ -80,7 +80,7 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
 
     @variant(name)
     def stacked(
-        payoff: Any, task: Task, start: int, stop: int, stack: Array, scores: Array
+        payoff: Any, arrays: SearchArrays, start: int, stop: int, stack: Array, scores: Array
     ) -> None:
         """Exact under increasing differences, with choices infeasible only from above.
 
@@ -88,10 +88,10 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
         So take the choices in order, with a stack of those that are best somewhere and the point
         from which each is. That is about three scores a point, and O(n log n) at worst.
         """
-        points, beta, u = task.value.shape[1], task.beta, unsigned
+        points, beta, u = arrays.value.shape[1], arrays.beta, unsigned
         choices, firsts = stack[0], stack[1]
         for row in range(start, stop):
-            line, future = line_of(payoff, row), task.future[row // task.draws]
+            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
             height, last_was_useless = 0, False
             for j in range(len(future)):
                 wins, winning_score = points, -np.inf
@@ -102,12 +102,12 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                     height -= 1
                     wins, winning_score = firsts[u(height)], challenge
                 if height:
-                    rival, loses = u(choices[u(height - 1)]), firsts[u(height - 1)]
+                    incumbent, loses = u(choices[u(height - 1)]), firsts[u(height - 1)]
                     stride = points if last_was_useless and wins == points else 1
                     while loses + 1 < wins:  # gallop to a win, then bisect
                         i = min(loses + stride, wins - 1) if stride else (loses + wins) >> 1
                         challenge = score(line, u(i), u(j), beta, future)
-                        if challenge > score(line, u(i), rival, beta, future):
+                        if challenge > score(line, u(i), incumbent, beta, future):
                             wins, winning_score, stride = i, challenge, 0
                         else:
                             loses, stride = i, 2 * stride
@@ -118,7 +118,7 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                     choices[u(height)], firsts[u(height)] = j, wins
                     scores[u(height)] = winning_score
                     height += 1
-            value, policy = task.value[row], task.policy[row]
+            value, policy = arrays.value[row], arrays.policy[row]
             firsts[height] = points
             for level in range(height):
                 j, i = choices[level], firsts[level]
@@ -126,9 +126,11 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                 while (i := i + 1) < firsts[level + 1]:
                     value[u(i)], policy[u(i)] = score(line, u(i), u(j), beta, future), j
 
-    def envelope(payoff: Any, task: Task, start: int, stop: int) -> None:
-        choices = task.future.shape[1]
-        stacked(payoff, task, start, stop, np.empty((2, choices + 1), np.int32), np.empty(choices))
+    def envelope(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
+        choices = arrays.future.shape[1]
+        stacked(
+            payoff, arrays, start, stop, np.empty((2, choices + 1), np.int32), np.empty(choices)
+        )
 
     @variant(name)
     def rewards(
@@ -149,4 +151,4 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
                 line = line_of(payoff, row)
             out[k] = score(line, unsigned(state - row * points), j, 0.0, no_future)
 
-    return Searches(full, bisection, envelope, rewards, compile_sprint(stacked))
+    return Searches(full, bisection, envelope, rewards, compile_opi(stacked))

@@ -11,14 +11,14 @@ import numpy as np
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import Rule, Stepper
+from mdpcli.engine.operators.policy import PolicyOperator, Stepper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, summing_kernel, unsigned
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import pieces, spread
 
 
-class Shop(NamedTuple):
+class StockPayoff(NamedTuple):
     revenue: Array  # by stock
     order_cost: Array  # by order
     pmf: Array  # of demand, up to its last positive entry below the capacity
@@ -26,10 +26,10 @@ class Shop(NamedTuple):
 
 
 @inlined
-def _expected(shop: Shop, stock: int, order: int, value: Array) -> float:
-    total, top = shop.tail[stock] * value[order], stock + order
-    for demand in range(min(stock, len(shop.pmf))):
-        total += shop.pmf[demand] * value[unsigned(top - demand)]
+def _expected(payoff: StockPayoff, stock: int, order: int, value: Array) -> float:
+    total, top = payoff.tail[stock] * value[order], stock + order
+    for demand in range(min(stock, len(payoff.pmf))):
+        total += payoff.pmf[demand] * value[unsigned(top - demand)]
     return float(total)
 
 
@@ -37,24 +37,24 @@ def _expected(shop: Shop, stock: int, order: int, value: Array) -> float:
 def _running_search(
     start: int,
     stop: int,
-    shop: Shop,
+    payoff: StockPayoff,
     beta: float,
-    outlook: Array,
+    h: Array,
     sums: Array,
     table: Array,
     out: tuple[Array, Array],
 ) -> None:
     """Stocks must come in order, as `sums` runs on. Fills the table too, unless it is empty."""
     for stock in range(start, stop):
-        running, tail, revenue = sums[stock:], shop.tail[stock], shop.revenue[stock]
-        if 0 < stock <= len(shop.pmf):
-            weight = shop.pmf[stock - 1]
+        running, tail, revenue = sums[stock:], payoff.tail[stock], payoff.revenue[stock]
+        if 0 < stock <= len(payoff.pmf):
+            weight = payoff.pmf[stock - 1]
             for order in range(len(running)):
-                running[order] += weight * outlook[order + 1]
+                running[order] += weight * h[order + 1]
         best, chosen = -np.inf, 0
         for order in range(len(running)):
-            expected = running[order] + tail * outlook[order]
-            score = revenue - shop.order_cost[order] + beta * expected
+            expected = running[order] + tail * h[order]
+            score = revenue - payoff.order_cost[order] + beta * expected
             if score > best:
                 best, chosen = score, order
             if len(table):
@@ -64,13 +64,13 @@ def _running_search(
 
 @kernel
 def _full_search(
-    start: int, stop: int, shop: Shop, beta: float, outlook: Array, out: tuple[Array, Array]
+    start: int, stop: int, payoff: StockPayoff, beta: float, h: Array, out: tuple[Array, Array]
 ) -> None:
     for stock in range(start, stop):
         best, chosen = -np.inf, 0
-        for order in range(len(outlook) - stock):
-            reward = shop.revenue[stock] - shop.order_cost[order]
-            score = reward + beta * _expected(shop, stock, order, outlook)
+        for order in range(len(h) - stock):
+            reward = payoff.revenue[stock] - payoff.order_cost[order]
+            score = reward + beta * _expected(payoff, stock, order, h)
             if score > best:
                 best, chosen = score, order
         out[0][stock], out[1][stock] = best, chosen
@@ -100,22 +100,22 @@ def _follow_orders(
             out[stock] = base[stock] + beta * total if len(base) else beta * total
 
 
-class _Orders(Rule):
-    rough_dtype = np.float64
+class _Orders(PolicyOperator):
+    cheapest_dtype = np.float64
 
     def __init__(self, operator: "Stock", choice: Array) -> None:
         super().__init__(operator, choice)
-        self._orders = choice, operator.shop.pmf[::-1].copy(), operator.shop.tail
+        self._orders = choice, operator.payoff.pmf[::-1].copy(), operator.payoff.tail
 
     @property
     def step_cost(self) -> float:
         return len(self.choice) * (10 + 0.1 * len(self._orders[1]))
 
-    def pull(self, outlook: Array) -> Array:
-        out = np.empty((1, len(outlook)))
+    def expect(self, h: Array) -> Array:
+        out = np.empty((1, len(h)))
         spread(
-            lambda a, b: _follow_orders(a, b, (0, 1), self._orders, 1.0, outlook, outlook[:0], out),
-            len(outlook),
+            lambda a, b: _follow_orders(a, b, (0, 1), self._orders, 1.0, h, h[:0], out),
+            len(h),
             self.step_cost,
         )
         return out.ravel()
@@ -127,10 +127,10 @@ class _Orders(Rule):
 
 
 class Stock(Operator):
-    def __init__(self, beta: float, shop: Shop, full_search: bool) -> None:
-        levels = len(shop.revenue)
-        self.shop = shop._replace(pmf=np.trim_zeros(shop.pmf[: levels - 1], "b"))
-        super().__init__(beta, Shocks(levels), levels, len(self.shop.pmf) + 1)
+    def __init__(self, beta: float, payoff: StockPayoff, full_search: bool) -> None:
+        levels = len(payoff.revenue)
+        self.payoff = payoff._replace(pmf=np.trim_zeros(payoff.pmf[: levels - 1], "b"))
+        super().__init__(beta, Shocks(levels), levels, len(self.payoff.pmf) + 1)
         self._full_search = full_search
         self.method = "full search" if full_search else "running sums over demand"
 
@@ -138,38 +138,38 @@ class Stock(Operator):
     def cost(self) -> float:
         return 0.7 * self.actions**2 * (self.outcomes if self._full_search else 1)
 
-    def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
-        return self._search(outlook, np.empty((0, 0)))
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        return self._search(h, np.empty((0, 0)))
 
-    def continuation(self, outlook: Array) -> Array:
+    def expected_value(self, h: Array) -> Array:
         table = np.zeros((self.actions, self.actions))
-        self._search(outlook, table)
+        self._search(h, table)
         return table
 
-    def rule(self, choice: Array) -> Rule:
+    def policy_operator(self, choice: Array) -> PolicyOperator:
         return _Orders(self, choice)
 
     def rewards(self, states: Array, actions: Array) -> Array:
-        reward = self.shop.revenue[states] - self.shop.order_cost[actions]
+        reward = self.payoff.revenue[states] - self.payoff.order_cost[actions]
         return np.where(states + actions < self.actions, reward, -np.inf)
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        lengths = np.minimum(states, len(self.shop.pmf)) + 1
+        lengths = np.minimum(states, len(self.payoff.pmf)) + 1
         require_memory(50.0 * lengths.sum(), "listing the transitions", "use a smaller `K`")
         starts = starts_of(lengths)
         demand = np.arange(starts[-1]) - starts[:-1].repeat(lengths)
         targets = (states + actions).repeat(lengths) - demand
-        weights = np.append(self.shop.pmf, 0.0)[demand]
-        targets[starts[1:] - 1], weights[starts[1:] - 1] = actions, self.shop.tail[states]
+        weights = np.append(self.payoff.pmf, 0.0)[demand]
+        targets[starts[1:] - 1], weights[starts[1:] - 1] = actions, self.payoff.tail[states]
         return Lottery.of(starts, targets, weights)
 
-    def _search(self, outlook: Array, table: Array) -> Greedy:
-        levels, shop, beta = self.actions, self.shop, self.beta
+    def _search(self, h: Array, table: Array) -> Greedy:
+        levels, payoff, beta = self.actions, self.payoff, self.beta
         out = np.empty(levels), np.empty(levels, np.int32)
         if self._full_search and not len(table):
-            spread(lambda a, b: _full_search(a, b, shop, beta, outlook, out), levels, self.cost)
+            spread(lambda a, b: _full_search(a, b, payoff, beta, h, out), levels, self.cost)
         else:
             sums = np.zeros(levels)
             for start, stop in pieces(levels, levels**2):
-                _running_search(start, stop, shop, beta, outlook, sums, table, out)
-        return Greedy(out[0], self.rule(out[1]))
+                _running_search(start, stop, payoff, beta, h, sums, table, out)
+        return Greedy(out[0], self.policy_operator(out[1]))

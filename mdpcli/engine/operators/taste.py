@@ -1,6 +1,6 @@
 """Gumbel taste shocks on any operator: M becomes `s log sum exp(q / s)`.
 
-The greedy rule is then a table of choice probabilities. Its reward includes the expected taste
+The greedy policy is then a table of choice probabilities. Its reward includes the expected taste
 shock of the action taken, `-s log p`, which makes policy iteration Newton's method.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import Rule
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import spread
@@ -46,7 +46,7 @@ def _mean_rewards(
         out[state] = total
 
 
-class MixedRule(Rule):
+class MixedPolicyOperator(PolicyOperator):
     """`choice` is states by actions: the probability of each."""
 
     dynamics: "TasteShocks"
@@ -74,7 +74,7 @@ class MixedRule(Rule):
             starts = starts_of(np.count_nonzero(shares, axis=1))
             mixing = sparse.csr_array((shares[states, actions], np.arange(len(states)), starts))
             outcomes = self.dynamics.lottery(first + states, actions)
-            blocks.append(mixing @ outcomes.sparse(self.shocks.positions))
+            blocks.append(mixing @ outcomes.sparse(self.shocks.post_states))
         return Lottery.from_sparse(sparse.vstack(blocks, format="csr"))
 
 
@@ -91,8 +91,8 @@ class TasteShocks(Operator):
     def cost(self) -> float:
         return 30.0 * self.shocks.states * self.actions * self.plain.outcomes + 3e5
 
-    def choose(self, outlook: Array, previous: Rule | None = None) -> Greedy:
-        return self.maximise(self.continuation(outlook))
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        return self.maximise(self.expected_value(h))
 
     def best_of(self, q_factors: Array) -> Greedy:
         value, shares = np.empty(len(q_factors)), np.empty_like(q_factors)
@@ -101,20 +101,24 @@ class TasteShocks(Operator):
             len(value),
             8 * shares.size,
         )
-        return Greedy(value, MixedRule(self, shares))
+        return Greedy(value, MixedPolicyOperator(self, shares))
 
-    def rule(self, choice: Array) -> Rule:
-        return MixedRule(self, choice) if choice.ndim == 2 else self.plain.rule(choice)
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        return (
+            MixedPolicyOperator(self, choice)
+            if choice.ndim == 2
+            else self.plain.policy_operator(choice)
+        )
 
-    def policy(self, rule: Rule) -> Array:
-        return rule.choice.argmax(axis=1) if rule.choice.ndim == 2 else rule.choice
+    def action_indices(self, T_sigma: PolicyOperator) -> Array:
+        return T_sigma.choice.argmax(axis=1) if T_sigma.choice.ndim == 2 else T_sigma.choice
 
     def at_date(self, date: int) -> Operator:
         dated = self.plain.at_date(date)
         return self if dated is self.plain else TasteShocks(dated, self.scale)
 
-    def continuation(self, outlook: Array) -> Array:
-        return self.plain.continuation(outlook)
+    def expected_value(self, h: Array) -> Array:
+        return self.plain.expected_value(h)
 
     def by_action(self, expected: Array) -> Array:
         return self.plain.by_action(expected)

@@ -12,7 +12,7 @@ from mdpcli.errors import InputError
 
 
 @dataclass
-class Listing:
+class UncheckedPairs:
     """Pairs in any order, unchecked. Rewards are to be maximised: costs are negated."""
 
     state_labels: Array
@@ -31,11 +31,11 @@ class Listing:
         return f"state {state}, action {action}"
 
 
-def _refuse(listing: Listing, wrong: Array, message: str) -> None:
+def _refuse(listed: UncheckedPairs, wrong: Array, message: str) -> None:
     if wrong.any():
         count = np.count_nonzero(wrong)
         others = f" ({count - 1:,} more like it)" if count > 1 else ""
-        raise InputError(message.replace("@", listing.pair(int(wrong.argmax())), 1) + others)
+        raise InputError(message.replace("@", listed.pair(int(wrong.argmax())), 1) + others)
 
 
 def repeats(codes: Array) -> Array:
@@ -54,7 +54,7 @@ def row_sums(lottery: Lottery, entries: Array) -> Array:
     return sums
 
 
-def checked(given: Listing, sign: int) -> tuple[PairTable, list[str]]:
+def checked(given: UncheckedPairs, sign: int) -> tuple[PairTable, list[str]]:
     """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right."""
     kind, barred = ("reward", "-inf") if sign > 0 else ("cost", "inf")
     remedy = f"give a number, or {barred} if the action is infeasible"
@@ -65,7 +65,7 @@ def checked(given: Listing, sign: int) -> tuple[PairTable, list[str]]:
         _refuse(given, repeats(codes), "@ is listed twice; keep one")
 
     feasible = np.flatnonzero(given.rewards > -np.inf)
-    listing = Listing(
+    listed = UncheckedPairs(
         given.state_labels,
         given.action_labels,
         given.states[feasible],
@@ -73,26 +73,26 @@ def checked(given: Listing, sign: int) -> tuple[PairTable, list[str]]:
         given.rewards[feasible],
         given.lottery if len(feasible) == len(codes) else given.lottery.take(feasible),
     )
-    choices = np.bincount(listing.states, minlength=len(listing.state_labels))
+    choices = np.bincount(listed.states, minlength=len(listed.state_labels))
     if not choices.all():
-        state = listing.state_labels[choices.argmin()]
+        state = listed.state_labels[choices.argmin()]
         raise InputError(
             f"no action is feasible at state {state}; give it one, with a finite {kind}"
         )
 
-    lottery = listing.lottery
+    lottery = listed.lottery
     sums = row_sums(lottery, lottery.weights) if np.isfinite(lottery.weights).all() else None
     if sums is None or lottery.weights.min(initial=0) < 0:
         for wrong, what in (
             (~np.isfinite(lottery.weights), "NaN or infinite"),
             (lottery.weights < 0, "negative"),
         ):
-            _refuse(listing, row_sums(lottery, wrong) > 0, f"a probability of @ is {what}; mend it")
+            _refuse(listed, row_sums(lottery, wrong) > 0, f"a probability of @ is {what}; mend it")
     assert sums is not None
     try:
-        warning = check_sums(sums, listing.pair)
+        warning = check_sums(sums, listed.pair)
     except ValueError as error:
         raise InputError(str(error)) from None
     lottery = lottery._replace(weights=lottery.weights / sums.repeat(lottery.lengths))
-    table = PairTable.of(len(choices), listing.states, listing.actions, listing.rewards, lottery)
+    table = PairTable.of(len(choices), listed.states, listed.actions, listed.rewards, lottery)
     return table, given.warnings + ([warning] if warning else [])

@@ -11,7 +11,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.reading.arrays import as_numbers, read_npz
-from mdpcli.reading.tables.checks import Listing, row_sums
+from mdpcli.reading.tables.checks import UncheckedPairs, row_sums
 
 NAMES = ("R", "Q", "P", "s_indices", "a_indices")
 _LAYOUTS = (
@@ -80,7 +80,7 @@ def _indices(given: Array, name: str, limit: int, other: Array) -> Array:
     return given.astype(np.int64)
 
 
-def from_arrays(given: Mapping[str, Any], sign: int) -> Listing:
+def from_arrays(given: Mapping[str, Any], sign: int) -> UncheckedPairs:
     keys = set(given) - {"R"}
     if "R" not in given or keys not in ({"Q"}, {"P"}, {"Q", "s_indices", "a_indices"}):
         raise InputError(f"{', '.join(given) or 'nothing'} does not make a table; {_LAYOUTS}")
@@ -111,7 +111,7 @@ def from_arrays(given: Mapping[str, Any], sign: int) -> Listing:
         require_memory(
             8.0 * width, "the numbering of actions", "number them from 0 up", "a_indices"
         )
-        return Listing(
+        return UncheckedPairs(
             np.arange(count), np.arange(width), states, actions, rewards, _rows(arrays[name], name)
         )
 
@@ -134,7 +134,7 @@ def from_arrays(given: Mapping[str, Any], sign: int) -> Listing:
         rewards = np.where(barred, -np.inf, mean_rewards(lottery, rewards[rows, lottery.targets]))
     else:
         rewards = rewards[states, actions] if rewards.ndim == 2 else rewards[states]
-    return Listing(np.arange(count), np.arange(width), states, actions, rewards, lottery)
+    return UncheckedPairs(np.arange(count), np.arange(width), states, actions, rewards, lottery)
 
 
 def mean_rewards(lottery: Lottery, rewards: Array) -> Array:

@@ -9,7 +9,7 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
-from mdpcli.reading.tables.checks import Listing, repeats
+from mdpcli.reading.tables.checks import UncheckedPairs, repeats
 from mdpcli.reading.tables.labels import find_labels, number_labels
 from mdpcli.reading.tables.layouts import mean_rewards
 
@@ -49,18 +49,18 @@ def _read_transitions(
     return sheet, found[0], found[1]
 
 
-def _separate_rewards(listing: Listing, path: Path, encoding: str | None) -> Array:
+def _separate_rewards(listed: UncheckedPairs, path: Path, encoding: str | None) -> Array:
     states, actions = Labels(), Labels()
     wanted = {
         "state": Column(_STATE, states),
         "action": Column(_ACTION, actions),
         "reward": Column(("cost",)),
     }
-    sheet, width = read_sheet(path, wanted, encoding), len(listing.action_labels)
-    listing.warnings += sheet.warnings
-    state = find_labels(states.spellings(), listing.state_labels)[sheet.columns["state"]]
-    action = find_labels(actions.spellings(), listing.action_labels)[sheet.columns["action"]]
-    codes, wanted_codes = listing.states * width + listing.actions, state * width + action
+    sheet, width = read_sheet(path, wanted, encoding), len(listed.action_labels)
+    listed.warnings += sheet.warnings
+    state = find_labels(states.spellings(), listed.state_labels)[sheet.columns["state"]]
+    action = find_labels(actions.spellings(), listed.action_labels)[sheet.columns["action"]]
+    codes, wanted_codes = listed.states * width + listed.actions, state * width + action
     pairs = np.minimum(np.searchsorted(codes, wanted_codes), len(codes) - 1)
     unknown = (state < 0) | (action < 0) | (codes[pairs] != wanted_codes)
     for wrong, what in (
@@ -77,17 +77,17 @@ def _separate_rewards(listing: Listing, path: Path, encoding: str | None) -> Arr
             raise InputError(message, file=str(path), line=int(sheet.lines[row]))
     if len(pairs) < len(codes):
         missing = int(np.bincount(pairs, minlength=len(codes)).argmin())
-        raise InputError(f"{listing.pair(missing)} has no reward; add its row", file=str(path))
+        raise InputError(f"{listed.pair(missing)} has no reward; add its row", file=str(path))
     rewards = np.empty(len(codes))
     rewards[pairs] = sheet.columns["reward"]
     return rewards
 
 
 def _with_absorbing(
-    listing: Listing, absorbing: Sequence[str], sheet: Sheet, path: Path
-) -> Listing:
-    ends = find_labels(absorbing, listing.state_labels)
-    has_rows = np.bincount(listing.states, minlength=len(listing.state_labels)) > 0
+    listed: UncheckedPairs, absorbing: Sequence[str], sheet: Sheet, path: Path
+) -> UncheckedPairs:
+    ends = find_labels(absorbing, listed.state_labels)
+    has_rows = np.bincount(listed.states, minlength=len(listed.state_labels)) > 0
     for label, state in zip(absorbing, ends, strict=True):
         if state < 0:
             raise InputError(f"{quoted(label)} is not a state in {path.name}", "absorbing")
@@ -101,26 +101,26 @@ def _with_absorbing(
     if not has_rows.all():
         state = has_rows.argmin()
         raise InputError(
-            f"state {listing.state_labels[state]} is only ever a next state; check its spelling, "
+            f"state {listed.state_labels[state]} is only ever a next state; check its spelling, "
             "give it rows, or list it under `absorbing`",
             file=str(path),
             line=int(sheet.lines[(sheet.columns["next_state"] == state).argmax()]),
         )
     if len(ends):
-        starts, targets, weights = listing.lottery
+        starts, targets, weights = listed.lottery
         starts = np.append(starts.view(np.int64), len(targets) + 1 + np.arange(len(ends)))
-        listing.lottery = Lottery.of(
+        listed.lottery = Lottery.of(
             starts, np.append(targets, ends), np.append(weights, np.ones(len(ends)))
         )
-        listing.states = np.append(listing.states, ends)
-        listing.actions = np.append(listing.actions, np.zeros_like(ends))
-        listing.rewards = np.append(listing.rewards, np.zeros(len(ends)))
-    return listing
+        listed.states = np.append(listed.states, ends)
+        listed.actions = np.append(listed.actions, np.zeros_like(ends))
+        listed.rewards = np.append(listed.rewards, np.zeros(len(ends)))
+    return listed
 
 
 def from_sheets(
     path: Path, rewards: Path | None, absorbing: Sequence[str], sign: int, encoding: str | None
-) -> Listing:
+) -> UncheckedPairs:
     sheet, state_labels, action_labels = _read_transitions(path, rewards is None, encoding)
     columns = sheet.columns
     if rewards and "reward" in columns:
@@ -133,13 +133,13 @@ def from_sheets(
         np.append(starts, len(codes)), columns["next_state"][order], columns["probability"][order]
     )
     states, actions = np.divmod(codes[starts], len(action_labels))
-    listing = Listing(
+    listed = UncheckedPairs(
         state_labels, action_labels, states, actions, np.empty(0), lottery, sheet.warnings
     )
     if rewards:
-        listing.rewards = sign * _separate_rewards(listing, rewards, encoding)
+        listed.rewards = sign * _separate_rewards(listed, rewards, encoding)
     else:
         each = sign * columns["reward"][order]
         barred = np.maximum.reduceat(each, starts) == -np.inf
-        listing.rewards = np.where(barred, -np.inf, mean_rewards(lottery, each))
-    return _with_absorbing(listing, absorbing, sheet, path)
+        listed.rewards = np.where(barred, -np.inf, mean_rewards(lottery, each))
+    return _with_absorbing(listed, absorbing, sheet, path)

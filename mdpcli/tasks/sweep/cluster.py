@@ -13,7 +13,7 @@ from typing import Any
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.files import open_bytes
 from mdpcli.tasks.sweep.local import Finished
-from mdpcli.tasks.sweep.work import Done, Task, perform_remotely
+from mdpcli.tasks.sweep.work import PointResult, Task, perform_remotely
 from mdpcli.version import __version__
 
 _SECONDS_TO_CONNECT = 5
@@ -80,17 +80,19 @@ def _require_same_versions(client: Any) -> None:
         )
 
 
-def _outcome(future: Any) -> Done:
+def _outcome(future: Any) -> PointResult:
     from distributed import KilledWorker
 
     try:
-        done: Done = pickle.loads(future.result())
+        done: PointResult = pickle.loads(future.result())
     except KilledWorker:
-        return Done.failed("it killed every worker that tried it, perhaps for want of memory")
+        return PointResult.failed(
+            "it killed every worker that tried it, perhaps for want of memory"
+        )
     except Exception as error:
         if future.status != "error":
             raise
-        return Done.failed(
+        return PointResult.failed(
             f"a worker could not run it ({error}); is the same mdpcli installed there?"
         )
     return done

@@ -17,9 +17,9 @@ from dataclasses import replace
 
 from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.tasks.solve import Stopwatch
-from mdpcli.tasks.sweep.work import Done, Task, perform
+from mdpcli.tasks.sweep.work import PointResult, Task, perform
 
-Finished = Generator[tuple[int, Done], None, None]
+Finished = Generator[tuple[int, PointResult], None, None]
 
 _SECONDS_WORTH_PROCESSES = 3.0
 _STATES_A_SECOND = 2e5  # with the distribution; a guess, until there is a measurement
@@ -36,9 +36,9 @@ class _Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._stopped = False
 
-    def perform(self, task: Task) -> Done:
+    def perform(self, task: Task) -> PointResult:
         if self._stopped:
-            return Done.failed("the sweep was stopped")
+            return PointResult.failed("the sweep was stopped")
         try:
             if self._process is None:
                 environment = {
@@ -54,10 +54,10 @@ class _Worker:
             assert self._process.stdin and self._process.stdout
             pickle.dump(task, self._process.stdin)
             self._process.stdin.flush()
-            done: Done = pickle.load(self._process.stdout)
+            done: PointResult = pickle.load(self._process.stdout)
         except (OSError, EOFError, ValueError, AssertionError, AttributeError, pickle.PickleError):
             self._end_process()
-            return Done.failed(
+            return PointResult.failed(
                 "its worker process died, perhaps for want of memory; try fewer --jobs"
             )
         return done
@@ -75,7 +75,7 @@ class _Worker:
 
 def _in_processes(waiting: deque[tuple[int, Task]], jobs: int) -> Finished:
     count, threads = len(waiting), max(1, thread_count() // jobs)
-    finished: queue.Queue[tuple[int, Done]] = queue.Queue(jobs)
+    finished: queue.Queue[tuple[int, PointResult]] = queue.Queue(jobs)
     workers = [_Worker() for _ in range(jobs)]
 
     def feed(worker: _Worker) -> None:

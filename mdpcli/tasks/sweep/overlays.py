@@ -8,7 +8,8 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel, Style, Surface
 from mdpcli.modelling import plots
-from mdpcli.tasks.simulate import Run
+from mdpcli.results.contents import view_of
+from mdpcli.tasks.simulate import Simulation
 
 MOST_OVERLAID = 6
 _PANELS_IN_A_FIGURE = 6
@@ -19,32 +20,33 @@ _NOT_RESULTS = ("converged", "error_bound", "iterations", "states")
 Row = Mapping[str, Any]
 
 
-def curves_of(run: Run) -> dict[str, Any]:
+def curves_of(simulation: Simulation) -> dict[str, Any]:
     """What the overlays need of one point, small enough to keep for every point."""
-    model, space, outcome = run.record.problem.config.model, run.record.problem.space, run.outcome()
+    problem, view = simulation.solution.problem, simulation.view()
+    model, space = problem.config.model, problem.space
     axis = space[model.main_axis(space)]
-    policy_label, policy = model.main_policy(run.record.answer())
+    policy_label, policy = model.main_policy(view_of(problem, simulation.solution.arrays))
     shown = np.unique(np.linspace(0, len(axis.values) - 1, _POINTS_IN_A_CURVE).astype(int))
-    bars, height = plots.histogram(axis, outcome.marginal(axis.name))
-    path = outcome.path[axis.name][: plots.PERIODS_SHOWN]
+    bars, height = plots.histogram(axis, view.marginal(axis.name))
+    path = view.path[axis.name][: plots.PERIODS_SHOWN]
     curves = {
         "labels": [
             plots.words(axis.name),
             policy_label,
             height,
             plots.held_fixed(space, axis.name),
-            outcome.when,
+            view.when,
         ],
         "grid": axis.values[shown],
         "policy": plots.section(space, policy, axis.name)[shown],
         "support": bars.x if bars.style == "bars" else (bars.x[1:] + bars.x[:-1]) / 2,
         "height": bars.y,
-        "cumulative": np.cumsum(outcome.marginal(axis.name))[shown],
+        "cumulative": np.cumsum(view.marginal(axis.name))[shown],
         "path": path,
     }
     if model.COMPANION:
         curves |= {
-            "companion": outcome.path[model.COMPANION][: len(path)],
+            "companion": view.path[model.COMPANION][: len(path)],
             "companion_label": model.COMPANION,
         }
     return curves

@@ -7,7 +7,7 @@ from typing import Any
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import json_file
 from mdpcli.tasks.sweep.points import Point
-from mdpcli.tasks.sweep.work import Done, Task
+from mdpcli.tasks.sweep.work import PointResult, Task
 
 POINTS = "points"
 _RECEIPT = "point.json"
@@ -29,7 +29,7 @@ def stored_row(root: Path, point: Point, task: Task) -> dict[str, Any] | None:
         return None
 
 
-def store(root: Path, point: Point, task: Task, done: Done) -> None:
+def store(root: Path, point: Point, task: Task, done: PointResult) -> None:
     receipt = {
         "key": task.key,
         "has": sorted(task.wants),

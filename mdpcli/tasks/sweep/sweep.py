@@ -41,7 +41,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Keeping:
+class Storage:
     """Where results go, and which."""
 
     folder: Folder
@@ -85,23 +85,23 @@ def plan_sweep(
 
 def solve_points(
     plan: Plan,
-    keeping: Keeping | None,
+    storage: Storage | None,
     progress: Callable[[int, int], None] = lambda done, total: None,
     notify: Callable[[str], None] = lambda message: None,
 ) -> tuple[list[Row], int]:
     """The table, and how many of its points were solved now."""
-    points, wants = plan.points, keeping.wants if keeping else frozenset()
+    points, wants = plan.points, storage.wants if storage else frozenset()
     tasks = [Task(point.config, wants, plan.threads) for point in points]
     rows: list[Row | None] = [None] * len(points)
     with ExitStack() as stack:
-        if keeping:
-            keeping.folder.check(FILES)
-            shelf = Folder(keeping.folder.path / POINTS)
+        if storage:
+            storage.folder.check(FILES)
+            shelf = Folder(storage.folder.path / POINTS)
             shelf.check(())
             stack.enter_context(shelf.locked())
             present = {path.name for path in shelf.path.iterdir()}
             rows = [
-                stored_row(keeping.folder.path, p, t) if p.name in present else None
+                stored_row(storage.folder.path, p, t) if p.name in present else None
                 for p, t in zip(points, tasks, strict=True)
             ]
         missing = [index for index, row in enumerate(rows) if row is None]
@@ -115,8 +115,8 @@ def solve_points(
         )
         for count, (place, done) in enumerate(stack.enter_context(closing(finished)), 1):
             index = missing[place]
-            if keeping and done.files:
-                store(keeping.folder.path, points[index], tasks[index], done)
+            if storage and done.files:
+                store(storage.folder.path, points[index], tasks[index], done)
             rows[index] = done.row
             progress(count, len(todo))
     return [{**point.values, **(row or {})} for point, row in zip(points, rows, strict=True)], len(
@@ -148,7 +148,7 @@ def _remarks(points: Iterable[Point], rows: Iterable[Row]) -> list[str]:
     ]
 
 
-def save_sweep(plan: Plan, rows: list[Row], solved_now: int, keeping: Keeping) -> dict[str, Any]:
+def save_sweep(plan: Plan, rows: list[Row], solved_now: int, storage: Storage) -> dict[str, Any]:
     statuses = [row["status"] for row in rows]
     summary = {
         "model": plan.points[0].config.model.name,
@@ -167,13 +167,13 @@ def save_sweep(plan: Plan, rows: list[Row], solved_now: int, keeping: Keeping) -
     files, inputs = {"sweep.csv": as_bytes(csv_records(table))}, plan.points[0].config.files
     report = "sweep.json", summary
     return save(
-        keeping.folder,
+        storage.folder,
         "sweep",
         key_for(plan.model_key, files["sweep.csv"]),
         report,
         files,
-        lambda: _charts(plan, rows, keeping.folder.path),
-        keeping.plots,
+        lambda: _charts(plan, rows, storage.folder.path),
+        storage.plots,
         keep=inputs,
     )
 
@@ -197,8 +197,8 @@ def sweep(
     plan = plan_sweep(
         target, dict(overrides_from(vary)), overrides_from(overrides), jobs, scheduler, threads
     )
-    keeping = None if out is None else Keeping(Folder(out), arrays, figure_format(plots), False)
-    rows, solved_now = solve_points(plan, keeping)
-    if keeping:
-        save_sweep(plan, rows, solved_now, keeping)
+    storage = None if out is None else Storage(Folder(out), arrays, figure_format(plots), False)
+    rows, solved_now = solve_points(plan, storage)
+    if storage:
+        save_sweep(plan, rows, solved_now, storage)
     return rows

@@ -12,9 +12,8 @@ from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import MDPError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import carrying
-from mdpcli.results.saving import solution_files
 from mdpcli.results.writers import as_bytes, json_file, npz_file
-from mdpcli.tasks.simulate import Run
+from mdpcli.tasks.simulate import Simulation
 from mdpcli.tasks.solve import Stopwatch, solve_or_raise
 from mdpcli.tasks.sweep.overlays import curves_of
 from mdpcli.version import __version__
@@ -37,12 +36,12 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Done:
+class PointResult:
     row: dict[str, Any]
     files: Mapping[str, bytes] = field(default_factory=dict)
 
     @classmethod
-    def failed(cls, reason: str) -> "Done":
+    def failed(cls, reason: str) -> "PointResult":
         return cls({"status": "failed", "converged": False, "error": reason})
 
 
@@ -66,44 +65,46 @@ def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
     return columns
 
 
-def _solve(task: Task) -> Done:
+def _solve(task: Task) -> PointResult:
     stopwatch = Stopwatch()
-    record = solve_or_raise(Problem.build(task.config), stopwatch)
-    run, summary = Run(record, task.config.simulate), record.summary
-    moments = run.distribution.moments
+    solution = solve_or_raise(Problem.build(task.config), stopwatch)
+    simulation, summary = Simulation(solution, task.config.simulate), solution.summary
+    moments = simulation.distribution.moments
     row = {
-        "status": "converged" if record.converged else "not_converged",
+        "status": "converged" if solution.converged else "not_converged",
         **{name: summary[name] for name in _FROM_SUMMARY},
         **summary["findings"],
         **_moment_columns(moments.get("stationary") or moments["all_dates"]),
-        "warnings": "; ".join(summary["warnings"] + run.distribution.warnings),
+        "warnings": "; ".join(summary["warnings"] + simulation.distribution.warnings),
     }
     has_arrays, has_csv = "arrays" in task.wants, "csv" in task.wants
-    files = solution_files(record, has_arrays, has_csv)
+    files = solution.files(has_arrays, has_csv)
     if has_arrays:
-        files |= {**run.files(has_csv), "simulation.json": json_file(run.summary)}
+        files |= {**simulation.files(has_csv), "simulation.json": json_file(simulation.summary)}
     if "curves" in task.wants:
-        files[CURVES] = npz_file(curves_of(run))
+        files[CURVES] = npz_file(curves_of(simulation))
     files["summary.json"] = json_file({**summary, "files": [*files, "summary.json"]}, indent=None)
-    return Done(row, {name: as_bytes(content) for name, content in files.items()})
+    return PointResult(row, {name: as_bytes(content) for name, content in files.items()})
 
 
-def perform(task: Task) -> Done:
+def perform(task: Task) -> PointResult:
     """A point that fails is recorded as such, so that the rest can go on."""
     try:
         with using_threads(task.threads):
             return _solve(task)
     except MDPError as error:
-        return Done.failed(str(error))
+        return PointResult.failed(str(error))
     except Exception as error:
-        return Done.failed(f"{type(error).__name__}: {error}")
+        return PointResult.failed(f"{type(error).__name__}: {error}")
 
 
 def perform_remotely(version: str, task: bytes, files: Mapping[str, bytes]) -> bytes:
     """On a cluster's worker, which shares no disk with us and may have joined at any time."""
     if version != __version__:
         return pickle.dumps(
-            Done.failed(f"a worker has mdpcli {__version__}, not {version}; install the same")
+            PointResult.failed(
+                f"a worker has mdpcli {__version__}, not {version}; install the same"
+            )
         )
     with carrying(files):
         return pickle.dumps(perform(pickle.loads(task)))

@@ -1,0 +1,92 @@
+"""What `summary.json` says of a solution."""
+
+import platform
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from mdpcli.engine.algorithms.job import FlatSolution
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.views import Findings
+from mdpcli.problems.problem import Problem
+from mdpcli.results.contents import view_of
+from mdpcli.version import FORMAT_VERSION, __version__
+
+_VERSIONS = {
+    "mdpcli": __version__,
+    "python": platform.python_version(),
+    "numpy": np.__version__,
+    "numba": numba.__version__,
+}
+
+
+class Timing(NamedTuple):
+    seconds: Mapping[str, float]
+    resumed_from: int | None  # the greedy steps before this run
+
+
+def _shortfall(problem: Problem, flat: FlatSolution) -> list[str]:
+    settings, steps = problem.config.algorithm, len(flat.error_history)
+    reached = f"the error bound is {flat.error_bound:.3g}, against a `tol` of {settings.tol:g}"
+    if flat.error_bound <= settings.tol and settings.name not in ("vfi", "opi"):
+        reached = (
+            f"the error bound of {flat.error_bound:.3g} is met, but the policy was still changing"
+        )
+    if flat.error_bound == np.inf:
+        reached = "the earlier dates are not solved yet"
+    reasons = {
+        "max_iter": (
+            f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; "
+            "raise `max_iter`, or go on with `mdp solve --resume`"
+        ),
+        "rounding": (
+            f"not converged: {reached}, and rounding keeps it from falling, "
+            "as the values are too far "
+            "apart or beta too near 1; raise `tol`, or trim the grid where values are extreme"
+        ),
+    }
+    unfinished = f"stopped after {steps:,} greedy steps: {reached}; go on with `mdp solve --resume`"
+    return [] if flat.status == "converged" else [reasons.get(flat.status, unfinished)]
+
+
+def summarise(
+    problem: Problem, flat: FlatSolution, timing: Timing, arrays: Mapping[str, Array]
+) -> dict[str, Any]:
+    config = problem.config
+    model, settings = config.model, config.algorithm
+    (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
+    cautions: dict[str, str] = {}
+    if flat.error_bound < np.inf:
+        figures, sentences = model.findings(view_of(problem, arrays))
+        for date in range(model.horizon or 1):
+            cautions = {**problem.primitives.cautions(view_of(problem, arrays, date)), **cautions}
+    summary = {
+        "model": model.name,
+        "algorithm": "backward_induction" if model.horizon else settings.name,
+        "converged": flat.status == "converged",
+        "status": flat.status,
+        "iterations": len(flat.error_history),
+        "policy_steps": flat.policy_steps,
+        "error_bound": flat.error_bound,
+        "tol": settings.tol,
+        "states": problem.space.size,
+        "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
+        "actions": problem.operator.actions,
+        "horizon": model.horizon,
+        "structure": problem.operator.method,
+        "seconds": dict(timing.seconds),
+        "findings": figures,
+        "answer": sentences,
+        "chains": chains,
+        "warnings": [*warnings, *cautions.values(), *_shortfall(problem, flat)],
+        "format_version": FORMAT_VERSION,
+        "versions": dict(_VERSIONS),
+    }
+    optional = {
+        "resumed_from": timing.resumed_from,
+        "data_files": {str(path): config.source.digest(path) for path in config.model_files},
+        "inputs": list(config.written[1]),
+    }
+    return summary | {name: value for name, value in optional.items() if value}
