@@ -184,7 +184,7 @@ def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
     assert ("static actions maximised out" in solution.summary["structure"]) == (
         "by actions" in kind
     )
-    mass = mdpcli.simulate(solution)._run.distribution.shaped.ravel()
+    mass = mdpcli.simulate(solution).distribution.shaped.ravel()
     np.testing.assert_allclose(mass @ Q[np.arange(len(R)), policy], mass, atol=1e-13)
     smooth = mdpcli.solve(_everything(moves, taste_shock=0.3), {"tol": 1e-10}).value.ravel()
     np.testing.assert_allclose(

@@ -118,7 +118,7 @@ def test_horizon(name, taste, form):
     np.testing.assert_allclose(solution.value.reshape(5, -1), values, rtol=1e-12, atol=1e-12)
     assert solution.policy.shape == (4, *shape) and solution[form].shape[0] == 4 + (form == "value")
 
-    masses = mdpcli.simulate(solution)._run.distribution.shaped.reshape(5, -1)
+    masses = mdpcli.simulate(solution).distribution.shaped.reshape(5, -1)
     for date in range(4):
         shares = (
             solution.choice_probabilities[date]
