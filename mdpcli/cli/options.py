@@ -70,8 +70,11 @@ class Shared:
     ] = None
 
     def overrides(self, **flags: str | None) -> list[tuple[str, Any]]:
+        from mdpcli.reading.typed_paths import one_path
+
         found = overrides(self.assignments, **flags)
-        found += [("output.dir", self.out)] * (self.out is not None)
+        if self.out is not None:
+            found.append(("output.dir", self.out and str(one_path(self.out))))
         return found + [("output.plots", "none")] * self.no_plots
 
 

@@ -19,11 +19,12 @@ def validate(
 ) -> Status:
     """Check configs without solving, and show their size."""
     from mdpcli.engine.runtime.memory import in_bytes
+    from mdpcli.reading.typed_paths import matching_paths
     from mdpcli.tasks import validate as validation
 
     terminal, changes = Terminal(as_json, quiet), dict(options.overrides(assignments))
     reports: list[dict[str, Any]] = []
-    for config in configs:
+    for config in (path for typed in configs for path in matching_paths(typed)):
         try:
             with terminal.progress("checking"):
                 report = validation.validate(config, overrides=changes)

@@ -16,6 +16,7 @@ from mdpcli.modelling.data import Data
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.reading.documents import to_yaml
+from mdpcli.reading.typed_paths import from_home
 
 _MOST_NUMBERS_INLINE = 10_000
 
@@ -48,11 +49,11 @@ class Config:
 
     @property
     def folder(self) -> Path:
-        return Path(self.output.dir or Path("outputs") / self.source.name).expanduser()
+        return from_home(self.output.dir or Path("outputs") / self.source.name)
 
     @cached_property
     def model_key(self) -> str:
-        return _fingerprint(self.model, self.source)
+        return _fingerprint(self.model.settled(self.source.digest, True), self.source)
 
     @cached_property
     def key(self) -> str:
@@ -83,7 +84,8 @@ class Config:
             files[name] = content
             return name
 
-        sections = ("model", "algorithm", "simulate", "output")
+        sections = {name: getattr(self, name) for name in ("algorithm", "simulate", "output")}
+        sections = {"model": self.model.settled(self.source.digest), **sections}
         return to_yaml(
-            {name: resolve(getattr(self, name), name, render) for name in sections}
+            {name: resolve(part, name, render) for name, part in sections.items()}
         ), files

@@ -12,7 +12,7 @@ from mdpcli.config.messages import explain, unknown_key
 from mdpcli.config.outline import SETTINGS, Outline, Overrides, class_of, model_name, outline_of
 from mdpcli.config.resolved import resolve
 from mdpcli.config.settings import AlgorithmSettings
-from mdpcli.config.sources import Source, Target, read_source
+from mdpcli.config.sources import Source, Target, as_stored, read_source
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
 from mdpcli.modelling.model import Model
@@ -103,7 +103,8 @@ def load_config(target: Target, overrides: Overrides = ()) -> Config:
 
 def stored_config(text: str, path: Path, digests: Mapping[str, str]) -> Config:
     """From the text in the result at `path`, whose data files must be as they were."""
-    source = Source(parse_document(text, str(path))[0].content, path.parent.name, path, path.parent)
+    content = as_stored(parse_document(text, str(path))[0].content)
+    source = Source(content, path.parent.name, path, path.parent)
     for name in (name for name in digests if source.digest(Path(name)) != digests[name]):
         message = f"this file has changed since {path.parent} was solved from it; solve again"
         raise InputError(message, file=name)

@@ -14,6 +14,7 @@ from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Whole, fold
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import expand_list, to_whole
+from mdpcli.reading.typed_paths import refuse_escapes
 
 MOST_POLICY_STEPS = 10**9
 
@@ -55,6 +56,7 @@ def plain(value: Any) -> Any:
 def _to_folder(given: Any) -> str:
     if not (isinstance(given, str) or hasattr(given, "__fspath__")) or not str(given).strip():
         raise ValueError("the path of a folder is needed here; give one, or delete the key")
+    refuse_escapes(str(given))
     return str(given).strip()
 
 

@@ -13,10 +13,13 @@ from mdpcli.config.overrides import with_value
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
 from mdpcli.models.registry import MODELS
+from mdpcli.reading.arrays import ARCHIVES, ARRAY_FILES
 from mdpcli.reading.documents import read_document
 from mdpcli.reading.files import digest
+from mdpcli.reading.typed_paths import one_path
 
 Target = str | os.PathLike[str] | Mapping[str, Any]
+_DATA_FILES = (*ARRAY_FILES, ".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods")
 
 
 @dataclass(frozen=True)
@@ -48,16 +51,26 @@ class Source:
             raise InputError(self.located(error.mistakes)) from None
 
 
+def as_stored(content: Any) -> Any:
+    """A result's config. Where that does not state `labels`, only integers went by value."""
+    model = content.get("model") if isinstance(content, Mapping) else None
+    if not isinstance(model, Mapping) or model.get("name") != "table" or "labels" in model:
+        return content
+    if not model.get("file") or str(model["file"]).lower().endswith(ARCHIVES):
+        return content
+    return with_value(content, ["model", "labels"], "integers", None)
+
+
 def _config_file(path: Path) -> Path:
     if isfile(path / "config.yaml"):  # noqa: PTH113
         return path / "config.yaml"
     if isdir(path):  # noqa: PTH112
         message = "this folder has no config.yaml; name a config, or a sweep's point"
         raise InputError(message, file=str(path))
-    if path.suffix.lower() in (".csv", ".npz", ".npy"):
+    if path.suffix.lower() in _DATA_FILES:
         example = f"model: {{name: table, beta: 0.95, file: {path.name}}}"
         raise InputError(f"this is data, which a config names, as in `{example}`", file=str(path))
-    if isfile(path) or path.suffix or len(path.parts) != 1:  # noqa: PTH113
+    if isfile(path) or "*" in path.name or path.suffix or len(path.parts) != 1:  # noqa: PTH113
         return path
     configs = [found.name for found in Path().glob("*.yaml") if found.stem == path.name]
     remedy = suggest(fold(path.name), configs or MODELS)
@@ -72,10 +85,11 @@ def read_source(target: Target) -> tuple[Source, list[Mistake]]:
         raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
     if (name := fold(os.fspath(target))) in MODELS and not isfile(target):  # noqa: PTH113
         return Source({"model": name}, name), []
-    path = _config_file(Path(target))
+    path = _config_file(one_path(target))
     document = read_document(path)
     if path.name == "config.yaml" and path.with_name("manifest.json").exists():
         # A result's own config leads back to its folder, wherever that has been moved.
-        document.content = with_value(document.content, ["output", "dir"], str(path.parent), None)
+        stored = as_stored(document.content)
+        document.content = with_value(stored, ["output", "dir"], str(path.parent), None)
     source = Source(document.content, path.stem, path, path.parent, tuple(document.warnings))
     return source, document.mistakes

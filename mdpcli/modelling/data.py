@@ -15,8 +15,16 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.fields import fold
-from mdpcli.reading.arrays import as_numbers, read_array
+from mdpcli.reading.arrays import (
+    ARRAY_FILES,
+    as_numbers,
+    has_sparse_matrices,
+    read_array,
+    stacked,
+    unpacked,
+)
 from mdpcli.reading.numbers import to_finite, to_float
+from mdpcli.reading.typed_paths import from_home, refuse_escapes
 
 
 class Typed(str):
@@ -29,6 +37,7 @@ class Data:
 
     path: Path | None = None
     array: Any = None
+    matrices: int = 0  # how many were stacked, if it was given as a list of sparse ones
 
     def load(self, name: str) -> Any:
         if self.array is not None:
@@ -60,14 +69,18 @@ def to_path(given: Any, info: ValidationInfo) -> Path:
         raise ValueError(f"the path of a file is needed here, not {quoted(given)}")
     folder, text = (info.context or {}).get("folder") or Path(), str(given).strip()
     try:
-        tries = [folder / Path(form).expanduser() for form in (text, text.replace("\\", "/"))]
+        tries = [folder / from_home(form) for form in (text, text.replace("\\", "/"))]
         tries += [Path(text)] if isinstance(given, Typed) else []
-        return next((path for path in tries if path.exists()), tries[0]).resolve()
+        if not (found := [path for path in tries if path.exists()]):
+            refuse_escapes(str(given))
+        return (found or tries)[0].resolve()
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{quoted(given)} is not a usable path ({error})") from None
 
 
 def _numbers(given: Any, place: str = "", depth: int = 0) -> Any:
+    if isinstance(given, np.ndarray) and given.dtype.kind in "fiub":
+        return np.asarray(given)  # a row of an `np.matrix` is a matrix again
     if isinstance(given, list | tuple | range | np.ndarray) and depth < 8:
         if all(type(item) is float for item in given):
             return given
@@ -84,18 +97,15 @@ def _to_data(given: Any, info: ValidationInfo) -> Data:
     if isinstance(given, str | Path):
         if not str(given).strip():
             raise ValueError("the value is empty; give a list or a file, or delete the key")
-        if Path(given).suffix.lower() not in (".npy", ".npz"):
+        if Path(given).suffix.lower() not in ARRAY_FILES:
+            refuse_escapes(str(given))
             raise ValueError(f"a list like [1, 2] or a .npy file is needed, not {quoted(given)}")
         return Data(to_path(given, info))
     if hasattr(given, "tocsr"):
         return Data(array=given.tocsr(copy=True))
+    if has_sparse_matrices(given := unpacked(given)):
+        return Data(array=stacked(given, ""), matrices=len(given))
     if isinstance(given, list | tuple | range):
-        if len(given) and all(hasattr(item, "tocsr") for item in given):
-            from scipy import sparse
-
-            if len({np.shape(item) for item in given}) > 1:
-                raise ValueError("its matrices differ in shape; make them all the same")
-            return Data(array=sparse.vstack(given, format="csr"))
         return Data(array=as_numbers(_numbers(given), ""))
     if not hasattr(given, "__array__"):
         raise ValueError(f"a list like [1, 2] or a .npy file is needed, not {quoted(given)}")
@@ -128,7 +138,7 @@ def _to_value_function(given: Any, info: ValidationInfo) -> float | Data | Value
         try:
             number = to_float(str(given))
         except ValueError as error:
-            if (path := to_path(given, info)).exists() or path.suffix.lower() in (".npy", ".npz"):
+            if (path := to_path(given, info)).exists() or path.suffix.lower() in ARRAY_FILES:
                 return Data(path / "solution.npz" if path.is_dir() else path)
             remedy = "or give an array file, a result folder, or `{formula: ...}`"
             raise InputError(f"{error}, {remedy} (nothing is at {path})") from None

@@ -1,7 +1,9 @@
 """What every model has: a discount, perhaps a horizon and taste shocks, and ways to report."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -106,6 +108,10 @@ class Model(Section):
 
     @abstractmethod
     def findings(self, solution: SolutionView) -> Findings: ...
+
+    def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
+        """With the defaults filled in that depend on its files, as `digest` knew them."""
+        return self
 
     def constants(self) -> dict[str, float]:
         """The numbers that a formula for `initial` or `terminal` may name."""

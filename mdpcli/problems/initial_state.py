@@ -5,8 +5,8 @@ from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.space import Axis
 from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.problems.problem import Problem
+from mdpcli.reading.cells import clean_label
 from mdpcli.reading.numbers import to_finite
-from mdpcli.reading.sheets import clean_label
 
 _KEY = "simulate.initial"
 

@@ -1,5 +1,6 @@
 """The public face of a built model: its operators, on arrays shaped by its axes."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,19 @@ def build(config: Target) -> MDP:
     return MDP(problem_from(config))
 
 
-def from_arrays(R: Any, Q: Any, beta: float, s_indices: Any = None, a_indices: Any = None) -> MDP:
-    """Build an MDP from the arguments of QuantEcon's `DiscreteDP`. The arrays are copied."""
-    arrays = {"R": R, "Q": Q, "s_indices": s_indices, "a_indices": a_indices}
-    return build({"model": {"name": "table", "beta": beta, **arrays}})
+def from_arrays(
+    R: Any,
+    Q: Any = None,
+    beta: float | None = None,
+    s_indices: Any = None,
+    a_indices: Any = None,
+    *,
+    P: Any = None,
+) -> MDP:
+    """Build an MDP from the arguments of QuantEcon's `DiscreteDP`, or with the MDP toolbox's
+    `P[a][s, s']` in place of `Q`. The arrays are copied."""
+    arrays = {"R": R, "Q": Q, "P": P, "s_indices": s_indices, "a_indices": a_indices}
+    problem = problem_from({"model": {"name": "table", "beta": beta, **arrays}})
+    if ambiguity := getattr(problem.config.model, "ambiguity", None):
+        warnings.warn(ambiguity, stacklevel=2)
+    return MDP(problem)

@@ -7,6 +7,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data
 from mdpcli.reading.arrays import read_npz
+from mdpcli.reading.tables.labels import places_among
 
 
 def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -> Array:
@@ -14,10 +15,10 @@ def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -
     if np.array_equal(old, axis.values):
         return value
     if not axis.is_numeric or old.dtype.kind not in "fiu":
-        places = {label: at for at, label in enumerate(old.tolist())}
-        if missing := [label for label in axis.values.tolist() if label not in places]:
-            raise InputError(f"that result has no value for {axis.name} {missing[0]}", key)
-        return np.take(value, [places[label] for label in axis.values.tolist()], dimension)
+        if ((places := places_among(axis.values, old)) < 0).any():
+            label = axis.label(int(places.argmin()))
+            raise InputError(f"that result has no value for {axis.name} {label}, or has two", key)
+        return np.take(value, places, dimension)
     order = np.argsort(old, kind="stable")
     place = np.interp(axis.values, old[order], np.arange(len(old)))
     below = place.astype(int)

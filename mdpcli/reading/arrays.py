@@ -1,9 +1,9 @@
-"""NumPy's array files, read without pickle and only after checking that they will fit."""
+"""Array files, read without pickle and only after checking that they will fit."""
 
 import math
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -16,7 +16,10 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.reading.files import open_bytes
+from mdpcli.reading.matlab import read_mat
 
+ARCHIVES = (".npz", ".mat")
+ARRAY_FILES = (".npy", *ARCHIVES)
 _DAMAGE = (
     *(ValueError, EOFError, OSError, KeyError, TypeError, IndexError, OverflowError),
     *(SyntaxError, TokenError, RuntimeError, zipfile.BadZipFile, zlib.error),
@@ -85,13 +88,17 @@ def sparse_from(arrays: dict[str, Array], path: Path) -> Any:
         return matrix
 
 
+def read_named(path: Path) -> dict[str, Any]:
+    return read_mat(path) if path.suffix.lower() == ".mat" else read_npz(path)
+
+
 def read_array(path: Path, name: str) -> Any:
-    """One array: a `.npy`, or from an `.npz` a sparse matrix, the entry `name` or the only one."""
+    """One array: a `.npy`, or from an archive a sparse matrix, the entry `name` or the only one."""
     if path.suffix.lower() == ".npy":
         return read_npy(path)
-    if path.suffix.lower() != ".npz":
-        raise InputError("an array file must be a .npy or an .npz", file=str(path))
-    arrays = read_npz(path)
+    if path.suffix.lower() not in ARCHIVES:
+        raise InputError("an array file must be a .npy, an .npz or a .mat", file=str(path))
+    arrays = read_named(path)
     if {"format", "shape", "data"} <= arrays.keys():
         return sparse_from(arrays, path)
     if name not in arrays and len(arrays) != 1:
@@ -100,8 +107,37 @@ def read_array(path: Path, name: str) -> Any:
     return arrays[name] if name in arrays else next(iter(arrays.values()))
 
 
+def unpacked(given: Any) -> Any:
+    """An array of objects, as a cell array is, or a dict keyed 0, 1, ... as the list that it is."""
+    if isinstance(given, Mapping) and given and given.keys() == set(range(len(given))):
+        return [given[at] for at in range(len(given))]
+    if not isinstance(given, np.ndarray) or given.dtype != object or not given.size:
+        return given
+    is_row_of_matrices = np.ndim(given.flat[0]) == 2 and given.size in given.shape
+    return (given.ravel() if is_row_of_matrices else given).tolist()
+
+
+def has_sparse_matrices(given: Any) -> bool:
+    return isinstance(given, list | tuple) and any(hasattr(item, "tocsr") for item in given)
+
+
+def stacked(matrices: Any, name: str) -> Any:
+    """One sparse matrix, with each of these below the last."""
+    from scipy import sparse
+
+    blocks = [m if hasattr(m, "tocsr") else as_numbers(m, name) for m in matrices]
+    if len({block.shape for block in blocks}) > 1:
+        raise InputError("its matrices differ in shape; make them all the same", name)
+    blocks = [m if hasattr(m, "tocsr") else sparse.csr_array(m) for m in blocks]
+    return sparse.vstack(blocks, format="csr")
+
+
 def as_numbers(array: Any, name: str) -> Array:
     """Floats from nested lists or any real array; the argument itself if it is that already."""
+    if hasattr(array, "toarray") or getattr(array, "dtype", np.float64) != np.float64:
+        # A sparse or compressed array of small integers may be many times its size as floats.
+        size = 8.0 * math.prod(np.shape(array))
+        require_memory(size, "this array, in full", "use a smaller one", name or None)
     try:
         given = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
     except ValueError:

@@ -17,7 +17,9 @@ from typing import Any
 import yaml
 
 from mdpcli.errors import InputError, Mistake
-from mdpcli.reading.files import FALLBACK_ENCODING, detect_encoding, open_bytes
+from mdpcli.reading.files import FALLBACK_ENCODING, open_bytes
+from mdpcli.reading.formats import text_encoding
+from mdpcli.reading.typed_paths import BACKSLASHES
 
 LARGEST_FILE = 4_000_000
 DEEPEST_NESTING = 30
@@ -144,6 +146,10 @@ def _syntax_error(error: yaml.YAMLError, text: str, file: str | None) -> InputEr
             message = "a tab is used for indentation, which YAML forbids; use spaces"
             return InputError(message, file=file, line=number + 1)
     start, problem = getattr(error, "context_mark", None), getattr(error, "problem", "")
+    if start and "quoted scalar" in str(getattr(error, "context", "")):
+        scalar = "".join(lines[start.line : start.line + 1])[start.column :]
+        if scalar.startswith('"') and "\\" in scalar:
+            return InputError(f"not valid YAML: {BACKSLASHES}", None, file, start.line + 1)
     begun = (
         f" (in what starts on line {start.line + 1})" if start and start.line != mark.line else ""
     )
@@ -169,10 +175,10 @@ def parse_document(text: str, file: str | None = None) -> tuple[Document, bool]:
 def read_document(path: Path) -> Document:
     with open_bytes(path) as stream:
         data = stream.read(LARGEST_FILE + 1)
+    encoding = text_encoding(io.BytesIO(data), path, "a config is YAML or JSON")
     if len(data) > LARGEST_FILE:
         limit = f"a config may be at most {LARGEST_FILE // 10**6} MB"
         raise InputError(f"{limit}; put large arrays in .npy or CSV files", file=str(path))
-    encoding = detect_encoding(io.BytesIO(data))
     guessed = encoding == FALLBACK_ENCODING
     try:
         text = data.decode(encoding, "replace" if guessed or encoding == "utf-8" else "strict")

@@ -28,17 +28,20 @@ def tidy(text: str) -> str:
     return text.translate(_SIGNS).strip()
 
 
+def ungrouped(text: str) -> str:
+    """Without separators between thousands, where they can be nothing else."""
+    if _SPACED.fullmatch(text):
+        return re.sub(r"[ '’]", "", text)
+    separator = next((mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(text)), "")
+    return text.replace(separator, "")
+
+
 def _decimal(text: str, decimal_comma: bool) -> Decimal | None:
     text = re.sub(r"(?<=\d)_(?=\d)", "", text.strip())
-    if _SPACED.fullmatch(text):
-        text = re.sub(r"[ '’]", "", text)
-    elif "," in text and TWO_WAYS.fullmatch(text) and not decimal_comma:
+    if "," in text and TWO_WAYS.fullmatch(text) and not decimal_comma:
         options = f"{text.replace(',', '')} or {text.replace(',', '.')}"
         raise ValueError(f"`{text}` could mean {options}; write the one you mean")
-    for separator, pattern in _GROUPED.items():
-        if pattern.fullmatch(text):
-            text = text.replace(separator, "")
-    text = text.replace(",", ".")
+    text = ungrouped(text).replace(",", ".")
     return Decimal(text) if _PLAIN.fullmatch(text) else None
 
 

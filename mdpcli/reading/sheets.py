@@ -1,56 +1,30 @@
-"""CSV as spreadsheets save it, streamed into columns of numbers and of coded labels."""
+"""Tables as people save them, streamed into columns of numbers and of coded labels."""
 
 import csv
+import gzip
 import io
-import re
-import unicodedata
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TextIO, cast
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.files import FALLBACK_ENCODING, detect_encoding, open_bytes
-from mdpcli.reading.numbers import TWO_WAYS, tidy, to_float
+from mdpcli.reading.cells import Labels, Numbers
+from mdpcli.reading.files import FALLBACK_ENCODING, open_bytes
+from mdpcli.reading.formats import GZIP, OFFICE, ZIP, first_bytes, text_encoding
+from mdpcli.reading.headers import LINES_BEFORE_HEADER, Header, NoHeader, find_header
+from mdpcli.reading.workbooks import read_workbook
 
-_LINES_BEFORE_HEADER = 50
 _LONGEST_LINE = 2**20
 _ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
 _BYTES_FOR_A_ROW = 130  # the columns, and sorting them into a table afterwards
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def shield(text: str) -> str:
-    """A label as written to CSV: an apostrophe stops a spreadsheet from running it."""
-    return f"'{text}" if text.lstrip("'").startswith(_FORMULA_SIGNS) else text
-
-
-def clean_label(text: str) -> str:
-    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
-
-
-def _unshield(text: str) -> str:
-    return text[1:] if text.startswith("'") and shield(text[1:]) == text else text
-
-
-def header_key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-class Labels(dict[str, int]):
-    """Codes for the spellings met in some columns, in order of first appearance."""
-
-    def __missing__(self, spelling: str) -> int:
-        self[spelling] = code = len(self)
-        return code
-
-    def spellings(self) -> list[str]:
-        return [_unshield(clean_label(spelling)) for spelling in self]
 
 
 @dataclass(frozen=True)
@@ -58,6 +32,8 @@ class Column:
     aliases: tuple[str, ...] = ()
     labels: Labels | None = None  # None for numbers
     required: bool = True
+    fallbacks: tuple[str, ...] = ()  # headings that count only where the others are absent
+    heading: str | None = None  # the user's own, in place of the name and the aliases
 
 
 @dataclass
@@ -65,79 +41,41 @@ class Sheet:
     columns: dict[str, Array]
     lines: Array  # of each row, in the file
     warnings: list[str] = field(default_factory=list)
+    headings: dict[str, str] = field(default_factory=dict)  # of each column, as the file has it
+    ignored: list[str] = field(default_factory=list)  # the other headings
+    decimal_mark: str = ""  # if the file shows one
 
 
-class _Numbers:
-    """Reads a file's numbers, and settles from the whole file what `1,234` and `1.234` mean."""
-
-    def __init__(self, fail: Callable[[str, str, int], InputError]) -> None:
-        self._fail = fail
-        self._decimal_marks: set[str] = set()
-        self._doubts: dict[str, tuple[str, str, int]] = {}
-
-    def read(self, name: str, cells: tuple[str, ...], lines: Array) -> Array:
-        joined = "".join(cells)
-        for mark in ".,":
-            if mark in joined and mark not in self._decimal_marks:
-                self._note(mark, name, cells, lines)
-        try:
-            plain = [cell.replace(",", ".") for cell in cells] if "," in joined else cells
-            return np.fromiter(map(float, plain), np.float64, len(cells))
-        except ValueError:
-            numbers = np.empty(len(cells))
-            for row, cell in enumerate(cells):
-                try:
-                    numbers[row] = to_float(cell, decimal_comma=True)
-                except ValueError as error:
-                    raise self._fail(str(error), name, int(lines[row])) from None
-            return numbers
-
-    def _note(self, mark: str, name: str, cells: tuple[str, ...], lines: Array) -> None:
-        for row, cell in enumerate(cells):
-            if cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(",")):
-                if not TWO_WAYS.fullmatch(tidy(cell)):
-                    self._decimal_marks.add(mark)
-                    return
-                self._doubts.setdefault(mark, (cell.strip(), name, int(lines[row])))
-
-    def settle(self) -> None:
-        for mark, (cell, name, line) in self._doubts.items():
-            decimal = mark in self._decimal_marks or (mark == "." and not self._decimal_marks)
-            if not decimal:
-                raise self._fail(
-                    f"`{cell}` could be a decimal or a number of thousands; write numbers without "
-                    "separators between thousands, and with one kind of decimal mark",
-                    name,
-                    line,
-                )
-
-
-def _find_header(
-    head: list[str], wanted: Mapping[str, Column], file: str
-) -> tuple[int, str, list[str], dict[str, int]]:
-    """The header's index among the lines, the delimiter, its cells, and each column's place."""
-    names = {
-        header_key(alias): name
-        for name, column in wanted.items()
-        for alias in (name, *column.aliases)
+def _header(text: TextIO, wanted: Mapping[str, Column], file: str) -> tuple[Header, list[str]]:
+    """Also returns the lines below it that were read in the search."""
+    head = list(filter(None, (text.readline(_LONGEST_LINE) for _ in range(LINES_BEFORE_HEADER))))
+    headings = {
+        name: ((c.heading,), (), c.fallbacks)
+        if c.heading
+        else ((), (name, *c.aliases), c.fallbacks)
+        for name, c in wanted.items()
     }
     needed = [name for name, column in wanted.items() if column.required]
-    nearest: tuple[list[str], int | None] = needed, None
-    for index, line in enumerate(head):
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            found = [cell if cell in wanted else names.get(header_key(cell)) for cell in cells]
-            missing = [name for name in needed if name not in found]
-            if not missing:
-                for name in (name for name in wanted if found.count(name) > 1):
-                    raise InputError(f"two columns mean `{name}`; keep one", None, file, index + 1)
-                return index, delimiter, cells, {n: at for at, n in enumerate(found) if n}
-            if len(missing) < len(nearest[0]):
-                nearest = missing, index + 1
-    message = (
-        f"no column is headed {', '.join(nearest[0])}; the header must name {', '.join(needed)}"
+    header = find_header(head, headings, needed, file)
+    return header, head[header.line :]
+
+
+def _has_row_names(lines: list[str], header: Header) -> bool:
+    """R's `write.table` starts each row with a name that has no heading: quoted, or a count.
+
+    One stray separator also makes a row too long, so all the first rows must look that way.
+    """
+    lines = [line for line in lines if line.strip()]
+    rows = list(csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True))
+    return (
+        all(len(row) == len(header.cells) + 1 for row in rows)
+        and any(row[-1].strip() for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
+        and (
+            all(line.startswith('"') for line in lines)
+            or all(row[0].isdecimal() and not row[0].startswith("0") for row in rows)
+        )
     )
-    raise InputError(message, file=file, line=nearest[1])
 
 
 def _rows(
@@ -166,31 +104,33 @@ def _rows(
 
 
 def _parse(
-    text: io.TextIOWrapper, wanted: Mapping[str, Column], expected: Collection[str], file: str
+    text: TextIO, wanted: Mapping[str, Column], expected: Collection[str], file: str
 ) -> Sheet:
-    head = [text.readline(_LONGEST_LINE) for _ in range(_LINES_BEFORE_HEADER)]
-    index, delimiter, header, places = _find_header(head, wanted, file)
-    body = chain(filter(None, head[index + 1 :]), iter(lambda: text.readline(_LONGEST_LINE), ""))
+    found, below = _header(text, wanted, file)
+    line, delimiter, header, places = found
+    if _has_row_names(below, found):
+        header, places = ["", *header], {name: at + 1 for name, at in places.items()}
+    body = chain(below, iter(lambda: text.readline(_LONGEST_LINE), ""))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    numbers = _Numbers(lambda message, name, line: InputError(message, name, file, line))
+    numbers = Numbers(lambda message, name, line: InputError(message, name, file, line))
     parts: dict[str, list[Array]] = {name: [] for name in ("", *places)}
     unnamed = [
         at for at, cell in enumerate(header) if not cell.strip() and at > max(places.values())
     ]
-    for rows, lines in _rows(reader, index + 1, min(unnamed, default=len(header)), file):
+    for rows, lines in _rows(reader, line, min(unnamed, default=len(header)), file):
         cells = list(zip(*rows, strict=True))
         parts[""].append(lines)
         for name in (name for name in wanted if name in places):
             labels, column = wanted[name].labels, cells[places[name]]
             if labels is None:
-                parts[name].append(numbers.read(name, column, lines))
+                parts[name].append(numbers.read(header[places[name]].strip(), column, lines))
             else:
                 parts[name].append(
                     np.fromiter(map(labels.__getitem__, column), np.int32, len(rows))
                 )
     numbers.settle()
     if not parts[""]:
-        raise InputError("there are no rows below the header", file=file, line=index + 1)
+        raise InputError("there are no rows below the header", file=file, line=line)
     lines = np.concatenate(parts.pop(""))
     sheet = Sheet({name: np.concatenate(parts.pop(name)) for name in list(parts)}, lines)
     for name, codes in sheet.columns.items():
@@ -200,9 +140,87 @@ def _parse(
                 "the value is empty; fill it in", name, file, int(lines[blank.argmax()])
             )
     unused = (cell.strip() for at, cell in enumerate(header) if at not in places.values())
-    if extra := [quoted(name) for name in unused if name and name not in expected]:
-        sheet.warnings.append(f"{Path(file).name}: ignored the extra columns {', '.join(extra)}")
+    sheet.ignored = [name for name in unused if name and name not in expected]
+    if extra := ", ".join(map(quoted, sheet.ignored)):
+        sheet.warnings.append(f"{Path(file).name}: ignored the extra columns {extra}")
+    sheet.headings = {name: header[at].strip() for name, at in places.items()}
+    sheet.decimal_mark = min(numbers.decimal_marks, default="." if delimiter == "," else "")
     return sheet
+
+
+def _line_ends(block: bytes) -> int:
+    return max(block.count(b"\n"), block.count(b"\r"))
+
+
+def _expanded(stream: BinaryIO, path: Path) -> BinaryIO:
+    """The text's bytes, out of gzip if need be, once it is clear that the table will fit."""
+    purpose, remedy = f"reading {path}", "use a smaller table"
+    if not (sample := first_bytes(stream, 2**18)).startswith(GZIP):
+        rows = _line_ends(sample) * stream.seek(0, io.SEEK_END) / max(1, len(sample))
+        require_memory(_BYTES_FOR_A_ROW * rows, purpose, remedy)
+    else:
+        # Measured, as gzip's own record of the size wraps at 4 GB and covers only its last part.
+        stream, needed = cast(BinaryIO, gzip.GzipFile(fileobj=stream)), 0
+        while block := stream.read(2**22):
+            needed += max(len(block), _BYTES_FOR_A_ROW * _line_ends(block))
+            require_memory(needed, f"reading even part of what {path} expands to", remedy)
+    stream.seek(0)
+    return stream
+
+
+def _from_text(
+    stream: BinaryIO,
+    path: Path,
+    wanted: Mapping[str, Column],
+    expected: Collection[str],
+    code_page: str | None,
+) -> Sheet:
+    try:
+        stream = _expanded(stream, path)
+        encoding = text_encoding(stream, path, "save the table as CSV or .xlsx", code_page)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        message = f"the compressed file is damaged ({error}); copy or save it again"
+        raise InputError(message, file=str(path)) from None
+    try:
+        with io.TextIOWrapper(stream, encoding, newline="") as text:
+            sheet = _parse(text, wanted, expected, str(path))
+    except UnicodeError:
+        message = f"the text is not valid {encoding}; save it as UTF-8, or name its `encoding`"
+        raise InputError(message, file=str(path)) from None
+    if encoding == FALLBACK_ENCODING and code_page is None:
+        sheet.warnings.append(
+            f"{path.name} is not Unicode, and was read as Western European (cp1252); if a label "
+            "comes out wrong, save it as UTF-8 or name its code page, as in `encoding: cp1251`, "
+            "or `encoding: mac_roman` for Excel on a Mac"
+        )
+    return sheet
+
+
+def _from_workbook(
+    texts: Mapping[str, str],
+    path: Path,
+    wanted: Mapping[str, Column],
+    expected: Collection[str],
+    sheet_key: str | None,
+) -> Sheet:
+    """From the one sheet that has the header."""
+    fitting = []
+    for name, text in texts.items():
+        with suppress(NoHeader):
+            _header(io.StringIO(text), wanted, str(path))
+            fitting.append(name)
+    if len(fitting) > 1:
+        remedy = f"name one under `{sheet_key}`" if sheet_key else "hide or delete all but one"
+        message = f"the sheets {', '.join(map(quoted, fitting))} each hold such a table; {remedy}"
+        raise InputError(message, file=str(path))
+    name = fitting[0] if fitting else max(texts, key=lambda name: len(texts[name]))
+    try:
+        return _parse(io.StringIO(texts[name]), wanted, expected, str(path))
+    except InputError as error:
+        raise type(error)(
+            replace(mistake, message=f"in sheet {quoted(name)}, {mistake.message}")
+            for mistake in error.mistakes
+        ) from None
 
 
 def read_sheet(
@@ -210,28 +228,23 @@ def read_sheet(
     wanted: Mapping[str, Column],
     code_page: str | None = None,
     expected: Collection[str] = (),
+    sheet: str | None = None,
+    sheet_key: str | None = None,
 ) -> Sheet:
-    """Columns that are neither wanted nor `expected` earn a warning."""
+    """From delimited text, the same in gzip, or a workbook's `sheet`.
+
+    Columns that are neither wanted nor `expected` earn a warning. `sheet_key` is the config's key
+    for the sheet, if there is one, for messages to name.
+    """
     with open_bytes(path) as stream:
-        sample, size = stream.read(2**18), stream.seek(0, io.SEEK_END)
-        rows = max(sample.count(b"\n"), sample.count(b"\r")) * size / max(1, len(sample))
-        require_memory(_BYTES_FOR_A_ROW * rows, f"reading {path}", "use a smaller table")
-        if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError("this is a workbook or an archive; save it as CSV", file=str(path))
-        stream.seek(0)
-        encoding = detect_encoding(stream, code_page)
         try:
-            with io.TextIOWrapper(stream, encoding, newline="") as text:
-                sheet = _parse(text, wanted, expected, str(path))
-        except UnicodeError:
-            message = f"the text is not valid {encoding}; save it as UTF-8, or name its `encoding`"
-            raise InputError(message, file=str(path)) from None
+            if first_bytes(stream).startswith((ZIP, OFFICE)):
+                texts = read_workbook(stream, path, sheet)
+                return _from_workbook(texts, path, wanted, expected, sheet_key)
+            if sheet is not None:
+                message = f"this is not a workbook; delete `{sheet_key or 'sheet'}`"
+                raise InputError(message, file=str(path))
+            return _from_text(stream, path, wanted, expected, code_page)
         except csv.Error as error:
             message = f"the file is damaged ({error}); look for a quote that is never closed"
             raise InputError(message, file=str(path)) from None
-    if encoding == FALLBACK_ENCODING and code_page is None:
-        sheet.warnings.append(
-            f"{path.name} is not Unicode, and was read as Western European (cp1252); if a label "
-            "comes out wrong, save it as UTF-8 or name its code page, as in `encoding: cp1251`"
-        )
-    return sheet

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mdpcli.errors import InputError, MDPError
+from mdpcli.reading.typed_paths import from_home
 from mdpcli.results import commit
 from mdpcli.results.manifest import SOLUTION, Manifest
 from mdpcli.results.writers import Content
@@ -28,7 +29,7 @@ def _refuse_strangers(folder: Path, manifest: Manifest, names: Iterable[str]) ->
 
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
+        self.path = from_home(path)
         self.has_moved_files = False  # to `previous/`, through this object
         self._is_locked = False
 

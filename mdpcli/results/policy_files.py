@@ -1,4 +1,4 @@
-"""A policy from a result folder, an array file, or a CSV such as `--csv` writes."""
+"""A policy from a result folder, an array file, or a table such as `--csv` writes."""
 
 from pathlib import Path
 
@@ -9,58 +9,84 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_array, read_npz
-from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
-from mdpcli.reading.tables.labels import find_labels
+from mdpcli.reading.cells import Labels
+from mdpcli.reading.headers import header_key
+from mdpcli.reading.sheets import Column, Sheet, read_sheet
+from mdpcli.reading.tables.labels import find_labels, places_among
 from mdpcli.results.solution import Solution, load
 
 
-def _same(ours: Array, theirs: Array) -> bool:
-    if ours.shape != theirs.shape or "U" in (ours.dtype.kind, theirs.dtype.kind):
-        return bool(ours.tolist() == theirs.tolist())
-    return bool(np.allclose(ours, theirs, rtol=1e-9, atol=0))
+def _places(ours: Array, theirs: Array, name: str) -> Array:
+    """Where each of our points is among theirs, which must be the same points."""
+    if ours.shape == theirs.shape:
+        if "U" in (ours.dtype.kind, theirs.dtype.kind):
+            places = places_among(ours, theirs)
+            if np.array_equal(np.sort(places), np.arange(len(ours))):
+                return places
+        elif np.allclose(ours, theirs, rtol=1e-9, atol=0):
+            return np.arange(len(ours))
+    raise InputError(
+        f"its `{name}` differs from this model's; solve it on the same grids", "policy"
+    )
 
 
 def policy_of(solution: Solution, problem: Problem) -> Array:
-    """Shocks may take other values than they did there, but the grids must be the same."""
+    """Shocks may take other values than they did there, and labels may come in another order."""
     arrays, space = solution.arrays, problem.space
     if (names := tuple(arrays["axes"].tolist())) != space.names:
         raise InputError(f"its axes are {', '.join(names)}, not {', '.join(space.names)}", "policy")
-    grids = {f"grid_{axis.name}": axis.values for axis in space.axes if not axis.is_shock}
-    for name, grid in {**grids, "action_grid": problem.primitives.actions.values}.items():
-        if not _same(grid, arrays[name]):
-            raise InputError(
-                f"its `{name}` differs from this model's; solve it on the same grids", "policy"
-            )
-    return arrays.get(problem.choice_name, arrays["policy"])
+    kind = problem.choice_name if problem.choice_name in arrays else "policy"
+    choice, lead = arrays[kind], arrays["policy"].ndim - len(names)
+    for dimension, axis in enumerate(space.axes, lead):
+        if not axis.is_shock:
+            name = f"grid_{axis.name}"
+            choice = choice.take(_places(axis.values, arrays[name], name), dimension)
+    actions = _places(problem.primitives.actions.values, arrays["action_grid"], "action_grid")
+    if kind == "policy":  # -1 marks the dates that are not solved yet
+        return np.where(choice < 0, choice, np.argsort(actions)[choice])
+    return choice if kind == "action" else choice.take(actions, -1)
 
 
 class _PolicySheet:
     def __init__(self, problem: Problem, path: Path) -> None:
         self._problem, self._file = problem, str(path)
-        primitives, horizon = problem.primitives, problem.config.model.horizon
+        primitives, names = problem.primitives, problem.space.names
         self._labels = {axis.name: Labels() for axis in problem.space.axes if not axis.is_numeric}
         if not primitives.actions.is_numeric:
             self._labels["action"] = Labels()
-        wanted = {name: Column(labels=self._labels.get(name)) for name in problem.space.names}
         optional = {
             "action": (primitives.actions.name,),
             "policy": (),
-            **({"date": ("t",)} if horizon else {}),
+            **({"date": ("t",)} if problem.config.model.horizon else {}),
         }
         optional |= {f"action_{name}": (name,) for name in primitives.components}
-        wanted |= {
-            name: Column(aliases, self._labels.get(name), False)
-            for name, aliases in optional.items()
+        short: dict[str, tuple[str, ...]] = {name: (f"{name}_index",) for name in names}
+        short["policy"] = ("action_index",)
+        if len(names) == 1:
+            short[names[0]] += ("state_index",)
+        if names == ("state",):
+            short |= {"state": ("state_index", "s", "idstate"), "action": ("a", "idaction")}
+        wanted = {
+            name: Column(aliases, self._labels.get(name), name in names, short.get(name, ()))
+            for name, aliases in (dict.fromkeys(names, ()) | optional).items()
         }
         ours = "value", "choice_probability", *problem.own_series
-        self.sheet: Sheet = read_sheet(path, wanted, expected=ours)
+        code_page = getattr(problem.config.model, "encoding", None)
+        self.sheet: Sheet = read_sheet(path, wanted, code_page, ours)
 
     def _fail(self, message: str, column: str | None, row: int) -> InputError:
         return InputError(message, column, self._file, int(self.sheet.lines[row]))
 
     def _indices(self, column: str, axis: Axis) -> Array:
         """A spreadsheet rounds numbers, so one near a grid point is that point."""
-        given = self.sheet.columns[column]
+        given, heading = self.sheet.columns[column], header_key(self.sheet.headings[column])
+        among = f"this model's values of {axis.name}"
+        if column == "policy" or (
+            heading in ("stateindex", header_key(f"{column}_index"))
+            and heading != header_key(column)
+        ):
+            axis = Axis(axis.name, np.arange(len(axis.values)))
+            among = f"the indices of {axis.name}, which run from 0 to {len(axis.values) - 1}"
         if labels := self._labels.get(column):
             found = find_labels(labels.spellings(), axis.values)[given]
             given = np.array(labels.spellings())[given]
@@ -78,9 +104,7 @@ class _PolicySheet:
             found = np.where(near, order[place], -1)
         if (found < 0).any():
             row = int((found < 0).argmax())
-            raise self._fail(
-                f"{quoted(given[row])} is not among this model's values of {axis.name}", column, row
-            )
+            raise self._fail(f"{quoted(given[row])} is not among {among}", column, row)
         return found
 
     def _choices(self) -> Array:
@@ -99,9 +123,7 @@ class _PolicySheet:
                 return columns["action"]
             readings["action"] = self._indices("action", primitives.actions)
         if "policy" in columns:
-            readings["policy"] = self._indices(
-                "policy", Axis("policy", np.arange(len(primitives.actions.values)))
-            )
+            readings["policy"] = self._indices("policy", primitives.actions)
         if not readings:
             raise InputError(
                 "no column is headed `action` (values) or `policy` (indices)", file=self._file

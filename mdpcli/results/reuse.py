@@ -1,13 +1,13 @@
 """When a stored solution may stand in for a solve."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 from mdpcli.config.loading import with_settings
 from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import problem_from
 from mdpcli.problems.problem import Problem
+from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
 from mdpcli.results.solution import Solution, load
@@ -49,9 +49,10 @@ def open_target(
     target: str, overrides: Overrides, notify: Callable[[str], None]
 ) -> tuple[Problem, Solution | None]:
     """A result folder brings its solution, unless that is stale or the overrides change it."""
-    if not Path(target, SOLUTION).exists():
+    folder = one_path(target)
+    if not (folder / SOLUTION).exists():
         return problem_from(target, overrides), None
-    stored, overrides = load(target), [("output.dir", target), *overrides]
+    stored, overrides = load(folder), [("output.dir", str(folder)), *overrides]
     is_unchanged = all(key.lower().startswith(("simulate", "output")) for key, _ in overrides)
     if stored.converged and is_unchanged:
         try:
@@ -59,5 +60,8 @@ def open_target(
         except InputError as error:
             notify(str(error))
         else:
+            for warning in problem.primitives.warnings:
+                if warning not in stored.warnings:  # as for a stored result that maximised costs
+                    stored.summary["warnings"].append(warning)
             return problem.under(with_settings(problem.config, overrides)), stored
-    return problem_from(Path(target, "config.yaml"), overrides), None
+    return problem_from(folder / "config.yaml", overrides), None

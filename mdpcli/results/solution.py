@@ -16,6 +16,7 @@ from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import read_bytes
+from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.contents import arrays_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION
@@ -197,7 +198,7 @@ class Solution:
 
 def load(folder: str | os.PathLike[str]) -> Solution:
     """Read a result folder."""
-    path = Path(folder).expanduser()
+    path = one_path(folder)
     path = (path if path.suffix == ".npz" and not path.is_dir() else path / SOLUTION).absolute()
     arrays, summary = read_solution(path)
     bound = math.inf if summary["error_bound"] is None else float(summary["error_bound"])

@@ -1,5 +1,6 @@
 """File contents: each function returns bytes, or a function that streams them."""
 
+import codecs
 import csv
 import io
 import json
@@ -11,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.reading.sheets import shield
+from mdpcli.reading.cells import shield
 
 Content = bytes | Callable[[IO[bytes]], None]
 
@@ -51,8 +52,14 @@ def npz_file(arrays: Mapping[str, Any]) -> Content:
     return write
 
 
-def csv_rows(header: Sequence[str], batches: Iterable[Iterable[Sequence[Any]]]) -> Content:
+def csv_rows(
+    header: Sequence[str], batches: Iterable[Iterable[Sequence[Any]]], is_ascii: bool
+) -> Content:
+    """Without a byte-order mark, Excel reads what is not ASCII in the system's code page."""
+    mark = b"" if is_ascii and "".join(header).isascii() else codecs.BOM_UTF8
+
     def write(stream: IO[bytes]) -> None:
+        stream.write(mark)
         text = io.TextIOWrapper(stream, "utf-8", newline="")
         try:
             writer = csv.writer(text, lineterminator="\n")
@@ -72,7 +79,9 @@ def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
         return shield(value) if isinstance(value, str) else value
 
     header = list(dict.fromkeys(name for record in records for name in record))
-    return csv_rows(header, [([cell(record.get(name)) for name in header] for record in records)])
+    rows = [[cell(record.get(name)) for name in header] for record in records]
+    is_ascii = all(text.isascii() for row in rows for text in row if isinstance(text, str))
+    return csv_rows(header, [rows], is_ascii)
 
 
 def csv_long(columns: Mapping[str, Array]) -> Content:
@@ -84,9 +93,10 @@ def csv_long(columns: Mapping[str, Array]) -> Content:
         return [shield(label) for label in part] if array.dtype.kind == "U" else part
 
     firsts = range(0, arrays[0].size, _ROWS_AT_ONCE)
-    return csv_rows(
-        list(columns), (zip(*(cells(a, first) for a in arrays), strict=True) for first in firsts)
-    )
+    words = (np.ravel(array) for array in columns.values() if array.dtype.kind == "U")
+    is_ascii = all(array.view(np.uint32).max(initial=0) < 128 for array in words)
+    batches = (zip(*(cells(a, first) for a in arrays), strict=True) for first in firsts)
+    return csv_rows(list(columns), batches, is_ascii)
 
 
 def as_bytes(content: Content) -> bytes:

@@ -13,6 +13,7 @@ from mdpcli.modelling.fields import fold
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
+from mdpcli.reading.typed_paths import one_path
 
 # Shown, commented out, for the keys that have no default.
 _EXAMPLES: dict[str, Any] = {
@@ -24,6 +25,11 @@ _EXAMPLES: dict[str, Any] = {
         "rewards": "rewards.csv",
         "absorbing": ["end"],
         "encoding": "cp1252",
+        "sheet": "transitions",
+        "rewards_sheet": "rewards",
+        "columns": {"state": "origin", "cost": "expense"},
+        "labels": "numbers",
+        "objective": "min",
     },
 }
 _COMMENT_COLUMN = 28
@@ -95,7 +101,7 @@ def starter(model: str) -> str:
 
 def init(model: str, path: str | os.PathLike[str] | None = None) -> Path:
     """Write a commented config with every key, by default to `<model>.yaml`. Never overwrites."""
-    text, target = starter(model), Path(path or ".").expanduser()
+    text, target = starter(model), one_path(path or ".")
     try:
         target = target / f"{fold(model)}.yaml" if target.is_dir() else target
         target.parent.mkdir(parents=True, exist_ok=True)

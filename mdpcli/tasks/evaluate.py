@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from mdpcli.modelling import plots
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
+from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.policy_files import policy_of, read_policy
@@ -47,7 +47,7 @@ def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
     if isinstance(policy, Solution):
         policy = policy_of(policy, problem)
     elif isinstance(policy, str | os.PathLike):
-        policy, warnings = read_policy(problem, Path(policy).expanduser())
+        policy, warnings = read_policy(problem, one_path(policy))
     if not (horizon := problem.config.model.horizon):
         return lifetime_value(policy_operator_from(problem, policy)), warnings
     shape, axes = np.shape(policy), len(problem.space.axes)

@@ -1,10 +1,11 @@
 """The awkward files of `data/inputs`, each with its right result."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import INPUTS, assert_within_bound, reference
+from support import INPUTS, assert_within_bound, reference, write
 
 import mdpcli
 
@@ -52,9 +53,58 @@ def test_machine():
 
 
 @pytest.mark.parametrize(
+    ("name", "states", "value", "action"),
+    [
+        ("costs", ["open"], [20], "patch"),
+        ("fractions", [0, 0.5, 1], [[0, 0, 5], [0, 5, 10]], "eat"),
+        ("exponent_labels", [99999, 100000], [18, 20], 1),
+    ],
+)
+def test_tables(name, states, value, action):
+    solution = mdpcli.solve(INPUTS / f"{name}.yaml")
+    assert solution.grids["state"].tolist() == states and (solution.action == action).all()
+    assert_within_bound(solution, value)
+    assert solution.warnings == []
+
+
+def test_an_ignored_column_is_blamed(mdp):
+    ran = run(mdp, "solve", "scenarios")
+    assert ran.status == 2 and "likely cause is the ignored column `scenario`" in ran.err
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [r'model: {name: table, beta: 0.9, file: "data\new.csv"}', r'output: {dir: "C:\temp\runs"}'],
+)
+def test_backslashes_that_yaml_takes_for_escapes(mdp, keys):
+    ran = mdp("validate", write("c.yaml", "model: inventory\n" * ("model" not in keys) + keys))
+    assert ran.status == 2 and "double quotes a backslash" in ran.err
+
+
+def test_home_and_wildcards_where_no_shell_expands_them(mdp, monkeypatch, tmp_path):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    for name in ("one", "two"):
+        assert mdp("init", "table", f"~/[my]/{name}.yaml").status == 0
+    checked = mdp("validate", "~/[my]/*.yaml", "--json").json["configs"]
+    assert [Path(report["config"]).stem for report in checked] == ["one", "two"]
+    assert mdp("solve", "~/[my]/o*.yaml", "--out", "~/result", "--no-plots").status == 0
+    assert mdp("simulate", "~/res*", "--no-plots").status == 0
+    flags = "--policy", "~/res*", "--out", "~/res*", "--no-plots", "--json"
+    assert mdp("evaluate", "~/[my]/two.yaml", *flags).json["is_optimal"]
+    assert {"simulation.json", "evaluation.json"} <= {p.name for p in Path("home/result").iterdir()}
+    assert mdpcli.load("~/res*").converged and [p.name for p in Path().iterdir()] == ["home"]
+    assert "matches 2 paths" in mdp("solve", "~/[my]/*.yaml").err
+    assert "no such file" in mdp("validate", "~/*.yaml").err
+    assert mdp("init", "table", "~draft.yaml").status == 0
+    assert mdp("solve", "~draft.yaml", "--out", "~draft", "--no-plots").status == 0
+
+
+@pytest.mark.parametrize(
     ("name", "patterns"),
     [
         ("beta_one", ["beta of 1 needs a `horizon`"]),
+        ("windows_path", ["line 4.*double quotes a backslash.*forward slashes, or in single"]),
         ("half_a_row", [r"state 1, action 0 sum to 0\.5"]),
         ("dead_end", ["no action is feasible at wealth 0:.*`min`.*`gamma` below 1"]),
         ("repeated_pair", ["state 1, action 0 is listed twice"]),

@@ -67,6 +67,18 @@ def test_toolbox_with_sparse_matrices_or_rewards_by_state():
     np.testing.assert_allclose(solve(R=by_state, P=P).value, exact)
 
 
+def test_the_stated_differences_from_quantecon():
+    from quantecon.markov import DiscreteDP
+
+    start = np.zeros(len(R))
+    theirs = DiscreteDP(R, Q, BETA).solve("pi", v_init=start)
+    ours = mdpcli.solve(mdpcli.from_arrays(R, Q, BETA), {"name": "hpi", "initial": start})
+    assert ours.iterations == theirs.num_iter + 1
+    np.testing.assert_allclose(mdpcli.stationary(ours) @ theirs.mc.P, mdpcli.stationary(ours))
+    assert mdpcli.stationary(ours).shape == (len(R),)
+    assert mdpcli.simulate(ours, 5, initial={"state": 0})["state"].shape == (1, 5)
+
+
 def test_costs():
     solution = solve(R=-R, Q=Q, objective="min")
     np.testing.assert_allclose(solution.value, -EXACT)

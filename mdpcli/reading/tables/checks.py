@@ -8,7 +8,7 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.rows import check_sums
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError
+from mdpcli.errors import InputError, quoted
 
 
 @dataclass
@@ -22,6 +22,7 @@ class UncheckedPairs:
     rewards: Array
     lottery: Lottery
     warnings: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)  # the file's other columns
 
     def pair(self, index: int) -> str:
         state, action = (
@@ -36,6 +37,12 @@ def _refuse(listed: UncheckedPairs, wrong: Array, message: str) -> None:
         count = np.count_nonzero(wrong)
         others = f" ({count - 1:,} more like it)" if count > 1 else ""
         raise InputError(message.replace("@", listed.pair(int(wrong.argmax())), 1) + others)
+
+
+def blame(ignored: list[str]) -> str:
+    """Rows that only an ignored column tells apart look like repeats."""
+    names = " or ".join(map(quoted, ignored))
+    return f"the likely cause is the ignored column {names}: keep the rows for one of its values"
 
 
 def repeats(codes: Array) -> Array:
@@ -92,7 +99,10 @@ def checked(given: UncheckedPairs, sign: int) -> tuple[PairTable, list[str]]:
     try:
         warning = check_sums(sums, listed.pair)
     except ValueError as error:
-        raise InputError(str(error)) from None
+        fault, _, remedy = str(error).rpartition("; ")
+        if given.ignored and sums.max() > 1.5:
+            remedy = f"{blame(given.ignored)}, or {remedy}"
+        raise InputError(f"{fault}; {remedy}") from None
     lottery = lottery._replace(weights=lottery.weights / sums.repeat(lottery.lengths))
     table = PairTable.of(len(choices), listed.states, listed.actions, listed.rewards, lottery)
     return table, given.warnings + ([warning] if warning else [])

@@ -10,7 +10,7 @@ from mdpcli.engine.markov.lottery import LARGEST_INDEX, Lottery, starts_of
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.reading.arrays import as_numbers, read_npz
+from mdpcli.reading.arrays import as_numbers, has_sparse_matrices, read_named, stacked, unpacked
 from mdpcli.reading.tables.checks import UncheckedPairs, row_sums
 
 NAMES = ("R", "Q", "P", "s_indices", "a_indices")
@@ -21,8 +21,8 @@ _LAYOUTS = (
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The arrays of an `.npz`, and a warning about any that are not ours."""
-    arrays = read_npz(path)
+    """The arrays of an `.npz` or a `.mat`, and a warning about any that are not ours."""
+    arrays = read_named(path)
     extra = [name for name in arrays if name not in NAMES]
     warnings = [f"{path.name}: ignored the extra arrays {', '.join(extra)}"] if extra else []
     if "R" not in arrays:
@@ -50,8 +50,13 @@ def _mismatch(arrays: Mapping[str, Any]) -> InputError:
     rewards, moves = shapes["R"], shapes.get("Q") or shapes.get("P") or ()
     if len(moves) == 3 and "s_indices" in shapes:
         guess = "this looks like the product or the toolbox layout, which take no indices"
-    elif "Q" in shapes and len(moves) == 3 and moves[1] == moves[2] != moves[0]:
-        guess = "Q looks like the toolbox layout, P[a, s, s']; if so, name it `P`"
+    elif (
+        "Q" in shapes
+        and len(moves) == 3
+        and moves[1] == moves[2]
+        and (moves[0] != moves[1] or len(rewards) != 2)
+    ):
+        guess = "Q looks like the toolbox layout, P[a, s, s']; if so, name it `P` (in Python, `P=`)"
     elif "P" in shapes and len(moves) == 3 and moves[0] == moves[2] != moves[1]:
         guess = "P looks like the product layout, Q[s, a, s']; if so, name it `Q`"
     elif len(moves) == 3 and rewards == (moves[1::-1] if "Q" in shapes else moves[:2]):
@@ -59,7 +64,7 @@ def _mismatch(arrays: Mapping[str, Any]) -> InputError:
     elif len(moves) == 2 and len(rewards) == 1:
         guess = (
             "this looks like the layout of state-action pairs, which needs s_indices and "
-            "a_indices, each as long as R and as the rows of Q"
+            "a_indices, each as long as R and as the rows of Q; the toolbox's matrices go under `P`"
         )
     else:
         guess = _LAYOUTS
@@ -80,28 +85,54 @@ def _indices(given: Array, name: str, limit: int, other: Array) -> Array:
     return given.astype(np.int64)
 
 
+def _array(given: Any, name: str) -> Any:
+    """Dense floats; or, for what can be large, sparse if it came so."""
+    given = unpacked(given)
+    given = stacked(given, name) if has_sparse_matrices(given) else given
+    is_kept = hasattr(given, "tocsr") and name in ("R", "Q", "P")
+    return given if is_kept else as_numbers(given, name)
+
+
+def _vector(given: Any, name: str) -> Array:
+    """MATLAB and `np.matrix` have only rows and columns."""
+    array = as_numbers(given, name)
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
+def _by_transition(rewards: Any, lottery: Lottery, sign: int) -> Array:
+    """Each pair's mean, from a matrix like the lottery's."""
+    rows = np.arange(lottery.rows).repeat(lottery.lengths)
+    each = sign * as_numbers(rewards[rows, lottery.targets.astype(np.int64)], "R").ravel()
+    barred = np.ravel((rewards == -sign * np.inf).sum(axis=1)) == rewards.shape[1]
+    return np.where(barred, -np.inf, mean_rewards(lottery, each))
+
+
 def from_arrays(given: Mapping[str, Any], sign: int) -> UncheckedPairs:
     keys = set(given) - {"R"}
     if "R" not in given or keys not in ({"Q"}, {"P"}, {"Q", "s_indices", "a_indices"}):
         raise InputError(f"{', '.join(given) or 'nothing'} does not make a table; {_LAYOUTS}")
     name = "Q" if "Q" in given else "P"
-    is_sparse = hasattr(given[name], "tocsr")
-    arrays = {k: a if k == name and is_sparse else as_numbers(a, k) for k, a in given.items()}
-    rewards, shape = sign * arrays["R"], tuple(arrays[name].shape)
+    arrays = {key: _array(array, key) for key, array in given.items()}
+    rewards, shape = arrays["R"], tuple(arrays[name].shape)
     if not shape or 0 in shape or shape[-1] > LARGEST_INDEX:
         raise _mismatch(arrays)
     count = shape[-1]
     if (
-        is_sparse
-        and "s_indices" not in arrays
-        and rewards.ndim != (name == "Q")
+        len(shape) == 2
         and shape[0] % count == 0
+        and "s_indices" not in arrays
+        and (
+            (name == "P" and shape[0] == count)  # MATLAB drops the axis of a single action
+            or (hasattr(arrays[name], "tocsr") and rewards.ndim != (name == "Q"))
+        )
     ):
         width = shape[0] // count  # the three axes' first two, stacked
         shape = (count, width, count) if name == "Q" else (width, count, count)
 
     if "s_indices" in arrays:
-        states, actions = arrays["s_indices"], arrays["a_indices"]
+        rewards, states, actions = (
+            _vector(arrays[key], key) for key in ("R", "s_indices", "a_indices")
+        )
         if len(shape) != 2 or not rewards.shape == states.shape == actions.shape == shape[:1]:
             raise _mismatch(arrays)
         require_memory(24.0 * count, "the states that Q's columns stand for", "use a smaller table")
@@ -112,28 +143,34 @@ def from_arrays(given: Mapping[str, Any], sign: int) -> UncheckedPairs:
             8.0 * width, "the numbering of actions", "number them from 0 up", "a_indices"
         )
         return UncheckedPairs(
-            np.arange(count), np.arange(width), states, actions, rewards, _rows(arrays[name], name)
+            np.arange(count),
+            np.arange(width),
+            states,
+            actions,
+            sign * rewards,
+            _rows(arrays[name], name),
         )
 
     if len(shape) != 3 or shape[name == "P"] != count:
         raise _mismatch(arrays)
     width = shape[name == "Q"]
-    if rewards.shape not in (
-        [(count, width)] if name == "Q" else [(count, width), (count,), shape]
-    ):
+    by_state = [(count,), (count, 1), (1, count)]
+    others = [*by_state, shape, (width * count, count)] if name == "P" else []
+    if rewards.shape not in [(count, width), *others]:
         raise _mismatch(arrays)
     lottery, (outer, inner) = (
         _rows(arrays[name], name),
         np.divmod(np.arange(count * width), shape[1]),
     )
     states, actions = (outer, inner) if name == "Q" else (inner, outer)
-    if rewards.ndim == 3:
-        rows = np.arange(lottery.rows).repeat(lottery.lengths)
-        rewards = rewards.reshape(-1, count)
-        barred = (rewards == -np.inf).all(axis=1)
-        rewards = np.where(barred, -np.inf, mean_rewards(lottery, rewards[rows, lottery.targets]))
+    if rewards.shape == (count, width):
+        rewards = sign * as_numbers(rewards, "R")[states, actions]
+    elif rewards.shape in by_state:
+        rewards = sign * _vector(rewards, "R")[states]
     else:
-        rewards = rewards[states, actions] if rewards.ndim == 2 else rewards[states]
+        is_sparse = hasattr(rewards, "tocsr")
+        matrix = rewards.tocsr() if is_sparse else rewards.reshape(-1, count)
+        rewards = _by_transition(matrix, lottery, sign)
     return UncheckedPairs(np.arange(count), np.arange(width), states, actions, rewards, lottery)
 
 

@@ -1,21 +1,76 @@
-"""Tables given as CSV: a row for each transition, with labelled states and actions."""
+"""Tables given as CSV or a workbook: a row for each transition, between labelled states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.sheets import Column, Labels, Sheet, read_sheet
-from mdpcli.reading.tables.checks import UncheckedPairs, repeats
-from mdpcli.reading.tables.labels import find_labels, number_labels
+from mdpcli.reading.cells import Labels
+from mdpcli.reading.headers import NoHeader, header_key
+from mdpcli.reading.sheets import Column, Sheet, read_sheet
+from mdpcli.reading.tables.checks import UncheckedPairs, blame, repeats
+from mdpcli.reading.tables.labels import as_integers_or_words, by_value, find_labels, spoilt_number
 from mdpcli.reading.tables.layouts import mean_rewards
 
-_STATE = "idstatefrom", "statefrom", "from_state"
-_NEXT_STATE = "idstateto", "stateto", "to_state"
-_ACTION = ("idaction",)
+# Each column's other headings, and then the short ones that count where those are absent.
+_HEADINGS = {
+    "state": (("idstatefrom", "statefrom", "from_state"), ("s", "from", "current_state")),
+    "action": (("idaction",), ("a",)),
+    "next_state": (
+        ("idstateto", "stateto", "to_state"),
+        ("s_next", "next_s", "s'", "sp", "s2", "state_next", "state'", "next", "to"),
+    ),
+    "probability": (("prob",), ("p", "pr")),
+    "reward": (("cost",), ("r", "rewards", "costs")),
+}
+
+
+@dataclass(frozen=True)
+class TableFiles:
+    """Where a table's rows are, and how to read them."""
+
+    transitions: Path
+    rewards: Path | None
+    sheet: str | None
+    rewards_sheet: str | None
+    encoding: str | None
+    columns: Mapping[str, str]  # the user's own headings
+    integers_only: bool  # whether other numeric labels stay words
+
+
+class Traits(NamedTuple):
+    """What the files decide of a config's meaning."""
+
+    has_costs: bool = False
+    has_other_numbers: bool = False  # as labels that can go by value, besides plain integers
+
+
+def _read(files: TableFiles, labels: Mapping[str, Labels | None], is_second: bool) -> Sheet:
+    """The transitions, or the second file, of rewards."""
+    own = {"reward" if name == "cost" else name: text for name, text in files.columns.items()}
+    wanted = {}
+    for name, coding in labels.items():
+        aliases, short = _HEADINGS[name]
+        column = Column(aliases, coding, True, short)
+        if name == "reward" and files.rewards and not is_second:
+            column = Column(aliases, required=False)  # only to refuse it
+        elif name in own:
+            # The two files need not head their states and actions alike.
+            usual = (name, *aliases, *short) if is_second and name != "reward" else ()
+            column = Column(labels=coding, fallbacks=usual, heading=own[name])
+        wanted[name] = column
+    key = "rewards_sheet" if is_second else "sheet"
+    path = files.rewards if is_second and files.rewards else files.transitions
+    try:
+        return read_sheet(path, wanted, files.encoding, (), getattr(files, key), key)
+    except NoHeader as error:
+        remedy = "; `columns` names other headings, as in {state: origin}"
+        raise InputError(replace(m, message=m.message + remedy) for m in error.mistakes) from None
 
 
 def _first_seen(count: int, *columns: Array) -> Array:
@@ -26,46 +81,63 @@ def _first_seen(count: int, *columns: Array) -> Array:
     return first
 
 
-def _read_transitions(
-    path: Path, has_rewards: bool, encoding: str | None
-) -> tuple[Sheet, Array, Array]:
-    """With states and actions as indices into their labels, which are returned too."""
+def _joined(codes: Array, groups: Array | int, places: Array) -> Array:
+    """Two labels that have rows in one group, and would get one place; or none."""
+    used = np.unique(np.asarray(groups, np.int64) * len(places) + codes)
+    group, code = np.divmod(used, len(places))
+    merged = group * len(places) + places[code]
+    return np.asarray(code[np.isin(merged, merged[repeats(merged)][:1])][:2])
+
+
+def _read_transitions(files: TableFiles) -> tuple[Sheet, Array, Array, bool]:
+    """With states and actions as indices into their labels, which are returned too, and whether
+    any of those are numbers other than plain integers."""
     states, actions = Labels(), Labels()
-    wanted = {
-        "state": Column(_STATE, states),
-        "action": Column(_ACTION, actions),
-        "next_state": Column(_NEXT_STATE, states),
-        "probability": Column(("prob",)),
-        "reward": Column(("cost",), required=has_rewards),
-    }
-    sheet = read_sheet(path, wanted, encoding)
-    found = []
-    for labels, names in ((states, ("state", "next_state")), (actions, ("action",))):
-        seen = _first_seen(len(labels), *(sheet.columns[name] for name in names))
-        distinct, places = number_labels(labels.spellings(), seen)
+    labels = {"state": states, "action": actions, "next_state": states}
+    sheet = _read(files, {**labels, "probability": None, "reward": None}, False)
+    columns, found, has_other_numbers = sheet.columns, [], False
+    for coding, names in ((states, ("state", "next_state")), (actions, ("action",))):
+        noun, seen = names[0], _first_seen(len(coding), *(columns[name] for name in names))
+        distinct, places = as_integers_or_words(coding.spellings(), seen)
+        start = f"{files.transitions.name}: the {noun}s are words, in order of appearance, as"
+        if numbers := by_value(distinct, sheet.decimal_mark):
+            # Two actions clash only at the same state.
+            groups = columns["state"] if noun == "action" else 0
+            if len(clash := _joined(places[columns[noun]], groups, numbers.places)):
+                sheet.warnings.append(
+                    f"{start} {' and '.join(map(quoted, distinct[clash]))} are equal numbers that "
+                    f"each have rows; if they are one {noun}, spell them alike"
+                )
+            elif files.integers_only:
+                sheet.warnings.append(
+                    f"{start} `labels` is `integers`; `labels: numbers` sorts and merges them"
+                )
+            else:
+                distinct, places, has_other_numbers = numbers.labels, numbers.places[places], True
+        elif odd := spoilt_number(distinct, sheet.decimal_mark):
+            sheet.warnings.append(f"{start} {quoted(odd)} is not plainly a number")
         found.append(distinct)
         for name in names:
-            sheet.columns[name] = places.astype(np.int32)[sheet.columns[name]]
-    return sheet, found[0], found[1]
+            columns[name] = places.astype(np.int32)[columns[name]]
+    return sheet, found[0], found[1], has_other_numbers
 
 
-def _separate_rewards(listed: UncheckedPairs, path: Path, encoding: str | None) -> Array:
-    states, actions = Labels(), Labels()
-    wanted = {
-        "state": Column(_STATE, states),
-        "action": Column(_ACTION, actions),
-        "reward": Column(("cost",)),
-    }
-    sheet, width = read_sheet(path, wanted, encoding), len(listed.action_labels)
+def _separate_rewards(listed: UncheckedPairs, files: TableFiles, mark: str) -> tuple[Array, Sheet]:
+    states, actions, path = Labels(), Labels(), files.rewards
+    sheet = _read(files, {"state": states, "action": actions, "reward": None}, True)
     listed.warnings += sheet.warnings
-    state = find_labels(states.spellings(), listed.state_labels)[sheet.columns["state"]]
-    action = find_labels(actions.spellings(), listed.action_labels)[sheet.columns["action"]]
+    width, mark = len(listed.action_labels), "," if mark == "," else sheet.decimal_mark
+    state = find_labels(states.spellings(), listed.state_labels, mark)[sheet.columns["state"]]
+    action = find_labels(actions.spellings(), listed.action_labels, mark)[sheet.columns["action"]]
     codes, wanted_codes = listed.states * width + listed.actions, state * width + action
     pairs = np.minimum(np.searchsorted(codes, wanted_codes), len(codes) - 1)
     unknown = (state < 0) | (action < 0) | (codes[pairs] != wanted_codes)
     for wrong, what in (
         (unknown, "has no transitions; add them"),
-        (repeats(pairs), "is listed twice; keep one"),
+        (
+            repeats(pairs),
+            f"is listed twice; {blame(sheet.ignored) if sheet.ignored else 'keep one'}",
+        ),
     ):
         if wrong.any():
             row = int(wrong.argmax())
@@ -80,13 +152,14 @@ def _separate_rewards(listed: UncheckedPairs, path: Path, encoding: str | None) 
         raise InputError(f"{listed.pair(missing)} has no reward; add its row", file=str(path))
     rewards = np.empty(len(codes))
     rewards[pairs] = sheet.columns["reward"]
-    return rewards
+    return rewards, sheet
 
 
 def _with_absorbing(
     listed: UncheckedPairs, absorbing: Sequence[str], sheet: Sheet, path: Path
 ) -> UncheckedPairs:
-    ends = find_labels(absorbing, listed.state_labels)
+    ends = find_labels(absorbing, listed.state_labels, sheet.decimal_mark)
+    ends = np.where(ends < 0, find_labels(absorbing, listed.state_labels), ends)
     has_rows = np.bincount(listed.states, minlength=len(listed.state_labels)) > 0
     for label, state in zip(absorbing, ends, strict=True):
         if state < 0:
@@ -119,11 +192,12 @@ def _with_absorbing(
 
 
 def from_sheets(
-    path: Path, rewards: Path | None, absorbing: Sequence[str], sign: int, encoding: str | None
-) -> UncheckedPairs:
-    sheet, state_labels, action_labels = _read_transitions(path, rewards is None, encoding)
-    columns = sheet.columns
-    if rewards and "reward" in columns:
+    files: TableFiles, absorbing: Sequence[str], sign: int | None
+) -> tuple[UncheckedPairs, Traits]:
+    """Without a `sign`, a column of costs is minimised and one of rewards maximised."""
+    sheet, state_labels, action_labels, has_other_numbers = _read_transitions(files)
+    columns, path = sheet.columns, files.transitions
+    if files.rewards and "reward" in columns:
         raise InputError(f"{path.name} has a reward column already; keep one of the two", "rewards")
     codes = columns["state"].astype(np.int64) * len(action_labels) + columns["action"]
     order = np.argsort(codes, kind="stable") if (codes[1:] < codes[:-1]).any() else slice(None)
@@ -134,12 +208,30 @@ def from_sheets(
     )
     states, actions = np.divmod(codes[starts], len(action_labels))
     listed = UncheckedPairs(
-        state_labels, action_labels, states, actions, np.empty(0), lottery, sheet.warnings
+        state_labels,
+        action_labels,
+        states,
+        actions,
+        np.empty(0),
+        lottery,
+        sheet.warnings,
+        sheet.ignored,
     )
-    if rewards:
-        listed.rewards = sign * _separate_rewards(listed, rewards, encoding)
+    if files.rewards:
+        amounts, paying = _separate_rewards(listed, files, sheet.decimal_mark)
     else:
-        each = sign * columns["reward"][order]
-        barred = np.maximum.reduceat(each, starts) == -np.inf
-        listed.rewards = np.where(barred, -np.inf, mean_rewards(lottery, each))
-    return _with_absorbing(listed, absorbing, sheet, path)
+        amounts, paying = columns["reward"][order], sheet
+    heading = paying.headings["reward"]
+    has_costs = "cost" in files.columns or (
+        "reward" not in files.columns and header_key(heading) in ("cost", "costs")
+    )
+    if has_costs and sign == 1:
+        listed.warnings.append(
+            f"the column {quoted(heading)} is maximised, as the config says `objective: max`; "
+            "`objective: min` finds the lowest cost"
+        )
+    listed.rewards = (sign or (-1 if has_costs else 1)) * amounts
+    if not files.rewards:
+        barred = np.maximum.reduceat(listed.rewards, starts) == -np.inf
+        listed.rewards = np.where(barred, -np.inf, mean_rewards(lottery, listed.rewards))
+    return _with_absorbing(listed, absorbing, sheet, path), Traits(has_costs, has_other_numbers)

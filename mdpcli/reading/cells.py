@@ -1,0 +1,81 @@
+"""What a table's cells hold: labels, and numbers with either decimal mark."""
+
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.reading.numbers import TWO_WAYS, tidy, to_float
+
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def shield(text: str) -> str:
+    """A label as written to CSV: an apostrophe stops a spreadsheet from running it."""
+    return f"'{text}" if text.lstrip("'").startswith(_FORMULA_SIGNS) else text
+
+
+def clean_label(text: str) -> str:
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
+
+
+def _unshield(text: str) -> str:
+    return text[1:] if text.startswith("'") and shield(text[1:]) == text else text
+
+
+class Labels(dict[str, int]):
+    """Codes for the spellings met in some columns, in order of first appearance."""
+
+    def __missing__(self, spelling: str) -> int:
+        self[spelling] = code = len(self)
+        return code
+
+    def spellings(self) -> list[str]:
+        return [_unshield(clean_label(spelling)) for spelling in self]
+
+
+class Numbers:
+    """Reads a file's numbers, and settles from the whole file what `1,234` and `1.234` mean."""
+
+    def __init__(self, fail: Callable[[str, str, int], InputError]) -> None:
+        self._fail = fail
+        self.decimal_marks: set[str] = set()
+        self._doubts: dict[str, tuple[str, str, int]] = {}
+
+    def read(self, name: str, cells: tuple[str, ...], lines: Array) -> Array:
+        joined = "".join(cells)
+        for mark in ".,":
+            if mark in joined and mark not in self.decimal_marks:
+                self._note(mark, name, cells, lines)
+        try:
+            plain = [cell.replace(",", ".") for cell in cells] if "," in joined else cells
+            return np.fromiter(map(float, plain), np.float64, len(cells))
+        except ValueError:
+            numbers = np.empty(len(cells))
+            for row, cell in enumerate(cells):
+                try:
+                    numbers[row] = to_float(_unshield(cell), decimal_comma=True)
+                except ValueError as error:
+                    raise self._fail(str(error), name, int(lines[row])) from None
+            return numbers
+
+    def _note(self, mark: str, name: str, cells: tuple[str, ...], lines: Array) -> None:
+        for row, cell in enumerate(cells):
+            if cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(",")):
+                if not TWO_WAYS.fullmatch(tidy(cell)):
+                    self.decimal_marks.add(mark)
+                    return
+                self._doubts.setdefault(mark, (cell.strip(), name, int(lines[row])))
+
+    def settle(self) -> None:
+        for mark, (cell, name, line) in self._doubts.items():
+            decimal = mark in self.decimal_marks or (mark == "." and not self.decimal_marks)
+            if not decimal:
+                raise self._fail(
+                    f"`{cell}` could be a decimal or a number of thousands; write numbers without "
+                    "separators between thousands, and with one kind of decimal mark",
+                    name,
+                    line,
+                )

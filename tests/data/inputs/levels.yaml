@@ -1,0 +1,1 @@
+model: {name: table, beta: 0.9, file: levels.csv}
