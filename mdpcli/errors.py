@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+DEAD_END_REMEDY = "or give such states the value -inf with `dead_ends: avoid`"
+
 
 class MDPError(Exception):
     """The base of every error of ours. Raised as it is for failures outside the input."""

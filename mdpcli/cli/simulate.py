@@ -21,7 +21,7 @@ def simulate(
 ) -> Status:
     """Simulate paths, and find the exact stationary distribution."""
     from mdpcli.cli.watching import solve_watched
-    from mdpcli.problems.initial_state import first_state
+    from mdpcli.problems.initial_state import start_of
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
     from mdpcli.results.reuse import open_target, reusable
@@ -36,7 +36,7 @@ def simulate(
     with terminal.progress("building the model"):
         problem, stored = open_target(target or "savings", changes, terminal.note)
     config, folder = problem.config, Folder(problem.config.folder)
-    first_state(problem, config.simulate)
+    start_of(problem, config.simulate)
     length_of(problem, config.simulate)
     folder.check(CORE_FILES + FILES)
     if not stored:

@@ -59,7 +59,7 @@ class Terminal:
     has_reported = False  # whether this process has printed a result
 
     def __init__(self, as_json: bool = False, quiet: bool = False) -> None:
-        self._as_json, self._quiet = as_json, quiet
+        self._as_json, self._quiet, self._warned = as_json, quiet, set[str]()
 
     def say(self, text: str = "", style: str = "", lead: str = "") -> None:
         if not (self._as_json or self._quiet):
@@ -128,7 +128,9 @@ class Terminal:
         if not self._quiet:
             _write([(text, "dim")], stderr=True)
 
-    def warnings(self, texts: Sequence[str]) -> None:
+    def warnings(self, texts: Sequence[str], once: bool = True) -> None:
+        texts = [text for text in texts if not (once and text in self._warned)]
+        self._warned.update(texts)
         more = [f"and {len(texts) - _MOST_WARNINGS:,} more"] * (len(texts) > _MOST_WARNINGS)
         for text in [*texts[:_MOST_WARNINGS], *more]:
             _write([("warning: ", "bold yellow"), (text, "")], stderr=True)

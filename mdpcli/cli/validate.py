@@ -43,7 +43,7 @@ def validate(
             f" is valid: {report['model']}, {size_in_words(report)}{points}; {memory}.", lead=config
         )
         tell_chains(terminal, report["chains"])
-        terminal.warnings(report["warnings"])
+        terminal.warnings(report["warnings"], once=False)
         reports.append({"config": config, "valid": True, **report})
     errors = [error for report in reports for error in report.get("errors", ())]
     terminal.json({"valid": not errors, "configs": reports, "errors": errors})

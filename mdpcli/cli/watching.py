@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from mdpcli.cli.terminal import Terminal
 from mdpcli.errors import InputError, MDPError
+from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_finite
 from mdpcli.results.folder import Folder
@@ -27,6 +28,7 @@ def solve_watched(
     """Checkpoints go to `folder`, as results marked not converged."""
     tol, horizon = problem.config.algorithm.tol, problem.config.model.horizon
     interval, worst = _seconds_between_saves(), 0.0
+    terminal.warnings(size_warnings(problem.config, problem.size))
     shown = saved = time.monotonic()
 
     with terminal.progress("solving") as update:

@@ -58,6 +58,8 @@ def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         "answer"
     ]:
         terminal.say(f"  {sentence}", "cyan")
+    if count := summary.get("dead_ends"):
+        terminal.say(f"  {counted(count, 'state')} cannot be sure to avoid a dead end.", "cyan")
     terminal.say()
     bound, seconds = summary["error_bound"], summary["seconds"]
     sure = (
@@ -96,14 +98,19 @@ def tell_simulation(terminal: Terminal, summary: Mapping[str, Any], action: str)
     for name, found in exact.items():
         if "mean" in found and (action or name != "action"):
             label = f"action: {action}" if name == "action" != action else name
-            rows.append([label, *_moment_cells(found), number(summary["paths"][name]["mean"])])
+            rows.append([label, *_moment_cells(found), number(summary["paths"][name].get("mean"))])
     kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
     headings = ["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"]
     terminal.table(headings, rows, f"The {kind} (exact)", ("90%", "10%", "median"))
     for name, found in exact.items():
         shares = [f"{label} {share:.1%}" for label, share in found.get("shares", {}).items()]
-        if shares:
+        if shares and (action or name != "action"):
             terminal.say(", ".join(shares[:_SHARES_TOLD]), lead=f"{name}: ")
     settings = summary["settings"]
     paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
-    terminal.say(f"Simulated {paths} of {periods}, with seed {settings['seed']}.")
+    if "lifetime" in summary:
+        terminal.say(f"An entrant stays for {number(summary['lifetime'])} periods on average.")
+    terminal.say(
+        f"Simulated {paths} of {periods}, with seed {settings['seed']}, starting from "
+        f"{summary['start']}."
+    )

@@ -35,7 +35,7 @@ def _fingerprint(section: Section, source: Source) -> str:
             return data.array.tolist()
         return hashlib.sha256(data.as_file()[1]).hexdigest()
 
-    return hashlib.sha256(json.dumps(resolve(section, "", mark)).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(resolve(section, "", mark, True)).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Config:
     @cached_property
     def key(self) -> str:
         """Two configs with the same key have the same solution."""
-        return f"{self.model_key}-{_fingerprint(self.algorithm, self.source)}"
+        key = f"{self.model_key}-{_fingerprint(self.algorithm, self.source)}"
+        return key + "-averaged" * self.output.average_iid
 
     @cached_property
     def model_files(self) -> list[Path]:

@@ -35,7 +35,19 @@ def _model_section(given: Any) -> tuple[type[Section], dict[Any, Any]]:
     return kind, kind.respelt(given) | {"name": fold(name)}
 
 
-def _combination_mistakes(model: Model, algorithm: AlgorithmSettings) -> Iterable[Mistake]:
+def _combination_mistakes(
+    model: Model, algorithm: AlgorithmSettings, output: Any
+) -> Iterable[Mistake]:
+    if output and output.average_iid:
+        for key, is_set in (
+            ("form", algorithm.form != "value"),
+            ("keep_iterates", algorithm.keep_iterates),
+        ):
+            if is_set:
+                yield Mistake(
+                    "stores arrays on every state, which `output.average_iid` leaves out; keep one",
+                    f"algorithm.{key}",
+                )
     if algorithm.name == "lp":
         obstacles = {
             "a horizon": model.horizon,
@@ -88,7 +100,9 @@ def configure(
             Mistake("give keys and their values, as in {model.beta: [0.9, 0.95]}", "sweep")
         )
     if "model" in sections and "algorithm" in sections:
-        found += _combination_mistakes(sections["model"], sections["algorithm"])
+        found += _combination_mistakes(
+            sections["model"], sections["algorithm"], sections.get("output")
+        )
     name = source.name or (sections["model"].name if "model" in sections else "")
     source = replace(source, content=outline, name=name)
     if found:

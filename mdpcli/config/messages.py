@@ -1,13 +1,17 @@
 """pydantic's errors in the user's words, each with its line and a remedy."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, get_args
 
 from pydantic import ValidationError
 
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
+from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
+from mdpcli.models.registry import MODELS, model_class
+from mdpcli.reading.numbers import to_finite
 
 FROM_COMMAND_LINE = 0  # stands in place of a line number
 
@@ -18,6 +22,10 @@ _BOUNDS = {
     "less_than_equal": "at most",
 }
 _OTHER_NAMES = {"pi": "hpi", "vi": "vfi", "mpi": "opi"}  # QuantEcon's
+_IN_FORMULAS = {
+    "choice": "for a nearly continuous choice, write an action as {grid: a state, refine: 20}",
+    "absorbing": "say when the process stops in `ends`",
+}
 _ADVICE = {
     "rho": " for the process to be stationary; try 0.99",
     "nu": ", as it is a standard deviation",
@@ -38,7 +46,17 @@ def _section_at(section: type[Section], path: Sequence[Any]) -> type[Section]:
     return section
 
 
-def unknown_key(key: Any, section: type[Section]) -> str:
+def _of_other_models(key: Any, section: type[Section]) -> str | None:
+    """Only a mistake pays for importing every model."""
+    if not issubclass(section, Model) or not (
+        owners := [n for n in MODELS if model_class(n).key_for(key)]
+    ):
+        return None
+    named = ", ".join(f"`{name}`" for name in owners[:3]) + " and other models" * (len(owners) > 3)
+    return f"this is a key of {named}, which this model does not have"
+
+
+def unknown_key(key: Any, section: type[Section], value: Any = None) -> str:
     if name := section.key_for(key):
         return f"means the same as `{name}`, which is given too; keep one"
     if key == "R":
@@ -48,8 +66,14 @@ def unknown_key(key: Any, section: type[Section]) -> str:
         )
     if isinstance(key, str) and (":" in key or "=" in key):
         return "write a colon and a space between a key and its value, as in `size: 400`"
-    home = "; a parameter goes under `parameters`" * ("parameters" in section.model_fields)
-    return f"unknown key{home}; {suggest(fold(str(key)), section.model_fields)}"
+    what, remedy = _of_other_models(key, section), suggest(fold(str(key)), section.model_fields)
+    if "parameters" in section.model_fields:
+        with suppress(ValueError):
+            to_finite(value)
+            home = "a parameter goes under `parameters`"
+            return f"{what}; {home}" if what else f"unknown key; {home}; {remedy}"
+        remedy = _IN_FORMULAS.get(fold(str(key)), remedy)
+    return f"{what or 'unknown key'}; {remedy}"
 
 
 def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
@@ -58,7 +82,7 @@ def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
     if kind == "value_error":
         return str(context["error"])
     if kind in ("extra_forbidden", "invalid_key"):
-        return unknown_key(path[-1], _section_at(section, path[:-1]))
+        return unknown_key(path[-1], _section_at(section, path[:-1]), given)
     if kind == "missing":
         return "is missing; add it"
     if given is None or (isinstance(given, str) and not given):

@@ -7,18 +7,25 @@ from mdpcli.modelling.data import Data, ValueFormula
 from mdpcli.modelling.section import Section
 
 
-def resolve(value: Any, key: str, render: Callable[[str, Data], Any]) -> Any:
-    """Plain dicts and lists. `render` says what stands for each array or file."""
+def resolve(value: Any, key: str, render: Callable[[str, Data], Any], quiet: bool = False) -> Any:
+    """Plain dicts and lists. `render` says what stands for each array or file. `quiet` leaves out
+    what a fingerprint does."""
     if type(value) in (float, int, str, bool):
         return value
     if isinstance(value, Section):
-        fields = ((name, item) for name, item in vars(value).items() if item is not None)
-        declared = type(value).__pydantic_fields__
-        return {n: resolve(item, f"{key}.{n}", render) for n, item in fields if n in declared}
+        declared, given = type(value).__pydantic_fields__, {**vars(value), **value.formulas}
+        for name in value.QUIET if quiet else ():
+            given[name] = (
+                given[name] if given[name] not in (False, declared[name].default) else None
+            )
+        fields = (
+            (name, item) for name, item in given.items() if item is not None and name in declared
+        )
+        return {name: resolve(item, f"{key}.{name}", render, quiet) for name, item in fields}
     if isinstance(value, Mapping):
-        return {name: resolve(item, f"{key}.{name}", render) for name, item in value.items()}
+        return {name: resolve(item, f"{key}.{name}", render, quiet) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [resolve(item, key, render) for item in value]
+        return [resolve(item, key, render, quiet) for item in value]
     if isinstance(value, ValueFormula):
         return {"formula": value.formula}
     return render(key, value) if isinstance(value, Data) else value

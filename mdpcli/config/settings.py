@@ -11,7 +11,7 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import quoted
 from mdpcli.modelling.data import ValueFunction
-from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Whole, fold
+from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Truth, Whole, fold
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import expand_list, to_whole
 from mdpcli.reading.typed_paths import refuse_escapes
@@ -104,7 +104,7 @@ class SimulateSettings(Section):
         dict[str, Any] | Literal["stationary"],
         PlainValidator(_to_start),
         WithJsonSchema({"anyOf": [{"type": "object"}, {"const": "stationary"}]}),
-    ] = Field({}, description="values of axes, taken to the nearest grid point; or stationary")
+    ] = Field({}, description="for each axis a value, stationary or {probs}; or just stationary")
 
 
 class OutputSettings(Section):
@@ -113,4 +113,7 @@ class OutputSettings(Section):
     )
     plots: Annotated[Literal["png", "pdf", "svg", "none"], BeforeValidator(_to_format)] = Field(
         "png", description="png, pdf, svg or none"
+    )
+    average_iid: Truth = Field(
+        False, description="store values averaged over the IID shocks, and no policy"
     )

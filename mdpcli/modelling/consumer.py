@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.engine.operators.consumption import Budget, Consumption
+from mdpcli.engine.operators.consumption import Budget, Consumption, settle_cash
 from mdpcli.engine.operators.continuous import ContinuousConsumption
 from mdpcli.engine.operators.utility import crra_utility
-from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError
+from mdpcli.engine.runtime import EPSILON, Array
+from mdpcli.errors import DEAD_END_REMEDY, InputError
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
@@ -67,7 +67,9 @@ class Consumer(Model):
         budget = Budget(
             space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.gamma)
         )
-        self._refuse_dead_ends(space, budget)
+        settle_cash(budget, 1.0 * asset.values)
+        if self.dead_ends == "refuse":
+            self._refuse_dead_ends(space, budget)
         kind: type[Consumption] = Consumption
         if self.is_continuous:
             kind = ContinuousConsumption
@@ -81,7 +83,9 @@ class Consumer(Model):
         return Primitives(space, operator, actions, self.series, warnings=self.cautions())
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
-        return {"consumption": np.maximum(self.cash(at) - self.cost(at, at["action"]), 0)}
+        cash = self.cash(at)
+        left = cash - self.cost(at, at["action"])
+        return {"consumption": np.where(left < 4 * EPSILON * np.abs(cash), 0.0, left)}
 
     def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
         poorest: Any = 0 if self.cash_rises(space) else budget.cash.argmin(axis=1)
@@ -98,7 +102,9 @@ class Consumer(Model):
             raise InputError(
                 f"no action is feasible at {space.describe(state)}: consumption there is at most "
                 f"{most[row]:.3g}, and must be {'above' if self.gamma >= 1 else 'at least'} 0; "
-                f"{remedy}" + (", or use a `gamma` below 1" if most[row] == 0 else ""),
+                f"{remedy}"
+                + (", or use a `gamma` below 1" if most[row] == 0 else "")
+                + f", {DEAD_END_REMEDY}",
                 f"model.{asset}",
             )
 

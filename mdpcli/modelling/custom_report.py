@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpolation import SNAP
-from mdpcli.engine.formulas.program import Program
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
@@ -13,57 +11,42 @@ from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 _MOST_PANELS = 6
 
 
-def findings(solution: SolutionView) -> Findings:
-    space, figures, sentences = solution.space, {}, []
-    main = space.axes[0]
-    for name in solution.primitives.components:
-        figures[f"{name}_at_middle"] = float(
-            plots.section(space, solution.series[name], main.name)[len(main.values) // 2]
+def findings(solution: SolutionView, along: str) -> Findings:
+    space, main, sentences = solution.space, solution.space[along], []
+    shown = np.array(sorted({0, len(main.values) // 2, len(main.values) - 1}))
+    indices = [
+        shown if axis is main else np.full(len(shown), plots.middle_index(axis))
+        for axis in space.axes
+    ]
+    series, values = solution.series_at(indices), solution.value[tuple(indices)]
+    noun = "value" if solution.primitives.sign > 0 else "expected cost"
+    for k, index in enumerate(shown):
+        parts = [f"{name} {plots.brief(found[k])}" for name, found in series.items()][:_MOST_PANELS]
+        told = (
+            f"{', '.join(parts)}; {noun} {values[k]:.7g}"
+            if np.isfinite(values[k])
+            else "a dead end"
         )
-    for index in sorted({0, len(main.values) // 2, len(main.values) - 1}):
-        told = [
-            f"{name} {plots.brief(plots.section(space, values, main.name)[index])}"
-            for name, values in list(solution.series.items())[:_MOST_PANELS]
-        ]
-        sentences.append(f"At {main.name} {plots.brief(main.values[index])}: {', '.join(told)}.")
+        sentences.append(f"At {main.name} {plots.brief(main.values[index])}: {told}.")
     if held := plots.held_fixed(space, main.name):
         sentences.append(f"These are {held}.")
-    return Findings(figures, sentences)
+    middle = {name: series[name][len(shown) // 2].item() for name in solution.primitives.components}
+    return Findings({f"{name}_at_middle": value for name, value in middle.items()}, sentences)
 
 
-def overshoots(program: Program, solution: SolutionView) -> dict[str, str]:
-    """A warning for each state that the policy sends beyond its grid."""
-    at = solution.space.mesh() | {
-        name: values[solution.policy] for name, values in solution.primitives.components.items()
-    }
-    moves, warnings = program.with_noise(program.formulas.moves, at, solution.date), {}
-    for axis, move in zip(program.states, moves, strict=True):
-        low, high = axis.values[0], axis.values[-1]
-        slack = SNAP * max(abs(low), abs(high))
-        beyond = ((move < low - slack) | (move > high + slack)).any(axis=-1)
-        if beyond.any():
-            farthest = move.max() if move.max() > high + slack else move.min()
-            warnings[axis.name] = (
-                f"the optimal policy sends {axis.name} beyond its grid, "
-                f"as far as {farthest:.4g}, from "
-                f"{np.count_nonzero(beyond):,} states; it is put at the grid's end. "
-                "Widen the grid, "
-                "or bound it with `min` or `max` in `next`"
-            )
-    return warnings
-
-
-def solution_charts(solution: SolutionView, shared_grids: Mapping[str, str]) -> list[Chart]:
-    """Each action along the state whose grid it shares, or else the first, and each definition."""
+def solution_charts(
+    solution: SolutionView, main: str, shared_grids: Mapping[str, str]
+) -> list[Chart]:
+    """Each action along the state whose grid it shares, or else the main axis; each definition."""
     space, actions = solution.space, solution.primitives.components
     panels = {}
     for name, values in solution.series.items():
-        along = shared_grids.get(name, space.names[0])
-        guides = [plots.diagonal(space[along])] if name in shared_grids else []
-        by = next(
-            (axis.name for axis in space.axes if axis.is_shock and len(axis.values) > 1), None
+        along = space[shared_grids.get(name, main)]
+        guides = [plots.diagonal(along)] if name in shared_grids and along.is_numeric else []
+        shocks = [a.name for a in space.axes if a.is_shock and len(a.values) > 1 and a is not along]
+        panels[name] = plots.curves(
+            space, values, along.name, name, next(iter(shocks), None), beside=guides
         )
-        panels[name] = plots.curves(space, values, along, name, by, beside=guides)
     charts = [
         Chart("policy", "The optimal policy", [panels[name] for name in actions][:_MOST_PANELS])
     ]

@@ -1,56 +1,149 @@
-"""The kinds of entry in a custom model: names, shocks of either kind, actions and noise."""
+"""The kinds of entry in a custom model: names, states, shocks, actions and noise.
+
+Any number in them may be a formula in the parameters, which is worked out as they are read.
+"""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
-from mdpcli.engine.formulas.parser import FUNCTIONS, KEYWORDS, NAME, canonical_name
-from mdpcli.errors import quoted
-from mdpcli.modelling.parts import CountShock, Grid, IidShock, MarkovShock, Part
+from mdpcli.engine.formulas.interpreter import evaluate
+from mdpcli.engine.formulas.linking import Linker
+from mdpcli.engine.formulas.parser import FormulaError, Node, canonical_name, parse
+from mdpcli.errors import InputError, quoted
+from mdpcli.modelling.distributions import IidShock
+from mdpcli.modelling.fields import Count, Name, to_name
+from mdpcli.modelling.parts import Grid, MarkovShock, Part, is_range, is_word
+from mdpcli.reading.arrays import ARRAY_FILES
+from mdpcli.reading.numbers import to_float
 
-LONGEST_NAME = 60
-_RESERVED = {*FUNCTIONS, *KEYWORDS, "inf"}
+_NOT_NUMBERS = ("dist", "method", "bounded", "grid")
+_COUNTS = ("size", "n", "range")
+# What a law is checked with, in place of a formula that only the states and actions can settle.
+_STAND_INS = {"p": 0.5, "min": -1e150, "max": 1e150}
 
 
-def _name(given: Any) -> str:
-    name = canonical_name(str(given).strip())
-    if not NAME.fullmatch(name) or len(name) > LONGEST_NAME:
-        raise ValueError(
-            f"{quoted(given)} cannot be a name: use up to {LONGEST_NAME} letters, digits and "
-            "underscores, starting with a letter"
+class Refined(Part):
+    """A state's grid, with each gap cut in even parts."""
+
+    grid: Name
+    refine: Count = 1
+
+
+class _Varies(Exception):
+    pass
+
+
+def _is_formula(given: Any) -> bool:
+    if not isinstance(given, str) or not given.strip() or Path(given).suffix.lower() in ARRAY_FILES:
+        return False
+    try:
+        to_float(given)
+    except ValueError:
+        return any(c.isalpha() or c in "*^()+/" for c in given) or "-" in given.strip()[1:]
+    return False
+
+
+def _has_formula(given: Any) -> bool:
+    return any(map(_has_formula, given)) if isinstance(given, list | tuple) else _is_formula(given)
+
+
+def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> Any:
+    if isinstance(given, list | tuple):
+        return [_worked_out(item, parameters, may_vary) for item in given]
+    if not _is_formula(given):
+        return given
+    numbers = {name: value for name, value in parameters.items() if isinstance(value, float)}
+    if others := sorted(parse(given).uses - numbers.keys()):
+        if may_vary:
+            raise _Varies
+        if others[0] in parameters:
+            raise ValueError(f"`{others[0]}` varies, but one number is needed here")
+    try:
+        node = Linker(numbers, {}).link(given)
+    except FormulaError as error:
+        raise ValueError(f"a formula here may use parameters only: {error}") from None
+    whole = Node("round", (node,))  # a count such as 0.3/step is whole on paper
+    return float(evaluate([Node("if", (Node("==", (whole, node)), whole, node))], numbers)[0])
+
+
+def _read(kind: type[Part], given: Any, info: ValidationInfo) -> Part:
+    parameters, context = info.data.get("parameters", {}), {**(info.context or {}), "labels": True}
+    given, written, varying = kind.spelt_out(given), {}, []
+    if not isinstance(given, Mapping):
+        return kind.model_validate(given, context=context)
+    given = kind.respelt(given)
+    for key, value in given.items():
+        parts = value.split("..", 1) if key == "range" and is_range(value) else value
+        if key in _NOT_NUMBERS or key not in kind.model_fields or not _has_formula(parts):
+            continue
+        if key == "values" and all(
+            is_word(v) and canonical_name(v) not in parameters for v in value
+        ):
+            continue
+        written[key] = (
+            [str(item) for item in value]
+            if key in ("values", "probs") and not isinstance(value, str)
+            else value
         )
-    if name in _RESERVED:
-        raise ValueError(f"`{name}` has a meaning in formulas already; choose another name")
-    return name
-
-
-def _has_any(given: Any, part: type[Part], *keys: str) -> bool:
-    return isinstance(given, Mapping) and any(part.key_for(key) in keys for key in given)
+        try:
+            found = _worked_out(
+                parts, parameters, info.field_name == "noise" and key not in _COUNTS
+            )
+            given[key] = "..".join(map(str, found)) if key == "range" else found
+        except ValueError as error:
+            raise InputError(str(error), key) from None
+        except _Varies:
+            if key in ("values", "probs") and isinstance(value, str):
+                raise InputError(f"a list is needed here, not {quoted(value)}", key) from None
+            varying.append(key)
+            given[key] = (
+                _STAND_INS.get(key, 1) if isinstance(value, str) else [1 / len(value)] * len(value)
+            )
+    part = kind.model_validate(given, context=context)
+    part._formulas, part._varying = written, tuple(varying)
+    return part
 
 
 def _one_of(pick: Callable[[Any], type[Part] | None]) -> WrapValidator:
     """Settle the kind from the keys first, so that errors speak of that kind alone."""
 
     def validate(given: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-        if isinstance(given, Part):
-            return given
+        if isinstance(given, Part) or ("parameters" not in info.data and _mentions_formula(given)):
+            return given  # the parameters' own mistakes come first
         kind = pick(given)
-        return kind.model_validate(given, context=info.context) if kind else _name(given)
+        return _read(kind, given, info) if kind else to_name(given)
 
     return WrapValidator(validate)
 
 
+def _mentions_formula(given: Any) -> bool:
+    values = (
+        [v for k, v in given.items() if k not in _NOT_NUMBERS]
+        if isinstance(given, Mapping)
+        else given
+    )
+    return _has_formula(values)
+
+
+def _has_any(given: Any, part: type[Part], *keys: str) -> bool:
+    return isinstance(given, Mapping) and any(part.key_for(key) in keys for key in given)
+
+
 def _shock_kind(given: Any) -> type[Part]:
     is_markov = _has_any(given, MarkovShock, "rho", "nu", "matrix", "method", "mean", "intercept")
-    return MarkovShock if is_markov else IidShock
+    return MarkovShock if is_markov and not _has_any(given, IidShock, "dist") else IidShock
 
 
-def _noise_kind(given: Any) -> type[Part]:
-    return IidShock if _has_any(given, IidShock, "min", "max", "size", "values") else CountShock
+def _action_kind(given: Any) -> type[Part] | None:
+    if isinstance(given, str) and not is_range(given):
+        return None
+    return Refined if _has_any(given, Refined, "grid", "refine") else Grid
 
 
-Name = Annotated[str, BeforeValidator(_name)]
+State = Annotated[Grid, _one_of(lambda _: Grid)]
 Shock = Annotated[MarkovShock | IidShock, _one_of(_shock_kind)]
-Noise = Annotated[IidShock | CountShock, _one_of(_noise_kind)]
-Action = Annotated[Grid | str, _one_of(lambda given: None if isinstance(given, str) else Grid)]
+Noise = Annotated[IidShock, _one_of(lambda _: IidShock)]
+Action = Annotated[Grid | Refined | str, _one_of(_action_kind)]

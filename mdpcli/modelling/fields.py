@@ -6,10 +6,12 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
-from mdpcli.engine.formulas.parser import parse
+from mdpcli.engine.formulas.parser import FUNCTIONS, KEYWORDS, NAME, canonical_name, parse
 from mdpcli.errors import quoted
 from mdpcli.reading.numbers import to_finite, to_truth, to_whole
 
+LONGEST_NAME = 60
+_RESERVED = {*FUNCTIONS, *KEYWORDS, "inf"} - {"round"}  # which is a function only before `(`
 _GREEK = {
     "β": "beta",
     "γ": "gamma",
@@ -30,6 +32,19 @@ def fold(name: str) -> str:
 
 def _name(given: Any) -> Any:
     return fold(given) if isinstance(given, str) else given
+
+
+def to_name(given: Any) -> str:
+    """For a variable or a label, which formulas use."""
+    name = canonical_name(str(given).strip())
+    if not NAME.fullmatch(name) or len(name) > LONGEST_NAME:
+        raise ValueError(
+            f"{quoted(given)} cannot be a name: use up to {LONGEST_NAME} letters, digits and "
+            "underscores, starting with a letter"
+        )
+    if name in _RESERVED:
+        raise ValueError(f"`{name}` has a meaning in formulas already; choose another name")
+    return name
 
 
 def _formula(given: Any) -> str:
@@ -65,6 +80,7 @@ Seed = Annotated[int, Field(ge=0), _WHOLE]
 Whole = Annotated[int, Field(ge=0), _WHOLE, _at_most(1e18)]
 Count = Annotated[int, Field(ge=1), _WHOLE, _at_most(1e18)]
 Truth = Annotated[bool, BeforeValidator(to_truth)]
+Name = Annotated[str, BeforeValidator(to_name)]
 Formula = Annotated[str, BeforeValidator(_formula), WithJsonSchema({"type": ["string", "number"]})]
 
 ANY_SPELLING = BeforeValidator(_name)

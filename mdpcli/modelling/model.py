@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -12,7 +12,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line
 from mdpcli.modelling import plots
 from mdpcli.modelling.data import ValueFunction
-from mdpcli.modelling.fields import Count, NonNegative, Number
+from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
@@ -24,6 +24,7 @@ class Model(Section):
     """A subclass's docstring states its economics, and heads the config that `mdp init` writes."""
 
     ALTERNATIVES = (("beta", "r"),)
+    QUIET = frozenset({"dead_ends"})
     STARTER: ClassVar[dict[str, Any]] = {}
     """For `mdp init`, where the defaults alone do not make a model."""
     COMPANION: ClassVar[str | None] = None
@@ -37,6 +38,9 @@ class Model(Section):
         None, description="the value after the horizon: a number, an array file or {formula: ...}"
     )
     taste_shock: NonNegative = Field(0.0, description="the scale of Gumbel shocks to each action")
+    dead_ends: Annotated[Literal["refuse", "avoid"], ANY_SPELLING] = Field(
+        "refuse", description="avoid gives states with no feasible action the value -inf"
+    )
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:

@@ -1,18 +1,26 @@
-"""The parts that models share: grids, Markov shocks, IID shocks and counts."""
+"""The parts that models share: grids and Markov shocks."""
 
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import (
+    BeforeValidator,
+    PrivateAttr,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
+from mdpcli.engine.formulas.parser import NAME
 from mdpcli.engine.markov.discretise import rouwenhorst, tauchen
 from mdpcli.engine.markov.rows import rescaled
 from mdpcli.engine.markov.space import Axis, Process
-from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError
-from mdpcli.modelling.data import Matrix, Vector, array_of
+from mdpcli.engine.markov.spacing import spaced
+from mdpcli.errors import InputError, quoted
+from mdpcli.modelling.data import Data, Matrix, Vector, array_of
 from mdpcli.modelling.fields import (
     ANY_SPELLING,
     Correlation,
@@ -20,19 +28,97 @@ from mdpcli.modelling.fields import (
     NonNegative,
     Number,
     Positive,
-    Share,
+    Truth,
     fold,
+    to_name,
 )
 from mdpcli.modelling.section import Section
+from mdpcli.reading.numbers import to_whole
 
-_NEGLIGIBLE_TAIL = 1e-15
+MOST_LABELS = 1000
+
+
+def is_range(given: Any) -> bool:
+    return isinstance(given, str) and ".." in given
+
+
+def ends_of(text: str) -> tuple[int, int]:
+    first, _, last = text.partition("..")
+    return to_whole(first), to_whole(last)
+
+
+def _to_range(given: Any) -> str:
+    try:
+        first, last = ends_of(str(given))
+    except ValueError:
+        remedy = "write it like 0..40, or give {min, max, size} for other steps"
+        raise ValueError(f"{quoted(given)} is not a range of whole numbers; {remedy}") from None
+    if not -(2**52) < first <= last < 2**52:
+        raise ValueError(
+            f"{first}..{last} is {'empty' if first > last else 'too wide'}; mend its ends"
+        )
+    return f"{first}..{last}"
+
+
+def is_word(given: Any) -> bool:
+    return (
+        isinstance(given, str)
+        and bool(NAME.match(given.strip()))
+        and given.strip().replace("_", "a").isalnum()
+    )
+
+
+def _to_points(given: Any, as_numbers: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    """Labels, where formulas are there to use them."""
+    items = given.array if isinstance(given, Data) else given
+    items = items.tolist() if isinstance(items, np.ndarray) and items.dtype.kind == "U" else items
+    if not (
+        (info.context or {}).get("labels")
+        and isinstance(items, list | tuple)
+        and any(map(is_word, items))
+    ):
+        return as_numbers(given)
+    labels = [to_name(item) for item in items]
+    if len(set(labels)) < len(labels) or len(labels) > MOST_LABELS:
+        raise ValueError(f"give at most {MOST_LABELS:,} labels, and each only once")
+    return Data(array=np.array(labels))
+
+
+Range = Annotated[str, BeforeValidator(_to_range)]
+Points = Annotated[Vector, WrapValidator(_to_points)]
 
 
 class Part(Section):
+    _formulas: dict[str, Any] | None = PrivateAttr(None)
+    _varying: tuple[str, ...] = PrivateAttr(())
+
+    @classmethod
+    def spelt_out(cls, given: Any) -> Any:
+        if isinstance(given, range) and given.step == 1 and len(given):
+            given = f"{given[0]}..{given[-1]}"
+        if "range" in cls.model_fields and is_range(given):
+            return {"range": given}
+        is_list = isinstance(given, list | tuple | range | np.ndarray)
+        return {"values": given} if is_list and "range" in cls.model_fields else given
+
+    @property
+    def formulas(self) -> dict[str, Any]:
+        return self._formulas or {}
+
+    @property
+    def varying(self) -> tuple[str, ...]:
+        """The keys whose formulas use more than the parameters. They hold mere stand-ins."""
+        return self._varying
+
+    @property
+    def labels(self) -> list[str]:
+        values = getattr(self, "values", None)
+        return list(values.array.tolist()) if values and values.array.dtype.kind == "U" else []
+
     def _require_one_form(self, *needs: tuple[str, ...]) -> None:
-        """`needs` lists the keys that each of the FORMS cannot do without."""
+        """`needs` lists the keys that each of the first FORMS cannot do without."""
         given = {key for key, value in vars(self).items() if value is not None}
-        fitting = [need for form, need in zip(self.FORMS, needs, strict=True) if given <= form]
+        fitting = [need for form, need in zip(self.FORMS, needs, strict=False) if given <= form]
         if any(given.issuperset(need) for need in fitting):
             return
         ways = " or ".join("{" + ", ".join(need) + "}" for need in needs)
@@ -42,22 +128,31 @@ class Part(Section):
         raise ValueError(f"give one of the forms {ways}, without mixing them")
 
 
-def _named(name: str, warning: str | None) -> tuple[str, ...]:
+def named(name: str, warning: str | None) -> tuple[str, ...]:
     return (f"{name}: {warning}",) if warning else ()
 
 
 class Grid(Part):
-    FORMS = frozenset({"min", "max", "size", "power"}), frozenset({"values"})
+    FORMS = (
+        frozenset({"min", "max", "size", "power", "bounded"}),
+        frozenset({"values", "bounded"}),
+        frozenset({"range"}),
+    )
+    QUIET = frozenset({"bounded"})
 
     min: Number | None = None
     max: Number | None = None
     size: Count | None = None
     power: Positive | None = None
-    values: Vector | None = None
+    values: Points | None = None
+    range: Range | None = None
+    bounded: Truth | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._require_one_form(("min", "max", "size"), ("values",))
+        self._require_one_form(("min", "max", "size"), ("values",), ("range",))
+        if self.range or self.labels:
+            return self
         low, high = self.ends
         if self.values is not None:
             if (np.diff(array_of(self.values)) <= 0).any():
@@ -72,13 +167,14 @@ class Grid(Part):
 
     @property
     def ends(self) -> tuple[float, float]:
-        if self.min is None or self.max is None:
-            assert self.values is not None
+        if self.values is not None:
             return array_of(self.values)[0], array_of(self.values)[-1]
-        return self.min, self.max
+        return ends_of(self.range) if self.range else (self.min or 0.0, self.max or 0.0)
 
     @property
     def count(self) -> int:
+        if self.range:
+            return int(self.ends[1] - self.ends[0]) + 1
         return len(array_of(self.values)) if self.values else self.size or 0
 
     def not_negative(self) -> Self:
@@ -86,15 +182,16 @@ class Grid(Part):
             raise ValueError(f"this quantity cannot be negative; raise {self.ends[0]:g} to 0")
         return self
 
-    def axis(self, name: str, **traits: Any) -> Axis:
-        low, high = self.ends
+    def axis(self, name: str, whole: bool = False, **traits: Any) -> Axis:
+        """`whole` keeps a range as integers."""
+        if self.bounded or self.range or self.labels:
+            traits |= {"open_below": False, "open_above": False}
         if self.values is not None:
-            points = array_of(self.values).copy()
-        elif self.power is None:
-            points = np.linspace(low, high, self.count)
-        else:
-            points = low + (high - low) * np.linspace(0, 1, self.count) ** self.power
-            points[-1] = high
+            return Axis(name, array_of(self.values).copy(), **traits)
+        if self.range:
+            points = np.arange(self.ends[0], self.ends[1] + 1, dtype=np.int64 if whole else float)
+            return Axis(name, points, **traits)
+        points = spaced(*self.ends, self.count, self.power or 1.0)
         if (points[1:] <= points[:-1]).any():
             message = "grid points are too close to tell apart; lower `power` or `size`"
             raise InputError(message, f"model.{name}")
@@ -115,7 +212,7 @@ class MarkovShock(Part):
     n_std: Positive | None = None
     intercept: Number | None = None
     mean: Number | None = None
-    values: Vector | None = None
+    values: Points | None = None
     matrix: Matrix | None = None
 
     @classmethod
@@ -159,7 +256,7 @@ class MarkovShock(Part):
         if self.values is not None and self.matrix is not None:
             matrix, warning = rescaled(array_of(self.matrix))
             values = array_of(self.values).copy()
-            return Axis(name, values, matrix, start=middle, warnings=_named(name, warning))
+            return Axis(name, values, matrix, start=middle, warnings=named(name, warning))
         rho, nu, warning = self.rho or 0.0, self.nu or 0.0, None
         mean = (self.intercept or 0.0) / (1 - rho) if self.mean is None else self.mean
         with np.errstate(all="ignore"):
@@ -174,115 +271,4 @@ class MarkovShock(Part):
         if not (np.abs(values).max() < 1e150 and np.abs(points).max() < 1e150):
             raise InputError("its values overflow; lower `nu`, `rho` or the level", f"model.{name}")
         process = Process(nu / math.sqrt(1 - rho**2), rho, points) if self.count > 1 else None
-        return Axis(name, values, matrix, None, process, middle, warnings=_named(name, warning))
-
-
-class IidShock(Part):
-    FORMS = frozenset({"min", "max", "size"}), frozenset({"values", "probs"})
-
-    min: Number | None = None
-    max: Number | None = None
-    size: Count | None = None
-    values: Vector | None = None
-    probs: Vector | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_one_form(("min", "max", "size"), ("values",))
-        if (
-            self.min is not None
-            and self.max is not None
-            and not 0 <= self.max - self.min < math.inf
-        ):
-            raise ValueError(f"`min` ({self.min:g}) must not be above `max` ({self.max:g})")
-        if self.probs is not None:
-            if (given := len(array_of(self.probs))) != self.count:
-                raise ValueError(f"there are {given} `probs` for {self.count} `values`; match them")
-            rescaled(array_of(self.probs))
-        return self
-
-    @property
-    def count(self) -> int:
-        return len(array_of(self.values)) if self.values else self.size or 0
-
-    @property
-    def lowest(self) -> float:
-        return float(array_of(self.values).min()) if self.values else self.min or 0.0
-
-    def axis(self, name: str) -> Axis:
-        if self.min is None or self.max is None:
-            assert self.values is not None
-            values = array_of(self.values).copy()
-        elif self.count == 1:
-            values = np.array([(self.min + self.max) / 2])
-        else:
-            values = np.linspace(self.min, self.max, self.count)
-        equal = np.full(self.count, 1 / self.count), None
-        probs, warning = rescaled(array_of(self.probs)) if self.probs else equal
-        return Axis(
-            name, values, None, probs, start=self.count // 2, warnings=_named(name, warning)
-        )
-
-
-class CountShock(Part):
-    """A distribution on 0, 1, 2, and so on."""
-
-    FORMS = frozenset({"dist", "p"}), frozenset({"dist", "mean"}), frozenset({"probs"})
-
-    dist: Annotated[Literal["geometric", "poisson"], ANY_SPELLING] | None = None
-    p: Share | None = None
-    mean: NonNegative | None = None
-    probs: Vector | None = None
-
-    @classmethod
-    def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        if "dist" in new and fold(str(new["dist"])) != fold(str(old.get("dist"))):
-            return set(old)
-        return super().outdated_by(old, new)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_one_form(("dist", "p"), ("dist", "mean"), ("probs",))
-        if self.probs is not None:
-            rescaled(array_of(self.probs))
-        elif (self.dist == "geometric") != (self.p is not None):
-            raise ValueError("`geometric` takes `p`, and `poisson` takes `mean`")
-        elif self.p == 0:
-            raise ValueError("`p` must be above 0")
-        return self
-
-    @property
-    def count(self) -> int:
-        """At least as many outcomes as it takes to leave a negligible tail."""
-        if self.probs is not None:
-            return len(array_of(self.probs))
-        if self.p is not None:
-            steps = math.log(_NEGLIGIBLE_TAIL) / math.log1p(-self.p) if self.p < 1 else 0
-            return int(min(steps, 1e18)) + 2
-        return int((self.mean or 0) + 9 * math.sqrt(self.mean or 0)) + 25
-
-    def warnings(self, name: str) -> tuple[str, ...]:
-        return _named(name, rescaled(array_of(self.probs))[1] if self.probs else None)
-
-    def law(self, count: int) -> tuple[Array, Array]:
-        """P(D = d) and P(D >= d) for d below `count`. The second is never found as 1 - sum."""
-        d = np.arange(count)
-        if self.probs is not None:
-            pmf = np.append(rescaled(array_of(self.probs))[0], np.zeros(count))
-            return pmf[:count], np.cumsum(pmf[::-1])[::-1][:count].copy()
-        if self.p is not None:
-            tail = np.exp(d * math.log1p(-self.p)) if self.p < 1 else 1.0 * (d == 0)
-            return self.p * tail, tail
-        from scipy.special import pdtr, pdtrc
-
-        tail = np.append(1.0, pdtrc(d, self.mean))
-        # Differences on the nearer side keep their digits, and sum to one with any tail.
-        below = np.diff(pdtr(d, self.mean), prepend=0.0)
-        return np.where(tail[1:] > 0.5, below, -np.diff(tail)), tail[:-1].copy()
-
-    def axis(self, name: str) -> Axis:
-        """Cut where the tail is negligible; the last outcome takes what is left."""
-        pmf, tail = self.law(self.count)
-        last = np.count_nonzero(tail >= (0 if self.probs else _NEGLIGIBLE_TAIL)) - 1
-        probs = np.append(pmf[:last], tail[last])
-        return Axis(name, np.arange(last + 1.0), None, probs, warnings=self.warnings(name))
+        return Axis(name, values, matrix, None, process, middle, warnings=named(name, warning))

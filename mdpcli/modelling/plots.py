@@ -116,7 +116,7 @@ def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
 
 
 def distribution_panel(simulation: SimulationView, name: str) -> Panel:
-    axis, mass = simulation.primitives.space[name], simulation.marginal(name)
+    axis, mass = simulation.primitives.space[name], simulation.marginals[name]
     line, height = histogram(axis, mass)
     found = moments(axis.values[mass > 0], mass[mass > 0])
     title = f"mean {brief(found['mean'])}" if "mean" in found else ""
@@ -129,7 +129,7 @@ def distribution_chart(simulation: SimulationView, *names: str) -> Chart:
 
 
 def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
-    values, mass = simulation.primitives.space[name].values, simulation.marginal(name)
+    values, mass = simulation.primitives.space[name].values, simulation.marginals[name]
     values, mass = values[mass > 0], mass[mass > 0]
     gini = moments(values, mass).get("gini")
     if gini is None:

@@ -28,6 +28,9 @@ class Section(BaseModel):
     """Sets of keys that go together, where there are several ways to give the section."""
     ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of keys of which one replaces the other."""
+    QUIET: ClassVar[frozenset[str]] = frozenset()
+    """Keys that stay out of a fingerprint while false or at their default, as results that were
+    stored without them must keep theirs."""
 
     @classmethod
     def key_for(cls, given: Any) -> str | None:
@@ -60,6 +63,16 @@ class Section(BaseModel):
         """Fill in defaults that depend on the other keys."""
         return given
 
+    @classmethod
+    def spelt_out(cls, given: Any) -> Any:
+        """As a mapping, if it has a short form."""
+        return given
+
+    @property
+    def formulas(self) -> Mapping[str, Any]:
+        """What was written for the keys whose numbers were worked out from formulas."""
+        return {}
+
     def _beneath(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
         new = self.respelt(given)
         old = {key: value for key, value in vars(self).items() if value is not None}
@@ -69,7 +82,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _read(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
+        if not isinstance(given := cls.spelt_out(given), Mapping):
             return given
         found = cls.respelt(given)
         for name, default in _default_parts(cls).items():

@@ -1,6 +1,6 @@
 """What a model hands over when it is built, and what it is shown when it reports."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,8 +11,27 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 
-# From the values of the axes and of `action`, and the date, to the model's own series.
-Series = Callable[[Mapping[str, Array], int], dict[str, Array]]
+Weighted = dict[str, tuple[Array, Array]]  # each series' values, and the mass on each
+
+
+class At(dict[str, Array]):
+    """The values of the axes and of `action` at some places."""
+
+    indices: Sequence[Array]  # along each axis
+    policy: Array
+
+
+def taken(values: Array, indices: Array) -> Array:
+    """Where an index is -1 there is nothing: NaN, or an empty label."""
+    return blanked(values[indices], indices < 0)
+
+
+def blanked(values: Array, nothing: Array) -> Array:
+    return (
+        np.where(nothing, "" if values.dtype.kind == "U" else np.nan, values)
+        if nothing.any()
+        else values
+    )
 
 
 class Size(NamedTuple):
@@ -23,6 +42,8 @@ class Size(NamedTuple):
     chain: int = 1  # the points of the largest Markov shock
     outcomes: int = 1  # the post-decision states that one action can lead to
     extra_bytes: float = 0.0
+    draws: int = 1  # the combinations of the IID shocks
+    arrays: int = 3  # of states that a solution holds: value, policy, action, and each action's own
 
 
 @dataclass(frozen=True)
@@ -30,24 +51,37 @@ class Primitives:
     space: Space
     operator: Operator
     actions: Axis
-    series: Series = lambda at, date: {}
+    series: Callable[[At, int], dict[str, Array]] = lambda at, date: {}
     components: Mapping[str, Array] = field(default_factory=dict)  # of a compound action
     warnings: tuple[str, ...] = ()
     sign: int = 1  # -1 if users see costs, and the operator their negatives
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
-    cautions: Callable[["SolutionView"], Mapping[str, str]] = (
-        lambda solution: {}
-    )  # warnings, by topic
+    parameters: Mapping[str, Array] = field(default_factory=dict)  # that vary, shaped by the axes
+    # Warnings by topic, given a date and a way to get its flat policy.
+    cautions: Callable[[int, Callable[[], Array]], Mapping[str, str]] = lambda date, policy: {}
+    # A quicker way to weigh the reward and the series, given pairs, their mass and the date.
+    tallied: Callable[[tuple[Array, Array], Array, int], Weighted | None] = lambda *_: None
+
+    def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
+        """`action`, its parts, and the model's own series. A choice in floats is the action."""
+        is_amount = choice.dtype.kind == "f"
+        chosen = {"action": choice if is_amount else self.actions.values[choice]}
+        chosen |= {name: values[choice] for name, values in self.components.items()}
+        at = At(
+            {a.name: a.values[i] for a, i in zip(self.space.axes, indices, strict=True)} | chosen
+        )
+        at.indices, at.policy = indices, choice
+        return chosen | self.series(at, date)
 
 
 @dataclass(frozen=True)
 class SolutionView:
-    """A solution at one date. Arrays are shaped by the axes."""
+    """A solution at one date. Arrays are shaped by the axes. At a dead end the policy is -1."""
 
     primitives: Primitives
     value: Array
     policy: Array
-    action: Array
+    amounts: Array | None  # of a continuous choice
     probabilities: Array | None
     date: int = 0
 
@@ -56,12 +90,27 @@ class SolutionView:
         return self.primitives.space
 
     @cached_property
+    def action(self) -> Array:
+        return (
+            taken(self.primitives.actions.values, self.policy)
+            if self.amounts is None
+            else self.amounts
+        )
+
+    @cached_property
     def series(self) -> dict[str, Array]:
         """The parts of a compound action, and the model's own series."""
-        parts = {name: values[self.policy] for name, values in self.primitives.components.items()}
-        at = {**self.space.mesh(), **parts, "action": self.action}
-        found = parts | self.primitives.series(at, self.date)
-        return {name: np.broadcast_to(values, self.space.shape) for name, values in found.items()}
+        return self.series_at(np.indices(self.space.shape, sparse=True))
+
+    def series_at(self, indices: Sequence[Array]) -> dict[str, Array]:
+        policy = self.policy[tuple(indices)]
+        choice = np.maximum(policy, 0) if self.amounts is None else self.amounts[tuple(indices)]
+        found, dead = self.primitives.series_at(indices, choice, self.date), policy < 0
+        del found["action"]
+        return {
+            name: blanked(np.broadcast_to(values, policy.shape), dead)
+            for name, values in found.items()
+        }
 
     def chance_of(self, action: int) -> Array:
         if self.probabilities is None:
@@ -75,13 +124,8 @@ class SimulationView:
 
     primitives: Primitives
     path: Mapping[str, Array]
-    mass: Array
+    marginals: Mapping[str, Array]  # the mass along each axis
     when: str  # which distribution that is, as in "stationary"
-
-    def marginal(self, name: str) -> Array:
-        names = self.primitives.space.names
-        others = tuple(axis for axis, other in enumerate(names) if other != name)
-        return np.asarray(self.mass.sum(axis=others))
 
 
 class Findings(NamedTuple):

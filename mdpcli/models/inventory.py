@@ -5,9 +5,9 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.stock import Stock, StockPayoff
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
+from mdpcli.modelling.distributions import CountShock
 from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.model import BETA, Model
-from mdpcli.modelling.parts import CountShock
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 _MOST_STRETCHES_TOLD = 4
@@ -33,7 +33,7 @@ class Inventory(Model):
 
     def build(self, full_search: bool) -> Primitives:
         units = np.arange(self.K + 1)
-        pmf, tail = self.demand.law(self.K + 1)
+        pmf, tail = self.demand.pmf_and_tail(self.K + 1)
         sales = np.append(0, np.cumsum(tail[1:]))  # E min(x, D) adds up P(D >= d) to d = x
         payoff = StockPayoff(sales, self.c * units + self.kappa * (units > 0), pmf, tail)
         return Primitives(

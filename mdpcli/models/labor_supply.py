@@ -11,9 +11,10 @@ from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
+from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.model import BETA, Model
-from mdpcli.modelling.parts import IidShock, MarkovShock
+from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 
@@ -60,7 +61,7 @@ class LaborSupply(Model):
     def dimensions(self) -> Size:
         shocks = self.income.count * self.preference.count * self.wage_shock.count
         states = (self.experience.max + 1) * shocks
-        return Size(states, 2, self.income.count, extra_bytes=200.0 * states)
+        return Size(states, 2, self.income.count, 1, 200.0 * states, shocks // self.income.count)
 
     def at_home(self, at: Mapping[str, Array]) -> Array:
         pay: Array = at["income"] + self.alpha * self.children + at["preference"]

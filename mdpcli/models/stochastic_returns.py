@@ -5,10 +5,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import Values
+from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, WEALTH, Household
 from mdpcli.modelling.model import BETA
-from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
+from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
 
 
@@ -35,7 +36,7 @@ class StochasticReturns(Household):
 
     def dimensions(self) -> Size:
         states = self.wealth.count * self.income.count * self.returns.count
-        return Size(states, self.wealth.count, self.income.count)
+        return Size(states, self.wealth.count, self.income.count, draws=self.returns.count)
 
     def axes(self) -> list[Axis]:
         return [

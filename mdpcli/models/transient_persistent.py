@@ -5,10 +5,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Panel, Surface
 from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import Values
+from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
 from mdpcli.modelling.model import BETA
-from mdpcli.modelling.parts import Grid, IidShock, MarkovShock
+from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
 
 
@@ -29,7 +30,7 @@ class TransientPersistent(Household, FixedReturn):
 
     def dimensions(self) -> Size:
         states = self.wealth.count * self.persistent.count * self.transient.count
-        return Size(states, self.wealth.count, self.persistent.count)
+        return Size(states, self.wealth.count, self.persistent.count, draws=self.transient.count)
 
     def axes(self) -> list[Axis]:
         return [

@@ -1,5 +1,7 @@
 """Value functions given in a config: `initial` and `terminal`."""
 
+from typing import Any
+
 import numpy as np
 
 from mdpcli.engine.formulas.interpreter import evaluate
@@ -8,21 +10,29 @@ from mdpcli.engine.formulas.parser import FormulaError
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data, ValueFormula
-from mdpcli.problems.problem import Problem
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.views import Primitives
 
 
-def value_function(problem: Problem, given: float | Data | ValueFormula | None, key: str) -> Array:
-    """Flat, as the operator takes it."""
-    found: object = given or 0.0
-    if isinstance(given, ValueFormula):
-        mesh = problem.space.mesh()
-        numeric = {axis.name: mesh[axis.name] for axis in problem.space.axes if axis.is_numeric}
-        values = {**problem.config.model.constants(), **numeric}
-        try:
-            (result,) = evaluate([Linker(values, {}).link(given.formula)], values)
-        except FormulaError as error:
-            raise InputError(str(error), key) from None
-        found = np.broadcast_to(result, problem.space.shape)
-    elif isinstance(given, Data):
-        found = given.load("value")
-    return problem.value_in(found, key)
+def _from_formula(primitives: Primitives, model: Model, formula: str) -> Array:
+    space, mesh = primitives.space, primitives.space.mesh()
+    values: dict[str, Any] = {**model.constants(), **primitives.parameters, **mesh}
+    words = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
+    linker = Linker(
+        values, {}, {name: [w for w in listed if w not in values] for name, listed in words.items()}
+    )
+    for name, listed in words.items():
+        values[name] = np.reshape([linker.codes.get(word, -1) for word in listed], mesh[name].shape)
+    return np.broadcast_to(evaluate([linker.link(formula)], values)[0], space.shape)
+
+
+def as_array(
+    primitives: Primitives, model: Model, given: float | Data | ValueFormula | None, key: str
+) -> Any:
+    """A number, or an array in users' terms that is not checked yet."""
+    if not isinstance(given, ValueFormula):
+        return given.load("value") if isinstance(given, Data) else given or 0.0
+    try:
+        return _from_formula(primitives, model, given.formula)
+    except FormulaError as error:
+        raise InputError(str(error), key) from None

@@ -53,17 +53,20 @@ class MDP:
 
     def bellman(self, v: Any, *, date: int = 0) -> Array:
         """`T v`."""
-        return self._problem.value_out(self._step(v, date).value)
+        return self._problem.value_out(self._step(v, date).value, date)
 
     def greedy(self, v: Any, *, date: int = 0) -> Array:
         """The policy that is best against `v`, with the lowest of equal actions."""
         policy = self._operator(date).action_indices(self._step(v, date).T_sigma)
-        return self._problem.space.unflatten(policy.astype(np.int64))
+        return self._problem.space.unflatten(
+            self._problem.with_dead_ends(policy.astype(np.int64), -1, date)
+        )
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """`T_policy v`."""
         return self._problem.value_out(
-            policy_operator_from(self._problem, policy, date).value(self._continuation(v))
+            policy_operator_from(self._problem, policy, date).value(self._continuation(v, date)),
+            date,
         )
 
     def evaluate(self, policy: Any) -> Array:
@@ -78,17 +81,17 @@ class MDP:
         """`E v`: by destination and Markov shocks if the action alone settles where the state
         goes, and otherwise by state and action."""
         problem, operator = self._problem, self._operator(date)
-        expected = problem.primitives.sign * operator.expected_value(self._continuation(v))
+        expected = problem.primitives.sign * operator.expected_value(self._continuation(v, date))
         if operator.per_pair:
-            return problem.space.unflatten(expected)
+            return problem.space.unflatten(problem.with_dead_ends(expected, 0, date))
         chains = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
-        return np.moveaxis(operator.by_action(expected).reshape(*chains, -1), -1, 0).copy()
+        return np.moveaxis(expected.reshape(*chains, -1), -1, 0).copy()
 
     def q_factor(self, v: Any, *, date: int = 0) -> Array:
         """`r + beta E v` by state and action, `-inf` where infeasible."""
         operator = self._operator(date)
         return self._problem.value_out(
-            operator.q_factors(operator.expected_value(self._continuation(v)))
+            operator.q_factors(operator.expected_value(self._continuation(v, date))), date
         )
 
     def transition_matrix(self, policy: Any, *, date: int = 0) -> Any:
@@ -99,6 +102,10 @@ class MDP:
         )
         size = 40.0 * len(lottery.targets) * space.shocks.rows
         require_memory(size, "this transition matrix", "`apply_policy` and `stationary` need none")
+        lottery = lottery._replace(
+            weights=lottery.weights
+            * self._problem.with_dead_ends(np.ones(space.size), 0, date).repeat(lottery.lengths)
+        )
         order = space.unflatten(np.arange(space.size)).ravel()
         matrix = lottery.take(order).sparse(space.shocks.post_states) @ space.shocks.matrix()
         return Lottery.from_sparse(matrix[:, order]).sparse(space.size)
@@ -106,11 +113,13 @@ class MDP:
     def _operator(self, date: int) -> Operator:
         return self._problem.operator.at_date(date)
 
-    def _continuation(self, v: Any) -> Array:
-        return self._problem.space.shocks.expect(self._problem.value_in(v, "v"))
+    def _continuation(self, v: Any, date: int) -> Array:
+        return self._problem.space.shocks.expect(
+            self._problem.value_in(v, "v", date + 1 if self._problem.config.model.horizon else 0)
+        )
 
     def _step(self, v: Any, date: int) -> Greedy:
-        return self._operator(date).greedy(self._continuation(v))
+        return self._operator(date).greedy(self._continuation(v, date))
 
 
 def problem_from(target: Target | MDP, overrides: Overrides = ()) -> Problem:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -21,19 +22,19 @@ def _refuse_infeasible(problem: Problem, date: int, states: Array, actions: Arra
             action = f"{actions[at]:.6g}"
         elif len(primitives.components) > 1:
             action = ", ".join(
-                f"{n} {v[actions[at]]:.6g}" for n, v in primitives.components.items()
+                f"{n} {Axis(n, v).label(actions[at])}" for n, v in primitives.components.items()
             )
         else:
             action = primitives.actions.label(actions[at])
         when = f", date {date}" if problem.config.model.horizon else ""
         place = problem.space.describe(states[at]) + when
-        raise InputError(
-            f"action {action} is infeasible at {place}; choose a feasible one there", _KEY
-        )
+        risk = ", or may lead to a dead end" * (problem.operator.dead is not None)
+        message = f"action {action} is infeasible at {place}{risk}; choose a feasible one there"
+        raise InputError(message, _KEY)
 
 
 def _mixed(problem: Problem, shares: Array, date: int) -> Array:
-    flat = problem.space.flatten(shares)
+    flat = problem.standing_in(problem.space.flatten(shares), date)
     wrong = ~((flat >= 0).all(axis=1) & (np.abs(flat.sum(axis=1) - 1) <= 1e-6))
     if wrong.any():
         place = problem.space.describe(int(wrong.argmax()))
@@ -50,7 +51,7 @@ def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> Policy
         return operator.policy_operator(_mixed(problem, given, date))
     if given.shape not in (space.shape, (space.size,)):
         raise InputError(f"its shape is {given.shape}, but {problem.shape_in_words()}", _KEY)
-    choice = space.flatten(given.reshape(space.shape)).copy()
+    choice = problem.standing_in(space.flatten(given.reshape(space.shape)), date).copy()
     if not (problem.is_continuous and np.asarray(policy).dtype.kind == "f"):
         wrong = ~((choice >= 0) & (choice < operator.actions) & (choice == np.floor(choice)))
         if wrong.any():

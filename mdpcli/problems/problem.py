@@ -1,6 +1,5 @@
 """A built model: its operator, and the translation of its arrays to and from users' terms."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,12 +10,14 @@ from mdpcli.config.config import Config
 from mdpcli.engine.markov.diagnosis import diagnose
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.dead_ends import avoiding
 from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.views import Primitives, Size
-from mdpcli.problems.footprint import require_room, require_room_for_expected_values
+from mdpcli.modelling.views import Primitives, Size, Weighted
+from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
+from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
 
@@ -26,6 +27,7 @@ class Problem:
     config: Config
     primitives: Primitives
     operator: Operator
+    dead_at_the_end: Array | None = None  # by the terminal values
 
     @classmethod
     def build(cls, config: Config) -> "Problem":
@@ -37,15 +39,25 @@ class Problem:
                 config.source.digest(path)
             with np.errstate(over="ignore", invalid="ignore"):
                 primitives = model.build(config.algorithm.search == "full")
-        plain = primitives.operator
-        problem = cls(
-            config,
-            primitives,
-            TasteShocks(plain, model.taste_shock) if model.taste_shock else plain,
-        )
+        problem = cls(config, primitives, primitives.operator)._pinned()
         if size is None or config.algorithm.form != "value":
             problem._require_room()
-        return problem._pinned()
+        if model.dead_ends == "avoid":
+            problem = problem._avoiding_dead_ends()
+        if model.taste_shock:
+            problem = replace(problem, operator=TasteShocks(problem.operator, model.taste_shock))
+        return problem
+
+    def _avoiding_dead_ends(self) -> "Problem":
+        model = self.config.model
+        with self.config.source.locating():
+            terminal = self._flat(
+                as_array(self.primitives, model, model.terminal, "model.terminal"), "model.terminal"
+            )
+            operator = avoiding(self.operator, model.horizon, terminal == -np.inf)
+        problem = replace(self, operator=operator, dead_at_the_end=terminal == -np.inf)
+        problem._require_room()
+        return problem
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem.build, (self.config,)
@@ -103,11 +115,29 @@ class Problem:
         return "action" if self.is_continuous else "policy"
 
     @property
+    def is_averaged(self) -> bool:
+        return self.config.output.average_iid
+
+    @property
+    def stored_space(self) -> Space:
+        return self.space.without_draws if self.is_averaged else self.space
+
+    def dead(self, date: int) -> Array | None:
+        """Which states are dead ends, if any are at any date."""
+        if self.operator.dead is None:
+            return None
+        return (
+            self.dead_at_the_end
+            if date == self.config.model.horizon
+            else self.operator.at_date(date).dead
+        )
+
+    @property
     def own_series(self) -> list[str]:
         """The names of the model's own series."""
-        primitives = self.primitives
-        values = {**self.space.mesh(), "action": primitives.actions.values, **primitives.components}
-        return list(primitives.series({name: v.ravel()[:1] for name, v in values.items()}, 0))
+        first, primitives = np.zeros(1, int), self.primitives
+        found = primitives.series_at([first] * len(self.space.axes), first, 0)
+        return [name for name in found if name != "action" and name not in primitives.components]
 
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:
@@ -118,32 +148,107 @@ class Problem:
             if axis.process:
                 chains[axis.name], found = diagnose(axis)
                 warnings += found
-        return chains, warnings
+        return chains, warnings + size_warnings(self.config, self.size)
 
-    def value_in(self, given: Any, name: str) -> Array:
-        """A user's value function, or one number for all states, as the operator takes it."""
+    def _flat(self, given: Any, name: str) -> Array:
         array = as_numbers(given, name)
         if array.shape == (self.space.size,):
             array = array.reshape(self.space.shape)
         if array.ndim and array.shape != self.space.shape:
             raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
-        flat = self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+        return self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+
+    def value_in(self, given: Any, name: str, date: int = 0) -> Array:
+        """A user's value function, or one number for all states, as the operator takes it."""
+        flat = self.standing_in(self._flat(given, name), date)
         if not np.isfinite(flat).all():
             state = self.space.describe(int(np.isfinite(flat).argmin()))
-            raise InputError(f"must be finite everywhere, but is not at {state}", name)
+            remedy = ", or let it mark dead ends with `dead_ends: avoid`" * (
+                name == "model.terminal"
+            )
+            raise InputError(f"must be finite everywhere, but is not at {state}{remedy}", name)
         return flat
 
-    def value_out(self, flat: Array, lead: int = 0) -> Array:
-        return self.space.unflatten(flat if self.primitives.sign > 0 else 0.0 - flat, lead)
+    def given_values(self) -> Array | None:
+        """The terminal values of a model with a horizon; otherwise the start, if one is given."""
+        model, initial = self.config.model, self.config.algorithm.initial
+        given, key = (
+            (model.terminal, "model.terminal") if model.horizon else (initial, "algorithm.initial")
+        )
+        if not model.horizon and initial == 0:
+            return None
+        with self.config.source.locating():
+            return self.value_in(
+                as_array(self.primitives, model, given, key), key, model.horizon or 0
+            )
+
+    def standing_in(self, flat: Array, date: int) -> Array:
+        """With a living state's entry at each dead end, as the operator has it."""
+        dead = self.dead(date)
+        return flat if dead is None else flat[np.where(dead, dead.argmin(), np.arange(len(dead)))]
+
+    def with_dead_ends(self, flat: Array, mark: float, date: int | None) -> Array:
+        """On states or averaged over IID shocks, with a first axis of dates if `date` is None."""
+        if self.operator.dead is None or not flat.size:
+            return flat
+        if date is None:
+            return np.stack([self.with_dead_ends(array, mark, t) for t, array in enumerate(flat)])
+        dead, marked = np.asarray(self.dead(date)), flat.copy()
+        marked[
+            dead if len(flat) == len(dead) else self.space.shocks.mean_over_draws(1.0 * dead) > 0
+        ] = mark
+        return marked
+
+    def value_out(self, flat: Array, date: int | None = 0, space: Space | None = None) -> Array:
+        """As users see it. It has a first axis of dates if `date` is None."""
+        flat = self.with_dead_ends(flat, -np.inf, date)
+        return (space or self.space).unflatten(
+            flat if self.primitives.sign > 0 else 0.0 - flat, date is None
+        )
+
+    def stored_value(self, flat: Array) -> Array:
+        """`value_out` for a solution's values, on the stored axes."""
+        if self.is_averaged and flat.shape[-1] > self.stored_space.size:
+            flat = self.space.shocks.mean_over_draws(flat).reshape(*flat.shape[:-1], -1)
+        return self.value_out(flat, None if self.config.model.horizon else 0, self.stored_space)
 
     def shape_in_words(self) -> str:
         return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
 
-    def series_at(self, states: Array, actions: Array, date: int) -> Mapping[str, Array]:
-        """Every series but the axes themselves, at some pairs of a state and an action."""
-        primitives, operator = self.primitives, self.operator.at_date(date)
-        places = zip(self.space.axes, self.space.indices(states), strict=True)
-        chosen = {"action": actions if self.is_continuous else primitives.actions.values[actions]}
-        chosen |= {name: values[actions] for name, values in primitives.components.items()}
-        own = primitives.series({axis.name: axis.values[at] for axis, at in places} | chosen, date)
-        return {**chosen, "reward": primitives.sign * operator.rewards(states, actions), **own}
+    def series_at(self, states: Array, actions: Array, date: int) -> dict[str, Array]:
+        """Every series, at some pairs of a state and an action."""
+        indices = self.space.indices(states)
+        axes = {
+            axis.name: axis.values[at] for axis, at in zip(self.space.axes, indices, strict=True)
+        }
+        return axes | self._chosen_series(indices, states, actions, date)
+
+    def _chosen_series(
+        self, indices: list[Array], states: Array, actions: Array, date: int
+    ) -> dict[str, Array]:
+        primitives = self.primitives
+        found = primitives.series_at(indices, actions, date)
+        chosen = {name: found.pop(name) for name in ("action", *primitives.components)}
+        reward = primitives.sign * self.operator.at_date(date).rewards(states, actions)
+        return (
+            chosen
+            | {"reward": reward}
+            | {n: np.broadcast_to(x, states.shape) for n, x in found.items()}
+        )
+
+    def weighted_series(self, states: Array, actions: Array, mass: Array, date: int) -> Weighted:
+        """Every series but the axes: its values at some pairs, and the mass on each."""
+        primitives = self.primitives
+        found = primitives.tallied((states, actions), mass, date)
+        if found is None:
+            series = self._chosen_series(self.space.indices(states), states, actions, date)
+            found = {name: (values, mass) for name, values in series.items()}
+        if self.is_continuous:
+            return found
+        sums = np.bincount(actions, mass)
+        held, parts = (
+            np.flatnonzero(sums),
+            {"action": primitives.actions.values, **primitives.components},
+        )
+        chosen = {name: (values[held], sums[held]) for name, values in parts.items()}
+        return chosen | {name: series for name, series in found.items() if name not in parts}

@@ -26,7 +26,9 @@ def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -
         np.take(value, order[at], dimension) for at in (below, np.minimum(below + 1, len(old) - 1))
     )
     share = (place - below).reshape(-1, *[1] * (value.ndim - dimension - 1))
-    return np.asarray(low + share * (high - low))
+    with np.errstate(invalid="ignore"):  # beside a dead end, take the other neighbour
+        mixed = low + share * (high - low)
+    return np.asarray(np.where(np.isfinite(mixed), mixed, np.where(np.isfinite(low), low, high)))
 
 
 def from_result(space: Space, data: Data, key: str) -> Array | None:
@@ -37,9 +39,12 @@ def from_result(space: Space, data: Data, key: str) -> Array | None:
     stored = read_npz(data.path, {"value", "axes", *(f"grid_{name}" for name in names)})
     if not {"value", "axes"} <= stored.keys():
         return None
-    if (theirs := tuple(stored["axes"].tolist())) != names:
+    if (theirs := tuple(stored["axes"].tolist())) not in (names, space.without_draws.names):
         raise InputError(f"that result's axes are {', '.join(theirs)}, not {', '.join(names)}", key)
-    value = stored["value"][0] if stored["value"].ndim > len(names) else stored["value"]
+    value = stored["value"][0] if stored["value"].ndim > len(theirs) else stored["value"]
     for dimension, axis in enumerate(space.axes):
-        value = _regridded(value, dimension, stored[f"grid_{axis.name}"], axis, key)
-    return value
+        if axis.name in theirs:
+            value = _regridded(value, dimension, stored[f"grid_{axis.name}"], axis, key)
+        else:  # it was averaged over this IID shock
+            value = np.expand_dims(value, dimension)
+    return np.broadcast_to(value, space.shape)

@@ -4,7 +4,7 @@ import csv
 import gzip
 import io
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -104,7 +104,7 @@ def _rows(
 
 
 def _parse(
-    text: TextIO, wanted: Mapping[str, Column], expected: Collection[str], file: str
+    text: TextIO, wanted: Mapping[str, Column], expected: Container[str], file: str
 ) -> Sheet:
     found, below = _header(text, wanted, file)
     line, delimiter, header, places = found
@@ -172,7 +172,7 @@ def _from_text(
     stream: BinaryIO,
     path: Path,
     wanted: Mapping[str, Column],
-    expected: Collection[str],
+    expected: Container[str],
     code_page: str | None,
 ) -> Sheet:
     try:
@@ -200,7 +200,7 @@ def _from_workbook(
     texts: Mapping[str, str],
     path: Path,
     wanted: Mapping[str, Column],
-    expected: Collection[str],
+    expected: Container[str],
     sheet_key: str | None,
 ) -> Sheet:
     """From the one sheet that has the header."""
@@ -227,7 +227,7 @@ def read_sheet(
     path: Path,
     wanted: Mapping[str, Column],
     code_page: str | None = None,
-    expected: Collection[str] = (),
+    expected: Container[str] = (),
     sheet: str | None = None,
     sheet_key: str | None = None,
 ) -> Sheet:

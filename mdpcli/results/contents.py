@@ -11,16 +11,13 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import SolutionView
+from mdpcli.modelling.views import SolutionView, taken
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
-_REQUIRED = {
-    *("config", "summary", "key", "axes"),
-    *("value", "policy", "action", "action_grid", "error_history"),
-}
+_REQUIRED = {"config", "summary", "key", "axes", "value", "action_grid", "error_history"}
 
 
 class LazyArrays(Mapping[str, Array]):
@@ -49,57 +46,103 @@ def _stored_function(problem: Problem, flat: FlatSolution) -> Array:
     function = getattr(MDP(problem), problem.config.algorithm.form)
     if not (horizon := problem.config.model.horizon):
         return np.asarray(function(problem.value_out(flat.value)))
-    later = [problem.value_out(value) for value in flat.value[1:]]
+    later = problem.value_out(flat.value, None)[1:]
     return np.stack([function(later[date], date=date) for date in range(horizon)])
 
 
 def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
-    space, primitives, settings = problem.space, problem.primitives, problem.config.algorithm
-    lead = int(bool(problem.config.model.horizon))
-
-    def taken(values: Array) -> Array:
-        return space.unflatten(values[flat.policy], lead)
-
+    space, primitives, settings = problem.stored_space, problem.primitives, problem.config.algorithm
+    date, lead = (None, 1) if problem.config.model.horizon else (0, 0)
     entries: dict[str, Array | Callable[[], Array]] = {
-        "axes": lambda: np.array(space.names),
+        "axes": lambda: np.array(space.names, str),
         **{f"grid_{axis.name}": axis.values.copy for axis in space.axes},
         "action_grid": primitives.actions.values.copy,
-        "value": problem.value_out(flat.value, lead),
-        "policy": lambda: space.unflatten(flat.policy.astype(np.int64), lead),
-        "action": partial(taken, primitives.actions.values),
-        "error_history": partial(np.array, flat.error_history),
+        "value": problem.stored_value(flat.value),
     }
+    if problem.is_averaged:
+        return LazyArrays(entries | {"error_history": np.array(flat.error_history)})
+    policy = problem.with_dead_ends(flat.policy, -1, date)
+
+    def chosen(values: Array) -> Array:
+        return space.unflatten(taken(values, policy), lead)
+
+    entries["policy"] = lambda: space.unflatten(policy.astype(np.int64), lead)
+    entries["action"] = partial(chosen, primitives.actions.values)
+    entries["error_history"] = partial(np.array, flat.error_history)
     for name, values in primitives.components.items():
         # An action called `grid` must not take the place of `action_grid`.
-        entries.setdefault(f"action_{name}", partial(taken, values))
+        entries.setdefault(f"action_{name}", partial(chosen, values))
     if problem.is_continuous:
         entries["action"] = space.unflatten(flat.choice, lead)
     if problem.config.model.taste_shock:
-        entries["choice_probabilities"] = space.unflatten(flat.choice, lead)
+        entries["choice_probabilities"] = space.unflatten(
+            problem.with_dead_ends(flat.choice, 0, date), lead
+        )
     if settings.form != "value" and flat.error_bound < np.inf:
         entries[settings.form] = partial(_stored_function, problem, flat)
     if flat.iterates:
-        iterates, policies = [v for v, _ in flat.iterates], [p for _, p in flat.iterates]
-        entries["iterates"] = lambda: problem.value_out(np.stack(iterates), 1)
+        entries["iterates"] = lambda: np.stack([problem.value_out(v) for v, _ in flat.iterates])
+        policies = [problem.with_dead_ends(p, -1, 0) for _, p in flat.iterates]
         entries["iterate_policies"] = lambda: space.unflatten(
             np.stack(policies).astype(np.int64), 1
         )
     return LazyArrays(entries)
 
 
+def _flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
+    """As stored, on states or averaged. Any number will do at a dead end, which none reaches."""
+    space = problem.space if "policy" in arrays else problem.space.without_draws
+    value = space.flatten(arrays["value"][date if problem.config.model.horizon else ...])
+    return np.where(np.isinf(value), 0.0, problem.primitives.sign * value)
+
+
 def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -> FlatSolution:
     """In the terms of the algorithms again, to go on from."""
-    lead, names = int(bool(problem.config.model.horizon)), ("value", "policy", problem.choice_name)
-    value, policy, choice = (problem.space.flatten(arrays[name], lead).copy() for name in names)
-    value, history = problem.primitives.sign * value, arrays["error_history"].tolist()
+    horizon, shocks, is_averaged = (
+        problem.config.model.horizon,
+        problem.space.shocks,
+        "policy" not in arrays,
+    )
+    history, policy = arrays["error_history"].tolist(), np.zeros((horizon or 0, 0), int)
+    if not horizon:
+        value = _flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
+        value = np.broadcast_to(value, (shocks.chain_states, len(shocks.draws), shocks.points))
+        return FlatSolution(value.flatten(), policy, policy, "running", error_bound, history)
+    if is_averaged != problem.is_averaged:
+        raise InputError(
+            f"was {str(is_averaged).lower()} for the dates solved; keep it so, or start afresh",
+            "output.average_iid",
+        )
+    value, choice = np.stack([_flat_value(problem, arrays, t) for t in range(horizon + 1)]), policy
+    if not is_averaged:
+        policy, choice = (
+            problem.space.flatten(arrays[n], 1).copy() for n in ("policy", problem.choice_name)
+        )
     return FlatSolution(value, policy, choice, "running", error_bound, history)
 
 
+def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
+    """From values that are averaged over the IID shocks: all that the policy at a date needs."""
+    return problem.space.shocks.without_draws.expect(_flat_value(problem, arrays, date + 1))
+
+
 def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> SolutionView:
-    at = date if problem.config.model.horizon else ...
-    value, policy, action = (arrays[name][at] for name in ("value", "policy", "action"))
-    mixed = arrays["choice_probabilities"][at] if "choice_probabilities" in arrays else None
-    return SolutionView(problem.primitives, value, policy, action, mixed, date)
+    space, is_mixed = problem.space, bool(problem.config.model.taste_shock)
+    if "policy" in arrays:
+        at = date if problem.config.model.horizon else ...
+        value, policy, choice = (
+            arrays[name][at] for name in ("value", "policy", problem.choice_name)
+        )
+    else:
+        T = problem.operator.at_date(date)
+        flat, T_sigma = T.greedy(continuation_of(problem, arrays, date))
+        value, choice = (
+            problem.value_out(flat, date),
+            space.unflatten(problem.with_dead_ends(T_sigma.choice, 0, date)),
+        )
+        policy = space.unflatten(problem.with_dead_ends(T.action_indices(T_sigma), -1, date))
+    amounts, shares = choice if problem.is_continuous else None, choice if is_mixed else None
+    return SolutionView(problem.primitives, value, policy, amounts, shares, date)
 
 
 def read_solution(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -114,6 +157,7 @@ def read_solution(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
         grids = {f"grid_{axis}" for axis in arrays["axes"].tolist()}
         summary = json.loads(str(arrays["summary"]))
         lacking = {"converged", "error_bound"} - set(summary)
+        grids |= set() if summary.get("averaged_over") is not None else {"policy", "action"}
         if missing := (_REQUIRED | grids) - arrays.keys() | lacking:
             raise KeyError(min(missing))
         float(summary["error_bound"] or 0)

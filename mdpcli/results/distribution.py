@@ -1,6 +1,6 @@
 """The exact distribution under a solution: stationary, or at each date of a horizon."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,16 +8,16 @@ import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.inequality import moments
+from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.problems.initial_state import first_state
+from mdpcli.modelling.views import Weighted
+from mdpcli.problems.initial_state import Start, start_of
 from mdpcli.results.solution import Solution
 
 _MOST_MASS_ON_AN_EDGE = 0.01
 _BYTES_FOR_A_STATE = 300
-
-Weighted = dict[str, tuple[Array, Array]]
 
 
 def _moments(series: Weighted) -> dict[str, Any]:
@@ -29,87 +29,201 @@ def _as_lists(records: list[Any]) -> Any:
     if not any(isinstance(record, Mapping) for record in records):
         return records
     keys = dict.fromkeys(key for record in records for key in record or ())
-    return {key: _as_lists([(record or {}).get(key) for record in records]) for key in keys}
+    found = {key: _as_lists([(record or {}).get(key) for record in records]) for key in keys}
+    if "shares" in found:  # a label that nobody has at some date has a share of zero there
+        dated = found["shares"].items()
+        found["shares"] = {
+            k: [r and (s or 0.0) for s, r in zip(v, records, strict=True)] for k, v in dated
+        }
+    return found
+
+
+def _marginals(space: Space, mass: Array) -> dict[str, Array]:
+    return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
+
+
+def _pairs(states: Array, choice: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """From the choice at some states: the pairs that are taken, and their mass."""
+    if choice.ndim == 1:
+        return states, choice, mass
+    joint = mass[:, None] * choice
+    rows, actions = joint.nonzero()
+    return states[rows], actions, joint[rows, actions]
 
 
 class Distribution:
-    """`mass` is flat over states, after an axis of dates if there is a horizon."""
+    name: str  # of its main array
+    when: str  # in words
 
-    def __init__(self, solution: Solution, settings: SimulateSettings) -> None:
-        from mdpcli.engine.markov.long_run import long_run, step_forward
+    def __init__(self, solution: Solution, start: Start) -> None:
+        self._solution, self._problem, self.start = solution, solution.problem, start
+        self._space, self._shocks = self._problem.space, self._problem.space.shocks
 
-        if not solution.is_complete:
-            raise InputError(
-                "this solve was stopped before it reached date 0; finish it with --resume"
-            )
-        self._solution, self._space = solution, solution.problem.space
-        self.horizon = solution.problem.config.model.horizon
-        size = (_BYTES_FOR_A_STATE + 100.0 * (self.horizon or 0)) * self._space.size
-        require_memory(size, "the distribution over states", "use smaller grids")
-        state, self._start_warnings = first_state(solution.problem, settings)
-        start, shocks = np.zeros(self._space.size), self._space.shocks
-        start[state] = 1
-        self._policies = [solution.policy_operator(date) for date in range(self.horizon or 1)]
-        self.long_run = None if self.horizon else long_run(shocks, self._policies[0].lottery, start)
-        if self.long_run:
-            self.mass = self.long_run.mass
-        else:
-            masses = [start]
-            for T_sigma in self._policies:
-                masses.append(step_forward(shocks, T_sigma.lottery, masses[-1]))
-                del T_sigma.lottery  # one date's at a time
-            self.mass = np.array(masses)
+    shaped: Array  # as stored
+    marginals: dict[str, Array]  # along each axis; under a horizon, over all its dates
+    arrays: dict[str, Array]
+    report: dict[str, Any]  # the moments, and whatever else `simulation.json` says of it
+    warnings: list[str]
 
-    @property
-    def shaped(self) -> Array:
-        return self._space.unflatten(self.mass, self.mass.ndim - 1)
-
-    @property
-    def typical(self) -> Array:
-        """Shaped by the axes alone: with a horizon, the average over its dates."""
-        return np.asarray(self.shaped[:-1].mean(axis=0)) if self.horizon else self.shaped
-
-    @property
-    def name(self) -> str:
-        return "by_date" if self.horizon else "stationary"
-
-    @property
-    def arrays(self) -> dict[str, Array]:
-        arrays = {self.name: self.shaped}
-        if self.long_run and len(self.long_run.weights) > 1:
-            arrays["recurrent_class"] = self._space.unflatten(self.long_run.classes)
-            arrays["class_distribution"] = self._space.unflatten(self.long_run.within_class)
-            arrays["class_weights"] = self.long_run.weights
-        return arrays
-
-    def _marginals(self, mass: Array) -> Iterator[Array]:
-        dimensions = range(len(self._space.axes))
-        shaped = self._space.unflatten(mass)
-        return (shaped.sum(axis=tuple(d for d in dimensions if d != axis)) for axis in dimensions)
-
-    def _series(self, mass: Array, date: int) -> Weighted:
+    def _series(
+        self, marginals: Mapping[str, Array], pairs: tuple[Array, Array, Array], date: int
+    ) -> Weighted:
         """Every series' values where there is mass, and that mass."""
-        found = {}
-        for axis, marginal in zip(self._space.axes, self._marginals(mass), strict=True):
-            held = marginal.nonzero()
-            found[axis.name] = axis.values[held], marginal[held]
-        choice = self._policies[date].choice
-        if choice.ndim == 2:
-            joint = mass[:, None] * choice
-            states, actions = joint.nonzero()
-            weights = joint[states, actions]
+        found = {
+            name: (self._space[name].values[mass > 0], mass[mass > 0])
+            for name, mass in marginals.items()
+        }
+        return found | self._problem.weighted_series(*pairs, date)
+
+    def _edge_warnings(
+        self, dated: list[dict[str, Array]], which: Callable[[int], str]
+    ) -> list[str]:
+        found = []
+        for axis in (axis for axis in self._space.axes if len(axis.values) >= 3):
+            for is_open, index, end, key in (
+                (axis.open_below, 0, "bottom", "min"),
+                (axis.open_above, -1, "top", "max"),
+            ):
+                edge = np.array([marginals[axis.name][index] for marginals in dated])
+                if is_open and edge.max() > _MOST_MASS_ON_AN_EDGE:
+                    found.append(
+                        f"{edge.max():.1%} of the {which(int(edge.argmax()))} is on the {end} grid "
+                        f"point of {axis.name} ({axis.label(index)}), so the grid cuts the answer "
+                        f"off; move its `{key}` out, or say `bounded: true` if that is a real limit"
+                    )
+        return found
+
+
+class Stationary(Distribution):
+    """Where the process can end, each who does is replaced by an entrant from the start."""
+
+    name, when = "stationary", "stationary distribution"
+
+    def __init__(self, solution: Solution, start: Start) -> None:
+        from mdpcli.engine.markov.long_run import long_run, long_run_by_steps
+
+        super().__init__(solution, start)
+        require_memory(
+            _BYTES_FOR_A_STATE * self._space.size,
+            "the distribution over states",
+            "use smaller grids",
+        )
+        T_sigma, may_end = solution.policy_operator(), self._problem.operator.may_end
+        self._choice, states = T_sigma.choice, np.arange(self._space.size)
+        first = np.bincount(start.states, start.mass, len(states))
+        if T_sigma.is_listable:
+            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end)
         else:
-            (states,) = mass.nonzero()
-            actions, weights = choice[states], mass[states]
-        others = self._solution.problem.series_at(states, actions, date)
-        return found | {name: (values, weights) for name, values in others.items()}
+            push = T_sigma.dynamics.push
+            self._long_run = long_run_by_steps(
+                self._shocks, lambda mass: push(*_pairs(states, self._choice, mass)), first, may_end
+            )
+        self.mass = self._long_run.mass
+        self.shaped, self.marginals = self._stored(self.mass), _marginals(self._space, self.mass)
+
+    def _stored(self, flat: Array, merge: Callable[..., Array] = np.sum) -> Array:
+        if self._problem.is_averaged:
+            flat = merge(
+                flat.reshape(-1, len(self._shocks.draws), self._shocks.points), axis=1
+            ).ravel()
+        return self._problem.stored_space.unflatten(flat)
 
     @cached_property
-    def moments(self) -> dict[str, Any]:
-        """`stationary`; or `by_date`, with a list for each figure, and `all_dates` pooled."""
-        if not self.horizon:
-            return {"stationary": _moments(self._series(self.mass, 0))}
-        dated = [self._series(self.mass[date], date) for date in range(self.horizon)]
+    def arrays(self) -> dict[str, Array]:  # type: ignore[override]
+        _, classes, within_class, weights, _ = self._long_run
+        arrays = {self.name: self.shaped}
+        if len(weights) > 1:
+            arrays["recurrent_class"] = self._stored(classes, np.max)
+            arrays |= {"class_distribution": self._stored(within_class), "class_weights": weights}
+        return arrays
+
+    @cached_property
+    def report(self) -> dict[str, Any]:  # type: ignore[override]
+        (states,) = self.mass.nonzero()
+        pairs = _pairs(states, self._choice[states], self.mass[states])
+        found: dict[str, Any] = {"stationary": _moments(self._series(self.marginals, pairs, 0))}
+        found["recurrent_classes"] = len(self._long_run.weights)
+        return found | (
+            {"lifetime": self._long_run.lifetime} if self._problem.operator.may_end else {}
+        )
+
+    @cached_property
+    def warnings(self) -> list[str]:  # type: ignore[override]
+        found = list(self.start.warnings)
+        if self._problem.operator.may_end and self._long_run.lifetime == np.inf:
+            found.append(
+                "some entrants never end, so the expected lifetime is infinite, and in the long "
+                "run they are the whole population"
+            )
+        if (count := len(self._long_run.weights)) > 1:
+            found.append(
+                f"the chain has {count:,} recurrent classes, so where it settles depends on where "
+                "it starts; `stationary` is the long-run distribution from `simulate.initial`"
+            )
+        return found + self._edge_warnings([self.marginals], lambda _: "stationary mass")
+
+
+class ByDate(Distribution):
+    """Among those who are still there at each date. Only the states with mass are visited."""
+
+    name, when = "by_date", "distribution, over all dates"
+
+    def __init__(self, solution: Solution, start: Start, with_moments: bool) -> None:
+        super().__init__(solution, start)
+        problem, shocks, horizon = (
+            self._problem,
+            self._shocks,
+            self._problem.config.model.horizon or 0,
+        )
+        size = _BYTES_FOR_A_STATE * self._space.size + 100.0 * horizon * problem.stored_space.size
+        require_memory(size, "the distribution over states", "use smaller grids")
+        states, mass = start.states, start.mass
+        undrawn = [np.bincount(shocks.post_state_of(states), mass, shocks.post_states)]
+        self._by_date, self._weighted = [start.marginals], list[Weighted]()
+        for date in range(horizon):
+            if not len(states):
+                undrawn.append(undrawn[-1])
+                self._by_date.append(self._by_date[-1])
+                continue
+            pairs = _pairs(states, solution.choice_at(date, states), mass)
+            if with_moments:
+                self._weighted.append(self._series(self._by_date[-1], pairs, date))
+            undrawn.append(shocks.push(problem.operator.at_date(date).push(*pairs)))
+            self._by_date.append(self._before_draws(undrawn[-1]))
+            states, mass = shocks.states_with_mass(undrawn[-1])
+        self._undrawn = np.array(undrawn)
+        self.surviving = (
+            self._undrawn.sum(axis=1) if problem.operator.may_end else np.ones(horizon + 1)
+        )
+        self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
+        pooled = {
+            name: sum(dated[name] for dated in self._by_date[:-1]) for name in self._space.names
+        }
+        self.marginals = {name: mass / self.surviving[:-1].sum() for name, mass in pooled.items()}
+
+    def _before_draws(self, mass: Array) -> dict[str, Array]:
+        found, total = _marginals(self._space.without_draws, mass), mass.sum()
+        return {
+            a.name: found[a.name] if a.probs is None else total * a.probs for a in self._space.axes
+        }
+
+    @cached_property
+    def shaped(self) -> Array:  # type: ignore[override]
+        mass = self._undrawn * self._scale[:, None]
+        if not self._problem.is_averaged:
+            mass = self._shocks.over_draws(mass.ravel()).reshape(len(mass), -1)
+            mass[0] = np.bincount(self.start.states, self.start.mass, self._space.size)
+        return self._problem.stored_space.unflatten(mass, 1)
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:  # type: ignore[override]
+        return {self.name: self.shaped} | (
+            {"surviving": self.surviving} if self._problem.operator.may_end else {}
+        )
+
+    @cached_property
+    def report(self) -> dict[str, Any]:  # type: ignore[override]
+        dated, horizon = self._weighted, len(self.surviving) - 1
         pooled = {
             name: (
                 np.concatenate([d[name][0] for d in dated]),
@@ -117,37 +231,34 @@ class Distribution:
             )
             for name in dated[0]
         }
-        return {
-            "by_date": _as_lists([_moments(series) for series in dated]),
+        by_date: list[Any] = [_moments(series) for series in dated] + [None] * (
+            horizon - len(dated)
+        )
+        found = {
+            "by_date": _as_lists(by_date),
             "all_dates": _moments(pooled),
+            "recurrent_classes": None,
         }
+        if self._problem.operator.may_end:
+            found |= {
+                "surviving": self.surviving.tolist(),
+                "lifetime": float(self.surviving[:-1].sum()),
+            }
+        return found
 
     @cached_property
-    def warnings(self) -> list[str]:
-        found = list(self._start_warnings)
-        if self.long_run and (count := len(self.long_run.weights)) > 1:
-            found.append(
-                f"the chain has {count:,} recurrent classes, "
-                "so where it settles depends on where it "
-                "starts; `stationary` is the long-run distribution from `simulate.initial`"
-            )
-        dated = self.shaped[1:] if self.horizon else self.shaped[None]
-        for dimension, axis in enumerate(self._space.axes, 1):
-            for is_open, index, end, key in (
-                (axis.open_below, 0, "bottom", "min"),
-                (axis.open_above, -1, "top", "max"),
-            ):
-                if not is_open or len(axis.values) < 3:
-                    continue
-                edge = dated.take(index, dimension).reshape(len(dated), -1).sum(axis=1)
-                if edge.max() > _MOST_MASS_ON_AN_EDGE:
-                    which = (
-                        f"mass at date {edge.argmax() + 1}" if self.horizon else "stationary mass"
-                    )
-                    found.append(
-                        f"{edge.max():.1%} of the {which} is on the {end} grid point of "
-                        f"{axis.name} "
-                        f"({axis.label(index)}), so the grid cuts the answer off; "
-                        f"move its `{key}` out"
-                    )
-        return found
+    def warnings(self) -> list[str]:  # type: ignore[override]
+        later = zip(self._by_date[1:], self._scale[1:], strict=True)
+        shares = [{name: scale * mass for name, mass in dated.items()} for dated, scale in later]
+        return self.start.warnings + self._edge_warnings(shares, lambda k: f"mass at date {k + 1}")
+
+
+def distribution_of(
+    solution: Solution, settings: SimulateSettings, with_moments: bool = True
+) -> Distribution:
+    if not solution.is_complete:
+        raise InputError("this solve was stopped before it reached date 0; finish it with --resume")
+    start = start_of(solution.problem, settings)
+    if solution.problem.config.model.horizon:
+        return ByDate(solution, start, with_moments)
+    return Stationary(solution, start)

@@ -8,6 +8,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
+from mdpcli.modelling.views import taken
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import view_of
 
@@ -22,7 +23,7 @@ def _iterates(problem: Problem, arrays: Mapping[str, Array]) -> Chart:
     shown = np.unique(
         np.linspace(0, count - 1, min(count, _MOST_ITERATES_SHOWN)).round().astype(int)
     )
-    policies = problem.primitives.actions.values[arrays["iterate_policies"][shown]]
+    policies = taken(problem.primitives.actions.values, arrays["iterate_policies"][shown])
     panels = []
     for label, iterates, final in (
         ("value", arrays["iterates"][shown], solution.value),

@@ -1,6 +1,8 @@
 """A policy from a result folder, an array file, or a table such as `--csv` writes."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
 from mdpcli.reading.sheets import Column, Sheet, read_sheet
 from mdpcli.reading.tables.labels import find_labels, places_among
+from mdpcli.results.contents import view_of
 from mdpcli.results.solution import Solution, load
 
 
@@ -23,16 +26,46 @@ def _places(ours: Array, theirs: Array, name: str) -> Array:
             places = places_among(ours, theirs)
             if np.array_equal(np.sort(places), np.arange(len(ours))):
                 return places
-        elif np.allclose(ours, theirs, rtol=1e-9, atol=0):
+        elif np.allclose(ours, theirs, rtol=1e-9, atol=1e-15 * np.abs(ours).max()):
             return np.arange(len(ours))
     raise InputError(
         f"its `{name}` differs from this model's; solve it on the same grids", "policy"
     )
 
 
-def policy_of(solution: Solution, problem: Problem) -> Array:
+class DatedPolicy(NamedTuple):
+    """One date at a time, as all of them together may be too large."""
+
+    dates: int
+    at: Callable[[int], Array]
+
+
+def policy_of(solution: Solution, problem: Problem) -> Array | DatedPolicy:
+    if "policy" in solution:
+        return _matched(solution.arrays, problem)
+    theirs = solution.problem
+    axes = {
+        "axes": np.array(theirs.space.names),
+        **{f"grid_{a.name}": a.values for a in theirs.space.axes},
+    }
+
+    def at(date: int) -> Array:
+        view = view_of(theirs, solution.arrays, date)
+        found = {
+            "policy": view.policy,
+            "action": view.amounts,
+            "choice_probabilities": view.probabilities,
+        }
+        arrays = {name: array for name, array in found.items() if array is not None}
+        return _matched({**axes, **arrays, "action_grid": solution.action_grid}, problem)
+
+    horizon = theirs.config.model.horizon
+    return DatedPolicy(horizon, at) if horizon else at(0)
+
+
+def _matched(arrays: Mapping[str, Array], problem: Problem) -> Array:
     """Shocks may take other values than they did there, and labels may come in another order."""
-    arrays, space = solution.arrays, problem.space
+    space = problem.space
     if (names := tuple(arrays["axes"].tolist())) != space.names:
         raise InputError(f"its axes are {', '.join(names)}, not {', '.join(space.names)}", "policy")
     kind = problem.choice_name if problem.choice_name in arrays else "policy"
@@ -42,7 +75,7 @@ def policy_of(solution: Solution, problem: Problem) -> Array:
             name = f"grid_{axis.name}"
             choice = choice.take(_places(axis.values, arrays[name], name), dimension)
     actions = _places(problem.primitives.actions.values, arrays["action_grid"], "action_grid")
-    if kind == "policy":  # -1 marks the dates that are not solved yet
+    if kind == "policy":  # -1 marks dead ends, and the dates that are not solved yet
         return np.where(choice < 0, choice, np.argsort(actions)[choice])
     return choice if kind == "action" else choice.take(actions, -1)
 
@@ -52,8 +85,12 @@ class _PolicySheet:
         self._problem, self._file = problem, str(path)
         primitives, names = problem.primitives, problem.space.names
         self._labels = {axis.name: Labels() for axis in problem.space.axes if not axis.is_numeric}
-        if not primitives.actions.is_numeric:
-            self._labels["action"] = Labels()
+        parts = {"action": primitives.actions.values} | {
+            f"action_{n}": v for n, v in primitives.components.items()
+        }
+        self._labels |= {
+            name: Labels() for name, values in parts.items() if values.dtype.kind == "U"
+        }
         optional = {
             "action": (primitives.actions.name,),
             "policy": (),
@@ -113,7 +150,10 @@ class _PolicySheet:
         if primitives.components and all(
             f"action_{name}" in columns for name in primitives.components
         ):
-            axes = [Axis(name, np.unique(values)) for name, values in primitives.components.items()]
+            axes = [
+                Axis(name, np.array(list(dict.fromkeys(values.tolist()))))
+                for name, values in primitives.components.items()
+            ]
             parts = tuple(self._indices(f"action_{axis.name}", axis) for axis in axes)
             readings[f"action_{axes[0].name}"] = np.ravel_multi_index(
                 parts, [len(axis.values) for axis in axes]
@@ -160,7 +200,7 @@ class _PolicySheet:
         return np.asarray(choices[np.argsort(places)].reshape(shape))
 
 
-def read_policy(problem: Problem, path: Path) -> tuple[Array, list[str]]:
+def read_policy(problem: Problem, path: Path) -> tuple[Array | DatedPolicy, list[str]]:
     """The policy as `policy_operator_from` takes it, perhaps by date, and any warnings."""
     suffix = path.suffix.lower()
     if path.is_dir() or (suffix == ".npz" and read_npz(path, {"format_version"})):

@@ -54,6 +54,7 @@ def open_target(
         return problem_from(target, overrides), None
     stored, overrides = load(folder), [("output.dir", str(folder)), *overrides]
     is_unchanged = all(key.lower().startswith(("simulate", "output")) for key, _ in overrides)
+    is_unchanged &= not any("average" in key.lower() for key, _ in overrides)
     if stored.converged and is_unchanged:
         try:
             problem = stored.problem

@@ -1,7 +1,5 @@
 """Simulated paths of every series under a solution."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
@@ -10,7 +8,7 @@ from mdpcli.engine.markov.paths import Walk, draw_states
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
-from mdpcli.problems.initial_state import first_state
+from mdpcli.modelling.views import blanked
 from mdpcli.problems.problem import Problem
 from mdpcli.results.solution import Solution
 
@@ -32,14 +30,6 @@ def length_of(problem: Problem, settings: SimulateSettings) -> int:
     return length
 
 
-def _all_series(problem: Problem, states: Array, actions: Array, date: int) -> Mapping[str, Array]:
-    places = zip(problem.space.axes, problem.space.indices(states), strict=True)
-    return {
-        **{axis.name: axis.values[at] for axis, at in places},
-        **problem.series_at(states, actions, date),
-    }
-
-
 def _looked_up(table: Array, visits: Array) -> Array:
     out = np.empty(len(visits), table.dtype)
     spread(
@@ -48,42 +38,78 @@ def _looked_up(table: Array, visits: Array) -> Array:
     return out
 
 
-def _stretch(
-    solution: Solution, walk: Walk, date: int, start: int, stop: int, skip: int
+def _follow(
+    problem: Problem,
+    walk: Walk,
+    date: int,
+    periods: range,
+    states: Array,
+    choice: Array,
+    rows: Array,
 ) -> dict[str, Array]:
-    """Follow one date's policy from `start` to `stop`; the series leave out the first `skip`."""
-    problem, T_sigma = solution.problem, solution.policy_operator(date)
-    if T_sigma.choice.ndim == 2:
-        states, actions = T_sigma.choice.nonzero()
-        starts = starts_of(np.count_nonzero(T_sigma.choice, axis=1))
-        offers = Lottery.of(starts, np.arange(len(states)), T_sigma.choice[states, actions])
-        visits = walk.follow(start, stop, offers, T_sigma.dynamics.lottery(states, actions))
-    else:
-        states, actions = np.arange(len(T_sigma.choice)), T_sigma.choice
-        visits = walk.follow(start, stop, None, T_sigma.lottery)
-    shape, flat = visits[:, skip:].shape, visits[:, skip:].ravel()
+    """Take some periods under the `choice` at these states, and give every series in them."""
+    offers, actions = None, choice
+    if choice.ndim == 2:
+        which, actions = choice.nonzero()
+        starts = starts_of(np.count_nonzero(choice, axis=1))
+        states, offers = (
+            states[which],
+            Lottery.of(starts, np.arange(len(which)), choice[which, actions]),
+        )
+    outcomes = problem.operator.at_date(date).path_lottery(states, actions)
+    visits = walk.follow(periods.start, periods.stop, offers, outcomes, rows)
+    flat = visits.ravel()
     if len(flat) < len(states):
-        series = _all_series(problem, states[flat], actions[flat], date)
+        series = problem.series_at(states[flat], actions[flat], date)
     else:
-        tables = _all_series(problem, states, actions, date)
-        series = {name: _looked_up(table, flat) for name, table in tables.items()}
-    return {name: np.ascontiguousarray(values).reshape(shape) for name, values in series.items()}
+        series = {
+            name: _looked_up(table, flat)
+            for name, table in problem.series_at(states, actions, date).items()
+        }
+    has_ended = flat < 0 if problem.operator.may_end else np.zeros(0, bool)
+    return {
+        name: blanked(values, has_ended).reshape(visits.shape) for name, values in series.items()
+    }
+
+
+def _by_period(solution: Solution, walk: Walk, length: int) -> dict[str, Array]:
+    """Looks only at the states that the paths are in."""
+    problem, periods = solution.problem, list[dict[str, Array]]()
+    undated = None if problem.config.model.horizon else solution.policy_operator().choice
+    for period in range(length):
+        now, date = walk.states_at(period), period if undated is None else 0
+        if not len(states := np.unique(now[now >= 0])):
+            periods += [
+                {name: blanked(values, now[:, None] < 0) for name, values in periods[-1].items()}
+            ] * (length - period)
+            break
+        choice = solution.choice_at(date, states) if undated is None else undated[states]
+        periods.append(
+            _follow(
+                problem,
+                walk,
+                date,
+                range(period, period + 1),
+                states,
+                choice,
+                np.searchsorted(states, now),
+            )
+        )
+    return {name: np.hstack([series[name] for series in periods]) for name in periods[0]}
 
 
 def simulate_paths(
-    solution: Solution, settings: SimulateSettings, stationary: Callable[[], Array]
+    solution: Solution, settings: SimulateSettings, states: Array, mass: Array
 ) -> dict[str, Array]:
-    """Arrays of shape (paths, periods)."""
-    problem = solution.problem
-    length, (state, _) = length_of(problem, settings), first_state(problem, settings)
-    if settings.initial == "stationary":
-        first = draw_states(stationary(), settings.paths, settings.seed)
+    """Arrays of shape (paths, periods), from a distribution over these states."""
+    problem, length = solution.problem, length_of(solution.problem, settings)
+    first = states[draw_states(mass, settings.paths, settings.seed)]
+    walk = Walk(problem.space.shocks, first, length, settings.seed, problem.operator.may_end)
+    if problem.config.model.horizon or not (T_sigma := solution.policy_operator()).is_listable:
+        paths = _by_period(solution, walk, length)
     else:
-        first = np.full(settings.paths, state)
-    walk = Walk(problem.space.shocks, first, length, settings.seed)
-    if not problem.config.model.horizon:
-        return _stretch(solution, walk, 0, 0, length, settings.burn_in)
-    dated = [_stretch(solution, walk, date, date, date + 1, 0) for date in range(length)]
+        every = np.arange(problem.space.size)
+        paths = _follow(problem, walk, 0, range(length), every, T_sigma.choice, every[:0])
     return {
-        name: np.hstack([series[name] for series in dated[settings.burn_in :]]) for name in dated[0]
+        name: np.ascontiguousarray(values[:, settings.burn_in :]) for name, values in paths.items()
     }

@@ -51,12 +51,17 @@ def save(
 
 def dated_columns(problem: Problem, dates: int | None) -> dict[str, Array]:
     """The columns that name a state, and the date if there is one."""
-    mesh = problem.space.mesh()
+    mesh = problem.stored_space.mesh()
     return {"date": np.arange(dates).reshape(-1, *[1] * len(mesh)), **mesh} if dates else mesh
 
 
 def solution_csv(problem: Problem, arrays: Mapping[str, Array]) -> Content:
     horizon, parts = problem.config.model.horizon, problem.primitives.components
+    if problem.is_averaged:
+        return csv_long(
+            dated_columns(problem, horizon)
+            | {"value": arrays["value"][slice(horizon) if horizon else ...]}
+        )
     views = [view_of(problem, arrays, date) for date in range(horizon or 1)]
     columns = dated_columns(problem, horizon)
     columns |= {

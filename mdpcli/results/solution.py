@@ -7,6 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mdpcli.config.loading import section_from, stored_config
 from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
@@ -17,7 +19,7 @@ from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
-from mdpcli.results.contents import arrays_of, read_solution
+from mdpcli.results.contents import arrays_of, continuation_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION
 from mdpcli.results.overview import solution_charts
@@ -59,7 +61,8 @@ class Solution:
 
     def __getitem__(self, name: str) -> Array:
         if name not in self:
-            raise KeyError(f"no array `{name}`; there are {', '.join(self.arrays)}")
+            why = ", as `output.average_iid` leaves out the policy" * ("policy" not in self)
+            raise KeyError(f"no array `{name}`; there are {', '.join(self.arrays)}{why}")
         return self.arrays[name]
 
     def __contains__(self, name: str) -> bool:
@@ -153,7 +156,16 @@ class Solution:
     def was_interrupted(self) -> bool:
         return bool(self._run and self._run[1].status == "interrupted")
 
+    def choice_at(self, date: int, states: Array) -> Array:
+        if "policy" in self:
+            return np.asarray(self.policy_operator(date).choice[states])
+        h = continuation_of(self.problem, self.arrays, date)
+        return self.problem.operator.at_date(date).greedy_at(h, states)
+
     def policy_operator(self, date: int = 0) -> PolicyOperator:
+        if "policy" not in self:
+            h = continuation_of(self.problem, self.arrays, date)
+            return self.problem.operator.at_date(date).greedy(h).T_sigma
         choice = self[self.problem.choice_name][date if self.problem.config.model.horizon else ...]
         return policy_operator_from(self.problem, choice, date)
 

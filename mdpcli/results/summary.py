@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -54,6 +55,9 @@ def _shortfall(problem: Problem, flat: FlatSolution) -> list[str]:
 def summarise(
     problem: Problem, flat: FlatSolution, timing: Timing, arrays: Mapping[str, Array]
 ) -> dict[str, Any]:
+    def policy_at(date: int) -> Array:
+        return problem.space.flatten(view_of(problem, arrays, date).policy)
+
     config = problem.config
     model, settings = config.model, config.algorithm
     (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
@@ -61,7 +65,7 @@ def summarise(
     if flat.error_bound < np.inf:
         figures, sentences = model.findings(view_of(problem, arrays))
         for date in range(model.horizon or 1):
-            cautions = {**problem.primitives.cautions(view_of(problem, arrays, date)), **cautions}
+            cautions = {**problem.primitives.cautions(date, partial(policy_at, date)), **cautions}
     summary = {
         "model": model.name,
         "algorithm": "backward_induction" if model.horizon else settings.name,
@@ -89,4 +93,10 @@ def summarise(
         "data_files": {str(path): config.source.digest(path) for path in config.model_files},
         "inputs": list(config.written[1]),
     }
+    if problem.is_averaged:
+        summary["averaged_over"] = [
+            axis.name for axis in problem.space.axes if axis.probs is not None
+        ]
+    if (dead := problem.dead(0)) is not None:
+        summary["dead_ends"] = int(dead.sum())
     return summary | {name: value for name, value in optional.items() if value}

@@ -21,7 +21,7 @@ from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.saving import save
 from mdpcli.results.writers import csv_records
-from mdpcli.tasks.solve import Stopwatch, given_values
+from mdpcli.tasks.solve import Stopwatch
 
 FILES = ("timings.csv", "timings.md", "timings.json")
 DEFAULT_STEPS = "1,2,5,10,20,50,100,200"
@@ -68,7 +68,7 @@ def time_algorithms(
     repeats: int,
     tick: Callable[[], None] = lambda: None,
 ) -> list[Row]:
-    start, base = given_values(problem), problem.config.algorithm
+    start, base = problem.given_values(), problem.config.algorithm
 
     def run(name: str, m: int | None) -> tuple[FlatSolution, float]:
         settings = base.model_copy(update={"name": name, "m": m or 1, "keep_iterates": 0})

@@ -17,7 +17,7 @@ from mdpcli.reading.typed_paths import one_path
 
 # Shown, commented out, for the keys that have no default.
 _EXAMPLES: dict[str, Any] = {
-    **{"horizon": 50, "terminal": 0, "beta": 0.96, "r": 0.04, "dir": "outputs/mine"},
+    **{"horizon": 50, "terminal": 0, "beta": 0.96, "r": 0.04, "dir": "outputs/mine", "ends": 0.02},
     "productivity": {"rho": 0.9, "nu": 0.05, "size": 7},
     **{"P": "P.npy", "s_indices": "states.npy", "a_indices": "actions.npy"},
     **{

@@ -21,11 +21,11 @@ from mdpcli.problems.problem import Problem
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
-from mdpcli.results.policy_files import policy_of, read_policy
+from mdpcli.results.policy_files import DatedPolicy, policy_of, read_policy
 from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution
 from mdpcli.results.writers import csv_long, npz_file
-from mdpcli.tasks.solve import given_values, solve_or_raise
+from mdpcli.tasks.solve import solve_or_raise
 from mdpcli.version import FORMAT_VERSION
 
 FILES = ("evaluation.npz", "evaluation.json")
@@ -48,36 +48,42 @@ def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
         policy = policy_of(policy, problem)
     elif isinstance(policy, str | os.PathLike):
         policy, warnings = read_policy(problem, one_path(policy))
-    if not (horizon := problem.config.model.horizon):
+    horizon, shocks = problem.config.model.horizon, problem.space.shocks
+    if not isinstance(policy, DatedPolicy):
+        shape, axes = np.shape(policy), len(problem.space.axes)
+        if horizon and len(shape) > axes and shape[1 : axes + 1] == problem.space.shape:
+            policy = DatedPolicy(shape[0], policy.__getitem__)
+    if isinstance(policy, DatedPolicy) and policy.dates != horizon:
+        raise InputError(f"it has {policy.dates} dates, but the horizon is {horizon}", "policy")
+    if not horizon:
         return lifetime_value(policy_operator_from(problem, policy)), warnings
-    shape, axes = np.shape(policy), len(problem.space.axes)
-    is_dated = len(shape) > axes and shape[1 : axes + 1] == problem.space.shape
-    if is_dated and shape[0] != horizon:
-        raise InputError(f"it has {shape[0]} dates, but the horizon is {horizon}", "policy")
-    values = [given_values(problem)]
-    for date in reversed(range(horizon)):
-        T_sigma, later = (
-            policy_operator_from(problem, policy[date] if is_dated else policy, date),
-            values[-1],
-        )
-        assert later is not None
-        values.append(T_sigma.value(problem.space.shocks.expect(later)))
+    value, values = np.asarray(problem.given_values()), []
+    for date in reversed(range(-1, horizon)):
+        values.append(shocks.mean_over_draws(value) if problem.is_averaged else value)
+        if date >= 0:
+            chosen = policy.at(date) if isinstance(policy, DatedPolicy) else policy
+            value = policy_operator_from(problem, chosen, date).value(shocks.expect(value))
     return np.array(values[::-1]), warnings
 
 
 def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation:
-    problem, lead = best.problem, flat.ndim - 1
-    value, optimal = problem.value_out(flat, lead), best.arrays["value"]
-    loss = np.maximum(0, problem.primitives.sign * (optimal - value))
-    at_start = problem.space.flatten(loss[0] if lead else loss)
-    noticeable = 2 * best.error_bound + 1e-12 * np.abs(optimal).max()
+    problem, space = best.problem, best.problem.stored_space
+    value, optimal, first = problem.stored_value(flat), best.value, 0 if flat.ndim > 1 else ...
+    living = np.isfinite(optimal)
+    loss = np.maximum(
+        0, problem.primitives.sign * (np.where(living, optimal, 0) - np.where(living, value, 0))
+    )
+    at_start, noticeable = (
+        space.flatten(loss[first]),
+        2 * best.error_bound + 1e-12 * np.abs(optimal[living]).max(),
+    )
     summary = {
         **{name: best.summary[name] for name in ("model", "states", "converged", "error_bound")},
         "max_loss": float(at_start.max()),
-        "max_loss_at": problem.space.describe(int(at_start.argmax())),
-        "mean_loss": float(at_start.mean()),
+        "max_loss_at": space.describe(int(at_start.argmax())),
+        "mean_loss": float(loss[first][living[first]].mean()),
         "is_optimal": bool(loss.max() <= noticeable) and best.converged,
-        "mean_value": float((value[0] if lead else value).mean()),
+        "mean_value": float(value[first][living[first]].mean()),
         "warnings": [*warnings, *best.summary["warnings"]],
         "format_version": FORMAT_VERSION,
     }
@@ -85,7 +91,8 @@ def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation
 
 
 def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
-    space, along = problem.space, problem.config.model.main_axis(problem.space)
+    space = problem.stored_space
+    along = problem.config.model.main_axis(space)
 
     def line(array: Array, label: str) -> Line:
         first = array[0] if problem.config.model.horizon else array
@@ -126,7 +133,7 @@ def save_evaluation(
         key,
         report,
         files,
-        lambda: [_chart(evaluation, problem)],
+        lambda: [_chart(evaluation, problem)] if problem.stored_space.axes else [],
         plots,
         keep=inputs,
     )

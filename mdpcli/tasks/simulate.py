@@ -18,7 +18,8 @@ from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
 from mdpcli.modelling.views import SimulationView
-from mdpcli.results.distribution import Distribution
+from mdpcli.problems.initial_state import start_of
+from mdpcli.results.distribution import Distribution, Stationary, distribution_of
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, key_for
 from mdpcli.results.sample_paths import simulate_paths
@@ -45,24 +46,25 @@ class Simulation:
 
     @cached_property
     def paths(self) -> dict[str, Array]:
-        return simulate_paths(self.solution, self.settings, lambda: self.distribution.mass)
+        states, mass, *_ = start_of(self.solution.problem, self.settings)
+        if self.settings.initial == "stationary" and isinstance(self.distribution, Stationary):
+            states, mass = np.arange(len(self.distribution.mass)), self.distribution.mass
+        return simulate_paths(self.solution, self.settings, states, mass)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """What `simulation.json` holds: moments of the paths and of the exact distribution."""
         solved, distribution = self.solution.summary, self.distribution
-        count, periods = self.paths["reward"].shape
-        weights = np.ones(count * periods)
+        there = ~np.isnan(self["reward"])  # the periods before the end
+        weights, start = np.ones(np.count_nonzero(there)), distribution.start.words
         return {
             **{name: solved[name] for name in ("model", "converged", "error_bound", "chains")},
-            "settings": {**vars(self.settings), "periods": periods},
-            "paths": {
-                name: moments(values.ravel(), weights) for name, values in self.paths.items()
-            },
-            **distribution.moments,
-            "recurrent_classes": len(distribution.long_run.weights)
-            if distribution.long_run
-            else None,
+            "settings": {**vars(self.settings), "periods": there.shape[1]},
+            "start": "the stationary distribution"
+            if self.settings.initial == "stationary"
+            else start,
+            "paths": {name: moments(values[there], weights) for name, values in self.paths.items()},
+            **distribution.report,
             "warnings": [*solved["warnings"], *distribution.warnings],
             "format_version": FORMAT_VERSION,
         }
@@ -79,7 +81,7 @@ class Simulation:
 
     @cached_property
     def distribution(self) -> Distribution:
-        return Distribution(self.solution, self.settings)
+        return distribution_of(self.solution, self.settings)
 
     def files(self, csv: bool) -> dict[str, Content]:
         version, distribution = {"format_version": FORMAT_VERSION}, self.distribution
@@ -94,22 +96,19 @@ class Simulation:
                 "path": np.arange(count)[:, None],
                 "period": self.settings.burn_in + np.arange(periods),
             }
-            states = dated_columns(
-                self.solution.problem, distribution.horizon and distribution.horizon + 1
-            )
+            horizon = self.solution.problem.config.model.horizon
+            states = dated_columns(self.solution.problem, horizon and horizon + 1)
             files["simulation.csv"] = csv_long(numbering | self.paths)
             files["distribution.csv"] = csv_long({**states, "probability": distribution.shaped})
         return files
 
     def view(self) -> SimulationView:
-        when = (
-            "distribution, over all dates"
-            if self.distribution.horizon
-            else "stationary distribution"
+        first, distribution = (
+            {name: values[0] for name, values in self.paths.items()},
+            self.distribution,
         )
-        first = {name: values[0] for name, values in self.paths.items()}
         return SimulationView(
-            self.solution.problem.primitives, first, self.distribution.typical, when
+            self.solution.problem.primitives, first, distribution.marginals, distribution.when
         )
 
     def charts(self) -> list[Chart]:
@@ -121,17 +120,24 @@ class Simulation:
             | ({"action"} if self.solution.problem.primitives.components else set())
         )
         panels = []
-        for name, found in self.distribution.moments.get("by_date", {}).items():
+        for name, found in self.distribution.report.get("by_date", {}).items():
             if "mean" in found and name not in skipped:
                 dates, band = (
                     np.arange(len(found["mean"])),
-                    np.array([found["quantiles"][q] for q in ("0.1", "0.9")]),
+                    np.array([found["quantiles"][q] for q in ("0.1", "0.9")], float),
                 )
                 lines = [
-                    Line(dates, np.array(found["mean"]), "mean"),
+                    Line(dates, np.array(found["mean"], float), "mean"),
                     Line(dates, band, "10% to 90%", "band"),
                 ]
                 panels.append(Panel("date", plots.words(name), lines))
+            elif "shares" in found and name not in skipped:
+                shares = list(found["shares"].items())[:_MOST_PROFILES]
+                lines = [Line(np.arange(len(s)), np.array(s, float), label) for label, s in shares]
+                panels.append(Panel("date", f"share, by {plots.words(name)}", lines))
+        if surviving := self.distribution.report.get("surviving"):
+            line = Line(np.arange(len(surviving)), np.array(surviving))
+            panels.insert(0, Panel("date", "share still there", [line]))
         return charts + [
             Chart("profiles", "The exact distribution, date by date", panels[:_MOST_PROFILES])
         ] * bool(panels)
@@ -195,7 +201,8 @@ def stationary(
     `initial` matters where there are several recurrent classes, and a warning then says so.
     """
     with using_threads(threads):
-        distribution = _simulation(solution, {"initial": initial}).distribution
+        settings = _simulation(solution, {"initial": initial}).settings
+        distribution = distribution_of(solution, settings, with_moments=False)
     for message in distribution.warnings:
         warnings.warn(message, stacklevel=2)
     return distribution.shaped

@@ -1,6 +1,7 @@
 """Running the right algorithm on a problem, and timing it apart from compiling."""
 
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,10 +10,9 @@ from mdpcli.config.sources import Target
 from mdpcli.engine.algorithms import backward
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.algorithms.registry import ALGORITHMS
-from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import compile_clock
 from mdpcli.engine.runtime.threads import using_threads
-from mdpcli.problems.given_values import value_function
+from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import as_flat
@@ -35,15 +35,6 @@ class Stopwatch:
         }
 
 
-def given_values(problem: Problem) -> Array | None:
-    """The terminal values of a model with a horizon; otherwise the start, if one is given."""
-    model, initial = problem.config.model, problem.config.algorithm.initial
-    with problem.config.source.locating():
-        if model.horizon:
-            return value_function(problem, model.terminal, "model.terminal")
-        return value_function(problem, initial, "algorithm.initial") if initial != 0 else None
-
-
 def solve_problem(
     problem: Problem,
     observer: Observer | None = None,
@@ -63,11 +54,13 @@ def solve_problem(
         assert observer is not None
         observer(steps, bound, lambda: finish(so_far()))
 
-    start = begun.value if begun and not horizon else given_values(problem)
+    start = begun.value if begun and not horizon else problem.given_values()
     job = settings.job(problem.operator, start, watcher if observer else None)
     with problem.config.source.locating():
         return finish(
-            backward.solve(job, horizon, begun) if horizon else ALGORITHMS[settings.name].solve(job)
+            backward.solve(job, horizon, begun, problem.is_averaged)
+            if horizon
+            else ALGORITHMS[settings.name].solve(job)
         )
 
 
@@ -94,4 +87,6 @@ def solve(
     stopwatch = Stopwatch()
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
+        for message in size_warnings(problem.config, problem.size):
+            warnings.warn(message, stacklevel=2)
         return solve_or_raise(problem, stopwatch)

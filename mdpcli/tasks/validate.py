@@ -6,10 +6,9 @@ from typing import Any
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.problems.footprint import bytes_needed
-from mdpcli.problems.initial_state import first_state
+from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
 from mdpcli.results.sample_paths import length_of
-from mdpcli.tasks.solve import given_values
 from mdpcli.tasks.sweep.points import points_of
 
 
@@ -17,7 +16,7 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
     """Build the model and report its size. Raises `InputError`, listing the mistakes."""
     problem = problem_from(config, overrides_from(overrides))
     settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
-    given_values(problem)
+    problem.given_values()
     length_of(problem, settings)
     return {
         "model": problem.config.model.name,
@@ -28,5 +27,5 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
         "structure": problem.operator.method,
         "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
         "chains": chains,
-        "warnings": warnings + first_state(problem, settings)[1],
+        "warnings": warnings + start_of(problem, settings).warnings,
     }

@@ -8,7 +8,7 @@ import pytest
 from support import CONFIGS, assert_within_bound, config, reference
 
 import mdpcli
-from mdpcli.engine.formulas import general, structured
+from mdpcli.engine.formulas import budget
 
 AR1 = {"rho": 0.9, "nu": 0.1}
 SAVINGS = {
@@ -167,8 +167,8 @@ def _tables(move):
 @pytest.mark.parametrize("tabulated", [True, False])
 @pytest.mark.parametrize("kind", MOVES)
 def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
-    for module in () if tabulated else (general, structured):
-        monkeypatch.setattr(module, "MOST_ENTRIES_TO_TABULATE", 0)
+    for limit in () if tabulated else ("ENTRIES", "INTERPRETED"):
+        monkeypatch.setattr(budget, limit, 0)
     moves, (R, Q) = MOVES[kind][0], _tables(MOVES[kind][1])
     (exact, policy), mdp = brute_force.solve(R, Q, 0.9), mdpcli.build(_everything(moves))
     for algorithm in (

@@ -9,45 +9,50 @@ from mdpcli.engine.algorithms.bound import require_finite, step_rounding
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.operators.vectors import compare
-from mdpcli.engine.runtime import Array
 
 
-def solve(job: Job, horizon: int, begun: FlatSolution | None = None) -> FlatSolution:
+def solve(
+    job: Job, horizon: int, begun: FlatSolution | None = None, averaged: bool = False
+) -> FlatSolution:
     """The job's start is the terminal value. Dates not reached yet have NaN values and a policy
-    of -1; `begun` is such a result, to go on from."""
-    terminal = job.start
+    of -1; `begun` is such a solution, to go on from. If `averaged` over the IID shocks, only the
+    values' means are kept, and the policy has no states."""
+    terminal, shocks = job.start, job.operator.shocks
     assert terminal is not None
-    value = np.full((horizon + 1, len(terminal)), np.nan)
-    value[horizon] = terminal
-    policy = np.full((horizon, len(terminal)), -1)
-    choice: Array | None = None
+    value = np.full((horizon + 1, shocks.post_states if averaged else shocks.states), np.nan)
+    value[horizon] = shocks.mean_over_draws(terminal) if averaged else terminal
+    policy = np.full((horizon, 0 if averaged else shocks.states), -1)
+    choice = policy if averaged else None
     history: list[float] = []
     if begun is not None:
         value, policy, choice = begun.value, begun.policy, begun.choice
         history = begun.error_history
 
-    def result(status: Status) -> FlatSolution:
+    def solution(status: Status) -> FlatSolution:
         assert choice is not None
         bound = max(history) if len(history) == horizon else math.inf
         return FlatSolution(value, policy, choice, status, bound, list(history))
 
     try:
         for date in reversed(range(horizon - len(history))):
-            operator = job.operator.at_date(date)
-            form = FORMS[job.form](operator)
-            value[date], T_sigma = form.greedy(form.from_value(value[date + 1]), None)
-            if choice is None:
-                choice = np.zeros((horizon, *T_sigma.choice.shape), T_sigma.choice.dtype)
-            choice[date], policy[date] = T_sigma.choice, operator.action_indices(T_sigma)
+            T = job.operator.at_date(date)
+            if averaged:
+                value[date] = T.greedy_mean(shocks.without_draws.expect(value[date + 1]))
+            else:
+                form = FORMS[job.form](T)
+                value[date], T_sigma = form.greedy(form.from_value(value[date + 1]), None)
+                if choice is None:
+                    choice = np.zeros((horizon, *T_sigma.choice.shape), T_sigma.choice.dtype)
+                choice[date], policy[date] = T_sigma.choice, T.action_indices(T_sigma)
             moved = compare(value[date], value[date + 1])
             require_finite(*moved)
-            inherited = operator.beta * history[-1] if history else 0.0
+            inherited = T.beta * history[-1] if history else 0.0
             scale = moved.scale + max(-moved.low, moved.high)
-            history.append(inherited + step_rounding(operator, scale))
+            history.append(inherited + step_rounding(T, scale))
             if job.watcher and date:
-                job.watcher(len(history), history[-1], partial(result, "running"))
+                job.watcher(len(history), history[-1], partial(solution, "running"))
     except KeyboardInterrupt:
         if not history:
             raise
-        return result("interrupted")
-    return result("converged")
+        return solution("interrupted")
+    return solution("converged")

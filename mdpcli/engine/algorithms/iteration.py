@@ -86,6 +86,8 @@ class Iteration:
         point = form.from_value(value)
         self.residual = form.compare(point, v.point)
         extent = self.residual if point is value else compare(value, value)
+        if self.T.may_end:
+            self.residual, extent = self.residual.with_zero(), extent.with_zero()
         estimate = middle_of_band(self.T, value, extent.scale, self.residual)
         if len(self._iterates) < self._job.keep_iterates:
             self._iterates.append((v.array, self.T.action_indices(T_sigma)))
@@ -145,5 +147,5 @@ class Iteration:
     def _with_own_digits(self, T_sigma: PolicyOperator) -> tuple[Estimate, PolicyOperator]:
         v = plain_value(T_sigma, self.T)
         Tv, T_sigma = self.T.greedy(self.T.shocks.expect(v))
-        residual = compare(Tv, v)
+        residual = compare(Tv, v).with_zero() if self.T.may_end else compare(Tv, v)
         return middle_of_band(self.T, Tv, residual.scale, residual).instead(v, 0.0), T_sigma

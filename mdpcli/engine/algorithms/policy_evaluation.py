@@ -30,13 +30,21 @@ _MOST_ENTRIES_TO_FACTORISE = 5e6
 _MOST_FACTORISING_WORK = 2e9
 
 
+def _seen_by(T_sigma: PolicyOperator, change: Comparison) -> Comparison:
+    """Where the process may end, a constant does not pass through a step, and is not left out."""
+    return change.about_zero() if T_sigma.dynamics.may_end else change
+
+
 def _factorised(T_sigma: PolicyOperator) -> Callable[[Array], Array] | None:
     """A direct solver for `(I - A) e = b`, if its factors stay small."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
     shocks = T_sigma.shocks
-    if T_sigma.step_cost * shocks.chain_states > _MOST_ENTRIES_TO_FACTORISE:
+    if (
+        not T_sigma.is_listable
+        or T_sigma.step_cost * shocks.chain_states > _MOST_ENTRIES_TO_FACTORISE
+    ):
         return None
     step = shocks.matrix() @ T_sigma.lottery.sparse(shocks.post_states)
     system = sparse.eye_array(shocks.post_states) - T_sigma.beta * step
@@ -75,12 +83,19 @@ class Evaluator:
         """Move h towards the policy's own, up to a constant, given its `image` under one step.
         The residual shrinks by about `reduction`; `single` allows single precision, and `verify`
         checks that it did shrink."""
+        moved = _seen_by(T_sigma, moved)
         size = max(moved.width / 2, _TINY)
         dtype = T_sigma.cheapest_dtype if single else np.float64
         residual = blend(image, -1.0, h, -moved.middle, 1 / size, dtype)
         correction = self._correction(T_sigma, residual, reduction)
         # A block that is a multiple of the chain's period cannot see its periodic part.
-        if verify and compare(T_sigma.iterate(correction, residual, 1), correction).width > 1.8:
+        if (
+            verify
+            and _seen_by(
+                T_sigma, compare(T_sigma.iterate(correction, residual, 1), correction)
+            ).width
+            > 1.8
+        ):
             self._block += 1
             if self._may_factorise:
                 self._factorise(T_sigma)
@@ -91,11 +106,12 @@ class Evaluator:
         self, T_sigma: PolicyOperator, h: Array, image: Array, moved: Comparison, steps: int
     ) -> tuple[Array, float]:
         """As `by_gmres`, by plain steps. Also returns the share of the residual that is left."""
+        moved = _seen_by(T_sigma, moved)
         size = max(moved.width / 2, _TINY)
         residual = blend(image, -1.0, h, -moved.middle, 1 / size, T_sigma.cheapest_dtype)
         before, correction = T_sigma.last_two(residual, residual, steps)
         self.steps += steps
-        left = compare(correction, before).width / 2
+        left = _seen_by(T_sigma, compare(correction, before)).width / 2
         return blend(h, size, correction, moved.middle - moved.level), left
 
     def value(self, T_sigma: PolicyOperator, h: Array) -> tuple[Array, float, bool]:
@@ -105,7 +121,7 @@ class Evaluator:
         while True:
             image = T_sigma.iterate(h, reward, 1)
             self.steps += 1
-            moved = compare(image, h)
+            moved = _seen_by(T_sigma, compare(image, h))
             size = moved.width / 2
             floor = EPSILON * (moved.scale + abs(moved.middle)) + _TINY
             noise = floor * (T_sigma.shocks.terms + T_sigma.dynamics.outcomes + 8)
@@ -122,7 +138,7 @@ class Evaluator:
         dtype = residual.dtype.type
         if dtype not in self._gmres:
             depth = _DEPTH if len(residual) < _LARGE else _DEPTH_WHEN_LARGE
-            self._gmres = {dtype: Gmres(len(residual), depth, dtype)}
+            self._gmres = {dtype: Gmres(len(residual), depth, dtype, not T_sigma.dynamics.may_end)}
         shortest = int(min(16, max(2, 8e3 / T_sigma.step_cost)))
         self._block = self._block or max(shortest, 4)
         total, first_step = None, self.steps
@@ -132,7 +148,7 @@ class Evaluator:
                 self._factorise(T_sigma)
             if self._direct:
                 part, reached = self._direct[1](residual.astype(np.float64)).astype(dtype), 0.0
-                part -= np.median(part)
+                part -= 0 if T_sigma.dynamics.may_end else np.median(part)
             else:
                 part, reached = self._cycle(T_sigma, residual, reduction, shortest)
             total = part if total is None else blend(total, 1.0, part, dtype=dtype)

@@ -1,93 +1,191 @@
-"""Python source for a model's reward and law of motion, made from the tree alone.
+"""Python source for a model's reward and motion, made from the tree alone, and the data it reads.
 
 The source holds the templates below and whole numbers that count things, and nothing else. Every
-part of a formula that varies with at most one of shocks, states, actions and noise is computed
-beforehand, and read from a table. Names and constants thus never appear, and a change of
-parameters or grids leaves the source, and so the compiled code, as it was.
+part of a formula that does not vary with all the states and an action is worked out beforehand, and
+read from a table. Names and constants thus never appear, and new parameters need no new code.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
+
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.arithmetic import OPERATIONS, PLAIN, subtract
+from mdpcli.engine.formulas.interpreter import flat
 from mdpcli.engine.formulas.parser import Node, in_order
+from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.formulas.tabulation import Table, layout_of, size_of
+from mdpcli.engine.operators.utility import Utility, crra_utility
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
+from mdpcli.errors import InputError
 
-KINDS = ("constant", "shock", "state", "action", "noise")
-_PLACES = {"constant": "0", "shock": "row", "state": "i", "action": "j", "noise": "n"}
-_TEMPLATES = {
-    **{op: f"{{0}} {op} {{1}}" for op in "+-*/"},
-    **{op: f"1.0 if {{0}} {op} {{1}} else 0.0" for op in ("<", "<=", ">", ">=", "==", "!=")},
-    **{op: f"np.{op}({{0}})" for op in ("exp", "log", "sqrt", "abs", "floor", "ceil")},
-    "^": "{0} ** {1}",
-    "negate": "-{0}",
-    "min": "np.minimum({0}, {1})",
-    "max": "np.maximum({0}, {1})",
-    "crra": "plain_utility({0}, 1.0 - {1}, 1.0 / (1.0 - {1}))",
-    "and": "1.0 if abs({0}) > 0 and abs({1}) > 0 else 0.0",
-    "or": "1.0 if abs({0}) > 0 or abs({1}) > 0 else 0.0",
-    "not": "0.0 if abs({0}) > 0 else 1.0",
-    "if": "{1} if abs({0}) > 0 else {2}",
+_PLAIN = {op: f"{{0}} {op} {{1}}" for op in "+-*/"}
+_PLAIN |= {"negate": "-{0}", "if": "{1} if abs({0}) > 0 else {2}"}
+_CHEAP_POWERS: dict[object, str] = {
+    2.0: "multiply({0}, {0})",
+    3.0: "multiply({0}, *multiply({0}, {0}))",
+    0.5: "sqrt({0})",
 }
-_CHEAP_POWERS: dict[object, str] = {2.0: "{0} * {0}", 3.0: "{0} * {0} * {0}", 0.5: "np.sqrt({0})"}
+_utility = lru_cache(maxsize=16)(crra_utility)
+
+# All rewards that are one table share this, and so are compiled once for all models.
+TABLE_SOURCE = """def reward(T, row, i, j):
+ column = unsigned(min(np.int64(j), T.by_row.shape[1] - 1))
+ return T.data[T.by_row[row, column] + T.by_action[j, 0] + i]"""
 
 
-@dataclass
+class Tables(NamedTuple):
+    """What generated code reads: its tables end to end, and offsets with a column for each."""
+
+    data: Array
+    errors: Array
+    by_row: Array
+    by_action: Array
+    by_noise: Array  # strides
+    sizes: Array  # of the noises
+    utilities: tuple[Utility, ...]
+
+    @classmethod
+    def of(cls, rewards: Table) -> "Tables":
+        """For `TABLE_SOURCE`. A NaN becomes +inf, as in generated code."""
+        data = rewards.data
+        data = np.where(np.isnan(data), np.inf, data) if np.isnan(data.max()) else data
+        by_row, by_action = (a.astype(np.uint64) for a in (rewards.by_row, rewards.by_action))
+        unused = np.empty((0, 0), np.uint64), np.empty(0, np.int64), (_utility(0.0),)
+        return cls(data, data[:0], by_row, by_action.reshape(-1, 1), *unused)
+
+
 class Code:
-    """Defines `reward(T, row, i, j)` and `move(T, row, i, j, n, out)`, where T holds the tables."""
+    """Defines `reward(T, row, i, j)`, which is +inf for NaN, so that a fault wins and is found.
+    With `motion`, also `expected(T, row, i, j, grids, future)`."""
 
-    source: str = ""
-    columns: dict[str, list[Node]] = field(default_factory=lambda: {kind: [] for kind in KINDS})
-    curvatures: list[Node] = field(default_factory=list)  # constant gammas of `crra`
+    def __init__(self, program: Program, reward: Node, motion: bool) -> None:
+        self._program, self._count = program, 0
+        self._columns: list[Node] = []
+        self._curvatures: list[Node] = []  # the gammas of `crra` that are constant
+        roots = [*program.feasible, reward, *(program.motion if motion else ())]
+        self._tabulated = {node for node in in_order(*roots) if self._is_tabulated(node)}
+        self.cost = 3.0  # of a reward, in rough nanoseconds
+        self.source = "\n".join([*self._reward(reward), *(self._expected() if motion else ())])
+        self._layouts = [layout_of(program, program.axes_of(node)) for node in self._columns]
+        sizes = [math.prod(layout.shape) for layout in self._layouts]
+        require_memory(48.0 * sum(sizes), "tabulating the noises' laws", "use smaller grids")
+        starts = np.cumsum([0, *sizes[:-1]])
+        self._offsets = [
+            np.ascontiguousarray(np.array(offsets, np.uint64).T)
+            for offsets in (
+                [
+                    layout.by_row + start
+                    for layout, start in zip(self._layouts, starts, strict=True)
+                ],
+                [layout.by_action for layout in self._layouts],
+                [layout.by_noise for layout in self._layouts],
+            )
+        ]
+
+    def tables(self, scope: Scope) -> Tables:
+        pairs = list(zip(scope(self._columns), self._layouts, strict=True))
+        data = np.concatenate([flat(value.number, layout.shape) for value, layout in pairs])
+        errors = np.concatenate([flat(value.error, layout.shape) for value, layout in pairs])
+        gammas = [1 - subtract(1.0, 0.0, *gamma)[0].item() for gamma in scope(self._curvatures)]
+        if not np.isfinite(gammas).all():
+            raise InputError("the second argument of `crra` is not a finite number", "model.reward")
+        sizes = np.array([noise.law.size for noise in self._program.noises.values()], np.int64)
+        by_row, by_action, by_noise = self._offsets
+        utilities = tuple(map(_utility, gammas or [0.0]))
+        return Tables(data, errors, by_row, by_action, by_noise, sizes, utilities)
+
+    def _is_tabulated(self, node: Node) -> bool:
+        program, (_, actions, states) = self._program, self._program.groups
+        axes = program.axes_of(node)
+        if node.op not in OPERATIONS and node.op != "mean":
+            return True
+        spans = bool(states) and axes.issuperset(states) and not axes.isdisjoint(actions)
+        is_small = size_of(program, axes) <= budget.INTERPRETED or not axes - {DATE}
+        return is_small and (node.op == "mean" or not spans)
+
+    def _reward(self, reward: Node) -> Iterator[str]:
+        names: dict[Node, str] = {}
+        yield "def reward(T, row, i, j):\n R, A = T.by_row[row], T.by_action[j]"
+        for test in self._program.feasible:
+            yield from self._compute(test, names, " ")
+            yield f" if not abs(v{names[test]}) > 0: return -np.inf"
+        yield from self._compute(reward, names, " ")
+        yield f" return v{names[reward]} if v{names[reward]} == v{names[reward]} else np.inf"
+
+    def _expected(self) -> Iterator[str]:
+        program, names = self._program, dict[Node, str]()
+        yield "def expected(T, row, i, j, grids, future):"
+        yield " R, A, total = T.by_row[row], T.by_action[j], 0.0"
+        lines, indent, weight = self._loops(program.motion, names, " ")
+        yield from lines
+        if program.survival:
+            yield from self._compute(program.survival, names, indent)
+            yield f"{indent}if v{names[program.survival]} != 0:"
+            indent, weight = f"{indent} ", f"{weight} * v{names[program.survival]}"
+        for axis, move in enumerate(program.moves):
+            yield from self._compute(move, names, indent)
+            yield f"{indent}grids.point[{axis}, 0] = v{names[move]}"
+            yield f"{indent}grids.point[{axis}, 1] = e{names[move]}"
+        yield f"{indent}total += {weight} * interpolated(grids, future)\n return total"
+
+    def _loops(
+        self, roots: Sequence[Node], names: dict[Node, str], indent: str
+    ) -> tuple[list[str], str, str]:
+        """Over the possible outcomes of their noises: the lines, the indent, and the chance."""
+        program, lines, weight = self._program, [], "1.0"
+        for k, noise in enumerate(program.noises):
+            if noise in program.axes_of(*roots):
+                self._tabulated.add(chance := program.chance(noise))
+                lines.append(f"{indent}for n{k} in range(unsigned(T.sizes[{k}])):")
+                lines += self._compute(chance, names, indent := f"{indent} ")
+                lines.append(f"{indent}if not v{names[chance]} > 0: continue")
+                weight += f" * v{names[chance]}"
+        return lines, indent, weight
+
+    def _compute(self, root: Node, names: dict[Node, str], indent: str) -> Iterator[str]:
+        means = [node for node in in_order(root, leaves=self._tabulated) if node.op == "mean"]
+        for node in in_order(root, leaves={*self._tabulated, *means}):
+            if node in names:
+                continue
+            name, self._count = str(self._count), self._count + 1
+            if node.op == "mean" and node not in self._tabulated:
+                inner = dict(names)
+                self.cost += 3 * self._program.size(node.uses & self._program.noises.keys())
+                lines, deeper, weight = self._loops(node.args, inner, indent)
+                yield from (f"{indent}v{name} = e{name} = 0.0", *lines)
+                yield from self._compute(node.args[0], inner, deeper)
+                yield f"{deeper}v{name} += {weight} * v{inner[node.args[0]]}"
+            else:
+                yield f"{indent}v{name}, e{name} = {self._expression(node, names)}"
+            names[node] = name
+
+    def _expression(self, node: Node, names: dict[Node, str]) -> str:
+        """For a number and its rounding error."""
+        program, is_careful = self._program, node in self._program.careful
+        if node in self._tabulated:
+            axes, column = program.axes_of(node), _place(node, self._columns)
+            at = f"R[{column}]" + f" + A[{column}]" * (not axes.isdisjoint(program.groups[1]))
+            at += " + i" * (not axes.isdisjoint(program.groups[2]))
+            for k in (k for k, noise in enumerate(program.noises) if noise in axes):
+                at += f" + n{k} * T.by_noise[{k}, {column}]"
+            return f"T.data[{at}], " + (f"T.errors[{at}]" if is_careful else "0.0")
+        numbers, last = [f"v{names[arg]}" for arg in node.args], node.args[-1]
+        pairs = [f"v{names[arg]}, e{names[arg]}" for arg in node.args]
+        if node.op in PLAIN and not is_careful:
+            return f"({_PLAIN[node.op].format(*numbers)}), 0.0"
+        if node.op == "crra" and not program.axes_of(last) - {DATE}:
+            return f"tabulated_crra({pairs[0]}, T.utilities[{_place(last, self._curvatures)}])"
+        if node.op == "^" and last.op == "number" and last.value in _CHEAP_POWERS:
+            return _CHEAP_POWERS[last.value].format(pairs[0])
+        return f"{OPERATIONS[node.op].__name__}({', '.join(pairs)})"
 
 
 def _place(node: Node, nodes: list[Node]) -> int:
     if node not in nodes:
         nodes.append(node)
     return nodes.index(node)
-
-
-def generate(
-    feasible: Sequence[Node],
-    reward: Node,
-    moves: Sequence[Node],
-    kinds_of: Callable[[Node], frozenset[str]],
-) -> Code:
-    """`kinds_of` tells which of shock, state, action and noise a node varies with."""
-    code = Code()
-    everything = in_order(*feasible, reward, *moves)
-    tabulated = frozenset(node for node in everything if len(kinds_of(node)) <= 1)
-
-    def expression(node: Node, names: dict[Node, str]) -> str:
-        if node in tabulated:
-            (kind,) = kinds_of(node) or {"constant"}
-            return f"T.{kind}[{_place(node, code.columns[kind])}, {_PLACES[kind]}]"
-        args, last = [names[arg] for arg in node.args], node.args[-1]
-        if node.op == "crra" and not kinds_of(last):
-            return f"utility({args[0]}, T.utilities[{_place(last, code.curvatures)}])"
-        if node.op == "^" and last.value in _CHEAP_POWERS:
-            return _CHEAP_POWERS[last.value].format(*args)
-        return _TEMPLATES[node.op].format(*args)
-
-    def compute(root: Node, names: dict[Node, str], indent: str) -> list[str]:
-        lines = []
-        for node in in_order(root, leaves=tabulated):
-            if node not in names:
-                lines.append(f"{indent}v{len(names)} = {expression(node, names)}")
-                names[node] = f"v{len(names)}"
-        return lines
-
-    names: dict[Node, str] = {}
-    lines = ["def reward(T, row, i, j):"]
-    for test in feasible:
-        lines += compute(test, names, " ")
-        lines.append(f" if not abs({names[test]}) > 0: return -np.inf")
-    if "noise" in kinds_of(reward):
-        lines += [" total = 0.0", " for n in range(len(T.probs)):", *compute(reward, names, "  ")]
-        lines += [f"  total += T.probs[n] * {names[reward]}", " return total"]
-    else:
-        lines += [*compute(reward, names, " "), f" return {names[reward]}"]
-    names = {}
-    lines.append("def move(T, row, i, j, n, out):")
-    for axis, move in enumerate(moves):
-        lines += [*compute(move, names, " "), f" out[{axis}] = {names[move]}"]
-    code.source = "\n".join([*lines, " return None"])
-    return code

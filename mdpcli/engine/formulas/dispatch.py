@@ -1,25 +1,36 @@
 """Pick the operator that a model's formulas allow."""
 
-from functools import partial
+from functools import lru_cache, partial
 
-from mdpcli.engine.formulas.general import GeneralFormulas
-from mdpcli.engine.formulas.program import Program
-from mdpcli.engine.formulas.structured import StructuredFormulas
-from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.factored import FactoredFormulas
+from mdpcli.engine.formulas.pairwise import FormulaOperator, PairwiseFormulas
+from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.errors import InputError
 
 
 def _at_date(
-    beta: float, program: Program, full_search: bool, vouched: bool, date: int
-) -> StructuredFormulas | GeneralFormulas:
-    if program.moves_with_actions_alone:
-        return StructuredFormulas(beta, program, date, full_search, vouched)
-    return GeneralFormulas(beta, program, date, full_search)
+    beta: float, program: Program, dead_ends: bool, vouched: bool, date: int
+) -> FormulaOperator:
+    if program.has_dated_parameters and not 0 <= date < program.dates:
+        raise InputError(f"must be from 0 to {program.dates - 1}, not {date}", "date")
+    scope = Scope(program, date)
+    try:
+        operator: FormulaOperator = FactoredFormulas(beta, scope, dead_ends, vouched)
+    except budget.TooLarge:
+        operator = PairwiseFormulas(beta, scope, dead_ends)
+    scope.keep_undated()
+    return operator
 
 
-def operator_for(beta: float, program: Program, full_search: bool, vouched: bool) -> Operator:
-    """The operator of date 0, which makes those of later dates if the formulas use `t`."""
-    at_date = partial(_at_date, beta, program, full_search, vouched)
-    operator = at_date(0).prepared()
+def operator_for(beta: float, program: Program, dead_ends: bool, vouched: bool) -> FormulaOperator:
+    """The operator of date 0, which makes those of later dates if the formulas vary by date.
+
+    `dead_ends` allows states with no feasible action, and `vouched` is `monotone: true`.
+    """
+    at_date = partial(_at_date, beta, program, dead_ends, vouched)
+    operator = at_date(0)
+    operator.check()
     if program.is_dated:
-        operator.dated = at_date
+        operator.dated = lru_cache(maxsize=1)(at_date)
     return operator

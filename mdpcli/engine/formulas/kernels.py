@@ -1,4 +1,4 @@
-"""Kernels around a model's generated `reward` and `move`."""
+"""Kernels around a model's generated `reward`. A future is already discounted."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,54 +7,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpolation import Grids, Scratch, corners
-from mdpcli.engine.operators.search import SearchArrays, Searches, compile_searches
-from mdpcli.engine.operators.utility import Utility, plain_utility, utility
+from mdpcli.engine.formulas.arithmetic import OPERATIONS, utility_error
+from mdpcli.engine.formulas.codegen import Tables
+from mdpcli.engine.formulas.interpolation import Grids, interpolated
+from mdpcli.engine.formulas.tabulation import Table, line_of
+from mdpcli.engine.operators.search import compile_searches
+from mdpcli.engine.operators.utility import Utility, utility
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, unsigned, variant
 
-SOUND, BAD_REWARD, BAD_MOVE, DEAD_END = range(4)
+TILE = 256  # grid points that the full search takes at once
 
 
-class Tables(NamedTuple):
-    """What generated code reads: (column, point) for each kind of variable."""
+class Lines(NamedTuple):
+    """The lines along one state, for monotone search: (row, the other states, other actions)."""
 
-    constant: Array
-    shock: Array
-    state: Array
-    action: Array
-    noise: Array
-    probs: Array  # of the noise
-    utilities: tuple[Utility, ...]
-    members: Array  # (choice, member): the actions that share a destination, padded by repeats
-
-
-class Survey(NamedTuple):
-    """Outputs of a pass over all pairs."""
-
-    faults: Array  # (state, 2): a code, and the action or choice at fault
-    irregular: Array  # one flag: whether increasing differences fail anywhere
-    best: Array  # (state, choice) rewards, or empty
-
-
-class Kernels(NamedTuple):
-    searches: Searches  # over destinations
-    resolve: Callable[..., None]
-    survey_choices: Callable[..., None]
-    rewards: Callable[..., None]
-    outcomes: Callable[..., None]
-    search_pairs: Callable[..., None]
-
-
-def _load(source: str, name: str) -> tuple[Callable[..., float], Callable[..., None]]:
-    scope: dict[str, Any] = {"np": np, "utility": utility, "plain_utility": plain_utility}
-    exec(compile(source, "<formulas>", "exec"), scope)  # see `codegen`: no user's text is in it
-    return variant(name, inlined)(scope["reward"]), variant(name, inlined)(scope["move"])
+    bases: Array  # the first grid point of each combination of the other states
+    stride: int
+    members: Array  # (other actions, choice, member): the actions that make up a choice
+    numbers: Array  # (other actions, choice): what the search returns for each
 
 
 @inlined
-def _line(tables: Tables, row: int) -> tuple[Tables, int]:
-    return tables, unsigned(row)
+def _tabulated_crra(c: float, error: float, u: Utility) -> tuple[float, float]:
+    found = utility(c, u)
+    return found, utility_error(found, c, error, u.power)
+
+
+@inlined
+def _line(given: tuple[Tables, Lines, int], number: int) -> Any:
+    tables, lines, first = given
+    place, other = divmod(first + number, len(lines.members))
+    row, base = divmod(place, len(lines.bases))
+    return (
+        tables,
+        unsigned(row),
+        unsigned(lines.bases[base]),
+        unsigned(lines.stride),
+        lines.members[other],
+    )
 
 
 @inlined
@@ -73,125 +64,197 @@ def _has_increasing_differences(below: Array, above: Array) -> bool:
     """For two neighbouring states: the feasible choices are a run that does not move down, and
     the gain from a higher choice does not fall."""
     (old_first, old_stop), (first, stop) = _feasible_run(below), _feasible_run(above)
-    sound, below, above = old_first <= first and old_stop <= stop, below[first:], above[first:]
+    sound, below, above = old_first <= first < stop >= old_stop, below[first:], above[first:]
     for j in range(stop - first):
-        sound &= above[j] > -np.inf
+        sound &= abs(above[j]) < np.inf
     for j in range(old_stop - first - 1):
         sound &= above[j + 1] - above[j] >= below[j + 1] - below[j]
     return sound
 
 
+class Kernels(NamedTuple):
+    envelope: Callable[..., None]
+    bisection: Callable[..., None]
+    full: Callable[..., None]
+    best_at: Callable[..., None]
+    resolve: Callable[..., None]
+    survey: Callable[..., bool]
+    rewards: Callable[..., None]
+    pairwise: Callable[..., None]
+
+
 @cache
-def compile_kernels(source: str, grouped: bool) -> Kernels:
-    """`grouped` tells whether a destination can have several actions, or another's number."""
-    name = hashlib.sha256(f"{source}{grouped}".encode()).hexdigest()[:24]
-    reward, move = _load(source, name)
-    u = unsigned
+def compile_kernels(source: str) -> Kernels:
+    name, u = hashlib.sha256(source.encode()).hexdigest()[:24], unsigned
+    scope: dict[str, Any] = {function.__name__: function for function in OPERATIONS.values()}
+    scope |= {"np": np, "unsigned": u, "interpolated": interpolated}
+    scope["tabulated_crra"] = _tabulated_crra
+    exec(compile(source, "<formulas>", "exec"), scope)  # see `codegen`: no user's text is in it
+    reward = variant(name, inlined)(scope["reward"])
+    expected = variant(name, inlined)(scope.get("expected", scope["reward"]))
 
     @variant(name, inlined)
-    def best_member(tables: Tables, row: int, i: int, choice: int) -> tuple[float, int]:
-        """A NaN counts as +inf, so that it wins and is found out."""
-        best, chosen = -np.inf, np.int64(tables.members[choice, 0] if grouped else choice)
-        for k in range(tables.members.shape[1] if grouped else 1):
-            j = np.int64(tables.members[choice, k] if grouped else choice)
-            found = reward(tables, row, i, u(j))
-            if not found <= best:
-                best, chosen = found if found == found else np.inf, j
-        return best, int(chosen)
+    def best_member(tables: Tables, row: int, i: int, members: Array) -> tuple[float, int]:
+        best, chosen = -np.inf, members[0]
+        for j in members:
+            if (found := reward(tables, row, i, u(j))) > best:
+                best, chosen = found, j
+        return best, chosen
 
     @variant(name, inlined)
-    def score(line: tuple[Tables, int], i: int, j: int, beta: float, future: Array) -> float:
-        return float(best_member(line[0], line[1], i, j)[0] + beta * future[j])
+    def score(line: Any, i: int, j: int, _: float, future: Array) -> float:
+        tables, row, base, stride, members = line
+        return float(reward(tables, row, base + i * stride, u(members[j, 0])) + future[j])
+
+    @variant(name, inlined)
+    def best_score(line: Any, i: int, j: int, _: float, future: Array) -> float:
+        tables, row, base, stride, members = line
+        return float(best_member(tables, row, base + i * stride, members[j])[0] + future[j])
 
     @variant(name)
-    def resolve(start: int, stop: int, tables: Tables, choices: Array, actions: Array) -> None:
-        points = tables.state.shape[1]
+    def full(
+        start: int,
+        stop: int,
+        tables: Tables,
+        keys: Table,
+        future: Array,
+        probs: Array,
+        out: tuple[Array, Array],
+        scratch: tuple[Array, Array, Array],
+    ) -> None:
+        """Try every action, for some of (Markov state, tile of points, IID draw). If the policy in
+        `out` is empty, the value is its mean over the draws, and must start as zero."""
+        (value, policy), (best, slots, held) = out, scratch
+        points, actions = value.shape[1], len(keys.by_action)
+        tiles = (points + TILE - 1) // TILE
+        for unit in range(start, stop):
+            place, draw = divmod(unit, len(probs))
+            chain, first = place // tiles, place % tiles * TILE
+            row, count = u(chain * len(probs) + draw), u(min(TILE, points - first))
+            if draw == 0 or unit == start:
+                for slot in range(len(held)):
+                    held[slot] = -1
+            top = value[row, first:] if len(policy) else best
+            chosen = policy[row, first:] if len(policy) else policy[:0].reshape(0)
+            for i in range(count):
+                top[i] = -np.inf
+            for i in range(count if len(policy) else u(0)):
+                chosen[i] = 0
+            for j in range(actions):
+                line, slot = line_of(keys, row, u(j)), min(j, len(held) - 1)
+                later, source = slots[slot], future[chain]
+                if held[slot] != line:  # the draws mostly share their keys
+                    held[slot], own = line, keys.data[line + keys.step * first :]
+                    if keys.step:
+                        for i in range(count):
+                            later[i] = source[own[i]]
+                    else:
+                        same = source[own[0]]
+                        for i in range(count):
+                            later[i] = same
+                if len(policy):
+                    for i in range(count):
+                        q, old = reward(tables, row, u(first) + i, u(j)) + later[i], top[i]
+                        top[i], chosen[i] = (q if q > old else old), (j if q > old else chosen[i])
+                else:
+                    for i in range(count):
+                        q, old = reward(tables, row, u(first) + i, u(j)) + later[i], top[i]
+                        top[i] = q if q > old else old
+            if not len(policy):
+                mean, weight = value[chain, first:], probs[draw]
+                for i in range(count):
+                    mean[i] += weight * top[i]
+
+    @variant(name)
+    def best_at(
+        start: int,
+        stop: int,
+        tables: Tables,
+        keys: Table,
+        future: Array,
+        sizes: tuple[int, int],
+        states: Array,
+        out: Array,
+    ) -> None:
+        """As `full`, at some states."""
+        (points, draws), row, source = sizes, 0, future[0]
+        for k in range(start, stop):
+            if not 0 <= states[k] - row * points < points:
+                row = states[k] // points
+                source = future[row // draws]
+            best, chosen, i = -np.inf, 0, states[k] - row * points
+            for j in range(len(keys.by_action)):
+                key = keys.data[u(line_of(keys, u(row), u(j)) + keys.step * i)]
+                q = reward(tables, u(row), u(i), u(j)) + source[key]
+                best, chosen = (q if q > best else best), (j if q > best else chosen)
+            out[k] = chosen
+
+    @variant(name)
+    def resolve(
+        start: int, stop: int, tables: Tables, points: int, members: Array, choices: Array
+    ) -> None:
+        """Turn each state's choice into its best member."""
         for state in range(start, stop):
             row, i = divmod(state, points)
-            actions[state] = best_member(tables, u(row), u(i), u(choices[state]))[1]
+            choices[state] = best_member(tables, u(row), u(i), members[choices[state]])[1]
 
     @variant(name)
-    def survey_choices(start: int, stop: int, tables: Tables, out: Survey, rows: Array) -> None:
-        points, regular = tables.state.shape[1], not out.irregular[0]
+    def survey(
+        start: int,
+        stop: int,
+        tables: Tables,
+        members: Array,
+        table: Array,
+        rows: Array,
+        is_regular: bool,
+    ) -> bool:
+        """Whether each choice's best reward is sound and has increasing differences. It goes in the
+        table, as (row, choice, point), unless that has no rows."""
         for state in range(max(0, start - 1), stop):
-            row, i = divmod(state, points)
-            current, top = rows[state % 2], -np.inf
-            for choice in range(len(current)):
-                current[choice] = found = best_member(tables, u(row), u(i), u(choice))[0]
-                top = found if found > top else top
-            if state < start:
-                continue
-            if abs(top) == np.inf:
-                out.faults[state, 0] = BAD_REWARD if top > 0 else DEAD_END
-                for choice in range(len(current) - 1, -1, -1):
-                    if current[choice] == top:
-                        out.faults[state, 1] = best_member(tables, u(row), u(i), u(choice))[1]
-            regular = regular and _has_increasing_differences(rows[(state - (i > 0)) % 2], current)
-            for choice in range(out.best.shape[1]):
-                out.best[state, choice] = current[choice]
-        if not regular:
-            out.irregular[0] = True
+            if not is_regular and not len(table):
+                break
+            (row, i), current = divmod(state, table.shape[2]), rows[state % 2]
+            for choice in range(len(members)):
+                current[choice] = best_member(tables, u(row), u(i), members[choice])[0]
+            if state >= start:
+                below = rows[(state - (i > 0)) % 2]
+                is_regular = is_regular and _has_increasing_differences(below, current)
+                for choice in range(len(members) if len(table) else 0):
+                    table[row, choice, i] = current[choice]
+        return is_regular
 
     @variant(name)
     def rewards(
-        start: int, stop: int, tables: Tables, states: Array, actions: Array, out: Array
+        start: int, stop: int, tables: Tables, points: int, pairs: tuple[Array, Array], out: Array
     ) -> None:
         for k in range(start, stop):
-            row, i = divmod(states[k], tables.state.shape[1])
-            out[k] = reward(tables, u(row), u(i), u(actions[k]))
+            row, i = divmod(pairs[0][k], points)
+            out[k] = reward(tables, u(row), u(i), u(pairs[1][k]))
 
     @variant(name)
-    def outcomes(
+    def pairwise(
         start: int,
         stop: int,
         tables: Tables,
         grids: Grids,
-        pairs: tuple[Array, Array],
-        scratch: Scratch,
-        out: tuple[Array, Array],
+        h: Array,
+        beta: float,
+        out: tuple[Array, Array, Array],
     ) -> None:
-        """Grid points and their weights, (pair, noise, corner). A NaN move gives a NaN weight."""
-        for k in range(start, stop):
-            row, i = divmod(pairs[0][k], tables.state.shape[1])
-            for n in range(len(tables.probs)):
-                move(tables, u(row), u(i), u(pairs[1][k]), u(n), scratch.point)
-                for corner in range(corners(grids, scratch)):
-                    out[0][k, n, corner] = scratch.targets[corner]
-                    out[1][k, n, corner] = tables.probs[n] * scratch.weights[corner]
-
-    @variant(name)
-    def search_pairs(
-        start: int,
-        stop: int,
-        tables: Tables,
-        grids: Grids,
-        scratch: Scratch,
-        arrays: SearchArrays,
-        out: Survey,
-    ) -> None:
-        """Try every action. Fills `out.best` with expected values, unless it is empty."""
+        """Try every action and outcome. Fills a table of expected values, unless it is empty."""
+        value, policy, table = out
         for state in range(start, stop):
-            row, i = divmod(state, tables.state.shape[1])
-            future, best, chosen, fault = arrays.future[row // arrays.draws], -np.inf, 0, SOUND
-            for j in range(tables.action.shape[1]):
-                found, expected = reward(tables, u(row), u(i), u(j)), 0.0
-                if found == -np.inf:
-                    continue
-                for n in range(len(tables.probs)):
-                    move(tables, u(row), u(i), u(j), u(n), scratch.point)
-                    for corner in range(corners(grids, scratch)):
-                        weight = tables.probs[n] * scratch.weights[corner]
-                        expected += weight * future[scratch.targets[corner]]
-                if not found < np.inf or expected != expected:
-                    chosen, fault = j, BAD_MOVE if found < np.inf else BAD_REWARD
-                    break
-                if len(out.best):
-                    out.best[state, j] = expected
-                if found + arrays.beta * expected > best:
-                    best, chosen = found + arrays.beta * expected, j
-            arrays.value[row, i], arrays.policy[row, i] = best, chosen
-            out.faults[state, 0] = DEAD_END if best == -np.inf and not fault else fault
-            out.faults[state, 1] = chosen
+            row, i = divmod(state, h.shape[1])
+            future, best, chosen = h[state // (len(value) // len(h))], -np.inf, 0
+            for j in range(len(tables.by_action)):
+                if (found := reward(tables, u(row), u(i), u(j))) > -np.inf:
+                    later = expected(tables, u(row), u(i), u(j), grids, future)
+                    q = found + beta * later if later == later else np.inf
+                    best, chosen = (q if q > best else best), (j if q > best else chosen)
+                    if len(table):
+                        table[state, j] = later
+            value[state], policy[state] = best, chosen
 
-    searches = compile_searches(name, _line, score)
-    return Kernels(searches, resolve, survey_choices, rewards, outcomes, search_pairs)
+    envelope = compile_searches(f"{name}_one", _line, score).envelope
+    bisection = compile_searches(f"{name}_best", _line, best_score).bisection
+    return Kernels(envelope, bisection, full, best_at, resolve, survey, rewards, pairwise)

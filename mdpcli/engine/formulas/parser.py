@@ -3,9 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Container, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from mdpcli.errors import suggest
 
@@ -13,7 +13,7 @@ LONGEST_FORMULA = 2000
 DEEPEST_FORMULA = 100
 
 FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil"), 1),
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "floor", "ceil", "round"), 1),
     **dict.fromkeys(("min", "max", "crra"), 2),
 }
 KEYWORDS = ("and", "or", "not", "if", "else")
@@ -24,12 +24,12 @@ _CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 10)
 _BINDING = {
     **{"if": _CHOICE, "or": _OR, "and": _AND, "^": _POWER},
     **dict.fromkeys(_COMPARISONS, _COMPARE),
-    **{"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT},
+    **{"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "%": _PRODUCT},
 }
 _SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),−–×·≤≥≠])|(?P<other>\S)"
+    rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>(),−–×·≤≥≠])|(?P<other>\S)"
 )
 _REFUSED = {
     ".": "attribute access is not allowed",
@@ -50,22 +50,20 @@ class FormulaError(ValueError):
         super().__init__(f"{message}\n    {shown}\n    {' ' * (at - start)}^")
 
 
-@dataclass(frozen=True, eq=False)
 class Node:
-    """`op` is `number`, `name`, `negate`, an operator or a function."""
+    """`op` is `number`, `name`, `negate`, an operator or a function. Linking adds `label`, `draw`
+    and `chance` (of a noise), `mean` (over the noise) and `table`. `uses` holds the names in it."""
 
-    op: str
-    args: tuple["Node", ...] = ()
-    value: float | str | None = None
-    at: int = 0
-    depth: int = 1
+    __slots__ = ("args", "at", "depth", "op", "uses", "value")
 
-    @classmethod
-    def of(cls, op: str, args: tuple["Node", ...], at: int = 0) -> "Node":
-        return cls(op, args, None, at, 1 + max(arg.depth for arg in args))
+    def __init__(self, op: str, args: tuple["Node", ...] = (), value: Any = None, at: int = 0):
+        self.op, self.args, self.value, self.at = op, args, value, at
+        self.depth: int = 1 + max([arg.depth for arg in args], default=0)
+        own = frozenset([value] if op == "name" else ())
+        self.uses: frozenset[str] = own.union(*[arg.uses for arg in args])
 
 
-def in_order(*roots: Node, leaves: frozenset[Node] = frozenset()) -> Iterator[Node]:
+def in_order(*roots: Node, leaves: Container[Node] = ()) -> Iterator[Node]:
     """Each node once, after its arguments, without looking inside `leaves`."""
     seen: set[Node] = set()
     stack = [(root, False) for root in reversed(roots)]
@@ -107,7 +105,11 @@ class _Parser:
         return FormulaError(message, self.text, token.at)
 
     def node(self, op: str, token: _Token, *args: Node) -> Node:
-        node = Node.of(op, args, token.at)
+        if op == "!=":
+            op, args = "not", (Node("==", args, at=token.at),)
+        elif op in (">", ">="):
+            op, args = op.replace(">", "<"), args[::-1]
+        node = Node(op, args, at=token.at)
         if node.depth > DEEPEST_FORMULA:
             raise self.too_deep(token)
         return node
@@ -151,7 +153,7 @@ class _Parser:
     def operand(self) -> Node:
         token = self.tokens.pop()
         if token.kind == "number":
-            return Node("number", value=float(token.text), at=token.at)
+            return Node("number", (), float(token.text), token.at)
         if token.kind == "name" and self.tokens[-1].text == "(":
             return self.call(token)
         if token.kind == "name":
@@ -187,6 +189,7 @@ class _Parser:
         return self.node(name, token, *args)
 
 
+@lru_cache(maxsize=1024)
 def parse(text: str) -> Node:
     if len(text) > LONGEST_FORMULA:
         limit = f"a formula may have at most {LONGEST_FORMULA:,} characters"

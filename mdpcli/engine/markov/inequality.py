@@ -40,6 +40,8 @@ def _describe(
 
 def moments(values: Array, weights: Array) -> dict[str, Any]:
     """For weights above zero. A quantile is the least value with that much mass at or below it."""
+    if not len(values):
+        return {}
     if values.dtype.kind not in "fiub":
         labels, which = np.unique(values, return_inverse=True)
         shares = np.bincount(which, weights) / weights.sum()

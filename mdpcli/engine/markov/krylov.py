@@ -103,10 +103,10 @@ def _least_squares(arnoldi: Array, count: int, norms: Array, work: Array, weight
 
 
 class Gmres:
-    """Workspace for cycles of at most `depth` products with M."""
+    """For cycles of at most `depth` products with M. Unless `centred`, constants count."""
 
-    def __init__(self, size: int, depth: int, dtype: type) -> None:
-        self._size, self._depth = size, depth
+    def __init__(self, size: int, depth: int, dtype: type, centred: bool = True) -> None:
+        self._size, self._depth, self._centred = size, depth, centred
         self._blocks = -(-size // _BLOCK)
         self._basis: Array = np.empty((depth + 1, size), dtype)
         self._norms = np.empty(depth + 1)  # basis vectors are not normalised, to save a pass
@@ -148,6 +148,7 @@ class Gmres:
             self._cost(count),
         )
         length = _orthogonalising_weights(sums, count, self._size, self._norms, column, weights)
+        weights[count] *= self._centred
         self._combine(weights, vector, basis[count])
         self._norms[count] = norm = math.sqrt(math.fsum(self._squares.tolist()))
         column[count] = length * norm

@@ -6,7 +6,7 @@ gives the same shocks under any policy, and nearby shocks under a nearby process
 
 import numpy as np
 
-from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.lottery import LEAST_CHANCE_OF_ENDING, Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
@@ -44,41 +44,47 @@ def _walk_chain(sums: Array, guide: Array, first: Array, draws: Array, rows: Arr
 
 
 @inlined
-def _draw(lottery: Lottery, row: int, draw: float) -> int:
-    chosen = lottery.starts[row]
+def _draw(lottery: Lottery, row: int, draw: float, may_end: bool) -> int:
+    """A target, or -1 for the end."""
+    chosen, left = -1, draw
     for entry in range(lottery.starts[row], lottery.starts[row + 1]):
         if lottery.weights[entry] > 0:
-            chosen, draw = entry, draw - lottery.weights[entry]
-            if draw < 0:
-                break
-    return int(lottery.targets[chosen])
+            chosen, left = int(np.int64(lottery.targets[entry])), left - lottery.weights[entry]
+            if left < 0:
+                return chosen
+    return -1 if may_end and draw - left < 1 - LEAST_CHANCE_OF_ENDING else chosen
 
 
 @kernel
 def _walk(
     periods: tuple[int, int],
-    sizes: tuple[int, int],
+    sizes: tuple[int, int, bool],
     offers: Lottery,
     outcomes: Lottery,
     draws: tuple[Array, Array],
+    rows: Array,
     points: Array,
     visits: Array,
 ) -> None:
-    """Turn the shock rows in `visits` into the pairs taken, moving each path's grid point."""
-    grid_size, iid_size = sizes
+    """Turn the shock rows in `visits` into the pairs taken, moving each path's grid point. Both
+    become -1 once the path has ended."""
+    grid_size, iid_size, may_end = sizes
     action_draws, outcome_draws = draws
     for path in range(len(points)):
         point = points[path]
         for period in range(periods[0], periods[1]):
+            if point < 0:
+                visits[path, period] = -1
+                continue
             row = visits[path, period]
-            pair = unsigned(row * grid_size + point)
+            pair = rows[path] if len(rows) else row * grid_size + point
             if len(action_draws):
-                pair = unsigned(_draw(offers, pair, action_draws[path, period]))
+                pair = _draw(offers, pair, action_draws[path, period], False)
             visits[path, period] = pair
             if len(outcome_draws):
-                post_state = np.int64(_draw(outcomes, pair, outcome_draws[path, period]))
+                post_state = _draw(outcomes, pair, outcome_draws[path, period], may_end)
             else:
-                post_state = np.int64(outcomes.targets[pair])
+                post_state = int(np.int64(outcomes.targets[unsigned(pair)]))
             point = post_state - (row if iid_size == 1 else row // iid_size) * grid_size
         points[path] = point
 
@@ -86,8 +92,10 @@ def _walk(
 class Walk:
     """Paths from the states `first`. Shocks are drawn at once, and decisions by `follow`."""
 
-    def __init__(self, shocks: Shocks, first: Array, periods: int, seed: int) -> None:
-        self._shocks, self._seed = shocks, seed
+    def __init__(
+        self, shocks: Shocks, first: Array, periods: int, seed: int, may_end: bool
+    ) -> None:
+        self._shocks, self._seed, self._may_end = shocks, seed, may_end
         self._draws: dict[int, Array] = {}
         rows, self._points = np.divmod(first.astype(np.int64), shocks.points)
         self._visits = np.zeros((len(first), periods), np.int64)
@@ -104,19 +112,27 @@ class Walk:
             drawn[:, 0] = iid
             self._visits = self._visits * len(shocks.draws) + drawn
 
-    def follow(self, start: int, stop: int, offers: Lottery | None, outcomes: Lottery) -> Array:
+    def states_at(self, period: int) -> Array:
+        """In the period that comes next; -1 for the paths that have ended."""
+        return np.where(
+            self._points < 0, -1, self._visits[:, period] * self._shocks.points + self._points
+        )
+
+    def follow(
+        self, start: int, stop: int, offers: Lottery | None, outcomes: Lottery, rows: Array
+    ) -> Array:
         """Take these periods, which must come next, and return the pair taken in each.
 
         `offers` leads from states to pairs; without it a state is its own pair. `outcomes` leads
-        from pairs to post-decision states.
+        from pairs to post-decision states. For one period, `rows` may stand for the paths' states.
         """
-        is_random = len(outcomes.targets) > outcomes.rows
+        is_random = len(outcomes.targets) > outcomes.rows or self._may_end
         draws = self._stream(_ACTION, offers is not None), self._stream(_OUTCOME, is_random)
-        sizes = self._shocks.points, len(self._shocks.draws)
+        sizes = self._shocks.points, len(self._shocks.draws), self._may_end
+        given = sizes, offers or outcomes, outcomes, draws, rows, self._points, self._visits
         cost = (stop - start) * len(self._points) * (5 + len(outcomes.targets) / outcomes.rows)
         for first, last in pieces(stop - start, cost):
-            span = start + first, start + last
-            _walk(span, sizes, offers or outcomes, outcomes, draws, self._points, self._visits)
+            _walk((start + first, start + last), *given)
         return self._visits[:, start:stop]
 
     def _stream(self, stream: int, needed: bool) -> Array:

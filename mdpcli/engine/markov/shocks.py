@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.markov.expectation import ShockMatrices, average, pack_matrices, scratch_for
+from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import spread
 
@@ -66,6 +67,30 @@ class Shocks:
         if len(self.draws) == 1:
             return mass
         return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
+
+    def states_with_mass(self, mass: Array) -> tuple[Array, Array]:
+        """`over_draws`, as the states that have any, and their mass."""
+        (held,), (draws,) = mass.nonzero(), self.draws.nonzero()
+        chains, points = np.divmod(held, self.points)
+        states = chains * len(self.draws) * self.points + points + draws[:, None] * self.points
+        return states.ravel(), (mass[held] * self.draws[draws, None]).ravel()
+
+    def mean_over_draws(self, values: Array) -> Array:
+        """From states to (z, x). A draw that never happens is left out, even if it is infinite."""
+        possible, values = self.draws > 0, values.reshape(-1, len(self.draws), self.points)
+        values = values if possible.all() else values[:, possible]
+        return np.ravel(np.einsum("zex,e->zx", values, self.draws[possible]))
+
+    @cached_property
+    def without_draws(self) -> "Shocks":
+        return Shocks(self.points, self.matrices)
+
+    def within_rows(self, states: Array, lottery: Lottery) -> Lottery:
+        """From some states' lotteries over grid points, theirs over post-decision states."""
+        if self.chain_states == 1:
+            return lottery
+        targets = lottery.targets + self.row_start(states).repeat(lottery.lengths)
+        return Lottery.of(lottery.starts, targets, lottery.weights)
 
     def row_start(self, states: Array) -> Array:
         """The post-decision state (z, 0) of each state."""

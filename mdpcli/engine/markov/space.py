@@ -77,6 +77,16 @@ class Space:
             [axis.probs for axis in self.axes if axis.probs is not None],
         )
 
+    @cached_property
+    def without_draws(self) -> "Space":
+        """Without the IID shocks. Its flat order is that of post-decision states."""
+        return Space(*(axis for axis in self.axes if axis.probs is None))
+
+    def along(self, name: str, flat: Array) -> Array:
+        """A flat array in three dimensions, of which this axis is the middle one."""
+        place = self._order.index(self.names.index(name))
+        return flat.reshape(math.prod(self._flat_shape[:place]), self._flat_shape[place], -1)
+
     def mesh(self) -> dict[str, Array]:
         """Each axis's values, shaped to broadcast against users' arrays."""
         count = len(self.axes)
@@ -94,9 +104,9 @@ class Space:
 
     def unflatten(self, flat: Array, lead: int = 0) -> Array:
         """The inverse of `flatten`, as a view."""
-        split = flat.reshape(*flat.shape[:lead], *self._flat_shape, *flat.shape[lead + 1 :])
+        split = flat.reshape((*flat.shape[:lead], *self._flat_shape, *flat.shape[lead + 1 :]))
         places = [lead + self._order.index(axis) for axis in range(len(self.axes))]
-        return split.transpose(*range(lead), *places, *range(lead + len(places), split.ndim))
+        return split.transpose((*range(lead), *places, *range(lead + len(places), split.ndim)))
 
     def tabulate(self, function: Callable[[Mapping[str, Array]], Array]) -> Array:
         """A function of the axes' values, as (value of the shocks, grid point)."""
@@ -120,5 +130,5 @@ class Space:
         return np.asarray(np.ravel_multi_index(ordered, self._flat_shape))
 
     def describe(self, state: int) -> str:
-        places = zip(self.axes, self.indices(np.array(state)), strict=True)
+        places = zip(self.axes, self.indices(np.array(state)) if self.axes else (), strict=True)
         return ", ".join(f"{axis.name} {axis.label(int(index))}" for axis, index in places)

@@ -25,6 +25,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
 _PAIRS_AT_ONCE = 2**20
+_FINEST_WITHOUT_COARSE_START = 300
+_COARSENING = 5
 
 
 class Greedy(NamedTuple):
@@ -40,10 +42,19 @@ class Coarser(NamedTuple):
     kept: Array
 
 
+def coarse_points(points: int) -> Array | None:
+    """Those to keep of a grid, if it is fine enough to start from a coarser one."""
+    if points <= _FINEST_WITHOUT_COARSE_START:
+        return None
+    return np.linspace(0, points - 1, points // _COARSENING).round().astype(np.int64)
+
+
 class Operator(ABC):
     method: str  # the structure that it uses, in words for the summary
     discrete = True  # whether a policy's choice is an index of an action
     per_pair = True  # whether g is states by actions; else it is Markov states by destinations
+    may_end = False  # whether a lottery's rows can sum to less than one
+    dead: Array | None = None  # the states that are dead ends, if some are avoided
     dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
 
     def __init__(self, beta: float, shocks: Shocks, actions: int, outcomes: int) -> None:
@@ -73,16 +84,28 @@ class Operator(ABC):
         """Of a greedy step, in rough nanoseconds."""
         return 5.0 * self.shocks.states * self.actions * self.outcomes
 
+    def greedy_mean(self, h: Array) -> Array:
+        """`T v`, averaged over the IID shocks."""
+        return self.shocks.mean_over_draws(self.greedy(h).value)
+
+    def greedy_at(self, h: Array, states: Array) -> Array:
+        """The greedy policy's choice at some states."""
+        return np.asarray(self.greedy(h).T_sigma.choice[states])
+
+    def push(self, states: Array, actions: Array, mass: Array) -> Array:
+        """Where mass on some feasible pairs goes: the mass on post-decision states."""
+        return self.lottery(states, actions).push(mass, self.shocks.post_states)
+
+    def path_lottery(self, states: Array, actions: Array) -> Lottery:
+        """`lottery`, with its entries in the order that paths draw from."""
+        return self.lottery(states, actions)
+
     def policy_operator(self, choice: Array) -> PolicyOperator:
         return PolicyOperator(self, choice)
 
     def action_indices(self, T_sigma: PolicyOperator) -> Array:
         """A policy as indices of actions."""
         return T_sigma.choice
-
-    def by_action(self, expected: Array) -> Array:
-        """g with a column for each action, where several actions share one."""
-        return expected
 
     def q_factors(self, expected: Array) -> Array:
         """States by actions."""

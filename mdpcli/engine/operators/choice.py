@@ -12,17 +12,15 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator
+from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator, coarse_points
 from mdpcli.engine.operators.compiled_opi import OpiRounds
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.operators.search import SearchArrays, Searches
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import spread
 
-Search = Literal["full", "bisection", "envelope"]
+Search = Literal["full", "envelope"]
 
-_FINEST_WITHOUT_COARSE_START = 300
-_COARSENING = 5
 _DEAREST_COMPILED_STEP = 1e4
 
 
@@ -44,7 +42,7 @@ class Choice(Operator):
 
     @property
     def cost(self) -> float:
-        scores = {"envelope": 5, "bisection": 12, "full": self.choices}[self.search]
+        scores = 5 if self.search == "envelope" else self.choices
         return self.score_cost * self.shocks.states * scores
 
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
@@ -62,7 +60,7 @@ class Choice(Operator):
 
     def q_factors(self, expected: Array) -> Array:
         rewards = self.reward_table.reshape(len(expected), -1, self.actions)
-        table: Array = rewards + self.beta * self.by_action(expected)[:, None, :]
+        table: Array = rewards + self.beta * expected[:, None, :]
         return table.reshape(-1, self.actions)
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
@@ -84,12 +82,8 @@ class Choice(Operator):
         return out
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        row_starts = self.shocks.row_start(states)
-        if self.transitions is None:
-            return Lottery.certain(row_starts + actions)
-        within = self.transitions.take(actions)
-        targets = within.targets + row_starts.repeat(within.lengths)
-        return Lottery.of(within.starts, targets, within.weights)
+        moves = self.transitions.take(actions) if self.transitions else Lottery.certain(actions)
+        return self.shocks.within_rows(states, moves)
 
     def compiled_opi(self, enough: float, most: int) -> OpiRounds | None:
         shocks = self.shocks
@@ -125,12 +119,10 @@ class RefinableChoice(Choice):
     grid: Array
 
     @abstractmethod
-    def on_points(self, kept: Array) -> Operator | None: ...
+    def on_points(self, kept: Array) -> Operator: ...
 
     def coarser(self) -> Coarser | None:
-        points = self.shocks.points
-        if points <= _FINEST_WITHOUT_COARSE_START or self.transitions is not None:
+        kept = coarse_points(self.shocks.points)
+        if kept is None or self.transitions is not None:
             return None
-        kept = np.linspace(0, points - 1, points // _COARSENING).round().astype(np.int64)
-        operator = self.on_points(kept)
-        return Coarser(operator, self.grid, kept) if operator else None
+        return Coarser(self.on_points(kept), self.grid, kept)

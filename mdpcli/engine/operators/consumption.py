@@ -10,14 +10,30 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.choice import RefinableChoice
 from mdpcli.engine.operators.search import compile_searches
 from mdpcli.engine.operators.utility import Utility, utility
-from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import inlined
+from mdpcli.engine.runtime import EPSILON, Array
+from mdpcli.engine.runtime.jit import inlined, kernel
 
 
 class Budget(NamedTuple):
     cash: Array  # (row, grid point)
     cost: Array  # (IID draw or 1, choice)
     utility: Utility
+
+
+@kernel
+def settle_cash(budget: Budget, assets: Array) -> None:
+    """Where cash is a choice's cost but for rounding, make it that cost, so that consumption is
+    exactly zero. The search then needs no care of its own."""
+    for row in range(len(budget.cash)):
+        cash, cost, j = budget.cash[row], budget.cost[row % len(budget.cost)], 0
+        for i in range(len(cash)):
+            error = 4 * EPSILON * (abs(cash[i]) + abs(assets[i]))
+            while j > 0 and cost[j - 1] > cash[i] - error:
+                j -= 1
+            while j + 1 < len(cost) and cost[j] <= cash[i] - error:
+                j += 1
+            if abs(cash[i] - cost[j]) < error:
+                cash[i] = cost[j]
 
 
 Line = tuple[Array, Array, Utility]

@@ -33,7 +33,7 @@ class PairTable(NamedTuple):
         cls, count: int, states: Array, actions: Array, reward: Array, lottery: Lottery
     ) -> "PairTable":
         """From pairs in any order, for `count` states."""
-        order = np.lexsort((actions, states))
+        order, lottery = np.lexsort((actions, states)), lottery.without_zeros()
         if np.any(order[1:] < order[:-1]):
             actions, reward, lottery = actions[order], reward[order], lottery.take(order)
         starts = starts_of(np.bincount(states, minlength=count))
@@ -70,7 +70,7 @@ def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
     start, room = copy.starts[slot], copy.starts[slot + unsigned(1)] - copy.starts[slot]
     for k in range(room):
         entry = first + min(k, length - unsigned(1))
-        copy.targets[start + k] = source.targets[entry]
+        copy.targets[start + k] = source.targets[entry] if length else 0
         copy.weights[start + k] = source.weights[entry] if k < length else 0.0
 
 

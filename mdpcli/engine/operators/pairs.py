@@ -49,9 +49,16 @@ def _slots(table: PairTable) -> Array:
 
 class Pairs(Operator):
     def __init__(
-        self, beta: float, shocks: Shocks, actions: int, table: PairTable, full_search: bool
+        self,
+        beta: float,
+        shocks: Shocks,
+        actions: int,
+        table: PairTable,
+        full_search: bool,
+        may_end: bool = False,
     ) -> None:
         super().__init__(beta, shocks, actions, int(table.lottery.lengths.max()))
+        self.may_end = may_end
         self.table, self._slots = table, _slots(table)
         self._room = max(2048, int(np.diff(table.starts).max()) + 1)
         self._skips = (
@@ -72,6 +79,7 @@ class Pairs(Operator):
         if self._skips:
             last = previous if isinstance(previous, _ChosenPairs) else None
             moved = compare(h, last.h if last else h)
+            moved = moved.with_zero() if self.may_end else moved
             before, scale = last.gaps if last else before, moved.scale
             slack = 4 * (self.outcomes + 8) * EPSILON * (scale + (last.scale if last else 0.0))
             floor, ceiling = self.beta * moved.least - slack, self.beta * moved.most + slack

@@ -17,6 +17,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 from mdpcli.engine.runtime.threads import LONGEST_PIECE, runs_whole, spread
 
+MOST_ENTRIES_TO_LIST = 5e7
+
 Stepper = Callable[[tuple[int, int], Array, int, int], None]
 
 
@@ -24,14 +26,21 @@ class Dynamics(Protocol):
     beta: float
     shocks: Shocks
     outcomes: int
+    may_end: bool
 
     def rewards(self, states: Array, actions: Array) -> Array: ...
 
     def lottery(self, states: Array, actions: Array) -> Lottery: ...
 
+    def path_lottery(self, states: Array, actions: Array) -> Lottery: ...
+
+    def push(self, states: Array, actions: Array, mass: Array) -> Array: ...
+
 
 class PolicyOperator:
     """`choice` holds an action for each state. Subclasses take faster steps."""
+
+    is_listable = True  # False if its `lottery` would be too large to form
 
     def __init__(self, dynamics: Dynamics, choice: Array) -> None:
         self.dynamics = dynamics
@@ -127,6 +136,30 @@ class GridPolicyOperator(PolicyOperator):
         return lambda steps, out, a, b: follow(
             a, b, steps, packed, policy, beta, initial, base, out, scratch_for(packed)
         )
+
+
+class ImplicitPolicyOperator(PolicyOperator):
+    """A policy whose lottery is cheaper to apply than to list."""
+
+    cheapest_dtype = np.float64
+
+    def __init__(
+        self, dynamics: Dynamics, choice: Array, expect: Callable[[Array], Array], cost: float
+    ) -> None:
+        super().__init__(dynamics, choice)
+        self._expect, self._cost = expect, cost
+        each = min(dynamics.outcomes, self.shocks.points)
+        self.is_listable = self.shocks.states * each <= MOST_ENTRIES_TO_LIST
+
+    @property
+    def step_cost(self) -> float:
+        return self._cost + self.shocks.cost
+
+    def expect(self, h: Array) -> Array:
+        return self._expect(h)
+
+    def _stepper(self, initial: Array, base: Array) -> None:
+        return None
 
 
 @kernel

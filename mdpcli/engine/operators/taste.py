@@ -11,7 +11,11 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.policy import (
+    MOST_ENTRIES_TO_LIST,
+    ImplicitPolicyOperator,
+    PolicyOperator,
+)
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import spread
@@ -78,13 +82,23 @@ class MixedPolicyOperator(PolicyOperator):
         return Lottery.from_sparse(sparse.vstack(blocks, format="csr"))
 
 
+class _ImplicitMixture(MixedPolicyOperator, ImplicitPolicyOperator):
+    def __init__(self, operator: "TasteShocks", shares: Array) -> None:
+        def expect(h: Array) -> Array:
+            expected = operator.expected_value(h)
+            by_row = shares.reshape(len(expected), -1, operator.actions)
+            return np.ravel(np.einsum("zsa,za->zs", by_row, expected))
+
+        super().__init__(operator, shares, expect, operator.plain.cost + 10.0 * shares.size)
+
+
 class TasteShocks(Operator):
     discrete = False
 
     def __init__(self, plain: Operator, scale: float) -> None:
         super().__init__(plain.beta, plain.shocks, plain.actions, plain.outcomes + plain.actions)
         self.plain, self.scale = plain, scale
-        self.per_pair = plain.per_pair
+        self.per_pair, self.may_end, self.dead = plain.per_pair, plain.may_end, plain.dead
         self.method = "log-sum-exp over all actions"
 
     @property
@@ -101,14 +115,13 @@ class TasteShocks(Operator):
             len(value),
             8 * shares.size,
         )
-        return Greedy(value, MixedPolicyOperator(self, shares))
+        return Greedy(value, self.policy_operator(shares))
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
-        return (
-            MixedPolicyOperator(self, choice)
-            if choice.ndim == 2
-            else self.plain.policy_operator(choice)
-        )
+        if choice.ndim == 1:
+            return self.plain.policy_operator(choice)
+        is_large = self.shocks.states * self.plain.outcomes > MOST_ENTRIES_TO_LIST
+        return (_ImplicitMixture if is_large else MixedPolicyOperator)(self, choice)
 
     def action_indices(self, T_sigma: PolicyOperator) -> Array:
         return T_sigma.choice.argmax(axis=1) if T_sigma.choice.ndim == 2 else T_sigma.choice
@@ -120,9 +133,6 @@ class TasteShocks(Operator):
     def expected_value(self, h: Array) -> Array:
         return self.plain.expected_value(h)
 
-    def by_action(self, expected: Array) -> Array:
-        return self.plain.by_action(expected)
-
     def q_factors(self, expected: Array) -> Array:
         return self.plain.q_factors(expected)
 
@@ -131,6 +141,12 @@ class TasteShocks(Operator):
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
         return self.plain.lottery(states, actions)
+
+    def path_lottery(self, states: Array, actions: Array) -> Lottery:
+        return self.plain.path_lottery(states, actions)
+
+    def push(self, states: Array, actions: Array, mass: Array) -> Array:
+        return self.plain.push(states, actions, mass)
 
     @property
     def reward_table(self) -> Array:

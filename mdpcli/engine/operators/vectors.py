@@ -30,6 +30,17 @@ class Comparison(NamedTuple):
     def middle(self) -> float:
         return (self.low + self.high) / 2
 
+    def with_zero(self) -> "Comparison":
+        """Counting in a process that has ended, whose value is always zero."""
+        return Comparison(
+            min(self.low, 0), max(self.high, 0), min(self.least, 0), max(self.most, 0)
+        )
+
+    def about_zero(self) -> "Comparison":
+        """Widened until it has no middle and no level, for when a constant cannot be taken out."""
+        change = max(-self.low, self.high)
+        return self.with_zero()._replace(low=-change, high=change)
+
     @property
     def level(self) -> float:
         """The constant that `new` can shed without any entry growing in size."""

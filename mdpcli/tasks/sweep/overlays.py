@@ -27,7 +27,7 @@ def curves_of(simulation: Simulation) -> dict[str, Any]:
     axis = space[model.main_axis(space)]
     policy_label, policy = model.main_policy(view_of(problem, simulation.solution.arrays))
     shown = np.unique(np.linspace(0, len(axis.values) - 1, _POINTS_IN_A_CURVE).astype(int))
-    bars, height = plots.histogram(axis, view.marginal(axis.name))
+    bars, height = plots.histogram(axis, view.marginals[axis.name])
     path = view.path[axis.name][: plots.PERIODS_SHOWN]
     curves = {
         "labels": [
@@ -41,7 +41,7 @@ def curves_of(simulation: Simulation) -> dict[str, Any]:
         "policy": plots.section(space, policy, axis.name)[shown],
         "support": bars.x if bars.style == "bars" else (bars.x[1:] + bars.x[:-1]) / 2,
         "height": bars.y,
-        "cumulative": np.cumsum(view.marginal(axis.name))[shown],
+        "cumulative": np.cumsum(view.marginals[axis.name])[shown],
         "path": path,
     }
     if model.COMPANION:

@@ -69,12 +69,13 @@ def _solve(task: Task) -> PointResult:
     stopwatch = Stopwatch()
     solution = solve_or_raise(Problem.build(task.config), stopwatch)
     simulation, summary = Simulation(solution, task.config.simulate), solution.summary
-    moments = simulation.distribution.moments
+    moments = simulation.distribution.report
     row = {
         "status": "converged" if solution.converged else "not_converged",
         **{name: summary[name] for name in _FROM_SUMMARY},
         **summary["findings"],
         **_moment_columns(moments.get("stationary") or moments["all_dates"]),
+        **({"lifetime": moments["lifetime"]} if "lifetime" in moments else {}),
         "warnings": "; ".join(summary["warnings"] + simulation.distribution.warnings),
     }
     has_arrays, has_csv = "arrays" in task.wants, "csv" in task.wants

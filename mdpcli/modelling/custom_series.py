@@ -1,0 +1,94 @@
+"""What a custom model's formulas give under a policy: its series, and moves beyond its grids."""
+
+import numpy as np
+
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.interpolation import is_beyond
+from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.pairwise import FormulaOperator
+from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.formulas.tabulation import Table, tabulate
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.views import At, Weighted
+
+_FEWEST_PAIRS_TO_TALLY = 10_000
+_STATES_AT_ONCE = 2**16
+
+
+def _shown(program: Program, node: Node, values: Array) -> Array:
+    if not program.linker.labels_of(node):
+        return values
+    return np.asarray(np.array(list(program.linker.codes))[values.astype(int)])
+
+
+def series(program: Program, at: At, date: int) -> dict[str, Array]:
+    """The definitions, averaged over any noise that they use."""
+    scope = Scope(program, date, program.places(at.indices, at.policy))
+    return {
+        name: _shown(program, node, scope.number(program.averaged(node)))
+        for name, node in program.series.items()
+    }
+
+
+def tallied(
+    program: Program, sign: int, pairs: tuple[Array, Array], mass: Array, date: int
+) -> Weighted | None:
+    """The reward and the definitions, with the mass gathered by their tables' entries; None where
+    those are no fewer than the pairs. Across many IID draws, most pairs share an entry."""
+    shocks, scope, tables = program.space.shocks, Scope(program, date), dict[str, Table]()
+    if len(shocks.draws) == 1 or shocks.states < _FEWEST_PAIRS_TO_TALLY:
+        return None
+    for name, node in {"reward": program.reward, **program.series}.items():
+        mean = program.averaged(node)
+        table = program.kept.get((Table, mean)) or tabulate(
+            scope, mean, min(budget.INTERPRETED, shocks.states / 4)
+        )
+        if table is None:
+            return None
+        if DATE not in program.axes_of(mean):
+            program.kept[Table, mean] = table
+        tables[name] = table
+    found = {}
+    for name, table in tables.items():
+        values, weights = table.tally(shocks.points, *pairs, mass)
+        found[name] = (
+            (sign * values if name == "reward" else _shown(program, program.series[name], values)),
+            weights,
+        )
+    return found
+
+
+def may_overshoot(operator: FormulaOperator, date: int) -> bool:
+    dated = (
+        operator.at_date(date)
+        if DATE in operator.program.axes_of(*operator.program.moves)
+        else operator
+    )
+    return isinstance(dated, FormulaOperator) and dated.overshoots
+
+
+def overshoots(program: Program, states: Array, actions: Array, date: int) -> dict[str, str]:
+    """A warning for each state that these actions send beyond its grid."""
+    warnings, goes_on = {}, program.survival or program.linker.number(1)
+    for axis, grid, move in zip(program.states, program.grids, program.moves, strict=True):
+        count, reached = 0, list[float]()
+        for first in range(0, len(states), _STATES_AT_ONCE):
+            some = slice(first, first + _STATES_AT_ONCE)
+            places = program.places(program.space.indices(states[some]), actions[some])
+            draws = Scope(program, date, places).draws([move, goes_on])
+            beyond = flat(
+                is_beyond(grid, draws.values[0]) & (draws.values[1].number > 0), (draws.size,)
+            )
+            if beyond.any():
+                count += int(np.count_nonzero(flat(draws.mean(beyond), states[some].shape)))
+                found = flat(draws.values[0].number, beyond.shape)[beyond]
+                reached += [found.min(), found.max()]
+        if count:
+            warnings[axis.name] = (
+                f"the optimal policy sends {axis.name} beyond its grid, as far as "
+                f"{max(reached) if max(reached) > grid[-1] else min(reached):.4g}, from {count:,} "
+                "states; it is put at the grid's end. Widen the grid, or bound it with `min` or "
+                "`max` in `next`"
+            )
+    return warnings
