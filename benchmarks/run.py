@@ -10,6 +10,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import against_numpy
 import scaling
 from against_peers import Race
 from measuring import Row
@@ -63,6 +64,7 @@ def main() -> None:
             "inventory": race.inventory(),
             "tables": race.tables(),
             "simulation": race.simulation(),
+            "formulas": against_numpy.formulas(tiny, Path(folder)),
             "algorithms": race.own_algorithms(),
             "states": scaling.states(tiny),
             "step": scaling.policy_step(tiny),

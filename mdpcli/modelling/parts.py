@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -42,6 +43,7 @@ def is_range(given: Any) -> bool:
     return isinstance(given, str) and ".." in given
 
 
+@lru_cache(maxsize=256)
 def ends_of(text: str) -> tuple[int, int]:
     first, _, last = text.partition("..")
     return to_whole(first), to_whole(last)

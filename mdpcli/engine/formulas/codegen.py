@@ -1,8 +1,8 @@
 """Python source for a model's reward and motion, made from the tree alone, and the data it reads.
 
-The source holds the templates below and whole numbers that count things, and nothing else. Every
-part of a formula that does not vary with all the states and an action is worked out beforehand, and
-read from a table. Names and constants thus never appear, and new parameters need no new code.
+The source holds the templates below, zero, and whole numbers that count things, and nothing else.
+Every part of a formula that does not vary with all the states and an action is worked out
+beforehand, and read from a table. Names and constants never appear, so new ones need no new code.
 """
 
 import math
@@ -33,9 +33,12 @@ _CHEAP_POWERS: dict[object, str] = {
 _utility = lru_cache(maxsize=16)(crra_utility)
 
 # All rewards that are one table share this, and so are compiled once for all models.
-TABLE_SOURCE = """def reward(T, row, i, j):
- column = unsigned(min(np.int64(j), T.by_row.shape[1] - 1))
- return T.data[T.by_row[row, column] + T.by_action[j, 0] + i]"""
+TABLE_SOURCE = """def offsets(T, row, j):
+ return T.by_row[row, unsigned(min(np.int64(j), T.by_row.shape[1] - 1))] + T.by_action[j, 0]
+def reward(T, O, i): return T.data[O + i]
+def by_state(T, O, i, S, k): S[k] = i
+def by_choice(T, O, i, C, k): C[k] = O
+def joint(T, S, C, i, j): return T.data[unsigned(np.int64(S[i] + C[j]))]"""
 
 
 class Tables(NamedTuple):
@@ -60,18 +63,37 @@ class Tables(NamedTuple):
 
 
 class Code:
-    """Defines `reward(T, row, i, j)`, which is +inf for NaN, so that a fault wins and is found.
-    With `motion`, also `expected(T, row, i, j, grids, future)`."""
+    """Defines `offsets(T, row, j)`, which is called O; and `reward(T, O, i)`, which is +inf for
+    NaN, so that a fault wins and is found. With `motion`, also `expected(T, O, i, grids, future)`.
 
-    def __init__(self, program: Program, reward: Node, motion: bool) -> None:
+    For monotone search on a `pair` of a state and an action, the reward comes in three more parts.
+    `by_state` and `by_choice` store what holds just one of the two, for each point of a line, and
+    `joint` finishes the reward from those.
+    """
+
+    def __init__(
+        self, program: Program, reward: Node, motion: bool, pair: tuple[str, str] | None
+    ) -> None:
         self._program, self._count = program, 0
-        self._columns: list[Node] = []
+        self._columns = [program.linker.number(1)]  # so that there is always one
         self._curvatures: list[Node] = []  # the gammas of `crra` that are constant
         roots = [*program.feasible, reward, *(program.motion if motion else ())]
         self._tabulated = {node for node in in_order(*roots) if self._is_tabulated(node)}
         self.cost = 3.0  # of a reward, in rough nanoseconds
-        self.source = "\n".join([*self._reward(reward), *(self._expected() if motion else ())])
+        self.widths = 1, 1  # the numbers that `by_state` and `by_choice` store for each point
+        lines = ["def reward(T, O, i):", *self._reward(reward, {})]
+        lines += [
+            *(self._expected() if motion else ()),
+            *(self._split(reward, *pair) if pair else ()),
+        ]
         self._layouts = [layout_of(program, program.axes_of(node)) for node in self._columns]
+        lines.append("def offsets(T, row, j): return (")
+        for column, node in enumerate(self._columns):
+            varies = not program.axes_of(node).isdisjoint(program.groups[1])
+            lines.append(
+                f" T.by_row[row, {column}]" + f" + T.by_action[j, {column}]" * varies + ","
+            )
+        self.source = "\n".join([*lines, ")"])
         sizes = [math.prod(layout.shape) for layout in self._layouts]
         require_memory(48.0 * sum(sizes), "tabulating the noises' laws", "use smaller grids")
         starts = np.cumsum([0, *sizes[:-1]])
@@ -108,19 +130,39 @@ class Code:
         is_small = size_of(program, axes) <= budget.INTERPRETED or not axes - {DATE}
         return is_small and (node.op == "mean" or not spans)
 
-    def _reward(self, reward: Node) -> Iterator[str]:
-        names: dict[Node, str] = {}
-        yield "def reward(T, row, i, j):\n R, A = T.by_row[row], T.by_action[j]"
+    def _reward(self, reward: Node, names: dict[Node, str]) -> Iterator[str]:
         for test in self._program.feasible:
             yield from self._compute(test, names, " ")
             yield f" if not abs(v{names[test]}) > 0: return -np.inf"
         yield from self._compute(reward, names, " ")
         yield f" return v{names[reward]} if v{names[reward]} == v{names[reward]} else np.inf"
 
+    def _split(self, reward: Node, state: str, choice: str) -> list[str]:
+        program, roots = self._program, [*self._program.feasible, reward]
+        nodes = list(in_order(*roots))
+        apart = {node for node in nodes if not program.axes_of(node) >= {state, choice}}
+        parts = [n for n in in_order(*roots, leaves=apart) if n in apart and not _is_zero(n)]
+        lines, reads, widths, known = [], [], [], dict[Node, str]()
+        for function, array, index in (("by_state", "S", "i"), ("by_choice", "C", "j")):
+            own = [n for n in parts if (choice in program.axes_of(n)) == (array == "C")]
+            stored = [(n, kind) for n in own for kind in "ve"[: 1 + (n in program.careful)]]
+            lines.append(f"def {function}(T, O, i, {array}, k):")
+            names, width = dict[Node, str](), f"unsigned({len(stored)})"
+            for node in own:
+                lines += self._compute(node, names, " ")
+                known[node] = names[node]
+                reads.append(f" e{names[node]} = 0.0")
+            for at, (node, kind) in enumerate(stored):
+                lines.append(f" {array}[{width} * k + unsigned({at})] = {kind}{names[node]}")
+                reads.append(f" {kind}{names[node]} = {array}[{width} * {index} + unsigned({at})]")
+            lines.append(" return")
+            widths.append(len(stored))
+        self.widths, self._tabulated = (widths[0], widths[1]), self._tabulated & apart
+        return [*lines, "def joint(T, S, C, i, j):", *reads, *self._reward(reward, known)]
+
     def _expected(self) -> Iterator[str]:
         program, names = self._program, dict[Node, str]()
-        yield "def expected(T, row, i, j, grids, future):"
-        yield " R, A, total = T.by_row[row], T.by_action[j], 0.0"
+        yield "def expected(T, O, i, grids, future):\n total = 0.0"
         lines, indent, weight = self._loops(program.motion, names, " ")
         yield from lines
         if program.survival:
@@ -149,7 +191,7 @@ class Code:
 
     def _compute(self, root: Node, names: dict[Node, str], indent: str) -> Iterator[str]:
         means = [node for node in in_order(root, leaves=self._tabulated) if node.op == "mean"]
-        for node in in_order(root, leaves={*self._tabulated, *means}):
+        for node in in_order(root, leaves={*self._tabulated, *means, *names}):
             if node in names:
                 continue
             name, self._count = str(self._count), self._count + 1
@@ -167,9 +209,11 @@ class Code:
     def _expression(self, node: Node, names: dict[Node, str]) -> str:
         """For a number and its rounding error."""
         program, is_careful = self._program, node in self._program.careful
+        if _is_zero(node):
+            return "0.0, 0.0"
         if node in self._tabulated:
             axes, column = program.axes_of(node), _place(node, self._columns)
-            at = f"R[{column}]" + f" + A[{column}]" * (not axes.isdisjoint(program.groups[1]))
+            at = f"O[{column}]"
             at += " + i" * (not axes.isdisjoint(program.groups[2]))
             for k in (k for k, noise in enumerate(program.noises) if noise in axes):
                 at += f" + n{k} * T.by_noise[{k}, {column}]"
@@ -183,6 +227,10 @@ class Code:
         if node.op == "^" and last.op == "number" and last.value in _CHEAP_POWERS:
             return _CHEAP_POWERS[last.value].format(pairs[0])
         return f"{OPERATIONS[node.op].__name__}({', '.join(pairs)})"
+
+
+def _is_zero(node: Node) -> bool:
+    return node.op == "number" and node.value == 0
 
 
 def _place(node: Node, nodes: list[Node]) -> int:

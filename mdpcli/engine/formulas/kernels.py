@@ -24,6 +24,7 @@ class Lines(NamedTuple):
 
     bases: Array  # the first grid point of each combination of the other states
     stride: int
+    length: int
     members: Array  # (other actions, choice, member): the actions that make up a choice
     numbers: Array  # (other actions, choice): what the search returns for each
 
@@ -46,6 +47,11 @@ def _line(given: tuple[Tables, Lines, int], number: int) -> Any:
         unsigned(lines.stride),
         lines.members[other],
     )
+
+
+@inlined
+def _prepared_line(given: tuple[Tables, Array, Array], number: int) -> Any:
+    return given[0], given[1][number], given[2][number]
 
 
 @inlined
@@ -73,6 +79,7 @@ def _has_increasing_differences(below: Array, above: Array) -> bool:
 
 
 class Kernels(NamedTuple):
+    prepare: Callable[..., None]
     envelope: Callable[..., None]
     bisection: Callable[..., None]
     full: Callable[..., None]
@@ -90,8 +97,14 @@ def compile_kernels(source: str) -> Kernels:
     scope |= {"np": np, "unsigned": u, "interpolated": interpolated}
     scope["tabulated_crra"] = _tabulated_crra
     exec(compile(source, "<formulas>", "exec"), scope)  # see `codegen`: no user's text is in it
-    reward = variant(name, inlined)(scope["reward"])
-    expected = variant(name, inlined)(scope.get("expected", scope["reward"]))
+    offsets, reward_on, expected, by_state, by_choice, joint = (
+        variant(name, inlined)(scope.get(part, scope["offsets"]))
+        for part in ("offsets", "reward", "expected", "by_state", "by_choice", "joint")
+    )
+
+    @variant(name, inlined)
+    def reward(tables: Tables, row: int, i: int, j: int) -> float:
+        return float(reward_on(tables, offsets(tables, row, j), i))
 
     @variant(name, inlined)
     def best_member(tables: Tables, row: int, i: int, members: Array) -> tuple[float, int]:
@@ -103,8 +116,18 @@ def compile_kernels(source: str) -> Kernels:
 
     @variant(name, inlined)
     def score(line: Any, i: int, j: int, _: float, future: Array) -> float:
-        tables, row, base, stride, members = line
-        return float(reward(tables, row, base + i * stride, u(members[j, 0])) + future[j])
+        return float(joint(line[0], line[1], line[2], i, j) + future[j])
+
+    @variant(name)
+    def prepare(given: tuple[Tables, Lines, int], states: Array, choices: Array) -> None:
+        """What `score` needs, for each line."""
+        for number in range(len(states)):
+            tables, row, base, stride, members = _line(given, number)
+            first, points = offsets(tables, row, u(members[0, 0])), given[1].length
+            for i in range(u(points)):
+                by_state(tables, first, base + i * stride, states[number], i)
+            for j in range(u(len(members))):
+                by_choice(tables, offsets(tables, row, u(members[j, 0])), base, choices[number], j)
 
     @variant(name, inlined)
     def best_score(line: Any, i: int, j: int, _: float, future: Array) -> float:
@@ -120,11 +143,11 @@ def compile_kernels(source: str) -> Kernels:
         future: Array,
         probs: Array,
         out: tuple[Array, Array],
-        scratch: tuple[Array, Array, Array],
+        scratch: tuple[Array, Array, Array, Array],
     ) -> None:
         """Try every action, for some of (Markov state, tile of points, IID draw). If the policy in
         `out` is empty, the value is its mean over the draws, and must start as zero."""
-        (value, policy), (best, slots, held) = out, scratch
+        (value, policy), (best, chosen, slots, held) = out, scratch
         points, actions = value.shape[1], len(keys.by_action)
         tiles = (points + TILE - 1) // TILE
         for unit in range(start, stop):
@@ -134,15 +157,11 @@ def compile_kernels(source: str) -> Kernels:
             if draw == 0 or unit == start:
                 for slot in range(len(held)):
                     held[slot] = -1
-            top = value[row, first:] if len(policy) else best
-            chosen = policy[row, first:] if len(policy) else policy[:0].reshape(0)
             for i in range(count):
-                top[i] = -np.inf
-            for i in range(count if len(policy) else u(0)):
-                chosen[i] = 0
+                best[0, i], chosen[0, i] = -np.inf, 0
             for j in range(actions):
                 line, slot = line_of(keys, row, u(j)), min(j, len(held) - 1)
-                later, source = slots[slot], future[chain]
+                later, source, own_offsets = slots[slot], future[chain], offsets(tables, row, u(j))
                 if held[slot] != line:  # the draws mostly share their keys
                     held[slot], own = line, keys.data[line + keys.step * first :]
                     if keys.step:
@@ -152,18 +171,29 @@ def compile_kernels(source: str) -> Kernels:
                         same = source[own[0]]
                         for i in range(count):
                             later[i] = same
+                # Two rows take turns, as a store in place would compile to a slow masked one.
+                old, new, was, now = best[j & 1], best[~j & 1], chosen[j & 1], chosen[~j & 1]
                 if len(policy):
                     for i in range(count):
-                        q, old = reward(tables, row, u(first) + i, u(j)) + later[i], top[i]
-                        top[i], chosen[i] = (q if q > old else old), (j if q > old else chosen[i])
+                        q, top, held_action = (
+                            reward_on(tables, own_offsets, u(first) + i) + later[i],
+                            old[i],
+                            was[i],
+                        )
+                        new[i], now[i] = (q if q > top else top), (j if q > top else held_action)
                 else:
                     for i in range(count):
-                        q, old = reward(tables, row, u(first) + i, u(j)) + later[i], top[i]
-                        top[i] = q if q > old else old
-            if not len(policy):
+                        q, top = reward_on(tables, own_offsets, u(first) + i) + later[i], old[i]
+                        new[i] = q if q > top else top
+            found, picked = best[actions & 1], chosen[actions & 1]
+            if len(policy):
+                values, choices = value[row, first:], policy[row, first:]
+                for i in range(count):
+                    values[i], choices[i] = found[i], picked[i]
+            else:
                 mean, weight = value[chain, first:], probs[draw]
                 for i in range(count):
-                    mean[i] += weight * top[i]
+                    mean[i] += weight * found[i]
 
     @variant(name)
     def best_at(
@@ -248,13 +278,13 @@ def compile_kernels(source: str) -> Kernels:
             future, best, chosen = h[state // (len(value) // len(h))], -np.inf, 0
             for j in range(len(tables.by_action)):
                 if (found := reward(tables, u(row), u(i), u(j))) > -np.inf:
-                    later = expected(tables, u(row), u(i), u(j), grids, future)
+                    later = expected(tables, offsets(tables, u(row), u(j)), u(i), grids, future)
                     q = found + beta * later if later == later else np.inf
                     best, chosen = (q if q > best else best), (j if q > best else chosen)
                     if len(table):
                         table[state, j] = later
             value[state], policy[state] = best, chosen
 
-    envelope = compile_searches(f"{name}_one", _line, score).envelope
+    envelope = compile_searches(f"{name}_one", _prepared_line, score).envelope
     bisection = compile_searches(f"{name}_best", _line, best_score).bisection
-    return Kernels(envelope, bisection, full, best_at, resolve, survey, rewards, pairwise)
+    return Kernels(prepare, envelope, bisection, full, best_at, resolve, survey, rewards, pairwise)

@@ -6,6 +6,7 @@ state and the choice are small, so their signs and slopes are simply looked up. 
 each value of everything else, and shows too that the reward is nowhere NaN or +inf.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -120,12 +121,13 @@ class _Proof:
 
     def _find_shape(self, node: Node) -> _Shape:
         op, args = node.op, node.args
+        if op in ("+", "-"):
+            with suppress(_Unproved):  # the terms are smaller than their sum, so try them first
+                first, second = self._shape(args[0]), self._shape(args[1])
+                return self._sum(first, second if op == "+" else second.times(-1))
         if self._holds(node) < 2:
             values = self._finite(node)
             return _Shape(self._slope(values, self._state), self._slope(values, self._choice))
-        if op in ("+", "-"):
-            first, second = self._shape(args[0]), self._shape(args[1])
-            return self._sum(first, second if op == "+" else second.times(-1))
         if op == "negate":
             return self._shape(args[0]).times(-1)
         if op in ("*", "/"):

@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     @property
     def cost(self) -> float:
         """For one state, in rough nanoseconds."""
-        kernels, tables, _, each = self.best or self.rewards
+        kernels, tables, _, each, _ = self.best or self.rewards
         if not self.monotone:
             return each * len(tables.by_action)
         (others, _, members), search = self.monotone[0].members.shape, self.monotone[1]
@@ -52,7 +52,9 @@ class Plan(NamedTuple):
         return value, self.rewards.best_members(self.members, chosen)
 
 
-def _rewards_of(scope: Scope, reward: Node, most_entries: float) -> Rewards:
+def _rewards_of(
+    scope: Scope, reward: Node, most_entries: float, pair: tuple[str, str] | None = None
+) -> Rewards:
     """One table if that is small, which needs no compiling."""
     program = scope.program
     most = most_entries / (program.dates if program.is_dated else 1)
@@ -60,7 +62,7 @@ def _rewards_of(scope: Scope, reward: Node, most_entries: float) -> Rewards:
     return (
         Rewards.from_table(table, program.space.shocks)
         if table
-        else Rewards.compiled(scope, reward)
+        else Rewards.compiled(scope, reward, pair=pair)
     )
 
 
@@ -73,7 +75,7 @@ def _lines_along(program: Program, state: str, choice: str) -> Lines:
         points = numbered(program.groups[2], state)
         actions = np.ascontiguousarray(numbered(program.groups[1], choice), np.int32)
         stride, members = int(points[0, 1]), actions.reshape(*actions.shape, 1)
-        program.kept[key] = Lines(points[:, 0].copy(), stride, members, actions)
+        program.kept[key] = Lines(points[:, 0].copy(), stride, points.shape[1], members, actions)
     lines: Lines = program.kept[key]
     return lines
 
@@ -81,7 +83,9 @@ def _lines_along(program: Program, state: str, choice: str) -> Lines:
 def _bisecting(rewards: Rewards, members: Array) -> tuple[Lines, Callable[..., None]]:
     numbers = np.arange(len(members), dtype=np.int32).reshape(1, -1)
     members = np.ascontiguousarray(members, np.int32).reshape(1, *members.shape)
-    return Lines(np.zeros(1, np.int64), 1, members, numbers), rewards.kernels.bisection
+    return Lines(
+        np.zeros(1, np.int64), 1, rewards.shocks.points, members, numbers
+    ), rewards.kernels.bisection
 
 
 def _grouped(destinations: Array) -> Array:
@@ -101,7 +105,7 @@ def plan_search(
     if program.is_plain:
         return Plan("full search", _rewards_of(scope, reward, budget.INTERPRETED))
     if pair := proved_pair(scope, reward):
-        rewards = _rewards_of(scope, reward, budget.INTERPRETED_FOR_MONOTONE_SEARCH)
+        rewards = _rewards_of(scope, reward, budget.INTERPRETED_FOR_MONOTONE_SEARCH, pair)
         words = "monotone search, verified from the reward's form"
         words += ", for each value of the other actions" * (len(program.action_axes) > 1)
         return Plan(

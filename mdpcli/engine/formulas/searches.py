@@ -27,19 +27,26 @@ class Rewards(NamedTuple):
     tables: Tables
     shocks: Shocks
     cost: float  # of one, in rough nanoseconds
+    widths: tuple[int, int] = (1, 1)  # see `Code`
 
     @classmethod
     def from_table(cls, table: Table, shocks: Shocks) -> "Rewards":
         return cls(compile_kernels(TABLE_SOURCE), Tables.of(table), shocks, 0.6)
 
     @classmethod
-    def compiled(cls, scope: Scope, reward: Node, motion: bool = False) -> "Rewards":
+    def compiled(
+        cls, scope: Scope, reward: Node, motion: bool = False, pair: tuple[str, str] | None = None
+    ) -> "Rewards":
         program = scope.program
-        code = program.kept.get((Code, reward, motion)) or Code(program, reward, motion)
+        code = program.kept.get((Code, reward, motion, pair)) or Code(program, reward, motion, pair)
         if reward is program.mean_reward:
-            program.kept[Code, reward, motion] = code
+            program.kept[Code, reward, motion, pair] = code
         return cls(
-            compile_kernels(code.source), code.tables(scope), program.space.shocks, code.cost
+            compile_kernels(code.source),
+            code.tables(scope),
+            program.space.shocks,
+            code.cost,
+            code.widths,
         )
 
     @property
@@ -90,7 +97,12 @@ def full_search(rewards: Rewards, keys: Table, future: Array, mean: bool) -> tup
     given, together = (rewards.tables, keys, future, shocks.draws), draws if mean else 1
 
     def piece(start: int, stop: int) -> None:
-        scratch = np.empty(TILE), np.empty((slots, TILE)), np.empty(slots, np.int64)
+        scratch = (
+            np.empty((2, TILE)),
+            np.empty((2, TILE), np.int64),
+            np.empty((slots, TILE)),
+            np.empty(slots, np.int64),
+        )
         rewards.kernels.full(start * together, stop * together, *given, (value, policy), scratch)
 
     units = shocks.rows * -(-shocks.points // TILE) // together
@@ -139,7 +151,7 @@ def monotone_search(
     """The value, and the number of the best choice."""
     shocks, (others, choices, members) = rewards.shocks, lines.members.shape
     value = np.empty((shocks.rows, shocks.points))
-    policy, length = np.empty(value.shape, np.int32), shocks.points // len(lines.bases)
+    policy, length = np.empty(value.shape, np.int32), lines.length
     step = others * max(1, _SCORES_IN_CACHE // (others * max(length, choices)))
 
     def piece(start: int, stop: int) -> None:
@@ -148,7 +160,15 @@ def monotone_search(
             out = np.empty((count, length)), np.empty((count, length), np.int32)
             found = SearchArrays(1.0, np.empty((count, choices)), 1, *out)
             _futures(first, lines, keys, future, len(shocks.draws), found.future)
-            search((rewards.tables, lines, first), found, 0, count)
+            given: tuple[object, ...] = rewards.tables, lines, first
+            if search is rewards.kernels.envelope:
+                parts = [
+                    np.empty((count, n * w))
+                    for n, w in zip((length, choices), rewards.widths, strict=True)
+                ]
+                rewards.kernels.prepare(given, *parts)
+                given = rewards.tables, *parts
+            search(given, found, 0, count)
             _best_of_lines(first, lines, found, value, policy)
 
     places = shocks.rows * len(lines.bases)
