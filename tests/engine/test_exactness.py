@@ -77,7 +77,8 @@ def test_a_model_on_tenths_is_the_same_as_in_fractions(is_compiled, monkeypatch)
         actions={"y": "x"},
         define={"room": "0.7 - x - y"},
         feasible="room >= 0 or y == -1",
-        reward="floor(10*room) + 100*ceil((x + y)/0.3) + 1e4*(3*x == y) + crra(abs(room), 0.5) + (x - y) % 0.3",
+        reward="floor(10*room) + 100*ceil((x + y)/0.3) + 1e4*(3*x == y)"
+        " + crra(abs(room), 0.5) + (x - y) % 0.3",
         next={"x": "x + y"},
     )
     mdp, grid = mdpcli.build(given), [Fraction(k, 10) for k in range(-10, 21)]
