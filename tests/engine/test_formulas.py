@@ -10,6 +10,8 @@ import pytest
 from support import config
 
 import mdpcli
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.codegen import Code
 from mdpcli.engine.formulas.interpreter import evaluate
 from mdpcli.engine.formulas.parser import FormulaError, parse
 
@@ -129,7 +131,8 @@ def _model(reward, **keys):
     return config("custom", beta=0, **parts, reward=reward, next={"x": "y"}, **keys)
 
 
-def test_compiled_code_means_what_numpy_does():
+def test_compiled_code_means_what_numpy_does(monkeypatch):
+    monkeypatch.setattr(budget, "INTERPRETED", 0)
     terms = [
         "abs(x*y)^0.5 + (x + y)^2 + (x - y)^3 + 2^(x*y) - (x*z) / (3 + y)",
         "exp(x*y) + log(9 + x*y) + sqrt(9 + y*z) + floor(x*y) + ceil(-(y*z)) + min(x, "
@@ -148,7 +151,9 @@ def test_compiled_code_means_what_numpy_does():
 
 def test_no_text_of_a_config_reaches_generated_code():
     given = _model("zebra*x*y - 31337*λ*lambda", parameters={"zebra": 4242, "λ": 1, "lambda": 2})
-    source = mdpcli.build(given)._problem.operator._program.code.source
+    program = mdpcli.build(given)._problem.operator.program
+    source = Code(program, program.reward, True, ("x", "y")).source
+    assert "T.data" in source
     assert not re.search("zebra|31337|4242|λ|lambda", source)
     assert not any(
         isinstance(node, ast.Constant) and isinstance(node.value, str)

@@ -76,7 +76,8 @@ def test_core_models_as_formulas(name):
 
 def test_vouching_skips_the_check_and_says_so():
     states = {"w": {"min": 0.01, "max": 20, "size": 1700}}
-    solution = mdpcli.solve(custom(SAVINGS, monotone=True, states=states))
+    unprovable = "crra(c, γ) + 0*floor(w*s)"
+    solution = mdpcli.solve(custom(SAVINGS, monotone=True, states=states, reward=unprovable))
     assert "the bound rests on it" in solution.summary["structure"]
     assert np.array_equal(
         solution.policy, mdpcli.solve(config("savings", wealth={"size": 1700})).policy
@@ -291,10 +292,10 @@ def test_a_reward_of_minus_infinity_means_infeasible():
 def test_new_parameters_and_grids_never_recompile():
     def kernels(changes):
         mdp = mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides=changes).mdp
-        found = mdp._problem.operator._kernels
-        return found, len(found.survey_choices.signatures), len(found.rewards.signatures)
+        found = mdp._problem.operator._rewards.kernels
+        return found, len(found.prepare.signatures), len(found.rewards.signatures)
 
-    first = kernels({"model.states.a.size": 30})
+    first = kernels({"model.states.a.size": 70})
     changes = {"model.parameters.gamma": 1, "model.parameters.R": 1, "model.shocks.z.size": 3}
     assert kernels({**changes, "model.actions.hours": {"values": [1]}}) == first
 

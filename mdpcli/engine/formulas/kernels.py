@@ -103,14 +103,14 @@ def compile_kernels(source: str) -> Kernels:
     )
 
     @variant(name, inlined)
-    def reward(tables: Tables, row: int, i: int, j: int) -> float:
+    def pair_reward(tables: Tables, row: int, i: int, j: int) -> float:
         return float(reward_on(tables, offsets(tables, row, j), i))
 
     @variant(name, inlined)
     def best_member(tables: Tables, row: int, i: int, members: Array) -> tuple[float, int]:
         best, chosen = -np.inf, members[0]
         for j in members:
-            if (found := reward(tables, row, i, u(j))) > best:
+            if (found := pair_reward(tables, row, i, u(j))) > best:
                 best, chosen = found, j
         return best, chosen
 
@@ -215,7 +215,7 @@ def compile_kernels(source: str) -> Kernels:
             best, chosen, i = -np.inf, 0, states[k] - row * points
             for j in range(len(keys.by_action)):
                 key = keys.data[u(line_of(keys, u(row), u(j)) + keys.step * i)]
-                q = reward(tables, u(row), u(i), u(j)) + source[key]
+                q = pair_reward(tables, u(row), u(i), u(j)) + source[key]
                 best, chosen = (q if q > best else best), (j if q > best else chosen)
             out[k] = chosen
 
@@ -259,7 +259,7 @@ def compile_kernels(source: str) -> Kernels:
     ) -> None:
         for k in range(start, stop):
             row, i = divmod(pairs[0][k], points)
-            out[k] = reward(tables, u(row), u(i), u(pairs[1][k]))
+            out[k] = pair_reward(tables, u(row), u(i), u(pairs[1][k]))
 
     @variant(name)
     def pairwise(
@@ -277,7 +277,7 @@ def compile_kernels(source: str) -> Kernels:
             row, i = divmod(state, h.shape[1])
             future, best, chosen = h[state // (len(value) // len(h))], -np.inf, 0
             for j in range(len(tables.by_action)):
-                if (found := reward(tables, u(row), u(i), u(j))) > -np.inf:
+                if (found := pair_reward(tables, u(row), u(i), u(j))) > -np.inf:
                     later = expected(tables, offsets(tables, u(row), u(j)), u(i), grids, future)
                     q = found + beta * later if later == later else np.inf
                     best, chosen = (q if q > best else best), (j if q > best else chosen)
