@@ -52,7 +52,7 @@ _HOMES = {
     "tasks.catalogue": ("catalogue", "init", "schema"),
     "problems.mdp": ("MDP", "build", "from_arrays"),
     "results.solution": ("Solution", "load"),
-    "sweeps.sweep": ("sweep",),
+    "tasks.sweep.sweep": ("sweep",),
 }
 
 
