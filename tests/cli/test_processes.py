@@ -152,8 +152,8 @@ def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path):
     )
     assert _outputs(cache, paths[2]) == [["False", "6.0"]]
     assert not (tmp_path / "cache").stat().st_mode & 0o077
-    for index in (tmp_path / "cache").rglob("*extremes*.nbi"):
-        index.write_bytes(b"damaged")
+    for file in (tmp_path / "cache").rglob("extremes-*.kernel"):
+        file.write_bytes(b"damaged")
     assert _outputs(cache, paths[2]) == [["True", "6.0"]]
 
 

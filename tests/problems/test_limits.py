@@ -1,6 +1,8 @@
 """What is too large is refused before it is allocated."""
 
+import os
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ from numpy.lib import format as npy
 from support import COMMAND, config, finish, write
 
 import mdpcli
-from mdpcli.engine.runtime.memory import container_room
+from mdpcli.engine.runtime import threads
+from mdpcli.engine.runtime.cgroups import container_cores, container_room
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(
     f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}, *a{k}, *a{k}]\n" for k in range(25)
@@ -84,3 +87,37 @@ def test_container_limits_count(tmp_path):
     }.items():
         write(name, text)
     assert sorted(container_room(tmp_path, tmp_path / "self")) == [450, 800]
+
+
+def test_processor_quotas_count(tmp_path, monkeypatch):
+    for name, text in {
+        "self": "0::/job/step\n1:cpu,cpuacct:/old\n",
+        "job/cpu.max": "250000 100000\n",
+        "job/step/cpu.max": "max 100000\n",
+        "cpu/cpu.cfs_quota_us": "-1\n",
+        "cpu/cpu.cfs_period_us": "100000\n",
+        "cpu/old/cpu.cfs_quota_us": "50000\n",
+        "cpu/old/cpu.cfs_period_us": "100000\n",
+    }.items():
+        write(name, text)
+    quotas = sorted(container_cores(tmp_path, tmp_path / "self"))
+    monkeypatch.setattr(threads, "container_cores", lambda: quotas)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert quotas == [1, 3] and threads.core_count() == 1
+
+
+def test_the_available_memory_can_be_stated(monkeypatch):
+    given = config("savings", wealth={"size": 200_000})
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=10**6))
+    for stated, message in (
+        ("", r"1 MB is available \(MDP_MEMORY_GB"),
+        ("0.05", "50 MB is available"),
+        ("lots", "MDP_MEMORY_GB: must be a number"),
+        ("nan", "MDP_MEMORY_GB: must be a number"),
+    ):
+        monkeypatch.setenv("MDP_MEMORY_GB", stated)
+        with pytest.raises(mdpcli.InputError, match=message):
+            mdpcli.build(given)
+    for stated in ("12", "inf"):
+        monkeypatch.setenv("MDP_MEMORY_GB", stated)
+        assert mdpcli.build(given).shape[0] == 200_000

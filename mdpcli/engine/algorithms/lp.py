@@ -4,14 +4,13 @@ The continuation value `h = X v` has variables of its own, which keeps the const
 works to about 1e-7, so its answer is certified, and polished if need be, by Howard's steps.
 """
 
-import threading
-from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
 
 from mdpcli.engine.algorithms import hpi
 from mdpcli.engine.algorithms.job import FlatSolution, Job
+from mdpcli.engine.runtime.interrupts import interruptibly
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, MDPError
 
@@ -24,18 +23,7 @@ def _interruptibly(**program: Any) -> Any:
     """HiGHS does not look for Ctrl-C, so wait for it from outside."""
     from scipy.optimize import linprog
 
-    outcome: Future[Any] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(linprog(**program))
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    while not outcome.done():
-        wait([outcome], timeout=0.2)
-    return outcome.result()
+    return interruptibly(lambda: linprog(**program))
 
 
 def solve(job: Job) -> FlatSolution:

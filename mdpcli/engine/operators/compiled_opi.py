@@ -110,14 +110,18 @@ def _run(
     return len(rounds), taken
 
 
-def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds]:
+def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds | None]:
     """For the stacked search of one type of payoff."""
-    addresses: list[tuple[int, int, int]] = []
+    addresses: tuple[int, int, int] | None = None
+    is_possible = True
 
     def compiled_opi(
         payoff: Any, arrays: Any, shocks: Shocks, steps: int, enough: float, most: int
-    ) -> OpiRounds:
+    ) -> OpiRounds | None:
         """From the task's future, until the policy rests and the band's width is `enough`."""
+        nonlocal addresses, is_possible
+        if not is_possible:
+            return None
         size, policy, rounds = shocks.post_states, arrays.policy.ravel(), np.empty((most, 3))
         work = _Workspace(
             arrays.future.ravel(),
@@ -131,15 +135,16 @@ def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds]:
             (shocks.packed_single, scratch_for(shocks.packed_single)),
             (np.empty((2, shocks.points + 1), np.int32), np.empty(shocks.points)),
         )
-        if not addresses:
-            addresses.append(
-                (
-                    address_of(search, *_search_arguments(payoff, arrays, work)),
-                    address_of(average, *_average_arguments(work)),
-                    address_of(follow, *_follow_arguments(work, arrays.beta, steps)),
-                )
+        try:
+            addresses = addresses or (
+                address_of(search, *_search_arguments(payoff, arrays, work)),
+                address_of(average, *_average_arguments(work)),
+                address_of(follow, *_follow_arguments(work, arrays.beta, steps)),
             )
-        count, taken = _run(addresses[0], payoff, arrays, work, steps, enough, rounds)
+            count, taken = _run(addresses, payoff, arrays, work, steps, enough, rounds)
+        except Exception:  # calls by address lean on numba's private parts, and only save time
+            is_possible = False
+            return None
         return OpiRounds(work.continuation, policy, rounds[:count], taken)
 
     return compiled_opi

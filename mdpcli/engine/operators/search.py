@@ -35,7 +35,7 @@ class Searches(NamedTuple):
     bisection: Callable[..., None]
     envelope: Callable[..., None]
     rewards: Callable[..., None]
-    compiled_opi: Callable[..., OpiRounds]
+    compiled_opi: Callable[..., OpiRounds | None]
 
 
 def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[..., Any]) -> Searches:

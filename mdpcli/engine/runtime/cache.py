@@ -1,22 +1,23 @@
-"""The folder where compiled code is kept between runs, and how numba uses it.
-
-numba's own cache misses edits to a callee in another file, keys closures on addresses, can
-cross two signatures that are saved at once, and raises on a full disk. This one mends those.
-"""
+"""The folder where compiled code is kept between runs."""
 
 import hashlib
 import os
+import re
+import shutil
 import sys
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPILED_PACKAGES = ("runtime", "markov", "operators", "formulas")
+_DAY = 86_400
+_DAYS_KEPT = 30
+_OUR_FOLDER = re.compile(r"[0-9a-f]{16}")
+_OUR_FILE = re.compile(r"lock|.*\.(kernel|nbi|nbc)(\.tmp\.\w+)?")  # in any release
 
 
 def _root() -> Path:
@@ -36,6 +37,26 @@ def _is_private(folder: Path) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & 0o022
 
 
+def _is_abandoned(folder: Path) -> bool:
+    """Whether it holds only compiled code, which no installed version has used lately."""
+    lately = time.time() - _DAYS_KEPT * _DAY
+    if not _OUR_FOLDER.fullmatch(folder.name) or folder.stat().st_mtime > lately:
+        return False
+    # Not every release marks its folder when it runs, but reading a file leaves a mark too.
+    return _is_private(folder) and all(
+        _OUR_FILE.fullmatch(path.name) and max(path.stat().st_atime, path.stat().st_mtime) < lately
+        for path in folder.rglob("*")
+        if not path.is_dir()
+    )
+
+
+def _prune(root: Path) -> None:
+    for folder in root.iterdir():
+        with suppress(OSError):
+            if _is_abandoned(folder):
+                shutil.rmtree(folder)
+
+
 @cache
 def cache_folder() -> Path | None:
     """A private folder for this exact source code, or None to run without a cache."""
@@ -46,44 +67,17 @@ def cache_folder() -> Path | None:
         for package in _COMPILED_PACKAGES:
             for source in sorted((_PACKAGE / package).glob("*.py")):
                 digest.update(source.read_bytes())
-        root = _root()
+        root = _root().absolute()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = root / digest.hexdigest()[:16]
+        is_new = not folder.exists()
         folder.mkdir(mode=0o700, exist_ok=True)
-        return folder if _is_private(folder) and os.access(folder, os.W_OK) else None
+        if not (_is_private(folder) and os.access(folder, os.W_OK)):
+            return None
     except (OSError, RuntimeError):
         return None
-
-
-class _KernelCache(FunctionCache):  # type: ignore[misc]
-    """A cache that can only ever cost time: any fault in it means compiling again."""
-
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
-        # The folder identifies the source, and a closure's name identifies what it closes over.
-        return signature, codegen.magic_tuple()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        from filelock import FileLock
-
-        with suppress(Exception), FileLock(Path(self.cache_path) / "lock", timeout=10):
-            super().save_overload(signature, compiled)
-
-
-def attach_cache(dispatcher: Any) -> None:
-    folder = cache_folder()
-    if folder is None:
-        return
-    users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        with suppress(RuntimeError, OSError):
-            dispatcher._cache = _KernelCache(dispatcher.py_func)
-    finally:
-        numba.config.CACHE_DIR = users_setting
+    with suppress(OSError):
+        if is_new or folder.stat().st_mtime < time.time() - _DAY:
+            os.utime(folder)  # the mark that it is in use
+            _prune(root)
+    return folder

@@ -17,7 +17,10 @@ def address_of(kernel: Any, *arguments: Any) -> int:
     kinds = tuple(typeof(argument) for argument in arguments)
     kernel.compile(kinds)
     compiled = kernel.overloads[kinds]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    address = int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    if not address:
+        raise LookupError(f"numba has no address for {kernel}")
+    return address
 
 
 @primitive

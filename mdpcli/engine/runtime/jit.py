@@ -14,19 +14,40 @@ import numpy as np
 from numba.core import event
 from numba.extending import intrinsic
 
-from mdpcli.engine.runtime.cache import attach_cache
+from mdpcli.engine.runtime.interrupts import uninterrupted
+from mdpcli.engine.runtime.kernel_files import attach_cache
+from mdpcli.errors import MDPError
+
+try:
+    from numba.core.cpu import CPUTargetOptions
+except ImportError:
+    CPUTargetOptions = None
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 # Indexing with an unsigned integer spares a check for a negative one.
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
+def _cannot_run(*_: Any) -> None:
+    raise MDPError("NUMBA_DISABLE_JIT is set, but mdp's solvers run only compiled; unset it")
+
+
+def _compiled(function: Any, fastmath: set[str] | bool, **hints: bool) -> Any:
+    """`hints` only save time, and numba does not promise to keep them."""
+    if numba.config.DISABLE_JIT:
+        return _cannot_run
+    hints |= {"_nrt": False, "no_cfunc_wrapper": True}
+    known = {name: hint for name, hint in hints.items() if hasattr(CPUTargetOptions, name)}
+    return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **known)(function)
+
+
 def _cached(function: F, fastmath: set[str] | bool) -> F:
-    dispatcher = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+    dispatcher = _compiled(function, fastmath)
     attach_cache(dispatcher)
+    if hasattr(dispatcher, "compile"):
+        # LLVM's callbacks and finalisers swallow a KeyboardInterrupt, or crash on it.
+        dispatcher.compile = uninterrupted()(dispatcher.compile)
     return cast(F, dispatcher)
 
 
@@ -42,8 +63,8 @@ def summing_kernel(function: F) -> F:
 
 def inlined(function: F, fused: bool = False) -> F:
     """A helper that kernels call. `fused` allows fused multiply-adds."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
-    return cast(F, numba.njit(fastmath={"contract"} if fused else False, **options)(function))
+    fastmath = {"contract"} if fused else False
+    return cast(F, _compiled(function, fastmath, forceinline=True, no_cpython_wrapper=True))
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,40 +1,28 @@
 """How much memory there is, and refusing work that would need more."""
 
+import os
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
-from mdpcli.errors import InputError
+from mdpcli.engine.runtime.cgroups import container_room
+from mdpcli.errors import InputError, quoted
 
 _TOO_SMALL_TO_CHECK = 32e6
-_CGROUP_FILES = (
-    ("", "memory.max", "memory.current", "inactive_file"),
-    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
+_OVERRIDE = "MDP_MEMORY_GB"
 
 
-def container_room(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> Iterator[int]:
-    """The room under each cgroup limit on this process, of version 2 or 1."""
-    groups = {Path()}
-    with suppress(OSError):
-        for line in membership.read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups.update([group, *group.parents])
-    for group in groups:
-        for controller, limit, usage, reclaimable in _CGROUP_FILES:
-            folder = root / controller / group
-            with suppress(OSError, ValueError):
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                with suppress(OSError, ValueError):
-                    words = (folder / "memory.stat").read_text().split()
-                    room += int(words[words.index(reclaimable) + 1])
-                yield room
+def _vouched_for(text: str) -> int:
+    """macOS, for one, reports as taken much that it would give up."""
+    try:
+        if (gigabytes := float(text)) > 0:
+            return int(min(gigabytes * 1e9, sys.maxsize))
+    except ValueError:
+        pass
+    raise InputError(f"must be a number of gigabytes, such as 12, not {quoted(text)}", _OVERRIDE)
 
 
 def available_memory() -> int:
+    if text := os.environ.get(_OVERRIDE):
+        return _vouched_for(text)
     import psutil
 
     rooms = [psutil.virtual_memory().available, *container_room()]
@@ -64,6 +52,6 @@ def require_memory(size: float, purpose: str, remedy: str, key: str | None = Non
     if size > _TOO_SMALL_TO_CHECK and size > (room := available_memory()):
         raise InputError(
             f"{purpose} needs about {in_bytes(size)} of memory, and {in_bytes(room)} is "
-            f"available; {remedy}",
+            f"available ({_OVERRIDE} sets that figure); {remedy}",
             key,
         )

@@ -17,6 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.cgroups import container_cores
 from mdpcli.engine.runtime.spinning import await_change
 from mdpcli.errors import InputError
 
@@ -41,7 +42,7 @@ _helpers: list[threading.Thread] = []
 
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
+        return min([len(os.sched_getaffinity(0)), *container_cores()])
     return os.cpu_count() or 1
 
 
@@ -97,10 +98,9 @@ def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
                 outcomes.put(error)
             _finished[0] += 1
 
-    while len(_helpers) < threads - 1:
-        _helpers.append(threading.Thread(target=_serve, name="mdpcli", daemon=True))
-        _helpers[-1].start()
-    for _ in range(threads - 1):
+    if len(_helpers) < threads - 1:
+        _start_helpers(threads - 1)
+    for _ in range(min(threads - 1, len(_helpers))):
         _jobs.put(help_out)
     _posted[0] += 1
     try:
@@ -113,6 +113,16 @@ def spread(task: Callable[[int, int], object], count: int, cost: float) -> None:
     for _ in range(outstanding):
         if error := _next(outcomes, _finished, _TURNS_TO_LEAVE_PYTHON):
             raise error
+
+
+def _start_helpers(count: int) -> None:
+    # Compile this here: the process can crash if it ends while a helper is compiling.
+    await_change(_posted, 0, 0, 0)
+    with suppress(RuntimeError):  # the system allows no more threads, so do with fewer
+        while len(_helpers) < count:
+            helper = threading.Thread(target=_serve, name="mdpcli", daemon=True)
+            helper.start()
+            _helpers.append(helper)
 
 
 def _taken_from(waiting: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
