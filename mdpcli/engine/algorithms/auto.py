@@ -6,11 +6,12 @@ evaluations tighten until this is Howard's algorithm, which must end.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from mdpcli.engine.algorithms import hpi
-from mdpcli.engine.algorithms.bound import bounds_of
+from mdpcli.engine.algorithms.bound import Overflow, bounds_of
 from mdpcli.engine.algorithms.iteration import Iterate, Iteration
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.algorithms.policy_improvement import can_improve
@@ -93,7 +94,10 @@ def _iterate(job: Job, run: Iteration, settles: bool = True) -> Array:
 def solve(job: Job) -> FlatSolution:
     if job.keep_iterates:  # continuation values are not value functions to show
         return hpi.solve(job)
-    job = job._replace(form="continuation")
-    with Iteration(job, evaluates=True) as run:
-        _iterate(job, run)
-    return run.solution()
+    quick = job._replace(form="continuation")
+    # A shortcut can overflow where the values themselves do not, so Howard has the last word.
+    with suppress(Overflow):
+        with Iteration(quick, evaluates=True) as run:
+            _iterate(quick, run)
+        return run.solution()
+    return hpi.solve(job)

@@ -18,6 +18,10 @@ from mdpcli.errors import InputError
 _NEAR_UNDERFLOW = 1e-260
 
 
+class Overflow(InputError):
+    """Values that floating point cannot hold."""
+
+
 class Estimate(NamedTuple):
     """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away."""
 
@@ -45,7 +49,7 @@ def step_rounding(T: Operator, scale: float) -> float:
 
 def require_finite(*numbers: float) -> None:
     if not math.isfinite(sum(numbers)):
-        raise InputError("values overflow floating point; rescale the rewards or the grids")
+        raise Overflow("values overflow floating point; rescale the rewards or the grids")
 
 
 def middle_of_band(T: Operator, Tv: Array, size: float, residual: Comparison) -> Estimate:

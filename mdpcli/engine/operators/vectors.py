@@ -118,7 +118,7 @@ def _interpolate(
                 right = (after - slope) / (grid[kept[k + 2]] - grid[first])
             left, right = right if k == 0 else left, left if k + 2 == len(kept) else right
             # The harmonic mean of the two curvatures does not overshoot beside a kink.
-            bend = 2 * left * right / (left + right) if left * right > 0 else 0.0
+            bend = 2 * left * (right / (left + right)) if left * right > 0 else 0.0
             for i in range(first, last):
                 along = grid[i] - grid[first]
                 out[row, i] = values[k] + along * (slope + bend * (along - width))
