@@ -3,6 +3,7 @@
 import io
 import logging
 import re
+import threading
 import warnings
 from typing import Any
 
@@ -23,6 +24,8 @@ _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
 _MARKERS = "os^Dv"
 _MOST_POINTS = 4000
 _MOST_TICK_LABELS = 20
+# Settings and warning filters are global: a second thread would save ours, and put them back last.
+_ONE_AT_A_TIME = threading.Lock()
 _STYLE: dict[Any, Any] = {
     "font.size": 11,
     "axes.titlesize": 10.5,
@@ -184,7 +187,7 @@ def render(chart: Chart, kind: str) -> bytes:
     """The content of a png, pdf or svg file."""
     rows, columns, size = _layout(chart)
     stream = io.BytesIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with _ONE_AT_A_TIME, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a missing glyph, or a flat range
         figure = Figure(figsize=size, layout="constrained")
         grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()

@@ -2,41 +2,26 @@
 
 New files are finished in a staging folder. Then only renames remain: what they outdate goes out,
 `solution.npz`, which is a whole result by itself, is replaced in one step, and its companions come
-in, the summary last. So at each instant every file belongs to the solution that is there.
+in, the summary last. So at each instant every file belongs to the solution that is there. If a
+rename fails, those before it are taken back.
 """
 
+import filecmp
 import os
 import shutil
-import signal
-import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
-from mdpcli.errors import InputError
-from mdpcli.reading.arrays import read_npz
-from mdpcli.results.manifest import MANIFEST, SOLUTION, Manifest
+from mdpcli.engine.runtime.interrupts import uninterrupted
+from mdpcli.results.manifest import MANIFEST, SOLUTION, Manifest, solution_entries
+from mdpcli.results.renames import Renames, duplicate, patiently
 from mdpcli.results.writers import Content
 
 PREVIOUS = "previous"
 STAGING = ".mdp-staging"
 _CONFIG, _EDITED_CONFIG = "config.yaml", "config.edited.yaml"
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block has ended."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    held: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        signal.raise_signal(signal.SIGINT)
 
 
 def _store(path: Path, content: Content) -> None:
@@ -59,13 +44,6 @@ def _store_quickly(path: str, content: bytes) -> None:
         os.close(descriptor)
 
 
-def _duplicate(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copy2(source, target)
-
-
 def _arrival_order(names: Iterable[str]) -> list[str]:
     return sorted(
         names,
@@ -74,12 +52,15 @@ def _arrival_order(names: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def staging_at(path: Path) -> Iterator[Path]:
-    try:
-        path.mkdir()
-    except FileExistsError:  # left by a run that was killed
-        shutil.rmtree(path)
-        path.mkdir()
+def staging_at(wanted: Path) -> Iterator[Path]:
+    """An empty folder. One that a run left may hold a file that is open, and cannot go yet."""
+    for number in count():
+        path = wanted.with_name(f"{wanted.name}-{number}") if number else wanted
+        if os.path.lexists(path):
+            shutil.rmtree(path, ignore_errors=True)
+        with suppress(FileExistsError):
+            path.mkdir()
+            break
     try:
         yield path
     finally:
@@ -92,37 +73,49 @@ def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None
     with staging_at(folder.with_name(f"{STAGING}-new")) as staging:
         for name, content in {**files, MANIFEST: manifest.content()}.items():
             _store_quickly(f"{staging}/{name}", content)
-        staging.rename(folder)
+        patiently(lambda: staging.rename(folder), folder)
 
 
 def _stage_copies(folder: Path, moving: Manifest, copies: Path) -> list[str]:
     names = [name for name in moving.files if (folder / name).is_file()]
     for name in names:
-        _duplicate(folder / name, copies / name)
-    if {SOLUTION, _CONFIG} <= set(names):
-        with suppress(InputError, KeyError):
-            solved = str(read_npz(folder / SOLUTION, {"config"})["config"]).encode()
-            if solved != (folder / _CONFIG).read_bytes():  # the user has edited it since
-                (copies / _CONFIG).rename(copies / _EDITED_CONFIG)
-                _store(copies / _CONFIG, solved)
-                names.append(_EDITED_CONFIG)
-                moving.files[_EDITED_CONFIG] = "solve"
+        duplicate(folder / name, copies / name)
+    if _CONFIG in names and SOLUTION in names and (stored := solution_entries(folder, {"config"})):
+        solved, config, copy = str(stored["config"]).encode(), folder / _CONFIG, copies / _CONFIG
+        if solved != patiently(config.read_bytes, config):  # the user has edited it since
+            patiently(lambda: copy.rename(copies / _EDITED_CONFIG), config)
+            _store(copy, solved)
+            names.append(_EDITED_CONFIG)
+            moving.files[_EDITED_CONFIG] = "solve"
     return names
 
 
-def _archive(folder: Path, moving: Manifest, copies: Path) -> None:
+def _is_archived(folder: Path, moving: Manifest, older: Manifest) -> bool:
+    """Whether a run that was cut short has already copied this result to `previous/`."""
+    if not moving.keys.items() <= older.keys.items():
+        return False
+    solutions = folder / SOLUTION, folder / PREVIOUS / SOLUTION
+    with suppress(FileNotFoundError):
+        return SOLUTION not in moving.files or filecmp.cmp(*solutions)
+    return False
+
+
+def _archive(folder: Path, moving: Manifest, copies: Path, renames: Renames) -> None:
     """Copy some files to `previous/`, in place of their last generation."""
     previous, older = folder / PREVIOUS, Manifest.of(folder / PREVIOUS)
     copies.mkdir()
     names = _stage_copies(folder, moving, copies)
-    new = moving if "solve" in moving.keys else older.without(moving.keys) | moving
+    if _is_archived(folder, moving, older):  # it may have files there that are gone from here
+        new, outdated = older | moving, set(names)
+    else:
+        new = moving if "solve" in moving.keys else older.without(moving.keys) | moving
+        outdated = moving.files.keys() | (older.files.keys() - new.files.keys())
     _store(copies / MANIFEST, new.content())
-    previous.mkdir(exist_ok=True)
-    for name in reversed(_arrival_order(older.files)):
-        if name in moving.files or name not in new.files:
-            (previous / name).unlink(missing_ok=True)
+    renames.make_folder(previous)
+    for name in reversed(_arrival_order(name for name in older.files if name in outdated)):
+        renames.remove(previous / name)
     for name in (MANIFEST, *_arrival_order(names)):
-        (copies / name).replace(previous / name)
+        renames.put(copies / name, previous / name)
 
 
 def commit(
@@ -134,19 +127,14 @@ def commit(
         manifests = {".interim": (new | old).content(), MANIFEST: new.content()}
         for name, content in {**files, **manifests}.items():
             _store(staging / name, content)
-        with _uninterrupted():
+        with uninterrupted(), Renames(staging) as renames:
             if moving.files:
-                _archive(folder, moving, staging / PREVIOUS)
-            (staging / ".interim").replace(folder / MANIFEST)
+                _archive(folder, moving, staging / PREVIOUS, renames)
+            renames.put(staging / ".interim", folder / MANIFEST)
             replaced = files.keys() if SOLUTION in files or moving.files else ()
             outdated = [name for name in old.files if name not in new.files or name in replaced]
             for name in reversed(_arrival_order(outdated)):
-                # Old files are only set aside for now: deleting a large one takes a while.
-                if name == SOLUTION and name in files:
-                    with suppress(OSError):
-                        os.link(folder / name, staging / f".old-{name}")
-                else:
-                    with suppress(FileNotFoundError):
-                        (folder / name).replace(staging / f".old-{name}")
+                if name != SOLUTION or name not in files:
+                    renames.remove(folder / name)
             for name in (*_arrival_order(files), MANIFEST):
-                (staging / name).replace(folder / name)
+                renames.put(staging / name, folder / name)

@@ -9,6 +9,7 @@ from pathlib import Path
 from mdpcli.errors import InputError, MDPError
 from mdpcli.results import commit
 from mdpcli.results.manifest import SOLUTION, Manifest
+from mdpcli.results.renames import NotUndone, Refused
 from mdpcli.results.writers import Content
 
 _LOCK = ".mdp-lock"
@@ -41,7 +42,8 @@ class Folder:
         except (OSError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+            if is_full or isinstance(error, Refused):
                 raise self._failure(error) from None
             is_taken = isinstance(error, FileExistsError)
             reason = "a file has that name" if is_taken else getattr(error, "strerror", error)
@@ -65,12 +67,12 @@ class Folder:
 
     def holds(self, key: str, converged: bool, names: Iterable[str]) -> bool:
         """Whether it has these files of that solution."""
-        manifest = Manifest.of(self.path)
+        manifest = self._manifest()
         present = all(name in manifest.files and (self.path / name).is_file() for name in names)
         return present and (manifest.keys.get("solve"), manifest.converged) == (key, converged)
 
     def is_free(self, names: Iterable[str]) -> dict[str, bool]:
-        ours = Manifest.of(self.path).files
+        ours = self._manifest().files
         return {name: name in ours or not os.path.lexists(self.path / name) for name in names}
 
     def write(
@@ -113,6 +115,12 @@ class Folder:
         except OSError as error:
             raise self._failure(error) from None
 
+    def _manifest(self) -> Manifest:
+        try:
+            return Manifest.of(self.path)
+        except OSError as error:
+            raise self._failure(error) from None
+
     def _manifest_for(self, names: Iterable[str]) -> Manifest:
         """Having made sure that neither these files, nor ours in `previous/`, displace a user's."""
         manifest, previous = Manifest.of(self.path), self.path / commit.PREVIOUS
@@ -124,5 +132,14 @@ class Folder:
         return manifest
 
     def _failure(self, error: BaseException) -> MDPError:
+        state = "what was there is still whole"
+        if isinstance(error, NotUndone):
+            error = error.__cause__ or error
+            state = f"the change is half made, so some files may be only in {commit.PREVIOUS}/"
         reason = getattr(error, "strerror", None) or error
-        return MDPError(f"could not write to {self.path} ({reason}); what was there is still whole")
+        if isinstance(error, Refused):
+            return MDPError(
+                f"access to {error.filename} was refused ({reason}); {state}. "
+                "If another program has it open, close it there, and try again"
+            )
+        return MDPError(f"could not write to {self.path} ({reason}); {state}")

@@ -3,13 +3,13 @@
 import hashlib
 import json
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mdpcli.errors import InputError
 from mdpcli.reading.arrays import read_npz
+from mdpcli.results.renames import Refused, patiently
 from mdpcli.results.writers import json_file
 from mdpcli.version import FORMAT_VERSION, __version__
 
@@ -27,6 +27,21 @@ def require_known_format(version: Any, path: Path) -> None:
             f"up to version {FORMAT_VERSION}, so upgrade it",
             file=str(path),
         )
+
+
+def solution_entries(folder: Path, names: Collection[str]) -> dict[str, Any]:
+    """Empty if the folder's solution is missing or damaged, which one that is locked is not."""
+    path = folder / SOLUTION
+
+    def read() -> dict[str, Any]:
+        try:
+            return read_npz(path, names)
+        except InputError as error:
+            if isinstance(error.__context__, PermissionError):
+                raise error.__context__ from None
+            return {}
+
+    return patiently(read, path) if path.is_file() else {}
 
 
 def _is_plain_name(name: str) -> bool:
@@ -86,10 +101,7 @@ class Manifest:
     @classmethod
     def of(cls, folder: Path) -> "Manifest":
         manifest = cls._written(folder)
-        stored = {}
-        if (folder / SOLUTION).is_file():
-            with suppress(InputError):
-                stored = read_npz(folder / SOLUTION, {"format_version", "key", "converged"})
+        stored = solution_entries(folder, {"format_version", "key", "converged"})
         if "format_version" in stored:
             require_known_format(stored["format_version"].tolist(), folder / SOLUTION)
         if len(stored) == 3:
@@ -105,8 +117,9 @@ class Manifest:
 
     @classmethod
     def _written(cls, folder: Path) -> "Manifest | None":
+        path = folder / MANIFEST
         try:
-            stored = json.loads((folder / MANIFEST).read_bytes())
+            stored = json.loads(patiently(path.read_bytes, path))
             version = stored["format_version"]
             files = {name: str(by) for name, by in stored["files"].items() if _is_plain_name(name)}
             manifest = cls(
@@ -114,7 +127,9 @@ class Manifest:
                 bool(stored["converged"]),
                 files,
             )
+        except Refused:  # to go on without it would leave old files beside a new solution
+            raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
-        require_known_format(version, folder / MANIFEST)
+        require_known_format(version, path)
         return manifest

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError, MDPError
 from mdpcli.figures.charts import Chart
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import view_of
@@ -45,7 +46,12 @@ def save(
                 ]
         summary["files"] += figures
         options["add"] = True
-        folder.write(command, key, {**figures, name: json_file(summary)}, **options)
+        try:
+            folder.write(command, key, {**figures, name: json_file(summary)}, **options)
+        except InputError:
+            raise
+        except MDPError as error:
+            raise MDPError(f"the numbers are saved, but not the figures: {error}") from None
     return summary
 
 
