@@ -1,5 +1,6 @@
 """Running points on Dask distributed. Data files go out, and results come back, through Dask."""
 
+import io
 import logging
 import pickle
 import time
@@ -8,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata
+from pathlib import Path, PurePath
 from typing import Any
 
 from mdpcli.errors import InputError, MDPError
@@ -18,6 +20,7 @@ from mdpcli.version import __version__
 
 _SECONDS_TO_CONNECT = 5
 _IN_FLIGHT_FOR_A_THREAD = 2
+_KILLER = "it killed every worker that tried it, perhaps for want of memory"
 
 
 def _connect(address: str) -> Any:
@@ -80,15 +83,28 @@ def _require_same_versions(client: Any) -> None:
         )
 
 
-def _outcome(future: Any) -> PointResult:
+class _PortablePickler(pickle.Pickler):
+    """A `Path` cannot be made on another kind of system. To a worker it is only a file's name."""
+
+    def reducer_override(self, item: Any) -> Any:
+        return PurePath(item).__reduce__() if isinstance(item, Path) else NotImplemented
+
+
+def _packed(task: Task) -> bytes:
+    stream = io.BytesIO()
+    # Dask gives each task one of a worker's threads.
+    _PortablePickler(stream).dump(replace(task, threads=task.threads or 1))
+    return stream.getvalue()
+
+
+def _outcome(future: Any) -> PointResult | None:
+    """None if its workers kept dying."""
     from distributed import KilledWorker
 
     try:
         done: PointResult = pickle.loads(future.result())
     except KilledWorker:
-        return PointResult.failed(
-            "it killed every worker that tried it, perhaps for want of memory"
-        )
+        return None
     except Exception as error:
         if future.status != "error":
             raise
@@ -102,7 +118,9 @@ def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None])
     from distributed import wait
 
     waiting, flying, carried = deque(enumerate(tasks)), dict[Any, int](), {}
-    room, counted = 0, 0.0
+    # Dask blames a death on every task that the worker held, so these are tried again, each alone.
+    suspects: deque[int] = deque()
+    room, counted, on_trial = 0, 0.0, None
 
     def submit(task: Task) -> Any:
         paths = tuple(task.config.files)
@@ -114,11 +132,10 @@ def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None])
             # A task, unlike scattered data, can be run again if its worker dies.
             with warnings.catch_warnings(action="ignore"):
                 carried[paths] = client.submit(pickle.loads, pickle.dumps(files), pure=False)
-        # Dask gives each task one of a worker's threads.
-        content = pickle.dumps(replace(task, threads=task.threads or 1))
+        content = _packed(task)
         return client.submit(perform_remotely, __version__, content, carried[paths], pure=False)
 
-    while waiting or flying:
+    while waiting or flying or suspects:
         if time.monotonic() - counted > 2:
             threads, counted = sum(client.nthreads().values()), time.monotonic()
             if not threads and room != 1:
@@ -127,6 +144,9 @@ def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None])
         while waiting and len(flying) < room:
             index, task = waiting.popleft()
             flying[submit(task)] = index
+        if not flying:
+            on_trial = suspects.popleft()
+            flying[submit(tasks[on_trial])] = on_trial
         try:
             ready = wait(list(flying), timeout=1, return_when="FIRST_COMPLETED").done
         except TimeoutError:
@@ -134,7 +154,12 @@ def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None])
         for future in ready:
             done, index = _outcome(future), flying.pop(future)
             future.release()
-            yield index, done
+            if done is None:
+                carried.clear()  # the files' own task may be among those blamed
+                if index != on_trial:
+                    suspects.append(index)
+                    continue
+            yield index, done or PointResult.failed(_KILLER)
 
 
 def run_on_cluster(tasks: Sequence[Task], address: str, notify: Callable[[str], None]) -> Finished:

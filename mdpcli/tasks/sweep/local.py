@@ -16,12 +16,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from mdpcli.engine.runtime.threads import thread_count
+from mdpcli.errors import MDPError
 from mdpcli.tasks.solve import Stopwatch
-from mdpcli.tasks.sweep.work import PointResult, Task, perform
+from mdpcli.tasks.sweep.work import READY, PointResult, Task, perform
 
 Finished = Generator[tuple[int, PointResult], None, None]
 
 _SECONDS_WORTH_PROCESSES = 3.0
+_SECONDS_TO_START = 300
 _STATES_A_SECOND = 2e5  # with the distribution; a guess, until there is a measurement
 _BLAS_THREADS = (
     "OPENBLAS_NUM_THREADS",
@@ -31,45 +33,58 @@ _BLAS_THREADS = (
 )
 
 
+def _launch() -> subprocess.Popen[bytes]:
+    path = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))  # as import does
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "mdpcli.tasks.sweep.worker", str(os.getpid())],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, **dict.fromkeys(_BLAS_THREADS, "1"), "PYTHONPATH": path},
+        # Ctrl-C is for us alone. POSIX heeds the first of these, and Windows the second.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+
+
+def _await_ready(process: subprocess.Popen[bytes]) -> None:
+    """Skips whatever Python printed as it started, which would be taken for a result."""
+    deadline = threading.Timer(_SECONDS_TO_START, process.kill)
+    deadline.daemon = True
+    deadline.start()
+    try:
+        if not any(line.endswith(READY) for line in process.stdout or ()):
+            raise RuntimeError("it did not start")
+    finally:
+        deadline.cancel()
+
+
 class _Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
-        self._stopped = False
 
     def perform(self, task: Task) -> PointResult:
-        if self._stopped:
-            return PointResult.failed("the sweep was stopped")
+        """Whatever goes wrong fails this point only."""
         try:
-            if self._process is None:
-                environment = {
-                    **os.environ,
-                    **dict.fromkeys(_BLAS_THREADS, "1"),
-                    "PYTHONPATH": os.pathsep.join(sys.path),
-                }
-                command = [sys.executable, "-P", "-m", "mdpcli.tasks.sweep.worker"]
-                pipe = subprocess.PIPE
-                self._process = subprocess.Popen(
-                    command, stdin=pipe, stdout=pipe, env=environment, start_new_session=True
-                )
-            assert self._process.stdin and self._process.stdout
-            pickle.dump(task, self._process.stdin)
-            self._process.stdin.flush()
-            done: PointResult = pickle.load(self._process.stdout)
-        except (OSError, EOFError, ValueError, AssertionError, AttributeError, pickle.PickleError):
-            self._end_process()
-            return PointResult.failed(
-                "its worker process died, perhaps for want of memory; try fewer --jobs"
-            )
-        return done
+            if (process := self._process) is None:
+                process = self._process = _launch()
+                _await_ready(process)
+            assert process.stdin and process.stdout
+            pickle.dump(task, process.stdin)
+            process.stdin.flush()
+            done: PointResult = pickle.load(process.stdout)
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+            reason = "died, perhaps for want of memory; try fewer --jobs"
+        except Exception as error:
+            reason = f"could not be used ({type(error).__name__}: {error}); try without --jobs"
+        else:
+            return done
+        self.stop()
+        return PointResult.failed(f"its worker process {reason}")
 
     def stop(self) -> None:
-        self._stopped = True
-        self._end_process()
-
-    def _end_process(self) -> None:
         process, self._process = self._process, None
         if process:
-            with suppress(OSError), process:
+            with suppress(OSError, ValueError), process:
                 process.kill()
 
 
@@ -83,16 +98,26 @@ def _in_processes(waiting: deque[tuple[int, Task]], jobs: int) -> Finished:
             while True:
                 index, task = waiting.popleft()
                 finished.put((index, worker.perform(replace(task, threads=threads))))
+        worker.stop()  # it may have been starting as the sweep was stopped
 
+    feeders = [threading.Thread(target=feed, args=(worker,), daemon=True) for worker in workers]
     try:
-        for worker in workers:
-            threading.Thread(target=feed, args=(worker,), daemon=True).start()
+        for feeder in feeders:
+            feeder.start()
         while count:
-            with suppress(queue.Empty):  # wake now and then, or Windows would not see Ctrl-C
-                yield finished.get(timeout=0.25)
+            is_fed = any(feeder.is_alive() for feeder in feeders)
+            try:  # wake now and then, or Windows would not see Ctrl-C
+                result = finished.get(timeout=0.25)
+            except queue.Empty:
+                if not is_fed:
+                    raise MDPError("the workers were lost; run the sweep again to go on") from None
+            else:
+                yield result
                 count -= 1
     finally:
         waiting.clear()
+        while not finished.empty():  # room for each feeder's last result, so that it can end
+            finished.get()
         for worker in workers:
             worker.stop()
 

@@ -19,6 +19,7 @@ from mdpcli.tasks.sweep.overlays import curves_of
 from mdpcli.version import __version__
 
 CURVES = "curves.npz"
+READY = b"the mdpcli worker is ready\n"
 _FROM_SUMMARY = ("converged", "error_bound", "iterations", "states")
 
 
