@@ -74,10 +74,11 @@ def test_nearly_reducible(size, leak):
     )
 
 
-def test_aggregation_serves_where_reduction_would_not_fit(monkeypatch):
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_aggregation_serves_where_reduction_would_not_fit(monkeypatch, seed):
     monkeypatch.setattr(irreducible, "QUICK_REDUCTION", 0)
     monkeypatch.setattr(irreducible, "_PATIENT_REDUCTION", 0)
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     P = random.random((600, 600)) * (random.random((600, 600)) < 0.02)
     P *= np.where(
         np.arange(600)[:, None] // 200 == np.arange(600) // 200, 1, 1e-14 * np.arange(600)

@@ -80,7 +80,8 @@ def _weak_blocks(matrix: Any) -> Array | None:
         if 1 <= cores.max() < _MOST_BLOCKS:
             starts = np.flatnonzero(cores >= 0)
             nearest = dijkstra(strong.T, indices=starts, min_only=True, return_predecessors=True)[2]
-            return np.asarray(cores[nearest])
+            # The way into a core is a block apart: scaling it with that core would stall.
+            return np.unique(2 * cores[nearest] + (cores < 0), return_inverse=True)[1]
     return None
 
 
