@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -18,17 +18,17 @@ _idle: list[_Inbox] = []
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back until the block has ended."""
-    handler = signal.getsignal(signal.SIGINT)
-    # None is a handler that a host program set outside Python, which we could not put back.
-    if handler is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
     held: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    handler = None
+    # None stands for a handler that a host program set outside Python, which we could not put back.
+    if signal.getsignal(signal.SIGINT) is not None:
+        with suppress(ValueError):  # not the main thread, so Ctrl-C does not come here
+            handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
         if held:
             signal.raise_signal(signal.SIGINT)
 
