@@ -61,6 +61,11 @@ def with_value(
         key, annotation = spelt.get(name, name), section.model_fields[name].annotation
         inner = next(sections_in(annotation), None)
         inner_named = getattr(annotation, "__origin__", None) is dict
+        if name in section.NAME_LISTS and isinstance(
+            names := copy.get(key), list | tuple | str | int
+        ):
+            names = names if isinstance(names, list | tuple) else [names]
+            copy[key] = dict.fromkeys(map(str, names))
     if key not in copy or len(path) == 1:
         copy.lines[key] = FROM_COMMAND_LINE
     copy[key] = with_value(copy.get(key), path[1:], value, inner, inner_named)

@@ -52,13 +52,16 @@ class Source:
 
 
 def as_stored(content: Any) -> Any:
-    """A result's config. Where that does not state `labels`, only integers went by value."""
+    """A result's config. Where that does not state `labels`, only integers went by value; and
+    where it does not state `endings`, they were ignored."""
     model = content.get("model") if isinstance(content, Mapping) else None
-    if not isinstance(model, Mapping) or model.get("name") != "table" or "labels" in model:
+    if not isinstance(model, Mapping) or model.get("name") != "table":
         return content
     if not model.get("file") or str(model["file"]).lower().endswith(ARCHIVES):
         return content
-    return with_value(content, ["model", "labels"], "integers", None)
+    for key, meant in (("labels", "integers"), ("endings", "ignore")):
+        content = content if key in model else with_value(content, ["model", key], meant, None)
+    return content
 
 
 def _config_file(path: Path) -> Path:

@@ -50,7 +50,7 @@ def _text(label: object) -> str:
 
 
 class _Scale:
-    """Places the values of one axis, which may be labels."""
+    """Places the values of one axis, which may be labels. An empty label leaves a gap."""
 
     def __init__(self) -> None:
         self.labels: dict[str, int] = {}
@@ -58,10 +58,16 @@ class _Scale:
 
     def place(self, values: Array) -> Array:
         if values.dtype.kind != "U":
-            self.is_whole &= values.dtype.kind in "iu"
-            return np.where(np.isfinite(values), values, np.nan)
+            known = np.isfinite(values)  # gaps turn whole numbers into floats
+            self.is_whole &= values.dtype.kind in "iu" or not (
+                known.all() or (values[known] % 1).any()
+            )
+            return np.where(known, values, np.nan)
         return np.array(
-            [self.labels.setdefault(label, len(self.labels)) for label in values.tolist()]
+            [
+                self.labels.setdefault(text, len(self.labels)) if text else np.nan
+                for text in values.tolist()
+            ]
         )
 
     def mark(self, axis: Any) -> None:
@@ -112,7 +118,7 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
 def _draw_surface(axes: Any, surface: Surface, x: Array, y: Array) -> None:
     z = np.ma.masked_invalid(surface.z)[np.ix_(np.argsort(x), np.argsort(y))].T
     x, y = np.sort(x), np.sort(y)
-    if surface.smooth and min(z.shape) > 1 and z.max() > z.min():
+    if surface.smooth and min(z.shape) > 1 and z.count() and z.max() > z.min():
         image = axes.contourf(x, y, z, levels=10, cmap="viridis")
         axes.contour(image, colors="white", linewidths=0.4)
     else:
@@ -127,10 +133,12 @@ def _draw_surface(axes: Any, surface: Surface, x: Array, y: Array) -> None:
 def _crop_plunge(axes: Any, panel: Panel) -> None:
     """Utility near zero can put a curve's first point so far down that it flattens the rest."""
     curves = [line.y for line in panel.lines if line.style in ("line", "reference")]
-    if not curves or any(y.dtype.kind != "f" or len(y) < 50 for y in curves):
+    if any(y.dtype.kind != "f" or len(y) < 50 for y in curves):
+        return
+    if not (curves := [known for y in curves if len(known := y[np.isfinite(y)]) > 1]):
         return
     rest, first = np.concatenate([y[1:] for y in curves]), min(y[0] for y in curves)
-    low, high = np.nanmin(rest), np.nanmax(rest)
+    low, high = rest.min(), rest.max()
     if panel.x_label != "period" and low - first > high - low > 0:
         axes.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
 

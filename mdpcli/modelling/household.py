@@ -22,21 +22,28 @@ class Household(Consumer):
     """Its findings are for the worst and the best of all its shocks."""
 
     def findings(self, solution: SolutionView) -> Findings:
-        space, figures, sentences = solution.space, {}, []
+        space, figures, sentences = solution.space, dict[str, float | None](), []
         wealth, shocks = space.axes[0].values, space.axes[1:]
-        middle = len(wealth) // 2
         for level, pick in (("low", np.argmin), ("high", np.argmax)):
             at = {axis.name: int(pick(axis.values)) for axis in shocks}
             saved = plots.section(space, solution.action, "wealth", at)
+            case = ", ".join(f"{a.name} {plots.brief(a.values[at[a.name]])}" for a in shocks)
+            if not len(living := np.flatnonzero(~np.isnan(saved))):
+                figures[f"target_wealth_{level}"] = None
+                sentences.append(f"With {case}: every level of wealth is a dead end.")
+                continue
+            middle = max(len(wealth) // 2, living[0])
             eaten = plots.section(space, solution.series["consumption"], "wealth", at)[middle]
             growing = np.flatnonzero(saved > wealth)
-            target = float(saved[growing[-1]] if len(growing) else wealth[0])
+            target = float(saved[growing[-1]] if len(growing) else wealth[living[0]])
             figures[f"target_wealth_{level}"] = target
             does = f"save up to {plots.brief(target)}" if len(growing) else "never add to wealth"
             does += " (the grid's top)" * bool(len(growing) and target == wealth[-1])
-            case = ", ".join(f"{a.name} {plots.brief(a.values[at[a.name]])}" for a in shocks)
             consumes = f"at wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
-            sentences.append(f"With {case}: {does}; {consumes}.")
+            dead = f"; wealth below {plots.brief(wealth[living[0]])} is a dead end" * bool(
+                living[0]
+            )
+            sentences.append(f"With {case}: {does}; {consumes}{dead}.")
         return Findings(figures, list(dict.fromkeys(sentences)))
 
     def policy_chart(self, solution: SolutionView) -> Chart:

@@ -31,6 +31,8 @@ class Section(BaseModel):
     QUIET: ClassVar[frozenset[str]] = frozenset()
     """Keys that stay out of a fingerprint while false or at their default, as results that were
     stored without them must keep theirs."""
+    NAME_LISTS: ClassVar[frozenset[str]] = frozenset()
+    """Keys that list names, or map them to values. Setting one name's value keeps the others."""
 
     @classmethod
     def key_for(cls, given: Any) -> str | None:

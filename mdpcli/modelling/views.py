@@ -55,6 +55,8 @@ class Primitives:
     components: Mapping[str, Array] = field(default_factory=dict)  # of a compound action
     warnings: tuple[str, ...] = ()
     sign: int = 1  # -1 if users see costs, and the operator their negatives
+    # By flat state, in the operator's terms: values that hold at the horizon, whatever `terminal`.
+    fixed_values: Mapping[int, float] = field(default_factory=dict)
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
     parameters: Mapping[str, Array] = field(default_factory=dict)  # that vary, shaped by the axes
     # Warnings by topic, given a date and a way to get its flat policy.

@@ -49,9 +49,9 @@ class CakeEating(FixedReturn):
 
     def findings(self, solution: SolutionView) -> Findings:
         wealth = solution.space["wealth"].values
-        middle = len(wealth) // 2
+        middle = max(len(wealth) // 2, int((solution.policy >= 0).argmax()))  # past any dead ends
         eaten = float(solution.series["consumption"][middle])
-        figures = {"consumption_at_middle": eaten}
+        figures = {"consumption_at_middle": eaten if middle == len(wealth) // 2 else None}
         sentence = f"At wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
         if (share := self.exact_share()) is not None:
             figures["closed_form_share"] = share

@@ -76,6 +76,7 @@ class Growth(Consumer):
         if not self.has_closed_form or self.productivity:
             return []
         capital, saved = solution.space["capital"].values, self.alpha * self.discount
+        capital = capital[capital > 0]
         level = (math.log(1 - saved) + saved * math.log(saved) / (1 - saved)) / (1 - self.discount)
         return [
             Line(
@@ -89,17 +90,16 @@ class Growth(Consumer):
     def findings(self, solution: SolutionView) -> Findings:
         capital = solution.space["capital"].values
         chosen = plots.section(solution.space, solution.action, "capital")
-        growing = np.flatnonzero(chosen > capital)
-        steady = float(chosen[growing[-1]] if len(growing) else capital[0])
+        growing, living = np.flatnonzero(chosen > capital), capital[~np.isnan(chosen)]
+        steady, sentence = None, "Every level of capital is a dead end"
+        if len(living):
+            steady = float(chosen[growing[-1]] if len(growing) else living[0])
+            sentence = f"Capital grows until it reaches {steady:.5g}"
         figures = {"steady_state": steady}
-        sentence = (
-            f"Capital grows until it reaches {steady:.5g} "
-            f"{plots.held_fixed(solution.space, 'capital')}"
-        )
-        sentences = [sentence.strip() + "."]
+        sentences = [f"{sentence} {plots.held_fixed(solution.space, 'capital')}".strip() + "."]
         if self.has_closed_form:
             exact = self.alpha * self.discount * solution.series["output"]
-            figures["policy_gap"] = gap = float(np.abs(solution.action - exact).max())
+            figures["policy_gap"] = gap = float(np.nanmax(np.abs(solution.action - exact)))
             sentences.append(
                 f"The policy is within {gap:.2g} of the closed form, k' = alpha beta z k^alpha."
             )

@@ -1,30 +1,38 @@
 import codecs
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling.data import ArrayData, File
-from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE
+from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SolutionView
 from mdpcli.reading.arrays import ARCHIVES, has_sparse_matrices, unpacked
 from mdpcli.reading.cells import clean_label
 from mdpcli.reading.files import digest
+from mdpcli.reading.numbers import to_finite
 from mdpcli.reading.tables.checks import UncheckedPairs, checked
+from mdpcli.reading.tables.endings import absorbing_states
 from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
 from mdpcli.reading.tables.transitions import TableFiles, Traits, from_sheets
 
 _STATES_TOLD = 10
-Label = Annotated[str, BeforeValidator(lambda label: clean_label(str(label)))]
 _SIGNS = {"max": 1, "min": -1, None: None}
 # By the files' content. A build leaves its own here, so that a fingerprint need not read again.
 _traits: dict[str, Traits] = {}
@@ -36,7 +44,29 @@ def _heading(given: Any) -> str:
     return text
 
 
+def _absorbing(given: Any) -> list[str] | dict[str, float | None]:
+    if not isinstance(given, Mapping):
+        labels = given if isinstance(given, list | tuple) else [given]
+        if any(isinstance(label, Mapping) for label in labels):
+            raise ValueError("give a list like [goal, pit], or a value for each: {goal: 5, pit: 0}")
+        return [clean_label(str(label)) for label in labels]
+    values = {}
+    for label, value in given.items():
+        try:
+            values[clean_label(str(label))] = None if value is None else to_finite(value)
+        except ValueError as error:
+            raise ValueError(f"at {quoted(label)}: {error}") from None
+    if len(values) < len(given):
+        raise ValueError("a state is named twice; keep one")
+    return values
+
+
 Name = Annotated[str, BeforeValidator(_heading)]
+Absorbing = Annotated[
+    list[str] | dict[str, float | None],
+    PlainValidator(_absorbing),
+    WithJsonSchema({"type": ["array", "object", "string", "number"]}),
+]
 
 
 def _content_key(files: TableFiles, digest: Callable[[Path], str]) -> str:
@@ -53,6 +83,7 @@ class Columns(Section):
     probability: Name | None = None
     reward: Name | None = None
     cost: Name | None = None
+    done: Name | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -70,6 +101,7 @@ class Table(Model):
     v(s) = max over a of R[s, a] + beta * sum over s' of Q[s, a, s'] v(s')
     """
 
+    NAME_LISTS = frozenset({"absorbing"})
     STARTER: ClassVar[dict[str, Any]] = {
         "beta": 0.95,
         "R": [[5, 10], [-1, "-inf"]],
@@ -90,8 +122,11 @@ class Table(Model):
     columns: Columns | None = Field(None, description="the file's headings, if they are not ours")
     rewards: File | None = Field(None, description="a second table, with state, action, reward")
     rewards_sheet: Name | None = Field(None, description="the sheet of `rewards`")
-    absorbing: Annotated[list[Label], ONE_OR_MORE] | None = Field(
-        None, description="CSV states without rows, which stay and pay 0"
+    absorbing: Absorbing | None = Field(
+        None, description="states that stay and pay 0; or with their values, as in {goal: 5}"
+    )
+    endings: Annotated[Literal["read", "ignore"], ANY_SPELLING] | None = Field(
+        None, description="whether a column done, terminated or terminal ends the process"
     )
     encoding: str | None = Field(None, description="the code page of a CSV that is not Unicode")
     labels: Annotated[Literal["numbers", "integers"], ANY_SPELLING] | None = Field(
@@ -124,12 +159,21 @@ class Table(Model):
         has_arrays = any(getattr(self, name) for name in NAMES)
         if has_arrays == bool(self.file):
             raise ValueError("give either arrays (`R`, with `Q` or `P`) or a `file`")
-        for key in ("sheet", "columns", "rewards", "absorbing", "encoding"):
+        for key in ("sheet", "columns", "rewards", "encoding"):
             if getattr(self, key) and not self._files:
                 raise InputError("applies to a CSV or workbook `file` only; delete it", key)
         if self.rewards_sheet and not self.rewards:
             raise InputError("needs `rewards`, which may be the same workbook", "rewards_sheet")
+        if self.endings == "ignore" and self.columns and self.columns.done:
+            raise InputError(
+                "`columns` names a column of endings; delete one of the two", "endings"
+            )
         return self
+
+    @property
+    def _absorbing(self) -> Mapping[str, float | None]:
+        given = self.absorbing or []
+        return given if isinstance(given, dict) else dict.fromkeys(given)
 
     @property
     def _files(self) -> TableFiles | None:
@@ -144,6 +188,8 @@ class Table(Model):
             self.encoding,
             self.columns.model_dump(exclude_none=True) if self.columns else {},
             self.labels == "integers",
+            self.endings != "ignore",
+            self._absorbing,
         )
 
     @property
@@ -159,21 +205,27 @@ class Table(Model):
 
     def _from_sheets(self, files: TableFiles) -> tuple[UncheckedPairs, Traits]:
         key = _content_key(files, digest)
-        listed, _traits[key] = from_sheets(files, self.absorbing or (), _SIGNS[self.objective])
+        listed, _traits[key] = from_sheets(files, _SIGNS[self.objective], self.dead_ends == "avoid")
         return listed, _traits[key]
 
     def _objective(self, traits: Traits) -> str:
         return self.objective or ("min" if traits.has_costs else "max")
 
     def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
-        traits, labels = Traits(), None
+        traits, labels, endings = Traits(), None, None
         if files := self._files:
+            # A file that is refused must not match a result that passed over its endings.
+            traits = Traits(has_endings=files.reads_endings)
             with suppress(InputError):  # building will report it
                 traits = _traits.get(_content_key(files, digest)) or self._from_sheets(files)[1]
             # Results that do not state `labels` had `integers`, and must keep their fingerprints.
             if traits.has_other_numbers or not for_fingerprint:
                 labels = self.labels or "numbers"
-        return self.model_copy(update={"objective": self._objective(traits), "labels": labels})
+            # Likewise, those that do not state `endings` ignored them.
+            if traits.has_endings or not for_fingerprint:
+                endings = self.endings or "read"
+        found = {"objective": self._objective(traits), "labels": labels, "endings": endings}
+        return self.model_copy(update=found)
 
     def dimensions(self) -> None:
         return None
@@ -186,6 +238,7 @@ class Table(Model):
             warnings = [self.ambiguity] if self.ambiguity else []
         listed = from_arrays(arrays, sign)
         listed.warnings += warnings
+        listed.absorbing = absorbing_states(self._absorbing, listed.state_labels, "", "the arrays")
         return listed
 
     def build(self, full_search: bool) -> Primitives:
@@ -196,15 +249,24 @@ class Table(Model):
                 sign = -1 if self._objective(traits) == "min" else 1
             else:
                 listed = self._from_arrays(sign)
-            table, warnings = checked(listed, sign)
+            # Staying for (1 - beta) v a period is worth v, if it is so at any horizon too.
+            worth = {s: sign * v for s, v in listed.absorbing.items() if v is not None}
+            listed = listed.staying(
+                {state: (1 - self.discount) * worth.get(state, 0.0) for state in listed.absorbing}
+            )
+            table, may_end, warnings = checked(listed, sign, self.dead_ends == "avoid")
         except InputError as error:
             raise InputError(self._placed(mistake) for mistake in error.mistakes) from None
         space, actions = (
             Space(Axis("state", listed.state_labels)),
             Axis("action", listed.action_labels),
         )
-        operator = Pairs(self.discount, space.shocks, len(actions.values), table, full_search)
-        return Primitives(space, operator, actions, warnings=tuple(warnings), sign=sign)
+        operator = Pairs(
+            self.discount, space.shocks, len(actions.values), table, full_search, may_end
+        )
+        return Primitives(
+            space, operator, actions, warnings=tuple(warnings), sign=sign, fixed_values=worth
+        )
 
     def _placed(self, mistake: Mistake) -> Mistake:
         if mistake.file:
@@ -218,16 +280,20 @@ class Table(Model):
             solution.space["state"].values,
             "value" if solution.primitives.sign > 0 else "cost",
         )
-        action, value = solution.action, solution.value
+        actions, policy, value = solution.primitives.actions.values, solution.policy, solution.value
         sentences = [
-            f"At state {states[s]}, take action {action[s]}: {noun} {value[s]:.7g}."
+            f"At state {states[s]}, take action {actions[policy[s]]}: {noun} {value[s]:.7g}."
+            if policy[s] >= 0
+            else f"State {states[s]} is a dead end."
             for s in range(len(states) if len(states) <= _STATES_TOLD else 3)
         ]
-        low, high = float(value.min()), float(value.max())
+        living = value[policy >= 0]
+        low, high = float(living.min()), float(living.max())
         if len(states) > _STATES_TOLD:
-            sentences.append(
-                f"Over all {len(states):,} states, the {noun} runs from {low:.7g} to {high:.7g}."
+            which = f"all {len(states):,} states" + " but the dead ends" * (
+                len(living) < len(states)
             )
+            sentences.append(f"Over {which}, the {noun} runs from {low:.7g} to {high:.7g}.")
         return Findings({"lowest_value": low, "highest_value": high}, sentences)
 
     def policy_chart(self, solution: SolutionView) -> Chart:

@@ -48,6 +48,7 @@ class TransientPersistent(Household, FixedReturn):
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
         wealth, persistent, transient = (axis.values for axis in solution.space.axes)
+        poorest = int((solution.policy >= 0).any(axis=(1, 2)).argmax())  # not all dead ends
         panels = [
             Panel(
                 "persistent income",
@@ -57,7 +58,7 @@ class TransientPersistent(Household, FixedReturn):
                 ),
                 title=f"at wealth {plots.brief(wealth[end])}",
             )
-            for end in (0, -1)
+            for end in (poorest, -1)
         ]
         return [
             *super().solution_charts(solution),

@@ -156,7 +156,10 @@ class Problem:
             array = array.reshape(self.space.shape)
         if array.ndim and array.shape != self.space.shape:
             raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
-        return self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+        flat = self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
+        if name == "model.terminal" and (fixed := self.primitives.fixed_values):
+            flat[list(fixed)] = list(fixed.values())
+        return flat
 
     def value_in(self, given: Any, name: str, date: int = 0) -> Array:
         """A user's value function, or one number for all states, as the operator takes it."""

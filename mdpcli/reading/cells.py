@@ -1,4 +1,4 @@
-"""What a table's cells hold: labels, and numbers with either decimal mark."""
+"""What a table's cells hold: labels, truths, and numbers with either decimal mark."""
 
 import unicodedata
 from collections.abc import Callable
@@ -10,6 +10,10 @@ from mdpcli.errors import InputError
 from mdpcli.reading.numbers import TWO_WAYS, tidy, to_float
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+# As programs write them, and then as spreadsheets do in other languages.
+_TRUE = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
+_FALSE = "false f no n np.false_ falsch faux falso onwaar falskt fałsz ложь"
+_TRUTHS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
 
 
 def shield(text: str) -> str:
@@ -19,6 +23,14 @@ def shield(text: str) -> str:
 
 def clean_label(text: str) -> str:
     return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
+
+
+def truth_of(text: str) -> bool | None:
+    """None if the cell holds neither true nor false."""
+    try:
+        return {0.0: False, 1.0: True}.get(float(text.replace(",", ".")))
+    except ValueError:
+        return _TRUTHS.get(text.lower())
 
 
 def _unshield(text: str) -> str:

@@ -22,6 +22,7 @@ from mdpcli.reading.formats import GZIP, OFFICE, ZIP, first_bytes, text_encoding
 from mdpcli.reading.headers import LINES_BEFORE_HEADER, Header, NoHeader, find_header
 from mdpcli.reading.workbooks import read_workbook
 
+EMPTY = "the value is empty; fill it in"
 _LONGEST_LINE = 2**20
 _ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
 _BYTES_FOR_A_ROW = 130  # the columns, and sorting them into a table afterwards
@@ -34,6 +35,7 @@ class Column:
     required: bool = True
     fallbacks: tuple[str, ...] = ()  # headings that count only where the others are absent
     heading: str | None = None  # the user's own, in place of the name and the aliases
+    may_be_blank: bool = False  # of labels
 
 
 @dataclass
@@ -135,10 +137,8 @@ def _parse(
     sheet = Sheet({name: np.concatenate(parts.pop(name)) for name in list(parts)}, lines)
     for name, codes in sheet.columns.items():
         blanks = [code for label, code in (wanted[name].labels or {}).items() if not label.strip()]
-        if blanks and (blank := np.isin(codes, blanks)).any():
-            raise InputError(
-                "the value is empty; fill it in", name, file, int(lines[blank.argmax()])
-            )
+        if blanks and not wanted[name].may_be_blank and (blank := np.isin(codes, blanks)).any():
+            raise InputError(EMPTY, name, file, int(lines[blank.argmax()]))
     unused = (cell.strip() for at, cell in enumerate(header) if at not in places.values())
     sheet.ignored = [name for name in unused if name and name not in expected]
     if extra := ", ".join(map(quoted, sheet.ignored)):

@@ -73,5 +73,6 @@ def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bo
         charts.append(_by_date(problem, arrays, model.horizon))
     if "iterates" in arrays:
         charts.append(_iterates(problem, arrays))
-    note = "" if converged else " (not converged)"
+    note = " (blank at dead ends)" * (problem.operator.dead is not None)
+    note += "" if converged else " (not converged)"
     return [replace(chart, title=chart.title + note) for chart in charts]

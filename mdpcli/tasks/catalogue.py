@@ -24,6 +24,7 @@ _EXAMPLES: dict[str, Any] = {
         "file": "transitions.csv",
         "rewards": "rewards.csv",
         "absorbing": ["end"],
+        "endings": "read",
         "encoding": "cp1252",
         "sheet": "transitions",
         "rewards_sheet": "rewards",

@@ -57,7 +57,7 @@ class Pairs(Operator):
         full_search: bool,
         may_end: bool = False,
     ) -> None:
-        super().__init__(beta, shocks, actions, int(table.lottery.lengths.max()))
+        super().__init__(beta, shocks, actions, int(table.lottery.lengths.max(initial=1)))
         self.may_end = may_end
         self.table, self._slots = table, _slots(table)
         self._room = max(2048, int(np.diff(table.starts).max()) + 1)
@@ -76,7 +76,8 @@ class Pairs(Operator):
         indices = np.empty(count, np.int64), np.empty(count, np.int32)
         value, after = np.empty(count), ActionGaps(*indices, np.empty(count), np.empty(count), rows)
         before, bounds, scale = after._replace(gap=value[:0]), Bounds(-np.inf, np.inf, 0.0), 0.0
-        if self._skips:
+        # No bound holds where dead ends put -inf in h.
+        if self._skips and h.min() > -np.inf:
             last = previous if isinstance(previous, _ChosenPairs) else None
             moved = compare(h, last.h if last else h)
             moved = moved.with_zero() if self.may_end else moved

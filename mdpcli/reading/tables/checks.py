@@ -1,6 +1,8 @@
 """The one form that all layouts are read to, and the checks that it must pass."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,12 +10,15 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.rows import check_sums
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError, quoted
+from mdpcli.errors import DEAD_END_REMEDY, InputError, quoted
 
 
 @dataclass
 class UncheckedPairs:
-    """Pairs in any order, unchecked. Rewards are to be maximised: costs are negated."""
+    """Pairs in any order, unchecked. Rewards are to be maximised: costs are negated.
+
+    In the lottery, a target past the last state stands for the end of the process.
+    """
 
     state_labels: Array
     action_labels: Array
@@ -23,6 +28,7 @@ class UncheckedPairs:
     lottery: Lottery
     warnings: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)  # the file's other columns
+    absorbing: dict[int, float | None] = field(default_factory=dict)  # and any value, as given
 
     def pair(self, index: int) -> str:
         state, action = (
@@ -30,6 +36,20 @@ class UncheckedPairs:
             self.action_labels[self.actions[index]],
         )
         return f"state {state}, action {action}"
+
+    def staying(self, rewards: Mapping[int, float]) -> Self:
+        """With one pair at each of these states in place of their own: stay, for that reward."""
+        if not rewards:
+            return self
+        states = np.array(list(rewards))
+        kept = np.flatnonzero(~np.isin(self.states, states))
+        return replace(
+            self,
+            states=np.append(self.states[kept], states),
+            actions=np.append(self.actions[kept], np.zeros_like(states)),
+            rewards=np.append(self.rewards[kept], list(rewards.values())),
+            lottery=Lottery.stacked([self.lottery.take(kept), Lottery.certain(states)]),
+        )
 
 
 def _refuse(listed: UncheckedPairs, wrong: Array, message: str) -> None:
@@ -61,8 +81,13 @@ def row_sums(lottery: Lottery, entries: Array) -> Array:
     return sums
 
 
-def checked(given: UncheckedPairs, sign: int) -> tuple[PairTable, list[str]]:
-    """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right."""
+def checked(
+    given: UncheckedPairs, sign: int, allows_dead_ends: bool
+) -> tuple[PairTable, bool, list[str]]:
+    """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right.
+
+    Also returns whether the process may end, and warnings.
+    """
     kind, barred = ("reward", "-inf") if sign > 0 else ("cost", "inf")
     remedy = f"give a number, or {barred} if the action is infeasible"
     _refuse(given, np.isnan(given.rewards), f"the {kind} of @ is NaN; {remedy}")
@@ -80,11 +105,12 @@ def checked(given: UncheckedPairs, sign: int) -> tuple[PairTable, list[str]]:
         given.rewards[feasible],
         given.lottery if len(feasible) == len(codes) else given.lottery.take(feasible),
     )
-    choices = np.bincount(listed.states, minlength=len(listed.state_labels))
-    if not choices.all():
-        state = listed.state_labels[choices.argmin()]
+    count = len(listed.state_labels)
+    stuck = np.flatnonzero(np.bincount(listed.states, minlength=count) == 0)
+    if len(stuck) and not allows_dead_ends:
         raise InputError(
-            f"no action is feasible at state {state}; give it one, with a finite {kind}"
+            f"no action is feasible at state {listed.state_labels[stuck[0]]}; give it one, with a "
+            f"finite {kind}, {DEAD_END_REMEDY}"
         )
 
     lottery = listed.lottery
@@ -103,6 +129,11 @@ def checked(given: UncheckedPairs, sign: int) -> tuple[PairTable, list[str]]:
         if given.ignored and sums.max() > 1.5:
             remedy = f"{blame(given.ignored)}, or {remedy}"
         raise InputError(f"{fault}; {remedy}") from None
-    lottery = lottery._replace(weights=lottery.weights / sums.repeat(lottery.lengths))
-    table = PairTable.of(len(choices), listed.states, listed.actions, listed.rewards, lottery)
-    return table, given.warnings + ([warning] if warning else [])
+    weights, ends = lottery.weights / sums.repeat(lottery.lengths), lottery.targets == count
+    may_end = bool(weights[ends].any())
+    weights[ends] = 0  # only now, as the sums count what ends
+    listed.lottery = lottery._replace(weights=weights)
+    # The operator needs a pair at every state, if only an infeasible one.
+    listed = listed.staying(dict.fromkeys(stuck.tolist(), -np.inf))
+    table = PairTable.of(count, listed.states, listed.actions, listed.rewards, listed.lottery)
+    return table, may_end, given.warnings + ([warning] if warning else [])

@@ -103,6 +103,15 @@ def find_labels(spellings: Sequence[str], labels: Array, decimal_mark: str = "")
     return np.array([places.get(key, -1) for key in keys], np.int64)
 
 
+def spelt_among(spellings: Sequence[str], names: Sequence[str], decimal_mark: str) -> Array:
+    """Whether each spelling is one of the names, or the same number as one."""
+    known = {*names, *_values(names, decimal_mark, "."), *_values(names, "", ".")} - {None}
+    values = _values(spellings, decimal_mark, ".")
+    return np.array(
+        [not known.isdisjoint(both) for both in zip(spellings, values, strict=True)], bool
+    )
+
+
 def places_among(ours: Array, theirs: Array) -> Array:
     """Each of our labels' index among another result's, where either has words.
 

@@ -1,6 +1,6 @@
 """Tables given as CSV or a workbook: a row for each transition, between labelled states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,11 +9,12 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError, quoted
+from mdpcli.errors import DEAD_END_REMEDY, InputError, quoted
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import NoHeader, header_key
 from mdpcli.reading.sheets import Column, Sheet, read_sheet
 from mdpcli.reading.tables.checks import UncheckedPairs, blame, repeats
+from mdpcli.reading.tables.endings import absorbing_states, ending_rows, named_states
 from mdpcli.reading.tables.labels import as_integers_or_words, by_value, find_labels, spoilt_number
 from mdpcli.reading.tables.layouts import mean_rewards
 
@@ -27,6 +28,7 @@ _HEADINGS = {
     ),
     "probability": (("prob",), ("p", "pr")),
     "reward": (("cost",), ("r", "rewards", "costs")),
+    "done": (("terminated", "terminal"), ()),
 }
 
 
@@ -41,6 +43,8 @@ class TableFiles:
     encoding: str | None
     columns: Mapping[str, str]  # the user's own headings
     integers_only: bool  # whether other numeric labels stay words
+    reads_endings: bool  # or passes over such a column, as any other
+    absorbing: Mapping[str, float | None]
 
 
 class Traits(NamedTuple):
@@ -48,29 +52,39 @@ class Traits(NamedTuple):
 
     has_costs: bool = False
     has_other_numbers: bool = False  # as labels that can go by value, besides plain integers
+    has_endings: bool = False
 
 
 def _read(files: TableFiles, labels: Mapping[str, Labels | None], is_second: bool) -> Sheet:
-    """The transitions, or the second file, of rewards."""
+    """The transitions, or the second file, of rewards. `done` comes as a truth for each row."""
     own = {"reward" if name == "cost" else name: text for name, text in files.columns.items()}
-    wanted = {}
-    for name, coding in labels.items():
+    wanted, flags = {}, Labels()
+    for name, coding in {**labels, **({"done": flags} if files.reads_endings else {})}.items():
         aliases, short = _HEADINGS[name]
         column = Column(aliases, coding, True, short)
         if name == "reward" and files.rewards and not is_second:
             column = Column(aliases, required=False)  # only to refuse it
         elif name in own:
             # The two files need not head their states and actions alike.
-            usual = (name, *aliases, *short) if is_second and name != "reward" else ()
+            usual = (name, *aliases, *short) if is_second and name in ("state", "action") else ()
             column = Column(labels=coding, fallbacks=usual, heading=own[name])
-        wanted[name] = column
+        is_required = (name in own and not is_second) if name == "done" else column.required
+        wanted[name] = replace(column, required=is_required, may_be_blank=name == "next_state")
     key = "rewards_sheet" if is_second else "sheet"
     path = files.rewards if is_second and files.rewards else files.transitions
     try:
-        return read_sheet(path, wanted, files.encoding, (), getattr(files, key), key)
+        sheet = read_sheet(path, wanted, files.encoding, (), getattr(files, key), key)
     except NoHeader as error:
         remedy = "; `columns` names other headings, as in {state: origin}"
         raise InputError(replace(m, message=m.message + remedy) for m in error.mistakes) from None
+    sheet.columns["done"] = ending_rows(sheet, flags, path)
+    for text in sheet.ignored if not files.reads_endings else ():
+        if header_key(text) in ("done", *_HEADINGS["done"][0]):
+            sheet.warnings.append(
+                f"{path.name}: {quoted(text)} does not end the process, as `endings` is `ignore`; "
+                "with `endings: read` it does"
+            )
+    return sheet
 
 
 def _first_seen(count: int, *columns: Array) -> Array:
@@ -96,9 +110,15 @@ def _read_transitions(files: TableFiles) -> tuple[Sheet, Array, Array, bool]:
     labels = {"state": states, "action": actions, "next_state": states}
     sheet = _read(files, {**labels, "probability": None, "reward": None}, False)
     columns, found, has_other_numbers = sheet.columns, [], False
-    for coding, names in ((states, ("state", "next_state")), (actions, ("action",))):
-        noun, seen = names[0], _first_seen(len(coding), *(columns[name] for name in names))
-        distinct, places = as_integers_or_words(coding.spellings(), seen)
+    for spellings, names in (
+        (
+            named_states(sheet, states, list(files.absorbing), files.transitions),
+            ("state", "next_state"),
+        ),
+        (actions.spellings(), ("action",)),
+    ):
+        noun, seen = names[0], _first_seen(len(spellings), *(columns[name] for name in names))
+        distinct, places = as_integers_or_words(spellings, seen)
         start = f"{files.transitions.name}: the {noun}s are words, in order of appearance, as"
         if numbers := by_value(distinct, sheet.decimal_mark):
             # Two actions clash only at the same state.
@@ -133,6 +153,7 @@ def _separate_rewards(listed: UncheckedPairs, files: TableFiles, mark: str) -> t
     pairs = np.minimum(np.searchsorted(codes, wanted_codes), len(codes) - 1)
     unknown = (state < 0) | (action < 0) | (codes[pairs] != wanted_codes)
     for wrong, what in (
+        (sheet.columns["done"], f"ends the process; say that in {files.transitions.name} instead"),
         (unknown, "has no transitions; add them"),
         (
             repeats(pairs),
@@ -155,44 +176,40 @@ def _separate_rewards(listed: UncheckedPairs, files: TableFiles, mark: str) -> t
     return rewards, sheet
 
 
-def _with_absorbing(
-    listed: UncheckedPairs, absorbing: Sequence[str], sheet: Sheet, path: Path
-) -> UncheckedPairs:
-    ends = find_labels(absorbing, listed.state_labels, sheet.decimal_mark)
-    ends = np.where(ends < 0, find_labels(absorbing, listed.state_labels), ends)
-    has_rows = np.bincount(listed.states, minlength=len(listed.state_labels)) > 0
-    for label, state in zip(absorbing, ends, strict=True):
-        if state < 0:
-            raise InputError(f"{quoted(label)} is not a state in {path.name}", "absorbing")
-        if has_rows[state]:
-            message = (
-                f"{quoted(label)} has rows of its own in {path.name}; drop those, or this entry"
+def _check_next_states(
+    listed: UncheckedPairs, sheet: Sheet, path: Path, allows_dead_ends: bool
+) -> None:
+    """Look for next states that have no rows, and for values that ending rows would miss."""
+    labels, targets = listed.state_labels, sheet.columns["next_state"]
+    lacks_rows = np.bincount(listed.states, minlength=len(labels)) == 0
+    lacks_rows[list(listed.absorbing)] = False
+    if lacks_rows.any():
+        state, others = lacks_rows.argmax(), np.count_nonzero(lacks_rows) - 1
+        fault = f"state {labels[state]} is only ever a next state"
+        if not allows_dead_ends:
+            raise InputError(
+                f"{fault}; check its spelling, give it rows, list it under `absorbing`, "
+                + DEAD_END_REMEDY,
+                file=str(path),
+                line=int(sheet.lines[(targets == state).argmax()]),
             )
-            raise InputError(message, "absorbing")
-    ends = np.unique(ends)
-    has_rows[ends] = True
-    if not has_rows.all():
-        state = has_rows.argmin()
-        raise InputError(
-            f"state {listed.state_labels[state]} is only ever a next state; check its spelling, "
-            "give it rows, or list it under `absorbing`",
-            file=str(path),
-            line=int(sheet.lines[(sheet.columns["next_state"] == state).argmax()]),
+        listed.warnings.append(
+            f"{path.name}: {fault}, and so is a dead end"
+            + f" ({others:,} more like it)" * bool(others)
         )
-    if len(ends):
-        starts, targets, weights = listed.lottery
-        starts = np.append(starts.view(np.int64), len(targets) + 1 + np.arange(len(ends)))
-        listed.lottery = Lottery.of(
-            starts, np.append(targets, ends), np.append(weights, np.ones(len(ends)))
-        )
-        listed.states = np.append(listed.states, ends)
-        listed.actions = np.append(listed.actions, np.zeros_like(ends))
-        listed.rewards = np.append(listed.rewards, np.zeros(len(ends)))
-    return listed
+    if valued := [state for state, value in listed.absorbing.items() if value]:
+        ends = sheet.columns["done"] & ~np.isin(sheet.columns["state"], list(listed.absorbing))
+        if (missed := ends & np.isin(targets, valued)).any():
+            row = missed.argmax()
+            listed.warnings.append(
+                f"{path.name}: line {sheet.lines[row]} ends the process, and so does not earn the "
+                f"`absorbing` value of state {labels[targets[row]]}; if it should, make its "
+                f"{quoted(sheet.headings['done'])} false"
+            )
 
 
 def from_sheets(
-    files: TableFiles, absorbing: Sequence[str], sign: int | None
+    files: TableFiles, sign: int | None, allows_dead_ends: bool
 ) -> tuple[UncheckedPairs, Traits]:
     """Without a `sign`, a column of costs is minimised and one of rewards maximised."""
     sheet, state_labels, action_labels, has_other_numbers = _read_transitions(files)
@@ -203,8 +220,9 @@ def from_sheets(
     order = np.argsort(codes, kind="stable") if (codes[1:] < codes[:-1]).any() else slice(None)
     codes = codes[order]
     starts = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+    targets = np.where(columns["done"], len(state_labels), columns["next_state"])
     lottery = Lottery.of(
-        np.append(starts, len(codes)), columns["next_state"][order], columns["probability"][order]
+        np.append(starts, len(codes)), targets[order], columns["probability"][order]
     )
     states, actions = np.divmod(codes[starts], len(action_labels))
     listed = UncheckedPairs(
@@ -216,6 +234,7 @@ def from_sheets(
         lottery,
         sheet.warnings,
         sheet.ignored,
+        absorbing_states(files.absorbing, state_labels, sheet.decimal_mark, path.name),
     )
     if files.rewards:
         amounts, paying = _separate_rewards(listed, files, sheet.decimal_mark)
@@ -234,4 +253,5 @@ def from_sheets(
     if not files.rewards:
         barred = np.maximum.reduceat(listed.rewards, starts) == -np.inf
         listed.rewards = np.where(barred, -np.inf, mean_rewards(lottery, listed.rewards))
-    return _with_absorbing(listed, absorbing, sheet, path), Traits(has_costs, has_other_numbers)
+    _check_next_states(listed, sheet, path, allows_dead_ends)
+    return listed, Traits(has_costs, has_other_numbers, bool(columns["done"].any()))
