@@ -4,12 +4,12 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.faults import guarded_reward
+from mdpcli.engine.formulas.motion import Transitions
 from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.planning import Plan, plan_search
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.formulas.searches import best_at, full_search
 from mdpcli.engine.formulas.tabulation import Table
-from mdpcli.engine.formulas.transitions import Transitions
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Coarser, Greedy, coarse_points
 from mdpcli.engine.operators.policy import (

@@ -4,9 +4,9 @@ import numpy as np
 
 from mdpcli.engine.formulas.faults import guarded_reward, require_sound
 from mdpcli.engine.formulas.interpolation import Grids
+from mdpcli.engine.formulas.motion import every_outcome
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.formulas.searches import Rewards
-from mdpcli.engine.formulas.transitions import every_outcome
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.policy import PolicyOperator

@@ -13,12 +13,12 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.kernels import Lines
 from mdpcli.engine.formulas.monotonicity import proved_pair
+from mdpcli.engine.formulas.motion import Transitions
 from mdpcli.engine.formulas.noise import distinct
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.searches import Rewards, full_search, monotone_search
 from mdpcli.engine.formulas.tabulation import Table, tabulate
-from mdpcli.engine.formulas.transitions import Transitions
 from mdpcli.engine.runtime import Array
 
 
