@@ -97,7 +97,8 @@ def compile_kernels(source: str) -> Kernels:
     def best_member(tables: Tables, row: int, i: int, members: Array) -> tuple[float, int]:
         best, chosen = -np.inf, members[0]
         for j in members:
-            if (found := reward(tables, row, i, u(j))) > best:
+            found = reward(tables, row, i, u(j))  # numba cannot type this as a `:=`
+            if found > best:
                 best, chosen = found, j
         return best, chosen
 
@@ -247,7 +248,8 @@ def compile_kernels(source: str) -> Kernels:
             row, i = divmod(state, h.shape[1])
             future, best, chosen = h[state // (len(value) // len(h))], -np.inf, 0
             for j in range(len(tables.by_action)):
-                if (found := reward(tables, u(row), u(i), u(j))) > -np.inf:
+                found = reward(tables, u(row), u(i), u(j))
+                if found > -np.inf:
                     later = expected(tables, u(row), u(i), u(j), grids, future)
                     q = found + beta * later if later == later else np.inf
                     best, chosen = (q if q > best else best), (j if q > best else chosen)
