@@ -49,6 +49,8 @@ class FormulaOperator(Operator):
         return policy
 
     def _by_outcome(self, states: Array, actions: Array, merged: bool) -> Lottery:
+        if not len(states):
+            return Lottery.certain(states)
         scope = Scope(
             self.program,
             self.date,

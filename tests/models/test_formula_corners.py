@@ -1,0 +1,23 @@
+"""Corners of the formula language that random models seldom reach."""
+
+import pytest
+from support import config
+
+import mdpcli
+from mdpcli.engine.formulas import budget
+
+
+def custom(**keys):
+    plain = {"states": {"x": "0..1"}, "actions": {"a": "0..1"}, "next": {"x": "a"}}
+    return config("custom", beta=0.5, **plain | keys)
+
+
+def best_rewards(**keys):
+    return mdpcli.build(custom(**keys)).bellman(0)
+
+
+def test_policy_iteration_settles_pair_by_pair(monkeypatch):
+    monkeypatch.setattr(budget, "ENTRIES", 0)
+    solution = mdpcli.solve(custom(reward="x - a/4"), "hpi")
+    assert "pair by pair" in solution.summary["structure"]
+    assert solution.value == pytest.approx([0.5, 1.5])
