@@ -68,6 +68,24 @@ def may_overshoot(operator: FormulaOperator, date: int) -> bool:
     return isinstance(dated, FormulaOperator) and dated.overshoots
 
 
+def _beyond(scope: Scope, grid: Array, roots: list[Node]) -> tuple[Array, Array]:
+    """Given a move and survival: the places that can go beyond the grid, and where to."""
+    try:
+        draws = scope.draws(roots)
+    except budget.TooLarge:
+        hits, reached = [], list[float]()
+        for (move, goes_on), chance in scope.jointly(roots):
+            beyond = is_beyond(grid, move) & (goes_on.number > 0) & (chance > 0)
+            hits.append(beyond.reshape(len(beyond), -1).any(axis=1))
+            found = np.broadcast_to(move.number, beyond.shape)[beyond]
+            reached += [found.min(), found.max()] if len(found) else []
+        return np.concatenate(hits), np.array(reached)
+    move, goes_on = draws.values
+    beyond = flat(is_beyond(grid, move) & (goes_on.number > 0), (draws.size,))
+    hit = draws.mean(beyond) if beyond.any() else np.zeros(())
+    return hit, flat(move.number, beyond.shape)[beyond]
+
+
 def overshoots(program: Program, states: Array, actions: Array, date: int) -> dict[str, str]:
     """A warning for each state that these actions send beyond its grid."""
     warnings, goes_on = {}, program.survival or program.linker.number(1)
@@ -76,13 +94,9 @@ def overshoots(program: Program, states: Array, actions: Array, date: int) -> di
         for first in range(0, len(states), _STATES_AT_ONCE):
             some = slice(first, first + _STATES_AT_ONCE)
             places = program.places(program.space.indices(states[some]), actions[some])
-            draws = Scope(program, date, places).draws([move, goes_on])
-            beyond = flat(
-                is_beyond(grid, draws.values[0]) & (draws.values[1].number > 0), (draws.size,)
-            )
-            if beyond.any():
-                count += int(np.count_nonzero(flat(draws.mean(beyond), states[some].shape)))
-                found = flat(draws.values[0].number, beyond.shape)[beyond]
+            hit, found = _beyond(Scope(program, date, places), grid, [move, goes_on])
+            if len(found):
+                count += int(np.count_nonzero(flat(hit, states[some].shape)))
                 reached += [found.min(), found.max()]
         if count:
             warnings[axis.name] = (

@@ -21,3 +21,11 @@ def test_policy_iteration_settles_pair_by_pair(monkeypatch):
     solution = mdpcli.solve(custom(reward="x - a/4"), "hpi")
     assert "pair by pair" in solution.summary["structure"]
     assert solution.value == pytest.approx([0.5, 1.5])
+
+
+def test_overshoots_are_found_among_too_many_outcomes_to_list(monkeypatch):
+    noise = {"u": {"dist": "bernoulli", "p": 0.5}}
+    model = custom(noise=noise, reward="0", next={"x": "x + u"})
+    solution = mdpcli.solve(model)
+    monkeypatch.setattr(budget, "ENTRIES", 0)
+    assert "as far as 2, from 1 states" in solution.warnings[0]
