@@ -29,3 +29,10 @@ def test_overshoots_are_found_among_too_many_outcomes_to_list(monkeypatch):
     solution = mdpcli.solve(model)
     monkeypatch.setattr(budget, "ENTRIES", 0)
     assert "as far as 2, from 1 states" in solution.warnings[0]
+
+
+def test_everyone_may_end_at_once():
+    shocks = {"z": {"rho": 0.5, "nu": 1, "size": 3}}
+    solution = mdpcli.solve(custom(shocks=shocks, reward="a + z", ends=1))
+    assert mdpcli.simulate(solution).summary["lifetime"] == pytest.approx(1)
+    assert mdpcli.stationary(solution)[0, 1] == pytest.approx(1)

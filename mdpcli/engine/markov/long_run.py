@@ -92,7 +92,7 @@ def _numbered_in_order(classes: Array) -> Array:
 
 def _band_is_wide(shocks: Shocks, moves: Any) -> bool:
     origins = np.arange(shocks.post_states).repeat(np.diff(moves.indptr))
-    width = shocks.chain_states * (1.0 + np.abs(moves.indices - origins).max())
+    width = shocks.chain_states * (1.0 + np.abs(moves.indices - origins).max(initial=0))
     return bool(shocks.post_states * width**2 > QUICK_REDUCTION)
 
 
