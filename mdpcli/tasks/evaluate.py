@@ -70,6 +70,12 @@ def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation
     problem, space = best.problem, best.problem.stored_space
     value, optimal, first = problem.stored_value(flat), best.value, 0 if flat.ndim > 1 else ...
     living = np.isfinite(optimal)
+    if not living[first].any():
+        raise InputError(
+            "every mean over the IID shocks takes in a dead end, so none can be compared; "
+            "set this to false",
+            "output.average_iid",
+        )
     loss = np.maximum(
         0, problem.primitives.sign * (np.where(living, optimal, 0) - np.where(living, value, 0))
     )

@@ -1,5 +1,6 @@
 """Corners of the formula language that random models seldom reach."""
 
+import numpy as np
 import pytest
 from support import config
 
@@ -36,3 +37,9 @@ def test_everyone_may_end_at_once():
     solution = mdpcli.solve(custom(shocks=shocks, reward="a + z", ends=1))
     assert mdpcli.simulate(solution).summary["lifetime"] == pytest.approx(1)
     assert mdpcli.stationary(solution)[0, 1] == pytest.approx(1)
+
+
+def test_averages_that_all_take_in_a_dead_end_are_not_compared():
+    model = custom(shocks={"e": [0, 1]}, feasible="e", reward="1", ends=1, dead_ends="avoid")
+    with pytest.raises(mdpcli.InputError, match="average_iid"):
+        mdpcli.evaluate(model | {"output": {"average_iid": True}}, np.zeros((2, 2), int))
