@@ -43,3 +43,12 @@ def test_averages_that_all_take_in_a_dead_end_are_not_compared():
     model = custom(shocks={"e": [0, 1]}, feasible="e", reward="1", ends=1, dead_ends="avoid")
     with pytest.raises(mdpcli.InputError, match="average_iid"):
         mdpcli.evaluate(model | {"output": {"average_iid": True}}, np.zeros((2, 2), int))
+
+
+def test_an_overflow_does_not_mislead_monotone_search():
+    model = custom(states={"x": "0..11"}, actions={"a": "x"}, reward="-exp(100*(x^2 - a^2)) - a")
+    full, v = (
+        mdpcli.build(model | {"algorithm": {"search": "full"}}),
+        18.0 * (np.arange(12) % 4 == 0),
+    )
+    np.testing.assert_array_equal(mdpcli.build(model).bellman(v), full.bellman(v))

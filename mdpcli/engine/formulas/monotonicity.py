@@ -140,6 +140,10 @@ class _Proof:
             op in ("abs", "exp", "log", "sqrt", "crra", "^") and not any(map(self._holds, args[1:]))
         )
         inner = self._shape(args[0])
+        if op == "exp":  # an overflow would rule out the lowest choices, at the highest states
+            corner = {self._state: self._program.sizes[self._state] - 1, self._choice: 0}
+            scope = Scope(self._program, self._scope.date, self._program.mesh | corner)
+            _require(not np.isinf(scope.number(node)).any())
         if op in ("abs", "exp"):
             return inner.inside(1 if op == "exp" else None, _CONVEX)
         if op == "crra":
