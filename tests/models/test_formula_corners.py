@@ -52,3 +52,7 @@ def test_an_overflow_does_not_mislead_monotone_search():
         18.0 * (np.arange(12) % 4 == 0),
     )
     np.testing.assert_array_equal(mdpcli.build(model).bellman(v), full.bellman(v))
+
+
+def test_a_tiny_negative_number_is_no_multiple():
+    assert best_rewards(reward="-1e-20 % 1 + -0.3 % 0.1").tolist() == [1, 1]

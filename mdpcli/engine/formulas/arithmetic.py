@@ -155,7 +155,8 @@ def nearest(a: Any, ea: Any) -> Pair:
 def remainder(a: Any, ea: Any, b: Any, eb: Any) -> Pair:
     x = np.remainder(a, b)
     error = ea + abs(a / b) * eb
-    return _settled(where(abs(x - b) < error + eb, 0.0, x), error)
+    is_multiple = (abs(x - b) < error + eb) & (2 * abs(a) > abs(b))  # a tiny `a` is none
+    return _settled(where(is_multiple, 0.0, x), error)
 
 
 @_shared
