@@ -56,3 +56,20 @@ def test_an_overflow_does_not_mislead_monotone_search():
 
 def test_a_tiny_negative_number_is_no_multiple():
     assert best_rewards(reward="-1e-20 % 1 + -0.3 % 0.1").tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("law", "reward", "mean"),
+    [
+        ({"dist": "normal", "mean": "0.1*x + 0.2", "sd": 0.3, "size": 2}, "u == 0", [0, 0.5]),
+        ({"min": "-0.1 - 0*x", "max": 0.2, "size": 4}, "u == 0", [0.25, 0.25]),
+        ({"dist": "uniform", "min": -9.9, "max": 10.1, "size": 3}, "u == 0.1", [4 / 9, 4 / 9]),
+        ({"dist": "uniform", "min": "0.1 + 0.2*x", "max": 0.3, "size": 1}, "u", [0.2, 0.3]),
+        ({"values": ["x + 100.1 - 100", "x + 2"]}, "u == 0.1", [0.5, 0]),
+        ({"dist": "bernoulli", "p": "0.7 + 0.2 + 0.1 + 0*x"}, "1 if u else -inf", [1, 1]),
+        ({"dist": "bernoulli", "p": "1e-30*x"}, "1e30*u", [0, 1]),
+        ({"dist": "normal", "sd": 1e-30, "size": 2}, "u > 0", [0.5, 0.5]),
+    ],
+)
+def test_laws_are_as_on_paper(law, reward, mean):
+    assert best_rewards(noise={"u": law}, reward=reward) == pytest.approx(mean)

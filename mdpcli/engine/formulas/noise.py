@@ -16,6 +16,7 @@ from mdpcli.engine.formulas.interpreter import Value, compute, flat, joint_shape
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.markov.laws import Law
 from mdpcli.engine.markov.lottery import Lottery, starts_of
+from mdpcli.engine.markov.spacing import tidied
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 
@@ -29,7 +30,7 @@ class Noise(NamedTuple):
     def arguments(self, values: Sequence[Value]) -> dict[str, Array]:
         grouped: dict[str, list[Array]] = {}
         for key, value in zip(self.keys, values, strict=True):
-            grouped.setdefault(key, []).append(value.number)
+            grouped.setdefault(key, []).append(tidied(*value))
         stacked = {key: np.stack(np.broadcast_arrays(*parts), -1) for key, parts in grouped.items()}
         return {**self.fixed, **stacked}
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.runtime import Array
+from mdpcli.engine.markov.spacing import tidied
+from mdpcli.engine.runtime import EPSILON, Array
 
 NEGLIGIBLE_TAIL = 1e-15
 _MOST_TRIALS_WITHOUT_LOGARITHMS = 500
@@ -34,9 +35,14 @@ def _gauss(family: str, count: int, a: float = 0.0, b: float = 0.0) -> Outcomes:
     return (points + 1) / 2, weights / weights.sum()
 
 
+def _sum(first: Array, second: Array) -> Array:
+    """Points carry no record of what cancelled in them, so they are put right here."""
+    return tidied(first + second, 4 * EPSILON * (np.abs(first) + np.abs(second)))
+
+
 def _normal(count: int, mean: Array, sd: Array) -> Outcomes:
     points, probs = _gauss("normal", count)
-    return mean + sd * points, probs
+    return _sum(mean, sd * points), probs
 
 
 def _lognormal(count: int, mean_log: Array, sd_log: Array) -> Outcomes:
@@ -46,12 +52,12 @@ def _lognormal(count: int, mean_log: Array, sd_log: Array) -> Outcomes:
 
 def _uniform(count: int, min: Array, max: Array) -> Outcomes:
     points, probs = _gauss("beta", count, 1.0, 1.0)
-    return min + (max - min) * points, probs
+    return _sum(min, (max - min) * points), probs
 
 
 def _even(count: int, min: Array, max: Array) -> Outcomes:
     share = np.arange(count) / (count - 1) if count > 1 else np.array([0.5])
-    return min * (1 - share) + max * share, np.full(count, 1 / count)
+    return _sum(min * (1 - share), max * share), np.full(count, 1 / count)
 
 
 def _beta(count: int, a: Array, b: Array) -> Outcomes:

@@ -8,6 +8,8 @@ import numpy as np
 from mdpcli.engine.runtime import EPSILON, Array
 
 _MOST_POINTS_BY_FRACTIONS = 5000
+_SPARE_DIGITS = 4  # between a short decimal's last and the error's first
+_MOST_EXACT_DIGITS = 22  # of a power of ten
 
 
 def _as_typed(number: float) -> Fraction:
@@ -17,6 +19,15 @@ def _as_typed(number: float) -> Fraction:
         return decimal
     simple = decimal.limit_denominator(10**4)
     return simple if float(simple) == number else decimal
+
+
+def tidied(numbers: Array, errors: Array) -> Array:
+    """Each as the short decimal that it is within its rounding error of, if there is one."""
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** np.clip(np.floor(-np.log10(errors)) - _SPARE_DIGITS, 0, _MOST_EXACT_DIGITS)
+        decimals = np.rint(numbers * unit) / unit + 0.0
+        # The decimal is itself rounded, which may double the gap.
+        return np.where(np.abs(decimals - numbers) < 2 * errors, decimals, numbers)
 
 
 def _between(low: Array | float, high: Array | float, share: Array) -> Array:
