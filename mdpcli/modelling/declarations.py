@@ -3,15 +3,17 @@
 Any number in them may be a formula in the parameters, which is worked out as they are read.
 """
 
+import math
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
-from mdpcli.engine.formulas.interpreter import evaluate
+from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.linking import Linker
-from mdpcli.engine.formulas.parser import FormulaError, Node, canonical_name, parse
+from mdpcli.engine.formulas.parser import FormulaError, canonical_name, parse
 from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Count, Name, to_name
@@ -65,8 +67,13 @@ def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> An
         node = Linker(numbers, {}).link(given)
     except FormulaError as error:
         raise ValueError(f"a formula here may use parameters only: {error}") from None
-    whole = Node("round", (node,))  # a count such as 0.3/step is whole on paper
-    return float(evaluate([Node("if", (Node("==", (whole, node)), whole, node))], numbers)[0])
+    (value,) = compute([node], {}, lambda name, _: Value.given(numbers[name.value]))
+    number = float(value.number)
+    if not math.isfinite(number):
+        return number
+    # On paper 0.3/step is a whole count, and a grid from -3*step passes through zero.
+    simple = (float(Fraction(number).limit_denominator(most)) for most in (1, 10**3, 10**6))
+    return next((x for x in simple if abs(x - number) < 2 * value.error), number)
 
 
 def _read(kind: type[Part], given: Any, info: ValidationInfo) -> Part:

@@ -73,3 +73,9 @@ def test_a_tiny_negative_number_is_no_multiple():
 )
 def test_laws_are_as_on_paper(law, reward, mean):
     assert best_rewards(noise={"u": law}, reward=reward) == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(("low", "high", "size"), [("-3*0.1", 0.6, 10), ("-1/3", "1 - 1/3", 4)])
+def test_a_grid_between_formulas_passes_through_zero(low, high, size):
+    grid = {"min": low, "max": high, "size": size}
+    assert best_rewards(states={"x": grid}, reward="x == 0").sum() == 1
