@@ -1,0 +1,283 @@
+"""Seeded small custom models. Their numbers are short decimals, so that ties are common."""
+
+import math
+import random
+
+_STATES = [
+    ("0..2", [0, 1, 2]),
+    ("-1..2", [-1, 0, 1, 2]),
+    ("0..K", [0, 1, 2]),
+    ([0, 0.1, 0.3, 0.7], [0, 0.1, 0.3, 0.7]),
+    ({"min": 0, "max": "3*step", "size": 4}, [0, 0.1, 0.2, 0.3]),
+    ({"min": -0.3, "max": 0.6, "size": "0.3/step + 1"}, [-0.3, 0, 0.3, 0.6]),
+    ({"min": 0, "max": 0.9, "size": 4, "power": 2, "bounded": True}, [0, 0.1, 0.4, 0.9]),
+]
+_FIXED_LAWS = [
+    {"dist": "normal", "sd": "3*step", "size": 3},
+    {"dist": "normal", "mean": 0.1, "sd": 0.2, "size": 2},
+    {"dist": "lognormal", "sd_log": 0.3, "size": 3},
+    {"dist": "uniform", "min": -0.1, "max": 0.7, "size": 3},
+    {"dist": "beta", "a": 2, "b": "K + 1", "size": 2},
+    {"dist": "bernoulli", "p": 0.3},
+    {"dist": "binomial", "n": "K", "p": 0.4},
+    {"values": [-0.1, 0.2], "probs": [0.25, 0.75]},
+    {"values": [0, 0.3, 1], "probs": [0.5, 0, 0.5]},
+    {"min": -0.1, "max": 0.3, "size": 3},
+]
+_CHAINS = [
+    {"values": [0.1, 0.3], "matrix": [[0.8, 0.2], [0.4, 0.6]]},
+    {"values": [-0.2, 1], "matrix": [[0, 1], [1, 0]]},
+    {"values": [0, 0.7], "matrix": [[0.3, 0.7], [0.3, 0.7]]},
+    {"rho": "5*step", "nu": "step*sqrt(K)", "size": 3},
+]
+
+
+class _Writer:
+    def __init__(self, seed):
+        self.rng, self.labels = random.Random(seed), {}
+
+    def pick(self, *options):
+        return self.rng.choice(options)
+
+    def often(self, chance):
+        return self.rng.random() < chance
+
+    def number(self):
+        return self.pick(0.1, 0.2, 0.3, 0.5, 0.7, 1, 2)
+
+    def condition(self, names, depth=1):
+        if depth and self.often(0.25):
+            a, b = self.condition(names, 0), self.condition(names, 0)
+            return self.pick(f"({a} and {b})", f"({a} or {b})", f"(not {a})")
+        name = self.pick(*names)
+        if name in self.labels:
+            return f"({name} {self.pick('==', '!=')} {self.pick(*self.labels[name])})"
+        left = self.pick(name, f"{name} + {self.term(names, 0)}", f"3*{name} - 0.2")
+        return f"({left} {self.pick('<', '<=', '>', '>=', '==', '!=')} {self.number()})"
+
+    def term(self, names, depth=2):
+        if not depth:
+            name = self.pick(*names)
+            return self.condition([name], 0) if name in self.labels else name
+        a, b, k = self.term(names, depth - 1), self.term(names, depth - 1), self.number()
+        return self.pick(
+            *(f"({a} + {b})", f"({a} - {b})", f"({a} + {k})", f"({k}*{a} - {b})", f"({a}*{b})"),
+            *(f"min({a}, {b})", f"max({a}, {b}, {k})", f"abs({a} - {k})", f"({a} % {k})"),
+            f"({self.pick('floor', 'ceil', 'round')}({a}/{k})*{k})",
+            *[f"({a} if {self.condition(names)} else {b})"] * 2,
+        )
+
+    def chance(self, names):
+        test = self.condition(names)
+        return self.pick(
+            f"min(abs({self.term(names, 1)}), 1)",
+            f"(0.3 if {test} else {self.pick(0, 0.6, 1)})",
+            f"(0.1 + 0.2 + 0.7*{test})",
+        )
+
+    def law(self, names):
+        p, x = self.chance(names), self.term(names, 1)
+        return self.pick(
+            {"dist": "bernoulli", "p": p},
+            {"dist": "binomial", "n": 2, "p": p},
+            {"dist": "normal", "mean": x, "sd": p, "size": 2},
+            {"dist": "lognormal", "mean_log": f"-{p}", "sd_log": 0.2, "size": 2},
+            {"dist": "uniform", "min": x, "max": f"{x} + {p}", "size": 2},
+            {"dist": "beta", "a": f"1 + {p}", "b": 2, "size": 2},
+            {"values": [f"{x} + 0", 0.1], "probs": [p, f"1 - {p}"]},
+            {"probs": [f"{p}/2", f"1 - {p}", f"{p}/2"]},
+            {"min": f"-{p}", "max": 0.2, "size": 2},
+        )
+
+    def count(self, names):
+        p = self.pick(0.5, self.chance(names))
+        return self.pick(
+            {"dist": "poisson", "mean": f"{p}/5"}, {"dist": "geometric", "p": f"1 - {p}/20"}
+        )
+
+    def table(self, sizes):
+        if not sizes:
+            return self.pick(-0.3, 0, 0.1, 0.2, 0.6, 1)
+        return [self.table(sizes[1:]) for _ in range(sizes[0])]
+
+    def labelled(self, name, *words):
+        self.labels[name] = words
+        return list(words)
+
+    def odds(self, size):
+        weights = [self.pick(0, 1, 2) for _ in range(size - 1)] + [1]
+        return {"probs": [weight / sum(weights) for weight in weights]}
+
+
+def _size(law):
+    return law.get("size") or len(law.get("values", ())) or 2 + (law["dist"] == "binomial")
+
+
+def general(seed):
+    """A config that draws on the whole language."""
+    w, states, shocks, actions, noise, points, sizes = _Writer(seed), {}, {}, {}, {}, {}, {}
+    model = {"name": "custom", "beta": w.pick(0.5, 0.8, 0.9)}
+    for name in w.pick("", "x", "x", "x", "xy", "xm", "m"):
+        if name == "m":
+            states[name] = points[name] = w.labelled(name, "idle", "busy")
+        else:
+            states[name], points[name] = w.pick(*_STATES[: 3 if name == "y" else None])
+        sizes[name] = len(points[name])
+    for name in w.pick(
+        *[["z", "e", "ze", "g"], ["", "z", "e", "ze", "g"], ["", "z", "e"]][len(states)]
+    ):
+        shocks[name] = w.pick(*(_CHAINS if name == "z" else _FIXED_LAWS))
+        if name == "g":
+            odds = w.pick({"probs": [0.4, 0.6]}, {"matrix": [[0.9, 0.1], [0.5, 0.5]]})
+            shocks[name] = {"values": w.labelled(name, "rain", "sun"), **odds}
+        sizes[name] = _size(shocks[name])
+    for name in w.pick("a", "a", "d", "ad", "ab"):
+        options = [("0..1", 2), ([-0.1, 0.2], 2), ({"min": 0, "max": "K*step", "size": 3}, 3)]
+        if name == "a" and "x" in states:
+            options += [("x", sizes["x"]), ({"grid": "x", "refine": 2}, 2 * sizes["x"] - 1)]
+        actions[name], sizes[name] = w.pick(*options[: 2 if name == "b" else None])
+        if name == "d":
+            actions[name], sizes[name] = w.labelled(name, "stay", "go"), 2
+    if w.often(0.35):
+        model["horizon"] = sizes["t"] = w.pick(1, 2, 3)
+
+    known, parameters = list(sizes), {"K": 2, "step": 0.1}
+    chosen = [*actions, *["t"] * ("t" in sizes)]
+    for name in w.pick("", "p", "pq"):
+        over = w.rng.sample(list(sizes), w.pick(1, 1, 2))
+        values = w.table([sizes[axis] for axis in over])
+        parameters[name] = values if over == ["t"] else {"over": over, "values": values}
+        known.append(name)
+        chosen += [name] * (set(over) <= set(chosen))
+    define = {"f": w.term(known, 1)}
+    known.append("f")
+    movers = chosen if w.often(0.4) else known
+    room = 2500 / math.prod(sizes.values())
+    for name in w.pick("", "u", "u", "uv", "uv", "uk", "uvk", "n", "nu"):
+        if room < (12 if name == "n" else 2.5):
+            continue
+        room /= 12 if name == "n" else 2.5
+        noise[name] = w.law(movers) if w.often(0.6) else w.pick(*_FIXED_LAWS)
+        if name == "n":
+            noise[name] = w.count(movers)
+        elif name == "k":
+            p = w.pick(0.5, w.chance(movers))
+            noise[name] = {"values": w.labelled(name, "hit", "miss"), "probs": [p, f"1 - {p}"]}
+    drawn, moves = [*known, *noise], {}
+    for name in states:
+        names = [*movers, *actions, *(n for n in noise if w.often(0.6) for _ in range(3))]
+        moves[name] = w.term(names, w.pick(0, 1, 2))
+        if name == "m":
+            moves[name] = f"busy if {w.condition(names)} else {w.pick('idle', 'm')}"
+        if not any(n in names for n in noise):
+            known.append(f"next_{name}")
+        if name in w.labels:
+            w.labels[f"next_{name}"] = w.labels[name]
+        drawn.append(f"next_{name}")
+    define["h"] = w.term(drawn)
+    reward = f"h + {w.term(drawn)} - 0.37*{w.term(list(actions), 0)}*{w.term(known, 0)}"
+    if w.often(0.2):
+        reward += f" + crra(abs({w.term(known, 1)}) + 0.1, {w.pick(0.5, 1, 2)})"
+
+    avoids, is_cost = w.often(0.3), w.often(0.25)
+    first = f"{next(iter(actions))}"
+    safe = "d == stay" if first == "d" else "a <= 0"
+    if avoids or w.often(0.5):
+        test = f"{w.condition(known)} or {w.condition(known) if avoids else safe}"
+        if w.often(0.3):
+            reward = f"({reward}) if {test} else {'inf' if is_cost else '-inf'}"
+        else:
+            model["feasible"] = test
+    if w.often(0.45):
+        names = [*movers, *(n for n in noise if w.often(0.5))]
+        model["ends"] = w.pick(w.condition(names), w.chance(names), w.chance(names), 0.2)
+    if "horizon" in model:
+        plain = [name for name in (*states, *shocks) if name not in w.labels] or ["K"]
+        terminal = w.term(plain, 1)
+        if avoids and w.often(0.6):
+            terminal += f" if {w.condition(plain)} else {'inf' if is_cost else '-inf'}"
+        model["terminal"] = {"formula": terminal}
+    model |= {"dead_ends": "avoid"} if avoids else {}
+    model |= {"objective": "min"} if is_cost else {}
+    model |= {"taste_shock": 0.3} if w.often(0.2) else {}
+    model |= {"parameters": parameters, "states": states, "shocks": shocks, "actions": actions}
+    model |= {"noise": noise, "define": define, "reward": reward, "next": moves}
+
+    initial = {}
+    for name in (*states, *shocks):
+        if w.often(0.6) or (avoids and name in states):
+            value = w.pick(*points[name]) if name in states else "stationary"
+            initial[name] = w.pick(value, value, w.odds(sizes[name]))
+    has_draws = any("matrix" not in shock and "rho" not in shock for shock in shocks.values())
+    return {
+        "model": {key: given for key, given in model.items() if given != {}},
+        "simulate": {"initial": initial},
+        "output": {"average_iid": has_draws and w.often(0.5)},
+    }
+
+
+def savings(seed):
+    """A config that has increasing differences, or only looks as if it might."""
+    w = _Writer(seed)
+    grid = w.pick(
+        "0..8", {"min": 0, "max": 2.1, "size": 8}, {"min": 0, "max": 4, "size": 9, "power": 2}
+    )
+    model = {"name": "custom", "beta": 0.9, "states": {"x": grid}, "next": {"x": "s"}}
+    model["actions"] = {"s": w.pick("x", "x", "x", {"grid": "x", "refine": 2})}
+    model["parameters"] = {"K": 2, "step": 0.1, "R": w.pick(1, 1.1), "gamma": w.pick(0.5, 1, 2)}
+    income, extra, feasible = "0.3", "", ["c > 0"]
+    if w.often(0.4):
+        model["shocks"] = {"z": w.pick(*_CHAINS, *_FIXED_LAWS[5:8])}
+        income = "0.3 + abs(z)"
+    if w.often(0.3):
+        model["actions"] = dict(w.rng.sample([*model["actions"].items(), ("l", [0, 0.6])], 2))
+        income, extra = f"{income} + l", w.pick(" - l^2", " - l^2", " - l*x", " - l*s")
+    elif w.often(0.3):
+        model["states"] = dict(w.rng.sample([("x", grid), ("y", "0..1")], 2))
+        model["next"]["y"] = w.pick("y", "1 - y", "b", "b", "s > 1", "x > 1")
+        model["actions"] |= {"b": "y"} if model["next"]["y"] == "b" else {}
+        income, extra = f"{income} + y", " - 0.2*next_y"
+    elif w.often(0.2):
+        model["horizon"], income = 2, f"{income} + t"
+    c, utility = f"R*x + {income} - s", w.pick("crra(c, gamma)", "log(c)", "sqrt(c)", "-exp(-c)")
+    for _ in range(w.pick(0, 1, 1, 2)):
+        match w.pick("utility", "utility", "budget", "extra", "feasible", "move", "ends"):
+            case "utility":
+                utility = w.pick(
+                    *("c^2", "exp(c/3)", "-log(c)", "crra(c, -1)", "c^1.5", "-1/c", "1/c", "c^0.3"),
+                    *("min(c, 1)", "max(c, 1)", "abs(c - 1)", "-abs(c - 1)", "floor(c)", "c % 0.7"),
+                    *("-(c - 1)^2", "(c - 1)^3", "(1 - gamma)*log(c)", "c^(1 - gamma)", "gamma^c"),
+                    *("log(c)*(x - 1)", "log(c)*(s - 1)", "log(c)^2", "(log(c) if x > 1 else c^2)"),
+                )
+            case "budget":
+                c = w.pick(
+                    *(f"9 - x + {income} - s", f"x + {income} + s", f"(x - 1)^2 + {income} - s"),
+                    *(f"x + {income} - abs(s - 1)", f"x + {income} - s*x/2", f"s + {income} - x"),
+                    *(f"sqrt(x) + {income} - s^2", f"x + {income} - s - 0.2*(s != x)"),
+                )
+            case "extra":
+                extra += w.pick(
+                    *(" + x*s/9", " - x*s", " - (s - x)^2", " + (s - x)^2", " - 0.4*(s != x)"),
+                    *(" - abs(s - x)", " + min(x, s)", " + max(x, s)", " + s % 0.7", " - x^2"),
+                )
+            case "feasible":
+                feasible.append(
+                    w.pick(
+                        *("s >= x - 1", "s >= 0.5*x", "s <= 9 - x", "s != x or x == 0", "c < 2.5"),
+                        *("s == 0 or s > x/2", "s >= 1 - x or x == 0", "abs(s - 1) > 0.4"),
+                    )
+                )
+            case "move":
+                model["noise"] = {"u": w.pick(*_FIXED_LAWS[5:8], {"dist": "bernoulli", "p": "x/9"})}
+                model["next"]["x"] = w.pick("s + u", "s*u", "2 - s", "s - x/2", "s % 0.9")
+            case "ends":
+                model["ends"] = w.pick(0.1, "s/9", "x/9", "s > 1.5", "x > 1.5")
+    if w.often(0.2):
+        model["dead_ends"] = "avoid"
+    model |= {"define": {"c": c}, "feasible": feasible, "reward": utility + extra}
+    if w.often(0.15):
+        model |= {"objective": "min", "reward": f"-({model['reward']})"}
+    initial = {name: w.pick(0, 0, "top") for name in model["states"]}
+    top = {"x": 8 if grid == "0..8" else grid["max"], "y": 1}
+    initial = {name: top[name] if given else 0 for name, given in initial.items()}
+    return {"model": model, "simulate": {"initial": initial}}
