@@ -110,7 +110,8 @@ def compile_kernels(source: str) -> Kernels:
     def best_member(tables: Tables, row: int, i: int, members: Array) -> tuple[float, int]:
         best, chosen = -np.inf, members[0]
         for j in members:
-            if (found := pair_reward(tables, row, i, u(j))) > best:
+            found = pair_reward(tables, row, i, u(j))  # numba cannot type this as a `:=`
+            if found > best:
                 best, chosen = found, j
         return best, chosen
 
@@ -277,7 +278,8 @@ def compile_kernels(source: str) -> Kernels:
             row, i = divmod(state, h.shape[1])
             future, best, chosen = h[state // (len(value) // len(h))], -np.inf, 0
             for j in range(len(tables.by_action)):
-                if (found := pair_reward(tables, u(row), u(i), u(j))) > -np.inf:
+                found = pair_reward(tables, u(row), u(i), u(j))
+                if found > -np.inf:
                     later = expected(tables, offsets(tables, u(row), u(j)), u(i), grids, future)
                     q = found + beta * later if later == later else np.inf
                     best, chosen = (q if q > best else best), (j if q > best else chosen)
