@@ -63,11 +63,11 @@ def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> An
             raise _Varies
         if others[0] in parameters:
             raise ValueError(f"`{others[0]}` varies, but one number is needed here")
-    try:
-        node = Linker(numbers, {}).link(given)
-    except FormulaError as error:
-        raise ValueError(f"a formula here may use parameters only: {error}") from None
-    (value,) = compute([node], {}, lambda name, _: Value.given(numbers[name.value]))
+        try:
+            Linker(numbers, {}).link(given)
+        except FormulaError as error:
+            raise ValueError(f"a formula here may use parameters only: {error}") from None
+    (value,) = compute([parse(given)], {}, lambda name, _: Value.given(numbers[name.value]))
     number = float(value.number)
     if not math.isfinite(number):
         return number

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -101,8 +101,16 @@ class Custom(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        Linked(self)
+        _ = self._linked
         return self
+
+    @cached_property
+    def _linked(self) -> Linked:
+        return Linked(self)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        fields = {name: value for name, value in vars(self).items() if name != "_linked"}
+        return super().__getstate__() | {"__dict__": fields}
 
     def _unused(self) -> list[str]:
         parts = [
@@ -132,7 +140,7 @@ class Custom(Model):
         return Size(states, actions, max(chains, default=1), 1, tables, draws, 3 + len(grids))
 
     def build(self, full_search: bool) -> Primitives:
-        program, warnings = Linked(self).program(full_search)
+        program, warnings = self._linked.program(full_search)
         warnings += [
             f"no formula uses the parameter `{name}`; check its spelling" for name in self._unused()
         ]

@@ -88,7 +88,8 @@ def test_vouching_skips_the_check_and_says_so():
     ("feasible", "is_monotone"),
     [
         ("s >= 0.8*w and c > 0", True),
-        ("c > 0 and (s < 3 or s > 5)", False),
+        ("c > 0 and (s < 3 or s > 5)", True),
+        ("c > 0 and (s < w - 1 or s >= w)", False),
         ("c > 0 and s <= 21 - w", False),
     ],
 )
@@ -182,9 +183,7 @@ def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
         np.testing.assert_allclose(solution.value.ravel(), exact, rtol=0, atol=1e-9)
         assert np.array_equal(solution.policy.ravel(), policy)
     assert np.array_equal(solution["action_i"].ravel(), np.array(ACTIONS)[policy, 1])
-    assert ("static actions maximised out" in solution.summary["structure"]) == (
-        "by actions" in kind
-    )
+    assert ("static actions maximised out" in solution.summary["structure"]) == tabulated
     mass = mdpcli.simulate(solution).distribution.shaped.ravel()
     np.testing.assert_allclose(mass @ Q[np.arange(len(R)), policy], mass, atol=1e-13)
     smooth = mdpcli.solve(_everything(moves, taste_shock=0.3), {"tol": 1e-10}).value.ravel()

@@ -124,11 +124,12 @@ def compile_kernels(source: str) -> Kernels:
         """What `score` needs, for each line."""
         for number in range(len(states)):
             tables, row, base, stride, members = _line(given, number)
-            first, points = offsets(tables, row, u(members[0, 0])), given[1].length
-            for i in range(u(points)):
-                by_state(tables, first, base + i * stride, states[number], i)
+            first, stored = offsets(tables, row, u(members[0, 0])), states[number]
+            for i in range(u(given[1].length)):
+                by_state(tables, first, base + i * stride, stored, i)
+            stored = choices[number]
             for j in range(u(len(members))):
-                by_choice(tables, offsets(tables, row, u(members[j, 0])), base, choices[number], j)
+                by_choice(tables, offsets(tables, row, u(members[j, 0])), base, stored, j)
 
     @variant(name, inlined)
     def best_score(line: Any, i: int, j: int, _: float, future: Array) -> float:

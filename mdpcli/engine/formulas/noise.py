@@ -75,6 +75,8 @@ def _number_distinct(columns: Array, slots: Array, numbers: Array, firsts: Array
 def distinct(arrays: Sequence[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
     """A number for each place, equal where all the arrays are; and each number's first place."""
     size = math.prod(shape)
+    if size == 1:
+        return np.zeros(shape, np.int32), np.zeros(1, np.int64)
     columns = np.empty((len(arrays), *shape))
     for at, array in enumerate(arrays):
         columns[at] = array

@@ -89,6 +89,8 @@ class Program:
     def axes_of(self, *nodes: Node) -> frozenset[str]:
         """What these vary with: axes, noises and the date."""
         known = self._axes
+        if len(nodes) == 1 and nodes[0] in known:
+            return known[nodes[0]]
         for node in in_order(*(node for node in nodes if node not in known), leaves=known):
             if node.op == "name" or node.op == "table":
                 leaf = self.leaves[node.value] if node.op == "name" else node.value

@@ -9,7 +9,7 @@ from mdpcli.engine.formulas.codegen import TABLE_SOURCE, Code, Tables
 from mdpcli.engine.formulas.kernels import TILE, Kernels, Lines, compile_kernels
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Scope
-from mdpcli.engine.formulas.tabulation import Table, line_of
+from mdpcli.engine.formulas.tabulation import Table
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.search import SearchArrays
 from mdpcli.engine.runtime import Array
@@ -124,9 +124,9 @@ def _futures(first: int, lines: Lines, keys: Table, future: Array, draws: int, o
         place, other = divmod(first + number, len(lines.members))
         row, base = divmod(place, len(lines.bases))
         source, members, point = future[row // draws], lines.members[other], lines.bases[base]
-        for j in range(out.shape[1]):
-            line = line_of(keys, unsigned(row), unsigned(members[j, 0]))
-            out[number, j] = source[keys.data[unsigned(line + keys.step * point)]]
+        own, filled = keys.data[keys.by_row[row, 0] + keys.step * point :], out[number]
+        for j in range(unsigned(len(filled))):
+            filled[j] = source[own[unsigned(keys.by_action[unsigned(members[j, 0])])]]
 
 
 @kernel
@@ -139,8 +139,8 @@ def _best_of_lines(
         row, base = divmod(place, len(lines.bases))
         best, chosen = value[row, lines.bases[base] :], policy[row, lines.bases[base] :]
         numbers, scores, choices = lines.numbers[other], found.value[number], found.policy[number]
-        for i in range(len(scores)):
-            at, action = unsigned(i * lines.stride), numbers[unsigned(choices[i])]
+        for i in range(unsigned(len(scores))):
+            at, action = i * unsigned(lines.stride), numbers[unsigned(choices[i])]
             if not other or scores[i] > best[at] or (scores[i] == best[at] and action < chosen[at]):
                 best[at], chosen[at] = scores[i], action
 

@@ -63,6 +63,8 @@ def plain_utility(consumption: float, power: float, scale: float) -> float:
 @partial(inlined, fused=True)
 def utility(consumption: float, u: Utility) -> float:
     """`-inf` where consumption is infeasible."""
+    if u.power == -1 and consumption > 0:  # the commonest gamma, 2, needs only a division
+        return u.scale / consumption
     bits = np.float64(consumption).view(np.int64)
     octave = unsigned((bits >> 52) - u.lowest_exponent)
     if octave >= unsigned(len(u.by_exponent)):
