@@ -1,5 +1,8 @@
 """What a custom model's formulas give under a policy: its series, and moves beyond its grids."""
 
+from collections.abc import Callable
+from typing import cast
+
 import numpy as np
 
 from mdpcli.engine.formulas import budget
@@ -8,7 +11,7 @@ from mdpcli.engine.formulas.interpreter import flat
 from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
-from mdpcli.engine.formulas.tabulation import Table, tabulate
+from mdpcli.engine.formulas.tabulation import Table, axes_in, size_of, table_of, tabulate
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import At, Weighted
 
@@ -59,13 +62,19 @@ def tallied(
     return found
 
 
-def may_overshoot(operator: FormulaOperator, date: int) -> bool:
-    dated = (
-        operator.at_date(date)
-        if DATE in operator.program.axes_of(*operator.program.moves)
-        else operator
-    )
-    return isinstance(dated, FormulaOperator) and dated.overshoots
+def _suspects(operator: FormulaOperator, date: int) -> Table | None:
+    """Marks the feasible pairs that may move beyond a grid; None if there are none."""
+    program = operator.program
+    is_dated = DATE in program.axes_of(*program.motion, *program.feasible)
+    if not is_dated and _suspects in program.kept:
+        return cast(Table | None, program.kept[_suspects])
+    dated = operator.at_date(date) if DATE in program.axes_of(*program.motion) else operator
+    beyond = np.asarray(cast(FormulaOperator, dated).beyond)
+    for test in program.feasible if beyond.any() else ():
+        if size_of(program, program.axes_of(test) | axes_in(program, beyond)) <= budget.INTERPRETED:
+            beyond = beyond & (np.abs(Scope(program, date).number(test)) > 0)
+    program.kept[_suspects] = found = table_of(program, beyond) if beyond.any() else None
+    return found
 
 
 def _beyond(scope: Scope, grid: Array, roots: list[Node]) -> tuple[Array, Array]:
@@ -86,8 +95,14 @@ def _beyond(scope: Scope, grid: Array, roots: list[Node]) -> tuple[Array, Array]
     return hit, flat(move.number, beyond.shape)[beyond]
 
 
-def overshoots(program: Program, states: Array, actions: Array, date: int) -> dict[str, str]:
-    """A warning for each state that these actions send beyond its grid."""
+def overshoots(operator: FormulaOperator, date: int, policy: Callable[[], Array]) -> dict[str, str]:
+    """A warning for each state that the policy sends beyond its grid."""
+    program = operator.program
+    if not (suspects := _suspects(operator, date)):
+        return {}
+    states = np.flatnonzero((actions := policy()) >= 0)
+    states = states[suspects.data[suspects.cells(operator.shocks.points, states, actions[states])]]
+    actions = actions[states]
     warnings, goes_on = {}, program.survival or program.linker.number(1)
     for axis, grid, move in zip(program.states, program.grids, program.moves, strict=True):
         count, reached = 0, list[float]()

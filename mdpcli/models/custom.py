@@ -1,5 +1,5 @@
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -154,12 +154,6 @@ class Custom(Model):
         axes, sign = program.action_axes, 1 if self.objective == "max" else -1
         parts = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
 
-        def cautions(date: int, policy: Callable[[], Array]) -> dict[str, str]:
-            if not custom_series.may_overshoot(operator, date):
-                return {}
-            states = np.flatnonzero((actions := policy()) >= 0)
-            return custom_series.overshoots(program, states, actions[states], date)
-
         return Primitives(
             program.space,
             operator,
@@ -171,7 +165,7 @@ class Custom(Model):
             parameters=_by_state(
                 program, {n: p for n, p in self.parameters.items() if not isinstance(p, float)}
             ),
-            cautions=cautions,
+            cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),
         )
 

@@ -54,7 +54,7 @@ def _own_distribution(axis: Axis) -> tuple[Array, str]:
     from mdpcli.engine.markov.long_run import long_run
 
     if axis.probs is not None:
-        return axis.probs, f"{axis.name} drawn from its distribution"
+        return axis.probs, f"{axis.name} drawn at random"
     if axis.matrix is None:
         raise ValueError(
             f"{axis.name} is not a shock, and has none of its own; give a value or {{probs}}"
@@ -64,7 +64,7 @@ def _own_distribution(axis: Axis) -> tuple[Array, str]:
     found = long_run(Shocks(count), moves, _point(axis, axis.start)[0])
     if len(found.weights) > 1:
         raise ValueError(f"{axis.name} has several stationary distributions; give {{probs}}")
-    return found.mass, f"{axis.name} drawn from its stationary distribution"
+    return found.mass, f"{axis.name} drawn as in the long run"
 
 
 def _given(axis: Axis, given: object, warnings: list[str]) -> tuple[Array, str]:
@@ -148,5 +148,13 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
     marginals = {name: mass for name, (mass, _) in found.items()}
     states = space.state_at(np.ix_(*map(np.flatnonzero, marginals.values()))).ravel()
     mass = reduce(np.multiply.outer, (mass[mass > 0] for mass in marginals.values())).ravel()
-    order, words = np.argsort(states), ", ".join(words for _, words in found.values())
-    return Start(states[order], mass[order], marginals, words, warnings)
+    order, told = np.argsort(states), dict[str, list[str]]()
+    for name, (_, words) in found.items():  # those drawn alike are told together
+        told.setdefault(words.removeprefix(f"{name} ") if "drawn" in words else words, []).append(
+            name
+        )
+    phrases = [
+        f"{' and '.join(names)} {how}" if how.startswith("drawn") else how
+        for how, names in told.items()
+    ]
+    return Start(states[order], mass[order], marginals, ", ".join(phrases), warnings)

@@ -62,6 +62,12 @@ def test_occupations():
     assert earned == approx(solution.value[0, 0, 0, 0, 1], rel=1e-12)
 
 
+def test_leaving_the_grid_is_found_among_millions_of_states():
+    overrides = {"model.next.xa": "xa + (choice == job_a)", "model.horizon": 2}
+    (warning,) = mdpcli.solve(CONFIGS / "occupations.yaml", overrides=overrides).warnings
+    assert "sends xa beyond its grid, as far as 41" in warning
+
+
 def test_noises_cost_their_sum_and_not_their_product():
     """With 120 cars a lot there are 29 million outcomes, and too many transitions to list."""
     solution, cars = solve("car_rental", **{"model.parameters.size": 6}), np.arange(121)

@@ -143,7 +143,7 @@ def test_new_keys_at_their_defaults_leave_stored_fingerprints_alone():
 def test_the_first_draw_is_drawn():
     summary = mdpcli.simulate(mdpcli.solve(INPUTS / "first_draw.yaml")).summary
     assert summary["by_date"]["e"]["mean"] == approx([0.6] * 3)
-    assert summary["start"] == "a 0, e drawn from its distribution"
+    assert summary["start"] == "a 0, e drawn at random"
 
 
 @pytest.mark.parametrize("horizon", [None, 3])

@@ -23,6 +23,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import spread
 
+_TRUE = np.ones((), bool)
+
 
 class Factor(NamedTuple):
     states: tuple[int, ...]
@@ -31,7 +33,7 @@ class Factor(NamedTuple):
     lottery: Lottery | None  # None if a key is itself the point that it leads to
     terms: int = 0  # in the sums that made its probabilities
     faulty: Array | None = None  # on the mesh: where a move or `ends` is NaN
-    overshoots: bool = True  # False if no move goes beyond its grid
+    beyond: Array = _TRUE  # on the mesh: False where no move goes beyond its grid
 
     @property
     def size(self) -> int:
@@ -105,11 +107,12 @@ def _factor(scope: Scope, states: tuple[int, ...], roots: Sequence[Node]) -> Fac
     terms = sum(int(stage.lengths.max(initial=0)) for stage in draws.stages)
     faulty = draws.mean(faults) > 0 if faults.any() else None
     moves = zip(states, draws.values, strict=False)
-    overshoots = any(is_beyond(program.grids[state], move).any() for state, move in moves)
+    outside = sum(is_beyond(program.grids[state], move) for state, move in moves)
+    beyond = draws.mean(np.asarray(outside)) > 0 if np.any(outside) else ~_TRUE
     if lottery.is_certain:
         points = lottery.targets.astype(np.int32)[draws.keys]
-        return Factor(states, width, points, None, terms, faulty, overshoots)
-    return Factor(states, width, draws.keys, lottery, terms, faulty, overshoots)
+        return Factor(states, width, points, None, terms, faulty, beyond)
+    return Factor(states, width, draws.keys, lottery, terms, faulty, beyond)
 
 
 def _factors(scope: Scope) -> Iterator[Factor]:
@@ -196,7 +199,7 @@ class Transitions:
             > budget.ENTRIES
         ):
             raise budget.TooLarge
-        self.overshoots = any(factor.overshoots for factor in factors)
+        self.beyond = reduce(np.logical_or, [factor.beyond for factor in factors])
         self.faulty: Array | None = None
         if faults := [factor.faulty for factor in factors if factor.faulty is not None]:
             goes_on = [f.lottery.lengths[f.keys] > 0 for f in factors if f.lottery]
