@@ -4,6 +4,7 @@ from dataclasses import dataclass
 import pytest
 
 from mdpcli.cli.app import run
+from mdpcli.figures import drawing
 
 
 @dataclass
@@ -24,6 +25,11 @@ class Ran:
 def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MDP_DEBUG", "1")  # so that a fault is a traceback, not a message
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _coarse_figures():
+    drawing._STYLE["savefig.dpi"] = 30
 
 
 @pytest.fixture

@@ -107,7 +107,7 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
         look = {"color": matplotlib.colormaps["viridis"](0.88 * line.shade), "linewidth": 1.4}
     if line.style == "reference":
         look = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
-    elif line.style == "step":
+    elif line.style == "step" or (line.y.dtype.kind == "U" and line.style != "points"):
         look["drawstyle"] = "steps-mid"
     elif line.style in ("points", "dotted") or len(x) == 1:
         look |= {

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mdpcli.config.loading import with_settings
 from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
@@ -12,6 +14,21 @@ from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
 from mdpcli.results.solution import Solution, load
 from mdpcli.version import __version__
+
+_WAS_WRONG = "rounding had decided part of the stored solution, so solving again"
+
+
+def _is_still_right(stored: Solution) -> bool:
+    """A result whose config has no `dead_ends` is from a release in which rounding could decide
+    what is feasible. It stands if it solves the model as that is read now."""
+    if "dead_ends:" in str(stored["config"]):
+        return True
+    horizon, mdp, value = stored.problem.config.model.horizon, stored.mdp, stored.value
+    slack = 2 * stored.error_bound + 1e-11 * np.abs(value)
+    if not horizon:
+        return bool((np.abs(mdp.bellman(value) - value) <= slack).all())
+    again = [mdp.bellman(value[date + 1], date=date) for date in range(horizon)]
+    return bool((np.abs(again - value[:-1]) <= slack[:-1]).all())
 
 
 def resumable(folder: Folder, problem: Problem) -> Solution | None:
@@ -42,6 +59,8 @@ def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
     if not stored.converged:
         return None, "the stored solution had not converged, so solving again"
     stored.problem = problem
+    if not _is_still_right(stored):
+        return None, _WAS_WRONG
     return stored, f"using the solution stored in {folder.path}"
 
 
@@ -58,6 +77,8 @@ def open_target(
     if stored.converged and is_unchanged:
         try:
             problem = stored.problem
+            if not _is_still_right(stored):
+                raise InputError(_WAS_WRONG)
         except InputError as error:
             notify(str(error))
         else:

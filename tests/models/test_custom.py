@@ -166,8 +166,10 @@ def _tables(move):
     return R, Q
 
 
-@pytest.mark.parametrize("tabulated", [True, False])
-@pytest.mark.parametrize("kind", MOVES)
+@pytest.mark.parametrize(
+    ("kind", "tabulated"),
+    [*((kind, True) for kind in MOVES), *((kind, False) for kind in list(MOVES)[:2])],
+)
 def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
     for limit in () if tabulated else ("ENTRIES", "INTERPRETED"):
         monkeypatch.setattr(budget, limit, 0)

@@ -32,7 +32,10 @@ class Task:
     @property
     def key(self) -> str:
         """Equal for points with the same table row."""
-        settings = json.dumps([__version__, vars(self.config.simulate)]).encode()
+        model, parts = self.config.model, [__version__, vars(self.config.simulate)]
+        if model.horizon and (size := model.dimensions()) and size.draws > 1:
+            parts.append("the first draw is drawn")  # rows stored without this began at one draw
+        settings = json.dumps(parts).encode()
         return f"{self.config.key}-{hashlib.sha256(settings).hexdigest()[:16]}"
 
 
