@@ -10,6 +10,7 @@ from support import CONFIGS, ROOT, config, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
+from mdpcli.models.registry import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -47,7 +48,7 @@ def test_stated_defaults_are_the_defaults():
         (ROOT / "docs/models.md").read_text("utf-8"),
         re.MULTILINE,
     )
-    assert len(rows) == 12
+    assert {name for name, _ in rows} == MODELS.keys() - {"table", "custom"}
     for name, keys in rows:
         assert (
             load_config(config(name, **yaml.safe_load(f"{{{keys}}}"))).key == load_config(name).key

@@ -24,6 +24,7 @@ _BOUNDS = {
 _OTHER_NAMES = {"pi": "hpi", "vi": "vfi", "mpi": "opi"}  # QuantEcon's
 _IN_FORMULAS = {
     "choice": "for a nearly continuous choice, write an action as {grid: a state, refine: 20}",
+    "cost": "write it as the `reward`, with `objective: min`",
     "absorbing": "say when the process stops in `ends`",
 }
 _ADVICE = {

@@ -17,7 +17,7 @@ from mdpcli.engine.markov.spacing import refined
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, Mistake, suggest
-from mdpcli.modelling.declarations import Refined
+from mdpcli.modelling.declarations import Refined, own_numbers
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.parameters import Varying
 from mdpcli.modelling.parts import Grid, MarkovShock, Part
@@ -110,6 +110,8 @@ class Linked:
         self._laws = {name: self._law_of(part, taken) for name, part in model.noise.items()}
         labels = self._labels()
         taken |= {label for listed in labels.values() for label in listed}
+        self._own = {n: x for n, x in own_numbers(vars(model)).items() if n not in taken}
+        variables += self._own
         keys = {name: f"define.{name}" for name in model.define}
         texts = dict(model.define)
         for name, text in model.next.items():
@@ -211,13 +213,13 @@ class Linked:
         actions = [self._action(name) for name in model.actions]
         noises = {name: self._noise(name, part) for name, part in model.noise.items()}
         leaves = {name: Leaf(None, (name,)) for name in noises}
-        sizes = {axis.name: len(axis.values) for axis in (*space.axes, *actions)}
+        points = {axis.name: axis.values for axis in (*space.axes, *actions)}
         for axis in (*space.axes, *actions):
             leaves[axis.name] = Leaf(Value.given(self._numbers(axis.values)), (axis.name,))
         if model.horizon:
-            leaves["t"], sizes["t"] = Leaf(None, (DATE,)), model.horizon
-        for name, given in model.parameters.items():
-            values, found = given.load(name, sizes) if isinstance(given, Varying) else (given, [])
+            leaves["t"], points["t"] = Leaf(None, (DATE,)), np.arange(model.horizon)
+        for name, given in (self._own | model.parameters).items():
+            values, found = given.load(name, points) if isinstance(given, Varying) else (given, [])
             axes = (DATE if a == "t" and model.horizon else a for a in getattr(given, "over", ()))
             leaves[name], warnings = Leaf(Value.given(values), tuple(axes)), warnings + found
         warnings += [text for name, part in model.noise.items() for text in part.warnings(name)]

@@ -34,6 +34,13 @@ class Refined(Part):
     refine: Count = 1
 
 
+def own_numbers(keys: Mapping[str, Any]) -> dict[str, float]:
+    """The model's keys that formulas may name, unless the config gives those names a meaning."""
+    beta = keys.get("beta") if keys.get("beta") is not None else 1 / (1 + (keys.get("r") or 0.0))
+    horizon = {"horizon": float(keys["horizon"])} if keys.get("horizon") else {}
+    return dict.fromkeys(("beta", "β"), float(beta or 0.0)) | horizon
+
+
 class _Varies(Exception):
     pass
 
@@ -63,6 +70,8 @@ def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> An
             raise _Varies
         if others[0] in parameters:
             raise ValueError(f"`{others[0]}` varies, but one number is needed here")
+        if others[0] == "t":
+            raise ValueError("only the law of a `noise` may vary with the date; move this there")
         try:
             Linker(numbers, {}).link(given)
         except FormulaError as error:
@@ -77,7 +86,10 @@ def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> An
 
 
 def _read(kind: type[Part], given: Any, info: ValidationInfo) -> Part:
-    parameters, context = info.data.get("parameters", {}), {**(info.context or {}), "labels": True}
+    parameters, context = (
+        {**own_numbers(info.data), **info.data.get("parameters", {})},
+        {**(info.context or {}), "labels": True},
+    )
     given, written, varying = kind.spelt_out(given), {}, []
     if not isinstance(given, Mapping):
         return kind.model_validate(given, context=context)
@@ -87,7 +99,7 @@ def _read(kind: type[Part], given: Any, info: ValidationInfo) -> Part:
         if key in _NOT_NUMBERS or key not in kind.model_fields or not _has_formula(parts):
             continue
         if key == "values" and all(
-            is_word(v) and canonical_name(v) not in parameters for v in value
+            is_word(v) and canonical_name(v) not in info.data.get("parameters", ()) for v in value
         ):
             continue
         written[key] = (

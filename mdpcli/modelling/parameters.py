@@ -1,6 +1,7 @@
 """A custom model's parameters: numbers, or arrays that vary by date, state, shock or action."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from mdpcli.modelling.data import ArrayData, File
 from mdpcli.modelling.fields import ONE_OR_MORE, Name
 from mdpcli.modelling.section import Section
 from mdpcli.reading.arrays import ARRAY_FILES, as_numbers
+from mdpcli.reading.cells import Labels
 from mdpcli.reading.numbers import to_finite
 from mdpcli.reading.sheets import Column, read_sheet
 
@@ -56,13 +58,36 @@ class Varying(Section):
         path = self.file.path if self.file else None
         return path is not None and path.suffix.lower() not in ARRAY_FILES
 
-    def load(self, name: str, sizes: Mapping[str, int]) -> tuple[Array, list[str]]:
-        """Its values, given the number of points of each axis; and any warnings."""
-        key, column, warnings = f"model.parameters.{name}", self.column or name, []
+    def _column(self, path: Path, column: str, points: Array) -> tuple[Array, list[str]]:
+        """In the axis's order, if the file has a column for the axis too."""
+        axis, labels = self.over[0], Labels() if points.dtype.kind == "U" else None
+        wanted = {axis: Column(labels=labels, required=False), column: Column()}
+        sheet = read_sheet(path, wanted, None, _AnyName(), self.sheet, "sheet")
+        values, keys = sheet.columns[column], sheet.columns.get(axis)
+        if keys is None or axis == column or len(keys) != len(points):
+            return values, sheet.warnings
+        keys = keys if labels is None else np.array(labels.spellings())[keys]
+        theirs, ours = np.argsort(keys, kind="stable"), np.argsort(points, kind="stable")
+        if labels is not None:
+            is_same = keys[theirs] == points[ours]
+        else:  # dates may be counted from any number, and a spreadsheet rounds
+            start = keys.min() if axis == "t" else 0
+            is_same = np.abs(keys[theirs] - start - points[ours]) <= 0.05 * np.ptp(points) / len(
+                points
+            )
+        if not is_same.all():
+            row = theirs[is_same.argmin()]
+            message = f"`{keys[row]}` stands where the model has {points[ours[is_same.argmin()]]}"
+            remedy = "match them, or rename this column to take the rows in order"
+            raise InputError(f"{message}; {remedy}", axis, str(path), int(sheet.lines[row]))
+        return values[theirs[np.argsort(ours)]], sheet.warnings
+
+    def load(self, name: str, points: Mapping[str, Array]) -> tuple[Array, list[str]]:
+        """Its values, given the points of each axis; and any warnings."""
+        key, column, warnings = f"model.parameters.{name}", self.column or name, list[str]()
+        sizes = {axis: len(points[axis]) for axis in self.over}
         if self.file and self.file.path and self._is_sheet:
-            wanted = {column: Column()}
-            sheet = read_sheet(self.file.path, wanted, None, _AnyName(), self.sheet, "sheet")
-            array, warnings = sheet.columns[column], sheet.warnings
+            array, warnings = self._column(self.file.path, column, points[self.over[0]])
         else:
             data = self.file or self.values
             assert data is not None
@@ -89,7 +114,11 @@ def _to_parameter(given: Any, _: ValidatorFunctionWrapHandler, info: ValidationI
         given = {"over": "t", "values": given}
     if isinstance(given, Mapping | Varying):
         return Varying.model_validate(given, context=info.context)
-    return to_finite(given)
+    try:
+        return to_finite(given)
+    except ValueError as error:
+        hint = "; a formula goes under `define`" * ("is not a number" in str(error))
+        raise ValueError(f"{error}{hint}") from None
 
 
 Parameter = Annotated[float | Varying, WrapValidator(_to_parameter)]

@@ -34,6 +34,7 @@ from mdpcli.modelling.fields import (
     to_name,
 )
 from mdpcli.modelling.section import Section
+from mdpcli.reading.arrays import ARRAY_FILES
 from mdpcli.reading.numbers import to_whole
 
 MOST_LABELS = 1000
@@ -100,6 +101,10 @@ class Part(Section):
             given = f"{given[0]}..{given[-1]}"
         if "range" in cls.model_fields and is_range(given):
             return {"range": given}
+        if isinstance(given, Mapping) and "range" in cls.model_fields:
+            listed = given.get("values")
+            if is_range(listed) and not str(listed).lower().endswith(ARRAY_FILES):
+                return {"range" if key == "values" else key: item for key, item in given.items()}
         is_list = isinstance(given, list | tuple | range | np.ndarray)
         return {"values": given} if is_list and "range" in cls.model_fields else given
 

@@ -28,6 +28,8 @@ def words(name: str) -> str:
 def middle_index(axis: Axis) -> int:
     """For a shock, the point of its median value; given values may be in any order."""
     count = len(axis.values)
+    if not axis.is_numeric:  # labels have no middle, and the first is mostly the usual one
+        return 0
     return int(np.argsort(axis.values, kind="stable")[count // 2]) if axis.is_shock else count // 2
 
 

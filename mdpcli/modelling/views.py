@@ -58,7 +58,7 @@ class Primitives:
     # By flat state, in the operator's terms: values that hold at the horizon, whatever `terminal`.
     fixed_values: Mapping[int, float] = field(default_factory=dict)
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
-    parameters: Mapping[str, Array] = field(default_factory=dict)  # that vary, shaped by the axes
+    named: Callable[[], Mapping[str, Array]] = dict  # what else `terminal` may use, by state
     # Warnings by topic, given a date and a way to get its flat policy.
     cautions: Callable[[int, Callable[[], Array]], Mapping[str, str]] = lambda date, policy: {}
     # A quicker way to weigh the reward and the series, given pairs, their mass and the date.

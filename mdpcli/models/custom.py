@@ -1,5 +1,5 @@
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -26,17 +26,15 @@ MOST_VARIABLES = 10  # of each kind
 MOST_DEFINITIONS = 200
 
 
-def _by_state(program: Program, names: Mapping[str, Any]) -> dict[str, Array]:
-    """Those of these parameters that vary with the states and the shocks alone."""
-    indices = dict(
-        zip(program.space.names, np.indices(program.space.shape, sparse=True), strict=True)
-    )
-    nodes = {name: program.linker.node("name", value=name) for name in names}
-    scope = Scope(program, 0, indices)
+def _by_state(program: Program, parameters: Iterable[str]) -> dict[str, Array]:
+    """The parameters and definitions that vary with nothing but the states and the shocks."""
+    space, linker = program.space, program.linker
+    indices = dict(zip(space.names, np.indices(space.shape, sparse=True), strict=True))
+    nodes = {name: linker.node("name", value=name) for name in parameters} | dict(program.series)
     return {
-        n: scope.number(x)
-        for n, x in nodes.items()
-        if frozenset() < program.axes_of(x) <= indices.keys()
+        name: Scope(program, 0, indices).number(node)
+        for name, node in nodes.items()
+        if program.axes_of(node) <= indices.keys() and not linker.labels_of(node)
     }
 
 
@@ -162,18 +160,10 @@ class Custom(Model):
             {axis.name: part.ravel() for axis, part in zip(axes, parts, strict=True)},
             tuple(warnings),
             sign,
-            parameters=_by_state(
-                program, {n: p for n, p in self.parameters.items() if not isinstance(p, float)}
-            ),
+            named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),
         )
-
-    def constants(self) -> dict[str, float]:
-        numbers = {
-            name: value for name, value in self.parameters.items() if isinstance(value, float)
-        }
-        return super().constants() | numbers
 
     def findings(self, solution: SolutionView) -> Findings:
         return custom_report.findings(solution, self.main_axis(solution.space))

@@ -16,7 +16,7 @@ from mdpcli.modelling.views import Primitives
 
 def _from_formula(primitives: Primitives, model: Model, formula: str) -> Array:
     space, mesh = primitives.space, primitives.space.mesh()
-    values: dict[str, Any] = {**model.constants(), **primitives.parameters, **mesh}
+    values: dict[str, Any] = {**model.constants(), **primitives.named(), **mesh}
     words = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
     linker = Linker(
         values, {}, {name: [w for w in listed if w not in values] for name, listed in words.items()}

@@ -183,6 +183,41 @@ def test_a_terminal_formula_knows_labels_and_parameters_that_vary():
     assert solution.value[1, :, 0].tolist() == [[0, 0, 0], [1, 2, 4]]
 
 
+def test_formulas_know_the_discount_and_the_horizon():
+    keys = {
+        "states": {"x": "0..horizon"},
+        "actions": {"y": [0]},
+        "next": {"x": "x"},
+        "define": {"twice": "2*x"},
+    }
+    given = config(
+        "custom", r=1, horizon=2, reward="beta + horizon", terminal={"formula": "twice"}, **keys
+    )
+    assert mdpcli.solve(given).value[1].tolist() == [2.5, 3.5, 4.5]
+    own = {"model.parameters.beta": 7}
+    assert mdpcli.solve(given, overrides=own).value[1].tolist() == [9, 10, 11]
+
+
+def test_a_parameters_rows_are_matched_by_their_axis():
+    def solved(axis, rows):
+        given = {"over": axis, "file": str(write("p.csv", f"{axis},pay\n{rows}"))}
+        return mdpcli.solve(
+            custom(
+                beta=0,
+                reward="pay",
+                noise={"fired": {"values": "0..1"}},
+                parameters={"top": 2, "pay": given},
+            )
+        ).value
+
+    assert solved("offer", "good,3\npoor,1\nfair,2\n")[0, 0].tolist() == [1, 2, 3]
+    assert solved("tenure", "1,5\n2,6\n0,4\n")[0, :, 0].tolist() == [4, 5, 6]
+    with pytest.raises(
+        mdpcli.InputError, match=r"line 2: tenure: `1\.0` stands where the model has 0"
+    ):
+        solved("tenure", "1,5\n2,6\n3,4\n")
+
+
 def test_round_is_still_a_name():
     given = config(
         "custom",
@@ -264,6 +299,12 @@ def _noise(**laws):
         ({"states": {}, "shocks": {}, "next": {}}, "give a state, or at least a shock"),
         ({"choice": "continuous"}, "choice: this is a key of `savings`.*refine: 20}$"),
         ({"wealth": {"size": 9}}, "wealth: this is a key of `savings`[^;]*; (?!a parameter)"),
+        ({"cost": "tenure"}, "`objective: min`"),
+        ({"parameters": {"top": 4, "benefit": "top/2", "pay": 1}}, "goes under `define`"),
+        (
+            {"shocks": {"offer": {"dist": "bernoulli", "p": "1/(t + 2)"}}, "horizon": 2},
+            "law of a `noise`",
+        ),
         ({"zeta": 2}, "zeta: unknown key; a parameter goes under `parameters`"),
     ],
 )

@@ -8,6 +8,7 @@ from random_models import NAMES, random_model
 from support import assert_within_bound, config
 
 import mdpcli
+from mdpcli.engine.algorithms.registry import ALGORITHMS
 
 FORMS = ["value", "expected_value", "q_factor"]
 each_model = pytest.mark.parametrize("name", NAMES)
@@ -24,14 +25,14 @@ def test_every_algorithm_and_form(name, seed):
     # Grids built by other arithmetic differ in the last digit, which the bound does not cover.
     slack = 1e-14 * np.abs(exact).max() / (1 - model["beta"])
     settings = [{"name": a, "form": f} for a in ("vfi", "hpi", "opi") for f in FORMS]
-    for algorithm in [*settings, {"name": "auto"}, {"name": "lp"}, {"search": "full"}]:
+    for algorithm in [*settings, *({"name": name} for name in ALGORITHMS), {"search": "full"}]:
         solution = mdpcli.solve(mdp, algorithm)
         assert solution.converged
         assert np.abs(solution.value.ravel() - exact).max() <= solution.error_bound + slack
         assert (
             exact - mdp.evaluate(solution.policy).ravel()
         ).max() <= 2 * solution.error_bound + slack
-        if algorithm.get("name") not in ("vfi", "opi"):
+        if algorithm.get("name") in (None, "auto", "hpi", "lp"):
             assert solution.policy.ravel().tolist() == policy.tolist() == peer.sigma.tolist()
 
 

@@ -144,13 +144,8 @@ class Linker:
         raise FormulaError(message, text, at)
 
     def _unknown(self, name: str) -> str:
-        if name == "t":
-            return "the date `t` exists only in a model with a `horizon`"
-        if name in ("beta", "β"):
-            return (
-                "formulas cannot use the discount, which is applied for you; "
-                "name it in `parameters` if you need it"
-            )
+        if name in ("t", "horizon"):
+            return f"`{name}` exists only in a model with a `horizon`"
         if name in FUNCTIONS:
             return f"`{name}` is a function; write `{name}(...)`"
         return f"unknown name `{name}`; {suggest(name, (n for n in self._known if '.' not in n))}"

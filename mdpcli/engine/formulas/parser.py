@@ -33,9 +33,9 @@ _TOKEN = re.compile(
 )
 _REFUSED = {
     ".": "attribute access is not allowed",
-    "[": "indexing is not allowed",
+    "[": "indexing is not allowed: name a parameter alone; means over noise are taken for you",
     "=": "write `==` to compare",
-    '"': "strings are not allowed",
+    '"': "strings are not allowed: write a label without quotes",
     "'": "strings are not allowed, nor primes in names: write `k_next` for k'",
     **dict.fromkeys("&|!~", "write `and`, `or` or `not`"),
 }
@@ -175,7 +175,8 @@ class _Parser:
         name = token.text
         if name not in FUNCTIONS:
             remedy = "did you mean `log`?" if name == "ln" else suggest(name, FUNCTIONS)
-            raise self.fail(f"unknown function `{name}`; {remedy}", token)
+            alone = "a parameter that varies is named alone"
+            raise self.fail(f"unknown function `{name}`; {remedy} ({alone})", token)
         args: list[Node] = []
         while not args or self.tokens[-1].text == ",":
             self.tokens.pop()
