@@ -110,7 +110,9 @@ class FactoredFormulas(FormulaOperator):
                 return GridPolicyOperator(
                     self, choice, self._keys(np.arange(shocks.states), choice)
                 )
-            return GridPolicyOperator(self, choice, moves.keys.data[moves.keys.by_action][choice])
+            points = moves.keys.data[moves.keys.by_action]
+            is_point = np.array_equal(points, np.arange(len(points)))
+            return GridPolicyOperator(self, choice, choice if is_point else points.take(choice))
         cost = 0.3 * moves.cost + shocks.states + _COST_OF_AN_IMPLICIT_STEP
         if shocks.states * moves.outcomes < 2 * cost:
             return PolicyOperator(self, choice)

@@ -152,12 +152,15 @@ def monotone_search(
     shocks, (others, choices, members) = rewards.shocks, lines.members.shape
     value = np.empty((shocks.rows, shocks.points))
     policy, length = np.empty(value.shape, np.int32), lines.length
+    is_direct = others == len(lines.bases) == 1  # a line is a row, and a choice its own number
     step = others * max(1, _SCORES_IN_CACHE // (others * max(length, choices)))
 
     def piece(start: int, stop: int) -> None:
         for first in range(start * others, stop * others, step):
             count = min(step, stop * others - first)
             out = np.empty((count, length)), np.empty((count, length), np.int32)
+            if is_direct:
+                out = value[first : first + count], policy[first : first + count]
             found = SearchArrays(1.0, np.empty((count, choices)), 1, *out)
             _futures(first, lines, keys, future, len(shocks.draws), found.future)
             given: tuple[object, ...] = rewards.tables, lines, first
@@ -169,7 +172,8 @@ def monotone_search(
                 rewards.kernels.prepare(given, *parts)
                 given = rewards.tables, *parts
             search(given, found, 0, count)
-            _best_of_lines(first, lines, found, value, policy)
+            if not is_direct:
+                _best_of_lines(first, lines, found, value, policy)
 
     places = shocks.rows * len(lines.bases)
     spread(piece, places, 3 * (2 + rewards.cost) * places * others * members * (length + choices))

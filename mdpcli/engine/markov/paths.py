@@ -27,6 +27,8 @@ def _cumulative(rows: Array) -> Array:
 
 
 def draw_states(mass: Array, paths: int, seed: int) -> Array:
+    if len(mass) == 1:
+        return np.zeros(paths, int)
     return np.searchsorted(_cumulative(mass), _uniforms(seed, _START, (paths,)), side="right")
 
 
@@ -72,15 +74,16 @@ def _walk(
     action_draws, outcome_draws = draws
     for path in range(len(points)):
         point = points[path]
-        for period in range(periods[0], periods[1]):
+        visited = visits[path]
+        for period in range(unsigned(periods[0]), unsigned(periods[1])):
             if point < 0:
-                visits[path, period] = -1
+                visited[period] = -1
                 continue
-            row = visits[path, period]
+            row = visited[period]
             pair = rows[path] if len(rows) else row * grid_size + point
             if len(action_draws):
                 pair = _draw(offers, pair, action_draws[path, period], False)
-            visits[path, period] = pair
+            visited[period] = pair
             if len(outcome_draws):
                 post_state = _draw(outcomes, pair, outcome_draws[path, period], may_end)
             else:

@@ -68,9 +68,11 @@ class Bounds(NamedTuple):
 def _copy_row(source: Lottery, row: int, copy: Lottery, slot: int) -> None:
     first, length = source.starts[row], source.starts[row + unsigned(1)] - source.starts[row]
     start, room = copy.starts[slot], copy.starts[slot + unsigned(1)] - copy.starts[slot]
-    for k in range(room):
+    for k in range(room if not length else unsigned(0)):  # it surely ends
+        copy.targets[start + k], copy.weights[start + k] = 0, 0.0
+    for k in range(room if length else unsigned(0)):
         entry = first + min(k, length - unsigned(1))
-        copy.targets[start + k] = source.targets[entry] if length else 0
+        copy.targets[start + k] = source.targets[entry]
         copy.weights[start + k] = source.weights[entry] if k < length else 0.0
 
 

@@ -77,9 +77,8 @@ class Pairs(Operator):
         value, after = np.empty(count), ActionGaps(*indices, np.empty(count), np.empty(count), rows)
         before, bounds, scale = after._replace(gap=value[:0]), Bounds(-np.inf, np.inf, 0.0), 0.0
         # No bound holds where dead ends put -inf in h.
-        if self._skips and h.min() > -np.inf:
-            last = previous if isinstance(previous, _ChosenPairs) else None
-            moved = compare(h, last.h if last else h)
+        last = previous if isinstance(previous, _ChosenPairs) else None
+        if self._skips and (moved := compare(h, last.h if last else h)).least > -np.inf:
             moved = moved.with_zero() if self.may_end else moved
             before, scale = last.gaps if last else before, moved.scale
             slack = 4 * (self.outcomes + 8) * EPSILON * (scale + (last.scale if last else 0.0))
