@@ -7,7 +7,7 @@ from pathlib import Path
 
 import by_hand
 import numpy as np
-from against_peers import ours
+from against_peers import ours, savings, savings_in_formulas
 from measuring import Row, python, take_turns, timed
 from scaling import PEAK
 
@@ -35,6 +35,10 @@ def _race(name, numpy, tiny, rounds=4, **overrides):
 
 
 def formulas(tiny: bool, scratch: Path) -> Iterator[Row]:
+    points = 20 if tiny else 1000
+    runs = {"formulas": ours(savings_in_formulas(points, False)), "built-in": ours(savings(points))}
+    (seconds, _), (theirs, _) = take_turns(runs, *((1, 0) if tiny else (8, 0.5))).values()
+    yield Row(f"savings {points:,} × 25", seconds, "the built-in model", theirs, 2, True)
     for name in ("career", "car_rental", "job_ladder"):
         seconds, theirs = _race(name, getattr(by_hand, name), tiny)
         yield Row(name, seconds, "NumPy", theirs, 5, True)

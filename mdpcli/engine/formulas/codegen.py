@@ -6,6 +6,7 @@ beforehand, and read from a table. Names and constants never appear, so new ones
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -37,8 +38,8 @@ TABLE_SOURCE = """def offsets(T, row, j):
  return T.by_row[row, unsigned(min(np.int64(j), T.by_row.shape[1] - 1))] + T.by_action[j, 0]
 def reward(T, O, i): return T.data[O + i]
 def by_state(T, O, i, S, k): S[k] = i
-def by_choice(T, O, i, C, k): C[k] = O
-def joint(T, S, C, i, j): return T.data[unsigned(np.int64(S[i] + C[j]))]"""
+def by_choice(T, O, i, C, k): C[k] = O"""
+TABLE_JOINT = "def joint(data, utilities, S, C, i, j): return data[unsigned(np.int64(S[i] + C[j]))]"
 
 
 class Tables(NamedTuple):
@@ -80,6 +81,7 @@ class Code:
         roots = [*program.feasible, reward, *(program.motion if motion else ())]
         self._tabulated = {node for node in in_order(*roots) if self._is_tabulated(node)}
         self.cost = 3.0  # of a reward, in rough nanoseconds
+        self.joint = TABLE_JOINT  # apart from the source, as many models share theirs
         self.widths = 1, 1  # the numbers that `by_state` and `by_choice` store for each point
         lines = ["def reward(T, O, i):", *self._reward(reward, {})]
         lines += [
@@ -158,7 +160,12 @@ class Code:
             lines.append(" return")
             widths.append(len(stored))
         self.widths, self._tabulated = (widths[0], widths[1]), self._tabulated & apart
-        return [*lines, "def joint(T, S, C, i, j):", *reads, *self._reward(reward, known)]
+        self._count, numbers = len(known), {name: str(k) for k, name in enumerate(known.values())}
+        reads = [re.sub(r"(?<=^ [ve])\d+", lambda old: numbers[old[0]], read) for read in reads]
+        body = self._reward(reward, {node: numbers[name] for node, name in known.items()})
+        text = "\n".join(["def joint(data, utilities, S, C, i, j):", *reads, *body])
+        self.joint = text.replace("T.utilities", "utilities")
+        return lines
 
     def _expected(self) -> Iterator[str]:
         program, names = self._program, dict[Node, str]()
@@ -223,7 +230,12 @@ class Code:
         if node.op in PLAIN and not is_careful:
             return f"({_PLAIN[node.op].format(*numbers)}), 0.0"
         if node.op == "crra" and not program.axes_of(last) - {DATE}:
-            return f"tabulated_crra({pairs[0]}, T.utilities[{_place(last, self._curvatures)}])"
+            u = f"T.utilities[{_place(last, self._curvatures)}]"
+            return (
+                f"tabulated_crra({pairs[0]}, {u})"
+                if is_careful
+                else f"utility({numbers[0]}, {u}), 0.0"
+            )
         if node.op == "^" and last.op == "number" and last.value in _CHEAP_POWERS:
             return _CHEAP_POWERS[last.value].format(pairs[0])
         return f"{OPERATIONS[node.op].__name__}({', '.join(pairs)})"

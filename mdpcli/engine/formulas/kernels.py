@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.arithmetic import OPERATIONS, utility_error
-from mdpcli.engine.formulas.codegen import Tables
+from mdpcli.engine.formulas.codegen import TABLE_JOINT, Tables
 from mdpcli.engine.formulas.interpolation import Grids, interpolated
 from mdpcli.engine.formulas.tabulation import Table, line_of
 from mdpcli.engine.operators.search import compile_searches
@@ -50,8 +50,8 @@ def _line(given: tuple[Tables, Lines, int], number: int) -> Any:
 
 
 @inlined
-def _prepared_line(given: tuple[Tables, Array, Array], number: int) -> Any:
-    return given[0], given[1][number], given[2][number]
+def _prepared_line(given: tuple[Array, Any, Array, Array], number: int) -> Any:
+    return given[0], given[1], given[2][number], given[3][number]
 
 
 @inlined
@@ -90,16 +90,33 @@ class Kernels(NamedTuple):
     pairwise: Callable[..., None]
 
 
-@cache
-def compile_kernels(source: str) -> Kernels:
-    name, u = hashlib.sha256(source.encode()).hexdigest()[:24], unsigned
+def _load(source: str, *functions: str) -> tuple[str, list[Any]]:
+    """A name for the source, and these functions of it; None for those that it lacks."""
+    name = hashlib.sha256(source.encode()).hexdigest()[:24]
     scope: dict[str, Any] = {function.__name__: function for function in OPERATIONS.values()}
-    scope |= {"np": np, "unsigned": u, "interpolated": interpolated}
+    scope |= {"np": np, "unsigned": unsigned, "interpolated": interpolated, "utility": utility}
     scope["tabulated_crra"] = _tabulated_crra
     exec(compile(source, "<formulas>", "exec"), scope)  # see `codegen`: no user's text is in it
-    offsets, reward_on, expected, by_state, by_choice, joint = (
-        variant(name, inlined)(scope.get(part, scope["offsets"]))
-        for part in ("offsets", "reward", "expected", "by_state", "by_choice", "joint")
+    return name, [variant(name, inlined)(scope[f]) if f in scope else None for f in functions]
+
+
+@cache
+def _compile_envelope(source: str) -> Callable[..., None]:
+    name, (joint,) = _load(source, "joint")
+
+    @variant(name, inlined)
+    def score(line: Any, i: int, j: int, _: float, future: Array) -> float:
+        return float(joint(line[0], line[1], line[2], line[3], i, j) + future[j])
+
+    return compile_searches(name, _prepared_line, score).envelope
+
+
+@cache
+def compile_kernels(source: str, joint: str = TABLE_JOINT) -> Kernels:
+    functions = "offsets", "reward", "expected", "by_state", "by_choice"
+    (name, (offsets, reward_on, expected, by_state, by_choice)), u = (
+        _load(source, *functions),
+        unsigned,
     )
 
     @variant(name, inlined)
@@ -115,13 +132,9 @@ def compile_kernels(source: str) -> Kernels:
                 best, chosen = found, j
         return best, chosen
 
-    @variant(name, inlined)
-    def score(line: Any, i: int, j: int, _: float, future: Array) -> float:
-        return float(joint(line[0], line[1], line[2], i, j) + future[j])
-
     @variant(name)
     def prepare(given: tuple[Tables, Lines, int], states: Array, choices: Array) -> None:
-        """What `score` needs, for each line."""
+        """What the reward's joint part needs, for each line."""
         for number in range(len(states)):
             tables, row, base, stride, members = _line(given, number)
             first, stored = offsets(tables, row, u(members[0, 0])), states[number]
@@ -288,6 +301,6 @@ def compile_kernels(source: str) -> Kernels:
                         table[state, j] = later
             value[state], policy[state] = best, chosen
 
-    envelope = compile_searches(f"{name}_one", _prepared_line, score).envelope
+    envelope = _compile_envelope(joint)
     bisection = compile_searches(f"{name}_best", _line, best_score).bisection
     return Kernels(prepare, envelope, bisection, full, best_at, resolve, survey, rewards, pairwise)

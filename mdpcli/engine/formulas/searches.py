@@ -42,7 +42,7 @@ class Rewards(NamedTuple):
         if reward is program.mean_reward:
             program.kept[Code, reward, motion, pair] = code
         return cls(
-            compile_kernels(code.source),
+            compile_kernels(code.source, code.joint),
             code.tables(scope),
             program.space.shocks,
             code.cost,
@@ -170,7 +170,7 @@ def monotone_search(
                     for n, w in zip((length, choices), rewards.widths, strict=True)
                 ]
                 rewards.kernels.prepare(given, *parts)
-                given = rewards.tables, *parts
+                given = rewards.tables.data, rewards.tables.utilities, *parts
             search(given, found, 0, count)
             if not is_direct:
                 _best_of_lines(first, lines, found, value, policy)

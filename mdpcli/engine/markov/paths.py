@@ -74,13 +74,13 @@ def _walk(
     action_draws, outcome_draws = draws
     for path in range(len(points)):
         point = points[path]
-        visited = visits[path]
+        visited, given = visits[path], rows[path] if len(rows) else -1
         for period in range(unsigned(periods[0]), unsigned(periods[1])):
             if point < 0:
                 visited[period] = -1
                 continue
             row = visited[period]
-            pair = rows[path] if len(rows) else row * grid_size + point
+            pair = row * grid_size + point if given < 0 else given
             if len(action_draws):
                 pair = _draw(offers, pair, action_draws[path, period], False)
             visited[period] = pair
