@@ -1,6 +1,6 @@
 """The errors that mdpcli raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 
@@ -42,6 +42,20 @@ class InputError(MDPError, ValueError):
 
     def __str__(self) -> str:
         return "\n".join(str(mistake) for mistake in self.mistakes)
+
+
+class StateError(InputError):
+    """About some states, which the engine knows only by number. Each `@` stands for one."""
+
+    def __init__(self, message: str, key: str, states: Iterable[int]) -> None:
+        super().__init__(message, key)
+        self.states = tuple(states)
+
+    def described(self, describe: Callable[[int], str]) -> InputError:
+        ((message, key),) = ((mistake.message, mistake.key) for mistake in self.mistakes)
+        first, *parts = message.split("@")
+        named = (describe(state) + part for state, part in zip(self.states, parts, strict=True))
+        return InputError(first + "".join(named), key)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -47,7 +47,11 @@ def evaluate(
         f"  {'It is optimal, to within the error bound.' if summary['is_optimal'] else verdict}",
         "cyan",
     )
-    terminal.say(f"  Its value averages {number(summary['mean_value'])} over states.\n", "cyan")
-    terminal.say(f"The best value is known to within {rounded_up(summary['error_bound'])}.")
+    noun, worth = "value", f"Its value averages {number(summary['mean_value'])} over states"
+    if "gain" in summary:
+        noun, own, most = "gain", number(summary["gain"]), number(summary["optimal_gain"])
+        worth = f"Its gain, the long-run average, is {own} a period; the best is {most}"
+    terminal.say(f"  {worth}.\n", "cyan")
+    terminal.say(f"The best {noun} is known to within {rounded_up(summary['error_bound'])}.")
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(best.converged)

@@ -35,10 +35,13 @@ def solve_watched(
 
         def observe(steps: int, bound: float, so_far: Callable[[], Solution]) -> None:
             nonlocal worst, shown, saved
-            worst, now = max(worst, bound), time.monotonic()
+            worst, now = max(worst, bound if bound < math.inf else 0), time.monotonic()
             if now - shown > 0.1 and horizon:
                 shown = now
                 update(f"solving date {horizon - steps:,}", steps / horizon)
+            elif now - shown > 0.1 and bound == math.inf:
+                shown = now
+                update(f"step {steps:,}", None)
             elif now - shown > 0.1:
                 shown = now
                 share = math.log(worst / bound) / math.log(worst / tol) if bound > tol else 1.0

@@ -62,11 +62,10 @@ def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         terminal.say(f"  {counted(count, 'state')} cannot be sure to avoid a dead end.", "cyan")
     terminal.say()
     bound, seconds = summary["error_bound"], summary["seconds"]
-    sure = (
-        f"every value is within {rounded_up(bound)} of the exact solution."
-        if bound < math.inf
-        else "dates remain."
-    )
+    what = "the gain" if "gain" in summary else "every value"
+    sure = "dates remain." if summary["horizon"] else "no error bound has been verified."
+    if bound < math.inf:
+        sure = f"{what} is within {rounded_up(bound)} of the exact solution."
     terminal.say(
         sure,
         "" if summary["converged"] else "red",
@@ -109,7 +108,8 @@ def tell_simulation(terminal: Terminal, summary: Mapping[str, Any], action: str)
     settings = summary["settings"]
     paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
     if "lifetime" in summary:
-        terminal.say(f"An entrant stays for {number(summary['lifetime'])} periods on average.")
+        stay = number(summary["lifetime"])
+        terminal.say(f"An entrant stays for {stay} period{'s' * (stay != '1')} on average.")
     terminal.say(
         f"Simulated {paths} of {periods}, with seed {settings['seed']}, starting from "
         f"{summary['start']}."

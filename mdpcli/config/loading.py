@@ -38,7 +38,14 @@ def _model_section(given: Any) -> tuple[type[Section], dict[Any, Any]]:
 def _combination_mistakes(
     model: Model, algorithm: AlgorithmSettings, output: Any
 ) -> Iterable[Mistake]:
+    preferences = {
+        "`risk_sensitivity`": model.risk_sensitivity,
+        "`epstein_zin`": model.recursive_utility,
+    }
     if output and output.average_iid:
+        for name in (name for name, is_set in preferences.items() if is_set):
+            message = f"under {name} a plain mean does not give the policy back; keep one"
+            yield Mistake(message, "output.average_iid")
         for key, is_set in (
             ("form", algorithm.form != "value"),
             ("keep_iterates", algorithm.keep_iterates),
@@ -53,6 +60,7 @@ def _combination_mistakes(
             "a horizon": model.horizon,
             "taste shocks (`taste_shock: 0` turns them off)": model.taste_shock,
             "a continuous choice": model.is_continuous,
+            **preferences,
         }
         for obstacle in (name for name, present in obstacles.items() if present):
             yield Mistake(

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from mdpcli.engine.algorithms.job import Job, Watcher
+from mdpcli.engine.algorithms.job import Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
@@ -89,10 +89,10 @@ class AlgorithmSettings(Section):
     )
     keep_iterates: Whole = Field(0, description="store and plot this many first value functions")
 
-    def job(self, operator: Operator, start: Array | None, watcher: Watcher | None = None) -> Job:
+    def job(self, operator: Operator, start: Array | None) -> Job:
         m = [self.m] if isinstance(self.m, int) else self.m
         settings = self.tol, self.max_iter, m, self.stop, self.form, self.keep_iterates
-        return Job(operator, *settings, start, watcher)
+        return Job(operator, *settings, start)
 
 
 class SimulateSettings(Section):

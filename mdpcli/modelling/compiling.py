@@ -17,7 +17,7 @@ from mdpcli.engine.markov.spacing import refined
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, Mistake, suggest
-from mdpcli.modelling.declarations import Refined, own_numbers
+from mdpcli.modelling.declarations import Refined, constant_discount, own_numbers
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.parameters import Varying
 from mdpcli.modelling.parts import Grid, MarkovShock, Part
@@ -31,6 +31,7 @@ _RESULT_NAMES = (
 
 class Declared(Protocol):
     horizon: int | None
+    beta: float | str | None
     parameters: dict[str, float | Varying]
     states: dict[str, Grid]
     shocks: dict[str, MarkovShock | IidShock]
@@ -117,6 +118,9 @@ class Linked:
         for name, text in model.next.items():
             if f"next_{name}" not in taken:
                 texts[f"next_{name}"], keys[f"next_{name}"] = text, f"next.{name}"
+        moving = str(model.beta) if constant_discount(vars(model)) is None else None
+        for name in (name for name in ("beta", "β") if moving and name not in taken):
+            texts[name], keys[name] = str(moving), "beta"
         arguments = {
             noise: [f"{noise}.{key}.{k}" for k, (key, _) in enumerate(law)]
             for noise, law in self._laws.items()
@@ -141,6 +145,10 @@ class Linked:
         ]
         self.reward = self._link("reward", model.reward)
         self.ends = self._link("ends", model.ends) if model.ends else None
+        late = "is noise, drawn after the decision, so `beta` cannot use it"
+        self.discount = (
+            self._link("beta", moving, dict.fromkeys(model.noise, late)) if moving else None
+        )
         self.moves = {
             name: self._link(f"next.{name}", text, state=name if name in labels else None)
             for name, text in model.next.items()

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.consumption import Budget, Consumption, settle_cash
@@ -17,6 +17,7 @@ from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
 from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.views import Primitives, SolutionView
 
 GAMMA = "relative risk aversion; 1 is log utility"
@@ -26,10 +27,24 @@ Values = Mapping[str, Array]
 class Consumer(Model):
     """The first axis is the asset; its next value is the action."""
 
-    gamma: NonNegative = Field(2.5, description=GAMMA)
+    gamma: NonNegative | None = Field(2.5, description=GAMMA)
+    epstein_zin: EpsteinZin | None = Field(None, description=f"{EPSTEIN_ZIN}, in place of gamma")
     choice: Annotated[Literal["grid", "continuous"], ANY_SPELLING] = Field(
         "grid", description="grid, or continuous to save any amount within the grid's range"
     )
+
+    @classmethod
+    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
+        is_recursive = given.get("epstein_zin") is not None
+        return super().completed({"gamma": None} | given if is_recursive else given)
+
+    @model_validator(mode="after")
+    def _check_utility(self) -> Self:
+        if self.gamma is None and not self.epstein_zin:
+            raise InputError("the value is empty; give one, or delete the key", "gamma")
+        if self.gamma is not None and self.epstein_zin:
+            raise InputError("`epstein_zin` takes the place of this; keep one", "gamma")
+        return self
 
     @field_validator("choice")
     @classmethod
@@ -41,6 +56,15 @@ class Consumer(Model):
     @property
     def is_continuous(self) -> bool:
         return self.choice == "continuous"
+
+    @property
+    def curvature(self) -> float:
+        """Of the period's utility."""
+        return 1 / self.epstein_zin.ies if self.epstein_zin else self.gamma or 0.0
+
+    @property
+    def _may_starve(self) -> bool:
+        return self.curvature < 1 and not self.epstein_zin
 
     @abstractmethod
     def axes(self) -> list[Axis]: ...
@@ -65,11 +89,13 @@ class Consumer(Model):
         asset, at = space.axes[0], space.mesh()
         cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
         budget = Budget(
-            space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.gamma)
+            space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.curvature)
         )
         settle_cash(budget, 1.0 * asset.values)
         if self.dead_ends == "refuse":
             self._refuse_dead_ends(space, budget)
+        if self.curvature < 1 and not self._may_starve:  # the search would allow exactly zero
+            np.nextafter(budget.cash, -np.inf, out=budget.cash)
         kind: type[Consumption] = Consumption
         if self.is_continuous:
             kind = ContinuousConsumption
@@ -91,7 +117,7 @@ class Consumer(Model):
         poorest: Any = 0 if self.cash_rises(space) else budget.cash.argmin(axis=1)
         rows = np.arange(len(budget.cash))
         most = budget.cash[rows, poorest] - budget.cost[rows % len(budget.cost), 0]
-        stuck = ~(most > 0 if self.gamma >= 1 else most >= 0)
+        stuck = ~(most >= 0 if self._may_starve else most > 0)
         if stuck.any():
             row, asset = int(stuck.argmax()), space.names[0]
             state = (rows * space.shocks.points + poorest)[row]
@@ -101,9 +127,9 @@ class Consumer(Model):
             )
             raise InputError(
                 f"no action is feasible at {space.describe(state)}: consumption there is at most "
-                f"{most[row]:.3g}, and must be {'above' if self.gamma >= 1 else 'at least'} 0; "
+                f"{most[row]:.3g}, and must be {'at least' if self._may_starve else 'above'} 0; "
                 f"{remedy}"
-                + (", or use a `gamma` below 1" if most[row] == 0 else "")
+                + (", or use a `gamma` below 1" if most[row] == 0 and self.gamma else "")
                 + f", {DEAD_END_REMEDY}",
                 f"model.{asset}",
             )

@@ -5,21 +5,28 @@ Any number in them may be a formula in the parameters, which is worked out as th
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    BeforeValidator,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WithJsonSchema,
+    WrapValidator,
+)
 
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.parser import FormulaError, canonical_name, parse
 from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.distributions import IidShock
-from mdpcli.modelling.fields import Count, Name, to_name
+from mdpcli.modelling.fields import Count, Name, to_formula, to_name
 from mdpcli.modelling.parts import Grid, MarkovShock, Part, is_range, is_word
 from mdpcli.reading.arrays import ARRAY_FILES
-from mdpcli.reading.numbers import to_float
+from mdpcli.reading.numbers import to_finite, to_float
 
 _NOT_NUMBERS = ("dist", "method", "bounded", "grid")
 _COUNTS = ("size", "n", "range")
@@ -34,11 +41,22 @@ class Refined(Part):
     refine: Count = 1
 
 
+def constant_discount(keys: Mapping[str, Any]) -> float | None:
+    """None if `beta` is a formula, and not one in the parameters for a number from 0 to 1."""
+    beta = keys.get("beta")
+    if not isinstance(beta, str):
+        return 1 / (1 + (keys.get("r") or 0.0)) if beta is None else float(beta)
+    with suppress(_Varies):
+        if 0 <= (found := _worked_out(beta, keys.get("parameters", {}), True)) <= 1:
+            return float(found)
+    return None
+
+
 def own_numbers(keys: Mapping[str, Any]) -> dict[str, float]:
     """The model's keys that formulas may name, unless the config gives those names a meaning."""
-    beta = keys.get("beta") if keys.get("beta") is not None else 1 / (1 + (keys.get("r") or 0.0))
+    beta = constant_discount(keys)
     horizon = {"horizon": float(keys["horizon"])} if keys.get("horizon") else {}
-    return dict.fromkeys(("beta", "β"), float(beta or 0.0)) | horizon
+    return horizon if beta is None else dict.fromkeys(("beta", "β"), beta) | horizon
 
 
 class _Varies(Exception):
@@ -162,6 +180,13 @@ def _action_kind(given: Any) -> type[Part] | None:
     return Refined if _has_any(given, Refined, "grid", "refine") else Grid
 
 
+def _number_or_formula(given: Any) -> float | str:
+    return to_formula(given) if _is_formula(given) else to_finite(given)
+
+
+Discount = Annotated[
+    float | str, BeforeValidator(_number_or_formula), WithJsonSchema({"type": ["number", "string"]})
+]
 State = Annotated[Grid, _one_of(lambda _: Grid)]
 Shock = Annotated[MarkovShock | IidShock, _one_of(_shock_kind)]
 Noise = Annotated[IidShock, _one_of(lambda _: IidShock)]

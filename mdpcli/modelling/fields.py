@@ -47,7 +47,7 @@ def to_name(given: Any) -> str:
     return name
 
 
-def _formula(given: Any) -> str:
+def to_formula(given: Any) -> str:
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise ValueError(f"a formula is needed here, not {quoted(given)}")
     if not (text := str(given).strip()):
@@ -81,7 +81,9 @@ Whole = Annotated[int, Field(ge=0), _WHOLE, _at_most(1e18)]
 Count = Annotated[int, Field(ge=1), _WHOLE, _at_most(1e18)]
 Truth = Annotated[bool, BeforeValidator(to_truth)]
 Name = Annotated[str, BeforeValidator(to_name)]
-Formula = Annotated[str, BeforeValidator(_formula), WithJsonSchema({"type": ["string", "number"]})]
+Formula = Annotated[
+    str, BeforeValidator(to_formula), WithJsonSchema({"type": ["string", "number"]})
+]
 
 ANY_SPELLING = BeforeValidator(_name)
 ONE_OR_MORE = BeforeValidator(_listed)

@@ -54,6 +54,7 @@ class Primitives:
     series: Callable[[At, int], dict[str, Array]] = lambda at, date: {}
     components: Mapping[str, Array] = field(default_factory=dict)  # of a compound action
     warnings: tuple[str, ...] = ()
+    valuation: Operator | None = None  # with the discounts or the utility, if `operator` lacks them
     sign: int = 1  # -1 if users see costs, and the operator their negatives
     # By flat state, in the operator's terms: values that hold at the horizon, whatever `terminal`.
     fixed_values: Mapping[int, float] = field(default_factory=dict)

@@ -8,7 +8,8 @@ from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import GAMMA, Values
 from mdpcli.modelling.fields import NonNegative, Number
 from mdpcli.modelling.household import WEALTH, FixedReturn, Timing
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid
 from mdpcli.modelling.views import Findings, SimulationView, Size, SolutionView
 
@@ -20,7 +21,7 @@ class CakeEating(FixedReturn):
     """
 
     beta: Number | None = Field(0.96, description=BETA)
-    gamma: NonNegative = Field(0.5, description=GAMMA)
+    gamma: NonNegative | None = Field(0.5, description=GAMMA)
     interest_on: Timing = Field(
         "wealth", description="wealth: w' = R w - c; savings: w' = R (w - c)"
     )
@@ -37,10 +38,12 @@ class CakeEating(FixedReturn):
 
     def exact_share(self) -> float | None:
         """Consumption over wealth without a grid, where the problem has that closed form."""
-        if self.horizon or self.taste_shock or self.gamma == 0:
+        if not self.is_textbook or self.curvature == 0:
             return None
         with np.errstate(all="ignore"):
-            kept = np.power(self.discount * np.power(self.R, 1 - self.gamma), 1 / self.gamma)
+            kept = np.power(
+                self.discount * np.power(self.R, 1 - self.curvature), 1 / self.curvature
+            )
         return (
             float((1 - kept) * (self.R if self.interest_on == "wealth" else 1))
             if kept < 1
@@ -65,8 +68,8 @@ class CakeEating(FixedReturn):
         share, wealth = self.exact_share(), solution.space["wealth"].values
         if share is None or self.discount == 0:
             return []
-        wealth, beta, power = wealth[wealth > 0], self.discount, 1 - self.gamma
-        growth = (beta * self.R) ** (1 / self.gamma)
+        wealth, beta, power = wealth[wealth > 0], self.discount, 1 - self.curvature
+        growth = (beta * self.R) ** (1 / self.curvature)
         if power == 0:
             value = (np.log(share * wealth) + beta * np.log(growth) / (1 - beta)) / (1 - beta)
         else:

@@ -10,14 +10,24 @@ from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.dispatch import operator_for
 from mdpcli.engine.formulas.parser import NAME, canonical_name
 from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.valuation import with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import custom_report, custom_series
 from mdpcli.modelling.compiling import Linked, grid_of
-from mdpcli.modelling.declarations import Action, Noise, Refined, Shock, State
+from mdpcli.modelling.declarations import (
+    Action,
+    Discount,
+    Noise,
+    Refined,
+    Shock,
+    State,
+    constant_discount,
+)
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
 from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.parameters import Parameter
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView, taken
@@ -58,6 +68,11 @@ class Custom(Model):
 
     QUIET = Model.QUIET | {"objective"}
 
+    CAN_END = True
+
+    beta: Discount | None = Field(  # type: ignore[assignment]
+        None, description="the discount factor: a number, or a formula if it moves"
+    )
     parameters: dict[Name, Parameter] = Field(
         {}, description="named numbers; or {over, values} to vary by date, state or action"
     )
@@ -93,6 +108,7 @@ class Custom(Model):
     objective: Annotated[Literal["max", "min"], ANY_SPELLING] = Field(
         "max", description="min treats the reward as a cost"
     )
+    epstein_zin: EpsteinZin | None = Field(None, description=f"{EPSTEIN_ZIN}; it is the reward")
     monotone: Truth = Field(
         False, description="true vouches that the best choice rises with the state"
     )
@@ -105,6 +121,15 @@ class Custom(Model):
     @cached_property
     def _linked(self) -> Linked:
         return Linked(self)
+
+    @property
+    def discount(self) -> float:
+        found = constant_discount(vars(self))
+        return 1.0 if found is None else found
+
+    @property
+    def has_moving_discount(self) -> bool:
+        return constant_discount(vars(self)) is None
 
     def __getstate__(self) -> dict[Any, Any]:
         fields = {name: value for name, value in vars(self).items() if name != "_linked"}
@@ -123,6 +148,7 @@ class Custom(Model):
             for part in parts
             if not isinstance(part, str)
         ]
+        texts.append(str(self.beta))
         text = canonical_name(
             " ".join(filter(None, [*texts, getattr(self.terminal, "formula", "")]))
         )
@@ -148,7 +174,13 @@ class Custom(Model):
             )
         elif self.monotone and self.dead_ends == "avoid":
             warnings.append("`monotone` has no effect with `dead_ends: avoid`")
-        operator = operator_for(self.discount, program, self.dead_ends == "avoid", self.monotone)
+        build = partial(operator_for, self.discount, dead_ends=self.dead_ends == "avoid")
+        operator, valuation = build(program, vouched=self.monotone), None
+        if self._linked.discount:
+            valuation = build(with_discount(program, self._linked.discount), vouched=self.monotone)
+        if self.epstein_zin:
+            valued = with_utility(program, 1 / self.epstein_zin.ies)
+            valuation = build(valued, vouched=self.monotone)
         axes, sign = program.action_axes, 1 if self.objective == "max" else -1
         parts = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
 
@@ -159,6 +191,7 @@ class Custom(Model):
             partial(custom_series.series, program),
             {axis.name: part.ravel() for axis, part in zip(axes, parts, strict=True)},
             tuple(warnings),
+            valuation,
             sign,
             named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),

@@ -9,7 +9,7 @@ from mdpcli.figures.charts import Line
 from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import GAMMA, Consumer, Values
 from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
-from mdpcli.modelling.model import BETA
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Size, SolutionView
 
@@ -21,7 +21,7 @@ class Growth(Consumer):
     """
 
     beta: Number | None = Field(0.95, description=BETA)
-    gamma: NonNegative = Field(1.0, description=GAMMA)
+    gamma: NonNegative | None = Field(1.0, description=GAMMA)
     alpha: Positive = Field(0.65, description="capital's share of output")
     delta: Share = Field(1.0, description="the rate of depreciation")
     capital: Grid = Field(Grid(min=1e-6, max=2, size=500), description="the grid")
@@ -59,8 +59,8 @@ class Growth(Consumer):
 
     @property
     def has_closed_form(self) -> bool:
-        plain = not (self.horizon or self.taste_shock)
-        return plain and self.gamma == self.delta == 1 and 0 < self.alpha * self.discount < 1
+        is_log = self.is_textbook and self.curvature == self.delta == 1
+        return is_log and 0 < self.alpha * self.discount < 1
 
     def policy_guides(self, solution: SolutionView) -> list[Line]:
         if not self.has_closed_form:

@@ -9,7 +9,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
-from mdpcli.modelling.model import RATE, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import RATE
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 

@@ -7,7 +7,8 @@ from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.distributions import CountShock
 from mdpcli.modelling.fields import Number, Whole
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 _MOST_STRETCHES_TOLD = 4

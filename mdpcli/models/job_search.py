@@ -10,7 +10,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Share
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 

@@ -13,7 +13,8 @@ from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number, Whole
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView

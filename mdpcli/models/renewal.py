@@ -12,7 +12,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling.data import Data, Vector, array_of
 from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 KEEP, REPLACE = 0, 1

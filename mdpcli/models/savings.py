@@ -5,7 +5,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.modelling.consumer import Values
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, WEALTH, FixedReturn, Household
-from mdpcli.modelling.model import BETA
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size
 

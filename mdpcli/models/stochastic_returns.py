@@ -8,7 +8,7 @@ from mdpcli.modelling.consumer import Values
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.household import INCOME, WEALTH, Household
-from mdpcli.modelling.model import BETA
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
 

@@ -7,7 +7,8 @@ from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.utility import crra_utility
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Positive, Whole
-from mdpcli.modelling.model import BETA, Model
+from mdpcli.modelling.model import Model
+from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 
 

@@ -101,6 +101,7 @@ class Table(Model):
     v(s) = max over a of R[s, a] + beta * sum over s' of Q[s, a, s'] v(s')
     """
 
+    CAN_END = True
     NAME_LISTS = frozenset({"absorbing"})
     STARTER: ClassVar[dict[str, Any]] = {
         "beta": 0.95,
@@ -241,6 +242,14 @@ class Table(Model):
         listed.absorbing = absorbing_states(self._absorbing, listed.state_labels, "", "the arrays")
         return listed
 
+    def _absorbed(self, listed: UncheckedPairs, worth: Mapping[int, float]) -> UncheckedPairs:
+        if self.is_episodic:
+            return listed.staying(worth, ends=True)
+        if self.discount == 1 and not self.horizon and any(worth.values()):
+            raise InputError("a value counts for nothing in a long-run average", "absorbing")
+        # Staying for (1 - beta) v a period is worth v, if it is so at any horizon too.
+        return listed.staying({state: (1 - self.discount) * v for state, v in worth.items()})
+
     def build(self, full_search: bool) -> Primitives:
         sign = -1 if self.objective == "min" else 1
         try:
@@ -249,11 +258,8 @@ class Table(Model):
                 sign = -1 if self._objective(traits) == "min" else 1
             else:
                 listed = self._from_arrays(sign)
-            # Staying for (1 - beta) v a period is worth v, if it is so at any horizon too.
             worth = {s: sign * v for s, v in listed.absorbing.items() if v is not None}
-            listed = listed.staying(
-                {state: (1 - self.discount) * worth.get(state, 0.0) for state in listed.absorbing}
-            )
+            listed = self._absorbed(listed, {s: worth.get(s, 0.0) for s in listed.absorbing})
             table, may_end, warnings = checked(listed, sign, self.dead_ends == "avoid")
         except InputError as error:
             raise InputError(self._placed(mistake) for mistake in error.mistakes) from None

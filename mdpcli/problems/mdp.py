@@ -8,7 +8,6 @@ import numpy as np
 from mdpcli.config.loading import load_config, with_settings
 from mdpcli.config.outline import Overrides
 from mdpcli.config.sources import Target
-from mdpcli.engine.algorithms.policy_evaluation import lifetime_value
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.runtime import Array
@@ -33,7 +32,9 @@ class MDP:
 
     @property
     def beta(self) -> float:
-        return self._problem.operator.beta
+        """NaN if the discount moves, and 1 for the average reward."""
+        model = self._problem.config.model
+        return np.nan if model.has_moving_discount else model.discount
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -64,23 +65,25 @@ class MDP:
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """`T_policy v`."""
-        return self._problem.value_out(
-            policy_operator_from(self._problem, policy, date).value(self._continuation(v, date)),
-            date,
-        )
+        problem = self._problem
+        T_sigma = problem.valued(policy_operator_from(problem, policy, date), date)
+        return problem.value_out(T_sigma.value(self._continuation(v, date)), date)
 
     def evaluate(self, policy: Any) -> Array:
-        """The value of following a policy for ever."""
+        """The value of following a policy for ever; for the average reward, its relative value."""
         if self._problem.config.model.horizon:
             raise InputError(
                 "this model has a horizon; use `mdpcli.evaluate`, which follows its dates"
             )
-        return self._problem.value_out(lifetime_value(policy_operator_from(self._problem, policy)))
+        found = self._problem.policy_value(policy_operator_from(self._problem, policy))
+        return self._problem.value_out(found.value)
 
     def expected_value(self, v: Any, *, date: int = 0) -> Array:
         """`E v`: by destination and Markov shocks if the action alone settles where the state
-        goes, and otherwise by state and action."""
+        goes, and otherwise by state and action. Under recursive preferences, E is theirs."""
         problem, operator = self._problem, self._operator(date)
+        if operator.is_linear:  # with no discount in it
+            operator = problem.operator.at_date(date)
         expected = problem.primitives.sign * operator.expected_value(self._continuation(v, date))
         if operator.per_pair:
             return problem.space.unflatten(problem.with_dead_ends(expected, 0, date))
@@ -111,10 +114,10 @@ class MDP:
         return Lottery.from_sparse(matrix[:, order]).sparse(space.size)
 
     def _operator(self, date: int) -> Operator:
-        return self._problem.operator.at_date(date)
+        return self._problem.equation.T.at_date(date)
 
     def _continuation(self, v: Any, date: int) -> Array:
-        return self._problem.space.shocks.expect(
+        return self._problem.equation.T.continuation(
             self._problem.value_in(v, "v", date + 1 if self._problem.config.model.horizon else 0)
         )
 

@@ -1,5 +1,7 @@
 """A built model: its operator, and the translation of its arrays to and from users' terms."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from mdpcli.config.config import Config
+from mdpcli.engine.algorithms.criteria.discounted import PolicyValue
+from mdpcli.engine.algorithms.job import Job, Watcher
 from mdpcli.engine.markov.diagnosis import diagnose
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.dead_ends import avoiding
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError
+from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
 from mdpcli.modelling.views import Primitives, Size, Weighted
+from mdpcli.problems.bellman_equation import Equation, equation_of
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
 from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
@@ -26,7 +32,8 @@ from mdpcli.reading.arrays import as_numbers
 class Problem:
     config: Config
     primitives: Primitives
-    operator: Operator
+    operator: Operator  # the rewards and the moves, which distributions and paths follow
+    equation: Equation  # what is solved; in the plain case its T is that operator
     dead_at_the_end: Array | None = None  # by the terminal values
 
     @classmethod
@@ -39,25 +46,55 @@ class Problem:
                 config.source.digest(path)
             with np.errstate(over="ignore", invalid="ignore"):
                 primitives = model.build(config.algorithm.search == "full")
-        problem = cls(config, primitives, primitives.operator)._pinned()
+        problem = cls(config, primitives, primitives.operator, Equation(primitives.operator))
+        problem = problem._pinned()
         if size is None or config.algorithm.form != "value":
             problem._require_room()
-        if model.dead_ends == "avoid":
-            problem = problem._avoiding_dead_ends()
-        if model.taste_shock:
-            problem = replace(problem, operator=TasteShocks(problem.operator, model.taste_shock))
+        with problem.explaining():
+            if model.dead_ends == "avoid":
+                terminal = as_array(
+                    primitives, model, problem.config.model.terminal, "model.terminal"
+                )
+                dead = problem._flat(terminal, "model.terminal") == -np.inf
+                problem = replace(problem, dead_at_the_end=dead)
+            operator = problem._layered(primitives.operator)
+            valued = problem._layered(primitives.valuation) if primitives.valuation else operator
+            problem = replace(problem, operator=operator, equation=equation_of(model, valued))
+        if operator.dead is not None or primitives.valuation:
+            problem._require_room()
         return problem
 
-    def _avoiding_dead_ends(self) -> "Problem":
+    def _layered(self, operator: Operator) -> Operator:
         model = self.config.model
+        if self.dead_at_the_end is not None:
+            operator = avoiding(operator, model.horizon, self.dead_at_the_end)
+        return TasteShocks(operator, model.taste_shock) if model.taste_shock else operator
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Gives errors their states in words, and their lines."""
         with self.config.source.locating():
-            terminal = self._flat(
-                as_array(self.primitives, model, model.terminal, "model.terminal"), "model.terminal"
-            )
-            operator = avoiding(self.operator, model.horizon, terminal == -np.inf)
-        problem = replace(self, operator=operator, dead_at_the_end=terminal == -np.inf)
-        problem._require_room()
-        return problem
+            try:
+                yield
+            except StateError as error:
+                raise error.described(self.space.describe) from None
+
+    def job(self, start: Array | None, watcher: Watcher | None = None, **settings: Any) -> Job:
+        """Under the config's algorithm settings, but for those given."""
+        own = self.config.algorithm
+        job = (own.model_copy(update=settings) if settings else own).job(self.equation.T, start)
+        return job._replace(watcher=watcher, criterion=self.equation.criterion)
+
+    def valued(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
+        """A policy of `operator`, as one of the equation's."""
+        T = self.equation.T
+        return T_sigma if T is self.operator else T.at_date(date).policy_operator(T_sigma.choice)
+
+    def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
+        """Of following it for ever."""
+        T, criterion = self.equation
+        with self.explaining():
+            return criterion(T, 0.0).policy_value(self.valued(T_sigma))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem.build, (self.config,)
@@ -87,7 +124,7 @@ class Problem:
         return problem
 
     def _require_room(self) -> None:
-        config, operator = self.config, self.operator
+        config, operator = self.config, self.equation.T
         with config.source.locating():
             require_room(config, self.size)
             if config.algorithm.form == "expected_value" and operator.per_pair:
@@ -170,6 +207,9 @@ class Problem:
                 name == "model.terminal"
             )
             raise InputError(f"must be finite everywhere, but is not at {state}{remedy}", name)
+        if self.config.model.recursive_utility and flat.min() <= 0:
+            state = self.space.describe(int(flat.argmin()))
+            raise InputError(f"must be above 0 under `epstein_zin`, but is not at {state}", name)
         return flat
 
     def given_values(self) -> Array | None:

@@ -78,7 +78,7 @@ def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
         entries["choice_probabilities"] = space.unflatten(
             problem.with_dead_ends(flat.choice, 0, date), lead
         )
-    if settings.form != "value" and flat.error_bound < np.inf:
+    if settings.form != "value" and flat.is_complete:
         entries[settings.form] = partial(_stored_function, problem, flat)
     if flat.iterates:
         entries["iterates"] = lambda: np.stack([problem.value_out(v) for v, _ in flat.iterates])
@@ -93,7 +93,7 @@ def _flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Arr
     """As stored, on states or averaged. Any number will do at a dead end, which none reaches."""
     space = problem.space if "policy" in arrays else problem.space.without_draws
     value = space.flatten(arrays["value"][date if problem.config.model.horizon else ...])
-    return np.where(np.isinf(value), 0.0, problem.primitives.sign * value)
+    return np.where(np.isinf(value), 1.0, problem.primitives.sign * value)
 
 
 def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -> FlatSolution:
@@ -134,7 +134,7 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
             arrays[name][at] for name in ("value", "policy", problem.choice_name)
         )
     else:
-        T = problem.operator.at_date(date)
+        T = problem.equation.T.at_date(date)
         flat, T_sigma = T.greedy(continuation_of(problem, arrays, date))
         value, choice = (
             problem.value_out(flat, date),

@@ -42,7 +42,7 @@ class Solution:
 
     def __init__(self, arrays: Mapping[str, Array], converged: bool, error_bound: float) -> None:
         self.arrays, self.converged = arrays, converged
-        self.error_bound = error_bound  # never below the largest error in `value`
+        self.error_bound = error_bound  # never below the largest error in `value`, or the gain's
         self._run: tuple[Problem, FlatSolution, Timing] | None = None
         self._path = Path()
 
@@ -150,7 +150,7 @@ class Solution:
     @property
     def is_complete(self) -> bool:
         """False if backward induction was stopped before it reached date 0."""
-        return self.error_bound < math.inf
+        return self.error_bound < math.inf or self.value.ndim == len(self.axes)
 
     @property
     def was_interrupted(self) -> bool:
@@ -160,12 +160,13 @@ class Solution:
         if "policy" in self:
             return np.asarray(self.policy_operator(date).choice[states])
         h = continuation_of(self.problem, self.arrays, date)
-        return self.problem.operator.at_date(date).greedy_at(h, states)
+        return self.problem.equation.T.at_date(date).greedy_at(h, states)
 
     def policy_operator(self, date: int = 0) -> PolicyOperator:
         if "policy" not in self:
             h = continuation_of(self.problem, self.arrays, date)
-            return self.problem.operator.at_date(date).greedy(h).T_sigma
+            choice = self.problem.equation.T.at_date(date).greedy(h).T_sigma.choice
+            return self.problem.operator.at_date(date).policy_operator(choice)
         choice = self[self.problem.choice_name][date if self.problem.config.model.horizon else ...]
         return policy_operator_from(self.problem, choice, date)
 

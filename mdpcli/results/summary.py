@@ -37,6 +37,7 @@ def _shortfall(problem: Problem, flat: FlatSolution) -> list[str]:
         )
     if flat.error_bound == np.inf:
         reached = "the earlier dates are not solved yet"
+        reached = "no error bound has been verified" if flat.is_complete else reached
     reasons = {
         "max_iter": (
             f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; "
@@ -62,10 +63,15 @@ def summarise(
     model, settings = config.model, config.algorithm
     (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
     cautions: dict[str, str] = {}
-    if flat.error_bound < np.inf:
+    if flat.is_complete:
         figures, sentences = model.findings(view_of(problem, arrays))
         for date in range(model.horizon or 1):
             cautions = {**problem.primitives.cautions(date, partial(policy_at, date)), **cautions}
+    gain = {} if flat.gain is None else {"gain": problem.primitives.sign * flat.gain + 0.0}
+    if gain:
+        noun = "reward" if problem.primitives.sign > 0 else "cost"
+        told = f"The long-run average {noun} is {gain['gain']:.7g} a period."
+        sentences = [f"{told} Values are relative to the first state.", *sentences]
     summary = {
         "model": model.name,
         "algorithm": "backward_induction" if model.horizon else settings.name,
@@ -74,12 +80,13 @@ def summarise(
         "iterations": len(flat.error_history),
         "policy_steps": flat.policy_steps,
         "error_bound": flat.error_bound,
+        **gain,
         "tol": settings.tol,
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
         "horizon": model.horizon,
-        "structure": problem.operator.method,
+        "structure": problem.equation.T.method,
         "seconds": dict(timing.seconds),
         "findings": figures,
         "answer": sentences,

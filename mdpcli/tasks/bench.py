@@ -68,12 +68,12 @@ def time_algorithms(
     repeats: int,
     tick: Callable[[], None] = lambda: None,
 ) -> list[Row]:
-    start, base = problem.given_values(), problem.config.algorithm
+    start = problem.given_values()
 
     def run(name: str, m: int | None) -> tuple[FlatSolution, float]:
-        settings = base.model_copy(update={"name": name, "m": m or 1, "keep_iterates": 0})
-        stopwatch = Stopwatch()
-        result = ALGORITHMS[name].solve(settings.job(problem.operator, start))
+        job, stopwatch = problem.job(start, name=name, m=m or 1, keep_iterates=0), Stopwatch()
+        with problem.explaining():
+            result = ALGORITHMS[name].solve(job)
         seconds = stopwatch.read()
         if result.status == "interrupted":
             raise KeyboardInterrupt

@@ -18,6 +18,7 @@ from mdpcli.reading.typed_paths import one_path
 # Shown, commented out, for the keys that have no default.
 _EXAMPLES: dict[str, Any] = {
     **{"horizon": 50, "terminal": 0, "beta": 0.96, "r": 0.04, "dir": "outputs/mine", "ends": 0.02},
+    "epstein_zin": {"ies": 1.5, "risk_aversion": 10},
     "productivity": {"rho": 0.9, "nu": 0.05, "size": 7},
     **{"P": "P.npy", "s_indices": "states.npy", "a_indices": "actions.npy"},
     **{
@@ -63,7 +64,7 @@ def _entries(section: type[Section], given: dict[str, Any]) -> list[str]:
         key: given.get(key, None if field.is_required() else field.default)
         for key, field in fields.items()
     }
-    first = [key for key in shared if values[key]]
+    first = [key for key in shared if values[key] and key != "criterion"]
     first[2:2] = [key for key in shared if key in ("beta", "r") and key not in first]
     lines = []
     for key in dict.fromkeys([*first, *(key for key in fields if key not in shared), *shared]):

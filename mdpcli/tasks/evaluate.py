@@ -9,7 +9,7 @@ import numpy as np
 
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
-from mdpcli.engine.algorithms.policy_evaluation import lifetime_value
+from mdpcli.engine.algorithms.criteria.discounted import PolicyValue
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
@@ -41,7 +41,7 @@ class Evaluation:
     summary: dict[str, Any]
 
 
-def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
+def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]:
     """Flat, by date if there is a horizon; an undated policy is then followed at every date."""
     warnings: list[str] = []
     if isinstance(policy, Solution):
@@ -56,17 +56,20 @@ def policy_value(problem: Problem, policy: Any) -> tuple[Array, list[str]]:
     if isinstance(policy, DatedPolicy) and policy.dates != horizon:
         raise InputError(f"it has {policy.dates} dates, but the horizon is {horizon}", "policy")
     if not horizon:
-        return lifetime_value(policy_operator_from(problem, policy)), warnings
+        return problem.policy_value(policy_operator_from(problem, policy)), warnings
     value, values = np.asarray(problem.given_values()), []
     for date in reversed(range(-1, horizon)):
         values.append(shocks.mean_over_draws(value) if problem.is_averaged else value)
         if date >= 0:
             chosen = policy.at(date) if isinstance(policy, DatedPolicy) else policy
-            value = policy_operator_from(problem, chosen, date).value(shocks.expect(value))
-    return np.array(values[::-1]), warnings
+            T_sigma = problem.valued(policy_operator_from(problem, chosen, date), date)
+            value = T_sigma.value(problem.equation.T.continuation(value))
+    return PolicyValue(np.array(values[::-1])), warnings
 
 
-def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation:
+def compare_with(best: Solution, given: PolicyValue, warnings: list[str]) -> Evaluation:
+    """For the average reward, the loss is that in the gain."""
+    flat = given.value
     problem, space = best.problem, best.problem.stored_space
     value, optimal, first = problem.stored_value(flat), best.value, 0 if flat.ndim > 1 else ...
     living = np.isfinite(optimal)
@@ -79,6 +82,13 @@ def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation
     loss = np.maximum(
         0, problem.primitives.sign * (np.where(living, optimal, 0) - np.where(living, value, 0))
     )
+    gains = {}
+    if given.gain is not None:
+        gain, best_gain = problem.stored_value(given.gain), best.summary["gain"]
+        loss = np.maximum(0, problem.primitives.sign * np.where(living, best_gain - gain, 0))
+        gains = {"gain": float(gain[living].mean()), "optimal_gain": best_gain}
+        if np.ptp(gain[living]) > 1e-8 * np.abs(gain[living]).max() + best.error_bound:
+            warnings = [*warnings, "this policy's gain differs between states; `gain` is the mean"]
     at_start, noticeable = (
         space.flatten(loss[first]),
         2 * best.error_bound + 1e-12 * np.abs(optimal[living]).max(),
@@ -90,6 +100,7 @@ def compare_with(best: Solution, flat: Array, warnings: list[str]) -> Evaluation
         "mean_loss": float(loss[first][living[first]].mean()),
         "is_optimal": bool(loss.max() <= noticeable) and best.converged,
         "mean_value": float(value[first][living[first]].mean()),
+        **gains,
         "warnings": [*warnings, *best.summary["warnings"]],
         "format_version": FORMAT_VERSION,
     }

@@ -55,8 +55,8 @@ def solve_problem(
         observer(steps, bound, lambda: finish(so_far()))
 
     start = begun.value if begun and not horizon else problem.given_values()
-    job = settings.job(problem.operator, start, watcher if observer else None)
-    with problem.config.source.locating():
+    job = problem.job(start, watcher if observer else None)
+    with problem.explaining():
         return finish(
             backward.solve(job, horizon, begun, problem.is_averaged)
             if horizon

@@ -24,7 +24,7 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
         "memory_bytes": round(bytes_needed(problem.config, problem.size)),
-        "structure": problem.operator.method,
+        "structure": problem.equation.T.method,
         "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
         "chains": chains,
         "warnings": warnings + start_of(problem, settings).warnings,

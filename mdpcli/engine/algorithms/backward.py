@@ -5,10 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from mdpcli.engine.algorithms.bound import require_finite, step_rounding
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
-from mdpcli.engine.operators.vectors import compare
 
 
 def solve(
@@ -19,6 +17,7 @@ def solve(
     values' means are kept, and the policy has no states."""
     terminal, shocks = job.start, job.operator.shocks
     assert terminal is not None
+    criterion = job.criterion(job.operator, job.tol)
     value = np.full((horizon + 1, shocks.post_states if averaged else shocks.states), np.nan)
     value[horizon] = shocks.mean_over_draws(terminal) if averaged else terminal
     policy = np.full((horizon, 0 if averaged else shocks.states), -1)
@@ -39,16 +38,13 @@ def solve(
             if averaged:
                 value[date] = T.greedy_mean(shocks.without_draws.expect(value[date + 1]))
             else:
-                form = FORMS[job.form](T)
+                form = FORMS[criterion.form(job.form)](T)
                 value[date], T_sigma = form.greedy(form.from_value(value[date + 1]), None)
                 if choice is None:
                     choice = np.zeros((horizon, *T_sigma.choice.shape), T_sigma.choice.dtype)
                 choice[date], policy[date] = T_sigma.choice, T.action_indices(T_sigma)
-            moved = compare(value[date], value[date + 1])
-            require_finite(*moved)
-            inherited = T.beta * history[-1] if history else 0.0
-            scale = moved.scale + max(-moved.low, moved.high)
-            history.append(inherited + step_rounding(T, scale))
+            inherited = history[-1] if history else 0.0
+            history.append(criterion.error_before(T, value[date], value[date + 1], inherited))
             if job.watcher and date:
                 job.watcher(len(history), history[-1], partial(solution, "running"))
     except KeyboardInterrupt:

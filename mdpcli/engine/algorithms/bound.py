@@ -1,4 +1,4 @@
-"""The error bound: the one place where it is computed.
+"""The error bound of discounted problems, and what the other criteria share with it.
 
 With d = Tv - v, v* lies in the band Tv + beta/(1 - beta) [min d, max d] (MacQueen, 1966; Porteus,
 1971). That holds for any v, however it was reached, so no acceleration can make it wrong. An
@@ -23,22 +23,28 @@ class Overflow(InputError):
 
 
 class Estimate(NamedTuple):
-    """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away."""
+    """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away. If
+    there is a `gain`, the bound is on that instead."""
 
     value: Array
     shift: float
     band: float
     rounding: float
+    gain: float | None = None
+    is_verified: bool = True  # if not, the band only suggests how far there is to go
 
     @property
     def bound(self) -> float:
-        return self.band + self.rounding
+        return self.band + self.rounding if self.is_verified else math.inf
 
     def instead(self, value: Array, shift: float) -> "Estimate":
         """For another guess, which is as far from v* as from the band's far side."""
+        if self.gain is not None:
+            return self._replace(value=value, shift=-float(value[0]))
         apart = compare(value, self.value)
         band = self.band + max(apart.high + shift - self.shift, self.shift - shift - apart.low)
-        return Estimate(value, shift, band, self.rounding + 2 * EPSILON * abs(shift))
+        rounding = self.rounding + 2 * EPSILON * abs(shift)
+        return self._replace(value=value, shift=shift, band=band, rounding=rounding)
 
 
 def step_rounding(T: Operator, scale: float) -> float:
@@ -54,10 +60,11 @@ def require_finite(*numbers: float) -> None:
 
 def middle_of_band(T: Operator, Tv: Array, size: float, residual: Comparison) -> Estimate:
     """`size` is max |Tv|, and `residual` compares Tv with v."""
-    low, high = T.beta / (1 - T.beta) * residual.low, T.beta / (1 - T.beta) * residual.high
+    later = T.beta * T.duration if T.beta < 1 else T.duration - 1
+    low, high = later * residual.low, later * residual.high
     scale = size + max(-residual.low, residual.high) + _NEAR_UNDERFLOW
     require_finite(low, high, scale)
-    rounding = step_rounding(T, scale) / (1 - T.beta) + EPSILON * abs(low + high)
+    rounding = step_rounding(T, scale) * T.duration + EPSILON * abs(low + high)
     return Estimate(Tv, (low + high) / 2, (high - low) / 2, rounding)
 
 
@@ -71,10 +78,10 @@ def bounds_of(T: Operator, rounds: Array) -> list[float]:
 class Progress:
     """Tells when only rounding is left."""
 
-    def __init__(self, beta: float, evaluates: bool) -> None:
-        self._shrink = 1 - 0.1 * (1 - beta)
-        # An evaluation's own rounding is 1/(1 - beta) times a step's, and can keep flipping ties.
-        self._noise = 1 / (1 - beta) if evaluates else 0.0
+    def __init__(self, duration: float, evaluates: bool) -> None:
+        self._shrink = 1 - 0.1 / duration
+        # An evaluation's own rounding is `duration` times a step's, and can keep flipping ties.
+        self._noise = duration if evaluates else 0.0
         self._best, self._idle = math.inf, 0
 
     def has_stalled(self, distance: float, estimate: Estimate) -> bool:

@@ -16,17 +16,17 @@ _MOST_STEPS = 200_000
 
 def is_extreme(T_sigma: PolicyOperator) -> bool:
     sizes = np.abs(T_sigma.reward[T_sigma.reward != 0])
-    is_quick_enough = 100 / (1 - T_sigma.beta) <= _MOST_STEPS
+    is_quick_enough = _MOST_STEPS * (1 - T_sigma.beta) >= 100
     return bool(is_quick_enough and len(sizes) and sizes.max() > 1e6 * np.quantile(sizes, 0.25))
 
 
 def plain_value(T_sigma: PolicyOperator, operator: Operator | None = None) -> Array:
     """The policy's value, or given an operator the best. Each state gets its own digits."""
-    shocks, value = T_sigma.shocks, np.zeros(T_sigma.shocks.states)
+    value = np.zeros(T_sigma.shocks.states)
     for _ in range(_MOST_STEPS // _STEPS_AT_ONCE):
-        h = shocks.expect(value)
+        h = T_sigma.dynamics.continuation(value)
         T_sigma = operator.greedy(h).T_sigma if operator else T_sigma
-        h = T_sigma.iterate(h, shocks.expect(T_sigma.reward), _STEPS_AT_ONCE)
+        h = T_sigma.follow(h, _STEPS_AT_ONCE)
         value, before = T_sigma.value(h), value
         if (np.abs(value - before) <= 8 * EPSILON * (np.abs(value) + np.abs(T_sigma.reward))).all():
             break

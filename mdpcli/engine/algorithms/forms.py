@@ -25,7 +25,7 @@ class Form:
         return value
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
-        return self.operator.greedy(self.operator.shocks.expect(point), previous)
+        return self.operator.greedy(self.operator.continuation(point), previous)
 
     def compare(self, new: Array, old: Array) -> Comparison:
         return compare(new, old)
@@ -35,7 +35,7 @@ class ContinuationForm(Form):
     """Cut after the shocks' expectation: the smallest space, and the tightest band."""
 
     def from_value(self, value: Array) -> Array:
-        return self.operator.shocks.expect(value)
+        return self.operator.continuation(value)
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
         return self.operator.greedy(point, previous)
@@ -45,7 +45,7 @@ class ExpectedValueForm(Form):
     """`g -> E M D g`."""
 
     def from_value(self, value: Array) -> Array:
-        return self.operator.expected_value(self.operator.shocks.expect(value))
+        return self.operator.expected_value(self.operator.continuation(value))
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
         return self.operator.maximise(point)

@@ -10,7 +10,7 @@ from mdpcli.engine.algorithms.policy_improvement import improve
 
 def solve(job: Job) -> FlatSolution:
     with Iteration(job, evaluates=True) as run:
-        v, T_sigma = run.start(), None
+        v, T_sigma = run.start(), run.first_policy
         while True:
             Tv, greedy = run.greedy(v)
             T_sigma, has_changed = improve(run.T, T_sigma, greedy, v, Tv)

@@ -7,10 +7,8 @@ progress, and turns Ctrl-C into a solution with its true bound.
 import math
 from typing import NamedTuple, Self
 
-import numpy as np
-
-from mdpcli.engine.algorithms.bound import Estimate, Progress, middle_of_band
-from mdpcli.engine.algorithms.extreme_values import is_extreme, plain_value
+from mdpcli.engine.algorithms.bound import Estimate
+from mdpcli.engine.algorithms.criteria.discounted import Step
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator
@@ -56,8 +54,11 @@ class Iteration:
     def __init__(self, job: Job, evaluates: bool = False, is_final: bool = True) -> None:
         self.T, self.evaluator = job.operator, Evaluator()
         self.history: list[float] = []
-        self._job, self._form, self._is_final = job, FORMS[job.form](job.operator), is_final
-        self._progress = Progress(self.T.beta, evaluates)
+        self.criterion = job.criterion(self.T, job.tol)
+        self.first_policy: PolicyOperator | None = None  # to hold until it is beaten
+        self._job, self._form = job, FORMS[self.criterion.form(job.form)](self.T)
+        self._evaluates, self._is_final = evaluates, is_final
+        self._progress = self.criterion.progress(evaluates)
         self._by_change, self._change = job.stop == "change" and not evaluates, math.inf
         self._before: Iterate | None = None
         self._latest: tuple[Estimate, PolicyOperator] | None = None
@@ -75,8 +76,7 @@ class Iteration:
 
     def start(self, value: Array | None = None) -> Iterate:
         """From these values; by default the job's start, or zero."""
-        if value is None:
-            value = np.zeros(self.T.shocks.states) if self._job.start is None else self._job.start
+        value, self.first_policy = self.criterion.start(self._job.start if value is None else value)
         return Iterate(self._form.from_value(value), value)
 
     def greedy(self, v: Iterate) -> tuple[Iterate, PolicyOperator]:
@@ -88,7 +88,8 @@ class Iteration:
         extent = self.residual if point is value else compare(value, value)
         if self.T.may_end:
             self.residual, extent = self.residual.with_zero(), extent.with_zero()
-        estimate = middle_of_band(self.T, value, extent.scale, self.residual)
+        step = Step(v.point, point, value, extent.scale, self.residual, T_sigma)
+        estimate = self.criterion.estimate(step)
         if len(self._iterates) < self._job.keep_iterates:
             self._iterates.append((v.array, self.T.action_indices(T_sigma)))
         if self._by_change and v.value is not None:  # the step serves to bound the iterate itself
@@ -97,23 +98,23 @@ class Iteration:
         if self._latest or not self._by_change:
             self.history.append(estimate.bound)
         self._latest = estimate, T_sigma
+        if not self._evaluates and (next_v := self.criterion.relaxed(v.value, value)) is not None:
+            return Iterate(self._form.from_value(next_v), next_v), T_sigma
         return Iterate(point, value, self.T.beta * v.level, extent), T_sigma
 
     def apply(self, T_sigma: PolicyOperator, v: Iterate, times: int) -> Iterate:
         """`T_sigma^times v`."""
         if not times or v.value is None:
             return v
-        h = self.T.shocks.expect(v.value)
-        if times > 1:
-            h = T_sigma.iterate(h, self.T.shocks.expect(T_sigma.reward), times - 1)
-        value = T_sigma.value(h)
+        value = T_sigma.value(T_sigma.follow(self.T.continuation(v.value), times - 1))
         self.evaluator.steps += times
         return Iterate(self._form.from_value(value), value, self.T.beta**times * v.level, v.extent)
 
     def evaluate(self, T_sigma: PolicyOperator, guess: Iterate) -> Iterate:
         """The policy's lifetime value: the fixed point of `T_sigma`."""
         assert guess.value is not None
-        value, level, _ = self.evaluator.value(T_sigma, self.T.shocks.expect(guess.value))
+        h = self.T.continuation(guess.value)
+        value, level = self.criterion.evaluate(self.evaluator, T_sigma, h)
         return Iterate(self._form.from_value(value), value, level)
 
     @property
@@ -126,26 +127,28 @@ class Iteration:
         assert self._latest
         estimate, T_sigma = self._latest = self._latest[0], T_sigma or self._latest[1]
         distance = self._change if self._by_change else estimate.band
-        if is_done or self._progress.has_stalled(distance, estimate):
-            if not self.is_accurate and self._is_final and is_extreme(T_sigma):
-                self._latest = self._with_own_digits(T_sigma)
-            self._status = "converged" if self.is_accurate else "rounding"
-        elif len(self.history) >= self._job.max_iter:
-            self._status = "max_iter"
-        elif self._job.watcher:
-            self._job.watcher(len(self.history), estimate.bound, self.solution)
-        return self._status != "running"
+        has_settled = is_done or self._progress.has_stalled(distance, estimate)
+        if not has_settled and len(self.history) < self._job.max_iter:
+            if self._job.watcher:
+                self._job.watcher(len(self.history), estimate.bound, self.solution)
+            return False
+        if self._is_final:
+            self._latest = self.criterion.concluded(estimate, T_sigma, True)
+            if self.history and not estimate.is_verified:
+                self.history[-1] = self._latest[0].bound
+            if has_settled and not self.is_accurate:
+                self._latest = self.criterion.rescued(T_sigma) or self._latest
+        self._status = (
+            "max_iter" if not has_settled else "converged" if self.is_accurate else "rounding"
+        )
+        return True
 
     def solution(self) -> FlatSolution:
         assert self._latest
         estimate, T_sigma = self._latest
+        if self._status in ("running", "interrupted"):
+            estimate, T_sigma = self.criterion.concluded(estimate, T_sigma, False)
         value = blend(estimate.value, 0.0, estimate.value, estimate.shift)
         arrays = value, self.T.action_indices(T_sigma), T_sigma.choice
         record = list(self.history), self.evaluator.steps, self._iterates
-        return FlatSolution(*arrays, self._status, estimate.bound, *record)
-
-    def _with_own_digits(self, T_sigma: PolicyOperator) -> tuple[Estimate, PolicyOperator]:
-        v = plain_value(T_sigma, self.T)
-        Tv, T_sigma = self.T.greedy(self.T.shocks.expect(v))
-        residual = compare(Tv, v).with_zero() if self.T.may_end else compare(Tv, v)
-        return middle_of_band(self.T, Tv, residual.scale, residual).instead(v, 0.0), T_sigma
+        return FlatSolution(*arrays, self._status, estimate.bound, *record, estimate.gain)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from mdpcli.engine.algorithms.criteria.discounted import Criterion
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 
@@ -23,6 +24,12 @@ class FlatSolution:
     error_history: list[float]
     policy_steps: int = 0
     iterates: list[tuple[Array, Array]] = field(default_factory=list)  # values, greedy policies
+    gain: float | None = None  # the average reward, where that is what is maximised
+
+    @property
+    def is_complete(self) -> bool:
+        """False if backward induction has not reached date 0."""
+        return self.error_bound < float("inf") or self.value.ndim == 1
 
 
 # Called after each greedy step with their count, the bound, and a way to get the solution so far.
@@ -39,3 +46,4 @@ class Job(NamedTuple):
     keep_iterates: int = 0
     start: Array | None = None  # None is zero, or anything better that `auto` can find
     watcher: Watcher | None = None
+    criterion: Callable[[Operator, float], Criterion] = Criterion

@@ -1,5 +1,7 @@
 """The linear program: minimise the sum of v, subject to `v >= r + beta L h` for every pair.
 
+For the average reward it minimises the gain g instead, with `g + v` on the left.
+
 The continuation value `h = X v` has variables of its own, which keeps the constraints sparse. HiGHS
 works to about 1e-7, so its answer is certified, and polished if need be, by Howard's steps.
 """
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.algorithms import hpi
+from mdpcli.engine.algorithms.criteria.average import Average
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.runtime.interrupts import interruptibly
 from mdpcli.engine.runtime.memory import require_memory
@@ -24,6 +27,16 @@ def _interruptibly(**program: Any) -> Any:
     from scipy.optimize import linprog
 
     return interruptibly(lambda: linprog(**program))
+
+
+def _with_gain(program: dict[str, Any]) -> dict[str, Any]:
+    from scipy import sparse
+
+    found = program | {"c": np.append(0 * program["c"], 1)}
+    for name in program.keys() & {"A_ub", "A_eq"}:
+        column = np.full((program[name].shape[0], 1), -1.0 if name == "A_ub" else 0.0)
+        found[name] = sparse.hstack([program[name], sparse.csr_array(column)])
+    return found
 
 
 def solve(job: Job) -> FlatSolution:
@@ -53,6 +66,8 @@ def solve(job: Job) -> FlatSolution:
             "A_eq": sparse.hstack([shocks.matrix(), -sparse.eye_array(shocks.post_states)]),
             "b_eq": np.zeros(shocks.post_states),
         }
+    if isinstance(job.criterion(operator, job.tol), Average):
+        program = _with_gain(program)
     for method in ("highs-ipm", "highs-ds"):
         answer = _interruptibly(**program, b_ub=-rewards / unit, bounds=(None, None), method=method)
         if answer.success:

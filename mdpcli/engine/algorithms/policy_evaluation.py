@@ -9,12 +9,12 @@ where a sparse LU has little fill-in.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from mdpcli.engine.algorithms.bound import require_finite
-from mdpcli.engine.algorithms.extreme_values import is_extreme, plain_value
 from mdpcli.engine.markov.banded import banded_order
 from mdpcli.engine.markov.krylov import Gmres
 from mdpcli.engine.operators.policy import PolicyOperator
@@ -26,6 +26,7 @@ _DEPTH, _DEPTH_WHEN_LARGE, _LARGE = 8, 6, 2e6  # each level of GMRES holds a vec
 _MOST_STALLS = 20
 _TINY = 1e-290
 _STEPS_BEFORE_FACTORISING = 1500
+_MOST_UNDISCOUNTED_STEPS = 30_000  # for one correction, where A^k need not shrink
 _MOST_ENTRIES_TO_FACTORISE = 5e6
 _MOST_FACTORISING_WORK = 2e9
 
@@ -114,12 +115,14 @@ class Evaluator:
         left = _seen_by(T_sigma, compare(correction, before)).width / 2
         return blend(h, size, correction, moved.middle - moved.level), left
 
-    def value(self, T_sigma: PolicyOperator, h: Array) -> tuple[Array, float, bool]:
+    def value(
+        self, T_sigma: PolicyOperator, h: Array, most_stalls: int = _MOST_STALLS
+    ) -> tuple[Array, float, bool]:
         """The policy's value from a guess: an array, a level to add, and whether the residual
-        got down to rounding."""
-        reward, best, stalls = T_sigma.shocks.expect(T_sigma.reward), math.inf, 0
+        got down to rounding. Where its steps are not linear, this is Newton's method."""
+        best, stalls = math.inf, 0
         while True:
-            image = T_sigma.iterate(h, reward, 1)
+            image = T_sigma.follow(h, 1)
             self.steps += 1
             moved = _seen_by(T_sigma, compare(image, h))
             size = moved.width / 2
@@ -127,12 +130,15 @@ class Evaluator:
             noise = floor * (T_sigma.shocks.terms + T_sigma.dynamics.outcomes + 8)
             centred = abs(moved.level) <= moved.most - moved.least + 2 * abs(moved.middle)
             stalls = 0 if size < best / 2 else stalls + 1
-            if (centred and size <= (noise if stalls else 2 * floor)) or stalls > _MOST_STALLS:
-                level = T_sigma.beta / (1 - T_sigma.beta) * moved.middle
+            if (centred and size <= (noise if stalls else 2 * floor)) or stalls > most_stalls:
+                level = moved.middle and T_sigma.beta / (1 - T_sigma.beta) * moved.middle
                 return T_sigma.value(h), level, size <= noise
             best = min(best, size)
             reduction = min(0.1, max(1e-8, floor / (size + floor)))
-            h = self.by_gmres(T_sigma, h, image, moved, reduction, False, stalls > 0)
+            if (tangent := T_sigma.tangent(h)) is not T_sigma:  # it holds only so far
+                reduction = max(reduction, min(0.1, size / (moved.most - moved.least + floor)))
+            h = self.by_gmres(tangent, h, image, moved, reduction, False, stalls > 0)
+            h = T_sigma.confined(h)
 
     def _correction(self, T_sigma: PolicyOperator, residual: Array, reduction: float) -> Array:
         dtype = residual.dtype.type
@@ -152,7 +158,10 @@ class Evaluator:
             else:
                 part, reached = self._cycle(T_sigma, residual, reduction, shortest)
             total = part if total is None else blend(total, 1.0, part, dtype=dtype)
-            if not reached > reduction or self._block * (1 - T_sigma.beta) > 40:
+            is_spent = self._block * (1 - T_sigma.beta) > 40 or (
+                T_sigma.beta == 1 and self.steps - first_step > _MOST_UNDISCOUNTED_STEPS
+            )
+            if not reached > reduction or is_spent:
                 return total
             residual = blend(T_sigma.iterate(part, residual, 1), -1.0, part, dtype=dtype)
             reduction /= reached
@@ -174,13 +183,13 @@ class Evaluator:
         return part, reached
 
     def _factorise(self, T_sigma: PolicyOperator) -> None:
-        self._may_factorise, solve = False, _factorised(T_sigma)
+        self._may_factorise, solve = False, None
+        with suppress(RuntimeError):  # with no discount it may be singular
+            solve = _factorised(T_sigma)
         self._direct = (T_sigma, solve) if solve else None
 
 
 def lifetime_value(T_sigma: PolicyOperator) -> Array:
-    if is_extreme(T_sigma):
-        return plain_value(T_sigma)
     value, level, is_exact = Evaluator().value(T_sigma, np.zeros(T_sigma.shocks.post_states))
     require_finite(level)
     if not is_exact:

@@ -19,6 +19,9 @@ def _thinned(array: Array) -> Array:
 def _beaten(T: Operator, held: PolicyOperator, h: Array, Tv: Iterate, at: Array | None) -> Array:
     """Whether Tv is above the held policy's step from h: `at` some states, or everywhere."""
     assert Tv.value is not None
+    if not T.is_linear:  # its rounding is that of the largest value
+        slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes) * np.abs(Tv.value).max()
+        return np.asarray((Tv.value - held.value(h) > slack)[slice(None) if at is None else at])
     if at is None:
         best, reward, future = Tv.value, held.reward, held.expect(h)
     else:
@@ -37,7 +40,7 @@ def improve(
     """The held policy, with the greedy action where that is better; and whether it is anywhere."""
     if held is None or v.value is None:
         return greedy, True
-    h = T.shocks.expect(v.value)
+    h = T.continuation(v.value)
     if not T.discrete:
         return greedy, bool(_beaten(T, held, h, Tv, None).any())
     changed, choice = np.flatnonzero(greedy.choice != held.choice), held.choice.copy()
@@ -53,5 +56,5 @@ def can_improve(
     if not T.discrete:
         return bool(_beaten(T, held, h, Tv, None).any())
     changed = np.flatnonzero(greedy.choice != held.choice)
-    samples = (_thinned(changed), changed) if len(changed) else ()
+    samples = (_thinned(changed), changed)[not T.is_linear :] if len(changed) else ()
     return any(_beaten(T, held, h, Tv, states).any() for states in samples)

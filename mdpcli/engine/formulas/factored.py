@@ -52,6 +52,12 @@ class FactoredFormulas(FormulaOperator):
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         return self._greedy(self._moves.keys, self._moves.expect(h))
 
+    def prospects(self, h: Array) -> Array:
+        return self._moves.expect(h)
+
+    def best_given(self, prospects: Array) -> Greedy:
+        return self._greedy(self._moves.keys, prospects)
+
     def maximise(self, expected: Array) -> Greedy:
         if self.per_pair:
             return super().maximise(expected)

@@ -51,6 +51,8 @@ def _fault(scope: Scope) -> tuple[str, str, str] | None:
                 return f"noise.{name}", wrong, f"it must be {demand}, so {_REMEDY}"
     if not scope.number(program.mean_reward) < np.inf:
         return "reward", "is NaN or +inf", _REMEDY
+    if program.discount and not 0 <= (discount := scope.number(program.discount).item()) < np.inf:
+        return "beta", f"is {discount:.6g}", f"it must be finite and at least 0, so {_REMEDY}"
     survival = program.survival or program.linker.number(1)
     for at, move in enumerate([survival, *program.moves]):
         draws = scope.draws([move, survival])

@@ -29,6 +29,14 @@ class FormulaOperator(Operator):
         self.may_end = self.program.survival is not None
         self.per_pair = not self.program.moves_with_actions_alone
 
+    @property
+    def modulus(self) -> float:
+        if self.program.discount is None:
+            return self.beta
+        ones = np.ones(self.shocks.post_states)
+        value = self.greedy(self.overwhelming * ones).value
+        return float(value.max() / self.overwhelming)
+
     def check(self) -> None:
         """Raise on any fault in the formulas."""
         self.greedy(np.zeros(self.shocks.post_states))

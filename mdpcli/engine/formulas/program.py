@@ -47,6 +47,7 @@ class Program:
     action_axes: Sequence[Axis]
     dates: int
     is_plain: bool  # whether to take no shortcut
+    discount: Node | None = None  # where it moves, and is a factor of `survival`
 
     @cached_property
     def states(self) -> list[Axis]:

@@ -1,6 +1,6 @@
 """The Bellman operator: the interface between models and algorithms. It factors as `T = M D E`:
 
-- E takes expectations: first over shocks, giving the continuation value h (`shocks.expect`), and
+- E takes expectations: first over shocks, giving the continuation value h (`continuation`), and
   then over where an action leads, giving the expected value g (`expected_value`);
 - D discounts and adds the reward, giving the Q-factors (`q_factors`);
 - M maximises (`best_of`).
@@ -52,8 +52,11 @@ def coarse_points(points: int) -> Array | None:
 class Operator(ABC):
     method: str  # the structure that it uses, in words for the summary
     discrete = True  # whether a policy's choice is an index of an action
+    is_linear = True  # whether E is a plain mean
     per_pair = True  # whether g is states by actions; else it is Markov states by destinations
     may_end = False  # whether a lottery's rows can sum to less than one
+    longest_duration: float | None = None  # set where the lotteries hold the discounts
+    overwhelming = 2.0**800  # a future so large that no reward counts beside it
     dead: Array | None = None  # the states that are dead ends, if some are avoided
     dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
 
@@ -83,6 +86,30 @@ class Operator(ABC):
     def cost(self) -> float:
         """Of a greedy step, in rough nanoseconds."""
         return 5.0 * self.shocks.states * self.actions * self.outcomes
+
+    @property
+    def duration(self) -> float:
+        """A bound on the expected sum of discounts, under any policy."""
+        return self.longest_duration or (1 / (1 - self.beta) if self.beta < 1 else np.inf)
+
+    @property
+    def modulus(self) -> float:
+        """The most that a step can magnify a difference in v."""
+        return self.beta
+
+    def continuation(self, value: Array) -> Array:
+        return self.shocks.expect(value)
+
+    def raising(self, h: Array) -> PolicyOperator:
+        """The feasible policy under which h is highest on average, whatever the rewards."""
+        return self.greedy(self.overwhelming * h).T_sigma
+
+    def prospects(self, h: Array) -> Array:
+        """`expected_value`, in whatever layout is cheapest for `best_given`."""
+        return self.expected_value(h)
+
+    def best_given(self, prospects: Array) -> Greedy:
+        return self.maximise(prospects)
 
     def greedy_mean(self, h: Array) -> Array:
         """`T v`, averaged over the IID shocks."""

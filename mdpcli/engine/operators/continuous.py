@@ -80,6 +80,7 @@ class ContinuousConsumption(Consumption):
 
     searches = compile_searches("continuous", _line, _score)
     discrete = False
+    overwhelming = 1e9  # any more, and consumption would round to zero
 
     def __init__(
         self, beta: float, shocks: Shocks, grid: Array, budget: Budget, full_search: bool

@@ -46,6 +46,10 @@ class AvoidingDeadEnds(Operator):
     def cost(self) -> float:
         return self.plain.cost
 
+    @property
+    def modulus(self) -> float:
+        return self.plain.modulus
+
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         value, T_sigma = self.plain.greedy(np.where(self._doomed, -np.inf, h))
         return Greedy(value[self._living], self.policy_operator(T_sigma.choice[self._living]))

@@ -43,6 +43,13 @@ class PairTable(NamedTuple):
     def state(self) -> Array:
         return np.arange(len(self.starts) - 1).repeat(np.diff(self.starts))
 
+    def best(self, scores: Array) -> Array:
+        """Each state's first pair with the highest score."""
+        firsts = self.starts[:-1]
+        highest = np.maximum.reduceat(scores, firsts).repeat(np.diff(self.starts))
+        tops = np.flatnonzero(~(scores < highest))
+        return tops[np.searchsorted(tops, firsts)]
+
 
 class ActionGaps(NamedTuple):
     """Each state's best pair, how far it leads the rest, and a copy of its row.

@@ -91,6 +91,14 @@ class Pairs(Operator):
         scale += compare(value, value).scale if self._skips else 0.0
         return Greedy(value, _ChosenPairs(self, after, h, scale))
 
+    def prospects(self, h: Array) -> Array:
+        return self.table.lottery.expect(h)
+
+    def best_given(self, prospects: Array) -> Greedy:
+        scores = self.table.reward + self.beta * prospects
+        best = self.table.best(scores)
+        return Greedy(scores[best], self.policy_operator(self.table.action[best]))
+
     def expected_value(self, h: Array) -> Array:
         expected = np.zeros((self.shocks.states, self.actions))
         expected[self.table.state, self.table.action] = self.table.lottery.expect(h)

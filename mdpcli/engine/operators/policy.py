@@ -5,8 +5,9 @@ states, and X the expectation over shocks. Policy steps stay on h, which is the 
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Dynamics(Protocol):
     shocks: Shocks
     outcomes: int
     may_end: bool
+
+    def continuation(self, value: Array) -> Array: ...
 
     def rewards(self, states: Array, actions: Array) -> Array: ...
 
@@ -75,6 +78,31 @@ class PolicyOperator:
         value *= self.beta
         value += self.reward
         return value
+
+    def follow(self, h: Array, steps: int) -> Array:
+        """The continuation value after this many of its steps."""
+        return self.iterate(h, self._reward_ahead, steps)
+
+    @cached_property
+    def _reward_ahead(self) -> Array:
+        return self.shocks.expect(self.reward)
+
+    def tangent(self, h: Array) -> "PolicyOperator":
+        """One whose `iterate` is the derivative of `follow` at h."""
+        return self
+
+    def confined(self, h: Array) -> Array:
+        """Within the range where its fixed point must lie, if a tangent can lead beyond that."""
+        return h
+
+    def altered(self, beta: float | None = None, reward: Array | None = None) -> Self:
+        """The same moves, with another discount or other rewards."""
+        other = copy(self)
+        other.beta = self.beta if beta is None else beta
+        if reward is not None:
+            other.reward = reward
+            vars(other).pop("_reward_ahead", None)
+        return other
 
     def iterate(self, h: Array, base: Array | None, steps: int) -> Array:
         """Repeat `h = base + beta X L h`. With no steps, the argument itself is returned."""

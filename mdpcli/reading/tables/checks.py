@@ -37,18 +37,20 @@ class UncheckedPairs:
         )
         return f"state {state}, action {action}"
 
-    def staying(self, rewards: Mapping[int, float]) -> Self:
-        """With one pair at each of these states in place of their own: stay, for that reward."""
+    def staying(self, rewards: Mapping[int, float], ends: bool = False) -> Self:
+        """With one pair at each of these states in place of their own: it pays that reward, and
+        stays there or `ends`."""
         if not rewards:
             return self
         states = np.array(list(rewards))
         kept = np.flatnonzero(~np.isin(self.states, states))
+        targets = np.full(len(states), len(self.state_labels)) if ends else states
         return replace(
             self,
             states=np.append(self.states[kept], states),
             actions=np.append(self.actions[kept], np.zeros_like(states)),
             rewards=np.append(self.rewards[kept], list(rewards.values())),
-            lottery=Lottery.stacked([self.lottery.take(kept), Lottery.certain(states)]),
+            lottery=Lottery.stacked([self.lottery.take(kept), Lottery.certain(targets)]),
         )
 
 

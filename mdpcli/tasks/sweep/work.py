@@ -20,7 +20,7 @@ from mdpcli.version import __version__
 
 CURVES = "curves.npz"
 READY = b"the mdpcli worker is ready\n"
-_FROM_SUMMARY = ("converged", "error_bound", "iterations", "states")
+_FROM_SUMMARY = ("converged", "error_bound", "iterations", "states", "gain")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _solve(task: Task) -> PointResult:
     moments = simulation.distribution.report
     row = {
         "status": "converged" if solution.converged else "not_converged",
-        **{name: summary[name] for name in _FROM_SUMMARY},
+        **{name: summary[name] for name in _FROM_SUMMARY if name in summary},
         **summary["findings"],
         **_moment_columns(moments.get("stationary") or moments["all_dates"]),
         **({"lifetime": moments["lifetime"]} if "lifetime" in moments else {}),

@@ -1,0 +1,103 @@
+"""The discounted criterion, which is also the base that the others change.
+
+It serves every operator that is monotone and passes on at most `1 - 1/duration` of a constant:
+constant and moving discounts, and risk sensitivity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.algorithms.bound import (
+    Estimate,
+    Progress,
+    middle_of_band,
+    require_finite,
+    step_rounding,
+)
+from mdpcli.engine.algorithms.extreme_values import is_extreme, plain_value
+from mdpcli.engine.algorithms.policy_evaluation import Evaluator, lifetime_value
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.vectors import Comparison, compare
+from mdpcli.engine.runtime import Array
+
+
+class Step(NamedTuple):
+    """A greedy step, from `before` to `after` in the form's terms."""
+
+    before: Array
+    after: Array
+    value: Array  # T v
+    size: float  # max |T v|
+    residual: Comparison
+    T_sigma: PolicyOperator
+
+
+class PolicyValue(NamedTuple):
+    value: Array
+    gain: Array | None = None  # by state, where the criterion is the average
+
+
+class Criterion:
+    """Serves one solve. `tol` says when a bound that takes work to verify is worth that."""
+
+    allows_inexact_evaluation = True
+    is_discounted = True  # whether to take the shortcuts that rest on the band
+
+    def __init__(self, T: Operator, tol: float = 0.0) -> None:
+        self.T, self.tol = T, tol
+
+    def form(self, asked: str) -> str:
+        return asked if self.is_discounted and self.T.is_linear else "continuation"
+
+    def progress(self, evaluates: bool) -> Progress:
+        return Progress(self.T.duration, evaluates)
+
+    def start(self, given: Array | None) -> tuple[Array, PolicyOperator | None]:
+        """Where to start; and the policy to hold until it is beaten, if that matters."""
+        return np.zeros(self.T.shocks.states) if given is None else given, None
+
+    def estimate(self, step: Step) -> Estimate:
+        return middle_of_band(self.T, step.value, step.size, step.residual)
+
+    def concluded(
+        self, estimate: Estimate, T_sigma: PolicyOperator, may_work: bool
+    ) -> tuple[Estimate, PolicyOperator]:
+        """What to return if the solve stops here. Unless it `may_work`, it must be quick."""
+        return estimate, T_sigma
+
+    def rescued(self, T_sigma: PolicyOperator) -> tuple[Estimate, PolicyOperator] | None:
+        """A better answer where rounding has stopped the solve, if there is one."""
+        T = self.T
+        if not (self.is_discounted and is_extreme(T_sigma)):
+            return None
+        v = plain_value(T_sigma, T)
+        Tv, T_sigma = T.greedy(T.continuation(v))
+        residual = compare(Tv, v).with_zero() if T.may_end else compare(Tv, v)
+        return middle_of_band(T, Tv, residual.scale, residual).instead(v, 0.0), T_sigma
+
+    def relaxed(self, v: Array | None, Tv: Array) -> Array | None:
+        """What successive approximation goes on from, if not from `Tv`."""
+        return None
+
+    def tangent(self, T_sigma: PolicyOperator, h: Array) -> PolicyOperator:
+        """The linear step with which to correct h."""
+        return T_sigma.tangent(h)
+
+    def evaluate(
+        self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
+    ) -> tuple[Array, float]:
+        """The policy's value from a guess: an array, and a level to add."""
+        return evaluator.value(T_sigma, h)[:2]
+
+    def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
+        """Of any policy, to full precision."""
+        if self.is_discounted and is_extreme(T_sigma):
+            return PolicyValue(plain_value(T_sigma))
+        return PolicyValue(lifetime_value(T_sigma))
+
+    def error_before(self, T: Operator, value: Array, later: Array, error: float) -> float:
+        """In backward induction: the error in `value`, given that in the `later` values."""
+        require_finite(*(moved := compare(value, later)))
+        return T.modulus * error + step_rounding(T, moved.scale + max(-moved.low, moved.high))

@@ -1,0 +1,176 @@
+"""No discount: the best among policies that end, where others can put the end off for ever.
+
+T then has many fixed points, and v* is the least. So iteration starts from below, at the value of a
+policy that ends. The bracket's lower end is such a value too. Its upper end adds a multiple of the
+longest duration under the actions that tie, with each loop among them counted as one state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.algorithms.bound import Estimate, Progress, require_finite, step_rounding
+from mdpcli.engine.algorithms.criteria.bracket import Bracketed, middle_of
+from mdpcli.engine.algorithms.criteria.discounted import PolicyValue, Step
+from mdpcli.engine.algorithms.criteria.durations import Unending, durations_under, longest_durations
+from mdpcli.engine.algorithms.criteria.episode_graph import EpisodeGraph, undiscounted
+from mdpcli.engine.algorithms.policy_evaluation import Evaluator
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import StateError
+
+_KEY = "model.beta"
+_ROUNDS_AMID_NOISE = 3
+_WIDENINGS = 5
+
+
+class _Evaluated(NamedTuple):
+    """A policy that ends, on the graph's nodes."""
+
+    policy: Array
+    value: Array
+    advantage: Array  # of each pair: r + E v - v
+    noise: float  # the rounding in an advantage
+    longest: float  # its longest expected duration, at most
+
+    @property
+    def error(self) -> float:
+        return (float(np.abs(self.advantage[self.policy]).max()) + self.noise) * self.longest
+
+
+def _evaluated(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) -> _Evaluated:
+    T_sigma, zero = graph.operator.policy_operator(policy), np.zeros(graph.nodes)
+    try:
+        longest = float(durations_under(T_sigma, evaluator, zero).max()) / 0.9
+    except Unending as error:
+        message = "from @ the end takes too long to come for floating point; use a `beta` below 1"
+        raise StateError(message, _KEY, [min(error.state, graph.states - 1)]) from None
+    value, _, _ = evaluator.value(T_sigma, zero)
+    noise = step_rounding(graph.T, 2 * float(np.abs(value).max()) + 1e-260)
+    require_finite(noise)
+    advantage = graph.reward + graph.lottery.expect(value) - value[graph.owners]
+    return _Evaluated(policy, value, advantage, noise, longest)
+
+
+def _optimal(graph: EpisodeGraph, policy: Array) -> _Evaluated:
+    """By Howard's steps from a policy that ends. They go on ending unless a loop pays."""
+    evaluator, amid_noise = Evaluator(), 0
+    while True:
+        held = _evaluated(graph, policy, evaluator)
+        best = graph.operator.table.best(held.advantage)
+        is_clear = held.advantage[best] > 4 * held.error
+        amid_noise += not is_clear.any()
+        better = held.advantage[best] > 2 * held.noise
+        while (circling := graph.circling(np.where(better, best, policy))).any():
+            if (paying := circling & is_clear).any():
+                raise StateError(
+                    "from @ a loop that never ends gains something each time round, so there is no "
+                    "best policy; make the loop end, use a `beta` below 1, or `criterion: average`",
+                    _KEY,
+                    [int(paying.argmax())],
+                )
+            better &= ~circling
+        if not better.any() or amid_noise > _ROUNDS_AMID_NOISE:
+            return held
+        policy = np.where(better, best, policy)
+
+
+def _ceiling(graph: EpisodeGraph, held: _Evaluated) -> Array | None:
+    """A u with `Tu <= u`, taking a loop that gains no more than rounding as free."""
+    advantage, owners = held.advantage, graph.owners
+    need = max(0.0, float(advantage.max())) + held.noise
+    near = 2 * (held.error / held.longest + need)
+    for _ in range(_WIDENINGS):
+        tied = advantage > -near
+        parts, inside = graph.loops(tied)
+        if (gained := advantage[inside].max(initial=0.0)) > 4 * held.error:
+            return None
+        exits = np.flatnonzero(tied & ~inside)
+        starts, targets, weights = graph.lottery.take(exits)
+        moves = Lottery.of(starts, parts[targets], weights)
+        collapsed = undiscounted(parts.max() + 1, parts[owners[exits]], 0.0 * exits, moves)
+        try:
+            rise = need * longest_durations(collapsed)[parts]
+        except Unending:
+            return None
+        if (advantage + held.noise + graph.lottery.expect(rise) <= rise[owners])[~tied].all():
+            return np.asarray(held.value + rise + (gained + held.noise) * held.longest)
+        near = max(16 * near, 2 * float(rise.max()))
+    return None
+
+
+def require_an_answer(graph: EpisodeGraph) -> None:
+    if np.isinf(graph.distances).any():
+        raise StateError(
+            "from @ the process can never end, whatever is done; give it a way to end (in a table, "
+            "name it in `absorbing`), or use a `beta` below 1, a `horizon` or `criterion: average`",
+            _KEY,
+            [int(np.isinf(graph.distances).argmax())],
+        )
+    pays = (graph.reward > 0) & ~graph.ends
+    if pays.any() and (pays & graph.loops(~graph.ends)[1]).any():
+        _optimal(graph, graph.ending_policy)
+
+
+class Episodic(Bracketed):
+    allows_inexact_evaluation = False
+
+    def __init__(self, graph: EpisodeGraph, T: Operator, tol: float = 0.0) -> None:
+        super().__init__(T, tol)
+        self._graph, self._ending = graph, graph.ending_policy
+        self._bracket: Estimate | None = None
+        self._has_tried = False
+
+    def progress(self, evaluates: bool) -> Progress:
+        return Progress(100.0, evaluates)
+
+    def _made_to_end(self, T_sigma: PolicyOperator) -> Array:
+        return self._graph.made_to_end(self._graph.pairs_of(T_sigma), self._ending)
+
+    def start(self, given: Array | None) -> tuple[Array, PolicyOperator]:
+        """Given values may lie above v*, so only their policy is used."""
+        if given is not None:
+            self._ending = self._made_to_end(self.T.greedy(self.T.continuation(given)).T_sigma)
+        value = _evaluated(self._graph, self._ending, Evaluator()).value[: self._graph.states]
+        return value, self._graph.policy_operator(self._ending)
+
+    def evaluate(
+        self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
+    ) -> tuple[Array, float]:
+        self._ending = self._made_to_end(T_sigma)  # rounding can tip a tie into a loop
+        return super().evaluate(evaluator, self._graph.policy_operator(self._ending), h)
+
+    def guessed(self, step: Step) -> Estimate:
+        if self._bracket:
+            return self._bracket.instead(step.value, 0.0)
+        change = max(-step.residual.low, step.residual.high)
+        rounding = step_rounding(self.T, step.size + change + 1e-260)
+        require_finite(rounding)
+        return Estimate(step.value, 0.0, change, rounding, is_verified=False)
+
+    def verified(self, step: Step) -> Estimate | None:
+        """A bracket around v* itself, which then serves every later iterate."""
+        if self._has_tried:
+            return None
+        held = _optimal(self._graph, self._made_to_end(step.T_sigma))
+        high, self._ending, self._has_tried = _ceiling(self._graph, held), held.policy, True
+        if high is None:
+            return None
+        states = slice(self._graph.states)
+        self._bracket = middle_of(held.value[states] - held.error, high[states], np.inf)
+        return self.guessed(step)
+
+    def concluded(
+        self, estimate: Estimate, T_sigma: PolicyOperator, may_work: bool
+    ) -> tuple[Estimate, PolicyOperator]:
+        policy = self._ending if self._has_tried else self._made_to_end(T_sigma)
+        return estimate, self._graph.policy_operator(policy)
+
+    def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
+        graph = self._graph
+        if (stuck := graph.stuck(policy := graph.pairs_of(T_sigma))).any():
+            message = "from @ it never ends, so with a beta of 1 it has no value; make it end"
+            raise StateError(message, "policy", [int(stuck.argmax())])
+        return PolicyValue(_evaluated(graph, policy, Evaluator()).value[: graph.states])

@@ -1,0 +1,245 @@
+"""Recursive preferences on any operator: E becomes a certainty equivalent.
+
+Certainty equivalents nest, so one is taken over the shocks and another over where an action leads.
+If that is certain, the plain operator's own search runs unchanged.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mdpcli.engine.markov.certainty import CertaintyEquivalent, Mean
+from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
+from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator
+from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.runtime import Array
+
+_COST_OF_A_STEP = 1e4  # nanoseconds of Python
+
+
+class RiskSensitive(Operator):
+    """`v = max r + beta log E exp(theta v') / theta`.
+
+    Under a continuous choice, what is linear between grid points is the certainty equivalent.
+    """
+
+    is_linear = False
+
+    def __init__(self, plain: Operator, theta: float, interpolates: bool = False) -> None:
+        self.theta, self._interpolates = theta, interpolates
+        self._wrap(plain)
+
+    def _wrap(self, plain: Operator) -> None:
+        # Each certainty equivalent rounds as much as a few more sums would.
+        outcomes = 3 * plain.outcomes + 2 * plain.shocks.terms + 8
+        super().__init__(plain.beta, plain.shocks, plain.actions, outcomes)
+        self.plain, self.may_end, self.dead = plain, plain.may_end, plain.dead
+        self.discrete, self.per_pair = plain.discrete, plain.per_pair
+        self.method = f"{plain.method}, on certainty equivalents"
+        self.is_certain = self._interpolates or (plain.outcomes == 1 and not plain.may_end)
+
+    def _on(self, plain: Operator) -> Self:
+        other = copy(self)
+        other._wrap(plain)
+        return other
+
+    # Certainty equivalents are taken of `felt(v)`. The plain operator works in utility.
+
+    def felt(self, value: Array) -> Array:
+        return value
+
+    def utility(self, felt: Array) -> Array:
+        return felt
+
+    def value_of(self, utility: Array) -> Array:
+        return utility
+
+    def marginal_utility(self, felt: Array) -> Array | None:
+        """None if it is constant."""
+        return None
+
+    def equivalent(self, mean: Mean, h: Array) -> CertaintyEquivalent:
+        ending = shortfall(mean(np.ones(len(h)))) if self.plain.may_end else None
+        return CertaintyEquivalent(mean, h, self.theta, ending)
+
+    def continuation(self, value: Array) -> Array:
+        if self.shocks.rows == 1:
+            return self.felt(value)
+        return CertaintyEquivalent(self.shocks.expect, self.felt(value), self.theta).value
+
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        if self.is_certain:
+            held = previous.plain if isinstance(previous, _RecursivePolicy) else None
+            return self._in_values(self.plain.greedy(self.utility(h), held))
+        outlook = self.equivalent(self.plain.prospects, h).value
+        return self._in_values(self.plain.best_given(self.utility(outlook)))
+
+    def _in_values(self, step: Greedy) -> Greedy:
+        return Greedy(self.value_of(step.value), _RecursivePolicy(self, step.T_sigma))
+
+    def expected_value(self, h: Array) -> Array:
+        mean = self.plain.expected_value
+        found = mean(h) if self.is_certain else self.equivalent(mean, h).value
+        return np.where(mean(np.ones(len(h))) > 0, self._unfelt(found), 0.0)
+
+    def _unfelt(self, felt: Array) -> Array:
+        return felt
+
+    def q_factors(self, expected: Array) -> Array:
+        return self.plain.q_factors(expected)
+
+    @property
+    def cost(self) -> float:
+        return self.plain.cost + 10.0 * self.shocks.states
+
+    def rewards(self, states: Array, actions: Array) -> Array:
+        return self.plain.rewards(states, actions)
+
+    def lottery(self, states: Array, actions: Array) -> Lottery:
+        return self.plain.lottery(states, actions)
+
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        return _RecursivePolicy(self, self.plain.policy_operator(choice))
+
+    def action_indices(self, T_sigma: PolicyOperator) -> Array:
+        return self.plain.action_indices(T_sigma)
+
+    def at_date(self, date: int) -> Operator:
+        dated = self.plain.at_date(date)
+        return self if dated is self.plain else self._on(dated)
+
+    def coarser(self) -> Coarser | None:
+        found = self.plain.coarser()
+        return found and found._replace(operator=self._on(found.operator))
+
+
+class EpsteinZin(RiskSensitive):
+    """`v^p = max (1 - beta) c^p + beta (E v'^theta)^(p / theta)`, where the plain reward is
+    `c^p / p`, or `log c` if p is 0. A power mean of v is a certainty equivalent of log v."""
+
+    def __init__(self, plain: Operator, p: float, theta: float, interpolates: bool = False) -> None:
+        self.p = p
+        super().__init__(plain, theta, interpolates)
+
+    def _wrap(self, plain: Operator) -> None:
+        super()._wrap(plain)
+        self.may_end = True  # as where it can end, a step passes on only part of a constant
+
+    def felt(self, value: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(np.log(value))
+
+    def _unfelt(self, felt: Array) -> Array:
+        return np.asarray(np.exp(felt))
+
+    def utility(self, felt: Array) -> Array:
+        if not self.p:
+            return felt / (1 - self.beta)
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(self.p * felt) / (self.p * (1 - self.beta)))
+
+    def value_of(self, utility: Array) -> Array:
+        with np.errstate(all="ignore"):
+            if not self.p:
+                return np.asarray(np.exp((1 - self.beta) * utility))
+            return np.asarray(np.exp(np.log(self.p * (1 - self.beta) * utility) / self.p))
+
+    def marginal_utility(self, felt: Array) -> Array | None:
+        return np.exp(self.p * felt) if self.p else None
+
+    def q_factors(self, expected: Array) -> Array:
+        utilities = self.plain.q_factors(self.utility(self.felt(np.where(expected, expected, 1))))
+        return np.where(utilities > -np.inf, self.value_of(utilities), -np.inf)
+
+
+class _RecursivePolicy(PolicyOperator):
+    dynamics: RiskSensitive
+
+    def __init__(self, operator: RiskSensitive, plain: PolicyOperator) -> None:
+        super().__init__(operator, plain.choice)
+        self.plain = plain
+
+    @cached_property
+    def reward(self) -> Array:
+        return self.plain.reward
+
+    @property
+    def step_cost(self) -> float:
+        return 3 * self.plain.step_cost + _COST_OF_A_STEP
+
+    @cached_property
+    def _means(self) -> tuple[Mean, Mean]:
+        """Over where the pairs that it takes lead; and over those pairs, at each state."""
+        if self.choice.ndim == 1:
+            return self.plain.expect, np.asarray
+        states, actions = self.choice.nonzero()
+        starts = starts_of(np.count_nonzero(self.choice, axis=1))
+        mixing = Lottery.of(starts, np.arange(len(states)), self.choice[states, actions])
+        return self.dynamics.lottery(states, actions).expect, mixing.expect
+
+    def value(self, h: Array) -> Array:
+        T = self.dynamics
+        if T.is_certain:
+            return T.value_of(self.plain.value(T.utility(h)))
+        over_outcomes, over_pairs = self._means
+        outlook = over_pairs(T.utility(T.equivalent(over_outcomes, h).value))
+        return T.value_of(self.reward + self.beta * outlook)
+
+    def follow(self, h: Array, steps: int) -> Array:
+        for _ in range(steps):
+            h = self.dynamics.continuation(self.value(h))
+        return h
+
+    def confined(self, h: Array) -> Array:
+        T = self.dynamics
+        if not isinstance(T, EpsteinZin):
+            return h
+        ends = np.array([self.reward.min(), self.reward.max()]) / (1 - self.beta)
+        return np.clip(h, *T.felt(T.value_of(ends)))  # v is a mean of its consumptions
+
+    def tangent(self, h: Array) -> PolicyOperator:
+        """By the chain rule, through `value` and then the shocks."""
+        T, (over_outcomes, over_pairs) = self.dynamics, self._means
+        felt, outlook = T.felt(self.value(h)), None
+        if not T.is_certain:
+            outlook = T.equivalent(over_outcomes, h)
+        later = T.marginal_utility(h if outlook is None else outlook.value)
+        now = T.marginal_utility(felt)
+        factor = self.beta if now is None else self.beta / now
+        over_shocks = CertaintyEquivalent(self.shocks.expect, felt, T.theta)
+
+        def step(change: Array) -> Array:
+            if outlook is None:
+                change = over_outcomes(change if later is None else later * change)
+            else:
+                change = outlook.tilted(change)
+                change = over_pairs(change if later is None else later * change)
+            change *= factor
+            return change if self.shocks.rows == 1 else over_shocks.tilted(change)
+
+        return _Tangent(self, step)
+
+
+class _Tangent(PolicyOperator):
+    """A linear step on changes in the continuation value."""
+
+    is_listable = False
+    cheapest_dtype = np.float64
+
+    def __init__(self, policy: PolicyOperator, step: Callable[[Array], Array]) -> None:
+        super().__init__(policy.dynamics, policy.choice)
+        self._step, self._cost = step, policy.step_cost
+
+    @property
+    def step_cost(self) -> float:
+        return self._cost
+
+    def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
+        for _ in range(steps):
+            before, h = h, self._step(h)
+            if base is not None:
+                h += base
+        return before, h
