@@ -80,7 +80,7 @@ def jax_settings(problem: GridProblem) -> Settings:
     return {f"m = {m}": solve(m) for m in (5, 10, 20, 30, 50, 80, 160, 320)}, {}
 
 
-def mdpsolver_settings(table: PairProblem, thorough: bool) -> Settings:
+def mdpsolver_settings(table: PairProblem, thorough: bool, **shared: str) -> Settings:
     """Where the chain mixes slowly each setting takes minutes; only `thorough` tries many."""
     rows, count = table.transitions, table.transitions.shape[1]
     spans = list(pairwise(np.searchsorted(table.states, np.arange(count + 1))))
@@ -98,6 +98,7 @@ def mdpsolver_settings(table: PairProblem, thorough: bool) -> Settings:
     def run(**settings):
         model = mdpsolver.model()  # a used model would start from its last answer
         model.mdp(discount=table.beta, **given)
+        settings |= shared
         seconds, _ = timed(lambda: model.solve(tolerance=TOL, makeFinalCheck=False, **settings))()
         return seconds, np.array(model.getValueVector())
 

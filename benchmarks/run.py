@@ -13,6 +13,7 @@ from pathlib import Path
 import against_numpy
 import scaling
 from against_peers import Race
+from criteria import criteria
 from measuring import Row
 
 from mdpcli.engine.runtime.memory import in_bytes
@@ -63,6 +64,7 @@ def main() -> None:
             "parameters": race.other_parameters(),
             "inventory": race.inventory(),
             "tables": race.tables(),
+            "criteria": criteria(race),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
             "algorithms": race.own_algorithms(),

@@ -59,7 +59,10 @@ def random_case(criterion, seed):
         keys["risk_sensitivity"] = rng.choice([-300, -2, -0.1, -1e-9, 0.3, 5])
     else:
         R = rng.choice([0.05, 1, 1, 2, 7], shape) * rng.choice([1, 1e-3, 100])
-        utility = {"ies": rng.choice([0.2, 0.5, 1, 1.5, 4]), "risk_aversion": rng.choice([0, 1, 2, 30])}
+        utility = {
+            "ies": rng.choice([0.2, 0.5, 1, 1.5, 4]),
+            "risk_aversion": rng.choice([0, 1, 2, 30]),
+        }
         keys["epstein_zin"] = utility
     if criterion != "epstein_zin" and seed % 5 == 0:
         keys["objective"], sign = "min", -1

@@ -45,7 +45,9 @@ class _InexactEvaluation:
     def __call__(self, T_sigma: PolicyOperator, h: Array, Th: Array) -> Array:
         run, width = self._run, self._run.residual.width
         self._setbacks = 0 if width < 0.99 * self._best else self._setbacks + 1
-        if self._setbacks >= _SETBACKS_ALLOWED and not run.T.is_linear:  # tangents can go in circles
+        if (
+            self._setbacks >= _SETBACKS_ALLOWED and not run.T.is_linear
+        ):  # tangents can go in circles
             self._best = min(self._best, width)
             return run.T.continuation(run.criterion.evaluate(run.evaluator, T_sigma, h)[0])
         tangent = run.criterion.tangent(T_sigma, h)
