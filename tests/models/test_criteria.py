@@ -52,6 +52,20 @@ def test_a_fair_game_ties_everywhere():
     assert mdpcli.simulate(solution).summary["lifetime"] < np.inf
 
 
+def test_rounding_does_not_tip_ties_into_a_policy_that_all_but_never_ends():
+    moves = {x: f"max(0, min(49, {x} + d{x}*(2*ok - 1)))" for x in "xy"}
+    grid = {"states": dict.fromkeys("xy", "0..49"), "actions": {"dx": "-1..1", "dy": "-1..1"}}
+    goal = dict.fromkeys(("ends", "reward"), "x + y == 98")
+    noise = {"ok": {"dist": "bernoulli", "p": 0.8}}
+    solution = mdpcli.solve(walk(beta=1, next=moves, noise=noise, **grid, **goal))
+    assert np.abs(solution.value - 1).max() <= solution.error_bound < 1e-9
+    assert mdpcli.simulate(solution).summary["lifetime"] < 100
+
+
+def test_optimistic_steps_do_not_go_round_a_periodic_chain():
+    assert check("average", 770) == "solved"
+
+
 def test_the_queue():
     solution = shipped("queue", "hpi")
     assert solution.summary["gain"] == approx(4.111905, abs=5e-7) and solution.value[0] == 0

@@ -98,7 +98,7 @@ def _iterate(job: Job, run: Iteration, settles: bool = True) -> Array:
         if is_done and settles:
             # An unchanged policy says little unless the values have moved much closer since.
             held = T_sigma if run.residual.width <= width / 5 else None
-            is_done = held is not None and not can_improve(run.T, held, greedy, h, Th)
+            is_done = held is not None and not can_improve(run, held, greedy, h, Th)
         if run.should_stop(is_done):
             return Th.point
         T_sigma, width = greedy, run.residual.width

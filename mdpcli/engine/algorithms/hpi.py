@@ -13,7 +13,7 @@ def solve(job: Job) -> FlatSolution:
         v, T_sigma = run.start(), run.first_policy
         while True:
             Tv, greedy = run.greedy(v)
-            T_sigma, has_changed = improve(run.T, T_sigma, greedy, v, Tv)
+            T_sigma, has_changed = improve(run, T_sigma, greedy, v, Tv)
             if run.should_stop(run.is_accurate and not has_changed, T_sigma):
                 break
             v = run.evaluate(T_sigma, guess=Tv)

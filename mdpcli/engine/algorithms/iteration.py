@@ -106,7 +106,7 @@ class Iteration:
         """`T_sigma^times v`."""
         if not times or v.value is None:
             return v
-        value = T_sigma.value(T_sigma.follow(self.T.continuation(v.value), times - 1))
+        value = self.criterion.followed(T_sigma, v.value, times)
         self.evaluator.steps += times
         return Iterate(self._form.from_value(value), value, self.T.beta**times * v.level, v.extent)
 

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from mdpcli.engine.algorithms.iteration import Iterate
-from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.algorithms.iteration import Iterate, Iteration
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
@@ -16,9 +15,10 @@ def _thinned(array: Array) -> Array:
     return array[:: 1 + len(array) // _SAMPLE]
 
 
-def _beaten(T: Operator, held: PolicyOperator, h: Array, Tv: Iterate, at: Array | None) -> Array:
+def _beaten(run: Iteration, held: PolicyOperator, h: Array, Tv: Iterate, at: Array | None) -> Array:
     """Whether Tv is above the held policy's step from h: `at` some states, or everywhere."""
     assert Tv.value is not None
+    T = run.T
     if not T.is_linear:  # its rounding is that of the largest value
         slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes) * np.abs(Tv.value).max()
         return np.asarray((Tv.value - held.value(h) > slack)[slice(None) if at is None else at])
@@ -31,30 +31,32 @@ def _beaten(T: Operator, held: PolicyOperator, h: Array, Tv: Iterate, at: Array 
     typical = np.sort(np.abs(_thinned(Tv.value)))
     size = np.abs(reward) + np.abs(future) + typical[len(typical) // 2]
     slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes + 8)
-    return np.asarray(best - (reward + T.beta * future) > slack * size)
+    return np.asarray(
+        best - (reward + T.beta * future) > slack * size + run.criterion.least_improvement
+    )
 
 
 def improve(
-    T: Operator, held: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
+    run: Iteration, held: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
 ) -> tuple[PolicyOperator, bool]:
     """The held policy, with the greedy action where that is better; and whether it is anywhere."""
     if held is None or v.value is None:
         return greedy, True
-    h = T.continuation(v.value)
+    T, h = run.T, run.T.continuation(v.value)
     if not T.discrete:
-        return greedy, bool(_beaten(T, held, h, Tv, None).any())
+        return greedy, bool(_beaten(run, held, h, Tv, None).any())
     changed, choice = np.flatnonzero(greedy.choice != held.choice), held.choice.copy()
-    better = changed[_beaten(T, held, h, Tv, changed)]
+    better = changed[_beaten(run, held, h, Tv, changed)]
     choice[better] = greedy.choice[better]
     return greedy if len(better) == len(changed) else T.policy_operator(choice), len(better) > 0
 
 
 def can_improve(
-    T: Operator, held: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
+    run: Iteration, held: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
 ) -> bool:
     """The same as a yes or no, which a sample of the changed states usually settles."""
-    if not T.discrete:
-        return bool(_beaten(T, held, h, Tv, None).any())
+    if not run.T.discrete:
+        return bool(_beaten(run, held, h, Tv, None).any())
     changed = np.flatnonzero(greedy.choice != held.choice)
-    samples = (_thinned(changed), changed)[not T.is_linear :] if len(changed) else ()
-    return any(_beaten(T, held, h, Tv, states).any() for states in samples)
+    samples = (_thinned(changed), changed)[not run.T.is_linear :] if len(changed) else ()
+    return any(_beaten(run, held, h, Tv, states).any() for states in samples)

@@ -40,7 +40,8 @@ class Average(Criterion):
 
     def __init__(self, T: Operator, tol: float = 0.0) -> None:
         super().__init__(T, tol)
-        self._rate, self._steps, self._width, self._checked = _FIRST_RATE, 0, np.inf, np.inf
+        self._rate, self._steps, self._idle = _FIRST_RATE, 0, 0
+        self._width = self._narrowest = self._checked = np.inf  # last, ever, and at the last check
 
     def progress(self, evaluates: bool) -> Progress:
         return Progress(100.0, evaluates)
@@ -56,7 +57,8 @@ class Average(Criterion):
             if residual.width > max(self._checked / 2, 8 * rounding):
                 self._require_one_gain(step)
             self._checked = residual.width
-        self._width = residual.width
+        self._idle = 0 if residual.width < (1 - 1e-9) * self._narrowest else self._idle + 1
+        self._width, self._narrowest = residual.width, min(self._narrowest, residual.width)
         shift = -float(step.value[0])
         return Estimate(step.value, shift, residual.width / 2, rounding, residual.middle)
 
@@ -87,6 +89,13 @@ class Average(Criterion):
         assert v is not None
         odds = _DAMPING / (1 - _DAMPING)
         return blend(Tv, odds, v, -float(Tv[0] + odds * v[0]), 1 - _DAMPING)
+
+    def followed(self, T_sigma: PolicyOperator, v: Array, steps: int) -> Array:
+        """Whole runs of steps can swap two tied policies for ever, so while the band stands still
+        they are cut shorter and shorter."""
+        for _ in range(steps >> self._idle % 16):
+            v = self.relaxed(v, T_sigma.value(self.T.continuation(v)))
+        return v
 
     def tangent(self, T_sigma: PolicyOperator, h: Array) -> PolicyOperator:
         return T_sigma.altered(beta=1 - self._rate)

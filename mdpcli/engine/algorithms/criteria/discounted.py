@@ -43,6 +43,7 @@ class Criterion:
     """Serves one solve. `tol` says when a bound that takes work to verify is worth that."""
 
     allows_inexact_evaluation = True
+    least_improvement = 0.0  # beyond a step's rounding, for an action to replace the one held
     is_discounted = True  # whether to take the shortcuts that rest on the band
 
     def __init__(self, T: Operator, tol: float = 0.0) -> None:
@@ -80,6 +81,9 @@ class Criterion:
     def relaxed(self, v: Array | None, Tv: Array) -> Array | None:
         """What successive approximation goes on from, if not from `Tv`."""
         return None
+
+    def followed(self, T_sigma: PolicyOperator, v: Array, steps: int) -> Array:
+        return T_sigma.value(T_sigma.follow(self.T.continuation(v), steps - 1))
 
     def tangent(self, T_sigma: PolicyOperator, h: Array) -> PolicyOperator:
         """The linear step with which to correct h."""

@@ -5,6 +5,7 @@ policy that ends. The bracket's lower end is such a value too. Its upper end add
 longest duration under the actions that tie, with each loop among them counted as one state.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,6 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import StateError
 
 _KEY = "model.beta"
-_ROUNDS_AMID_NOISE = 3
 _WIDENINGS = 5
 
 
@@ -39,6 +39,16 @@ class _Evaluated(NamedTuple):
     def error(self) -> float:
         return (float(np.abs(self.advantage[self.policy]).max()) + self.noise) * self.longest
 
+    @property
+    def doubt(self) -> float:
+        """An advantage up to this may be nothing but that error."""
+        return 4 * self.error
+
+    @property
+    def loss(self) -> float:
+        """Roughly, against the best."""
+        return self.error + max(0.0, float(self.advantage.max())) * self.longest
+
 
 def _evaluated(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) -> _Evaluated:
     T_sigma, zero = graph.operator.policy_operator(policy), np.zeros(graph.nodes)
@@ -54,27 +64,34 @@ def _evaluated(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) -> _Eva
     return _Evaluated(policy, value, advantage, noise, longest)
 
 
+def _improved(graph: EpisodeGraph, held: _Evaluated, least: float) -> Array | None:
+    """With each pair that gains more than `least`. It goes on ending, unless a loop pays."""
+    best = graph.operator.table.best(held.advantage)
+    better = held.advantage[best] > least
+    while (circling := graph.circling(np.where(better, best, held.policy))).any():
+        if (paying := circling & (held.advantage[best] > held.doubt)).any():
+            raise StateError(
+                "from @ a loop that never ends gains something each time round, so there is no "
+                "best policy; make the loop end, use a `beta` below 1, or `criterion: average`",
+                _KEY,
+                [int(paying.argmax())],
+            )
+        better &= ~circling
+    return np.where(better, best, held.policy) if better.any() else None
+
+
 def _optimal(graph: EpisodeGraph, policy: Array) -> _Evaluated:
-    """By Howard's steps from a policy that ends. They go on ending unless a loop pays."""
-    evaluator, amid_noise = Evaluator(), 0
-    while True:
-        held = _evaluated(graph, policy, evaluator)
-        best = graph.operator.table.best(held.advantage)
-        is_clear = held.advantage[best] > 4 * held.error
-        amid_noise += not is_clear.any()
-        better = held.advantage[best] > 2 * held.noise
-        while (circling := graph.circling(np.where(better, best, policy))).any():
-            if (paying := circling & is_clear).any():
-                raise StateError(
-                    "from @ a loop that never ends gains something each time round, so there is no "
-                    "best policy; make the loop end, use a `beta` below 1, or `criterion: average`",
-                    _KEY,
-                    [int(paying.argmax())],
-                )
-            better &= ~circling
-        if not better.any() or amid_noise > _ROUNDS_AMID_NOISE:
-            return held
-        policy = np.where(better, best, policy)
+    """By Howard's steps from a policy that ends."""
+    held = _evaluated(graph, policy, evaluator := Evaluator())
+    while (better := _improved(graph, held, held.doubt)) is not None:
+        held = _evaluated(graph, better, evaluator)
+    # Smaller gains may be real, or may be ties that lead to a policy that all but never ends.
+    with suppress(StateError):
+        while (better := _improved(graph, held, 2 * held.noise)) is not None:
+            if not (trial := _evaluated(graph, better, evaluator)).loss < held.loss / 2:
+                break
+            held = trial
+    return held
 
 
 def _ceiling(graph: EpisodeGraph, held: _Evaluated) -> Array | None:
@@ -85,7 +102,7 @@ def _ceiling(graph: EpisodeGraph, held: _Evaluated) -> Array | None:
     for _ in range(_WIDENINGS):
         tied = advantage > -near
         parts, inside = graph.loops(tied)
-        if (gained := advantage[inside].max(initial=0.0)) > 4 * held.error:
+        if (gained := advantage[inside].max(initial=0.0)) > held.doubt:
             return None
         exits = np.flatnonzero(tied & ~inside)
         starts, targets, weights = graph.lottery.take(exits)
@@ -133,20 +150,24 @@ class Episodic(Bracketed):
         """Given values may lie above v*, so only their policy is used."""
         if given is not None:
             self._ending = self._made_to_end(self.T.greedy(self.T.continuation(given)).T_sigma)
-        value = _evaluated(self._graph, self._ending, Evaluator()).value[: self._graph.states]
-        return value, self._graph.policy_operator(self._ending)
+        return self._held_value(Evaluator()), self._graph.policy_operator(self._ending)
+
+    def _held_value(self, evaluator: Evaluator) -> Array:
+        held = _evaluated(self._graph, self._ending, evaluator)
+        self.least_improvement = held.doubt
+        return held.value[: self._graph.states]
 
     def evaluate(
         self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
     ) -> tuple[Array, float]:
-        self._ending = self._made_to_end(T_sigma)  # rounding can tip a tie into a loop
-        return super().evaluate(evaluator, self._graph.policy_operator(self._ending), h)
+        self._ending = self._made_to_end(T_sigma)
+        return self._held_value(evaluator), 0.0
 
     def guessed(self, step: Step) -> Estimate:
         if self._bracket:
             return self._bracket.instead(step.value, 0.0)
         change = max(-step.residual.low, step.residual.high)
-        rounding = step_rounding(self.T, step.size + change + 1e-260)
+        rounding = step_rounding(self.T, step.size + change + 1e-260) + self.least_improvement
         require_finite(rounding)
         return Estimate(step.value, 0.0, change, rounding, is_verified=False)
 
@@ -154,8 +175,12 @@ class Episodic(Bracketed):
         """A bracket around v* itself, which then serves every later iterate."""
         if self._has_tried:
             return None
-        held = _optimal(self._graph, self._made_to_end(step.T_sigma))
-        high, self._ending, self._has_tried = _ceiling(self._graph, held), held.policy, True
+        graph, policy = self._graph, self._ending.copy()
+        gains = step.value - graph.policy_operator(policy).value(step.before)
+        changed = np.flatnonzero(gains > self.least_improvement + step.residual.width)
+        policy[changed] = graph.pairs_of(step.T_sigma)[changed]
+        held = _optimal(graph, graph.made_to_end(policy, self._ending))
+        high, self._ending, self._has_tried = _ceiling(graph, held), held.policy, True
         if high is None:
             return None
         states = slice(self._graph.states)
