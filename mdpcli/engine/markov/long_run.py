@@ -7,14 +7,18 @@ Where the process can end, an entrant's first period is one more state, to which
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mdpcli.engine.markov.classes import classes_under_shocks, recurrent_classes
+from mdpcli.engine.markov.flows import Flows, Turnover
+from mdpcli.engine.markov.gauss_seidel import by_sweeps
 from mdpcli.engine.markov.irreducible import QUICK_REDUCTION, by_iteration, stationary_of
 from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
+from mdpcli.engine.markov.reach import only_class
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
@@ -22,6 +26,9 @@ from mdpcli.errors import MDPError
 
 _ENTRIES_WORTH_SPARING = 1e6
 _FEWEST_ENTRANTS_BY_STEPS = 1e-8
+_ENTRIES_WORTH_SWEEPING = 1e4  # with fewer, state reduction is about as quick
+_MOST_MARKOV_STATES_TO_SWEEP = 256  # a sweep multiplies by their joint matrix
+_RESIDUAL = 1e-13  # the mass that a period may move, of what sweeps found
 
 Step = Callable[[Array], Array]
 
@@ -96,47 +103,93 @@ def _band_is_wide(shocks: Shocks, moves: Any) -> bool:
     return bool(shocks.post_states * width**2 > QUICK_REDUCTION)
 
 
-def _with_entry(step: Step, ends: Callable[[Array], float], first: Array) -> Step:
+def _with_entry(step: Step, ending: Array, first: Array) -> Step:
     """A step that takes the entrants as a last state. `first` is where they are a period later."""
     at_once = float(shortfall(first.sum()))
     return lambda mass: np.append(
-        step(mass[:-1]) + mass[-1] * first, ends(mass[:-1]) + mass[-1] * at_once
+        step(mass[:-1]) + mass[-1] * first, (mass[:-1] * ending).sum() + mass[-1] * at_once
     )
 
 
+def _joint_matrix(shocks: Shocks) -> Array | None:
+    """Of the Markov shocks, if the chain has the shape that sweeps are for."""
+    if shocks.rows == 1 or shocks.chain_states > _MOST_MARKOV_STATES_TO_SWEEP:
+        return None
+    return np.asarray(reduce(np.kron, shocks.matrices or [np.ones((1, 1))]))
+
+
+def _by_sweeps(
+    shocks: Shocks,
+    lottery: Lottery,
+    members: Array,
+    guess: Array | None,
+    turnover: Turnover | None = None,
+) -> Array | None:
+    """The distribution on the only class, if sweeps find one that a period leaves unchanged."""
+    if (matrix := _joint_matrix(shocks)) is None:
+        return None
+    support = members[: shocks.post_states].reshape(len(matrix), -1)
+    mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
+    if mass is None:
+        return None
+
+    def step(mass: Array) -> Array:
+        return shocks.push(lottery.push(shocks.over_draws(mass), shocks.post_states))
+
+    period = _with_entry(step, turnover.ending, shocks.push(turnover.entry)) if turnover else step
+    return mass if np.abs(period(mass) - mass).sum() <= _RESIDUAL else None
+
+
 def _by_iteration(
-    shocks: Shocks, moves: Any, first: Array, ending: Array | None
-) -> tuple[Array, Array | None]:
-    """The classes; and the distribution, if there is one class and iterating finds it."""
-    classes = classes_under_shocks(shocks, moves, None if ending is None else (ending, first))
-    if ending is not None and classes[-1] >= 0:  # no entrant reaches any other class
-        classes = np.where(classes == classes[-1], 0, -1)
-    if classes.max() > 0:
-        return classes, None
+    shocks: Shocks, moves: Any, members: Array, first: Array, ending: Array | None
+) -> Array | None:
     forward = Lottery.from_sparse(moves.T)
 
     def step(mass: Array) -> Array:
         return shocks.push(forward.expect(mass))
 
-    if ending is None:
-        return classes, by_iteration(step, classes == 0)
-    return classes, by_iteration(
-        _with_entry(step, lambda mass: (mass * ending).sum(), first), classes == 0
-    )
+    return by_iteration(step if ending is None else _with_entry(step, ending, first), members)
 
 
 def _before_draws(
-    shocks: Shocks, moves: Any, first: Array, may_end: bool
+    shocks: Shocks, lottery: Lottery, start: Array, may_end: bool, guess: Array | None
 ) -> tuple[Array, Array, Array]:
     """Classes, their own distributions, and their weights."""
-    ending, may_iterate = shortfall(moves.sum(axis=1)) if may_end else None, True
+    matrix, support = _joint_matrix(shocks), None
+    is_small = guess is None and shocks.states * shocks.chain_states <= _ENTRIES_WORTH_SWEEPING
+    if matrix is not None and not may_end and not is_small:
+        likely = 0 if guess is None else int(guess.argmax())
+        support = only_class(matrix, shocks.draws, lottery, likely)
+    if support is not None:
+        members = support.ravel()
+        if (mass := _by_sweeps(shocks, lottery, members, guess)) is not None:
+            return members - 1, mass, np.ones(1)
+
+    moves, entry = _moves(shocks, lottery), lottery.push(start, shocks.post_states)
+    first, may_iterate = shocks.push(entry), True
+    ending = shortfall(moves.sum(axis=1)) if may_end else None
     if shocks.matrices and (
         moves.nnz * shocks.chain_states > _ENTRIES_WORTH_SPARING or _band_is_wide(shocks, moves)
     ):
-        classes, mass = _by_iteration(shocks, moves, first, ending)
-        if mass is not None:
-            return classes, mass, np.ones(1)
-        may_iterate = classes.max() > 0
+        classes = classes_under_shocks(shocks, moves, None if ending is None else (ending, first))
+        if may_end and classes[-1] >= 0:  # no entrant reaches any other class
+            classes = np.where(classes == classes[-1], 0, -1)
+        if not (may_iterate := classes.max() > 0):
+            mass, members = None, classes == 0
+            if support is None and (not may_end or (members[-1] and entry.any())):
+                turnover = None if ending is None else Turnover(ending, entry)
+                mass = _by_sweeps(shocks, lottery, members, guess, turnover)
+            if mass is None:
+                mass = _by_iteration(shocks, moves, members, first, ending)
+            if mass is not None:
+                return classes, mass, np.ones(1)
+    return _by_listing(shocks, moves, first, ending, may_iterate)
+
+
+def _by_listing(
+    shocks: Shocks, moves: Any, first: Array, ending: Array | None, may_iterate: bool
+) -> tuple[Array, Array, Array]:
+    """The same from the chain's matrix, whatever its classes."""
     chain, order = _explicit_chain(shocks, moves)
     start = first[order]
     if ending is not None:
@@ -147,7 +200,7 @@ def _before_draws(
         )
         chain, order = sparse.vstack(rows, format="csr"), np.append(order, len(order))
     classes = _numbered_in_order(recurrent_classes(chain))
-    if may_end and classes[-1] >= 0:
+    if ending is not None and classes[-1] >= 0:
         classes = np.where(classes == classes[-1], 0, -1)
     within = (classes >= 0).astype(np.float64)
     by_class = np.argsort(classes, kind="stable")
@@ -175,12 +228,19 @@ def _over_states(
     return LongRun(mass, drawn.ravel(), shocks.over_draws(within), weights)
 
 
-def long_run(shocks: Shocks, lottery: Lottery, start: Array, may_end: bool = False) -> LongRun:
-    """The long-run share of time in each state, from the distribution `start`."""
-    first = shocks.push(lottery.push(start, shocks.post_states))
-    return _over_states(
-        shocks, start, *_before_draws(shocks, _moves(shocks, lottery), first, may_end)
-    )
+def long_run(
+    shocks: Shocks,
+    lottery: Lottery,
+    start: Array,
+    may_end: bool = False,
+    *,
+    guess: Array | None = None,
+) -> LongRun:
+    """The long-run share of time in each state, from the distribution `start`. A `guess`, such as
+    the `mass` under a nearby policy, may only speed it up."""
+    if guess is not None and len(shocks.draws) > 1:
+        guess = guess.reshape(shocks.chain_states, -1, shocks.points).sum(axis=1).ravel()
+    return _over_states(shocks, start, *_before_draws(shocks, lottery, start, may_end, guess))
 
 
 def long_run_by_steps(shocks: Shocks, push: Step, start: Array, may_end: bool) -> LongRun:
