@@ -155,6 +155,7 @@ def follow(
     steps: tuple[int, int],
     packed: ShockMatrices,
     policy: Array,
+    shares: Array | None,
     beta: float,
     initial: Array,
     base: Array,
@@ -163,7 +164,7 @@ def follow(
 ) -> None:
     """Policy steps `h'[z, x] = base[z, x] + beta E[h[z', policy[z', e', x]] | z]`.
 
-    Step t writes `buffers[t % 2]`.
+    Any `shares` go to the grid point above the policy's. Step t writes `buffers[t % 2]`.
     """
     (tile, spare), lanes = _two_tiles(packed, scratch), LANE_BYTES // scratch.itemsize
     for step in range(steps[0], steps[1]):
@@ -175,9 +176,15 @@ def follow(
                 store(row, (used - 1) // lanes * lanes, zeros_like(row))  # pad the last vector
                 future = source[state * packed.points :]
                 for draw, probs in enumerate(packed.draws):
-                    chosen = policy[(state * len(packed.draws) + draw) * packed.points + first :]
-                    weight = row.dtype.type(beta * probs)
-                    if draw:
+                    at = (state * len(packed.draws) + draw) * packed.points + first
+                    chosen, weight = policy[at:], row.dtype.type(beta * probs)
+                    if shares is not None:
+                        split, above = shares[at:], future[1:]
+                        for i in range(used):
+                            below = future[chosen[i]]
+                            mean = weight * (below + split[i] * (above[chosen[i]] - below))
+                            row[i] = row[i] + mean if draw else mean
+                    elif draw:
                         for i in range(used):
                             row[i] += weight * future[chosen[i]]
                     else:

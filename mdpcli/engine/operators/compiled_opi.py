@@ -52,7 +52,19 @@ def _average_arguments(work: _Workspace) -> Any:
 
 def _follow_arguments(work: _Workspace, beta: float, steps: int) -> Any:
     (packed, scratch), b = work.single, work.residual
-    return 0, packed.points, (0, steps), packed, work.policy, beta, b, b, work.buffers, scratch
+    return (
+        0,
+        packed.points,
+        (0, steps),
+        packed,
+        work.policy,
+        None,
+        beta,
+        b,
+        b,
+        work.buffers,
+        scratch,
+    )
 
 
 # The same functions give the arguments to `address_of` and to `call_at`, so the types agree.

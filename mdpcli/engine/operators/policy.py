@@ -134,7 +134,7 @@ class GridPolicyOperator(PolicyOperator):
         packed = self.shocks.packed_single if initial.itemsize == 4 else self.shocks.packed
         policy, beta = self._targets, self.beta
         return lambda steps, out, a, b: follow(
-            a, b, steps, packed, policy, beta, initial, base, out, scratch_for(packed)
+            a, b, steps, packed, policy, None, beta, initial, base, out, scratch_for(packed)
         )
 
 
