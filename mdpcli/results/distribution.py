@@ -9,6 +9,7 @@ import numpy as np
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.inequality import moments
 from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
@@ -40,15 +41,6 @@ def _as_lists(records: list[Any]) -> Any:
 
 def _marginals(space: Space, mass: Array) -> dict[str, Array]:
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
-
-
-def _pairs(states: Array, choice: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """From the choice at some states: the pairs that are taken, and their mass."""
-    if choice.ndim == 1:
-        return states, choice, mass
-    joint = mass[:, None] * choice
-    rows, actions = joint.nonzero()
-    return states[rows], actions, joint[rows, actions]
 
 
 class Distribution:
@@ -109,15 +101,14 @@ class Stationary(Distribution):
             "use smaller grids",
         )
         T_sigma, may_end = solution.policy_operator(), self._problem.operator.may_end
-        self._choice, states = T_sigma.choice, np.arange(self._space.size)
-        first = np.bincount(start.states, start.mass, len(states))
+        self._choice, first = (
+            T_sigma.choice,
+            np.bincount(start.states, start.mass, self._space.size),
+        )
         if T_sigma.is_listable:
             self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end)
         else:
-            push = T_sigma.dynamics.push
-            self._long_run = long_run_by_steps(
-                self._shocks, lambda mass: push(*_pairs(states, self._choice, mass)), first, may_end
-            )
+            self._long_run = long_run_by_steps(self._shocks, T_sigma.push, first, may_end)
         self.mass = self._long_run.mass
         self.shaped, self.marginals = self._stored(self.mass), _marginals(self._space, self.mass)
 
@@ -140,7 +131,7 @@ class Stationary(Distribution):
     @cached_property
     def report(self) -> dict[str, Any]:  # type: ignore[override]
         (states,) = self.mass.nonzero()
-        pairs = _pairs(states, self._choice[states], self.mass[states])
+        pairs = pairs_taken(states, self._choice[states], self.mass[states])
         found: dict[str, Any] = {"stationary": _moments(self._series(self.marginals, pairs, 0))}
         found["recurrent_classes"] = len(self._long_run.weights)
         return found | (
@@ -185,7 +176,7 @@ class ByDate(Distribution):
                 undrawn.append(undrawn[-1])
                 self._by_date.append(self._by_date[-1])
                 continue
-            pairs = _pairs(states, solution.choice_at(date, states), mass)
+            pairs = pairs_taken(states, solution.choice_at(date, states), mass)
             if with_moments:
                 self._weighted.append(self._series(self._by_date[-1], pairs, date))
             undrawn.append(shocks.push(problem.operator.at_date(date).push(*pairs)))

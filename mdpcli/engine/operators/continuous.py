@@ -1,9 +1,12 @@
 """Consumption with w' anywhere in the grid's range, and v linear between grid points.
 
-The choices searched are the grid's segments. Within one, the first-order condition gives the
-best point, and those best scores inherit increasing differences.
+Along one of the grid's segments, the first-order condition fixes consumption, and so the cash from
+which it pays to save into that segment. Where v is concave those thresholds rise, and one merge
+with the sorted cash finds every state's segment. Where it is not, the merge leaves a range of
+segments, which are searched: their best scores inherit increasing differences.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,54 +16,122 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.policy import PolicyOperator
-from mdpcli.engine.operators.search import compile_searches
-from mdpcli.engine.operators.utility import Utility, utility
-from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import inlined, kernel
+from mdpcli.engine.operators.two_point import TwoPointPolicyOperator
+from mdpcli.engine.operators.utility import Utility, crra_utility, utility
+from mdpcli.engine.runtime import EPSILON, Array
+from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 from mdpcli.engine.runtime.threads import spread
 from mdpcli.errors import InputError
 
 
-class _Segments(NamedTuple):
-    budget: Budget
-    wanted: Array  # (row, segment): the consumption that meets the first-order condition
-    slope: Array  # (row, segment): the future gained for each unit spent
+class _Row(NamedTuple):
+    cash: Array
+    cost: Array
+    future: Array
+    wanted: Array  # for each segment, the consumption that meets the first-order condition
+    beta: float
+    least: float  # the share of cash that must be consumed, lest that round to nothing
 
 
-_Line = tuple[Array, Array, Utility, Array, Array]
-
-
-@inlined
-def _line(segments: _Segments, row: int) -> _Line:
-    cash, cost, u = segments.budget
-    return cash[row], cost[row % len(cost)], u, segments.wanted[row], segments.slope[row]
-
-
-@inlined
-def _spending(line: _Line, i: int, j: int) -> float:
-    cash, cost, _, wanted, _ = line
-    return float(max(cost[j], min(cash[i] - wanted[j], cost[np.int64(j) + 1])))
+@lru_cache(maxsize=8)
+def _demand(gamma: float) -> Utility:
+    """The inverse of marginal utility is a power too."""
+    return crra_utility(1 + 1 / gamma, -1 / gamma) if gamma else crra_utility(1.0)
 
 
 @inlined
-def _score(line: _Line, i: int, j: int, beta: float, future: Array) -> float:
-    cash, cost, u, _, slope = line
-    spent = _spending(line, i, j)
-    return float(utility(cash[i] - spent, u) + beta * (future[j] + slope[j] * (spent - cost[j])))
+def _best_within(row: _Row, u: Utility, i: int, j: int) -> tuple[float, float, float]:
+    """Of a segment: the value, the reward, and how far along it the best w' lies."""
+    cash, k = row.cash[i], j + unsigned(1)
+    eaten = max(row.wanted[j], row.least * abs(cash))
+    spent = max(row.cost[j], min(cash - eaten, row.cost[k]))
+    reward, share = utility(cash - spent, u), (spent - row.cost[j]) / (row.cost[k] - row.cost[j])
+    return reward + row.beta * ((1 - share) * row.future[j] + share * row.future[k]), reward, share
+
+
+@inlined
+def _merge(cash: Array, thresholds: Array, segments: Array) -> None:
+    """For each cash, the first segment whose successor's threshold it does not pass."""
+    j, one = unsigned(0), unsigned(1)
+    for i in range(len(cash)):
+        while thresholds[j + one] < cash[i]:  # the last is infinite
+            j += one
+        segments[i] = j
+
+
+@inlined
+def _search(row: _Row, u: Utility, is_monotone: bool, chosen: Array, highest: Array) -> None:
+    """From `chosen` to `highest`, at ever finer points between those that are settled."""
+    points, gap = len(chosen), 1
+    while 2 * gap <= points:
+        gap *= 2
+    while gap:
+        for i in range(gap - 1, points, 2 * gap):
+            low, high = chosen[unsigned(i)], highest[unsigned(i)]
+            if low == high:
+                continue
+            if is_monotone:
+                low = max(low, chosen[i - gap]) if i >= gap else low
+                high = min(high, chosen[i + gap]) if i + gap < points else high
+            best, chosen[i] = -np.inf, low
+            for j in range(low, high + 1 if low < high else low):
+                score = _best_within(row, u, unsigned(i), unsigned(j))[0]
+                if score > best:
+                    best, chosen[i] = score, j
+        gap //= 2
 
 
 @kernel
-def _savings(
-    start: int, stop: int, segments: _Segments, grid: Array, policy: Array, out: Array
+def _choose(
+    start: int,
+    stop: int,
+    budget: Budget,
+    demand: Utility,
+    grid: Array,
+    beta: float,
+    future: Array,
+    is_monotone: bool,
+    out: tuple[Array, Array, Array, Array],
+    lower: Array,
+    scratch: Array,
+    highest: Array,
 ) -> None:
-    for row in range(start, stop):
-        line = _line(segments, row)
-        cost = line[1]
-        for i in range(len(grid)):
-            j = policy[row * len(grid) + i]
-            share = (_spending(line, i, j) - cost[j]) / (cost[j + 1] - cost[j])
-            inside = min(grid[j] + share * (grid[j + 1] - grid[j]), grid[j + 1])
-            out[row * len(grid) + i] = grid[j + 1] if share == 1 else inside
+    (cash, costs, u), wanted, thresholds = budget, scratch[0], scratch[1]
+    draws, last, least = len(cash) // len(future), len(grid) - 1, 8 * EPSILON * (u.power <= 0)
+    for number in range(start, stop):
+        cost, h, chosen = costs[number % len(costs)], future[number // draws], lower[number]
+        row = _Row(cash[number], cost, h, wanted, beta, least)
+        for j in range(last):
+            wanted[j] = beta * (h[j + 1] - h[j]) / (cost[j + 1] - cost[j])
+        for j in range(last):
+            if u.power == 1:
+                wanted[j] = 0.0 if wanted[j] > 1 else np.inf
+            else:
+                wanted[j] = utility(wanted[j], demand) if wanted[j] > 0 else np.inf
+        is_concave, thresholds[last] = is_monotone, np.inf
+        for j in range(last - 1):  # up to this cash, the segment before may hold a local maximum
+            thresholds[j + 1] = cost[j + 1] + max(wanted[j], wanted[j + 1])
+            is_concave &= wanted[j] <= wanted[j + 1]
+        if is_monotone:
+            _merge(row.cash, thresholds, chosen)
+        if not is_concave:
+            if is_monotone:  # from this cash on, this segment or a later one may
+                for j in range(last - 1, 0, -1):
+                    thresholds[j] = min(cost[j] + wanted[j], thresholds[j + 1])
+                _merge(row.cash, thresholds, highest)
+            else:
+                for i in range(last + 1):
+                    chosen[i], highest[i] = 0, last - 1
+            _search(row, u, is_monotone, chosen, highest)
+        value, reward = out[0][number], out[1][number]
+        savings, shares = out[2][number], out[3][number]
+        for i in range(last + 1):
+            j = unsigned(chosen[i])
+            value[i], reward[i], share = _best_within(row, u, i, j)
+            below, above = grid[j], grid[j + unsigned(1)]
+            savings[i] = above if share == 1 else min(below + share * (above - below), above)
+            is_next = share == 1 and chosen[i] + 1 < last
+            chosen[i], shares[i] = chosen[i] + is_next, 0.0 if is_next else share
 
 
 @kernel
@@ -78,36 +149,33 @@ def _rewards(budget: Budget, states: Array, lower: Array, share: Array, out: Arr
 class ContinuousConsumption(Consumption):
     """A policy's choice is w' itself."""
 
-    searches = compile_searches("continuous", _line, _score)
     discrete = False
 
     def __init__(
         self, beta: float, shocks: Shocks, grid: Array, budget: Budget, full_search: bool
     ) -> None:
-        super().__init__(beta, shocks, grid, budget, full_search)
+        super().__init__(beta, shocks, np.ascontiguousarray(grid, np.float64), budget, full_search)
         self.outcomes = 2
         self.method += " over the grid's segments"
+        self._demand = _demand(1 - budget.utility.power)
 
     def maximise(self, expected: Array) -> Greedy:
-        shocks, (_, cost, u) = self.shocks, self.payoff
-        shape = shocks.chain_states, len(shocks.draws), shocks.points - 1
-        slope = np.broadcast_to(np.diff(expected)[:, None, :] / np.diff(cost), shape)
-        slope = np.array(slope.reshape(shocks.rows, -1))
-        gain, gamma = np.maximum(self.beta * slope, 0), 1 - u.power
-        with np.errstate(divide="ignore", over="ignore"):
-            wanted = gain ** (-1 / gamma) if gamma else np.where(gain > 1, 0.0, np.inf)
-        segments = _Segments(self.payoff, wanted, slope)
-        value, policy = self._search(segments, expected[:, :-1])
-        savings = np.empty(shocks.states)
-        spread(
-            lambda a, b: _savings(a, b, segments, self.grid, policy, savings),
-            shocks.rows,
-            3 * shocks.states,
-        )
-        return Greedy(value, self.policy_operator(savings))
+        shape, is_monotone = (self.shocks.rows, self.shocks.points), self.search != "full"
+        out = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+        lower, future = np.empty(shape, np.int32), np.ascontiguousarray(expected)
+        given = self.payoff, self._demand, self.grid, self.beta, future, is_monotone, out, lower
+
+        def piece(start: int, stop: int) -> None:
+            _choose(start, stop, *given, np.empty((2, shape[1])), np.empty(shape[1], np.int32))
+
+        spread(piece, shape[0], self.cost)
+        value, reward, savings, share = (array.ravel() for array in out)
+        T_sigma = TwoPointPolicyOperator(self, savings, lower.ravel(), share)
+        T_sigma.reward = reward
+        return Greedy(value, T_sigma)
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
-        return PolicyOperator(self, choice)
+        return TwoPointPolicyOperator(self, choice, *self._split(choice))
 
     def action_indices(self, T_sigma: PolicyOperator) -> Array:
         return np.searchsorted(self.grid, T_sigma.choice, side="right") - 1
@@ -131,5 +199,5 @@ class ContinuousConsumption(Consumption):
     def _split(self, savings: Array) -> tuple[Array, Array]:
         """The segment of each w', and how far along it w' lies."""
         grid = self.grid
-        lower = np.clip(np.searchsorted(grid, savings, side="right") - 1, 0, len(grid) - 2)
-        return lower, (savings - grid[lower]) / (grid[lower + 1] - grid[lower])
+        lower = np.searchsorted(grid[1:-1], savings, side="right")
+        return lower.astype(np.int32), (savings - grid[lower]) / np.diff(grid)[lower]

@@ -37,6 +37,15 @@ class Dynamics(Protocol):
     def push(self, states: Array, actions: Array, mass: Array) -> Array: ...
 
 
+def pairs_taken(states: Array, choice: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """From the choice at some states: the pairs that are taken, and their mass."""
+    if choice.ndim == 1:
+        return states, choice, mass
+    joint = mass[:, None] * choice
+    rows, actions = joint.nonzero()
+    return states[rows], actions, joint[rows, actions]
+
+
 class PolicyOperator:
     """`choice` holds an action for each state. Subclasses take faster steps."""
 
@@ -68,6 +77,12 @@ class PolicyOperator:
     def expect(self, h: Array) -> Array:
         """`L h`: the continuation value as seen from each state."""
         return self.lottery.expect(h)
+
+    def push(self, mass: Array) -> Array:
+        """The transpose of `expect`: from mass on states, that on post-decision states."""
+        if self.is_listable:
+            return self.lottery.push(mass, self.shocks.post_states)
+        return self.dynamics.push(*pairs_taken(np.arange(len(mass)), self.choice, mass))
 
     def value(self, h: Array) -> Array:
         """`r + beta L h`."""
@@ -106,6 +121,11 @@ class PolicyOperator:
         lottery, beta = self.lottery, self.beta
         return lambda steps, out, a, b: _follow_rows(a, b, steps, lottery, beta, initial, base, out)
 
+    def _post_states(self, points: Array) -> Array:
+        """From the grid point that each state leads to."""
+        starts = np.arange(0, self.shocks.post_states, self.shocks.points, dtype=np.uint32)
+        return np.ravel(points.reshape(len(starts), -1) + starts[:, None])
+
 
 class GridPolicyOperator(PolicyOperator):
     """A policy that leads for sure to the grid points `targets`."""
@@ -115,6 +135,13 @@ class GridPolicyOperator(PolicyOperator):
     def __init__(self, dynamics: Dynamics, choice: Array, targets: Array) -> None:
         super().__init__(dynamics, choice)
         self._targets = targets.view(np.uint32)
+
+    @cached_property
+    def lottery(self) -> Lottery:
+        return Lottery.certain(self._post_states(self._targets).view(np.int32))
+
+    def push(self, mass: Array) -> Array:
+        return np.bincount(self._post_states(self._targets), mass, self.shocks.post_states)
 
     @property
     def step_cost(self) -> float:
