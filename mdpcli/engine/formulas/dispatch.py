@@ -3,9 +3,9 @@
 from functools import lru_cache, partial
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.factored import FactoredFormulas
 from mdpcli.engine.formulas.pairwise import FormulaOperator, PairwiseFormulas
 from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.refined import RefinedFormulas
 from mdpcli.errors import InputError
 
 
@@ -16,7 +16,7 @@ def _at_date(
         raise InputError(f"must be from 0 to {program.dates - 1}, not {date}", "date")
     scope = Scope(program, date)
     try:
-        operator: FormulaOperator = FactoredFormulas(beta, scope, dead_ends, vouched)
+        operator: FormulaOperator = RefinedFormulas(beta, scope, dead_ends, vouched)
     except budget.TooLarge:
         operator = PairwiseFormulas(beta, scope, dead_ends)
     scope.keep_undated()

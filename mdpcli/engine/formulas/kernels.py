@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.arithmetic import OPERATIONS, utility_error
+from mdpcli.engine.formulas.climbing import compile_climb
 from mdpcli.engine.formulas.codegen import TABLE_JOINT, Tables
 from mdpcli.engine.formulas.interpolation import Grids, interpolated
 from mdpcli.engine.formulas.tabulation import Table, line_of
@@ -88,6 +89,7 @@ class Kernels(NamedTuple):
     survey: Callable[..., bool]
     rewards: Callable[..., None]
     pairwise: Callable[..., None]
+    climb: Callable[..., None]
 
 
 def _load(source: str, *functions: str) -> tuple[str, list[Any]]:
@@ -303,4 +305,15 @@ def compile_kernels(source: str, joint: str = TABLE_JOINT) -> Kernels:
 
     envelope = _compile_envelope(joint)
     bisection = compile_searches(f"{name}_best", _line, best_score).bisection
-    return Kernels(prepare, envelope, bisection, full, best_at, resolve, survey, rewards, pairwise)
+    return Kernels(
+        prepare,
+        envelope,
+        bisection,
+        full,
+        best_at,
+        resolve,
+        survey,
+        rewards,
+        pairwise,
+        compile_climb(name, pair_reward),
+    )

@@ -17,45 +17,45 @@ from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.runtime import Array
 
 _FEWEST_CHOICES = 8  # below this, trying them all is as quick
-_CONCAVE, _LINEAR, _CONVEX = -1, 0, 1
+CONCAVE, LINEAR, CONVEX = -1, 0, 1
 
 
 class _Unproved(Exception):
     pass
 
 
-def _require(holds: object) -> None:
+def require(holds: object) -> None:
     if not holds:
         raise _Unproved
 
 
-def _agreed(first: int, second: int) -> int:
+def agreed(first: int, second: int) -> int:
     """The sign of a sum."""
-    _require(first * second >= 0)
+    require(first * second >= 0)
     return first or second
 
 
-class _Shape(NamedTuple):
+class Shape(NamedTuple):
     """A function of one budget."""
 
     in_state: int  # the signs of the budget's slopes
     in_choice: int
     slope: int | None = 1  # the function's own; None if it changes sign
-    curvature: int = _LINEAR
+    curvature: int = LINEAR
     is_finite: bool = True  # False if it is -inf at low budgets
 
-    def times(self, sign: int) -> "_Shape":
-        _require(self.is_finite)
-        if self.curvature == _LINEAR:
-            return _Shape(sign * self.in_state, sign * self.in_choice)
+    def times(self, sign: int) -> "Shape":
+        require(self.is_finite)
+        if self.curvature == LINEAR:
+            return Shape(sign * self.in_state, sign * self.in_choice)
         return self._replace(
             slope=self.slope and sign * self.slope, curvature=sign * self.curvature
         )
 
-    def inside(self, slope: int | None, curvature: int) -> "_Shape":
+    def inside(self, slope: int | None, curvature: int) -> "Shape":
         """As the argument of a function with this slope and curvature."""
-        is_kept = self.curvature == _LINEAR or (slope and slope * self.curvature == curvature)
-        _require(is_kept and self.is_finite)
+        is_kept = self.curvature == LINEAR or (slope and slope * self.curvature == curvature)
+        require(is_kept and self.is_finite)
         return self._replace(slope=slope and self.slope and slope * self.slope, curvature=curvature)
 
     @property
@@ -64,12 +64,12 @@ class _Shape(NamedTuple):
         return bool(self.slope and self.slope * self.in_state >= 0 >= self.slope * self.in_choice)
 
 
-class _Proof:
+class Proof:
     def __init__(self, scope: Scope, state: str, choice: str) -> None:
         self._scope, self._program = scope, scope.program
-        self._state, self._choice = state, choice
+        self._state, self._choice, self.feasible = state, choice, scope.program.feasible
         self._tests: list[Node] = []  # that hold wherever the reward is used
-        self._shapes: dict[Node, _Shape] = {}
+        self._shapes: dict[Node, Shape] = {}
         self._proved: set[tuple[Node, int]] = set()
 
     def _holds(self, node: Node) -> int:
@@ -77,15 +77,15 @@ class _Proof:
         return len(self._program.axes_of(node) & {self._state, self._choice})
 
     def _values(self, node: Node) -> Array:
-        _require(self._program.size(self._program.axes_of(node)) <= budget.INTERPRETED)
+        require(self._program.size(self._program.axes_of(node)) <= budget.INTERPRETED)
         return self._scope.number(node)
 
     def _finite(self, node: Node) -> Array:
-        _require(np.isfinite(values := self._values(node)).all())
+        require(np.isfinite(values := self._values(node)).all())
         return values
 
     def _sign(self, values: Array) -> int:
-        return _agreed(int((values > 0).any()), -int((values < 0).any()))
+        return agreed(int((values > 0).any()), -int((values < 0).any()))
 
     def _slope(self, values: Array, name: str) -> int:
         place = -self._program.mesh[name].ndim
@@ -109,17 +109,17 @@ class _Proof:
     def _scaling(self, node: Node) -> tuple[Node, Array]:
         """The part of a product or a ratio that holds both, and what it is multiplied by."""
         part, factor = node.args if self._holds(node.args[0]) == 2 else node.args[::-1]
-        _require(not self._holds(factor) and (node.op == "*" or part is node.args[0]))
+        require(not self._holds(factor) and (node.op == "*" or part is node.args[0]))
         values = self._finite(factor)
-        _require(node.op == "*" or values.all())
+        require(node.op == "*" or values.all())
         return part, values
 
-    def _shape(self, node: Node) -> _Shape:
+    def _shape(self, node: Node) -> Shape:
         if node not in self._shapes:
             self._shapes[node] = self._find_shape(node)
         return self._shapes[node]
 
-    def _find_shape(self, node: Node) -> _Shape:
+    def _find_shape(self, node: Node) -> Shape:
         op, args = node.op, node.args
         if op in ("+", "-"):
             with suppress(_Unproved):  # the terms are smaller than their sum, so try them first
@@ -127,7 +127,7 @@ class _Proof:
                 return self._sum(first, second if op == "+" else second.times(-1))
         if self._holds(node) < 2:
             values = self._finite(node)
-            return _Shape(self._slope(values, self._state), self._slope(values, self._choice))
+            return Shape(self._slope(values, self._state), self._slope(values, self._choice))
         if op == "negate":
             return self._shape(args[0]).times(-1)
         if op in ("*", "/"):
@@ -136,37 +136,37 @@ class _Proof:
             return shape if factor.min() > 0 else shape.times(self._sign(factor))
         if op in ("min", "max"):
             part, limit = sorted(args, key=self._holds, reverse=True)
-            _require(not self._holds(limit) and not np.isnan(self._values(limit)).any())
-            return self._shape(part).inside(1, _CONCAVE if op == "min" else _CONVEX)
-        _require(
+            require(not self._holds(limit) and not np.isnan(self._values(limit)).any())
+            return self._shape(part).inside(1, CONCAVE if op == "min" else CONVEX)
+        require(
             op in ("abs", "exp", "log", "sqrt", "crra", "^") and not any(map(self._holds, args[1:]))
         )
         inner = self._shape(args[0])
         if op == "exp":  # an overflow would rule out the lowest choices, at the highest states
             corner = {self._state: self._program.sizes[self._state] - 1, self._choice: 0}
             scope = Scope(self._program, self._scope.date, self._program.mesh | corner)
-            _require(not np.isinf(scope.number(node)).any())
+            require(not np.isinf(scope.number(node)).any())
         if op in ("abs", "exp"):
-            return inner.inside(1 if op == "exp" else None, _CONVEX)
+            return inner.inside(1 if op == "exp" else None, CONVEX)
         if op == "crra":
-            _require(inner.allows_low_choices and self._finite(args[1]).min() >= 0)
-            return inner.inside(1, _CONCAVE)._replace(is_finite=False)
+            require(inner.allows_low_choices and self._finite(args[1]).min() >= 0)
+            return inner.inside(1, CONCAVE)._replace(is_finite=False)
         power = self._finite(args[1]) if op == "^" else np.array(0.5)
         if (power == 2).all():
-            return inner.inside(None, _CONVEX)
-        _require(self._is_positive(args[0], op == "log" or power.min() < 0))
-        return inner.inside(self._sign(power) or 1, self._sign(power * (power - 1)) or _CONCAVE)
+            return inner.inside(None, CONVEX)
+        require(self._is_positive(args[0], op == "log" or power.min() < 0))
+        return inner.inside(self._sign(power) or 1, self._sign(power * (power - 1)) or CONCAVE)
 
-    def _sum(self, first: _Shape, second: _Shape) -> _Shape:
+    def _sum(self, first: Shape, second: Shape) -> Shape:
         for bent, other in ((first, second), (second, first)):
-            if bent.curvature != _LINEAR:
-                _require(other.curvature == _LINEAR and not other.in_state and not other.in_choice)
+            if bent.curvature != LINEAR:
+                require(other.curvature == LINEAR and not other.in_state and not other.in_choice)
                 return bent
         slopes = (
-            _agreed(first.in_state, second.in_state),
-            _agreed(first.in_choice, second.in_choice),
+            agreed(first.in_state, second.in_state),
+            agreed(first.in_choice, second.in_choice),
         )
-        return _Shape(*slopes)
+        return Shape(*slopes)
 
     def restrict(self, test: Node) -> None:
         """A test must allow the lowest choices, and more of them as the state rises."""
@@ -174,12 +174,12 @@ class _Proof:
             for part in test.args:
                 self.restrict(part)
         elif self._holds(test) == 2:
-            _require(test.op in ("<", "<="))
+            require(test.op in ("<", "<="))
             low, high = map(self._shape, test.args)
-            _require(self._sum(high, low.times(-1)).allows_low_choices)
+            require(self._sum(high, low.times(-1)).allows_low_choices)
             self._tests.append(test)
         elif self._state in self._program.axes_of(test):
-            _require(self._slope(1 * (np.abs(self._values(test)) > 0), self._state) >= 0)
+            require(self._slope(1 * (np.abs(self._values(test)) > 0), self._state) >= 0)
 
     def prove(self, node: Node, sign: int = 1, is_scaled: bool = False) -> None:
         """That `sign * node` has increasing differences. Unless it `is_scaled`, by a factor that
@@ -190,7 +190,7 @@ class _Proof:
         op, args = node.op, node.args
         if self._holds(node) < 2:
             is_free = not is_scaled and self._state not in self._program.axes_of(node)
-            _require((sign * (self._values if is_free else self._finite)(node) < np.inf).all())
+            require((sign * (self._values if is_free else self._finite)(node) < np.inf).all())
         elif op in ("+", "-", "negate"):
             for part, own in zip(args, {"+": (1, 1), "-": (1, -1)}.get(op, (-1,)), strict=True):
                 self.prove(part, sign * own, is_scaled)
@@ -200,7 +200,7 @@ class _Proof:
                 self.prove(branch, sign, is_scaled)
         elif op == "*" and self._holds(args[0]) == self._holds(args[1]) == 1:
             first, second = map(self._shape, args)
-            _require(
+            require(
                 sign * (first.in_state * second.in_choice + first.in_choice * second.in_state) >= 0
             )
         elif op in ("*", "/"):
@@ -208,8 +208,26 @@ class _Proof:
             self.prove(part, sign * (self._sign(factor) or 1), is_scaled or not factor.all())
         else:
             shape = self._shape(node)
-            _require(shape.is_finite or (sign > 0 and not is_scaled))
-            _require(sign * shape.curvature * shape.in_state * shape.in_choice >= 0)
+            require(shape.is_finite or (sign > 0 and not is_scaled))
+            require(sign * shape.curvature * shape.in_state * shape.in_choice >= 0)
+
+
+def is_proved(proof: Proof, reward: Node) -> bool:
+    tests = list(proof.feasible)
+    while (
+        reward.op == "if"
+        and reward.args[2].op == "negate"
+        and reward.args[2].args[0].value == np.inf
+    ):
+        tests.append(reward.args[0])
+        reward = reward.args[1]
+    try:
+        for test in tests:
+            proof.restrict(test)
+        proof.prove(reward)
+    except (_Unproved, RecursionError):
+        return False
+    return True
 
 
 def proved_pair(scope: Scope, reward: Node) -> tuple[str, str] | None:
@@ -219,21 +237,7 @@ def proved_pair(scope: Scope, reward: Node) -> tuple[str, str] | None:
     moving = program.axes_of(*program.motion)
     for choice in sorted(actions, key=lambda name: (name not in moving, -program.sizes[name])):
         for state in sorted(set(states) - moving, key=lambda name: (-program.sizes[name], name)):
-            if min(program.sizes[choice], program.sizes[state]) < _FEWEST_CHOICES:
-                continue
-            proof, tests, rest = _Proof(scope, state, choice), list(program.feasible), reward
-            while (
-                rest.op == "if"
-                and rest.args[2].op == "negate"
-                and rest.args[2].args[0].value == np.inf
-            ):
-                tests.append(rest.args[0])
-                rest = rest.args[1]
-            try:
-                for test in tests:
-                    proof.restrict(test)
-                proof.prove(rest)
-            except (_Unproved, RecursionError):
-                continue
-            return state, choice
+            is_large = min(program.sizes[choice], program.sizes[state]) >= _FEWEST_CHOICES
+            if is_large and is_proved(Proof(scope, state, choice), reward):
+                return state, choice
     return None

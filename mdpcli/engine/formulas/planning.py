@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     best: Rewards | None = None  # each choice's reward, if that is tabulated
     monotone: tuple[Lines, Callable[..., None]] | None = None
     is_vouched: bool = False
+    proved: tuple[str, str] | None = None  # the state and action, if the reward's form allows this
 
     @property
     def cost(self) -> float:
@@ -108,9 +109,8 @@ def plan_search(
         rewards = _rewards_of(scope, reward, budget.INTERPRETED_FOR_MONOTONE_SEARCH, pair)
         words = "monotone search, verified from the reward's form"
         words += ", for each value of the other actions" * (len(program.action_axes) > 1)
-        return Plan(
-            words, rewards, monotone=(_lines_along(program, *pair), rewards.kernels.envelope)
-        )
+        monotone = _lines_along(program, *pair), rewards.kernels.envelope
+        return Plan(words, rewards, monotone=monotone, proved=pair)
 
     is_shared = program.moves_with_actions_alone
     members = _grouped(keys.data[keys.by_action] if is_shared else keys.by_action)

@@ -16,7 +16,7 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.policy import PolicyOperator
-from mdpcli.engine.operators.two_point import TwoPointPolicyOperator
+from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.operators.utility import Utility, crra_utility, utility
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
@@ -175,19 +175,21 @@ class ContinuousConsumption(Consumption):
         return Greedy(value, T_sigma)
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
-        return TwoPointPolicyOperator(self, choice, *self._split(choice))
+        return TwoPointPolicyOperator(self, choice, *split(self.grid, choice))
 
     def action_indices(self, T_sigma: PolicyOperator) -> Array:
         return np.searchsorted(self.grid, T_sigma.choice, side="right") - 1
 
     def rewards(self, states: Array, actions: Array) -> Array:
         out = np.empty(len(states))
-        _rewards(self.payoff, np.ascontiguousarray(states, np.int64), *self._split(actions), out)
+        _rewards(
+            self.payoff, np.ascontiguousarray(states, np.int64), *split(self.grid, actions), out
+        )
         out[~((actions >= self.grid[0]) & (actions <= self.grid[-1]))] = -np.inf
         return out
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        lower, share = self._split(actions)
+        lower, share = split(self.grid, actions)
         targets = (self.shocks.row_start(states) + lower)[:, None] + np.arange(2)
         weights = np.column_stack([1 - share, share])
         return Lottery.of(np.arange(0, targets.size + 1, 2), targets.ravel(), weights.ravel())
@@ -195,9 +197,3 @@ class ContinuousConsumption(Consumption):
     @property
     def reward_table(self) -> Array:
         raise InputError("a continuous choice has no table of actions; use `choice: grid`")
-
-    def _split(self, savings: Array) -> tuple[Array, Array]:
-        """The segment of each w', and how far along it w' lies."""
-        grid = self.grid
-        lower = np.searchsorted(grid[1:-1], savings, side="right")
-        return lower.astype(np.int32), (savings - grid[lower]) / np.diff(grid)[lower]

@@ -12,6 +12,12 @@ from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import spread
 
 
+def split(grid: Array, places: Array) -> tuple[Array, Array]:
+    """The grid's segment that holds each place, and how far along it the place lies."""
+    lower = np.searchsorted(grid[1:-1], places, side="right")
+    return lower.astype(np.int32), (places - grid[lower]) / np.diff(grid)[lower]
+
+
 class TwoPointPolicyOperator(PolicyOperator):
     """Each state leads to the grid point `lower`, and with the chance `share` to the next."""
 
