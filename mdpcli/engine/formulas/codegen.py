@@ -8,7 +8,6 @@ beforehand, and read from a table. Names and constants never appear, so new ones
 import math
 import re
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,6 @@ _CHEAP_POWERS: dict[object, str] = {
     3.0: "multiply({0}, *multiply({0}, {0}))",
     0.5: "sqrt({0})",
 }
-_utility = lru_cache(maxsize=16)(crra_utility)
 
 # All rewards that are one table share this, and so are compiled once for all models.
 TABLE_SOURCE = """def offsets(T, row, j):
@@ -59,7 +57,7 @@ class Tables(NamedTuple):
         data = rewards.data
         data = np.where(np.isnan(data), np.inf, data) if np.isnan(data.max()) else data
         by_row, by_action = (a.astype(np.uint64) for a in (rewards.by_row, rewards.by_action))
-        unused = np.empty((0, 0), np.uint64), np.empty(0, np.int64), (_utility(0.0),)
+        unused = np.empty((0, 0), np.uint64), np.empty(0, np.int64), (crra_utility(0.0),)
         return cls(data, data[:0], by_row, by_action.reshape(-1, 1), *unused)
 
 
@@ -120,7 +118,7 @@ class Code:
             raise InputError("the second argument of `crra` is not a finite number", "model.reward")
         sizes = np.array([noise.law.size for noise in self._program.noises.values()], np.int64)
         by_row, by_action, by_noise = self._offsets
-        utilities = tuple(map(_utility, gammas or [0.0]))
+        utilities = tuple(map(crra_utility, gammas or [0.0]))
         return Tables(data, errors, by_row, by_action, by_noise, sizes, utilities)
 
     def _is_tabulated(self, node: Node) -> bool:

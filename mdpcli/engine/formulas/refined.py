@@ -148,7 +148,9 @@ class RefinedFormulas(FactoredFormulas):
             keys = self._moves.keys
             # A choice that is a grid point but for rounding leads to that point alone.
             moves = self._moves.lottery(keys.data[keys.by_action[self._lines[0]]])
-            leads = np.where(moves.lengths == 1, grid[moves.targets[moves.starts[:-1]]], action.values)
+            leads = np.where(
+                moves.lengths == 1, grid[moves.targets[moves.starts[:-1]]], action.values
+            )
             points = np.arange(len(grid))
             self._climber = _Climber(beta, self._rewards, grid, points, self._lines, leads)
             words = f"{plan.words}, climbing as the reward is concave"

@@ -55,8 +55,11 @@ class Choice(Operator):
         return np.array([self.transitions.expect(row) for row in rows])
 
     def maximise(self, expected: Array) -> Greedy:
-        value, policy = self._search(self.payoff, expected)
-        return Greedy(value, self.policy_operator(policy))
+        shocks, search = self.shocks, getattr(self.searches, self.search)
+        arrays = SearchArrays.over(self.beta, shocks, expected)
+        count = shocks.states if self.search == "full" else shocks.rows
+        spread(partial(search, self.payoff, arrays), count, self.cost)
+        return Greedy(arrays.value.ravel(), self.policy_operator(arrays.policy.ravel()))
 
     def q_factors(self, expected: Array) -> Array:
         rewards = self.reward_table.reshape(len(expected), -1, self.actions)
@@ -94,23 +97,13 @@ class Choice(Operator):
             or shocks.cost > _DEAREST_COMPILED_STEP
         ):
             return None
-        arrays = SearchArrays.over(
-            self.beta, shocks, np.zeros((shocks.chain_states, shocks.points))
-        )
+        arrays = SearchArrays.over(self.beta, shocks, self._guess().reshape(-1, shocks.points))
         steps = max(14, int(0.7 * self.cost / shocks.cost))  # about as dear as the greedy step
         return self.searches.compiled_opi(self.payoff, arrays, shocks, steps, enough, most)
 
-    def _search(self, payoff: Any, expected: Array) -> tuple[Array, Array]:
-        shocks = self.shocks
-        arrays = SearchArrays.over(self.beta, shocks, expected)
-
-        search, rows = getattr(self.searches, self.search), shocks.rows
-        spread(
-            partial(search, payoff, arrays),
-            shocks.states if self.search == "full" else rows,
-            self.cost,
-        )
-        return arrays.value.ravel(), arrays.policy.ravel()
+    def _guess(self) -> Array:
+        """A continuation value for compiled rounds to start from."""
+        return np.zeros(self.shocks.post_states)
 
 
 class RefinableChoice(Choice):

@@ -13,6 +13,8 @@ from mdpcli.engine.operators.utility import Utility, utility
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 
+_LARGEST_GUESS = 1e100
+
 
 class Budget(NamedTuple):
     cash: Array  # (row, grid point)
@@ -66,6 +68,19 @@ class Consumption(RefinableChoice):
         super().__init__(beta, shocks, "full" if full_search else "envelope", transitions)
         self.grid = grid
         self.payoff = budget
+
+    def _guess(self) -> Array:
+        """The marginal value of cash, if one ate what keeps the asset as it is, and `1 - beta` of
+        the cash besides. From zero, the policy would creep up a grid point at a time."""
+        (cash, cost, u), chains = self.payoff, self.shocks.chain_states
+        cash, value = cash.reshape(chains, -1, cash.shape[1]), np.zeros(cash.shape)
+        with np.errstate(all="ignore"):
+            eaten = np.maximum(cash - cost, 0) + (1 - self.beta) * (cash - cost[:, :1])
+            gaps = cash[..., 1:] - cash[..., :-1]
+            eaten = np.maximum((eaten[..., 1:] + eaten[..., :-1]) / 2, gaps)
+            np.cumsum((gaps * eaten ** (u.power - 1)).reshape(len(value), -1), 1, out=value[:, 1:])
+        is_sound = value[:, -1].max() < _LARGEST_GUESS
+        return self.shocks.expect(value.ravel()) if is_sound else super()._guess()
 
     def on_points(self, kept: Array) -> "Consumption":
         cash, cost, u = self.payoff

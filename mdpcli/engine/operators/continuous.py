@@ -6,7 +6,6 @@ with the sorted cash finds every state's segment. Where it is not, the merge lea
 segments, which are searched: their best scores inherit increasing differences.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +30,6 @@ class _Row(NamedTuple):
     wanted: Array  # for each segment, the consumption that meets the first-order condition
     beta: float
     least: float  # the share of cash that must be consumed, lest that round to nothing
-
-
-@lru_cache(maxsize=8)
-def _demand(gamma: float) -> Utility:
-    """The inverse of marginal utility is a power too."""
-    return crra_utility(1 + 1 / gamma, -1 / gamma) if gamma else crra_utility(1.0)
 
 
 @inlined
@@ -157,7 +150,8 @@ class ContinuousConsumption(Consumption):
         super().__init__(beta, shocks, np.ascontiguousarray(grid, np.float64), budget, full_search)
         self.outcomes = 2
         self.method += " over the grid's segments"
-        self._demand = _demand(1 - budget.utility.power)
+        gamma = 1 - budget.utility.power  # the inverse of marginal utility is a power too
+        self._demand = crra_utility(1 + 1 / gamma, -1 / gamma) if gamma else budget.utility
 
     def maximise(self, expected: Array) -> Greedy:
         shape, is_monotone = (self.shocks.rows, self.shocks.points), self.search != "full"

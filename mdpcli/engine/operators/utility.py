@@ -5,7 +5,7 @@ c^p = 2^(e p) * m^p * (1 + d)^p: two table entries and a short series. Logarithm
 """
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Utility(NamedTuple):
     inverses: Array
 
 
+@lru_cache(maxsize=16)
 def crra_utility(gamma: float, factor: float = 1.0) -> Utility:
     """`factor * c^(1 - gamma) / (1 - gamma)`, and `log c` at 1."""
     power = 1.0 - gamma
