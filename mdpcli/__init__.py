@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdpcli.results.solution import Solution, load
     from mdpcli.tasks.bench import bench
     from mdpcli.tasks.catalogue import catalogue, init, schema
+    from mdpcli.tasks.equilibrium.equilibrium import Equilibrium, equilibrium
     from mdpcli.tasks.evaluate import Evaluation, evaluate
     from mdpcli.tasks.simulate import Simulation, simulate, stationary
     from mdpcli.tasks.solve import solve
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MDP",
+    "Equilibrium",
     "Evaluation",
     "InputError",
     "MDPError",
@@ -31,6 +33,7 @@ __all__ = [
     "bench",
     "build",
     "catalogue",
+    "equilibrium",
     "evaluate",
     "from_arrays",
     "init",
@@ -46,6 +49,7 @@ __all__ = [
 _HOMES = {
     "tasks.evaluate": ("Evaluation", "evaluate"),
     "tasks.simulate": ("Simulation", "simulate", "stationary"),
+    "tasks.equilibrium.equilibrium": ("Equilibrium", "equilibrium"),
     "tasks.solve": ("solve",),
     "tasks.bench": ("bench",),
     "tasks.validate": ("validate",),

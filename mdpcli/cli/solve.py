@@ -5,7 +5,7 @@ import typer
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import tell_solution
+from mdpcli.cli.wording import tell_sections_aside, tell_solution
 
 
 @options.with_shared_flags
@@ -36,6 +36,7 @@ def solve(
         problem = problem_from(target, changes)
     config, folder = problem.config, Folder(problem.config.folder)
     folder.check(CORE_FILES + ("solution.csv",) * shared.csv)
+    tell_sections_aside(terminal, config.tasks)
     if m and config.algorithm.name != "opi":
         terminal.note("--m applies to opi alone; add --algorithm opi")
     begun = resumable(folder, problem) if resume else None

@@ -19,6 +19,8 @@ def _tell(
     rows: Sequence[Mapping[str, Any]],
     moving: Sequence[str],
 ) -> None:
+    from mdpcli.tasks.sweep.points import short_name
+
     keys = summary["varied"]
     columns = moving[:_COLUMNS_SHOWN]
     shown = rows[:: -(-len(rows) // _MOST_ROWS_SHOWN)]
@@ -38,7 +40,7 @@ def _tell(
     )
     terminal.say(f": {counted(len(rows), 'point')} ({counts})", lead=summary["model"])
     terminal.table(
-        [*(key.partition(".")[2] for key in keys), "status", "bound", *columns],
+        [*map(short_name, keys), "status", "bound", *columns],
         cells,
         expendable=columns[:0:-1],
     )

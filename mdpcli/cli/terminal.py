@@ -71,6 +71,7 @@ class Terminal:
         rows: Iterable[Sequence[str]],
         title: str = "",
         expendable: Sequence[str] = (),
+        is_last: bool = True,
     ) -> None:
         """The `expendable` columns are dropped, in that order, until it fits a terminal."""
         if self._as_json or self._quiet:
@@ -104,7 +105,8 @@ class Terminal:
         if title:
             self.say(lead=title)
         console.print(table, crop=False)
-        self.say()
+        if is_last:
+            self.say()
 
     def json(self, document: Any) -> None:
         if self._as_json:

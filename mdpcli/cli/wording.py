@@ -1,7 +1,7 @@
 """Results in words, for the terminal."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpcli.cli.terminal import Terminal
@@ -83,6 +83,23 @@ def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         "dim",
     )
     tell_chains(terminal, summary["chains"])
+
+
+def tell_report(terminal: Terminal, report: Mapping[str, Any]) -> None:
+    terminal.say()
+    for sentence in report["answer"]:
+        terminal.say(f"  {sentence}", "cyan")
+    for table in report["tables"]:
+        terminal.table(
+            table["headings"], table["rows"], table["title"], is_last=table is report["tables"][-1]
+        )
+
+
+def tell_sections_aside(terminal: Terminal, sections: Iterable[str]) -> None:
+    for name in sections:
+        terminal.note(
+            f"this takes the model as written, and leaves `{name}` aside; see `mdp {name}`"
+        )
 
 
 def _moment_cells(found: Mapping[str, Any]) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.config.equilibrium_settings import EquilibriumSettings
 from mdpcli.config.resolved import data_in, resolve
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.config.sources import Source
@@ -46,10 +47,16 @@ class Config:
     simulate: SimulateSettings
     output: OutputSettings
     sweep: dict[str, Any] = field(default_factory=dict)
+    equilibrium: EquilibriumSettings | None = None
 
     @property
     def folder(self) -> Path:
         return from_home(self.output.dir or Path("outputs") / self.source.name)
+
+    @property
+    def tasks(self) -> dict[str, Section]:
+        """The sections that it has for commands of the same name."""
+        return {name: part for name in ("equilibrium",) if (part := getattr(self, name))}
 
     @cached_property
     def model_key(self) -> str:
@@ -86,7 +93,7 @@ class Config:
             return name
 
         sections = {name: getattr(self, name) for name in ("algorithm", "simulate", "output")}
-        sections = {"model": self.model.settled(self.source.digest), **sections}
+        sections = {"model": self.model.settled(self.source.digest), **sections, **self.tasks}
         return to_yaml(
             {name: resolve(part, name, render) for name, part in sections.items()}
         ), files

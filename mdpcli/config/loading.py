@@ -9,7 +9,15 @@ from pydantic import ValidationError
 
 from mdpcli.config.config import Config
 from mdpcli.config.messages import explain, unknown_key
-from mdpcli.config.outline import SETTINGS, Outline, Overrides, class_of, model_name, outline_of
+from mdpcli.config.outline import (
+    SETTINGS,
+    TASKS,
+    Outline,
+    Overrides,
+    class_of,
+    model_name,
+    outline_of,
+)
 from mdpcli.config.resolved import resolve
 from mdpcli.config.settings import AlgorithmSettings
 from mdpcli.config.sources import Source, Target, as_stored, read_source
@@ -91,8 +99,9 @@ def configure(
             f"belongs under `{homes[0]}:`; indent it there" if homes else unknown_key(key, Outline)
         )
         found.append(Mistake(advice, str(key)))
-    for name in (name for name in ("model", *SETTINGS) if name not in sections):
-        kind, given = SETTINGS.get(name, Model), outline.get(name)
+    tasks = [name for name in TASKS if outline.get(name) is not None]
+    for name in (name for name in ("model", *SETTINGS, *tasks) if name not in sections):
+        kind, given = (SETTINGS | TASKS).get(name, Model), outline.get(name)
         try:
             if name == "model":
                 kind, given = _model_section(given)
@@ -138,7 +147,9 @@ def with_settings(config: Config, overrides: Overrides, is_fresh: bool = False) 
     the dict that it came from may have been changed since, and is not read again."""
     overrides = list(overrides)
     touched = {Outline.key_for(key.partition(".")[0]) for key, _ in overrides}
-    keep = {name: getattr(config, name) for name in ("model", *SETTINGS) if name not in touched}
+    keep = {
+        name: getattr(config, name) for name in ("model", *SETTINGS, *TASKS) if name not in touched
+    }
     source = config.source
     if source.file is None and "model" in touched and not is_fresh:
         model = resolve(config.model, "model", lambda _, data: data)

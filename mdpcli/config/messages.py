@@ -131,9 +131,13 @@ def located(mistake: Mistake, content: Any, file: str | None) -> Mistake:
     if mistake.file or mistake.key is None:
         return mistake
     line = None
-    for part in mistake.key.split("."):
-        if not isinstance(content, Mapping) or (key := matching_key(content, part)) is None:
+    parts = mistake.key.split(".")
+    while parts and isinstance(content, Mapping):
+        # A name may itself be a key, with dots in it.
+        length = next((k for k in range(len(parts), 1, -1) if ".".join(parts[:k]) in content), 1)
+        if (key := matching_key(content, ".".join(parts[:length]))) is None:
             break
+        parts = parts[length:]
         line, content = getattr(content, "lines", {}).get(key, line), content[key]
     if line == FROM_COMMAND_LINE:
         return Mistake(mistake.message, mistake.key)

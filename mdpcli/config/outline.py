@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mdpcli.config.equilibrium_settings import EquilibriumSettings
 from mdpcli.config.messages import unknown_key
 from mdpcli.config.overrides import with_value
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
@@ -23,12 +24,17 @@ SETTINGS: dict[str, type[Section]] = {
 }
 
 
+# Sections that only their own command uses, and that a config need not have.
+TASKS: dict[str, type[Section]] = {"equilibrium": EquilibriumSettings}
+
+
 class Outline(Section):
     model: Any = None
     algorithm: Any = None
     simulate: Any = None
     output: Any = None
     sweep: Any = None
+    equilibrium: Any = None
 
 
 def model_name(section: Any) -> Any:
@@ -54,7 +60,7 @@ def _spelt_out(content: Any) -> Lined:
 
 def class_of(outline: Mapping[str, Any], section: str) -> type[Section] | None:
     if section != "model":
-        return SETTINGS.get(section)
+        return (SETTINGS | TASKS).get(section)
     name = fold(str(model_name(outline.get("model"))))
     return model_class(name) if name in MODELS else Model
 

@@ -52,6 +52,9 @@ def with_value(
     copy, old = Lined(), content if isinstance(content, Mapping) else {}
     copy.update(old)
     copy.lines.update(getattr(old, "lines", {}))
+    if named and path[0] == "model" not in old:  # the name is itself a key, with dots in it
+        has_field = section and section.key_for(path[-1]) and ".".join(path) not in old
+        path = [".".join(path[:-1]), path[-1]] if has_field and len(path) > 1 else [".".join(path)]
     key, inner, inner_named = path[0].strip(), section if named else None, False
     if section and not named and (name := section.key_for(key)):
         spelt = {section.key_for(given) or given: given for given in old}

@@ -15,9 +15,8 @@ def resolve(value: Any, key: str, render: Callable[[str, Data], Any], quiet: boo
     if isinstance(value, Section):
         declared, given = type(value).__pydantic_fields__, {**vars(value), **value.formulas}
         for name in value.QUIET if quiet else ():
-            given[name] = (
-                given[name] if given[name] not in (False, declared[name].default) else None
-            )
+            if given[name] is False or given[name] == declared[name].default:
+                given[name] = None
         fields = (
             (name, item) for name, item in given.items() if item is not None and name in declared
         )

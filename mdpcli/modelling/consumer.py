@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -26,6 +26,8 @@ Values = Mapping[str, Array]
 
 class Consumer(Model):
     """The first axis is the asset; its next value is the action."""
+
+    OF_SHOCKS: ClassVar[frozenset[str]] = frozenset()
 
     gamma: NonNegative | None = Field(2.5, description=GAMMA)
     epstein_zin: EpsteinZin | None = Field(None, description=f"{EPSTEIN_ZIN}, in place of gamma")
@@ -85,7 +87,9 @@ class Consumer(Model):
         return ()
 
     def build(self, full_search: bool) -> Primitives:
-        space = Space(*self.axes())
+        return self.build_on(Space(*self.axes()), full_search)
+
+    def build_on(self, space: Space, full_search: bool) -> Primitives:
         asset, at = space.axes[0], space.mesh()
         cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
         budget = Budget(
@@ -106,7 +110,14 @@ class Consumer(Model):
         full_search = full_search or not self.cash_rises(space)
         operator = kind(self.discount, space.shocks, asset.values, budget, full_search)
         actions = Axis(f"next_{asset.name}", asset.values)
-        return Primitives(space, operator, actions, self.series, warnings=self.cautions())
+        return Primitives(
+            space,
+            operator,
+            actions,
+            self.series,
+            warnings=self.cautions(),
+            of_shocks=self.OF_SHOCKS,
+        )
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
         cash = self.cash(at)

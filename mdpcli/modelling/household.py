@@ -9,7 +9,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
 from mdpcli.modelling import plots
 from mdpcli.modelling.consumer import Consumer, Values
-from mdpcli.modelling.fields import ANY_SPELLING, Positive
+from mdpcli.modelling.fields import ANY_SPELLING, NonNegative, Positive
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
 Timing = Annotated[Literal["savings", "wealth"], ANY_SPELLING]
@@ -20,6 +20,10 @@ INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {value
 
 class Household(Consumer):
     """Its findings are for the worst and the best of all its shocks."""
+
+    QUIET = Consumer.QUIET | {"wage"}
+
+    wage: NonNegative = Field(1.0, description="multiplies all income in the budget")
 
     def findings(self, solution: SolutionView) -> Findings:
         space, figures, sentences = solution.space, dict[str, float | None](), []

@@ -23,6 +23,9 @@ class Model(Objective):
 
     STARTER: ClassVar[dict[str, Any]] = {}
     """For `mdp init`, where the defaults alone do not make a model."""
+    HAS_DERIVED_KEYS: ClassVar[bool] = False
+    """Whether validating works other things out from its numbers."""
+
     COMPANION: ClassVar[str | None] = None
     """A series to show beside the main axis's paths."""
 
@@ -41,6 +44,10 @@ class Model(Objective):
 
     @abstractmethod
     def build(self, full_search: bool) -> Primitives: ...
+
+    def build_on(self, space: Space, full_search: bool) -> Primitives:
+        """`build`, given the space of one that differed only in keys that are plain numbers."""
+        return self.build(full_search)
 
     @abstractmethod
     def findings(self, solution: SolutionView) -> Findings: ...

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.dispatch import operator_for
-from mdpcli.engine.formulas.parser import NAME, canonical_name
+from mdpcli.engine.formulas.parser import NAME, Node, canonical_name
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.valuation import with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
@@ -48,6 +48,11 @@ def _by_state(program: Program, parameters: Iterable[str]) -> dict[str, Array]:
     }
 
 
+def _is_exogenous(program: Program, node: Node) -> bool:
+    _, actions, states = program.groups
+    return program.axes_of(node).isdisjoint([*actions, *states])
+
+
 class Custom(Model):
     """Your own model, written in formulas.
 
@@ -68,7 +73,7 @@ class Custom(Model):
 
     QUIET = Model.QUIET | {"objective"}
 
-    CAN_END = True
+    CAN_END = HAS_DERIVED_KEYS = True
 
     beta: Discount | None = Field(  # type: ignore[assignment]
         None, description="the discount factor: a number, or a formula if it moves"
@@ -193,6 +198,8 @@ class Custom(Model):
             tuple(warnings),
             valuation,
             sign,
+            of_shocks=frozenset(n for n, x in program.series.items() if _is_exogenous(program, x)),
+            ends_by_chance=not program.survival or _is_exogenous(program, program.survival),
             named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),

@@ -30,4 +30,4 @@ class Savings(Household, FixedReturn):
         ]
 
     def cash(self, at: Values) -> Array:
-        return self.funds(at) + at["income"]
+        return self.funds(at) + self.wage * at["income"]

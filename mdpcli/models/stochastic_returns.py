@@ -46,7 +46,7 @@ class StochasticReturns(Household):
         ]
 
     def cash(self, at: Values) -> Array:
-        return at["wealth"] + at["income"]
+        return at["wealth"] + self.wage * at["income"]
 
     def cost(self, at: Values, saved: Array) -> Array:
         return saved / at["returns"]

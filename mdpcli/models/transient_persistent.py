@@ -19,6 +19,8 @@ class TransientPersistent(Household, FixedReturn):
     v(w, z, e) = max over w' of u(R w + z + e - w') + beta E v(w', z', e')
     """
 
+    OF_SHOCKS = frozenset({"income"})
+
     beta: Number | None = Field(0.98, description=BETA)
     interest_on: Timing = Field("wealth", description=TIMING)
     wealth: Grid = Field(Grid(min=0.01, max=10, size=100), description=WEALTH)
@@ -41,7 +43,7 @@ class TransientPersistent(Household, FixedReturn):
 
     def cash(self, at: Values) -> Array:
         income: Array = at["persistent"] + at["transient"]
-        return self.funds(at) + income
+        return self.funds(at) + self.wage * income
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
         return {**super().series(at, date), "income": at["persistent"] + at["transient"]}

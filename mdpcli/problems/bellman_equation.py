@@ -21,6 +21,7 @@ _LEAST_CHANCE_AS_A_DISCOUNT = 1e-4  # below this, the band that it gives is too 
 class Equation(NamedTuple):
     T: Operator
     criterion: Callable[[Operator, float], Criterion] = Criterion
+    has_one_solution: bool = True  # if not, a greedy policy need not be a best one
 
 
 def _dying_out(T: Operator, otherwise: str) -> Equation:
@@ -49,7 +50,7 @@ def _episodes(model: Model, T: Operator) -> Equation:
             "put off for ever; rule that out, or use a `beta` below 1",
         )
     require_an_answer(graph := EpisodeGraph(T))
-    return Equation(T, partial(Episodic, graph))
+    return Equation(T, partial(Episodic, graph), False)
 
 
 def equation_of(model: Model, T: Operator) -> Equation:

@@ -1,6 +1,6 @@
 """A built model: its operator, and the translation of its arrays to and from users' terms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,19 +50,33 @@ class Problem:
         problem = problem._pinned()
         if size is None or config.algorithm.form != "value":
             problem._require_room()
-        with problem.explaining():
-            if model.dead_ends == "avoid":
-                terminal = as_array(
-                    primitives, model, problem.config.model.terminal, "model.terminal"
-                )
-                dead = problem._flat(terminal, "model.terminal") == -np.inf
-                problem = replace(problem, dead_at_the_end=dead)
-            operator = problem._layered(primitives.operator)
-            valued = problem._layered(primitives.valuation) if primitives.valuation else operator
-            problem = replace(problem, operator=operator, equation=equation_of(model, valued))
-        if operator.dead is not None or primitives.valuation:
+        problem = problem._completed()
+        if problem.operator.dead is not None or primitives.valuation:
             problem._require_room()
         return problem
+
+    def with_numbers(self, numbers: Mapping[str, float]) -> "Problem | None":
+        """At other valid values of some of the model's keys, if it has a quick way to that."""
+        if self.config.model.HAS_DERIVED_KEYS:
+            return None
+        model = self.config.model.model_copy(update=numbers)
+        with np.errstate(over="ignore", invalid="ignore"):
+            primitives = model.build_on(self.space, self.config.algorithm.search == "full")
+        config, operator = replace(self.config, model=model), primitives.operator
+        return Problem(config, primitives, operator, Equation(operator))._completed()
+
+    def _completed(self) -> "Problem":
+        """With what any model can have: dead ends, taste shocks and a criterion."""
+        problem, primitives, model = self, self.primitives, self.config.model
+        with self.explaining():
+            if model.dead_ends == "avoid":
+                terminal = as_array(primitives, model, model.terminal, "model.terminal")
+                dead = self._flat(terminal, "model.terminal") == -np.inf
+                problem = replace(self, dead_at_the_end=dead)
+            operator = problem._layered(primitives.operator)
+            valued = problem._layered(primitives.valuation) if primitives.valuation else operator
+            equation = equation_of(model, valued)
+        return Problem(self.config, primitives, operator, equation, problem.dead_at_the_end)
 
     def _layered(self, operator: Operator) -> Operator:
         model = self.config.model
@@ -92,7 +106,7 @@ class Problem:
 
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
         """Of following it for ever."""
-        T, criterion = self.equation
+        T, criterion, _ = self.equation
         with self.explaining():
             return criterion(T, 0.0).policy_value(self.valued(T_sigma))
 
@@ -175,6 +189,14 @@ class Problem:
         first, primitives = np.zeros(1, int), self.primitives
         found = primitives.series_at([first] * len(self.space.axes), first, 0)
         return [name for name in found if name != "action" and name not in primitives.components]
+
+    @property
+    def series_of_shocks(self) -> set[str] | None:
+        """Those whose distribution no policy affects; None if it decides who is there at all."""
+        if self.operator.may_end and not self.primitives.ends_by_chance:
+            return None
+        shocks = {axis.name for axis in self.space.axes if axis.is_shock}
+        return shocks | self.primitives.of_shocks | ({"t"} if self.config.model.horizon else set())
 
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:

@@ -1,6 +1,7 @@
 """The exact distribution under a solution: stationary, or at each date of a horizon."""
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +44,7 @@ def _marginals(space: Space, mass: Array) -> dict[str, Array]:
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
 
 
-class Distribution:
+class Distribution(ABC):
     name: str  # of its main array
     when: str  # in words
 
@@ -56,6 +57,11 @@ class Distribution:
     arrays: dict[str, Array]
     report: dict[str, Any]  # the moments, and whatever else `simulation.json` says of it
     warnings: list[str]
+    lifetime: float  # an entrant's expected number of periods
+
+    @abstractmethod
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        """For each date at which anyone decides: states that hold all the mass, and theirs."""
 
     def _series(
         self, marginals: Mapping[str, Array], pairs: tuple[Array, Array, Array], date: int
@@ -67,7 +73,7 @@ class Distribution:
         }
         return found | self._problem.weighted_series(*pairs, date)
 
-    def _edge_warnings(
+    def edge_warnings(
         self, dated: list[dict[str, Array]], which: Callable[[int], str]
     ) -> list[str]:
         found = []
@@ -76,8 +82,8 @@ class Distribution:
                 (axis.open_below, 0, "bottom", "min"),
                 (axis.open_above, -1, "top", "max"),
             ):
-                edge = np.array([marginals[axis.name][index] for marginals in dated])
-                if is_open and edge.max() > _MOST_MASS_ON_AN_EDGE:
+                edge = np.array([m[axis.name][index] for m in dated] if is_open else 0)
+                if edge.max() > _MOST_MASS_ON_AN_EDGE:
                     found.append(
                         f"{edge.max():.1%} of the {which(int(edge.argmax()))} is on the {end} grid "
                         f"point of {axis.name} ({axis.label(index)}), so the grid cuts the answer "
@@ -91,7 +97,7 @@ class Stationary(Distribution):
 
     name, when = "stationary", "stationary distribution"
 
-    def __init__(self, solution: Solution, start: Start) -> None:
+    def __init__(self, solution: Solution, start: Start, guess: Array | None = None) -> None:
         from mdpcli.engine.markov.long_run import long_run, long_run_by_steps
 
         super().__init__(solution, start)
@@ -106,11 +112,15 @@ class Stationary(Distribution):
             np.bincount(start.states, start.mass, self._space.size),
         )
         if T_sigma.is_listable:
-            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end)
+            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end, guess=guess)
         else:
             self._long_run = long_run_by_steps(self._shocks, T_sigma.push, first, may_end)
-        self.mass = self._long_run.mass
+        self.mass, self.lifetime = self._long_run.mass, self._long_run.lifetime
         self.shaped, self.marginals = self._stored(self.mass), _marginals(self._space, self.mass)
+
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        (states,) = self.mass.nonzero()
+        yield states, self.mass[states]
 
     def _stored(self, flat: Array, merge: Callable[..., Array] = np.sum) -> Array:
         if self._problem.is_averaged:
@@ -151,7 +161,7 @@ class Stationary(Distribution):
                 f"the chain has {count:,} recurrent classes, so where it settles depends on where "
                 "it starts; `stationary` is the long-run distribution from `simulate.initial`"
             )
-        return found + self._edge_warnings([self.marginals], lambda _: "stationary mass")
+        return found + self.edge_warnings([self.marginals], lambda _: "stationary mass")
 
 
 class ByDate(Distribution):
@@ -186,11 +196,16 @@ class ByDate(Distribution):
         self.surviving = (
             self._undrawn.sum(axis=1) if problem.operator.may_end else np.ones(horizon + 1)
         )
+        self.lifetime = float(self.surviving[:-1].sum())
         self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
         pooled = {
             name: sum(dated[name] for dated in self._by_date[:-1]) for name in self._space.names
         }
         self.marginals = {name: mass / self.surviving[:-1].sum() for name, mass in pooled.items()}
+
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        yield self.start.states, self.start.mass
+        yield from (self._shocks.states_with_mass(m) for m in self._undrawn[1:-1] if m.any())
 
     def _before_draws(self, mass: Array) -> dict[str, Array]:
         found, total = _marginals(self._space.without_draws, mass), mass.sum()
@@ -233,7 +248,7 @@ class ByDate(Distribution):
         if self._problem.operator.may_end:
             found |= {
                 "surviving": self.surviving.tolist(),
-                "lifetime": float(self.surviving[:-1].sum()),
+                "lifetime": self.lifetime,
             }
         return found
 
@@ -241,7 +256,7 @@ class ByDate(Distribution):
     def warnings(self) -> list[str]:  # type: ignore[override]
         later = zip(self._by_date[1:], self._scale[1:], strict=True)
         shares = [{name: scale * mass for name, mass in dated.items()} for dated, scale in later]
-        return self.start.warnings + self._edge_warnings(shares, lambda k: f"mass at date {k + 1}")
+        return self.start.warnings + self.edge_warnings(shares, lambda k: f"mass at date {k + 1}")
 
 
 def distribution_of(

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
@@ -21,7 +22,7 @@ from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.contents import arrays_of, continuation_of, read_solution
 from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import SOLUTION
+from mdpcli.results.manifest import CORE_FILES, SOLUTION
 from mdpcli.results.overview import solution_charts
 from mdpcli.results.saving import save, solution_csv
 from mdpcli.results.summary import Timing, summarise
@@ -156,6 +157,12 @@ class Solution:
     def was_interrupted(self) -> bool:
         return bool(self._run and self._run[1].status == "interrupted")
 
+    @property
+    def flat_value(self) -> Array:
+        """Of a fresh solution, in the operator's terms."""
+        assert self._run
+        return self._run[1].value
+
     def choice_at(self, date: int, states: Array) -> Array:
         if "policy" in self:
             return np.asarray(self.policy_operator(date).choice[states])
@@ -207,6 +214,26 @@ class Solution:
             add=add,
             keep=inputs,
         )
+
+    def store_with(
+        self,
+        folder: Folder,
+        command: str,
+        key: str,
+        report: tuple[str, dict[str, Any]],
+        files: Mapping[str, Content],
+        charts: Callable[[], Sequence[Chart]],
+        plots: str,
+        csv: bool,
+    ) -> dict[str, Any]:
+        """With what a command found at it, under one lock. All numbers go before any figure."""
+        folder.check([*CORE_FILES, *files, report[0]])
+        with folder.locked():
+            self.store(folder, csv=csv, add=True)
+            summary = save(folder, command, key, report, files, charts, plots)
+            if plots != "none":
+                self.store(folder, plots, csv, add=True)
+        return summary
 
 
 def load(folder: str | os.PathLike[str]) -> Solution:

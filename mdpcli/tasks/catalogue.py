@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mdpcli.config.outline import SETTINGS
+from mdpcli.config.outline import SETTINGS, TASKS
 from mdpcli.config.resolved import resolve
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.errors import InputError, quoted, suggest
@@ -128,13 +128,13 @@ def schema() -> dict[str, Any]:
         def encode_default(self, dft: Any) -> Any:
             return resolve(dft, "", lambda _, data: data.array.tolist())
 
-    kinds = [*(model_class(name) for name in MODELS), *SETTINGS.values()]
+    kinds = [*(model_class(name) for name in MODELS), *SETTINGS.values(), *TASKS.values()]
     references, document = models_json_schema(
         [(kind, "validation") for kind in kinds], schema_generator=Generator
     )
     named = {
         name: references[kind, "validation"]
-        for name, kind in zip([*MODELS, *SETTINGS], kinds, strict=True)
+        for name, kind in zip([*MODELS, *SETTINGS, *TASKS], kinds, strict=True)
     }
     for name in MODELS:
         document["$defs"][model_class(name).__name__]["properties"]["name"] = {"const": name}
@@ -148,7 +148,7 @@ def schema() -> dict[str, Any]:
             "model": {"anyOf": [{"enum": list(MODELS)}, *(named[name] for name in MODELS)]},
             "algorithm": {"anyOf": [{"enum": list(ALGORITHMS)}, named["algorithm"]]},
             "simulate": named["simulate"],
-            "output": named["output"],
+            **{name: named[name] for name in ("output", *TASKS)},
             "sweep": {
                 "type": "object",
                 "description": "keys, such as model.beta, and their values",

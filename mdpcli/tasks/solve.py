@@ -8,7 +8,7 @@ from typing import Any
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.engine.algorithms import backward
-from mdpcli.engine.algorithms.job import FlatSolution
+from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.runtime.jit import compile_clock
 from mdpcli.engine.runtime.threads import using_threads
@@ -35,6 +35,13 @@ class Stopwatch:
         }
 
 
+def run_algorithm(problem: Problem, job: Job, begun: FlatSolution | None = None) -> FlatSolution:
+    with problem.explaining():
+        if horizon := problem.config.model.horizon:
+            return backward.solve(job, horizon, begun, problem.is_averaged)
+        return ALGORITHMS[problem.config.algorithm.name].solve(job)
+
+
 def solve_problem(
     problem: Problem,
     observer: Observer | None = None,
@@ -42,8 +49,7 @@ def solve_problem(
     stopwatch: Stopwatch | None = None,
 ) -> Solution:
     """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
-    watch, settings = stopwatch or Stopwatch(), problem.config.algorithm
-    horizon = problem.config.model.horizon
+    watch, horizon = stopwatch or Stopwatch(), problem.config.model.horizon
     begun = as_flat(problem, resume.arrays, resume.error_bound) if resume else None
     steps_before = len(begun.error_history) if begun else None
 
@@ -55,13 +61,7 @@ def solve_problem(
         observer(steps, bound, lambda: finish(so_far()))
 
     start = begun.value if begun and not horizon else problem.given_values()
-    job = problem.job(start, watcher if observer else None)
-    with problem.explaining():
-        return finish(
-            backward.solve(job, horizon, begun, problem.is_averaged)
-            if horizon
-            else ALGORITHMS[settings.name].solve(job)
-        )
+    return finish(run_algorithm(problem, problem.job(start, watcher if observer else None), begun))
 
 
 def solve_or_raise(problem: Problem, stopwatch: Stopwatch | None = None) -> Solution:

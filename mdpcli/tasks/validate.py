@@ -9,6 +9,7 @@ from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
 from mdpcli.results.sample_paths import length_of
+from mdpcli.tasks.equilibrium.equilibrium import economy_of
 from mdpcli.tasks.sweep.points import points_of
 
 
@@ -18,6 +19,8 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
     settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
     problem.given_values()
     length_of(problem, settings)
+    if problem.config.equilibrium:
+        economy_of(problem)
     return {
         "model": problem.config.model.name,
         "states": problem.space.size,

@@ -56,9 +56,12 @@ class Linker:
                 message = f"definitions go round in a cycle, {' -> '.join(cycle)}; break it"
                 self.faults[name], needs[name] = FormulaError(message, texts[name], at), []
 
-    def link(self, text: str, forbidden: Mapping[str, str] | None = None) -> Node:
-        """A formula for a number. `forbidden` gives the reason for each name it may not use."""
-        node = self._link(parse(text), text, forbidden or {})
+    def link(
+        self, text: str, forbidden: Mapping[str, str] | None = None, tree: Node | None = None
+    ) -> Node:
+        """A formula for a number, or the part of it that is this `tree`. `forbidden` gives the
+        reason for each name it may not use."""
+        node = self._link(tree or parse(text), text, forbidden or {})
         if self.labels_of(node):
             raise FormulaError("this is a label, but a number or a condition is needed", text, 0)
         return node

@@ -41,6 +41,9 @@ _REFUSED = {
 }
 
 
+Calls = tuple[tuple[str, int, int], ...]  # further functions, with their least and most arguments
+
+
 class FormulaError(ValueError):
     """A message, with the formula and a mark under the place."""
 
@@ -90,8 +93,8 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, calls: Calls) -> None:
+        self.text, self.calls = text, {name: counts for name, *counts in calls}
         self.tokens = [_Token("end", "", len(text.rstrip()))]
         for match in reversed(list(_TOKEN.finditer(text))):
             word = _SPELLINGS.get(match[0], match[0])
@@ -173,8 +176,8 @@ class _Parser:
 
     def call(self, token: _Token) -> Node:
         name = token.text
-        if name not in FUNCTIONS:
-            remedy = "did you mean `log`?" if name == "ln" else suggest(name, FUNCTIONS)
+        if name not in (known := [*FUNCTIONS, *self.calls]):
+            remedy = "did you mean `log`?" if name == "ln" else suggest(name, known)
             alone = "a parameter that varies is named alone"
             raise self.fail(f"unknown function `{name}`; {remedy} ({alone})", token)
         args: list[Node] = []
@@ -182,6 +185,12 @@ class _Parser:
             self.tokens.pop()
             args.append(self.expression())
         self.expect(")")
+        if name in self.calls:
+            least, most = self.calls[name]
+            if not least <= len(args) <= most:
+                wanted = f"{least} to {most} arguments" if least < most else "one argument"
+                raise self.fail(f"`{name}` takes {wanted}, not {len(args)}", token)
+            return Node("call", tuple(args), name, token.at)
         while name in ("min", "max") and len(args) > 2:
             args[:2] = [self.node(name, token, *args[:2])]
         if len(args) != FUNCTIONS[name]:
@@ -191,11 +200,11 @@ class _Parser:
 
 
 @lru_cache(maxsize=1024)
-def parse(text: str) -> Node:
+def parse(text: str, calls: Calls = ()) -> Node:
     if len(text) > LONGEST_FORMULA:
         limit = f"a formula may have at most {LONGEST_FORMULA:,} characters"
         raise FormulaError(f"{limit}; name parts in `define`", text, LONGEST_FORMULA)
-    parser = _Parser(text)
+    parser = _Parser(text, calls)
     tree = parser.expression()
     parser.expect("")
     return tree

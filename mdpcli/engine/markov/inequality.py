@@ -58,6 +58,12 @@ def moments(values: Array, weights: Array) -> dict[str, Any]:
     return {**found, "gini": gini} if values[order[0]] >= 0 else found
 
 
+def quantile(values: Array, weights: Array, level: float) -> float:
+    values, found = np.ascontiguousarray(values, np.float64), np.full(1, values.max(), np.float64)
+    _describe(values, weights, values.argsort(), np.array([level], np.float64), found)
+    return float(found[0])
+
+
 def lorenz(values: Array, weights: Array) -> tuple[Array, Array]:
     """Shares of the population, poorest first, and their shares of the total."""
     order = np.argsort(values)

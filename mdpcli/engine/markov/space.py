@@ -61,6 +61,7 @@ class Space:
         kinds = [0 if a.matrix is not None else 1 if a.probs is not None else 2 for a in axes]
         self._order = sorted(range(len(axes)), key=kinds.__getitem__)
         self._flat_shape = tuple(self.shape[axis] for axis in self._order)
+        self._flat_values: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Axis:
         return next(axis for axis in self.axes if axis.name == name)
@@ -86,6 +87,13 @@ class Space:
         """A flat array in three dimensions, of which this axis is the middle one."""
         place = self._order.index(self.names.index(name))
         return flat.reshape(math.prod(self._flat_shape[:place]), self._flat_shape[place], -1)
+
+    def values_along(self, name: str) -> Array:
+        """An axis's value at each flat state."""
+        if name not in self._flat_values:
+            values, shape = self[name].values, self.along(name, np.empty(self.size, bool)).shape
+            self._flat_values[name] = np.broadcast_to(values[:, None], shape).ravel()
+        return self._flat_values[name]
 
     def mesh(self) -> dict[str, Array]:
         """Each axis's values, shaped to broadcast against users' arrays."""

@@ -10,6 +10,7 @@ from mdpcli.figures.charts import Chart, Line, Panel, Style, Surface
 from mdpcli.modelling import plots
 from mdpcli.results.contents import view_of
 from mdpcli.tasks.simulate import Simulation
+from mdpcli.tasks.sweep.points import short_name
 
 MOST_OVERLAID = 6
 _PANELS_IN_A_FIGURE = 6
@@ -121,7 +122,12 @@ def moving_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     moments = [
         name for name in moving if name.endswith(("_mean", "_sd", "_gini")) and name not in minor
     ]
-    return list(dict.fromkeys([*moments, *(name for name in moving if name not in minor), *minor]))
+    # An equilibrium's own columns stand between a row's status and its convergence.
+    order = [*max(rows, key=len)]
+    own = [name for name in order[: order.index("converged")] if name in moving]
+    return list(
+        dict.fromkeys([*own, *moments, *(name for name in moving if name not in minor), *minor])
+    )
 
 
 def _pages(name: str, title: str, panels: Sequence[Panel]) -> list[Chart]:
@@ -144,7 +150,7 @@ def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
     )
     if not varied:
         return []
-    names = {key: plots.words(key.partition(".")[2].removeprefix("parameters.")) for key in keys}
+    names = {key: plots.words(short_name(key)) for key in keys}
     across, others = varied[0], varied[1:]
     for values in (values for values in levels.values() if all(map(_is_number, values))):
         values.sort()

@@ -22,8 +22,12 @@ from mdpcli.problems.footprint import require_room
 from mdpcli.reading.numbers import expand_list, to_finite
 
 MOST_POINTS = 100_000
-_SECTIONS = ("model", "algorithm", "simulate")
+_SECTIONS = ("model", "algorithm", "simulate", "equilibrium")
 _MOST_MISTAKES = 20
+
+
+def short_name(key: str) -> str:
+    return key.partition(".")[2].removeprefix("parameters.")
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Point:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{key.partition('.')[2]} = {value}" for key, value in self.values.items())
+        return ", ".join(f"{short_name(key)} = {value}" for key, value in self.values.items())
 
     @cached_property
     def name(self) -> str:
@@ -87,11 +91,12 @@ def _varied(written: Any, given: Mapping[str, Any]) -> dict[str, list[Any]]:
             if fold(section) not in _SECTIONS or not rest:
                 example = f"model.{key}" if not rest else "model.beta"
                 raise InputError(
-                    f"`{key}` cannot be varied; name a key of model, algorithm or simulate, "
-                    f"as in {example}",
+                    f"`{key}` cannot be varied; name a key of model, algorithm, simulate or "
+                    f"equilibrium, as in {example}",
                     "sweep",
                 )
             is_users = fold(rest).startswith("parameters") or rest in ("R", "r")
+            is_users |= fold(section) == "equilibrium"
             same = f"{fold(section)}.{rest if is_users else '.'.join(map(fold, rest.split('.')))}"
             if same in seen:
                 raise InputError(

@@ -37,4 +37,4 @@ def store(root: Path, point: Point, task: Task, done: PointResult) -> None:
         "row": done.row,
     }
     files = {**done.files, _RECEIPT: json_file(receipt, indent=None)}
-    Folder(folder_of(root, point)).create(task.config.key, files, done.row["converged"])
+    Folder(folder_of(root, point)).create(done.key, files, done.row["converged"])

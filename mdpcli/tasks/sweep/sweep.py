@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,15 @@ from mdpcli.config.sources import Source, Target, read_source
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart
+from mdpcli.problems.problem import Problem
+from mdpcli.problems.variations import look_up
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.saving import save
 from mdpcli.results.solution import figure_format
 from mdpcli.results.writers import as_bytes, csv_records
+from mdpcli.tasks.equilibrium.equilibrium import economy_of
 from mdpcli.tasks.sweep import overlays
 from mdpcli.tasks.sweep.cluster import run_on_cluster
 from mdpcli.tasks.sweep.local import run_locally
@@ -62,6 +65,17 @@ def _base_key(source: Source, points: list[Point]) -> str:
         return points[0].config.model_key
 
 
+def _check_equilibrium(point: Point) -> None:
+    system = economy_of(Problem.build(point.config)).system
+    for key in point.values:
+        with suppress(InputError):  # a key that holds no number
+            if look_up(point.config, key)[0] in system.inputs:
+                break
+    else:
+        return
+    raise InputError(f"`{key}` cannot be varied, as `equilibrium` sets it", "sweep")
+
+
 def plan_sweep(
     target: Target,
     vary: Mapping[str, Any],
@@ -80,6 +94,8 @@ def plan_sweep(
     source, mistakes = read_source(target)
     source = replace(source, content=outline_of(source, overrides))
     points = points_of(source, vary, mistakes, run_here=not scheduler)
+    if points[0].config.equilibrium:
+        _check_equilibrium(points[0])
     return Plan(points, _base_key(source, points), jobs, scheduler, threads)
 
 

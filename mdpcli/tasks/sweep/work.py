@@ -13,6 +13,7 @@ from mdpcli.errors import MDPError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import carrying
 from mdpcli.results.writers import as_bytes, json_file, npz_file
+from mdpcli.tasks.equilibrium.equilibrium import REPORT, equilibrium_or_raise
 from mdpcli.tasks.simulate import Simulation
 from mdpcli.tasks.solve import Stopwatch, solve_or_raise
 from mdpcli.tasks.sweep.overlays import curves_of
@@ -35,6 +36,8 @@ class Task:
         model, parts = self.config.model, [__version__, vars(self.config.simulate)]
         if model.horizon and (size := model.dimensions()) and size.draws > 1:
             parts.append("the first draw is drawn")  # rows stored without this began at one draw
+        if self.config.equilibrium:
+            parts.append(self.config.equilibrium.model_dump())
         settings = json.dumps(parts).encode()
         return f"{self.config.key}-{hashlib.sha256(settings).hexdigest()[:16]}"
 
@@ -43,6 +46,7 @@ class Task:
 class PointResult:
     row: dict[str, Any]
     files: Mapping[str, bytes] = field(default_factory=dict)
+    key: str = ""  # of its solution
 
     @classmethod
     def failed(cls, reason: str) -> "PointResult":
@@ -71,7 +75,9 @@ def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
 
 def _solve(task: Task) -> PointResult:
     stopwatch = Stopwatch()
-    solution = solve_or_raise(Problem.build(task.config), stopwatch)
+    problem = Problem.build(task.config)
+    found = equilibrium_or_raise(problem) if task.config.equilibrium else None
+    solution = found.solution if found else solve_or_raise(problem, stopwatch)
     simulation, summary = Simulation(solution, task.config.simulate), solution.summary
     moments = simulation.distribution.report
     row = {
@@ -82,14 +88,26 @@ def _solve(task: Task) -> PointResult:
         **({"lifetime": moments["lifetime"]} if "lifetime" in moments else {}),
         "warnings": "; ".join(summary["warnings"] + simulation.distribution.warnings),
     }
+    if found:
+        status = "converged" if found.converged else "not_converged"
+        own = {
+            "status": status,
+            "converged": found.converged,
+            "warnings": "; ".join(found.warnings),
+        }
+        row = {"status": status, **found.unknowns, **found.defined} | row | found.defined | own
     has_arrays, has_csv = "arrays" in task.wants, "csv" in task.wants
     files = solution.files(has_arrays, has_csv)
     if has_arrays:
         files |= {**simulation.files(has_csv), "simulation.json": json_file(simulation.summary)}
+    if found:
+        files |= {REPORT: json_file(found.summary), **(found.files() if has_arrays else {})}
     if "curves" in task.wants:
         files[CURVES] = npz_file(curves_of(simulation))
     files["summary.json"] = json_file({**summary, "files": [*files, "summary.json"]}, indent=None)
-    return PointResult(row, {name: as_bytes(content) for name, content in files.items()})
+    return PointResult(
+        row, {name: as_bytes(content) for name, content in files.items()}, solution.key
+    )
 
 
 def perform(task: Task) -> PointResult:

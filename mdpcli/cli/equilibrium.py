@@ -1,0 +1,48 @@
+import math
+from typing import Annotated
+
+from mdpcli.cli import options
+from mdpcli.cli.options import text_option
+from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.wording import counted, size_in_words, tell_report
+
+
+@options.with_shared_flags
+def equilibrium(
+    terminal: Terminal,
+    shared: options.Shared,
+    target: options.Target,
+    tol: Annotated[
+        str | None, text_option("--tol", "X", "The largest residual allowed in a condition.")
+    ] = None,
+) -> Status:
+    """Clear markets, calibrate, and follow a transition."""
+    from mdpcli.problems.mdp import problem_from
+    from mdpcli.results.folder import Folder
+    from mdpcli.results.manifest import CORE_FILES
+    from mdpcli.tasks.equilibrium.equilibrium import FILES, Equilibrium, economy_of
+
+    with terminal.progress("building the model") as update:
+
+        def observe(text: str, worst: float) -> None:
+            update(text + f", residual {worst:.1e}" * (worst < math.inf), None)
+
+        problem = problem_from(target, shared.overrides(equilibrium__tol=tol))
+        economy, folder = economy_of(problem, observe), Folder(problem.config.folder)
+        folder.check(CORE_FILES + FILES)
+        found = Equilibrium(economy)
+    with terminal.progress("saving"):
+        economy.observe = lambda *_: None
+        plots = "none" if found.was_interrupted else problem.config.output.plots
+        summary = found.store(folder, plots, shared.csv)
+    terminal.say(f": {size_in_words(found.solution.summary)}", lead=summary["model"])
+    tell_report(terminal, summary)
+    solves = counted(found.solves, "solve")
+    if found.converged:
+        dates = " at every date" * bool(found.transition)
+        told = f"every condition holds within {economy.tol:g}{dates}, after {solves}."
+        terminal.say(told, lead="Converged: ")
+    else:
+        terminal.say(f"after {solves}; the warning below says why.", "red", "Not converged: ")
+    terminal.finish(summary, folder.has_moved_files, "beside the solution")
+    return Status.INTERRUPTED if found.was_interrupted else Status.of(found.converged)

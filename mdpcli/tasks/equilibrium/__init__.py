@@ -1,0 +1,1 @@
+"""Market clearing, calibration and transition paths."""
