@@ -1,7 +1,7 @@
 """What a table's cells hold: labels, truths, and numbers with either decimal mark."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -38,13 +38,23 @@ def _unshield(text: str) -> str:
 
 
 class Labels(dict[str, int]):
-    """Codes for the spellings met in some columns, in order of first appearance."""
+    """Codes for the spellings met in some columns, in order of first appearance, row by row."""
+
+    def __init__(self) -> None:
+        self.blanks: list[int] = []
 
     def __missing__(self, spelling: str) -> int:
         self[spelling] = code = len(self)
+        if not spelling.strip():
+            self.blanks.append(code)
         return code
 
+    def codes(self, cells: Iterable[str]) -> Array:
+        return np.fromiter(map(self.__getitem__, cells), np.int32)
+
     def spellings(self) -> list[str]:
+        if (text := "".join(self)).isascii() and "'" not in text:
+            return list(map(str.strip, self))
         return [_unshield(clean_label(spelling)) for spelling in self]
 
 
@@ -56,33 +66,43 @@ class Numbers:
         self.decimal_marks: set[str] = set()
         self._doubts: dict[str, tuple[str, str, int]] = {}
 
-    def read(self, name: str, cells: tuple[str, ...], lines: Array) -> Array:
-        joined = "".join(cells)
-        for mark in ".,":
-            if mark in joined and mark not in self.decimal_marks:
-                self._note(mark, name, cells, lines)
+    @property
+    def open_marks(self) -> list[str]:
+        """Those that no cell has yet shown to be decimal."""
+        return [mark for mark in ".," if mark not in self.decimal_marks]
+
+    def read(self, name: str, cells: Sequence[str], lines: Array) -> Array:
+        self.note_marks(name, cells, lines)
+        plain = [cell.replace(",", ".") for cell in cells] if "," in "".join(cells) else cells
         try:
-            plain = [cell.replace(",", ".") for cell in cells] if "," in joined else cells
             return np.fromiter(map(float, plain), np.float64, len(cells))
         except ValueError:
             numbers = np.empty(len(cells))
-            for row, cell in enumerate(cells):
+        for row, cell in enumerate(cells):
+            try:
+                numbers[row] = float(plain[row])  # first, so that no cell depends on its neighbours
+            except ValueError:
                 try:
                     numbers[row] = to_float(_unshield(cell), decimal_comma=True)
                 except ValueError as error:
                     raise self._fail(str(error), name, int(lines[row])) from None
-            return numbers
+        return numbers
 
-    def _note(self, mark: str, name: str, cells: tuple[str, ...], lines: Array) -> None:
+    def note_marks(self, name: str, cells: Sequence[str], lines: Array) -> None:
+        for mark in filter("".join(cells).__contains__, self.open_marks):
+            self._note(mark, name, cells, lines)
+
+    def _note(self, mark: str, name: str, cells: Sequence[str], lines: Array) -> None:
         for row, cell in enumerate(cells):
             if cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(",")):
                 if not TWO_WAYS.fullmatch(tidy(cell)):
                     self.decimal_marks.add(mark)
                     return
-                self._doubts.setdefault(mark, (cell.strip(), name, int(lines[row])))
+                if mark not in self._doubts or lines[row] < self._doubts[mark][2]:
+                    self._doubts[mark] = cell.strip(), name, int(lines[row])
 
     def settle(self) -> None:
-        for mark, (cell, name, line) in self._doubts.items():
+        for mark, (cell, name, line) in sorted(self._doubts.items()):
             decimal = mark in self.decimal_marks or (mark == "." and not self.decimal_marks)
             if not decimal:
                 raise self._fail(

@@ -7,24 +7,23 @@ import zlib
 from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO, cast
+from typing import BinaryIO, TextIO, cast
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.cells import Labels, Numbers
+from mdpcli.reading.blocks import BlockReader, joined, lines_of
+from mdpcli.reading.cells import Labels
 from mdpcli.reading.files import FALLBACK_ENCODING, open_bytes
 from mdpcli.reading.formats import GZIP, OFFICE, ZIP, first_bytes, text_encoding
 from mdpcli.reading.headers import LINES_BEFORE_HEADER, Header, NoHeader, find_header
 from mdpcli.reading.workbooks import read_workbook
 
 EMPTY = "the value is empty; fill it in"
-_LONGEST_LINE = 2**20
-_ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
 _BYTES_FOR_A_ROW = 130  # the columns, and sorting them into a table afterwards
 
 
@@ -50,7 +49,7 @@ class Sheet:
 
 def _header(text: TextIO, wanted: Mapping[str, Column], file: str) -> tuple[Header, list[str]]:
     """Also returns the lines below it that were read in the search."""
-    head = list(filter(None, (text.readline(_LONGEST_LINE) for _ in range(LINES_BEFORE_HEADER))))
+    head = list(islice(lines_of(text), LINES_BEFORE_HEADER))
     headings = {
         name: ((c.heading,), (), c.fallbacks)
         if c.heading
@@ -80,89 +79,49 @@ def _has_row_names(lines: list[str], header: Header) -> bool:
     )
 
 
-def _rows(
-    reader: Any, offset: int, width: int, file: str
-) -> Iterator[tuple[list[list[str]], Array]]:
-    """Batches of rows that are not blank, each as wide as the header, and their lines."""
-    while True:
-        rows, lines, seen = [], [], reader.line_num
-        for row in islice(reader, _ROWS_AT_ONCE):
-            if len(row) != width or not row[0].strip():
-                if not "".join(row).strip():
-                    continue
-                if "".join(row[width:]).strip():
-                    message = (
-                        f"this row has {len(row)} values for {width} columns; a number or label "
-                        "that contains the separator needs quotes"
-                    )
-                    raise InputError(message, file=file, line=offset + reader.line_num)
-                row = (row + [""] * width)[:width]
-            rows.append(row)
-            lines.append(reader.line_num)
-        if reader.line_num == seen:
-            return
-        if rows:
-            yield rows, np.array(lines, np.int32) + offset
-
-
 def _parse(
     text: TextIO, wanted: Mapping[str, Column], expected: Container[str], file: str
-) -> Sheet:
-    found, below = _header(text, wanted, file)
-    line, delimiter, header, places = found
-    if _has_row_names(below, found):
-        header, places = ["", *header], {name: at + 1 for name, at in places.items()}
-    body = chain(below, iter(lambda: text.readline(_LONGEST_LINE), ""))
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    numbers = Numbers(lambda message, name, line: InputError(message, name, file, line))
-    parts: dict[str, list[Array]] = {name: [] for name in ("", *places)}
-    unnamed = [
-        at for at, cell in enumerate(header) if not cell.strip() and at > max(places.values())
-    ]
-    for rows, lines in _rows(reader, line, min(unnamed, default=len(header)), file):
-        cells = list(zip(*rows, strict=True))
-        parts[""].append(lines)
-        for name in (name for name in wanted if name in places):
-            labels, column = wanted[name].labels, cells[places[name]]
-            if labels is None:
-                parts[name].append(numbers.read(header[places[name]].strip(), column, lines))
-            else:
-                parts[name].append(
-                    np.fromiter(map(labels.__getitem__, column), np.int32, len(rows))
-                )
-    numbers.settle()
-    if not parts[""]:
+) -> Iterator[Sheet]:
+    header, below = _header(text, wanted, file)
+    if _has_row_names(below, header):
+        shifted = {name: at + 1 for name, at in header.places.items()}
+        header = header._replace(cells=["", *header.cells], places=shifted)
+    line, delimiter, cells, places = header
+    headings = {name: cells[at].strip() for name, at in places.items()}
+    unused = (cell.strip() for at, cell in enumerate(cells) if at not in places.values())
+    ignored = [name for name in unused if name and name not in expected]
+    extra = ", ".join(map(quoted, ignored))
+    warnings = [f"{Path(file).name}: ignored the extra columns {extra}"] if extra else []
+    reader = BlockReader(header, {n: c.labels for n, c in wanted.items() if n in places}, file)
+    is_empty = True
+    for columns, lines in reader.blocks("".join(below), text):
+        for name in (name for name in places if not wanted[name].may_be_blank):
+            labels = wanted[name].labels
+            if labels and labels.blanks and (blank := np.isin(columns[name], labels.blanks)).any():
+                raise InputError(EMPTY, name, file, int(lines[blank.argmax()]))
+        mark = min(reader.numbers.decimal_marks, default="." if delimiter == "," else "")
+        is_empty = False
+        yield Sheet({n: columns[n] for n in places}, lines, [*warnings], headings, ignored, mark)
+    reader.numbers.settle()
+    if is_empty:
         raise InputError("there are no rows below the header", file=file, line=line)
-    lines = np.concatenate(parts.pop(""))
-    sheet = Sheet({name: np.concatenate(parts.pop(name)) for name in list(parts)}, lines)
-    for name, codes in sheet.columns.items():
-        blanks = [code for label, code in (wanted[name].labels or {}).items() if not label.strip()]
-        if blanks and not wanted[name].may_be_blank and (blank := np.isin(codes, blanks)).any():
-            raise InputError(EMPTY, name, file, int(lines[blank.argmax()]))
-    unused = (cell.strip() for at, cell in enumerate(header) if at not in places.values())
-    sheet.ignored = [name for name in unused if name and name not in expected]
-    if extra := ", ".join(map(quoted, sheet.ignored)):
-        sheet.warnings.append(f"{Path(file).name}: ignored the extra columns {extra}")
-    sheet.headings = {name: header[at].strip() for name, at in places.items()}
-    sheet.decimal_mark = min(numbers.decimal_marks, default="." if delimiter == "," else "")
-    return sheet
 
 
 def _line_ends(block: bytes) -> int:
     return max(block.count(b"\n"), block.count(b"\r"))
 
 
-def _expanded(stream: BinaryIO, path: Path) -> BinaryIO:
+def _expanded(stream: BinaryIO, path: Path, bytes_for_a_row: int) -> BinaryIO:
     """The text's bytes, out of gzip if need be, once it is clear that the table will fit."""
     purpose, remedy = f"reading {path}", "use a smaller table"
     if not (sample := first_bytes(stream, 2**18)).startswith(GZIP):
         rows = _line_ends(sample) * stream.seek(0, io.SEEK_END) / max(1, len(sample))
-        require_memory(_BYTES_FOR_A_ROW * rows, purpose, remedy)
+        require_memory(bytes_for_a_row * rows, purpose, remedy)
     else:
         # Measured, as gzip's own record of the size wraps at 4 GB and covers only its last part.
         stream, needed = cast(BinaryIO, gzip.GzipFile(fileobj=stream)), 0
-        while block := stream.read(2**22):
-            needed += max(len(block), _BYTES_FOR_A_ROW * _line_ends(block))
+        while bytes_for_a_row and (block := stream.read(2**22)):
+            needed += max(len(block), bytes_for_a_row * _line_ends(block))
             require_memory(needed, f"reading even part of what {path} expands to", remedy)
     stream.seek(0)
     return stream
@@ -174,26 +133,22 @@ def _from_text(
     wanted: Mapping[str, Column],
     expected: Container[str],
     code_page: str | None,
-) -> Sheet:
-    try:
-        stream = _expanded(stream, path)
-        encoding = text_encoding(stream, path, "save the table as CSV or .xlsx", code_page)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        message = f"the compressed file is damaged ({error}); copy or save it again"
-        raise InputError(message, file=str(path)) from None
+) -> Iterator[Sheet]:
+    encoding = text_encoding(stream, path, "save the table as CSV or .xlsx", code_page)
+    guess = (
+        f"{path.name} is not Unicode, and was read as Western European (cp1252); if a label "
+        "comes out wrong, save it as UTF-8 or name its code page, as in `encoding: cp1251`, "
+        "or `encoding: mac_roman` for Excel on a Mac"
+    )
     try:
         with io.TextIOWrapper(stream, encoding, newline="") as text:
-            sheet = _parse(text, wanted, expected, str(path))
+            for block in _parse(text, wanted, expected, str(path)):
+                if encoding == FALLBACK_ENCODING and code_page is None:
+                    block.warnings.append(guess)
+                yield block
     except UnicodeError:
         message = f"the text is not valid {encoding}; save it as UTF-8, or name its `encoding`"
         raise InputError(message, file=str(path)) from None
-    if encoding == FALLBACK_ENCODING and code_page is None:
-        sheet.warnings.append(
-            f"{path.name} is not Unicode, and was read as Western European (cp1252); if a label "
-            "comes out wrong, save it as UTF-8 or name its code page, as in `encoding: cp1251`, "
-            "or `encoding: mac_roman` for Excel on a Mac"
-        )
-    return sheet
 
 
 def _from_workbook(
@@ -202,7 +157,7 @@ def _from_workbook(
     wanted: Mapping[str, Column],
     expected: Container[str],
     sheet_key: str | None,
-) -> Sheet:
+) -> Iterator[Sheet]:
     """From the one sheet that has the header."""
     fitting = []
     for name, text in texts.items():
@@ -215,12 +170,49 @@ def _from_workbook(
         raise InputError(message, file=str(path))
     name = fitting[0] if fitting else max(texts, key=lambda name: len(texts[name]))
     try:
-        return _parse(io.StringIO(texts[name]), wanted, expected, str(path))
+        yield from _parse(io.StringIO(texts[name]), wanted, expected, str(path))
     except InputError as error:
         raise type(error)(
             replace(mistake, message=f"in sheet {quoted(name)}, {mistake.message}")
             for mistake in error.mistakes
         ) from None
+
+
+def read_blocks(
+    path: Path,
+    wanted: Mapping[str, Column],
+    code_page: str | None = None,
+    expected: Container[str] = (),
+    sheet: str | None = None,
+    sheet_key: str | None = None,
+    bytes_for_a_row: int = 0,
+) -> Iterator[Sheet]:
+    """Some rows at a time, from delimited text, the same in gzip, or a workbook's `sheet`.
+
+    Columns that are neither wanted nor `expected` earn a warning. `sheet_key` is the config's key
+    for the sheet, if there is one, for messages to name. `bytes_for_a_row` is what the caller will
+    keep, for the memory check.
+
+    Trust no block until the last has been read: only the whole file settles what `1,234` means, so
+    that refusal comes at the end, and only the last block's `decimal_mark` is final.
+    """
+    with open_bytes(path) as stream:
+        try:
+            if first_bytes(stream).startswith((ZIP, OFFICE)):
+                texts = read_workbook(stream, path, sheet)
+                yield from _from_workbook(texts, path, wanted, expected, sheet_key)
+            elif sheet is not None:
+                message = f"this is not a workbook; delete `{sheet_key or 'sheet'}`"
+                raise InputError(message, file=str(path))
+            else:
+                content = _expanded(stream, path, bytes_for_a_row)
+                yield from _from_text(content, path, wanted, expected, code_page)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            message = f"the compressed file is damaged ({error}); copy or save it again"
+            raise InputError(message, file=str(path)) from None
+        except csv.Error as error:
+            message = f"the file is damaged ({error}); look for a quote that is never closed"
+            raise InputError(message, file=str(path)) from None
 
 
 def read_sheet(
@@ -231,20 +223,9 @@ def read_sheet(
     sheet: str | None = None,
     sheet_key: str | None = None,
 ) -> Sheet:
-    """From delimited text, the same in gzip, or a workbook's `sheet`.
-
-    Columns that are neither wanted nor `expected` earn a warning. `sheet_key` is the config's key
-    for the sheet, if there is one, for messages to name.
-    """
-    with open_bytes(path) as stream:
-        try:
-            if first_bytes(stream).startswith((ZIP, OFFICE)):
-                texts = read_workbook(stream, path, sheet)
-                return _from_workbook(texts, path, wanted, expected, sheet_key)
-            if sheet is not None:
-                message = f"this is not a workbook; delete `{sheet_key or 'sheet'}`"
-                raise InputError(message, file=str(path))
-            return _from_text(stream, path, wanted, expected, code_page)
-        except csv.Error as error:
-            message = f"the file is damaged ({error}); look for a quote that is never closed"
-            raise InputError(message, file=str(path)) from None
+    """All of `read_blocks` as one."""
+    blocks = list(
+        read_blocks(path, wanted, code_page, expected, sheet, sheet_key, _BYTES_FOR_A_ROW)
+    )
+    columns, lines = joined([(block.columns, block.lines) for block in blocks])
+    return replace(blocks[-1], columns=columns, lines=lines)

@@ -60,16 +60,29 @@ def _values(spellings: Sequence[str], mark: str, otherwise: str = "") -> list[in
     return [_value(text, mark) for text in texts]
 
 
-def as_integers_or_words(spellings: Sequence[str], first_seen: Array) -> Numbering:
-    numbers = [_whole_number(spelling) for spelling in spellings]
-    if None not in numbers:
+def _whole_numbers(spellings: Sequence[str]) -> list[int] | None:
+    text = "".join(spellings)
+    if text.isascii() and text.isdecimal() and all(spellings) and max(map(len, spellings)) <= 18:
+        return list(map(int, spellings))
+    numbers = []
+    for spelling in spellings:
+        if (number := _whole_number(spelling)) is None:
+            return None
+        numbers.append(number)
+    return numbers
+
+
+def as_integers_or_words(spellings: Sequence[str]) -> Numbering:
+    """Words keep their order."""
+    if (numbers := _whole_numbers(spellings)) is not None:
         return Numbering(*np.unique(np.array(numbers, np.int64), return_inverse=True))
     if len(longest := max(spellings, key=len)) > LONGEST_LABEL:
         raise InputError(f"a label may have at most {LONGEST_LABEL} characters: {quoted(longest)}")
+    if len(set(spellings)) == len(spellings):
+        return Numbering(np.array(spellings), np.arange(len(spellings)))
     ranks: dict[str, int] = {}
-    for code in np.argsort(first_seen, kind="stable").tolist():
-        ranks.setdefault(spellings[code], len(ranks))
-    return Numbering(np.array(list(ranks)), np.array([ranks[spelling] for spelling in spellings]))
+    places = [ranks.setdefault(spelling, len(ranks)) for spelling in spellings]
+    return Numbering(np.array(list(ranks)), np.array(places))
 
 
 def _may_be_numbers(labels: Array) -> bool:

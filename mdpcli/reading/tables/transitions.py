@@ -87,16 +87,10 @@ def _read(files: TableFiles, labels: Mapping[str, Labels | None], is_second: boo
     return sheet
 
 
-def _first_seen(count: int, *columns: Array) -> Array:
-    """Where each code first appears, reading row by row."""
-    first = np.full(count, np.iinfo(np.int64).max)
-    for offset, codes in enumerate(columns):
-        np.minimum.at(first, codes, np.arange(offset, len(columns) * len(codes), len(columns)))
-    return first
-
-
 def _joined(codes: Array, groups: Array | int, places: Array) -> Array:
     """Two labels that have rows in one group, and would get one place; or none."""
+    if places.max() == len(places) - 1:  # none share a place
+        return np.empty(0, np.int64)
     used = np.unique(np.asarray(groups, np.int64) * len(places) + codes)
     group, code = np.divmod(used, len(places))
     merged = group * len(places) + places[code]
@@ -117,8 +111,8 @@ def _read_transitions(files: TableFiles) -> tuple[Sheet, Array, Array, bool]:
         ),
         (actions.spellings(), ("action",)),
     ):
-        noun, seen = names[0], _first_seen(len(spellings), *(columns[name] for name in names))
-        distinct, places = as_integers_or_words(spellings, seen)
+        noun = names[0]
+        distinct, places = as_integers_or_words(spellings)
         start = f"{files.transitions.name}: the {noun}s are words, in order of appearance, as"
         if numbers := by_value(distinct, sheet.decimal_mark):
             # Two actions clash only at the same state.

@@ -1,0 +1,104 @@
+"""Labels and numbers from cells packed as bytes, with no Python for each cell."""
+
+import numpy as np
+from pydantic_core import from_json
+
+from mdpcli.engine.runtime import Array
+from mdpcli.reading.cells import Labels, Numbers
+from mdpcli.reading.clean_text import unpacked
+
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+_SLOTS_FOR_A_LABEL = 8
+_MOST_WORDS = 2**22
+_END = 0xFF  # never in UTF-8
+_IN_JSON = {c: c for c in b"0123456789.eE+-"} | {ord(","): ord("."), 0: ord(" "), _END: ord(",")}
+_AS_JSON = bytes(_IN_JSON.get(byte, ord("!")) for byte in range(256))
+_AS_PATTERN = bytes.maketrans(b"23456789", b"11111111")
+
+
+def _hashes(words: Array) -> Array:
+    hashes = np.zeros(len(words), np.uint64)
+    for word in (*words.T, 0):
+        hashes = (hashes ^ (hashes >> 32) ^ word) * _SCRAMBLE
+    return hashes
+
+
+def _differ(these: Array, those: Array) -> Array:
+    differ = np.zeros(len(these), bool)
+    for this, that in zip(these.T, those.T, strict=True):
+        differ |= this != that
+    return differ
+
+
+def _originals(words: Array, hashes: Array) -> tuple[Array, Array]:
+    """The cells that repeat no earlier one, and each cell's place among those.
+
+    Where hashes collide, a repeat may pass for an original, which only costs time.
+    """
+    own = np.arange(len(words))
+    _, group = np.unique(hashes, return_inverse=True)
+    first = np.full(len(words), len(words))
+    np.minimum.at(first, group, own)
+    first = np.where(_differ(words, words.take(first[group], axis=0)), own, first[group])
+    return np.flatnonzero(first == own), (np.cumsum(first == own) - 1)[first]
+
+
+class LabelCache:
+    """Remembers codes by hash. A hit is checked byte for byte, and a miss asks `Labels`."""
+
+    def __init__(self, labels: Labels) -> None:
+        self._labels = labels
+        self._words, self._codes = np.empty((0, 1), "<u8"), np.empty(0, np.int32)
+
+    def _make_room(self, width: int) -> None:
+        slots = min(_SLOTS_FOR_A_LABEL * len(self._labels), _MOST_WORDS // width // 4) + 256
+        if slots > len(self._codes) or width > self._words.shape[1]:
+            slots = 2 << slots.bit_length()
+            self._words, self._codes = np.zeros((slots, width), "<u8"), np.full(slots, -1, np.int32)
+
+    def codes(self, words: Array) -> Array:
+        width = max(words.shape[1], self._words.shape[1])
+        self._make_room(width)
+        if words.shape[1] < width:
+            words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
+        hashes = _hashes(words)
+        slots = (hashes >> (65 - len(self._codes).bit_length())).view(np.int64)
+        codes = self._codes[slots]
+        missed = np.flatnonzero((codes < 0) | _differ(words, self._words.take(slots, axis=0)))
+        if len(missed):
+            originals, places = _originals(words.take(missed, axis=0), hashes[missed])
+            words, slots = words.take(missed[originals], axis=0), slots[missed[originals]]
+            found = self._labels.codes(unpacked(words))
+            codes[missed], self._codes[slots] = found[places], found
+            won = self._codes[slots] == found  # two may want one slot
+            self._words[slots[won]] = words[won]
+        return codes
+
+
+def _plain_numbers(words: Array) -> Array | None:
+    """None unless all are numbers to JSON, but for a decimal comma. Each needs a spare byte.
+
+    Pydantic's parser rounds correctly, as `float` does, and is several times as fast on 17 digits.
+    """
+    chars = words.view(np.uint8).copy()
+    chars[:-1, -1] = _END
+    try:
+        parsed = from_json(b"[%b]" % chars.tobytes().translate(_AS_JSON))
+        numbers = np.fromiter(parsed, np.float64, len(words))
+    except ValueError:
+        return None
+    numbers[(numbers == 0) & (chars[:, 0] == ord("-"))] = -0.0  # -0 is an integer to JSON
+    return numbers
+
+
+def packed_numbers(numbers: Numbers, name: str, words: Array, lines: Array) -> Array:
+    """What `numbers.read` gives, and with the same effect on it."""
+    if (values := _plain_numbers(words)) is None:
+        return numbers.read(name, unpacked(words), lines)
+    content = words.tobytes()
+    if any(mark.encode() in content for mark in numbers.open_marks):
+        # What a cell shows of the decimal mark is the same for any digits but 0.
+        patterns = np.frombuffer(content.translate(_AS_PATTERN), words.dtype).reshape(words.shape)
+        rows, _ = _originals(patterns, _hashes(patterns))
+        numbers.note_marks(name, unpacked(words[rows]), lines[rows])
+    return values
