@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -36,6 +37,18 @@ def write(name, text, encoding="utf-8"):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(text.encode(encoding))
     return path
+
+
+def stored(name):
+    """A copy of a stored table's result, which names its data where the data is on this machine."""
+    folder = Path(shutil.copytree(DATA / "format_1" / "tables" / name, name))
+    with np.load(folder / "solution.npz") as stream:
+        arrays = dict(stream)
+    for entry in ("config", "summary"):
+        arrays[entry] = str(arrays[entry]).replace("INPUTS", INPUTS.resolve().as_posix())
+    np.savez(folder / "solution.npz", **arrays)
+    write(folder / "config.yaml", arrays["config"])
+    return folder
 
 
 def assert_within_bound(solution, exact):

@@ -1,13 +1,12 @@
 """Tables that end, and absorbing states."""
 
 import gzip
-import shutil
 from pathlib import Path
 
 import brute_force
 import numpy as np
 import pytest
-from support import DATA, INPUTS, config, write
+from support import INPUTS, config, stored, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
@@ -161,13 +160,7 @@ def test_a_column_that_is_all_false_changes_nothing():
 
 
 def test_a_result_that_ignored_endings_opens_and_is_not_reused(mdp):
-    folder = Path(shutil.copytree(DATA / "format_1" / "tables" / "trip", "trip"))
-    with np.load(folder / "solution.npz") as stream:
-        arrays = dict(stream)
-    for entry in ("config", "summary"):
-        arrays[entry] = str(arrays[entry]).replace("INPUTS", INPUTS.resolve().as_posix())
-    np.savez(folder / "solution.npz", **arrays)
-    write(folder / "config.yaml", arrays["config"])
+    folder = stored("trip")
     old, again = mdpcli.load(folder), assert_solves(folder, [-10, -10])
     np.testing.assert_allclose(old.mdp.bellman(old.value), [-10, -10])
     assert again.key == old.key

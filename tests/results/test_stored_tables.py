@@ -1,11 +1,9 @@
 """Results solved when `cost` was maximised, and labels that are not integers were words."""
 
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, INPUTS, assert_within_bound, config, write
+from support import INPUTS, assert_within_bound, config, stored, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
@@ -13,18 +11,6 @@ from mdpcli.config.loading import load_config
 # By sorted state: always take 0.5, and so go round from 0.5 to 1 to 1.5.
 LEVELS = np.linalg.solve(np.eye(3) - 0.9 * np.roll(np.eye(3), 1, axis=1), [0, 2, 3])
 AS_THEY_APPEAR = [2, 0, 1]
-
-
-def stored(name):
-    """A copy that names its data where the data is on this machine."""
-    folder = Path(shutil.copytree(DATA / "format_1" / "tables" / name, name))
-    with np.load(folder / "solution.npz") as stream:
-        arrays = dict(stream)
-    for entry in ("config", "summary"):
-        arrays[entry] = str(arrays[entry]).replace("INPUTS", INPUTS.resolve().as_posix())
-    np.savez(folder / "solution.npz", **arrays)
-    write(folder / "config.yaml", arrays["config"])
-    return folder
 
 
 @pytest.mark.parametrize(
