@@ -1,10 +1,15 @@
+import gc
 import json
+import os
 from dataclasses import dataclass
 
 import pytest
 
-from mdpcli.cli.app import run
-from mdpcli.figures import drawing
+# As the command does for itself. These come before NumPy and numba are imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)
+# Otherwise each of the tests' processes would compile the whole package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @dataclass
@@ -28,13 +33,30 @@ def _scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _coarse_figures():
-    drawing._STYLE["savefig.dpi"] = 30
+def _quick_session():
+    from mdpcli.engine.runtime import threads
+
+    threads._TURNS_BEFORE_SLEEP //= 30  # the core that a thread spins on is another worker's
+    gc.freeze()
+    yield
+    gc.freeze()  # so that compiled code is not searched for garbage on the way out
+
+
+@pytest.fixture(autouse=True)
+def _rough_figures(request, monkeypatch):
+    """Fitting the margins draws a figure a second time, so only marked tests do it."""
+    from mdpcli.figures import drawing
+
+    monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 30)
+    if not request.node.get_closest_marker("laid_out"):
+        figure = drawing.Figure
+        monkeypatch.setattr(drawing, "Figure", lambda **given: figure(**given | {"layout": None}))
 
 
 @pytest.fixture
 def mdp(capsys):
     """Run the command in this process."""
+    from mdpcli.cli.app import run
 
     def invoke(*arguments):
         status = run([str(argument) for argument in arguments])

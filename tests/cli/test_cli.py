@@ -12,10 +12,15 @@ from support import COMMAND, CONFIGS, config, finish, reference, write
 
 import mdpcli
 
-SHIPPED = sorted(CONFIGS.glob("*.yaml"))
+# Between them, these have grids and stacks of panels, words on an axis and colour bars.
+LAID_OUT = {"custom_life_cycle", "machine", "transient_persistent"}
+SHIPPED = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.laid_out] * (path.stem in LAID_OUT))
+    for path in sorted(CONFIGS.glob("*.yaml"))
+]
 
 
-@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SHIPPED)
 def test_every_shipped_config_runs_and_draws(mdp, path):
     ran = mdp("sweep" if path.stem.startswith("sweep") else "simulate", path, "--json")
     folder = Path("outputs", path.stem)
@@ -25,6 +30,7 @@ def test_every_shipped_config_runs_and_draws(mdp, path):
     assert all((folder / name).exists() for name in ran.json["files"])
 
 
+@pytest.mark.laid_out
 def test_solve_tells_the_answer_and_writes_the_folder(mdp):
     ran = mdp("solve", CONFIGS / "inventory.yaml", "--csv", "--set", "output.plots=pdf")
     assert "Order 25 at stock 0, 24 at stock 1 to 2; order nothing above 2." in ran.out

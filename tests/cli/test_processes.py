@@ -14,6 +14,7 @@ import yaml
 from support import COMMAND, CONFIGS, config, finish, started, wait_until, write
 
 import mdpcli
+from mdpcli.engine.runtime.cache import cache_folder
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -136,7 +137,7 @@ def _outputs(environment, *targets):
         return [process.communicate(timeout=200)[0].split() for process in processes]
 
 
-def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path):
+def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path, monkeypatch):
     text = (
         "model: {name: custom, beta: 0.5, states: {x: {values: [0, 1]}}, actions: {y: x}, "
         "reward: K*x*y, next: {x: y}}"
@@ -145,6 +146,14 @@ def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path):
         [write(f"{k}.yaml", text.replace("K", str(k))) for k in (1, 2, 3)],
         {"MDP_CACHE_DIR": str(tmp_path / "cache")},
     )
+    # Large kernels come from our own cache, which leaves the small ones to be raced for.
+    mdpcli.solve(paths[0], "vfi")
+    ours = cache_folder()
+    monkeypatch.setenv("MDP_CACHE_DIR", cache["MDP_CACHE_DIR"])
+    theirs = cache_folder.__wrapped__()
+    for file in ours.glob("*.kernel") if ours else ():
+        if not file.name.startswith(("extremes-", "_blend-")):
+            shutil.copy(file, theirs)
     first = _outputs(cache, *paths[:2])
     assert [answer for _, answer in first] == ["2.0", "4.0"] and "True" in (
         first[0][0],

@@ -245,7 +245,7 @@ def test_periodic_policies_and_exact_ties_cause_no_stall(beta):
         fast, howard = (
             mdpcli.solve(mdp, {"name": name, "max_iter": 150}) for name in ("auto", "hpi")
         )
-        assert "max_iter" not in (fast.summary["status"], howard.summary["status"]), seed
+        assert max(fast.iterations, howard.iterations) < 150, seed
         assert beta > 0.9999 or (fast.converged and howard.converged), seed
         assert np.abs(fast.value - howard.value).max() <= fast.error_bound + howard.error_bound
 

@@ -1,6 +1,5 @@
 """Results solved when `cost` was maximised, and labels that are not integers were words."""
 
-
 import numpy as np
 import pytest
 from support import INPUTS, assert_within_bound, config, stored, write

@@ -9,16 +9,32 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import COMMAND, CONFIGS, config, started, wait_until, write
+from support import CONFIGS, config, started, wait_until, write
 
 import mdpcli
 from mdpcli.tasks.sweep import local
+
+IN_PROCESSES = (
+    "from mdpcli.cli import main; from mdpcli.tasks.sweep import local; "
+    "local._STATES_A_SECOND = 1; main()"
+)
+# Run by a worker's Python as it starts, so that it never gets through its third point.
+STALLING = """
+import os, sys, time
+points = iter(range(2))
+def stall(event, arguments):
+    if event == "pickle.find_class" and arguments[1] == "Task" and next(points, None) is None:
+        open(f"stalled-{os.getpid()}", "w").close()
+        time.sleep(600)
+sys.addaudithook(stall)
+"""
 
 
 def table(folder):
     return list(csv.DictReader(Path(folder, "sweep.csv").read_text().splitlines()))
 
 
+@pytest.mark.laid_out
 def test_the_product_of_two_keys(mdp):
     ran = mdp(
         "sweep",
@@ -148,7 +164,7 @@ def test_a_killed_sweep_resumes_and_leaves_no_worker_behind(mdp):
         "sweep",
         "savings",
         "--set",
-        "model.wealth.size=12000",
+        "model.wealth.size=300",
         "--vary",
         "model.gamma=1..4:0.2",
         "--no-plots",
@@ -160,11 +176,13 @@ def test_a_killed_sweep_resumes_and_leaves_no_worker_behind(mdp):
     def receipts():
         return {path: path.stat().st_mtime_ns for path in Path("o").glob("points/g*/point.json")}
 
-    with started(*COMMAND, *flags, "--jobs", "2") as process:
-        wait_until(lambda: len(receipts()) >= 4, process)
+    site = write("site/sitecustomize.py", STALLING).resolve().parent
+    script = f"import sys; sys.path.insert(0, {str(site)!r}); {IN_PROCESSES}"
+    with started(sys.executable, "-c", script, *flags, "--jobs", "2") as process:
+        wait_until(lambda: len(receipts()) == 4 and len([*Path().glob("stalled-*")]) == 2, process)
         workers = psutil.Process(process.pid).children()
     finished = receipts()
-    assert len(workers) == 2 and len(finished) < 16
+    assert len(workers) == 2 and len(finished) == 4
     wait_until(
         lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers)
     )
