@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import against_numpy
+import reading
 import scaling
 from against_peers import Race
 from measuring import Row
@@ -69,7 +70,7 @@ def main() -> None:
             "states": scaling.states(tiny),
             "step": scaling.policy_step(tiny),
             "start": scaling.start_up(tiny, Path(folder)),
-            "reading": scaling.reading(tiny, Path(folder)),
+            "reading": reading.tables(tiny, Path(folder)),
             "sweeps": scaling.sweeps(tiny, Path(folder)),
             "figure": (),
         }

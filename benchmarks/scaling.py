@@ -1,4 +1,4 @@
-"""How time and memory grow: with states, threads, rows of CSV and points of a sweep."""
+"""How time and memory grow: with states, threads and points of a sweep."""
 
 import json
 import shutil
@@ -29,14 +29,6 @@ import json, sys, time, mdpcli
 """
 SOLVE = PEAK + "mdpcli.solve(json.loads(sys.argv[1])).value; print(peak())"
 DISTRIBUTION = PEAK + "mdpcli.stationary(mdpcli.solve(json.loads(sys.argv[1]))); print(peak())"
-READ = (
-    PEAK
-    + """
-began = time.perf_counter()
-mdpcli.build({"model": {"name": "table", "beta": 0.9, "file": sys.argv[1]}})
-print(time.perf_counter() - began, peak())
-"""
-)
 
 
 def _least(runs, tiny, rounds=4):
@@ -154,37 +146,6 @@ def start_up(tiny: bool, scratch: Path) -> Iterator[Row]:
         base,
         10,
         True,
-    )
-
-
-def reading(tiny: bool, scratch: Path) -> Iterator[Row]:
-    measured = []
-    for rows in (1000, 10_000) if tiny else (10**6, 10**7):
-        table, path = problems.sparse_table(rows // 100), scratch / "table.csv"
-        entries = table.transitions
-        columns = (
-            table.states.repeat(10),
-            table.actions.repeat(10),
-            entries.indices,
-            entries.data,
-            table.reward.repeat(10),
-        )
-        header = "state,action,next_state,probability,reward"
-        np.savetxt(
-            path, np.column_stack(columns), "s%d,a%d,s%d,%.9f,%.6f", header=header, comments=""
-        )
-        measured.append(
-            (rows, *min(tuple(map(float, python("-c", READ, path).split())) for _ in range(2)))
-        )
-    (few, *small), (many, *large) = measured
-    yield Row(f"reading a CSV of {many:,} rows", large[0], f"{few:,} rows", small[0], limit=True)
-    yield Row(
-        f"peak reading a CSV of {many:,} rows",
-        large[1],
-        f"{few:,} rows",
-        small[1],
-        limit=True,
-        unit="B",
     )
 
 
