@@ -16,7 +16,7 @@ from mdpcli.reading.headers import Header
 from mdpcli.reading.packed_cells import LabelCache, packed_numbers
 
 _LONGEST_LINE = 2**20
-_CHARACTERS_AT_ONCE = 2**19
+_CHARACTERS_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
 
 Block = tuple[dict[str, Array], Array]  # the columns, and the line of each row

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -43,14 +44,12 @@ class Labels(dict[str, int]):
     def __init__(self) -> None:
         self.blanks: list[int] = []
 
-    def __missing__(self, spelling: str) -> int:
-        self[spelling] = code = len(self)
-        if not spelling.strip():
-            self.blanks.append(code)
-        return code
-
     def codes(self, cells: Iterable[str]) -> Array:
-        return np.fromiter(map(self.__getitem__, cells), np.int32)
+        known, next_code = len(self), iter(self.__len__, -1)
+        codes = np.fromiter(map(self.setdefault, cells, next_code), np.int32)
+        new = islice(reversed(self), len(self) - known)
+        self.blanks += [self[blank] for blank in filterfalse(str.strip, new)]
+        return codes
 
     def spellings(self) -> list[str]:
         if (text := "".join(self)).isascii() and "'" not in text:

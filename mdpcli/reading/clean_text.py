@@ -29,7 +29,10 @@ class Grid(NamedTuple):
 
     def packed(self, columns: list[int], spare: int = 0) -> Array:
         """These columns' cells, row by row: each as 8-byte words, with `spare` or more zeros."""
-        starts, lengths = (np.take(part, columns, 1).ravel() for part in self[1:3])
+        starts, lengths = (
+            np.column_stack([part[:, at] for at in columns]).ravel()
+            for part in (self.starts, self.lengths)
+        )
         size = 8 * max(1, -(-(int(lengths.max()) + spare) // 8))
         windows = np.ndarray(len(self.content) - size, f"V{size}", self.content, strides=(1,))
         words: Array = windows[starts].view("<u8").reshape(len(starts), -1)
@@ -82,7 +85,7 @@ def cut(text: str, delimiter: str, width: int) -> Grid | None:
     stops = np.flatnonzero(is_stop | is_break)
     starts, ends_row = np.append(0, stops[:-1] + 1), is_break[stops]
 
-    breaks = stops[ends_row]
+    breaks = stops.compress(ends_row)
     lines = np.cumsum((chars[breaks] == _CR) | (chars[breaks - 1] != _CR), dtype=np.int32)
     line_count, spans = int(lines[-1]), np.diff(breaks, prepend=-1) - 1
     if not 0 < spans.max() < csv.field_size_limit():

@@ -13,6 +13,7 @@ _MOST_WORDS = 2**22
 _END = 0xFF  # never in UTF-8
 _IN_JSON = {c: c for c in b"0123456789.eE+-"} | {ord(","): ord("."), 0: ord(" "), _END: ord(",")}
 _AS_JSON = bytes(_IN_JSON.get(byte, ord("!")) for byte in range(256))
+_INFINITIES = {int.from_bytes(text, "little"): float(text) for text in b"-inf -Inf inf Inf".split()}
 _AS_PATTERN = bytes.maketrans(b"23456789", b"11111111")
 
 
@@ -21,6 +22,11 @@ def _hashes(words: Array) -> Array:
     for word in (*words.T, 0):
         hashes = (hashes ^ (hashes >> 32) ^ word) * _SCRAMBLE
     return hashes
+
+
+def _slots(hashes: Array, count: int) -> Array:
+    """Among a power of two."""
+    return (hashes >> (65 - count.bit_length())).view(np.int64)
 
 
 def _differ(these: Array, those: Array) -> Array:
@@ -33,11 +39,10 @@ def _differ(these: Array, those: Array) -> Array:
 def _originals(words: Array, hashes: Array) -> tuple[Array, Array]:
     """The cells that repeat no earlier one, and each cell's place among those.
 
-    Where hashes collide, a repeat may pass for an original, which only costs time.
+    Where slots collide, a repeat may pass for an original, which only costs time.
     """
-    own = np.arange(len(words))
-    _, group = np.unique(hashes, return_inverse=True)
-    first = np.full(len(words), len(words))
+    own, first = np.arange(len(words)), np.full(4 << len(words).bit_length(), len(words))
+    group = _slots(hashes, len(first))
     np.minimum.at(first, group, own)
     first = np.where(_differ(words, words.take(first[group], axis=0)), own, first[group])
     return np.flatnonzero(first == own), (np.cumsum(first == own) - 1)[first]
@@ -62,7 +67,7 @@ class LabelCache:
         if words.shape[1] < width:
             words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
         hashes = _hashes(words)
-        slots = (hashes >> (65 - len(self._codes).bit_length())).view(np.int64)
+        slots = _slots(hashes, len(self._codes))
         codes = self._codes[slots]
         missed = np.flatnonzero((codes < 0) | _differ(words, self._words.take(slots, axis=0)))
         if len(missed):
@@ -76,11 +81,16 @@ class LabelCache:
 
 
 def _plain_numbers(words: Array) -> Array | None:
-    """None unless all are numbers to JSON, but for a decimal comma. Each needs a spare byte.
+    """None unless all are numbers to JSON, but for decimal commas and infinities.
 
     Pydantic's parser rounds correctly, as `float` does, and is several times as fast on 17 digits.
+    Each cell needs a spare byte.
     """
-    chars = words.view(np.uint8).copy()
+    words, first = words.copy(), words[:, 0].copy()
+    infinite = [(np.flatnonzero(first == word), value) for word, value in _INFINITIES.items()]
+    for rows, _ in infinite:
+        words[rows, 0] = ord("1")
+    chars = words.view(np.uint8)
     chars[:-1, -1] = _END
     try:
         parsed = from_json(b"[%b]" % chars.tobytes().translate(_AS_JSON))
@@ -88,6 +98,8 @@ def _plain_numbers(words: Array) -> Array | None:
     except ValueError:
         return None
     numbers[(numbers == 0) & (chars[:, 0] == ord("-"))] = -0.0  # -0 is an integer to JSON
+    for rows, value in infinite:
+        numbers[rows] = value
     return numbers
 
 
@@ -95,10 +107,10 @@ def packed_numbers(numbers: Numbers, name: str, words: Array, lines: Array) -> A
     """What `numbers.read` gives, and with the same effect on it."""
     if (values := _plain_numbers(words)) is None:
         return numbers.read(name, unpacked(words), lines)
-    content = words.tobytes()
-    if any(mark.encode() in content for mark in numbers.open_marks):
+    if any(ord(mark) in words.view(np.uint8) for mark in numbers.open_marks):
         # What a cell shows of the decimal mark is the same for any digits but 0.
-        patterns = np.frombuffer(content.translate(_AS_PATTERN), words.dtype).reshape(words.shape)
+        patterns = np.frombuffer(words.tobytes().translate(_AS_PATTERN), words.dtype)
+        patterns = patterns.reshape(words.shape)
         rows, _ = _originals(patterns, _hashes(patterns))
         numbers.note_marks(name, unpacked(words[rows]), lines[rows])
     return values

@@ -17,6 +17,7 @@ from mdpcli.errors import InputError
 from mdpcli.reading import blocks, packed_cells
 from mdpcli.reading.cells import Labels, Numbers
 from mdpcli.reading.sheets import Column, read_blocks, read_sheet
+from mdpcli.reading.tables.transitions import _stable_order
 
 LABELS = [
     ["0", "1", "2", "10", "007", "-3"],
@@ -36,14 +37,28 @@ NUMBERS = [
     lambda rng: str(rng.randint(-2, 2000)),
     lambda rng: f"{rng.uniform(1, 999):.3f}",
     lambda rng: f"{rng.uniform(0.9, 9):.3f}".replace(".", ","),
-    lambda rng: rng.choice(["-inf", "0.25", "1", "-0", "1E3"]),
+    lambda rng: rng.choice(["-inf", "Inf", "0.25", "1", "-0", "1E3"]),
 ]
 ODD_CELLS = [
     *("", " ", "\xa0", "\u3000", "\x1c", "\x0c", "\x85", "\u2028", "\0", "a\0", " a", "a ", "\ta"),
     *('"', '""', '" "', '" a"', 'a"b', '"a"b', '"a" ', ' "a"', '"a""b"', '"a\nb"', '"a\r\n\r\nb"'),
     *("1,234", "1.234", "0,5", "1,234.5", "1 234", "1_0", "+1", ".5", "5.", "01", "-", "1e", "٣"),
     *("-0", "-0.0", "-0e0", "1e999", "-1e-999", "9" * 30, "0," + "3" * 40, "1/3", "4%", "'-2"),
-    *("nan", "NaN", "Infinity", "true", "null", "[1]", "1]", "#", "0x1", "−2", "1 ", "w" * 300),
+    *(
+        "nan",
+        "-infx",
+        "NaN",
+        "Infinity",
+        "true",
+        "null",
+        "[1]",
+        "1]",
+        "#",
+        "0x1",
+        "−2",
+        "1 ",
+        "w" * 300,
+    ),
 ]
 
 
@@ -166,7 +181,15 @@ def test_what_programs_write_goes_the_quick_way(text, lines, ways):
 
 def test_numbers_are_rounded_as_python_rounds_them(monkeypatch):
     rng = random.Random(0)
-    cells = ["-0", "-0.0", "-1e-999", "2.4703282292062328e-324", "1.7976931348623158e308"]
+    cells = [
+        "-inf",
+        "Inf",
+        "-0",
+        "-0.0",
+        "-1e-999",
+        "2.4703282292062328e-324",
+        "1.7976931348623158e308",
+    ]
     for _ in range(2000):
         (any_float,) = struct.unpack("d", rng.randbytes(8))
         cells += [repr(any_float), f"{any_float:.18e}"] * math.isfinite(any_float)
@@ -230,3 +253,9 @@ def test_blocks_are_read_in_memory_that_does_not_grow(pack, monkeypatch):
             tracemalloc.stop()
         assert total == count / 2
     assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parametrize("scale", [1, 2**50, 2**51, 2**60])
+def test_shuffled_rows_keep_their_order_within_a_pair(scale):
+    codes = scale * np.random.default_rng(0).integers(8, size=1000)
+    assert np.array_equal(_stable_order(codes), np.argsort(codes, kind="stable"))

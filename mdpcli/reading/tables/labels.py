@@ -111,6 +111,8 @@ def spoilt_number(labels: Array, decimal_mark: str) -> str | None:
 
 def find_labels(spellings: Sequence[str], labels: Array, decimal_mark: str = "") -> Array:
     """Each spelling's index among the labels, or -1."""
+    if not len(spellings):
+        return np.empty(0, np.int64)
     places = {label: at for at, label in enumerate(labels.tolist())}
     keys = spellings if labels.dtype.kind == "U" else _values(spellings, decimal_mark, ".")
     return np.array([places.get(key, -1) for key in keys], np.int64)

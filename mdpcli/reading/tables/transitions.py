@@ -87,6 +87,14 @@ def _read(files: TableFiles, labels: Mapping[str, Labels | None], is_second: boo
     return sheet
 
 
+def _stable_order(codes: Array) -> Array:
+    """With each row's number below its code, a plain sort does, and is several times as fast."""
+    bits = len(codes).bit_length()
+    if int(codes.max()).bit_length() + bits > 63:
+        return np.argsort(codes, kind="stable")
+    return np.asarray(np.sort(codes << bits | np.arange(len(codes))) & (2**bits - 1))
+
+
 def _joined(codes: Array, groups: Array | int, places: Array) -> Array:
     """Two labels that have rows in one group, and would get one place; or none."""
     if places.max() == len(places) - 1:  # none share a place
@@ -211,7 +219,7 @@ def from_sheets(
     if files.rewards and "reward" in columns:
         raise InputError(f"{path.name} has a reward column already; keep one of the two", "rewards")
     codes = columns["state"].astype(np.int64) * len(action_labels) + columns["action"]
-    order = np.argsort(codes, kind="stable") if (codes[1:] < codes[:-1]).any() else slice(None)
+    order = _stable_order(codes) if (codes[1:] < codes[:-1]).any() else slice(None)
     codes = codes[order]
     starts = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
     targets = np.where(columns["done"], len(state_labels), columns["next_state"])
