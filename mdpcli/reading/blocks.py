@@ -17,6 +17,7 @@ from mdpcli.reading.packed_cells import LabelCache, packed_numbers
 
 _LONGEST_LINE = 2**20
 _CHARACTERS_AT_ONCE = 2**20
+_FEWEST_CHARACTERS = 2**13  # that repay setting up the arrays
 _ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
 
 Block = tuple[dict[str, Array], Array]  # the columns, and the line of each row
@@ -57,7 +58,8 @@ class BlockReader:
     def blocks(self, start: str, text: TextIO) -> Iterator[Block]:
         """`start` is what has been read of the text already, below the header."""
         while part := start + text.read(_CHARACTERS_AT_ONCE) + text.readline(_LONGEST_LINE):
-            start, grid = "", cut(part, self._header.delimiter, self._width)
+            start, is_long = "", len(part) >= _FEWEST_CHARACTERS
+            grid = cut(part, self._header.delimiter, self._width) if is_long else None
             if block := (grid and self._quickly(grid)) or self._tolerantly(part, text):
                 yield block
 

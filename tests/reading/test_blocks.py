@@ -111,6 +111,11 @@ def awkward(rng):
     return end.join(lines) + end * rng.randint(0, 2)
 
 
+@pytest.fixture(autouse=True)
+def _even_short_files_may_go_quickly(monkeypatch):
+    monkeypatch.setattr(blocks, "_FEWEST_CHARACTERS", 0)
+
+
 @pytest.fixture
 def ways(monkeypatch):
     """Counts the blocks that the quick way read (True) and that the tolerant way did (False)."""
@@ -241,9 +246,9 @@ def test_a_mistake_after_blocks_of_both_kinds_has_its_line(last, message, monkey
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_blocks_are_read_in_memory_that_does_not_grow(pack, monkeypatch):
-    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 2**15)
-    peaks, row = [], b"low,high,0.5000000000000000000000\n"
-    for count in (70_000, 280_000):
+    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 2**17)
+    peaks, row = [], b"%b,%b,0.5\n" % (b"low" * 30, b"high" * 30)
+    for count in (12_000, 48_000):
         Path("t.csv").write_bytes(pack(b"s,t,p\n" + row * count))
         tracemalloc.start()
         try:
