@@ -42,15 +42,21 @@ def _quick_session():
     gc.freeze()  # so that compiled code is not searched for garbage on the way out
 
 
+def _only_work_out_ticks(axis, *_):
+    axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
+
+
 @pytest.fixture(autouse=True)
 def _rough_figures(request, monkeypatch):
-    """Fitting the margins draws a figure a second time, so only marked tests do it."""
+    """Margins and ticks take most of a figure's time, so only marked tests fit and paint them."""
     from mdpcli.figures import drawing
 
     monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 30)
     if not request.node.get_closest_marker("laid_out"):
         figure = drawing.Figure
         monkeypatch.setattr(drawing, "Figure", lambda **given: figure(**given | {"layout": None}))
+        monkeypatch.setitem(drawing._STYLE, "axes.titley", 1)
+        monkeypatch.setattr("matplotlib.axis.Axis.draw", _only_work_out_ticks)
 
 
 @pytest.fixture

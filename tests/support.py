@@ -55,6 +55,12 @@ def assert_within_bound(solution, exact):
     assert np.abs(solution.value - exact).max() <= solution.error_bound
 
 
+def python(script):
+    """The command that runs it. Collecting garbage would make each start half as long again."""
+    quick = "import atexit, gc; gc.set_threshold(50_000); atexit.register(gc.freeze)"
+    return sys.executable, "-c", f"{quick}\n{script}"
+
+
 def finish(*command, **options):
     return subprocess.run(
         [str(part) for part in command], capture_output=True, text=True, timeout=300, **options

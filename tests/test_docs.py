@@ -10,6 +10,7 @@ from support import CONFIGS, ROOT, config, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
+from mdpcli.engine.formulas import budget
 from mdpcli.models.registry import MODELS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +22,8 @@ EXAMPLE = re.compile(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
 )
 def test_examples_run(page, mdp, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
+    # A table of rewards spares compiling a search for each example's own formulas.
+    monkeypatch.setattr(budget, "INTERPRETED_FOR_MONOTONE_SEARCH", budget.INTERPRETED)
     shutil.copytree(CONFIGS, "configs")
     for name, language, text in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "yaml":

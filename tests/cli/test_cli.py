@@ -140,6 +140,7 @@ def test_help_and_completion_load_nothing_heavy():
     assert finish(*COMMAND, env=os.environ | typed).stdout.split() == ["inventory", "investment"]
 
 
+@pytest.mark.laid_out
 def test_bench(mdp):
     ran = mdp("bench", "--m", "1..30", "--repeats", "1", "--set", "model.wealth.size=30")
     assert (

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import COMMAND, CONFIGS, config, finish, started, wait_until, write
+from support import COMMAND, CONFIGS, config, finish, python, started, wait_until, write
 
 import mdpcli
 from mdpcli.engine.runtime.cache import cache_folder
@@ -70,7 +70,7 @@ def size_of_whole_result(folder):
 def test_a_kill_at_every_step_of_a_write():
     for capacity in (3, 5):
         mdpcli.simulate(mdpcli.solve(config("inventory", K=capacity))).save("old", csv=True)
-    assert finish(sys.executable, "-c", KILLER).returncode == 0
+    assert finish(*python(KILLER)).returncode == 0
     sizes, later = [], mdpcli.solve(config("inventory", K=11))
     for folder in Path("run").iterdir():
         sizes.append(size_of_whole_result(folder))
@@ -86,8 +86,8 @@ def test_runs_racing_into_one_folder():
         "'K': sys.argv[1]}}))\nfor _ in range(25): s.save('o', csv=True)"
     )
     with (
-        started(sys.executable, "-c", script, 4) as one,
-        started(sys.executable, "-c", script, 7) as other,
+        started(*python(script), 4) as one,
+        started(*python(script), 7) as other,
     ):
         assert (one.wait(200), other.wait(200)) == (0, 0)
     assert {size_of_whole_result(Path("o")), size_of_whole_result(Path("o/previous"))} == {5, 8}
@@ -128,7 +128,7 @@ def _compiled(environment, *target):
         "'vfi')\n"
         "print(bool(log.buffer), round(float(s.value.max()), 3))"
     )
-    return started(sys.executable, "-c", script, *target, env=os.environ | environment)
+    return started(*python(script), *target, env=os.environ | environment)
 
 
 def _outputs(environment, *targets):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numba.core import event
 from numba.core.compiler import CompileResult
-from support import config, finish, write
+from support import config, finish, python, write
 
 import mdpcli
 from mdpcli.engine.operators import compiled_opi
@@ -148,7 +148,7 @@ def test_ctrl_c_waits_for_the_kernel_being_compiled(fresh):
 
 def test_without_the_compiler_solving_says_why():
     script = "from mdpcli.cli.app import run; print(run(['list']), run(['solve', 'savings']))"
-    ran = finish(sys.executable, "-c", script, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    ran = finish(*python(script), env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert ran.stdout.endswith("0 1\n") and "NUMBA_DISABLE_JIT is set" in ran.stderr
 
 

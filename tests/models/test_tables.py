@@ -198,6 +198,7 @@ def test_faults_in_separate_rewards(rewards, message):
         solve(file="t.csv", rewards=write("r.csv", f"state,action,reward\n{rewards}"))
 
 
+@pytest.mark.laid_out
 def test_labels_stay_text_everywhere(mdp):
     labels = ["=1+1", "[bold]$x^{$", "../up", "@\x1b[2J"]
     write(

@@ -11,7 +11,7 @@ from pathlib import Path
 from subprocess import DEVNULL
 
 import pytest
-from support import CONFIGS, config, started, wait_until
+from support import CONFIGS, config, python, started, wait_until
 
 import mdpcli
 from mdpcli.tasks.sweep import cluster
@@ -33,7 +33,7 @@ def dask(tmp_path):
         "env": os.environ | {"DASK_TEMPORARY_DIRECTORY": str(elsewhere)},
     }
     with ExitStack() as stack:
-        command = sys.executable, "-m", "dask"
+        command = python("import runpy; runpy.run_module('dask', run_name='__main__')")
         scheduler = stack.enter_context(
             started(
                 *command, "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", file, **quiet

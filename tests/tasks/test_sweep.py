@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import CONFIGS, config, started, wait_until, write
+from support import CONFIGS, config, python, started, wait_until, write
 
 import mdpcli
 from mdpcli.tasks.sweep import local
@@ -178,7 +178,7 @@ def test_a_killed_sweep_resumes_and_leaves_no_worker_behind(mdp):
 
     site = write("site/sitecustomize.py", STALLING).resolve().parent
     script = f"import sys; sys.path.insert(0, {str(site)!r}); {IN_PROCESSES}"
-    with started(sys.executable, "-c", script, *flags, "--jobs", "2") as process:
+    with started(*python(script), *flags, "--jobs", "2") as process:
         wait_until(lambda: len(receipts()) == 4 and len([*Path().glob("stalled-*")]) == 2, process)
         workers = psutil.Process(process.pid).children()
     finished = receipts()
