@@ -104,3 +104,9 @@ def test_each_file_of_a_sweep_has_its_own_objective():
 def test_an_infinite_cost_is_infeasible():
     solution = solve(HEADER.replace("reward", "cost") + "0;a;0;1;inf\n0;b;0;1;7")
     assert solution.value == pytest.approx([14])
+
+
+def test_labels_that_only_a_nul_tells_apart_are_refused():
+    path = write("t.csv", "s,a,next,p,r\ngood\0,run,good,1,1\ngood,run,good,1,2\n")
+    with pytest.raises(mdpcli.InputError, match="`good` is also spelt with a NUL"):
+        mdpcli.build(config("table", beta=0.9, file=path))

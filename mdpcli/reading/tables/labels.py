@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
@@ -78,7 +79,12 @@ def as_integers_or_words(spellings: Sequence[str]) -> Numbering:
         return Numbering(*np.unique(np.array(numbers, np.int64), return_inverse=True))
     if len(longest := max(spellings, key=len)) > LONGEST_LABEL:
         raise InputError(f"a label may have at most {LONGEST_LABEL} characters: {quoted(longest)}")
-    if len(set(spellings)) == len(spellings):
+    distinct = set(spellings)
+    if "\0" in "".join(spellings):  # arrays drop it from the end, so two could get one name
+        for text, count in Counter(text.rstrip("\0") for text in distinct).items():
+            if count > 1:
+                raise InputError(f"{quoted(text)} is also spelt with a NUL after it; delete those")
+    if len(distinct) == len(spellings):
         return Numbering(np.array(spellings), np.arange(len(spellings)))
     ranks: dict[str, int] = {}
     places = [ranks.setdefault(spelling, len(ranks)) for spelling in spellings]
