@@ -1,5 +1,7 @@
 """Labels and numbers from cells packed as bytes, with no Python for each cell."""
 
+import struct
+
 import numpy as np
 from pydantic_core import from_json
 
@@ -10,18 +12,18 @@ from mdpcli.reading.clean_text import unpacked
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 _SLOTS_FOR_A_LABEL = 8
 _MOST_WORDS = 2**22
-_END = 0xFF  # never in UTF-8
-_IN_JSON = {c: c for c in b"0123456789.eE+-"} | {ord(","): ord("."), 0: ord(" "), _END: ord(",")}
-_AS_JSON = bytes(_IN_JSON.get(byte, ord("!")) for byte in range(256))
+_SPACE, _COMMA, _POINT = np.frombuffer(b" ,.", np.uint8)
 _INFINITIES = {int.from_bytes(text, "little"): float(text) for text in b"-inf -Inf inf Inf".split()}
 _AS_PATTERN = bytes.maketrans(b"23456789", b"11111111")
 
 
 def _hashes(words: Array) -> Array:
     hashes = np.zeros(len(words), np.uint64)
-    for word in (*words.T, 0):
-        hashes = (hashes ^ (hashes >> 32) ^ word) * _SCRAMBLE
-    return hashes
+    for word in words.T:
+        hashes ^= word
+        hashes *= _SCRAMBLE
+        hashes ^= hashes >> 32
+    return hashes * _SCRAMBLE
 
 
 def _slots(hashes: Array, count: int) -> Array:
@@ -68,7 +70,7 @@ class LabelCache:
             words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
         hashes = _hashes(words)
         slots = _slots(hashes, len(self._codes))
-        codes = self._codes[slots]
+        codes = self._codes.take(slots)
         missed = np.flatnonzero((codes < 0) | _differ(words, self._words.take(slots, axis=0)))
         if len(missed):
             originals, places = _originals(words.take(missed, axis=0), hashes[missed])
@@ -91,11 +93,17 @@ def _plain_numbers(words: Array) -> Array | None:
     for rows, _ in infinite:
         words[rows, 0] = ord("1")
     chars = words.view(np.uint8)
-    chars[:-1, -1] = _END
+    # Without spaces, controls, brackets and words, JSON has only numbers.
+    if (chars - 1 < _SPACE).any() or ((chars > ord("9")) & (chars | 32 != ord("e"))).any():
+        return None
+    if _COMMA in chars:
+        chars += (chars == _COMMA) * (_POINT - _COMMA)
+    chars += (chars == 0) * _SPACE
+    chars[:-1, -1] = _COMMA
     try:
-        parsed = from_json(b"[%b]" % chars.tobytes().translate(_AS_JSON))
-        numbers = np.fromiter(parsed, np.float64, len(words))
-    except ValueError:
+        parsed = from_json(b"".join((b"[", chars.data, b"]")))
+        numbers = np.frombuffer(bytearray(struct.pack(f"{len(words)}d", *parsed)))
+    except (ValueError, struct.error):
         return None
     numbers[(numbers == 0) & (chars[:, 0] == ord("-"))] = -0.0  # -0 is an integer to JSON
     for rows, value in infinite:
@@ -103,8 +111,7 @@ def _plain_numbers(words: Array) -> Array | None:
     return numbers
 
 
-def packed_numbers(numbers: Numbers, name: str, words: Array, lines: Array) -> Array:
-    """What `numbers.read` gives, and with the same effect on it."""
+def _each_number(numbers: Numbers, name: str, words: Array, lines: Array) -> Array:
     if (values := _plain_numbers(words)) is None:
         return numbers.read(name, unpacked(words), lines)
     if any(ord(mark) in words.view(np.uint8) for mark in numbers.open_marks):
@@ -114,3 +121,13 @@ def packed_numbers(numbers: Numbers, name: str, words: Array, lines: Array) -> A
         rows, _ = _originals(patterns, _hashes(patterns))
         numbers.note_marks(name, unpacked(words[rows]), lines[rows])
     return values
+
+
+def packed_numbers(numbers: Numbers, name: str, words: Array, lines: Array) -> Array:
+    """What `numbers.read` gives, and with the same effect on it."""
+    is_new = np.append(True, _differ(words[1:], words[:-1]))
+    if 4 * np.count_nonzero(is_new) > 3 * len(words):
+        return _each_number(numbers, name, words, lines)
+    rows = np.flatnonzero(is_new)  # a reward is often repeated down all the rows of its pair
+    values = _each_number(numbers, name, words.take(rows, axis=0), lines[rows])
+    return values.repeat(np.diff(rows, append=len(words)))
