@@ -34,7 +34,8 @@ class Grid(NamedTuple):
             for part in (self.starts, self.lengths)
         )
         size = 8 * max(1, -(-(int(lengths.max()) + spare) // 8))
-        windows = np.ndarray(len(self.content) - size, f"V{size}", self.content, strides=(1,))
+        kind = "<u8" if size == 8 else f"V{size}"
+        windows = np.ndarray(len(self.content) - size, kind, self.content, strides=(1,))
         words: Array = windows[starts].view("<u8").reshape(len(starts), -1)
         masks = _FIRST_BYTES[np.clip(np.arange(size + 1)[:, None] - np.arange(0, size, 8), 0, 8)]
         words &= masks.take(lengths, axis=0)
@@ -83,7 +84,8 @@ def cut(text: str, delimiter: str, width: int) -> Grid | None:
             return None
         is_stop &= ~is_inside
     stops = np.flatnonzero(is_stop | is_break)
-    starts, ends_row = np.append(0, stops[:-1] + 1), is_break[stops]
+    starts, ends_row = np.append(-1, stops[:-1]), is_break.take(stops)
+    starts += 1
 
     breaks = stops.compress(ends_row)
     lines = np.cumsum((chars[breaks] == _CR) | (chars[breaks - 1] != _CR), dtype=np.int32)

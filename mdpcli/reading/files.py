@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
+_digests: ContextVar[dict[Path, str] | None] = ContextVar("digests", default=None)
 
 
 @contextmanager
@@ -54,12 +55,26 @@ def read_bytes(path: Path) -> bytes:
         return stream.read()
 
 
+@contextmanager
+def digesting_once() -> Iterator[None]:
+    """Within the block, a file is taken not to change."""
+    token = _digests.set({})
+    try:
+        yield
+    finally:
+        _digests.reset(token)
+
+
 def digest(path: Path) -> str:
-    total = hashlib.sha256()
-    with open_bytes(path) as stream:
-        while block := stream.read(2**20):
-            total.update(block)
-    return total.hexdigest()
+    if (known := _digests.get()) is None:
+        known = {}
+    if path not in known:
+        total = hashlib.sha256()
+        with open_bytes(path) as stream:
+            while block := stream.read(2**20):
+                total.update(block)
+        known[path] = total.hexdigest()
+    return known[path]
 
 
 def detect_encoding(stream: BinaryIO, code_page: str | None = None) -> str:
@@ -73,6 +88,8 @@ def detect_encoding(stream: BinaryIO, code_page: str | None = None) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     decoder, sound, broken = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
     while block := stream.read(2**20):
+        if block.isascii() and not decoder.getstate()[0]:
+            continue
         if not (text := decoder.decode(block)).isascii():
             broken += (faults := text.count("\ufffd"))
             sound += len(text) - len(text.encode("ascii", "ignore")) - faults

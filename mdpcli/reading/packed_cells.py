@@ -11,7 +11,6 @@ from mdpcli.reading.clean_text import unpacked
 
 _SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 _SLOTS_FOR_A_LABEL = 8
-_MOST_WORDS = 2**22
 _SPACE, _COMMA, _POINT = np.frombuffer(b" ,.", np.uint8)
 _INFINITIES = {int.from_bytes(text, "little"): float(text) for text in b"-inf -Inf inf Inf".split()}
 _AS_PATTERN = bytes.maketrans(b"23456789", b"11111111")
@@ -55,30 +54,32 @@ class LabelCache:
 
     def __init__(self, labels: Labels) -> None:
         self._labels = labels
-        self._words, self._codes = np.empty((0, 1), "<u8"), np.empty(0, np.int32)
+        self._codes = np.empty(0, np.int32)  # by slot, or -1
+        self._words = np.zeros((1, 1), "<u8")  # by code
 
-    def _make_room(self, width: int) -> None:
-        slots = min(_SLOTS_FOR_A_LABEL * len(self._labels), _MOST_WORDS // width // 4) + 256
-        if slots > len(self._codes) or width > self._words.shape[1]:
-            slots = 2 << slots.bit_length()
-            self._words, self._codes = np.zeros((slots, width), "<u8"), np.full(slots, -1, np.int32)
+    def _make_room(self, count: int, width: int) -> None:
+        rows, columns = self._words.shape
+        if count > rows or width > columns:
+            more = max(rows, count) if count > rows else 0
+            self._words = np.pad(self._words, ((0, more), (0, width - columns)))
+        if (needed := _SLOTS_FOR_A_LABEL * count + 256) > len(self._codes):
+            self._codes = np.full(1 << needed.bit_length(), -1, np.int32)
 
     def codes(self, words: Array) -> Array:
         width = max(words.shape[1], self._words.shape[1])
-        self._make_room(width)
+        self._make_room(len(self._labels), width)
         if words.shape[1] < width:
             words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
         hashes = _hashes(words)
-        slots = _slots(hashes, len(self._codes))
-        codes = self._codes.take(slots)
-        missed = np.flatnonzero((codes < 0) | _differ(words, self._words.take(slots, axis=0)))
+        codes = self._codes.take(_slots(hashes, len(self._codes)))
+        missed = np.flatnonzero((codes < 0) | _differ(words, self._words.take(codes, axis=0)))
         if len(missed):
             originals, places = _originals(words.take(missed, axis=0), hashes[missed])
-            words, slots = words.take(missed[originals], axis=0), slots[missed[originals]]
+            words, hashes = words.take(missed[originals], axis=0), hashes[missed[originals]]
             found = self._labels.codes(unpacked(words))
-            codes[missed], self._codes[slots] = found[places], found
-            won = self._codes[slots] == found  # two may want one slot
-            self._words[slots[won]] = words[won]
+            codes[missed] = found[places]
+            self._make_room(len(self._labels), width)
+            self._codes[_slots(hashes, len(self._codes))], self._words[found] = found, words
         return codes
 
 
@@ -114,9 +115,10 @@ def _plain_numbers(words: Array) -> Array | None:
 def _each_number(numbers: Numbers, name: str, words: Array, lines: Array) -> Array:
     if (values := _plain_numbers(words)) is None:
         return numbers.read(name, unpacked(words), lines)
-    if any(ord(mark) in words.view(np.uint8) for mark in numbers.open_marks):
+    content = words.tobytes()
+    if any(mark.encode() in content for mark in numbers.open_marks):
         # What a cell shows of the decimal mark is the same for any digits but 0.
-        patterns = np.frombuffer(words.tobytes().translate(_AS_PATTERN), words.dtype)
+        patterns = np.frombuffer(content.translate(_AS_PATTERN), words.dtype)
         patterns = patterns.reshape(words.shape)
         rows, _ = _originals(patterns, _hashes(patterns))
         numbers.note_marks(name, unpacked(words[rows]), lines[rows])
