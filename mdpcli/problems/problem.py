@@ -20,6 +20,7 @@ from mdpcli.problems.footprint import require_room, require_room_for_expected_va
 from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
+from mdpcli.reading.files import digesting_once
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Problem:
     @classmethod
     def build(cls, config: Config) -> "Problem":
         model = config.model
-        with config.source.locating():
+        with config.source.locating(), digesting_once():
             if size := model.dimensions():
                 require_room(config, size)
             for path in config.files:

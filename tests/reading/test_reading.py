@@ -7,6 +7,7 @@ import pytest
 from support import CONFIGS, config, mutated, write
 
 import mdpcli
+from mdpcli.reading import files
 from mdpcli.reading.numbers import expand_list, to_float, to_whole
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
@@ -195,3 +196,13 @@ def test_array_files_are_not_unpickled_and_damage_is_named():
         write("t.npz", "").write_bytes(whole[:length])
         with pytest.raises(mdpcli.InputError, match=r"t.npz: the file is damaged"):
             mdpcli.build(config("table", beta=0.5, file="t.npz"))
+
+
+def test_each_build_hashes_its_file_once(monkeypatch):
+    opened, open_bytes = [], files.open_bytes
+    monkeypatch.setattr(files, "open_bytes", lambda path: opened.append(path) or open_bytes(path))
+    keys = set()
+    for reward in (1, 2):
+        path = write("t.csv", f"s,a,next,p,r\n0,0,0,1,{reward}\n")
+        keys.add(mdpcli.solve(config("table", beta=0.5, file=path)).key)
+    assert len(opened) == len(keys) == 2
