@@ -27,11 +27,22 @@ def lines_of(text: TextIO) -> Iterator[str]:
     return iter(lambda: text.readline(_LONGEST_LINE), "")
 
 
-def joined(blocks: list[Block]) -> Block:
-    """Empties the blocks as it goes, so that only one column is ever held twice."""
-    names = list(blocks[0][0])
-    columns = {name: np.concatenate([part.pop(name) for part, _ in blocks]) for name in names}
-    return columns, np.concatenate([lines for _, lines in blocks])
+class Pile:
+    """Blocks put end to end as they come. Kept apart until the last, they would riddle the heap."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, tuple[bytearray, Any]] = {}
+        self._lines = bytearray()
+
+    def add(self, columns: Mapping[str, Array], lines: Array) -> None:
+        for name, column in columns.items():
+            content, _ = self._columns.setdefault(name, (bytearray(), column.dtype))
+            content += np.ascontiguousarray(column).data
+        self._lines += lines.data
+
+    def whole(self) -> Block:
+        columns = {name: np.frombuffer(*column) for name, column in self._columns.items()}
+        return columns, np.frombuffer(self._lines, np.int32)
 
 
 class BlockReader:
@@ -85,13 +96,14 @@ class BlockReader:
         reader = csv.reader(
             chain(own, lines_of(rest)), delimiter=delimiter, skipinitialspace=delimiter != "\t"
         )
-        batches = []
+        pile = Pile()
         while reader.line_num < len(own):
             rows, lines = self._rows(reader, len(own))
             if rows:
-                batches.append((self._columns(rows, lines), lines))
+                pile.add(self._columns(rows, lines), lines)
         self._line += reader.line_num
-        return joined(batches) if batches else None
+        columns, lines = pile.whole()
+        return (columns, lines) if len(lines) else None
 
     def _rows(self, reader: Any, last: int) -> tuple[list[list[str]], Array]:
         """A batch of rows that are not blank, each as wide as the header, and their lines."""

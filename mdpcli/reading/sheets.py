@@ -16,7 +16,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.blocks import BlockReader, joined, lines_of
+from mdpcli.reading.blocks import BlockReader, Pile, lines_of
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.files import FALLBACK_ENCODING, open_bytes
 from mdpcli.reading.formats import GZIP, OFFICE, ZIP, first_bytes, text_encoding
@@ -224,8 +224,8 @@ def read_sheet(
     sheet_key: str | None = None,
 ) -> Sheet:
     """All of `read_blocks` as one."""
-    blocks = list(
-        read_blocks(path, wanted, code_page, expected, sheet, sheet_key, _BYTES_FOR_A_ROW)
-    )
-    columns, lines = joined([(block.columns, block.lines) for block in blocks])
-    return replace(blocks[-1], columns=columns, lines=lines)
+    pile = Pile()
+    for block in read_blocks(path, wanted, code_page, expected, sheet, sheet_key, _BYTES_FOR_A_ROW):
+        pile.add(block.columns, block.lines)
+    columns, lines = pile.whole()
+    return replace(block, columns=columns, lines=lines)

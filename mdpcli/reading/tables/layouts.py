@@ -177,8 +177,10 @@ def from_arrays(given: Mapping[str, Any], sign: int) -> UncheckedPairs:
 def mean_rewards(lottery: Lottery, rewards: Array) -> Array:
     """Each row's mean of its entries' rewards. Faulty rows get 0, and are refused later."""
     usable = np.isfinite(lottery.weights) & (lottery.weights > 0)
-    weights = np.where(usable, lottery.weights, 0)
+    weights = lottery.weights if usable.all() else np.where(usable, lottery.weights, 0)
     with np.errstate(invalid="ignore"):
-        totals = row_sums(lottery, np.where(usable | np.isnan(rewards), weights * rewards, 0))
+        terms = weights * rewards
+        terms[~(usable | np.isnan(rewards))] = 0
+        totals = row_sums(lottery, terms)
     sums = row_sums(lottery, weights)
     return np.asarray(totals / np.where(sums > 0, sums, 1))
