@@ -1,6 +1,6 @@
 """Cutting clean rows into cells with array operations, exactly where `csv.reader` would.
 
-`np.loadtxt` would do it in several times as long, and has its own ideas of spaces and blank rows.
+`np.loadtxt` alone takes longer than all our reading, and treats spaces and blank rows otherwise.
 """
 
 import csv
