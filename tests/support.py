@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -38,8 +39,26 @@ def write(name, text, encoding="utf-8"):
     return path
 
 
+def stored(name):
+    """A copy of a stored table's result, which names its data where the data is on this machine."""
+    folder = Path(shutil.copytree(DATA / "format_1" / "tables" / name, name))
+    with np.load(folder / "solution.npz") as stream:
+        arrays = dict(stream)
+    for entry in ("config", "summary"):
+        arrays[entry] = str(arrays[entry]).replace("INPUTS", INPUTS.resolve().as_posix())
+    np.savez(folder / "solution.npz", **arrays)
+    write(folder / "config.yaml", arrays["config"])
+    return folder
+
+
 def assert_within_bound(solution, exact):
     assert np.abs(solution.value - exact).max() <= solution.error_bound
+
+
+def python(script):
+    """The command that runs it. Collecting garbage would make each start half as long again."""
+    quick = "import atexit, gc; gc.set_threshold(50_000); atexit.register(gc.freeze)"
+    return sys.executable, "-c", f"{quick}\n{script}"
 
 
 def finish(*command, **options):
