@@ -15,6 +15,7 @@ import reading
 import scaling
 from against_peers import Race
 from criteria import criteria
+from equilibria import equilibria
 from measuring import Row
 
 from mdpcli.engine.runtime.memory import in_bytes
@@ -66,6 +67,7 @@ def main() -> None:
             "inventory": race.inventory(),
             "tables": race.tables(),
             "criteria": criteria(race),
+            "equilibria": equilibria(race),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
             "algorithms": race.own_algorithms(),

@@ -14,12 +14,22 @@ from mdpcli.results.solution import Solution
 
 
 class CrossSection:
-    """One date's rows, for the choice at some states. `value` gives that at every state."""
+    """One date's rows, for the choice at some states or at all. `value` gives that at all."""
 
     def __init__(
-        self, problem: Problem, date: int, states: Array, choice: Array, value: Callable[[], Array]
+        self,
+        problem: Problem,
+        date: int,
+        states: Array | None,
+        choice: Array,
+        value: Callable[[], Array],
     ) -> None:
-        self.states, self.actions, self.shares = pairs_taken(states, choice, np.ones(len(states)))
+        self._rows: Array | slice = slice(None) if states is None else states
+        self._shares: Array | None = None
+        self.pairs = np.arange(problem.space.size) if states is None else states, choice
+        if choice.ndim > 1:
+            self._rows, actions, self._shares = pairs_taken(*self.pairs, np.ones(len(choice)))
+            self.pairs = self._rows, actions
         self._source: tuple[Problem, int, Callable[[], Array]] | None = problem, date, value
         self._columns: dict[str, Array] = {}
 
@@ -28,21 +38,26 @@ class CrossSection:
             assert self._source
             problem, date, value = self._source
             if name in problem.space.names:
-                self._columns[name] = problem.space.values_along(name)[self.states]
+                self._columns[name] = problem.space.values_along(name)[self._rows]
             elif name == "value":
-                self._columns[name] = value()[self.states]
+                self._columns[name] = value()[self._rows]
             elif name == "t" and problem.config.model.horizon:
-                self._columns[name] = np.full(len(self.states), date)
+                self._columns[name] = np.full(len(self.pairs[0]), date)
             else:
-                self._columns |= problem.series_at(self.states, self.actions, date)
+                self._columns |= problem.series_at(*self.pairs, date) | self._columns
         return self._columns[name]
 
     def keep_only(self, names: Iterable[str]) -> None:
         """Lets go of the model, which may be large."""
         self._columns, self._source = {name: self.column(name) for name in names}, None
+        del self.pairs
 
     def weights(self, mass: Array) -> Array:
-        return np.asarray(mass[self.states] * self.shares)
+        return mass[self._rows] if self._shares is None else mass[self._rows] * self._shares
+
+    def by_state(self, by_row: Array) -> Array:
+        """The transpose of `weights`, where there are rows for all states."""
+        return by_row if self._shares is None else np.bincount(self._rows, by_row * self._shares)  # type: ignore[arg-type]
 
 
 class Population:
@@ -67,16 +82,16 @@ class Population:
 
     @cached_property
     def _cuts(self) -> Array:
-        return np.cumsum([len(section.states) for section in self._sections[:-1]], dtype=int)
+        return np.cumsum([len(section.pairs[0]) for section in self._sections[:-1]], dtype=int)
 
     def carried(self, weights: Array) -> tuple["Population", Array]:
         problem, shocks, sections = self._problem, self._problem.space.shocks, self._sections
         is_dated = bool(problem.config.model.horizon)
-        parts = [np.zeros(len(sections[0].states))] * is_dated
+        parts = [np.zeros(len(sections[0].pairs[0]))] * is_dated
         for date, (now, later, own) in enumerate(
             zip(sections, sections[is_dated:], np.split(weights, self._cuts), strict=False)
         ):
-            moved = problem.operator.at_date(date).push(now.states, now.actions, own)
+            moved = problem.operator.at_date(date).push(*now.pairs, own)
             parts.append(later.weights(shocks.over_draws(shocks.push(moved))))
         return self, np.concatenate(parts)
 

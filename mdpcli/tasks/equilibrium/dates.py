@@ -29,18 +29,18 @@ class Date:
     """All that the forward pass needs of one date. Its shocks lead on to the next."""
 
     def __init__(self, problem: Problem, later: Ahead, wanted: Wanted) -> None:
-        T, operator, size = problem.equation.T, problem.operator, problem.space.size
+        T, operator = problem.equation.T, problem.operator
         value, T_sigma = T.greedy(T.continuation(later.value))
         moves = T_sigma if T is operator else operator.policy_operator(T_sigma.choice)
         self._shocks, self._lottery, self._may_end = T.shocks, moves.lottery, operator.may_end
         lifetime = None if later.lifetime is None else 1 + self._staying(later.lifetime)
         self.ahead = [Ahead(value, lifetime)]  # for the date before to take away
         shown = value if problem.primitives.sign > 0 else -value
-        self.section = CrossSection(problem, 0, np.arange(size), T_sigma.choice, lambda: shown)
-        self.section.keep_only(wanted.series)
+        self.section = CrossSection(problem, 0, None, T_sigma.choice, lambda: shown)
         self._by_row = self._lottery
         if "autocorr" in wanted.kinds and T_sigma.choice.ndim > 1:
-            self._by_row = operator.lottery(self.section.states, self.section.actions)
+            self._by_row = operator.lottery(*self.section.pairs)
+        self.section.keep_only(wanted.series)
         self.of_entrants = {"lifetime": np.inf}
         if self._may_end or "entrant_value" in wanted.kinds:
             self._start = start = start_of(problem, problem.config.simulate)

@@ -57,21 +57,20 @@ def sentences(economy: Economy, found: Found) -> list[str]:
 
 
 def tables(economy: Economy, found: Found, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    def shown(value: float) -> str:
+        return figure(0.0 if abs(value) < economy.tol / 100 else value)
+
     numbers = summary["unknowns"] | summary["defined"] | summary["moments"]
     conditions = [
-        [name, figure(left), figure(right), f"{abs(summary['residuals'][name]):.1e}"]
+        [name, shown(left), shown(right), f"{abs(summary['residuals'][name]):.1e}"]
         for name, (left, right) in summary["sides"].items()
     ]
     paths = []
     for name, (path, start) in _moving(economy, found).items():
         peak = int(np.abs(path - start).argmax())
-        paths.append(
-            [name, *map(figure, (start, path[0], path[peak])), str(peak), figure(path[-1])]
-        )
+        paths.append([name, *map(shown, (start, path[0], path[peak])), str(peak), shown(path[-1])])
     return [
-        *table(
-            "Prices and aggregates", ["", "value"], [[n, figure(x)] for n, x in numbers.items()]
-        ),
+        *table("Prices and aggregates", ["", "value"], [[n, shown(x)] for n, x in numbers.items()]),
         *table("Conditions", ["", "left", "right", "residual"], conditions),
         *table(
             "The transition", ["", "before", "date 0", "furthest", "at date", "last date"], paths
@@ -94,7 +93,7 @@ def _crossing(economy: Economy, steady: Steady) -> Chart:
     texts = [text.strip() for text in system.settings.conditions[condition].split("==")]
     texts = texts if len(texts) == 2 else ["left side", "right side"]
     lines = [Line(across, np.array([points[x][k] for x in across]), texts[k]) for k in (0, 1)]
-    marked = f"{name} = {plots.brief(answer)}"
+    marked = f"{name} = {figure(answer, 5)}"
     lines.append(Line(np.array([answer]), points[answer][:1], marked, "points"))
     title = f"The two sides of the condition on {plots.words(condition)}"
     return Chart("equilibrium", title, [Panel(name, plots.words(condition), lines)])

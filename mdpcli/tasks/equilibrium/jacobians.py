@@ -43,7 +43,7 @@ class Linearised:
         section, found = self._date.section, np.empty((periods - 1, len(self._mass)))
         sample = DatedSample(self._date, self._mass)
         by_row = influence_on(self._moments[name], sample, self._steady.numbers)
-        later = np.bincount(section.states, by_row * section.shares, len(self._mass))
+        later = section.by_state(by_row)
         for row in found:
             row[:], later = later, self._date.expect(later)
         return found

@@ -16,6 +16,7 @@ from mdpcli.tasks.trials import OutOfReach
 _MARGIN = 100  # go this far beyond `tol`, as unknowns can be far less exact than conditions
 _TRIES_FOR_THE_MARGIN = 3
 _MOST_STRIDES = 40
+_FAR = 0.05
 _SMOOTHING = (
     "moments jump where a discrete choice changes; smooth them with `choice: continuous`, a "
     "refined action such as {grid: a, refine: 20}, a `taste_shock` or finer grids; or raise `tol`"
@@ -93,7 +94,7 @@ class _Search:
 def _starts(search: _Search) -> Iterator[Array]:
     block, random = search.block, np.random.default_rng(0)
     yield block.start
-    for reach in (0.1, 0.25, 0.5, 1, 2):
+    for reach in (0.03, 0.1, 0.3, 1, 3):
         for _ in range(len(block.start)):
             step = reach * search.scale * random.choice([-1, 1], len(block.start))
             for x in (block.start + step, block.start - step):
@@ -180,7 +181,7 @@ def _several_unknowns(search: _Search, x: Array) -> str:
 
     block = search.block
     # Slopes taken across many small jumps see through them.
-    for share in (1e-5, 1e-2, 1e-7) if block.is_smooth else (1e-2, 1e-3, 1e-1, 1e-5):
+    for share in (1e-5, 1e-5, 1e-2, 1e-7) if block.is_smooth else (1e-2, 1e-3, 1e-1, 1e-5):
         sizes = np.linalg.norm(_slopes(search, x, share) * search.scale, axis=1)
         weights = 1 / np.where(sizes > 0, sizes, 1)
         least_squares(
@@ -191,6 +192,9 @@ def _several_unknowns(search: _Search, x: Array) -> str:
             x_scale=search.scale,
             **{"ftol": 1e-8, "xtol": 1e-12, "gtol": None, "max_nfev": 40},
         )
+        if search.worst(search.best) > _FAR:  # as on a plateau where all save the most they can
+            for other in _starts(search):
+                search.gaps(other)
         x = np.array(search.best)
     best, near = search.best, 1e-5 * search.scale
     if (is_bound := np.minimum(x - block.low, block.high - x) < near).any():
