@@ -41,6 +41,10 @@ Assignments = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+Jobs = Annotated[int, text_option("--jobs", "N", "Use up to this many local processes.")]
+Scheduler = Annotated[
+    str | None, text_option("--scheduler", "ADDRESS", "Run on this Dask scheduler.")
+]
 Tol = Annotated[str | None, text_option("--tol", "X", "The largest error allowed in the value.")]
 
 

@@ -61,10 +61,8 @@ def sweep(
             "As in model.beta=0.94,0.96 or model.gamma=1..5:0.5. Repeatable.",
         ),
     ] = None,
-    jobs: Annotated[int, text_option("--jobs", "N", "Use up to this many local processes.")] = 1,
-    scheduler: Annotated[
-        str | None, text_option("--scheduler", "ADDRESS", "Run on this Dask scheduler.")
-    ] = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
     no_arrays: Annotated[
         bool, typer.Option("--no-arrays", help="Keep only each point's summary.")
     ] = False,
@@ -75,6 +73,7 @@ def sweep(
     from mdpcli.results.folder import Folder
     from mdpcli.tasks.sweep.overlays import moving_columns
     from mdpcli.tasks.sweep.sweep import Storage, plan_sweep, save_sweep, solve_points
+    from mdpcli.tasks.workers.crew import Crew
 
     varied = {}
     for key, values in (split_assignment(text, "--vary") for text in vary or ()):
@@ -82,7 +81,7 @@ def sweep(
             raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
         varied[key] = Typed(values)
     with terminal.progress("checking every point", remaining=True) as update:
-        plan = plan_sweep(target, varied, shared.overrides(), jobs, scheduler, shared.threads)
+        plan = plan_sweep(target, varied, shared.overrides(), Crew(jobs, scheduler, shared.threads))
         config = plan.points[0].config
         storage = Storage(Folder(config.folder), not no_arrays, config.output.plots, shared.csv)
         rows, solved_now = solve_points(

@@ -17,7 +17,7 @@ from support import config, write
 import mdpcli
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.results import renames
-from mdpcli.tasks.sweep import local
+from mdpcli.tasks.workers import local
 
 OPERATIONS = [
     *((os, name) for name in ("replace", "rename", "link", "unlink", "mkdir", "rmdir", "open")),

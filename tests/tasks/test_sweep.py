@@ -12,10 +12,10 @@ import pytest
 from support import CONFIGS, config, python, started, wait_until, write
 
 import mdpcli
-from mdpcli.tasks.sweep import local
+from mdpcli.tasks.workers import local
 
 IN_PROCESSES = (
-    "from mdpcli.cli import main; from mdpcli.tasks.sweep import local; "
+    "from mdpcli.cli import main; from mdpcli.tasks.workers import local; "
     "local._STATES_A_SECOND = 1; main()"
 )
 # Run by a worker's Python as it starts, so that it never gets through its third point.

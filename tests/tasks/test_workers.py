@@ -14,8 +14,9 @@ from support import CONFIGS, config, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
-from mdpcli.tasks.sweep import cluster, local
-from mdpcli.tasks.sweep.work import PointResult, Task, perform, perform_remotely
+from mdpcli.tasks.sweep.work import PointTask
+from mdpcli.tasks.workers import cluster, local
+from mdpcli.tasks.workers.task import Outcome, perform, perform_remotely
 
 # Run by a worker's Python as it starts. It prints, and it ends the worker if standard input is
 # ever read but by the main thread.
@@ -34,7 +35,7 @@ sys.addaudithook(lambda event, _: event == "pickle.find_class" and os.write(1, b
 
 def tasks(count):
     configs = (config("inventory", K=capacity) for capacity in range(1, count + 1))
-    return [Task(load_config(given), frozenset()) for given in configs]
+    return [PointTask(load_config(given), frozenset()) for given in configs]
 
 
 def in_processes(given, jobs=2):
@@ -82,7 +83,7 @@ def test_a_task_from_windows_runs_on_any_worker():
             return found
 
     shutil.copy(CONFIGS / "machine.yaml", "."), shutil.copy(CONFIGS / "machine.csv", ".")
-    task = Task(load_config("machine.yaml"), frozenset({"arrays", "curves", "csv"}))
+    task = PointTask(load_config("machine.yaml"), frozenset({"arrays", "curves", "csv"}))
     sent = AsFromWindows(io.BytesIO(cluster._packed(task))).load()
     (name,) = map(str, sent.config.files)
     files = {name: Path("machine.csv").read_bytes()}
@@ -103,7 +104,7 @@ def test_only_the_point_that_kills_workers_is_blamed(monkeypatch):
         def result(self):
             if self.is_blamed or self.needs.is_blamed:
                 raise KilledWorker
-            return pickle.dumps(PointResult({"status": self.capacity}))
+            return pickle.dumps(Outcome({"status": self.capacity}))
 
         def release(self):
             pass

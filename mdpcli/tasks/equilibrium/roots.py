@@ -94,7 +94,7 @@ class _Search:
 def _starts(search: _Search) -> Iterator[Array]:
     block, random = search.block, np.random.default_rng(0)
     yield block.start
-    for reach in (0.03, 0.1, 0.3, 1, 3):
+    for reach in (0.01, 0.03, 0.1, 0.3, 1, 3):
         for _ in range(len(block.start)):
             step = reach * search.scale * random.choice([-1, 1], len(block.start))
             for x in (block.start + step, block.start - step):
@@ -190,11 +190,11 @@ def _several_unknowns(search: _Search, x: Array) -> str:
             lambda y, w=weights, s=share: w[:, None] * _slopes(search, y, s),
             (block.low, block.high),
             x_scale=search.scale,
-            **{"ftol": 1e-8, "xtol": 1e-12, "gtol": None, "max_nfev": 40},
+            **{"ftol": 1e-8, "xtol": 1e-12, "gtol": 1e-14, "max_nfev": 40},
         )
         if search.worst(search.best) > _FAR:  # as on a plateau where all save the most they can
-            for other in _starts(search):
-                search.gaps(other)
+            for start in _starts(search):
+                search.gaps(start)
         x = np.array(search.best)
     best, near = search.best, 1e-5 * search.scale
     if (is_bound := np.minimum(x - block.low, block.high - x) < near).any():

@@ -7,7 +7,8 @@ from typing import Any
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import json_file
 from mdpcli.tasks.sweep.points import Point
-from mdpcli.tasks.sweep.work import PointResult, Task
+from mdpcli.tasks.sweep.work import PointTask
+from mdpcli.tasks.workers.task import Outcome
 
 POINTS = "points"
 _RECEIPT = "point.json"
@@ -17,7 +18,7 @@ def folder_of(root: Path, point: Point) -> Path:
     return root.joinpath(POINTS, point.name)
 
 
-def stored_row(root: Path, point: Point, task: Task) -> dict[str, Any] | None:
+def stored_row(root: Path, point: Point, task: PointTask) -> dict[str, Any] | None:
     """The point's row, if it was solved from the same config and data and has all its files."""
     folder = folder_of(root, point)
     try:
@@ -29,7 +30,7 @@ def stored_row(root: Path, point: Point, task: Task) -> dict[str, Any] | None:
         return None
 
 
-def store(root: Path, point: Point, task: Task, done: PointResult) -> None:
+def store(root: Path, point: Point, task: PointTask, done: Outcome) -> None:
     receipt = {
         "key": task.key,
         "has": sorted(task.wants),

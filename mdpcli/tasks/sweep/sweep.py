@@ -23,11 +23,10 @@ from mdpcli.results.solution import figure_format
 from mdpcli.results.writers import as_bytes, csv_records
 from mdpcli.tasks.equilibrium.equilibrium import economy_of
 from mdpcli.tasks.sweep import overlays
-from mdpcli.tasks.sweep.cluster import run_on_cluster
-from mdpcli.tasks.sweep.local import run_locally
 from mdpcli.tasks.sweep.points import Point, points_of
 from mdpcli.tasks.sweep.store import POINTS, folder_of, store, stored_row
-from mdpcli.tasks.sweep.work import CURVES, Task
+from mdpcli.tasks.sweep.work import CURVES, PointTask
+from mdpcli.tasks.workers.crew import Crew
 
 FILES = ("sweep.csv", "sweep.json")
 
@@ -38,9 +37,7 @@ Row = dict[str, Any]
 class Plan:
     points: list[Point]
     model_key: str  # of the config that is varied
-    jobs: int
-    scheduler: str | None
-    threads: int | None
+    crew: Crew
 
 
 @dataclass(frozen=True)
@@ -76,27 +73,13 @@ def _check_equilibrium(point: Point) -> None:
     raise InputError(f"`{key}` cannot be varied, as `equilibrium` sets it", "sweep")
 
 
-def plan_sweep(
-    target: Target,
-    vary: Mapping[str, Any],
-    overrides: Overrides,
-    jobs: int,
-    scheduler: str | None,
-    threads: int | None,
-) -> Plan:
-    if jobs < 1 or (jobs > 1 and scheduler):
-        raise InputError(
-            "must be 1 or more"
-            if jobs < 1
-            else "is for local processes; with a scheduler, leave it out",
-            "jobs",
-        )
+def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, crew: Crew) -> Plan:
     source, mistakes = read_source(target)
     source = replace(source, content=outline_of(source, overrides))
-    points = points_of(source, vary, mistakes, run_here=not scheduler)
+    points = points_of(source, vary, mistakes, run_here=not crew.scheduler)
     if points[0].config.equilibrium:
         _check_equilibrium(points[0])
-    return Plan(points, _base_key(source, points), jobs, scheduler, threads)
+    return Plan(points, _base_key(source, points), crew)
 
 
 def solve_points(
@@ -107,7 +90,7 @@ def solve_points(
 ) -> tuple[list[Row], int]:
     """The table, and how many of its points were solved now."""
     points, wants = plan.points, storage.wants if storage else frozenset()
-    tasks = [Task(point.config, wants, plan.threads) for point in points]
+    tasks = [PointTask(point.config, wants, threads=plan.crew.threads) for point in points]
     rows: list[Row | None] = [None] * len(points)
     with ExitStack() as stack:
         if storage:
@@ -123,12 +106,8 @@ def solve_points(
         missing = [index for index, row in enumerate(rows) if row is None]
         todo = [tasks[index] for index in missing]
         progress(0, len(todo))
-        stack.enter_context(using_threads(plan.threads))
-        finished = (
-            run_on_cluster(todo, plan.scheduler, notify)
-            if plan.scheduler and todo
-            else run_locally(todo, plan.jobs)
-        )
+        stack.enter_context(using_threads(plan.crew.threads))
+        finished = plan.crew.run(todo, notify)
         for count, (place, done) in enumerate(stack.enter_context(closing(finished)), 1):
             index = missing[place]
             if storage and done.files:
@@ -211,7 +190,10 @@ def sweep(
     Writes nothing unless `out` names a folder; points already there are not solved again.
     """
     plan = plan_sweep(
-        target, dict(overrides_from(vary)), overrides_from(overrides), jobs, scheduler, threads
+        target,
+        dict(overrides_from(vary)),
+        overrides_from(overrides),
+        Crew(jobs, scheduler, threads),
     )
     storage = None if out is None else Storage(Folder(out), arrays, figure_format(plots), False)
     rows, solved_now = solve_points(plan, storage)

@@ -1,34 +1,30 @@
-"""One point's work. It runs the same anywhere, and writes nothing: its files go back as bytes."""
+"""One point's work."""
 
 import hashlib
 import json
-import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from mdpcli.config.config import Config
-from mdpcli.engine.runtime.threads import using_threads
-from mdpcli.errors import MDPError
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.files import carrying
 from mdpcli.results.writers import as_bytes, json_file, npz_file
 from mdpcli.tasks.equilibrium.equilibrium import REPORT, equilibrium_or_raise
 from mdpcli.tasks.simulate import Simulation
 from mdpcli.tasks.solve import Stopwatch, solve_or_raise
 from mdpcli.tasks.sweep.overlays import curves_of
+from mdpcli.tasks.workers.task import Outcome, Task
 from mdpcli.version import __version__
 
 CURVES = "curves.npz"
-READY = b"the mdpcli worker is ready\n"
 _FROM_SUMMARY = ("converged", "error_bound", "iterations", "states", "gain")
 
 
 @dataclass(frozen=True)
-class Task:
-    config: Config
+class PointTask(Task):
     wants: frozenset[str]  # of `arrays`, `curves` and `csv`
-    threads: int | None = None
+
+    def run(self) -> Outcome:
+        return _solve(self)
 
     @property
     def key(self) -> str:
@@ -40,17 +36,6 @@ class Task:
             parts.append(self.config.equilibrium.model_dump())
         settings = json.dumps(parts).encode()
         return f"{self.config.key}-{hashlib.sha256(settings).hexdigest()[:16]}"
-
-
-@dataclass(frozen=True)
-class PointResult:
-    row: dict[str, Any]
-    files: Mapping[str, bytes] = field(default_factory=dict)
-    key: str = ""  # of its solution
-
-    @classmethod
-    def failed(cls, reason: str) -> "PointResult":
-        return cls({"status": "failed", "converged": False, "error": reason})
 
 
 def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,7 +58,7 @@ def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
     return columns
 
 
-def _solve(task: Task) -> PointResult:
+def _solve(task: PointTask) -> Outcome:
     stopwatch = Stopwatch()
     problem = Problem.build(task.config)
     found = equilibrium_or_raise(problem) if task.config.equilibrium else None
@@ -105,29 +90,4 @@ def _solve(task: Task) -> PointResult:
     if "curves" in task.wants:
         files[CURVES] = npz_file(curves_of(simulation))
     files["summary.json"] = json_file({**summary, "files": [*files, "summary.json"]}, indent=None)
-    return PointResult(
-        row, {name: as_bytes(content) for name, content in files.items()}, solution.key
-    )
-
-
-def perform(task: Task) -> PointResult:
-    """A point that fails is recorded as such, so that the rest can go on."""
-    try:
-        with using_threads(task.threads):
-            return _solve(task)
-    except MDPError as error:
-        return PointResult.failed(str(error))
-    except Exception as error:
-        return PointResult.failed(f"{type(error).__name__}: {error}")
-
-
-def perform_remotely(version: str, task: bytes, files: Mapping[str, bytes]) -> bytes:
-    """On a cluster's worker, which shares no disk with us and may have joined at any time."""
-    if version != __version__:
-        return pickle.dumps(
-            PointResult.failed(
-                f"a worker has mdpcli {__version__}, not {version}; install the same"
-            )
-        )
-    with carrying(files):
-        return pickle.dumps(perform(pickle.loads(task)))
+    return Outcome(row, {name: as_bytes(content) for name, content in files.items()}, solution.key)

@@ -14,8 +14,8 @@ from typing import Any
 
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.files import open_bytes
-from mdpcli.tasks.sweep.local import Finished
-from mdpcli.tasks.sweep.work import PointResult, Task, perform_remotely
+from mdpcli.tasks.workers.local import Finished
+from mdpcli.tasks.workers.task import Outcome, Task, perform_remotely
 from mdpcli.version import __version__
 
 _SECONDS_TO_CONNECT = 5
@@ -97,18 +97,18 @@ def _packed(task: Task) -> bytes:
     return stream.getvalue()
 
 
-def _outcome(future: Any) -> PointResult | None:
+def _outcome(future: Any) -> Outcome | None:
     """None if its workers kept dying."""
     from distributed import KilledWorker
 
     try:
-        done: PointResult = pickle.loads(future.result())
+        done: Outcome = pickle.loads(future.result())
     except KilledWorker:
         return None
     except Exception as error:
         if future.status != "error":
             raise
-        return PointResult.failed(
+        return Outcome.failed(
             f"a worker could not run it ({error}); is the same mdpcli installed there?"
         )
     return done
@@ -159,7 +159,7 @@ def _dispatch(client: Any, tasks: Sequence[Task], notify: Callable[[str], None])
                 if index != on_trial:
                     suspects.append(index)
                     continue
-            yield index, done or PointResult.failed(_KILLER)
+            yield index, done or Outcome.failed(_KILLER)
 
 
 def run_on_cluster(tasks: Sequence[Task], address: str, notify: Callable[[str], None]) -> Finished:
@@ -174,7 +174,7 @@ def run_on_cluster(tasks: Sequence[Task], address: str, notify: Callable[[str], 
         raise MDPError(
             f"lost the Dask scheduler at {address} ({type(error).__name__}: {error}); "
             "finished points "
-            "are stored, so run the sweep again to go on"
+            "are stored, so run the command again to go on"
         ) from None
     finally:
         client.close(timeout=2)

@@ -13,7 +13,7 @@ from contextlib import suppress
 
 import psutil
 
-from mdpcli.tasks.sweep.work import READY, perform
+from mdpcli.tasks.workers.task import READY, perform
 
 
 def _end_with(sweep: psutil.Process) -> None:

@@ -18,9 +18,9 @@ from dataclasses import replace
 from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.errors import MDPError
 from mdpcli.tasks.solve import Stopwatch
-from mdpcli.tasks.sweep.work import READY, PointResult, Task, perform
+from mdpcli.tasks.workers.task import READY, Outcome, Task, perform
 
-Finished = Generator[tuple[int, PointResult], None, None]
+Finished = Generator[tuple[int, Outcome], None, None]
 
 _SECONDS_WORTH_PROCESSES = 3.0
 _SECONDS_TO_START = 300
@@ -36,7 +36,7 @@ _BLAS_THREADS = (
 def _launch() -> subprocess.Popen[bytes]:
     path = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))  # as import does
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "mdpcli.tasks.sweep.worker", str(os.getpid())],
+        [sys.executable, "-P", "-m", "mdpcli.tasks.workers.worker", str(os.getpid())],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env={**os.environ, **dict.fromkeys(_BLAS_THREADS, "1"), "PYTHONPATH": path},
@@ -62,7 +62,7 @@ class _Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def perform(self, task: Task) -> PointResult:
+    def perform(self, task: Task) -> Outcome:
         """Whatever goes wrong fails this point only."""
         try:
             if (process := self._process) is None:
@@ -71,7 +71,7 @@ class _Worker:
             assert process.stdin and process.stdout
             pickle.dump(task, process.stdin)
             process.stdin.flush()
-            done: PointResult = pickle.load(process.stdout)
+            done: Outcome = pickle.load(process.stdout)
         except (BrokenPipeError, EOFError, pickle.UnpicklingError):
             reason = "died, perhaps for want of memory; try fewer --jobs"
         except Exception as error:
@@ -79,7 +79,7 @@ class _Worker:
         else:
             return done
         self.stop()
-        return PointResult.failed(f"its worker process {reason}")
+        return Outcome.failed(f"its worker process {reason}")
 
     def stop(self) -> None:
         process, self._process = self._process, None
@@ -90,7 +90,7 @@ class _Worker:
 
 def _in_processes(waiting: deque[tuple[int, Task]], jobs: int) -> Finished:
     count, threads = len(waiting), max(1, thread_count() // jobs)
-    finished: queue.Queue[tuple[int, PointResult]] = queue.Queue(jobs)
+    finished: queue.Queue[tuple[int, Outcome]] = queue.Queue(jobs)
     workers = [_Worker() for _ in range(jobs)]
 
     def feed(worker: _Worker) -> None:
@@ -110,7 +110,9 @@ def _in_processes(waiting: deque[tuple[int, Task]], jobs: int) -> Finished:
                 result = finished.get(timeout=0.25)
             except queue.Empty:
                 if not is_fed:
-                    raise MDPError("the workers were lost; run the sweep again to go on") from None
+                    raise MDPError(
+                        "the workers were lost; run the command again to go on"
+                    ) from None
             else:
                 yield result
                 count -= 1

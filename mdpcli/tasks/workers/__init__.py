@@ -1,0 +1,1 @@
+"""Running many independent tasks: here, in local processes, or on Dask."""
