@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mdpcli.tasks.bench import bench
     from mdpcli.tasks.catalogue import catalogue, init, schema
     from mdpcli.tasks.equilibrium.equilibrium import Equilibrium, equilibrium
+    from mdpcli.tasks.estimate.estimate import Estimates, estimate
     from mdpcli.tasks.evaluate import Evaluation, evaluate
     from mdpcli.tasks.simulate import Simulation, simulate, stationary
     from mdpcli.tasks.solve import solve
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MDP",
     "Equilibrium",
+    "Estimates",
     "Evaluation",
     "InputError",
     "MDPError",
@@ -34,6 +36,7 @@ __all__ = [
     "build",
     "catalogue",
     "equilibrium",
+    "estimate",
     "evaluate",
     "from_arrays",
     "init",
@@ -50,6 +53,7 @@ _HOMES = {
     "tasks.evaluate": ("Evaluation", "evaluate"),
     "tasks.simulate": ("Simulation", "simulate", "stationary"),
     "tasks.equilibrium.equilibrium": ("Equilibrium", "equilibrium"),
+    "tasks.estimate.estimate": ("Estimates", "estimate"),
     "tasks.solve": ("solve",),
     "tasks.bench": ("bench",),
     "tasks.validate": ("validate",),

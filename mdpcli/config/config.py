@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdpcli.config.equilibrium_settings import EquilibriumSettings
+from mdpcli.config.estimate_settings import EstimateSettings
 from mdpcli.config.resolved import data_in, resolve
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.config.sources import Source
@@ -48,6 +49,7 @@ class Config:
     output: OutputSettings
     sweep: dict[str, Any] = field(default_factory=dict)
     equilibrium: EquilibriumSettings | None = None
+    estimate: EstimateSettings | None = None
 
     @property
     def folder(self) -> Path:
@@ -56,7 +58,8 @@ class Config:
     @property
     def tasks(self) -> dict[str, Section]:
         """The sections that it has for commands of the same name."""
-        return {name: part for name in ("equilibrium",) if (part := getattr(self, name))}
+        parts = {"equilibrium": self.equilibrium, "estimate": self.estimate and self.estimate.portable()}
+        return {name: part for name, part in parts.items() if part}
 
     @cached_property
     def model_key(self) -> str:

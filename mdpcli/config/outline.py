@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpcli.config.equilibrium_settings import EquilibriumSettings
+from mdpcli.config.estimate_settings import EstimateSettings
 from mdpcli.config.messages import unknown_key
 from mdpcli.config.overrides import with_value
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
@@ -25,7 +26,7 @@ SETTINGS: dict[str, type[Section]] = {
 
 
 # Sections that only their own command uses, and that a config need not have.
-TASKS: dict[str, type[Section]] = {"equilibrium": EquilibriumSettings}
+TASKS: dict[str, type[Section]] = {"equilibrium": EquilibriumSettings, "estimate": EstimateSettings}
 
 
 class Outline(Section):
@@ -35,6 +36,7 @@ class Outline(Section):
     output: Any = None
     sweep: Any = None
     equilibrium: Any = None
+    estimate: Any = None
 
 
 def model_name(section: Any) -> Any:

@@ -35,6 +35,8 @@ def look_up(config: Config, key: str) -> tuple[str, Any]:
     found = found.array if isinstance(found, Data) else found
     if isinstance(found, Section | Mapping | list | str | bool):
         raise InputError("this key does not hold a number; name one that does")
+    if type(found) is int:
+        raise InputError("this key holds a whole number, which a search cannot move")
     return ".".join(["model", *path]), found
 
 

@@ -15,6 +15,7 @@ _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _TRUE = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
 _FALSE = "false f no n np.false_ falsch faux falso onwaar falskt fałsz ложь"
 _TRUTHS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
+MISSING = frozenset(["", ".", "na", "nan", "n/a", "#n/a", "<na>", "none", "null"])
 
 
 def shield(text: str) -> str:
@@ -34,6 +35,13 @@ def truth_of(text: str) -> bool | None:
         return _TRUTHS.get(text.lower())
 
 
+def number_or_missing(text: str) -> float:
+    """For observations, where NaN is a missing value, and a truth is 0 or 1."""
+    if (word := text.strip().lower()) in MISSING:
+        return np.nan
+    return float(_TRUTHS[word]) if word in _TRUTHS else to_float(_unshield(text), decimal_comma=True)
+
+
 def _unshield(text: str) -> str:
     return text[1:] if text.startswith("'") and shield(text[1:]) == text else text
 
@@ -43,6 +51,7 @@ class Labels(dict[str, int]):
 
     def __init__(self) -> None:
         self.blanks: list[int] = []
+        self._listed: list[str] = []
 
     def codes(self, cells: Iterable[str]) -> Array:
         known, next_code = len(self), iter(self.__len__, -1)
@@ -50,6 +59,11 @@ class Labels(dict[str, int]):
         new = islice(reversed(self), len(self) - known)
         self.blanks += [self[blank] for blank in filterfalse(str.strip, new)]
         return codes
+
+    def spelt(self, codes: Array) -> list[str]:
+        """The spellings of a few, without going through all."""
+        self._listed += list(islice(reversed(self), len(self) - len(self._listed)))[::-1]
+        return [_unshield(clean_label(self._listed[code])) for code in codes.tolist()]
 
     def spellings(self) -> list[str]:
         if (text := "".join(self)).isascii() and "'" not in text:
@@ -60,8 +74,8 @@ class Labels(dict[str, int]):
 class Numbers:
     """Reads a file's numbers, and settles from the whole file what `1,234` and `1.234` mean."""
 
-    def __init__(self, fail: Callable[[str, str, int], InputError]) -> None:
-        self._fail = fail
+    def __init__(self, fail: Callable[[str, str, int], InputError], may_lack: bool = False) -> None:
+        self._fail, self._may_lack = fail, may_lack
         self.decimal_marks: set[str] = set()
         self._doubts: dict[str, tuple[str, str, int]] = {}
 
@@ -82,7 +96,7 @@ class Numbers:
                 numbers[row] = float(plain[row])  # first, so that no cell depends on its neighbours
             except ValueError:
                 try:
-                    numbers[row] = to_float(_unshield(cell), decimal_comma=True)
+                    numbers[row] = number_or_missing(cell) if self._may_lack else to_float(_unshield(cell), decimal_comma=True)
                 except ValueError as error:
                     raise self._fail(str(error), name, int(lines[row])) from None
         return numbers
@@ -94,6 +108,8 @@ class Numbers:
     def _note(self, mark: str, name: str, cells: Sequence[str], lines: Array) -> None:
         for row, cell in enumerate(cells):
             if cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(",")):
+                if cell.strip() == mark:  # Stata's missing value
+                    continue
                 if not TWO_WAYS.fullmatch(tidy(cell)):
                     self.decimal_marks.add(mark)
                     return

@@ -34,7 +34,7 @@ class Column:
     required: bool = True
     fallbacks: tuple[str, ...] = ()  # headings that count only where the others are absent
     heading: str | None = None  # the user's own, in place of the name and the aliases
-    may_be_blank: bool = False  # of labels
+    may_be_blank: bool = False  # if one column of numbers may be, all may, and hold NaN there
 
 
 @dataclass
@@ -92,7 +92,8 @@ def _parse(
     ignored = [name for name in unused if name and name not in expected]
     extra = ", ".join(map(quoted, ignored))
     warnings = [f"{Path(file).name}: ignored the extra columns {extra}"] if extra else []
-    reader = BlockReader(header, {n: c.labels for n, c in wanted.items() if n in places}, file)
+    may_lack = any(c.may_be_blank and c.labels is None for c in wanted.values())
+    reader = BlockReader(header, {n: c.labels for n, c in wanted.items() if n in places}, file, may_lack)
     is_empty = True
     for columns, lines in reader.blocks("".join(below), text):
         for name in (name for name in places if not wanted[name].may_be_blank):

@@ -1,6 +1,6 @@
 """Solving a model at one trial point after another, each from the last."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,6 +37,7 @@ class Trials:
     def __init__(self, problem: Problem, tol: float) -> None:
         self.variations, self.solves = Variations(problem), 0
         self._tol = min(tol, problem.config.algorithm.tol)
+        self.observe: Callable[[], None] = lambda: None  # before each solve
         self._value: Array | None = None
         self._mass: Array | None = None
 
@@ -48,6 +49,7 @@ class Trials:
             if problem.config.model.horizon or start is None or len(start) != problem.space.size:
                 start = problem.given_values()
             self.solves += 1
+            self.observe()
             flat = run_algorithm(problem, problem.job(start, tol=self._tol, stop="bound"))
         if flat.status == "interrupted":
             raise KeyboardInterrupt

@@ -10,6 +10,7 @@ from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
 from mdpcli.results.sample_paths import length_of
 from mdpcli.tasks.equilibrium.equilibrium import economy_of
+from mdpcli.tasks.estimate.evidence import check_section
 from mdpcli.tasks.sweep.points import points_of
 
 
@@ -21,6 +22,8 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
     length_of(problem, settings)
     if problem.config.equilibrium:
         economy_of(problem)
+    if problem.config.estimate:
+        check_section(problem)
     return {
         "model": problem.config.model.name,
         "states": problem.space.size,

@@ -140,6 +140,17 @@ class Evaluator:
             h = self.by_gmres(tangent, h, image, moved, reduction, False, stalls > 0)
             h = T_sigma.confined(h)
 
+    def solve(self, exact: PolicyOperator, tangent: PolicyOperator, b: Array) -> Array:
+        """`e = b + A e`, to about nine digits. A is `exact`'s step, and `tangent`'s is near it."""
+        e, image, enough = np.zeros(len(b)), b, 0.0
+        for _ in range(_MOST_STALLS):
+            moved = _seen_by(exact, compare(image, e))
+            if moved.width <= (enough := enough or 1e-9 * moved.width):
+                break
+            e = self.by_gmres(tangent, e, image, moved, 1e-9, False, False)
+            image = exact.iterate(e, b, 1)
+        return e
+
     def _correction(self, T_sigma: PolicyOperator, residual: Array, reduction: float) -> Array:
         dtype = residual.dtype.type
         if dtype not in self._gmres:

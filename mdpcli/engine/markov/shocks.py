@@ -99,6 +99,16 @@ class Shocks:
     def post_state_of(self, states: Array) -> Array:
         return np.asarray(self.row_start(states) + states % self.points)
 
+    def chances(self, post_states: Array, states: Array) -> Array:
+        """That the shocks lead from each of the one to its fellow among the other."""
+        (chain, point), (row, there) = (np.divmod(x, self.points) for x in (post_states, states))
+        later, draw = np.divmod(row, len(self.draws))
+        found = self.draws[draw] * (point == there)
+        for matrix in reversed(self.matrices):
+            (chain, i), (later, j) = np.divmod(chain, len(matrix)), np.divmod(later, len(matrix))
+            found *= matrix[i, j]
+        return np.asarray(found)
+
     def joint_matrix(self) -> Any:
         """The Markov shocks as one sparse matrix. Only explicit transition matrices need it."""
         from scipy import sparse

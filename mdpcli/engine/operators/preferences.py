@@ -91,6 +91,10 @@ class RiskSensitive(Operator):
     def q_factors(self, expected: Array) -> Array:
         return self.plain.q_factors(expected)
 
+    def best_of(self, q_factors: Array) -> Greedy:
+        value, T_sigma = self.plain.best_of(q_factors)
+        return Greedy(value, _RecursivePolicy(self, T_sigma))
+
     @property
     def cost(self) -> float:
         return self.plain.cost + 10.0 * self.shocks.states

@@ -95,6 +95,14 @@ class Criterion:
         """The policy's value from a guess: an array, and a level to add."""
         return evaluator.value(T_sigma, h)[:2]
 
+    def response(
+        self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array, change: Array
+    ) -> Array:
+        """How the fixed point h moves, to first order, if each step from it moves by `change`.
+        It is up to a constant, where constants pass through a step."""
+        exact, tangent = T_sigma.tangent(h), self.tangent(T_sigma, h)
+        return evaluator.solve(exact, tangent, change)
+
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
         """Of any policy, to full precision."""
         if self.is_discounted and is_extreme(T_sigma):

@@ -1,0 +1,46 @@
+from typing import Annotated
+
+from mdpcli.cli import options
+from mdpcli.cli.options import text_option
+from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.wording import counted, size_in_words, tell_report
+
+
+@options.with_shared_flags
+def estimate(
+    terminal: Terminal,
+    shared: options.Shared,
+    target: options.Target,
+    data: Annotated[
+        str | None, text_option("--data", "FILE", "The observations, in place of the config's.")
+    ] = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
+) -> Status:
+    """Fit a model to data, or to moments."""
+    from mdpcli.problems.mdp import problem_from
+    from mdpcli.reading.typed_paths import one_path
+    from mdpcli.results.folder import Folder
+    from mdpcli.results.manifest import CORE_FILES
+    from mdpcli.tasks.estimate.estimate import FILES, Estimates
+    from mdpcli.tasks.estimate.runs import Runner
+    from mdpcli.tasks.workers.crew import Crew
+
+    changes, crew = shared.overrides(), Crew(jobs, scheduler, shared.threads)
+    changes += [("estimate.data", one_path(data).absolute())] if data else []
+    with terminal.progress("building the model") as update:
+        problem = problem_from(target, changes)
+        folder = Folder(problem.config.folder)
+        folder.check(CORE_FILES + FILES)
+        found = Estimates(problem, Runner(crew, folder, update, terminal.note))
+        update("saving", None)
+        summary = found.store(folder, problem.config.output.plots, shared.csv)
+    terminal.say(f": {size_in_words(found.solution.summary)}", lead=summary["model"])
+    tell_report(terminal, summary)
+    solves = f"after {counted(found.solves, 'solve')}."
+    if found.converged:
+        terminal.say(solves, lead="Converged ")
+    else:
+        terminal.say(solves, "red", "Not converged ")
+    terminal.finish(summary, folder.has_moved_files, "beside the solution")
+    return Status.of(found.converged)

@@ -1,0 +1,125 @@
+"""The unknowns as one vector of free numbers, within linear constraints.
+
+A list of probabilities has one free number fewer than it has entries.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpcli.config.config import Config
+from mdpcli.config.estimate_settings import Estimand
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError, Mistake
+from mdpcli.problems.variations import look_up
+
+_LISTS_OF_PROBABILITIES = ("increments", "probs")
+
+
+class _Part(NamedTuple):
+    written: str
+    key: str
+    start: Array
+    bounds: tuple[float, float]
+    is_list: bool
+
+
+def _part(config: Config, written: str, given: Estimand) -> _Part:
+    key, value = look_up(config, written)
+    if not (np.ndim(value) or given.shares):
+        return _Part(written, key, np.array([given.starting(value)]), given.bounds, False)
+    if not key.endswith(_LISTS_OF_PROBABILITIES):
+        raise InputError("only a list of probabilities can be one unknown; name a number instead")
+    shares = np.array(given.shares or value, float)
+    if given.start is not None or len(shares) < 2 or shares.min() < 0 or abs(shares.sum() - 1) > 0.005:
+        raise InputError("start from two or more probabilities that sum to 1")
+    if (given.min, given.max) != (None, None):
+        raise InputError("probabilities are bounded already; delete `min` and `max`")
+    inside = np.maximum(shares, 1e-3)  # from zero, an outcome in the data would be impossible
+    return _Part(written, key, inside / inside.sum(), (0.0, np.inf), True)
+
+
+class Coordinates:
+    """The entries, which users see, are `offset + matrix @ x`."""
+
+    def __init__(self, config: Config) -> None:
+        from scipy.linalg import block_diag
+
+        assert config.estimate
+        self._parts, mistakes = list[_Part](), list[Mistake]()
+        for written, given in config.estimate.unknowns.items():
+            try:
+                part = _part(config, written, given)
+                if any(other.key == part.key for other in self._parts):
+                    raise InputError("this key is named twice; keep one")
+                self._parts.append(part)
+            except InputError as error:
+                mistakes.append(Mistake(str(error), f"estimate.unknowns.{written}"))
+        if mistakes:
+            raise InputError(mistakes)
+        blocks, offsets = [], []
+        for part in self._parts:
+            count = len(part.start) - part.is_list
+            blocks.append(np.vstack([np.eye(count), -np.ones((int(part.is_list), count))]))
+            offsets += [0.0] * count + [1.0] * part.is_list
+        self.matrix, self._offset = block_diag(*blocks), np.array(offsets)
+        self._is_free = self._offset == 0
+        self.start = np.concatenate([part.start for part in self._parts])[self._is_free]
+        self.low, self.high = np.array([p.bounds for p in self._parts for _ in p.start]).T
+        self.names = [
+            f"{p.written}[{k}]" if p.is_list else p.written for p in self._parts for k in range(len(p.start))
+        ]
+
+    def entries(self, x: Array) -> Array:
+        return np.asarray(np.clip(self._offset + self.matrix @ x, self.low, self.high))
+
+    def inside(self, x: Array) -> Array:
+        return np.asarray(self.entries(x)[self._is_free])
+
+    def slack(self, x: Array) -> tuple[Array, Array]:
+        """How far x is from each bound that there is, and how that changes with x."""
+        entries = self._offset + self.matrix @ x
+        room = np.append(entries - self.low, self.high - entries)
+        return room[np.isfinite(room)], np.vstack([self.matrix, -self.matrix])[np.isfinite(room)]
+
+    def scales(self, x: Array) -> Array:
+        """The size of each, so that a cost of 10 and a slope of 0.002 are treated alike."""
+        sizes, widths = np.maximum(np.abs(x), np.abs(self.start)), (self.high - self.low)[self._is_free]
+        sizes = np.where(self.start == 0, np.maximum(sizes, 1e-2), sizes)
+        return np.asarray(np.minimum(sizes, widths))
+
+    def on_bounds(self, x: Array) -> Array:
+        """For each entry."""
+        entries, near = self.entries(x), 1e-7 * np.abs(self.matrix) @ self.scales(x)
+        return np.asarray(np.minimum(entries - self.low, self.high - entries) <= near)
+
+    def steps(self, x: Array, share: float) -> Iterator[list[Array]]:
+        """For each coordinate, those of a step up and a step down that stay within the bounds."""
+        for step in np.diag(share * self.scales(x)):
+            yield [s for s in (step, -step) if self.slack(x + s)[0].min(initial=0) >= -1e-15]
+
+    def drawn(self, random: np.random.Generator) -> Array:
+        """Anywhere within the bounds; where one is lacking, within a factor of the start."""
+        found = []
+        for part in self._parts:
+            (low, high), start = part.bounds, part.start[0]
+            if part.is_list:
+                found.append(random.dirichlet(np.full(len(part.start), 2.0))[:-1])
+            elif np.isfinite(high - low):
+                found.append(random.uniform(low, high, 1))
+            else:
+                reach = 0.75 * (abs(start) or 1)
+                found.append(random.uniform(max(low, start - reach), min(high, start + 2 * reach), 1))
+        return np.concatenate(found)
+
+    def grouped(self, entries: list[Any], as_written: bool = True) -> dict[str, Any]:
+        """By unknown: one entry, or a list of them."""
+        found, rest = {}, iter(entries)
+        for part in self._parts:
+            own = [next(rest) for _ in part.start]
+            found[part.written if as_written else part.key] = own if part.is_list else own[0]
+        return found
+
+    def values(self, x: Array) -> dict[str, Any]:
+        return self.grouped(self.entries(x).tolist(), as_written=False)
