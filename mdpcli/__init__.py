@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mdpcli.tasks.bench import bench
     from mdpcli.tasks.catalogue import catalogue, init, schema
     from mdpcli.tasks.evaluate import Evaluation, evaluate
+    from mdpcli.tasks.report import report
     from mdpcli.tasks.simulate import Simulation, simulate, stationary
     from mdpcli.tasks.solve import solve
     from mdpcli.tasks.sweep.sweep import sweep
@@ -35,6 +36,7 @@ __all__ = [
     "from_arrays",
     "init",
     "load",
+    "report",
     "schema",
     "simulate",
     "solve",
@@ -48,6 +50,7 @@ _HOMES = {
     "tasks.simulate": ("Simulation", "simulate", "stationary"),
     "tasks.solve": ("solve",),
     "tasks.bench": ("bench",),
+    "tasks.report": ("report",),
     "tasks.validate": ("validate",),
     "tasks.catalogue": ("catalogue", "init", "schema"),
     "problems.mdp": ("MDP", "build", "from_arrays"),

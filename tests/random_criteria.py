@@ -164,7 +164,9 @@ def check(criterion, seed):
                 mdpcli.solve(config, {"name": name, "max_iter": 5000})
         return "refused"
     mdp, sign = mdpcli.build(config), -1 if "objective" in case.model else 1
-    slack = SLACK * float(np.abs(exact).max() + 1e-9) + 1e-11 * (criterion == "average") * abs(exact[0])
+    slack = SLACK * float(np.abs(exact).max() + 1e-9) + 1e-11 * (criterion == "average") * abs(
+        exact[0]
+    )
     start = np.random.default_rng(seed).uniform(0.1, 9, mdp.shape)
     for name, most in product(names, (10**5, 1 + seed % 4)):
         settings = {"name": name, "max_iter": most, "m": 7, "initial": start if seed % 3 else 0}

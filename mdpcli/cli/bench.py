@@ -4,7 +4,6 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, duration
 
 _MOST_STEPS_SHOWN = 10
 
@@ -48,11 +47,7 @@ def bench(
         for at, row in enumerate(opi)
         if at in places or row is best or len(opi) <= _MOST_STEPS_SHOWN
     ]
-    about = (
-        f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
-        f"median of {counted(rounds, 'run')}"
-    )
-    terminal.say(f": {about}, compiling apart", lead=summary["model"])
+    terminal.say(f": {timing.conditions(summary)}", lead=summary["model"])
     terminal.table(
         timing.HEADINGS, map(timing.cells, fixed + shown), expendable=("spread", "policy steps")
     )
@@ -60,10 +55,6 @@ def bench(
         terminal.say(
             f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"
         )
-    terminal.say(
-        f"The best m is {best['m']}: {duration(best['seconds'])}, "
-        f"{best['speedup']:.1f} times as fast as vfi.",
-        "cyan",
-    )
+    terminal.say(timing.conclusion(summary), "cyan")
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(summary["converged"])

@@ -2,7 +2,8 @@ from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, number, rounded_up
+from mdpcli.cli.wording import counted
+from mdpcli.results.telling import of_evaluation
 
 
 @options.with_shared_flags
@@ -38,20 +39,8 @@ def evaluate(
         f": the policy in {policy}, over {counted(summary['states'], 'state')}\n",
         lead=summary["model"],
     )
-    verdict = (
-        f"It loses up to {number(summary['max_loss'])} against the best, "
-        f"at {summary['max_loss_at']}, "
-        f"and {number(summary['mean_loss'])} on average over states."
-    )
-    terminal.say(
-        f"  {'It is optimal, to within the error bound.' if summary['is_optimal'] else verdict}",
-        "cyan",
-    )
-    noun, worth = "value", f"Its value averages {number(summary['mean_value'])} over states"
-    if "gain" in summary:
-        noun, own, most = "gain", number(summary["gain"]), number(summary["optimal_gain"])
-        worth = f"Its gain, the long-run average, is {own} a period; the best is {most}"
-    terminal.say(f"  {worth}.\n", "cyan")
-    terminal.say(f"The best {noun} is known to within {rounded_up(summary['error_bound'])}.")
+    told = of_evaluation(summary)
+    terminal.say("".join(f"  {sentence}\n" for sentence in told["answer"]), "cyan")
+    terminal.say(told["verdict"])
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(best.converged)

@@ -24,6 +24,7 @@ def simulate(
     from mdpcli.problems.initial_state import start_of
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
+    from mdpcli.results.own_figures import check_figures
     from mdpcli.results.reuse import open_target, reusable
     from mdpcli.results.sample_paths import length_of
     from mdpcli.tasks.simulate import FILES, Simulation
@@ -36,10 +37,13 @@ def simulate(
     with terminal.progress("building the model"):
         problem, stored = open_target(target or "savings", changes, terminal.note)
     config, folder = problem.config, Folder(problem.config.folder)
+    check_figures(problem)
     start_of(problem, config.simulate)
     length_of(problem, config.simulate)
     folder.check(CORE_FILES + FILES)
-    if not stored:
+    if stored:
+        stored.problem = problem  # whose figures and labels may have been set anew
+    else:
         stored, reason = reusable(folder, problem)
         if reason:
             terminal.note(reason)
@@ -53,7 +57,6 @@ def simulate(
             solution.store(folder)
         summary = simulation.store(folder, config.output.plots, shared.csv)
     tell_solution(terminal, solution.summary)
-    primitives = problem.primitives
-    tell_simulation(terminal, summary, "" if primitives.components else primitives.actions.name)
+    tell_simulation(terminal, summary)
     terminal.finish(summary, folder.has_moved_files, "beside the solution")
     return Status.of(solution.converged)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
 
+from mdpcli.config.figure_settings import FigureSettings, FileName, Text, Variable, checked_names
 from mdpcli.engine.algorithms.job import Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.operators.bellman import Operator
@@ -116,4 +117,8 @@ class OutputSettings(Section):
     )
     average_iid: Truth = Field(
         False, description="store values averaged over the IID shocks, and no policy"
+    )
+    labels: dict[Variable, Text] = Field({}, description="names to print, as in {wealth: Assets}")
+    figures: Annotated[dict[FileName, FigureSettings], AfterValidator(checked_names)] = Field(
+        {}, description="your own, as in {mine: {series: value, title: Lifetime utility}}"
     )

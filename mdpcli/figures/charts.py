@@ -26,6 +26,7 @@ class Surface:
     z: Array  # (x, y)
     label: str
     smooth: bool = False  # contours, as against cells
+    regions: Sequence[str] = ()  # if z holds indices into these labels
 
 
 @dataclass(frozen=True)

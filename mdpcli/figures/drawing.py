@@ -5,6 +5,8 @@ import logging
 import re
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,21 @@ from mdpcli.figures.charts import Chart, Line, Panel, Surface
 logging.getLogger("matplotlib").setLevel(logging.ERROR)
 
 import matplotlib  # noqa: E402
+from matplotlib.colors import CenteredNorm, ListedColormap  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.patches import Patch  # noqa: E402
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter  # noqa: E402
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # Okabe and Ito's
+# Also Okabe and Ito's, in an order that alternates light and dark, so that regions print in grey.
+_REGIONS = "#0072B2", "#F0E442", "#D55E00", "#56B4E9", "#009E73", "#E69F00", "#CC79A7", "#333333"
 _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
 _MARKERS = "os^Dv"
 _MOST_POINTS = 4000
+_MOST_CELLS_ACROSS = 600
 _MOST_TICK_LABELS = 20
+SCREEN_DPI = 120
+_OUTSIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 # Settings and warning filters are global: a second thread would save ours, and put them back last.
 _ONE_AT_A_TIME = threading.Lock()
 _STYLE: dict[Any, Any] = {
@@ -58,6 +67,7 @@ class _Scale:
     def __init__(self) -> None:
         self.labels: dict[str, int] = {}
         self.is_whole = True
+        self.has_ticks = False
 
     def place(self, values: Array) -> Array:
         if values.dtype.kind != "U":
@@ -82,7 +92,7 @@ class _Scale:
             axis.set_ticks([self.labels[name] for name in names], texts, **layout)
             if len(self.labels) <= 6:
                 getattr(axis.axes, f"set_{axis.axis_name}lim")(-0.5, len(self.labels) - 0.5)
-        elif self.is_whole:
+        elif self.is_whole and not self.has_ticks:
             axis.set_major_locator(
                 MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
             )
@@ -107,9 +117,11 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
         look = {"color": matplotlib.colormaps["viridis"](0.88 * line.shade), "linewidth": 1.4}
     if line.style == "reference":
         look = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
+    elif np.isfinite(y).sum() == 1:  # a line through one point would not show
+        look |= {"marker": "o"}
     elif line.style == "step" or (line.y.dtype.kind == "U" and line.style != "points"):
         look["drawstyle"] = "steps-mid"
-    elif line.style in ("points", "dotted") or len(x) == 1:
+    elif line.style in ("points", "dotted"):
         look |= {
             "marker": _MARKERS[turn % len(_MARKERS)],
             "markersize": 5.5 if len(x) < 40 else 2.5,
@@ -118,19 +130,46 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
     return axes.plot(x, y, **look)[0]
 
 
-def _draw_surface(axes: Any, surface: Surface, x: Array, y: Array) -> None:
-    z = np.ma.masked_invalid(surface.z)[np.ix_(np.argsort(x), np.argsort(y))].T
-    x, y = np.sort(x), np.sort(y)
+def _draw_regions(axes: Any, surface: Surface, x: Array, y: Array, z: Any) -> None:
+    count = len(surface.regions)
+    many = matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    colours = ListedColormap(_REGIONS[:count] if count <= len(_REGIONS) else many)
+    axes.pcolormesh(x, y, z, cmap=colours, vmin=-0.5, vmax=count - 0.5, rasterized=True)
+    keys = np.unique(z.compressed()).astype(int).tolist()[:_MOST_TICK_LABELS]
+    axes.legend(
+        [Patch(color=colours(key)) for key in keys],
+        [_text(surface.regions[key]) for key in keys],
+        title=_text(surface.label),
+        handlelength=1.2,
+        alignment="left",
+        **_OUTSIDE,
+    )
+
+
+def _draw_surface(axes: Any, surface: Surface, across: _Scale, up: _Scale) -> None:
+    x, y = across.place(surface.x), up.place(surface.y)
+    columns, rows = (np.argsort(a)[:: 1 + len(a) // _MOST_CELLS_ACROSS] for a in (x, y))
+    x, y, z = x[columns], y[rows], np.ma.masked_invalid(surface.z[np.ix_(columns, rows)]).T
+    axes.grid(visible=False)
     if surface.smooth and min(z.shape) > 1 and z.count() and z.max() > z.min():
         image = axes.contourf(x, y, z, levels=10, cmap="viridis")
         axes.contour(image, colors="white", linewidths=0.4)
-    else:
-        image = axes.pcolormesh(x, y, z, cmap="viridis", shading="nearest")
-        for axis, values in ((axes.xaxis, x), (axes.yaxis, y)):
-            if len(values) <= 10:
-                axis.set_ticks(values, [f"{value:g}" for value in values])
-    axes.grid(visible=False)
-    axes.figure.colorbar(image, ax=axes).set_label(_text(surface.label))
+        axes.figure.colorbar(image, ax=axes).set_label(_text(surface.label))
+        return
+    for axis, scale, values in ((axes.xaxis, across, x), (axes.yaxis, up, y)):
+        if len(values) <= 10:
+            axis.set_ticks(values, [f"{value + 0.0:.4g}" for value in np.round(values, 12)])
+            scale.has_ticks = True
+    if surface.regions:
+        _draw_regions(axes, surface, x, y, z)
+        return
+    low, high = (float(z.min()), float(z.max())) if z.count() else (0, 0)
+    is_signed = min(-low, high) > 0.1 * (high - low)  # so that zero, which parts the two, is white
+    look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if is_signed else {"cmap": "viridis"}
+    bar = axes.figure.colorbar(axes.pcolormesh(x, y, z, rasterized=True, **look), ax=axes)
+    bar.set_label(_text(surface.label))
+    if high > low and not (z.compressed() % 1).any():
+        bar.locator = MaxNLocator(integer=True)
 
 
 def _crop_plunge(axes: Any, panel: Panel) -> None:
@@ -157,7 +196,7 @@ def _make_logarithmic(axis: Any) -> None:
 def _draw_panel(axes: Any, panel: Panel) -> None:
     across, up = _Scale(), _Scale()
     if surface := panel.surface:
-        _draw_surface(axes, surface, across.place(surface.x), up.place(surface.y))
+        _draw_surface(axes, surface, across, up)
     turn, legend = 0, []
     for line in panel.lines:
         drawn = _draw_line(axes, line, turn, across.place(line.x), up.place(line.y))
@@ -173,15 +212,14 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
     axes.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label), title=_text(panel.title))
     if legend:
         crowded = panel.legend_outside or len(legend) > 6
-        place = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)} if crowded else {"loc": "best"}
-        axes.legend(*zip(*legend, strict=True), **place)
+        axes.legend(*zip(*legend, strict=True), **_OUTSIDE if crowded else {"loc": "best"})
 
 
 def _layout(chart: Chart) -> tuple[int, int, tuple[float, float]]:
     count = len(chart.panels)
-    extra = 1.5 * any(panel.legend_outside for panel in chart.panels)
+    extra = 1.5 * any(p.legend_outside or (p.surface and p.surface.regions) for p in chart.panels)
     if chart.stacked:
-        return count, 1, (7.2 + extra, max(3.8, 0.9 + 1.8 * count))
+        return count, 1, (7.2 + extra, max(3.8, 0.9 + min(1.8 * count, 9)))
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = -(-count // columns)
     return (
@@ -191,22 +229,45 @@ def _layout(chart: Chart) -> tuple[int, int, tuple[float, float]]:
     )
 
 
-def render(chart: Chart, kind: str) -> bytes:
-    """The content of a png, pdf or svg file."""
-    rows, columns, size = _layout(chart)
-    stream = io.BytesIO()
+class _Shown(Figure):
+    """Notebooks show a plain figure only once pyplot has been started."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png", dpi=SCREEN_DPI)
+        return stream.getvalue()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
     with _ONE_AT_A_TIME, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a missing glyph, or a flat range
-        figure = Figure(figsize=size, layout="constrained")
-        grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
-        for axes, panel in zip(grid, chart.panels, strict=False):
-            _draw_panel(axes, panel)
-            if chart.stacked:
-                axes.label_outer()
-        for axes in grid[len(chart.panels) :]:
-            axes.remove()
-        figure.suptitle(_text(chart.title), fontsize=13)
-        figure.align_ylabels()
-        undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
-        figure.savefig(stream, format=kind, metadata=undated)
+        yield
+
+
+def _draw(chart: Chart) -> Figure:
+    rows, columns, size = _layout(chart)
+    figure = _Shown(figsize=size, layout="constrained")
+    grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
+    for axes, panel in zip(grid, chart.panels, strict=False):
+        _draw_panel(axes, panel)
+        if chart.stacked:
+            axes.label_outer()
+    for axes in grid[len(chart.panels) :]:
+        axes.remove()
+    figure.suptitle(_text(chart.title), fontsize=13)
+    figure.align_ylabels()
+    return figure
+
+
+def figure_of(chart: Chart) -> Figure:
+    """For the user to restyle. pyplot does not hold it, so it needs no window and no closing."""
+    with _styled():
+        return _draw(chart)
+
+
+def render(chart: Chart, kind: str, dpi: int | None = None) -> bytes:
+    """The content of a png, pdf or svg file."""
+    stream, undated = io.BytesIO(), {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+    with _styled():
+        _draw(chart).savefig(stream, format=kind, metadata=undated.get(kind), dpi=dpi)
     return stream.getvalue()

@@ -1,71 +1,181 @@
 """What to say and draw of a model whose economics we do not know."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from mdpcli.figures.charts import Chart
-from mdpcli.modelling import plots
+from mdpcli.engine.formulas.parser import in_order
+from mdpcli.engine.formulas.program import Program
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.modelling import plots, regions
+from mdpcli.modelling.pictures import MOST_REGIONS, picture, series_panel, value_by_choice, varying
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
-_MOST_PANELS = 6
+_MOST_SERIES_TOLD = 6
+_MOST_PATHS = 8
+
+
+def moved_states(program: Program) -> dict[str, str]:
+    """The actions that are nothing but the next value of a state, each with that state."""
+    return {
+        move.value: state.name
+        for state, move in zip(program.states, program.moves, strict=True)
+        if move.op == "name" and move.value in program.groups[1] and state.is_numeric
+    }
+
+
+def codes_in(program: Program) -> frozenset[str]:
+    """Whole numbers that stand for labels: formulas tell them apart, and do no sums."""
+    codes = {
+        axis.name
+        for axis in (*program.space.axes, *program.action_axes)
+        if axis.values.dtype.kind == "i"
+        and len(axis.values) <= MOST_REGIONS
+        and axis.values.max() > 1
+    }
+    if not codes:
+        return frozenset()
+    pairs = [set(pair) for pair in moved_states(program).items()]
+    roots = [*program.feasible, program.reward, *program.motion, *program.series.values()]
+    for node in in_order(*roots, *filter(None, [program.discount])):
+        names = {arg.value for arg in node.args if arg.op == "name"}
+        if node.op not in ("==", "!=") or any(a.op not in ("name", "number") for a in node.args):
+            codes -= names
+        elif all(name in program.sizes for name in names):
+            pairs.append(names)
+    for _ in pairs:  # what is equated with an amount is one too
+        codes -= {name for pair in pairs if pair - codes for name in pair}
+    return frozenset(codes)
+
+
+def _samples(solution: SolutionView, main: Axis) -> list[str]:
+    """Every series at the ends and the middle of the main axis."""
+    space, sentences, called = solution.space, [], solution.called
+    shown = np.array(sorted({0, len(main.values) // 2, len(main.values) - 1}))
+    indices = [
+        shown if axis is main else np.full(len(shown), plots.held_at(axis, solution.held))
+        for axis in space.axes
+    ]
+    series = {name: plots.tidy(found) for name, found in solution.series_at(indices).items()}
+    for k, value in enumerate(solution.value[tuple(indices)]):
+        parts = [f"{called(name)} {called(plots.brief(x[k]))}" for name, x in series.items()]
+        told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {called(solution.noun)} {value + 0.0:.7g}"
+        where = f"{called(main.name)} {called(plots.point(main, shown[k]))}"
+        sentences.append(f"At {where}: {told if np.isfinite(value) else 'a dead end'}.")
+    return sentences
+
+
+def _amount_rule(solution: SolutionView, name: str, main: Axis) -> str | None:
+    """Where a number changes in kind: where a state stops rising, or an order is 0."""
+    space, values = solution.space, solution.primitives.components[name]
+    state = solution.primitives.moved.get(name)
+    if state and state != main.name:
+        return None
+    policy = plots.section(space, solution.policy, main.name, solution.held)
+    chosen, verb = plots.tidy(values[policy]), "is "
+    if state:
+        kinds, verb = np.sign(plots.tidy(chosen - main.values)) + 1, ""
+        names = [f"{change} {solution.called(state)}" for change in ("lowers", "keeps", "raises")]
+    elif len(levels := np.unique(chosen)) <= regions.MOST_STRETCHES:
+        kinds, names = np.searchsorted(levels, chosen), [plots.brief(level) for level in levels]
+    else:
+        kinds, names = np.sign(chosen) + 1, ["below 0", "0", "above 0"]
+    kinds = np.where(policy < 0, -1, kinds).astype(int)
+    told = kinds.min() < kinds.max() and regions.rule(main, kinds, names, solution.labels)
+    return f"The {solution.best} {solution.called(name)} {verb}{told}." if told else None
+
+
+def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
+    """The regions of a choice among labels, over the two axes that matter most."""
+    space, called = solution.space, solution.called
+    labels, places = np.unique(solution.primitives.components[name], return_inverse=True)
+    names = [called(str(label)) for label in labels]
+    kinds = np.append(places, -1).astype(np.int32)[solution.policy]
+    along, *others = varying(space, kinds) or [main]
+    lead = f"{solution.best} {called(name)} is"
+    if not others:
+        told = regions.rule(along, plots.section(space, kinds, along.name), names, solution.labels)
+        return [f"The {lead} {told}."] if told else []
+    held = "".join(f", {regions.place(solution, axis)}" for axis in others[1:])
+    plane = plots.plane(space, kinds, along.name, others[0].name, solution.held)
+    return [
+        f"At {where}{held}, the {lead} {told}."
+        for where, told in regions.rules(along, others[0], plane, names, solution.labels)
+    ]
 
 
 def findings(solution: SolutionView, along: str) -> Findings:
-    space, main, sentences = solution.space, solution.space[along], []
-    shown = np.array(sorted({0, len(main.values) // 2, len(main.values) - 1}))
-    indices = [
-        shown if axis is main else np.full(len(shown), plots.middle_index(axis))
-        for axis in space.axes
-    ]
-    series, values = solution.series_at(indices), solution.value[tuple(indices)]
-    noun = "value" if solution.primitives.sign > 0 else "expected cost"
-    for k, index in enumerate(shown):
-        parts = [f"{name} {plots.brief(found[k])}" for name, found in series.items()][:_MOST_PANELS]
-        told = (
-            f"{', '.join(parts)}; {noun} {values[k]:.7g}"
-            if np.isfinite(values[k])
-            else "a dead end"
-        )
-        sentences.append(f"At {main.name} {plots.brief(main.values[index])}: {told}.")
-    if held := plots.held_fixed(space, main.name):
-        sentences.append(f"These are {held}.")
-    middle = {name: series[name][len(shown) // 2].item() for name in solution.primitives.components}
-    return Findings({f"{name}_at_middle": value for name, value in middle.items()}, sentences)
-
-
-def solution_charts(
-    solution: SolutionView, main: str, shared_grids: Mapping[str, str]
-) -> list[Chart]:
-    """Each action along the state whose grid it shares, or else the main axis; each definition."""
-    space, actions = solution.space, solution.primitives.components
-    panels = {}
-    for name, values in solution.series.items():
-        along = space[shared_grids.get(name, main)]
-        guides = [plots.diagonal(along)] if name in shared_grids and along.is_numeric else []
-        shocks = [a.name for a in space.axes if a.is_shock and len(a.values) > 1 and a is not along]
-        panels[name] = plots.curves(
-            space, values, along.name, name, next(iter(shocks), None), beside=guides
-        )
-    charts = [
-        Chart("policy", "The optimal policy", [panels[name] for name in actions][:_MOST_PANELS])
-    ]
-    defined = [panel for name, panel in panels.items() if name not in actions]
-    for page, first in enumerate(range(0, min(len(defined), 4 * _MOST_PANELS), _MOST_PANELS)):
-        name = f"defined_{page + 1}" if page else "defined"
-        charts.append(
-            Chart(
-                name, "Defined quantities, under the policy", defined[first : first + _MOST_PANELS]
+    space, main, actions = solution.space, solution.space[along], solution.primitives.components
+    choices = [name for name in actions if solution.primitives.label_order(name)]
+    sentences = [told for name in choices for told in _choice_rules(solution, name, main)]
+    if not sentences or len(choices) < len(actions):
+        amounts = (_amount_rule(solution, name, main) for name in actions if name not in choices)
+        sentences += [*filter(None, amounts if main.is_numeric else ()), *_samples(solution, main)]
+        if others := [axis for axis in space.axes if axis is not main and len(axis.values) > 1]:
+            sentences.append(
+                f"These are at {', '.join(regions.place(solution, a) for a in others)}."
             )
+    middle = [len(a.values) // 2 if a is main else plots.middle_index(a) for a in space.axes]
+    chosen = solution.series_at([np.array([index]) for index in middle])
+    figures = {f"{name}_at_middle": chosen[name].item() for name in actions}
+    return Findings(figures, sentences + regions.start_value(solution))
+
+
+def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
+    space, primitives = solution.space, solution.primitives
+    panels = [series_panel(solution, name)]
+    if (state := primitives.moved.get(name)) and panels[0].x_label == plots.words(state):
+        change, grid = solution.series[name] - space.mesh()[state], space[state].values
+        # Close to the 45° line, a policy cannot be read.
+        if panels[0].lines and np.nanmax(np.abs(change)) < 0.15 * np.ptp(grid):
+            zero = Line(grid, 0.0 * grid, style="reference")
+            label = f"change in {plots.words(state)}"
+            panels.append(picture(space, change, label, solution.held, x=state, beside=[zero]))
+    order = primitives.label_order(name)
+    if solution.probabilities is not None and 0 < len(order) <= plots.PANELS_IN_A_FIGURE:
+        chances = plots.section(space, solution.probabilities, main, solution.held)
+        labels, style = primitives.components[name].astype(str), plots.style_for(space[main])
+        lines = [Line(space[main].values, chances[:, labels == k].sum(1), k, style) for k in order]
+        held = plots.held_fixed(space, main, at=solution.held)
+        panels.append(
+            Panel(plots.words(main), f"chance, by {plots.words(name)}", lines, title=held)
         )
-    return charts
+    return panels
 
 
-def simulation_charts(
-    simulation: SimulationView, states: Sequence[str], defined: Sequence[str]
-) -> list[Chart]:
-    shown = [*states, *defined][:_MOST_PANELS]
+def _distinct(series: dict[str, Array], besides: Sequence[Array] = ()) -> list[str]:
+    """The names of those that repeat nothing before them."""
+    kept: dict[str, Array] = {}
+    for name, values in series.items():
+        if not any(plots.alike(values, other) for other in (*besides, *kept.values())):
+            kept[name] = values
+    return list(kept)
+
+
+def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
+    actions, series = solution.primitives.components, solution.series
+    policies = [panel for name in actions for panel in _policy_panels(solution, name, main)]
+    defined = _distinct(
+        {name: values for name, values in series.items() if name not in actions},
+        [series[name] for name in actions],
+    )
+    panels = [series_panel(solution, name) for name in defined[: 4 * plots.PANELS_IN_A_FIGURE]]
     return [
-        plots.path_chart(simulation, *shown),
-        plots.distribution_chart(simulation, *states[:_MOST_PANELS]),
+        Chart(
+            "value", "The value function", [value_by_choice(solution, next(iter(actions)), main)]
+        ),
+        *plots.pages("policy", "The optimal policy", policies),
+        *plots.pages("defined", "Defined quantities, under the policy", panels),
+    ]
+
+
+def simulation_charts(simulation: SimulationView, states: Sequence[str]) -> list[Chart]:
+    primitives = simulation.primitives
+    skipped = {*primitives.space.names, *primitives.repeats, "reward"} - set(states)
+    shown = _distinct({name: x for name, x in simulation.path.items() if name not in skipped})
+    return [
+        plots.path_chart(simulation, *shown[:_MOST_PATHS]),
+        plots.distribution_chart(simulation, *states[: plots.PANELS_IN_A_FIGURE]),
     ]

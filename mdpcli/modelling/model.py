@@ -9,7 +9,7 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line
+from mdpcli.figures.charts import Chart, Line, Style
 from mdpcli.modelling import plots
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
@@ -54,6 +54,11 @@ class Model(Objective):
         numbers = {key: value for key, value in vars(self).items() if type(value) in (float, int)}
         return numbers | {"beta": self.discount}
 
+    def value_noun(self, sign: int) -> str:
+        if self.criterion == "average":
+            return "relative value" if sign > 0 else "relative cost"
+        return "value" if sign > 0 else "expected cost"
+
     def main_axis(self, space: Space) -> str:
         return space.names[0]
 
@@ -64,33 +69,26 @@ class Model(Objective):
     def policy_guides(self, solution: SolutionView) -> list[Line]:
         """Reference lines for the figure of the policy."""
         axis = solution.space[self.main_axis(solution.space)]
-        return [plots.diagonal(axis)] if solution.primitives.actions.values is axis.values else []
+        return [plots.diagonal(axis)] * (solution.primitives.actions.name == f"next_{axis.name}")
 
     def value_guides(self, solution: SolutionView) -> list[Line]:
         return []
 
     def value_chart(self, solution: SolutionView) -> Chart:
         along, guides = self.main_axis(solution.space), self.value_guides(solution)
-        label = "value" if solution.primitives.sign > 0 else "expected cost"
-        panel = plots.curves(solution.space, solution.value, along, label, beside=guides)
+        panel = plots.curves(solution.space, solution.value, along, solution.noun, beside=guides)
         return Chart("value", "The value function", [panel])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
         label, values = self.main_policy(solution)
         along, guides = self.main_axis(solution.space), self.policy_guides(solution)
-        return Chart(
-            "policy",
-            "The optimal policy",
-            [plots.curves(solution.space, values, along, label, beside=guides)],
-        )
+        style: Style | None = "step" if values.dtype.kind in "iu" else None
+        panel = plots.curves(solution.space, values, along, label, style=style, beside=guides)
+        return Chart("policy", "The optimal policy", [panel])
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
         return [self.value_chart(solution), self.policy_chart(solution)]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        axis = simulation.primitives.space[self.main_axis(simulation.primitives.space)]
-        style: Any = "line" if axis.values.dtype.kind == "f" else "step"
-        return [
-            plots.path_chart(simulation, axis.name, style=style),
-            plots.distribution_chart(simulation, axis.name),
-        ]
+        name = self.main_axis(simulation.primitives.space)
+        return [plots.path_chart(simulation, name), plots.distribution_chart(simulation, name)]

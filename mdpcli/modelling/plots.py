@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,57 @@ from mdpcli.figures.charts import Chart, Line, Panel, Style
 from mdpcli.modelling.views import SimulationView
 
 PERIODS_SHOWN = 300
+PANELS_IN_A_FIGURE = 6
+_MOST_FIGURES = 4
 _MOST_BARS = 60
+_MOST_WHOLE_BARS = 150
+_MOST_SHARES = 6
 
 
 def brief(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 999.5 <= abs(float(value)) < 1e9 else f"{value:.3g}"
+        return f"{value:,.0f}" if 999.5 <= abs(float(value)) < 1e9 else f"{value + 0.0:.3g}"
     return str(value)
+
+
+def tidy(values: Array) -> Array:
+    """Without the 3e-15 that rounding leaves of a zero. Not for values: they may be chances."""
+    if values.dtype.kind != "f":
+        return values
+    sizes = np.abs(values)
+    sample = sizes.flat[:: 1 + sizes.size // 1000]
+    usual = np.median(known) if len(known := sample[np.isfinite(sample)]) else 0
+    return np.where(sizes < 1e-12 * max(1, usual), 0.0, values)
+
+
+def point(axis: Axis, index: int) -> str:
+    """With the digits that it takes to tell it from its neighbours."""
+    if axis.values.dtype.kind != "f":
+        return str(axis.values[index])
+    value, near = float(axis.values[index]), axis.values[max(0, index - 1) : index + 2].tolist()
+    gap = min((abs(other - value) for other in near if other != value), default=abs(value))
+    if abs(value) <= 1e-13 * gap:
+        return "0"
+    texts = [brief(value), *(f"{value:.{digits}g}" for digits in range(4, 18))]
+    return next(text for text in texts if abs(float(text.replace(",", "")) - value) < gap / 2)
+
+
+def alike(first: Array, second: Array) -> bool:
+    are_floats = first.dtype.kind == second.dtype.kind == "f"
+    return (first.dtype.kind == "U") == (second.dtype.kind == "U") and np.array_equal(
+        first, second, equal_nan=are_floats
+    )
+
+
+def varies(array: Array, place: int) -> bool:
+    return not alike(array, np.broadcast_to(array.take([0], place), array.shape))
+
+
+def is_whole(values: Array) -> bool:
+    """Gaps and formulas turn whole numbers into floats."""
+    if values.dtype.kind != "f":
+        return bool(values.dtype.kind in "iu")
+    return not (values[np.isfinite(values)] % 1).any()
 
 
 def words(name: str) -> str:
@@ -33,16 +78,25 @@ def middle_index(axis: Axis) -> int:
     return int(np.argsort(axis.values, kind="stable")[count // 2]) if axis.is_shock else count // 2
 
 
+def held_at(axis: Axis, at: Mapping[str, int] | None) -> int:
+    return at[axis.name] if at and axis.name in at else middle_index(axis)
+
+
 def section(space: Space, array: Array, along: str, at: Mapping[str, int] | None = None) -> Array:
     """An array along one axis, with the others at their middle unless `at` says otherwise."""
-    given: dict[str, int | slice] = {**(at or {}), along: slice(None)}
-    return array[tuple(given[a.name] if a.name in given else middle_index(a) for a in space.axes)]
+    return array[tuple(slice(None) if a.name == along else held_at(a, at) for a in space.axes)]
 
 
-def held_fixed(space: Space, *free: str | None) -> str:
+def plane(space: Space, array: Array, x: str, y: str, at: Mapping[str, int] | None = None) -> Array:
+    """Likewise over two axes, in the order given."""
+    found = array[tuple(slice(None) if a.name in (x, y) else held_at(a, at) for a in space.axes)]
+    return found if space.names.index(x) < space.names.index(y) else found.T
+
+
+def held_fixed(space: Space, *free: str | None, at: Mapping[str, int] | None = None) -> str:
     """Where the axes that a panel does not show are held, for its title."""
     others = (axis for axis in space.axes if axis.name not in free and len(axis.values) > 1)
-    places = [f"{words(axis.name)} {brief(axis.values[middle_index(axis)])}" for axis in others]
+    places = [f"{words(axis.name)} {point(axis, held_at(axis, at))}" for axis in others]
     return "at " + ", ".join(places) if places else ""
 
 
@@ -61,24 +115,38 @@ def curves(
     levels: int = 3,
     style: Style | None = None,
     beside: Sequence[Line] = (),
+    at: Mapping[str, int] | None = None,
 ) -> Panel:
     """An array along one axis: a line each for low to high values of the axis `by`."""
-    axis = space[along]
+    axis, at = space[along], at or {}
     by = by or next((a.name for a in space.axes if a.name != along and len(a.values) > 1), None)
     style = style or style_for(axis)
-    lines = [Line(axis.values, section(space, array, along), "solution" if beside else "", style)]
+    lines = [Line(axis.values, section(space, array, along, at), "solution" * bool(beside), style)]
     if by and len(values := space[by].values) > 1:
-        ranks = np.unique(np.ceil(np.linspace(0, len(values) - 1, levels)).astype(int))
-        lines = [
-            Line(
-                axis.values,
-                section(space, array, along, {by: k}),
-                f"{words(by)} {brief(values[k])}",
-                style,
-            )
-            for k in np.argsort(values, kind="stable")[ranks]
-        ]
-    return Panel(words(along), label, [*lines, *beside], title=held_fixed(space, along, by))
+        count = len(values) if len(values) <= _MOST_SHARES and values.dtype.kind == "U" else levels
+        ranks = np.unique(np.ceil(np.linspace(0, len(values) - 1, count)).astype(int))
+        slices: list[tuple[Array, list[str]]] = []
+        for k in np.argsort(values, kind="stable")[ranks].tolist():
+            y = section(space, array, along, {**at, by: k})
+            # Slices that tie would hide one another, so they share a line.
+            if not (tied := [places for other, places in slices if alike(y, other)]):
+                slices.append((y, []))
+            (tied[0] if tied else slices[-1][1]).append(point(space[by], k))
+        if len(slices) > 1 or varies(array, space.names.index(by)):
+            lines = [
+                Line(axis.values, y, f"{words(by)} {' and '.join(places)}", style)
+                for y, places in slices
+            ]
+    return Panel(words(along), label, [*lines, *beside], title=held_fixed(space, along, by, at=at))
+
+
+def pages(name: str, title: str, panels: Sequence[Panel]) -> list[Chart]:
+    """As many figures as the panels need, within reason."""
+    firsts = range(0, len(panels), PANELS_IN_A_FIGURE)[:_MOST_FIGURES]
+    return [
+        Chart(f"{name}_{page + 1}" if page else name, title, panels[k : k + PANELS_IN_A_FIGURE])
+        for page, k in enumerate(firsts)
+    ]
 
 
 def diagonal(axis: Axis) -> Line:
@@ -86,13 +154,19 @@ def diagonal(axis: Axis) -> Line:
 
 
 def path_line(values: Array, label: str = "", style: Style = "line") -> Line:
-    shown = values[:PERIODS_SHOWN]
-    return Line(np.arange(len(shown)), shown, label, style if shown.dtype.kind in "fiu" else "step")
+    shown = tidy(values[:PERIODS_SHOWN])
+    is_stepped = shown.dtype.kind == "U" or is_whole(shown)
+    return Line(np.arange(len(shown)), shown, label, "step" if is_stepped else style)
 
 
 def path_chart(simulation: SimulationView, *names: str, style: Style = "line") -> Chart:
+    primitives = simulation.primitives
     panels = [
-        Panel("period", words(name), [path_line(simulation.path[name], style=style)])
+        Panel(
+            "period",
+            words(primitives.noun_for(name)),
+            [path_line(primitives.as_shown(name, simulation.path[name]), style=style)],
+        )
         for name in names
     ]
     return Chart("path", "A simulated path", panels, stacked=True)
@@ -120,14 +194,51 @@ def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
 def distribution_panel(simulation: SimulationView, name: str) -> Panel:
     axis, mass = simulation.primitives.space[name], simulation.marginals[name]
     line, height = histogram(axis, mass)
+    if axis.values.dtype.kind in "iu" and len(mass) > _MOST_SHARES * 2:
+        held = axis.values[mass > 1e-5 * mass.max()]
+        near = (axis.values >= held.min() - 2) & (axis.values <= held.max() + 2)
+        if near.sum() <= _MOST_WHOLE_BARS:
+            line, height = Line(axis.values[near], mass[near], style="bars"), "probability"
     found = moments(axis.values[mass > 0], mass[mass > 0])
-    title = f"mean {brief(found['mean'])}" if "mean" in found else ""
+    has_mean = "mean" in found and name not in simulation.primitives.codes
+    title = f"mean {brief(tidy(np.array(found['mean']))[()])}" if has_mean else ""
     return Panel(words(name), height, [line], title=title)
 
 
 def distribution_chart(simulation: SimulationView, *names: str) -> Chart:
     panels = [distribution_panel(simulation, name) for name in names]
     return Chart("distribution", f"The {simulation.when}", panels)
+
+
+def profile_panel(name: str, dated: Mapping[str, Any]) -> Panel:
+    """From a series' moments, each a list by date."""
+    if "shares" in dated:
+        shares = {label: np.array(found, float) for label, found in dated["shares"].items()}
+        largest = sorted(shares, key=lambda label: -np.nansum(shares[label]))[:_MOST_SHARES]
+        lines = [Line(np.arange(len(shares[k])), shares[k], k) for k in shares if k in largest]
+        return Panel("date", f"share, by {words(name)}", lines)
+    mean = tidy(np.array(dated["mean"], float))
+    band = tidy(np.array([dated["quantiles"][level] for level in ("0.1", "0.9")], float))
+    dates = np.arange(len(mean))
+    return Panel(
+        "date", words(name), [Line(dates, mean, "mean"), Line(dates, band, "10% to 90%", "band")]
+    )
+
+
+def profile_charts(simulation: SimulationView) -> list[Chart]:
+    """Of all that decisions bear on; there are none without a horizon."""
+    primitives = simulation.primitives
+    skipped = {axis.name for axis in primitives.space.axes if axis.is_shock}
+    skipped |= {"reward", *primitives.repeats}
+    panels = [
+        profile_panel(primitives.noun_for(name), dated)
+        for name, dated in simulation.by_date.items()
+        if name not in skipped
+    ]
+    if surviving := simulation.surviving:
+        line = Line(np.arange(len(surviving)), np.array(surviving))
+        panels.append(Panel("date", "share still there", [line]))
+    return pages("profiles", "The exact distribution, date by date", panels)
 
 
 def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
@@ -160,5 +271,5 @@ def runs(values: Array) -> list[tuple[int, int]]:
 
 
 def stretch(axis: Axis, first: int, last: int) -> str:
-    low, high = brief(axis.values[first]), brief(axis.values[last])
+    low, high = point(axis, first), point(axis, last)
     return low if first == last else f"{low} to {high}"

@@ -65,6 +65,34 @@ class Primitives:
     # A quicker way to weigh the reward and the series, given pairs, their mass and the date.
     tallied: Callable[[tuple[Array, Array], Array, int], Weighted | None] = lambda *_: None
 
+    moved: Mapping[str, str] = field(default_factory=dict)  # actions that are a state's next value
+    codes: frozenset[str] = frozenset()  # axes and actions whose numbers stand for labels
+
+    @property
+    def repeats(self) -> set[str]:
+        """The series that say again what another does."""
+        is_repeat = self.components or self.actions.name.startswith("next_")
+        return (self.moved.keys() - self.codes) | ({"action"} if is_repeat else set())
+
+    def noun_for(self, series: str) -> str:
+        nouns = {"action": self.actions.name, "reward": "reward" if self.sign > 0 else "cost"}
+        return nouns.get(series, series)
+
+    def label_order(self, name: str) -> list[str]:
+        """The labels or codes of an axis or an action, as declared; none for an amount."""
+        axes = {axis.name: axis.values for axis in (*self.space.axes, self.actions)}
+        values = {**axes, "action": self.actions.values, **self.components}.get(name)
+        if values is None or not (values.dtype.kind == "U" or name in self.codes):
+            return []
+        return [str(label) for label in dict.fromkeys(values.tolist())]
+
+    def as_shown(self, name: str, values: Array) -> Array:
+        """With codes as labels."""
+        if name not in self.codes or values.dtype.kind == "U":
+            return values
+        is_blank = np.isnan(values)
+        return blanked(np.where(is_blank, 0, values).astype(int).astype(str), is_blank)
+
     def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
         """`action`, its parts, and the model's own series. A choice in floats is the action."""
         is_amount = choice.dtype.kind == "f"
@@ -77,6 +105,13 @@ class Primitives:
         return chosen | self.series(at, date)
 
 
+class Origin(NamedTuple):
+    """Where simulations start."""
+
+    marginals: Mapping[str, Array]
+    words: str
+
+
 @dataclass(frozen=True)
 class SolutionView:
     """A solution at one date. Arrays are shaped by the axes. At a dead end the policy is -1."""
@@ -87,6 +122,37 @@ class SolutionView:
     amounts: Array | None  # of a continuous choice
     probabilities: Array | None
     date: int = 0
+    horizon: int | None = None
+    noun: str = "value"  # what `value` is called
+    labels: Mapping[str, str] = field(default_factory=dict)  # the user's names to print
+    find_origin: Callable[[], Origin | None] = lambda: None
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        return self.find_origin()
+
+    @cached_property
+    def held(self) -> dict[str, int]:
+        """Where to slice, if not in the middle. Under a horizon, that may be out of all reach."""
+        if not self.horizon or not self.origin:
+            return {}
+        states = (axis.name for axis in self.space.axes if not axis.is_shock)
+        return {name: int(self.origin.marginals[name].argmax()) for name in states}
+
+    @property
+    def best(self) -> str:
+        return "best" if self.probabilities is None else "likeliest"
+
+    def called(self, name: str) -> str:
+        return self.labels.get(name, self.labels.get("value", name) if name == self.noun else name)
+
+    def shown(self, name: str, indices: Sequence[Array] | None = None) -> Array:
+        """The value, the action or any series, to be drawn."""
+        at = ... if indices is None else tuple(indices)
+        if name == "value":
+            return self.value[at]
+        series = self.series if indices is None else self.series_at(indices)
+        return self.primitives.as_shown(name, series[name] if name in series else self.action[at])
 
     @property
     def space(self) -> Space:
@@ -129,6 +195,8 @@ class SimulationView:
     path: Mapping[str, Array]
     marginals: Mapping[str, Array]  # the mass along each axis
     when: str  # which distribution that is, as in "stationary"
+    by_date: Mapping[str, Any] = field(default_factory=dict)  # moments, under a horizon
+    surviving: Sequence[float] = ()
 
 
 class Findings(NamedTuple):

@@ -20,7 +20,6 @@ from mdpcli.modelling.declarations import (
     Action,
     Discount,
     Noise,
-    Refined,
     Shock,
     State,
     constant_discount,
@@ -29,7 +28,7 @@ from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Tr
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.parameters import Parameter
-from mdpcli.modelling.parts import Grid, MarkovShock
+from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView, taken
 
 MOST_VARIABLES = 10  # of each kind
@@ -196,6 +195,8 @@ class Custom(Model):
             named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),
+            moved=custom_report.moved_states(program),
+            codes=custom_report.codes_in(program),
         )
 
     def findings(self, solution: SolutionView) -> Findings:
@@ -212,16 +213,7 @@ class Custom(Model):
         return name, taken(solution.primitives.components[name], solution.policy)
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        shared = {
-            n: a.grid if isinstance(a, Refined) else a
-            for n, a in self.actions.items()
-            if not isinstance(a, Grid)
-        }
-        along = self.main_axis(solution.space)
-        return [self.value_chart(solution), *custom_report.solution_charts(solution, along, shared)]
+        return custom_report.solution_charts(solution, self.main_axis(solution.space))
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        defined = [name for name in self.define if name in simulation.path]
-        return custom_report.simulation_charts(
-            simulation, list(self.states or self.shocks), defined
-        )
+        return custom_report.simulation_charts(simulation, list(self.states or self.shocks))

@@ -17,7 +17,8 @@ from pydantic import (
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.figures.charts import Chart
+from mdpcli.modelling import table_report
 from mdpcli.modelling.data import ArrayData, File
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.model import Model
@@ -32,7 +33,6 @@ from mdpcli.reading.tables.endings import absorbing_states
 from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
 from mdpcli.reading.tables.transitions import TableFiles, Traits, from_sheets
 
-_STATES_TOLD = 10
 _SIGNS = {"max": 1, "min": -1, None: None}
 # By the files' content. A build leaves its own here, so that a fingerprint need not read again.
 _traits: dict[str, Traits] = {}
@@ -271,7 +271,13 @@ class Table(Model):
             self.discount, space.shocks, len(actions.values), table, full_search, may_end
         )
         return Primitives(
-            space, operator, actions, warnings=tuple(warnings), sign=sign, fixed_values=worth
+            space,
+            operator,
+            actions,
+            warnings=tuple(warnings),
+            sign=sign,
+            fixed_values=worth,
+            codes=table_report.codes_in(actions),
         )
 
     def _placed(self, mistake: Mistake) -> Mistake:
@@ -282,26 +288,7 @@ class Table(Model):
         return Mistake(mistake.message, f"model.{mistake.key}" if mistake.key else "model")
 
     def findings(self, solution: SolutionView) -> Findings:
-        states, noun = (
-            solution.space["state"].values,
-            "value" if solution.primitives.sign > 0 else "cost",
-        )
-        actions, policy, value = solution.primitives.actions.values, solution.policy, solution.value
-        sentences = [
-            f"At state {states[s]}, take action {actions[policy[s]]}: {noun} {value[s]:.7g}."
-            if policy[s] >= 0
-            else f"State {states[s]} is a dead end."
-            for s in range(len(states) if len(states) <= _STATES_TOLD else 3)
-        ]
-        living = value[policy >= 0]
-        low, high = float(living.min()), float(living.max())
-        if len(states) > _STATES_TOLD:
-            which = f"all {len(states):,} states" + " but the dead ends" * (
-                len(living) < len(states)
-            )
-            sentences.append(f"Over {which}, the {noun} runs from {low:.7g} to {high:.7g}.")
-        return Findings({"lowest_value": low, "highest_value": high}, sentences)
+        return table_report.findings(solution)
 
-    def policy_chart(self, solution: SolutionView) -> Chart:
-        line = Line(solution.space["state"].values, solution.action, style="points")
-        return Chart("policy", "The optimal policy", [Panel("state", "action", [line])])
+    def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        return table_report.solution_charts(solution)

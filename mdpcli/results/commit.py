@@ -15,7 +15,7 @@ from itertools import count
 from pathlib import Path
 
 from mdpcli.engine.runtime.interrupts import uninterrupted
-from mdpcli.results.manifest import MANIFEST, SOLUTION, Manifest, solution_entries
+from mdpcli.results.manifest import MANIFEST, REPORT, SOLUTION, Manifest, solution_entries
 from mdpcli.results.renames import Renames, duplicate, patiently
 from mdpcli.results.writers import Content
 
@@ -106,9 +106,9 @@ def _archive(folder: Path, moving: Manifest, copies: Path, renames: Renames) -> 
     copies.mkdir()
     names = _stage_copies(folder, moving, copies)
     if _is_archived(folder, moving, older):  # it may have files there that are gone from here
-        new, outdated = older | moving, set(names)
+        new, outdated = older.without({REPORT}) | moving, {*names, *older.only({REPORT}).files}
     else:
-        new = moving if "solve" in moving.keys else older.without(moving.keys) | moving
+        new = moving if "solve" in moving.keys else older.without({*moving.keys, REPORT}) | moving
         outdated = moving.files.keys() | (older.files.keys() - new.files.keys())
     _store(copies / MANIFEST, new.content())
     renames.make_folder(previous)

@@ -11,7 +11,8 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import SolutionView, taken
+from mdpcli.modelling.views import Origin, SolutionView, taken
+from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_npz
@@ -126,6 +127,14 @@ def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) ->
     return problem.space.shocks.without_draws.expect(_flat_value(problem, arrays, date + 1))
 
 
+def _origin(problem: Problem) -> Origin | None:
+    try:
+        start = start_of(problem, problem.config.simulate)
+    except InputError:  # for `simulate` to report; it is no reason to lose a solution
+        return None
+    return Origin(start.marginals, start.words)
+
+
 def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> SolutionView:
     space, is_mixed = problem.space, bool(problem.config.model.taste_shock)
     if "policy" in arrays:
@@ -142,7 +151,13 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
         )
         policy = space.unflatten(problem.with_dead_ends(T.action_indices(T_sigma), -1, date))
     amounts, shares = choice if problem.is_continuous else None, choice if is_mixed else None
-    return SolutionView(problem.primitives, value, policy, amounts, shares, date)
+    config, primitives = problem.config, problem.primitives
+    return SolutionView(
+        *(primitives, value, policy, amounts, shares, date, config.model.horizon),
+        config.model.value_noun(primitives.sign),
+        config.output.labels,
+        partial(_origin, problem),
+    )
 
 
 def read_solution(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:

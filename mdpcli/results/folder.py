@@ -9,7 +9,7 @@ from pathlib import Path
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.typed_paths import from_home
 from mdpcli.results import commit
-from mdpcli.results.manifest import SOLUTION, Manifest
+from mdpcli.results.manifest import REPORT, SOLUTION, Manifest
 from mdpcli.results.renames import NotUndone, Refused
 from mdpcli.results.writers import Content
 
@@ -94,8 +94,9 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             with self.locked():
                 old = self._manifest_for(files)
-                moved, outdated = old.displaced_by(command, key, converged)
-                new = old.without(moved if add else moved | outdated)
+                results = old.without({REPORT})
+                moved, outdated = results.displaced_by(command, key, converged)
+                new = results.without(moved if add else moved | outdated)
                 new |= Manifest({command: key}, converged, dict.fromkeys(files, command))
                 inputs = {path.name for path in keep if path.parent == self.path.resolve()}
                 new.files |= dict.fromkeys(inputs & old.files.keys() - {SOLUTION}, command)

@@ -15,6 +15,7 @@ from mdpcli.version import FORMAT_VERSION, __version__
 
 MANIFEST = "manifest.json"
 SOLUTION = "solution.npz"
+REPORT = "report"  # a command whose page shows the whole folder, so that any change outdates it
 CORE_FILES = (SOLUTION, "config.yaml", "summary.json")
 
 

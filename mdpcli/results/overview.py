@@ -5,12 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdpcli.config.figure_settings import FigureSettings
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.figures.charts import Chart, Line, Panel, Style
 from mdpcli.modelling import plots
-from mdpcli.modelling.views import taken
+from mdpcli.modelling.views import SolutionView, taken
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import view_of
+from mdpcli.results.own_figures import (
+    DATE,
+    MOST_DATES,
+    check_figures,
+    solution_chart,
+    solution_panels,
+    with_own,
+)
 
 _MOST_ITERATES_SHOWN = 40
 _DATES_SHOWN = 5
@@ -26,7 +35,7 @@ def _iterates(problem: Problem, arrays: Mapping[str, Array]) -> Chart:
     policies = taken(problem.primitives.actions.values, arrays["iterate_policies"][shown])
     panels = []
     for label, iterates, final in (
-        ("value", arrays["iterates"][shown], solution.value),
+        (solution.noun, arrays["iterates"][shown], solution.value),
         (f"{plots.words(problem.primitives.actions.name)} (greedy)", policies, solution.action),
     ):
         lines = [
@@ -43,36 +52,58 @@ def _iterates(problem: Problem, arrays: Mapping[str, Array]) -> Chart:
     return Chart("iterates", "Value functions converging", panels)
 
 
-def _by_date(problem: Problem, arrays: Mapping[str, Array], horizon: int) -> Chart:
-    model, space = problem.config.model, problem.space
-    along, values, policies = model.main_axis(space), [], []
+def _by_date(problem: Problem, arrays: Mapping[str, Array], first: SolutionView) -> Chart:
+    model, primitives = problem.config.model, problem.primitives
+    along, name = model.main_axis(problem.space), next(iter(primitives.components), "action")
+    if primitives.label_order(name):
+        value = FigureSettings.model_validate({"series": "value", "x": along, "by": DATE})
+        policy = FigureSettings.model_validate({"series": name, "x": DATE, "y": along})
+        dates = 2 * _DATES_SHOWN if problem.is_averaged else MOST_DATES  # each takes a greedy step
+        panels = solution_panels(problem, arrays, value) + solution_panels(
+            problem, arrays, policy, dates
+        )
+        return Chart("dates", "Value and policy by date", panels)
+    space, horizon, values, policies = problem.space, model.horizon or 1, [], []
     for date in np.unique(np.linspace(0, horizon - 1, _DATES_SHOWN).round().astype(int)).tolist():
         solution = view_of(problem, arrays, date)
-        label, policy = model.main_policy(solution)
+        label, chosen = model.main_policy(solution)
         line = Line(
             space[along].values,
-            plots.section(space, solution.value, along),
+            plots.section(space, solution.value, along, first.held),
             f"date {date}",
             shade=date / max(1, horizon - 1),
         )
         values.append(line)
-        policies.append(replace(line, y=plots.section(space, policy, along)))
-    held, x_label = plots.held_fixed(space, along), plots.words(along)
+        style: Style = "step" if chosen.dtype.kind in "iu" else "line"
+        policies.append(
+            replace(line, y=plots.section(space, chosen, along, first.held), style=style)
+        )
+    held, x_label = plots.held_fixed(space, along, at=first.held), plots.words(along)
     panels = [
-        Panel(x_label, "value", values, title=held),
+        Panel(x_label, first.noun, values, title=held),
         Panel(x_label, label, policies, title=held),
     ]
     return Chart("dates", "Value and policy by date", panels)
 
 
+def noted(chart: Chart, problem: Problem, converged: bool) -> Chart:
+    note = " (blank at dead ends)" * (problem.operator.dead is not None)
+    return replace(chart, title=chart.title + note + " (not converged)" * (not converged))
+
+
 def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bool) -> list[Chart]:
-    model = problem.config.model
-    charts = model.solution_charts(view_of(problem, arrays))
+    check_figures(problem)
+    model, first = problem.config.model, view_of(problem, arrays)
+    charts = model.solution_charts(first)
     if model.horizon:
         charts = [replace(chart, title=f"{chart.title}, at date 0") for chart in charts]
-        charts.append(_by_date(problem, arrays, model.horizon))
+        charts.append(_by_date(problem, arrays, first))
     if "iterates" in arrays:
         charts.append(_iterates(problem, arrays))
-    note = " (blank at dead ends)" * (problem.operator.dead is not None)
-    note += "" if converged else " (not converged)"
-    return [replace(chart, title=chart.title + note) for chart in charts]
+    figures = problem.config.output.figures.items()
+    own = [
+        solution_chart(problem, arrays, k, figure)
+        for k, figure in figures
+        if figure.of == "solution"
+    ]
+    return [noted(chart, problem, converged) for chart in with_own(charts, own)]

@@ -8,6 +8,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, MDPError
 from mdpcli.figures.charts import Chart
+from mdpcli.figures.naming import Labels, relabelled
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import view_of
 from mdpcli.results.folder import Folder
@@ -22,6 +23,7 @@ def save(
     files: Mapping[str, Content],
     charts: Callable[[], Sequence[Chart]],
     plots: str,
+    labels: Labels | None = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Returns the report as it was last written, with the list of files."""
@@ -38,7 +40,7 @@ def save(
         figures = {}
         for file, is_free in folder.is_free(wanted).items():
             if is_free:
-                figures[file] = render(wanted[file], plots)
+                figures[file] = render(relabelled(wanted[file], labels or {}), plots)
             else:
                 summary["warnings"] = [
                     *summary["warnings"],
@@ -61,22 +63,22 @@ def dated_columns(problem: Problem, dates: int | None) -> dict[str, Array]:
     return {"date": np.arange(dates).reshape(-1, *[1] * len(mesh)), **mesh} if dates else mesh
 
 
-def solution_csv(problem: Problem, arrays: Mapping[str, Array]) -> Content:
+def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """The value and all that is chosen, at each state and each date before the horizon."""
     horizon, parts = problem.config.model.horizon, problem.primitives.components
+    columns = {"value": arrays["value"][slice(horizon) if horizon else ...]}
     if problem.is_averaged:
-        return csv_long(
-            dated_columns(problem, horizon)
-            | {"value": arrays["value"][slice(horizon) if horizon else ...]}
-        )
-    views = [view_of(problem, arrays, date) for date in range(horizon or 1)]
-    columns = dated_columns(problem, horizon)
-    columns |= {
-        name: np.stack([getattr(a, name) for a in views]) for name in ("value", "policy", "action")
-    }
-    for name in views[0].series:
-        columns[f"action_{name}" if name in parts else name] = np.stack(
-            [a.series[name] for a in views]
-        )
-    if views[0].probabilities is not None:
+        return columns
+    columns |= {name: arrays[name] for name in ("policy", "action")}
+    dated = [view_of(problem, arrays, date).series for date in range(horizon or 1)]
+    for name in dated[0]:
+        values = np.stack([series[name] for series in dated]) if horizon else dated[0][name]
+        columns[f"action_{name}" if name in parts else name] = values
+    if "choice_probabilities" in arrays:
         columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)
-    return csv_long(columns)
+    return columns
+
+
+def solution_csv(problem: Problem, arrays: Mapping[str, Array]) -> Content:
+    states = dated_columns(problem, problem.config.model.horizon)
+    return csv_long(states | solution_columns(problem, arrays))

@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,19 +15,28 @@ from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.figures.charts import Chart
+from mdpcli.figures.page import cell_html
+from mdpcli.modelling.views import blanked
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
+from mdpcli.results import frames, telling
 from mdpcli.results.contents import arrays_of, continuation_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION
-from mdpcli.results.overview import solution_charts
-from mdpcli.results.saving import save, solution_csv
+from mdpcli.results.overview import noted, solution_charts
+from mdpcli.results.own_figures import asked_for, drawn, solution_chart
+from mdpcli.results.saving import save, solution_columns, solution_csv
 from mdpcli.results.summary import Timing, summarise
 from mdpcli.results.writers import Content, npz_file, strict_json
 from mdpcli.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def figure_format(plots: str | None) -> str:
@@ -136,7 +146,73 @@ class Solution:
         self.store(target, figure_format(plots), csv)
         return target.path
 
+    def plot(self, name: str | Sequence[str] = "policy", **keys: Any) -> "Figure":
+        """A matplotlib figure: one that `save` would write, or else of the series named.
+
+        `keys` are those of `output.figures`: `x`, `y`, `by`, `at` and `title`.
+        """
+        if not self.is_complete:
+            raise InputError("this solve was stopped before it reached date 0; finish it first")
+        charts = [] if keys or not isinstance(name, str) else self.charts()
+        if name == "policy" and all(chart.name != name for chart in charts):
+            name = list(self.problem.primitives.components or ["action"])
+        if not (chart := next((chart for chart in charts if chart.name == name), None)):
+            figure = asked_for(self.problem, name, charts, {**keys, "of": "solution"})
+            chart = solution_chart(self.problem, self.arrays, "", figure)
+            chart = noted(chart, self.problem, self.converged)
+        return drawn(chart, self.problem)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each state, and date, in the order of `value.ravel()`."""
+        return frames.to_pandas(*self._labelled())
+
+    def to_xarray(self) -> Any:
+        """A Dataset on the axes, with the variables that `to_pandas` has as columns."""
+        dataset = frames.to_xarray(*self._labelled())
+        if (chances := self.choice_probabilities) is not None:
+            dimensions, shape = dataset["value"].dims, dataset["value"].shape
+            padded = np.full((*shape, chances.shape[-1]), np.nan)
+            padded[: len(chances)] = chances
+            dataset["choice_probabilities"] = (*dimensions, "action_grid"), padded
+            dataset.coords["action_grid"] = self.action_grid.copy()
+        return dataset
+
+    def _repr_html_(self) -> str:
+        told = telling.of_solution(self.summary) | {"config": self.config_text}
+        try:
+            return cell_html(told, self.charts(), self.problem.config.output.labels)
+        except InputError as error:  # a stored result outlives its data files
+            return cell_html(told | {"notes": [f"The figures could not be drawn: {error}"]})
+
     # The rest serves mdpcli itself, and is not public.
+
+    def _labelled(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        columns = solution_columns(self.problem, self.arrays)
+        if not (horizon := self.problem.config.model.horizon):
+            return self.grids, columns
+        is_last = (np.arange(horizon + 1) == horizon).reshape(-1, *[1] * len(self.axes))
+        for name, values in columns.items():  # nothing is chosen at the horizon itself
+            values = np.concatenate([values, values[-1:]])
+            columns[name] = (
+                np.where(is_last, -1, values) if name == "policy" else blanked(values, is_last)
+            )
+        return {"date": np.arange(horizon + 1), **self.grids}, columns | {"value": self.value}
+
+    @property
+    def config_text(self) -> str:
+        return self.problem.config.written[0] if self._run else str(self["config"])
+
+    @property
+    def is_restyled(self) -> bool:
+        """Whether figures that were saved with it may be other than those now asked for."""
+        output, text = self.problem.config.output, self.config_text
+        had_own = re.search(r"^  (labels|figures):(?! \{\})", text.rpartition("\noutput:")[2], re.M)
+        return bool(output.labels or output.figures or had_own)
+
+    def charts(self) -> list[Chart]:
+        return (
+            solution_charts(self.problem, self.arrays, self.converged) if self.is_complete else []
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -195,14 +271,16 @@ class Solution:
     ) -> dict[str, Any]:
         # A stored result can be copied even if its model's files are gone.
         inputs = self.problem.config.files if "problem" in vars(self) else ()
+        labels = self.problem.config.output.labels if plots != "none" else None
         return save(
             folder,
             "solve",
             self.key,
             ("summary.json", self.summary),
             self.files(csv=csv),
-            lambda: solution_charts(self.problem, self.arrays, self.converged),
+            self.charts,
             plots if self.is_complete else "none",
+            labels,
             converged=self.converged,
             add=add,
             keep=inputs,

@@ -20,6 +20,7 @@ from mdpcli.reading.numbers import to_whole
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.saving import save
+from mdpcli.results.telling import counted, duration
 from mdpcli.results.writers import csv_records
 from mdpcli.tasks.solve import Stopwatch
 
@@ -126,6 +127,21 @@ def cells(row: Row) -> list[str]:
         f"{row['speedup']:.1f}×",
         "yes" if row["policy_agrees"] else "no",
     ]
+
+
+def conditions(summary: Mapping[str, Any]) -> str:
+    return (
+        f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
+        f"median of {counted(summary['repeats'], 'run')}, compiling apart"
+    )
+
+
+def conclusion(summary: Mapping[str, Any]) -> str:
+    best = next(row for row in summary["timings"] if row["m"] == summary["best_m"])
+    return (
+        f"The best m is {best['m']}: {duration(best['seconds'])}, "
+        f"{best['speedup']:.1f} times as fast as vfi."
+    )
 
 
 def _chart(problem: Problem, rows: list[Row]) -> Chart:

@@ -14,6 +14,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.figures.page import cell_html
 from mdpcli.modelling import plots
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.policies import policy_operator_from
@@ -24,6 +25,7 @@ from mdpcli.results.manifest import key_for
 from mdpcli.results.policy_files import DatedPolicy, policy_of, read_policy
 from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution
+from mdpcli.results.telling import of_evaluation
 from mdpcli.results.writers import csv_long, npz_file
 from mdpcli.tasks.solve import solve_or_raise
 from mdpcli.version import FORMAT_VERSION
@@ -39,6 +41,9 @@ class Evaluation:
     optimal_value: Array
     loss: Array
     summary: dict[str, Any]
+
+    def _repr_html_(self) -> str:
+        return cell_html(of_evaluation(self.summary))
 
 
 def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]:
@@ -123,7 +128,9 @@ def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
     values = [line(evaluation.optimal_value, "best policy"), line(evaluation.value, "given policy")]
     held, x_label = plots.held_fixed(space, along), plots.words(along)
     panels = [
-        Panel(x_label, "value", values, title=held),
+        Panel(
+            x_label, problem.config.model.value_noun(problem.primitives.sign), values, title=held
+        ),
         Panel(x_label, "loss", [line(evaluation.loss, "")], title=held),
     ]
     return Chart("evaluation", "The given policy against the best", panels)
@@ -152,6 +159,7 @@ def save_evaluation(
         files,
         lambda: [_chart(evaluation, problem)] if problem.stored_space.axes else [],
         plots,
+        problem.config.output.labels,
         keep=inputs,
     )
 

@@ -2,10 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,21 +16,27 @@ from mdpcli.engine.markov.inequality import moments
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.figures.charts import Chart
+from mdpcli.figures.page import cell_html
 from mdpcli.modelling import plots
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.initial_state import start_of
+from mdpcli.results import frames, telling
+from mdpcli.results.code_shares import with_code_shares
 from mdpcli.results.distribution import Distribution, Stationary, distribution_of
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, key_for
+from mdpcli.results.own_figures import asked_for, check_figures, drawn, simulation_chart, with_own
 from mdpcli.results.sample_paths import simulate_paths
 from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution, figure_format
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.version import FORMAT_VERSION
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FILES = ("simulation.npz", "distribution.npz", "simulation.json")
-_MOST_PROFILES = 6
 
 
 class Simulation:
@@ -57,6 +64,14 @@ class Simulation:
         solved, distribution = self.solution.summary, self.distribution
         there = ~np.isnan(self["reward"])  # the periods before the end
         weights, start = np.ones(np.count_nonzero(there)), distribution.start.words
+        problem = self.solution.problem
+        primitives, labels = problem.primitives, problem.config.output.labels
+        nouns = {name: primitives.noun_for(name) for name in self.paths}
+        shown = {
+            name: labels.get(noun, labels.get(name, noun))
+            for name, noun in nouns.items()
+            if name not in primitives.repeats
+        }
         return {
             **{name: solved[name] for name in ("model", "converged", "error_bound", "chains")},
             "settings": {**vars(self.settings), "periods": there.shape[1]},
@@ -64,7 +79,9 @@ class Simulation:
             if self.settings.initial == "stationary"
             else start,
             "paths": {name: moments(values[there], weights) for name, values in self.paths.items()},
-            **distribution.report,
+            **self._report,
+            "shown": shown,
+            **({"labels": labels} if labels else {}),
             "warnings": [*solved["warnings"], *distribution.warnings],
             "format_version": FORMAT_VERSION,
         }
@@ -77,7 +94,41 @@ class Simulation:
         self.store(target, figure_format(plots), csv)
         return target.path
 
+    def plot(self, name: str | Sequence[str] = "path", **keys: Any) -> "Figure":
+        """A matplotlib figure: one that `save` would write, or else the path of the series named.
+
+        `keys` are `title`, and `of="profile"` for the exact distribution by date.
+        """
+        problem, charts = self.solution.problem, [] if keys else self.charts()
+        if not (chart := next((chart for chart in charts if chart.name == name), None)):
+            figure = asked_for(problem, name, charts, {"of": "path", **keys})
+            if figure.of == "solution":
+                raise InputError("for that, use the solution's own `plot`", "of")
+            chart = simulation_chart(problem, self._dated_view(), "", figure)
+        return drawn(chart, problem)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each path and period."""
+        return frames.to_pandas(self._numbering, self.paths)
+
+    def to_xarray(self) -> Any:
+        """A Dataset on `path` and `period`."""
+        return frames.to_xarray(self._numbering, self.paths)
+
+    def _repr_html_(self) -> str:
+        labels = self.solution.problem.config.output.labels
+        return cell_html(telling.of_simulation(self.summary), self.charts(), labels)
+
     # The rest serves mdpcli itself, and is not public.
+
+    @property
+    def _numbering(self) -> dict[str, Array]:
+        count, periods = self["reward"].shape
+        return {"path": np.arange(count), "period": self.settings.burn_in + np.arange(periods)}
+
+    @cached_property
+    def _report(self) -> dict[str, Any]:
+        return with_code_shares(self.solution, self.distribution)
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -91,11 +142,7 @@ class Simulation:
             "distribution.npz": npz_file({**distribution.arrays, **version}),
         }
         if csv:
-            count, periods = self.paths["reward"].shape
-            numbering = {
-                "path": np.arange(count)[:, None],
-                "period": self.settings.burn_in + np.arange(periods),
-            }
+            numbering = self._numbering | {"path": self._numbering["path"][:, None]}
             horizon = self.solution.problem.config.model.horizon
             states = dated_columns(self.solution.problem, horizon and horizon + 1)
             files["simulation.csv"] = csv_long(numbering | self.paths)
@@ -111,36 +158,21 @@ class Simulation:
             self.solution.problem.primitives, first, distribution.marginals, distribution.when
         )
 
-    def charts(self) -> list[Chart]:
-        charts = self.solution.problem.config.model.simulation_charts(self.view())
-        shocks = {axis.name for axis in self.solution.problem.space.axes if axis.is_shock}
-        skipped = (
-            shocks
-            | {"reward"}
-            | ({"action"} if self.solution.problem.primitives.components else set())
+    def _dated_view(self) -> SimulationView:
+        report = self._report
+        return replace(
+            self.view(), by_date=report.get("by_date", {}), surviving=report.get("surviving", ())
         )
-        panels = []
-        for name, found in self.distribution.report.get("by_date", {}).items():
-            if "mean" in found and name not in skipped:
-                dates, band = (
-                    np.arange(len(found["mean"])),
-                    np.array([found["quantiles"][q] for q in ("0.1", "0.9")], float),
-                )
-                lines = [
-                    Line(dates, np.array(found["mean"], float), "mean"),
-                    Line(dates, band, "10% to 90%", "band"),
-                ]
-                panels.append(Panel("date", plots.words(name), lines))
-            elif "shares" in found and name not in skipped:
-                shares = list(found["shares"].items())[:_MOST_PROFILES]
-                lines = [Line(np.arange(len(s)), np.array(s, float), label) for label, s in shares]
-                panels.append(Panel("date", f"share, by {plots.words(name)}", lines))
-        if surviving := self.distribution.report.get("surviving"):
-            line = Line(np.arange(len(surviving)), np.array(surviving))
-            panels.insert(0, Panel("date", "share still there", [line]))
-        return charts + [
-            Chart("profiles", "The exact distribution, date by date", panels[:_MOST_PROFILES])
-        ] * bool(panels)
+
+    def charts(self) -> list[Chart]:
+        problem, view = self.solution.problem, self._dated_view()
+        check_figures(problem)
+        charts = problem.config.model.simulation_charts(view) + plots.profile_charts(view)
+        figures = problem.config.output.figures.items()
+        return with_own(
+            charts,
+            [simulation_chart(problem, view, k, f) for k, f in figures if f.of != "solution"],
+        )
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """With its solution, under one lock, so that no other run can come between the two."""
@@ -153,9 +185,11 @@ class Simulation:
             ):
                 solution.store(folder, csv=csv, add=True)
             key = key_for(solution.key, json_file(vars(self.settings)))
-            summary = save(folder, "simulate", key, report, files, self.charts, plots)
-            if plots != "none" and not folder.holds(
-                solution.key, solution.converged, [f"value.{plots}"]
+            labels = solution.problem.config.output.labels
+            summary = save(folder, "simulate", key, report, files, self.charts, plots, labels)
+            if plots != "none" and (
+                solution.is_restyled
+                or not folder.holds(solution.key, solution.converged, [f"value.{plots}"])
             ):
                 solution.store(folder, plots, csv, add=True)
         return summary

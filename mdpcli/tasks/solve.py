@@ -16,6 +16,7 @@ from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import as_flat
+from mdpcli.results.own_figures import check_figures
 from mdpcli.results.solution import Solution
 from mdpcli.results.summary import Timing
 
@@ -42,6 +43,7 @@ def solve_problem(
     stopwatch: Stopwatch | None = None,
 ) -> Solution:
     """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
+    check_figures(problem)
     watch, settings = stopwatch or Stopwatch(), problem.config.algorithm
     horizon = problem.config.model.horizon
     begun = as_flat(problem, resume.arrays, resume.error_bound) if resume else None

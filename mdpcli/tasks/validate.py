@@ -8,6 +8,7 @@ from mdpcli.config.sources import Target
 from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
+from mdpcli.results.own_figures import check_figures, label_warnings
 from mdpcli.results.sample_paths import length_of
 from mdpcli.tasks.sweep.points import points_of
 
@@ -17,6 +18,7 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
     problem = problem_from(config, overrides_from(overrides))
     settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
     problem.given_values()
+    check_figures(problem)
     length_of(problem, settings)
     return {
         "model": problem.config.model.name,
@@ -27,5 +29,5 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
         "structure": problem.equation.T.method,
         "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
         "chains": chains,
-        "warnings": warnings + start_of(problem, settings).warnings,
+        "warnings": warnings + start_of(problem, settings).warnings + label_warnings(problem),
     }

@@ -1,0 +1,24 @@
+from typing import Annotated
+
+import typer
+
+from mdpcli.cli import options
+from mdpcli.cli.terminal import Status, Terminal
+
+
+def report(
+    folder: Annotated[
+        str, typer.Argument(metavar="FOLDER", help="A result folder.", show_default=False)
+    ],
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> Status:
+    """Write a folder's results as one web page."""
+    from mdpcli.tasks.report import write_report
+
+    terminal = Terminal(as_json, quiet)
+    with terminal.progress("writing the report"):
+        written = write_report(folder)
+    terminal.say(f"The report has: {', '.join(written['sections']).lower()}.")
+    terminal.finish(written, False)
+    return Status.DONE

@@ -1,0 +1,79 @@
+"""Putting a user's `output.labels` in place of the names in charts."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.figures.charts import Chart, Line, Panel
+
+Labels = Mapping[str, str]
+
+# A name is replaced only where it stands as one: a state called `a` must not change our prose.
+_LEAD = re.compile(r"(?:at|by|change in|share of) ")
+_ALSO_CALLED = {
+    "value": ("expected cost", "relative value", "relative cost"),
+    "reward": ("cost",),
+}
+
+
+def _spellings(labels: Labels) -> dict[str, str]:
+    found = {other: labels[n] for n in labels for other in _ALSO_CALLED.get(n, ())}
+    return found | {name.replace("_", " "): text for name, text in labels.items()} | dict(labels)
+
+
+def _phrase(text: str, labels: Labels) -> str:
+    """A name, perhaps with values after it, as in `at z 0.2` or `beta = 0.9`."""
+    if text in labels:
+        return labels[text]
+    if lead := _LEAD.match(text):
+        return lead[0] + _phrase(text[lead.end() :], labels)
+    for name in sorted(labels, key=len, reverse=True):
+        rest = text[len(name) + 1 :]
+        if text.startswith(f"{name} ") and re.fullmatch(
+            r"(= )?\S+( and \S+)*|from \S+|drawn .*", rest
+        ):
+            return " ".join([labels[name], *(labels.get(word, word) for word in rest.split())])
+    return text
+
+
+def phrases(text: str, labels: Labels) -> str:
+    return ", ".join(_phrase(part, labels) for part in text.split(", "))
+
+
+def relabelled(chart: Chart, labels: Labels) -> Chart:
+    if not labels:
+        return chart
+    text = partial(phrases, labels=_spellings(labels))
+
+    def values(given: Array) -> Array:
+        if given.dtype.kind != "U":
+            return given
+        found, which = np.unique(given, return_inverse=True)
+        return np.array([labels.get(name, name) for name in found.tolist()], str)[which]
+
+    def line(old: Line) -> Line:
+        return replace(old, x=values(old.x), y=values(old.y), label=text(old.label))
+
+    def panel(old: Panel) -> Panel:
+        if surface := old.surface:
+            surface = replace(
+                surface,
+                x=values(surface.x),
+                y=values(surface.y),
+                label=text(surface.label),
+                regions=[labels.get(name, name) for name in surface.regions],
+            )
+        return replace(
+            old,
+            x_label=text(old.x_label),
+            y_label=text(old.y_label),
+            title=text(old.title),
+            lines=[line(each) for each in old.lines],
+            surface=surface,
+        )
+
+    return replace(chart, panels=[panel(each) for each in chart.panels])
