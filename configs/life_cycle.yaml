@@ -33,7 +33,7 @@ simulate:
   initial: {a: 0, z: stationary}
 
 output:
-  labels: {a: Assets, c: Consumption, hours: Hours, earnings: Earnings, date: Years since 20}
+  labels: {a: Assets, c: Consumption, hours: Hours, earnings: Earnings, date: Year}
   figures:
     by_age: {series: [c, hours], x: a, at: {date: [0, 30, 60]}, title: Choices at three ages}
     life: {series: [c, a], of: profile, title: Over the life cycle}

@@ -40,4 +40,7 @@ output:
   average_iid: true
   labels: {xa: Years in job A, xb: Years in job B, job_a: Job A, job_b: Job B}
   figures:                  # at date 0 nobody has experience, so look at a later one
-    policy: {series: choice, x: xa, y: xb, at: {date: 20, years: 12, enrolled: 0}}
+    policy:
+      series: choice
+      at: {date: 20, years: 12, enrolled: 0}
+      title: Experience in a job keeps a worker there

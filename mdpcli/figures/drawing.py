@@ -3,6 +3,7 @@
 import io
 import logging
 import re
+import textwrap
 import threading
 import warnings
 from collections.abc import Iterator
@@ -24,8 +25,8 @@ from matplotlib.patches import Patch  # noqa: E402
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter  # noqa: E402
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # Okabe and Ito's
-# Also Okabe and Ito's, in an order that alternates light and dark, so that regions print in grey.
-_REGIONS = "#0072B2", "#F0E442", "#D55E00", "#56B4E9", "#009E73", "#E69F00", "#CC79A7", "#333333"
+# For areas: softer, and dark and light by turns, so that neighbours differ in grey too.
+_REGIONS = "#4477AA", "#EEDD88", "#CC6677", "#AADDEE", "#117733", "#BBBB55", "#882255", "#CCCCCC"
 _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
 _MARKERS = "os^Dv"
 _MOST_POINTS = 4000
@@ -107,7 +108,7 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
         x, y = x[kept], y[..., kept]
     if line.style == "bars":
         gaps = np.diff(np.unique(x))
-        width = 0.85 * (gaps.min() if len(gaps) else 1)
+        width = (0.85 if len(x) <= 60 else 1) * (gaps.min() if len(gaps) else 1)
         is_measure = line.x.dtype.kind == "f" and len(gaps)  # a wide bar would suggest a range
         return axes.bar(x, y, min(width, gaps.sum() / 20) if is_measure else width, color=colour)
     if line.style == "band":
@@ -117,7 +118,7 @@ def _draw_line(axes: Any, line: Line, turn: int, x: Array, y: Array) -> Any:
         look = {"color": matplotlib.colormaps["viridis"](0.88 * line.shade), "linewidth": 1.4}
     if line.style == "reference":
         look = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
-    elif np.isfinite(y).sum() == 1:  # a line through one point would not show
+    elif np.isfinite(y).sum() == 1 and line.style != "points":  # a line would not show it
         look |= {"marker": "o"}
     elif line.style == "step" or (line.y.dtype.kind == "U" and line.style != "points"):
         look["drawstyle"] = "steps-mid"
@@ -193,7 +194,7 @@ def _make_logarithmic(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _draw_panel(axes: Any, panel: Panel) -> None:
+def _draw_panel(axes: Any, panel: Panel, room: int) -> None:
     across, up = _Scale(), _Scale()
     if surface := panel.surface:
         _draw_surface(axes, surface, across, up)
@@ -209,7 +210,8 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
     for axis, is_log in ((axes.xaxis, panel.log_x), (axes.yaxis, panel.log_y)):
         if is_log:
             _make_logarithmic(axis)
-    axes.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label), title=_text(panel.title))
+    title = textwrap.fill(_text(panel.title), room)
+    axes.set(xlabel=_text(panel.x_label), ylabel=_text(panel.y_label), title=title)
     if legend:
         crowded = panel.legend_outside or len(legend) > 6
         axes.legend(*zip(*legend, strict=True), **_OUTSIDE if crowded else {"loc": "best"})
@@ -249,7 +251,7 @@ def _draw(chart: Chart) -> Figure:
     figure = _Shown(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
     for axes, panel in zip(grid, chart.panels, strict=False):
-        _draw_panel(axes, panel)
+        _draw_panel(axes, panel, 70 if columns == 1 else 46)
         if chart.stacked:
             axes.label_outer()
     for axes in grid[len(chart.panels) :]:

@@ -13,7 +13,7 @@ from mdpcli.figures.charts import Chart, Line, Panel
 Labels = Mapping[str, str]
 
 # A name is replaced only where it stands as one: a state called `a` must not change our prose.
-_LEAD = re.compile(r"(?:at|by|change in|share of) ")
+_LEAD = re.compile(r"(?:at|by|change in|share of|next) ")
 _ALSO_CALLED = {
     "value": ("expected cost", "relative value", "relative cost"),
     "reward": ("cost",),
@@ -25,13 +25,13 @@ def _spellings(labels: Labels) -> dict[str, str]:
     return found | {name.replace("_", " "): text for name, text in labels.items()} | dict(labels)
 
 
-def _phrase(text: str, labels: Labels) -> str:
+def _phrase(text: str, labels: Labels, has_values: bool) -> str:
     """A name, perhaps with values after it, as in `at z 0.2` or `beta = 0.9`."""
     if text in labels:
         return labels[text]
     if lead := _LEAD.match(text):
-        return lead[0] + _phrase(text[lead.end() :], labels)
-    for name in sorted(labels, key=len, reverse=True):
+        return lead[0] + _phrase(text[lead.end() :], labels, has_values)
+    for name in sorted(labels, key=len, reverse=True) if has_values else ():
         rest = text[len(name) + 1 :]
         if text.startswith(f"{name} ") and re.fullmatch(
             r"(= )?\S+( and \S+)*|from \S+|drawn .*", rest
@@ -40,20 +40,21 @@ def _phrase(text: str, labels: Labels) -> str:
     return text
 
 
-def phrases(text: str, labels: Labels) -> str:
-    return ", ".join(_phrase(part, labels) for part in text.split(", "))
+def phrases(text: str, labels: Labels, has_values: bool = True) -> str:
+    return ", ".join(_phrase(part, labels, has_values) for part in text.split(", "))
 
 
 def relabelled(chart: Chart, labels: Labels) -> Chart:
     if not labels:
         return chart
     text = partial(phrases, labels=_spellings(labels))
+    name = partial(text, has_values=False)
 
     def values(given: Array) -> Array:
         if given.dtype.kind != "U":
             return given
         found, which = np.unique(given, return_inverse=True)
-        return np.array([labels.get(name, name) for name in found.tolist()], str)[which]
+        return np.array([labels.get(k, k) for k in found.tolist()], str)[which]
 
     def line(old: Line) -> Line:
         return replace(old, x=values(old.x), y=values(old.y), label=text(old.label))
@@ -64,13 +65,13 @@ def relabelled(chart: Chart, labels: Labels) -> Chart:
                 surface,
                 x=values(surface.x),
                 y=values(surface.y),
-                label=text(surface.label),
-                regions=[labels.get(name, name) for name in surface.regions],
+                label=name(surface.label),
+                regions=[labels.get(k, k) for k in surface.regions],
             )
         return replace(
             old,
-            x_label=text(old.x_label),
-            y_label=text(old.y_label),
+            x_label=name(old.x_label),
+            y_label=name(old.y_label),
             title=text(old.title),
             lines=[line(each) for each in old.lines],
             surface=surface,

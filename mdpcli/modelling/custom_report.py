@@ -14,6 +14,7 @@ from mdpcli.modelling.pictures import MOST_REGIONS, picture, series_panel, value
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
 _MOST_SERIES_TOLD = 6
+_MOST_OTHER_AXES = 3
 _MOST_PATHS = 8
 
 
@@ -69,22 +70,29 @@ def _samples(solution: SolutionView, main: Axis) -> list[str]:
 
 def _amount_rule(solution: SolutionView, name: str, main: Axis) -> str | None:
     """Where a number changes in kind: where a state stops rising, or an order is 0."""
-    space, values = solution.space, solution.primitives.components[name]
-    state = solution.primitives.moved.get(name)
-    if state and state != main.name:
+    space, state = solution.space, solution.primitives.moved.get(name)
+    if not (along := space[state] if state else main).is_numeric:
         return None
-    policy = plots.section(space, solution.policy, main.name, solution.held)
-    chosen, verb = plots.tidy(values[policy]), "is "
+    policy = plots.section(space, solution.policy, along.name, solution.held)
+    chosen = plots.tidy(solution.primitives.components[name][policy])
+    lead = f"the {solution.best} {solution.called(name)} is"
     if state:
-        kinds, verb = np.sign(plots.tidy(chosen - main.values)) + 1, ""
-        names = [f"{change} {solution.called(state)}" for change in ("lowers", "keeps", "raises")]
+        kinds, names = np.sign(plots.tidy(chosen - along.values)) + 1, ["falls", "stays", "rises"]
+        lead = f"under the policy, {solution.called(state)}"
     elif len(levels := np.unique(chosen)) <= regions.MOST_STRETCHES:
         kinds, names = np.searchsorted(levels, chosen), [plots.brief(level) for level in levels]
     else:
         kinds, names = np.sign(chosen) + 1, ["below 0", "0", "above 0"]
     kinds = np.where(policy < 0, -1, kinds).astype(int)
-    told = kinds.min() < kinds.max() and regions.rule(main, kinds, names, solution.labels)
-    return f"The {solution.best} {solution.called(name)} {verb}{told}." if told else None
+    # That a state cannot fall from the bottom of its grid is no threshold.
+    if len(np.unique(kinds[1:] if state and kinds[0] == 1 else kinds)) < 2:
+        return None
+    told = regions.rule(along, kinds, names, solution.labels, *["is a dead end"] * bool(state))
+    return told and _sentence(regions.places(solution, along), f"{lead} {told}")
+
+
+def _sentence(where: Sequence[str], text: str) -> str:
+    return f"At {', '.join(where)}: {text}." if where else f"{text[0].upper()}{text[1:]}."
 
 
 def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
@@ -94,14 +102,19 @@ def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
     names = [called(str(label)) for label in labels]
     kinds = np.append(places, -1).astype(np.int32)[solution.policy]
     along, *others = varying(space, kinds) or [main]
-    lead = f"{solution.best} {called(name)} is"
+    lead = f"the {solution.best} {called(name)} is"
     if not others:
         told = regions.rule(along, plots.section(space, kinds, along.name), names, solution.labels)
-        return [f"The {lead} {told}."] if told else []
-    held = "".join(f", {regions.place(solution, axis)}" for axis in others[1:])
+        return [_sentence([], f"{lead} {told}")] if told else []
+    if len(others) > _MOST_OTHER_AXES and solution.origin:  # one slice would say little
+        shares = np.bincount(*solution.at_origin(kinds), len(names))
+        largest = [k for k in np.argsort(-shares, kind="stable") if shares[k]][:_MOST_SERIES_TOLD]
+        parts = [f"{names[k]} for {shares[k]:.1%}" for k in largest]
+        return [f"At the start, {lead} {regions.listed(parts)}."]
+    held = regions.places(solution, *(axis for axis in space.axes if axis not in others[1:]))
     plane = plots.plane(space, kinds, along.name, others[0].name, solution.held)
     return [
-        f"At {where}{held}, the {lead} {told}."
+        _sentence([where, *held], f"{lead} {told}")
         for where, told in regions.rules(along, others[0], plane, names, solution.labels)
     ]
 
@@ -112,11 +125,9 @@ def findings(solution: SolutionView, along: str) -> Findings:
     sentences = [told for name in choices for told in _choice_rules(solution, name, main)]
     if not sentences or len(choices) < len(actions):
         amounts = (_amount_rule(solution, name, main) for name in actions if name not in choices)
-        sentences += [*filter(None, amounts if main.is_numeric else ()), *_samples(solution, main)]
-        if others := [axis for axis in space.axes if axis is not main and len(axis.values) > 1]:
-            sentences.append(
-                f"These are at {', '.join(regions.place(solution, a) for a in others)}."
-            )
+        sentences += [*filter(None, amounts), *_samples(solution, main)]
+        if held := regions.places(solution, main):
+            sentences.append(f"These are at {', '.join(held)}.")
     middle = [len(a.values) // 2 if a is main else plots.middle_index(a) for a in space.axes]
     chosen = solution.series_at([np.array([index]) for index in middle])
     figures = {f"{name}_at_middle": chosen[name].item() for name in actions}

@@ -15,6 +15,7 @@ from mdpcli.modelling.views import SimulationView
 PERIODS_SHOWN = 300
 PANELS_IN_A_FIGURE = 6
 _MOST_FIGURES = 4
+_FEW_BARS = 12
 _MOST_BARS = 60
 _MOST_WHOLE_BARS = 150
 _MOST_SHARES = 6
@@ -142,9 +143,10 @@ def curves(
 
 def pages(name: str, title: str, panels: Sequence[Panel]) -> list[Chart]:
     """As many figures as the panels need, within reason."""
-    firsts = range(0, len(panels), PANELS_IN_A_FIGURE)[:_MOST_FIGURES]
+    size = 9 if len(panels) <= 9 else PANELS_IN_A_FIGURE  # so that no panel is left by itself
+    firsts = range(0, len(panels), size)[:_MOST_FIGURES]
     return [
-        Chart(f"{name}_{page + 1}" if page else name, title, panels[k : k + PANELS_IN_A_FIGURE])
+        Chart(f"{name}_{page + 1}" if page else name, title, panels[k : k + size])
         for page, k in enumerate(firsts)
     ]
 
@@ -194,10 +196,11 @@ def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
 def distribution_panel(simulation: SimulationView, name: str) -> Panel:
     axis, mass = simulation.primitives.space[name], simulation.marginals[name]
     line, height = histogram(axis, mass)
-    if axis.values.dtype.kind in "iu" and len(mass) > _MOST_SHARES * 2:
-        held = axis.values[mass > 1e-5 * mass.max()]
-        near = (axis.values >= held.min() - 2) & (axis.values <= held.max() + 2)
-        if near.sum() <= _MOST_WHOLE_BARS:
+    if axis.is_numeric and len(mass) > _FEW_BARS:
+        held = np.flatnonzero(mass > 1e-5 * mass.max())
+        near = slice(max(0, held[0] - 2), held[-1] + 3)
+        # Of whole numbers, or of a few points, a density would be the wrong measure.
+        if held[-1] - held[0] < (_MOST_WHOLE_BARS if axis.values.dtype.kind in "iu" else 3):
             line, height = Line(axis.values[near], mass[near], style="bars"), "probability"
     found = moments(axis.values[mass > 0], mass[mass > 0])
     has_mean = "mean" in found and name not in simulation.primitives.codes
@@ -220,6 +223,8 @@ def profile_panel(name: str, dated: Mapping[str, Any]) -> Panel:
     mean = tidy(np.array(dated["mean"], float))
     band = tidy(np.array([dated["quantiles"][level] for level in ("0.1", "0.9")], float))
     dates = np.arange(len(mean))
+    if np.isin(band[~np.isnan(band)], (0, 1)).all():  # of a yes or no, the mean says all
+        return Panel("date", words(name), [Line(dates, mean)], title="mean")
     return Panel(
         "date", words(name), [Line(dates, mean, "mean"), Line(dates, band, "10% to 90%", "band")]
     )
@@ -258,7 +263,7 @@ def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
         ),
         Chart(
             "lorenz",
-            f"The Lorenz curve of {name}",
+            "The Lorenz curve",
             [Panel(*labels, lines, title=f"Gini {gini:.2f}")],
         ),
     ]

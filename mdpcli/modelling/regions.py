@@ -35,40 +35,39 @@ def _point(axis: Axis, index: int, labels: Labels) -> str:
     return text if axis.is_numeric else labels.get(text, text)
 
 
-def place(solution: SolutionView, axis: Axis) -> str:
-    """Where an axis is held."""
-    index = plots.held_at(axis, solution.held)
-    return f"{solution.called(axis.name)} {_point(axis, index, solution.labels)}"
-
-
-def start_value(solution: SolutionView) -> list[str]:
-    """None of a relative value, which is only a difference."""
-    if solution.noun.startswith("relative") or not solution.origin:
-        return []
-    marginals, words = solution.origin
-    masses = [marginals[name] for name in solution.space.names]
-    value = solution.value[np.ix_(*map(np.flatnonzero, masses))]
-    verb = "is" if value.size == 1 else "averages"
-    for mass in reversed(masses):
-        value = (value * mass[mass != 0]).sum(axis=-1)
-    where = phrases(words, solution.labels)
+def places(solution: SolutionView, *free: Axis) -> list[str]:
+    """Where the other axes are held."""
     return [
-        f"Starting from {where}, the {solution.called(solution.noun)} {verb} {value + 0.0:.7g}."
+        f"{solution.called(a.name)} {_point(a, plots.held_at(a, solution.held), solution.labels)}"
+        for a in solution.space.axes
+        if a not in free and len(a.values) > 1
     ]
 
 
-def rule(axis: Axis, kinds: Array, names: Sequence[str], labels: Labels) -> str | None:
+def start_value(solution: SolutionView) -> list[str]:
+    """Nothing of a relative value, which is only a difference."""
+    if solution.noun.startswith("relative") or not solution.origin:
+        return []
+    values, mass = solution.at_origin(solution.value)
+    where, noun = phrases(solution.origin.words, solution.labels), solution.called(solution.noun)
+    verb = "is" if len(values) == 1 else "averages"
+    return [f"Starting from {where}, the {noun} {verb} {(values * mass).sum() + 0.0:.7g}."]
+
+
+def rule(
+    axis: Axis, kinds: Array, names: Sequence[str], labels: Labels, dead: str = "none (a dead end)"
+) -> str | None:
     """As in `slow for waiting up to 2, and fast from 3`, where `kinds` holds indices into `names`,
     or -1 at a dead end. None if it changes too often to be told."""
-    names, called, parts = [*names, "none (a dead end)"], labels.get(axis.name, axis.name), []
+    names, called, parts = [*names, dead], labels.get(axis.name, axis.name), []
     if (kinds == kinds[0]).all():
         return f"{names[kinds[0]]} at every {called}"
     if not axis.is_numeric:
         for kind in np.unique(kinds)[: MOST_STRETCHES + 1]:
-            places = np.flatnonzero(kinds == kind)
-            where = listed([_point(axis, k, labels) for k in places[:_MOST_NAMED]])
-            many = f"{len(places):,} of the {len(kinds):,} values of {called}"
-            where = many if len(places) > _MOST_NAMED else f"{called} {where}"
+            held = np.flatnonzero(kinds == kind)
+            where = listed([_point(axis, k, labels) for k in held[:_MOST_NAMED]])
+            many = f"{len(held):,} of the {len(kinds):,} values of {called}"
+            where = many if len(held) > _MOST_NAMED else f"{called} {where}"
             parts.append(f"{names[kind]} for {where}")
         return _clauses(parts) if len(parts) <= MOST_STRETCHES else None
     order = _in_order(axis)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +130,13 @@ class SolutionView:
     @cached_property
     def origin(self) -> Origin | None:
         return self.find_origin()
+
+    def at_origin(self, array: Array) -> tuple[Array, Array]:
+        """An array's entries at the states where simulations start, and the chance of each."""
+        assert self.origin
+        masses = [self.origin.marginals[name] for name in self.space.names]
+        chances = reduce(np.multiply.outer, (mass[mass != 0] for mass in masses))
+        return array[np.ix_(*map(np.flatnonzero, masses))].ravel(), chances.ravel()
 
     @cached_property
     def held(self) -> dict[str, int]:

@@ -1,8 +1,8 @@
 """A solution, whether fresh from an algorithm or read from a folder."""
 
+import json
 import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -203,11 +203,20 @@ class Solution:
         return self.problem.config.written[0] if self._run else str(self["config"])
 
     @property
-    def is_restyled(self) -> bool:
-        """Whether figures that were saved with it may be other than those now asked for."""
-        output, text = self.problem.config.output, self.config_text
-        had_own = re.search(r"^  (labels|figures):(?! \{\})", text.rpartition("\noutput:")[2], re.M)
-        return bool(output.labels or output.figures or had_own)
+    def _style(self) -> dict[str, Any]:
+        """For `summary.json`: the user's part in the figures, which is no part of the key."""
+        output = self.problem.config.output.model_dump(include={"labels", "figures"})
+        return {"drawn_with": output} if any(output.values()) else {}
+
+    def is_drawn_in(self, folder: Folder, plots: str) -> bool:
+        """Whether the folder has its figures, as they are now asked for."""
+        if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
+            return False
+        try:
+            written = json.loads(read_bytes(folder.path / "summary.json"))
+            return bool(written.get("drawn_with") == self._style.get("drawn_with"))
+        except (ValueError, AttributeError):
+            return False
 
     def charts(self) -> list[Chart]:
         return (
@@ -271,16 +280,16 @@ class Solution:
     ) -> dict[str, Any]:
         # A stored result can be copied even if its model's files are gone.
         inputs = self.problem.config.files if "problem" in vars(self) else ()
-        labels = self.problem.config.output.labels if plots != "none" else None
+        style = {} if plots == "none" else self._style
         return save(
             folder,
             "solve",
             self.key,
-            ("summary.json", self.summary),
+            ("summary.json", self.summary | style),
             self.files(csv=csv),
             self.charts,
             plots if self.is_complete else "none",
-            labels,
+            style.get("drawn_with", {}).get("labels"),
             converged=self.converged,
             add=add,
             keep=inputs,

@@ -17,6 +17,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart
+from mdpcli.figures.naming import phrases
 from mdpcli.figures.page import cell_html
 from mdpcli.modelling import plots
 from mdpcli.modelling.views import SimulationView
@@ -77,7 +78,7 @@ class Simulation:
             "settings": {**vars(self.settings), "periods": there.shape[1]},
             "start": "the stationary distribution"
             if self.settings.initial == "stationary"
-            else start,
+            else phrases(start, labels),
             "paths": {name: moments(values[there], weights) for name, values in self.paths.items()},
             **self._report,
             "shown": shown,
@@ -187,10 +188,7 @@ class Simulation:
             key = key_for(solution.key, json_file(vars(self.settings)))
             labels = solution.problem.config.output.labels
             summary = save(folder, "simulate", key, report, files, self.charts, plots, labels)
-            if plots != "none" and (
-                solution.is_restyled
-                or not folder.holds(solution.key, solution.converged, [f"value.{plots}"])
-            ):
+            if plots != "none" and not solution.is_drawn_in(folder, plots):
                 solution.store(folder, plots, csv, add=True)
         return summary
 
