@@ -119,8 +119,9 @@ def of_simulation(summary: Summary) -> Told:
         )
     settings = summary["settings"]
     paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
-    run = f"Simulated {paths} of {periods}, with seed {settings['seed']}, starting from "
-    return _told(summary, answer=answer, tables=tables, notes=[f"{run}{summary['start']}."])
+    run = f"Simulated {paths} of {periods}, with seed {settings['seed']}"
+    run += f", starting from {summary['start']}." if "start" in summary else "."  # older ones lack it
+    return _told(summary, answer=answer, tables=tables, notes=[run])
 
 
 def of_evaluation(summary: Summary) -> Told:

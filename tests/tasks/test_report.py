@@ -134,7 +134,8 @@ def test_in_a_browser_wide_and_narrow():
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     profile = f"--user-data-dir={Path('profile').resolve()}"
     ran = finish(BROWSER, *flags.split(), profile, harness.resolve().as_uri(), encoding="utf-8")
-    assert (body := re.search(r"<body>(\[.*\])", ran.stdout, re.DOTALL)), ran.stderr
+    body = re.search(r"<body>(\[.*\])", ran.stdout, re.DOTALL)
+    assert body, ran.stderr
     desk, phone = json.loads(html.unescape(body[1]))
     for seen in (desk, phone):
         assert (seen["overflow"], seen["scripts"], seen["fetched"]) == (0, 0, 0)
