@@ -11,9 +11,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import against_numpy
+import reading
 import scaling
 from against_peers import Race
 from criteria import criteria
+from equilibria import equilibria
 from measuring import Row
 
 from mdpcli.engine.runtime.memory import in_bytes
@@ -65,13 +67,14 @@ def main() -> None:
             "inventory": race.inventory(),
             "tables": race.tables(),
             "criteria": criteria(race),
+            "equilibria": equilibria(race),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
             "algorithms": race.own_algorithms(),
             "states": scaling.states(tiny),
             "step": scaling.policy_step(tiny),
             "start": scaling.start_up(tiny, Path(folder)),
-            "reading": scaling.reading(tiny, Path(folder)),
+            "reading": reading.tables(tiny, Path(folder)),
             "sweeps": scaling.sweeps(tiny, Path(folder)),
             "figure": (),
         }

@@ -1,14 +1,14 @@
 """Results on the terminal, in the words of `results.telling`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpcli.cli.terminal import Terminal
 from mdpcli.results import telling
 from mdpcli.results.telling import counted, duration, number, rounded_up, size_in_words
 
+# The commands take these from here.
 __all__ = ["counted", "duration", "number", "rounded_up", "size_in_words"]
-__all__ += ["tell_chains", "tell_simulation", "tell_solution"]
 
 
 def tell_chains(terminal: Terminal, chains: Mapping[str, Any]) -> None:
@@ -35,3 +35,20 @@ def tell_simulation(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         terminal.table(table["headings"], table["rows"], table["title"], ("90%", "10%", "median"))
     for sentence in [""] * (not told["tables"]) + told["answer"] + told["notes"]:
         terminal.say(sentence)
+
+
+def tell_report(terminal: Terminal, report: Mapping[str, Any]) -> None:
+    terminal.say()
+    for sentence in report["answer"]:
+        terminal.say(f"  {sentence}", "cyan")
+    for table in report["tables"]:
+        terminal.table(
+            table["headings"], table["rows"], table["title"], is_last=table is report["tables"][-1]
+        )
+
+
+def tell_sections_aside(terminal: Terminal, sections: Iterable[str]) -> None:
+    for name in sections:
+        terminal.note(
+            f"this takes the model as written, and leaves `{name}` aside; see `mdp {name}`"
+        )

@@ -246,9 +246,9 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def _draw(chart: Chart) -> Figure:
+def _draw(chart: Chart, kind: type[Figure]) -> Figure:
     rows, columns, size = _layout(chart)
-    figure = _Shown(figsize=size, layout="constrained")
+    figure = kind(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
     for axes, panel in zip(grid, chart.panels, strict=False):
         _draw_panel(axes, panel, 70 if columns == 1 else 46)
@@ -264,12 +264,12 @@ def _draw(chart: Chart) -> Figure:
 def figure_of(chart: Chart) -> Figure:
     """For the user to restyle. pyplot does not hold it, so it needs no window and no closing."""
     with _styled():
-        return _draw(chart)
+        return _draw(chart, _Shown)
 
 
 def render(chart: Chart, kind: str, dpi: int | None = None) -> bytes:
     """The content of a png, pdf or svg file."""
     stream, undated = io.BytesIO(), {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
     with _styled():
-        _draw(chart).savefig(stream, format=kind, metadata=undated.get(kind), dpi=dpi)
+        _draw(chart, Figure).savefig(stream, format=kind, metadata=undated.get(kind), dpi=dpi)
     return stream.getvalue()

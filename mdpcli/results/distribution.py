@@ -1,6 +1,7 @@
 """The exact distribution under a solution: stationary, or at each date of a horizon."""
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.inequality import moments
 from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
@@ -42,16 +44,7 @@ def _marginals(space: Space, mass: Array) -> dict[str, Array]:
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
 
 
-def _pairs(states: Array, choice: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """From the choice at some states: the pairs that are taken, and their mass."""
-    if choice.ndim == 1:
-        return states, choice, mass
-    joint = mass[:, None] * choice
-    rows, actions = joint.nonzero()
-    return states[rows], actions, joint[rows, actions]
-
-
-class Distribution:
+class Distribution(ABC):
     name: str  # of its main array
     when: str  # in words
 
@@ -64,6 +57,11 @@ class Distribution:
     arrays: dict[str, Array]
     report: dict[str, Any]  # the moments, and whatever else `simulation.json` says of it
     warnings: list[str]
+    lifetime: float  # an entrant's expected number of periods
+
+    @abstractmethod
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        """For each date at which anyone decides: states that hold all the mass, and theirs."""
 
     def _series(
         self, marginals: Mapping[str, Array], pairs: tuple[Array, Array, Array], date: int
@@ -75,7 +73,7 @@ class Distribution:
         }
         return found | self._problem.weighted_series(*pairs, date)
 
-    def _edge_warnings(
+    def edge_warnings(
         self, dated: list[dict[str, Array]], which: Callable[[int], str]
     ) -> list[str]:
         found = []
@@ -84,8 +82,8 @@ class Distribution:
                 (axis.open_below, 0, "bottom", "min"),
                 (axis.open_above, -1, "top", "max"),
             ):
-                edge = np.array([marginals[axis.name][index] for marginals in dated])
-                if is_open and edge.max() > _MOST_MASS_ON_AN_EDGE:
+                edge = np.array([m[axis.name][index] for m in dated] if is_open else 0)
+                if edge.max() > _MOST_MASS_ON_AN_EDGE:
                     found.append(
                         f"{edge.max():.1%} of the {which(int(edge.argmax()))} is on the {end} grid "
                         f"point of {axis.name} ({axis.label(index)}), so the grid cuts the answer "
@@ -99,7 +97,7 @@ class Stationary(Distribution):
 
     name, when = "stationary", "stationary distribution"
 
-    def __init__(self, solution: Solution, start: Start) -> None:
+    def __init__(self, solution: Solution, start: Start, guess: Array | None = None) -> None:
         from mdpcli.engine.markov.long_run import long_run, long_run_by_steps
 
         super().__init__(solution, start)
@@ -109,17 +107,20 @@ class Stationary(Distribution):
             "use smaller grids",
         )
         T_sigma, may_end = solution.policy_operator(), self._problem.operator.may_end
-        self._choice, states = T_sigma.choice, np.arange(self._space.size)
-        first = np.bincount(start.states, start.mass, len(states))
+        self._choice, first = (
+            T_sigma.choice,
+            np.bincount(start.states, start.mass, self._space.size),
+        )
         if T_sigma.is_listable:
-            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end)
+            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end, guess=guess)
         else:
-            push = T_sigma.dynamics.push
-            self._long_run = long_run_by_steps(
-                self._shocks, lambda mass: push(*_pairs(states, self._choice, mass)), first, may_end
-            )
-        self.mass = self._long_run.mass
+            self._long_run = long_run_by_steps(self._shocks, T_sigma.push, first, may_end)
+        self.mass, self.lifetime = self._long_run.mass, self._long_run.lifetime
         self.shaped, self.marginals = self._stored(self.mass), _marginals(self._space, self.mass)
+
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        (states,) = self.mass.nonzero()
+        yield states, self.mass[states]
 
     def _stored(self, flat: Array, merge: Callable[..., Array] = np.sum) -> Array:
         if self._problem.is_averaged:
@@ -140,7 +141,7 @@ class Stationary(Distribution):
     @cached_property
     def report(self) -> dict[str, Any]:  # type: ignore[override]
         (states,) = self.mass.nonzero()
-        pairs = _pairs(states, self._choice[states], self.mass[states])
+        pairs = pairs_taken(states, self._choice[states], self.mass[states])
         found: dict[str, Any] = {"stationary": _moments(self._series(self.marginals, pairs, 0))}
         found["recurrent_classes"] = len(self._long_run.weights)
         return found | (
@@ -160,7 +161,7 @@ class Stationary(Distribution):
                 f"the chain has {count:,} recurrent classes, so where it settles depends on where "
                 "it starts; `stationary` is the long-run distribution from `simulate.initial`"
             )
-        return found + self._edge_warnings([self.marginals], lambda _: "stationary mass")
+        return found + self.edge_warnings([self.marginals], lambda _: "stationary mass")
 
 
 class ByDate(Distribution):
@@ -185,7 +186,7 @@ class ByDate(Distribution):
                 undrawn.append(undrawn[-1])
                 self._by_date.append(self._by_date[-1])
                 continue
-            pairs = _pairs(states, solution.choice_at(date, states), mass)
+            pairs = pairs_taken(states, solution.choice_at(date, states), mass)
             if with_moments:
                 self._weighted.append(self._series(self._by_date[-1], pairs, date))
             undrawn.append(shocks.push(problem.operator.at_date(date).push(*pairs)))
@@ -195,11 +196,16 @@ class ByDate(Distribution):
         self.surviving = (
             self._undrawn.sum(axis=1) if problem.operator.may_end else np.ones(horizon + 1)
         )
+        self.lifetime = float(self.surviving[:-1].sum())
         self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
         pooled = {
             name: sum(dated[name] for dated in self._by_date[:-1]) for name in self._space.names
         }
         self.marginals = {name: mass / self.surviving[:-1].sum() for name, mass in pooled.items()}
+
+    def occupied(self) -> Iterator[tuple[Array, Array]]:
+        yield self.start.states, self.start.mass
+        yield from (self._shocks.states_with_mass(m) for m in self._undrawn[1:-1] if m.any())
 
     def _before_draws(self, mass: Array) -> dict[str, Array]:
         found, total = _marginals(self._space.without_draws, mass), mass.sum()
@@ -242,7 +248,7 @@ class ByDate(Distribution):
         if self._problem.operator.may_end:
             found |= {
                 "surviving": self.surviving.tolist(),
-                "lifetime": float(self.surviving[:-1].sum()),
+                "lifetime": self.lifetime,
             }
         return found
 
@@ -250,7 +256,7 @@ class ByDate(Distribution):
     def warnings(self) -> list[str]:  # type: ignore[override]
         later = zip(self._by_date[1:], self._scale[1:], strict=True)
         shares = [{name: scale * mass for name, mass in dated.items()} for dated, scale in later]
-        return self.start.warnings + self._edge_warnings(shares, lambda k: f"mass at date {k + 1}")
+        return self.start.warnings + self.edge_warnings(shares, lambda k: f"mass at date {k + 1}")
 
 
 def distribution_of(

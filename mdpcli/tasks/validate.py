@@ -10,6 +10,7 @@ from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
 from mdpcli.results.own_figures import check_figures, label_warnings
 from mdpcli.results.sample_paths import length_of
+from mdpcli.tasks.equilibrium.equilibrium import economy_of
 from mdpcli.tasks.sweep.points import points_of
 
 
@@ -20,6 +21,8 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
     problem.given_values()
     check_figures(problem)
     length_of(problem, settings)
+    if problem.config.equilibrium:
+        economy_of(problem)
     return {
         "model": problem.config.model.name,
         "states": problem.space.size,

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import COMMAND, CONFIGS, config, finish, started, wait_until, write
+from support import COMMAND, CONFIGS, config, finish, python, started, wait_until, write
 
 import mdpcli
+from mdpcli.engine.runtime.cache import cache_folder
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -69,7 +70,7 @@ def size_of_whole_result(folder):
 def test_a_kill_at_every_step_of_a_write():
     for capacity in (3, 5):
         mdpcli.simulate(mdpcli.solve(config("inventory", K=capacity))).save("old", csv=True)
-    assert finish(sys.executable, "-c", KILLER).returncode == 0
+    assert finish(*python(KILLER)).returncode == 0
     sizes, later = [], mdpcli.solve(config("inventory", K=11))
     for folder in Path("run").iterdir():
         sizes.append(size_of_whole_result(folder))
@@ -85,8 +86,8 @@ def test_runs_racing_into_one_folder():
         "'K': sys.argv[1]}}))\nfor _ in range(25): s.save('o', csv=True)"
     )
     with (
-        started(sys.executable, "-c", script, 4) as one,
-        started(sys.executable, "-c", script, 7) as other,
+        started(*python(script), 4) as one,
+        started(*python(script), 7) as other,
     ):
         assert (one.wait(200), other.wait(200)) == (0, 0)
     assert {size_of_whole_result(Path("o")), size_of_whole_result(Path("o/previous"))} == {5, 8}
@@ -127,7 +128,7 @@ def _compiled(environment, *target):
         "'vfi')\n"
         "print(bool(log.buffer), round(float(s.value.max()), 3))"
     )
-    return started(sys.executable, "-c", script, *target, env=os.environ | environment)
+    return started(*python(script), *target, env=os.environ | environment)
 
 
 def _outputs(environment, *targets):
@@ -136,7 +137,7 @@ def _outputs(environment, *targets):
         return [process.communicate(timeout=200)[0].split() for process in processes]
 
 
-def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path):
+def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path, monkeypatch):
     text = (
         "model: {name: custom, beta: 0.5, states: {x: {values: [0, 1]}}, actions: {y: x}, "
         "reward: K*x*y, next: {x: y}}"
@@ -145,6 +146,14 @@ def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path):
         [write(f"{k}.yaml", text.replace("K", str(k))) for k in (1, 2, 3)],
         {"MDP_CACHE_DIR": str(tmp_path / "cache")},
     )
+    # Large kernels come from our own cache, which leaves the small ones to be raced for.
+    mdpcli.solve(paths[0], "vfi")
+    ours = cache_folder()
+    monkeypatch.setenv("MDP_CACHE_DIR", cache["MDP_CACHE_DIR"])
+    theirs = cache_folder.__wrapped__()
+    for file in ours.glob("*.kernel") if ours else ():
+        if not file.name.startswith(("extremes-", "_blend-")):
+            shutil.copy(file, theirs)
     first = _outputs(cache, *paths[:2])
     assert [answer for _, answer in first] == ["2.0", "4.0"] and "True" in (
         first[0][0],
