@@ -14,6 +14,8 @@ Labels = Mapping[str, str]
 
 # A name is replaced only where it stands as one: a state called `a` must not change our prose.
 _LEAD = re.compile(r"(?:at|by|change in|share of|next) ")
+_VALUES = re.compile(r"(= )?\S+( and \S+)*|from \S+|drawn .*")
+_MOMENT = re.compile(r"mean|sd|median|gini")
 _ALSO_CALLED = {
     "value": ("expected cost", "relative value", "relative cost"),
     "reward": ("cost",),
@@ -31,11 +33,9 @@ def _phrase(text: str, labels: Labels, has_values: bool) -> str:
         return labels[text]
     if lead := _LEAD.match(text):
         return lead[0] + _phrase(text[lead.end() :], labels, has_values)
-    for name in sorted(labels, key=len, reverse=True) if has_values else ():
+    for name in sorted(labels, key=len, reverse=True):
         rest = text[len(name) + 1 :]
-        if text.startswith(f"{name} ") and re.fullmatch(
-            r"(= )?\S+( and \S+)*|from \S+|drawn .*", rest
-        ):
+        if text.startswith(f"{name} ") and (_VALUES if has_values else _MOMENT).fullmatch(rest):
             return " ".join([labels[name], *(labels.get(word, word) for word in rest.split())])
     return text
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
+from mdpcli.modelling.views import blanked
+from mdpcli.problems.problem import Problem
+from mdpcli.results.saving import solution_columns
 
 
 class MissingLibrary(MDPError, ImportError):
@@ -39,3 +42,32 @@ def to_xarray(axes: Mapping[str, Array], arrays: Mapping[str, Array]) -> Any:
     xarray = _library("xarray")
     variables = {name: (tuple(axes), values) for name, values in _spread(axes, arrays).items()}
     return xarray.Dataset(variables, {name: np.array(values) for name, values in axes.items()})
+
+
+def labelled(
+    problem: Problem, arrays: Mapping[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """A solution's axes, and its columns shaped like `value`."""
+    axes, columns = (
+        {a.name: a.values for a in problem.stored_space.axes},
+        solution_columns(problem, arrays),
+    )
+    if not (horizon := problem.config.model.horizon):
+        return axes, columns
+    is_last = (np.arange(horizon + 1) == horizon).reshape(-1, *[1] * len(axes))
+    for name, values in columns.items():  # nothing is chosen at the horizon itself
+        values = np.concatenate([values, values[-1:]])
+        columns[name] = (
+            np.where(is_last, -1, values) if name == "policy" else blanked(values, is_last)
+        )
+    return {"date": np.arange(horizon + 1), **axes}, columns | {"value": arrays["value"]}
+
+
+def solution_dataset(problem: Problem, arrays: Mapping[str, Array]) -> Any:
+    dataset = to_xarray(*labelled(problem, arrays))
+    if (chances := arrays.get("choice_probabilities")) is not None:
+        padded = np.full((*dataset["value"].shape, chances.shape[-1]), np.nan)
+        padded[: len(chances)] = chances
+        dataset["choice_probabilities"] = (*dataset["value"].dims, "action_grid"), padded
+        dataset.coords["action_grid"] = arrays["action_grid"].copy()
+    return dataset

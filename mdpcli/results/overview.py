@@ -1,7 +1,8 @@
 """A solution's figures: the model's own, and those that any model can have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +16,16 @@ from mdpcli.results.contents import view_of
 from mdpcli.results.own_figures import (
     DATE,
     MOST_DATES,
+    asked_for,
     check_figures,
+    drawn,
     solution_chart,
     solution_panels,
     with_own,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ITERATES_SHOWN = 40
 _DATES_SHOWN = 5
@@ -86,7 +92,7 @@ def _by_date(problem: Problem, arrays: Mapping[str, Array], first: SolutionView)
     return Chart("dates", "Value and policy by date", panels)
 
 
-def noted(chart: Chart, problem: Problem, converged: bool) -> Chart:
+def _noted(chart: Chart, problem: Problem, converged: bool) -> Chart:
     note = " (blank at dead ends)" * (problem.operator.dead is not None)
     return replace(chart, title=chart.title + note + " (not converged)" * (not converged))
 
@@ -106,4 +112,22 @@ def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bo
         for k, figure in figures
         if figure.of == "solution"
     ]
-    return [noted(chart, problem, converged) for chart in with_own(charts, own)]
+    return [_noted(chart, problem, converged) for chart in with_own(charts, own)]
+
+
+def plotted(
+    problem: Problem,
+    arrays: Mapping[str, Array],
+    converged: bool,
+    name: str | Sequence[str],
+    keys: Mapping[str, Any],
+) -> "Figure":
+    """The figure of that name; or else of those series, of which `policy` is all the actions."""
+    charts = (
+        [] if keys or not isinstance(name, str) else solution_charts(problem, arrays, converged)
+    )
+    if not (chart := next((chart for chart in charts if chart.name == name), None)):
+        series = list(problem.primitives.components or ["action"]) if name == "policy" else name
+        figure = asked_for(problem, series, charts, {**keys, "of": "solution"})
+        chart = _noted(solution_chart(problem, arrays, "", figure), problem, converged)
+    return drawn(chart, problem)

@@ -18,7 +18,6 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart
 from mdpcli.figures.page import cell_html
-from mdpcli.modelling.views import blanked
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
@@ -28,9 +27,8 @@ from mdpcli.results import frames, telling
 from mdpcli.results.contents import arrays_of, continuation_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, SOLUTION
-from mdpcli.results.overview import noted, solution_charts
-from mdpcli.results.own_figures import asked_for, drawn, solution_chart
-from mdpcli.results.saving import save, solution_columns, solution_csv
+from mdpcli.results.overview import plotted, solution_charts
+from mdpcli.results.saving import save, solution_csv
 from mdpcli.results.summary import Timing, summarise
 from mdpcli.results.writers import Content, npz_file, strict_json
 from mdpcli.version import FORMAT_VERSION
@@ -153,29 +151,15 @@ class Solution:
         """
         if not self.is_complete:
             raise InputError("this solve was stopped before it reached date 0; finish it first")
-        charts = [] if keys or not isinstance(name, str) else self.charts()
-        if name == "policy" and all(chart.name != name for chart in charts):
-            name = list(self.problem.primitives.components or ["action"])
-        if not (chart := next((chart for chart in charts if chart.name == name), None)):
-            figure = asked_for(self.problem, name, charts, {**keys, "of": "solution"})
-            chart = solution_chart(self.problem, self.arrays, "", figure)
-            chart = noted(chart, self.problem, self.converged)
-        return drawn(chart, self.problem)
+        return plotted(self.problem, self.arrays, self.converged, name, keys)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each state, and date, in the order of `value.ravel()`."""
-        return frames.to_pandas(*self._labelled())
+        return frames.to_pandas(*frames.labelled(self.problem, self.arrays))
 
     def to_xarray(self) -> Any:
         """A Dataset on the axes, with the variables that `to_pandas` has as columns."""
-        dataset = frames.to_xarray(*self._labelled())
-        if (chances := self.choice_probabilities) is not None:
-            dimensions, shape = dataset["value"].dims, dataset["value"].shape
-            padded = np.full((*shape, chances.shape[-1]), np.nan)
-            padded[: len(chances)] = chances
-            dataset["choice_probabilities"] = (*dimensions, "action_grid"), padded
-            dataset.coords["action_grid"] = self.action_grid.copy()
-        return dataset
+        return frames.solution_dataset(self.problem, self.arrays)
 
     def _repr_html_(self) -> str:
         told = telling.of_solution(self.summary) | {"config": self.config_text}
@@ -185,18 +169,6 @@ class Solution:
             return cell_html(told | {"notes": [f"The figures could not be drawn: {error}"]})
 
     # The rest serves mdpcli itself, and is not public.
-
-    def _labelled(self) -> tuple[dict[str, Array], dict[str, Array]]:
-        columns = solution_columns(self.problem, self.arrays)
-        if not (horizon := self.problem.config.model.horizon):
-            return self.grids, columns
-        is_last = (np.arange(horizon + 1) == horizon).reshape(-1, *[1] * len(self.axes))
-        for name, values in columns.items():  # nothing is chosen at the horizon itself
-            values = np.concatenate([values, values[-1:]])
-            columns[name] = (
-                np.where(is_last, -1, values) if name == "policy" else blanked(values, is_last)
-            )
-        return {"date": np.arange(horizon + 1), **self.grids}, columns | {"value": self.value}
 
     @property
     def config_text(self) -> str:

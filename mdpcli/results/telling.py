@@ -106,13 +106,13 @@ def of_simulation(summary: Summary) -> Told:
         if shares := list(exact[name].get("shares", {}).items()):
             told = [f"{labels.get(label, label)} {share:.1%}" for label, share in shares]
             more = ", ..." * (len(told) > _SHARES_TOLD)
-            answer.append(f"{called}: {', '.join(told[:_SHARES_TOLD])}{more}")
+            answer.append(f"Shares by {called}: {', '.join(told[:_SHARES_TOLD])}{more}")
         elif "mean" in exact[name]:
             rows.append([called, *_moment_cells(exact[name], summary["paths"][name].get("mean"))])
     kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
     headings = ["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"]
     tables = [{"title": f"The {kind} (exact)", "headings": headings, "rows": rows}] * bool(rows)
-    answer[:0] = [f"Shares in the {kind} (exact):"] * (not rows)
+    answer[:0] = [f"In the {kind} (exact):"] * (not rows)
     if "lifetime" in summary and (stay := summary["lifetime"]) not in (None, math.inf):
         answer.append(
             f"An entrant stays for {number(stay)} period{'s' * (number(stay) != '1')} on average."

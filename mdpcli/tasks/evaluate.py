@@ -126,12 +126,13 @@ def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
         )
 
     values = [line(evaluation.optimal_value, "best policy"), line(evaluation.value, "given policy")]
+    loss = evaluation.loss * (not evaluation.summary["is_optimal"])  # which leaves only rounding
     held, x_label = plots.held_fixed(space, along), plots.words(along)
     panels = [
         Panel(
             x_label, problem.config.model.value_noun(problem.primitives.sign), values, title=held
         ),
-        Panel(x_label, "loss", [line(evaluation.loss, "")], title=held),
+        Panel(x_label, "loss", [line(loss, "")], title=held),
     ]
     return Chart("evaluation", "The given policy against the best", panels)
 

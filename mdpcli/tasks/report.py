@@ -28,7 +28,7 @@ from mdpcli.version import __version__
 FILE = "report.html"
 _SUMMARY, _SIMULATION = "summary.json", "simulation.json"
 _MOST_ROWS = 200
-_MOST_COLUMNS = 12
+_MOST_COLUMNS = 7
 
 
 def _of_timings(summary: Summary, folder: Path) -> Told:
@@ -117,7 +117,9 @@ def _section(
     images = [
         Image(file, read_bytes(folder / file))
         for file in summary.get("files", ())
-        if file in manifest.files and file.rpartition(".")[2] in MEDIA and (folder / file).is_file()
+        if manifest.files.get(file) == manifest.files.get(name, "solve")
+        and file.rpartition(".")[2] in MEDIA
+        and (folder / file).is_file()
     ]
     if name in (_SUMMARY, _SIMULATION) and stored and all(a.file.endswith(".pdf") for a in images):
         try:

@@ -137,7 +137,7 @@ def test_codes_get_shares_and_no_mean(keys, averaged):
         assert means == pytest.approx(dated["mean"])
     told = of_simulation(summary)
     assert [row[0] for row in told["tables"][0]["rows"]] == ["skill", "luck", "reward"]
-    assert told["answer"][0].startswith("job: ")
+    assert told["answer"][0].startswith("Shares by job: ")
 
 
 def test_a_number_that_is_computed_with_is_no_code():
