@@ -62,7 +62,7 @@ def _samples(solution: SolutionView, main: Axis) -> list[str]:
     series = {name: plots.tidy(found) for name, found in solution.series_at(indices).items()}
     for k, value in enumerate(solution.value[tuple(indices)]):
         parts = [f"{called(name)} {called(plots.brief(x[k]))}" for name, x in series.items()]
-        told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {called(solution.noun)} {value + 0.0:.7g}"
+        told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {called(solution.noun)} {solution.worth(value)}"
         where = f"{called(main.name)} {called(plots.point(main, shown[k]))}"
         sentences.append(f"At {where}: {told if np.isfinite(value) else 'a dead end'}.")
     return sentences
@@ -103,6 +103,8 @@ def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
     kinds = np.append(places, -1).astype(np.int32)[solution.policy]
     along, *others = varying(space, kinds) or [main]
     lead = f"the {solution.best} {called(name)} is"
+    if kinds.min() == kinds.max():
+        return [_sentence([], f"{lead} always {names[kinds.flat[0]]}")]
     if not others:
         told = regions.rule(along, plots.section(space, kinds, along.name), names, solution.labels)
         return [_sentence([], f"{lead} {told}")] if told else []

@@ -51,7 +51,7 @@ def start_value(solution: SolutionView) -> list[str]:
     values, mass = solution.at_origin(solution.value)
     where, noun = phrases(solution.origin.words, solution.labels), solution.called(solution.noun)
     verb = "is" if len(values) == 1 else "averages"
-    return [f"Starting from {where}, the {noun} {verb} {(values * mass).sum() + 0.0:.7g}."]
+    return [f"Starting from {where}, the {noun} {verb} {solution.worth((values * mass).sum())}."]
 
 
 def rule(

@@ -27,7 +27,7 @@ def findings(solution: SolutionView) -> Findings:
     count, living = len(policy), value[policy >= 0]
     sentences = [
         f"At {called('state')} {called(str(state))}, take {called('action')} "
-        f"{called(str(actions[policy[s]]))}: {noun} {value[s] + 0.0:.7g}."
+        f"{called(str(actions[policy[s]]))}: {noun} {solution.worth(value[s])}."
         if policy[s] >= 0
         else f"State {called(str(state))} is a dead end."
         for s, state in enumerate(axis.values[: count if count <= _STATES_TOLD else 3])
@@ -41,7 +41,8 @@ def findings(solution: SolutionView) -> Findings:
                 sentences.append(f"The {solution.best} {called('action')} is {told}.")
         which = f"all {count:,} states" + " but the dead ends" * (len(living) < count)
         sentences += regions.start_value(solution)
-        sentences.append(f"Over {which}, the {noun} runs from {low:.7g} to {high:.7g}.")
+        span = f"{solution.worth(low)} to {solution.worth(high)}"
+        sentences.append(f"Over {which}, the {noun} runs from {span}.")
     return Findings({"lowest_value": low, "highest_value": high}, sentences)
 
 

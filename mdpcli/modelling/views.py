@@ -128,6 +128,7 @@ class SolutionView:
     noun: str = "value"  # what `value` is called
     labels: Mapping[str, str] = field(default_factory=dict)  # the user's names to print
     find_origin: Callable[[], Origin | None] = lambda: None
+    error_bound: float = 0.0
 
     @cached_property
     def origin(self) -> Origin | None:
@@ -151,6 +152,13 @@ class SolutionView:
     @property
     def best(self) -> str:
         return "best" if self.probabilities is None else "likeliest"
+
+    def worth(self, value: float) -> str:
+        """A value in print. It is 0 if neither the bound nor the other values tell it from that."""
+        is_noise = abs(value) <= self.error_bound and abs(value) <= 1e-9 * np.abs(
+            self.value[self.policy >= 0]
+        ).max(initial=0)
+        return "0" if is_noise else f"{value + 0.0:.7g}"
 
     def called(self, name: str) -> str:
         return self.labels.get(name, self.labels.get("value", name) if name == self.noun else name)

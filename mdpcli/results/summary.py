@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -65,7 +66,9 @@ def summarise(
     (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
     cautions: dict[str, str] = {}
     if flat.is_complete:
-        figures, sentences = model.findings(view_of(problem, arrays))
+        figures, sentences = model.findings(
+            replace(view_of(problem, arrays), error_bound=min(flat.error_bound, settings.tol))
+        )
         for date in range(model.horizon or 1):
             cautions = {**problem.primitives.cautions(date, partial(policy_at, date)), **cautions}
     gain = {} if flat.gain is None else {"gain": problem.primitives.sign * flat.gain + 0.0}

@@ -106,6 +106,21 @@ def test_rounding_is_not_printed():
     assert of_simulation(summary)["tables"][0]["rows"] == [["x", *"00000", "", "0"]]
 
 
+def test_a_value_that_is_only_the_solvers_error_is_told_as_zero():
+    R, Q = [[1, -1], [0, 0]], [[[0.5, 0.5], [1, 0]], [[0, 1], [0, 1]]]
+    algorithm = {"name": "vfi", "tol": 1e-10, "initial": 1}
+    solution = mdpcli.solve(config("table", beta=0.9, R=R, Q=Q), algorithm)
+    assert solution.value[1] != 0 and solution.summary["answer"][1].endswith("value 0.")
+
+
+def test_a_large_table_gets_its_threshold():
+    R = np.column_stack([np.arange(20.0), np.full(20, 11.5)])
+    solution = mdpcli.solve(config("table", beta=0.5, R=R, Q=np.full((20, 2, 20), 0.05)))
+    assert "The best action is 1 for state up to 11, and 0 from 12." in solution.summary["answer"]
+    shares = mdpcli.simulate(solution, 5).summary["stationary"]["action"]["shares"]
+    assert shares == pytest.approx({"1": 0.6, "0": 0.4})
+
+
 def test_costs_and_relative_values_are_named_so():
     solution = shipped("queue")
     assert panels(solution, "value")[0].y_label == "relative cost"
