@@ -250,8 +250,14 @@ def _draw(chart: Chart, kind: type[Figure]) -> Figure:
     rows, columns, size = _layout(chart)
     figure = kind(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, sharex=chart.stacked, squeeze=False).ravel()
+    explained: list[Any] = []
     for axes, panel in zip(grid, chart.panels, strict=False):
         _draw_panel(axes, panel, 70 if columns == 1 else 46)
+        keys = [(line.label, line.style, line.shade) for line in panel.lines if line.label]
+        if keys and keys == explained[: len(keys)]:  # a second legend would only cover curves
+            axes.get_legend().remove()
+        elif keys:
+            explained = keys
         if chart.stacked:
             axes.label_outer()
     for axes in grid[len(chart.panels) :]:

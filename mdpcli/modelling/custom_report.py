@@ -62,7 +62,8 @@ def _samples(solution: SolutionView, main: Axis) -> list[str]:
     series = {name: plots.tidy(found) for name, found in solution.series_at(indices).items()}
     for k, value in enumerate(solution.value[tuple(indices)]):
         parts = [f"{called(name)} {called(plots.brief(x[k]))}" for name, x in series.items()]
-        told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {called(solution.noun)} {solution.worth(value)}"
+        worth = f"{called(solution.noun)} {solution.worth(value)}"
+        told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {worth}"
         where = f"{called(main.name)} {called(plots.point(main, shown[k]))}"
         sentences.append(f"At {where}: {told if np.isfinite(value) else 'a dead end'}.")
     return sentences

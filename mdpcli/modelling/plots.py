@@ -33,7 +33,8 @@ def tidy(values: Array) -> Array:
         return values
     sizes = np.abs(values)
     sample = sizes.flat[:: 1 + sizes.size // 1000]
-    usual = np.median(known) if len(known := sample[np.isfinite(sample)]) else 0
+    known = np.sort(sample[np.isfinite(sample)])
+    usual = known[len(known) // 2] if len(known) else 0
     return np.where(sizes < 1e-12 * max(1, usual), 0.0, values)
 
 

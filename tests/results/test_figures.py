@@ -208,6 +208,7 @@ def test_labels_replace_names_and_nothing_else():
     assert typo["warnings"] == ["output.labels: nothing is called `stok`; did you mean `stock`?"]
 
 
+@pytest.mark.laid_out
 def test_labels_and_figures_redraw_a_stored_solution(mdp):
     own = ["--set", "output.labels.stock=Boxes", "--set", "output.figures.mine=expected_sales"]
     assert mdp("solve", "inventory", "--out", "o", "--set", "output.plots=svg").status == 0
