@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mdpcli.tasks.equilibrium.equilibrium import Equilibrium, equilibrium
     from mdpcli.tasks.estimate.estimate import Estimates, estimate
     from mdpcli.tasks.evaluate import Evaluation, evaluate
+    from mdpcli.tasks.report import report
     from mdpcli.tasks.simulate import Simulation, simulate, stationary
     from mdpcli.tasks.solve import solve
     from mdpcli.tasks.sweep.sweep import sweep
@@ -41,6 +42,7 @@ __all__ = [
     "from_arrays",
     "init",
     "load",
+    "report",
     "schema",
     "simulate",
     "solve",
@@ -56,6 +58,7 @@ _HOMES = {
     "tasks.estimate.estimate": ("Estimates", "estimate"),
     "tasks.solve": ("solve",),
     "tasks.bench": ("bench",),
+    "tasks.report": ("report",),
     "tasks.validate": ("validate",),
     "tasks.catalogue": ("catalogue", "init", "schema"),
     "problems.mdp": ("MDP", "build", "from_arrays"),

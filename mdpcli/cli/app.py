@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from mdpcli.cli import bench, catalogue, equilibrium, estimate, evaluate, simulate, solve, sweep, validate
+from mdpcli.cli import bench, catalogue, equilibrium, estimate, evaluate, report, simulate, solve, sweep, validate
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError, MDPError, Mistake
 from mdpcli.version import __version__
@@ -26,6 +26,7 @@ for _command in (solve.solve, simulate.simulate, bench.bench, evaluate.evaluate,
     app.command()(_command)
 app.command()(equilibrium.equilibrium)
 app.command()(estimate.estimate)
+app.command()(report.report)
 app.command()(catalogue.init)
 app.command()(validate.validate)
 app.command("list")(catalogue.list_names)

@@ -1,11 +1,12 @@
 """A solution, whether fresh from an algorithm or read from a folder."""
 
+import json
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,20 +15,26 @@ from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart
+from mdpcli.figures.page import cell_html
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
+from mdpcli.results import frames, telling
 from mdpcli.results.contents import arrays_of, continuation_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, SOLUTION
-from mdpcli.results.overview import solution_charts
+from mdpcli.results.overview import plotted, solution_charts
 from mdpcli.results.saving import save, solution_csv
 from mdpcli.results.summary import Timing, summarise
 from mdpcli.results.writers import Content, npz_file, strict_json
 from mdpcli.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def figure_format(plots: str | None) -> str:
@@ -137,7 +144,56 @@ class Solution:
         self.store(target, figure_format(plots), csv)
         return target.path
 
+    def plot(self, name: str | Sequence[str] = "policy", **keys: Any) -> "Figure":
+        """A matplotlib figure: one that `save` would write, or else of the series named.
+
+        `keys` are those of `output.figures`: `x`, `y`, `by`, `at` and `title`.
+        """
+        if not self.is_complete:
+            raise InputError("this solve was stopped before it reached date 0; finish it first")
+        return plotted(self.problem, self.arrays, self.converged, name, keys)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each state, and date, in the order of `value.ravel()`."""
+        return frames.to_pandas(*frames.labelled(self.problem, self.arrays))
+
+    def to_xarray(self) -> Any:
+        """A Dataset on the axes, with the variables that `to_pandas` has as columns."""
+        return frames.solution_dataset(self.problem, self.arrays)
+
+    def _repr_html_(self) -> str:
+        told = telling.of_solution(self.summary) | {"config": self.config_text}
+        try:
+            return cell_html(told, self.charts(), self.problem.config.output.labels)
+        except InputError as error:  # a stored result outlives its data files
+            return cell_html(told | {"notes": [f"The figures could not be drawn: {error}"]})
+
     # The rest serves mdpcli itself, and is not public.
+
+    @property
+    def config_text(self) -> str:
+        return self.problem.config.written[0] if self._run else str(self["config"])
+
+    @property
+    def _style(self) -> dict[str, Any]:
+        """For `summary.json`: the user's part in the figures, which is no part of the key."""
+        output = self.problem.config.output.model_dump(include={"labels", "figures"})
+        return {"drawn_with": output} if any(output.values()) else {}
+
+    def is_drawn_in(self, folder: Folder, plots: str) -> bool:
+        """Whether the folder has its figures, as they are now asked for."""
+        if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
+            return False
+        try:
+            written = json.loads(read_bytes(folder.path / "summary.json"))
+            return bool(written.get("drawn_with") == self._style.get("drawn_with"))
+        except (ValueError, AttributeError):
+            return False
+
+    def charts(self) -> list[Chart]:
+        return (
+            solution_charts(self.problem, self.arrays, self.converged) if self.is_complete else []
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -202,14 +258,16 @@ class Solution:
     ) -> dict[str, Any]:
         # A stored result can be copied even if its model's files are gone.
         inputs = self.problem.config.files if "problem" in vars(self) else ()
+        style = {} if plots == "none" else self._style
         return save(
             folder,
             "solve",
             self.key,
-            ("summary.json", self.summary),
+            ("summary.json", self.summary | style),
             self.files(csv=csv),
-            lambda: solution_charts(self.problem, self.arrays, self.converged),
+            self.charts,
             plots if self.is_complete else "none",
+            style.get("drawn_with", {}).get("labels"),
             converged=self.converged,
             add=add,
             keep=inputs,
@@ -230,7 +288,8 @@ class Solution:
         folder.check([*CORE_FILES, *files, report[0]])
         with folder.locked():
             self.store(folder, csv=csv, add=True)
-            summary = save(folder, command, key, report, files, charts, plots)
+            labels = self.problem.config.output.labels
+            summary = save(folder, command, key, report, files, charts, plots, labels)
             if plots != "none":
                 self.store(folder, plots, csv, add=True)
         return summary

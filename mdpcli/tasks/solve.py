@@ -16,6 +16,7 @@ from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.mdp import MDP, problem_from
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import as_flat
+from mdpcli.results.own_figures import check_figures
 from mdpcli.results.solution import Solution
 from mdpcli.results.summary import Timing
 
@@ -49,6 +50,7 @@ def solve_problem(
     stopwatch: Stopwatch | None = None,
 ) -> Solution:
     """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
+    check_figures(problem)
     watch, horizon = stopwatch or Stopwatch(), problem.config.model.horizon
     begun = as_flat(problem, resume.arrays, resume.error_bound) if resume else None
     steps_before = len(begun.error_history) if begun else None
