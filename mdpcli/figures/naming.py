@@ -36,7 +36,9 @@ def _phrase(text: str, labels: Labels, has_values: bool) -> str:
     for name in sorted(labels, key=len, reverse=True):
         rest = text[len(name) + 1 :]
         if text.startswith(f"{name} ") and (_VALUES if has_values else _MOMENT).fullmatch(rest):
-            return " ".join([labels[name], *(labels.get(word, word) for word in rest.split())])
+            # A label for the code 1 must leave the amount 1 alone.
+            words = (word if word.isdigit() else labels.get(word, word) for word in rest.split())
+            return " ".join([labels[name], *words])
     return text
 
 

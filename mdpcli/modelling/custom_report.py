@@ -10,7 +10,7 @@ from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
 from mdpcli.modelling import plots, regions
-from mdpcli.modelling.pictures import MOST_REGIONS, picture, series_panel, value_by_choice, varying
+from mdpcli.modelling.pictures import MOST_REGIONS, series_panel, value_by_choice, varying
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
 _MOST_SERIES_TOLD = 6
@@ -59,12 +59,18 @@ def _samples(solution: SolutionView, main: Axis) -> list[str]:
         shown if axis is main else np.full(len(shown), plots.held_at(axis, solution.held))
         for axis in space.axes
     ]
-    series = {name: plots.tidy(found) for name, found in solution.series_at(indices).items()}
+    series = {
+        name: solution.primitives.as_shown(name, plots.tidy(found))
+        for name, found in solution.series_at(indices).items()
+    }
     for k, value in enumerate(solution.value[tuple(indices)]):
-        parts = [f"{called(name)} {called(plots.brief(x[k]))}" for name, x in series.items()]
+        parts = [
+            f"{called(name)} {called(x[k]) if x.dtype.kind == 'U' else plots.brief(x[k])}"
+            for name, x in series.items()
+        ]
         worth = f"{called(solution.noun)} {solution.worth(value)}"
         told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {worth}"
-        where = f"{called(main.name)} {called(plots.point(main, shown[k]))}"
+        where = f"{called(main.name)} {regions.point(main, shown[k], solution.labels)}"
         sentences.append(f"At {where}: {told if np.isfinite(value) else 'a dead end'}.")
     return sentences
 
@@ -141,12 +147,7 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
     space, primitives = solution.space, solution.primitives
     panels = [series_panel(solution, name)]
     if (state := primitives.moved.get(name)) and panels[0].x_label == plots.words(state):
-        change, grid = solution.series[name] - space.mesh()[state], space[state].values
-        # Close to the 45° line, a policy cannot be read.
-        if panels[0].lines and np.nanmax(np.abs(change)) < 0.15 * np.ptp(grid):
-            zero = Line(grid, 0.0 * grid, style="reference")
-            label = f"change in {plots.words(state)}"
-            panels.append(picture(space, change, label, solution.held, x=state, beside=[zero]))
+        panels += plots.change_panels(panels[0])
     order = primitives.label_order(name)
     if solution.probabilities is not None and 0 < len(order) <= plots.PANELS_IN_A_FIGURE:
         chances = plots.section(space, solution.probabilities, main, solution.held)
@@ -175,6 +176,7 @@ def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
         {name: values for name, values in series.items() if name not in actions},
         [series[name] for name in actions],
     )
+    defined = [name for name in defined if varying(solution.space, series[name])] or defined
     panels = [series_panel(solution, name) for name in defined[: 4 * plots.PANELS_IN_A_FIGURE]]
     return [
         Chart(

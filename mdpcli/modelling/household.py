@@ -55,7 +55,7 @@ class Household(Consumer):
         panel = plots.curves(
             solution.space, solution.action, "wealth", "next wealth", levels=2, beside=guides
         )
-        return Chart("policy", "The savings policy", [panel])
+        return Chart("policy", "The savings policy", [panel, *plots.change_panels(panel)])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [

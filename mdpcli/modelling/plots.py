@@ -156,6 +156,18 @@ def diagonal(axis: Axis) -> Line:
     return Line(axis.values, axis.values, "45° line", "reference")
 
 
+def change_panels(policy: Panel) -> list[Panel]:
+    """The change in a state, if its policy is too close to the 45° line to be read."""
+    lines = [line for line in policy.lines if line.style != "reference"]
+    if not lines or any(line.y.dtype.kind == "U" for line in lines):
+        return []
+    grid, changes = lines[0].x, [replace(line, y=tidy(line.y - line.x)) for line in lines]
+    if not all((np.nan_to_num(np.abs(line.y)) < 0.15 * np.ptp(grid)).all() for line in changes):
+        return []
+    zero = Line(grid, 0.0 * grid, style="reference")
+    return [replace(policy, y_label=f"change in {policy.x_label}", lines=[*changes, zero])]
+
+
 def path_line(values: Array, label: str = "", style: Style = "line") -> Line:
     shown = tidy(values[:PERIODS_SHOWN])
     is_stepped = shown.dtype.kind == "U" or is_whole(shown)
@@ -205,7 +217,11 @@ def distribution_panel(simulation: SimulationView, name: str) -> Panel:
             line, height = Line(axis.values[near], mass[near], style="bars"), "probability"
     found = moments(axis.values[mass > 0], mass[mass > 0])
     has_mean = "mean" in found and name not in simulation.primitives.codes
-    title = f"mean {brief(tidy(np.array(found['mean']))[()])}" if has_mean else ""
+    title = (
+        f"mean {brief(found['mean'] * (abs(found['mean']) > 1e-7 * found['sd']))}"
+        if has_mean
+        else ""
+    )
     return Panel(words(name), height, [line], title=title)
 
 

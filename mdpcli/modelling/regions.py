@@ -30,7 +30,7 @@ def _in_order(axis: Axis) -> Array:
     )
 
 
-def _point(axis: Axis, index: int, labels: Labels) -> str:
+def point(axis: Axis, index: int, labels: Labels) -> str:
     text = plots.point(axis, index)
     return text if axis.is_numeric else labels.get(text, text)
 
@@ -38,7 +38,7 @@ def _point(axis: Axis, index: int, labels: Labels) -> str:
 def places(solution: SolutionView, *free: Axis) -> list[str]:
     """Where the other axes are held."""
     return [
-        f"{solution.called(a.name)} {_point(a, plots.held_at(a, solution.held), solution.labels)}"
+        f"{solution.called(a.name)} {point(a, plots.held_at(a, solution.held), solution.labels)}"
         for a in solution.space.axes
         if a not in free and len(a.values) > 1
     ]
@@ -65,7 +65,7 @@ def rule(
     if not axis.is_numeric:
         for kind in np.unique(kinds)[: MOST_STRETCHES + 1]:
             held = np.flatnonzero(kinds == kind)
-            where = listed([_point(axis, k, labels) for k in held[:_MOST_NAMED]])
+            where = listed([point(axis, k, labels) for k in held[:_MOST_NAMED]])
             many = f"{len(held):,} of the {len(kinds):,} values of {called}"
             where = many if len(held) > _MOST_NAMED else f"{called} {where}"
             parts.append(f"{names[kind]} for {where}")
@@ -97,7 +97,7 @@ def rules(
         groups = [groups[k] for k in np.unique(held)]
     found = []
     for first, last in groups:
-        ends = [_point(other, order[k], labels) for k in sorted({first, last})]
+        ends = [point(other, order[k], labels) for k in sorted({first, last})]
         if told := rule(axis, kinds[:, order[first]], names, labels):
             where = (" and " if last == first + 1 else " to ").join(ends)
             found.append((f"{labels.get(other.name, other.name)} {where}", told))

@@ -1,6 +1,7 @@
 """The figures that a user asks for, in `output.figures` or through `plot`."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
@@ -48,10 +49,7 @@ def _index(axis: Axis, given: str) -> int:
                 f"{quoted(given)} is not one of its labels; {suggest(given, labels[:1000])}"
             )
         return int(labels.index(given))
-    wanted, low, high = to_finite(given), axis.values.min(), axis.values.max()
-    if max(low - wanted, wanted - high) > 0.01 * (high - low) * (axis.values.dtype.kind == "f"):
-        raise ValueError(f"{given} is outside its range, which is {low:g} to {high:g}")
-    return axis.nearest(wanted)
+    return axis.nearest(to_finite(given))
 
 
 def mistakes_in(problem: Problem, figure: FigureSettings, prefix: str = "") -> Iterator[Mistake]:
@@ -86,7 +84,23 @@ def check_figures(problem: Problem) -> None:
         raise InputError(problem.config.source.located(found))
 
 
-def label_warnings(problem: Problem) -> list[str]:
+def figure_warnings(problem: Problem) -> list[str]:
+    """No errors, so that a config still runs with a smaller grid or a shorter horizon."""
+    found, axes = _label_typos(problem), _axes(problem) if problem.config.output.figures else {}
+    for key, figure in problem.config.output.figures.items():
+        for axis in (axes[name] for name in figure.at if name in axes and axes[name].is_numeric):
+            low, high = axis.values.min(), axis.values.max()
+            for given in figure.at[axis.name]:
+                with suppress(ValueError):  # which is for `check_figures` to report
+                    if abs(to_finite(given) - (low + high) / 2) > 0.51 * (high - low):
+                        found.append(
+                            f"output.figures.{key}: {axis.name} {given} is outside its range, so "
+                            f"it is drawn at {plots.point(axis, _index(axis, given))}"
+                        )
+    return found
+
+
+def _label_typos(problem: Problem) -> list[str]:
     """Only for likely typos: other commands print names, such as a sweep's keys, unknown here."""
     if not (labels := problem.config.output.labels):
         return []
@@ -113,7 +127,10 @@ def solution_panels(
     most_dates: int = MOST_DATES,
 ) -> list[Panel]:
     axes, by = _axes(problem), figure.lines_by
-    picked = {name: [_index(axes[name], text) for text in held] for name, held in figure.at.items()}
+    picked = {
+        name: sorted({_index(axes[name], text) for text in held})
+        for name, held in figure.at.items()
+    }
     free = [name for name in axes if name not in (*picked, figure.y, by)]
     main = problem.config.model.main_axis(problem.space)
     x = figure.x or (main if main in free else free[0])

@@ -14,7 +14,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import Findings
 from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import view_of
-from mdpcli.results.own_figures import label_warnings
+from mdpcli.results.own_figures import figure_warnings
 from mdpcli.version import FORMAT_VERSION, __version__
 
 _VERSIONS = {
@@ -99,7 +99,7 @@ def summarise(
             *warnings,
             *cautions.values(),
             *_shortfall(problem, flat),
-            *label_warnings(problem),
+            *figure_warnings(problem),
         ],
         "format_version": FORMAT_VERSION,
         "versions": dict(_VERSIONS),

@@ -8,7 +8,7 @@ from mdpcli.config.sources import Target
 from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
-from mdpcli.results.own_figures import check_figures, label_warnings
+from mdpcli.results.own_figures import check_figures, figure_warnings
 from mdpcli.results.sample_paths import length_of
 from mdpcli.tasks.equilibrium.equilibrium import economy_of
 from mdpcli.tasks.estimate.evidence import check_section
@@ -35,5 +35,5 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
         "structure": problem.equation.T.method,
         "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
         "chains": chains,
-        "warnings": warnings + start_of(problem, settings).warnings + label_warnings(problem),
+        "warnings": warnings + start_of(problem, settings).warnings + figure_warnings(problem),
     }

@@ -175,8 +175,7 @@ def test_chosen_figures_show_the_slice_that_was_asked_for():
     ("line", "complaint"),
     [
         ("x: welth", "did you mean `wealth`"),
-        ("at: {wealth: 99}", "outside its range"),
-        ("at: {date: 4}", "outside its range"),
+        ("at: {age: 3}", "is not an axis"),
         ("at: {income: high}", "high"),
         ("at: {income: [1, 2], date: [0, 1]}", "give one value"),
         ("of: movie", "not an option"),
@@ -197,10 +196,19 @@ def test_a_figure_needs_a_name_that_a_file_can_have(name):
         mdpcli.validate({"model": "inventory", "output": {"figures": {name: "value"}}})
 
 
+def test_a_slice_beyond_a_shorter_horizon_is_only_a_warning():
+    solution = mdpcli.solve(write("c.yaml", SAVER % "at: {date: [30, 60]}"))
+    assert (
+        "output.figures.mine: date 30 is outside its range, so it is drawn at 3"
+        in solution.warnings
+    )
+    assert panels(solution, "mine")[0].title == "at income 1, date 3"
+
+
 def test_labels_replace_names_and_nothing_else():
     line = Line(np.arange(2), np.array(["go", ""]), "a 0.5 and 1")
     chart = Chart("c", "a chart", [Panel("a b", "change in a", [line], title="at k next 2, a 1")])
-    (panel,) = relabelled(chart, {"a": "Assets", "k_next": "K", "go": "Leave"}).panels
+    (panel,) = relabelled(chart, {"a": "Assets", "k_next": "K", "go": "Leave", "1": "Code"}).panels
     assert (panel.x_label, panel.y_label) == ("a b", "change in Assets")
     assert panel.title == "at K 2, Assets 1" and panel.lines[0].label == "Assets 0.5 and 1"
     assert panel.lines[0].y.tolist() == ["Leave", ""]
