@@ -16,6 +16,7 @@ import scaling
 from against_peers import Race
 from criteria import criteria
 from equilibria import equilibria
+from estimation import estimation
 from measuring import Row
 
 from mdpcli.engine.runtime.memory import in_bytes
@@ -68,6 +69,7 @@ def main() -> None:
             "tables": race.tables(),
             "criteria": criteria(race),
             "equilibria": equilibria(race),
+            "estimation": estimation(race, Path(folder)),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
             "algorithms": race.own_algorithms(),

@@ -11,7 +11,18 @@ from typing import Annotated
 
 import typer
 
-from mdpcli.cli import bench, catalogue, equilibrium, estimate, evaluate, report, simulate, solve, sweep, validate
+from mdpcli.cli import (
+    bench,
+    catalogue,
+    equilibrium,
+    estimate,
+    evaluate,
+    report,
+    simulate,
+    solve,
+    sweep,
+    validate,
+)
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError, MDPError, Mistake
 from mdpcli.version import __version__

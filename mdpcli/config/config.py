@@ -58,7 +58,10 @@ class Config:
     @property
     def tasks(self) -> dict[str, Section]:
         """The sections that it has for commands of the same name."""
-        parts = {"equilibrium": self.equilibrium, "estimate": self.estimate and self.estimate.portable()}
+        parts = {
+            "equilibrium": self.equilibrium,
+            "estimate": self.estimate and self.estimate.portable(),
+        }
         return {name: part for name, part in parts.items() if part}
 
     @cached_property

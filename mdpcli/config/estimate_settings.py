@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
 
 from mdpcli.config.equilibrium_settings import Text
@@ -28,7 +27,7 @@ class Estimand(Unknown):
     def spelt_out(cls, given: Any) -> Any:
         given = super().spelt_out(given)
         start = given.get("start") if isinstance(given, Mapping) else None
-        if isinstance(start, list | tuple) or np.ndim(start if hasattr(start, "ndim") else 0):
+        if isinstance(start, list | tuple) or getattr(start, "ndim", 0) > 0:
             return {**given, "start": None, "shares": list(start)}  # type: ignore[arg-type]
         return given
 
@@ -76,7 +75,9 @@ class EstimateSettings(Section):
         None, description="choices, the default; or full, with each move too"
     )
     moments: dict[Text, Target | None] | None = Field(
-        None, min_length=1, description="each with a number or {value, se}; or a list, for the data's"
+        None,
+        min_length=1,
+        description="each with a number or {value, se}; or a list, for the data's",
     )
     standard_errors: (
         Annotated[
@@ -91,7 +92,9 @@ class EstimateSettings(Section):
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        lists = {k: x for k in ("moments", "unknowns") if isinstance(x := given.get(k), list | tuple)}
+        lists = {
+            k: x for k in ("moments", "unknowns") if isinstance(x := given.get(k), list | tuple)
+        }
         return given | {key: dict.fromkeys(map(str, names)) for key, names in lists.items()}
 
     @model_validator(mode="after")
@@ -100,7 +103,9 @@ class EstimateSettings(Section):
             if getattr(self, key):
                 raise InputError("is for a likelihood, and `moments` fits those instead", key)
         if self.moments and len({target is None for target in self.moments.values()}) > 1:
-            raise InputError("give every moment a value, or none, to take all from `data`", "moments")
+            raise InputError(
+                "give every moment a value, or none, to take all from `data`", "moments"
+            )
         for key in ("data", "columns", "where") if not self.needs_data else ():
             if getattr(self, key) is not None and (key == "data" or getattr(self, key)):
                 raise InputError("is not used, as `moments` gives the values; keep one", key)

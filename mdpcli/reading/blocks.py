@@ -48,8 +48,12 @@ class Pile:
 class BlockReader:
     """Both ways give the same columns, and leave the same in `numbers` and in the labels."""
 
-    def __init__(self, header: Header, coding: Mapping[str, Labels | None], file: str, may_lack: bool = False) -> None:
-        self.numbers = Numbers(lambda message, name, line: InputError(message, name, file, line), may_lack)
+    def __init__(
+        self, header: Header, coding: Mapping[str, Labels | None], file: str, may_lack: bool = False
+    ) -> None:
+        self.numbers = Numbers(
+            lambda message, name, line: InputError(message, name, file, line), may_lack
+        )
         self._header, self._file = header, file
         self._line = header.line  # the last that has been read
         last = max(header.places.values())

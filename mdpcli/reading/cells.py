@@ -39,7 +39,9 @@ def number_or_missing(text: str) -> float:
     """For observations, where NaN is a missing value, and a truth is 0 or 1."""
     if (word := text.strip().lower()) in MISSING:
         return np.nan
-    return float(_TRUTHS[word]) if word in _TRUTHS else to_float(_unshield(text), decimal_comma=True)
+    return (
+        float(_TRUTHS[word]) if word in _TRUTHS else to_float(_unshield(text), decimal_comma=True)
+    )
 
 
 def _unshield(text: str) -> str:
@@ -96,7 +98,11 @@ class Numbers:
                 numbers[row] = float(plain[row])  # first, so that no cell depends on its neighbours
             except ValueError:
                 try:
-                    numbers[row] = number_or_missing(cell) if self._may_lack else to_float(_unshield(cell), decimal_comma=True)
+                    numbers[row] = (
+                        number_or_missing(cell)
+                        if self._may_lack
+                        else to_float(_unshield(cell), decimal_comma=True)
+                    )
                 except ValueError as error:
                     raise self._fail(str(error), name, int(lines[row])) from None
         return numbers

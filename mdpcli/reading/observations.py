@@ -1,4 +1,4 @@
-"""Observations, some rows at a time: from a table's file, Stata, Parquet, a data frame or arrays."""
+"""Observations, some rows at a time: from a file of any format, a data frame, or arrays."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -111,8 +111,9 @@ def _arrays(source: Source, frame: Any, names: Mapping[str, bool]) -> dict[str, 
     if len(shapes := {array.shape for array in arrays.values()}) > 1:
         sizes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise source.error(f"the columns differ in length: {sizes}")
-    if shapes and len(shape := shapes.pop()) == 2 and (source.content is frame or min(shape) > 1 or "seed" in frame):
-        implied = dict(zip(("path", "period"), np.indices(shape), strict=True))
+    is_matlab = isinstance(source.content, Path) and source.content.suffix.lower() == ".mat"
+    if shapes and len(shape := shapes.pop()) == 2 and not is_matlab:  # whose vectors are matrices
+        implied: dict[str, Any] = dict(zip(("path", "period"), np.indices(shape), strict=True))
         arrays = {name: index for name, index in implied.items() if name in names} | arrays
     return {name: array.ravel() for name, array in arrays.items()}
 
@@ -151,7 +152,9 @@ def _from_frames(source: Source, wanted: Mapping[str, Column]) -> Iterator[Rows]
                 elif part.dtype.kind in "fiub":
                     parts[name] = part.astype(np.float64)
                 else:
-                    parts[name] = as_numbers(source, name, _coded(part, own := Labels()), own, lines)
+                    parts[name] = as_numbers(
+                        source, name, _coded(part, own := Labels()), own, lines
+                    )
             yield Rows(parts, lines, [])
             done += len(lines)
 

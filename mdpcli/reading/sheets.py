@@ -93,7 +93,9 @@ def _parse(
     extra = ", ".join(map(quoted, ignored))
     warnings = [f"{Path(file).name}: ignored the extra columns {extra}"] if extra else []
     may_lack = any(c.may_be_blank and c.labels is None for c in wanted.values())
-    reader = BlockReader(header, {n: c.labels for n, c in wanted.items() if n in places}, file, may_lack)
+    reader = BlockReader(
+        header, {n: c.labels for n, c in wanted.items() if n in places}, file, may_lack
+    )
     is_empty = True
     for columns, lines in reader.blocks("".join(below), text):
         for name in (name for name in places if not wanted[name].may_be_blank):

@@ -29,7 +29,12 @@ def means(result):
 
 
 def small(**section):
-    model = config("savings", choice="continuous", wealth={"size": 40}, income={"size": 3, "method": "rouwenhorst"})
+    model = config(
+        "savings",
+        choice="continuous",
+        wealth={"size": 40},
+        income={"size": 3, "method": "rouwenhorst"},
+    )
     return model | {"equilibrium": section}
 
 

@@ -23,7 +23,7 @@ STALLING = """
 import os, sys, time
 points = iter(range(2))
 def stall(event, arguments):
-    if event == "pickle.find_class" and arguments[1] == "Task" and next(points, None) is None:
+    if event == "pickle.find_class" and arguments[1] == "PointTask" and next(points, None) is None:
         open(f"stalled-{os.getpid()}", "w").close()
         time.sleep(600)
 sys.addaudithook(stall)

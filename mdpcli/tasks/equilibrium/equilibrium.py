@@ -14,7 +14,9 @@ from mdpcli.config.sources import Target
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import InputError
+from mdpcli.figures.page import cell_html
 from mdpcli.problems.problem import Problem
+from mdpcli.results import frames
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.solution import figure_format
@@ -39,6 +41,25 @@ def economy_of(problem: Problem, observe: Observer = lambda text, worst: None) -
     return Economy(problem, observe)
 
 
+class Paths(dict[str, Array]):
+    """A transition: each name's value by date."""
+
+    @property
+    def dates(self) -> dict[str, Array]:
+        return {"date": np.arange(len(next(iter(self.values()))))}
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each date."""
+        return frames.to_pandas(self.dates, self._by_short_name)
+
+    def to_xarray(self) -> Any:
+        return frames.to_xarray(self.dates, self._by_short_name)
+
+    @property
+    def _by_short_name(self) -> dict[str, Array]:
+        return {name: path for name, path in self.items() if "." not in name}
+
+
 class Equilibrium:
     """What `equilibrium` returns. `transition[name]` is a path by date, if it has one."""
 
@@ -56,9 +77,9 @@ class Equilibrium:
             with suppress(OutOfReach):
                 (self._sides[name],) = steady.numbers.sides([name])
         self.residuals = {name: float(abs(miss(*pair))) for name, pair in self._sides.items()}
-        self.transition: dict[str, Array] | None = found.paths and found.paths | {
-            system.written[name]: found.paths[name] for name in system.moving
-        }
+        self.transition: Paths | None = None
+        if paths := found.paths:
+            self.transition = Paths(paths | {system.written[n]: paths[n] for n in system.moving})
         later = [f"in the end, {w}" for w in found.end.distribution.warnings] if found.end else []
         passed_on = [*self.solution.warnings, *steady.distribution.warnings, *later]
         self.warnings = list(dict.fromkeys([*found.failures, *own, *found.warnings, *passed_on]))
@@ -98,6 +119,10 @@ class Equilibrium:
         self.store(target, figure_format(plots), csv)
         return target.path
 
+    def _repr_html_(self) -> str:
+        charts = exhibits.charts(self._economy, self._found)
+        return cell_html(self.summary, charts, self.solution.problem.config.output.labels)
+
     # The rest serves mdpcli itself, and is not public.
 
     @property
@@ -107,7 +132,7 @@ class Equilibrium:
     def files(self) -> dict[str, Content]:
         if not (self.transition and (paths := self._found.paths)):
             return {}
-        dates = {"date": np.arange(len(next(iter(paths.values()))))}
+        dates = self.transition.dates
         return {
             "transition.npz": npz_file(
                 dates | self.transition | {"format_version": FORMAT_VERSION}

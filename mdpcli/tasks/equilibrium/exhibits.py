@@ -17,7 +17,6 @@ from mdpcli.tasks.equilibrium.system import miss
 from mdpcli.tasks.trials import OutOfReach
 
 _POINTS_EACH_SIDE = 6
-_PANELS_IN_A_FIGURE = 6
 
 
 def _before(economy: Economy, found: Found, name: str) -> float:
@@ -113,7 +112,4 @@ def charts(economy: Economy, found: Found) -> list[Chart]:
         before = Line(dates[[0, -1]], np.full(2, start), "before" * (not panels), "reference")
         label = f"mean {name.removesuffix('_mean')}" if name.endswith("_mean") else name
         panels.append(Panel("date", plots.words(label), [Line(dates, path), before]))
-    for page, first in enumerate(range(0, len(panels), _PANELS_IN_A_FIGURE)):
-        name = f"transition_{page + 1}" if page else "transition"
-        drawn.append(Chart(name, "The transition", panels[first : first + _PANELS_IN_A_FIGURE]))
-    return drawn
+    return drawn + plots.pages("transition", "The transition", panels)

@@ -34,7 +34,9 @@ class Block(NamedTuple):
 
 
 class Columns:
-    def __init__(self, source: Source, settings: EstimateSettings, roles: Mapping[str, Role]) -> None:
+    def __init__(
+        self, source: Source, settings: EstimateSettings, roles: Mapping[str, Role]
+    ) -> None:
         self.source, self._roles, self.warnings, self.dropped = source, roles, list[str](), 0
         self._headings = {
             role: [given] if (given := settings.columns.get(role)) else [role, *about.aliases]
@@ -81,19 +83,25 @@ class Columns:
         else:
             places = 1.0 * find_labels(spellings, np.array(known), rows.decimal_mark)
         is_missing = np.array([text.lower() in MISSING for text in spellings])
-        return np.asarray(np.where(is_missing & ((known is None) | (places < 0)), np.nan, places)[which])
+        return np.asarray(
+            np.where(is_missing & ((known is None) | (places < 0)), np.nan, places)[which]
+        )
 
     def _selected(self, rows: Rows) -> tuple[Array, Array]:
         """Whether each row meets `where`, and whether that is unknown."""
         is_unknown = np.zeros(len(rows.lines), bool)
         if not self._where:
             return ~is_unknown, is_unknown
-        words = [name for name, heading in self._where_headings.items() if heading not in rows.columns]
+        words = [
+            name for name, heading in self._where_headings.items() if heading not in rows.columns
+        ]
         values: dict[str, Array | float] = {word: -2.0 - at for at, word in enumerate(words)}
-        worded = set()
+        worded = set[str]()
         for node in (node for node in in_order(self._where) if node.op == "=="):
             if len(absent := {a.value for a in node.args if a.op == "name"} & {*words}) == 2:
-                raise InputError(f"the data have no column {' or '.join(sorted(absent))}", "estimate.where")
+                raise InputError(
+                    f"the data have no column {' or '.join(sorted(absent))}", "estimate.where"
+                )
             worded |= node.uses if absent else set()
         for name, heading in self._where_headings.items():
             if name in worded and name not in words:
@@ -117,7 +125,9 @@ class Columns:
                 self.headings[role] = heading
             elif about.is_required:
                 named = " or ".join(self._headings[role])
-                raise self.source.error(f"no column is headed {named}; name it in `estimate.columns`")
+                raise self.source.error(
+                    f"no column is headed {named}; name it in `estimate.columns`"
+                )
         return found
 
     def blocks(self) -> Iterator[Block]:
@@ -137,7 +147,9 @@ class Columns:
             message = f"{mistake.message}, or `estimate.columns` must say what holds them"
             raise self.source.error(message, mistake.line) from None
 
-    def _refuse_strange_labels(self, rows: Rows, values: Mapping[str, Array], counts: Array) -> None:
+    def _refuse_strange_labels(
+        self, rows: Rows, values: Mapping[str, Array], counts: Array
+    ) -> None:
         for role, known in ((r, self._roles[r].labels) for r in values if self._roles[r].labels):
             if (strange := counts & (values[role] == UNKNOWN_LABEL)).any():
                 heading, row = self.headings[role], strange.argmax()

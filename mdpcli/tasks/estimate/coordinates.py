@@ -3,7 +3,6 @@
 A list of probabilities has one free number fewer than it has entries.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +31,12 @@ def _part(config: Config, written: str, given: Estimand) -> _Part:
     if not key.endswith(_LISTS_OF_PROBABILITIES):
         raise InputError("only a list of probabilities can be one unknown; name a number instead")
     shares = np.array(given.shares or value, float)
-    if given.start is not None or len(shares) < 2 or shares.min() < 0 or abs(shares.sum() - 1) > 0.005:
+    if (
+        given.start is not None
+        or len(shares) < 2
+        or shares.min() < 0
+        or abs(shares.sum() - 1) > 0.005
+    ):
         raise InputError("start from two or more probabilities that sum to 1")
     if (given.min, given.max) != (None, None):
         raise InputError("probabilities are bounded already; delete `min` and `max`")
@@ -68,7 +72,9 @@ class Coordinates:
         self.start = np.concatenate([part.start for part in self._parts])[self._is_free]
         self.low, self.high = np.array([p.bounds for p in self._parts for _ in p.start]).T
         self.names = [
-            f"{p.written}[{k}]" if p.is_list else p.written for p in self._parts for k in range(len(p.start))
+            f"{p.written}[{k}]" if p.is_list else p.written
+            for p in self._parts
+            for k in range(len(p.start))
         ]
 
     def entries(self, x: Array) -> Array:
@@ -85,7 +91,10 @@ class Coordinates:
 
     def scales(self, x: Array) -> Array:
         """The size of each, so that a cost of 10 and a slope of 0.002 are treated alike."""
-        sizes, widths = np.maximum(np.abs(x), np.abs(self.start)), (self.high - self.low)[self._is_free]
+        sizes, widths = (
+            np.maximum(np.abs(x), np.abs(self.start)),
+            (self.high - self.low)[self._is_free],
+        )
         sizes = np.where(self.start == 0, np.maximum(sizes, 1e-2), sizes)
         return np.asarray(np.minimum(sizes, widths))
 
@@ -94,10 +103,27 @@ class Coordinates:
         entries, near = self.entries(x), 1e-7 * np.abs(self.matrix) @ self.scales(x)
         return np.asarray(np.minimum(entries - self.low, self.high - entries) <= near)
 
-    def steps(self, x: Array, share: float) -> Iterator[list[Array]]:
-        """For each coordinate, those of a step up and a step down that stay within the bounds."""
-        for step in np.diag(share * self.scales(x)):
-            yield [s for s in (step, -step) if self.slack(x + s)[0].min(initial=0) >= -1e-15]
+    def probes(self, x: Array) -> Array:
+        """Directions to take derivatives along, as rows, each about as long as its unknown. A
+        probability trades with the largest of its list, which has some to spare."""
+        entries, found, first = self.entries(x), np.diag(self.scales(x)), 0
+        for at, part in enumerate(self._parts):
+            count, lists_before = (
+                len(part.start) - part.is_list,
+                sum(p.is_list for p in self._parts[:at]),
+            )
+            if part.is_list:
+                shares, unit = entries[first + lists_before :][: count + 1], np.eye(count + 1)
+                trades = (unit - unit[shares.argmax()]) * np.maximum(shares, 1e-3)[:, None]
+                own = slice(first, first + count)
+                found[own, own] = np.delete(trades, shares.argmax(), 0)[:, :-1]
+            first += count
+        return found
+
+    def sides(self, x: Array, step: Array) -> list[int]:
+        """The signs with which this step stays within the bounds."""
+        least = np.minimum(self.slack(x)[0], 0) - 1e-14  # x itself may be out by rounding
+        return [sign for sign in (1, -1) if (self.slack(x + sign * step)[0] >= least).all()]
 
     def drawn(self, random: np.random.Generator) -> Array:
         """Anywhere within the bounds; where one is lacking, within a factor of the start."""
@@ -110,7 +136,9 @@ class Coordinates:
                 found.append(random.uniform(low, high, 1))
             else:
                 reach = 0.75 * (abs(start) or 1)
-                found.append(random.uniform(max(low, start - reach), min(high, start + 2 * reach), 1))
+                found.append(
+                    random.uniform(max(low, start - reach), min(high, start + 2 * reach), 1)
+                )
         return np.concatenate(found)
 
     def grouped(self, entries: list[Any], as_written: bool = True) -> dict[str, Any]:

@@ -83,7 +83,10 @@ class _Encoder:
 
 def read_decisions(problem: Problem, settings: EstimateSettings, source: Source) -> Panel:
     encoder, links = _Encoder(problem, source), settings.likelihood == "full"
-    by_id, roles = settings.standard_errors == "clustered" or bool(settings.draws), dict(encoder.roles)
+    by_id, roles = (
+        settings.standard_errors == "clustered" or bool(settings.draws),
+        dict(encoder.roles),
+    )
     if links or problem.config.model.horizon:
         roles["period"] = Role(("date", "t"))
     if links or by_id:

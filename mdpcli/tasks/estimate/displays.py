@@ -33,7 +33,10 @@ def rows_of(names: Sequence[str], estimates: Array, errors: Sequence[float | Non
 
 def _printed(row: Row) -> list[str]:
     """The name; and the estimate, its error and its interval, to the error's third digit."""
-    name, se = row["unknown"].removeprefix("model.").removeprefix("parameters."), row["standard_error"]
+    name, se = (
+        row["unknown"].removeprefix("model.").removeprefix("parameters."),
+        row["standard_error"],
+    )
     if not se:
         return [name, figure(row["estimate"], 6), "", ""]
     places = max(0, 2 - math.floor(math.log10(se)))
@@ -45,7 +48,7 @@ def _footer(summary: Row) -> list[tuple[str, str]]:
     names = {"log_likelihood": "Log-likelihood", "objective": "Objective"}
     lines = [(text, figure(summary[key])) for key, text in names.items() if key in summary]
     count = summary["observations"]
-    return lines + [("Observations", f"{count:,}")] if count else lines
+    return [*lines, ("Observations", f"{count:,}")] if count else lines
 
 
 def _note(summary: Row) -> str:
@@ -63,8 +66,15 @@ def _note(summary: Row) -> str:
 
 def markdown(rows: Sequence[Row], summary: Row) -> bytes:
     cells = [(f"`{name}`", x, se and f"({se})") for name, x, se, _ in map(_printed, rows)]
-    lines = [("", "Estimate", ""), (":--", "--:", ":--"), *cells, *((*x, "") for x in _footer(summary))]
-    return ("".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_note(summary)}\n").encode()
+    lines = [
+        ("", "Estimate", ""),
+        (":--", "--:", ":--"),
+        *cells,
+        *((*x, "") for x in _footer(summary)),
+    ]
+    return (
+        "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_note(summary)}\n"
+    ).encode()
 
 
 def latex(rows: Sequence[Row], summary: Row) -> bytes:
@@ -76,7 +86,10 @@ def latex(rows: Sequence[Row], summary: Row) -> bytes:
     lines = [r"\begin{tabular}{lc}", r"\hline", r" & Estimate \\", r"\hline"]
     for name, x, se, _ in map(_printed, rows):
         lines += [rf"{escaped(name)} & ${x}$ \\", *[rf" & $({se})$ \\"] * bool(se)]
-    lines += [r"\hline", *(rf"{text} & ${x.replace(',', '{,}')}$ \\" for text, x in _footer(summary))]
+    lines += [
+        r"\hline",
+        *(rf"{text} & ${x.replace(',', '{,}')}$ \\" for text, x in _footer(summary)),
+    ]
     note = [rf"\multicolumn{{2}}{{l}}{{\footnotesize {_note(summary)}}}"] * bool(_note(summary))
     return "\n".join([*lines, r"\hline", *note, r"\end{tabular}", ""]).encode()
 
@@ -87,7 +100,9 @@ def sentences(summary: Row) -> list[str]:
     if "log_likelihood" in summary:
         told = [f"The log-likelihood{data} is {figure(summary['log_likelihood'])}."]
     else:
-        told = [f"The sum of squared gaps in the moments{data} is {round(summary['objective'], 8):.4g}."]
+        told = [
+            f"The sum of squared gaps in the moments{data} is {round(summary['objective'], 8):.4g}."
+        ]
     if (starts := summary["starts"]) > 1:
         told.append(f"{summary['starts_agreeing']} of {starts} starts reached these estimates.")
     return told
@@ -97,7 +112,13 @@ def tables(rows: Sequence[Row], summary: Row) -> list[dict[str, Any]]:
     width = 4 if any(row["standard_error"] for row in rows) else 2
     headings = ["", "estimate", "standard error", "95% interval"][:width]
     fit = [
-        [text, figure(m["target"], 6), figure(m["model"], 6), figure(m["se"], 3), f"{round(m['gap'], 3) + 0.0:.3f}"]
+        [
+            text,
+            figure(m["target"], 6),
+            figure(m["model"], 6),
+            figure(m["se"], 3),
+            f"{round(m['gap'], 3) + 0.0:.3f}",
+        ]
         for text, m in summary.get("moments", {}).items()
     ]
     gap = "gap / se" if summary["standard_errors_by"] else "relative gap"
@@ -112,7 +133,9 @@ def _binned(x: Array, weights: Array) -> tuple[Array, Array]:
     values, which = np.unique(x, return_inverse=True)
     if len(values) <= _MOST_BINS or x.dtype.kind == "U":
         return which, values
-    which = np.unique(np.digitize(x, np.linspace(x.min(), x.max(), _MOST_BINS + 1)[1:-1]), return_inverse=True)[1]
+    which = np.unique(
+        np.digitize(x, np.linspace(x.min(), x.max(), _MOST_BINS + 1)[1:-1]), return_inverse=True
+    )[1]
     return which, np.bincount(which, x * weights) / np.bincount(which, weights)
 
 
@@ -122,7 +145,10 @@ def _choice_panels(fitting: Fitting, likelihood: Likelihood) -> list[Panel]:
     predicted = rows[:, None] * np.exp(likelihood.solved(fitting.fit.x).chances.choices)
     shown = {}
     for axis in action_axes(problem):
-        chosen, name = problem.primitives.components.get(axis.name, axis.values), plots.words(axis.name)
+        chosen, name = (
+            problem.primitives.components.get(axis.name, axis.values),
+            plots.words(axis.name),
+        )
         if axis.is_numeric and len(axis.values) > 3:
             shown[f"mean {name}"] = 1.0 * chosen
             continue
@@ -135,14 +161,20 @@ def _choice_panels(fitting: Fitting, likelihood: Likelihood) -> list[Panel]:
     for x_label, x in across.items():
         which, places = _binned(x, rows)
         for label, weights in list(shown.items())[: _MOST_PANELS // len(across)]:
-            data, model = (np.bincount(which, t @ weights) / np.bincount(which, rows) for t in (taken, predicted))
+            data, model = (
+                np.bincount(which, t @ weights) / np.bincount(which, rows)
+                for t in (taken, predicted)
+            )
             lines = [Line(places, model, "model", "points" if x.dtype.kind == "U" else "line")]
             panels.append(Panel(x_label, label, [*lines, Line(places, data, "data", "points")]))
     return panels
 
 
 def _moment_panels(matching: Matching, x: Array) -> list[Panel]:
-    sides, found = np.array(["target", "model"]), zip(matching.targets.values, matching.moments(x), strict=True)
+    sides, found = (
+        np.array(["target", "model"]),
+        zip(matching.targets.values, matching.moments(x), strict=True),
+    )
     return [
         Panel("", "", [Line(sides, np.array(pair), style="bars")], title=text)
         for text, pair in zip(matching.formulas.texts, found, strict=True)

@@ -11,6 +11,7 @@ from mdpcli.config.loading import load_config
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.figures.page import cell_html
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
@@ -32,11 +33,19 @@ class Estimates:
     def __init__(self, problem: Problem, runner: Runner) -> None:
         with problem.config.source.locating():
             self._fitting = fitting = Fitting(problem, runner)
-        coordinates, objective, (x, value, converged) = fitting.coordinates, fitting.objective, fitting.fit
+        coordinates, objective, (x, value, converged, _) = (
+            fitting.coordinates,
+            fitting.objective,
+            fitting.fit,
+        )
         self.solution, self.covariance = fitting.solution, fitting.covariance
         self.converged = converged and self.solution.converged
         self.solves = fitting.trials.solves + runner.solves
-        variances = np.full(len(coordinates.names), np.nan) if self.covariance is None else np.diag(self.covariance)
+        variances = (
+            np.full(len(coordinates.names), np.nan)
+            if self.covariance is None
+            else np.diag(self.covariance)
+        )
         errors = [float(np.sqrt(v)) if v >= 0 else None for v in variances]
         self._rows = displays.rows_of(coordinates.names, coordinates.entries(x), errors)
         self.estimates = coordinates.grouped(coordinates.entries(x).tolist())
@@ -55,7 +64,9 @@ class Estimates:
         for at, text in enumerate(objective.formulas.texts):
             se = None if targets.covariance is None else float(targets.scales[at])
             found = {"target": targets.values[at], "model": model[at], "gap": gaps[at]}
-            self._moments[text] = {name: float(number) for name, number in found.items()} | {"se": se}
+            self._moments[text] = {name: float(number) for name, number in found.items()} | {
+                "se": se
+            }
 
     def __repr__(self) -> str:
         found = ", ".join(f"{row['unknown']} = {row['estimate']:.6g}" for row in self._rows)
@@ -65,7 +76,13 @@ class Estimates:
     def summary(self) -> dict[str, Any]:
         """What `estimates.json` holds."""
         settings, fit = self._fitting.settings, "objective" if self._moments else "log_likelihood"
-        kind = "moments" if self._moments else "bootstrap" if settings.draws else settings.standard_errors
+        kind = (
+            "moments"
+            if self._moments
+            else "bootstrap"
+            if settings.draws
+            else settings.standard_errors
+        )
         names = "converged", "estimates", "standard_errors", fit, "observations", "solves"
         summary = {"model": self.solution.summary["model"], **{n: getattr(self, n) for n in names}}
         summary |= {
@@ -90,6 +107,10 @@ class Estimates:
         self.store(target, figure_format(plots), csv)
         return target.path
 
+    def _repr_html_(self) -> str:
+        labels = self.solution.problem.config.output.labels
+        return cell_html(self.summary, displays.charts(self._fitting), labels)
+
     # The rest serves mdpcli itself, and is not public.
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
@@ -98,7 +119,14 @@ class Estimates:
         files = dict(zip(names, (as_bytes(csv_records(self._rows)), *tables), strict=True))
         key = key_for(self.solution.key, b"".join(files.values()))
         return self.solution.store_with(
-            folder, "estimate", key, (report, summary), files, lambda: displays.charts(self._fitting), plots, csv
+            folder,
+            "estimate",
+            key,
+            (report, summary),
+            files,
+            lambda: displays.charts(self._fitting),
+            plots,
+            csv,
         )
 
 
@@ -115,7 +143,11 @@ def estimate(
 
     `data` is a path, a DataFrame or a dict of arrays, in place of the config's.
     """
-    given = Path(data).absolute() if isinstance(data, str | os.PathLike) else getattr(data, "paths", data)
+    given = (
+        Path(data).absolute()
+        if isinstance(data, str | os.PathLike)
+        else getattr(data, "paths", data)
+    )
     changes = overrides_from(overrides) + [("estimate.data", given)] * (data is not None)
     runner = Runner(Crew(jobs, scheduler, threads))
     with using_threads(threads):

@@ -1,6 +1,8 @@
 """What a model is fitted to: the section and the data, checked against the model."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,9 +53,10 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         parse(settings.where or "1")
     except FormulaError as error:
         mistakes.append(Mistake(str(error), "estimate.where"))
-    for check in (Coordinates, *[lambda _: Formulas(problem)] * bool(settings.moments)):
+    checks: list[Callable[[], object]] = [partial(Coordinates, config)]
+    for check in checks + [partial(Formulas, problem)] * bool(settings.moments):
         try:
-            check(config)
+            check()
         except InputError as error:
             mistakes += error.mistakes
     if mistakes:
@@ -93,20 +96,26 @@ def possible_start(
 ) -> Array:
     """The given start, or another if the data have no chance there. Refuses a row that has no
     chance at any that is tried."""
-    cells, random, x = evidence.content, np.random.default_rng(0), coordinates.start
+    cells, random = evidence.content, np.random.default_rng(0)
+    x: Array = coordinates.start
     assert isinstance(cells, Cells)
     chances = likelihood.solved(x).chances
     never = ~np.isfinite(likelihood.by_cell(chances))
     for _ in range(_OTHER_VALUES_TRIED if never.any() else 0):
         with suppress(OutOfReach):
-            lacks = ~np.isfinite(likelihood.by_cell(likelihood.solved(x := coordinates.drawn(random)).chances))
+            lacks = ~np.isfinite(
+                likelihood.by_cell(likelihood.solved(x := coordinates.drawn(random)).chances)
+            )
             if not lacks.any():
                 return x
             never = never & lacks if (never & lacks).any() else never
     if not never.any():
         return x
     at = int(np.where(never, cells.lines, np.inf).argmin())
-    own, count = {name: column[at] for name, column in cells.columns.items()}, int(cells.counts[never].sum())
+    own, count = (
+        {name: column[at] for name, column in cells.columns.items()},
+        int(cells.counts[never].sum()),
+    )
     message = f"the action {_pair_in_words(problem, own['state'], own['action'])} is infeasible"
     if chances.moves[at] == -np.inf:
         before = _pair_in_words(problem, own[BEFORE + "state"], own[BEFORE + "action"])

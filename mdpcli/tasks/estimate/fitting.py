@@ -27,7 +27,9 @@ class Fitting:
         runner.progress("reading the data", None)
         self.evidence = gather(problem, self.settings, len(self.coordinates.start))
         self.warnings, self.agreeing = list(self.evidence.warnings), 1
-        self.objective, self.trials = objective_for(problem, self.coordinates, self.evidence.content)
+        self.objective, self.trials = objective_for(
+            problem, self.coordinates, self.evidence.content
+        )
         self.trials.observe = lambda: runner.progress(f"solve {self.trials.solves:,}", None)
         self.fit = self._best_fit()
         x = self.fit.x
@@ -44,7 +46,9 @@ class Fitting:
 
     def _why_not(self) -> str:
         remedy = "give bounds, or try other starts"
-        if isinstance(self.objective, Matching) and not self.objective.is_smooth:
+        if self.fit.obstacle:
+            remedy = f"it ran into values that cannot be used ({self.fit.obstacle}), so give bounds"
+        elif isinstance(self.objective, Matching) and not self.objective.is_smooth:
             remedy = (
                 "moments of a discrete choice jump, so smooth them with `choice: continuous`, a "
                 "refined action or a `taste_shock`"
@@ -83,7 +87,7 @@ class Fitting:
         self.agreeing = sum(bool((f.x - best.x) @ curvature @ (f.x - best.x) < 0.1) for f in near)
         if self.agreeing < count:
             self.warnings.append(
-                f"the starts do not all agree: of {count}, {self.agreeing} reached these estimates, "
+                f"the starts disagree: of {count}, {self.agreeing} reached these estimates, "
                 f"{len(near) - self.agreeing} fit as well elsewhere, {len(fits) - len(near)} fit "
                 f"worse, and {count - len(fits)} could not be used"
             )

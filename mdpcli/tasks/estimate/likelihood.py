@@ -42,10 +42,13 @@ class Likelihood:
         self._trials, self._coordinates, self.counts = trials, coordinates, cells.counts
         self._cells = found = {name: x.astype(np.int64) for name, x in cells.columns.items()}
         self._space = space = trials.variations.base.space
-        places, self._rows = np.unique(found["date"] * space.size + found["state"], return_inverse=True)
+        places, self._rows = np.unique(
+            found["date"] * space.size + found["state"], return_inverse=True
+        )
         self.dates, self.states = np.divmod(places, space.size)
         self._moving = np.flatnonzero(found.get(FOLLOWS, 0))
         self._last: _Solved | None = None
+        self._slopes: tuple[Array, list[Chances]] | None = None
 
     def _move_chances(self, problem: Problem) -> Array:
         """A move from an infeasible pair has none."""
@@ -54,7 +57,9 @@ class Likelihood:
         for date in np.unique(dates).tolist():
             own, T = self._moving[dates == date], problem.operator.at_date(date)
             chances[own] = 0
-            own = own[T.rewards(cells[BEFORE + "state"][own], cells[BEFORE + "action"][own]) > -np.inf]
+            own = own[
+                T.rewards(cells[BEFORE + "state"][own], cells[BEFORE + "action"][own]) > -np.inf
+            ]
             lottery = T.lottery(cells[BEFORE + "state"][own], cells[BEFORE + "action"][own])
             rows = np.arange(len(own)).repeat(lottery.lengths)
             weights = lottery.weights * shocks.chances(lottery.targets, cells["state"][own][rows])
@@ -86,7 +91,9 @@ class Likelihood:
         for axis, old in zip(problem.space.axes, self._space.axes, strict=True):
             if axis is not old and not np.array_equal(axis.values, old.values):
                 message = f"an unknown moves the points of {axis.name}, on which the data lie"
-                raise InputError(f"{message}; give its `values`, or fit `moments`", "estimate.unknowns")
+                raise InputError(
+                    f"{message}; give its `values`, or fit `moments`", "estimate.unknowns"
+                )
         if not problem.config.model.taste_shock:
             raise OutOfReach("`taste_shock` must be above 0")
         return problem
@@ -97,7 +104,10 @@ class Likelihood:
             if problem.config.model.horizon:
                 self._trials.solves += 1
             else:
-                T, value = problem.equation.T, self._trials.solve(self._coordinates.values(x)).flat_value
+                T, value = (
+                    problem.equation.T,
+                    self._trials.solve(self._coordinates.values(x)).flat_value,
+                )
                 h = T.continuation(value if T.may_end else value - np.median(value))
             with trying():
                 self._last = _Solved(x, h, self._chances(problem, h)[0])
@@ -112,23 +122,26 @@ class Likelihood:
             raise OutOfReach("some observation has no chance at these values")
         return -float((self.counts[self.counts > 0] * logs).sum())
 
-    def _nearby(self, x: Array, steps: list[Array]) -> tuple[Problem, float]:
+    def _nearby(self, x: Array, probe: Array) -> tuple[Problem, float]:
         reason = OutOfReach("the bounds leave no room for a derivative")
-        for step in steps:
+        for sign in self._coordinates.sides(x, _STEP * probe):
             try:
-                return self._problem(x + step), float(step.sum())
+                return self._problem(x + sign * _STEP * probe), sign * _STEP
             except OutOfReach as error:
                 reason = error
         raise reason
 
-    def _derivatives(self, x: Array) -> Iterator[Chances]:
+    def _along(self, x: Array, probes: Array) -> Iterator[Chances]:
         _, h, base = self.solved(x)
         problem, evaluator, size = self._problem(x), Evaluator(), 1.0
         if h is not None:
             _, image, T_sigma = self._chances(problem, h)
-            criterion, size = problem.equation.criterion(problem.equation.T, 0.0), 1 + np.abs(h).max()
-        for steps in self._coordinates.steps(x, _STEP):
-            nearby, step = self._nearby(x, steps)
+            criterion, size = (
+                problem.equation.criterion(problem.equation.T, 0.0),
+                1 + np.abs(h).max(),
+            )
+        for probe in probes:
+            nearby, step = self._nearby(x, probe)
             with trying(), np.errstate(invalid="ignore"):
                 moved = h
                 if h is not None:
@@ -139,13 +152,22 @@ class Likelihood:
             has_effect = max(np.abs(change).max() for change in changes) > _NO_EFFECT * size
             yield Chances(*(change * has_effect / step for change in changes))
 
+    def _derivatives(self, x: Array) -> list[Chances]:
+        """In each coordinate."""
+        if self._slopes is None or not np.array_equal(self._slopes[0], x):
+            probes = self._coordinates.probes(x)
+            parts = zip(*self._along(x, probes), strict=True)
+            found = (np.einsum("ij,j...->i...", np.linalg.inv(probes), np.array(p)) for p in parts)
+            self._slopes = x, list(map(Chances, *found))
+        return self._slopes[1]
+
     def scores(self, x: Array) -> Array:
         """(cell, coordinate)."""
         return np.column_stack([self.by_cell(slopes) for slopes in self._derivatives(x)])
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         """Fisher's information for the choices, and the outer product for the moves."""
-        found, shares = list(self._derivatives(x)), np.exp(self.solved(x).chances.choices)
+        found, shares = self._derivatives(x), np.exp(self.solved(x).chances.choices)
         weights = (np.bincount(self._rows, self.counts)[:, None] * shares).ravel()
         choices, moves = (np.array([d[part].ravel() for d in found]) for part in (0, 1))
         information = np.einsum("ik,jk->ij", choices * weights, choices)

@@ -1,6 +1,7 @@
 """Fitting moments: the targets, given or from data, and the model's exact side."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,9 @@ class Formulas:
             try:
                 self._nodes.append(node := reader.read(text))
                 if not node.uses or node.uses & reader.shifts.keys():
-                    raise ValueError("write a formula of moments, such as mean(wealth), with no lag")
+                    raise ValueError(
+                        "write a formula of moments, such as mean(wealth), with no lag"
+                    )
                 if settings.needs_data and node.uses.intersection(OF_ENTRANTS):
                     raise ValueError("this cannot be taken from data; give the moments' values")
             except ValueError as error:
@@ -92,10 +95,14 @@ class _Rows(NamedTuple):
         raise Undefined("data do not show it")
 
 
-def _read(problem: Problem, settings: EstimateSettings, source: Source, formulas: Formulas) -> Panel:
+def _read(
+    problem: Problem, settings: EstimateSettings, source: Source, formulas: Formulas
+) -> Panel:
     used = sorted({name for moment in formulas.moments.values() for name in moment.series})
     links = any(moment.kind == "autocorr" for moment in formulas.moments.values())
-    role_of = {name: "period" if name == "t" and problem.config.model.horizon else name for name in used}
+    role_of = {
+        name: "period" if name == "t" and problem.config.model.horizon else name for name in used
+    }
     roles = {role_of[name]: Role((), formulas.series[name]) for name in used}
     if "action" in roles:
         roles["action"] = roles["action"]._replace(aliases=[problem.primitives.actions.name])
@@ -105,7 +112,9 @@ def _read(problem: Problem, settings: EstimateSettings, source: Source, formulas
 
     def encode(block: Block) -> dict[str, Array]:
         values = {name: block.values[role] for name, role in role_of.items()}
-        return {n: np.where(x < 0, np.nan, x) if formulas.series[n] else x for n, x in values.items()}
+        return {
+            n: np.where(x < 0, np.nan, x) if formulas.series[n] else x for n, x in values.items()
+        }
 
     panel = read_panel(Columns(source, settings, roles), encode, links, True)
     for name, column in panel.cells.columns.items():
@@ -130,7 +139,11 @@ def targets_from_data(
     try:
         values, where = measured(counts), "some resamples of these data"
         for _ in range(_DRAWS):
-            weights = clusters.resampled(random) if clusters else random.multinomial(total, counts / total)
+            weights = (
+                clusters.resampled(random)
+                if clusters
+                else random.multinomial(total, counts / total)
+            )
             draws.append(measured(1.0 * weights))
     except OutOfReach as error:
         raise source.error(f"in {where}, {error}") from None
@@ -174,20 +187,20 @@ class Matching:
 
     def jacobian(self, x: Array) -> Array:
         """Of the gaps, by differences; to both sides where it can."""
-        columns, is_smooth = [], self.is_smooth and all(m.kind != "quantile" for m in self.formulas.moments.values())
-        for steps in self._coordinates.steps(x, _SMOOTH_STEP if is_smooth else _COARSE_STEP):
+        has_steps = any(moment.kind == "quantile" for moment in self.formulas.moments.values())
+        step = _SMOOTH_STEP if self.is_smooth and not has_steps else _COARSE_STEP
+        columns, probes = [], self._coordinates.probes(x)
+        for probe in probes:
             found = {}
-            for step in steps:
-                try:
-                    found[float(step.sum())] = self.moments(x + step)
-                except OutOfReach:
-                    continue
+            for sign in self._coordinates.sides(x, step * probe):
+                with suppress(OutOfReach):
+                    found[sign * step] = self.moments(x + sign * step * probe)
             if not found:
                 raise OutOfReach("the model cannot be solved on either side of these values")
-            (near, first), (far, second) = list((found | {0.0: self.moments(x)}).items())[:2]
-            has_effect = np.abs(first - second) > _NO_EFFECT * np.abs(first)
-            columns.append((first - second) * has_effect.any() / (near - far) / self.targets.scales)
-        return np.column_stack(columns)
+            (near, first), (far, second) = [*found.items(), (0.0, self.moments(x))][:2]
+            has_effect = (np.abs(first - second) > _NO_EFFECT * np.abs(first)).any()
+            columns.append((first - second) * has_effect / (near - far) / self.targets.scales)
+        return np.asarray(np.linalg.solve(probes, np.array(columns)).T)
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         jacobian = self.jacobian(x)

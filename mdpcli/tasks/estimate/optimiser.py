@@ -34,6 +34,7 @@ class Fit(NamedTuple):
     x: Array
     value: float
     converged: bool
+    obstacle: str = ""  # why its last step too far was one
 
 
 def _whitening(curvature: Array) -> Array:
@@ -52,6 +53,7 @@ class _Search:
     def __init__(self, objective: Objective, coordinates: Coordinates, x: Array) -> None:
         self._objective, self._coordinates = objective, coordinates
         self.x, self.least = x, objective.value(x)
+        self.obstacle = ""
         self._known: tuple[Array, tuple[Array, Array]] | None = None
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
@@ -74,7 +76,7 @@ class _Search:
     def advance(self, steps: int) -> None:
         from scipy.optimize import minimize
 
-        origin, level, coordinates = self.x, self.least, self._coordinates
+        origin, level, coordinates, self.obstacle = self.x, self.least, self._coordinates, ""
         directions, (room, normals) = _whitening(self.slopes(origin)[1]), coordinates.slack(origin)
 
         def place(y: Array) -> Array:
@@ -83,7 +85,8 @@ class _Search:
         def value(y: Array) -> float:
             try:
                 found = self._objective.value(x := place(y)) if y.any() else level
-            except OutOfReach:
+            except OutOfReach as error:
+                self.obstacle = str(error)
                 return 10 * float(y @ y)  # so that the line search steps well back
             if found < self.least:
                 self.x, self.least = x, found
@@ -119,4 +122,5 @@ def minimise(objective: Objective, coordinates: Coordinates, start: Array) -> Fi
         search.advance(10 if 1 > distance > last / 100 else 1)
         if not search.least < before - 1e-3 * min(distance, _ACCEPTED):
             break
-    return Fit(search.x, objective.value(search.x), search.distance(search.x) < _ACCEPTED)
+    converged = search.distance(search.x) < _ACCEPTED
+    return Fit(search.x, objective.value(search.x), converged, search.obstacle)

@@ -61,7 +61,9 @@ def _as_one(blocks: Iterable[Block]) -> Iterable[Block]:
     return [Block(values, np.concatenate(counts), np.concatenate(lines))]
 
 
-def _counted(columns: Columns, blocks: Iterable[Block], encode: Encode, links: bool, by_id: bool) -> Cells | None:
+def _counted(
+    columns: Columns, blocks: Iterable[Block], encode: Encode, links: bool, by_id: bool
+) -> Cells | None:
     tally, linker, is_empty = Tally(), _Linker(columns), True
     for block in blocks:
         found = encode(block)
@@ -70,11 +72,14 @@ def _counted(columns: Columns, blocks: Iterable[Block], encode: Encode, links: b
             before = linker.previous(ids, block.values["period"], table, block.lines)
             follows = ~np.isnan(before).any(axis=1)
             earlier = zip(list(found), np.where(follows, before.T, 0.0), strict=True)
-            found |= {BEFORE + name: column for name, column in earlier} | {FOLLOWS: 1.0 * follows}
+            found |= {BEFORE + name: column for name, column in earlier}
+            found[FOLLOWS] = follows.astype(float)
         if by_id and "id" in block.values:
             found[ID] = block.values["id"]
         if block.counts.any():
-            tally.add({name: x[block.counts] for name, x in found.items()}, block.lines[block.counts])
+            tally.add(
+                {name: x[block.counts] for name, x in found.items()}, block.lines[block.counts]
+            )
             is_empty = False
     return None if is_empty else tally.whole()
 

@@ -1,6 +1,5 @@
 """Standard errors, and the unknowns that can have none."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +28,9 @@ class Precision(NamedTuple):
     """At the estimates. Estimates on a bound are held there."""
 
     coordinates: Coordinates
-    directions: Array  # (coordinate, direction): in which the estimates can move, with unit curvature
+    directions: (
+        Array  # (coordinate, direction): in which the estimates can move, with unit curvature
+    )
     on_bound: Array  # for each entry
     unidentified: Array
 
@@ -73,11 +74,16 @@ class Precision(NamedTuple):
     def warnings(self, x: Array) -> list[str]:
         names, entries = np.array(self.coordinates.names), self.coordinates.entries(x)
         found = [
-            f"{name} is on its bound, at {value:.6g}, so it has no standard error; the others' take it as given"
+            f"{name} is on its bound, at {value:.6g}, so it has no standard error; "
+            "the others' take it as given"
             for name, value in zip(names[self.on_bound], entries[self.on_bound], strict=True)
         ]
         if len(flat := names[self.unidentified]):
-            what = f"tell {', '.join(flat[:-1])} and {flat[-1]} apart" if len(flat) > 1 else f"identify {flat[0]}"
+            what = (
+                f"tell {', '.join(flat[:-1])} and {flat[-1]} apart"
+                if len(flat) > 1
+                else f"identify {flat[0]}"
+            )
             found.append(
                 f"the data cannot {what}: other values fit as well, so there is no standard error; "
                 "fix one, or add information, or try another start"

@@ -46,17 +46,25 @@ class Run(Task):
     def run(self) -> Outcome:
         coordinates = Coordinates(self.config)
         objective, trials = objective_for(Problem.build(self.config), coordinates, self.evidence)
-        x, value, converged = minimise(objective, coordinates, self.start)
-        return Outcome({"x": x.tolist(), "value": value, "converged": converged, "solves": trials.solves})
+        x, value, converged, _ = minimise(objective, coordinates, self.start)
+        return Outcome(
+            {"x": x.tolist(), "value": value, "converged": converged, "solves": trials.solves}
+        )
 
     @property
     def key(self) -> str:
         """Equal for runs with the same result."""
         assert self.config.estimate
         settings = self.config.estimate.model_dump(include={"unknowns", "moments"})
-        digest = hashlib.sha256(json.dumps([__version__, settings, vars(self.config.simulate)]).encode())
+        digest = hashlib.sha256(
+            json.dumps([__version__, settings, vars(self.config.simulate)]).encode()
+        )
         evidence = self.evidence
-        arrays = [*evidence.columns.values(), evidence.counts] if isinstance(evidence, Cells) else evidence[:2]
+        arrays = (
+            [*evidence.columns.values(), evidence.counts]
+            if isinstance(evidence, Cells)
+            else evidence[:2]
+        )
         for array in (self.start, *arrays):
             digest.update(np.ascontiguousarray(array, float).data)
         return f"{self.config.key}-{digest.hexdigest()[:16]}"
@@ -104,5 +112,7 @@ class Runner:
                 self.solves += done.row["solves"]
                 if self._shelf:
                     receipt = {_RECEIPT: json_file({"key": run.key, "row": done.row}, None)}
-                    Folder(self._shelf.path / run.name).create(run.key, receipt, done.row["converged"])
+                    Folder(self._shelf.path / run.name).create(
+                        run.key, receipt, done.row["converged"]
+                    )
         return [row and Fit(np.array(row["x"]), row["value"], row["converged"]) for row in rows]  # type: ignore[misc]

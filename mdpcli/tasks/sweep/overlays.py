@@ -13,8 +13,6 @@ from mdpcli.tasks.simulate import Simulation
 from mdpcli.tasks.sweep.points import short_name
 
 MOST_OVERLAID = 6
-_PANELS_IN_A_FIGURE = 6
-_MOST_FIGURES = 4
 _POINTS_IN_A_CURVE = 2000
 _NOT_RESULTS = ("converged", "error_bound", "iterations", "states")
 
@@ -130,18 +128,6 @@ def moving_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     )
 
 
-def _pages(name: str, title: str, panels: Sequence[Panel]) -> list[Chart]:
-    firsts = range(0, len(panels), _PANELS_IN_A_FIGURE)[:_MOST_FIGURES]
-    return [
-        Chart(
-            f"{name}_{page + 1}" if page else name,
-            title,
-            panels[first : first + _PANELS_IN_A_FIGURE],
-        )
-        for page, first in enumerate(firsts)
-    ]
-
-
 def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
     """Against the key with the most values, a line for each of some values of the others."""
     levels = {key: list(dict.fromkeys(row[key] for row in rows)) for key in keys}
@@ -183,7 +169,7 @@ def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
                 Panel(names[across], names[key], surface=surface, title=plots.words(column))
             )
     both = " and ".join(names[key] for key in varied)
-    return _pages("sweep_moments", f"Results against {names[across]}", curves) + _pages(
+    return plots.pages("sweep_moments", f"Results against {names[across]}", curves) + plots.pages(
         "sweep_heatmap", f"Results by {both}", maps
     )
 
