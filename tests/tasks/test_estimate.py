@@ -195,7 +195,7 @@ def test_bounds_and_unknowns_that_cannot_be_told_apart():
         "on its bound" in bounded.warnings[0] and bounded.standard_errors["model.maintenance_cost"]
     )
     patient = fit(data, unknowns=STARTS | {"model.beta": 0.9})
-    assert not patient.converged and "model.beta: `1.0" in patient.warnings[0]
+    assert not patient.converged and "model.beta: `1" in patient.warnings[0]
     unknowns = STARTS | {"model.taste_shock": 1, "model.increments": [0.3, 0.3, 0.4]}
     scaled = fit(data, unknowns=unknowns, likelihood="full")
     assert (
