@@ -169,9 +169,8 @@ def test_averaged_results_are_stored_resumed_and_evaluated(horizon, mdp):
 
 
 def test_a_result_made_large_by_iid_shocks_is_announced_beforehand(monkeypatch, mdp):
-    (warning,) = mdpcli.validate(
-        CONFIGS / "occupations.yaml", overrides={"output.average_iid": False, "model.horizon": 12}
-    )["warnings"]
+    overrides = {"output.average_iid": False, "output.figures": {}, "model.horizon": 12}
+    (warning,) = mdpcli.validate(CONFIGS / "occupations.yaml", overrides=overrides)["warnings"]
     assert "1.15 GB" in warning and "`output.average_iid: true`" in warning
     monkeypatch.setattr(footprint, "_LARGE_RESULT", 500)
     with pytest.warns(UserWarning, match="average_iid"):
