@@ -63,7 +63,11 @@ def test_occupations():
 
 
 def test_leaving_the_grid_is_found_among_millions_of_states():
-    overrides = {"model.next.xa": "xa + (choice == job_a)", "model.horizon": 2, "output.figures": {}}
+    overrides = {
+        "model.next.xa": "xa + (choice == job_a)",
+        "model.horizon": 2,
+        "output.figures": {},
+    }
     (warning,) = mdpcli.solve(CONFIGS / "occupations.yaml", overrides=overrides).warnings
     assert "sends xa beyond its grid, as far as 41" in warning
 
