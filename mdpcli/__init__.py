@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mdpcli.results.solution import Solution, load
     from mdpcli.tasks.bench import bench
     from mdpcli.tasks.catalogue import catalogue, init, schema
+    from mdpcli.tasks.check.check import check
     from mdpcli.tasks.equilibrium.equilibrium import Equilibrium, equilibrium
     from mdpcli.tasks.estimate.estimate import Estimates, estimate
     from mdpcli.tasks.evaluate import Evaluation, evaluate
@@ -36,6 +37,7 @@ __all__ = [
     "bench",
     "build",
     "catalogue",
+    "check",
     "equilibrium",
     "estimate",
     "evaluate",
@@ -56,6 +58,7 @@ _HOMES = {
     "tasks.simulate": ("Simulation", "simulate", "stationary"),
     "tasks.equilibrium.equilibrium": ("Equilibrium", "equilibrium"),
     "tasks.estimate.estimate": ("Estimates", "estimate"),
+    "tasks.check.check": ("check",),
     "tasks.solve": ("solve",),
     "tasks.bench": ("bench",),
     "tasks.report": ("report",),

@@ -7,13 +7,15 @@ import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from mdpcli.cli import (
     bench,
     catalogue,
+    check,
     equilibrium,
     estimate,
     evaluate,
@@ -27,21 +29,50 @@ from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError, MDPError, Mistake
 from mdpcli.version import __version__
 
+_COMMANDS: dict[str, dict[str, Any]] = {
+    "Write a config": {
+        "list": catalogue.list_names,
+        "init": catalogue.init,
+        "validate": validate.validate,
+        "schema": catalogue.schema,
+    },
+    "Solve it": {
+        "solve": solve.solve,
+        "simulate": simulate.simulate,
+        "evaluate": evaluate.evaluate,
+    },
+    "Build on it": {
+        "sweep": sweep.sweep,
+        "equilibrium": equilibrium.equilibrium,
+        "estimate": estimate.estimate,
+    },
+    "Check and share the answer": {
+        "check": check.check,
+        "bench": bench.bench,
+        "report": report.report,
+    },
+}
+
+
+class _Grouped(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Under headings, and with each description whole."""
+        width = max(len(name) for name in self.commands)
+        for heading, names in _COMMANDS.items():
+            with formatter.section(heading):
+                formatter.write_dl([(n.ljust(width), self.commands[n].help or "") for n in names])
+
+
 app = typer.Typer(
+    cls=_Grouped,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Start with: mdp solve inventory",
 )
-for _command in (solve.solve, simulate.simulate, bench.bench, evaluate.evaluate, sweep.sweep):
-    app.command()(_command)
-app.command()(equilibrium.equilibrium)
-app.command()(estimate.estimate)
-app.command()(report.report)
-app.command()(catalogue.init)
-app.command()(validate.validate)
-app.command("list")(catalogue.list_names)
-app.command()(catalogue.schema)
+for _group in _COMMANDS.values():
+    for _name, _command in _group.items():
+        app.command(_name)(_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,7 +88,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Solve, simulate and benchmark finite Markov decision processes."""
+    """Solve finite Markov decision processes, put them in equilibrium, and fit them to data."""
 
 
 def _diagnose(error: Exception) -> tuple[Status, Sequence[Mistake]]:

@@ -4,7 +4,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, size_in_words, tell_report
+from mdpcli.cli.wording import tell_report
 
 
 @options.with_shared_flags
@@ -35,14 +35,6 @@ def equilibrium(
         economy.observe = lambda *_: None
         plots = "none" if found.was_interrupted else problem.config.output.plots
         summary = found.store(folder, plots, shared.csv)
-    terminal.say(f": {size_in_words(found.solution.summary)}", lead=summary["model"])
     tell_report(terminal, summary)
-    solves = counted(found.solves, "solve")
-    if found.converged:
-        dates = " at every date" * bool(found.transition)
-        told = f"every condition holds within {economy.tol:g}{dates}, after {solves}."
-        terminal.say(told, lead="Converged: ")
-    else:
-        terminal.say(f"after {solves}; the warning below says why.", "red", "Not converged: ")
     terminal.finish(summary, folder.has_moved_files, "beside the solution")
     return Status.INTERRUPTED if found.was_interrupted else Status.of(found.converged)

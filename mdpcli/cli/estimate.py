@@ -3,7 +3,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, size_in_words, tell_report
+from mdpcli.cli.wording import tell_report
 
 
 @options.with_shared_flags
@@ -35,12 +35,6 @@ def estimate(
         found = Estimates(problem, Runner(crew, folder, update, terminal.note))
         update("saving", None)
         summary = found.store(folder, problem.config.output.plots, shared.csv)
-    terminal.say(f": {size_in_words(found.solution.summary)}", lead=summary["model"])
     tell_report(terminal, summary)
-    solves = f"after {counted(found.solves, 'solve')}."
-    if found.converged:
-        terminal.say(solves, lead="Converged ")
-    else:
-        terminal.say(solves, "red", "Not converged ")
     terminal.finish(summary, folder.has_moved_files, "beside the solution")
     return Status.of(found.converged)

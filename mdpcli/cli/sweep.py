@@ -67,7 +67,7 @@ def sweep(
         bool, typer.Option("--no-arrays", help="Keep only each point's summary.")
     ] = False,
 ) -> Status:
-    """Solve over a grid of parameters: one table, and overlaid figures."""
+    """Solve over a grid of parameters, for a table and figures."""
     from mdpcli.config.overrides import split_assignment
     from mdpcli.modelling.data import Typed
     from mdpcli.results.folder import Folder

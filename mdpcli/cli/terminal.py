@@ -71,7 +71,7 @@ class Terminal:
         rows: Iterable[Sequence[str]],
         title: str = "",
         expendable: Sequence[str] = (),
-        is_last: bool = True,
+        is_spaced: bool = True,
     ) -> None:
         """The `expendable` columns are dropped, in that order, until it fits a terminal."""
         if self._as_json or self._quiet:
@@ -105,7 +105,7 @@ class Terminal:
         if title:
             self.say(lead=title)
         console.print(table, crop=False)
-        if is_last:
+        if is_spaced:
             self.say()
 
     def json(self, document: Any) -> None:

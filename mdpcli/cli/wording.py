@@ -16,17 +16,25 @@ def tell_chains(terminal: Terminal, chains: Mapping[str, Any]) -> None:
         terminal.say(sentence, "dim")
 
 
-def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
-    told = telling.of_solution(summary)
-    terminal.say(f": {size_in_words(summary)}", lead=summary["model"])
+def tell_report(terminal: Terminal, told: Mapping[str, Any]) -> None:
+    """In the order of the answer, any tables, the verdict and the notes."""
+    model, colon, size = told["about"].partition(": ")
+    terminal.say(colon + size, lead=model)
     terminal.say()
     for sentence in told["answer"]:
         terminal.say(f"  {sentence}", "cyan")
+    for table in told.get("tables", ()):
+        terminal.table(table["headings"], table["rows"], table["title"], is_spaced=False)
     terminal.say()
-    state, colon, sure = told["verdict"].partition(": ")
-    terminal.say(sure, "" if summary["converged"] else "red", state + colon)
-    for note in told["notes"]:
+    if verdict := told.get("verdict"):
+        state, colon, rest = verdict.partition(": ")
+        terminal.say(rest, "" if told["converged"] else "red", state + colon)
+    for note in told.get("notes", ()):
         terminal.say(note, "dim")
+
+
+def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
+    tell_report(terminal, telling.of_solution(summary))
 
 
 def tell_simulation(terminal: Terminal, summary: Mapping[str, Any]) -> None:
@@ -35,16 +43,6 @@ def tell_simulation(terminal: Terminal, summary: Mapping[str, Any]) -> None:
         terminal.table(table["headings"], table["rows"], table["title"], ("90%", "10%", "median"))
     for sentence in [""] * (not told["tables"]) + told["answer"] + told["notes"]:
         terminal.say(sentence)
-
-
-def tell_report(terminal: Terminal, report: Mapping[str, Any]) -> None:
-    terminal.say()
-    for sentence in report["answer"]:
-        terminal.say(f"  {sentence}", "cyan")
-    for table in report["tables"]:
-        terminal.table(
-            table["headings"], table["rows"], table["title"], is_last=table is report["tables"][-1]
-        )
 
 
 def tell_sections_aside(terminal: Terminal, sections: Iterable[str]) -> None:

@@ -47,6 +47,10 @@ def size_in_words(summary: Summary) -> str:
     )
 
 
+def about(summary: Summary) -> str:
+    return f"{summary['model']}: {size_in_words(summary)}"
+
+
 def chains_in_words(chains: Summary) -> list[str]:
     return [
         f"The {name} chain has sd {chain['sd']:.3g} (process {chain['process_sd']:.3g}, "
@@ -80,7 +84,7 @@ def of_solution(summary: Summary) -> Told:
     )
     return _told(
         summary,
-        about=f"{summary['model']}: {size_in_words(summary)}",
+        about=about(summary),
         answer=answer,
         verdict=f"{'Converged' if summary['converged'] else 'Not converged'}: {sure}",
         notes=[work, *chains_in_words(summary["chains"])],

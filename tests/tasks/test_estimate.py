@@ -284,8 +284,8 @@ def test_simulate_then_estimate_then_sweep(mdp):
     cost, se = (ran.json[key]["model.replacement_cost"] for key in ("estimates", "standard_errors"))
     assert abs(cost - 10) < 2 * se and "fit.png" in ran.json["files"]
     assert pd.read_csv(folder / "estimates.csv").estimate[0] == approx(cost)
-    assert f"replacement\\_cost & ${cost:.3f}$" in (folder / "estimates.tex").read_text()
-    assert f"({se:.3f})" in (folder / "estimates.md").read_text()
+    assert f"replacement\\_cost & ${cost:.4f}$" in (folder / "estimates.tex").read_text()
+    assert f"({se:.4f})" in (folder / "estimates.md").read_text()
     swept = mdp("sweep", folder, "--vary", "model.maintenance_cost=0.002,0.004", "--no-plots")
     point = mdpcli.load(folder / "points/maintenance_cost=0.002")
     assert swept.status == 0 and point.problem.config.model.replacement_cost == cost

@@ -20,6 +20,7 @@ from mdpcli.results import frames
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.solution import figure_format
+from mdpcli.results.telling import about, counted
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.tasks.equilibrium import exhibits
 from mdpcli.tasks.equilibrium.economy import Economy, Observer, mean_series
@@ -105,11 +106,23 @@ class Equilibrium:
             ends = {key: end.given[name] for name, key in economy.system.written.items()}
             summary["transition"]["final_unknowns"] = ends
         return summary | {
+            "about": about(self.solution.summary),
+            "verdict": self._verdict,
             "answer": exhibits.sentences(economy, found),
             "tables": exhibits.tables(economy, found, summary),
             "warnings": self.warnings,
             "format_version": FORMAT_VERSION,
         }
+
+    @property
+    def _verdict(self) -> str:
+        solves = counted(self.solves, "solve")
+        if not self.converged:
+            return f"Not converged: after {solves}; a warning says why."
+        dates = " at every date" * bool(self.transition)
+        return (
+            f"Converged: every condition holds within {self._economy.tol:g}{dates}, after {solves}."
+        )
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False

@@ -32,14 +32,14 @@ def rows_of(names: Sequence[str], estimates: Array, errors: Sequence[float | Non
 
 
 def _printed(row: Row) -> list[str]:
-    """The name; and the estimate, its error and its interval, to the error's third digit."""
+    """The name; and the estimate, its error and its interval, to the error's fourth digit."""
     name, se = (
         row["unknown"].removeprefix("model.").removeprefix("parameters."),
         row["standard_error"],
     )
     if not se:
         return [name, figure(row["estimate"], 6), "", ""]
-    places = max(0, 2 - math.floor(math.log10(se)))
+    places = max(0, 3 - math.floor(math.log10(se)))
     x, low, high = (f"{row[key]:.{places}f}" for key in ("estimate", "low_95", "high_95"))
     return [name, x, f"{se:.{places}f}", f"{low} to {high}"]
 

@@ -16,6 +16,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.solution import figure_format
+from mdpcli.results.telling import about, counted
 from mdpcli.results.writers import as_bytes, csv_records
 from mdpcli.tasks.estimate import displays
 from mdpcli.tasks.estimate.fitting import Fitting
@@ -92,7 +93,10 @@ class Estimates:
             "starts_agreeing": self._fitting.agreeing,
             **({"moments": self._moments} if self._moments else {}),
         }
+        state = "Converged" if self.converged else "Not converged"
         return summary | {
+            "about": about(self.solution.summary),
+            "verdict": f"{state}: after {counted(self.solves, 'solve')}.",
             "answer": displays.sentences(summary),
             "tables": displays.tables(self._rows, summary),
             "warnings": self.warnings,

@@ -2,21 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from mdpcli.problems.problem import Problem
 from mdpcli.results.writers import as_bytes, json_file, npz_file
-from mdpcli.tasks.equilibrium.equilibrium import REPORT, equilibrium_or_raise
-from mdpcli.tasks.simulate import Simulation
-from mdpcli.tasks.solve import Stopwatch, solve_or_raise
+from mdpcli.tasks.equilibrium.equilibrium import REPORT
+from mdpcli.tasks.key_figures import KeyFigures
 from mdpcli.tasks.sweep.overlays import curves_of
 from mdpcli.tasks.workers.task import Outcome, Task
 from mdpcli.version import __version__
 
 CURVES = "curves.npz"
-_FROM_SUMMARY = ("converged", "error_bound", "iterations", "states", "gain")
+_FROM_SUMMARY = ("error_bound", "iterations", "states")
 
 
 @dataclass(frozen=True)
@@ -38,49 +34,18 @@ class PointTask(Task):
         return f"{self.config.key}-{hashlib.sha256(settings).hexdigest()[:16]}"
 
 
-def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for series, found in moments.items():
-        if "shares" in found:
-            columns |= {
-                f"{series}_share_{label}": share for label, share in found["shares"].items()
-            }
-        else:
-            figures = {
-                "mean": found["mean"],
-                "sd": found["sd"],
-                "median": found["quantiles"]["0.5"],
-                "gini": found.get("gini"),
-            }
-            columns |= {
-                f"{series}_{name}": value for name, value in figures.items() if value is not None
-            }
-    return columns
-
-
 def _solve(task: PointTask) -> Outcome:
-    stopwatch = Stopwatch()
-    problem = Problem.build(task.config)
-    found = equilibrium_or_raise(problem) if task.config.equilibrium else None
-    solution = found.solution if found else solve_or_raise(problem, stopwatch)
-    simulation, summary = Simulation(solution, task.config.simulate), solution.summary
-    moments = simulation.distribution.report
+    figures = KeyFigures(task.config)
+    solution, simulation, found = figures.solution, figures.simulation, figures.equilibrium
+    summary = solution.summary
     row = {
-        "status": "converged" if solution.converged else "not_converged",
-        **{name: summary[name] for name in _FROM_SUMMARY if name in summary},
-        **summary["findings"],
-        **_moment_columns(moments.get("stationary") or moments["all_dates"]),
-        **({"lifetime": moments["lifetime"]} if "lifetime" in moments else {}),
-        "warnings": "; ".join(summary["warnings"] + simulation.distribution.warnings),
+        "status": "converged" if figures.converged else "not_converged",
+        **figures.prices,
+        "converged": figures.converged,
+        **{name: summary[name] for name in _FROM_SUMMARY},
+        **figures.results,
+        "warnings": "; ".join(figures.warnings),
     }
-    if found:
-        status = "converged" if found.converged else "not_converged"
-        own = {
-            "status": status,
-            "converged": found.converged,
-            "warnings": "; ".join(found.warnings),
-        }
-        row = {"status": status, **found.unknowns, **found.defined} | row | found.defined | own
     has_arrays, has_csv = "arrays" in task.wants, "csv" in task.wants
     files = solution.files(has_arrays, has_csv)
     if has_arrays:

@@ -1,0 +1,1 @@
+"""Whether the grids are fine enough."""

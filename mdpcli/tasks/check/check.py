@@ -1,0 +1,121 @@
+"""The result of `mdp check`, and its files."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mdpcli.config.config import Config
+from mdpcli.config.loading import load_config
+from mdpcli.config.outline import overrides_from
+from mdpcli.config.sources import Target
+from mdpcli.engine.runtime.threads import using_threads
+from mdpcli.errors import InputError
+from mdpcli.figures.charts import Chart
+from mdpcli.figures.page import cell_html
+from mdpcli.reading.numbers import to_finite
+from mdpcli.results.euler_errors import euler_errors
+from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import key_for, model_of
+from mdpcli.results.saving import save
+from mdpcli.results.solution import figure_format
+from mdpcli.results.telling import about
+from mdpcli.results.writers import json_file
+from mdpcli.tasks.check import advice
+from mdpcli.tasks.check.study import Study
+from mdpcli.version import FORMAT_VERSION
+
+REPORT = "check.json"
+DEFAULT_TOL, DEFAULT_BUDGET = 0.01, 60.0
+
+
+def _positive(given: object, key: str) -> float:
+    try:
+        if (number := to_finite(given)) <= 0:
+            raise ValueError("must be above 0")
+    except ValueError as error:
+        raise InputError(str(error), key) from None
+    return number
+
+
+class Check(dict[str, Any]):
+    """What `check` returns: the content of `check.json`."""
+
+    def __init__(
+        self, config: Config, tol: object, budget: object, progress: Callable[[str], None]
+    ) -> None:
+        seconds = _positive(budget, "budget")
+        self._study = study = Study(config, _positive(tol, "tol"), seconds, progress)
+        written, base, finest = study.written, study.levels[0].results, study.levels[-1].results
+        if study.has_grids and len(study.levels) == 1:  # nothing is known of finer ones
+            finest = dict.fromkeys(base)
+        self._euler = euler_errors(written.solution, written.simulation.distribution)
+        blamed, euler = advice.causes(study), self._euler and self._euler.summary
+        results = {
+            name: {"value": value, "refined": finest.get(name, 0.0 if "_share_" in name else None)}
+            | {"blame": sorted({s for c in blamed if name in c["results"] for s in c["settings"]})}
+            for name, value in base.items()
+        }
+        super().__init__(
+            model=config.model.name,
+            about=about(written.solution.summary),
+            converged=written.converged,
+            settled=study.is_settled,
+            tol=study.tol,
+            budget=seconds,
+            seconds=study.spent,
+            results=results,
+            causes=blamed,
+            euler_errors=euler,
+            answer=advice.sentences(study, blamed)
+            + ([advice.euler_sentence(euler)] if euler else []),
+            tables=advice.tables(study, blamed),
+            notes=[advice.ESTIMATE, f"It took {study.spent:.1f} s, of a budget of {seconds:g} s."],
+            warnings=[*written.warnings, *(f"left out: {text}" for text in study.left_out)],
+            config=config.written[0],
+            format_version=FORMAT_VERSION,
+        )
+
+    @property
+    def results(self) -> dict[str, dict[str, Any]]:
+        return dict(self["results"])
+
+    def save(self, folder: str | os.PathLike[str], *, plots: str | None = None) -> Path:
+        """Write `check.json` in a result folder, beside whatever it holds."""
+        target = Folder(folder)
+        self.store(target, figure_format(plots))
+        return target.path
+
+    def _repr_html_(self) -> str:
+        return cell_html(self, self._charts(), self._study.config.output.labels)
+
+    # The rest serves mdpcli itself, and is not public.
+
+    def _charts(self) -> list[Chart]:
+        asset = self._study.written.solution.problem.space.axes[0]
+        euler = [advice.euler_chart(self._euler, asset)] if self._euler else []
+        return advice.convergence_charts(self._study) + euler
+
+    def store(self, folder: Folder, plots: str) -> dict[str, Any]:
+        config = self._study.config
+        key = key_for(model_of(self._study.written.solution.key), json_file(self["results"]))
+        labels, report = config.output.labels, (REPORT, dict(self))
+        return save(
+            folder, "check", key, report, {}, self._charts, plots, labels, keep=config.files
+        )
+
+
+def check(
+    target: Target,
+    *,
+    tol: float = DEFAULT_TOL,
+    budget: float = DEFAULT_BUDGET,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+) -> Check:
+    """Estimate how much the results owe to the grids and chains. Writes nothing.
+
+    `tol` is the relative move that counts, and `budget` the seconds to spend.
+    """
+    with using_threads(threads):
+        return Check(load_config(target, overrides_from(overrides)), tol, budget, lambda text: None)
