@@ -82,7 +82,8 @@ class Race:
             problem = getattr(problems, name)(self.points(count))
             rivals = {"JAX": (peers.jax_settings(problem), 5)}
             if name != "transient_persistent":  # its transition matrix would take 24 GB
-                rivals["QuantEcon"] = peers.quantecon_settings(problem, name != "hiring"), 20
+                goal = 25 if name == "savings" else 20
+                rivals["QuantEcon"] = peers.quantecon_settings(problem, name != "hiring"), goal
             yield from self.rows(name, model(name, **{axis: {"size": self.points(count)}}), rivals)
 
     def larger_savings(self) -> Iterator[Row]:

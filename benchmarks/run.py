@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import against_numpy
+import households
 import scaling
 from against_peers import Race
 from measuring import Row
@@ -65,6 +66,9 @@ def main() -> None:
             "tables": race.tables(),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
+            "households": households.against_sequence_jacobian(tiny),
+            "choices": households.fine_choices(tiny),
+            "distributions": households.distributions(tiny),
             "algorithms": race.own_algorithms(),
             "states": scaling.states(tiny),
             "step": scaling.policy_step(tiny),
@@ -77,7 +81,8 @@ def main() -> None:
         if unknown := set(chosen) - sections.keys():
             parser.error(f"no section {', '.join(unknown)}; there are {', '.join(sections)}")
         packages = ", ".join(
-            f"{name} {version(name)}" for name in ("numba", "quantecon", "jax", "mdpsolver")
+            f"{name} {version(name)}"
+            for name in ("numba", "quantecon", "jax", "mdpsolver", "sequence-jacobian")
         )
         lines = [
             f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}, "

@@ -28,7 +28,6 @@ def peak():
 import json, sys, time, mdpcli
 """
 SOLVE = PEAK + "mdpcli.solve(json.loads(sys.argv[1])).value; print(peak())"
-DISTRIBUTION = PEAK + "mdpcli.stationary(mdpcli.solve(json.loads(sys.argv[1]))); print(peak())"
 READ = (
     PEAK
     + """
@@ -48,11 +47,6 @@ def states(tiny: bool) -> Iterator[Row]:
     small, large, title = savings(points), savings(10 * points), f"savings {points:,} × 25"
     two, one = _least({2: ours(small, threads=2), 1: ours(small, threads=1)}, tiny, 12)
     yield Row(f"{title}, two threads", two, "one thread", one, 1.6)
-    solution = mdpcli.solve(small)
-    yield Row(
-        f"{title}, stationary distribution",
-        *_least({"": timed(lambda: mdpcli.stationary(solution))}, tiny, 2),
-    )
     yield Row(
         f"{title}, peak of a solve",
         int(python("-c", SOLVE, json.dumps(small))),
@@ -61,11 +55,6 @@ def states(tiny: bool) -> Iterator[Row]:
         1,
         True,
         "B",
-    )
-    yield Row(
-        f"{title}, peak with the distribution",
-        int(python("-c", DISTRIBUTION, json.dumps(small))),
-        unit="B",
     )
     larger, smaller = _least({"large": ours(large), "small": ours(small)}, tiny)
     title = f"savings {10 * points:,} × 25"

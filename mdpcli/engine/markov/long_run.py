@@ -129,6 +129,10 @@ def _by_sweeps(
     if (matrix := _joint_matrix(shocks)) is None:
         return None
     support = members[: shocks.post_states].reshape(len(matrix), -1)
+    if not turnover and np.count_nonzero(support.any(axis=0)) == 1:  # only the shocks move
+        alone, held = np.zeros(support.shape), support.any(axis=1)
+        alone[support] = stationary_of(sparse.csr_array(matrix[held][:, held]))
+        return alone.ravel()
     mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
     if mass is None:
         return None

@@ -5,6 +5,8 @@ number with the grid. A small residual proves nothing if the chain nearly falls 
 start must come to the same answer.
 """
 
+import math
+
 import numpy as np
 
 from mdpcli.engine.markov.flows import Flows
@@ -12,7 +14,8 @@ from mdpcli.engine.markov.krylov import Gmres
 from mdpcli.engine.runtime import Array
 
 _DEPTH, _DEPTH_WHEN_LARGE = 16, 8  # each level of GMRES holds a vector
-_MOST_ROUNDS = 400
+# Where mass keeps changing direction, rounds gain little on plain periods, and cost more.
+_ROUNDS_OF_GRACE, _MOST_ROUNDS_FOR_A_DIGIT = 20, 6
 _SETTLED = 2e-13  # the share of the flow that a round still moves
 # How far to settle the second start, and how nearly each state must then agree. A part that hardly
 # communicates with the rest keeps the mass it was given, so a rough answer is enough to show it.
@@ -50,12 +53,12 @@ def _settle(flows: Flows, correct: _Corrector, flow: Array, share: float) -> Arr
         residual = flows.round(flow)
         residual -= flow
         moved, total = float(np.abs(residual).sum()), float(flow.sum())
-        if not (moved < np.inf and total > 0 and rounds < _MOST_ROUNDS):
-            return None
-        size = moved / total
+        size = moved / total if total > 0 else np.nan
         if size <= share or before / 2 < size <= 100 * _SETTLED:  # rounding is all that is left
             flow += residual
             break
+        if not rounds <= _ROUNDS_OF_GRACE - _MOST_ROUNDS_FOR_A_DIGIT * math.log10(size):
+            return None
         reached, products = correct(flow, residual, moved, share / size / 2)
         if size * reached <= share / 2:
             break
