@@ -70,14 +70,19 @@ def _raced(tiny, *runs):
 
 
 def _matching(points, incomes, their_mean):
-    """The calibration on which our mean wealth is no further from its limit than theirs is."""
+    """The coarsest grid from which on our mean wealth is as near its limit as theirs. Our error
+    swings with the grid, so the first that happens to be near would flatter us."""
     # Their error falls with the square of the spacing, which gives the limit.
     fine, finer = (their_wealth(calibration(k * points, incomes)) for k in (4, 8))
-    limit, count = finer + (finer - fine) / 3, points
-    while abs(our_wealth(given := calibration(count, incomes)) - limit) > abs(their_mean - limit):
-        if (count := count + points // 10) > 8 * points:
-            raise RuntimeError(f"our mean wealth does not approach {limit}")
-    return given
+    limit, found = finer + (finer - fine) / 3, None
+    for count in range(6 * points, points - 1, -points // 10):
+        given = calibration(count, incomes)
+        if abs(our_wealth(given) - limit) > abs(their_mean - limit):
+            break
+        found = given
+    if found is None:
+        raise RuntimeError(f"our mean wealth does not approach {limit}")
+    return found
 
 
 def against_sequence_jacobian(tiny: bool) -> Iterator[Row]:

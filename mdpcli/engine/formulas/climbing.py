@@ -15,7 +15,8 @@ from mdpcli.engine.formulas.codegen import Tables
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned, variant
 
-_WIDEST_GAP_TO_GUESS = 8  # between settled points; beyond it, bisection finds the peak sooner
+# Neighbours whose choices moved by more unlike amounts are a poor guide, and bisection is quicker.
+_MOST_APART = 32
 
 
 class Choices(NamedTuple):
@@ -78,9 +79,10 @@ def compile_climb(name: str, reward_of: Callable[..., float]) -> Callable[..., N
                     point, left, right = u(points[u(i)]), u(i - gap), u(i + gap)
                     low = chosen[left] if i >= gap else 0
                     high = chosen[right] if i + gap < count else len(choices.actions) - 1
-                    if gap <= _WIDEST_GAP_TO_GUESS and gap <= i < count - gap:
-                        guess = hint[u(i)] + ((low - hint[left] + high - hint[right]) >> 1)
-                        guess = max(low, min(guess, high))
+                    is_between = gap <= i < count - gap
+                    moved = (low - hint[left], high - hint[right]) if is_between else (0, 0)
+                    if is_between and abs(moved[0] - moved[1]) <= _MOST_APART:
+                        guess = max(low, min(hint[u(i)] + ((moved[0] + moved[1]) >> 1), high))
                     else:
                         guess, above = low, high
                         while guess < above:

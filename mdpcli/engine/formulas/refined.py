@@ -18,6 +18,7 @@ from mdpcli.engine.runtime.threads import spread
 
 _FEWEST_CHOICES_FOR_A_POINT = 1.5  # with fewer, monotone search is as quick
 _SCORES_FOR_A_STATE = 6
+_CHOICES_FOR_A_COARSE_POINT = 5
 
 
 class _Climbed(TwoPointPolicyOperator):
@@ -110,9 +111,10 @@ class _Climber(Operator):
 
     def coarser(self) -> Coarser | None:
         rewards, grid, points, lines, leads = self._given
-        kept, chosen = coarse_points(len(points)), coarse_points(len(leads))
-        if kept is None or chosen is None:
+        if (kept := coarse_points(len(points))) is None:
             return None
+        count = min(len(leads) // 3, _CHOICES_FOR_A_COARSE_POINT * len(kept))
+        chosen = np.linspace(0, len(leads) - 1, count).round().astype(np.int64)
         coarse = _Climber(self.beta, rewards, grid, points[kept], lines[:, chosen], leads[chosen])
         # Thinning the choices can leave a state with no feasible one.
         is_sound = np.isfinite(coarse.greedy(np.zeros(coarse.shocks.post_states)).value).all()
