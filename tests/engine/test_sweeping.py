@@ -115,10 +115,21 @@ def test_a_small_second_class_is_found(trap):
     assert found.mass.reshape(2, -1)[:, trap].sum(axis=1) == pytest.approx([2 / 3, 1 / 3])
 
 
-def test_mass_that_comes_to_rest_at_one_point():
-    shocks = Shocks(POINTS, [PERSISTENT])
+@pytest.mark.parametrize(("matrices", "draws"), [([PERSISTENT], []), ([], PERSISTENT[:1])])
+def test_mass_that_comes_to_rest_at_one_point(matrices, draws):
+    shocks = Shocks(POINTS, matrices, draws)
     lottery, P = moving_to(shocks, GRID - np.array([[2.5], [0.5]]))
     assert long_run(shocks, lottery, start_at(shocks, 20)).mass == pytest.approx(exactly(P))
+
+
+@pytest.mark.parametrize("state", [POINTS - 1, 5])
+def test_a_state_that_moves_as_one_with_another_shock(state):
+    """As a dead end does. The first is transient, and the second is not."""
+    shocks = Shocks(POINTS, [PERSISTENT])
+    lottery, P = moving_to(shocks, 0.5 * GRID + np.array([[0.0], [9]]))
+    rows = np.where(np.arange(shocks.states) == state, POINTS + 3, np.arange(shocks.states))
+    found = long_run(shocks, lottery.take(rows), start_at(shocks))
+    assert np.abs(found.mass - exactly(P[rows])).sum() < 1e-11
 
 
 def test_one_class_is_proved_only_where_there_is_one():

@@ -74,12 +74,12 @@ class Flows:
             np.empty((3, points + 1), np.int64),
             np.empty(entries, np.uint16),
             np.empty(entries, np.uint32),
-            np.empty(entries),
+            np.zeros(entries),  # some go unused, and must still convert to single precision
             np.empty(self.size, np.uint16),
         )
-        sort_moves(lottery, draws, support, ending, first, stride, moves, stays)
-        staying = int(moves.edges[STAYING, -1])
-        self.can_sweep = staying * width <= _RETURNS_FOR_A_STATE * self.size + _RETURNS_FOR_FREE
+        self.can_sweep = sort_moves(lottery, draws, support, ending, first, stride, moves, stays)
+        staying = int(moves.edges[STAYING, -1]) if self.can_sweep else 0
+        self.can_sweep &= staying * width <= _RETURNS_FOR_A_STATE * self.size + _RETURNS_FOR_FREE
         if not self.can_sweep:
             return
         self._tables = _aligned(chains + staying, width)

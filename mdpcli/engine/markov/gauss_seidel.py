@@ -40,7 +40,8 @@ def sort_moves(
     stride: int,
     moves: Moves,
     stays: Array,
-) -> None:
+) -> bool:
+    """False if a move changes the Markov state, which is the shock's job."""
     (chains, points), (edges, sources, targets, weights, stayers) = support.shape, moves
     rising, falling, staying, u = 0, len(targets), 0, unsigned
     for x in range(edges.shape[1]):
@@ -55,6 +56,8 @@ def sort_moves(
                     if to == x:
                         stay += weight
                     elif weight > 0:
+                        if u(to) >= u(edges.shape[1] - 1):
+                            return False
                         at = u(rising if to > x else falling - 1)
                         rising, falling = rising + (to > x), falling - (to < x)
                         sources[at], targets[at], weights[at] = z, z * stride + to, weight
@@ -65,6 +68,7 @@ def sort_moves(
             if stay > 0:
                 stayers[u(staying)], stays[u(staying)] = z, stay
                 staying += 1
+    return True
 
 
 @kernel

@@ -118,6 +118,15 @@ def _joint_matrix(shocks: Shocks) -> Array | None:
     return np.asarray(reduce(np.kron, shocks.matrices or [np.ones((1, 1))]))
 
 
+def _of_shocks_alone(matrix: Array, support: Array) -> Array | None:
+    mass, held = np.zeros(support.shape), support.any(axis=1)
+    within = sparse.csr_array(matrix[held][:, held])
+    if recurrent_classes(within).any():  # the moves must be changing the Markov state
+        return None
+    mass[support] = stationary_of(within)
+    return mass.ravel()
+
+
 def _by_sweeps(
     shocks: Shocks,
     lottery: Lottery,
@@ -130,10 +139,9 @@ def _by_sweeps(
         return None
     support = members[: shocks.post_states].reshape(len(matrix), -1)
     if not turnover and np.count_nonzero(support.any(axis=0)) == 1:  # only the shocks move
-        alone, held = np.zeros(support.shape), support.any(axis=1)
-        alone[support] = stationary_of(sparse.csr_array(matrix[held][:, held]))
-        return alone.ravel()
-    mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
+        mass = _of_shocks_alone(matrix, support)
+    else:
+        mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
     if mass is None:
         return None
 

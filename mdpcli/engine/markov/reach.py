@@ -44,9 +44,12 @@ def _spread(
                     state = u((z * len(draws) + draw) * points) + x
                     for entry in range(lottery.starts[state], lottery.starts[state + one]):
                         target: Any = np.int64(lottery.targets[entry])
-                        to, happens = u(target - z * points), lottery.weights[entry] > 0
-                        if happens and draws[u(draw)] > 0 and (not backward or post[to] & bit):
-                            post[to] |= bit
+                        to, own = u(target - z * points), bit
+                        if to >= u(points):  # a dead end moves as its stand-in does, from any row
+                            to, own = u(target % points), one << u(target // points)
+                        happens = lottery.weights[entry] > 0 and draws[u(draw)] > 0
+                        if happens and (not backward or post[to] & own):
+                            post[to] |= own
                             found[x] |= bit
                             last, is_growing = target, True
     return last
