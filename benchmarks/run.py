@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import against_numpy
+import households
 import reading
 import scaling
 from against_peers import Race
@@ -72,6 +73,9 @@ def main() -> None:
             "estimation": estimation(race, Path(folder)),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
+            "households": households.against_sequence_jacobian(tiny),
+            "choices": households.fine_choices(tiny),
+            "distributions": households.distributions(tiny),
             "algorithms": race.own_algorithms(),
             "states": scaling.states(tiny),
             "step": scaling.policy_step(tiny),
@@ -84,7 +88,8 @@ def main() -> None:
         if unknown := set(chosen) - sections.keys():
             parser.error(f"no section {', '.join(unknown)}; there are {', '.join(sections)}")
         packages = ", ".join(
-            f"{name} {version(name)}" for name in ("numba", "quantecon", "jax", "mdpsolver")
+            f"{name} {version(name)}"
+            for name in ("numba", "quantecon", "jax", "mdpsolver", "sequence-jacobian")
         )
         lines = [
             f"{core_count()} cores, {platform.machine()}, Python {platform.python_version()}, "

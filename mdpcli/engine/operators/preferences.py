@@ -14,7 +14,7 @@ import numpy as np
 from mdpcli.engine.markov.certainty import CertaintyEquivalent, Mean
 from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
 from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.runtime import Array
 
 _COST_OF_A_STEP = 1e4  # nanoseconds of Python
@@ -214,6 +214,12 @@ class _RecursivePolicy(PolicyOperator):
         now = T.marginal_utility(felt)
         factor = self.beta if now is None else self.beta / now
         over_shocks = CertaintyEquivalent(self.shocks.expect, felt, T.theta)
+
+        if T.is_certain and isinstance(self.plain, GridPolicyOperator) and over_shocks.tilts:
+            inner, outer = over_shocks.tilts
+            if later is not None and now is not None:
+                inner = inner * (over_outcomes(later) / now)
+            return self.plain.tilted(T, inner, outer)
 
         def step(change: Array) -> Array:
             if outlook is None:

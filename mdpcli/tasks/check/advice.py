@@ -91,9 +91,7 @@ def sentences(study: Study, blamed: list[dict[str, Any]]) -> list[str]:
     if len(study.levels) + len(study.others) > 1 and not blamed:
         told.append(f"No result moved by more than {tol} under any change that was tried.")
     if not (told or study.left_out):
-        told.append(
-            "There is nothing to refine: only whole numbers, labels and given values."
-        )
+        told.append("There is nothing to refine: only whole numbers, labels and given values.")
     return told
 
 
@@ -102,7 +100,7 @@ def euler_sentence(found: dict[str, Any]) -> str:
         return "Nobody is off the constraint in the long run, so there is no mean Euler error."
     return (
         f"Euler errors average {found['mean']:.2g} of consumption among the "
-        f"{found['share_unconstrained']:.0%} who are off the constraint, and reach {found['max']:.2g}."
+        f"{found['share_unconstrained']:.0%} off the constraint, and reach {found['max']:.2g}."
     )
 
 
