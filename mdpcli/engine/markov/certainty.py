@@ -27,7 +27,8 @@ class CertaintyEquivalent:
         self._exponents = exponents = theta * (x - origin)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if not 1e-100 < span < np.inf:  # an overflow passes through, to be reported
-                self.value, self._logs = mean(x), np.zeros(())
+                self.value = mean(x)
+                self._logs = np.zeros(self.value.shape)
                 return
             if span <= 1:  # here the exponential's leading 1 would swamp the digits that matter
                 total = mean(np.expm1(exponents))
@@ -56,6 +57,11 @@ class CertaintyEquivalent:
     def _scales(self) -> list[Array]:
         # A row with no weight in a layer may lie far below it, and then any finite scale will do.
         return [np.exp(np.minimum(floor - self._logs, 700)) for floor, _ in self._layers]
+
+    @property
+    def tilts(self) -> tuple[Array, Array] | None:
+        """By what `tilted` multiplies before the mean and after it, if there is one layer."""
+        return (self._layers[0][1], self._scales[0]) if len(self._layers) == 1 else None
 
     def tilted(self, change: Array) -> Array:
         """The derivative: a mean under probabilities tilted by `exp(theta x)`."""

@@ -156,6 +156,7 @@ def follow(
     packed: ShockMatrices,
     policy: Array,
     shares: Array | None,
+    tilts: tuple[Array, Array] | None,
     beta: float,
     initial: Array,
     base: Array,
@@ -164,7 +165,8 @@ def follow(
 ) -> None:
     """Policy steps `h'[z, x] = base[z, x] + beta E[h[z', policy[z', e', x]] | z]`.
 
-    Any `shares` go to the grid point above the policy's. Step t writes `buffers[t % 2]`.
+    Any `shares` go to the grid point above the policy's. Any `tilts` multiply each state's term,
+    and then each expectation. Step t writes `buffers[t % 2]`.
     """
     (tile, spare), lanes = _two_tiles(packed, scratch), LANE_BYTES // scratch.itemsize
     for step in range(steps[0], steps[1]):
@@ -184,6 +186,11 @@ def follow(
                             below = future[chosen[i]]
                             mean = weight * (below + split[i] * (above[chosen[i]] - below))
                             row[i] = row[i] + mean if draw else mean
+                    elif tilts is not None:
+                        own = tilts[0][at:]
+                        for i in range(used):
+                            term = weight * own[i] * future[chosen[i]]
+                            row[i] = row[i] + term if draw else term
                     elif draw:
                         for i in range(used):
                             row[i] += weight * future[chosen[i]]
@@ -193,4 +200,9 @@ def follow(
             mixed, _ = _multiply(packed, tile, spare, used)
             for state in range(packed.chain_states):
                 at = state * packed.points + first
-                _write_row(mixed[state * packed.width :], base, buffers[step % 2], at, used)
+                row = mixed[state * packed.width :]
+                if tilts is not None:
+                    own = tilts[1][at:]
+                    for i in range(used):
+                        row[i] *= own[i]
+                _write_row(row, base, buffers[step % 2], at, used)

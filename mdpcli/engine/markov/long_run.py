@@ -15,10 +15,10 @@ from scipy import sparse
 
 from mdpcli.engine.markov.classes import classes_under_shocks, recurrent_classes
 from mdpcli.engine.markov.flows import Flows, Turnover
-from mdpcli.engine.markov.gauss_seidel import by_sweeps
 from mdpcli.engine.markov.irreducible import QUICK_REDUCTION, by_iteration, stationary_of
 from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
 from mdpcli.engine.markov.reach import only_class
+from mdpcli.engine.markov.settling import by_sweeps
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
@@ -118,6 +118,15 @@ def _joint_matrix(shocks: Shocks) -> Array | None:
     return np.asarray(reduce(np.kron, shocks.matrices or [np.ones((1, 1))]))
 
 
+def _of_shocks_alone(matrix: Array, support: Array) -> Array | None:
+    mass, held = np.zeros(support.shape), support.any(axis=1)
+    within = sparse.csr_array(matrix[held][:, held])
+    if recurrent_classes(within).any():  # the moves must be changing the Markov state
+        return None
+    mass[support] = stationary_of(within)
+    return mass.ravel()
+
+
 def _by_sweeps(
     shocks: Shocks,
     lottery: Lottery,
@@ -129,7 +138,10 @@ def _by_sweeps(
     if (matrix := _joint_matrix(shocks)) is None:
         return None
     support = members[: shocks.post_states].reshape(len(matrix), -1)
-    mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
+    if not turnover and np.count_nonzero(support.any(axis=0)) == 1:  # only the shocks move
+        mass = _of_shocks_alone(matrix, support)
+    else:
+        mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
     if mass is None:
         return None
 

@@ -59,6 +59,7 @@ def _follow_arguments(work: _Workspace, beta: float, steps: int) -> Any:
         packed,
         work.policy,
         None,
+        None,
         beta,
         b,
         b,

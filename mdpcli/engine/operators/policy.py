@@ -158,11 +158,19 @@ class PolicyOperator:
 class GridPolicyOperator(PolicyOperator):
     """A policy that leads for sure to the grid points `targets`."""
 
-    cheapest_dtype = np.float32
+    cheapest_dtype: type = np.float32
 
     def __init__(self, dynamics: Dynamics, choice: Array, targets: Array) -> None:
         super().__init__(dynamics, choice)
         self._targets = targets.view(np.uint32)
+        self._tilts: tuple[Array, Array] | None = None
+
+    def tilted(self, dynamics: Dynamics, inner: Array, outer: Array) -> "GridPolicyOperator":
+        """For `iterate` alone: with each state's term weighted, and then each expectation."""
+        other = GridPolicyOperator(dynamics, self.choice, self._targets)
+        other._tilts, other.is_listable = (inner, outer), False
+        other.cheapest_dtype = np.float64  # tilts reach far beyond single precision
+        return other
 
     @cached_property
     def lottery(self) -> Lottery:
@@ -187,9 +195,9 @@ class GridPolicyOperator(PolicyOperator):
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
         packed = self.shocks.packed_single if initial.itemsize == 4 else self.shocks.packed
-        policy, beta = self._targets, self.beta
+        policy, beta, tilts = self._targets, self.beta, self._tilts
         return lambda steps, out, a, b: follow(
-            a, b, steps, packed, policy, None, beta, initial, base, out, scratch_for(packed)
+            a, b, steps, packed, policy, None, tilts, beta, initial, base, out, scratch_for(packed)
         )
 
 

@@ -63,7 +63,7 @@ class TwoPointPolicyOperator(PolicyOperator):
         packed = self.shocks.packed_single if is_single else self.shocks.packed
         share = self._single_share if is_single else self.share
         return lambda steps, out, a, b: follow(
-            a, b, steps, packed, lower, share, beta, initial, base, out, scratch_for(packed)
+            a, b, steps, packed, lower, share, None, beta, initial, base, out, scratch_for(packed)
         )
 
 
