@@ -61,6 +61,7 @@ class Primitives:
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
     of_shocks: frozenset[str] = frozenset()  # the model's own series that no state or action moves
     ends_by_chance: bool = False  # whether no state or action moves the chance of ending
+    least_ending: Callable[[], float] = lambda: 1.0  # the least chance of ending above zero
     named: Callable[[], Mapping[str, Array]] = dict  # what else `terminal` may use, by state
     # Warnings by topic, given a date and a way to get its flat policy.
     cautions: Callable[[int, Callable[[], Array]], Mapping[str, str]] = lambda date, policy: {}

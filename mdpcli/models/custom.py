@@ -10,7 +10,7 @@ from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.dispatch import operator_for
 from mdpcli.engine.formulas.parser import NAME, Node, canonical_name
 from mdpcli.engine.formulas.program import Program, Scope
-from mdpcli.engine.formulas.valuation import with_discount, with_utility
+from mdpcli.engine.formulas.valuation import least_ending, with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
@@ -199,6 +199,7 @@ class Custom(Model):
             sign,
             of_shocks=frozenset(n for n, x in program.series.items() if _is_exogenous(program, x)),
             ends_by_chance=not program.survival or _is_exogenous(program, program.survival),
+            least_ending=partial(least_ending, program, self._linked.ends),
             named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),

@@ -1,4 +1,5 @@
 import codecs
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -260,7 +261,7 @@ class Table(Model):
                 listed = self._from_arrays(sign)
             worth = {s: sign * v for s, v in listed.absorbing.items() if v is not None}
             listed = self._absorbed(listed, {s: worth.get(s, 0.0) for s in listed.absorbing})
-            table, may_end, warnings = checked(listed, sign, self.dead_ends == "avoid")
+            table, least_ending, warnings = checked(listed, sign, self.dead_ends == "avoid")
         except InputError as error:
             raise InputError(self._placed(mistake) for mistake in error.mistakes) from None
         space, actions = (
@@ -268,7 +269,12 @@ class Table(Model):
             Axis("action", listed.action_labels),
         )
         operator = Pairs(
-            self.discount, space.shocks, len(actions.values), table, full_search, may_end
+            self.discount,
+            space.shocks,
+            len(actions.values),
+            table,
+            full_search,
+            least_ending < math.inf,
         )
         return Primitives(
             space,
@@ -277,6 +283,7 @@ class Table(Model):
             warnings=tuple(warnings),
             sign=sign,
             fixed_values=worth,
+            least_ending=lambda: least_ending,
             codes=table_report.codes_in(actions),
         )
 

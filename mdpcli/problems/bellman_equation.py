@@ -53,7 +53,7 @@ def _episodes(model: Model, T: Operator) -> Equation:
     return Equation(T, partial(Episodic, graph), False)
 
 
-def equation_of(model: Model, T: Operator) -> Equation:
+def equation_of(model: Model, T: Operator, least_ending: Callable[[], float]) -> Equation:
     """T takes plain means."""
     if model.criterion == "average":
         if T.may_end:
@@ -75,5 +75,7 @@ def equation_of(model: Model, T: Operator) -> Equation:
         powers = 1 - 1 / utility.ies, 1 - utility.risk_aversion
         return Equation(EpsteinZin(T, *powers, model.is_continuous), Recursive)
     if model.risk_sensitivity:
-        return Equation(RiskSensitive(T, model.risk_sensitivity, model.is_continuous))
+        return Equation(
+            RiskSensitive(T, model.risk_sensitivity, model.is_continuous, least_ending())
+        )
     return Equation(T)

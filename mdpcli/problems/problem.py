@@ -76,7 +76,13 @@ class Problem:
                 problem = replace(self, dead_at_the_end=dead)
             operator = problem._layered(primitives.operator)
             valued = problem._layered(primitives.valuation) if primitives.valuation else operator
-            equation = equation_of(model, valued)
+            equation = equation_of(model, valued, primitives.least_ending)
+            if self.is_averaged and not equation.has_one_solution:
+                raise InputError(
+                    "where the end can be put off, a mean does not give back a policy that ends; "
+                    "delete this key",
+                    "output.average_iid",
+                )
         return Problem(self.config, primitives, operator, equation, problem.dead_at_the_end)
 
     def _layered(self, operator: Operator) -> Operator:

@@ -222,3 +222,71 @@ def test_overrides_drop_what_they_replace_and_sweeps_report_the_gain():
 def test_taste_shocks_under_the_average_are_the_limit_of_patience():
     gain = mdpcli.solve(config("renewal", **AVERAGE)).summary["gain"]
     assert gain == approx(1e-8 * mdpcli.solve(config("renewal", beta=1 - 1e-8)).value[0], abs=1e-5)
+
+
+def two_states(**keys):
+    plain = {"states": {"s": "0..1"}, "actions": {"a": "0..1"}, "reward": 1, "next": {"s": "s"}}
+    return config("custom", **plain | keys)
+
+
+@pytest.mark.parametrize("form", ["expected_value", "q_factor"])
+def test_the_bound_holds_in_forms_that_hold_the_discount(form):
+    solution = mdpcli.solve(two_states(beta=1, ends=0.5), "vfi", overrides={"algorithm.form": form})
+    assert np.abs(solution.value - 2).max() <= solution.error_bound
+
+
+@pytest.mark.parametrize("chance", [1e-3, 1e-8, 1e-10, 1e-15])
+def test_the_bound_allows_for_a_rare_and_dreaded_end(chance):
+    v = 0.0
+    for _ in range(5000):
+        v = 1 - 0.99 * np.log(chance + (1 - chance) * np.exp(-v))
+    solution = mdpcli.solve(two_states(beta=0.99, risk_sensitivity=-1, ends=chance), "hpi")
+    assert np.abs(solution.value - v).max() <= solution.error_bound
+    assert solution.converged or chance < 1e-6
+
+
+LOW_IES = {"beta": 0.9, "epstein_zin": {"ies": 0.01, "risk_aversion": 5}}
+SLOW_BESIDE = {"beta": 1, "ends": "a if s == 0 else 1e-8"}
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        (two_states(**LOW_IES, reward=1500), "beyond floating point"),
+        (two_states(**LOW_IES, reward="1 if s else 1e-4", dead_ends="avoid"), "beyond floating"),
+        (two_states(**SLOW_BESIDE, reward="1e-9*(1 - a) if s == 0 else -1"), "a loop that never"),
+        (
+            two_states(beta=1, shocks={"e": [0, 1]}, ends="a", reward="a")
+            | {"output": {"average_iid": True}},
+            "a policy that ends",
+        ),
+    ],
+)
+def test_what_floating_point_or_a_mean_would_hide_is_refused(target, words):
+    with pytest.raises(mdpcli.InputError, match=words):
+        mdpcli.solve(target)
+
+
+def test_a_discount_of_zero_hides_no_dead_end():
+    keys = {"states": {"s": "0..2"}, "actions": {"a": "0..2"}, "next": {"s": "a"}, "reward": "a"}
+    beta = "0 if s == 0 else 0.9"
+    solution = mdpcli.solve(two_states(**keys, beta=beta, feasible="s < 2", dead_ends="avoid"))
+    assert solution.value[:2] == approx([1, 10], abs=1e-5) and solution.policy[0] == 1
+
+
+def test_a_passing_penalty_does_not_blur_a_gain():
+    moves = [[[1 - 1e-7, 1e-7, 0]], [[0, 1, 0]], [[0, 1, 0]]]
+    target = config("table", **AVERAGE, R=[[0], [1], [-1e9]], Q=moves)
+    assert mdpcli.evaluate(target, np.zeros(3, int)).summary["gain"] == approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("n", [45, 60])
+def test_an_episode_whose_shortest_way_all_but_never_ends(n):
+    moves = {"s": f"min({n}, (s + 1)*w if a == 0 else s + k)", "k": "0 if a == 0 else 1 - k"}
+    target = two_states(
+        **{"beta": 1, "objective": "min", "ends": f"s == {n}", "next": moves},
+        states={"s": f"0..{n}", "k": "0..1"},
+        noise={"w": {"dist": "bernoulli", "p": 0.5}},
+    )
+    solution = mdpcli.solve(target, overrides={"algorithm.max_iter": 500})
+    assert solution.converged and solution.value[0, 0] == approx(2 * n + 1)

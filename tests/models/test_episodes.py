@@ -132,7 +132,7 @@ def test_unless_it_is_absorbing():
         (HEADER + "0,go,,0.5,1,1\n0,go,,0.5,1,0\n", {}, r"line 3.*empty"),
         (HEADER + "0,go,1,0.5,1,1\n0,go,1,0.5,1,0\n", {}, r"state 1 is only ever a next state"),
         (TRIP.format(0, 1), {"columns": {"done": "over"}}, r"no column is headed over"),
-        (TRIP.format(0, 1), {"beta": 1}, r"needs a `horizon`"),
+        (HEADER + "0,go,0,1,1,0\n", {"beta": 1}, r"horizon"),
         (HEADER[:-1] + ",terminated\n0,go,0,1,1,1,0\n", {}, r"two columns mean `done`"),
         (TRIP.format(0, 1), {"absorbing": {"1": 2, "1.0": 3}}, r"two values"),
         (WALK, {"absorbing": {"gaol": 1}}, r"gaol. is not a state"),

@@ -27,6 +27,7 @@ _MOST_STALLS = 20
 _TINY = 1e-290
 _STEPS_BEFORE_FACTORISING = 1500
 _MOST_UNDISCOUNTED_STEPS = 30_000  # for one correction, where A^k need not shrink
+_MOST_TO_LIST_BY_STEPS = 1000  # states, where the step has no matrix of its own
 _MOST_ENTRIES_TO_FACTORISE = 5e6
 _MOST_FACTORISING_WORK = 2e9
 
@@ -42,6 +43,11 @@ def _factorised(T_sigma: PolicyOperator) -> Callable[[Array], Array] | None:
     from scipy.sparse.linalg import splu
 
     shocks = T_sigma.shocks
+    if not T_sigma.is_listable and shocks.post_states <= _MOST_TO_LIST_BY_STEPS:
+        units = np.eye(shocks.post_states)
+        columns = np.array([unit - T_sigma.iterate(unit, None, 1) for unit in units])
+        dense: Callable[[Array], Array] = splu(sparse.csc_array(columns.T)).solve
+        return dense
     if (
         not T_sigma.is_listable
         or T_sigma.step_cost * shocks.chain_states > _MOST_ENTRIES_TO_FACTORISE

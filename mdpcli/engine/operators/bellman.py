@@ -97,6 +97,10 @@ class Operator(ABC):
         """The most that a step can magnify a difference in v."""
         return self.beta
 
+    def misjudged(self, scale: float) -> float:
+        """What a step can lose on values up to `scale`, beyond the rounding of its sums."""
+        return 0.0
+
     def continuation(self, value: Array) -> Array:
         return self.shocks.expect(value)
 

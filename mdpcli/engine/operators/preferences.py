@@ -12,12 +12,24 @@ from typing import Self
 import numpy as np
 
 from mdpcli.engine.markov.certainty import CertaintyEquivalent, Mean
-from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
+from mdpcli.engine.markov.lottery import LEAST_CHANCE_OF_ENDING, Lottery, shortfall, starts_of
 from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
-from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime import EPSILON, Array
+from mdpcli.errors import InputError
 
+_LARGEST_EXPONENT = 650.0
 _COST_OF_A_STEP = 1e4  # nanoseconds of Python
+
+
+def require_powers(p: float, logs: float) -> None:
+    """Of consumptions or values whose logarithms reach this size."""
+    if abs(p) * logs > _LARGEST_EXPONENT:
+        raise InputError(
+            f"consumption to the power {p:g} is beyond floating point; measure it in units that "
+            "bring it nearer to 1, or raise `ies`",
+            "model.epstein_zin",
+        )
 
 
 class RiskSensitive(Operator):
@@ -28,8 +40,11 @@ class RiskSensitive(Operator):
 
     is_linear = False
 
-    def __init__(self, plain: Operator, theta: float, interpolates: bool = False) -> None:
-        self.theta, self._interpolates = theta, interpolates
+    def __init__(
+        self, plain: Operator, theta: float, interpolates: bool = False, least_ending: float = 1.0
+    ) -> None:
+        """`least_ending` is the least chance of ending that is not zero."""
+        self.theta, self._interpolates, self._least_ending = theta, interpolates, least_ending
         self._wrap(plain)
 
     def _wrap(self, plain: Operator) -> None:
@@ -64,6 +79,19 @@ class RiskSensitive(Operator):
     def equivalent(self, mean: Mean, h: Array) -> CertaintyEquivalent:
         ending = shortfall(mean(np.ones(len(h)))) if self.plain.may_end else None
         return CertaintyEquivalent(mean, h, self.theta, ending)
+
+    def misjudged(self, scale: float) -> float:
+        """The chance of ending is what a row lacks, so it has few digits where it is small. And
+        the exponential can give that one outcome nearly all the weight."""
+        if not self.plain.may_end:
+            return 0.0
+        doubt, weight = (
+            EPSILON * (self.plain.outcomes + 2),
+            np.expm1(min(abs(self.theta) * scale, 700)),
+        )
+        if self._least_ending < 2 * LEAST_CHANCE_OF_ENDING:
+            return float(np.log1p(2 * LEAST_CHANCE_OF_ENDING * weight) / abs(self.theta))
+        return float(doubt * min(weight, 1 / self._least_ending) / abs(self.theta))
 
     def continuation(self, value: Array) -> Array:
         if self.shocks.rows == 1:

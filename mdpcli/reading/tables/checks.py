@@ -85,8 +85,9 @@ def row_sums(lottery: Lottery, entries: Array) -> Array:
 
 def checked(
     given: UncheckedPairs, sign: int, allows_dead_ends: bool
-) -> tuple[PairTable, bool, list[str]]:
+) -> tuple[PairTable, float, list[str]]:
     """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right.
+    Also gives the least chance of a row that ends the process, which is infinite if none does.
 
     Also returns whether the process may end, and warnings.
     """
@@ -132,10 +133,10 @@ def checked(
             remedy = f"{blame(given.ignored)}, or {remedy}"
         raise InputError(f"{fault}; {remedy}") from None
     weights, ends = lottery.weights / sums.repeat(lottery.lengths), lottery.targets == count
-    may_end = bool(weights[ends].any())
+    least_ending = float(weights[ends & (weights > 0)].min(initial=np.inf))
     weights[ends] = 0  # only now, as the sums count what ends
     listed.lottery = lottery._replace(weights=weights)
     # The operator needs a pair at every state, if only an infeasible one.
     listed = listed.staying(dict.fromkeys(stuck.tolist(), -np.inf))
     table = PairTable.of(count, listed.states, listed.actions, listed.rewards, listed.lottery)
-    return table, may_end, given.warnings + ([warning] if warning else [])
+    return table, least_ending, given.warnings + ([warning] if warning else [])

@@ -121,7 +121,7 @@ class Average(Criterion):
             found, level, _ = evaluator.value(patient, np.zeros_like(h))
             before, gain = gain, (1 - patient.beta) * (found + level)
             relative = T_sigma.altered(reward=T_sigma.reward - gain)
-            if np.abs(gain - before).max() <= 1e-11 * scale:
+            if np.abs(gain - before).max() <= 1e-11 * np.abs(gain).max() + 1e-20 * scale:
                 self._rate = rate
                 value, _ = self.evaluate(evaluator, relative, h)
                 return PolicyValue(value - value[0], gain)

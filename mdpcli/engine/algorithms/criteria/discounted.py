@@ -50,7 +50,8 @@ class Criterion:
         self.T, self.tol = T, tol
 
     def form(self, asked: str) -> str:
-        return asked if self.is_discounted and self.T.is_linear else "continuation"
+        is_plain = self.is_discounted and self.T.is_linear and self.T.beta < 1
+        return asked if is_plain else "continuation"
 
     def progress(self, evaluates: bool) -> Progress:
         return Progress(self.T.duration, evaluates)

@@ -88,6 +88,16 @@ class EpisodeGraph:
         """See `end_components`."""
         return end_components(self.nodes, self.owners, self.lottery, allowed & ~self.ends)
 
+    def free_to_stop(self, kept: Array) -> "EpisodeGraph":
+        """With only these pairs, and wherever there is a choice, one that ends for nothing."""
+        pairs = np.flatnonzero(kept)
+        stops = np.setdiff1d(np.arange(self.nodes), self.owners[pairs[pairs >= len(self._codes)]])
+        nowhere = Lottery.of(np.zeros(len(stops) + 1), stops[:0], np.zeros(0))
+        order = np.argsort(owners := np.append(self.owners[pairs], stops), kind="stable")
+        lottery = Lottery.stacked([self.lottery.take(pairs), nowhere]).take(order)
+        reward = np.append(self.reward[pairs], np.zeros(len(stops)))[order]
+        return EpisodeGraph(undiscounted(self.nodes, owners[order], reward, lottery))
+
     def circling(self, policy: Array) -> Array:
         """The nodes that it comes back to for ever."""
         if not (stuck := self.stuck(policy)).any():

@@ -24,6 +24,7 @@ from mdpcli.errors import StateError
 
 _KEY = "model.beta"
 _WIDENINGS = 5
+_LONG = 1e5  # periods
 
 
 class _Evaluated(NamedTuple):
@@ -127,8 +128,24 @@ def require_an_answer(graph: EpisodeGraph) -> None:
             [int(np.isinf(graph.distances).argmax())],
         )
     pays = (graph.reward > 0) & ~graph.ends
-    if pays.any() and (pays & graph.loops(~graph.ends)[1]).any():
-        _optimal(graph, graph.ending_policy)
+    if pays.any() and (pays & (inside := graph.loops(~graph.ends)[1])).any():
+        # On their own, loops are judged by their own rounding, and not by that of slow endings.
+        loops = graph.free_to_stop(inside)
+        _optimal(loops, loops.ending_policy)
+
+
+def _quickened(graph: EpisodeGraph, policy: Array) -> Array:
+    """Howard's steps on the time to the end, for as long as that is too long to work with."""
+    evaluator, ones = Evaluator(), np.ones(graph.nodes)
+    for _ in range(graph.nodes):
+        ticking = graph.operator.policy_operator(policy).altered(beta=1 - _LONG**-2, reward=ones)
+        if (time := evaluator.value(ticking, 0 * ones)[0]).max() < _LONG:
+            break
+        best = graph.operator.table.best(-(later := graph.lottery.expect(time)))
+        if not (sooner := later[best] < 0.999 * later[policy]).any():
+            break
+        policy = graph.made_to_end(np.where(sooner, best, policy), policy)
+    return policy
 
 
 class Episodic(Bracketed):
@@ -150,6 +167,7 @@ class Episodic(Bracketed):
         """Given values may lie above v*, so only their policy is used."""
         if given is not None:
             self._ending = self._made_to_end(self.T.greedy(self.T.continuation(given)).T_sigma)
+        self._ending = _quickened(self._graph, self._ending)
         return self._held_value(Evaluator()), self._graph.policy_operator(self._ending)
 
     def _held_value(self, evaluator: Evaluator) -> Array:
@@ -160,7 +178,8 @@ class Episodic(Bracketed):
     def evaluate(
         self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
     ) -> tuple[Array, float]:
-        self._ending = self._made_to_end(T_sigma)
+        if not self._has_tried:
+            self._ending = self._made_to_end(T_sigma)
         return self._held_value(evaluator), 0.0
 
     def guessed(self, step: Step) -> Estimate:

@@ -10,7 +10,7 @@ from mdpcli.engine.algorithms.bound import Estimate, require_finite, step_roundi
 from mdpcli.engine.algorithms.criteria.bracket import Bracketed, middle_of
 from mdpcli.engine.algorithms.criteria.discounted import Step
 from mdpcli.engine.operators.bellman import Operator
-from mdpcli.engine.operators.preferences import EpsteinZin
+from mdpcli.engine.operators.preferences import EpsteinZin, require_powers
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 
@@ -30,6 +30,7 @@ class Recursive(Bracketed):
         extent = compare(value, value)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = float(np.abs(np.log([extent.least, extent.most])).max())
+        require_powers(self.T.p, logs)
         require_finite(logs)
         return step_rounding(T, 1 + 2 * logs + 1 / abs(self.T.p or 1))
 
