@@ -15,7 +15,7 @@ _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 # A figure belongs to one command, which replaces it.
 _OF_SOLUTIONS = re.compile(r"(value|policy|defined|dates|iterates|consumption|hazard|saving)(_\d)?")
 _OF_SIMULATIONS = re.compile(r"(path|distribution|lorenz|profiles)(_\d)?")
-_OF_OTHERS = re.compile(r"evaluation|timings|sweep_.*|equilibrium|transition(_\d)?")
+_OF_OTHERS = re.compile(r"evaluation|timings|sweep_.*|equilibrium|fit|euler|transition(_\d)?")
 
 
 def _text(given: Any) -> str:

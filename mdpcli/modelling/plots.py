@@ -187,10 +187,16 @@ def path_chart(simulation: SimulationView, *names: str, style: Style = "line") -
     return Chart("path", "A simulated path", panels, stacked=True)
 
 
+def _has_room_for_bars(values: Array) -> bool:
+    """Bars are as wide as the least gap."""
+    gaps = np.diff(np.sort(values))
+    return len(values) < 12 or bool(gaps.min() >= gaps.sum() / (2 * _MOST_BARS))
+
+
 def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
     """The distribution over an axis, and what its heights are."""
     values = axis.values
-    if not axis.is_numeric or len(values) <= _MOST_BARS:
+    if not axis.is_numeric or (len(values) <= _MOST_BARS and _has_room_for_bars(values)):
         return Line(values, mass, style="bars"), "probability"
     order = np.argsort(values, kind="stable")
     values, sums = values[order].astype(float), np.append(0, np.cumsum(mass[order]))

@@ -69,7 +69,8 @@ class Population:
         for date, (states, mass) in enumerate(distribution.occupied()):
             choice, value = solution.choice_at(date, states), partial(self._value, date)
             self._sections.append(CrossSection(self._problem, date, states, choice, value))
-            weights.append(pairs_taken(states, choice, mass)[2])
+            everywhere = np.bincount(states, mass, self._problem.space.size)
+            weights.append(self._sections[-1].weights(everywhere))
         self.weights = np.concatenate(weights)
 
     def _value(self, date: int) -> Array:

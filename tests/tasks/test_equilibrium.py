@@ -91,6 +91,15 @@ def test_a_permanent_change_ends_at_the_new_equilibrium():
     assert result.transition["K"][[0, -1]] == approx(ends, rel=1e-5) and result.warnings == []
 
 
+def test_a_large_change_converges_and_moving_points_warn():
+    passing = {"periods": 60, "paths": {"delta": [0.14, 0.08]}}
+    result = found("aiyagari", COARSE | {"equilibrium.transition": passing})
+    assert result.transition["r"][0] == approx(result.unknowns["r"] - 0.06, abs=1e-6)
+    riskier = {"periods": 60, "paths": {"nu": [0.12, 0.1]}}
+    section = {"parameters": {"nu": 0.1}, "set": {"model.income.nu": "nu"}, "transition": riskier}
+    assert "the points of income move" in " ".join(mdpcli.equilibrium(small(**section)).warnings)
+
+
 def test_a_short_transition_warns():
     (warning,) = found("boom", COARSE | {"equilibrium.transition.periods": 12}).warnings
     assert "has not settled" in warning

@@ -206,6 +206,38 @@ def test_bounds_and_unknowns_that_cannot_be_told_apart():
     assert all(scaled.standard_errors["model.increments"])
 
 
+def test_a_search_slides_along_a_wall_and_leaves_a_plateau():
+    data, unknowns = sample(MACHINE), MACHINE_UNKNOWNS | {"model.parameters.wear": 3}
+    best = fit(data, MACHINE, unknowns=unknowns | {"model.beta": {"min": 0.01, "max": 0.999}})
+    free = fit(data, MACHINE, unknowns=unknowns | {"model.beta": 0.5})  # the best is at the wall
+    assert not free.converged and free.log_likelihood == approx(best.log_likelihood, abs=1e-2)
+    myopic = config("renewal", size=20, beta=0.8, maintenance_cost=0.05, replacement_cost=4)
+    data, unknowns = sample(myopic, 40, 300), STARTS | {"model.beta": {"min": 0.01, "max": 0.99}}
+    free = fit(data, myopic, unknowns=STARTS | {"model.beta": 0.9})
+    assert free.converged
+    assert free.log_likelihood == approx(fit(data, myopic, unknowns=unknowns).log_likelihood)
+    saver = config("savings", choice="continuous", wealth={"size": 50})
+    beta, target = {"start": 0.6, "min": 0.5, "max": 0.989}, {"value": 3, "se": 0.05}
+    found = fit(None, saver, unknowns={"model.beta": beta}, moments={"mean(wealth)": target})
+    assert found.converged and found.objective < 1e-6
+
+
+def test_endings_that_data_do_not_show_bias_nothing():
+    mortal = {"model": MACHINE["model"] | {"ends": "wear/3"}}
+    data = sample(mortal, 30, 600).rename(columns={"do": "choice"})
+    section = {"unknowns": MACHINE_UNKNOWNS, "columns": {"do": "choice"}, "likelihood": "full"}
+    found, wear = fit(data, mortal, **section), "model.parameters.wear"
+    assert abs(found.estimates[wear] - 0.3) < 3 * found.standard_errors[wear] < 0.1
+    assert found.warnings == []
+
+
+def test_moments_warn_of_codes_for_missing_values():
+    data = sample().rename(columns={"action": "replace"})
+    data.loc[6, "mileage"] = -99
+    found = fit(data, moments=["mean(mileage)", "mean(action)"])
+    assert "first with -99 on line 7" in found.warnings[0]
+
+
 def test_data_that_never_replace_do_not_pass_for_a_fit():
     found = fit(sample().assign(action=0))
     assert found.warnings and list(found.standard_errors.values()) == [None, None]
@@ -254,6 +286,7 @@ def test_formats_labels_and_missing_values(kind):
         ("0,0,5,0\n0,1,6,1", {"moments": ["mean(mileage)"]}, "the data have 1"),
         ("0,0,5,0", {"where": "period > 3"}, "no row counts"),
         ("0,0,5,0", {"where": "group == 3"}, "no column is headed group"),
+        ("a,0,5,0", {"where": "id != aa"}, "`aa` is neither a column nor a value in the column id"),
         ("0,0,5,0", {"columns": {"mileage": "miles"}}, "no column is headed miles"),
         ("0,0,5,0", {"columns": {"milage": "miles"}}, "did you mean `mileage`"),
         ("0,0,5,0", {"unknowns": {"model.size": 3}}, "whole number"),

@@ -29,7 +29,7 @@ class Date:
     """All that the forward pass needs of one date. Its shocks lead on to the next."""
 
     def __init__(self, problem: Problem, later: Ahead, wanted: Wanted) -> None:
-        T, operator = problem.equation.T, problem.operator
+        T, operator, self.space = problem.equation.T, problem.operator, problem.space
         value, T_sigma = T.greedy(T.continuation(later.value))
         moves = T_sigma if T is operator else operator.policy_operator(T_sigma.choice)
         self._shocks, self._lottery, self._may_end = T.shocks, moves.lottery, operator.may_end

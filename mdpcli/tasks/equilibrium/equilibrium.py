@@ -19,6 +19,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.results import frames
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
+from mdpcli.results.own_figures import check_figures
 from mdpcli.results.solution import figure_format
 from mdpcli.results.telling import about, counted
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
@@ -39,6 +40,7 @@ def economy_of(problem: Problem, observe: Observer = lambda text, worst: None) -
         message = "this config has no such section; add one, with `unknowns` and `conditions`"
         with problem.config.source.locating():
             raise InputError(message, "equilibrium")
+    check_figures(problem)
     return Economy(problem, observe)
 
 

@@ -64,6 +64,19 @@ def _unsettled(transition: Transition, paths: dict[str, Array]) -> list[str]:
     return []
 
 
+def _moving_chains(first: Steady, final: Pass) -> list[str]:
+    """Mass is carried from point to point by place, and not by value."""
+    spaces = [sample.date.space for sample in final.samples]
+    return [
+        f"the points of {axis.name} move along the transition, and everyone's {axis.name} jumps "
+        "with them at once: this rescales the shock itself, and not only its innovations"
+        for axis in first.solution.problem.space.axes
+        if axis.process
+        and axis.matrix is not None
+        and any(not np.array_equal(space[axis.name].values, axis.values) for space in spaces)
+    ]
+
+
 def _follow(economy: Economy, found: Found, periods: int) -> None:
     system, first = economy.system, found.steady
     paths, last = paths_of(economy, first, periods), first
@@ -90,7 +103,7 @@ def _follow(economy: Economy, found: Found, periods: int) -> None:
     found.path_misses = dict(
         zip(system.holding, np.abs(final.misses).max(axis=1).tolist(), strict=True)
     )
-    found.warnings += _unsettled(transition, found.paths)
+    found.warnings += _unsettled(transition, found.paths) + _moving_chains(first, final)
     space = last.solution.problem.space
     edges = [a.name for a in space.axes if a.open_above or a.open_below]
     dated = [{n: np.einsum("ijk->j", space.along(n, s.mass)) for n in edges} for s in final.samples]

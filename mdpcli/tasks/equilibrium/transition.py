@@ -23,6 +23,7 @@ from mdpcli.tasks.trials import OutOfReach, trying
 
 _MARGIN = 10  # beyond `tol`, if one more pass gets there
 _MOST_PASSES, _MOST_SETBACKS = 60, 6
+_POOR = 0.1  # the share of a Newton step that is left after it
 _BYTES_FOR_A_STATE = 100  # at each date
 
 
@@ -232,6 +233,26 @@ class Transition:
         # As where a condition on a stock holds at date 0 whatever the prices.
         return np.asarray(np.linalg.pinv(jacobian, 1e-10))
 
+    def _first_guess(self, x: Array) -> tuple[Array, Array]:
+        """Newton's steps on the cheap model, in which only the agents are linear. Also the inverse
+        Jacobian, which is taken again wherever the last one proves poor."""
+        linear = self._linear_model()
+        inverse, gaps = self._inverse_jacobian(linear, x), linear(x)
+        for _ in range(_MOST_PASSES):
+            step = (inverse @ gaps).reshape(x.shape)
+            for damping in 0.5 ** np.arange(12):
+                later = linear(tried := x - damping * step)
+                if (left := np.linalg.norm(inverse @ later) / np.linalg.norm(step)) < 1:
+                    break
+            else:
+                break
+            x, gaps = tried, later
+            if left > _POOR:
+                inverse = self._inverse_jacobian(linear, x)
+            elif np.abs(gaps).max() < self.economy.tol:
+                break
+        return x, inverse
+
     def _tried(self, x: Array) -> Array:
         """The gaps. Ends the search from within once it should."""
         self.passes, tol, before = self.passes + 1, self.economy.tol, self.best
@@ -264,9 +285,7 @@ class Transition:
         with suppress(_Enough), np.errstate(all="ignore"):
             if not len(x):
                 self._tried(x)
-            linear = self._linear_model()
-            inverse = self._inverse_jacobian(linear, x)
-            guess = x - (inverse @ linear(x)).reshape(x.shape)
+            guess, inverse = self._first_guess(x)
             for damping in 0.5 ** np.arange(8):
                 origin = self.best.x if self.best else x + (2 * damping - 1).clip(0) * (guess - x)
                 try:

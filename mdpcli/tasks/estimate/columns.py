@@ -38,15 +38,16 @@ class Columns:
         self, source: Source, settings: EstimateSettings, roles: Mapping[str, Role]
     ) -> None:
         self.source, self._roles, self.warnings, self.dropped = source, roles, list[str](), 0
-        self._headings = {
-            role: [given] if (given := settings.columns.get(role)) else [role, *about.aliases]
-            for role, about in roles.items()
-        }
+        self._headings: dict[str, list[str]] = {}
         self._wanted: dict[str, Column] = {}
         for role, about in roles.items():
-            is_named = role in settings.columns or (about.is_required and not about.aliases)
+            names = [role, *about.aliases]
+            given = [settings.columns[name] for name in names if name in settings.columns]
+            self._headings[role] = given[:1] or names
+            is_named = bool(given) or (about.is_required and not about.aliases)
             for heading in self._headings[role]:
                 self._want(heading, bool(about.labels) or role == "id", is_named)
+        self._is_met: dict[tuple[str, str], bool] = {}  # for each word of `where`, and its column
         self._where = parse(settings.where) if settings.where else None
         self._where_headings = self._want_for_where(settings.columns)
 
@@ -102,13 +103,17 @@ class Columns:
                 raise InputError(
                     f"the data have no column {' or '.join(sorted(absent))}", "estimate.where"
                 )
-            worded |= node.uses if absent else set()
+            for word in absent:
+                worded |= node.uses
+                self._is_met = {(word, name): False for name in node.uses - {word}} | self._is_met
         for name, heading in self._where_headings.items():
             if name in worded and name not in words:
                 values[name] = -2 - self._by_spelling(rows, heading, words)
             elif name not in words:
                 values[name] = self._numbers(rows, heading)
             is_unknown |= np.isnan(values[name])
+        for word, name in self._is_met:
+            self._is_met[word, name] |= bool(np.any(values[name] == values[word]))
         (met,) = evaluate([self._where], values)
         return (np.abs(met) > 0) & ~is_unknown, is_unknown
 
@@ -133,11 +138,16 @@ class Columns:
     def blocks(self) -> Iterator[Block]:
         """Without the rows that lack a value."""
         self._ids, self.headings, self.dropped = Labels(), dict[str, str](), 0
+        self._is_met = {}
         try:
             for rows in read_rows(self.source, self._wanted):
                 values, (counts, is_unknown) = self._values(rows), self._selected(rows)
                 is_whole = ~np.any([np.isnan(column) for column in values.values()], axis=0)
-                self.dropped += int(np.count_nonzero(is_unknown | (counts & ~is_whole)))
+                # A simulation's rows after an ending are blank, and no loss.
+                said = [x for role, x in values.items() if role not in ("id", "period")]
+                is_blank = np.isnan(said).all(axis=0) & (len(said) > 1)
+                is_lost = (is_unknown | (counts & ~is_whole)) & ~is_blank
+                self.dropped += int(np.count_nonzero(is_lost))
                 self.warnings = rows.warnings
                 self._refuse_strange_labels(rows, values, counts & is_whole)
                 kept = slice(None) if is_whole.all() else is_whole
@@ -146,6 +156,12 @@ class Columns:
             (mistake,) = error.mistakes
             message = f"{mistake.message}, or `estimate.columns` must say what holds them"
             raise self.source.error(message, mistake.line) from None
+        for word, name in (pair for pair, is_met in self._is_met.items() if not is_met):
+            labels = self._wanted[heading := self._where_headings[name]].labels
+            assert labels is not None
+            held = labels.spelt(np.arange(min(len(labels), 1000)))
+            message = f"{quoted(word)} is neither a column nor a value in the column {heading}"
+            raise InputError(f"{message}; {suggest(word, held)}", "estimate.where")
 
     def _refuse_strange_labels(
         self, rows: Rows, values: Mapping[str, Array], counts: Array

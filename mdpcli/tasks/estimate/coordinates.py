@@ -3,7 +3,8 @@
 A list of probabilities has one free number fewer than it has entries.
 """
 
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mdpcli.errors import InputError, Mistake
 from mdpcli.problems.variations import look_up
 
 _LISTS_OF_PROBABILITIES = ("increments", "probs")
+_LOOKS = 24
 
 
 class _Part(NamedTuple):
@@ -22,6 +24,15 @@ class _Part(NamedTuple):
     start: Array
     bounds: tuple[float, float]
     is_list: bool
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The bounds; where one is lacking, within a factor of the start."""
+        (low, high), start = self.bounds, self.start[0]
+        if np.isfinite(high - low):
+            return low, high
+        width = 0.75 * (abs(start) or 1)
+        return max(low, start - width), min(high, start + 2 * width)
 
 
 def _part(config: Config, written: str, given: Estimand) -> _Part:
@@ -125,21 +136,27 @@ class Coordinates:
         least = np.minimum(self.slack(x)[0], 0) - 1e-14  # x itself may be out by rounding
         return [sign for sign in (1, -1) if (self.slack(x + sign * step)[0] >= least).all()]
 
+    def fenced(self, at: int, is_upper: bool, bound: float) -> Self:
+        """With another bound on one coordinate."""
+        other = copy(self)
+        other.low, other.high = self.low.copy(), self.high.copy()
+        (other.high if is_upper else other.low)[np.flatnonzero(self._is_free)[at]] = bound
+        return other
+
     def drawn(self, random: np.random.Generator) -> Array:
-        """Anywhere within the bounds; where one is lacking, within a factor of the start."""
-        found = []
-        for part in self._parts:
-            (low, high), start = part.bounds, part.start[0]
-            if part.is_list:
-                found.append(random.dirichlet(np.full(len(part.start), 2.0))[:-1])
-            elif np.isfinite(high - low):
-                found.append(random.uniform(low, high, 1))
-            else:
-                reach = 0.75 * (abs(start) or 1)
-                found.append(
-                    random.uniform(max(low, start - reach), min(high, start + 2 * reach), 1)
-                )
+        found = [
+            random.dirichlet(np.full(len(part.start), 2.0))[:-1]
+            if part.is_list
+            else random.uniform(*part.reach, 1)
+            for part in self._parts
+        ]
         return np.concatenate(found)
+
+    def across(self, x: Array, at: int) -> list[Array]:
+        """Copies of x, with one coordinate all over its reach. A probability stays put."""
+        part = [p for p in self._parts for _ in p.start[p.is_list :]][at]
+        places = np.linspace(*part.reach, 0 if part.is_list else _LOOKS)
+        return [np.where(np.arange(len(x)) == at, place, x) for place in places]
 
     def grouped(self, entries: list[Any], as_written: bool = True) -> dict[str, Any]:
         """By unknown: one entry, or a list of them."""

@@ -26,6 +26,16 @@ def action_axes(problem: Problem) -> list[Axis]:
     return [Axis(name, np.array(list(dict.fromkeys(x.tolist())))) for name, x in parts.items()]
 
 
+def _steps(points: Array) -> Array:
+    return np.diff(points) if len(points) > 1 else np.asarray(1e-9 * (1 + np.abs(points)))
+
+
+def beyond(axis: Axis, x: Array) -> Array:
+    """Whether each is more than half a step outside the axis."""
+    steps = _steps(points := np.sort(1.0 * axis.values))
+    return np.asarray(~((x >= points[0] - steps[0] / 2) & (x <= points[-1] + steps[-1] / 2)))
+
+
 class _Encoder:
     def __init__(self, problem: Problem, source: Source) -> None:
         self._problem, self._source, self._parts = problem, source, action_axes(problem)
@@ -51,8 +61,7 @@ class _Encoder:
             return block.values[role].astype(int)
         order, x = np.argsort(axis.values), block.values[role]
         points = 1.0 * axis.values[order]
-        steps = np.diff(points) if len(points) > 1 else 1e-9 * (1 + np.abs(points))
-        is_beyond = ~((x >= points[0] - steps[0] / 2) & (x <= points[-1] + steps[-1] / 2))
+        steps, is_beyond = _steps(points), beyond(axis, x)
         fault = f"is beyond the model's grid, {points[0]:g} to {points[-1]:g}"
         self._refuse(block, is_beyond, role, f"{fault}; widen it, or leave the row out by `where`")
         nearest = np.searchsorted((points[1:] + points[:-1]) / 2, x)

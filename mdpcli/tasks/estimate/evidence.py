@@ -15,13 +15,14 @@ from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.observations import Source
 from mdpcli.results.moment_formulas import series_of
-from mdpcli.tasks.estimate.cells import BEFORE, Cells, Clusters
+from mdpcli.results.own_figures import check_figures
 from mdpcli.tasks.estimate.coordinates import Coordinates
 from mdpcli.tasks.estimate.decisions import action_axes, read_decisions
 from mdpcli.tasks.estimate.likelihood import Likelihood
 from mdpcli.tasks.estimate.matching import Formulas, Targets, given_targets, targets_from_data
 from mdpcli.tasks.estimate.panel import FOLLOWS
 from mdpcli.tasks.estimate.precision import too_few_ids
+from mdpcli.tasks.estimate.tally import BEFORE, Cells, Clusters
 from mdpcli.tasks.trials import OutOfReach
 
 _OTHER_VALUES_TRIED = 8
@@ -37,6 +38,7 @@ class Evidence(NamedTuple):
 def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
     """Raises with all the mistakes that need no data to be seen."""
     config, mistakes = problem.config, list[Mistake]()
+    check_figures(problem)
     if not (settings := config.estimate):
         raise InputError("this config has no such section; add one, with `unknowns`", "estimate")
     if config.equilibrium:

@@ -7,13 +7,13 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
-from mdpcli.tasks.estimate.cells import Cells
 from mdpcli.tasks.estimate.evidence import check_section, gather, possible_start
 from mdpcli.tasks.estimate.likelihood import Likelihood
 from mdpcli.tasks.estimate.matching import Matching
 from mdpcli.tasks.estimate.optimiser import Fit, minimise
 from mdpcli.tasks.estimate.precision import Precision
 from mdpcli.tasks.estimate.runs import Run, Runner, objective_for
+from mdpcli.tasks.estimate.tally import Cells
 from mdpcli.tasks.trials import OutOfReach
 
 _SAME_FIT = 1e-3  # a difference in the objective

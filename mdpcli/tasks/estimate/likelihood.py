@@ -14,9 +14,9 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
-from mdpcli.tasks.estimate.cells import BEFORE, Cells
 from mdpcli.tasks.estimate.coordinates import Coordinates
 from mdpcli.tasks.estimate.panel import FOLLOWS
+from mdpcli.tasks.estimate.tally import BEFORE, Cells
 from mdpcli.tasks.trials import OutOfReach, Trials, trying
 
 _STEP = 1e-6  # relative to each unknown's scale
@@ -51,7 +51,8 @@ class Likelihood:
         self._slopes: tuple[Array, list[Chances]] | None = None
 
     def _move_chances(self, problem: Problem) -> Array:
-        """A move from an infeasible pair has none."""
+        """Given that the process goes on, as data do not show endings. A move from an
+        infeasible pair has none."""
         cells, shocks, chances = self._cells, problem.space.shocks, np.ones(len(self.counts))
         dates = cells[BEFORE + "date"][self._moving] if len(self._moving) else self._moving
         for date in np.unique(dates).tolist():
@@ -63,7 +64,8 @@ class Likelihood:
             lottery = T.lottery(cells[BEFORE + "state"][own], cells[BEFORE + "action"][own])
             rows = np.arange(len(own)).repeat(lottery.lengths)
             weights = lottery.weights * shocks.chances(lottery.targets, cells["state"][own][rows])
-            chances[own] = np.bincount(rows, weights, len(own))
+            going_on = np.bincount(rows, lottery.weights, len(own))
+            chances[own] = np.bincount(rows, weights, len(own)) / np.where(going_on, going_on, 1)
         return chances
 
     def _chances(self, problem: Problem, h: Array | None) -> tuple[Chances, Array, PolicyOperator]:

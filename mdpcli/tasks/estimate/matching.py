@@ -16,11 +16,12 @@ from mdpcli.reading.observations import Source
 from mdpcli.results.moment_formulas import OF_ENTRANTS, MomentFormulas, series_of
 from mdpcli.results.moments import Sample, Undefined, value_of
 from mdpcli.results.population import Population
-from mdpcli.tasks.estimate.cells import BEFORE
 from mdpcli.tasks.estimate.columns import Block, Columns, Role
 from mdpcli.tasks.estimate.coordinates import Coordinates
+from mdpcli.tasks.estimate.decisions import beyond
 from mdpcli.tasks.estimate.panel import FOLLOWS, Panel, read_panel
 from mdpcli.tasks.estimate.precision import too_few_ids
+from mdpcli.tasks.estimate.tally import BEFORE
 from mdpcli.tasks.trials import OutOfReach, Trials
 
 _DRAWS = 400
@@ -104,14 +105,25 @@ def _read(
         name: "period" if name == "t" and problem.config.model.horizon else name for name in used
     }
     roles = {role_of[name]: Role((), formulas.series[name]) for name in used}
-    if "action" in roles:
-        roles["action"] = roles["action"]._replace(aliases=[problem.primitives.actions.name])
+    for name in (names := {"action", problem.primitives.actions.name}) & roles.keys():
+        roles[name] = roles[name]._replace(aliases=list(names - {name}))
     roles["id"] = Role(("path",), is_required=False)
     if links or "period" in roles:
         roles["period"] = Role(("date", "t"))
 
+    axes = [axis for axis in problem.space.axes if axis.name in used and axis.is_numeric]
+    strays: dict[str, str] = {}
+
     def encode(block: Block) -> dict[str, Array]:
         values = {name: block.values[role] for name, role in role_of.items()}
+        for axis in axes:
+            if (is_beyond := beyond(axis, x := values[axis.name]) & block.counts).any():
+                strays.setdefault(
+                    axis.name,
+                    f"{axis.name} goes beyond the model's grid, first with {x[is_beyond][0]:g} on "
+                    f"line {block.lines[is_beyond][0]}; such rows count in the targets, so widen "
+                    "the grid, or leave them out by `where`",
+                )
         return {
             n: np.where(x < 0, np.nan, x) if formulas.series[n] else x for n, x in values.items()
         }
@@ -120,7 +132,7 @@ def _read(
     for name, column in panel.cells.columns.items():
         if labels := formulas.series.get(name.removeprefix(BEFORE)):
             panel.cells.columns[name] = np.array(labels)[column.astype(int)]
-    return panel
+    return panel._replace(warnings=[*panel.warnings, *strays.values()])
 
 
 def targets_from_data(

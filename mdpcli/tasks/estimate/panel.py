@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.tasks.estimate.cells import BEFORE, ID, Cells, Clusters, Tally, by_cluster
 from mdpcli.tasks.estimate.columns import Block, Columns
+from mdpcli.tasks.estimate.tally import BEFORE, ID, Cells, Clusters, Tally, by_cluster
 
 FOLLOWS = "follows"  # 1 in the cells that have a previous period
 

@@ -13,11 +13,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import json_file
-from mdpcli.tasks.estimate.cells import Cells
 from mdpcli.tasks.estimate.coordinates import Coordinates
 from mdpcli.tasks.estimate.likelihood import INNER_TOL, Likelihood
 from mdpcli.tasks.estimate.matching import Matching, Targets
 from mdpcli.tasks.estimate.optimiser import Fit, minimise
+from mdpcli.tasks.estimate.tally import Cells
 from mdpcli.tasks.trials import Trials
 from mdpcli.tasks.workers.crew import Crew
 from mdpcli.tasks.workers.task import Outcome, Task

@@ -169,6 +169,7 @@ def save_sweep(plan: Plan, rows: list[Row], solved_now: int, storage: Storage) -
         files,
         lambda: _charts(plan, rows, storage.folder.path),
         storage.plots,
+        plan.points[0].config.output.labels,
         keep=inputs,
     )
 
