@@ -1,5 +1,6 @@
 """Observations, some rows at a time: from a file of any format, a data frame, or arrays."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,7 +77,8 @@ def _stata(source: Source, coded: set[str]) -> Iterator[Any]:
             pandas.read_stata(second, convert_categoricals=bool(coded), **options) as worded,
         ):
             for frame in plain:
-                words = next(worded) if coded else frame
+                with warnings.catch_warnings(action="ignore"):  # that blocks differ in their labels
+                    words = next(worded) if coded else frame
                 yield {n: (words if header_key(n) in coded else frame)[n] for n in frame}
 
 

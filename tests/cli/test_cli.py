@@ -22,7 +22,8 @@ SHIPPED = [
 
 @pytest.mark.parametrize("path", SHIPPED)
 def test_every_shipped_config_runs_and_draws(mdp, path):
-    ran = mdp("sweep" if path.stem.startswith("sweep") else "simulate", path, "--json")
+    coarse = ["--set", "model.wealth.size=60"] * (path.stem == "sweep_aiyagari")
+    ran = mdp("sweep" if path.stem.startswith("sweep") else "simulate", path, "--json", *coarse)
     folder = Path("outputs", path.stem)
     figures = list(folder.glob("*.png"))
     assert ran.status == 0 and len(figures) >= 3

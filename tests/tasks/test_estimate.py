@@ -243,6 +243,7 @@ def test_data_that_never_replace_do_not_pass_for_a_fit():
     assert found.warnings and list(found.standard_errors.values()) == [None, None]
 
 
+@pytest.mark.filterwarnings("ignore::pandas.errors.InvalidColumnName")
 @pytest.mark.parametrize("kind", ["csv", "dta", "parquet", "xlsx", "npz"])
 def test_formats_labels_and_missing_values(kind):
     data = sample(MACHINE, 10, 30)[["age", "shape", "z", "e", "do", "speed"]]

@@ -28,6 +28,7 @@ _ENTRIES_WORTH_SPARING = 1e6
 _FEWEST_ENTRANTS_BY_STEPS = 1e-8
 _ENTRIES_WORTH_SWEEPING = 1e4  # with fewer, state reduction is about as quick
 _MOST_MARKOV_STATES_TO_SWEEP = 256  # a sweep multiplies by their joint matrix
+_REDUCTION_AFTER_SWEEPS = 5e9  # where sweeps give up, plain steps take longer than this much
 _RESIDUAL = 1e-13  # the mass that a period may move, of what sweeps found
 
 Step = Callable[[Array], Array]
@@ -97,10 +98,10 @@ def _numbered_in_order(classes: Array) -> Array:
     return np.asarray(numbers[classes])
 
 
-def _band_is_wide(shocks: Shocks, moves: Any) -> bool:
+def _reduction_work(shocks: Shocks, moves: Any) -> float:
     origins = np.arange(shocks.post_states).repeat(np.diff(moves.indptr))
     width = shocks.chain_states * (1.0 + np.abs(moves.indices - origins).max(initial=0))
-    return bool(shocks.post_states * width**2 > QUICK_REDUCTION)
+    return float(shocks.post_states * width**2)
 
 
 def _with_entry(step: Step, ending: Array, first: Array) -> Step:
@@ -180,8 +181,11 @@ def _before_draws(
     moves, entry = _moves(shocks, lottery), lottery.push(start, shocks.post_states)
     first, may_iterate = shocks.push(entry), True
     ending = shortfall(moves.sum(axis=1)) if may_end else None
-    if shocks.matrices and (
-        moves.nnz * shocks.chain_states > _ENTRIES_WORTH_SPARING or _band_is_wide(shocks, moves)
+    work = _reduction_work(shocks, moves) if shocks.matrices else 0.0
+    if support is not None and 0 < work <= _REDUCTION_AFTER_SWEEPS:
+        may_iterate = False
+    elif work and (
+        moves.nnz * shocks.chain_states > _ENTRIES_WORTH_SPARING or work > QUICK_REDUCTION
     ):
         classes = classes_under_shocks(shocks, moves, None if ending is None else (ending, first))
         if may_end and classes[-1] >= 0:  # no entrant reaches any other class

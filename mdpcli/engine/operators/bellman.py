@@ -156,7 +156,7 @@ class Operator(ABC):
         return self.dated(date) if self.dated else self
 
     def compiled_opi(self, enough: float, most: int) -> OpiRounds | None:
-        """Up to `most` rounds from zero in compiled code, where that is quicker."""
+        """Up to `most` rounds from its own start, in compiled code, where that is quicker."""
         return None
 
     def coarser(self) -> Coarser | None:
