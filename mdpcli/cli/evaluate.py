@@ -2,8 +2,7 @@ from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted
-from mdpcli.results.telling import of_evaluation
+from mdpcli.results.telling import counted, of_evaluation
 
 
 @options.with_shared_flags

@@ -6,8 +6,8 @@ import typer
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, number, rounded_up
 from mdpcli.errors import InputError
+from mdpcli.results.telling import counted, number, rounded_up
 
 _MOST_ROWS_SHOWN = 30
 _COLUMNS_SHOWN = 5

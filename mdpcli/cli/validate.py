@@ -5,8 +5,9 @@ import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import counted, size_in_words, tell_chains
+from mdpcli.cli.wording import tell_chains
 from mdpcli.errors import InputError
+from mdpcli.results.telling import counted, size_in_words
 
 
 def validate(

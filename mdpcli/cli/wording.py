@@ -5,10 +5,6 @@ from typing import Any
 
 from mdpcli.cli.terminal import Terminal
 from mdpcli.results import telling
-from mdpcli.results.telling import counted, duration, number, rounded_up, size_in_words
-
-# The commands take these from here.
-__all__ = ["counted", "duration", "number", "rounded_up", "size_in_words"]
 
 
 def tell_chains(terminal: Terminal, chains: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots, regions
+from mdpcli.modelling import plots, regions, simulation_plots
 from mdpcli.modelling.pictures import MOST_REGIONS, series_panel, value_by_choice, varying
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 
@@ -192,6 +192,6 @@ def simulation_charts(simulation: SimulationView, states: Sequence[str]) -> list
     skipped = {*primitives.space.names, *primitives.repeats, "reward"} - set(states)
     shown = _distinct({name: x for name, x in simulation.path.items() if name not in skipped})
     return [
-        plots.path_chart(simulation, *shown[:_MOST_PATHS]),
-        plots.distribution_chart(simulation, *states[: plots.PANELS_IN_A_FIGURE]),
+        simulation_plots.path_chart(simulation, *shown[:_MOST_PATHS]),
+        simulation_plots.distribution_chart(simulation, *states[: plots.PANELS_IN_A_FIGURE]),
     ]

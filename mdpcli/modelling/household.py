@@ -7,7 +7,7 @@ from pydantic import Field
 
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.consumer import Consumer, Values
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative, Positive
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
@@ -59,8 +59,8 @@ class Household(Consumer):
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            plots.path_chart(simulation, "wealth"),
-            *plots.inequality_charts(simulation, "wealth"),
+            simulation_plots.path_chart(simulation, "wealth"),
+            *simulation_plots.inequality_charts(simulation, "wealth"),
         ]
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Style
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
@@ -98,4 +98,7 @@ class Model(Objective):
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         name = self.main_axis(simulation.primitives.space)
-        return [plots.path_chart(simulation, name), plots.distribution_chart(simulation, name)]
+        return [
+            simulation_plots.path_chart(simulation, name),
+            simulation_plots.distribution_chart(simulation, name),
+        ]

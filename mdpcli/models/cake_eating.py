@@ -4,7 +4,7 @@ from pydantic import Field
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.consumer import GAMMA, Values
 from mdpcli.modelling.fields import NonNegative, Number
 from mdpcli.modelling.household import WEALTH, FixedReturn, Timing
@@ -85,4 +85,4 @@ class CakeEating(FixedReturn):
         ]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        return [plots.path_chart(simulation, "wealth", "consumption")]
+        return [simulation_plots.path_chart(simulation, "wealth", "consumption")]

@@ -7,7 +7,7 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.adjustment import Firm, FixedAdjustment
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import RATE
@@ -92,6 +92,6 @@ class Hiring(Model):
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            plots.path_chart(simulation, "labor", "productivity"),
-            plots.distribution_chart(simulation, "labor"),
+            simulation_plots.path_chart(simulation, "labor", "productivity"),
+            simulation_plots.distribution_chart(simulation, "labor"),
         ]

@@ -7,7 +7,7 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.adjustment import Firm, QuadraticAdjustment
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Panel
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import RATE
@@ -75,9 +75,10 @@ class Investment(Model):
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         lines = [
-            plots.path_line(simulation.path[name], name) for name in ("output", "frictionless")
+            simulation_plots.path_line(simulation.path[name], name)
+            for name in ("output", "frictionless")
         ]
         path = Chart(
             "path", "Output beside its frictionless level", [Panel("period", "output", lines)]
         )
-        return [path, plots.distribution_chart(simulation, "output")]
+        return [path, simulation_plots.distribution_chart(simulation, "output")]

@@ -8,7 +8,7 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import Number, Share
 from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
@@ -100,6 +100,6 @@ class JobSearch(Model):
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            plots.path_chart(simulation, "wage", "employed", style="step"),
-            plots.distribution_chart(simulation, "wage"),
+            simulation_plots.path_chart(simulation, "wage", "employed", style="step"),
+            simulation_plots.distribution_chart(simulation, "wage"),
         ]

@@ -10,7 +10,7 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots
+from mdpcli.modelling import simulation_plots
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.model import Model
@@ -110,5 +110,5 @@ class LaborSupply(Model):
         return Chart("policy", "Who works", [Panel("experience", "share who work", [line])])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        path = plots.path_chart(simulation, "experience", "income", style="step")
-        return [path, plots.distribution_chart(simulation, "experience")]
+        path = simulation_plots.path_chart(simulation, "experience", "income", style="step")
+        return [path, simulation_plots.distribution_chart(simulation, "experience")]

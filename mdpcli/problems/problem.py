@@ -20,7 +20,7 @@ from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.views import Primitives, Size, Weighted
+from mdpcli.modelling.views import Primitives, Size
 from mdpcli.problems.bellman_equation import Equation, equation_of
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
 from mdpcli.problems.given_values import as_array
@@ -190,21 +190,6 @@ class Problem:
             else self.operator.at_date(date).dead
         )
 
-    @property
-    def own_series(self) -> list[str]:
-        """The names of the model's own series."""
-        first, primitives = np.zeros(1, int), self.primitives
-        found = primitives.series_at([first] * len(self.space.axes), first, 0)
-        return [name for name in found if name != "action" and name not in primitives.components]
-
-    @property
-    def series_of_shocks(self) -> set[str] | None:
-        """Those whose distribution no policy affects; None if it decides who is there at all."""
-        if self.operator.may_end and not self.primitives.ends_by_chance:
-            return None
-        shocks = {axis.name for axis in self.space.axes if axis.is_shock}
-        return shocks | self.primitives.of_shocks | ({"t"} if self.config.model.horizon else set())
-
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:
         """A report on each discretised chain, and all warnings that need no solution."""
@@ -286,41 +271,3 @@ class Problem:
 
     def shape_in_words(self) -> str:
         return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
-
-    def series_at(self, states: Array, actions: Array, date: int) -> dict[str, Array]:
-        """Every series, at some pairs of a state and an action."""
-        indices = self.space.indices(states)
-        axes = {
-            axis.name: axis.values[at] for axis, at in zip(self.space.axes, indices, strict=True)
-        }
-        return axes | self._chosen_series(indices, states, actions, date)
-
-    def _chosen_series(
-        self, indices: list[Array], states: Array, actions: Array, date: int
-    ) -> dict[str, Array]:
-        primitives = self.primitives
-        found = primitives.series_at(indices, actions, date)
-        chosen = {name: found.pop(name) for name in ("action", *primitives.components)}
-        reward = primitives.sign * self.operator.at_date(date).rewards(states, actions)
-        return (
-            chosen
-            | {"reward": reward}
-            | {n: np.broadcast_to(x, states.shape) for n, x in found.items()}
-        )
-
-    def weighted_series(self, states: Array, actions: Array, mass: Array, date: int) -> Weighted:
-        """Every series but the axes: its values at some pairs, and the mass on each."""
-        primitives = self.primitives
-        found = primitives.tallied((states, actions), mass, date)
-        if found is None:
-            series = self._chosen_series(self.space.indices(states), states, actions, date)
-            found = {name: (values, mass) for name, values in series.items()}
-        if self.is_continuous:
-            return found
-        sums = np.bincount(actions, mass)
-        held, parts = (
-            np.flatnonzero(sums),
-            {"action": primitives.actions.values, **primitives.components},
-        )
-        chosen = {name: (values[held], sums[held]) for name, values in parts.items()}
-        return chosen | {name: series for name, series in found.items() if name not in parts}

@@ -16,6 +16,7 @@ from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import Weighted
 from mdpcli.problems.initial_state import Start, start_of
+from mdpcli.problems.series import weighted_series
 from mdpcli.results.solution import Solution
 
 _MOST_MASS_ON_AN_EDGE = 0.01
@@ -71,7 +72,7 @@ class Distribution(ABC):
             name: (self._space[name].values[mass > 0], mass[mass > 0])
             for name, mass in marginals.items()
         }
-        return found | self._problem.weighted_series(*pairs, date)
+        return found | weighted_series(self._problem, *pairs, date)
 
     def edge_warnings(
         self, dated: list[dict[str, Array]], which: Callable[[int], str]

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.consumer import Consumer
+from mdpcli.problems.series import series_at
 from mdpcli.results.distribution import Distribution
 from mdpcli.results.solution import Solution
 
@@ -54,9 +55,9 @@ def euler_errors(solution: Solution, distribution: Distribution) -> EulerErrors 
         price = model.cost(at, np.ones(space.size)) - model.cost(at, np.zeros(space.size))
         for date, (held, mass) in enumerate(dated[:-1] if model.horizon else dated):
             T_sigma = solution.policy_operator(date)
-            now = problem.series_at(states, T_sigma.choice, date)
+            now = series_at(problem, states, T_sigma.choice, date)
             later = (
-                problem.series_at(states, solution.policy_operator(date + 1).choice, 0)
+                series_at(problem, states, solution.policy_operator(date + 1).choice, 0)
                 if model.horizon
                 else now
             )

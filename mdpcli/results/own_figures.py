@@ -15,10 +15,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.figures.charts import Chart, Panel
 from mdpcli.figures.naming import relabelled
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.pictures import series_picture
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import own_series
 from mdpcli.reading.numbers import to_finite
 from mdpcli.results.contents import view_of
 
@@ -39,7 +40,7 @@ def series_names(problem: Problem, of: str) -> list[str]:
     primitives = problem.primitives
     actions = list(primitives.components or dict.fromkeys([primitives.actions.name, "action"]))
     others = ["value"] if of == "solution" else [*problem.space.names, "reward"]
-    return [*actions, *problem.own_series, *others]
+    return [*actions, *own_series(problem), *others]
 
 
 def _index(axis: Axis, given: str) -> int:
@@ -185,10 +186,13 @@ def simulation_chart(
     keys = {k: k if k in view.path else "action" for k in figure.series}
     if figure.of == "profile":
         panels = [
-            plots.profile_panel(view.primitives.noun_for(k), view.by_date[k]) for k in keys.values()
+            simulation_plots.profile_panel(view.primitives.noun_for(k), view.by_date[k])
+            for k in keys.values()
         ]
         return Chart(name, _title(problem, figure), panels)
-    return replace(plots.path_chart(view, *keys.values()), name=name, title=_title(problem, figure))
+    return replace(
+        simulation_plots.path_chart(view, *keys.values()), name=name, title=_title(problem, figure)
+    )
 
 
 def asked_for(

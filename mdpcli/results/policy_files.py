@@ -10,6 +10,7 @@ from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import own_series
 from mdpcli.reading.arrays import read_array, read_npz
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
@@ -107,7 +108,7 @@ class _PolicySheet:
             name: Column(aliases, self._labels.get(name), name in names, short.get(name, ()))
             for name, aliases in (dict.fromkeys(names, ()) | optional).items()
         }
-        ours = "value", "choice_probability", *problem.own_series
+        ours = "value", "choice_probability", *own_series(problem)
         code_page = getattr(problem.config.model, "encoding", None)
         self.sheet: Sheet = read_sheet(path, wanted, code_page, ours)
 

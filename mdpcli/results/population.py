@@ -8,6 +8,7 @@ import numpy as np
 from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import series_at
 from mdpcli.results.contents import view_of
 from mdpcli.results.distribution import Distribution
 from mdpcli.results.solution import Solution
@@ -44,7 +45,7 @@ class CrossSection:
             elif name == "t" and problem.config.model.horizon:
                 self._columns[name] = np.full(len(self.pairs[0]), date)
             else:
-                self._columns |= problem.series_at(*self.pairs, date) | self._columns
+                self._columns |= series_at(problem, *self.pairs, date) | self._columns
         return self._columns[name]
 
     def keep_only(self, names: Iterable[str]) -> None:

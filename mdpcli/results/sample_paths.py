@@ -10,6 +10,7 @@ from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
 from mdpcli.modelling.views import blanked
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import own_series, series_at
 from mdpcli.results.solution import Solution
 
 
@@ -20,7 +21,7 @@ def length_of(problem: Problem, settings: SimulateSettings) -> int:
     series = (
         2 * len(problem.space.axes)
         + len(problem.primitives.components)
-        + len(problem.own_series)
+        + len(own_series(problem))
         + 8
     )
     size = 8.0 * series * settings.paths * length
@@ -60,11 +61,11 @@ def _follow(
     visits = walk.follow(periods.start, periods.stop, offers, outcomes, rows)
     flat = visits.ravel()
     if len(flat) < len(states):
-        series = problem.series_at(states[flat], actions[flat], date)
+        series = series_at(problem, states[flat], actions[flat], date)
     else:
         series = {
             name: _looked_up(table, flat)
-            for name, table in problem.series_at(states, actions, date).items()
+            for name, table in series_at(problem, states, actions, date).items()
         }
     has_ended = flat < 0 if problem.operator.may_end else np.zeros(0, bool)
     return {

@@ -287,10 +287,13 @@ class Solution:
         """With what a command found at it, under one lock. All numbers go before any figure."""
         folder.check([*CORE_FILES, *files, report[0]])
         with folder.locked():
-            self.store(folder, csv=csv, add=True)
+            # Another section may have led to this same solution, and its config must not stay.
+            wanted = CORE_FILES + ("solution.csv",) * csv
+            if command != "simulate" or not folder.holds(self.key, self.converged, wanted):
+                self.store(folder, csv=csv, add=True)
             labels = self.problem.config.output.labels
             summary = save(folder, command, key, report, files, charts, plots, labels)
-            if plots != "none":
+            if plots != "none" and not self.is_drawn_in(folder, plots):
                 self.store(folder, plots, csv, add=True)
         return summary
 

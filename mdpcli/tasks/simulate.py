@@ -19,17 +19,17 @@ from mdpcli.errors import InputError
 from mdpcli.figures.charts import Chart
 from mdpcli.figures.naming import phrases
 from mdpcli.figures.page import cell_html
-from mdpcli.modelling import plots
+from mdpcli.modelling import simulation_plots
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.results import frames, telling
 from mdpcli.results.code_shares import with_code_shares
 from mdpcli.results.distribution import Distribution, Stationary, distribution_of
 from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import CORE_FILES, key_for
+from mdpcli.results.manifest import key_for
 from mdpcli.results.own_figures import asked_for, check_figures, drawn, simulation_chart, with_own
 from mdpcli.results.sample_paths import simulate_paths
-from mdpcli.results.saving import dated_columns, save
+from mdpcli.results.saving import dated_columns
 from mdpcli.results.solution import Solution, figure_format
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.version import FORMAT_VERSION
@@ -168,7 +168,9 @@ class Simulation:
     def charts(self) -> list[Chart]:
         problem, view = self.solution.problem, self._dated_view()
         check_figures(problem)
-        charts = problem.config.model.simulation_charts(view) + plots.profile_charts(view)
+        charts = problem.config.model.simulation_charts(view) + simulation_plots.profile_charts(
+            view
+        )
         figures = problem.config.output.figures.items()
         return with_own(
             charts,
@@ -176,21 +178,11 @@ class Simulation:
         )
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
-        """With its solution, under one lock, so that no other run can come between the two."""
-        solution, report, files = self.solution, ("simulation.json", self.summary), self.files(csv)
-        folder.check([*CORE_FILES, *files, report[0]])
-        with folder.locked():
-            # Every number is saved before any figure is drawn.
-            if not folder.holds(
-                solution.key, solution.converged, CORE_FILES + ("solution.csv",) * csv
-            ):
-                solution.store(folder, csv=csv, add=True)
-            key = key_for(solution.key, json_file(vars(self.settings)))
-            labels = solution.problem.config.output.labels
-            summary = save(folder, "simulate", key, report, files, self.charts, plots, labels)
-            if plots != "none" and not solution.is_drawn_in(folder, plots):
-                solution.store(folder, plots, csv, add=True)
-        return summary
+        key = key_for(self.solution.key, json_file(vars(self.settings)))
+        report, files = ("simulation.json", self.summary), self.files(csv)
+        return self.solution.store_with(
+            folder, "simulate", key, report, files, self.charts, plots, csv
+        )
 
 
 def _simulation(solution: Solution, given: Mapping[str, Any]) -> Simulation:

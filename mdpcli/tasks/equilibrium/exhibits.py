@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.views import SimulationView
 from mdpcli.results.tables import figure, table
 from mdpcli.tasks.equilibrium.economy import Economy, Steady
@@ -103,7 +103,9 @@ def charts(economy: Economy, found: Found) -> list[Chart]:
     view = SimulationView(
         problem.primitives, {}, steady.distribution.marginals, steady.distribution.when
     )
-    drawn = [plots.distribution_chart(view, problem.config.model.main_axis(problem.space))]
+    drawn = [
+        simulation_plots.distribution_chart(view, problem.config.model.main_axis(problem.space))
+    ]
     if len(economy.system.written) == 1 and not found.was_interrupted:
         drawn.append(_crossing(economy, steady))
     panels: list[Panel] = []

@@ -13,6 +13,7 @@ from mdpcli.engine.formulas.parser import Node
 from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.modelling.fields import to_name
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import series_of_shocks
 from mdpcli.problems.variations import look_up
 from mdpcli.results.moment_formulas import MomentFormulas, series_of
 
@@ -154,7 +155,7 @@ class System:
         return found
 
     def _read_inputs(self, setting: Mapping[str, Node], is_ordered: bool) -> None:
-        known = self._problem.series_of_shocks
+        known = series_of_shocks(self._problem)
         for written, node in setting.items():
             with self._at(f"set.{written}"):
                 self.inputs[self._number_key(written)[0]] = node

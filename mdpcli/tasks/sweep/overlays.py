@@ -7,7 +7,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.charts import Chart, Line, Panel, Style, Surface
-from mdpcli.modelling import plots
+from mdpcli.modelling import plots, simulation_plots
 from mdpcli.results.contents import view_of
 from mdpcli.tasks.simulate import Simulation
 from mdpcli.tasks.sweep.points import short_name
@@ -26,8 +26,8 @@ def curves_of(simulation: Simulation) -> dict[str, Any]:
     axis = space[model.main_axis(space)]
     policy_label, policy = model.main_policy(view_of(problem, simulation.solution.arrays))
     shown = np.unique(np.linspace(0, len(axis.values) - 1, _POINTS_IN_A_CURVE).astype(int))
-    bars, height = plots.histogram(axis, view.marginals[axis.name])
-    path = view.path[axis.name][: plots.PERIODS_SHOWN]
+    bars, height = simulation_plots.histogram(axis, view.marginals[axis.name])
+    path = view.path[axis.name][: simulation_plots.PERIODS_SHOWN]
     curves = {
         "labels": [
             plots.words(axis.name),
@@ -63,7 +63,7 @@ def overlay_charts(points: Mapping[str, Mapping[str, Array]]) -> list[Chart]:
     def lines(x: str, y: str) -> list[Line]:
         return [Line(c[x], c[y], label, _style(c[x], c[y])) for label, c in points.items()]
 
-    paths = [plots.path_line(curves["path"], label) for label, curves in points.items()]
+    paths = [simulation_plots.path_line(curves["path"], label) for label, curves in points.items()]
     path_panels = [Panel("period", axis, paths, legend_outside=True)]
     if "companion" in first:  # each path gets a panel, to be seen beside its own companion
         path_panels = [
@@ -71,8 +71,10 @@ def overlay_charts(points: Mapping[str, Mapping[str, Array]]) -> list[Chart]:
                 "period",
                 axis,
                 [
-                    plots.path_line(c["path"], axis * (c is first)),
-                    plots.path_line(c["companion"], str(c["companion_label"]) * (c is first)),
+                    simulation_plots.path_line(c["path"], axis * (c is first)),
+                    simulation_plots.path_line(
+                        c["companion"], str(c["companion_label"]) * (c is first)
+                    ),
                 ],
                 title=label,
                 legend_outside=True,
