@@ -101,3 +101,16 @@ def test_without_dask_it_says_how_to_install_it(mdp, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     ran = mdp("sweep", CONFIGS / "sweep_storage.yaml", "--scheduler", "unused")
     assert ran.status == 2 and ".[cluster]" in ran.err
+
+
+def test_equilibria_and_bootstrap_draws_run_on_workers(dask):
+    address, coarse = dask[0], {"model.wealth.size": 60}
+    table = CONFIGS / "aiyagari.yaml", {"model.gamma": [2, 3]}
+    far, near = (mdpcli.sweep(*table, overrides=coarse, scheduler=s) for s in (address, None))
+    assert [row["r"] for row in far] == [row["r"] for row in near] and far[0]["r"] > far[1]["r"]
+    engines, draws = CONFIGS / "engines.yaml", {"estimate.standard_errors": {"bootstrap": 10}}
+    data = mdpcli.simulate(mdpcli.solve(engines))
+    far, near = (
+        mdpcli.estimate(engines, data, overrides=draws, scheduler=s) for s in (address, None)
+    )
+    assert far.standard_errors == near.standard_errors and all(far.standard_errors.values())
