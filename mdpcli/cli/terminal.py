@@ -48,9 +48,12 @@ def _write(parts: Iterable[tuple[str, str]], stderr: bool = False) -> None:
         [(_harmless(text), style) for text, style in parts],
     )
     if stream.isatty():
+        from rich.padding import Padding
         from rich.text import Text
 
-        _console(stderr).print(Text.assemble(*parts))
+        line = Text.assemble(*parts)
+        indent = len(line.plain) - len(line.plain.lstrip(" "))  # which wrapped lines keep
+        _console(stderr).print(Padding.indent(line[indent:], indent) if indent else line)
     else:
         print("".join(text for text, _ in parts), file=stream, flush=True)
 
