@@ -36,9 +36,15 @@ def _percent(share: float) -> str:
 
 def _leading(study: Study, moves: dict[str, float]) -> list[str]:
     """Prices first. The action's and the reward's moments mostly repeat the state's."""
-    prices = study.written.prices
+    prices, base = study.written.prices, study.levels[0].results
+    states = [x for n, x in base.items() if isinstance(x, float) and not n.startswith("action_")]
+
+    def is_repeat(name: str) -> bool:
+        is_own = name.startswith("action_") and isinstance(base.get(name), float)
+        return is_own and bool(np.isclose(states, base[name], 1e-9, 0).any())
+
     return sorted(
-        moves,
+        [name for name in moves if not is_repeat(name)] or moves,
         key=lambda n: (
             n not in prices,
             n.startswith(("action_", "reward_")) or n.endswith("_median"),
