@@ -108,6 +108,9 @@ def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
     labels, places = np.unique(solution.primitives.components[name], return_inverse=True)
     names = [called(str(label)) for label in labels]
     kinds = np.append(places, -1).astype(np.int32)[solution.policy]
+    if solution.probabilities is not None and len(solution.primitives.components) > 1:
+        by_label = solution.probabilities @ (places[:, None] == np.arange(len(labels)))
+        kinds = np.where(kinds < 0, -1, by_label.argmax(axis=-1)).astype(np.int32)
     along, *others = varying(space, kinds) or [main]
     lead = f"the {solution.best} {called(name)} is"
     if kinds.min() == kinds.max():

@@ -16,7 +16,9 @@ MOST_SHARES = 6
 
 def brief(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 999.5 <= abs(float(value)) < 1e9 else f"{value + 0.0:.3g}"
+        if 999.5 <= abs(float(value)) < 1e4:
+            return f"{value:,.5g}"
+        return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e9 else f"{value + 0.0:.3g}"
     return str(value)
 
 

@@ -235,3 +235,10 @@ def test_the_written_config_keeps_them_and_the_key_does_not():
     full = load_config(write("c.yaml", SAVER % "at: {date: [3, 1]}"))
     assert load_config(write("d.yaml", full.written[0])).output == full.output
     assert full.key == load_config(config("savings", horizon=4, wealth={"size": 12})).key
+
+
+def test_the_likeliest_label_sums_over_the_other_actions():
+    keys = {"states": {"x": "0..3"}, "actions": {"c": ["stay", "go"], "n": "0..9"}}
+    reward = "(0 if n == 0 else -50) if c == stay else -0.8"
+    model = config("custom", beta=0.9, taste_shock=1, reward=reward, next={"x": "x"}, **keys)
+    assert "The likeliest c is always go." in mdpcli.solve(model).summary["answer"]

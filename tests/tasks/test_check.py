@@ -64,6 +64,29 @@ def test_a_top_that_cuts_off_is_blamed():
     assert cause["results"]["wealth_mean"] > 1.3 * found.results["wealth_mean"]["value"]
 
 
+def saver(assets, saving="a"):
+    shocks = {"y": {"values": [0.5, 1.5], "matrix": [[0.9, 0.1], [0.1, 0.9]]}}
+    keys = {"states": {"a": assets}, "actions": {"s": saving}, "next": {"a": "s"}}
+    return config("custom", beta=0.96, shocks=shocks, reward="crra(1.02*a + y - s, 2)", **keys)
+
+
+def test_what_was_left_alone_is_named():
+    whole = {"min": 0, "max": 10, "size": 11}
+    assert "states.a was taken for a count" in mdpcli.check(saver(whole))["answer"][0]
+    refined = mdpcli.check(saver(whole, {"grid": "a", "refine": 2}), tol=0.2)
+    assert tried(refined)[0] == "states.a.size 21"
+    floored = mdpcli.check(saver({"min": 0.5, "max": 2, "size": 9}), budget=1e-9)
+    assert "The bottom of states.a holds" in floored["answer"][-1]
+
+
+def test_advice_can_be_followed_all_at_once():
+    grid = {"min": 0, "max": 2, "size": 5}
+    found = mdpcli.check(saver(grid, grid) | {"algorithm": {"initial": np.zeros((5, 2))}}, tol=0.1)
+    finer, higher = (cause["write"] for cause in found["causes"])
+    assert higher["model.actions.s.max"] == higher["model.states.a.max"] == 4
+    assert all(found["write"][key] == 2 * size - 1 for key, size in finer.items())
+
+
 def test_an_equilibriums_unknowns_are_covered():
     coarse = {"model.wealth.size": 25, "model.income.size": 3}
     found = mdpcli.check(CONFIGS / "aiyagari.yaml", tol=0.05, overrides=coarse).results["r"]

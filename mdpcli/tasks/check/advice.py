@@ -26,8 +26,18 @@ def _shown(value: Any) -> str:
 
 
 def _round(setting: float) -> float:
-    """A range was chosen to keep the grid's points, which the user need not do."""
-    return setting if isinstance(setting, int) else float(f"{setting:.3g}")
+    return setting if isinstance(setting, int) else float(f"{setting:.7g}")
+
+
+def together(study: Study, blamed: list[dict[str, Any]]) -> dict[str, Any]:
+    """All that there is to write. Where several causes add points to one axis, they compound."""
+    found: dict[str, Any] = {}
+    for key, x in (pair for cause in blamed for pair in cause["write"].items()):
+        is_again = key in found and key in study.points
+        found[key] = (
+            1 + round((found[key] - 1) * (x - 1) / (study.points[key] - 1)) if is_again else x
+        )
+    return found
 
 
 def _percent(share: float) -> str:
@@ -85,6 +95,8 @@ def sentences(study: Study, blamed: list[dict[str, Any]]) -> list[str]:
             f"{cause['change'].capitalize()} for {settings} moves {name} from {_shown(base[name])} "
             f"to {_shown(value)}{more}. Write {written}."
         )
+    if len(whole := together(study, blamed)) < sum(len(cause["write"]) for cause in blamed):
+        told.append(f"For all these, write {', '.join(f'{k}: {x}' for k, x in whole.items())}.")
     if (
         any(cause["change"] == "a finer grid" for cause in blamed)
         and getattr(study.config.model, "choice", "") == "grid"
@@ -92,13 +104,15 @@ def sentences(study: Study, blamed: list[dict[str, Any]]) -> list[str]:
         told.append("`choice: continuous` usually needs far fewer points.")
     if blamed and blamed[-1]["change"] != "a finer grid":
         told.append("Then check again: each range and chain was tried only one step further.")
-    if not study.is_settled:
+    if study.has_grids and len(study.levels) == 1:
+        told.append("No finer grid could be tried; a warning says why.")
+    elif not study.is_settled:
         told.append("The results had not settled on the finest grids tried, and may move more.")
     if len(study.levels) + len(study.others) > 1 and not blamed:
         told.append(f"No result moved by more than {tol} under any change that was tried.")
-    if not (told or study.left_out):
+    if not (told or study.left_out or study.doubts):
         told.append("There is nothing to refine: only whole numbers, labels and given values.")
-    return told
+    return told + study.doubts
 
 
 def euler_sentence(found: dict[str, Any]) -> str:

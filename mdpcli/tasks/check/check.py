@@ -66,6 +66,7 @@ class Check(dict[str, Any]):
             seconds=study.spent,
             results=results,
             causes=blamed,
+            write=advice.together(study, blamed),
             euler_errors=euler,
             answer=advice.sentences(study, blamed)
             + ([advice.euler_sentence(euler)] if euler else []),

@@ -70,6 +70,8 @@ class Study:
         self.names = [name for name in base.results if name not in (*_OF_THE_GRID, *skipped)]
         self.levels, self.alone, self.others = [base], list[Variant](), list[Variant]()
         self.left_out: list[str] = []
+        self.points = changes.points(problem)
+        self.doubts = [*changes.in_doubt(problem, self.written.simulation.distribution.marginals)]
         self.has_grids, self.is_settled = bool(changes.finer(problem, 2)), True
         if self.has_grids:
             self._refine()
@@ -95,7 +97,7 @@ class Study:
         self._progress(f"trying {told}")
         try:
             with trying():
-                keys |= changes.same_start(self._problem)
+                keys |= changes.same_start(self._problem) | {"algorithm.initial": 0}
                 found = KeyFigures(with_settings(self.config, keys.items(), True))
                 results = found.results
         except MDPError as error:
