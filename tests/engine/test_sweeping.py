@@ -5,7 +5,9 @@ from functools import reduce
 import numpy as np
 import pytest
 import quantecon
+from support import config
 
+import mdpcli
 from mdpcli.engine.markov import flows
 from mdpcli.engine.markov import long_run as distributions
 from mdpcli.engine.markov.long_run import long_run
@@ -155,3 +157,17 @@ def test_threads_change_no_digit(monkeypatch):
         with threads.using_threads(count):
             found.append(long_run(shocks, lottery, start_at(shocks)).mass)
     assert np.array_equal(*found)
+
+
+def test_interleaved_parts_that_only_rare_moves_join():
+    model = config(
+        "custom",
+        beta=0.5,
+        states={"x": {"min": 0, "max": 1, "size": 1618}, "k": [0, 1]},
+        shocks={"z": {"rho": 0.9, "nu": 0.1, "size": 5, "method": "rouwenhorst"}},
+        actions={"a": [0, 1]},
+        noise={"switch": {"dist": "bernoulli", "p": "1e-20*(1 + 8*k)"}},
+        reward="-a",
+        next={"x": "0.9*x + 0.05 + 0.1*z", "k": "1 - k if switch else k"},
+    )
+    assert abs(mdpcli.stationary(mdpcli.solve(model))[:, 1].sum() - 0.1) < 1e-9

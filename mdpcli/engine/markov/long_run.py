@@ -29,6 +29,7 @@ _FEWEST_ENTRANTS_BY_STEPS = 1e-8
 _ENTRIES_WORTH_SWEEPING = 1e4  # with fewer, state reduction is about as quick
 _MOST_MARKOV_STATES_TO_SWEEP = 256  # a sweep multiplies by their joint matrix
 _REDUCTION_AFTER_SWEEPS = 5e9  # where sweeps give up, plain steps take longer than this much
+_RARE = 1e-9
 _RESIDUAL = 1e-13  # the mass that a period may move, of what sweeps found
 
 Step = Callable[[Array], Array]
@@ -128,6 +129,16 @@ def _of_shocks_alone(matrix: Array, support: Array) -> Array | None:
     return mass.ravel()
 
 
+def _hangs_on_rare_moves(shocks: Shocks, matrix: Array, lottery: Lottery, members: Array) -> bool:
+    """Parts that only such moves join may interleave, and a second start then hardly shifts mass
+    between them."""
+    is_rare = (lottery.weights < _RARE) & (lottery.weights > 0)
+    if not is_rare.any():
+        return False
+    common = lottery._replace(weights=np.where(is_rare, 0.0, lottery.weights))
+    return only_class(matrix, shocks.draws, common, int(members.argmax())) is None
+
+
 def _by_sweeps(
     shocks: Shocks,
     lottery: Lottery,
@@ -141,6 +152,8 @@ def _by_sweeps(
     support = members[: shocks.post_states].reshape(len(matrix), -1)
     if not turnover and np.count_nonzero(support.any(axis=0)) == 1:  # only the shocks move
         mass = _of_shocks_alone(matrix, support)
+    elif _hangs_on_rare_moves(shocks, matrix, lottery, members):
+        return None
     else:
         mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
     if mass is None:
