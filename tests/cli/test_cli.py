@@ -14,6 +14,16 @@ import mdpcli
 
 # Between them, these have grids and stacks of panels, words on an axis and colour bars.
 LAID_OUT = {"custom_life_cycle", "machine", "transient_persistent"}
+# At full size these take long, or compile a search of their own.
+SMALLER = {
+    "custom_firm": ["model.states.k.size=8", "model.states.n.size=7"],
+    "custom_hours": ["model.states.a.size=25"],
+    "custom_life_cycle": ["model.states.a.size=40", "model.horizon=12"],
+    "generations": ["model.states.a.size=20"],
+    "life_cycle": ["model.states.a.size=11", "model.shocks.z.size=5"],
+    "occupations": ["model.horizon=8"],
+    "sweep_aiyagari": ["model.wealth.size=60"],
+}
 SHIPPED = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.laid_out] * (path.stem in LAID_OUT))
     for path in sorted(CONFIGS.glob("*.yaml"))
@@ -22,7 +32,7 @@ SHIPPED = [
 
 @pytest.mark.parametrize("path", SHIPPED)
 def test_every_shipped_config_runs_and_draws(mdp, path):
-    coarse = ["--set", "model.wealth.size=60"] * (path.stem == "sweep_aiyagari")
+    coarse = [part for setting in SMALLER.get(path.stem, ()) for part in ("--set", setting)]
     ran = mdp("sweep" if path.stem.startswith("sweep") else "simulate", path, "--json", *coarse)
     folder = Path("outputs", path.stem)
     figures = list(folder.glob("*.png"))

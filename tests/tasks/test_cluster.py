@@ -1,4 +1,4 @@
-"""Sweeps on a real Dask scheduler and workers, on loopback."""
+"""Sweeps and estimates on a real Dask scheduler and workers, on loopback."""
 
 import json
 import os
@@ -109,7 +109,7 @@ def test_equilibria_and_bootstrap_draws_run_on_workers(dask):
     far, near = (mdpcli.sweep(*table, overrides=coarse, scheduler=s) for s in (address, None))
     assert [row["r"] for row in far] == [row["r"] for row in near] and far[0]["r"] > far[1]["r"]
     engines, draws = CONFIGS / "engines.yaml", {"estimate.standard_errors": {"bootstrap": 10}}
-    data = mdpcli.simulate(mdpcli.solve(engines))
+    data = mdpcli.simulate(mdpcli.solve(engines), paths=40)
     far, near = (
         mdpcli.estimate(engines, data, overrides=draws, scheduler=s) for s in (address, None)
     )
