@@ -22,7 +22,7 @@ from measuring import Row
 
 from mdpcli.engine.runtime.memory import in_bytes
 from mdpcli.engine.runtime.threads import core_count
-from mdpcli.figures.drawing import render
+from mdpcli.reporting.drawing import render
 
 HEADER = (
     "| Problem | mdp | Against | Which takes | Ratio | Target |\n| :-- | --: | :-- | --: "

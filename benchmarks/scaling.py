@@ -14,7 +14,7 @@ from measuring import Row, best_setting, python, take_turns, timed
 
 import mdpcli
 from mdpcli.engine.runtime.threads import using_threads
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.reporting.charts import Chart, Line, Panel
 
 # On Linux `ru_maxrss` is inherited from the parent, so a process reads its own high-water mark.
 PEAK = """

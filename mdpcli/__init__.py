@@ -10,18 +10,22 @@ from mdpcli.errors import InputError, MDPError
 from mdpcli.version import __version__
 
 if TYPE_CHECKING:
+    from mdpcli.equilibria.result import Equilibrium
+    from mdpcli.estimation.result import Estimates
+    from mdpcli.evaluation.result import Evaluation
     from mdpcli.problems.mdp import MDP, build, from_arrays
     from mdpcli.results.solution import Solution, load
+    from mdpcli.statistics.simulation import Simulation
     from mdpcli.tasks.bench import bench
     from mdpcli.tasks.catalogue import catalogue, init, schema
-    from mdpcli.tasks.check.check import check
-    from mdpcli.tasks.equilibrium.equilibrium import Equilibrium, equilibrium
-    from mdpcli.tasks.estimate.estimate import Estimates, estimate
-    from mdpcli.tasks.evaluate import Evaluation, evaluate
+    from mdpcli.tasks.check import check
+    from mdpcli.tasks.equilibrium import equilibrium
+    from mdpcli.tasks.estimate import estimate
+    from mdpcli.tasks.evaluate import evaluate
     from mdpcli.tasks.report import report
-    from mdpcli.tasks.simulate import Simulation, simulate, stationary
+    from mdpcli.tasks.simulate import simulate, stationary
     from mdpcli.tasks.solve import solve
-    from mdpcli.tasks.sweep.sweep import sweep
+    from mdpcli.tasks.sweep import sweep
     from mdpcli.tasks.validate import validate
 
 __all__ = [
@@ -53,29 +57,40 @@ __all__ = [
     "validate",
 ]
 
-_HOMES = {
-    "tasks.evaluate": ("Evaluation", "evaluate"),
-    "tasks.simulate": ("Simulation", "simulate", "stationary"),
-    "tasks.equilibrium.equilibrium": ("Equilibrium", "equilibrium"),
-    "tasks.estimate.estimate": ("Estimates", "estimate"),
-    "tasks.check.check": ("check",),
-    "tasks.solve": ("solve",),
-    "tasks.bench": ("bench",),
-    "tasks.report": ("report",),
-    "tasks.validate": ("validate",),
-    "tasks.catalogue": ("catalogue", "init", "schema"),
-    "problems.mdp": ("MDP", "build", "from_arrays"),
-    "results.solution": ("Solution", "load"),
-    "tasks.sweep.sweep": ("sweep",),
+# The module that defines each public name.
+_MODULES = {
+    "MDP": "problems.mdp",
+    "Equilibrium": "equilibria.result",
+    "Estimates": "estimation.result",
+    "Evaluation": "evaluation.result",
+    "Simulation": "statistics.simulation",
+    "Solution": "results.solution",
+    "bench": "tasks.bench",
+    "build": "problems.mdp",
+    "catalogue": "tasks.catalogue",
+    "check": "tasks.check",
+    "equilibrium": "tasks.equilibrium",
+    "estimate": "tasks.estimate",
+    "evaluate": "tasks.evaluate",
+    "from_arrays": "problems.mdp",
+    "init": "tasks.catalogue",
+    "load": "results.solution",
+    "report": "tasks.report",
+    "schema": "tasks.catalogue",
+    "simulate": "tasks.simulate",
+    "solve": "tasks.solve",
+    "stationary": "tasks.simulate",
+    "sweep": "tasks.sweep",
+    "validate": "tasks.validate",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(import_module(f"mdpcli.{home}"), name)
-            return globals()[name]
-    raise AttributeError(f"module 'mdpcli' has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'mdpcli' has no attribute {name!r}")
+    found = getattr(import_module(f"mdpcli.{_MODULES[name]}"), name)
+    globals()[name] = found
+    return found
 
 
 def __dir__() -> list[str]:

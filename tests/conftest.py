@@ -49,7 +49,7 @@ def _only_work_out_ticks(axis, *_):
 @pytest.fixture(autouse=True)
 def _rough_figures(request, monkeypatch):
     """Margins and ticks take most of a figure's time, so only marked tests fit and paint them."""
-    from mdpcli.figures import drawing
+    from mdpcli.reporting import drawing
 
     monkeypatch.setitem(drawing._STYLE, "savefig.dpi", 30)
     if not request.node.get_closest_marker("laid_out"):

@@ -1,7 +1,6 @@
 """Imports go one way, and the public names stay."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 
 from support import ROOT
@@ -10,8 +9,30 @@ import mdpcli
 
 ENGINE = ["runtime", "markov", "operators", "formulas", "algorithms"]
 LAYERS = [
-    *("version", "errors", "engine", "figures", "reading", "modelling", "models"),
-    *("config", "problems", "results", "tasks", "cli", "__main__", "__init__"),
+    "version",
+    "errors",
+    "engine",
+    "reading",
+    "modelling",
+    "reporting",
+    "models",
+    "config",
+    "problems",
+    "figures",
+    "results",
+    "statistics",
+    "solving",
+    "parallel",
+    "evaluation",
+    "equilibria",
+    "estimation",
+    "sweeps",
+    "checking",
+    "overview",
+    "tasks",
+    "cli",
+    "__main__",
+    "__init__",
 ]
 
 
@@ -46,11 +67,10 @@ def test_the_engine_knows_nothing_of_pydantic():
     )
 
 
-def test_no_two_files_share_a_name():
-    """But for a command and the task that it calls, and the two registries."""
-    paths = [path for path in ROOT.glob("mdpcli/**/*.py") if path.parent.name != "cli"]
-    counts = Counter(path.stem for path in paths)
-    assert {name for name, count in counts.items() if count > 1} == {"__init__", "registry"}
+def test_no_package_hides_a_public_name():
+    """Importing a package called `mdpcli.report` would replace the function of that name."""
+    modules = {path.stem for path in (ROOT / "mdpcli").iterdir()}
+    assert not modules & set(mdpcli.__all__)
 
 
 def test_released_names_remain():

@@ -22,19 +22,19 @@ def bench(
     """Time vfi, hpi, auto, and opi at each m."""
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
-    from mdpcli.tasks import bench as timing
+    from mdpcli.solving import timings
 
     if target is None:
         terminal.note("no target was given, so this is the savings model")
     problem = problem_from(target or "savings", shared.overrides(algorithm__tol=tol))
-    runs, rounds = timing.plan(problem, timing.DEFAULT_STEPS if m is None else m, repeats)
+    runs, rounds = timings.plan(problem, timings.DEFAULT_STEPS if m is None else m, repeats)
     folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
-    folder.check(timing.FILES)
+    folder.check(timings.FILES)
     with terminal.progress("timing", remaining=True) as update:
-        rows = timing.time_algorithms(
+        rows = timings.time_algorithms(
             problem, runs, rounds, lambda: update("timing", next(done) / total)
         )
-    summary = timing.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
+    summary = timings.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
 
     fixed, opi = [row for row in rows if not row["m"]], [row for row in rows if row["m"]]
     best = next(row for row in opi if row["m"] == summary["best_m"])
@@ -47,14 +47,14 @@ def bench(
         for at, row in enumerate(opi)
         if at in places or row is best or len(opi) <= _MOST_STEPS_SHOWN
     ]
-    terminal.say(f": {timing.conditions(summary)}", lead=summary["model"])
+    terminal.say(f": {timings.conditions(summary)}", lead=summary["model"])
     terminal.table(
-        timing.HEADINGS, map(timing.cells, fixed + shown), expendable=("spread", "policy steps")
+        timings.HEADINGS, map(timings.cells, fixed + shown), expendable=("spread", "policy steps")
     )
     if len(shown) < len(opi):
         terminal.say(
             f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"
         )
-    terminal.say(timing.conclusion(summary), "cyan")
+    terminal.say(timings.conclusion(summary), "cyan")
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(summary["converged"])

@@ -19,9 +19,9 @@ def check(
     ] = None,
 ) -> Status:
     """See whether the grids are fine enough."""
+    from mdpcli.checking.result import DEFAULT_BUDGET, DEFAULT_TOL, REPORT, Check
     from mdpcli.config.loading import load_config
     from mdpcli.results.folder import Folder
-    from mdpcli.tasks.check.check import DEFAULT_BUDGET, DEFAULT_TOL, REPORT, Check
 
     config = load_config(target, shared.overrides())
     folder = Folder(config.folder)

@@ -17,10 +17,10 @@ def equilibrium(
     ] = None,
 ) -> Status:
     """Clear markets, calibrate, and follow a transition."""
+    from mdpcli.equilibria.result import FILES, Equilibrium, economy_of
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.tasks.equilibrium.equilibrium import FILES, Equilibrium, economy_of
 
     with terminal.progress("building the model") as update:
 

@@ -18,13 +18,13 @@ def estimate(
     scheduler: options.Scheduler = None,
 ) -> Status:
     """Fit a model to data, or to moments."""
+    from mdpcli.estimation.result import FILES, Estimates
+    from mdpcli.estimation.runs import Runner
+    from mdpcli.parallel.pool import Crew
     from mdpcli.problems.mdp import problem_from
     from mdpcli.reading.typed_paths import one_path
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.tasks.estimate.estimate import FILES, Estimates
-    from mdpcli.tasks.estimate.runs import Runner
-    from mdpcli.tasks.workers.crew import Crew
 
     changes, crew = shared.overrides(), Crew(jobs, scheduler, shared.threads)
     changes += [("estimate.data", one_path(data).absolute())] if data else []

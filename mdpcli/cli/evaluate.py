@@ -2,7 +2,7 @@ from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.results.telling import counted, of_evaluation
+from mdpcli.reporting.summaries import counted, of_evaluation
 
 
 @options.with_shared_flags
@@ -17,10 +17,10 @@ def evaluate(
 ) -> Status:
     """Find a given policy's value, and its loss against the best."""
     from mdpcli.cli.watching import solve_watched
+    from mdpcli.evaluation import result as evaluation
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.reuse import reusable
-    from mdpcli.tasks import evaluate as evaluation
 
     with terminal.progress("evaluating the policy"):
         problem = problem_from(target, shared.overrides())

@@ -14,7 +14,7 @@ def report(
     quiet: options.Quiet = False,
 ) -> Status:
     """Write a folder's results as one web page."""
-    from mdpcli.tasks.report import write_report
+    from mdpcli.overview.sections import write_report
 
     terminal = Terminal(as_json, quiet)
     with terminal.progress("writing the report"):

@@ -21,13 +21,13 @@ def simulate(
 ) -> Status:
     """Simulate paths, and find the exact stationary distribution."""
     from mdpcli.cli.watching import solve_watched
+    from mdpcli.figures.requested import check_figures
     from mdpcli.problems.initial_state import start_of
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.results.own_figures import check_figures
     from mdpcli.results.reuse import open_target, reusable
-    from mdpcli.results.sample_paths import length_of
-    from mdpcli.tasks.simulate import FILES, Simulation
+    from mdpcli.statistics.sample_paths import length_of
+    from mdpcli.statistics.simulation import FILES, Simulation
 
     if target is None:
         terminal.note("no target was given, so this is the savings model")

@@ -7,7 +7,7 @@ from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError
-from mdpcli.results.telling import counted, number, rounded_up
+from mdpcli.reporting.summaries import counted, number, rounded_up
 
 _MOST_ROWS_SHOWN = 30
 _COLUMNS_SHOWN = 5
@@ -19,7 +19,7 @@ def _tell(
     rows: Sequence[Mapping[str, Any]],
     moving: Sequence[str],
 ) -> None:
-    from mdpcli.tasks.sweep.points import short_name
+    from mdpcli.sweeps.points import short_name
 
     keys = summary["varied"]
     columns = moving[:_COLUMNS_SHOWN]
@@ -70,10 +70,10 @@ def sweep(
     """Solve over a grid of parameters, for a table and figures."""
     from mdpcli.config.overrides import split_assignment
     from mdpcli.modelling.data import Typed
+    from mdpcli.parallel.pool import Crew
     from mdpcli.results.folder import Folder
-    from mdpcli.tasks.sweep.overlays import moving_columns
-    from mdpcli.tasks.sweep.sweep import Storage, plan_sweep, save_sweep, solve_points
-    from mdpcli.tasks.workers.crew import Crew
+    from mdpcli.sweeps.presentation import moving_columns
+    from mdpcli.sweeps.running import Storage, plan_sweep, save_sweep, solve_points
 
     varied = {}
     for key, values in (split_assignment(text, "--vary") for text in vary or ()):

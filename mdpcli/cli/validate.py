@@ -7,7 +7,7 @@ from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.cli.wording import tell_chains
 from mdpcli.errors import InputError
-from mdpcli.results.telling import counted, size_in_words
+from mdpcli.reporting.summaries import counted, size_in_words
 
 
 def validate(

@@ -12,7 +12,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_finite
 from mdpcli.results.folder import Folder
 from mdpcli.results.solution import Solution
-from mdpcli.tasks.solve import solve_problem
+from mdpcli.solving.running import solve_problem
 
 
 def _seconds_between_saves() -> float:

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpcli.cli.terminal import Terminal
-from mdpcli.results import telling
+from mdpcli.reporting import summaries
 
 
 def tell_chains(terminal: Terminal, chains: Mapping[str, Any]) -> None:
-    for sentence in telling.chains_in_words(chains):
+    for sentence in summaries.chains_in_words(chains):
         terminal.say(sentence, "dim")
 
 
@@ -30,11 +30,11 @@ def tell_report(terminal: Terminal, told: Mapping[str, Any]) -> None:
 
 
 def tell_solution(terminal: Terminal, summary: Mapping[str, Any]) -> None:
-    tell_report(terminal, telling.of_solution(summary))
+    tell_report(terminal, summaries.of_solution(summary))
 
 
 def tell_simulation(terminal: Terminal, summary: Mapping[str, Any]) -> None:
-    told = telling.of_simulation(summary)
+    told = summaries.of_simulation(summary)
     for table in told["tables"]:
         terminal.table(table["headings"], table["rows"], table["title"], ("90%", "10%", "median"))
     for sentence in [""] * (not told["tables"]) + told["answer"] + told["notes"]:

@@ -15,8 +15,8 @@ from mdpcli.config.resolved import data_in, resolve
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.config.sources import Source
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
+from mdpcli.models.shared.model import Model
 from mdpcli.reading.documents import to_yaml
 from mdpcli.reading.typed_paths import from_home
 

@@ -23,9 +23,9 @@ from mdpcli.config.settings import AlgorithmSettings
 from mdpcli.config.sources import Source, Target, as_stored, read_source
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
+from mdpcli.models.shared.model import Model
 from mdpcli.reading.documents import parse_document
 
 S = TypeVar("S", bound=Section)

@@ -8,9 +8,9 @@ from pydantic import ValidationError
 
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
+from mdpcli.models.shared.model import Model
 from mdpcli.reading.numbers import to_finite
 
 FROM_COMMAND_LINE = 0  # stands in place of a line number

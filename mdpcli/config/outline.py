@@ -11,9 +11,9 @@ from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSe
 from mdpcli.config.sources import Source
 from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.fields import fold
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
+from mdpcli.models.shared.model import Model
 from mdpcli.reading.documents import Lined
 
 Overrides = Iterable[tuple[str, Any]]

@@ -1,1 +1,1 @@
-"""Charts as plain data, and drawing them."""
+"""Which figures a solution gets: the standard ones, and those that the user asks for."""

@@ -3,15 +3,15 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line
-from mdpcli.modelling import plots, simulation_plots
-from mdpcli.modelling.consumer import GAMMA, Values
 from mdpcli.modelling.fields import NonNegative, Number
-from mdpcli.modelling.household import WEALTH, FixedReturn, Timing
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid
 from mdpcli.modelling.views import Findings, SimulationView, Size, SolutionView
+from mdpcli.models.shared.consumer import GAMMA, Values
+from mdpcli.models.shared.household import WEALTH, FixedReturn, Timing
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import plots, simulation_plots
+from mdpcli.reporting.charts import Chart, Line
 
 
 class CakeEating(FixedReturn):

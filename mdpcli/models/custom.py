@@ -13,8 +13,7 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.valuation import least_ending, with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart
-from mdpcli.modelling import custom_report, custom_series
+from mdpcli.modelling import custom_series
 from mdpcli.modelling.compiling import Linked, grid_of
 from mdpcli.modelling.declarations import (
     Action,
@@ -25,11 +24,13 @@ from mdpcli.modelling.declarations import (
     constant_discount,
 )
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.parameters import Parameter
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView, taken
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import custom_model
+from mdpcli.reporting.charts import Chart
 
 MOST_VARIABLES = 10  # of each kind
 MOST_DEFINITIONS = 200
@@ -203,12 +204,12 @@ class Custom(Model):
             named=partial(_by_state, program, self.parameters),
             cautions=partial(custom_series.overshoots, operator),
             tallied=partial(custom_series.tallied, program, sign),
-            moved=custom_report.moved_states(program),
-            codes=custom_report.codes_in(program),
+            moved=custom_model.moved_states(program),
+            codes=custom_model.codes_in(program),
         )
 
     def findings(self, solution: SolutionView) -> Findings:
-        return custom_report.findings(solution, self.main_axis(solution.space))
+        return custom_model.findings(solution, self.main_axis(solution.space))
 
     def main_axis(self, space: Space) -> str:
         """The first with numbers to run along, if there is one."""
@@ -221,7 +222,7 @@ class Custom(Model):
         return name, taken(solution.primitives.components[name], solution.policy)
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        return custom_report.solution_charts(solution, self.main_axis(solution.space))
+        return custom_model.solution_charts(solution, self.main_axis(solution.space))
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        return custom_report.simulation_charts(simulation, list(self.states or self.shocks))
+        return custom_model.simulation_charts(simulation, list(self.states or self.shocks))

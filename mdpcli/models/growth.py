@@ -5,13 +5,13 @@ from pydantic import Field, field_validator
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Line
-from mdpcli.modelling import plots
-from mdpcli.modelling.consumer import GAMMA, Consumer, Values
 from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Size, SolutionView
+from mdpcli.models.shared.consumer import GAMMA, Consumer, Values
+from mdpcli.reporting import plots
+from mdpcli.reporting.charts import Line
 
 
 class Growth(Consumer):

@@ -6,13 +6,13 @@ from pydantic import Field, field_validator
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.adjustment import Firm, FixedAdjustment
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import NonNegative, Number, Positive
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import RATE
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import plots, simulation_plots
+from mdpcli.reporting.charts import Chart, Line, Panel
 
 
 def _inaction(solution: SolutionView) -> Array:

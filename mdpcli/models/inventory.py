@@ -3,13 +3,13 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.stock import Stock, StockPayoff
-from mdpcli.figures.charts import Chart
-from mdpcli.modelling import plots
 from mdpcli.modelling.distributions import CountShock
 from mdpcli.modelling.fields import Number, Whole
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import plots
+from mdpcli.reporting.charts import Chart
 
 _MOST_STRETCHES_TOLD = 4
 

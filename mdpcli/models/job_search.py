@@ -7,13 +7,13 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import plots, simulation_plots
 from mdpcli.modelling.fields import Number, Share
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import plots, simulation_plots
+from mdpcli.reporting.charts import Chart, Line, Panel
 
 REJECT, WORK = 0, 1
 

@@ -9,15 +9,15 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.modelling import simulation_plots
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number, Whole
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import simulation_plots
+from mdpcli.reporting.charts import Chart, Line, Panel
 
 HOME, WORK = 0, 1
 

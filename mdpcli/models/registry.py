@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mdpcli.modelling.model import Model
+    from mdpcli.models.shared.model import Model
 
 MODELS = {
     "inventory": "Inventory",

@@ -9,12 +9,12 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart
 from mdpcli.modelling.data import Data, Vector, array_of
 from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting.charts import Chart
 
 KEEP, REPLACE = 0, 1
 

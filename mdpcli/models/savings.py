@@ -2,12 +2,12 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.consumer import Values
 from mdpcli.modelling.fields import Number
-from mdpcli.modelling.household import INCOME, WEALTH, FixedReturn, Household
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size
+from mdpcli.models.shared.consumer import Values
+from mdpcli.models.shared.household import INCOME, WEALTH, FixedReturn, Household
 
 
 class Savings(Household, FixedReturn):

@@ -5,11 +5,11 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.utility import crra_utility
-from mdpcli.modelling import plots
 from mdpcli.modelling.fields import Number, Positive, Whole
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.models.shared.model import Model
+from mdpcli.reporting import plots
 
 
 class Storage(Model):

@@ -18,13 +18,11 @@ from pydantic import (
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
-from mdpcli.figures.charts import Chart
-from mdpcli.modelling import table_report
 from mdpcli.modelling.data import ArrayData, File
 from mdpcli.modelling.fields import ANY_SPELLING
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SolutionView
+from mdpcli.models.shared.model import Model
 from mdpcli.reading.arrays import ARCHIVES, has_sparse_matrices, unpacked
 from mdpcli.reading.cells import clean_label
 from mdpcli.reading.files import digest
@@ -33,6 +31,8 @@ from mdpcli.reading.tables.checks import UncheckedPairs, checked
 from mdpcli.reading.tables.endings import absorbing_states
 from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
 from mdpcli.reading.tables.transitions import TableFiles, Traits, from_sheets
+from mdpcli.reporting import table_model
+from mdpcli.reporting.charts import Chart
 
 _SIGNS = {"max": 1, "min": -1, None: None}
 # By the files' content. A build leaves its own here, so that a fingerprint need not read again.
@@ -284,7 +284,7 @@ class Table(Model):
             sign=sign,
             fixed_values=worth,
             least_ending=lambda: least_ending,
-            codes=table_report.codes_in(actions),
+            codes=table_model.codes_in(actions),
         )
 
     def _placed(self, mistake: Mistake) -> Mistake:
@@ -295,7 +295,7 @@ class Table(Model):
         return Mistake(mistake.message, f"model.{mistake.key}" if mistake.key else "model")
 
     def findings(self, solution: SolutionView) -> Findings:
-        return table_report.findings(solution)
+        return table_model.findings(solution)
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        return table_report.solution_charts(solution)
+        return table_model.solution_charts(solution)

@@ -2,15 +2,15 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.charts import Chart, Panel, Surface
-from mdpcli.modelling import plots
-from mdpcli.modelling.consumer import Values
 from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number
-from mdpcli.modelling.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
+from mdpcli.models.shared.consumer import Values
+from mdpcli.models.shared.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
+from mdpcli.reporting import plots
+from mdpcli.reporting.charts import Chart, Panel, Surface
 
 
 class TransientPersistent(Household, FixedReturn):

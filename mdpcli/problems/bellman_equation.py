@@ -13,7 +13,7 @@ from mdpcli.engine.algorithms.criteria.recursive import Recursive
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.preferences import EpsteinZin, RiskSensitive
 from mdpcli.errors import InputError, StateError
-from mdpcli.modelling.model import Model
+from mdpcli.models.shared.model import Model
 
 _LEAST_CHANCE_AS_A_DISCOUNT = 1e-4  # below this, the band that it gives is too wide
 

@@ -10,8 +10,8 @@ from mdpcli.engine.formulas.parser import FormulaError
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data, ValueFormula
-from mdpcli.modelling.model import Model
 from mdpcli.modelling.views import Primitives
+from mdpcli.models.shared.model import Model
 
 
 def _from_formula(primitives: Primitives, model: Model, formula: str) -> Array:

@@ -1,1 +1,1 @@
-"""Solutions, and the result folder: arrays, tables and figures."""
+"""The solution of a model, and storing and loading its folder."""

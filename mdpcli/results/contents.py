@@ -11,10 +11,10 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import Origin, SolutionView, taken
-from mdpcli.problems.initial_state import start_of
+from mdpcli.modelling.views import taken
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.stored_values import flat_value
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
@@ -90,13 +90,6 @@ def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
     return LazyArrays(entries)
 
 
-def _flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
-    """As stored, on states or averaged. Any number will do at a dead end, which none reaches."""
-    space = problem.space if "policy" in arrays else problem.space.without_draws
-    value = space.flatten(arrays["value"][date if problem.config.model.horizon else ...])
-    return np.where(np.isinf(value), 1.0, problem.primitives.sign * value)
-
-
 def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -> FlatSolution:
     """In the terms of the algorithms again, to go on from."""
     horizon, shocks, is_averaged = (
@@ -106,7 +99,7 @@ def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -
     )
     history, policy = arrays["error_history"].tolist(), np.zeros((horizon or 0, 0), int)
     if not horizon:
-        value = _flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
+        value = flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
         value = np.broadcast_to(value, (shocks.chain_states, len(shocks.draws), shocks.points))
         return FlatSolution(value.flatten(), policy, policy, "running", error_bound, history)
     if is_averaged != problem.is_averaged:
@@ -114,50 +107,12 @@ def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -
             f"was {str(is_averaged).lower()} for the dates solved; keep it so, or start afresh",
             "output.average_iid",
         )
-    value, choice = np.stack([_flat_value(problem, arrays, t) for t in range(horizon + 1)]), policy
+    value, choice = np.stack([flat_value(problem, arrays, t) for t in range(horizon + 1)]), policy
     if not is_averaged:
         policy, choice = (
             problem.space.flatten(arrays[n], 1).copy() for n in ("policy", problem.choice_name)
         )
     return FlatSolution(value, policy, choice, "running", error_bound, history)
-
-
-def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
-    """From values that are averaged over the IID shocks: all that the policy at a date needs."""
-    return problem.space.shocks.without_draws.expect(_flat_value(problem, arrays, date + 1))
-
-
-def _origin(problem: Problem) -> Origin | None:
-    try:
-        start = start_of(problem, problem.config.simulate)
-    except InputError:  # for `simulate` to report; it is no reason to lose a solution
-        return None
-    return Origin(start.marginals, start.words)
-
-
-def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> SolutionView:
-    space, is_mixed = problem.space, bool(problem.config.model.taste_shock)
-    if "policy" in arrays:
-        at = date if problem.config.model.horizon else ...
-        value, policy, choice = (
-            arrays[name][at] for name in ("value", "policy", problem.choice_name)
-        )
-    else:
-        T = problem.equation.T.at_date(date)
-        flat, T_sigma = T.greedy(continuation_of(problem, arrays, date))
-        value, choice = (
-            problem.value_out(flat, date),
-            space.unflatten(problem.with_dead_ends(T_sigma.choice, 0, date)),
-        )
-        policy = space.unflatten(problem.with_dead_ends(T.action_indices(T_sigma), -1, date))
-    amounts, shares = choice if problem.is_continuous else None, choice if is_mixed else None
-    config, primitives = problem.config, problem.primitives
-    return SolutionView(
-        *(primitives, value, policy, amounts, shares, date, config.model.horizon),
-        config.model.value_noun(primitives.sign),
-        config.output.labels,
-        partial(_origin, problem),
-    )
 
 
 def read_solution(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:

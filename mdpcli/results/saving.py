@@ -7,10 +7,10 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, MDPError
-from mdpcli.figures.charts import Chart
-from mdpcli.figures.naming import Labels, relabelled
 from mdpcli.problems.problem import Problem
-from mdpcli.results.contents import view_of
+from mdpcli.problems.stored_values import view_of
+from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.labels import Labels, relabelled
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import Content, csv_long, json_file
 
@@ -34,7 +34,7 @@ def save(
         folder.write(command, key, {**files, name: json_file(summary)}, **options)
         if plots == "none":
             return summary
-        from mdpcli.figures.drawing import render
+        from mdpcli.reporting.drawing import render
 
         wanted = {f"{chart.name}.{plots}": chart for chart in charts()}
         figures = {}

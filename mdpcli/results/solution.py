@@ -16,18 +16,20 @@ from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.figures.charts import Chart
-from mdpcli.figures.page import cell_html
+from mdpcli.figures.standard import plotted, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.stored_values import continuation_of
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
-from mdpcli.results import frames, telling
-from mdpcli.results.contents import arrays_of, continuation_of, read_solution
+from mdpcli.reporting import summaries
+from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.page import cell_html
+from mdpcli.results import frames
+from mdpcli.results.contents import arrays_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, SOLUTION
-from mdpcli.results.overview import plotted, solution_charts
 from mdpcli.results.saving import save, solution_csv
 from mdpcli.results.summary import Timing, summarise
 from mdpcli.results.writers import Content, npz_file, strict_json
@@ -162,7 +164,7 @@ class Solution:
         return frames.solution_dataset(self.problem, self.arrays)
 
     def _repr_html_(self) -> str:
-        told = telling.of_solution(self.summary) | {"config": self.config_text}
+        told = summaries.of_solution(self.summary) | {"config": self.config_text}
         try:
             return cell_html(told, self.charts(), self.problem.config.output.labels)
         except InputError as error:  # a stored result outlives its data files

@@ -11,10 +11,10 @@ import numpy as np
 
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
+from mdpcli.figures.requested import figure_warnings
 from mdpcli.modelling.views import Findings
 from mdpcli.problems.problem import Problem
-from mdpcli.results.contents import view_of
-from mdpcli.results.own_figures import figure_warnings
+from mdpcli.problems.stored_values import view_of
 from mdpcli.version import FORMAT_VERSION, __version__
 
 _VERSIONS = {

@@ -1,1 +1,1 @@
-"""What a user can ask for, named as the commands are."""
+"""The public functions, named as the commands are."""

@@ -5,14 +5,14 @@ from typing import Any
 
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
+from mdpcli.equilibria.result import economy_of
+from mdpcli.estimation.evidence import check_section
+from mdpcli.figures.requested import check_figures, figure_warnings
 from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
-from mdpcli.results.own_figures import check_figures, figure_warnings
-from mdpcli.results.sample_paths import length_of
-from mdpcli.tasks.equilibrium.equilibrium import economy_of
-from mdpcli.tasks.estimate.evidence import check_section
-from mdpcli.tasks.sweep.points import points_of
+from mdpcli.statistics.sample_paths import length_of
+from mdpcli.sweeps.points import points_of
 
 
 def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from support import config, write
 
 import mdpcli
 from mdpcli.errors import DEAD_END_REMEDY
-from mdpcli.figures.drawing import render
-from mdpcli.results.overview import solution_charts
+from mdpcli.figures.standard import solution_charts
+from mdpcli.reporting.drawing import render
 
 FORMS = ["value", "expected_value", "q_factor"]
 WAYS = [{"name": name, "form": form} for name in ("auto", "vfi", "hpi", "opi") for form in FORMS]

@@ -10,10 +10,10 @@ from support import CONFIGS, config, write
 import mdpcli
 from mdpcli.config.loading import load_config
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.figures.charts import Chart, Line, Panel
-from mdpcli.figures.naming import relabelled
-from mdpcli.modelling import plots, regions
-from mdpcli.results.telling import number, of_simulation
+from mdpcli.reporting import plots, regions
+from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.labels import relabelled
+from mdpcli.reporting.summaries import number, of_simulation
 
 CODES = {
     "beta": 0.9,

@@ -109,7 +109,7 @@ def test_numbers_are_saved_before_figures(mdp, monkeypatch):
     def broken(*_):
         raise OSError("no fonts")
 
-    monkeypatch.setattr("mdpcli.figures.drawing.render", broken)
+    monkeypatch.setattr("mdpcli.reporting.drawing.render", broken)
     assert mdp("simulate", "inventory", "--out", "o", "--csv").status == 1
     assert {
         "solution.npz",

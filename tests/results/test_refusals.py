@@ -15,9 +15,9 @@ import pytest
 from support import config, write
 
 import mdpcli
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.parallel import local
+from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.results import renames
-from mdpcli.tasks.workers import local
 
 OPERATIONS = [
     *((os, name) for name in ("replace", "rename", "link", "unlink", "mkdir", "rmdir", "open")),
@@ -187,7 +187,7 @@ def test_an_open_file_in_an_old_staging_folder_is_no_obstacle():
 
 
 def test_a_refused_figure_leaves_the_numbers(monkeypatch):
-    monkeypatch.setattr("mdpcli.figures.drawing.render", lambda *_: b"a figure")
+    monkeypatch.setattr("mdpcli.reporting.drawing.render", lambda *_: b"a figure")
     with refusing(held_open("o/value.png")), pytest.raises(mdpcli.MDPError) as caught:
         solved(3).save("o", plots="png")
     assert "numbers are saved" in str(caught.value) and "value.png" in str(caught.value)
@@ -203,7 +203,7 @@ def test_a_hosts_signal_handler_is_left_alone(monkeypatch):
 def test_drawing_in_threads_leaves_matplotlibs_settings(monkeypatch):
     import matplotlib
 
-    from mdpcli.figures import drawing
+    from mdpcli.reporting import drawing
 
     first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
 

@@ -14,7 +14,7 @@ import pytest
 from support import CONFIGS, config, python, started, wait_until
 
 import mdpcli
-from mdpcli.tasks.workers import cluster
+from mdpcli.parallel import cluster
 
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 

@@ -11,7 +11,7 @@ from pytest import approx
 from support import CONFIGS, config, reference, write
 
 import mdpcli
-from mdpcli.tasks import trials
+from mdpcli.solving import trials
 
 COARSE = {"model.wealth.size": 60}
 BRIEF = COARSE | {"equilibrium.transition.periods": 120}
@@ -165,7 +165,7 @@ def test_moments_by_age_and_label():
 
 @pytest.mark.parametrize("moment", ["gini(wealth)", "sd(wealth)", "corr(wealth, income)"])
 def test_a_path_that_holds_any_moment_needs_few_passes(moment, monkeypatch):
-    from mdpcli.tasks.equilibrium import transition
+    from mdpcli.equilibria import transition
 
     monkeypatch.setattr(transition, "_MOST_PASSES", 5)
     target = small(

@@ -13,11 +13,11 @@ from support import CONFIGS, config, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
+from mdpcli.estimation.evidence import check_section, gather
+from mdpcli.estimation.runs import objective_for
+from mdpcli.parallel import local
 from mdpcli.problems.problem import Problem
 from mdpcli.reading import blocks
-from mdpcli.tasks.estimate.evidence import check_section, gather
-from mdpcli.tasks.estimate.runs import objective_for
-from mdpcli.tasks.workers import local
 
 MACHINE = config(
     "custom",

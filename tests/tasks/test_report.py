@@ -12,7 +12,7 @@ import pytest
 from support import DATA, config, finish, write
 
 import mdpcli
-from mdpcli.figures.charts import Chart, Line, Panel
+from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.results.folder import Folder
 from mdpcli.results.saving import save
 

@@ -12,7 +12,7 @@ import pytest
 from support import CONFIGS, config, python, started, wait_until, write
 
 import mdpcli
-from mdpcli.tasks.workers import local
+from mdpcli.parallel import local
 
 IN_PROCESSES = (
     "from mdpcli.cli import main; from mdpcli.tasks.workers import local; "

@@ -14,9 +14,9 @@ from support import CONFIGS, config, write
 
 import mdpcli
 from mdpcli.config.loading import load_config
-from mdpcli.tasks.sweep.work import PointTask
-from mdpcli.tasks.workers import cluster, local
-from mdpcli.tasks.workers.task import Outcome, perform, perform_remotely
+from mdpcli.parallel import cluster, local
+from mdpcli.parallel.task import Outcome, perform, perform_remotely
+from mdpcli.sweeps.work import PointTask
 
 # Run by a worker's Python as it starts. It prints, and it ends the worker if standard input is
 # ever read but by the main thread.

@@ -1,0 +1,1 @@
+"""Whether the grids and chains are fine enough."""

@@ -1,0 +1,1 @@
+"""Running many independent tasks: in this process, in local processes, or on Dask."""

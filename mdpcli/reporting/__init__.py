@@ -1,0 +1,1 @@
+"""The parts of a report: sentences, tables, charts and HTML."""

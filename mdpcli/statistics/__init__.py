@@ -1,0 +1,1 @@
+"""Distributions, simulated paths and moments under a solution."""

@@ -1,1 +1,0 @@
-"""Whether the grids are fine enough."""

@@ -1,1 +1,0 @@
-"""Running many independent tasks: here, in local processes, or on Dask."""
