@@ -8,8 +8,10 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.distributions import MOST_GAUSS_POINTS, IidShock
-from mdpcli.modelling.parts import Grid, MarkovShock, Part
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.iid_shocks import MOST_GAUSS_POINTS, IidShock
+from mdpcli.modelling.markov_shocks import MarkovShock
+from mdpcli.modelling.parts import Part
 from mdpcli.problems.problem import Problem
 
 _PILED_UP = 0.01

@@ -10,6 +10,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
+from mdpcli.statistics.moments import Sample
 from mdpcli.statistics.population import CrossSection
 
 
@@ -74,7 +75,7 @@ class Date:
         return np.asarray(entrant + self._staying(later - entrant))
 
 
-class DatedSample:
+class DatedSample(Sample):
     """The population at one date, for moments."""
 
     def __init__(self, date: Date, mass: Array) -> None:

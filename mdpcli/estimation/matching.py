@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,8 @@ class Formulas:
         return found
 
 
-class _Rows(NamedTuple):
+@dataclass
+class _Rows(Sample):
     """Cells of data as a sample. With the prefix `BEFORE`, their previous periods."""
 
     columns: Mapping[str, Array]
@@ -90,7 +92,7 @@ class _Rows(NamedTuple):
         return self.columns[self.prefix + name]
 
     def carried(self, weights: Array) -> tuple["_Rows", Array]:
-        return self._replace(prefix=""), weights
+        return replace(self, prefix=""), weights
 
     def of_entrants(self, name: str) -> float:
         raise Undefined("data do not show it")

@@ -18,7 +18,8 @@ from mdpcli.figures.requested import (
     solution_panels,
     with_own,
 )
-from mdpcli.modelling.views import SolutionView, taken
+from mdpcli.modelling.primitives import taken
+from mdpcli.modelling.views import SolutionView
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
 from mdpcli.reporting import plots

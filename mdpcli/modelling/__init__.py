@@ -1,1 +1,1 @@
-"""What models are made of: the base class, fields, grids and shocks, shared families and charts."""
+"""What models are made of: fields, grids, shocks and formulas, and what a built model holds."""

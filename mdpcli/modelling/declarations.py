@@ -1,13 +1,11 @@
-"""The kinds of entry in a custom model: names, states, shocks, actions and noise.
+"""The types of a `custom` model's states, shocks, actions and noise, for pydantic.
 
-Any number in them may be a formula in the parameters, which is worked out as they are read.
+Any number in them may be a formula in the parameters, which is evaluated as they are read. In a
+noise, a formula may also use the states and the actions. Its key then *varies*: it is validated
+with a placeholder here, and `linking` takes the formula from the part's `formulas`.
 """
 
-import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from fractions import Fraction
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import (
@@ -18,20 +16,28 @@ from pydantic import (
     WrapValidator,
 )
 
-from mdpcli.engine.formulas.interpreter import Value, compute
-from mdpcli.engine.formulas.linking import Linker
-from mdpcli.engine.formulas.parser import FormulaError, canonical_name, parse
+from mdpcli.engine.formulas.parser import canonical_name
 from mdpcli.errors import InputError, quoted
-from mdpcli.modelling.distributions import IidShock
-from mdpcli.modelling.fields import Count, Name, to_formula, to_name
-from mdpcli.modelling.parts import Grid, MarkovShock, Part, is_range, is_word
-from mdpcli.reading.arrays import ARRAY_FILES
-from mdpcli.reading.numbers import to_finite, to_float
+from mdpcli.modelling.constants import (
+    NotConstant,
+    built_in_constants,
+    evaluate_constant,
+    has_formula,
+    is_formula,
+)
+from mdpcli.modelling.fields import Count, Name, fold, to_formula, to_name
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.iid_shocks import DISTRIBUTIONS, IidShock
+from mdpcli.modelling.markov_shocks import MarkovShock
+from mdpcli.modelling.parts import Part, is_range, is_word
+from mdpcli.reading.numbers import to_finite
 
-_NOT_NUMBERS = ("dist", "method", "bounded", "grid")
-_COUNTS = ("size", "n", "range")
-# What a law is checked with, in place of a formula that only the states and actions can settle.
-_STAND_INS = {"p": 0.5, "min": -1e150, "max": 1e150}
+_KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "grid")
+_KEYS_THAT_ARE_LISTS = ("values", "probs")
+# These set the number of a noise's outcomes, which must be the same at every state.
+_KEYS_THAT_CANNOT_VARY = ("size", "n", "range")
+# Values that pass validation whatever the other keys are. For any other key, 1 does.
+_PLACEHOLDERS = {"p": 0.5, "min": -1e150, "max": 1e150}
 
 
 class Refined(Part):
@@ -41,153 +47,140 @@ class Refined(Part):
     refine: Count = 1
 
 
-def constant_discount(keys: Mapping[str, Any]) -> float | None:
-    """None if `beta` is a formula, and not one in the parameters for a number from 0 to 1."""
-    beta = keys.get("beta")
-    if not isinstance(beta, str):
-        return 1 / (1 + (keys.get("r") or 0.0)) if beta is None else float(beta)
-    with suppress(_Varies):
-        if 0 <= (found := _worked_out(beta, keys.get("parameters", {}), True)) <= 1:
-            return float(found)
-    return None
+def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
+    """Validate a part of this kind, after evaluating the formulas in it."""
+    context = {**(info.context or {}), "labels": True}
+    written = kind.spelt_out(written)
+    if not isinstance(written, Mapping):
+        return kind.model_validate(written, context=context)
+    keys = kind.respelt(written)
+    if _has_unknown_distribution(kind, keys):
+        # This raises. The other keys mean nothing without their distribution, so get no blame.
+        kind.model_validate({"dist": keys["dist"]}, context=context)
 
-
-def own_numbers(keys: Mapping[str, Any]) -> dict[str, float]:
-    """The model's keys that formulas may name, unless the config gives those names a meaning."""
-    beta = constant_discount(keys)
-    horizon = {"horizon": float(keys["horizon"])} if keys.get("horizon") else {}
-    return horizon if beta is None else dict.fromkeys(("beta", "β"), beta) | horizon
-
-
-class _Varies(Exception):
-    pass
-
-
-def _is_formula(given: Any) -> bool:
-    if not isinstance(given, str) or not given.strip() or Path(given).suffix.lower() in ARRAY_FILES:
-        return False
-    try:
-        to_float(given)
-    except ValueError:
-        return any(c.isalpha() or c in "*^()+/" for c in given) or "-" in given.strip()[1:]
-    return False
-
-
-def _has_formula(given: Any) -> bool:
-    return any(map(_has_formula, given)) if isinstance(given, list | tuple) else _is_formula(given)
-
-
-def _worked_out(given: Any, parameters: Mapping[str, Any], may_vary: bool) -> Any:
-    if isinstance(given, list | tuple):
-        return [_worked_out(item, parameters, may_vary) for item in given]
-    if not _is_formula(given):
-        return given
-    numbers = {name: value for name, value in parameters.items() if isinstance(value, float)}
-    if others := sorted(parse(given).uses - numbers.keys()):
-        if may_vary:
-            raise _Varies
-        if others[0] in parameters:
-            raise ValueError(f"`{others[0]}` varies, but one number is needed here")
-        if others[0] == "t":
-            raise ValueError("only the law of a `noise` may vary with the date; move this there")
+    parameters = info.data.get("parameters", {})
+    constants = built_in_constants(info.data) | parameters
+    formulas = {
+        key: value
+        for key, value in keys.items()
+        if key in kind.model_fields and _holds_formula(key, value, parameters)
+    }
+    varying = []
+    for key, value in formulas.items():
         try:
-            Linker(numbers, {}).link(given)
-        except FormulaError as error:
-            raise ValueError(f"a formula here may use parameters only: {error}") from None
-    (value,) = compute([parse(given)], {}, lambda name, _: Value.given(numbers[name.value]))
-    number = float(value.number)
-    if not math.isfinite(number):
-        return number
-    # On paper 0.3/step is a whole count, and a grid from -3*step passes through zero.
-    simple = (float(Fraction(number).limit_denominator(most)) for most in (1, 10**3, 10**6))
-    return next((x for x in simple if abs(x - number) < 2 * value.error), number)
-
-
-def _read(kind: type[Part], given: Any, info: ValidationInfo) -> Part:
-    parameters, context = (
-        {**own_numbers(info.data), **info.data.get("parameters", {})},
-        {**(info.context or {}), "labels": True},
-    )
-    given, written, varying = kind.spelt_out(given), {}, []
-    if not isinstance(given, Mapping):
-        return kind.model_validate(given, context=context)
-    given = kind.respelt(given)
-    for key, value in given.items():
-        parts = value.split("..", 1) if key == "range" and is_range(value) else value
-        if key in _NOT_NUMBERS or key not in kind.model_fields or not _has_formula(parts):
-            continue
-        if key == "values" and all(
-            is_word(v) and canonical_name(v) not in info.data.get("parameters", ()) for v in value
-        ):
-            continue
-        written[key] = (
-            [str(item) for item in value]
-            if key in ("values", "probs") and not isinstance(value, str)
-            else value
-        )
-        try:
-            found = _worked_out(
-                parts, parameters, info.field_name == "noise" and key not in _COUNTS
-            )
-            given[key] = "..".join(map(str, found)) if key == "range" else found
+            keys[key] = _evaluate_key(key, value, constants)
+        except NotConstant as error:
+            if info.field_name != "noise" or key in _KEYS_THAT_CANNOT_VARY:
+                raise InputError(str(error), key) from None
+            varying.append(key)
+            keys[key] = _placeholder(key, value)
         except ValueError as error:
             raise InputError(str(error), key) from None
-        except _Varies:
-            if key in ("values", "probs") and isinstance(value, str):
-                raise InputError(f"a list is needed here, not {quoted(value)}", key) from None
-            varying.append(key)
-            given[key] = (
-                _STAND_INS.get(key, 1) if isinstance(value, str) else [1 / len(value)] * len(value)
-            )
-    part = kind.model_validate(given, context=context)
-    part._formulas, part._varying = written, tuple(varying)
+
+    part = kind.model_validate(keys, context=context)
+    part._formulas = {key: _as_text(key, value) for key, value in formulas.items()}
+    part._varying = tuple(varying)
     return part
 
 
-def _one_of(pick: Callable[[Any], type[Part] | None]) -> WrapValidator:
-    """Settle the kind from the keys first, so that errors speak of that kind alone."""
+def _has_unknown_distribution(kind: type[Part], keys: Mapping[str, Any]) -> bool:
+    if "dist" not in kind.model_fields or keys.get("dist") is None:
+        return False
+    return fold(str(keys["dist"])) not in DISTRIBUTIONS
 
-    def validate(given: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-        if isinstance(given, Part) or ("parameters" not in info.data and _mentions_formula(given)):
-            return given  # the parameters' own mistakes come first
-        kind = pick(given)
-        return _read(kind, given, info) if kind else to_name(given)
+
+def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:
+    """Return whether a key's value has any formula to evaluate."""
+    if key in _KEYS_THAT_ARE_WORDS:
+        return False
+    if key == "range" and is_range(value):
+        return has_formula(value.split("..", 1))
+    if not has_formula(value):
+        return False
+    if key == "values":
+        # A list of plain words is a list of labels, unless some are the names of parameters.
+        return not all(is_word(item) and canonical_name(item) not in parameters for item in value)
+    return True
+
+
+def _evaluate_key(key: str, value: Any, constants: Mapping[str, Any]) -> Any:
+    if key == "range" and is_range(value):
+        first, last = evaluate_constant(value.split("..", 1), constants)
+        return f"{first}..{last}"
+    return evaluate_constant(value, constants)
+
+
+def _placeholder(key: str, value: Any) -> Any:
+    """Return a valid value to stand in for a formula, or a list of them, that varies."""
+    if not isinstance(value, str):
+        return [1 / len(value)] * len(value)
+    if key in _KEYS_THAT_ARE_LISTS:
+        raise InputError(f"a list is needed here, not {quoted(value)}", key) from None
+    return _PLACEHOLDERS.get(key, 1)
+
+
+def _as_text(key: str, value: Any) -> Any:
+    """Return what was written, with every entry of a list as a formula."""
+    if key in _KEYS_THAT_ARE_LISTS and not isinstance(value, str):
+        return [str(item) for item in value]
+    return value
+
+
+def _validator(choose_kind: Callable[[Any], type[Part] | None]) -> WrapValidator:
+    """Return a validator that chooses the kind of part first, so that errors speak of that alone.
+
+    pydantic would try every kind in a union, and report the errors of them all. `choose_kind`
+    returns None for a value that is a name.
+    """
+
+    def validate(written: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        if isinstance(written, Part):
+            return written
+        if "parameters" not in info.data and _mentions_formula(written):
+            # The parameters failed to validate. Errors here would only repeat theirs.
+            return written
+        kind = choose_kind(written)
+        if kind is None:
+            return to_name(written)
+        return _read_part(kind, written, info)
 
     return WrapValidator(validate)
 
 
-def _mentions_formula(given: Any) -> bool:
-    values = (
-        [v for k, v in given.items() if k not in _NOT_NUMBERS]
-        if isinstance(given, Mapping)
-        else given
-    )
-    return _has_formula(values)
+def _mentions_formula(written: Any) -> bool:
+    if isinstance(written, Mapping):
+        return has_formula([x for key, x in written.items() if key not in _KEYS_THAT_ARE_WORDS])
+    return has_formula(written)
 
 
-def _has_any(given: Any, part: type[Part], *keys: str) -> bool:
-    return isinstance(given, Mapping) and any(part.key_for(key) in keys for key in given)
+def _has_any_key(written: Any, kind: type[Part], *keys: str) -> bool:
+    return isinstance(written, Mapping) and any(kind.key_for(key) in keys for key in written)
 
 
-def _shock_kind(given: Any) -> type[Part]:
-    is_markov = _has_any(given, MarkovShock, "rho", "nu", "matrix", "method", "mean", "intercept")
-    return MarkovShock if is_markov and not _has_any(given, IidShock, "dist") else IidShock
+def _kind_of_shock(written: Any) -> type[Part]:
+    if _has_any_key(written, IidShock, "dist"):
+        return IidShock
+    if _has_any_key(written, MarkovShock, "rho", "nu", "matrix", "method", "mean", "intercept"):
+        return MarkovShock
+    return IidShock
 
 
-def _action_kind(given: Any) -> type[Part] | None:
-    if isinstance(given, str) and not is_range(given):
-        return None
-    return Refined if _has_any(given, Refined, "grid", "refine") else Grid
+def _kind_of_action(written: Any) -> type[Part] | None:
+    if isinstance(written, str) and not is_range(written):
+        return None  # the name of a state, whose grid the action shares
+    if _has_any_key(written, Refined, "grid", "refine"):
+        return Refined
+    return Grid
 
 
-def _number_or_formula(given: Any) -> float | str:
-    return to_formula(given) if _is_formula(given) else to_finite(given)
+def _number_or_formula(written: Any) -> float | str:
+    return to_formula(written) if is_formula(written) else to_finite(written)
 
 
 Discount = Annotated[
     float | str, BeforeValidator(_number_or_formula), WithJsonSchema({"type": ["number", "string"]})
 ]
-State = Annotated[Grid, _one_of(lambda _: Grid)]
-Shock = Annotated[MarkovShock | IidShock, _one_of(_shock_kind)]
-Noise = Annotated[IidShock, _one_of(lambda _: IidShock)]
-Action = Annotated[Grid | Refined | str, _one_of(_action_kind)]
+State = Annotated[Grid, _validator(lambda _: Grid)]
+Shock = Annotated[MarkovShock | IidShock, _validator(_kind_of_shock)]
+Noise = Annotated[IidShock, _validator(lambda _: IidShock)]
+Action = Annotated[Grid | Refined | str, _validator(_kind_of_action)]

@@ -1,4 +1,4 @@
-"""Field types that accept what people type."""
+"""The types of a config's fields. Each accepts the ways in which people type such a value."""
 
 import re
 from functools import lru_cache
@@ -10,8 +10,12 @@ from mdpcli.engine.formulas.parser import FUNCTIONS, KEYWORDS, NAME, canonical_n
 from mdpcli.errors import quoted
 from mdpcli.reading.numbers import to_finite, to_truth, to_whole
 
+# Names become headings of tables and parts of files' names, so they must be short.
 LONGEST_NAME = 60
-_RESERVED = {*FUNCTIONS, *KEYWORDS, "inf"} - {"round"}  # which is a function only before `(`
+# A whole number must fit in 64 bits.
+_MAX_WHOLE = 1e18
+# `round` is left free, as it is a natural name for a state. It is a function only before `(`.
+_RESERVED_NAMES = {*FUNCTIONS, *KEYWORDS, "inf"} - {"round"}
 _GREEK = {
     "β": "beta",
     "γ": "gamma",
@@ -21,69 +25,72 @@ _GREEK = {
     "α": "alpha",
     "δ": "delta",
 }
+_SPACES_AND_DASHES = re.compile(r"[\s\-‐‑–−]+")
 
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
-    """One spelling for a key or a name: lower case, underscores, and no Greek."""
-    folded = re.sub(r"[\s\-‐‑–−]+", "_", name.strip().casefold())
+    """Return the standard spelling of a key: lower case, with underscores and no Greek letters."""
+    folded = _SPACES_AND_DASHES.sub("_", name.strip().casefold())
     return _GREEK.get(folded, folded)
 
 
-def _name(given: Any) -> Any:
-    return fold(given) if isinstance(given, str) else given
-
-
-def to_name(given: Any) -> str:
-    """For a variable or a label, which formulas use."""
-    name = canonical_name(str(given).strip())
+def to_name(written: Any) -> str:
+    """Return the name of a variable or a label. Raise `ValueError` if formulas could not use it."""
+    name = canonical_name(str(written).strip())
     if not NAME.fullmatch(name) or len(name) > LONGEST_NAME:
         raise ValueError(
-            f"{quoted(given)} cannot be a name: use up to {LONGEST_NAME} letters, digits and "
+            f"{quoted(written)} cannot be a name: use up to {LONGEST_NAME} letters, digits and "
             "underscores, starting with a letter"
         )
-    if name in _RESERVED:
+    if name in _RESERVED_NAMES:
         raise ValueError(f"`{name}` has a meaning in formulas already; choose another name")
     return name
 
 
-def to_formula(given: Any) -> str:
-    if isinstance(given, bool) or not isinstance(given, str | int | float):
-        raise ValueError(f"a formula is needed here, not {quoted(given)}")
-    if not (text := str(given).strip()):
+def to_formula(written: Any) -> str:
+    """Return the text of a formula. Raise `ValueError` if it cannot be parsed."""
+    if isinstance(written, bool) or not isinstance(written, str | int | float):
+        raise ValueError(f"a formula is needed here, not {quoted(written)}")
+    text = str(written).strip()
+    if not text:
         raise ValueError("the value is empty; give a formula, or delete the key")
     parse(text)
     return text
 
 
-def _listed(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
+def _fold_if_text(written: Any) -> Any:
+    return fold(written) if isinstance(written, str) else written
 
 
-def _at_most(limit: float) -> AfterValidator:
-    def check(number: int) -> int:
-        if number > limit:
-            raise ValueError(f"must be at most {limit:.0e}")
-        return number
-
-    return AfterValidator(check)
+def _to_list(written: Any) -> Any:
+    return written if isinstance(written, list | tuple) else [written]
 
 
-_NUMBER, _WHOLE = BeforeValidator(to_finite), BeforeValidator(to_whole)
+def _require_64_bits(number: int) -> int:
+    if number > _MAX_WHOLE:
+        raise ValueError(f"must be at most {_MAX_WHOLE:.0e}")
+    return number
 
-Number = Annotated[float, _NUMBER]
-Positive = Annotated[float, Field(gt=0), _NUMBER]
-NonNegative = Annotated[float, Field(ge=0), _NUMBER]
-Share = Annotated[float, Field(ge=0, le=1), _NUMBER]
-Correlation = Annotated[float, Field(gt=-1, lt=1), _NUMBER]
-Seed = Annotated[int, Field(ge=0), _WHOLE]
-Whole = Annotated[int, Field(ge=0), _WHOLE, _at_most(1e18)]
-Count = Annotated[int, Field(ge=1), _WHOLE, _at_most(1e18)]
+
+_AS_NUMBER = BeforeValidator(to_finite)
+_AS_WHOLE_NUMBER = BeforeValidator(to_whole)
+
+Number = Annotated[float, _AS_NUMBER]
+Positive = Annotated[float, Field(gt=0), _AS_NUMBER]
+NonNegative = Annotated[float, Field(ge=0), _AS_NUMBER]
+Share = Annotated[float, Field(ge=0, le=1), _AS_NUMBER]
+Correlation = Annotated[float, Field(gt=-1, lt=1), _AS_NUMBER]
+Seed = Annotated[int, Field(ge=0), _AS_WHOLE_NUMBER]
+Whole = Annotated[int, Field(ge=0), _AS_WHOLE_NUMBER, AfterValidator(_require_64_bits)]
+Count = Annotated[int, Field(ge=1), _AS_WHOLE_NUMBER, AfterValidator(_require_64_bits)]
 Truth = Annotated[bool, BeforeValidator(to_truth)]
 Name = Annotated[str, BeforeValidator(to_name)]
 Formula = Annotated[
     str, BeforeValidator(to_formula), WithJsonSchema({"type": ["string", "number"]})
 ]
 
-ANY_SPELLING = BeforeValidator(_name)
-ONE_OR_MORE = BeforeValidator(_listed)
+# Annotate a choice among words with this, so that `Q-Factor` means `q_factor`.
+ANY_SPELLING = BeforeValidator(_fold_if_text)
+# Annotate a list with this, so that a single item needs no brackets.
+ONE_OR_MORE = BeforeValidator(_to_list)

@@ -1,6 +1,6 @@
-"""The keys that say what is maximised, and which of them go together."""
+"""The keys that say what is maximised, and which of them can be combined."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -14,17 +14,31 @@ BETA = "the discount factor; or give the discount rate r, for beta = 1/(1+r)"
 RATE = "the discount rate, for beta = 1/(1+r); or give beta itself"
 EPSTEIN_ZIN = "recursive utility of consumption, with {ies, risk_aversion}"
 
-_AVERAGE, _UNDISCOUNTED = "`criterion: average`", "a beta of 1 without a `horizon`"
-_MOVING = "a `beta` that moves"
-# By the key that is blamed: what it cannot be combined with.
-_CLASHES = {
-    "criterion": ("a `horizon`", "`ends`"),
-    "risk_sensitivity": (_AVERAGE, _UNDISCOUNTED, _MOVING),
-    "epstein_zin": (
-        *(_AVERAGE, "a beta of 1", _MOVING, "`ends`"),
-        *("`risk_sensitivity`", "`taste_shock`", "`objective: min`"),
+# Stands for a discount that is needed and was not given, so that the error is reported at `beta`.
+_MISSING = object()
+
+# The features that a model may have, each in the words that a message uses for it.
+_AVERAGE = "`criterion: average`"
+_BETA_OF_ONE = "a beta of 1"
+_COSTS = "`objective: min`"
+_ENDS = "`ends`"
+_EPSTEIN_ZIN = "`epstein_zin`"
+_HORIZON = "a `horizon`"
+_MOVING_BETA = "a `beta` that moves"
+_RISK_SENSITIVITY = "`risk_sensitivity`"
+_TASTE_SHOCK = "`taste_shock`"
+_UNDISCOUNTED = "a beta of 1 without a `horizon`"
+
+# Each entry has the key to blame, its feature, and the features that it cannot be combined with.
+_CLASHES = (
+    ("criterion", _AVERAGE, (_HORIZON, _ENDS)),
+    ("risk_sensitivity", _RISK_SENSITIVITY, (_AVERAGE, _UNDISCOUNTED, _MOVING_BETA)),
+    (
+        "epstein_zin",
+        _EPSTEIN_ZIN,
+        (_AVERAGE, _BETA_OF_ONE, _MOVING_BETA, _ENDS, _RISK_SENSITIVITY, _TASTE_SHOCK, _COSTS),
     ),
-}
+)
 
 
 class EpsteinZin(Section):
@@ -32,11 +46,13 @@ class EpsteinZin(Section):
     risk_aversion: NonNegative = Field(description="relative risk aversion")
 
 
-def _is_average(given: Mapping[str, Any]) -> bool:
-    return fold(str(given.get("criterion"))) == "average"
+def _is_average(keys: Mapping[str, Any]) -> bool:
+    return fold(str(keys.get("criterion"))) == "average"
 
 
 class Objective(Section):
+    """The keys that every model has. Validators may read only the fields declared before theirs."""
+
     ALTERNATIVES = (("beta", "r"), ("gamma", "epstein_zin"))
     QUIET = frozenset({"criterion", "risk_sensitivity"})
 
@@ -60,104 +76,135 @@ class Objective(Section):
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        given = {
+        # Emptying a key replaces nothing, unless it is one of the two ways to give the discount.
+        replacing = {
             key: value for key, value in new.items() if value is not None or key in ("beta", "r")
         }
-        return super().outdated_by(old, given) | ({"beta", "r"} if _is_average(new) else set())
+        outdated = super().outdated_by(old, replacing)
+        if _is_average(new):
+            outdated |= {"beta", "r"}
+        return outdated
 
     @classmethod
-    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        fields, named = cls.model_fields, given.keys() & {"beta", "r"}
-        if _is_average(given) or any(given[key] is not None for key in named):
-            return {"beta": None, "r": None} | given
-        has_default = not named and (fields["beta"].default or fields["r"].default)
-        return given if has_default else given | {"beta": Ellipsis}
+    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+        """Use the model's default discount only if the user has said nothing of a discount."""
+        if _is_average(keys) or keys.get("beta") is not None or keys.get("r") is not None:
+            return {"beta": None, "r": None} | keys
+        is_emptied = "beta" in keys or "r" in keys
+        has_default = cls.model_fields["beta"].default or cls.model_fields["r"].default
+        if has_default and not is_emptied:
+            return keys
+        return keys | {"beta": _MISSING}
 
     @field_validator("beta", mode="before")
     @classmethod
     def _require_discount(cls, beta: Any) -> Any:
-        if beta is Ellipsis:
+        if beta is _MISSING:
             raise ValueError("this model needs a discount; give `beta`, or the rate `r`")
         return beta
 
     @field_validator("r", mode="before")
     @classmethod
     def _refuse_rewards_as_rate(cls, r: Any) -> Any:
-        if "R" in cls.model_fields and (isinstance(r, list) or str(r).endswith((".npy", ".npz"))):
+        is_array = isinstance(r, list) or str(r).endswith((".npy", ".npz"))
+        if is_array and "R" in cls.model_fields:
             raise ValueError("`r` is the discount rate; for the rewards write a capital `R`")
         return r
 
     @field_validator("beta", "r")
     @classmethod
-    def _check_discount(cls, given: Any, info: ValidationInfo) -> Any:
-        if given is not None and info.data.get("criterion") == "average":
+    def _check_discount(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is None:
+            return value
+        if info.data.get("criterion") == "average":
             raise ValueError("`criterion: average` discounts nothing; delete one of the two")
-        if given is None or isinstance(given, str):
-            return given
-        is_rate, has_return = info.field_name == "r", "interest_on" in cls.model_fields
-        hint = "; if you mean the gross return on savings, write a capital `R`" * has_return
-        if is_rate and info.data.get("beta") is not None:
-            raise ValueError(
-                f"`beta` and `r` both set the discount, as beta = 1/(1+r); keep one{hint}"
-            )
-        if is_rate and has_return and given >= 1:
-            raise ValueError(
-                f"`r` is the discount rate, so {given:g} means beta = "
-                f"{1 / (1 + given):.2g}{hint}, and otherwise give `beta`"
-            )
-        if given < 0 or (given > 1 and not is_rate):
-            limits = "at least 0" if is_rate else "from 0 to below 1, such as 0.95"
-            raise ValueError(f"`{given:g}` is out of range: it must be {limits}")
-        is_endless = info.data.get("horizon", 1) is None and not cls.CAN_END
-        if (1 / (1 + given) if is_rate else given) == 1 and is_endless:
+        if isinstance(value, str):  # a formula, which is checked when the model is built
+            return value
+        if info.field_name == "r":
+            cls._check_rate(value, info.data.get("beta"))
+            beta = 1 / (1 + value)
+        elif 0 <= value <= 1:
+            beta = value
+        else:
+            message = f"`{value:g}` is out of range: it must be from 0 to below 1, such as 0.95"
+            raise ValueError(message)
+        if beta == 1 and _has_no_horizon(info) and not cls.CAN_END:
             raise ValueError(
                 "a beta of 1 needs a `horizon`; add one, discount the future, or give "
                 "`criterion: average` in its place"
             )
-        return given
+        return value
+
+    @classmethod
+    def _check_rate(cls, r: float, beta: float | str | None) -> None:
+        has_return = "interest_on" in cls.model_fields
+        hint = (
+            "; if you mean the gross return on savings, write a capital `R`" if has_return else ""
+        )
+        if beta is not None:
+            raise ValueError(
+                f"`beta` and `r` both set the discount, as beta = 1/(1+r); keep one{hint}"
+            )
+        if has_return and r >= 1:
+            raise ValueError(
+                f"`r` is the discount rate, so {r:g} means beta = "
+                f"{1 / (1 + r):.2g}{hint}, and otherwise give `beta`"
+            )
+        if r < 0:
+            raise ValueError(f"`{r:g}` is out of range: it must be at least 0")
 
     @field_validator("terminal")
     @classmethod
     def _check_terminal(cls, terminal: Any, info: ValidationInfo) -> Any:
-        if terminal is not None and terminal != 0 and info.data.get("horizon", 1) is None:
+        if terminal is not None and terminal != 0 and _has_no_horizon(info):
             raise ValueError("terminal values need a `horizon`; add one, or delete this key")
         return terminal
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if mistakes := list(self._clashes()):
+        features = self._features()
+        mistakes = []
+        for key, feature, others in _CLASHES:
+            for other in others:
+                if feature in features and other in features:
+                    message = f"{feature} cannot be combined with {other}; keep one"
+                    mistakes.append(Mistake(message, key))
+        if self.recursive_utility and self.horizon and not self.terminal:
+            message = "with a `horizon` this needs a `terminal` above 0"
+            mistakes.append(Mistake(message, "epstein_zin"))
+        if mistakes:
             raise InputError(mistakes)
         return self
 
-    def _clashes(self) -> Iterator[Mistake]:
-        is_average, own = self.criterion == "average", vars(self)
-        is_one = self.discount == 1 and not is_average and not self.has_moving_discount
-        present = {
-            "criterion": is_average,
-            "risk_sensitivity": self.risk_sensitivity,
-            "epstein_zin": self.recursive_utility,
+    def _features(self) -> set[str]:
+        """Return those of the features in `_CLASHES` that this model has."""
+        keys = vars(self)  # only some models have `ends` and `objective`
+        is_average = self.criterion == "average"
+        has_beta_of_one = self.discount == 1 and not is_average and not self.has_moving_discount
+        is_present = {
             _AVERAGE: is_average,
-            _UNDISCOUNTED: is_one and not self.horizon,
-            _MOVING: self.has_moving_discount,
-            "a beta of 1": is_one,
-            "a `horizon`": self.horizon,
-            "`objective: min`": own.get("objective") == "min",
-            **{f"`{key}`": own.get(key) for key in ("ends", "risk_sensitivity", "taste_shock")},
+            _BETA_OF_ONE: has_beta_of_one,
+            _COSTS: keys.get("objective") == "min",
+            _ENDS: keys.get("ends"),
+            _EPSTEIN_ZIN: self.recursive_utility,
+            _HORIZON: self.horizon,
+            _MOVING_BETA: self.has_moving_discount,
+            _RISK_SENSITIVITY: self.risk_sensitivity,
+            _TASTE_SHOCK: self.taste_shock,
+            _UNDISCOUNTED: has_beta_of_one and not self.horizon,
         }
-        for key, others in _CLASHES.items():
-            for other in (other for other in others if present[key] and present[other]):
-                this = _AVERAGE if key == "criterion" else f"`{key}`"
-                yield Mistake(f"{this} cannot be combined with {other}; keep one", key)
-        if self.recursive_utility and self.horizon and not self.terminal:
-            yield Mistake("with a `horizon` this needs a `terminal` above 0", "epstein_zin")
+        return {feature for feature, present in is_present.items() if present}
 
     @property
     def discount(self) -> float:
-        """1 where no one number discounts every step."""
-        return 1 / (1 + (self.r or 0.0)) if self.beta is None else self.beta
+        """The discount factor. It is 1 where no single number discounts every step."""
+        if self.beta is not None:
+            return self.beta
+        return 1 / (1 + (self.r or 0.0))
 
     @property
     def has_moving_discount(self) -> bool:
+        """Whether the discount factor depends on the state, the action or the date."""
         return False
 
     @property
@@ -168,11 +215,17 @@ class Objective(Section):
     @property
     def is_episodic(self) -> bool:
         """Whether nothing but an ending keeps the sum of the rewards finite."""
-        is_plain = self.criterion == "discounted" and not self.has_moving_discount
-        return is_plain and self.discount == 1 and not self.horizon
+        if self.criterion == "average" or self.has_moving_discount or self.horizon:
+            return False
+        return self.discount == 1
 
     @property
     def is_textbook(self) -> bool:
         """Whether this is the expected sum for ever under one discount, as closed forms assume."""
         extras = self.horizon, self.taste_shock, self.risk_sensitivity, self.recursive_utility
         return self.discount < 1 and not any(extras)
+
+
+def _has_no_horizon(info: ValidationInfo) -> bool:
+    """Return whether `horizon` was left out. If it was invalid, pydantic has not recorded it."""
+    return "horizon" in info.data and info.data["horizon"] is None

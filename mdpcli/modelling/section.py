@@ -1,4 +1,8 @@
-"""The base of every mapping in a config."""
+"""The base class of every mapping in a config.
+
+Before pydantic validates a section, `Section._prepare` expands any short form, corrects the
+spelling of the keys, and fills in defaults. Subclasses adjust each step by overriding a method.
+"""
 
 from collections.abc import Mapping
 from functools import cache
@@ -10,13 +14,14 @@ from mdpcli.modelling.fields import fold
 
 
 @cache
-def _spellings(section: type["Section"]) -> dict[str, str]:
+def _fields_by_folded_name(section: type["Section"]) -> dict[str, str]:
     # `R` is a gross return or a reward and `r` a discount rate, so neither stands for the other.
     return {fold(name): name for name in section.model_fields if name not in ("R", "r")}
 
 
 @cache
-def _default_parts(section: type["Section"]) -> dict[str, "Section"]:
+def _default_subsections(section: type["Section"]) -> dict[str, "Section"]:
+    """Return the defaults that are themselves sections, such as a model's default grid."""
     fields = section.model_fields.items()
     return {name: field.default for name, field in fields if isinstance(field.default, Section)}
 
@@ -29,65 +34,82 @@ class Section(BaseModel):
     ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of keys of which one replaces the other."""
     QUIET: ClassVar[frozenset[str]] = frozenset()
-    """Keys that stay out of a fingerprint while false or at their default, as results that were
-    stored without them must keep theirs."""
+    """Keys that are left out of a config's fingerprint while they are false or at their default.
+    A result that was stored before such a key existed then keeps its fingerprint."""
     NAME_LISTS: ClassVar[frozenset[str]] = frozenset()
     """Keys that list names, or map them to values. Setting one name's value keeps the others."""
 
     @classmethod
-    def key_for(cls, given: Any) -> str | None:
-        """The field that a key means, however it is spelt."""
-        if given in cls.model_fields:
-            return str(given)
-        return _spellings(cls).get(fold(given)) if isinstance(given, str) else None
+    def key_for(cls, written: Any) -> str | None:
+        """Return the field that a key means, however it is written, or None if there is none."""
+        if written in cls.model_fields:
+            return str(written)
+        if not isinstance(written, str):
+            return None
+        return _fields_by_folded_name(cls).get(fold(written))
 
     @classmethod
-    def respelt(cls, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        """With each key as its field is spelt. A second spelling is left, to be reported."""
-        found: dict[Any, Any] = {}
+    def respelt(cls, written: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Return the mapping with each key replaced by the name of its field.
+
+        An unknown key stays as it is, and so does a second spelling of the same field. Validation
+        then reports it.
+        """
         fields = cls.model_fields
-        for key, value in given.items():
+        standard: dict[Any, Any] = {}
+        for key, value in written.items():
             name = key if key in fields else cls.key_for(key)
-            found[name if name and name not in given and name not in found else key] = value
-        return found
+            if name is None or name in written or name in standard:
+                standard[key] = value
+            else:
+                standard[name] = value
+        return standard
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        """The keys of `old` that cannot stand beside those of `new`."""
-        known = new.keys() & cls.model_fields.keys()
-        if cls.FORMS and not any(known | old.keys() <= form for form in cls.FORMS):
+        """Return the keys of `old` that must be dropped when those of `new` are laid over them."""
+        new_keys = new.keys() & cls.model_fields.keys()
+        all_keys = new_keys | old.keys()
+        if cls.FORMS and not any(all_keys <= form for form in cls.FORMS):
             return set(old)
-        pairs = (pair for keys in cls.ALTERNATIVES for pair in (keys, keys[::-1]))
-        return {incumbent for key, incumbent in pairs if key in known}
+        outdated = set()
+        for first, second in cls.ALTERNATIVES:
+            if first in new_keys:
+                outdated.add(second)
+            if second in new_keys:
+                outdated.add(first)
+        return outdated
 
     @classmethod
-    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        """Fill in defaults that depend on the other keys."""
-        return given
+    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+        """Return the keys with those defaults filled in that depend on the other keys."""
+        return keys
 
     @classmethod
-    def spelt_out(cls, given: Any) -> Any:
-        """As a mapping, if it has a short form."""
-        return given
+    def spelt_out(cls, written: Any) -> Any:
+        """Return a short form, such as `0..40`, as the mapping that it stands for."""
+        return written
 
     @property
     def formulas(self) -> Mapping[str, Any]:
-        """What was written for the keys whose numbers were worked out from formulas."""
+        """What the user wrote, for the keys whose numbers were computed from formulas."""
         return {}
 
-    def _beneath(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        new = self.respelt(given)
+    def _updated_with(self, written: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Return this section's keys with some laid over them, so that the rest are defaults."""
+        new = self.respelt(written)
         old = {key: value for key, value in vars(self).items() if value is not None}
         outdated = self.outdated_by(old, new)
         return {key: value for key, value in old.items() if key not in outdated} | new
 
     @model_validator(mode="before")
     @classmethod
-    def _read(cls, given: Any) -> Any:
-        if not isinstance(given := cls.spelt_out(given), Mapping):
-            return given
-        found = cls.respelt(given)
-        for name, default in _default_parts(cls).items():
-            if isinstance(found.get(name), Mapping):
-                found[name] = default._beneath(found[name])
-        return cls.completed(found)
+    def _prepare(cls, written: Any) -> Any:
+        written = cls.spelt_out(written)
+        if not isinstance(written, Mapping):
+            return written
+        keys = cls.respelt(written)
+        for name, default in _default_subsections(cls).items():
+            if isinstance(keys.get(name), Mapping):
+                keys[name] = default._updated_with(keys[name])
+        return cls.completed(keys)

@@ -4,9 +4,10 @@ from pydantic import Field
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import NonNegative, Number
+from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.parts import Grid
-from mdpcli.modelling.views import Findings, SimulationView, Size, SolutionView
+from mdpcli.modelling.primitives import Size
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.consumer import GAMMA, Values
 from mdpcli.models.shared.household import WEALTH, FixedReturn, Timing
 from mdpcli.models.shared.model import Model

@@ -1,5 +1,6 @@
+"""The model that users write themselves, in formulas. `modelling` does the work of reading it."""
+
 import math
-from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -8,49 +9,35 @@ from pydantic import Field, model_validator
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.dispatch import operator_for
-from mdpcli.engine.formulas.parser import NAME, Node, canonical_name
-from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.pairwise import FormulaOperator
+from mdpcli.engine.formulas.parser import NAME, canonical_name
+from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.formulas.valuation import least_ending, with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling import custom_series
-from mdpcli.modelling.compiling import Linked, grid_of
-from mdpcli.modelling.declarations import (
-    Action,
-    Discount,
-    Noise,
-    Shock,
-    State,
-    constant_discount,
-)
+from mdpcli.modelling.compiling import compile_program
+from mdpcli.modelling.constants import constant_discount
+from mdpcli.modelling.declarations import Action, Discount, Noise, Shock, State
+from mdpcli.modelling.declared_model import grid_of
+from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
+from mdpcli.modelling.formula_series import formula_noise, mean_definitions, tally_means
+from mdpcli.modelling.linking import LinkedModel
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
+from mdpcli.modelling.overshoots import overshoot_warnings
 from mdpcli.modelling.parameters import Parameter
-from mdpcli.modelling.parts import MarkovShock
-from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView, taken
+from mdpcli.modelling.primitives import Primitives, Size, taken
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import custom_model
 from mdpcli.reporting.charts import Chart
 
-MOST_VARIABLES = 10  # of each kind
-MOST_DEFINITIONS = 200
-
-
-def _by_state(program: Program, parameters: Iterable[str]) -> dict[str, Array]:
-    """The parameters and definitions that vary with nothing but the states and the shocks."""
-    space, linker = program.space, program.linker
-    indices = dict(zip(space.names, np.indices(space.shape, sparse=True), strict=True))
-    nodes = {name: linker.node("name", value=name) for name in parameters} | dict(program.series)
-    return {
-        name: Scope(program, 0, indices).number(node)
-        for name, node in nodes.items()
-        if program.axes_of(node) <= indices.keys() and not linker.labels_of(node)
-    }
-
-
-def _is_exogenous(program: Program, node: Node) -> bool:
-    _, actions, states = program.groups
-    return program.axes_of(node).isdisjoint([*actions, *states])
+# Each variable is a dimension of the arrays that formulas are computed on, and NumPy allows 64.
+MAX_VARIABLES = 10  # of each of the four kinds
+MAX_DEFINITIONS = 200
+# A rough count of the arrays over the actions that are made while building.
+_BYTES_FOR_AN_ACTION = 100.0
 
 
 class Custom(Model):
@@ -73,7 +60,8 @@ class Custom(Model):
 
     QUIET = Model.QUIET | {"objective"}
 
-    CAN_END = HAS_DERIVED_KEYS = True
+    CAN_END = True
+    HAS_DERIVED_KEYS = True
 
     beta: Discount | None = Field(  # type: ignore[assignment]
         None, description="the discount factor: a number, or a formula if it moves"
@@ -82,22 +70,22 @@ class Custom(Model):
         {}, description="named numbers; or {over, values} to vary by date, state or action"
     )
     states: dict[Name, State] = Field(
-        {}, max_length=MOST_VARIABLES, description="what decisions move: grids, 0..40, or [labels]"
+        {}, max_length=MAX_VARIABLES, description="what decisions move: grids, 0..40, or [labels]"
     )
     shocks: dict[Name, Shock] = Field(
-        {}, max_length=MOST_VARIABLES, description="Markov or IID, seen before deciding"
+        {}, max_length=MAX_VARIABLES, description="Markov or IID, seen before deciding"
     )
     actions: dict[Name, Action] = Field(
         min_length=1,
-        max_length=MOST_VARIABLES,
+        max_length=MAX_VARIABLES,
         description="each like a state, or a state's name, or {grid: a state, refine}",
     )
     noise: dict[Name, Noise] = Field(
-        {}, max_length=MOST_VARIABLES, description="IID, drawn after deciding, as in {dist, p}"
+        {}, max_length=MAX_VARIABLES, description="IID, drawn after deciding, as in {dist, p}"
     )
     define: dict[Name, Formula] = Field(
         {},
-        max_length=MOST_DEFINITIONS,
+        max_length=MAX_DEFINITIONS,
         description="named formulas; they are simulated and plotted too",
     )
     feasible: Annotated[list[Formula], ONE_OR_MORE] = Field(
@@ -119,107 +107,142 @@ class Custom(Model):
     )
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
-        _ = self._linked
+    def _check_formulas(self) -> Self:
+        _ = self._linked  # linking raises with every mistake in the formulas
         return self
 
     @cached_property
-    def _linked(self) -> Linked:
-        return Linked(self)
+    def _linked(self) -> LinkedModel:
+        return LinkedModel(self)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """Leave the linked formulas out of a pickle. They are made again when needed."""
+        fields = {name: value for name, value in vars(self).items() if name != "_linked"}
+        return super().__getstate__() | {"__dict__": fields}
 
     @property
     def discount(self) -> float:
-        found = constant_discount(vars(self))
-        return 1.0 if found is None else found
+        beta = constant_discount(vars(self))
+        return 1.0 if beta is None else beta
 
     @property
     def has_moving_discount(self) -> bool:
         return constant_discount(vars(self)) is None
 
-    def __getstate__(self) -> dict[Any, Any]:
-        fields = {name: value for name, value in vars(self).items() if name != "_linked"}
-        return super().__getstate__() | {"__dict__": fields}
-
-    def _unused(self) -> list[str]:
-        parts = [
-            *self.states.values(),
-            *self.shocks.values(),
-            *self.actions.values(),
-            *self.noise.values(),
-        ]
-        texts = [*self.define.values(), *self.feasible, self.reward, self.ends, *self.next.values()]
-        texts += [
-            str([*part.formulas.values(), part.labels])
-            for part in parts
-            if not isinstance(part, str)
-        ]
-        texts.append(str(self.beta))
-        text = canonical_name(
-            " ".join(filter(None, [*texts, getattr(self.terminal, "formula", "")]))
-        )
-        return sorted(self.parameters.keys() - set(NAME.findall(text)))
-
     def dimensions(self) -> Size:
         states = math.prod(part.count for part in (*self.states.values(), *self.shocks.values()))
         grids = [grid_of(self, name) for name in self.actions]
-        actions = math.prod((grid.count - 1) * parts + 1 for grid, parts in grids)
+        actions = math.prod(grid.size for grid in grids)
         chains = [shock.count for shock in self.shocks.values() if isinstance(shock, MarkovShock)]
-        draws = math.prod(s.count for s in self.shocks.values() if not isinstance(s, MarkovShock))
-        tables = 8.0 * min(states * actions, budget.ENTRIES) + 100.0 * min(actions, 1e100)
-        return Size(states, actions, max(chains, default=1), 1, tables, draws, 3 + len(grids))
+        draws = [s.count for s in self.shocks.values() if not isinstance(s, MarkovShock)]
+        # Tables are never larger than their budget, and building checks them again as they grow.
+        extra_bytes = 8.0 * min(states * actions, budget.ENTRIES)
+        extra_bytes += _BYTES_FOR_AN_ACTION * min(actions, 1e100)
+        return Size(
+            states,
+            actions,
+            chain=max(chains, default=1),
+            extra_bytes=extra_bytes,
+            draws=math.prod(draws),
+            arrays=3 + len(self.actions),  # value, policy, action, and one for each component
+            refinement=math.prod(float(grid.refine) for grid in grids),
+        )
 
     def build(self, full_search: bool) -> Primitives:
-        program, warnings = self._linked.program(full_search)
-        warnings += [
-            f"no formula uses the parameter `{name}`; check its spelling" for name in self._unused()
-        ]
-        if self.monotone and not (program.moves_with_actions_alone and len(self.states) == 1):
-            warnings.append(
-                "`monotone` has no effect: it needs one state, moved by the actions alone"
-            )
-        elif self.monotone and self.dead_ends == "avoid":
-            warnings.append("`monotone` has no effect with `dead_ends: avoid`")
-        build = partial(operator_for, self.discount, dead_ends=self.dead_ends == "avoid")
-        operator, valuation = build(program, vouched=self.monotone), None
-        if self._linked.discount:
-            valuation = build(with_discount(program, self._linked.discount), vouched=self.monotone)
-        if self.epstein_zin:
-            valued = with_utility(program, 1 / self.epstein_zin.ies)
-            valuation = build(valued, vouched=self.monotone)
-        axes, sign = program.action_axes, 1 if self.objective == "max" else -1
-        parts = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
+        program, warnings = compile_program(self, self._linked, full_search)
+        for name in self._unused_parameters():
+            warnings.append(f"no formula uses the parameter `{name}`; check its spelling")
+        warnings += self._monotone_warnings(program)
+        with budget.PeakMemory() as peak:
+            operator = self._operator(program)
+            valuation = self._valuation(program)
+        sign = 1 if self.objective == "max" else -1
 
+        # Several actions are numbered as their product, with the last varying fastest.
+        axes = program.action_axes
+        mesh = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
+        components = {axis.name: values.ravel() for axis, values in zip(axes, mesh, strict=True)}
+        actions = axes[0] if len(axes) == 1 else Axis("action", np.arange(program.actions))
+
+        refined = [name for name in self.actions if grid_of(self, name).refine > 1]
+        exogenous = [name for name, x in program.series.items() if is_exogenous(program, x)]
+        moved = custom_model.moved_states(program)
         return Primitives(
-            program.space,
-            operator,
-            axes[0] if len(axes) == 1 else Axis("action", np.arange(program.actions)),
-            partial(custom_series.series, program),
-            {axis.name: part.ravel() for axis, part in zip(axes, parts, strict=True)},
-            tuple(warnings),
-            valuation,
-            sign,
-            of_shocks=frozenset(n for n, x in program.series.items() if _is_exogenous(program, x)),
-            ends_by_chance=not program.survival or _is_exogenous(program, program.survival),
+            space=program.space,
+            operator=operator,
+            actions=actions,
+            series=partial(mean_definitions, program),
+            components=components,
+            warnings=tuple(warnings),
+            bytes_to_build=peak.bytes,
+            valuation=valuation,
+            sign=sign,
             least_ending=partial(least_ending, program, self._linked.ends),
-            named=partial(_by_state, program, self.parameters),
-            cautions=partial(custom_series.overshoots, operator),
-            tallied=partial(custom_series.tallied, program, sign),
-            moved=custom_model.moved_states(program),
+            named=partial(arrays_by_state, program, self.parameters),
+            noise=formula_noise(program, sign),
+            tally=partial(tally_means, program, sign),
+            of_shocks=frozenset(exogenous),
+            ends_by_chance=program.survival is None or is_exogenous(program, program.survival),
+            refined_series=series_moved_by(program, refined),
+            truncated_actions=tuple(axis for axis in axes if self._is_truncated(axis.name, moved)),
+            cautions=partial(overshoot_warnings, operator),
+            moved=moved,
             codes=custom_model.codes_in(program),
         )
 
-    def findings(self, solution: SolutionView) -> Findings:
-        return custom_model.findings(solution, self.main_axis(solution.space))
+    def _operator(self, program: Program) -> FormulaOperator:
+        return operator_for(self.discount, program, self.dead_ends == "avoid", self.monotone)
+
+    def _valuation(self, program: Program) -> FormulaOperator | None:
+        """Return the operator with a moving discount or recursive utility, if there is either."""
+        if self._linked.discount is not None:
+            return self._operator(with_discount(program, self._linked.discount))
+        if self.epstein_zin:
+            return self._operator(with_utility(program, 1 / self.epstein_zin.ies))
+        return None
+
+    def _is_truncated(self, action: str, moved: dict[str, str]) -> bool:
+        """Return whether an action's largest value may be only where its grid was cut off."""
+        grid = grid_of(self, action).grid
+        if grid.max is None or grid.bounded:
+            return False
+        # If it is the next value of a state with the same top, that state gets the warning.
+        return action not in moved or self.states[moved[action]].ends.high > grid.max
+
+    def _unused_parameters(self) -> list[str]:
+        """Return the parameters whose names appear in no formula."""
+        texts = [*self.define.values(), *self.feasible, self.reward, *self.next.values()]
+        texts += [self.ends or "", str(self.beta), getattr(self.terminal, "formula", "")]
+        for group in (self.states, self.shocks, self.actions, self.noise):
+            for part in group.values():
+                if not isinstance(part, str):
+                    texts += [str(formula) for formula in part.formulas.values()]
+                    texts += part.labels
+        names = NAME.findall(canonical_name(" ".join(texts)))
+        return sorted(self.parameters.keys() - set(names))
+
+    def _monotone_warnings(self, program: Program) -> list[str]:
+        if not self.monotone:
+            return []
+        if len(self.states) != 1 or not program.moves_with_actions_alone:
+            return ["`monotone` has no effect: it needs one state, moved by the actions alone"]
+        if self.dead_ends == "avoid":
+            return ["`monotone` has no effect with `dead_ends: avoid`"]
+        return []
 
     def main_axis(self, space: Space) -> str:
-        """The first with numbers to run along, if there is one."""
-        return next(
-            (a.name for a in space.axes if a.is_numeric and len(a.values) > 2), space.names[0]
-        )
+        """Return the first axis with enough numbers to draw along, or else the very first."""
+        for axis in space.axes:
+            if axis.is_numeric and len(axis.values) > 2:
+                return axis.name
+        return space.names[0]
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         name = next(iter(self.actions))
         return name, taken(solution.primitives.components[name], solution.policy)
+
+    def findings(self, solution: SolutionView) -> Findings:
+        return custom_model.findings(solution, self.main_axis(solution.space))
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
         return custom_model.solution_charts(solution, self.main_axis(solution.space))

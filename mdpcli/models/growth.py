@@ -6,9 +6,11 @@ from pydantic import Field, field_validator
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Findings, Size, SolutionView
+from mdpcli.modelling.primitives import Size
+from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.consumer import GAMMA, Consumer, Values
 from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Line

@@ -7,9 +7,11 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.adjustment import Firm, FixedAdjustment
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import NonNegative, Number, Positive
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import RATE
-from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel

@@ -3,10 +3,11 @@ from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.stock import Stock, StockPayoff
-from mdpcli.modelling.distributions import CountShock
 from mdpcli.modelling.fields import Number, Whole
+from mdpcli.modelling.iid_shocks import CountShock
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart

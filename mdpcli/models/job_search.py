@@ -8,9 +8,10 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import Number, Share
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.parts import MarkovShock
-from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel

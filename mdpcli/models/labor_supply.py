@@ -9,12 +9,13 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number, Whole
+from mdpcli.modelling.iid_shocks import IidShock
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.parts import MarkovShock
+from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.modelling.section import Section
-from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel

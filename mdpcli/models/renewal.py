@@ -12,7 +12,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.modelling.data import Data, Vector, array_of
 from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting.charts import Chart
 

@@ -2,11 +2,13 @@ from pydantic import Field, field_validator
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.distributions import IidShock
 from mdpcli.modelling.fields import Number
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.iid_shocks import IidShock
+from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.parts import Grid, MarkovShock
-from mdpcli.modelling.views import Size, SolutionView
+from mdpcli.modelling.primitives import Size
+from mdpcli.modelling.views import SolutionView
 from mdpcli.models.shared.consumer import Values
 from mdpcli.models.shared.household import INCOME, WEALTH, Household
 from mdpcli.reporting import plots

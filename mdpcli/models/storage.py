@@ -7,7 +7,8 @@ from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.utility import crra_utility
 from mdpcli.modelling.fields import Number, Positive, Whole
 from mdpcli.modelling.objective import BETA
-from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import plots
 

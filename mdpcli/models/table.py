@@ -20,8 +20,9 @@ from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
 from mdpcli.modelling.data import ArrayData, File
 from mdpcli.modelling.fields import ANY_SPELLING
+from mdpcli.modelling.primitives import Primitives
 from mdpcli.modelling.section import Section
-from mdpcli.modelling.views import Findings, Primitives, SolutionView
+from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reading.arrays import ARCHIVES, has_sparse_matrices, unpacked
 from mdpcli.reading.cells import clean_label

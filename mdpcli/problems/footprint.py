@@ -1,71 +1,137 @@
-"""The memory that a solve will need, estimated before anything is allocated."""
+"""The memory that a solve will need, estimated before anything is allocated.
+
+The figures for each state or pair are rough counts of the arrays that a solve holds at its peak.
+"""
+
+from typing import NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.markov.lottery import LARGEST_INDEX
 from mdpcli.engine.runtime.memory import in_bytes, require_memory
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import Size
+from mdpcli.modelling.primitives import Size
 
+_BYTES_FOR_A_FLOAT = 8.0
+_BYTES_FOR_A_CHAIN_ENTRY = 40.0  # a transition matrix is kept in several layouts
+_BYTES_FOR_AN_OUTCOME = 40.0  # for each state, and each outcome of its action beyond the first
+_BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS = 64.0
+_BYTES_FOR_A_Q_FACTOR = 32.0
+_BYTES_FOR_AN_EXPECTED_VALUE = 48.0
+_BYTES_FOR_A_PAIR_AT_A_DATE = 16.0
+_BYTES_FOR_A_STATE_AT_A_DATE = 36.0
+_BYTES_FOR_A_DATE = 50.0
+_BYTES_FOR_A_STATE_IN_AN_ITERATE = 28.0
+
+# A result of a gigabyte is slow to write and to share, so the user hears of a way to shrink it.
 _LARGE_RESULT = 1e9
+# A count is an exact integer, which may be too large for a float. This is as good as infinite.
+_MAX_COUNT = 10**100
+# A message would be unreadable with a longer number in it.
+_MAX_COUNT_TO_PRINT = 1e18
 
 
-def _needs(config: Config, size: Size) -> dict[str, float]:
-    """Bytes, by the remedy that would save them."""
-    model, settings, states = config.model, config.algorithm, float(min(size.states, 10**100))
-    pairs, dates = states * min(size.actions, 10**100), model.horizon or 0
-    each = ALGORITHMS[settings.name].bytes_for_a_state
-    needs = {"use smaller grids": each * states + 40.0 * size.chain**2}
-    needs["use smaller grids"] += size.extra_bytes + 40.0 * states * min(size.outcomes - 1, 1e100)
+class _Need(NamedTuple):
+    size: float  # in bytes
+    remedy: str  # what would save it
+
+
+def _as_float(count: int) -> float:
+    return float(min(count, _MAX_COUNT))
+
+
+def _fewer_actions(size: Size) -> str:
+    """Return the remedy for a need that grows with the number of actions."""
+    if size.refinement == 1:
+        return "use smaller grids"
+    return (
+        f"`refine` makes {size.refinement:,.0f} times as many actions, so use a smaller `refine`, "
+        "or smaller grids"
+    )
+
+
+def _need_for_dates(config: Config, size: Size, dates: int) -> _Need:
+    """Return the need for storing the solution at every date of a horizon."""
+    stored_states = _as_float(size.states)
+    remedy = "every date is kept: use a shorter `horizon`, or smaller grids"
+    if config.output.average_iid:
+        stored_states /= _as_float(size.draws)
+    elif size.draws > 1:
+        remedy += ", or `output.average_iid: true`"
+    return _Need((_BYTES_FOR_A_STATE_AT_A_DATE * stored_states + _BYTES_FOR_A_DATE) * dates, remedy)
+
+
+def _needs(config: Config, size: Size) -> list[_Need]:
+    """Return each part of the memory that a solve needs."""
+    model = config.model
+    settings = config.algorithm
+    states = _as_float(size.states)
+    pairs = states * _as_float(size.actions)
+    dates = model.horizon or 0
+
+    for_states = ALGORITHMS[settings.name].bytes_for_a_state * states
+    for_states += _BYTES_FOR_A_CHAIN_ENTRY * size.chain**2
+    for_states += _BYTES_FOR_AN_OUTCOME * states * _as_float(size.outcomes - 1)
+    needs = [_Need(for_states, "use smaller grids"), _Need(size.extra_bytes, _fewer_actions(size))]
+
     if model.taste_shock:
-        needs["taste shocks keep a probability for every state and action: use smaller grids"] = (
-            64 + 16.0 * dates * (not config.output.average_iid)
-        ) * pairs
+        stored_dates = 0 if config.output.average_iid else dates
+        each = _BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS + _BYTES_FOR_A_PAIR_AT_A_DATE * stored_dates
+        reason = "taste shocks keep a probability for every state and action"
+        needs.append(_Need(each * pairs, f"{reason}: {_fewer_actions(size)}"))
     if settings.form == "q_factor":
-        needs[
-            "that is for the table of Q-factors: use `form: expected_value`, or smaller grids"
-        ] = (32 + 16.0 * dates) * pairs
+        each = _BYTES_FOR_A_Q_FACTOR + _BYTES_FOR_A_PAIR_AT_A_DATE * dates
+        remedy = "that is for the table of Q-factors: use `form: expected_value`, or smaller grids"
+        if size.refinement > 1:
+            remedy += ", or a smaller `refine`"
+        needs.append(_Need(each * pairs, remedy))
     if dates:
-        stored = states / min(size.draws, 10**100) if config.output.average_iid else states
-        remedy = "every date is kept: use a shorter `horizon`, or smaller grids"
-        remedy += ", or `output.average_iid: true`" * (
-            size.draws > 1 and not config.output.average_iid
-        )
-        needs[remedy] = (36.0 * stored + 50) * dates
-    kept = min(settings.keep_iterates, settings.max_iter)
-    needs["use a smaller `keep_iterates`"] = 28.0 * states * kept
+        needs.append(_need_for_dates(config, size, dates))
+    iterates = min(settings.keep_iterates, settings.max_iter)
+    for_iterates = _BYTES_FOR_A_STATE_IN_AN_ITERATE * states * iterates
+    needs.append(_Need(for_iterates, "use a smaller `keep_iterates`"))
     return needs
 
 
+def bytes_needed(config: Config, size: Size) -> float:
+    """Return an estimate of the memory that building and solving the model takes."""
+    return sum(need.size for need in _needs(config, size))
+
+
+def require_room(config: Config, size: Size) -> None:
+    """Raise `InputError` if the solve would not fit, with the remedy that would save the most."""
+    needs = _needs(config, size)
+    if size.states < _MAX_COUNT_TO_PRINT:
+        purpose = f"solving {size.states:,} states"
+    else:
+        purpose = "solving this model"
+    largest = max(needs, key=lambda need: need.size)
+    require_memory(sum(need.size for need in needs), purpose, largest.remedy, "model")
+    if max(size.states, size.actions) > LARGEST_INDEX:
+        message = f"there may be at most {LARGEST_INDEX:,} states, and as many actions"
+        if size.actions > LARGEST_INDEX:
+            message += f"; {_fewer_actions(size)}"
+        raise InputError(message, "model")
+
+
+def require_room_for_expected_values(states: int, actions: int, dates: int) -> None:
+    """Raise `InputError` if a table of expected values by state and action would not fit."""
+    each = _BYTES_FOR_AN_EXPECTED_VALUE + _BYTES_FOR_A_PAIR_AT_A_DATE * dates
+    purpose = f"a table of expected values for {states:,} states by {actions:,} actions"
+    require_memory(each * states * actions, purpose, "use `form: value`", "algorithm.form")
+
+
 def size_warnings(config: Config, size: Size) -> list[str]:
-    """For a result that only its IID shocks make large."""
-    each = size.arrays + size.actions * bool(config.model.taste_shock)
-    stored = 8.0 * each * size.states * (config.model.horizon or 1)
-    if config.output.average_iid or not stored > _LARGE_RESULT >= stored / size.draws:
+    """Return a warning if the result will be large only because it holds every IID draw."""
+    if config.output.average_iid:
+        return []
+    arrays = size.arrays
+    if config.model.taste_shock:
+        arrays += size.actions
+    stored = _BYTES_FOR_A_FLOAT * arrays * size.states * (config.model.horizon or 1)
+    if stored <= _LARGE_RESULT or stored / size.draws > _LARGE_RESULT:
         return []
     return [
         f"the result will take about {in_bytes(stored)}, as it holds all {size.draws:,} draws of "
         "the IID shocks; `output.average_iid: true` stores the mean over them instead"
     ]
-
-
-def bytes_needed(config: Config, size: Size) -> float:
-    return sum(_needs(config, size).values())
-
-
-def require_room(config: Config, size: Size) -> None:
-    needs = _needs(config, size)
-    purpose = f"solving {size.states:,} states" if size.states < 1e18 else "solving this model"
-    require_memory(sum(needs.values()), purpose, max(needs, key=needs.__getitem__), "model")
-    if max(size.states, size.actions) > LARGEST_INDEX:
-        raise InputError(
-            f"there may be at most {LARGEST_INDEX:,} states, and as many actions", "model"
-        )
-
-
-def require_room_for_expected_values(states: int, actions: int, dates: int) -> None:
-    """For problems where that function has an entry for every state and action."""
-    purpose = f"a table of expected values for {states:,} states by {actions:,} actions"
-    require_memory(
-        (48 + 16.0 * dates) * states * actions, purpose, "use `form: value`", "algorithm.form"
-    )

@@ -10,7 +10,7 @@ from mdpcli.engine.formulas.parser import FormulaError
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Data, ValueFormula
-from mdpcli.modelling.views import Primitives
+from mdpcli.modelling.primitives import Primitives
 from mdpcli.models.shared.model import Model
 
 

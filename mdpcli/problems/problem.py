@@ -20,7 +20,7 @@ from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.views import Primitives, Size
+from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.problems.bellman_equation import Equation, equation_of
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
 from mdpcli.problems.given_values import as_array

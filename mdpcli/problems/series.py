@@ -1,67 +1,92 @@
-"""What is reported of a pair: its axes, its action, its reward and the model's own series."""
+"""The series that are reported of state-action pairs.
+
+They are the axes, the action and its components, the reward, and the model's own series. Here a
+series that uses noise is its mean given the pair; `statistics` goes on to the noise's outcomes.
+"""
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.views import Weighted
+from mdpcli.modelling.primitives import Pairs, WeightedValues
 from mdpcli.problems.problem import Problem
 
 
 def own_series(problem: Problem) -> list[str]:
-    """The names of the model's own series."""
-    first, primitives = np.zeros(1, int), problem.primitives
-    found = primitives.series_at([first] * len(problem.space.axes), first, 0)
-    return [name for name in found if name != "action" and name not in primitives.components]
+    """Return the names of the model's own series, such as consumption."""
+    primitives = problem.primitives
+    first = np.zeros(1, int)
+    names = primitives.series_at([first] * len(problem.space.axes), first, 0)
+    return [name for name in names if name != "action" and name not in primitives.components]
 
 
 def series_of_shocks(problem: Problem) -> set[str] | None:
-    """Those whose distribution no policy affects; None if it decides who is there at all."""
+    """Return the series whose distribution no policy affects.
+
+    Return None if the policy decides who ends, since it then affects every distribution.
+    """
     if problem.operator.may_end and not problem.primitives.ends_by_chance:
         return None
-    shocks = {axis.name for axis in problem.space.axes if axis.is_shock}
-    return (
-        shocks | problem.primitives.of_shocks | ({"t"} if problem.config.model.horizon else set())
-    )
+    names = {axis.name for axis in problem.space.axes if axis.is_shock}
+    names |= problem.primitives.of_shocks
+    if problem.config.model.horizon:
+        names.add("t")
+    return names
+
+
+def smooth_series(problem: Problem) -> frozenset[str]:
+    """Return the series that stand for a continuum, as a continuous or refined choice sets them."""
+    primitives = problem.primitives
+    if not problem.is_continuous:
+        return primitives.refined_series
+    states = [axis.name for axis in problem.space.axes if not axis.is_shock]
+    names = frozenset([*states, "action", "reward", "value", *own_series(problem)])
+    return names - primitives.of_shocks
 
 
 def series_at(problem: Problem, states: Array, actions: Array, date: int) -> dict[str, Array]:
-    """Every series, at some pairs of a state and an action."""
+    """Return every series at some pairs. All arrays are shaped (pairs,)."""
     indices = problem.space.indices(states)
     axes = {
-        axis.name: axis.values[at] for axis, at in zip(problem.space.axes, indices, strict=True)
+        axis.name: axis.values[index]
+        for axis, index in zip(problem.space.axes, indices, strict=True)
     }
-    return axes | _chosen_series(problem, indices, states, actions, date)
+    return axes | _series_but_axes(problem, indices, Pairs(states, actions), date)
 
 
-def _chosen_series(
-    problem: Problem, indices: list[Array], states: Array, actions: Array, date: int
+def _series_but_axes(
+    problem: Problem, indices: list[Array], pairs: Pairs, date: int
 ) -> dict[str, Array]:
+    """Return the actions, the reward and the model's own series, in that order."""
     primitives = problem.primitives
-    found = primitives.series_at(indices, actions, date)
-    chosen = {name: found.pop(name) for name in ("action", *primitives.components)}
-    reward = primitives.sign * problem.operator.at_date(date).rewards(states, actions)
-    return (
-        chosen
-        | {"reward": reward}
-        | {n: np.broadcast_to(x, states.shape) for n, x in found.items()}
-    )
+    from_model = primitives.series_at(indices, pairs.actions, date)
+    series = {name: from_model.pop(name) for name in ("action", *primitives.components)}
+    rewards = problem.operator.at_date(date).rewards(pairs.states, pairs.actions)
+    series["reward"] = primitives.sign * rewards
+    for name, values in from_model.items():
+        series[name] = np.broadcast_to(values, pairs.states.shape)
+    return series
 
 
 def weighted_series(
-    problem: Problem, states: Array, actions: Array, mass: Array, date: int
-) -> Weighted:
-    """Every series but the axes: its values at some pairs, and the mass on each."""
+    problem: Problem, pairs: Pairs, mass: Array, date: int
+) -> dict[str, WeightedValues]:
+    """Return the distribution of every series but the axes, given the mass on each pair."""
     primitives = problem.primitives
-    found = primitives.tallied((states, actions), mass, date)
-    if found is None:
-        series = _chosen_series(problem, problem.space.indices(states), states, actions, date)
-        found = {name: (values, mass) for name, values in series.items()}
+    distributions = primitives.tally(pairs, mass, date)
+    if distributions is None:
+        series = _series_but_axes(problem, problem.space.indices(pairs.states), pairs, date)
+        distributions = {name: WeightedValues(values, mass) for name, values in series.items()}
     if problem.is_continuous:
-        return found
-    sums = np.bincount(actions, mass)
-    held, parts = (
-        np.flatnonzero(sums),
-        {"action": primitives.actions.values, **primitives.components},
-    )
-    chosen = {name: (values[held], sums[held]) for name, values in parts.items()}
-    return chosen | {name: series for name, series in found.items() if name not in parts}
+        return distributions
+
+    # There are far fewer actions than pairs, so adding up the mass on each saves sorting later.
+    mass_by_action = np.bincount(pairs.actions, mass)
+    taken = np.flatnonzero(mass_by_action)
+    action_values = {"action": primitives.actions.values, **primitives.components}
+    result = {
+        name: WeightedValues(values[taken], mass_by_action[taken])
+        for name, values in action_values.items()
+    }
+    for name, distribution in distributions.items():
+        result.setdefault(name, distribution)
+    return result

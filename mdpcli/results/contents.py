@@ -11,7 +11,7 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import taken
+from mdpcli.modelling.primitives import taken
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import flat_value

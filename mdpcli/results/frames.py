@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
-from mdpcli.modelling.views import blanked
+from mdpcli.modelling.primitives import blanked
 from mdpcli.problems.problem import Problem
 from mdpcli.results.saving import solution_columns
 

@@ -1,268 +1,330 @@
-"""The exact distribution under a solution: stationary, or at each date of a horizon."""
+"""The exact distribution over states under a solution: stationary, or at each date of a horizon.
+
+Arrays of mass are flat, in the order of `engine.markov.shocks`, unless they are called shaped.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
-from mdpcli.engine.markov.inequality import moments
-from mdpcli.engine.markov.space import Space
+from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import Weighted
+from mdpcli.modelling.primitives import Pairs
 from mdpcli.problems.initial_state import Start, start_of
-from mdpcli.problems.series import weighted_series
 from mdpcli.results.solution import Solution
+from mdpcli.statistics import grid_edges
+from mdpcli.statistics.grid_edges import Marginals
+from mdpcli.statistics.series_statistics import SeriesStatistics
 
-_MOST_MASS_ON_AN_EDGE = 0.01
+# Rough counts of the arrays that are held at the peak.
 _BYTES_FOR_A_STATE = 300
+_BYTES_FOR_A_STATE_AT_A_DATE = 100.0
 
 
-def _moments(series: Weighted) -> dict[str, Any]:
-    return {name: moments(values, weights) for name, (values, weights) in series.items()}
+class Occupied(NamedTuple):
+    """The flat states that have any mass, and the mass on each."""
+
+    states: Array
+    mass: Array
 
 
-def _as_lists(records: list[Any]) -> Any:
-    """A list of like mappings as one mapping of lists."""
-    if not any(isinstance(record, Mapping) for record in records):
-        return records
-    keys = dict.fromkeys(key for record in records for key in record or ())
-    found = {key: _as_lists([(record or {}).get(key) for record in records]) for key in keys}
-    if "shares" in found:  # a label that nobody has at some date has a share of zero there
-        dated = found["shares"].items()
-        found["shares"] = {
-            k: [r and (s or 0.0) for s, r in zip(v, records, strict=True)] for k, v in dated
-        }
-    return found
-
-
-def _marginals(space: Space, mass: Array) -> dict[str, Array]:
+def marginals_of(space: Space, mass: Array) -> Marginals:
+    """Return the mass on each point of each axis, given the mass on each flat state."""
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
 
 
 class Distribution(ABC):
-    name: str  # of its main array
-    when: str  # in words
+    """What the two kinds of distribution have in common."""
+
+    name: str  # of its main array in `distribution.npz`
+    when: str  # what it is, in words
+    marginals: Marginals  # under a horizon, over all its dates
+    lifetime: float  # the expected number of periods of an agent who has just entered
 
     def __init__(self, solution: Solution, start: Start) -> None:
-        self._solution, self._problem, self.start = solution, solution.problem, start
-        self._space, self._shocks = self._problem.space, self._problem.space.shocks
+        self.start = start
+        self._solution = solution
+        self._problem = solution.problem
+        self._space = solution.problem.space
+        self._shocks = solution.problem.space.shocks
 
-    shaped: Array  # as stored
-    marginals: dict[str, Array]  # along each axis; under a horizon, over all its dates
-    arrays: dict[str, Array]
-    report: dict[str, Any]  # the moments, and whatever else `simulation.json` says of it
-    warnings: list[str]
-    lifetime: float  # an entrant's expected number of periods
+    @property
+    @abstractmethod
+    def shaped(self) -> Array:
+        """The mass, shaped like the solution's `value`."""
+
+    @property
+    @abstractmethod
+    def arrays(self) -> dict[str, Array]:
+        """The content of `distribution.npz`."""
+
+    @property
+    @abstractmethod
+    def report(self) -> dict[str, Any]:
+        """The statistics of every series, and the rest of its part of `simulation.json`."""
+
+    @property
+    @abstractmethod
+    def warnings(self) -> list[str]:
+        """What the user should know before trusting the distribution."""
+
+    @property
+    @abstractmethod
+    def report_warnings(self) -> list[str]:
+        """What the user should also know before trusting the statistics in `report`."""
 
     @abstractmethod
-    def occupied(self) -> Iterator[tuple[Array, Array]]:
-        """For each date at which anyone decides: states that hold all the mass, and theirs."""
+    def occupied(self) -> Iterator[Occupied]:
+        """Yield the states with mass, for each date at which anyone decides."""
 
-    def _series(
-        self, marginals: Mapping[str, Array], pairs: tuple[Array, Array, Array], date: int
-    ) -> Weighted:
-        """Every series' values where there is mass, and that mass."""
-        found = {
-            name: (self._space[name].values[mass > 0], mass[mass > 0])
-            for name, mass in marginals.items()
-        }
-        return found | weighted_series(self._problem, *pairs, date)
-
-    def edge_warnings(
-        self, dated: list[dict[str, Array]], which: Callable[[int], str]
-    ) -> list[str]:
-        found = []
-        for axis in (axis for axis in self._space.axes if len(axis.values) >= 3):
-            for is_open, index, end, key in (
-                (axis.open_below, 0, "bottom", "min"),
-                (axis.open_above, -1, "top", "max"),
-            ):
-                edge = np.array([m[axis.name][index] for m in dated] if is_open else 0)
-                if edge.max() > _MOST_MASS_ON_AN_EDGE:
-                    found.append(
-                        f"{edge.max():.1%} of the {which(int(edge.argmax()))} is on the {end} grid "
-                        f"point of {axis.name} ({axis.label(index)}), so the grid cuts the answer "
-                        f"off; move its `{key}` out, or say `bounded: true` if that is a real limit"
-                    )
-        return found
+    def edge_warnings(self, dated: Sequence[Marginals], which: Callable[[int], str]) -> list[str]:
+        """Return warnings of mass on the ends of the states' grids; see `grid_edges`."""
+        return grid_edges.edge_warnings(self._space.axes, dated, which)
 
 
 class Stationary(Distribution):
-    """Where the process can end, each who does is replaced by an entrant from the start."""
+    """The long-run distribution.
 
-    name, when = "stationary", "stationary distribution"
+    If the process can end, every agent who exits is replaced by a new one, drawn from `start`.
+    """
+
+    name = "stationary"
+    when = "stationary distribution"
 
     def __init__(self, solution: Solution, start: Start, guess: Array | None = None) -> None:
+        """`guess` is the mass of a nearby model, which may speed up the search."""
         from mdpcli.engine.markov.long_run import long_run, long_run_by_steps
 
         super().__init__(solution, start)
-        require_memory(
-            _BYTES_FOR_A_STATE * self._space.size,
-            "the distribution over states",
-            "use smaller grids",
-        )
-        T_sigma, may_end = solution.policy_operator(), self._problem.operator.may_end
-        self._choice, first = (
-            T_sigma.choice,
-            np.bincount(start.states, start.mass, self._space.size),
-        )
+        size = _BYTES_FOR_A_STATE * self._space.size
+        require_memory(size, "the distribution over states", "use smaller grids")
+        T_sigma = solution.policy_operator()
+        may_end = self._problem.operator.may_end
+        entrants = np.bincount(start.states, start.mass, self._space.size)
         if T_sigma.is_listable:
-            self._long_run = long_run(self._shocks, T_sigma.lottery, first, may_end, guess=guess)
+            self._long_run = long_run(self._shocks, T_sigma.lottery, entrants, may_end, guess=guess)
         else:
-            self._long_run = long_run_by_steps(self._shocks, T_sigma.push, first, may_end)
-        self.mass, self.lifetime = self._long_run.mass, self._long_run.lifetime
-        self.shaped, self.marginals = self._stored(self.mass), _marginals(self._space, self.mass)
+            self._long_run = long_run_by_steps(self._shocks, T_sigma.push, entrants, may_end)
+        self._choice = T_sigma.choice
+        self._class_count = len(self._long_run.weights)
+        self.mass = self._long_run.mass
+        self.lifetime = self._long_run.lifetime
+        self.marginals = marginals_of(self._space, self.mass)
 
-    def occupied(self) -> Iterator[tuple[Array, Array]]:
+    def occupied(self) -> Iterator[Occupied]:
         (states,) = self.mass.nonzero()
-        yield states, self.mass[states]
-
-    def _stored(self, flat: Array, merge: Callable[..., Array] = np.sum) -> Array:
-        if self._problem.is_averaged:
-            flat = merge(
-                flat.reshape(-1, len(self._shocks.draws), self._shocks.points), axis=1
-            ).ravel()
-        return self._problem.stored_space.unflatten(flat)
+        yield Occupied(states, self.mass[states])
 
     @cached_property
-    def arrays(self) -> dict[str, Array]:  # type: ignore[override]
-        _, classes, within_class, weights, _ = self._long_run
+    def shaped(self) -> Array:
+        return self._as_stored(self.mass)
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
         arrays = {self.name: self.shaped}
-        if len(weights) > 1:
-            arrays["recurrent_class"] = self._stored(classes, np.max)
-            arrays |= {"class_distribution": self._stored(within_class), "class_weights": weights}
+        if self._class_count > 1:
+            arrays["recurrent_class"] = self._as_stored(self._long_run.classes, np.max)
+            arrays["class_distribution"] = self._as_stored(self._long_run.within_class)
+            arrays["class_weights"] = self._long_run.weights
         return arrays
 
     @cached_property
-    def report(self) -> dict[str, Any]:  # type: ignore[override]
-        (states,) = self.mass.nonzero()
-        pairs = pairs_taken(states, self._choice[states], self.mass[states])
-        found: dict[str, Any] = {"stationary": _moments(self._series(self.marginals, pairs, 0))}
-        found["recurrent_classes"] = len(self._long_run.weights)
-        return found | (
-            {"lifetime": self._long_run.lifetime} if self._problem.operator.may_end else {}
-        )
+    def report(self) -> dict[str, Any]:
+        report: dict[str, Any] = {
+            "stationary": self._statistics.pooled(),
+            "recurrent_classes": self._class_count,
+        }
+        if self._problem.operator.may_end:
+            report["lifetime"] = self.lifetime
+        return report
 
     @cached_property
-    def warnings(self) -> list[str]:  # type: ignore[override]
-        found = list(self.start.warnings)
-        if self._problem.operator.may_end and self._long_run.lifetime == np.inf:
-            found.append(
+    def warnings(self) -> list[str]:
+        warnings = list(self.start.warnings)
+        if self._problem.operator.may_end and self.lifetime == np.inf:
+            warnings.append(
                 "some entrants never end, so the expected lifetime is infinite, and in the long "
                 "run they are the whole population"
             )
-        if (count := len(self._long_run.weights)) > 1:
-            found.append(
-                f"the chain has {count:,} recurrent classes, so where it settles depends on where "
-                "it starts; `stationary` is the long-run distribution from `simulate.initial`"
+        if self._class_count > 1:
+            warnings.append(
+                f"the chain has {self._class_count:,} recurrent classes, so where it settles "
+                "depends on where it starts; `stationary` is the long-run distribution from "
+                "`simulate.initial`"
             )
-        return found + self.edge_warnings([self.marginals], lambda _: "stationary mass")
+        warnings += self.edge_warnings([self.marginals], lambda _: "stationary mass")
+        primitives = self._problem.primitives
+        if primitives.truncated_actions:
+            shares = grid_edges.shares_at_action_tops(primitives, *self._pairs_taken())
+            warnings += grid_edges.action_warnings(
+                primitives, [shares], lambda _: "in the long run"
+            )
+        return warnings
+
+    @property
+    def report_warnings(self) -> list[str]:
+        return self._statistics.warnings
+
+    @cached_property
+    def _statistics(self) -> SeriesStatistics:
+        statistics = SeriesStatistics(self._problem)
+        statistics.add_date(self.marginals, *self._pairs_taken())
+        return statistics
+
+    def _pairs_taken(self) -> tuple[Pairs, Array]:
+        """Return the state-action pairs that have any mass, and the mass on each."""
+        (states,) = self.mass.nonzero()
+        states, actions, mass = pairs_taken(states, self._choice[states], self.mass[states])
+        return Pairs(states, actions), mass
+
+    def _as_stored(self, flat: Array, merge_draws: Callable[..., Array] = np.sum) -> Array:
+        """Shape an array like the solution's `value`, which may have no axes for IID shocks."""
+        if self._problem.is_averaged:
+            by_draw = flat.reshape(-1, len(self._shocks.draws), self._shocks.points)
+            flat = merge_draws(by_draw, axis=1).ravel()
+        return self._problem.stored_space.unflatten(flat)
 
 
 class ByDate(Distribution):
-    """Among those who are still there at each date. Only the states with mass are visited."""
+    """The distribution at each date from 0 to the horizon, among those who have not exited.
 
-    name, when = "by_date", "distribution, over all dates"
+    It is pushed forward from `start`, visiting only the states with mass.
+    """
+
+    name = "by_date"
+    when = "distribution, over all dates"
 
     def __init__(self, solution: Solution, start: Start, with_moments: bool) -> None:
+        """`report` can be used only `with_moments`, since they are gathered on the way."""
         super().__init__(solution, start)
-        problem, shocks, horizon = (
-            self._problem,
-            self._shocks,
-            self._problem.config.model.horizon or 0,
-        )
-        size = _BYTES_FOR_A_STATE * self._space.size + 100.0 * horizon * problem.stored_space.size
+        problem = self._problem
+        self._horizon = horizon = problem.config.model.horizon or 0
+        size = _BYTES_FOR_A_STATE * self._space.size
+        size += int(_BYTES_FOR_A_STATE_AT_A_DATE * horizon * problem.stored_space.size)
         require_memory(size, "the distribution over states", "use smaller grids")
-        states, mass = start.states, start.mass
-        undrawn = [np.bincount(shocks.post_state_of(states), mass, shocks.post_states)]
-        self._by_date, self._weighted = [start.marginals], list[Weighted]()
-        for date in range(horizon):
-            if not len(states):
-                undrawn.append(undrawn[-1])
-                self._by_date.append(self._by_date[-1])
-                continue
-            pairs = pairs_taken(states, solution.choice_at(date, states), mass)
-            if with_moments:
-                self._weighted.append(self._series(self._by_date[-1], pairs, date))
-            undrawn.append(shocks.push(problem.operator.at_date(date).push(*pairs)))
-            self._by_date.append(self._before_draws(undrawn[-1]))
-            states, mass = shocks.states_with_mass(undrawn[-1])
-        self._undrawn = np.array(undrawn)
-        self.surviving = (
-            self._undrawn.sum(axis=1) if problem.operator.may_end else np.ones(horizon + 1)
-        )
+
+        self._statistics = SeriesStatistics(problem) if with_moments else None
+        self._shares_at_action_tops: list[dict[str, float]] = []
+        # Both of these count only those who have not exited, and so may sum to less than one.
+        self._marginals_by_date: list[Marginals] = [start.marginals]
+        # Shaped (horizon + 1, post-decision states): the mass before each date's IID draws.
+        self._before_draws = self._push_forward()
+
+        if problem.operator.may_end:
+            self.surviving = self._before_draws.sum(axis=1)
+        else:
+            self.surviving = np.ones(horizon + 1)
         self.lifetime = float(self.surviving[:-1].sum())
+        # This turns a date's mass into shares of those who are still there.
         self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
-        pooled = {
-            name: sum(dated[name] for dated in self._by_date[:-1]) for name in self._space.names
+        deciding = self._marginals_by_date[:-1]
+        self.marginals = {
+            name: np.sum([dated[name] for dated in deciding], axis=0) / self.lifetime
+            for name in self._space.names
         }
-        self.marginals = {name: mass / self.surviving[:-1].sum() for name, mass in pooled.items()}
 
-    def occupied(self) -> Iterator[tuple[Array, Array]]:
-        yield self.start.states, self.start.mass
-        yield from (self._shocks.states_with_mass(m) for m in self._undrawn[1:-1] if m.any())
+    def _push_forward(self) -> Array:
+        """Return the mass before each date's IID draws, and record the rest on the way."""
+        shocks = self._shocks
+        states = self.start.states
+        mass = self.start.mass
+        before_draws = [np.bincount(shocks.post_state_of(states), mass, shocks.post_states)]
+        for date in range(self._horizon):
+            if len(states) == 0:
+                # Everyone has exited, so this date is as empty as the last.
+                before_draws.append(before_draws[-1])
+                self._marginals_by_date.append(self._marginals_by_date[-1])
+                continue
+            choice = self._solution.choice_at(date, states)
+            states, actions, mass = pairs_taken(states, choice, mass)
+            self._record(Pairs(states, actions), mass)
+            after_decision = self._problem.operator.at_date(date).push(states, actions, mass)
+            before_draws.append(shocks.push(after_decision))
+            self._marginals_by_date.append(self._marginals_after_draws(before_draws[-1]))
+            states, mass = shocks.states_with_mass(before_draws[-1])
+        return np.array(before_draws)
 
-    def _before_draws(self, mass: Array) -> dict[str, Array]:
-        found, total = _marginals(self._space.without_draws, mass), mass.sum()
-        return {
-            a.name: found[a.name] if a.probs is None else total * a.probs for a in self._space.axes
-        }
+    def _record(self, pairs: Pairs, mass: Array) -> None:
+        """Keep what the statistics and the warnings need of the decisions at the latest date."""
+        if self._statistics is not None:
+            self._statistics.add_date(self._marginals_by_date[-1], pairs, mass)
+        shares = grid_edges.shares_at_action_tops(self._problem.primitives, pairs, mass)
+        self._shares_at_action_tops.append(shares)
+
+    def _marginals_after_draws(self, before_draws: Array) -> Marginals:
+        other_axes = marginals_of(self._space.without_draws, before_draws)
+        total = before_draws.sum()
+
+        def marginal(axis: Axis) -> Array:
+            return other_axes[axis.name] if axis.probs is None else total * axis.probs
+
+        return {axis.name: marginal(axis) for axis in self._space.axes}
+
+    def occupied(self) -> Iterator[Occupied]:
+        yield Occupied(self.start.states, self.start.mass)
+        for before_draws in self._before_draws[1:-1]:
+            if before_draws.any():
+                yield Occupied(*self._shocks.states_with_mass(before_draws))
 
     @cached_property
-    def shaped(self) -> Array:  # type: ignore[override]
-        mass = self._undrawn * self._scale[:, None]
+    def shaped(self) -> Array:
+        mass = self._before_draws * self._scale[:, None]
         if not self._problem.is_averaged:
             mass = self._shocks.over_draws(mass.ravel()).reshape(len(mass), -1)
+            # At date 0 the IID shocks need not be random: `simulate.initial` may fix them.
             mass[0] = np.bincount(self.start.states, self.start.mass, self._space.size)
         return self._problem.stored_space.unflatten(mass, 1)
 
     @cached_property
-    def arrays(self) -> dict[str, Array]:  # type: ignore[override]
-        return {self.name: self.shaped} | (
-            {"surviving": self.surviving} if self._problem.operator.may_end else {}
-        )
+    def arrays(self) -> dict[str, Array]:
+        arrays = {self.name: self.shaped}
+        if self._problem.operator.may_end:
+            arrays["surviving"] = self.surviving
+        return arrays
 
     @cached_property
-    def report(self) -> dict[str, Any]:  # type: ignore[override]
-        dated, horizon = self._weighted, len(self.surviving) - 1
-        pooled = {
-            name: (
-                np.concatenate([d[name][0] for d in dated]),
-                np.concatenate([d[name][1] for d in dated]),
-            )
-            for name in dated[0]
-        }
-        by_date: list[Any] = [_moments(series) for series in dated] + [None] * (
-            horizon - len(dated)
-        )
-        found = {
-            "by_date": _as_lists(by_date),
-            "all_dates": _moments(pooled),
+    def report(self) -> dict[str, Any]:
+        assert self._statistics is not None
+        report: dict[str, Any] = {
+            "by_date": self._statistics.by_date(self._horizon),
+            "all_dates": self._statistics.pooled(),
             "recurrent_classes": None,
         }
         if self._problem.operator.may_end:
-            found |= {
-                "surviving": self.surviving.tolist(),
-                "lifetime": self.lifetime,
-            }
-        return found
+            report["surviving"] = self.surviving.tolist()
+            report["lifetime"] = self.lifetime
+        return report
 
     @cached_property
-    def warnings(self) -> list[str]:  # type: ignore[override]
-        later = zip(self._by_date[1:], self._scale[1:], strict=True)
-        shares = [{name: scale * mass for name, mass in dated.items()} for dated, scale in later]
-        return self.start.warnings + self.edge_warnings(shares, lambda k: f"mass at date {k + 1}")
+    def warnings(self) -> list[str]:
+        # Date 0 is left out, as the user chose where to start.
+        later_shares: list[Mapping[str, Array]] = []
+        for marginals, scale in zip(self._marginals_by_date[1:], self._scale[1:], strict=True):
+            later_shares.append({name: scale * mass for name, mass in marginals.items()})
+        return [
+            *self.start.warnings,
+            *self.edge_warnings(later_shares, lambda k: f"mass at date {k + 1}"),
+            *grid_edges.action_warnings(
+                self._problem.primitives, self._shares_at_action_tops, lambda k: f"at date {k}"
+            ),
+        ]
+
+    @property
+    def report_warnings(self) -> list[str]:
+        return self._statistics.warnings if self._statistics else []
 
 
 def distribution_of(
     solution: Solution, settings: SimulateSettings, with_moments: bool = True
 ) -> Distribution:
+    """Return the distribution by date if the model has a horizon, and else the stationary one."""
     if not solution.is_complete:
         raise InputError("this solve was stopped before it reached date 0; finish it with --resume")
     start = start_of(solution.problem, settings)

@@ -1,151 +1,245 @@
-"""A moment's value in a sample: the model's exact distribution, or rows of data."""
+"""The value of a moment in a sample, which is the model's exact distribution or rows of data."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.markov import inequality
+from mdpcli.engine.markov.inequality import InterpolatedQuantile, mean, standard_deviation
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
+
+# A standard deviation this small, beside the largest value, is only rounding error.
+_NEGLIGIBLE_SPREAD = 1e-13
+# The code of a label that no formula can name. It equals no other code.
+_UNNAMED_LABEL = -1.0
 
 
 class Undefined(MDPError):
     """A moment that this sample does not have. The message says why."""
 
 
-class Sample(Protocol):
+class Sample(ABC):
+    """Weighted rows, each with a value of every series."""
+
+    weights: Array  # shaped (rows,)
+    # The series whose `column` is only their mean over noise; see `over_noise`.
+    noisy_series: Collection[str] = ()
+
     @property
-    def weights(self) -> Array: ...
+    def smooth_series(self) -> Collection[str]:
+        """The series that stand for a continuum, whose quantiles are interpolated."""
+        return ()
 
+    @abstractmethod
     def column(self, name: str) -> Array:
-        """A series, with a value for each weight."""
+        """Return a series, shaped (rows,)."""
 
+    @abstractmethod
     def carried(self, weights: Array) -> tuple["Sample", Array]:
-        """The next period's sample, and where in it some weights on these rows end up."""
+        """Return the next period's sample, and where in it some weights on these rows end up."""
 
-    def of_entrants(self, name: str) -> float: ...
+    @abstractmethod
+    def of_entrants(self, name: str) -> float:
+        """Return `lifetime` or `entrant_value`."""
+
+    def over_noise(self, names: Collection[str], with_moves: bool) -> "Sample":
+        """Return the sample with each row split by the outcomes of some `noisy_series`.
+
+        `carried` works on the result only `with_moves`.
+        """
+        return self
 
 
-def _coded(column: Array, codes: Mapping[str, float]) -> Array:
+def value_of(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
+    """Return a moment's value. `numbers` gives the value of each name that is not a series."""
+    if moment.kind in OF_ENTRANTS:
+        return sample.of_entrants(moment.kind)
+    sample = sample_for(moment, sample)
+    weights = sample.weights * _is_counted(moment, sample, numbers)
+    if not weights.sum() > 0:
+        raise Undefined("nobody meets its condition")
+    x = _argument(moment, 0, sample, numbers, weights)
+
+    if moment.kind == "mean":
+        return mean(x, weights)
+    if moment.kind == "sd":
+        return standard_deviation(x, weights)
+    if moment.kind == "corr":
+        y = _argument(moment, 1, sample, numbers, weights)
+        return mean(_standardise(x, weights) * _standardise(y, weights), weights)
+    if moment.kind == "autocorr":
+        return _autocorrelation(moment, x, weights, sample, numbers)
+
+    has_weight = weights > 0
+    if moment.kind == "quantile":
+        level = _level(moment, sample, numbers, weights)
+        if _is_interpolated(moment, sample):
+            return InterpolatedQuantile(x, weights, level).value
+        return inequality.quantile(x[has_weight], weights[has_weight], level)
+    least = x[has_weight].min()
+    if least < 0:
+        raise Undefined(f"it needs values of 0 or more, and the least is {least:.4g}")
+    return inequality.gini(x[has_weight], weights[has_weight])
+
+
+def influence_on(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
+    """Return the derivative of a moment with respect to each weight, shaped (rows,).
+
+    `sample` must come from `sample_for`. The derivative is taken as zero for an autocorrelation,
+    and for a quantile that is not interpolated, which moves in steps.
+    """
+    is_stepwise = moment.kind == "quantile" and not _is_interpolated(moment, sample)
+    if is_stepwise or moment.kind == "autocorr" or moment.kind in OF_ENTRANTS:
+        return np.zeros(len(sample.weights))
+    is_counted = _is_counted(moment, sample, numbers)
+    weights = sample.weights * is_counted
+    value = value_of(moment, sample, numbers)
+    x = _argument(moment, 0, sample, numbers, weights)
+
+    if moment.kind == "mean":
+        gradient = (x - value) / weights.sum()
+    elif moment.kind == "sd" and value == 0:
+        gradient = np.zeros(len(x))
+    elif moment.kind == "sd":
+        gradient = ((x - mean(x, weights)) ** 2 - value**2) / (2 * value) / weights.sum()
+    elif moment.kind == "corr":
+        x = _standardise(x, weights)
+        y = _standardise(_argument(moment, 1, sample, numbers, weights), weights)
+        gradient = (x * y - value * (x**2 + y**2) / 2) / weights.sum()
+    elif moment.kind == "quantile":
+        level = _level(moment, sample, numbers, weights)
+        gradient = InterpolatedQuantile(x, weights, level).gradient()
+    else:
+        gradient = inequality.gini_gradient(x, weights)
+    return np.asarray(gradient * is_counted)
+
+
+def sample_for(moment: Moment, sample: Sample) -> Sample:
+    """Return the sample with a row for each outcome of the noise, if the moment needs that."""
+    names = sorted(moment.series.intersection(sample.noisy_series))
+    if not names:
+        return sample
+    counts_by_noise = moment.condition is not None and not moment.condition.uses.isdisjoint(names)
+    if moment.kind == "mean" and not counts_by_noise and _is_linear(moment.arguments[0], names):
+        # The mean over the noise, which the sample holds already, gives the same answer.
+        return sample
+    try:
+        return sample.over_noise(names, with_moves=moment.kind == "autocorr")
+    except TooLarge:
+        raise Undefined(
+            f"the noise gives {', '.join(names)} too many outcomes to list; use fewer points in "
+            "`model.noise`, or put the formula under `define` and take only its mean"
+        ) from None
+
+
+def _is_linear(formula: Node, names: Collection[str]) -> bool:
+    """Return whether a formula's form shows it to be linear in these names."""
+    if formula.op == "name" or formula.uses.isdisjoint(names):
+        return True
+    if not all(_is_linear(argument, names) for argument in formula.args):
+        return False
+    is_constant = [argument.uses.isdisjoint(names) for argument in formula.args]
+    if formula.op == "*":
+        return any(is_constant)
+    if formula.op == "/":
+        return is_constant[1]
+    if formula.op == "if":
+        return is_constant[0]
+    return formula.op in ("+", "-", "negate")
+
+
+def _is_interpolated(moment: Moment, sample: Sample) -> bool:
+    return not moment.arguments[0].uses.isdisjoint(sample.smooth_series)
+
+
+def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
+    """Return one of a moment's formulas at each row of the sample, shaped (rows,)."""
+
+    def look_up(name: str) -> Array:
+        if name in moment.series:
+            return _as_numbers(sample.column(name), moment.codes)
+        return np.asarray(numbers[name])
+
+    if formula.op == "name":
+        values = look_up(formula.value)
+    else:
+        (result,) = compute([formula], {}, lambda node, _: Value.given(look_up(node.value)))
+        values = result.number
+    if values.shape == sample.weights.shape:
+        return values
+    return np.broadcast_to(values, sample.weights.shape)
+
+
+def _as_numbers(column: Array, codes: Mapping[str, float]) -> Array:
+    """Return a column with each label replaced by its code."""
     if column.dtype.kind != "U":
         return column
-    labels, which = np.unique(column, return_inverse=True)
-    return np.asarray(np.array([codes.get(label, -1.0) for label in labels.tolist()])[which])
+    labels, label_of_row = np.unique(column, return_inverse=True)
+    label_codes = np.array([codes.get(label, _UNNAMED_LABEL) for label in labels.tolist()])
+    return np.asarray(label_codes[label_of_row])
 
 
-def _values(
-    nodes: Sequence[Node], moment: Moment, sample: Sample, numbers: Mapping[str, Any]
-) -> list[Array]:
-    def given(node: Node) -> Array:
-        if node.value in moment.series:
-            return _coded(sample.column(node.value), moment.codes)
-        return np.asarray(numbers[node.value])
-
-    def evaluated(root: Node) -> Array:
-        if root.op == "name":
-            return given(root)
-        return compute([root], {}, lambda node, _: Value.given(given(node)))[0].number
-
-    shape = sample.weights.shape
-    return [x if x.shape == shape else np.broadcast_to(x, shape) for x in map(evaluated, nodes)]
-
-
-def _counted(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array | bool:
+def _is_counted(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array | bool:
+    """Return whether each row meets the moment's condition. NaN counts as false."""
     if moment.condition is None:
         return True
-    return np.asarray(np.abs(_values([moment.condition], moment, sample, numbers)[0]) > 0)
+    return np.asarray(np.abs(_evaluate(moment.condition, moment, sample, numbers)) > 0)
 
 
-def _mean(x: Array, weights: Array) -> float:
-    return float(np.einsum("i,i", x, weights) / weights.sum())  # not BLAS, which has threads
-
-
-def _standardised(x: Array, weights: Array) -> Array:
-    apart = x - _mean(x, weights)
-    if not (sd := math.sqrt(_mean(apart**2, weights))) > 1e-13 * np.abs(x[weights > 0]).max():
-        raise Undefined("what it takes does not vary")
-    return np.asarray(apart / sd)
-
-
-def _finite(x: Array, weights: Array) -> Array:
-    """It may be anything where there is no weight."""
-    if np.isfinite(x).all():
-        return x
-    if not np.isfinite(x[weights > 0]).all():
+def _argument(
+    moment: Moment, position: int, sample: Sample, numbers: Mapping[str, Any], weights: Array
+) -> Array:
+    """Return one of a moment's arguments at each row. It must be finite where there is weight."""
+    values = _evaluate(moment.arguments[position], moment, sample, numbers)
+    is_finite = np.isfinite(values)
+    if is_finite.all():
+        return values
+    if not is_finite[weights > 0].all():
         raise Undefined("what it takes is NaN or infinite for part of the population")
-    return np.where(weights > 0, x, 0.0)
+    return np.where(is_finite, values, 0.0)
+
+
+def _level(moment: Moment, sample: Sample, numbers: Mapping[str, Any], weights: Array) -> float:
+    """Return the level of a quantile, which is the same at every row."""
+    level = float(_argument(moment, 1, sample, numbers, weights)[0])
+    if not 0 <= level <= 1:
+        raise Undefined(f"its level is {level:g}, and must be from 0 to 1")
+    return level
+
+
+def _standardise(x: Array, weights: Array) -> Array:
+    """Return x less its mean, over its standard deviation."""
+    sd = standard_deviation(x, weights)
+    if not sd > _NEGLIGIBLE_SPREAD * np.abs(x[weights > 0]).max():
+        raise Undefined("what it takes does not vary")
+    return np.asarray((x - mean(x, weights)) / sd)
 
 
 def _autocorrelation(
     moment: Moment, x: Array, weights: Array, sample: Sample, numbers: Mapping[str, Any]
 ) -> float:
-    """Among those who are there in both periods."""
-    x = x - _mean(x, weights)
-    later, staying = sample.carried(weights)
-    if not (total := staying.sum()) > 0:
+    """Return the correlation of x with its next value, among those who are there in both periods.
+
+    Carrying `weights * x` forward gives, for each row of the next period, the total of x among
+    those who arrive there. So no table of pairs of rows is needed.
+    """
+    x = x - mean(x, weights)
+    later, arriving = sample.carried(weights)
+    total = arriving.sum()
+    if not total > 0:
         raise Undefined("nobody is there for two periods in a row")
-    first, second = (sample.carried(weights * x**power)[1] for power in (1, 2))
-    z = _standardised(
-        _finite(_values(moment.arguments, moment, later, numbers)[0], staying), staying
-    )
-    if not (variance := second.sum() / total - (first.sum() / total) ** 2) > 0:
+    _, arriving_x = sample.carried(weights * x)
+    _, arriving_squares = sample.carried(weights * x**2)
+    later_x = _standardise(_argument(moment, 0, later, numbers, arriving), arriving)
+    variance = arriving_squares.sum() / total - (arriving_x.sum() / total) ** 2
+    if not variance > 0:
         raise Undefined("what it takes does not vary")
-    return float((first * z).sum() / total / math.sqrt(variance))
-
-
-def value_of(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
-    if moment.kind in OF_ENTRANTS:
-        return sample.of_entrants(moment.kind)
-    weights = sample.weights
-    if moment.condition:
-        weights = weights * _counted(moment, sample, numbers)
-    if not weights.sum() > 0:
-        raise Undefined("nobody meets its condition")
-    x, *rest = (_finite(x, weights) for x in _values(moment.arguments, moment, sample, numbers))
-    match moment.kind:
-        case "mean":
-            return _mean(x, weights)
-        case "sd":
-            return math.sqrt(_mean((x - _mean(x, weights)) ** 2, weights))
-        case "corr":
-            return _mean(_standardised(x, weights) * _standardised(rest[0], weights), weights)
-        case "autocorr":
-            return _autocorrelation(moment, x, weights, sample, numbers)
-    x, weights = x[weights > 0], weights[weights > 0]
-    if moment.kind == "quantile":
-        if not 0 <= rest[0][0] <= 1:
-            raise Undefined(f"its level is {rest[0][0]:g}, and must be from 0 to 1")
-        return inequality.quantile(x, weights, rest[0][0])
-    if x.min() < 0:
-        raise Undefined(f"it needs values of 0 or more, and the least is {x.min():.4g}")
-    return float(inequality.moments(x, weights)["gini"])
-
-
-def influence_on(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
-    """The derivative with respect to each weight. It is taken as zero for a quantile, which moves
-    in steps, and for an autocorrelation."""
-    if moment.kind not in ("mean", "sd", "corr", "gini"):
-        return np.zeros(len(sample.weights))
-    counted, found = _counted(moment, sample, numbers), value_of(moment, sample, numbers)
-    weights = sample.weights * counted
-    x, *rest = (_finite(x, weights) for x in _values(moment.arguments, moment, sample, numbers))
-    mean = _mean(x, weights)
-    if moment.kind == "mean":
-        slope = x - mean
-    elif moment.kind == "sd":
-        slope = ((x - mean) ** 2 - found**2) / (2 * found or np.inf)
-    elif moment.kind == "corr":
-        x, y = _standardised(x, weights), _standardised(rest[0], weights)
-        slope = x * y - found * (x**2 + y**2) / 2
-    else:
-        order, gaps = np.argsort(x), np.empty(len(x))
-        shares = weights[order] / weights.sum()
-        people, holdings = np.cumsum(shares), np.cumsum(shares * x[order])
-        gaps[order] = x[order] * (2 * people - 1) + mean - 2 * holdings  # E |x - y|
-        slope = (gaps - found * (mean + x)) / (mean or np.inf)
-    return np.asarray(slope * counted / weights.sum())
+    return float((arriving_x * later_x).sum() / total / math.sqrt(variance))

@@ -1,21 +1,32 @@
-"""The exact distribution as a sample for moments: a row for each pair that is taken."""
+"""The model's exact distribution as a sample for moments.
 
-from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+The sample has a row for each state-action pair that is taken. Where a moment needs the outcomes of
+noise, each row is split into one for each outcome.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from copy import copy
+from functools import partial
 
 import numpy as np
 
+from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.primitives import Pairs
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import series_at
+from mdpcli.problems.series import series_at, smooth_series
 from mdpcli.problems.stored_values import view_of
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution
+from mdpcli.statistics.moments import Sample
+
+# The most rows that splitting by noise may make, over all dates: about a gigabyte of columns.
+_MAX_OUTCOMES = 2e7
 
 
 class CrossSection:
-    """One date's rows, for the choice at some states or at all. `value` gives that at all."""
+    """The rows of one date. It holds no mass: `weights` spreads any mass on states over them."""
 
     def __init__(
         self,
@@ -25,80 +36,173 @@ class CrossSection:
         choice: Array,
         value: Callable[[], Array],
     ) -> None:
-        self._rows: Array | slice = slice(None) if states is None else states
-        self._shares: Array | None = None
-        self.pairs = np.arange(problem.space.size) if states is None else states, choice
-        if choice.ndim > 1:
-            self._rows, actions, self._shares = pairs_taken(*self.pairs, np.ones(len(choice)))
-            self.pairs = self._rows, actions
-        self._source: tuple[Problem, int, Callable[[], Array]] | None = problem, date, value
+        """`choice` is the policy at `states`, or at every state if that is None.
+
+        Under taste shocks it is shaped (states, actions), and a state has a row for each action.
+        `value` finds the value at every flat state, and is called only if a moment uses that.
+        """
+        self._problem: Problem | None = problem
+        self._find_value: Callable[[], Array] | None = value
+        self._date = date
+        self._noise = problem.primitives.noise
         self._columns: dict[str, Array] = {}
+        # The state of each row. A slice spares copying where each state is its own row.
+        self._states: Array | slice = slice(None) if states is None else states
+        # The probability of each row given its state, unless that is 1 throughout.
+        self._probabilities: Array | None = None
+        if states is None:
+            states = np.arange(problem.space.size)
+        self.pairs = Pairs(states, choice)
+        if choice.ndim > 1:
+            states, actions, self._probabilities = pairs_taken(states, choice, np.ones(len(choice)))
+            self._states = states
+            self.pairs = Pairs(states, actions)
+        self.size = len(states)
+
+        # These are set by `over_noise`: the section that was split, and which of its rows each of
+        # these came from; and the lottery from these rows to the post-decision states.
+        self._parent: tuple[CrossSection, Array] | None = None
+        self.moves: Lottery | None = None
+
+    @property
+    def noisy_series(self) -> Collection[str]:
+        """The series whose `column` is only their mean over the noise."""
+        return () if self._noise is None else self._noise.series.keys()
 
     def column(self, name: str) -> Array:
+        """Return a series, shaped (rows,)."""
         if name not in self._columns:
-            assert self._source
-            problem, date, value = self._source
-            if name in problem.space.names:
-                self._columns[name] = problem.space.values_along(name)[self._rows]
-            elif name == "value":
-                self._columns[name] = value()[self._rows]
-            elif name == "t" and problem.config.model.horizon:
-                self._columns[name] = np.full(len(self.pairs[0]), date)
-            else:
-                self._columns |= series_at(problem, *self.pairs, date) | self._columns
+            self._compute_column(name)
         return self._columns[name]
 
+    def _compute_column(self, name: str) -> None:
+        if self._parent is not None:
+            parent, rows = self._parent
+            self._columns[name] = parent.column(name)[rows]
+            return
+        problem = self._problem
+        assert problem is not None and self._find_value is not None, "see `keep_only`"
+        if name in problem.space.names:
+            self._columns[name] = problem.space.values_along(name)[self._states]
+        elif name == "value":
+            self._columns[name] = self._find_value()[self._states]
+        elif name == "t" and problem.config.model.horizon:
+            self._columns[name] = np.full(self.size, self._date)
+        else:
+            # The other series come all at once.
+            self._columns = series_at(problem, *self.pairs, self._date) | self._columns
+
     def keep_only(self, names: Iterable[str]) -> None:
-        """Lets go of the model, which may be large."""
-        self._columns, self._source = {name: self.column(name) for name in names}, None
-        del self.pairs
+        """Compute these columns, and let go of the rest and of the model, which may be large."""
+        if self._noise is not None:
+            # Labels that use noise have no mean, and so no column before `over_noise`.
+            names = [name for name in names if not self._noise.series.get(name)]
+        self._columns = {name: self.column(name) for name in names}
+        self._problem = None
+        self._find_value = None
+        if self._noise is None:
+            del self.pairs
+
+    def over_noise(
+        self, names: Collection[str], with_moves: bool, max_outcomes: float = _MAX_OUTCOMES
+    ) -> "CrossSection":
+        """Return the section with each row split by the joint outcomes of some `noisy_series`."""
+        assert self._noise is not None
+        outcomes = self._noise.outcomes(names, self.pairs, self._date, with_moves, max_outcomes)
+        rows = outcomes.pairs
+        split = copy(self)
+        split._parent = self, rows
+        split._noise = None
+        split._columns = dict(outcomes.columns)
+        split._states = self.pairs.states[rows]
+        split._probabilities = outcomes.probabilities
+        if self._probabilities is not None:
+            split._probabilities = outcomes.probabilities * self._probabilities[rows]
+        split.pairs = Pairs(split._states, self.pairs.actions[rows])
+        split.size = len(rows)
+        split.moves = outcomes.moves
+        return split
 
     def weights(self, mass: Array) -> Array:
-        return mass[self._rows] if self._shares is None else mass[self._rows] * self._shares
+        """Return the weight of each row, given the mass on every flat state."""
+        if self._probabilities is None:
+            return mass[self._states]
+        return np.asarray(mass[self._states] * self._probabilities)
 
     def by_state(self, by_row: Array) -> Array:
-        """The transpose of `weights`, where there are rows for all states."""
-        return by_row if self._shares is None else np.bincount(self._rows, by_row * self._shares)  # type: ignore[arg-type]
+        """Return the mean over each state's rows. The section must have rows for every state."""
+        if self._probabilities is None:
+            return by_row
+        assert not isinstance(self._states, slice)
+        return np.bincount(self._states, by_row * self._probabilities)
 
 
-class Population:
-    """Stationary, or over all the dates of a horizon."""
+class Population(Sample):
+    """The stationary population, or the population over all the dates of a horizon."""
 
     def __init__(self, solution: Solution, distribution: Distribution) -> None:
-        self._solution, self._distribution, self._problem = solution, distribution, solution.problem
-        self._sections, weights = list[CrossSection](), []
-        for date, (states, mass) in enumerate(distribution.occupied()):
-            choice, value = solution.choice_at(date, states), partial(self._value, date)
-            self._sections.append(CrossSection(self._problem, date, states, choice, value))
-            everywhere = np.bincount(states, mass, self._problem.space.size)
-            weights.append(self._sections[-1].weights(everywhere))
+        self._solution = solution
+        self._distribution = distribution
+        self._problem = solution.problem
+        sections = []
+        for date, (states, _) in enumerate(distribution.occupied()):
+            choice = solution.choice_at(date, states)
+            find_value = partial(self._value_at, date)
+            sections.append(CrossSection(self._problem, date, states, choice, find_value))
+        self._use_sections(sections)
+
+    def _use_sections(self, sections: list[CrossSection]) -> None:
+        """Make the rows those of these sections, one for each date, laid end to end."""
+        self._sections = sections
+        self.noisy_series = sections[0].noisy_series
+        weights = []
+        for section, (states, mass) in zip(sections, self._distribution.occupied(), strict=True):
+            weights.append(section.weights(np.bincount(states, mass, self._problem.space.size)))
         self.weights = np.concatenate(weights)
 
-    def _value(self, date: int) -> Array:
-        return self._problem.space.flatten(
-            view_of(self._problem, self._solution.arrays, date).value
-        )
+    @property
+    def smooth_series(self) -> Collection[str]:
+        return smooth_series(self._problem)
+
+    def _value_at(self, date: int) -> Array:
+        view = view_of(self._problem, self._solution.arrays, date)
+        return self._problem.space.flatten(view.value)
 
     def column(self, name: str) -> Array:
         return np.concatenate([section.column(name) for section in self._sections])
 
-    @cached_property
-    def _cuts(self) -> Array:
-        return np.cumsum([len(section.pairs[0]) for section in self._sections[:-1]], dtype=int)
+    def over_noise(self, names: Collection[str], with_moves: bool) -> "Population":
+        max_outcomes = _MAX_OUTCOMES / len(self._sections)
+        split = copy(self)
+        split._use_sections(
+            [section.over_noise(names, with_moves, max_outcomes) for section in self._sections]
+        )
+        return split
 
     def carried(self, weights: Array) -> tuple["Population", Array]:
-        problem, shocks, sections = self._problem, self._problem.space.shocks, self._sections
-        is_dated = bool(problem.config.model.horizon)
-        parts = [np.zeros(len(sections[0].pairs[0]))] * is_dated
-        for date, (now, later, own) in enumerate(
-            zip(sections, sections[is_dated:], np.split(weights, self._cuts), strict=False)
-        ):
-            moved = problem.operator.at_date(date).push(*now.pairs, own)
-            parts.append(later.weights(shocks.over_draws(shocks.push(moved))))
-        return self, np.concatenate(parts)
+        sections = self._sections
+        if not self._problem.config.model.horizon:
+            return self, sections[0].weights(self._push(0, weights))
+        ends = np.cumsum([section.size for section in sections])
+        weights_by_date = np.split(weights, ends[:-1])
+        # Nobody arrives at date 0, and those at the last date arrive nowhere.
+        arriving = [np.zeros(sections[0].size)]
+        for date in range(len(sections) - 1):
+            arriving.append(sections[date + 1].weights(self._push(date, weights_by_date[date])))
+        return self, np.concatenate(arriving)
+
+    def _push(self, date: int, weights: Array) -> Array:
+        """Return the mass on next period's flat states, given weights on one date's rows."""
+        shocks = self._problem.space.shocks
+        section = self._sections[date]
+        if section.moves is None:
+            after_decision = self._problem.operator.at_date(date).push(*section.pairs, weights)
+        else:
+            after_decision = section.moves.push(weights, shocks.post_states)
+        return shocks.over_draws(shocks.push(after_decision))
 
     def of_entrants(self, name: str) -> float:
         if name == "lifetime":
             return self._distribution.lifetime
         start = self._distribution.start
-        return float((self._value(0)[start.states] * start.mass).sum())
+        return float((self._value_at(0)[start.states] * start.mass).sum())

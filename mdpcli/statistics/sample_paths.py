@@ -1,116 +1,192 @@
 """Simulated paths of every series under a solution."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
+from mdpcli.engine.formulas.sampling import ENDED, UNSEEN, Steps
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.paths import Walk, draw_states
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
-from mdpcli.modelling.views import blanked
+from mdpcli.modelling.primitives import Noise, Pairs, blanked
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.series import own_series, series_at
 from mdpcli.results.solution import Solution
 
+# Arrays as long as the paths, besides one for each series: the action, the reward and scratch.
+_OTHER_ARRAYS = 8
+# Drawing the noise takes the dates, states, actions and next states, and copies of them.
+_ARRAYS_FOR_NOISE = 10
+
+
+class _Stretch(NamedTuple):
+    """Some consecutive periods of all the paths. Every array is shaped (paths, periods)."""
+
+    series: dict[str, Array]  # with each that uses noise at its mean
+    pairs: Pairs | None  # kept only if there is noise to draw; the state is -1 after an ending
+
 
 def length_of(problem: Problem, settings: SimulateSettings) -> int:
-    """The periods to simulate, burn-in included, having checked that they will fit."""
+    """Return the number of periods to simulate, burn-in included. Raise if they will not fit."""
     length = settings.burn_in + settings.periods
-    length = min(length, problem.config.model.horizon or length)
-    series = (
-        2 * len(problem.space.axes)
-        + len(problem.primitives.components)
-        + len(own_series(problem))
-        + 8
-    )
-    size = 8.0 * series * settings.paths * length
+    if problem.config.model.horizon:
+        length = min(length, problem.config.model.horizon)
+    primitives = problem.primitives
+    # An axis needs an array of indices as well as one of values.
+    arrays = 2 * len(problem.space.axes) + len(primitives.components) + len(own_series(problem))
+    arrays += _OTHER_ARRAYS
+    if primitives.noise is not None:
+        arrays += _ARRAYS_FOR_NOISE
+    size = 8.0 * arrays * settings.paths * length
     with problem.config.source.locating():
         purpose = f"simulating {settings.paths:,} paths of {length:,} periods"
         require_memory(size, purpose, "use fewer `paths` or `periods`", "simulate")
     return length
 
 
-def _looked_up(table: Array, visits: Array) -> Array:
-    out = np.empty(len(visits), table.dtype)
-    spread(
-        lambda a, b: np.take(table, visits[a:b], out=out[a:b], mode="clip"), len(out), 2 * len(out)
-    )
-    return out
+def simulate_paths(
+    solution: Solution, settings: SimulateSettings, states: Array, mass: Array
+) -> dict[str, Array]:
+    """Return every series, shaped (paths, periods), starting from some mass on these states."""
+    problem = solution.problem
+    length = length_of(problem, settings)
+    first_states = states[draw_states(mass, settings.paths, settings.seed)]
+    walk = Walk(problem.space.shocks, first_states, length, settings.seed, problem.operator.may_end)
+    T_sigma = None if problem.config.model.horizon else solution.policy_operator()
+    if T_sigma is not None and T_sigma.is_listable:
+        every_state = np.arange(problem.space.size)
+        stretch = _follow(problem, walk, range(length), every_state, T_sigma.choice)
+    else:
+        stretch = _follow_period_by_period(solution, walk, length)
+
+    series = stretch.series
+    if problem.primitives.noise is not None and stretch.pairs is not None:
+        series |= _draw_noise(problem, problem.primitives.noise, stretch.pairs, settings.seed)
+    return {
+        name: np.ascontiguousarray(values[:, settings.burn_in :]) for name, values in series.items()
+    }
 
 
 def _follow(
     problem: Problem,
     walk: Walk,
-    date: int,
     periods: range,
     states: Array,
     choice: Array,
-    rows: Array,
-) -> dict[str, Array]:
-    """Take some periods under the `choice` at these states, and give every series in them."""
-    offers, actions = None, choice
+    positions: Array | None = None,
+) -> _Stretch:
+    """Advance the paths through some periods, under the policy `choice` at these `states`.
+
+    If `states` is not all of them, only one period can be taken, and `positions` gives the
+    position among them of each path's state.
+    """
+    date = periods.start if problem.config.model.horizon else 0
+    actions = choice
+    to_pairs = None  # under taste shocks, the lottery from each state to its pairs
     if choice.ndim == 2:
-        which, actions = choice.nonzero()
+        rows, actions = choice.nonzero()
         starts = starts_of(np.count_nonzero(choice, axis=1))
-        states, offers = (
-            states[which],
-            Lottery.of(starts, np.arange(len(which)), choice[which, actions]),
-        )
-    outcomes = problem.operator.at_date(date).path_lottery(states, actions)
-    visits = walk.follow(periods.start, periods.stop, offers, outcomes, rows)
-    flat = visits.ravel()
-    if len(flat) < len(states):
-        series = series_at(problem, states[flat], actions[flat], date)
+        to_pairs = Lottery.of(starts, np.arange(len(rows)), choice[rows, actions])
+        states = states[rows]
+    moves = problem.operator.at_date(date).path_lottery(states, actions)
+    if positions is None:
+        positions = np.empty(0, int)
+    # The position of the pair that each path takes in each period, or -1 after its ending.
+    visits = walk.follow(periods.start, periods.stop, to_pairs, moves, positions)
+
+    flat_visits = visits.ravel()
+    if len(flat_visits) < len(states):
+        series = series_at(problem, states[flat_visits], actions[flat_visits], date)
     else:
-        series = {
-            name: _looked_up(table, flat)
-            for name, table in series_at(problem, states, actions, date).items()
-        }
-    has_ended = flat < 0 if problem.operator.may_end else np.zeros(0, bool)
-    return {
-        name: blanked(values, has_ended).reshape(visits.shape) for name, values in series.items()
-    }
+        by_pair = series_at(problem, states, actions, date)
+        series = {name: _look_up(values, flat_visits) for name, values in by_pair.items()}
+    if problem.operator.may_end:
+        has_ended = flat_visits < 0
+        series = {name: blanked(values, has_ended) for name, values in series.items()}
+
+    pairs = None
+    if problem.primitives.noise is not None:
+        pairs = Pairs(np.where(visits < 0, -1, states[visits]), actions[visits])
+    return _Stretch({name: x.reshape(visits.shape) for name, x in series.items()}, pairs)
 
 
-def _by_period(solution: Solution, walk: Walk, length: int) -> dict[str, Array]:
-    """Looks only at the states that the paths are in."""
-    problem, periods = solution.problem, list[dict[str, Array]]()
-    undated = None if problem.config.model.horizon else solution.policy_operator().choice
+def _look_up(table: Array, rows: Array) -> Array:
+    """Return `table[rows]`, on several threads. A row of -1 gives an arbitrary entry."""
+    result = np.empty(len(rows), table.dtype)
+
+    def take(start: int, stop: int) -> None:
+        np.take(table, rows[start:stop], out=result[start:stop], mode="clip")
+
+    spread(take, len(result), 2 * len(result))
+    return result
+
+
+def _follow_period_by_period(solution: Solution, walk: Walk, length: int) -> _Stretch:
+    """Advance the paths one period at a time, looking only at the states that they are in."""
+    problem = solution.problem
+    stationary_choice = None
+    if not problem.config.model.horizon:
+        stationary_choice = solution.policy_operator().choice
+
+    stretches: list[_Stretch] = []
     for period in range(length):
-        now, date = walk.states_at(period), period if undated is None else 0
-        if not len(states := np.unique(now[now >= 0])):
-            periods += [
-                {name: blanked(values, now[:, None] < 0) for name, values in periods[-1].items()}
-            ] * (length - period)
+        path_states = walk.states_at(period)
+        states = np.unique(path_states[path_states >= 0])
+        if len(states) == 0:
+            stretches += [_after_ending(stretches[-1])] * (length - period)
             break
-        choice = solution.choice_at(date, states) if undated is None else undated[states]
-        periods.append(
-            _follow(
-                problem,
-                walk,
-                date,
-                range(period, period + 1),
-                states,
-                choice,
-                np.searchsorted(states, now),
-            )
+        if stationary_choice is None:
+            choice = solution.choice_at(period, states)
+        else:
+            choice = stationary_choice[states]
+        positions = np.searchsorted(states, path_states)
+        stretches.append(
+            _follow(problem, walk, range(period, period + 1), states, choice, positions)
         )
-    return {name: np.hstack([series[name] for series in periods]) for name in periods[0]}
+    return _join(stretches)
 
 
-def simulate_paths(
-    solution: Solution, settings: SimulateSettings, states: Array, mass: Array
-) -> dict[str, Array]:
-    """Arrays of shape (paths, periods), from a distribution over these states."""
-    problem, length = solution.problem, length_of(solution.problem, settings)
-    first = states[draw_states(mass, settings.paths, settings.seed)]
-    walk = Walk(problem.space.shocks, first, length, settings.seed, problem.operator.may_end)
-    if problem.config.model.horizon or not (T_sigma := solution.policy_operator()).is_listable:
-        paths = _by_period(solution, walk, length)
-    else:
-        every = np.arange(problem.space.size)
-        paths = _follow(problem, walk, 0, range(length), every, T_sigma.choice, every[:0])
-    return {
-        name: np.ascontiguousarray(values[:, settings.burn_in :]) for name, values in paths.items()
+def _after_ending(last: _Stretch) -> _Stretch:
+    """Return a stretch like the last one, in which every path has ended."""
+    series = {name: blanked(x, np.ones(x.shape, bool)) for name, x in last.series.items()}
+    if last.pairs is None:
+        return _Stretch(series, None)
+    return _Stretch(series, Pairs(np.full_like(last.pairs.states, -1), last.pairs.actions))
+
+
+def _join(stretches: list[_Stretch]) -> _Stretch:
+    series = {
+        name: np.hstack([stretch.series[name] for stretch in stretches])
+        for name in stretches[0].series
     }
+    pairs = [stretch.pairs for stretch in stretches if stretch.pairs is not None]
+    if not pairs:
+        return _Stretch(series, None)
+    states = np.hstack([some.states for some in pairs])
+    actions = np.hstack([some.actions for some in pairs])
+    return _Stretch(series, Pairs(states, actions))
+
+
+def _draw_noise(problem: Problem, noise: Noise, pairs: Pairs, seed: int) -> dict[str, Array]:
+    """Return each series that uses noise, drawn so as to agree with the states that follow.
+
+    The arrays in `pairs`, and those returned, are shaped (paths, periods).
+    """
+    has_ended = pairs.states < 0
+    next_points = np.full(pairs.states.shape, UNSEEN)
+    later_points = pairs.states[:, 1:] % problem.space.shocks.points
+    next_points[:, :-1] = np.where(has_ended[:, 1:], ENDED, later_points)
+
+    is_live = ~has_ended
+    _, periods = np.nonzero(is_live)
+    dates = periods if problem.config.model.horizon else np.zeros_like(periods)
+    steps = Steps(dates, pairs.states[is_live], pairs.actions[is_live], next_points[is_live])
+    series = {}
+    for name, values in noise.sample(steps, seed).items():
+        path = np.zeros(is_live.shape, values.dtype)
+        path[is_live] = values
+        series[name] = blanked(path, has_ended)
+    return series

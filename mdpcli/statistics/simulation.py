@@ -1,4 +1,4 @@
-"""A simulation: paths, the exact distribution, and their files and figures."""
+"""The public class `Simulation`: paths, the exact distribution, and their files and figures."""
 
 import os
 from collections.abc import Sequence
@@ -36,12 +36,16 @@ if TYPE_CHECKING:
 
 FILES = ("simulation.npz", "distribution.npz", "simulation.json")
 
+# NumPy stores a larger integer only by pickling it, so such a seed is stored as text.
+_MAX_SEED_AS_A_NUMBER = 2**63 - 1
+
 
 class Simulation:
     """What `simulate` returns. `simulation[name]` is a series, shaped (paths, periods)."""
 
     def __init__(self, solution: Solution, settings: SimulateSettings) -> None:
-        self.solution, self.settings = solution, settings
+        self.solution = solution
+        self.settings = settings
 
     def __repr__(self) -> str:
         return f"<Simulation {self['reward'].shape}: {', '.join(self.paths)}>"
@@ -51,132 +55,156 @@ class Simulation:
 
     @cached_property
     def paths(self) -> dict[str, Array]:
-        states, mass, *_ = start_of(self.solution.problem, self.settings)
+        """Every series by name, each shaped (paths, periods)."""
+        start = start_of(self.solution.problem, self.settings)
         if self.settings.initial == "stationary" and isinstance(self.distribution, Stationary):
-            states, mass = np.arange(len(self.distribution.mass)), self.distribution.mass
-        return simulate_paths(self.solution, self.settings, states, mass)
+            mass = self.distribution.mass
+            return simulate_paths(self.solution, self.settings, np.arange(len(mass)), mass)
+        return simulate_paths(self.solution, self.settings, start.states, start.mass)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """What `simulation.json` holds: moments of the paths and of the exact distribution."""
-        solved, distribution = self.solution.summary, self.distribution
-        there = ~np.isnan(self["reward"])  # the periods before the end
-        weights, start = np.ones(np.count_nonzero(there)), distribution.start.words
-        problem = self.solution.problem
-        primitives, labels = problem.primitives, problem.config.output.labels
-        nouns = {name: primitives.noun_for(name) for name in self.paths}
-        shown = {
-            name: labels.get(noun, labels.get(name, noun))
-            for name, noun in nouns.items()
-            if name not in primitives.repeats
-        }
-        return {
-            **{name: solved[name] for name in ("model", "converged", "error_bound", "chains")},
-            "settings": {**vars(self.settings), "periods": there.shape[1]},
-            "start": "the stationary distribution"
-            if self.settings.initial == "stationary"
-            else phrases(start, labels),
-            "paths": {name: moments(values[there], weights) for name, values in self.paths.items()},
-            **self._report,
-            "shown": shown,
-            **({"labels": labels} if labels else {}),
-            "warnings": [*solved["warnings"], *distribution.warnings],
-            "format_version": FORMAT_VERSION,
-        }
+        """What `simulation.json` holds: statistics of the paths and of the exact distribution."""
+        solved = self.solution.summary
+        summary = {name: solved[name] for name in ("model", "converged", "error_bound", "chains")}
+        # A horizon may allow fewer periods than were asked for.
+        summary["settings"] = {**vars(self.settings), "periods": self["reward"].shape[1]}
+        summary["start"] = self._describe_start()
+        summary["paths"] = self._path_statistics()
+        summary.update(self._report)
+        summary["shown"] = self._printed_names()
+        if self._labels:
+            summary["labels"] = self._labels
+        summary["warnings"] = [
+            *solved["warnings"],
+            *self.distribution.warnings,
+            *self.distribution.report_warnings,
+        ]
+        summary["format_version"] = FORMAT_VERSION
+        return summary
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
     ) -> Path:
-        """Write a result folder with the solution and this simulation."""
+        """Write a result folder with the solution and this simulation, and return its path."""
         target = Folder(folder)
         self.store(target, figure_format(plots), csv)
         return target.path
 
     def plot(self, name: str | Sequence[str] = "path", **keys: Any) -> "Figure":
-        """A matplotlib figure: one that `save` would write, or else the path of the series named.
+        """Return a matplotlib figure: one that `save` would write, or the path of some series.
 
         `keys` are `title`, and `of="profile"` for the exact distribution by date.
         """
-        problem, charts = self.solution.problem, [] if keys else self.charts()
-        if not (chart := next((chart for chart in charts if chart.name == name), None)):
-            figure = asked_for(problem, name, charts, {"of": "path", **keys})
-            if figure.of == "solution":
-                raise InputError("for that, use the solution's own `plot`", "of")
-            chart = simulation_chart(problem, self._dated_view(), "", figure)
-        return drawn(chart, problem)
+        problem = self.solution.problem
+        standard_charts = [] if keys else self.charts()
+        for chart in standard_charts:
+            if chart.name == name:
+                return drawn(chart, problem)
+        figure = asked_for(problem, name, standard_charts, {"of": "path", **keys})
+        if figure.of == "solution":
+            raise InputError("for that, use the solution's own `plot`", "of")
+        return drawn(simulation_chart(problem, self._dated_view(), "", figure), problem)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each path and period."""
-        return frames.to_pandas(self._numbering, self.paths)
+        """Return a DataFrame with a row for each path and period."""
+        return frames.to_pandas(self._path_axes(), self.paths)
 
     def to_xarray(self) -> Any:
-        """A Dataset on `path` and `period`."""
-        return frames.to_xarray(self._numbering, self.paths)
+        """Return a Dataset with the dimensions `path` and `period`."""
+        return frames.to_xarray(self._path_axes(), self.paths)
 
     def _repr_html_(self) -> str:
-        labels = self.solution.problem.config.output.labels
-        return cell_html(summaries.of_simulation(self.summary), self.charts(), labels)
+        return cell_html(summaries.of_simulation(self.summary), self.charts(), self._labels)
 
     # The rest serves mdpcli itself, and is not public.
-
-    @property
-    def _numbering(self) -> dict[str, Array]:
-        count, periods = self["reward"].shape
-        return {"path": np.arange(count), "period": self.settings.burn_in + np.arange(periods)}
-
-    @cached_property
-    def _report(self) -> dict[str, Any]:
-        return with_code_shares(self.solution, self.distribution)
 
     @cached_property
     def distribution(self) -> Distribution:
         return distribution_of(self.solution, self.settings)
 
-    def files(self, csv: bool) -> dict[str, Content]:
-        version, distribution = {"format_version": FORMAT_VERSION}, self.distribution
-        seed = self.settings.seed if self.settings.seed < 2**63 else str(self.settings.seed)
-        files = {
-            "simulation.npz": npz_file({**self.paths, "seed": seed, **version}),
-            "distribution.npz": npz_file({**distribution.arrays, **version}),
-        }
-        if csv:
-            numbering = self._numbering | {"path": self._numbering["path"][:, None]}
-            horizon = self.solution.problem.config.model.horizon
-            states = dated_columns(self.solution.problem, horizon and horizon + 1)
-            files["simulation.csv"] = csv_long(numbering | self.paths)
-            files["distribution.csv"] = csv_long({**states, "probability": distribution.shaped})
-        return files
-
     def view(self) -> SimulationView:
-        first, distribution = (
-            {name: values[0] for name, values in self.paths.items()},
-            self.distribution,
-        )
-        return SimulationView(
-            self.solution.problem.primitives, first, distribution.marginals, distribution.when
-        )
-
-    def _dated_view(self) -> SimulationView:
-        report = self._report
-        return replace(
-            self.view(), by_date=report.get("by_date", {}), surviving=report.get("surviving", ())
-        )
+        """Return what a model is shown: the first path, and the distribution over states."""
+        first_path = {name: values[0] for name, values in self.paths.items()}
+        primitives = self.solution.problem.primitives
+        distribution = self.distribution
+        return SimulationView(primitives, first_path, distribution.marginals, distribution.when)
 
     def charts(self) -> list[Chart]:
-        problem, view = self.solution.problem, self._dated_view()
+        """Return the model's own charts, the profiles by date, and those the user asked for."""
+        problem = self.solution.problem
         check_figures(problem)
-        charts = problem.config.model.simulation_charts(view) + simulation_plots.profile_charts(
-            view
-        )
-        figures = problem.config.output.figures.items()
-        return with_own(
-            charts,
-            [simulation_chart(problem, view, k, f) for k, f in figures if f.of != "solution"],
-        )
+        view = self._dated_view()
+        standard = problem.config.model.simulation_charts(view)
+        standard += simulation_plots.profile_charts(view)
+        requested = [
+            simulation_chart(problem, view, name, figure)
+            for name, figure in problem.config.output.figures.items()
+            if figure.of != "solution"
+        ]
+        return with_own(standard, requested)
+
+    def files(self, csv: bool) -> dict[str, Content]:
+        """Return the content of each file by its name, but for the summary and the figures."""
+        version = {"format_version": FORMAT_VERSION}
+        seed = self.settings.seed
+        stored_seed = seed if seed <= _MAX_SEED_AS_A_NUMBER else str(seed)
+        files = {
+            "simulation.npz": npz_file({**self.paths, "seed": stored_seed, **version}),
+            "distribution.npz": npz_file({**self.distribution.arrays, **version}),
+        }
+        if csv:
+            axes = self._path_axes()
+            numbering = {"path": axes["path"][:, None], "period": axes["period"]}
+            files["simulation.csv"] = csv_long(numbering | self.paths)
+            horizon = self.solution.problem.config.model.horizon
+            states = dated_columns(self.solution.problem, horizon + 1 if horizon else None)
+            files["distribution.csv"] = csv_long(states | {"probability": self.distribution.shaped})
+        return files
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
+        """Write the solution and this simulation, and return the summary as it was written."""
         key = key_for(self.solution.key, json_file(vars(self.settings)))
-        report, files = ("simulation.json", self.summary), self.files(csv)
+        report = ("simulation.json", self.summary)
         return self.solution.store_with(
-            folder, "simulate", key, report, files, self.charts, plots, csv
+            folder, "simulate", key, report, self.files(csv), self.charts, plots, csv
         )
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        return self.solution.problem.config.output.labels
+
+    @cached_property
+    def _report(self) -> dict[str, Any]:
+        return with_code_shares(self.solution, self.distribution)
+
+    def _path_axes(self) -> dict[str, Array]:
+        """Return the numbers of the paths and of the periods, which count the burn-in."""
+        paths, periods = self["reward"].shape
+        return {"path": np.arange(paths), "period": self.settings.burn_in + np.arange(periods)}
+
+    def _describe_start(self) -> str:
+        if self.settings.initial == "stationary":
+            return "the stationary distribution"
+        return phrases(self.distribution.start.words, self._labels)
+
+    def _path_statistics(self) -> dict[str, Any]:
+        """Return the statistics of each series over all paths and periods, up to any ending."""
+        is_live = ~np.isnan(self["reward"])
+        weights = np.ones(np.count_nonzero(is_live))
+        return {name: moments(values[is_live], weights) for name, values in self.paths.items()}
+
+    def _printed_names(self) -> dict[str, str]:
+        """Return the series that are worth printing, each with the name to print."""
+        primitives = self.solution.problem.primitives
+        names = {}
+        for name in self.paths:
+            if name not in primitives.repeats:
+                noun = primitives.noun_for(name)
+                names[name] = self._labels.get(noun, self._labels.get(name, noun))
+        return names
+
+    def _dated_view(self) -> SimulationView:
+        """Return `view` with the statistics by date, which take longer to compute."""
+        by_date = self._report.get("by_date", {})
+        return replace(self.view(), by_date=by_date, surviving=self._report.get("surviving", ()))

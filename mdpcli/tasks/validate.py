@@ -31,7 +31,9 @@ def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> d
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
-        "memory_bytes": round(bytes_needed(problem.config, problem.size)),
+        "memory_bytes": round(
+            bytes_needed(problem.config, problem.size) + problem.primitives.bytes_to_build
+        ),
         "structure": problem.equation.T.method,
         "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
         "chains": chains,

@@ -15,7 +15,7 @@ import mdpcli
 from mdpcli.parallel import local
 
 IN_PROCESSES = (
-    "from mdpcli.cli import main; from mdpcli.tasks.workers import local; "
+    "from mdpcli.cli import main; from mdpcli.parallel import local; "
     "local._STATES_A_SECOND = 1; main()"
 )
 # Run by a worker's Python as it starts, so that it never gets through its third point.

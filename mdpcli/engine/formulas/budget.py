@@ -1,5 +1,9 @@
 """How large the tables made from formulas may be. Beyond these, compiled code takes over."""
 
+from contextvars import ContextVar
+from typing import Self
+
+from mdpcli.engine.runtime.memory import available_memory, in_bytes
 from mdpcli.errors import InputError
 
 ENTRIES = 2e7  # of any table that is kept
@@ -7,6 +11,58 @@ INTERPRETED = 4e6  # of those that NumPy works out, which makes several arrays f
 AT_ONCE = 2**21  # outcomes, where work is done in pieces
 # Monotone search looks at few rewards, so it pays to work out all only while there are very few.
 INTERPRETED_FOR_MONOTONE_SEARCH = 2e5
+# The scratch memory for one piece of a noise's outcomes. It is small beside any laptop's memory,
+# and large enough that NumPy, and not Python, takes the time.
+BYTES_FOR_A_PIECE = 3e7
+
+
+class PeakMemory:
+    """Within a `with` block, records the most `bytes` that any `Allowance` has counted."""
+
+    def __init__(self) -> None:
+        self.bytes = 0.0
+
+    def __enter__(self) -> Self:
+        self._token = _recording.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _recording.reset(self._token)
+
+
+_recording: ContextVar[PeakMemory | None] = ContextVar("peak memory", default=None)
+
+
+class Allowance:
+    """Adds up the arrays that one step of building makes, and refuses before memory runs out.
+
+    How large they get depends on the values of the formulas, so it cannot be known beforehand.
+    """
+
+    def __init__(self, purpose: str, remedy: str, key: str) -> None:
+        self._purpose = purpose
+        self._remedy = remedy
+        self._key = key
+        self._taken = 0.0
+        self._room: float | None = None
+
+    def take(self, size: float) -> None:
+        """Count this many more bytes, and raise `InputError` if the total does not fit."""
+        self._taken += size
+        if self._taken <= BYTES_FOR_A_PIECE:
+            return
+        peak = _recording.get()
+        if peak is not None:
+            peak.bytes = max(peak.bytes, self._taken)
+        # Measured once, since later figures would already leave out what has been taken.
+        if self._room is None:
+            self._room = available_memory()
+        if self._taken > self._room:
+            raise InputError(
+                f"{self._purpose} needs more than the {in_bytes(self._room)} of memory that is "
+                f"available (MDP_MEMORY_GB sets that figure); {self._remedy}",
+                self._key,
+            )
 
 
 class TooLarge(InputError):

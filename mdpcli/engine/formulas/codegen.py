@@ -89,13 +89,15 @@ class Code:
         self._layouts = [layout_of(program, program.axes_of(node)) for node in self._columns]
         lines.append("def offsets(T, row, j): return (")
         for column, node in enumerate(self._columns):
-            varies = not program.axes_of(node).isdisjoint(program.groups[1])
+            varies = not program.axes_of(node).isdisjoint(program.groups.actions)
             lines.append(
                 f" T.by_row[row, {column}]" + f" + T.by_action[j, {column}]" * varies + ","
             )
         self.source = "\n".join([*lines, ")"])
         sizes = [math.prod(layout.shape) for layout in self._layouts]
-        require_memory(48.0 * sum(sizes), "tabulating the noises' laws", "use smaller grids")
+        require_memory(
+            48.0 * sum(sizes), "tabulating the noises' distributions", "use smaller grids"
+        )
         starts = np.cumsum([0, *sizes[:-1]])
         self._offsets = [
             np.ascontiguousarray(np.array(offsets, np.uint64).T)
@@ -116,7 +118,9 @@ class Code:
         gammas = [1 - subtract(1.0, 0.0, *gamma)[0].item() for gamma in scope(self._curvatures)]
         if not np.isfinite(gammas).all():
             raise InputError("the second argument of `crra` is not a finite number", "model.reward")
-        sizes = np.array([noise.law.size for noise in self._program.noises.values()], np.int64)
+        sizes = np.array(
+            [noise.distribution.size for noise in self._program.noises.values()], np.int64
+        )
         by_row, by_action, by_noise = self._offsets
         utilities = tuple(map(crra_utility, gammas or [0.0]))
         return Tables(data, errors, by_row, by_action, by_noise, sizes, utilities)
@@ -219,7 +223,7 @@ class Code:
         if node in self._tabulated:
             axes, column = program.axes_of(node), _place(node, self._columns)
             at = f"O[{column}]"
-            at += " + i" * (not axes.isdisjoint(program.groups[2]))
+            at += " + i" * (not axes.isdisjoint(program.groups.states))
             for k in (k for k, noise in enumerate(program.noises) if noise in axes):
                 at += f" + n{k} * T.by_noise[{k}, {column}]"
             return f"T.data[{at}], " + (f"T.errors[{at}]" if is_careful else "0.0")

@@ -14,15 +14,15 @@ _REMEDY = "rule that out in `feasible`, or mend it"
 
 
 def guarded_reward(scope: Scope, faulty: Array | None) -> Node:
-    """The mean reward, made NaN where the motion is `faulty` or a noise has no law."""
+    """The mean reward, made NaN where the motion is `faulty` or a noise has no distribution."""
     program, node = scope.program, scope.program.linker.node
     faults = [] if faulty is None else [faulty]
     for name, noise in program.noises.items():
         if formulas := noise.draw.args[1:]:
             size = 50.0 * program.size(program.axes_of(*formulas)) * len(formulas)
             remedy = "let it depend on fewer things, or use smaller grids"
-            require_memory(size, "tabulating its law", remedy, f"model.noise.{name}")
-            faults.append(~noise.law.allowed(noise.arguments(scope(formulas))))
+            require_memory(size, "tabulating its distribution", remedy, f"model.noise.{name}")
+            faults.append(~noise.distribution.allowed(noise.arguments(scope(formulas))))
     reward = program.mean_reward
     for fault in (np.asarray(fault) for fault in faults if fault.any()):
         axes = tuple(name for name in program.sizes if name in axes_in(program, fault))
@@ -45,7 +45,7 @@ def _fault(scope: Scope) -> tuple[str, str, str] | None:
     program = scope.program
     for name, noise in program.noises.items():
         arguments = noise.arguments(scope(noise.draw.args[1:]))
-        for what, values, holds, demand in noise.law.conditions(arguments):
+        for what, values, holds, demand in noise.distribution.conditions(arguments):
             if not holds.all():
                 wrong = f"{what} is {values[~holds][0]:.6g}"
                 return f"noise.{name}", wrong, f"it must be {demand}, so {_REMEDY}"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.arithmetic import OPERATIONS, PLAIN, error_of
+from mdpcli.engine.formulas.budget import Allowance
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.runtime import Array
 
@@ -21,6 +22,10 @@ class Value(NamedTuple):
     def given(cls, number: Any) -> "Value":
         number = np.asarray(number, np.float64)
         return cls(number, error_of(number))
+
+    @property
+    def nbytes(self) -> int:
+        return self.number.nbytes + self.error.nbytes
 
     def pick(self, shape: tuple[int, ...], places: Array) -> "Value":
         """At some flat places of this shape. What is one number stays one."""
@@ -55,6 +60,7 @@ def compute(
     """Adds to what is `found` already. `other` gives what is neither a number nor an operation.
     Only the `careful` nodes need their errors; None means all."""
     stack = list(roots)
+    allowance = Allowance("tabulating the formulas", "use smaller grids", "model")
     with np.errstate(all="ignore"):
         while stack:
             node = stack[-1]
@@ -84,6 +90,7 @@ def compute(
             else:
                 number, error = OPERATIONS[op](*[array for value in values for array in value])
                 found[node] = Value(np.asarray(number), np.asarray(error))
+            allowance.take(found[node].nbytes)
     return [found[root] for root in roots]
 
 

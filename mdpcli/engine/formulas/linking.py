@@ -11,9 +11,9 @@ from mdpcli.errors import suggest
 class Linker:
     """Links formulas into one graph, in which equal parts are one node.
 
-    `labels` gives the labels of each variable that has them. `laws` gives each noise the names of
-    the definitions that are its law's arguments. `faults` maps each definition that cannot be used
-    to the reason.
+    `labels` gives the labels of each variable that has them. `distributions` gives each noise the
+    names of the definitions that are its distribution's arguments. `faults` maps each definition
+    that cannot be used to the reason.
     """
 
     def __init__(
@@ -21,22 +21,24 @@ class Linker:
         variables: Collection[str],
         definitions: Mapping[str, str],
         labels: Mapping[str, Sequence[str]] | None = None,
-        laws: Mapping[str, Sequence[str]] | None = None,
+        distributions: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.defined: dict[str, Node] = {}
         self.faults: dict[str, FormulaError] = {}
-        self._labels, laws = labels or {}, laws or {}
+        self._labels, distributions = labels or {}, distributions or {}
         every = dict.fromkeys(label for listed in self._labels.values() for label in listed)
         self.codes = {label: float(code) for code, label in enumerate(every)}
         self._known = dict.fromkeys([*variables, *definitions, *self.codes])
         self._shared: dict[tuple[object, ...], Node] = {}
         self._possible: dict[Node, frozenset[str]] = {}  # the labels that a node can be
         trees = {name: parse(text) for name, text in definitions.items()}
-        needs = {name: sorted(tree.uses & {*trees, *laws}) for name, tree in trees.items()}
-        needs |= {name: list(arguments) for name, arguments in laws.items()}
+        needs = {name: sorted(tree.uses & {*trees, *distributions}) for name, tree in trees.items()}
+        needs |= {name: list(arguments) for name, arguments in distributions.items()}
         for name in self._in_order(needs, definitions):
-            if name in laws:
-                arguments = (self.defined.get(each) or self.number(0) for each in laws[name])
+            if name in distributions:
+                arguments = (
+                    self.defined.get(each) or self.number(0) for each in distributions[name]
+                )
                 self.defined[name] = self._drawn(name, *arguments)
                 continue
             try:

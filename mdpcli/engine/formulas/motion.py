@@ -44,7 +44,7 @@ class Factor(NamedTuple):
         return self.lottery.take(keys) if self.lottery else Lottery.certain(keys)
 
 
-def _outcomes(
+def destinations(
     program: Program, states: Sequence[int], values: Sequence[Value], mass: Array
 ) -> tuple[Array, Array, Array]:
     """`values` are these states' moves, and then survival if it is among them. Returns targets and
@@ -64,7 +64,7 @@ def every_outcome(scope: Scope, merged: bool) -> Iterator[tuple[Lottery, Array]]
     points, and which are faulty. Unless `merged`, their entries follow the noises' outcomes."""
     program, points = scope.program, scope.program.space.shocks.points
     for values, chance in scope.jointly(program.motion):
-        targets, weights, faults = _outcomes(program, range(len(program.states)), values, chance)
+        targets, weights, faults = destinations(program, range(len(program.states)), values, chance)
         count, shape = len(chance), joint_shape(targets, weights)
         targets, weights = (flat(array, shape).reshape(count, -1) for array in (targets, weights))
         if merged and targets.shape[1] > points:
@@ -98,7 +98,7 @@ def _factor(scope: Scope, states: tuple[int, ...], roots: Sequence[Node]) -> Fac
     ):
         raise budget.TooLarge
     draws, width = scope.draws(roots), math.prod(len(program.grids[state]) for state in states)
-    targets, weights, faults = _outcomes(program, states, draws.values, np.ones(draws.size))
+    targets, weights, faults = destinations(program, states, draws.values, np.ones(draws.size))
     lottery = Lottery.from_table(targets, weights)
     for stage in reversed(draws.stages):
         if min(stage.rows * width, lottery.lengths[stage.targets].sum()) > 5 * budget.ENTRIES:
@@ -115,8 +115,12 @@ def _factor(scope: Scope, states: tuple[int, ...], roots: Sequence[Node]) -> Fac
     return Factor(states, width, draws.keys, lottery, terms, faulty, beyond)
 
 
-def _factors(scope: Scope) -> Iterator[Factor]:
-    program, groups = scope.program, list[tuple[list[int], set[str]]]()
+def independent_moves(program: Program) -> Iterator[tuple[tuple[int, ...], tuple[Node, ...]]]:
+    """Yield the groups of moves that share no noise with another group.
+
+    Each has the indices of its states, and their formulas followed by survival if that is in it.
+    """
+    groups: list[tuple[list[int], set[str]]] = []
     for index, root in enumerate(program.motion):
         members, noises = [index], set(root.uses & program.noises.keys())
         for group in [group for group in groups if group[1] & noises]:
@@ -125,7 +129,12 @@ def _factors(scope: Scope) -> Iterator[Factor]:
         groups.append((members, noises))
     for members, _ in sorted(groups):
         roots = tuple(program.motion[index] for index in members)
-        states = tuple(index for index in members if index < len(program.states))
+        yield tuple(index for index in members if index < len(program.states)), roots
+
+
+def _factors(scope: Scope) -> Iterator[Factor]:
+    program = scope.program
+    for states, roots in independent_moves(program):
         factor = program.kept.get((Factor, states)) or _factor(scope, states, roots)
         if program.is_dated and DATE not in program.axes_of(*roots):
             program.kept[Factor, states] = factor

@@ -14,17 +14,21 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpreter import Value, compute, flat, joint_shape
 from mdpcli.engine.formulas.parser import Node, in_order
-from mdpcli.engine.markov.laws import Law
 from mdpcli.engine.markov.lottery import Lottery, starts_of
+from mdpcli.engine.markov.named_distributions import NamedDistribution
 from mdpcli.engine.markov.spacing import tidied
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 
+UNDRAWN = -1
+
+_BYTES_FOR_A_VALUE = 16  # a number and its rounding error
+
 
 class Noise(NamedTuple):
-    draw: Node  # its arguments are the outcome's number, and then the formulas in its law
-    law: Law
-    fixed: Mapping[str, Array]  # the law's other arguments
+    draw: Node  # its arguments are the outcome's number, and then the formulas in its distribution
+    distribution: NamedDistribution
+    fixed: Mapping[str, Array]  # the distribution's other arguments
     keys: Sequence[str] = ()  # that each formula is for; a list's entries share one
 
     def arguments(self, values: Sequence[Value]) -> dict[str, Array]:
@@ -40,6 +44,14 @@ class Draws(NamedTuple):
     stages: list[Lottery]  # from the keys before each draw to those after it
     values: list[Value]  # of the formulas, at the last keys
     size: int  # the number of those
+    noises: list[str]  # the noise that each stage draws
+    # For each entry of each stage, the number of its outcome; UNDRAWN where that does not matter.
+    outcomes: list[Array]
+
+    @property
+    def key_counts(self) -> list[int]:
+        """The number of keys before each stage, and after the last."""
+        return [*(stage.rows for stage in self.stages), self.size]
 
     def mean(self, last: Array) -> Array:
         """At each place, of something given at the last keys."""
@@ -112,39 +124,142 @@ def _needed(roots: Sequence[Node], known: Mapping[Node, Value]) -> dict[Node, Ar
     return needed
 
 
+class _Keys(NamedTuple):
+    """The distinct situations in which the next noise can be drawn."""
+
+    known: dict[Node, Value]  # the value, at each key, of each part that holds no undrawn noise
+    matters: Array  # whether the next noise affects the formulas, shaped (keys,)
+
+    @property
+    def size(self) -> int:
+        return len(self.matters)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(value.nbytes for value in self.known.values())
+
+    def take(self, keys: Array) -> "_Keys":
+        known = {node: value.pick((self.size,), keys) for node, value in self.known.items()}
+        return _Keys(known, self.matters[keys])
+
+
+class _Stage(NamedTuple):
+    """The draw of one noise from some keys."""
+
+    lottery: Lottery  # from those keys to the keys `after`
+    outcomes: Array  # see `Draws`
+    after: _Keys
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds once the next noise has been drawn."""
+        return sum(array.nbytes for array in (*self.lottery, self.outcomes))
+
+
 def _keyed(
     roots: Sequence[Node], known: dict[Node, Value], shape: tuple[int, ...], noise: Noise | None
-) -> tuple[Array, dict[Node, Value], Array]:
-    """Each place's key; what is known at each key; and whether the noise matters there."""
+) -> tuple[Array, _Keys]:
+    """Return the key of each place, and the distinct keys. `noise` is the next to be drawn."""
     needed = _needed(roots, known)
     columns = [
         value.number if needed[node].all() else np.where(needed[node], value.number, 0.0)
         for node, value in known.items()
         if value.number.size > 1
     ]
-    keys, firsts = distinct(columns or [np.zeros(())], shape)
+    numbers, firsts = distinct(columns or [np.zeros(())], shape)
     matters = flat(np.asarray(needed[noise.draw] if noise else True), shape)[firsts]
-    return keys, {node: value.pick(shape, firsts) for node, value in known.items()}, matters
+    known = {node: value.pick(shape, firsts) for node, value in known.items()}
+    return numbers, _Keys(known, matters)
 
 
-def _draw(
-    noise: Noise, known: Mapping[Node, Value], matters: Array
-) -> tuple[Array, Array, dict[Node, Value]]:
-    """How many outcomes each key has, their probabilities, and what is then known."""
-    shape = len(matters), noise.law.size
-    if math.prod(shape) > budget.ENTRIES and len(matters) > 1:
-        raise budget.TooLarge
-    values, probs = noise.law.outcomes(noise.arguments([known[a] for a in noise.draw.args[1:]]))
-    probs = np.where(matters[:, None], probs, np.arange(noise.law.size) == 0)
-    possible = probs > 0
-    parents, _ = np.nonzero(possible)
-    after = {node: value.pick(shape[:1], parents) for node, value in known.items()}
-    after[noise.draw] = Value.given(np.broadcast_to(values, shape)[possible])
-    return possible.sum(axis=1), probs[possible], after
+def _joined(arrays: Sequence[Array], counts: Sequence[int]) -> Array:
+    """Join arrays that broadcast to these lengths. What is one number throughout stays one."""
+    first = arrays[0]
+    if all(array.size == 1 and array.item() == first.item() for array in arrays):
+        return first
+    return np.concatenate([flat(a, (count,)) for a, count in zip(arrays, counts, strict=True)])
 
 
 def _unreachable(node: Node, _: object) -> Value:
     raise AssertionError(f"`{node.op}` should have been known before the draw")
+
+
+class _Draw:
+    """The draw of `noise`, for the formulas `roots`, with the noises `later` still to come."""
+
+    def __init__(
+        self, roots: Sequence[Node], noise: Noise, later: Sequence[Noise], careful: Container[Node]
+    ) -> None:
+        self._roots = roots
+        self._noise = noise
+        self._next_noise = later[0] if later else None
+        self._parts = settled_parts(roots, [other.draw.value for other in later])
+        self._careful = careful
+
+    def from_keys(self, keys: _Keys, bytes_kept: int) -> _Stage:
+        """Draw from all the keys, a piece at a time so that the scratch memory stays small.
+
+        `bytes_kept` is the memory that the earlier stages hold.
+        """
+        nodes = len(keys.known) + len(list(in_order(*self._parts, leaves=keys.known)))
+        bytes_for_a_key = _BYTES_FOR_A_VALUE * nodes * self._noise.distribution.size
+        keys_at_once = max(1, int(budget.BYTES_FOR_A_PIECE / bytes_for_a_key))
+        if keys.size <= keys_at_once:
+            return self._from_few_keys(keys, merge=self._next_noise is not None)
+        allowance = budget.Allowance(
+            "listing the outcomes of the noise", "use smaller grids, or less noise", "model.noise"
+        )
+        allowance.take(bytes_kept + keys.nbytes + 2 * budget.BYTES_FOR_A_PIECE)
+        pieces = []
+        for first in range(0, keys.size, keys_at_once):
+            some = np.arange(first, min(keys.size, first + keys_at_once))
+            piece = self._from_few_keys(keys.take(some), merge=True)
+            # Joining the pieces copies them, and merging their keys takes as much again.
+            allowance.take(3 * (piece.nbytes + piece.after.nbytes))
+            pieces.append(piece)
+        return self._from_pieces(pieces)
+
+    def _from_few_keys(self, keys: _Keys, merge: bool) -> _Stage:
+        """Unless `merge`, each outcome leads to a key of its own."""
+        noise = self._noise
+        arguments = noise.arguments([keys.known[formula] for formula in noise.draw.args[1:]])
+        values, probs = noise.distribution.outcomes(arguments)
+        # Where the noise does not matter, its first outcome stands for all.
+        probs = np.where(keys.matters[:, None], probs, np.arange(noise.distribution.size) == 0)
+        is_possible = probs > 0
+        parents, outcomes = np.nonzero(is_possible)
+        known = keys.take(parents).known
+        known[noise.draw] = Value.given(np.broadcast_to(values, probs.shape)[is_possible])
+        parts = compute(self._parts, known, _unreachable, self._careful)
+        known = dict(zip(self._parts, parts, strict=True))
+        if merge and len(parents):
+            targets, after = _keyed(self._roots, known, parents.shape, self._next_noise)
+        else:
+            targets = np.arange(len(parents))
+            after = _Keys(known, np.ones(len(parents), bool))
+        lottery = Lottery.of(starts_of(is_possible.sum(axis=1)), targets, probs[is_possible])
+        outcomes = np.where(keys.matters[parents], outcomes, UNDRAWN).astype(np.int32)
+        return _Stage(lottery, outcomes, after)
+
+    def _from_pieces(self, pieces: Sequence[_Stage]) -> _Stage:
+        """Join the pieces, and merge the keys that several of them lead to."""
+        counts = [piece.after.size for piece in pieces]
+        if sum(counts) == 0:
+            return pieces[0]._replace(lottery=Lottery.stacked([p.lottery for p in pieces]))
+        known = {}
+        for part in self._parts:
+            values = [piece.after.known[part] for piece in pieces]
+            known[part] = Value(
+                _joined([value.number for value in values], counts),
+                _joined([value.error for value in values], counts),
+            )
+        merged, after = _keyed(self._roots, known, (sum(counts),), self._next_noise)
+        lotteries = []
+        for piece, first in zip(pieces, np.cumsum([0, *counts]), strict=False):
+            starts, targets, weights = piece.lottery
+            lotteries.append(Lottery.of(starts, merged[first:][targets], weights))
+        outcomes = np.concatenate([piece.outcomes for piece in pieces])
+        return _Stage(Lottery.stacked(lotteries), outcomes, after)
 
 
 def draw_in_turn(
@@ -152,22 +267,27 @@ def draw_in_turn(
     noises: Mapping[str, Noise],
     at_places: Callable[[Sequence[Node]], list[Value]],
     careful: Container[Node],
+    max_entries: float,
 ) -> Draws:
-    """The outcomes of some formulas, at the places where `at_places` works out their parts."""
-    undrawn = [node.value for node in in_order(*roots) if node.op == "draw"]
-    parts = settled_parts(roots, undrawn)
+    """Return the outcomes of some formulas, at the places where `at_places` computes their parts.
+
+    Raise `TooLarge` if a stage would have more than `max_entries`.
+    """
+    names = [node.value for node in in_order(*roots) if node.op == "draw"]
+    order = [noises[name] for name in names]
+    parts = settled_parts(roots, names)
     known = dict(zip(parts, at_places(parts), strict=True))
     shape = joint_shape(*(value.number for value in known.values()))
-    keys, known, matters = _keyed(roots, known, shape, noises[undrawn[0]] if undrawn else None)
-    stages, count = [], len(matters)
-    while undrawn:
-        lengths, probs, known = _draw(noises[undrawn.pop(0)], known, matters)
-        parts = settled_parts(roots, undrawn)
-        known = dict(zip(parts, compute(parts, known, _unreachable, careful), strict=True))
-        count, targets = len(probs), np.arange(len(probs))
-        if undrawn and count:
-            targets, known, matters = _keyed(roots, known, (count,), noises[undrawn[0]])
-        elif undrawn:
-            matters = np.zeros(0, bool)
-        stages.append(Lottery.of(starts_of(lengths), targets, probs))
-    return Draws(keys, stages, [known[root] for root in roots], count)
+    first_keys, keys = _keyed(roots, known, shape, order[0] if order else None)
+    lotteries, outcomes = [], []
+    bytes_kept = 0
+    for turn, noise in enumerate(order):
+        if keys.size > 1 and keys.size * noise.distribution.size > max_entries:
+            raise budget.TooLarge
+        stage = _Draw(roots, noise, order[turn + 1 :], careful).from_keys(keys, bytes_kept)
+        bytes_kept += stage.nbytes
+        lotteries.append(stage.lottery)
+        outcomes.append(stage.outcomes)
+        keys = stage.after
+    values = [keys.known[root] for root in roots]
+    return Draws(first_keys, lotteries, values, keys.size, names, outcomes)

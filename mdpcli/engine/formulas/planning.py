@@ -73,8 +73,8 @@ def _lines_along(program: Program, state: str, choice: str) -> Lines:
         return np.moveaxis(numbers, names.index(last), -1).reshape(-1, program.sizes[last])
 
     if (key := (Lines, state, choice)) not in program.kept:
-        points = numbered(program.groups[2], state)
-        actions = np.ascontiguousarray(numbered(program.groups[1], choice), np.int32)
+        points = numbered(program.groups.states, state)
+        actions = np.ascontiguousarray(numbered(program.groups.actions, choice), np.int32)
         stride, members = int(points[0, 1]), actions.reshape(*actions.shape, 1)
         program.kept[key] = Lines(points[:, 0].copy(), stride, points.shape[1], members, actions)
     lines: Lines = program.kept[key]

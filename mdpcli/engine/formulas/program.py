@@ -33,6 +33,14 @@ class Leaf(NamedTuple):
     axes: tuple[str, ...] = ()
 
 
+class Groups(NamedTuple):
+    """The names of the axes, in the mesh's order."""
+
+    shocks: list[str]
+    actions: list[str]
+    states: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     linker: Linker
@@ -59,17 +67,16 @@ class Program:
         return [1.0 * (a.values if a.is_numeric else np.arange(len(a.values))) for a in self.states]
 
     @cached_property
-    def groups(self) -> tuple[list[str], list[str], list[str]]:
-        """The names of the shocks, the actions and the states, in the mesh's order."""
+    def groups(self) -> Groups:
         shocks = sorted((a for a in self.space.axes if a.is_shock), key=lambda a: a.matrix is None)
         names = [[axis.name for axis in axes] for axes in (shocks, self.action_axes, self.states)]
-        return names[0], names[1], names[2]
+        return Groups(*names)
 
     @cached_property
     def sizes(self) -> dict[str, int]:
         """Of every axis; the noises come before the mesh's."""
         found = {axis.name: len(axis.values) for axis in (*self.space.axes, *self.action_axes)}
-        noises = {name: noise.law.size for name, noise in self.noises.items()}
+        noises = {name: noise.distribution.size for name, noise in self.noises.items()}
         return noises | {name: found[name] for group in self.groups for name in group}
 
     @cached_property
@@ -82,7 +89,7 @@ class Program:
 
     @cached_property
     def actions(self) -> int:
-        return self.size(self.groups[1])
+        return self.size(self.groups.actions)
 
     def size(self, axes: Iterable[str]) -> int:
         return math.prod(self.sizes.get(name, 1) for name in axes)
@@ -125,7 +132,7 @@ class Program:
 
     @cached_property
     def moves_with_actions_alone(self) -> bool:
-        return self.axes_of(*self.motion) <= {DATE, *self.noises, *self.groups[1]}
+        return self.axes_of(*self.motion) <= {DATE, *self.noises, *self.groups.actions}
 
     @cached_property
     def careful(self) -> frozenset[Node]:
@@ -172,7 +179,7 @@ class Program:
 
     def places(self, indices: Sequence[Array], actions: Array) -> dict[str, Array]:
         """From the indices along the space's axes, and the actions' numbers."""
-        names, sizes = self.groups[1], [len(axis.values) for axis in self.action_axes]
+        names, sizes = self.groups.actions, [len(axis.values) for axis in self.action_axes]
         parts = np.unravel_index(actions, sizes) if len(sizes) > 1 else (actions,)
         return dict(zip([*self.space.names, *names], [*indices, *parts], strict=True))
 
@@ -196,8 +203,9 @@ class Scope:
     """Gives formulas' values on one date, at some places: by default the mesh."""
 
     def __init__(self, program: Program, date: int, places: Places | None = None) -> None:
+        """`places` may give each place a date of its own, under the axis `DATE`."""
         self.program, self.date = program, date
-        self._places = {**(places or program.mesh), DATE: date}
+        self._places = {DATE: date, **(places or program.mesh)}
         self._undated = program.kept.setdefault(Scope, {}) if places is None else {}
         self._found: dict[Node, Value] = dict(self._undated)
 
@@ -213,8 +221,11 @@ class Scope:
             found = self._found.items()
             self._undated.update({n: v for n, v in found if DATE not in self.program.axes_of(n)})
 
-    def draws(self, roots: Sequence[Node]) -> Draws:
-        return draw_in_turn(roots, self.program.noises, self, self.program.careful)
+    def draws(self, roots: Sequence[Node], max_entries: float | None = None) -> Draws:
+        """Return the outcomes of some formulas over their noise, one noise at a time."""
+        if max_entries is None:
+            max_entries = budget.ENTRIES
+        return draw_in_turn(roots, self.program.noises, self, self.program.careful, max_entries)
 
     def jointly(self, roots: Sequence[Node]) -> Iterator[tuple[list[Value], Array]]:
         """With no shortcut: the values at every combination of their noises, and its chance.
@@ -227,9 +238,8 @@ class Scope:
         outcomes, trailing = program.size(noises), (1,) * len(noises)
         sizes = " × ".join(f"{name} {program.sizes[name]:,}" for name in noises)
         purpose = f"the product of the noises ({sizes}) has {outcomes:,} outcomes, which"
-        require_memory(
-            100.0 * outcomes, purpose, "use fewer points, or `search: auto`", "model.noise"
-        )
+        remedy = "use fewer points, or `search: auto`" if program.is_plain else "use fewer points"
+        require_memory(100.0 * outcomes, purpose, remedy, "model.noise")
         every = [program.sizes[name] for name in noises]
         drawn = dict(zip(noises, np.indices(every, sparse=True), strict=True))
         for piece in self._pieces(axes, shape, max(1, budget.AT_ONCE // outcomes)):
@@ -253,18 +263,21 @@ class Scope:
         for first in range(0, len(places[""]), step):
             yield {name: index[first : first + step] for name, index in places.items()}
 
+    def _joint_mean(self, node: Node) -> Array:
+        """Return its mean over every combination of its noises, with no shortcut."""
+        terms = (np.where(p > 0, p * x.number, 0.0) for (x,), p in self.jointly([node]))
+        means = np.concatenate([x.reshape(len(x), -1).sum(axis=1) for x in terms])
+        return means.reshape(self.shape_of([node]))
+
     def _mean(self, node: Node) -> Array:
         shape = self.shape_of([node])
         if self.program.is_plain:
-            terms = (np.where(p > 0, p * x.number, 0.0) for (x,), p in self.jointly([node]))
-            return np.concatenate([x.reshape(len(x), -1).sum(axis=1) for x in terms]).reshape(shape)
+            return self._joint_mean(node)
         try:
             draws = self.draws([node])
         except budget.TooLarge:
             if (size := math.prod(shape)) == 1:
-                return Scope(replace(self.program, is_plain=True), self.date, self._places)._mean(
-                    node
-                )
+                return self._joint_mean(node)
             pieces = self._pieces(self.program.axes_of(node), shape, -(-size // 4))
             means = (
                 flat(Scope(self.program, self.date, p)._mean(node), p[""].shape) for p in pieces
@@ -277,7 +290,7 @@ class Scope:
             return Value.given(self._mean(node.args[0]))
         if node.op in ("draw", "chance"):
             noise, outcome = self.program.noises[node.value], np.asarray(self._places[node.value])
-            table = noise.law.outcomes(noise.arguments(args[1:]))[node.op == "chance"]
+            table = noise.distribution.outcomes(noise.arguments(args[1:]))[node.op == "chance"]
             places = np.indices(table.shape[:-1], sparse=True)
             return Value.given(table[*places, outcome])
         value, axes = self.program.leaves[node.value] if node.op == "name" else node.value

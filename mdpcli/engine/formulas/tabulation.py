@@ -93,7 +93,7 @@ def layout_of(program: Program, axes: frozenset[str]) -> Layout:
 
 
 def size_of(program: Program, axes: frozenset[str]) -> int:
-    states = program.groups[2]
+    states = program.groups.states
     return program.size(axes if axes.isdisjoint(states) else axes.union(states))
 
 
@@ -104,14 +104,14 @@ def axes_in(program: Program, array: Array) -> frozenset[str]:
 
 def table_of(program: Program, array: Array, by_point: bool = False) -> Table:
     """`by_point` gives it an entry for each grid point, even if they are all the same."""
-    layout = layout_of(program, axes_in(program, array).union(program.groups[2] * by_point))
+    layout = layout_of(program, axes_in(program, array).union(program.groups.states * by_point))
     return Table(flat(array, layout.shape), layout.by_row[:, None], layout.by_action, layout.step)
 
 
 def _axes_given_action(scope: Scope, root: Node) -> frozenset[str]:
     """A branch on the action drops the shocks that only other branches use."""
     program, seen, stack = scope.program, set(), [root]
-    settled, axes = {DATE, *program.groups[1]}, set(program.groups[2])
+    settled, axes = {DATE, *program.groups.actions}, set(program.groups.states)
     while stack:
         if (node := stack.pop()) in seen:
             continue
@@ -128,10 +128,10 @@ def _axes_given_action(scope: Scope, root: Node) -> frozenset[str]:
 def tabulate(scope: Scope, node: Node, most: float) -> Table | None:
     """By point, if that takes at most this many entries. Few actions are taken one at a time."""
     program = scope.program
-    whole = size_of(program, program.axes_of(node).union(program.groups[2]))
+    whole = size_of(program, program.axes_of(node).union(program.groups.states))
     is_worth_trying = whole > min(most, _FEWEST_ENTRIES_TAKEN_APART) and not program.is_plain
     if is_worth_trying and program.actions <= _MOST_ACTIONS_TAKEN_APART:
-        names = program.groups[1]
+        names = program.groups.actions
         scopes = [
             Scope(program, scope.date, program.mesh | dict(zip(names, action, strict=True)))
             for action in np.ndindex(*(program.sizes[name] for name in names))

@@ -1,72 +1,197 @@
-"""Moments, quantiles, the Gini coefficient and the Lorenz curve of weighted values."""
+"""Statistics of weighted values: means, spreads, quantiles and inequality.
+
+Every statistic that any command reports is computed here. `values` and `weights` are shaped (n,).
+Values may repeat, and the weights need not sum to one.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 
+# The levels of the quantiles that `moments` reports.
 QUANTILES = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _LEVELS = np.array(QUANTILES)
 _LEVEL_NAMES = tuple(str(level) for level in QUANTILES)
-_MOST_SHARES = 50
+# A table may have thousands of labels, and only the commonest are worth a place in a summary.
+_MAX_SHARES = 50
+# A mean this small, beside the mean of the absolute values, is only rounding error.
+_NEGLIGIBLE_MEAN = 1e-14
+# Weights that add up to a level on paper may fall this far short of it in floating point.
+_LEVEL_SLACK = 1e-12
+
+
+def _weighted_sum(values: Array, weights: Array) -> float:
+    # Not `@`, which calls BLAS, whose threads would compete with ours.
+    return float(np.einsum("i,i", values, weights))
+
+
+def mean(values: Array, weights: Array) -> float:
+    """Return the weighted mean."""
+    return _weighted_sum(values, weights) / float(weights.sum())
+
+
+def standard_deviation(values: Array, weights: Array) -> float:
+    """Return the standard deviation of the distribution, with no correction for a small sample."""
+    deviations = values - mean(values, weights)
+    return math.sqrt(mean(deviations * deviations, weights))
 
 
 @kernel
-def _describe(
-    values: Array, weights: Array, order: Array, levels: Array, quantiles: Array
-) -> tuple[float, float, float]:
-    """The mean, variance and Gini, visiting the values in increasing `order`."""
-    total = amount = size = 0.0
-    for k in range(len(values)):
-        total += weights[k]
-        amount += weights[k] * values[k]
-        size += weights[k] * abs(values[k])
-    mean = amount / total if abs(amount) > 1e-14 * size else 0.0  # the rest is rounding
-    below = variance = spread = 0.0
+def _scan_in_order(
+    values: Array, weights: Array, order: Array, centre: float, levels: Array, quantiles: Array
+) -> float:
+    """Fill in the `quantiles` at some increasing `levels`, and return `E |x - y| / 2`.
+
+    `order` sorts the values, and `centre` is their mean. For independent draws x and y, half the
+    mean absolute difference is `E[(x - centre) (2 F(x) - 1)]`, where F counts half of x's own mass.
+    """
+    total = 0.0
+    for weight in weights:
+        total += weight
+    share_below = 0.0
+    half_difference = 0.0
     level = 0
     for k in order:
-        share, apart = weights[k] / total, values[k] - mean
-        variance += share * apart * apart
-        spread += share * apart * (2 * below + share - 1)
-        below += share
-        while level < len(levels) and below >= levels[level] - 1e-12:
+        share = weights[k] / total
+        half_difference += share * (values[k] - centre) * (2 * share_below + share - 1)
+        share_below += share
+        while level < len(levels) and share_below >= levels[level] - _LEVEL_SLACK:
             quantiles[level] = values[k]
             level += 1
-    return mean, variance, max(0.0, spread / mean) if mean > 0 else 0.0
+    return half_difference
 
 
-def moments(values: Array, weights: Array) -> dict[str, Any]:
-    """For weights above zero. A quantile is the least value with that much mass at or below it."""
-    if not len(values):
-        return {}
-    if values.dtype.kind not in "fiub":
-        labels, which = np.unique(values, return_inverse=True)
-        shares = np.bincount(which, weights) / weights.sum()
-        largest = np.argsort(-shares, kind="stable")[:_MOST_SHARES]
-        return {"shares": {str(labels[k]): float(shares[k]) for k in largest}}
-    values, quantiles = np.ascontiguousarray(values, np.float64), np.empty(len(_LEVELS))
+class _OrderStatistics(NamedTuple):
+    quantiles: Array  # one for each level that was asked for
+    gini: float  # has a meaning only if no value is negative
+
+
+def _order_statistics(values: Array, weights: Array, levels: Array) -> _OrderStatistics:
+    """Return the statistics that need the values sorted. The weights must be above zero."""
+    values = np.ascontiguousarray(values, np.float64)
     order = values.argsort()
-    mean, variance, gini = _describe(values, weights, order, _LEVELS, quantiles)
-    found = {
-        "mean": mean,
-        "sd": math.sqrt(variance),
-        "quantiles": dict(zip(_LEVEL_NAMES, quantiles.tolist(), strict=True)),
-    }
-    return {**found, "gini": gini} if values[order[0]] >= 0 else found
+    centre = mean(values, weights)
+    quantiles = np.full(len(levels), values[order[-1]])
+    half_difference = _scan_in_order(values, weights, order, centre, levels, quantiles)
+    gini = max(0.0, half_difference / centre) if centre > 0 else 0.0
+    return _OrderStatistics(quantiles, gini)
 
 
 def quantile(values: Array, weights: Array, level: float) -> float:
-    values, found = np.ascontiguousarray(values, np.float64), np.full(1, values.max(), np.float64)
-    _describe(values, weights, values.argsort(), np.array([level], np.float64), found)
-    return float(found[0])
+    """Return the least value that has a share `level` of the mass at or below it."""
+    return float(_order_statistics(values, weights, np.array([float(level)])).quantiles[0])
+
+
+def gini(values: Array, weights: Array) -> float:
+    """Return the Gini coefficient of values that are not negative."""
+    return _order_statistics(values, weights, np.empty(0)).gini
+
+
+def gini_gradient(values: Array, weights: Array) -> Array:
+    """Return the derivative of the Gini coefficient with respect to each weight, shaped (n,)."""
+    centre = mean(values, weights)
+    if centre == 0:
+        return np.zeros(len(values))
+    order = np.argsort(values)
+    ordered = values[order]
+    shares = weights[order] / weights.sum()
+    share_below = np.cumsum(shares)
+    amount_below = np.cumsum(shares * ordered)
+    mean_distance = np.empty(len(values))  # E |x - y| over y, for each value x
+    mean_distance[order] = ordered * (2 * share_below - 1) + centre - 2 * amount_below
+    coefficient = mean(mean_distance, weights) / (2 * centre)
+    return np.asarray((mean_distance - coefficient * (centre + values)) / centre / weights.sum())
+
+
+class InterpolatedQuantile:
+    """A quantile that moves continuously with the weights, for values that stand for a continuum.
+
+    The mass on each value is spread evenly over the stretch between the midpoints to its
+    neighbours. The lowest and highest values keep theirs, as they may be limits at which mass
+    really gathers, such as a borrowing limit. `value` is the quantile of that distribution. With
+    fewer than three distinct values, as for a yes or no, it is the ordinary quantile.
+    """
+
+    def __init__(self, values: Array, weights: Array, level: float) -> None:
+        """The weights must not be negative. Values with no weight are ignored."""
+        self._values = values
+        self._level = level
+        has_weight = weights > 0
+        points, point_of_value = np.unique(values[has_weight], return_inverse=True)
+        self._points = points
+        self._masses = np.bincount(point_of_value, weights[has_weight])
+        cumulative = np.cumsum(self._masses)
+
+        # The quantile lies in the stretch of the first point that brings the mass up to the level.
+        target = level * cumulative[-1]
+        self._index = index = min(int(np.searchsorted(cumulative, target)), len(points) - 1)
+        if not 0 < index < len(points) - 1:
+            self._width = 0.0
+            self._fraction = 0.0
+            self.value = float(points[index])
+            return
+        edges = (points[:-1] + points[1:]) / 2
+        edges[0] = points[0]
+        edges[-1] = points[-1]
+        self._width = float(edges[index] - edges[index - 1])
+        self._fraction = float((target - cumulative[index - 1]) / self._masses[index])
+        self.value = float(edges[index - 1]) + self._fraction * self._width
+
+    def gradient(self) -> Array:
+        """Return the derivative of `value` with respect to each weight, shaped (n,)."""
+        point = self._points[self._index]
+        counts_as_below = (self._values < point) + self._fraction * (self._values == point)
+        slope = self._width / self._masses[self._index]
+        return np.asarray(slope * (self._level - counts_as_below))
+
+
+def _label_shares(labels: Array, weights: Array) -> dict[str, float]:
+    """Return the share of each of the commonest labels, largest first."""
+    names, name_of_label = np.unique(labels, return_inverse=True)
+    shares = np.bincount(name_of_label, weights) / weights.sum()
+    commonest = np.argsort(-shares, kind="stable")[:_MAX_SHARES]
+    return {str(names[k]): float(shares[k]) for k in commonest}
+
+
+def moments(values: Array, weights: Array) -> dict[str, Any]:
+    """Return what a summary says of a series. The weights must be above zero.
+
+    Labels have `shares`. Numbers have `mean`, `sd`, `quantiles` by level, and `gini` if none is
+    negative.
+    """
+    if len(values) == 0:
+        return {}
+    if values.dtype.kind not in "fiub":
+        return {"shares": _label_shares(values, weights)}
+    values = np.ascontiguousarray(values, np.float64)
+    is_never_negative = values.min() >= 0
+    centre = mean(values, weights)
+    if not is_never_negative and abs(centre) <= _NEGLIGIBLE_MEAN * mean(np.abs(values), weights):
+        centre = 0.0
+    ordered = _order_statistics(values, weights, _LEVELS)
+    summary = {
+        "mean": centre,
+        "sd": standard_deviation(values, weights),
+        "quantiles": dict(zip(_LEVEL_NAMES, ordered.quantiles.tolist(), strict=True)),
+    }
+    if is_never_negative:
+        summary["gini"] = ordered.gini
+    return summary
 
 
 def lorenz(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Shares of the population, poorest first, and their shares of the total."""
+    """Return the Lorenz curve: shares of the population, poorest first, and of the total.
+
+    Both are shaped (n + 1,), and run from 0 to 1.
+    """
     order = np.argsort(values)
     people = np.append(0, np.cumsum(weights[order]))
     holdings = np.append(0, np.cumsum((weights * values)[order]))
-    return people / people[-1], holdings / holdings[-1] if holdings[-1] else people / people[-1]
+    population_shares = people / people[-1]
+    if holdings[-1] == 0:
+        return population_shares, population_shares
+    return population_shares, holdings / holdings[-1]

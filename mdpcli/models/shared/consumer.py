@@ -15,7 +15,8 @@ from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import DEAD_END_REMEDY, InputError
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
-from mdpcli.modelling.views import Primitives, SolutionView
+from mdpcli.modelling.primitives import Primitives
+from mdpcli.modelling.views import SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart

@@ -11,7 +11,8 @@ from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
-from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
+from mdpcli.modelling.primitives import Primitives, Size
+from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Style
 

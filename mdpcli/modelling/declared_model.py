@@ -1,0 +1,146 @@
+"""The keys of a `custom` model once each is valid, and the checks that they fit together."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from mdpcli.errors import Mistake, suggest
+from mdpcli.modelling.declarations import Refined
+from mdpcli.modelling.grids import Grid
+from mdpcli.modelling.iid_shocks import IidShock
+from mdpcli.modelling.markov_shocks import MarkovShock
+from mdpcli.modelling.parameters import Varying
+
+# The keys under which the user gives names.
+VARIABLE_GROUPS = ("parameters", "states", "shocks", "actions", "noise")
+_GROUPS = (*VARIABLE_GROUPS, "define")
+# These groups' names appear in results, as columns and arrays.
+_REPORTED_GROUPS = ("states", "shocks", "actions", "define")
+_NAMES_THAT_RESULTS_USE = (
+    "action",
+    "reward",
+    "value",
+    "policy",
+    "seed",
+    "path",
+    "period",
+    "date",
+    "probability",
+    "format_version",
+)
+
+
+class DeclaredModel(Protocol):
+    """The keys of `models.custom.Custom`, which this package comes before and cannot import."""
+
+    horizon: int | None
+    beta: float | str | None
+    parameters: dict[str, float | Varying]
+    states: dict[str, Grid]
+    shocks: dict[str, MarkovShock | IidShock]
+    actions: dict[str, Grid | Refined | str]
+    noise: dict[str, IidShock]
+    define: dict[str, str]
+    feasible: list[str]
+    reward: str
+    ends: str | None
+    next: dict[str, str]
+    objective: Literal["max", "min"]
+
+
+class ActionGrid(NamedTuple):
+    """An action's points: those of `grid`, with each gap cut in `refine` even parts."""
+
+    grid: Grid
+    refine: int
+
+    @property
+    def size(self) -> int:
+        return (self.grid.count - 1) * self.refine + 1
+
+
+def grid_of(model: DeclaredModel, action: str) -> ActionGrid:
+    """Return an action's points, whether it has a grid of its own or uses a state's."""
+    declared = model.actions[action]
+    if isinstance(declared, Grid):
+        return ActionGrid(declared, 1)
+    if isinstance(declared, Refined):
+        return ActionGrid(model.states[declared.grid], declared.refine)
+    return ActionGrid(model.states[declared], 1)
+
+
+def declaration_mistakes(
+    model: DeclaredModel, labels: Mapping[str, Sequence[str]]
+) -> list[Mistake]:
+    """Return the mistakes that need no formula to find. `labels` has those of each variable."""
+    return [
+        *_clashing_names(model, labels),
+        *_mistaken_actions(model, labels),
+        *_mistaken_parameters(model),
+        *_mistaken_states(model),
+    ]
+
+
+def _clashing_names(model: DeclaredModel, labels: Mapping[str, Sequence[str]]) -> Iterator[Mistake]:
+    first_use = {"t": "the date"} if model.horizon else {}
+    first_key: dict[str, str] = {}
+    for group in _GROUPS:
+        for name in getattr(model, group):
+            key = f"{group}.{name}"
+            if name in first_use:
+                yield Mistake(
+                    f"`{name}` is used twice: it is also {first_use[name]}; rename one", key
+                )
+            elif name in _NAMES_THAT_RESULTS_USE and group in _REPORTED_GROUPS:
+                yield Mistake(f"results use the name `{name}`; choose another", key)
+            first_use.setdefault(name, f"in `{group}`")
+            first_key.setdefault(name, key)
+    for name, its_labels in labels.items():
+        for label in its_labels:
+            if label in first_use:
+                message = f"the label `{label}` is also {first_use[label]}; rename one"
+                yield Mistake(message, first_key[name])
+
+
+def _mistaken_actions(
+    model: DeclaredModel, labels: Mapping[str, Sequence[str]]
+) -> Iterator[Mistake]:
+    for name, declared in model.actions.items():
+        if isinstance(declared, Grid):
+            continue
+        state = declared.grid if isinstance(declared, Refined) else declared
+        if state not in model.states:
+            remedy = "give a grid"
+            if model.states:
+                remedy += f", or {suggest(state, model.states)}"
+            yield Mistake(f"`{state}` is not a state; {remedy}", f"actions.{name}")
+        elif isinstance(declared, Refined) and state in labels:
+            yield Mistake(f"`{state}` has labels, with nothing between them", f"actions.{name}")
+
+
+def _mistaken_parameters(model: DeclaredModel) -> Iterator[Mistake]:
+    axes = [*model.states, *model.shocks, *model.actions]
+    if model.horizon:
+        axes.append("t")
+    for name, parameter in model.parameters.items():
+        if not isinstance(parameter, Varying):
+            continue
+        for axis in parameter.over:
+            if axis in axes:
+                continue
+            if axis == "t":
+                message = "values by date need a `horizon`; add one, or say what they are `over`"
+            else:
+                message = f"`{axis}` is not a state, a shock or an action; {suggest(axis, axes)}"
+            yield Mistake(message, f"parameters.{name}")
+
+
+def _mistaken_states(model: DeclaredModel) -> Iterator[Mistake]:
+    for name in model.next:
+        if name not in model.states:
+            remedy = suggest(name, model.states) if model.states else "add it to `states`"
+            yield Mistake(f"`{name}` is not a state; {remedy}", f"next.{name}")
+    for name in model.states:
+        if name not in model.next:
+            yield Mistake(f"the state `{name}` has no formula here; add one", "next")
+    if not model.states and not model.shocks:
+        yield Mistake("is missing; give a state, or at least a shock", "states")

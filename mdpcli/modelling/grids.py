@@ -1,0 +1,102 @@
+"""The grid of a state or an action, as it is written in a config."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.spacing import spaced
+from mdpcli.errors import InputError
+from mdpcli.modelling.data import array_of
+from mdpcli.modelling.fields import Count, Number, Positive, Truth
+from mdpcli.modelling.parts import Part, Points, Range, ends_of
+
+
+class Ends(NamedTuple):
+    low: float
+    high: float
+
+
+# It has three forms: `size` points from `min` to `max`, which a `power` above 1 crowds towards
+# `min`; listed `values`, which may be labels; and a `range` of whole numbers. `bounded` says that
+# its ends are real limits, and not just where it was cut off.
+class Grid(Part):
+    FORMS = (
+        frozenset({"min", "max", "size", "power", "bounded"}),
+        frozenset({"values", "bounded"}),
+        frozenset({"range"}),
+    )
+    QUIET = frozenset({"bounded"})
+
+    min: Number | None = None
+    max: Number | None = None
+    size: Count | None = None
+    power: Positive | None = None
+    values: Points | None = None
+    range: Range | None = None
+    bounded: Truth | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_one_form(("min", "max", "size"), ("values",), ("range",))
+        if self.range or self.labels:
+            return self
+        if self.values is not None:
+            if (np.diff(array_of(self.values)) <= 0).any():
+                raise ValueError("`values` must increase; sort them and remove repeats")
+            return self
+        low, high = self.ends
+        if low < high and self.size == 1:
+            raise ValueError("a `size` of 1 cannot span `min` to `max`; use 2 or more")
+        if low > high or (low == high and self.size != 1):
+            raise ValueError(f"`min` ({low:g}) must be below `max` ({high:g}); change one of them")
+        if not math.isfinite(high - low):
+            raise ValueError("the range from `min` to `max` is too wide for floating point")
+        return self
+
+    @property
+    def ends(self) -> Ends:
+        """The first point and the last."""
+        if self.values is not None:
+            values = array_of(self.values)
+            return Ends(values[0], values[-1])
+        if self.range:
+            return Ends(*ends_of(self.range))
+        return Ends(self.min or 0.0, self.max or 0.0)
+
+    @property
+    def count(self) -> int:
+        """The number of points."""
+        if self.values is not None:
+            return len(array_of(self.values))
+        if self.range:
+            return int(self.ends.high - self.ends.low) + 1
+        return self.size or 0
+
+    def not_negative(self) -> Self:
+        """Return the grid, or raise `ValueError` if it goes below zero. Models validate with it."""
+        if self.ends.low < 0:
+            raise ValueError(f"this quantity cannot be negative; raise {self.ends.low:g} to 0")
+        return self
+
+    def axis(self, name: str, whole: bool = False, **traits: Any) -> Axis:
+        """Return the grid as an axis, with these further fields of `Axis`.
+
+        A range is held as integers if `whole`, and otherwise as floats.
+        """
+        if self.bounded or self.range or self.labels:
+            traits |= {"open_below": False, "open_above": False}
+        if self.values is not None:
+            return Axis(name, array_of(self.values).copy(), **traits)
+        low, high = self.ends
+        if self.range:
+            return Axis(
+                name, np.arange(low, high + 1, dtype=np.int64 if whole else float), **traits
+            )
+        points = spaced(low, high, self.count, self.power or 1.0)
+        if (points[1:] <= points[:-1]).any():
+            message = "grid points are too close to tell apart; lower `power` or `size`"
+            raise InputError(message, f"model.{name}")
+        return Axis(name, points, **traits)

@@ -1,0 +1,252 @@
+"""An IID shock or a noise, as it is written in a config.
+
+It is one of: a named distribution `dist` with its own keys; `size` equally likely points from `min`
+to `max`; or listed `values` or a `range`, with optional `probs`.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from mdpcli.engine.markov import inequality
+from mdpcli.engine.markov.named_distributions import (
+    NamedDistribution,
+    count_needed,
+    unbounded_count,
+)
+from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.spacing import spaced
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.modelling.data import Vector, array_of
+from mdpcli.modelling.fields import (
+    ANY_SPELLING,
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    Share,
+    Whole,
+    fold,
+)
+from mdpcli.modelling.parts import Part, Points, Range, ends_of, warnings_about
+
+# Far more than a quadrature rule ever needs, and still quick to compute.
+MOST_GAUSS_POINTS = 1000
+# The keys of each named distribution.
+DISTRIBUTIONS = {
+    "normal": ("mean", "sd", "size"),
+    "lognormal": ("mean_log", "sd_log", "size"),
+    "uniform": ("min", "max", "size"),
+    "beta": ("a", "b", "size"),
+    "bernoulli": ("p",),
+    "binomial": ("n", "p"),
+    "geometric": ("p",),
+    "poisson": ("mean",),
+}
+UNBOUNDED_COUNTS = ("geometric", "poisson")
+_COUNTS = ("bernoulli", "binomial", *UNBOUNDED_COUNTS)
+# Rules of thumb for when a lognormal's points are a poor stand-in for it: the relative errors.
+_MAX_ERROR_IN_MEAN = 0.01
+_MAX_ERROR_IN_SD = 0.1
+
+
+def coarse_lognormal_warning(size: int, mean_log: float, sd_log: float) -> str | None:
+    """Return a warning if a lognormal's points miss its mean or its standard deviation.
+
+    The other continuous distributions need no such check, as two points give both exactly. One
+    point is taken as a wish to switch the shock off.
+    """
+    if size == 1 or sd_log == 0:
+        return None
+    arguments = {"mean_log": np.array([mean_log]), "sd_log": np.array([sd_log])}
+    values, probs = NamedDistribution("lognormal", size).outcomes(arguments)
+    with np.errstate(all="ignore"):
+        mean = inequality.mean(values, probs)
+        sd = inequality.standard_deviation(values, probs)
+        true_mean = float(np.exp(mean_log + sd_log**2 / 2))
+        true_sd = true_mean * float(np.sqrt(np.expm1(sd_log**2)))
+    is_mean_close = math.isclose(mean, true_mean, rel_tol=_MAX_ERROR_IN_MEAN)
+    # A spread at the level of rounding cannot be measured from the points.
+    is_sd_close = math.isclose(sd, true_sd, rel_tol=_MAX_ERROR_IN_SD, abs_tol=1e-12 * true_mean)
+    if is_mean_close and is_sd_close:
+        return None
+    return (
+        f"its {size} points have mean {mean:#.3g} and sd {sd:#.3g}, against the lognormal "
+        f"distribution's {true_mean:#.3g} and {true_sd:#.3g}; use a larger `size`"
+    )
+
+
+class IidShock(Part):
+    FORMS = (
+        frozenset({"min", "max", "size"}),
+        frozenset({"values", "probs"}),
+        frozenset({"range", "probs"}),
+        *(frozenset({"dist", *keys}) for keys in DISTRIBUTIONS.values()),
+    )
+
+    dist: Annotated[Literal[*DISTRIBUTIONS], ANY_SPELLING] | None = None  # type: ignore[valid-type]
+    min: Number | None = None
+    max: Number | None = None
+    n: Whole | None = None
+    p: Share | None = None
+    mean: Number | None = None
+    sd: NonNegative | None = None
+    mean_log: Number | None = None
+    sd_log: NonNegative | None = None
+    a: Positive | None = None
+    b: Positive | None = None
+    size: Count | None = None
+    range: Range | None = None
+    values: Points | None = None
+    probs: Vector | None = None
+
+    @classmethod
+    def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
+        if "dist" in new and fold(str(new["dist"])) != fold(str(old.get("dist"))):
+            return set(old)
+        return super().outdated_by(old, new)
+
+    @classmethod
+    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+        dist = fold(str(keys.get("dist")))
+        if dist == "normal":
+            return {"mean": 0.0} | keys
+        if dist == "lognormal":
+            return {"mean_log": 0.0} | keys
+        return keys
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_keys()
+        if self.min is not None and self.max is not None:
+            width = self.max - self.min
+            if not 0 <= width < math.inf:
+                raise ValueError(f"`min` ({self.min:g}) must not be above `max` ({self.max:g})")
+        if self.dist == "geometric" and self.p == 0:
+            raise ValueError("`p` must be above 0")
+        if self.dist == "poisson" and (self.mean or 0) < 0:
+            raise ValueError(f"`mean` must be at least 0, not {self.mean:g}")
+        if self.dist and self.size and self.size > MOST_GAUSS_POINTS:
+            raise ValueError(f"a `{self.dist}` may have at most {MOST_GAUSS_POINTS:,} points")
+        if self.probs is not None:
+            probs = array_of(self.probs)
+            if len(probs) != self.count:
+                message = f"there are {len(probs)} `probs` for {self.count} `values`; match them"
+                raise ValueError(message)
+            rescaled(probs)  # this raises if they are far from summing to one
+        return self
+
+    def _check_keys(self) -> None:
+        if self.dist:
+            keys = DISTRIBUTIONS[self.dist]
+            if self.keys_given != {"dist", *keys}:
+                raise ValueError(f"`{self.dist}` takes " + ", ".join(f"`{key}`" for key in keys))
+        elif self.keys_given not in ({"probs"}, {"range"}, {"range", "probs"}):
+            self._require_one_form(("min", "max", "size"), ("values",), ("dist",))
+
+    @property
+    def count(self) -> int:
+        """The number of outcomes. For an unbounded count, it may include some negligible ones."""
+        if self.dist in UNBOUNDED_COUNTS:
+            return count_needed(self.p, self.mean)
+        if self.dist == "bernoulli":
+            return 2
+        if self.n is not None:
+            return self.n + 1
+        if self.range:
+            first, last = ends_of(self.range)
+            return last - first + 1
+        listed = self.values or self.probs
+        if listed:
+            return len(array_of(listed))
+        return self.size or 0
+
+    @property
+    def distribution(self) -> NamedDistribution:
+        """The engine's form of it, whose methods take `arguments`."""
+        if self.dist:
+            return NamedDistribution(self.dist, self.count)
+        return NamedDistribution("listed" if self.min is None else "even", self.count)
+
+    @property
+    def arguments(self) -> dict[str, Array]:
+        """The arguments of `distribution`, by key."""
+        if self.dist:
+            # The other two keys only set the number of outcomes.
+            keys = [key for key in DISTRIBUTIONS[self.dist] if key not in ("n", "size")]
+            return {key: np.array([getattr(self, key)]) for key in keys}
+        if self.min is not None:
+            return {"min": np.array([self.min]), "max": np.array([self.max])}
+        arguments = {}
+        if self.probs:
+            arguments["probs"], _ = rescaled(array_of(self.probs))
+        if self.values:
+            arguments["values"] = array_of(self.values)
+        elif self.range:
+            arguments["values"] = self.lowest + np.arange(float(self.count))
+        return arguments
+
+    @property
+    def lowest(self) -> float:
+        """A lower limit on its values, found without listing them where that is possible."""
+        if self.range:
+            first, _ = ends_of(self.range)
+            return first
+        if self.min is not None:
+            return self.min
+        if self.dist in _COUNTS:
+            return 0.0
+        return float(self.axis("").values.min())
+
+    def warnings(self, name: str) -> tuple[str, ...]:
+        """Return warnings of probabilities that were rescaled, and of too few points."""
+        warning = None
+        if self.probs:
+            _, warning = rescaled(array_of(self.probs))
+        elif self.dist == "lognormal" and not self.varying:
+            warning = coarse_lognormal_warning(self.count, self.mean_log or 0.0, self.sd_log or 0.0)
+        return warnings_about(name, warning)
+
+    def axis(self, name: str) -> Axis:
+        """Return the shock as an axis, with its values and their probabilities."""
+        distribution = self.distribution
+        arguments = self.arguments
+        values, probs = distribution.outcomes(arguments)
+        if "probs" in arguments:
+            probs = arguments["probs"]  # these were rescaled already, and twice would round them
+        if distribution.family == "even" and distribution.size > 1:
+            # The very points that a grid with these keys has, so that the two can be compared.
+            values = spaced(self.min or 0.0, self.max or 0.0, distribution.size)
+        elif self.dist in UNBOUNDED_COUNTS:
+            probs = np.trim_zeros(probs, "b")
+        values = values[: len(probs)].copy()
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            raise InputError("its values overflow; lower its spread or its level", f"model.{name}")
+        return Axis(name, values, probs=probs, start=len(probs) // 2, warnings=self.warnings(name))
+
+
+class CountShock(IidShock):
+    """A distribution on 0, 1, 2, and so on."""
+
+    @model_validator(mode="after")
+    def _require_count(self) -> Self:
+        if self.dist not in _COUNTS and self.keys_given != {"probs"}:
+            raise ValueError(
+                f"a count is needed here: {{probs}}, or a `dist` of {', '.join(_COUNTS)}"
+            )
+        return self
+
+    def pmf_and_tail(self, count: int) -> tuple[Array, Array]:
+        """Return P(D = d) and P(D >= d) for d below `count`, each shaped (count,)."""
+        if self.dist in UNBOUNDED_COUNTS:
+            pmf, tail = unbounded_count(count, self.p, self.mean)
+            return pmf, tail[:-1].copy()
+        pmf = np.append(np.asarray(self.axis("").probs), np.zeros(count))
+        # Summed from the far end, since subtracting from one would lose a small tail.
+        tail = np.cumsum(pmf[::-1])[::-1]
+        return pmf[:count], tail[:count].copy()

@@ -1,0 +1,204 @@
+"""What a model hands over when it is built.
+
+A *series* is a quantity that is reported for each state-action pair: an axis, an action, the
+reward, or something that the model defines, such as consumption. *Noise* is drawn after the
+decision, so a series that uses it is random even when the pair is given.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mdpcli.engine.formulas.sampling import Steps
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.runtime import Array
+
+
+class Size(NamedTuple):
+    """The size of a model, as far as it is known before anything is allocated."""
+
+    states: int
+    actions: int
+    chain: int = 1  # the number of points of the largest Markov shock
+    outcomes: int = 1  # the number of post-decision states that one action can lead to
+    extra_bytes: float = 0.0  # for tables and scratch space that are the model's own
+    draws: int = 1  # the number of combinations of the IID shocks
+    arrays: int = 3  # how many arrays over the states a solution holds, such as value and policy
+    refinement: float = 1.0  # how many times as many actions there are because of `refine`
+
+
+class Pairs(NamedTuple):
+    """Some state-action pairs. Both arrays are shaped (pairs,)."""
+
+    states: Array  # flat indices
+    actions: Array  # indices, or the amounts themselves for a continuous choice
+
+
+class WeightedValues(NamedTuple):
+    """A distribution, as values that may repeat and the mass on each. Both are shaped (n,)."""
+
+    values: Array
+    weights: Array
+
+
+class Places(dict[str, Array]):
+    """The value of each axis and each action at some pairs, by name. The arrays broadcast."""
+
+    def __init__(self, values: Mapping[str, Array], indices: Sequence[Array], policy: Array):
+        super().__init__(values)
+        self.indices = indices  # along each axis
+        self.policy = policy  # the index of the action
+
+
+class NoiseOutcomes(NamedTuple):
+    """A row for each of some pairs and each outcome of the noise there."""
+
+    pairs: Array  # the position of each row's pair, shaped (rows,)
+    probabilities: Array  # of each row, given its pair
+    columns: Mapping[str, Array]  # the value of some series at each row
+    moves: Lottery | None  # from each row to the post-decision states, if that was asked for
+
+
+class Noise(Protocol):
+    """The series of a model that use noise. A method that is given `max_outcomes` raises
+    `TooLarge` rather than list more."""
+
+    @property
+    def series(self) -> Mapping[str, Sequence[str]]:
+        """The names of these series, each with its labels if its values are labels."""
+
+    def distribution(
+        self, name: str, pairs: Pairs, mass: Array, date: int, max_outcomes: float
+    ) -> WeightedValues:
+        """Return the exact distribution of one series, given the mass on each pair."""
+
+    def outcomes(
+        self, names: Collection[str], pairs: Pairs, date: int, with_moves: bool, max_outcomes: float
+    ) -> NoiseOutcomes:
+        """Return the exact joint outcomes of some series at each pair."""
+
+    def sample(self, steps: Steps, seed: int) -> dict[str, Array]:
+        """Return a random value of every series at each step, consistent with its next state."""
+
+
+# Given places and a date: the model's own series there, each averaged over any noise.
+SeriesFunction = Callable[[Places, int], dict[str, Array]]
+# Given pairs, their mass and a date: the distribution of the reward and of the model's own series,
+# each averaged over any noise; or None if the function has no quick way to it.
+TallyFunction = Callable[[Pairs, Array, int], dict[str, WeightedValues] | None]
+# Given a date and a function that finds the flat policy at that date: warnings, by their subject.
+WarningFunction = Callable[[int, Callable[[], Array]], Mapping[str, str]]
+
+
+@dataclass(frozen=True)
+class Primitives:
+    """A built model: its states, actions and Bellman operator, and what can be reported of it."""
+
+    space: Space
+    operator: Operator
+    actions: Axis
+    series: SeriesFunction = lambda places, date: {}
+    # Where an action has several parts: the value of each part, shaped (actions,).
+    components: Mapping[str, Array] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
+
+    # What is maximised.
+    # The operator with a moving discount or recursive utility in it, if `operator` lacks that.
+    valuation: Operator | None = None
+    sign: int = 1  # -1 if users see costs, and the operator sees their negatives
+    # By flat state, in the operator's sign: values that hold at the horizon, whatever `terminal`.
+    fixed_values: Mapping[int, float] = field(default_factory=dict)
+    # Finds the smallest positive probability of ending.
+    least_ending: Callable[[], float] = lambda: 1.0
+    # Finds the arrays over the states that a formula for `terminal` may name, besides the axes.
+    named: Callable[[], Mapping[str, Array]] = dict
+
+    # What statistics need to know.
+    noise: Noise | None = None
+    tally: TallyFunction = lambda pairs, mass, date: None
+    other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
+    of_shocks: frozenset[str] = frozenset()  # its own series that no state or action affects
+    ends_by_chance: bool = False  # whether no state or action affects the probability of ending
+    # The series that depend on a refined action, directly or through a state that it moves.
+    refined_series: frozenset[str] = frozenset()
+    # The components whose largest value may only be where the user cut their grid off.
+    truncated_actions: tuple[Axis, ...] = ()
+
+    # What reports need to know.
+    cautions: WarningFunction = lambda date, find_policy: {}
+    # The actions that are simply a state's next value, each with the name of that state.
+    moved: Mapping[str, str] = field(default_factory=dict)
+    codes: frozenset[str] = frozenset()  # axes and actions whose numbers stand for labels
+
+    @property
+    def repeats(self) -> set[str]:
+        """The series that only repeat another one, and so need not be shown."""
+        names = self.moved.keys() - self.codes
+        if self.components or self.actions.name.startswith("next_"):
+            names.add("action")
+        return names
+
+    def noun_for(self, series: str) -> str:
+        """Return what a series is called in reports."""
+        if series == "action":
+            return self.actions.name
+        if series == "reward" and self.sign < 0:
+            return "cost"
+        return series
+
+    def label_order(self, name: str) -> list[str]:
+        """Return the labels or codes of an axis or an action, in the order declared.
+
+        The list is empty for an amount, and for any other series.
+        """
+        values_by_name = {axis.name: axis.values for axis in (*self.space.axes, self.actions)}
+        values_by_name["action"] = self.actions.values
+        values_by_name.update(self.components)
+        values = values_by_name.get(name)
+        if values is None:
+            return []
+        if values.dtype.kind != "U" and name not in self.codes:
+            return []
+        return [str(label) for label in dict.fromkeys(values.tolist())]
+
+    def as_shown(self, name: str, values: Array) -> Array:
+        """Return a series' values for a figure, with codes turned into labels."""
+        if name not in self.codes or values.dtype.kind == "U":
+            return values
+        is_blank = np.isnan(values)
+        labels = np.where(is_blank, 0, values).astype(int).astype(str)
+        return blanked(labels, is_blank)
+
+    def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
+        """Return `action`, its components and the model's own series, at some pairs.
+
+        `indices` holds the index along each axis. `choice` holds the index of each action, or
+        the amount itself if it is an array of floats.
+        """
+        is_amount = choice.dtype.kind == "f"
+        actions = {"action": choice if is_amount else self.actions.values[choice]}
+        for name, values in self.components.items():
+            actions[name] = values[choice]
+        axes = {
+            axis.name: axis.values[index]
+            for axis, index in zip(self.space.axes, indices, strict=True)
+        }
+        return actions | self.series(Places(axes | actions, indices, choice), date)
+
+
+def blanked(values: Array, is_blank: Array) -> Array:
+    """Return the values with NaN, or an empty label, wherever `is_blank` holds."""
+    if not is_blank.any():
+        return values
+    blank = "" if values.dtype.kind == "U" else np.nan
+    return np.where(is_blank, blank, values)
+
+
+def taken(values: Array, indices: Array) -> Array:
+    """Return `values[indices]`, with a blank wherever an index is -1."""
+    return blanked(values[indices], indices < 0)

@@ -1,0 +1,78 @@
+"""Warnings that mass has gathered at the end of a grid, where the grid only cuts the model off.
+
+Each function takes a list with an entry for each date, or one entry for a stationary distribution,
+and a function that puts an entry's position into words. It warns of the worst entry.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from mdpcli.engine.markov.inequality import mean
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.primitives import Pairs, Primitives
+
+# The mass on each point of an axis, by the name of the axis.
+Marginals = Mapping[str, Array]
+
+# A rule of thumb: with less than this on its last point, a grid seldom changes the statistics much.
+_MAX_MASS_ON_AN_EDGE = 0.01
+# With fewer points every point is an end, so mass there says nothing.
+_MIN_POINTS = 3
+
+
+def edge_warnings(
+    axes: Sequence[Axis], dated: Sequence[Marginals], describe_mass: Callable[[int], str]
+) -> list[str]:
+    """Return a warning for each open end of a state's grid that holds too much mass."""
+    warnings = []
+    for axis in axes:
+        if len(axis.values) < _MIN_POINTS:
+            continue
+        open_ends = []
+        if axis.open_below:
+            open_ends.append((0, "bottom", "min"))
+        if axis.open_above:
+            open_ends.append((-1, "top", "max"))
+        for index, end, key in open_ends:
+            shares = np.array([marginals[axis.name][index] for marginals in dated])
+            worst = int(shares.argmax())
+            if shares[worst] > _MAX_MASS_ON_AN_EDGE:
+                warnings.append(
+                    f"{shares[worst]:.1%} of the {describe_mass(worst)} is on the {end} grid "
+                    f"point of {axis.name} ({axis.label(index)}), so the grid cuts the answer "
+                    f"off; move its `{key}` out, or say `bounded: true` if that is a real limit"
+                )
+    return warnings
+
+
+def shares_at_action_tops(primitives: Primitives, pairs: Pairs, mass: Array) -> dict[str, float]:
+    """Return, for each action whose grid may be cut off, the share who choose its largest value."""
+    shares = {}
+    for axis in primitives.truncated_actions:
+        chosen = primitives.components[axis.name][pairs.actions]
+        shares[axis.name] = mean(chosen == axis.values[-1], mass)
+    return shares
+
+
+def action_warnings(
+    primitives: Primitives,
+    dated: Sequence[Mapping[str, float]],
+    describe_date: Callable[[int], str],
+) -> list[str]:
+    """Return a warning for each action whose largest value is chosen too often.
+
+    `dated` holds results of `shares_at_action_tops`.
+    """
+    warnings = []
+    for axis in primitives.truncated_actions:
+        shares = np.array([shares_at_date[axis.name] for shares_at_date in dated])
+        worst = int(shares.argmax())
+        if len(axis.values) >= _MIN_POINTS and shares[worst] > _MAX_MASS_ON_AN_EDGE:
+            warnings.append(
+                f"{describe_date(worst)}, {shares[worst]:.1%} choose the top grid point of the "
+                f"action {axis.name} ({axis.label(-1)}), so its grid binds and may cut the answer "
+                "off; raise that grid's `max`, or say `bounded: true` there if it is a real limit"
+            )
+    return warnings
