@@ -1,17 +1,29 @@
-"""The Krusell-Smith calibration and transition, against the sequence-jacobian package."""
+"""The Krusell-Smith calibration and transition, against the sequence-jacobian package.
+
+Both get the same asset grid, income chain and bracket for beta, and must clear the capital market
+to the same share of capital. The peer's own tolerances are far tighter than that, so it runs at the
+loosest of a ladder of them that still meets ours.
+"""
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from against_peers import Race
 from measuring import Row, python, take_turns, timed
 from scaling import PEAK
+from sequence_jacobian import grids
 from sequence_jacobian.examples import krusell_smith
 
 import mdpcli
 
 BOOM = Path(__file__).parents[1] / "configs" / "boom.yaml"
+CLEARING = 1e-6  # the largest excess demand for capital, as a share of capital
+BRACKET = (0.98 / 1.01, 0.999 / 1.01)
+# Loosest first: the tolerance on beta, and a factor on the tolerances of the household.
+BETA_TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)
+HOUSEHOLD_FACTORS = (100, 10, 1)
 _PEAK = f"""{PEAK}
 sizes = {{"model.wealth.size": int(sys.argv[2]), "model.income.size": 25}}
 assert mdpcli.equilibrium(sys.argv[1], overrides=sizes).converged
@@ -19,39 +31,75 @@ print(peak())
 """
 
 
+class Peer:
+    def __init__(self, points, periods):
+        self._stationary, _, self._dynamic, self._unknowns, self._targets, _ = krusell_smith.dag()
+        self._periods = periods
+        self._given = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5}
+        self._given |= {"L": 1.0, "Y": 1.0, "r": 0.01, "nS": 7, "nA": points, "amax": 200}
+        self._tolerances = next(
+            pair for pair in product(HOUSEHOLD_FACTORS, BETA_TOLERANCES) if self._clears(*pair)
+        )
+        print("sequence-jacobian's household factor and tolerance on beta:", self._tolerances)
+
+    def _clears(self, factor, beta_tolerance):
+        """Whether the beta found clears the market, when the household is solved accurately."""
+        beta = self._calibrate(factor, beta_tolerance)["beta"]
+        accurate = {"hh": {"backward_tol": 1e-11, "forward_tol": 1e-13}}
+        steady = self._stationary.steady_state(self._given | {"beta": beta}, options=accurate)
+        return abs(steady["asset_mkt"]) <= CLEARING * steady["K"]
+
+    def _calibrate(self, factor, beta_tolerance):
+        return self._stationary.solve_steady_state(
+            self._given,
+            {"beta": BRACKET},
+            {"asset_mkt": 0.0},
+            solver="brentq",
+            ttol=beta_tolerance,
+            options={"hh": {"backward_tol": factor * 1e-8, "forward_tol": factor * 1e-10}},
+        )
+
+    def calibration(self):
+        return self._calibrate(*self._tolerances)
+
+    def transition(self):
+        """The change in capital by date."""
+        steady = self.calibration()
+        news = {"Z": 0.01 * steady["Z"] * 0.8 ** np.arange(self._periods)}
+        paths = self._dynamic.solve_impulse_nonlinear(
+            steady, self._unknowns, self._targets, news, tol=CLEARING * steady["K"], verbose=False
+        )
+        return paths["K"]
+
+
 def equilibria(race: Race) -> Iterator[Row]:
     points, periods = (60, 20) if race.tiny else (500, 300)
-    stationary_model, _, model, unknowns, targets, _ = krusell_smith.dag()
-    given = {"eis": 1.0, "delta": 0.025, "alpha": 0.11, "rho": 0.966, "sigma": 0.5, "L": 1.0}
-    given |= {"Y": 1.0, "r": 0.01, "nS": 7, "nA": points, "amax": 200}
-
-    def their_calibration():
-        bracket, cleared = {"beta": (0.98 / 1.01, 0.999 / 1.01)}, {"asset_mkt": 0.0}
-        return stationary_model.solve_steady_state(given, bracket, cleared, solver="brentq")
-
-    def their_transition():
-        steady = their_calibration()
-        news = {"Z": 0.01 * steady["Z"] * 0.8 ** np.arange(periods)}
-        return model.solve_impulse_nonlinear(steady, unknowns, targets, news, verbose=False)["K"]
-
-    sizes = {"model.wealth.size": points, "equilibrium.transition.periods": periods}
+    peer = Peer(points, periods)
+    overrides = {
+        "model.wealth": {"values": grids.agrid(200, points)},
+        "equilibrium.unknowns": {
+            "K": {"min": 2, "max": 5},
+            "model.beta": {"min": BRACKET[0], "max": BRACKET[1]},
+        },
+        "equilibrium.tol": CLEARING,
+        "equilibrium.transition.periods": periods,
+    }
     runs = {
         "calibration": lambda: mdpcli.equilibrium(
-            BOOM, overrides=sizes | {"equilibrium.transition": None}
+            BOOM, overrides=overrides | {"equilibrium.transition": None}
         ),
-        "transition": lambda: mdpcli.equilibrium(BOOM, overrides=sizes),
-        "their calibration": their_calibration,
-        "their transition": their_transition,
+        "transition": lambda: mdpcli.equilibrium(BOOM, overrides=overrides),
+        "their calibration": peer.calibration,
+        "their transition": peer.transition,
     }
     for run in runs.values():
         run()
     found = take_turns({name: timed(run) for name, run in runs.items()}, race.rounds, race.budget)
-    rise, theirs = (
-        np.ptp(found["transition"][1].transition["K"]),
-        found["their transition"][1].max(),
-    )
-    if not race.tiny and abs(rise / theirs - 1) > 0.02:
-        raise RuntimeError(f"capital rises by {rise}, and by {theirs} for the peer")
+    ours, their_path = found["transition"][1], found["their transition"][1]
+    rise = np.ptp(ours.transition["K"])
+    print(f"capital rises by {rise:.6f}, and by {their_path.max():.6f} for sequence-jacobian")
+    if not race.tiny and not (ours.converged and abs(rise / their_path.max() - 1) <= 0.02):
+        raise RuntimeError("our transition has not converged, or is not the peer's")
     for name, title, target in (
         ("calibration", "calibrating beta", 4),
         ("transition", f"that and a transition of {periods} periods", 5),
