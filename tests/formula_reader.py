@@ -191,7 +191,7 @@ class Reader:
         self.size = math.prod(self.shape)
         self.actions = math.prod(map(len, self.choices.values()))
         dates = [self._tables(date) for date in range(self.horizon or 1)]
-        self.R, self.Q, self.series = zip(*dates, strict=True)
+        self.R, self.Q, self.series, self.outcomes = zip(*dates, strict=True)
 
     def _known(self, place, date):
         """The names that are settled before the noise is drawn."""
@@ -206,38 +206,49 @@ class Reader:
         return known
 
     def _pair(self, known):
-        """The mean reward, where the states go, and the mean of each definition."""
+        """The mean reward, where the states go, the mean of each definition, and the outcomes.
+
+        An outcome has its probability, the reward and the definitions, and where the states go.
+        """
         model, names = self.model, _Names(known, self._formulas)
         states, noise = model.get("states", {}), model.get("noise", {})
         reward, moved = 0.0, np.zeros(self.shape[: len(states)])
         means = dict.fromkeys(model.get("define", {}), 0.0)
         feasible = model.get("feasible", [])
         if not all(map(names.read, [feasible] if isinstance(feasible, str) else feasible)):
-            return -math.inf, moved, means
+            return -math.inf, moved, means, []
+        outcomes = []
         laws = [zip(*_law(given, names), strict=True) for given in noise.values()]
         for draws in product(*([(x, float(p)) for x, p in law if p > 0] for law in laws)):
             drawn = dict(zip(noise, (x for x, _ in draws), strict=True))
             names, chance = _Names(known | drawn, self._formulas), math.prod(p for _, p in draws)
             reward += chance * self.sign * float(names.read(model["reward"]))
             if reward == -math.inf:
-                return reward, 0 * moved, means
+                return reward, 0 * moved, means, []
             for name in means:
                 means[name] += chance * names[name]
+            values = {name: float(names[name]) for name in means}
+            values["reward"] = float(names.read(model["reward"]))
+            landing = np.zeros_like(moved)
             if (goes_on := 1 - names.read(model.get("ends", 0))) > 0:
                 splits = [_landing(self.grids[n], names.read(model["next"][n])) for n in states]
                 for corner in product(*splits):
                     share = math.prod(share for _, share in corner)
-                    moved[tuple(k for k, _ in corner)] += chance * float(goes_on) * share
-        return reward, moved, means
+                    landing[tuple(k for k, _ in corner)] += float(goes_on) * share
+            moved += chance * landing
+            outcomes.append((chance, values, landing))
+        return reward, moved, means, outcomes
 
     def _tables(self, date):
         R, Q = np.zeros((self.size, self.actions)), np.zeros((self.size, self.actions, self.size))
         series = {name: np.zeros(R.shape) for name in self.model.get("define", {})}
+        outcomes = []  # for each pair
         for s, state in enumerate(np.ndindex(self.shape)):
             at = dict(zip(self.grids, state, strict=True))
             shocks = reduce(np.kron, [matrix[at[n]] for n, matrix in self.chains.items()], 1.0)
             for a, action in enumerate(np.ndindex(*map(len, self.choices.values()))):
-                R[s, a], moved, means = self._pair(self._known(state + action, date))
+                R[s, a], moved, means, listed = self._pair(self._known(state + action, date))
+                outcomes.append(listed)
                 Q[s, a] = np.outer(moved, shocks).ravel()
                 for name, mean in means.items():
                     series[name][s, a] = mean
@@ -246,7 +257,7 @@ class Reader:
             series[name] = values.reshape(R.shape).astype(
                 str if values.dtype.kind == "U" else float
             )
-        return R, Q, series | {"reward": self.sign * R}
+        return R, Q, series | {"reward": self.sign * R}, outcomes
 
     def q_factor(self, v, date=0):
         dead, Q = v == -np.inf, self.Q[date]

@@ -302,7 +302,7 @@ def _noise(**laws):
         ({"parameters": {"top": 4, "benefit": "top/2", "pay": 1}}, "goes under `define`"),
         (
             {"shocks": {"offer": {"dist": "bernoulli", "p": "1/(t + 2)"}}, "horizon": 2},
-            "law of a `noise`",
+            "distribution of a `noise`",
         ),
         ({"zeta": 2}, "zeta: unknown key; a parameter goes under `parameters`"),
     ],

@@ -96,9 +96,17 @@ def check_evaluation(config, reader, exact, rng):
 
 def check_moments(found, reader, joint):
     """`joint` holds the mass on each pair, for some dates."""
-    weights = np.concatenate([mass[mass > 0] for mass in joint.values()])
+    rows = [
+        (t, pair, mass.flat[pair] * chance, outcome)
+        for t, mass in joint.items()
+        for pair in np.flatnonzero(mass > 0)
+        for chance, outcome, _ in reader.outcomes[t][pair]
+    ]
+    weights = np.array([weight for _, _, weight, _ in rows])
     for name in reader.series[0]:
-        values = np.concatenate([reader.series[t][name][mass > 0] for t, mass in joint.items()])
+        values = np.array(
+            [outcome.get(name, reader.series[t][name].flat[pair]) for t, pair, _, outcome in rows]
+        )
         if values.dtype.kind == "U":
             for label in set(values):
                 share = np.average(values == label, weights=weights)
@@ -128,10 +136,39 @@ def check_paths(simulation, reader, choices, masses):
         )
         assert counts.sum() == PATHS and not counts[odds < 1e-12].any()
         assert (np.abs(counts - PATHS * odds) <= 5 * np.sqrt(PATHS * np.abs(odds)) + 3).all()
-        for name in ("reward", *reader.model["define"]) if present.any() else ():
-            assert_close(
-                simulation[name][present, period], series[name].ravel()[pairs.argmax(axis=1)]
+        check_outcomes(simulation, reader, period, np.flatnonzero(present), pairs.argmax(axis=1))
+
+
+def check_outcomes(simulation, reader, period, paths, pairs):
+    """Each path's reward and definitions are those of one outcome, which allows its next state."""
+    names, states = ["reward", *reader.model["define"]], list(reader.model.get("states", {}))
+    is_last = period + 1 == simulation["reward"].shape[1]
+    for path, pair in zip(paths[:60], pairs[:60], strict=True):
+        landings = [
+            landing
+            for _, values, landing in reader.outcomes[period if reader.horizon else 0][pair]
+            if all(
+                abs(simulation[name][path, period] - values[name])
+                <= ROUNDING * (1 + abs(values[name]))
+                for name in names
             )
+        ]
+        assert landings
+        if is_last:
+            continue
+        if np.isnan(simulation["reward"][path, period + 1]):
+            assert any(landing.sum() < 1 - ROUNDING for landing in landings)
+        else:
+            point = tuple(
+                index_in(reader.grids[n], simulation[n][path, period + 1]) for n in states
+            )
+            assert any(landing[point] > 0 for landing in landings)
+
+
+def index_in(grid, value):
+    if isinstance(value, str):
+        return list(grid).index(value)
+    return int(np.abs(np.array(grid, float) - value).argmin())
 
 
 def check_simulation(config, reader, exact, folder):
