@@ -137,7 +137,9 @@ class Evaluator:
             centred = abs(moved.level) <= moved.most - moved.least + 2 * abs(moved.middle)
             stalls = 0 if size < best / 2 else stalls + 1
             if (centred and size <= (noise if stalls else 2 * floor)) or stalls > most_stalls:
-                level = moved.middle and T_sigma.beta / (1 - T_sigma.beta) * moved.middle
+                level = moved.middle  # with no discount this is 0, or NaN after an overflow
+                if T_sigma.beta < 1:
+                    level *= T_sigma.beta / (1 - T_sigma.beta)
                 return T_sigma.value(h), level, size <= noise
             best = min(best, size)
             reduction = min(0.1, max(1e-8, floor / (size + floor)))

@@ -13,6 +13,12 @@ _SHORT = 150_000  # below this, a pass is over before a thread wakes
 
 
 class Comparison(NamedTuple):
+    """The ranges of `new - old` and of `new`. A NaN in either makes both ends of its range NaN.
+
+    Python's `min` and `max` keep a NaN only if it comes first, so an end must be their first
+    argument.
+    """
+
     low: float  # of new - old
     high: float
     least: float  # of new
@@ -21,6 +27,10 @@ class Comparison(NamedTuple):
     @property
     def scale(self) -> float:
         return max(-self.least, self.most)
+
+    @property
+    def largest_change(self) -> float:
+        return max(-self.low, self.high)
 
     @property
     def width(self) -> float:
@@ -38,19 +48,21 @@ class Comparison(NamedTuple):
 
     def about_zero(self) -> "Comparison":
         """Widened until it has no middle and no level, for when a constant cannot be taken out."""
-        change = max(-self.low, self.high)
+        change = self.largest_change
         return self.with_zero()._replace(low=-change, high=change)
 
     @property
     def level(self) -> float:
         """The constant that `new` can shed without any entry growing in size."""
-        return min(max(0.0, self.least), self.most)
+        if self.least > 0:
+            return self.least
+        return 0.0 if self.most >= 0 else self.most
 
 
 @inlined
 def _flip(bits: int) -> int:
     """Maps a float's bits to an integer of the same order, and back. Unlike those of floats,
-    minima of integers vectorise, and a NaN shows up at one end."""
+    minima of integers vectorise, and a NaN shows up at the end that its sign bit says."""
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
@@ -64,7 +76,18 @@ def extremes(new: Array, old: Array) -> tuple[float, float, float, float]:
         size = _flip(np.float64(new[i]).view(np.int64))  # type: ignore[arg-type]
         low, high = min(low, change), max(high, change)
         least, most = min(least, size), max(most, size)
-    return _as_float(low), _as_float(high), _as_float(least), _as_float(most)
+    return _as_range(low, high) + _as_range(least, most)
+
+
+@inlined
+def _as_range(ordered_low: int, ordered_high: int) -> tuple[float, float]:
+    """Return both ends as floats. A computed NaN is negative on x86 and positive on ARM, so one
+    at either end is put at both."""
+    low = _as_float(ordered_low)
+    high = _as_float(ordered_high)
+    if np.isnan(low) or np.isnan(high):
+        return np.nan, np.nan
+    return low, high
 
 
 @inlined

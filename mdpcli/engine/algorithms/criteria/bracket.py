@@ -7,7 +7,7 @@ infinite.
 
 from abc import ABC, abstractmethod
 
-from mdpcli.engine.algorithms.bound import Estimate
+from mdpcli.engine.algorithms.bound import Estimate, require_finite
 from mdpcli.engine.algorithms.criteria.discounted import Criterion, Step
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.policy import PolicyOperator
@@ -18,6 +18,7 @@ def middle_of(low: Array, high: Array, rounding: float) -> Estimate:
     """`rounding` is the part of the bracket's half-width that no iteration can remove."""
     middle = (low + high) / 2
     half = float((high - low).max() / 2 + 2 * EPSILON * abs(middle).max())
+    require_finite(half)
     return Estimate(middle, 0.0, max(0.0, half - rounding), min(half, rounding) or 1e-300)
 
 

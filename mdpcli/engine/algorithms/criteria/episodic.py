@@ -62,6 +62,7 @@ def _evaluated(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) -> _Eva
     noise = step_rounding(graph.T, 2 * float(np.abs(value).max()) + 1e-260)
     require_finite(noise)
     advantage = graph.reward + graph.lottery.expect(value) - value[graph.owners]
+    require_finite(float(advantage.max()))
     return _Evaluated(policy, value, advantage, noise, longest)
 
 
@@ -183,9 +184,10 @@ class Episodic(Bracketed):
         return self._held_value(evaluator), 0.0
 
     def guessed(self, step: Step) -> Estimate:
+        change = step.residual.largest_change
+        require_finite(change, step.size)
         if self._bracket:
             return self._bracket.instead(step.value, 0.0)
-        change = max(-step.residual.low, step.residual.high)
         rounding = step_rounding(self.T, step.size + change + 1e-260) + self.least_improvement
         require_finite(rounding)
         return Estimate(step.value, 0.0, change, rounding, is_verified=False)
