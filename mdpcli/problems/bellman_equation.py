@@ -9,6 +9,7 @@ import numpy as np
 from mdpcli.engine.algorithms.criteria.average import Average
 from mdpcli.engine.algorithms.criteria.discounted import Criterion
 from mdpcli.engine.algorithms.criteria.durations import Unending, longest_durations
+from mdpcli.engine.algorithms.criteria.moving_discount import MovingDiscountToHorizon
 from mdpcli.engine.algorithms.criteria.recursive import Recursive
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.preferences import EpsteinZin, RiskSensitive
@@ -24,11 +25,15 @@ class Equation(NamedTuple):
     has_one_solution: bool = True  # if not, a greedy policy need not be a best one
 
 
+class NeedNotEnd(StateError):
+    """The process may go on for ever from some state, which the criterion does not allow."""
+
+
 def _dying_out(T: Operator, otherwise: str) -> Equation:
     try:
         T.longest_duration = float(longest_durations(T).max())
     except Unending as error:
-        raise StateError(otherwise, "model.beta", [error.state]) from None
+        raise NeedNotEnd(otherwise, "model.beta", [error.state]) from None
     return Equation(T)
 
 
@@ -43,13 +48,26 @@ def _episodes(model: Model, T: Operator) -> Equation:
             "model.beta",
         )
     ones = np.ones(T.shocks.post_states)
-    if model.taste_shock or T.raising(ones).expect(ones).max() <= 1 - _LEAST_CHANCE_AS_A_DISCOUNT:
+    if (
+        model.taste_shock
+        or T.policy_maximising(ones).expect(ones).max() <= 1 - _LEAST_CHANCE_AS_A_DISCOUNT
+    ):
         return _dying_out(
             T,
             "`taste_shock` with a beta of 1 needs every policy to end, but from @ the end can be "
             "put off for ever; rule that out, or use a `beta` below 1",
         )
-    require_an_answer(graph := EpisodeGraph(T))
+    graph = EpisodeGraph(T)
+    never_ends = np.isinf(graph.distances)
+    if never_ends.any():
+        raise NeedNotEnd(
+            "from @ the process can never end, whatever is done; give it a way to end (in a table, "
+            "name it in `absorbing`), rule such states out with `dead_ends: avoid`, or use a "
+            "`beta` below 1, a `horizon` or `criterion: average`",
+            "model.beta",
+            [int(never_ends.argmax())],
+        )
+    require_an_answer(graph)
     return Equation(T, partial(Episodic, graph), False)
 
 
@@ -63,7 +81,9 @@ def equation_of(model: Model, T: Operator, least_ending: Callable[[], float]) ->
                 "model.criterion",
             )
         return Equation(T, Average)
-    if model.has_moving_discount and not model.horizon:
+    if model.has_moving_discount and model.horizon:
+        return Equation(T, MovingDiscountToHorizon)
+    if model.has_moving_discount:
         return _dying_out(
             T,
             "the expected product of discounts must die out under every policy, but from @ it need "

@@ -21,7 +21,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
 from mdpcli.modelling.views import Primitives, Size
-from mdpcli.problems.bellman_equation import Equation, equation_of
+from mdpcli.problems.bellman_equation import Equation, NeedNotEnd, equation_of
 from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
 from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
@@ -35,7 +35,8 @@ class Problem:
     primitives: Primitives
     operator: Operator  # the rewards and the moves, which distributions and paths follow
     equation: Equation  # what is solved; in the plain case its T is that operator
-    dead_at_the_end: Array | None = None  # by the terminal values
+    dead_at_the_end: Array | None = None  # by the terminal values, or as traps
+    free_trap: int | None = None
 
     @classmethod
     def build(cls, config: Config) -> "Problem":
@@ -76,14 +77,24 @@ class Problem:
                 problem = replace(self, dead_at_the_end=dead)
             operator = problem._layered(primitives.operator)
             valued = problem._layered(primitives.valuation) if primitives.valuation else operator
-            equation = equation_of(model, valued, primitives.least_ending)
+            try:
+                equation = equation_of(model, valued, primitives.least_ending)
+            except NeedNotEnd:
+                if problem.dead_at_the_end is None or not model.is_episodic:
+                    raise
+                from mdpcli.engine.algorithms.criteria.traps import find_traps
+
+                traps = find_traps(avoiding(primitives.operator, None, problem.dead_at_the_end))
+                problem = replace(problem, dead_at_the_end=traps.dead, free_trap=traps.free_state)
+                operator = problem._layered(primitives.operator)
+                equation = equation_of(model, operator, primitives.least_ending)
             if self.is_averaged and not equation.has_one_solution:
                 raise InputError(
                     "where the end can be put off, a mean does not give back a policy that ends; "
                     "delete this key",
                     "output.average_iid",
                 )
-        return Problem(self.config, primitives, operator, equation, problem.dead_at_the_end)
+        return replace(problem, operator=operator, equation=equation)
 
     def _layered(self, operator: Operator) -> Operator:
         model = self.config.model
@@ -199,6 +210,12 @@ class Problem:
             if axis.process:
                 chains[axis.name], found = diagnose(axis)
                 warnings += found
+        if self.free_trap is not None:
+            warnings.append(
+                f"from {self.space.describe(self.free_trap)} the process can go on for ever at no "
+                "cost, but cannot be sure to end, so with a beta of 1 that is a dead end; if it is "
+                "meant as an end, say so with `absorbing` in a table, or `ends` in formulas"
+            )
         return chains, warnings + size_warnings(self.config, self.size)
 
     def _flat(self, given: Any, name: str) -> Array:

@@ -1,54 +1,111 @@
-"""Backward induction: `v_t = T_t v_(t+1)`, from the terminal values. Only rounding errs."""
+"""Backward induction: `v_t = T_t v_(t+1)`, from the terminal values.
+
+The method is exact, so the error bound covers only rounding, as it builds up from date to date.
+"""
 
 import math
 from functools import partial
 
 import numpy as np
 
+from mdpcli.engine.algorithms.criteria.discounted import BackwardStep
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
+from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.runtime import Array
 
 
 def solve(
     job: Job, horizon: int, begun: FlatSolution | None = None, averaged: bool = False
 ) -> FlatSolution:
-    """The job's start is the terminal value. Dates not reached yet have NaN values and a policy
-    of -1; `begun` is such a solution, to go on from. If `averaged` over the IID shocks, only the
-    values' means are kept, and the policy has no states."""
-    terminal, shocks = job.start, job.operator.shocks
-    assert terminal is not None
-    criterion = job.criterion(job.operator, job.tol)
-    value = np.full((horizon + 1, shocks.post_states if averaged else shocks.states), np.nan)
-    value[horizon] = shocks.mean_over_draws(terminal) if averaged else terminal
-    policy = np.full((horizon, 0 if averaged else shocks.states), -1)
-    choice = policy if averaged else None
-    history: list[float] = []
+    """Solve every date, from the last to the first. The job's `start` is the terminal value.
+
+    Ctrl-C returns the dates that are solved, with NaN values and a policy of -1 at the others.
+    `begun` is such a solution, to go on from. If `averaged`, only the values' means over the IID
+    shocks are kept, and the policy has no states.
+    """
+    run = _Induction(job, horizon, averaged)
     if begun is not None:
-        value, policy, choice = begun.value, begun.policy, begun.choice
-        history = begun.error_history
-
-    def solution(status: Status) -> FlatSolution:
-        assert choice is not None
-        bound = max(history) if len(history) == horizon else math.inf
-        return FlatSolution(value, policy, choice, status, bound, list(history))
-
+        run.resume(begun)
+    dates_left = horizon - len(run.history)
     try:
-        for date in reversed(range(horizon - len(history))):
-            T = job.operator.at_date(date)
-            if averaged:
-                value[date] = T.greedy_mean(shocks.without_draws.expect(value[date + 1]))
-            else:
-                form = FORMS[criterion.form(job.form)](T)
-                value[date], T_sigma = form.greedy(form.from_value(value[date + 1]), None)
-                if choice is None:
-                    choice = np.zeros((horizon, *T_sigma.choice.shape), T_sigma.choice.dtype)
-                choice[date], policy[date] = T_sigma.choice, T.action_indices(T_sigma)
-            inherited = history[-1] if history else 0.0
-            history.append(criterion.error_before(T, value[date], value[date + 1], inherited))
-            if job.watcher and date:
-                job.watcher(len(history), history[-1], partial(solution, "running"))
+        for date in reversed(range(dates_left)):
+            run.solve_date(date)
+            if job.watcher and date > 0:
+                job.watcher(len(run.history), run.history[-1], partial(run.solution, "running"))
     except KeyboardInterrupt:
-        if not history:
+        if not run.history:
             raise
-        return solution("interrupted")
-    return solution("converged")
+        return run.solution("interrupted")
+    return run.solution("converged")
+
+
+class _Induction:
+    """The arrays that backward induction fills in, one date at a time."""
+
+    def __init__(self, job: Job, horizon: int, averaged: bool) -> None:
+        self._operator = job.operator
+        self._criterion = job.criterion(job.operator, job.tol)
+        self._form_class = FORMS[self._criterion.form(job.form)]
+        self._horizon = horizon
+        self._averaged = averaged
+
+        shocks = job.operator.shocks
+        terminal = job.start
+        assert terminal is not None
+        if averaged:
+            terminal = shocks.mean_over_draws(terminal)
+        self._value = np.full((horizon + 1, len(terminal)), np.nan)
+        self._value[horizon] = terminal
+        self._policy = np.full((horizon, 0 if averaged else shocks.states), -1)
+        # The shape and type of a choice are the operator's, so the first greedy step sets them.
+        self._choice = self._policy if averaged else None
+
+        self.history: list[float] = []  # the error bound of each date solved, from the last date
+        self._error: Array | float = 0.0  # at the date solved last: by state, or one for all
+
+    def resume(self, begun: FlatSolution) -> None:
+        """Take over the dates that an interrupted run has solved."""
+        self._value = begun.value
+        self._policy = begun.policy
+        self._choice = begun.choice
+        self.history = begun.error_history
+        if self.history:
+            self._error = self.history[-1]
+
+    def solve_date(self, date: int) -> None:
+        """Fill in one date from the next, and record its error bound."""
+        T = self._operator.at_date(date)
+        later_value = self._value[date + 1]
+        if self._averaged:
+            self._value[date] = self._apply(T, later_value)
+        else:
+            self._value[date], T_sigma = self._greedy(T, later_value)
+            if self._choice is None:
+                shape = (self._horizon, *T_sigma.choice.shape)
+                self._choice = np.zeros(shape, T_sigma.choice.dtype)
+            self._choice[date] = T_sigma.choice
+            self._policy[date] = T.action_indices(T_sigma)
+
+        step = BackwardStep(T, self._value[date], later_value, partial(self._apply, T))
+        error = self._criterion.backward_error(step, self._error)
+        self._error = error
+        self.history.append(float(error.max()) if isinstance(error, np.ndarray) else error)
+
+    def solution(self, status: Status) -> FlatSolution:
+        """Return the dates solved so far. The bound is infinite until all of them are."""
+        assert self._choice is not None
+        is_complete = len(self.history) == self._horizon
+        bound = max(self.history) if is_complete else math.inf
+        history = list(self.history)
+        return FlatSolution(self._value, self._policy, self._choice, status, bound, history)
+
+    def _greedy(self, T: Operator, later_value: Array) -> Greedy:
+        form = self._form_class(T)
+        return form.greedy(form.from_value(later_value), None)
+
+    def _apply(self, T: Operator, later_value: Array) -> Array:
+        """Return a date's values from the next date's, both in the shape that is kept."""
+        if self._averaged:
+            return T.greedy_mean(self._operator.shocks.without_draws.expect(later_value))
+        return self._greedy(T, later_value).value

@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
 def step_rounding(T: Operator, scale: float) -> float:
     """The most that rounding moves one greedy step on numbers up to `scale`: each term of each
     sum, each probability's own error, and a few operations in the reward."""
-    return EPSILON * (T.shocks.terms + T.outcomes + 8) * scale + T.misjudged(scale)
+    return EPSILON * (T.shocks.terms + T.outcomes + 8) * scale + T.extra_rounding(scale)
 
 
 def require_finite(*numbers: float) -> None:

@@ -64,12 +64,12 @@ def _stay_or_move(start: int, stop: int, firm: Firm, arrays: SearchArrays) -> No
     for row in range(start, stop):
         profit, future = firm.profit[row], arrays.future[row // arrays.draws]
         value, policy = arrays.value[row], arrays.policy[row]
-        target, prospect = 0, -np.inf
+        target, best_future = 0, -np.inf
         for j in range(len(future)):
-            if arrays.beta * future[j] > prospect:
-                target, prospect = j, arrays.beta * future[j]
+            if arrays.beta * future[j] > best_future:
+                target, best_future = j, arrays.beta * future[j]
         for i in range(len(future)):
-            stay, move = profit[i] + arrays.beta * future[i], profit[i] - firm.cost + prospect
+            stay, move = profit[i] + arrays.beta * future[i], profit[i] - firm.cost + best_future
             stays = (stay > move) | ((stay == move) & (i < target))
             value[i], policy[i] = (stay if stays else move), (i if stays else target)
 

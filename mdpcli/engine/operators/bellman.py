@@ -92,20 +92,15 @@ class Operator(ABC):
         """A bound on the expected sum of discounts, under any policy."""
         return self.longest_duration or (1 / (1 - self.beta) if self.beta < 1 else np.inf)
 
-    @property
-    def modulus(self) -> float:
-        """The most that a step can magnify a difference in v."""
-        return self.beta
-
-    def misjudged(self, scale: float) -> float:
-        """What a step can lose on values up to `scale`, beyond the rounding of its sums."""
+    def extra_rounding(self, scale: float) -> float:
+        """Return what a step can lose on values up to `scale`, beyond the rounding of its sums."""
         return 0.0
 
     def continuation(self, value: Array) -> Array:
         return self.shocks.expect(value)
 
-    def raising(self, h: Array) -> PolicyOperator:
-        """The feasible policy under which h is highest on average, whatever the rewards."""
+    def policy_maximising(self, h: Array) -> PolicyOperator:
+        """Return the feasible policy under which h is highest on average, whatever the rewards."""
         return self.greedy(self.overwhelming * h).T_sigma
 
     def prospects(self, h: Array) -> Array:

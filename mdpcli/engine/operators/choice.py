@@ -1,7 +1,7 @@
 """Problems where the action alone settles where the grid state goes.
 
 The expected value is then one row for each Markov state, shared by all grid points and IID
-draws. Usually choice j is grid point j; with a `transitions`, it leads to a lottery over points.
+draws. Usually choice j is grid point j; with `transitions`, it leads to a lottery over points.
 """
 
 from abc import abstractmethod

@@ -22,14 +22,12 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 200
 class OpiRounds(NamedTuple):
     continuation: Array
     policy: Array  # the last that was followed
-    rounds: (
-        Array  # (round, 3): the least and the most that it moved the continuation value, max |Tv|
-    )
+    rounds: Array  # (round, 3): the least and the most change in the continuation value, max |Tv|
     policy_steps: int
 
 
 class _Workspace(NamedTuple):
-    continuation: Array  # the task's future, value and policy, flat
+    continuation: Array  # the future, value and policy of `SearchArrays`, flat
     value: Array
     policy: Array
     held: Array  # the policy before
@@ -131,7 +129,7 @@ def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds | None]:
     def compiled_opi(
         payoff: Any, arrays: Any, shocks: Shocks, steps: int, enough: float, most: int
     ) -> OpiRounds | None:
-        """From the task's future, until the policy rests and the band's width is `enough`."""
+        """From `arrays.future`, until the policy rests and the band's width is `enough`."""
         nonlocal addresses, is_possible
         if not is_possible:
             return None

@@ -46,10 +46,6 @@ class AvoidingDeadEnds(Operator):
     def cost(self) -> float:
         return self.plain.cost
 
-    @property
-    def modulus(self) -> float:
-        return self.plain.modulus
-
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         value, T_sigma = self.plain.greedy(np.where(self._doomed, -np.inf, h))
         return Greedy(value[self._living], self.policy_operator(T_sigma.choice[self._living]))
@@ -70,9 +66,12 @@ class AvoidingDeadEnds(Operator):
         return np.where(self.reward_table > -np.inf, expected[rows], 0.0)
 
 
-def avoiding(plain: Operator, horizon: int | None, dead_at_the_end: Array) -> Operator:
-    """The operator itself, if there are no dead ends."""
-    deads = [dead_at_the_end]
+def avoiding(plain: Operator, horizon: int | None, marked: Array) -> Operator:
+    """Return an operator that keeps clear of dead ends, or `plain` itself if there are none.
+
+    `marked` says which states are known to be dead ends: at the horizon, or else at every date.
+    """
+    deads = [marked]
     for date in reversed(range(horizon or 0)):
         deads.insert(0, _dead_before(plain.at_date(date), deads[0]))
     while not horizon and (len(deads) < 2 or (deads[0] != deads[1]).any()):

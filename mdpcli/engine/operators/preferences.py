@@ -61,18 +61,19 @@ class RiskSensitive(Operator):
         other._wrap(plain)
         return other
 
-    # Certainty equivalents are taken of `felt(v)`. The plain operator works in utility.
+    # Certainty equivalents are taken of `transform(v)`, which is v itself or its logarithm. The
+    # plain operator works in utility.
 
-    def felt(self, value: Array) -> Array:
+    def transform(self, value: Array) -> Array:
         return value
 
-    def utility(self, felt: Array) -> Array:
-        return felt
+    def utility(self, transformed: Array) -> Array:
+        return transformed
 
     def value_of(self, utility: Array) -> Array:
         return utility
 
-    def marginal_utility(self, felt: Array) -> Array | None:
+    def marginal_utility(self, transformed: Array) -> Array | None:
         """None if it is constant."""
         return None
 
@@ -80,7 +81,7 @@ class RiskSensitive(Operator):
         ending = shortfall(mean(np.ones(len(h)))) if self.plain.may_end else None
         return CertaintyEquivalent(mean, h, self.theta, ending)
 
-    def misjudged(self, scale: float) -> float:
+    def extra_rounding(self, scale: float) -> float:
         """The chance of ending is what a row lacks, so it has few digits where it is small. And
         the exponential can give that one outcome nearly all the weight."""
         if not self.plain.may_end:
@@ -95,15 +96,15 @@ class RiskSensitive(Operator):
 
     def continuation(self, value: Array) -> Array:
         if self.shocks.rows == 1:
-            return self.felt(value)
-        return CertaintyEquivalent(self.shocks.expect, self.felt(value), self.theta).value
+            return self.transform(value)
+        return CertaintyEquivalent(self.shocks.expect, self.transform(value), self.theta).value
 
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         if self.is_certain:
             held = previous.plain if isinstance(previous, _RecursivePolicy) else None
             return self._in_values(self.plain.greedy(self.utility(h), held))
-        outlook = self.equivalent(self.plain.prospects, h).value
-        return self._in_values(self.plain.best_given(self.utility(outlook)))
+        equivalent = self.equivalent(self.plain.prospects, h).value
+        return self._in_values(self.plain.best_given(self.utility(equivalent)))
 
     def _in_values(self, step: Greedy) -> Greedy:
         return Greedy(self.value_of(step.value), _RecursivePolicy(self, step.T_sigma))
@@ -111,10 +112,10 @@ class RiskSensitive(Operator):
     def expected_value(self, h: Array) -> Array:
         mean = self.plain.expected_value
         found = mean(h) if self.is_certain else self.equivalent(mean, h).value
-        return np.where(mean(np.ones(len(h))) > 0, self._unfelt(found), 0.0)
+        return np.where(mean(np.ones(len(h))) > 0, self._inverse_transform(found), 0.0)
 
-    def _unfelt(self, felt: Array) -> Array:
-        return felt
+    def _inverse_transform(self, transformed: Array) -> Array:
+        return transformed
 
     def q_factors(self, expected: Array) -> Array:
         return self.plain.q_factors(expected)
@@ -160,18 +161,18 @@ class EpsteinZin(RiskSensitive):
         super()._wrap(plain)
         self.may_end = True  # as where it can end, a step passes on only part of a constant
 
-    def felt(self, value: Array) -> Array:
+    def transform(self, value: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.log(value))
 
-    def _unfelt(self, felt: Array) -> Array:
-        return np.asarray(np.exp(felt))
+    def _inverse_transform(self, transformed: Array) -> Array:
+        return np.asarray(np.exp(transformed))
 
-    def utility(self, felt: Array) -> Array:
+    def utility(self, transformed: Array) -> Array:
         if not self.p:
-            return felt / (1 - self.beta)
+            return transformed / (1 - self.beta)
         with np.errstate(over="ignore"):
-            return np.asarray(np.exp(self.p * felt) / (self.p * (1 - self.beta)))
+            return np.asarray(np.exp(self.p * transformed) / (self.p * (1 - self.beta)))
 
     def value_of(self, utility: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -179,11 +180,12 @@ class EpsteinZin(RiskSensitive):
                 return np.asarray(np.exp((1 - self.beta) * utility))
             return np.asarray(np.exp(np.log(self.p * (1 - self.beta) * utility) / self.p))
 
-    def marginal_utility(self, felt: Array) -> Array | None:
-        return np.exp(self.p * felt) if self.p else None
+    def marginal_utility(self, transformed: Array) -> Array | None:
+        return np.exp(self.p * transformed) if self.p else None
 
     def q_factors(self, expected: Array) -> Array:
-        utilities = self.plain.q_factors(self.utility(self.felt(np.where(expected, expected, 1))))
+        transformed = self.transform(np.where(expected, expected, 1))
+        utilities = self.plain.q_factors(self.utility(transformed))
         return np.where(utilities > -np.inf, self.value_of(utilities), -np.inf)
 
 
@@ -217,8 +219,8 @@ class _RecursivePolicy(PolicyOperator):
         if T.is_certain:
             return T.value_of(self.plain.value(T.utility(h)))
         over_outcomes, over_pairs = self._means
-        outlook = over_pairs(T.utility(T.equivalent(over_outcomes, h).value))
-        return T.value_of(self.reward + self.beta * outlook)
+        equivalent = over_pairs(T.utility(T.equivalent(over_outcomes, h).value))
+        return T.value_of(self.reward + self.beta * equivalent)
 
     def follow(self, h: Array, steps: int) -> Array:
         for _ in range(steps):
@@ -230,18 +232,18 @@ class _RecursivePolicy(PolicyOperator):
         if not isinstance(T, EpsteinZin):
             return h
         ends = np.array([self.reward.min(), self.reward.max()]) / (1 - self.beta)
-        return np.clip(h, *T.felt(T.value_of(ends)))  # v is a mean of its consumptions
+        return np.clip(h, *T.transform(T.value_of(ends)))  # v is a mean of its consumptions
 
     def tangent(self, h: Array) -> PolicyOperator:
         """By the chain rule, through `value` and then the shocks."""
         T, (over_outcomes, over_pairs) = self.dynamics, self._means
-        felt, outlook = T.felt(self.value(h)), None
+        transformed, equivalent = T.transform(self.value(h)), None
         if not T.is_certain:
-            outlook = T.equivalent(over_outcomes, h)
-        later = T.marginal_utility(h if outlook is None else outlook.value)
-        now = T.marginal_utility(felt)
+            equivalent = T.equivalent(over_outcomes, h)
+        later = T.marginal_utility(h if equivalent is None else equivalent.value)
+        now = T.marginal_utility(transformed)
         factor = self.beta if now is None else self.beta / now
-        over_shocks = CertaintyEquivalent(self.shocks.expect, felt, T.theta)
+        over_shocks = CertaintyEquivalent(self.shocks.expect, transformed, T.theta)
 
         if T.is_certain and isinstance(self.plain, GridPolicyOperator) and over_shocks.tilts:
             inner, outer = over_shocks.tilts
@@ -250,10 +252,10 @@ class _RecursivePolicy(PolicyOperator):
             return self.plain.tilted(T, inner, outer)
 
         def step(change: Array) -> Array:
-            if outlook is None:
+            if equivalent is None:
                 change = over_outcomes(change if later is None else later * change)
             else:
-                change = outlook.tilted(change)
+                change = equivalent.tilted(change)
                 change = over_pairs(change if later is None else later * change)
             change *= factor
             return change if self.shocks.rows == 1 else over_shocks.tilted(change)

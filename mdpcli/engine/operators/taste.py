@@ -108,12 +108,8 @@ class TasteShocks(Operator):
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         return self.maximise(self.expected_value(h))
 
-    @property
-    def modulus(self) -> float:
-        return self.plain.modulus
-
-    def raising(self, h: Array) -> PolicyOperator:
-        return self.plain.raising(h)
+    def policy_maximising(self, h: Array) -> PolicyOperator:
+        return self.plain.policy_maximising(h)
 
     def best_of(self, q_factors: Array) -> Greedy:
         value, shares = np.empty(len(q_factors)), np.empty_like(q_factors)

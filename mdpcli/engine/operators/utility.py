@@ -35,7 +35,6 @@ class Utility(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-@lru_cache(maxsize=16)
 def crra_utility(gamma: float, factor: float = 1.0) -> Utility:
     """`factor * c^(1 - gamma) / (1 - gamma)`, and `log c` at 1."""
     power = 1.0 - gamma

@@ -68,7 +68,9 @@ class Average(Criterion):
         T, shocks, gains = self.T, self.T.shocks, step.after - step.before
         low, width, rounds = step.residual.low, step.residual.width, 4 * self._steps
         poor = _closed(
-            gains < low + 0.4 * width, lambda x: shocks.expect(T.raising(x).expect(x)), rounds
+            gains < low + 0.4 * width,
+            lambda x: shocks.expect(T.policy_maximising(x).expect(x)),
+            rounds,
         )
         if poor is None:
             return

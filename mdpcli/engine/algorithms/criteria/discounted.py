@@ -4,6 +4,7 @@ It serves every operator that is monotone and passes on at most `1 - 1/duration`
 constant and moving discounts, and risk sensitivity.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,15 @@ class Step(NamedTuple):
     size: float  # max |T v|
     residual: Comparison
     T_sigma: PolicyOperator
+
+
+class BackwardStep(NamedTuple):
+    """One date of backward induction."""
+
+    T: Operator  # that date's
+    value: Array
+    later_value: Array
+    apply: Callable[[Array], Array]  # what gave `value` from `later_value`
 
 
 class PolicyValue(NamedTuple):
@@ -110,7 +120,11 @@ class Criterion:
             return PolicyValue(plain_value(T_sigma))
         return PolicyValue(lifetime_value(T_sigma))
 
-    def error_before(self, T: Operator, value: Array, later: Array, error: float) -> float:
-        """In backward induction: the error in `value`, given that in the `later` values."""
-        require_finite(*(moved := compare(value, later)))
-        return T.modulus * error + step_rounding(T, moved.scale + max(-moved.low, moved.high))
+    def backward_error(self, step: BackwardStep, later_error: Array | float) -> Array | float:
+        """Return a bound on the error of `step.value`, given one on that of the later values."""
+        return step.T.beta * later_error + self._backward_rounding(step)
+
+    def _backward_rounding(self, step: BackwardStep) -> float:
+        change = compare(step.value, step.later_value)
+        require_finite(*change)
+        return step_rounding(step.T, change.scale + change.largest_change)

@@ -48,7 +48,7 @@ def longest_durations(T: Operator) -> Array:
     durations, evaluator = np.ones(T.shocks.states), Evaluator()
     for _ in range(_MOST_POLICIES):
         h = T.shocks.expect(durations)
-        T_sigma, longest = T.raising(h), float(durations.max())
+        T_sigma, longest = T.policy_maximising(h), float(durations.max())
         excess = float((1 + T.beta * T_sigma.expect(h) - durations).max())
         excess += step_rounding(T, 2 * longest)
         if excess < 0.2 or longest < _SHORT * (1 - excess):

@@ -88,6 +88,27 @@ class EpisodeGraph:
         """See `end_components`."""
         return end_components(self.nodes, self.owners, self.lottery, allowed & ~self.ends)
 
+    def pairs_on_loops(self) -> Array:
+        """Return whether each pair can be taken again and again without the process ending."""
+        return self.loops(~self.ends)[1]
+
+    def can_surely_end(self) -> Array:
+        """Return whether some policy ends with probability one, from each node.
+
+        Add a node for the end, with a pair from it back to every node. The nodes in question are
+        then just those that share its end component.
+        """
+        from scipy import sparse
+
+        end = self.nodes
+        to_end = sparse.csr_array(1.0 * self.ends[:, None])
+        moves = sparse.hstack([self.lottery.sparse(self.nodes), to_end])
+        restarts = Lottery.certain(np.arange(self.nodes))
+        lottery = Lottery.stacked([Lottery.from_sparse(moves), restarts])
+        owners = np.append(self.owners, np.full(self.nodes, end))
+        components, _ = end_components(self.nodes + 1, owners, lottery, np.ones(len(owners), bool))
+        return np.asarray(components[:end] == components[end])
+
     def free_to_stop(self, kept: Array) -> "EpisodeGraph":
         """With only these pairs, and wherever there is a choice, one that ends for nothing."""
         pairs = np.flatnonzero(kept)

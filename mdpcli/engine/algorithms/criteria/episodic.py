@@ -120,14 +120,15 @@ def _ceiling(graph: EpisodeGraph, held: _Evaluated) -> Array | None:
     return None
 
 
+def nodes_on_free_loops(graph: EpisodeGraph, on_loop: Array) -> Array:
+    """Return whether each node is on a loop that costs nothing. Refuse a loop that gains."""
+    loops = graph.free_to_stop(on_loop)
+    best = _optimal(loops, loops.ending_policy)
+    _, is_free = loops.loops(best.advantage >= -best.doubt)
+    return np.bincount(loops.owners[is_free], minlength=graph.nodes) > 0
+
+
 def require_an_answer(graph: EpisodeGraph) -> None:
-    if np.isinf(graph.distances).any():
-        raise StateError(
-            "from @ the process can never end, whatever is done; give it a way to end (in a table, "
-            "name it in `absorbing`), or use a `beta` below 1, a `horizon` or `criterion: average`",
-            _KEY,
-            [int(np.isinf(graph.distances).argmax())],
-        )
     pays = (graph.reward > 0) & ~graph.ends
     if pays.any() and (pays & (inside := graph.loops(~graph.ends)[1])).any():
         # On their own, loops are judged by their own rounding, and not by that of slow endings.

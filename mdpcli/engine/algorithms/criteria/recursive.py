@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpcli.engine.algorithms.bound import Estimate, require_finite, step_rounding
 from mdpcli.engine.algorithms.criteria.bracket import Bracketed, middle_of
-from mdpcli.engine.algorithms.criteria.discounted import Step
+from mdpcli.engine.algorithms.criteria.discounted import BackwardStep, Step
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.preferences import EpsteinZin, require_powers
 from mdpcli.engine.operators.vectors import compare
@@ -67,7 +67,8 @@ class Recursive(Bracketed):
                 return np.asarray(value * (1 + side * noise))
         return None
 
-    def error_before(self, T: Operator, value: Array, later: Array, error: float) -> float:
+    def backward_error(self, step: BackwardStep, later_error: Array | float) -> float:
         """Relative errors do not grow."""
+        T, value, later, error = step.T, step.value, step.later_value, later_error
         noise = max(self._noise(T, value), self._noise(T, later))
         return float((error / later.max() + noise) * value.max())
