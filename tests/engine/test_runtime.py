@@ -158,7 +158,7 @@ def test_work_goes_on_where_no_thread_can_be_started(monkeypatch):
 
     monkeypatch.setattr(threading.Thread, "start", refuse)
     monkeypatch.setattr(threads, "_helpers", [])
-    monkeypatch.setattr(threads, "_DEFAULT", 4)
+    monkeypatch.setattr(threads, "_DEFAULT_THREADS", 4)
     monkeypatch.setattr("mdpcli.engine.runtime.interrupts._idle", [])
     done = []
     threads.spread(lambda start, stop: done.extend(range(start, stop)), 100, 1e7)

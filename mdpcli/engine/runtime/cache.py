@@ -1,9 +1,14 @@
-"""The folder where compiled code is kept between runs."""
+"""The folder where compiled code is kept between runs.
+
+Each version of the source gets a folder of its own, named by a hash of that source, so that stale
+code is never loaded. The folders of versions that nobody runs any more are deleted.
+"""
 
 import hashlib
 import os
 import re
 import shutil
+import stat
 import sys
 import time
 from contextlib import suppress
@@ -12,72 +17,99 @@ from pathlib import Path
 
 import numba
 
-_PACKAGE = Path(__file__).parents[1]
-_COMPILED_PACKAGES = ("runtime", "markov", "operators", "formulas")
-_DAY = 86_400
-_DAYS_KEPT = 30
-_OUR_FOLDER = re.compile(r"[0-9a-f]{16}")
-_OUR_FILE = re.compile(r"lock|.*\.(kernel|nbi|nbc)(\.tmp\.\w+)?")  # in any release
+_ENGINE_FOLDER = Path(__file__).parents[1]
+_PACKAGES_WITH_KERNELS = ("runtime", "markov", "operators", "formulas")
+
+_SECONDS_IN_A_DAY = 86_400
+# A folder that has not been used for this long is deleted. A month is a rule of thumb.
+_MAX_IDLE_DAYS = 30
+_OWNER_ONLY = 0o700
+
+# The names that any release gives to its folder and to the files in it. Nothing else is deleted.
+_CACHE_FOLDER_NAME = re.compile(r"[0-9a-f]{16}")
+_CACHE_FILE_NAME = re.compile(r"lock|.*\.(kernel|nbi|nbc)(\.tmp\.\w+)?")
 
 
-def _root() -> Path:
-    if chosen := os.environ.get("MDP_CACHE_DIR"):
+@cache
+def cache_folder() -> Path | None:
+    """Return a private folder for this exact source code, or None to run without a cache."""
+    if os.environ.get("MDP_CACHE_DIR", "").lower() == "none":
+        return None
+    try:
+        root = _cache_root().absolute()
+        folder = root / _source_hash()
+        root.mkdir(mode=_OWNER_ONLY, parents=True, exist_ok=True)
+        is_new = not folder.exists()
+        folder.mkdir(mode=_OWNER_ONLY, exist_ok=True)
+        if not _is_private(folder) or not os.access(folder, os.W_OK):
+            return None
+    except (OSError, RuntimeError):  # the latter if there is no home folder
+        return None
+
+    # At most once a day, mark the folder as in use and look for others that are not.
+    with suppress(OSError):
+        if is_new or folder.stat().st_mtime < time.time() - _SECONDS_IN_A_DAY:
+            os.utime(folder)
+            _delete_abandoned_folders(root)
+    return folder
+
+
+def _cache_root() -> Path:
+    """Return the folder that holds the folders of all versions."""
+    chosen = os.environ.get("MDP_CACHE_DIR")
+    if chosen:
         return Path(chosen)
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    if not base and sys.platform == "win32":
-        base = os.environ.get("LOCALAPPDATA")
-    return Path(base or Path.home() / ".cache") / "mdpcli"
+    variables = ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"]
+    if sys.platform == "win32":
+        variables.append("LOCALAPPDATA")
+    for variable in variables:
+        if os.environ.get(variable):
+            return Path(os.environ[variable]) / "mdpcli"
+    return Path.home() / ".cache" / "mdpcli"
+
+
+def _source_hash() -> str:
+    """Return 16 hexadecimal digits that identify numba's version and the kernels' source."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for package in _PACKAGES_WITH_KERNELS:
+        for source in sorted((_ENGINE_FOLDER / package).glob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def _is_private(folder: Path) -> bool:
-    """Whoever can write to the cache can run code as its user."""
+    """Return whether only this user can write to the folder.
+
+    That matters because whoever can write to the cache can run code as its user.
+    """
     if sys.platform == "win32":
         return True
     status = folder.stat()
-    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
+    others_can_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.geteuid() and not others_can_write
 
 
-def _is_abandoned(folder: Path) -> bool:
-    """Whether it holds only compiled code, which no installed version has used lately."""
-    lately = time.time() - _DAYS_KEPT * _DAY
-    if not _OUR_FOLDER.fullmatch(folder.name) or folder.stat().st_mtime > lately:
-        return False
-    # Not every release marks its folder when it runs, but reading a file leaves a mark too.
-    return _is_private(folder) and all(
-        _OUR_FILE.fullmatch(path.name) and max(path.stat().st_atime, path.stat().st_mtime) < lately
-        for path in folder.rglob("*")
-        if not path.is_dir()
-    )
-
-
-def _prune(root: Path) -> None:
+def _delete_abandoned_folders(root: Path) -> None:
     for folder in root.iterdir():
         with suppress(OSError):
             if _is_abandoned(folder):
                 shutil.rmtree(folder)
 
 
-@cache
-def cache_folder() -> Path | None:
-    """A private folder for this exact source code, or None to run without a cache."""
-    if os.environ.get("MDP_CACHE_DIR", "").lower() == "none":
-        return None
-    digest = hashlib.sha256(numba.__version__.encode())
-    try:
-        for package in _COMPILED_PACKAGES:
-            for source in sorted((_PACKAGE / package).glob("*.py")):
-                digest.update(source.read_bytes())
-        root = _root().absolute()
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        folder = root / digest.hexdigest()[:16]
-        is_new = not folder.exists()
-        folder.mkdir(mode=0o700, exist_ok=True)
-        if not (_is_private(folder) and os.access(folder, os.W_OK)):
-            return None
-    except (OSError, RuntimeError):
-        return None
-    with suppress(OSError):
-        if is_new or folder.stat().st_mtime < time.time() - _DAY:
-            os.utime(folder)  # the mark that it is in use
-            _prune(root)
-    return folder
+def _is_abandoned(folder: Path) -> bool:
+    """Return whether the folder holds only compiled code, which nobody has used lately."""
+    cutoff = time.time() - _MAX_IDLE_DAYS * _SECONDS_IN_A_DAY
+    if not _CACHE_FOLDER_NAME.fullmatch(folder.name):
+        return False
+    if folder.stat().st_mtime > cutoff or not _is_private(folder):
+        return False
+    for path in folder.rglob("*"):
+        if path.is_dir():
+            continue
+        if not _CACHE_FILE_NAME.fullmatch(path.name):
+            return False
+        # Not every release marks its folder when it runs, but reading a file leaves a mark too.
+        status = path.stat()
+        if max(status.st_atime, status.st_mtime) >= cutoff:
+            return False
+    return True

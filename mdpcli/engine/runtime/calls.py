@@ -1,7 +1,8 @@
-"""Calling one kernel from another by its address.
+"""Calling one kernel from another by its address in memory.
 
 An ordinary call makes numba optimise and compile the callee all over again, inside the caller.
-For large kernels that adds seconds to the first run.
+For large kernels that adds seconds to the first run. Instead, Python finds the compiled callee
+with `address_of`, and passes that integer to the caller, which jumps to it with `call_at`.
 """
 
 from typing import Any
@@ -13,10 +14,13 @@ from mdpcli.engine.runtime.jit import primitive
 
 
 def address_of(kernel: Any, *arguments: Any) -> int:
-    """Of a kernel that returns nothing, compiled for the types of these arguments."""
-    kinds = tuple(typeof(argument) for argument in arguments)
-    kernel.compile(kinds)
-    compiled = kernel.overloads[kinds]
+    """Compile a kernel for the types of these arguments, and return its address.
+
+    The kernel must return nothing.
+    """
+    argument_types = tuple(typeof(argument) for argument in arguments)
+    kernel.compile(argument_types)
+    compiled = kernel.overloads[argument_types]
     address = int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
     if not address:
         raise LookupError(f"numba has no address for {kernel}")
@@ -24,15 +28,20 @@ def address_of(kernel: Any, *arguments: Any) -> int:
 
 
 @primitive
-def call_at(_: Any, address: Any, arguments: Any) -> Any:
-    """Nothing checks that the tuple of arguments has the types that `address_of` was shown."""
-    kinds = tuple(types.unliteral(kind) for kind in arguments)
+def call_at(_typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Within a kernel, `call_at(address, arguments)` calls another with a tuple of arguments.
+
+    Nothing checks that they have the types of those that `address_of` was given.
+    """
+    argument_types = tuple(types.unliteral(argument_type) for argument_type in arguments)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        function = context.call_conv.get_function_type(types.none, kinds)
-        callee = builder.inttoptr(values[0], function.as_pointer())
-        given = cgutils.unpack_tuple(builder, values[1])
-        context.call_conv.call_function(builder, callee, types.none, kinds, given)
+        address_value, tuple_value = values
+        function_type = context.call_conv.get_function_type(types.none, argument_types)
+        callee = builder.inttoptr(address_value, function_type.as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, tuple_value)
+        context.call_conv.call_function(builder, callee, types.none, argument_types, unpacked)
         return context.get_dummy_value()
 
-    return types.none(address, types.Tuple(kinds)), emit
+    signature = types.none(address, types.Tuple(argument_types))
+    return signature, emit

@@ -1,7 +1,8 @@
-"""Decorators for compiled code, and a clock for the time spent compiling.
+"""Decorators that compile functions with numba, and a clock for the time spent compiling.
 
-Compiled functions release the GIL and never allocate: callers pass in outputs and scratch
-space. That keeps reference counting out of inner loops and makes compiling quick.
+A *kernel* is a compiled function that Python calls. Kernels release the GIL and never allocate:
+callers pass in outputs and scratch space. That keeps reference counting out of inner loops and
+makes compiling quick.
 """
 
 import threading
@@ -18,6 +19,7 @@ from mdpcli.engine.runtime.interrupts import uninterrupted
 from mdpcli.engine.runtime.kernel_files import attach_cache
 from mdpcli.errors import MDPError
 
+# This class lists the options that numba accepts. It is not public, so a release may move it.
 try:
     from numba.core.cpu import CPUTargetOptions
 except ImportError:
@@ -25,55 +27,43 @@ except ImportError:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# The liberties that LLVM may take with floating point, or False for none.
+_FastMath = set[str] | bool
+
 # Indexing with an unsigned integer spares a check for a negative one.
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
-def _cannot_run(*_: Any) -> None:
-    raise MDPError("NUMBA_DISABLE_JIT is set, but mdp's solvers run only compiled; unset it")
-
-
-def _compiled(function: Any, fastmath: set[str] | bool, **hints: bool) -> Any:
-    """`hints` only save time, and numba does not promise to keep them."""
-    if numba.config.DISABLE_JIT:
-        return _cannot_run
-    hints |= {"_nrt": False, "no_cfunc_wrapper": True}
-    known = {name: hint for name, hint in hints.items() if hasattr(CPUTargetOptions, name)}
-    return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **known)(function)
-
-
-def _cached(function: F, fastmath: set[str] | bool) -> F:
-    dispatcher = _compiled(function, fastmath)
-    attach_cache(dispatcher)
-    if hasattr(dispatcher, "compile"):
-        # LLVM's callbacks and finalisers swallow a KeyboardInterrupt, or crash on it.
-        dispatcher.compile = uninterrupted()(dispatcher.compile)
-    return cast(F, dispatcher)
-
-
 def kernel(function: F) -> F:
-    """Compile on first use, with strict floating point, and keep the code on disk."""
-    return _cached(function, False)
+    """Compile a function on first use, with strict floating point, and keep the code on disk."""
+    return _compile_with_cache(function, fastmath=False)
 
 
 def summing_kernel(function: F) -> F:
-    """A kernel whose sums may be reordered, so that they vectorise. Infinities stay valid."""
-    return _cached(function, {"reassoc", "contract", "nsz"})
+    """Compile a kernel whose sums may be reordered, to vectorise them. Infinities stay valid."""
+    return _compile_with_cache(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def inlined(function: F, fused: bool = False) -> F:
-    """A helper that kernels call. `fused` allows fused multiply-adds."""
+    """Compile a helper that only kernels call. `fused` allows fused multiply-adds."""
     fastmath = {"contract"} if fused else False
-    return cast(F, _compiled(function, fastmath, forceinline=True, no_cpython_wrapper=True))
+    return cast(F, _compile(function, fastmath, forceinline=True, no_cpython_wrapper=True))
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """An operation for kernels that is written in LLVM's terms."""
+    """Define an operation for kernels in LLVM's terms; numba calls this an intrinsic.
+
+    `definition` takes a typing context and the *types* of the operation's arguments. It returns the
+    operation's signature, and a function that emits its instructions.
+    """
     return cast(Callable[..., Any], intrinsic(definition))
 
 
 def variant(name: str, compiler: Callable[[Any], Any] = kernel) -> Callable[[F], F]:
-    """Compile a closure. `name` must identify all that it closes over: the cache goes by it."""
+    """Return a decorator that compiles a closure.
+
+    The cache tells closures apart by `name`, which must therefore identify all that one captures.
+    """
 
     def decorate(function: F) -> F:
         function.__qualname__ = f"{function.__name__}_{name}"
@@ -82,13 +72,45 @@ def variant(name: str, compiler: Callable[[Any], Any] = kernel) -> Callable[[F],
     return decorate
 
 
+def _compile_with_cache(function: F, fastmath: _FastMath) -> F:
+    dispatcher = _compile(function, fastmath)
+    attach_cache(dispatcher)
+    if hasattr(dispatcher, "compile"):
+        # LLVM's callbacks and finalisers swallow a KeyboardInterrupt, or crash on it.
+        hold_back_ctrl_c = uninterrupted()
+        dispatcher.compile = hold_back_ctrl_c(dispatcher.compile)
+    return cast(F, dispatcher)
+
+
+def _compile(function: Any, fastmath: _FastMath, **hints: bool) -> Any:
+    """Return numba's dispatcher for a function, which compiles it when it is first called.
+
+    `hints` are options that only save time. numba does not promise to keep them, so those that it
+    does not know are left out.
+    """
+    if numba.config.DISABLE_JIT:
+        return _refuse_to_run
+    hints["_nrt"] = False  # no allocation, and so no reference counts
+    hints["no_cfunc_wrapper"] = True  # no entry point for C
+    known_hints = {name: hint for name, hint in hints.items() if hasattr(CPUTargetOptions, name)}
+    decorator = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **known_hints)
+    return decorator(function)
+
+
+def _refuse_to_run(*_: Any) -> None:
+    raise MDPError("NUMBA_DISABLE_JIT is set, but mdp's solvers run only compiled; unset it")
+
+
 class _CompileClock(event.Listener):  # type: ignore[misc]
-    """Wall time during which any thread is compiling, or loading compiled code."""
+    """Adds up the wall time during which any thread is compiling, or loading compiled code.
+
+    numba calls `on_start` and `on_end` around each use of its compiler's lock. Those uses nest.
+    """
 
     def __init__(self) -> None:
         self.seconds = 0.0
         self._depth = 0
-        self._since = 0.0
+        self._started_at = 0.0
         self._lock = threading.Lock()
 
     @property
@@ -98,14 +120,14 @@ class _CompileClock(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         with self._lock:
             if self._depth == 0:
-                self._since = time.perf_counter()
+                self._started_at = time.perf_counter()
             self._depth += 1
 
     def on_end(self, _: object) -> None:
         with self._lock:
             self._depth -= 1
             if self._depth == 0:
-                self.seconds += time.perf_counter() - self._since
+                self.seconds += time.perf_counter() - self._started_at
 
 
 compile_clock = _CompileClock()

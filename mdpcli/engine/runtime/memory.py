@@ -1,57 +1,84 @@
-"""How much memory there is, and refusing work that would need more."""
+"""How much memory is available, and the refusal of work that would need more."""
 
+import math
 import os
 import sys
 
 from mdpcli.engine.runtime.cgroups import container_room
 from mdpcli.errors import InputError, quoted
 
-_TOO_SMALL_TO_CHECK = 32e6
-_OVERRIDE = "MDP_MEMORY_GB"
+# Asking the system takes time, so smaller needs are taken to fit. The size is a rule of thumb.
+_MIN_BYTES_TO_CHECK = 32e6
+
+# The user's own figure replaces the system's. macOS, for one, reports as taken much that it would
+# give up.
+_OVERRIDE_VARIABLE = "MDP_MEMORY_GB"
 
 
-def _vouched_for(text: str) -> int:
-    """macOS, for one, reports as taken much that it would give up."""
-    try:
-        if (gigabytes := float(text)) > 0:
-            return int(min(gigabytes * 1e9, sys.maxsize))
-    except ValueError:
-        pass
-    raise InputError(f"must be a number of gigabytes, such as 12, not {quoted(text)}", _OVERRIDE)
+def require_memory(size: float, purpose: str, remedy: str, key: str | None = None) -> None:
+    """Raise an `InputError` if `size` bytes are more than is available.
+
+    The message reads "<purpose> needs about ...; <remedy>", and blames the config's `key`.
+    """
+    if size > _MIN_BYTES_TO_CHECK:
+        available = available_memory()
+        if size > available:
+            raise InputError(
+                f"{purpose} needs about {in_bytes(size)} of memory, and {in_bytes(available)} is "
+                f"available ({_OVERRIDE_VARIABLE} sets that figure); {remedy}",
+                key,
+            )
 
 
 def available_memory() -> int:
-    if text := os.environ.get(_OVERRIDE):
-        return _vouched_for(text)
+    """Return the bytes that this process can still take, under the tightest of its limits."""
+    override = os.environ.get(_OVERRIDE_VARIABLE)
+    if override:
+        return _parse_override(override)
     import psutil
 
-    rooms = [psutil.virtual_memory().available, *container_room()]
-    if sys.platform != "win32":
-        import resource
-
-        used = psutil.Process().memory_info()
-        for kind, size in (
-            (resource.RLIMIT_AS, used.vms),
-            (resource.RLIMIT_DATA, getattr(used, "data", used.rss)),
-        ):
-            limit = resource.getrlimit(kind)[0]
-            if limit != resource.RLIM_INFINITY:
-                rooms.append(limit - size)
-    return max(0, int(min(rooms)))
+    free = psutil.virtual_memory().available
+    tightest = min([free, *container_room(), *_room_under_process_limits()])
+    return max(0, int(tightest))
 
 
 def in_bytes(size: float) -> str:
+    """Format a number of bytes to three digits, as in `1.25 GB`."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
+        if size < 999.5:  # any more would round to 1,000
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
 
 
-def require_memory(size: float, purpose: str, remedy: str, key: str | None = None) -> None:
-    if size > _TOO_SMALL_TO_CHECK and size > (room := available_memory()):
-        raise InputError(
-            f"{purpose} needs about {in_bytes(size)} of memory, and {in_bytes(room)} is "
-            f"available ({_OVERRIDE} sets that figure); {remedy}",
-            key,
-        )
+def _parse_override(text: str) -> int:
+    """Return the bytes in a number of gigabytes, which may be `inf`."""
+    try:
+        gigabytes = float(text)
+    except ValueError:
+        gigabytes = math.nan
+    if math.isnan(gigabytes) or gigabytes <= 0:
+        message = f"must be a number of gigabytes, such as 12, not {quoted(text)}"
+        raise InputError(message, _OVERRIDE_VARIABLE)
+    return int(min(gigabytes * 1e9, sys.maxsize))
+
+
+def _room_under_process_limits() -> list[int]:
+    """Return the bytes that are left under each limit that `ulimit` has set on this process."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    import psutil
+
+    usage = psutil.Process().memory_info()
+    used_by_limit = {
+        resource.RLIMIT_AS: usage.vms,
+        resource.RLIMIT_DATA: getattr(usage, "data", usage.rss),  # not every system reports `data`
+    }
+    rooms = []
+    for kind, used in used_by_limit.items():
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            rooms.append(soft_limit - used)
+    return rooms

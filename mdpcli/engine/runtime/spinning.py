@@ -1,4 +1,4 @@
-"""Waiting for another thread without the GIL, and without going to sleep."""
+"""Waiting for another thread by spinning: looping without the GIL, and without going to sleep."""
 
 from typing import Any
 
@@ -7,19 +7,28 @@ from mdpcli.engine.runtime.jit import kernel, primitive
 
 
 @primitive
-def _read_afresh(_: Any, counter: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.load_atomic(data, "acquire", 8)
+def _read_atomically(_typing_context: Any, counter_type: Any) -> Any:
+    """`_read_atomically(counter)` returns `counter[0]`, for an array of 8-byte integers.
 
-    return counter.dtype(counter), emit
+    The compiler would move a plain read out of a loop, and so never see another thread's write.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (counter,) = arguments
+        data = context.make_array(counter_type)(context, builder, counter).data
+        return builder.load_atomic(data, ordering="acquire", align=8)
+
+    return counter_type.dtype(counter_type), emit
 
 
 @kernel
-def await_change(counter: Array, seen: int, patience: int, linger: int) -> None:
-    """Return `linger` turns after `counter[0]` stops being `seen`, or after `patience` turns."""
-    for _ in range(patience):
-        if _read_afresh(counter) != seen:
-            for _ in range(linger):
-                _read_afresh(counter)
+def await_change(counter: Array, seen: int, max_turns: int, turns_after: int) -> None:
+    """Spin until `counter[0]` differs from `seen`, and then for `turns_after` more turns.
+
+    If it has not changed after `max_turns` turns of the loop, give up and return.
+    """
+    for _ in range(max_turns):
+        if _read_atomically(counter) != seen:
+            for _ in range(turns_after):
+                _read_atomically(counter)  # the compiler would delete an empty loop
             return
