@@ -68,5 +68,5 @@ def test_backward_induction_gives_it_no_bound(nan):
 def test_an_evaluation_that_meets_one_is_not_exact(nan):
     T, _ = criterion_of(config("table", **EPISODE))
     T_sigma = T.greedy(np.zeros(2)).T_sigma.altered(reward=np.array([nan, 1]))
-    _, level, is_exact = Evaluator().value(T_sigma, np.zeros(2))
+    _, level, is_exact = Evaluator().evaluate(T_sigma, np.zeros(2))
     assert np.isnan(level) and not is_exact

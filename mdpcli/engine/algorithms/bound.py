@@ -1,8 +1,11 @@
 """The error bound of discounted problems, and what the other criteria share with it.
 
-With d = Tv - v, v* lies in the band Tv + beta/(1 - beta) [min d, max d] (MacQueen, 1966; Porteus,
-1971). That holds for any v, however it was reached, so no acceleration can make it wrong. An
-allowance for rounding is added to it.
+Let T be the Bellman operator, and `d = Tv - v` the *residual* of any v. The exact solution v* lies
+in the *band* `Tv + beta/(1 - beta) [min d, max d]` (MacQueen, 1966; Porteus, 1971). That holds
+however v was reached, so no acceleration can make it wrong. An allowance for rounding is added.
+
+An operator's *duration* is `1/(1 - beta)`, or what stands for that where no one number discounts
+every step.
 """
 
 import math
@@ -15,79 +18,121 @@ from mdpcli.engine.operators.vectors import Comparison, compare
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
-_NEAR_UNDERFLOW = 1e-260
+# Added to the size of the values, so that an allowance for rounding is never zero or subnormal.
+MIN_SCALE = 1e-260
+# Besides its sums, a step rounds in a few operations of the reward. Eight is a rule of thumb.
+OTHER_ROUNDINGS = 8
+
+# The rules of thumb by which `StallDetector` tells slow progress from none. A step makes progress
+# if it achieves this share of the contraction that the duration promises.
+_MIN_SHARE_OF_CONTRACTION = 0.1
+# A band this far below the allowance for rounding is not worth narrowing.
+_NEGLIGIBLE_BAND = 0.01
+# A band up to this many allowances is plainly rounding, so a few idle steps settle the matter.
+_ROUNDING_BAND = 2
+_MAX_IDLE_STEPS = 3
+# A wider band may be only the noise of evaluating policies, which takes longer to be sure of.
+_MAX_NOISY_IDLE_STEPS = 30
 
 
 class Overflow(InputError):
-    """Values that floating point cannot hold."""
-
-
-class Estimate(NamedTuple):
-    """`value + shift` is within `bound` of v*, of which `rounding` cannot be iterated away. If
-    there is a `gain`, the bound is on that instead."""
-
-    value: Array
-    shift: float
-    band: float
-    rounding: float
-    gain: float | None = None
-    is_verified: bool = True  # if not, the band only suggests how far there is to go
-
-    @property
-    def bound(self) -> float:
-        return self.band + self.rounding if self.is_verified else math.inf
-
-    def instead(self, value: Array, shift: float) -> "Estimate":
-        """For another guess, which is as far from v* as from the band's far side."""
-        if self.gain is not None:
-            return self._replace(value=value, shift=-float(value[0]))
-        apart = compare(value, self.value)
-        band = self.band + max(apart.high + shift - self.shift, self.shift - shift - apart.low)
-        rounding = self.rounding + 2 * EPSILON * abs(shift)
-        return self._replace(value=value, shift=shift, band=band, rounding=rounding)
-
-
-def step_rounding(T: Operator, scale: float) -> float:
-    """The most that rounding moves one greedy step on numbers up to `scale`: each term of each
-    sum, each probability's own error, and a few operations in the reward."""
-    return EPSILON * (T.shocks.terms + T.outcomes + 8) * scale + T.extra_rounding(scale)
+    """Raised for values that floating point cannot hold."""
 
 
 def require_finite(*numbers: float) -> None:
+    """Raise `Overflow` if any of the numbers is infinite or NaN."""
     if not math.isfinite(sum(numbers)):
         raise Overflow("values overflow floating point; rescale the rewards or the grids")
 
 
+class Estimate(NamedTuple):
+    """An estimate `value + shift` of v*, which is wrong by at most `bound` at any state.
+
+    If there is a `gain`, the bound is on that instead.
+    """
+
+    value: Array  # (states,)
+    shift: float
+    half_width: float  # the part of the bound that more iterations can remove
+    rounding: float  # the part that they cannot
+    gain: float | None = None  # the long-run average reward, under that criterion
+    is_verified: bool = True  # if not, `half_width` only suggests how far there is to go
+
+    @property
+    def bound(self) -> float:
+        return self.half_width + self.rounding if self.is_verified else math.inf
+
+    def moved_to(self, value: Array, shift: float) -> "Estimate":
+        """Return the estimate `value + shift`, whose bound is wider by its distance from this."""
+        if self.gain is not None:  # values are relative to the first state, and have no bound
+            return self._replace(value=value, shift=-float(value[0]))
+        difference = compare(value, self.value)
+        furthest_above = difference.high + shift - self.shift
+        furthest_below = self.shift - shift - difference.low
+        return self._replace(
+            value=value,
+            shift=shift,
+            half_width=self.half_width + max(furthest_above, furthest_below),
+            rounding=self.rounding + 2 * EPSILON * abs(shift),
+        )
+
+
+def step_rounding(T: Operator, scale: float) -> float:
+    """Return the most that rounding can move one greedy step, on numbers up to `scale`.
+
+    It counts each term of each sum, each probability's own error, and the reward's operations.
+    """
+    roundings = T.shocks.terms + T.outcomes + OTHER_ROUNDINGS
+    return EPSILON * roundings * scale + T.extra_rounding(scale)
+
+
 def middle_of_band(T: Operator, Tv: Array, size: float, residual: Comparison) -> Estimate:
-    """`size` is max |Tv|, and `residual` compares Tv with v."""
-    later = T.beta * T.duration if T.beta < 1 else T.duration - 1
-    low, high = later * residual.low, later * residual.high
-    scale = size + max(-residual.low, residual.high) + _NEAR_UNDERFLOW
+    """Return the middle of the band, given `size = max |Tv|` and the range of `Tv - v`."""
+    duration = T.duration
+    # Both are beta/(1 - beta) for a constant discount, but the first is exact for a tiny beta too.
+    later_weight = T.beta * duration if T.beta < 1 else duration - 1
+    low = later_weight * residual.low
+    high = later_weight * residual.high
+    scale = size + residual.largest_change + MIN_SCALE
     require_finite(low, high, scale)
-    rounding = step_rounding(T, scale) * T.duration + EPSILON * abs(low + high)
+    rounding = step_rounding(T, scale) * duration + EPSILON * abs(low + high)
     return Estimate(Tv, (low + high) / 2, (high - low) / 2, rounding)
 
 
-def bounds_of(T: Operator, rounds: Array) -> list[float]:
-    """The bound that each round of `Operator.compiled_opi` had reached."""
+def bounds_of_compiled_rounds(T: Operator, rounds: Array) -> list[float]:
+    """Return the error bound that each round of `Operator.compiled_opi` had reached.
+
+    Each row of `rounds` holds the least residual, the greatest residual, and max |Tv|.
+    """
     low, high, size = rounds.T
     rounding = step_rounding(T, 1.0) * (size + np.maximum(-low, high))
-    return list(((T.beta * (high - low) / 2 + 2 * rounding) / (1 - T.beta)).tolist())
+    bounds = (T.beta * (high - low) / 2 + 2 * rounding) / (1 - T.beta)
+    return list(bounds.tolist())
 
 
-class Progress:
-    """Tells when only rounding is left."""
+class StallDetector:
+    """Tells when a solve has stopped making progress, because only rounding is left.
 
-    def __init__(self, duration: float, evaluates: bool) -> None:
-        self._shrink = 1 - 0.1 / duration
-        # An evaluation's own rounding is `duration` times a step's, and can keep flipping ties.
-        self._noise = duration if evaluates else 0.0
-        self._best, self._idle = math.inf, 0
+    Bands are measured here in multiples of their allowance for rounding.
+    """
+
+    def __init__(self, duration: float, evaluates_policies: bool) -> None:
+        self._required_shrinkage = 1 - _MIN_SHARE_OF_CONTRACTION / duration
+        self._widest_idle_band: float = _ROUNDING_BAND
+        if evaluates_policies:
+            # An evaluation's rounding is `duration` times a step's, and can keep flipping ties.
+            self._widest_idle_band = max(_ROUNDING_BAND, duration)
+        self._best_distance = math.inf
+        self._idle_steps = 0
 
     def has_stalled(self, distance: float, estimate: Estimate) -> bool:
-        share = estimate.band / estimate.rounding
-        if share > 0.01 and distance < self._shrink * self._best:
-            self._best, self._idle = distance, 0
-        elif share <= max(2, self._noise):
-            self._idle += 1
-        return self._idle >= (3 if share <= 2 else 30)
+        """Record a greedy step, where `distance` is the figure that should be falling."""
+        band = estimate.half_width / estimate.rounding
+        if band > _NEGLIGIBLE_BAND and distance < self._required_shrinkage * self._best_distance:
+            self._best_distance = distance
+            self._idle_steps = 0
+        elif band <= self._widest_idle_band:
+            self._idle_steps += 1
+        if band <= _ROUNDING_BAND:
+            return self._idle_steps >= _MAX_IDLE_STEPS
+        return self._idle_steps >= _MAX_NOISY_IDLE_STEPS

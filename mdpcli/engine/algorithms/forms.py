@@ -1,8 +1,12 @@
-"""What an algorithm iterates on: the cycle E, D, M can be cut at any of its joints.
+"""The forms of the Bellman equation: which function an algorithm iterates on.
 
-Every form is a monotone operator that adds beta c when c is added to its argument. So with d the
-change that it makes and u the value function on the way, v* lies in u + beta/(1-beta) [min d,
-max d].
+The Bellman operator is a cycle of three stages. E takes expectations, D discounts and adds the
+reward, and M maximises. A form cuts that cycle at one of its joints, and the array that it finds
+there is called the *point*.
+
+Every form is a monotone operator that adds `beta c` when c is added to its argument. So if d is the
+change that a step makes to the point, and u the value function on the way, then v* lies in
+`u + beta/(1 - beta) [min d, max d]`.
 """
 
 from functools import cached_property
@@ -16,23 +20,29 @@ from mdpcli.engine.runtime import Array
 
 
 class Form:
-    """`v -> M D E v`."""
+    """`v -> M D E v`, whose point is the value function. The other forms override its methods."""
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
 
     def from_value(self, value: Array) -> Array:
+        """Return the point that a value function leads to."""
         return value
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
+        """Return the next value function and its policy. The `previous` policy may save time."""
         return self.operator.greedy(self.operator.continuation(point), previous)
 
     def compare(self, new: Array, old: Array) -> Comparison:
+        """Return the range of the change from one point to another."""
         return compare(new, old)
 
 
 class ContinuationForm(Form):
-    """Cut after the shocks' expectation: the smallest space, and the tightest band."""
+    """The point is the continuation value: the expectation of v over the shocks alone.
+
+    It is the smallest of the four, and gives the tightest bound.
+    """
 
     def from_value(self, value: Array) -> Array:
         return self.operator.continuation(value)
@@ -42,7 +52,7 @@ class ContinuationForm(Form):
 
 
 class ExpectedValueForm(Form):
-    """`g -> E M D g`."""
+    """`g -> E M D g`, whose point is the matrix g of expected values after each action."""
 
     def from_value(self, value: Array) -> Array:
         return self.operator.expected_value(self.operator.continuation(value))
@@ -52,18 +62,21 @@ class ExpectedValueForm(Form):
 
     def compare(self, new: Array, old: Array) -> Comparison:
         if self.operator.per_pair:
-            return compare(new[self._feasible], old[self._feasible])
+            return compare(new[self._is_feasible], old[self._is_feasible])
         return compare(new.ravel(), old.ravel())
 
     @cached_property
-    def _feasible(self) -> Array:
-        feasible: Array = self.operator.reward_table > -np.inf
-        return feasible
+    def _is_feasible(self) -> Array:
+        """Whether each state-action pair is feasible, with the shape (states, actions)."""
+        return np.asarray(self.operator.reward_table > -np.inf)
 
 
 class QFactorForm(ExpectedValueForm):
-    """`q -> D E M q`. Changes are measured on the g within q = r + beta g, because beside a huge
-    negative reward a change in q would be lost to rounding."""
+    """`q -> D E M q`, for the Q-factors `q = r + beta g`.
+
+    The point is still g, because beside a huge negative reward a change in q would be lost to
+    rounding.
+    """
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:
         return self.operator.best_of(self.operator.q_factors(point))

@@ -9,8 +9,9 @@ from mdpcli.engine.algorithms.policy_improvement import improve
 
 
 def solve(job: Job) -> FlatSolution:
-    with Iteration(job, evaluates=True) as run:
-        v, T_sigma = run.start(), run.first_policy
+    with Iteration(job, evaluates_policies=True) as run:
+        v = run.start()
+        T_sigma = run.first_policy
         while True:
             Tv, greedy = run.greedy(v)
             T_sigma, has_changed = improve(run, T_sigma, greedy, v, Tv)

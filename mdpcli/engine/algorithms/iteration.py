@@ -1,14 +1,18 @@
 """What every infinite-horizon algorithm does around its own loop.
 
-It takes the algorithm's greedy steps and bounds the error after each, says when to stop, reports
-progress, and turns Ctrl-C into a solution with its true bound.
+An `Iteration` takes the algorithm's greedy steps and bounds the error after each. It also says when
+to stop, reports progress, and turns Ctrl-C into a solution with its true bound. `vfi.py` shows the
+simplest use.
+
+T is the Bellman operator, and `T_sigma` that of a policy. The job's *form* says which function is
+iterated on, and its *criterion* how errors are bounded and policies are evaluated.
 """
 
 import math
 from typing import NamedTuple, Self
 
 from mdpcli.engine.algorithms.bound import Estimate
-from mdpcli.engine.algorithms.criteria.discounted import Step
+from mdpcli.engine.algorithms.criteria.discounted import Answer, Step
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator
@@ -18,100 +22,136 @@ from mdpcli.engine.runtime import Array
 
 
 class Iterate(NamedTuple):
-    """The value function `value + level`, and `point`, which is `value` in the form's terms.
+    """The value function `value + level`.
 
     The constant level is kept apart, so that rounding grows with v's spread and not with its size.
     """
 
-    point: Array
-    value: Array | None = None
+    point: Array  # the function that the form iterates on, computed from `value`
+    value: Array | None = None  # (states,); None for an algorithm that keeps only the point
     level: float = 0.0
-    extent: Comparison | None = None  # roughly that of `value`, where it is known
+    extent: Comparison | None = None  # roughly the range of `value`, where it is known
 
     @property
     def array(self) -> Array:
+        """The value function as one array, with its level added."""
         assert self.value is not None
         return self.value + self.level
 
     def centred(self) -> "Iterate":
-        extent = self.extent
-        if self.value is None or not extent or abs(extent.level) <= extent.most - extent.least:
+        """Return the same function, with a constant moved into `level` if it exceeds the spread."""
+        if self.value is None or self.extent is None:
             return self
-        constant = extent.level
+        constant = self.extent.level
+        if abs(constant) <= self.extent.most - self.extent.least:
+            return self
         return Iterate(self.point - constant, self.value - constant, self.level + constant)
 
     def distance(self, other: "Iterate") -> float:
+        """Return the largest difference between the two value functions at any state."""
         assert self.value is not None and other.value is not None
-        moved, raised = compare(self.value, other.value), self.level - other.level
-        return max(moved.high + raised, -moved.low - raised)
+        difference = compare(self.value, other.value)
+        level_difference = self.level - other.level
+        return max(difference.high + level_difference, -difference.low - level_difference)
 
 
 class Iteration:
-    """`evaluates` says that the algorithm solves for policies' values."""
+    """One run of an algorithm. Use it as a context manager around the loop, to catch Ctrl-C.
 
-    residual: Comparison  # of the last greedy step's result with its argument
+    `evaluates_policies` says that the algorithm solves for the values of policies, as `hpi` does.
+    `is_final` is false for a run that only provides a start, whose answer needs no finishing.
+    """
 
-    def __init__(self, job: Job, evaluates: bool = False, is_final: bool = True) -> None:
-        self.T, self.evaluator = job.operator, Evaluator()
-        self.history: list[float] = []
+    residual: Comparison  # the range of the change that the last greedy step made to the point
+
+    def __init__(self, job: Job, evaluates_policies: bool = False, is_final: bool = True) -> None:
+        self.T = job.operator
         self.criterion = job.criterion(self.T, job.tol)
-        self.first_policy: PolicyOperator | None = None  # to hold until it is beaten
-        self._job, self._form = job, FORMS[self.criterion.form(job.form)](self.T)
-        self._evaluates, self._is_final = evaluates, is_final
-        self._progress = self.criterion.progress(evaluates)
-        self._by_change, self._change = job.stop == "change" and not evaluates, math.inf
-        self._before: Iterate | None = None
-        self._latest: tuple[Estimate, PolicyOperator] | None = None
-        self._iterates: list[tuple[Array, Array]] = []
+        self.evaluator = Evaluator()
+        self.history: list[float] = []  # the error bound after each greedy step
+        self.first_policy: PolicyOperator | None = None  # one to keep until it is beaten, if any
+
+        self._job = job
+        self._form = FORMS[self.criterion.form(job.form)](self.T)
+        self._evaluates_policies = evaluates_policies
+        self._is_final = is_final
+        self._stall_detector = self.criterion.stall_detector(evaluates_policies)
         self._status: Status = "running"
+        self._answer: Answer | None = None  # from the last greedy step
+        self._kept_iterates: list[tuple[Array, Array]] = []
+
+        # Under `stop: change`, `tol` is for the distance between successive iterates.
+        self._stops_on_change = job.stop == "change" and not evaluates_policies
+        self._previous_iterate: Iterate | None = None
+        self._change = math.inf
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool | None:
-        if kind is KeyboardInterrupt and self._latest:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> bool | None:
+        """Swallow Ctrl-C once there is an answer, so that the algorithm goes on to return it."""
+        if error_type is KeyboardInterrupt and self._answer is not None:
             self._status = "interrupted"
             return True
         return None
 
     def start(self, value: Array | None = None) -> Iterate:
-        """From these values; by default the job's start, or zero."""
-        value, self.first_policy = self.criterion.start(self._job.start if value is None else value)
+        """Return the first iterate: from these values, or else the job's start, or else zero."""
+        if value is None:
+            value = self._job.start
+        value, self.first_policy = self.criterion.start(value)
         return Iterate(self._form.from_value(value), value)
 
     def greedy(self, v: Iterate) -> tuple[Iterate, PolicyOperator]:
-        """`T v`, and the operator of a policy that is greedy for v."""
-        v, form = v.centred(), self._form
-        value, T_sigma = form.greedy(v.point, self._latest[1] if self._latest else None)
-        point = form.from_value(value)
-        self.residual = form.compare(point, v.point)
+        """Return `T v` and the operator of a policy that is greedy for v, and bound the error."""
+        v = v.centred()
+        previous_policy = None if self._answer is None else self._answer.T_sigma
+        value, T_sigma = self._form.greedy(v.point, previous_policy)
+        point = self._form.from_value(value)
+
+        self.residual = self._form.compare(point, v.point)
+        # A comparison also gives the range of its first argument, which may save a pass.
         extent = self.residual if point is value else compare(value, value)
         if self.T.may_end:
-            self.residual, extent = self.residual.with_zero(), extent.with_zero()
+            self.residual = self.residual.with_zero()
+            extent = extent.with_zero()
         step = Step(v.point, point, value, extent.scale, self.residual, T_sigma)
-        estimate = self.criterion.estimate(step)
-        if len(self._iterates) < self._job.keep_iterates:
-            self._iterates.append((v.array, self.T.action_indices(T_sigma)))
-        if self._by_change and v.value is not None:  # the step serves to bound the iterate itself
-            estimate = estimate.instead(v.value, v.level)
-            self._change, self._before = v.distance(self._before) if self._before else math.inf, v
-        if self._latest or not self._by_change:
-            self.history.append(estimate.bound)
-        self._latest = estimate, T_sigma
-        if not self._evaluates and (next_v := self.criterion.relaxed(v.value, value)) is not None:
-            return Iterate(self._form.from_value(next_v), next_v), T_sigma
+        self._record(v, self.criterion.estimate(step), T_sigma)
+
+        if not self._evaluates_policies:
+            damped = self.criterion.damp(v.value, value)
+            if damped is not None:
+                return Iterate(self._form.from_value(damped), damped), T_sigma
         return Iterate(point, value, self.T.beta * v.level, extent), T_sigma
 
+    def _record(self, v: Iterate, estimate: Estimate, T_sigma: PolicyOperator) -> None:
+        """Keep the answer and the bound that a greedy step from v has given."""
+        if len(self._kept_iterates) < self._job.keep_iterates:
+            self._kept_iterates.append((v.array, self.T.action_indices(T_sigma)))
+
+        # Under `stop: change` the answer is v itself, and the step from it serves only to bound
+        # it. The step from the start therefore does not count as an iteration.
+        if self._stops_on_change and v.value is not None:
+            estimate = estimate.moved_to(v.value, v.level)
+            if self._previous_iterate is not None:
+                self._change = v.distance(self._previous_iterate)
+            self._previous_iterate = v
+        only_bounds_the_start = self._stops_on_change and self._answer is None
+        if not only_bounds_the_start:
+            self.history.append(estimate.bound)
+        self._answer = Answer(estimate, T_sigma)
+
     def apply(self, T_sigma: PolicyOperator, v: Iterate, times: int) -> Iterate:
-        """`T_sigma^times v`."""
-        if not times or v.value is None:
+        """Return `T_sigma^times v`."""
+        if times == 0 or v.value is None:
             return v
-        value = self.criterion.followed(T_sigma, v.value, times)
+        value = self.criterion.apply_policy(T_sigma, v.value, times)
         self.evaluator.steps += times
-        return Iterate(self._form.from_value(value), value, self.T.beta**times * v.level, v.extent)
+        level = self.T.beta**times * v.level
+        return Iterate(self._form.from_value(value), value, level, v.extent)
 
     def evaluate(self, T_sigma: PolicyOperator, guess: Iterate) -> Iterate:
-        """The policy's lifetime value: the fixed point of `T_sigma`."""
+        """Return the policy's lifetime value, which is the fixed point of `T_sigma`."""
         assert guess.value is not None
         h = self.T.continuation(guess.value)
         value, level = self.criterion.evaluate(self.evaluator, T_sigma, h)
@@ -119,36 +159,64 @@ class Iteration:
 
     @property
     def is_accurate(self) -> bool:
-        return (self._change if self._by_change else self.history[-1]) <= self._job.tol
+        """Whether the last greedy step met the tolerance."""
+        if self._stops_on_change:
+            return self._change <= self._job.tol
+        return self.history[-1] <= self._job.tol
 
     def should_stop(self, is_done: bool, T_sigma: PolicyOperator | None = None) -> bool:
-        """If the algorithm `is_done`, or rounding or `max_iter` keep it from ever being so.
-        `T_sigma` is its policy, where that is not the greedy one."""
-        assert self._latest
-        estimate, T_sigma = self._latest = self._latest[0], T_sigma or self._latest[1]
-        distance = self._change if self._by_change else estimate.band
-        has_settled = is_done or self._progress.has_stalled(distance, estimate)
-        if not has_settled and len(self.history) < self._job.max_iter:
-            if self._job.watcher:
-                self._job.watcher(len(self.history), estimate.bound, self.solution)
-            return False
+        """Return whether the algorithm `is_done`, or rounding or `max_iter` stop it short of that.
+
+        Call this after each greedy step. Pass `T_sigma` if the algorithm's policy is not the greedy
+        one.
+        """
+        assert self._answer is not None
+        estimate = self._answer.estimate
+        if T_sigma is not None:
+            self._answer = Answer(estimate, T_sigma)
+
+        distance = self._change if self._stops_on_change else estimate.half_width
+        has_settled = is_done or self._stall_detector.has_stalled(distance, estimate)
+        if has_settled or len(self.history) >= self._job.max_iter:
+            self._stop(self._answer, has_settled)
+            return True
+        if self._job.watcher:
+            self._job.watcher(len(self.history), estimate.bound, self.solution)
+        return False
+
+    def _stop(self, last: Answer, has_settled: bool) -> None:
+        """Let the criterion finish the last answer, and record why the run stopped."""
         if self._is_final:
-            self._latest = self.criterion.concluded(estimate, T_sigma, True)
-            if self.history and not estimate.is_verified:
-                self.history[-1] = self._latest[0].bound
+            self._answer = self.criterion.finish(last, may_take_time=True)
+            if self.history and not last.estimate.is_verified:
+                self.history[-1] = self._answer.estimate.bound
             if has_settled and not self.is_accurate:
-                self._latest = self.criterion.rescued(T_sigma) or self._latest
-        self._status = (
-            "max_iter" if not has_settled else "converged" if self.is_accurate else "rounding"
-        )
-        return True
+                self._answer = self.criterion.polish(last.T_sigma) or self._answer
+
+        if not has_settled:
+            self._status = "max_iter"
+        elif self.is_accurate:
+            self._status = "converged"
+        else:
+            self._status = "rounding"
 
     def solution(self) -> FlatSolution:
-        assert self._latest
-        estimate, T_sigma = self._latest
+        """Return the solution as of the last greedy step."""
+        assert self._answer is not None
+        answer = self._answer
         if self._status in ("running", "interrupted"):
-            estimate, T_sigma = self.criterion.concluded(estimate, T_sigma, False)
-        value = blend(estimate.value, 0.0, estimate.value, estimate.shift)
-        arrays = value, self.T.action_indices(T_sigma), T_sigma.choice
-        record = list(self.history), self.evaluator.steps, self._iterates
-        return FlatSolution(*arrays, self._status, estimate.bound, *record, estimate.gain)
+            answer = self.criterion.finish(answer, may_take_time=False)
+        estimate, T_sigma = answer
+        # This is `estimate.value + estimate.shift`, on several threads if the array is long.
+        value = blend(estimate.value, 0.0, estimate.value, shift=estimate.shift)
+        return FlatSolution(
+            value=value,
+            policy=self.T.action_indices(T_sigma),
+            choice=T_sigma.choice,
+            status=self._status,
+            error_bound=estimate.bound,
+            error_history=list(self.history),
+            policy_steps=self.evaluator.steps,
+            iterates=self._kept_iterates,
+            gain=estimate.gain,
+        )

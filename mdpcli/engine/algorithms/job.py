@@ -1,5 +1,6 @@
-"""What an algorithm is given, and what it returns."""
+"""What an algorithm is given, a `Job`, and what it returns, a `FlatSolution`."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -8,42 +9,52 @@ from mdpcli.engine.algorithms.criteria.discounted import Criterion
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 
-# `running` marks a solution saved in the middle of a solve.
+# Why a solve stopped. `rounding` means that rounding keeps the error bound above the tolerance, and
+# `running` marks a solution that was saved in the middle of a solve.
 Status = Literal["converged", "max_iter", "rounding", "interrupted", "running"]
 
 
 @dataclass
 class FlatSolution:
-    """Arrays are flat over states; with a horizon they have a leading axis of dates."""
+    """A solution whose arrays have one flat axis of states, and not an axis for each variable.
+
+    With a horizon they also have a leading axis of dates, on which `value` has one more entry, for
+    the terminal values.
+    """
 
     value: Array
-    policy: Array
+    policy: Array  # the index of the action that is taken
     choice: Array  # the policy in its operator's terms: indices, savings or probabilities
     status: Status
     error_bound: float
-    error_history: list[float]
-    policy_steps: int = 0
-    iterates: list[tuple[Array, Array]] = field(default_factory=list)  # values, greedy policies
+    error_history: list[float]  # the bound after each greedy step
+    policy_steps: int = 0  # how many times a policy's operator was applied
+    # The first few value functions, each with its greedy policy, if the job asked for them.
+    iterates: list[tuple[Array, Array]] = field(default_factory=list)
     gain: float | None = None  # the average reward, where that is what is maximised
 
     @property
     def is_complete(self) -> bool:
-        """False if backward induction has not reached date 0."""
-        return self.error_bound < float("inf") or self.value.ndim == 1
+        """Whether every date is solved, which is false only part-way through backward induction."""
+        has_horizon = self.value.ndim > 1
+        return not has_horizon or self.error_bound < math.inf
 
 
-# Called after each greedy step with their count, the bound, and a way to get the solution so far.
+# Called after each greedy step with the number of steps so far, the error bound, and a function
+# that returns the solution so far.
 Watcher = Callable[[int, float, Callable[[], FlatSolution]], None]
 
 
 class Job(NamedTuple):
+    """A Bellman equation to solve, with the settings of a config's `algorithm` section."""
+
     operator: Operator
     tol: float
-    max_iter: int
-    m: Sequence[int] = (1,)  # a schedule, whose last entry repeats
-    stop: str = "bound"
-    form: str = "value"
-    keep_iterates: int = 0
-    start: Array | None = None  # None is zero, or anything better that `auto` can find
+    max_iter: int  # the most greedy steps
+    m: Sequence[int] = (1,)  # `opi`'s policy steps in each round; the last entry repeats
+    stop: str = "bound"  # what must meet `tol`: the error `bound`, or the last `change` in v
+    form: str = "value"  # which function is iterated on: a key of `forms.FORMS`
+    keep_iterates: int = 0  # how many of the first value functions to return
+    start: Array | None = None  # values by state; None is zero, or anything better that is at hand
     watcher: Watcher | None = None
-    criterion: Callable[[Operator, float], Criterion] = Criterion
+    criterion: Callable[[Operator, float], Criterion] = Criterion  # takes the operator and `tol`

@@ -1,75 +1,125 @@
 """The linear program: minimise the sum of v, subject to `v >= r + beta L h` for every pair.
 
-For the average reward it minimises the gain g instead, with `g + v` on the left.
+A *pair* is a state with a feasible action. L holds each pair's probabilities of the post-decision
+states, and `h = X v` is the expectation of v over the shocks. That continuation value has variables
+of its own, which keeps the constraints sparse.
 
-The continuation value `h = X v` has variables of its own, which keeps the constraints sparse. HiGHS
-works to about 1e-7, so its answer is certified, and polished if need be, by Howard's steps.
+For the average reward the program minimises the gain g instead, with `g + v` on the left.
+
+The solver, HiGHS, works to about 1e-7. So its answer is certified, and polished if need be, by
+Howard's policy iteration.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.algorithms import hpi
 from mdpcli.engine.algorithms.criteria.average import Average
 from mdpcli.engine.algorithms.job import FlatSolution, Job
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.interrupts import interruptibly
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, MDPError
 
-MOST_PAIRS = 2_000_000
-_BYTES_FOR_A_PAIR = 1200
-_BYTES_FOR_AN_ENTRY = 200
+# A rule of thumb for the largest program that is worth the wait.
+_MAX_PAIRS = 2_000_000
+# Rough figures for the memory that HiGHS takes, by constraint and by nonzero coefficient.
+_BYTES_PER_PAIR = 1200
+_BYTES_PER_ENTRY = 200
+
+_KEY = "algorithm.name"
+_REMEDY = "use `auto`, or smaller grids"
 
 
-def _interruptibly(**program: Any) -> Any:
-    """HiGHS does not look for Ctrl-C, so wait for it from outside."""
-    from scipy.optimize import linprog
+class _Program(NamedTuple):
+    """Minimise `c x`, subject to `A_ub x <= b_ub` and `A_eq x = b_eq`, in the names of `linprog`.
 
-    return interruptibly(lambda: linprog(**program))
+    The matrices are SciPy's sparse arrays. The vector x begins with v.
+    """
 
-
-def _with_gain(program: dict[str, Any]) -> dict[str, Any]:
-    from scipy import sparse
-
-    found = program | {"c": np.append(0 * program["c"], 1)}
-    for name in program.keys() & {"A_ub", "A_eq"}:
-        column = np.full((program[name].shape[0], 1), -1.0 if name == "A_ub" else 0.0)
-        found[name] = sparse.hstack([program[name], sparse.csr_array(column)])
-    return found
+    c: Array
+    A_ub: Any
+    b_ub: Array
+    A_eq: Any = None
+    b_eq: Array | None = None
 
 
 def solve(job: Job) -> FlatSolution:
+    T = job.operator
+    states, actions, lottery = _list_pairs(T)
+    rewards = T.rewards(states, actions)
+    unit = _typical_reward(T, states, rewards)  # HiGHS's tolerances suit numbers near 1
+    program = _discounted_program(T, states, rewards / unit, lottery)
+    if isinstance(job.criterion(T, job.tol), Average):
+        program = _add_gain(program)
+    value = unit * _run_highs(program)[: T.shocks.states]
+    return hpi.solve(job._replace(start=value))
+
+
+def _list_pairs(T: Operator) -> tuple[Array, Array, Lottery]:
+    """Return every pair's state, action and row of L, unless the program would be too large."""
+    states, actions = T.feasible_pairs(_MAX_PAIRS)
+    if len(states) > _MAX_PAIRS:
+        raise InputError(f"`lp` takes at most {_MAX_PAIRS:,} feasible pairs; {_REMEDY}", _KEY)
+    lottery = T.lottery(states, actions)
+    entries = len(lottery.targets) + T.shocks.post_states * T.shocks.rows
+    size = _BYTES_PER_PAIR * len(states) + _BYTES_PER_ENTRY * entries
+    require_memory(size, "the linear program", _REMEDY, _KEY)
+    return states, actions, lottery
+
+
+def _typical_reward(T: Operator, states: Array, rewards: Array) -> float:
+    """Return the median size of the states' best rewards, or 1 if that is zero."""
+    first_pairs = np.searchsorted(states, np.arange(T.shocks.states))
+    best_rewards = np.maximum.reduceat(rewards, first_pairs)
+    return float(np.median(np.abs(best_rewards))) or 1.0
+
+
+def _discounted_program(T: Operator, states: Array, rewards: Array, lottery: Lottery) -> _Program:
+    """Return the program in `x = (v, h)`, with a row `beta L h - v <= -r` for each pair."""
     from scipy import sparse
 
-    operator, shocks = job.operator, job.operator.shocks
-    remedy, key = "use `auto`, or smaller grids", "algorithm.name"
-    states, actions = operator.feasible_pairs(MOST_PAIRS)
-    if len(states) > MOST_PAIRS:
-        raise InputError(f"`lp` takes at most {MOST_PAIRS:,} feasible pairs; {remedy}", key)
-    lottery = operator.lottery(states, actions)
-    entries = len(lottery.targets) + shocks.post_states * shocks.rows
-    size = _BYTES_FOR_A_PAIR * len(states) + _BYTES_FOR_AN_ENTRY * entries
-    require_memory(size, "the linear program", remedy, key)
+    shocks = T.shocks
+    value_of_pair = sparse.eye_array(shocks.states, format="csr")[states]
+    future = T.beta * lottery.sparse(shocks.post_states)
+    if shocks.rows == 1:  # without shocks, h is v itself
+        return _Program(c=np.ones(shocks.states), A_ub=future - value_of_pair, b_ub=-rewards)
+    return _Program(
+        c=np.concatenate([np.ones(shocks.states), np.zeros(shocks.post_states)]),
+        A_ub=sparse.hstack([-value_of_pair, future]),
+        b_ub=-rewards,
+        A_eq=sparse.hstack([shocks.matrix(), -sparse.eye_array(shocks.post_states)]),
+        b_eq=np.zeros(shocks.post_states),
+    )
 
-    own_value = sparse.eye_array(shocks.states, format="csr")[states]
-    future = operator.beta * lottery.sparse(shocks.post_states)
-    rewards = operator.rewards(states, actions)
-    best_rewards = np.maximum.reduceat(rewards, np.searchsorted(states, np.arange(shocks.states)))
-    unit = float(np.median(np.abs(best_rewards))) or 1.0
-    if shocks.rows == 1:  # the continuation value is v itself
-        program: dict[str, Any] = {"c": np.ones(shocks.states), "A_ub": future - own_value}
-    else:
-        program = {
-            "c": np.concatenate([np.ones(shocks.states), np.zeros(shocks.post_states)]),
-            "A_ub": sparse.hstack([-own_value, future]),
-            "A_eq": sparse.hstack([shocks.matrix(), -sparse.eye_array(shocks.post_states)]),
-            "b_eq": np.zeros(shocks.post_states),
-        }
-    if isinstance(job.criterion(operator, job.tol), Average):
-        program = _with_gain(program)
+
+def _add_gain(program: _Program) -> _Program:
+    """Return the program with the gain as a last variable, and as all that is minimised."""
+    costs = np.append(np.zeros(len(program.c)), 1)
+    program = program._replace(c=costs, A_ub=_append_column(program.A_ub, -1.0))
+    if program.A_eq is not None:
+        program = program._replace(A_eq=_append_column(program.A_eq, 0.0))
+    return program
+
+
+def _append_column(matrix: Any, entry: float) -> Any:
+    from scipy import sparse
+
+    column = np.full((matrix.shape[0], 1), entry)
+    return sparse.hstack([matrix, sparse.csr_array(column)])
+
+
+def _run_highs(program: _Program) -> Array:
+    """Return the best x, by the interior-point method, or if that fails by the dual simplex."""
+    from scipy.optimize import linprog
+
     for method in ("highs-ipm", "highs-ds"):
-        answer = _interruptibly(**program, b_ub=-rewards / unit, bounds=(None, None), method=method)
-        if answer.success:
-            return hpi.solve(job._replace(start=unit * answer.x[: shocks.states]))
-    raise MDPError(f"HiGHS could not solve the linear program ({answer.message}); use `auto`")
+        call = partial(linprog, **program._asdict(), bounds=(None, None), method=method)
+        result = interruptibly(call)  # HiGHS does not look for Ctrl-C
+        if result.success:
+            return np.asarray(result.x)
+    raise MDPError(f"HiGHS could not solve the linear program ({result.message}); use `auto`")

@@ -1,216 +1,303 @@
-"""The lifetime value of a policy, without a dense solve.
+"""Policy evaluation: the lifetime value of a policy, without a dense solve.
 
-The continuation value solves `h = X r + A h`, where `A = beta X L` is one policy step. We find
-corrections `e = b + A e` for a residual b, up to a constant, by GMRES on blocks of k steps. Blocks
-spread GMRES's own cost, and lengthen when it stalls: A^k shrinks as k grows, so it gets there.
-Chains that mix too slowly for that to be quick are near-deterministic or banded, which is just
-where a sparse LU has little fill-in.
+The policy's continuation value h, a vector over the post-decision states, solves `h = c + A h`.
+Here c is the expected reward, and A is one discounted step of the policy. Given a guess at h with
+the *residual* `b = c + A h - h`, its error is the *correction* e that solves `e = b + A e`.
+
+We find corrections, up to a constant, by GMRES on *blocks* of k steps. Blocks spread GMRES's own
+cost, and lengthen when it stalls: A^k shrinks as k grows, so it gets there. If that takes too long,
+`factorisation` may offer a direct solver.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.algorithms.bound import require_finite
-from mdpcli.engine.markov.banded import banded_order
+from mdpcli.engine.algorithms.bound import OTHER_ROUNDINGS, require_finite
+from mdpcli.engine.algorithms.factorisation import DirectSolver, factorise
 from mdpcli.engine.markov.krylov import Gmres
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import Comparison, blend, compare
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import MDPError
 
-_DEPTH, _DEPTH_WHEN_LARGE, _LARGE = 8, 6, 2e6  # each level of GMRES holds a vector
-_MOST_STALLS = 20
+# Keeps the size of a residual from being zero, so that it can be divided by.
 _TINY = 1e-290
-_STEPS_BEFORE_FACTORISING = 1500
-_MOST_UNDISCOUNTED_STEPS = 30_000  # for one correction, where A^k need not shrink
-_MOST_TO_LIST_BY_STEPS = 1000  # states, where the step has no matrix of its own
-_MOST_ENTRIES_TO_FACTORISE = 5e6
-_MOST_FACTORISING_WORK = 2e9
+
+# The other constants are rules of thumb. The residual is checked whatever they are.
+
+# GMRES holds a vector for each level of its depth, so a large problem gets fewer.
+_GMRES_DEPTH = 8
+_GMRES_DEPTH_WHEN_LARGE = 6
+_MIN_LARGE_SIZE = 2e6
+
+# A block should cost about this many nanoseconds, or GMRES's own work would dominate. That sets the
+# shortest block, between these lengths.
+_MIN_BLOCK_COST = 8e3
+_SHORTEST_BLOCK_FOR_DEAR_STEPS = 2
+_SHORTEST_BLOCK_FOR_CHEAP_STEPS = 16
+_MIN_FIRST_BLOCK = 4
+# A cycle of GMRES that leaves more than this share of the residual has stalled.
+_STALLED_REDUCTION = 0.01
+# In a block of this many times `1/(1 - beta)` steps, A^k is about exp(-40): less than rounding.
+_MAX_BLOCK_DURATIONS = 40
+# Without a discount A^k need not shrink, so one correction gets at most this many steps.
+_MAX_UNDISCOUNTED_STEPS = 30_000
+# A correction that takes more steps than this is slow enough for a factorisation to be tried.
+_MAX_STEPS_BEFORE_FACTORISING = 1500
+# A scaled residual has a width of 2. One that is still this wide after a correction has not shrunk.
+_UNSHRUNK_WIDTH = 1.8
+
+# An evaluation gives up after this many corrections in a row that fail to halve the residual.
+_MAX_STALLS = 20
+# The range of the share of its residual that one correction of an evaluation is asked to leave.
+_FINEST_REDUCTION = 1e-8
+_COARSEST_REDUCTION = 0.1
+# The share of the first residual that `solve_linear` leaves, and its most corrections.
+_LINEAR_TOLERANCE = 1e-9
+_MAX_LINEAR_CORRECTIONS = 20
 
 
-def _seen_by(T_sigma: PolicyOperator, change: Comparison) -> Comparison:
-    """Where the process may end, a constant does not pass through a step, and is not left out."""
-    return change.about_zero() if T_sigma.dynamics.may_end else change
+class PolicyStep(NamedTuple):
+    """One step of a policy from a guess at its continuation value."""
+
+    before: Array
+    after: Array
+    residual: Comparison  # of `after` with `before`
 
 
-def _factorised(T_sigma: PolicyOperator) -> Callable[[Array], Array] | None:
-    """A direct solver for `(I - A) e = b`, if its factors stay small."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+class Evaluation(NamedTuple):
+    """A policy's value is `value + level`."""
 
-    shocks = T_sigma.shocks
-    if not T_sigma.is_listable and shocks.post_states <= _MOST_TO_LIST_BY_STEPS:
-        units = np.eye(shocks.post_states)
-        columns = np.array([unit - T_sigma.iterate(unit, None, 1) for unit in units])
-        dense: Callable[[Array], Array] = splu(sparse.csc_array(columns.T)).solve
-        return dense
-    if (
-        not T_sigma.is_listable
-        or T_sigma.step_cost * shocks.chain_states > _MOST_ENTRIES_TO_FACTORISE
-    ):
-        return None
-    step = shocks.matrix() @ T_sigma.lottery.sparse(shocks.post_states)
-    system = sparse.eye_array(shocks.post_states) - T_sigma.beta * step
-    if step.nnz <= shocks.post_states:
-        solve: Callable[[Array], Array] = splu(system.tocsc()).solve
-        return solve
-    order, width = banded_order(step)
-    if shocks.post_states * width * max(width, 40) > _MOST_FACTORISING_WORK:
-        return None
-    # The system is diagonally dominant, so it needs no pivoting, which would widen the band.
-    factors = splu(system[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
-    back = np.argsort(order)
-    return lambda residual: np.asarray(factors.solve(residual[order])[back])
-
-
-class Evaluator:
-    """Serves one solve: it learns the block length from one policy to the next."""
-
-    def __init__(self) -> None:
-        self.steps = 0
-        self._block = 0
-        self._gmres: dict[type, Gmres] = {}
-        self._may_factorise = True
-        self._direct: tuple[PolicyOperator, Callable[[Array], Array]] | None = None
-
-    def by_gmres(
-        self,
-        T_sigma: PolicyOperator,
-        h: Array,
-        image: Array,
-        moved: Comparison,
-        reduction: float,
-        single: bool,
-        verify: bool,
-    ) -> Array:
-        """Move h towards the policy's own, up to a constant, given its `image` under one step.
-        The residual shrinks by about `reduction`; `single` allows single precision, and `verify`
-        checks that it did shrink."""
-        moved = _seen_by(T_sigma, moved)
-        size = max(moved.width / 2, _TINY)
-        dtype = T_sigma.cheapest_dtype if single else np.float64
-        residual = blend(image, -1.0, h, -moved.middle, 1 / size, dtype)
-        correction = self._correction(T_sigma, residual, reduction)
-        # A block that is a multiple of the chain's period cannot see its periodic part.
-        if (
-            verify
-            and _seen_by(
-                T_sigma, compare(T_sigma.iterate(correction, residual, 1), correction)
-            ).width
-            > 1.8
-        ):
-            self._block += 1
-            if self._may_factorise:
-                self._factorise(T_sigma)
-            correction = self._correction(T_sigma, residual, reduction)
-        return blend(h, size, correction, -moved.level + moved.middle)
-
-    def by_steps(
-        self, T_sigma: PolicyOperator, h: Array, image: Array, moved: Comparison, steps: int
-    ) -> tuple[Array, float]:
-        """As `by_gmres`, by plain steps. Also returns the share of the residual that is left."""
-        moved = _seen_by(T_sigma, moved)
-        size = max(moved.width / 2, _TINY)
-        residual = blend(image, -1.0, h, -moved.middle, 1 / size, T_sigma.cheapest_dtype)
-        before, correction = T_sigma.last_two(residual, residual, steps)
-        self.steps += steps
-        left = _seen_by(T_sigma, compare(correction, before)).width / 2
-        return blend(h, size, correction, moved.middle - moved.level), left
-
-    def value(
-        self, T_sigma: PolicyOperator, h: Array, most_stalls: int = _MOST_STALLS
-    ) -> tuple[Array, float, bool]:
-        """The policy's value from a guess: an array, a level to add, and whether the residual
-        got down to rounding. Where its steps are not linear, this is Newton's method."""
-        best, stalls = math.inf, 0
-        while True:
-            image = T_sigma.follow(h, 1)
-            self.steps += 1
-            moved = _seen_by(T_sigma, compare(image, h))
-            size = moved.width / 2
-            floor = EPSILON * (moved.scale + abs(moved.middle)) + _TINY
-            noise = floor * (T_sigma.shocks.terms + T_sigma.dynamics.outcomes + 8)
-            centred = abs(moved.level) <= moved.most - moved.least + 2 * abs(moved.middle)
-            stalls = 0 if size < best / 2 else stalls + 1
-            if (centred and size <= (noise if stalls else 2 * floor)) or stalls > most_stalls:
-                level = moved.middle  # with no discount this is 0, or NaN after an overflow
-                if T_sigma.beta < 1:
-                    level *= T_sigma.beta / (1 - T_sigma.beta)
-                return T_sigma.value(h), level, size <= noise
-            best = min(best, size)
-            reduction = min(0.1, max(1e-8, floor / (size + floor)))
-            if (tangent := T_sigma.tangent(h)) is not T_sigma:  # it holds only so far
-                reduction = max(reduction, min(0.1, size / (moved.most - moved.least + floor)))
-            h = self.by_gmres(tangent, h, image, moved, reduction, False, stalls > 0)
-            h = T_sigma.confined(h)
-
-    def solve(self, exact: PolicyOperator, tangent: PolicyOperator, b: Array) -> Array:
-        """`e = b + A e`, to about nine digits. A is `exact`'s step, and `tangent`'s is near it."""
-        e, image, enough = np.zeros(len(b)), b, 0.0
-        for _ in range(_MOST_STALLS):
-            moved = _seen_by(exact, compare(image, e))
-            if moved.width <= (enough := enough or 1e-9 * moved.width):
-                break
-            e = self.by_gmres(tangent, e, image, moved, 1e-9, False, False)
-            image = exact.iterate(e, b, 1)
-        return e
-
-    def _correction(self, T_sigma: PolicyOperator, residual: Array, reduction: float) -> Array:
-        dtype = residual.dtype.type
-        if dtype not in self._gmres:
-            depth = _DEPTH if len(residual) < _LARGE else _DEPTH_WHEN_LARGE
-            self._gmres = {dtype: Gmres(len(residual), depth, dtype, not T_sigma.dynamics.may_end)}
-        shortest = int(min(16, max(2, 8e3 / T_sigma.step_cost)))
-        self._block = self._block or max(shortest, 4)
-        total, first_step = None, self.steps
-        while True:
-            is_slow = self._may_factorise and self.steps - first_step > _STEPS_BEFORE_FACTORISING
-            if is_slow or (self._direct and self._direct[0] is not T_sigma):
-                self._factorise(T_sigma)
-            if self._direct:
-                part, reached = self._direct[1](residual.astype(np.float64)).astype(dtype), 0.0
-                part -= 0 if T_sigma.dynamics.may_end else np.median(part)
-            else:
-                part, reached = self._cycle(T_sigma, residual, reduction, shortest)
-            total = part if total is None else blend(total, 1.0, part, dtype=dtype)
-            is_spent = self._block * (1 - T_sigma.beta) > 40 or (
-                T_sigma.beta == 1 and self.steps - first_step > _MOST_UNDISCOUNTED_STEPS
-            )
-            if not reached > reduction or is_spent:
-                return total
-            residual = blend(T_sigma.iterate(part, residual, 1), -1.0, part, dtype=dtype)
-            reduction /= reached
-
-    def _cycle(
-        self, T_sigma: PolicyOperator, residual: Array, reduction: float, shortest: int
-    ) -> tuple[Array, float]:
-        block = self._block
-        part, reached, products = self._gmres[residual.dtype.type].cycle(
-            partial(T_sigma.iterate, base=None, steps=block),
-            T_sigma.iterate(residual, residual, block - 1),
-            reduction,
-        )
-        self.steps += block * (products + 1) - 1
-        if reached > reduction:
-            self._block = 2 * block if reached > 0.01 else block
-        elif products == 1:
-            self._block = max(shortest, block * 2 // 3)
-        return part, reached
-
-    def _factorise(self, T_sigma: PolicyOperator) -> None:
-        self._may_factorise, solve = False, None
-        with suppress(RuntimeError):  # with no discount it may be singular
-            solve = _factorised(T_sigma)
-        self._direct = (T_sigma, solve) if solve else None
+    value: Array  # (states,)
+    level: float
+    is_exact: bool  # whether the residual got down to rounding
 
 
 def lifetime_value(T_sigma: PolicyOperator) -> Array:
-    value, level, is_exact = Evaluator().value(T_sigma, np.zeros(T_sigma.shocks.post_states))
-    require_finite(level)
-    if not is_exact:
+    """Return the value of following a policy for ever, from each state, to full precision."""
+    evaluation = Evaluator().evaluate(T_sigma, np.zeros(T_sigma.shocks.post_states))
+    require_finite(evaluation.level)
+    if not evaluation.is_exact:
         raise MDPError("this policy's value cannot be found to full precision; try a lower beta")
-    return value + level
+    return evaluation.value + evaluation.level
+
+
+class Evaluator:
+    """Evaluates the policies of one solve, and learns the block length from one to the next."""
+
+    def __init__(self) -> None:
+        self.steps = 0  # the policy steps taken so far
+        self._block = 0  # the block length; 0 until the first use of GMRES
+        self._gmres: Gmres | None = None
+        self._gmres_dtype: type | None = None
+        self._has_tried_factorising = False
+        self._direct_solver: DirectSolver | None = None
+        self._factorised_policy: PolicyOperator | None = None
+
+    def evaluate(
+        self, T_sigma: PolicyOperator, h: Array, max_stalls: int = _MAX_STALLS
+    ) -> Evaluation:
+        """Return the policy's value, by correcting a guess h until only rounding is left.
+
+        Where the policy's steps are not linear, this is Newton's method.
+        """
+        roundings = T_sigma.shocks.terms + T_sigma.dynamics.outcomes + OTHER_ROUNDINGS
+        best_size = math.inf
+        stalls = 0
+        while True:
+            stepped = T_sigma.follow(h, 1)
+            self.steps += 1
+            residual = _range_to_correct(T_sigma, compare(stepped, h))
+            size = residual.width / 2
+            stalls = 0 if size < best_size / 2 else stalls + 1
+            best_size = min(best_size, size)
+
+            # While the residual keeps falling, aim for two roundings. After that, accept a step's.
+            one_rounding = EPSILON * (residual.scale + abs(residual.middle)) + _TINY
+            step_rounding = one_rounding * roundings
+            target = step_rounding if stalls else 2 * one_rounding
+            # A large constant in h inflates those targets, so a correction must remove it first.
+            spread = residual.most - residual.least
+            is_centred = abs(residual.level) <= spread + 2 * abs(residual.middle)
+            if (is_centred and size <= target) or stalls > max_stalls:
+                level = _level_from(T_sigma, residual)
+                return Evaluation(T_sigma.value(h), level, is_exact=size <= step_rounding)
+
+            reduction = one_rounding / (size + one_rounding)
+            reduction = min(_COARSEST_REDUCTION, max(_FINEST_REDUCTION, reduction))
+            tangent = T_sigma.tangent(h)
+            if tangent is not T_sigma:  # a tangent is only as good as the residual is small
+                relative_size = size / (spread + one_rounding)
+                reduction = max(reduction, min(_COARSEST_REDUCTION, relative_size))
+            step = PolicyStep(h, stepped, residual)
+            h = self.correct_by_gmres(tangent, step, reduction, verify=stalls > 0)
+            h = T_sigma.confined(h)
+
+    def solve_linear(self, exact: PolicyOperator, nearby: PolicyOperator, b: Array) -> Array:
+        """Solve `e = b + A e` to about nine digits, where A is the step of `exact`.
+
+        Corrections use the step of `nearby`, which is close to A and may be better conditioned.
+        """
+        e = np.zeros(len(b))
+        stepped = b
+        residual = _range_to_correct(exact, compare(stepped, e))
+        target_width = _LINEAR_TOLERANCE * residual.width
+        for _ in range(_MAX_LINEAR_CORRECTIONS):
+            if residual.width <= target_width:
+                break
+            e = self.correct_by_gmres(nearby, PolicyStep(e, stepped, residual), _LINEAR_TOLERANCE)
+            stepped = exact.iterate(e, b, 1)
+            residual = _range_to_correct(exact, compare(stepped, e))
+        return e
+
+    def correct_by_steps(
+        self, T_sigma: PolicyOperator, step: PolicyStep, count: int
+    ) -> tuple[Array, float]:
+        """Move h towards the policy's own, up to a constant, by `count` plain steps.
+
+        Return the new h, and the share of the residual that is left.
+        """
+        scaled = _ScaledResidual(T_sigma, step, T_sigma.cheapest_dtype)
+        previous, correction = T_sigma.last_two(scaled.array, scaled.array, count)
+        self.steps += count
+        share_left = _range_to_correct(T_sigma, compare(correction, previous)).width / 2
+        return scaled.apply(correction), share_left
+
+    def correct_by_gmres(
+        self,
+        T_sigma: PolicyOperator,
+        step: PolicyStep,
+        reduction: float,
+        allow_single: bool = False,
+        verify: bool = False,
+    ) -> Array:
+        """Return h moved towards the policy's own, up to a constant.
+
+        About `reduction` of the residual is left. `allow_single` allows single precision. `verify`
+        checks that the residual did shrink, and tries once more if not.
+        """
+        dtype = T_sigma.cheapest_dtype if allow_single else np.float64
+        scaled = _ScaledResidual(T_sigma, step, dtype)
+        correction = self._find_correction(T_sigma, scaled.array, reduction)
+        if verify:
+            stepped = T_sigma.iterate(correction, scaled.array, 1)
+            if _range_to_correct(T_sigma, compare(stepped, correction)).width > _UNSHRUNK_WIDTH:
+                # A block that is a multiple of the chain's period cannot see its periodic part.
+                self._block += 1
+                if not self._has_tried_factorising:
+                    self._factorise(T_sigma)
+                correction = self._find_correction(T_sigma, scaled.array, reduction)
+        return scaled.apply(correction)
+
+    def _find_correction(self, T_sigma: PolicyOperator, b: Array, reduction: float) -> Array:
+        """Solve `e = b + A e` in b's precision, in parts that each correct what the last left."""
+        dtype = b.dtype.type
+        first_step = self.steps
+        shortest_block = _shortest_block(T_sigma)
+        if self._block == 0:
+            self._block = max(shortest_block, _MIN_FIRST_BLOCK)
+
+        total = None
+        while True:
+            if self._should_factorise(T_sigma, self.steps - first_step):
+                self._factorise(T_sigma)
+            if self._direct_solver is not None:
+                part = self._direct_solver(b.astype(np.float64)).astype(dtype)
+                if not T_sigma.dynamics.may_end:  # a large constant would only cost digits
+                    part -= np.median(part)
+                share_left = 0.0
+            else:
+                part, share_left = self._run_gmres(T_sigma, b, reduction, shortest_block)
+            total = part if total is None else blend(total, 1.0, part, dtype=dtype)
+
+            needs_more = share_left > reduction  # false for a NaN, which no more parts would mend
+            if not needs_more or self._is_futile(T_sigma, self.steps - first_step):
+                return total
+            b = blend(T_sigma.iterate(part, b, 1), -1.0, part, dtype=dtype)
+            reduction /= share_left
+
+    def _run_gmres(
+        self, T_sigma: PolicyOperator, b: Array, reduction: float, shortest_block: int
+    ) -> tuple[Array, float]:
+        """Run one cycle of GMRES, and adapt the block length to how it went.
+
+        Return the correction, and the share of the residual that is left.
+        """
+        dtype = b.dtype.type
+        if self._gmres is None or self._gmres_dtype is not dtype:
+            depth = _GMRES_DEPTH if len(b) < _MIN_LARGE_SIZE else _GMRES_DEPTH_WHEN_LARGE
+            ignores_constants = not T_sigma.dynamics.may_end
+            self._gmres = Gmres(len(b), depth, dtype, ignores_constants)
+            self._gmres_dtype = dtype
+
+        # Over a block of k steps, the equation is `e = (b + A b + ... + A^(k-1) b) + A^k e`.
+        block = self._block
+        block_step = partial(T_sigma.iterate, base=None, steps=block)
+        block_b = T_sigma.iterate(b, b, block - 1)
+        correction, share_left, products = self._gmres.cycle(block_step, block_b, reduction)
+        self.steps += block * products + block - 1
+
+        if share_left > reduction:
+            if share_left > _STALLED_REDUCTION:
+                self._block = 2 * block
+        elif products == 1:  # so a shorter block might have done
+            self._block = max(shortest_block, block * 2 // 3)
+        return correction, share_left
+
+    def _is_futile(self, T_sigma: PolicyOperator, steps_taken: int) -> bool:
+        """Return whether more work on one correction is unlikely to improve it."""
+        if T_sigma.beta == 1:
+            return steps_taken > _MAX_UNDISCOUNTED_STEPS
+        return self._block * (1 - T_sigma.beta) > _MAX_BLOCK_DURATIONS
+
+    def _should_factorise(self, T_sigma: PolicyOperator, steps_taken: int) -> bool:
+        """Try it once when GMRES is slow, and then for each new policy for as long as it works."""
+        if self._direct_solver is not None:
+            return self._factorised_policy is not T_sigma
+        return not self._has_tried_factorising and steps_taken > _MAX_STEPS_BEFORE_FACTORISING
+
+    def _factorise(self, T_sigma: PolicyOperator) -> None:
+        self._has_tried_factorising = True
+        self._direct_solver = factorise(T_sigma)
+        self._factorised_policy = None if self._direct_solver is None else T_sigma
+
+
+class _ScaledResidual:
+    """A step's residual, shifted and scaled to lie between -1 and 1, as single precision needs."""
+
+    def __init__(self, T_sigma: PolicyOperator, step: PolicyStep, dtype: type) -> None:
+        residual = _range_to_correct(T_sigma, step.residual)
+        middle = residual.middle
+        self._h = step.before
+        self._size = max(residual.width / 2, _TINY)
+        # Constants are free to choose, so take the one that keeps h small.
+        self._shift = middle - residual.level
+        # This is `(after - before - middle) / size`.
+        self.array = blend(step.after, -1.0, step.before, -middle, 1 / self._size, dtype)
+
+    def apply(self, correction: Array) -> Array:
+        """Return the new h, given the correction for the scaled residual."""
+        return blend(self._h, self._size, correction, self._shift)
+
+
+def _range_to_correct(T_sigma: PolicyOperator, residual: Comparison) -> Comparison:
+    """Return the range of a residual, whose middle is a constant that corrections leave out.
+
+    Where the process may end, a constant does not pass through a step, so the middle must be zero.
+    """
+    return residual.about_zero() if T_sigma.dynamics.may_end else residual
+
+
+def _level_from(T_sigma: PolicyOperator, residual: Comparison) -> float:
+    """Return what the residual's constant part adds to the value, over all later periods."""
+    if T_sigma.beta < 1:
+        return T_sigma.beta / (1 - T_sigma.beta) * residual.middle
+    return residual.middle  # the process may end, so this is 0, or NaN after an overflow
+
+
+def _shortest_block(T_sigma: PolicyOperator) -> int:
+    steps = max(_SHORTEST_BLOCK_FOR_DEAR_STEPS, _MIN_BLOCK_COST / T_sigma.step_cost)
+    return int(min(_SHORTEST_BLOCK_FOR_CHEAP_STEPS, steps))

@@ -1,62 +1,93 @@
-"""Whether a greedy policy beats the one held by more than rounding, so that ties do not flip."""
+"""Policy improvement: whether a greedy policy beats the current one by more than rounding.
+
+Without that margin, two tied actions could replace each other for ever. Throughout, `h` is the
+continuation value that the greedy step started from, and `Tv` is that step's result.
+"""
 
 import math
 
 import numpy as np
 
+from mdpcli.engine.algorithms.bound import OTHER_ROUNDINGS
 from mdpcli.engine.algorithms.iteration import Iterate, Iteration
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
-_SAMPLE = 64
-
-
-def _thinned(array: Array) -> Array:
-    return array[:: 1 + len(array) // _SAMPLE]
-
-
-def _beaten(run: Iteration, held: PolicyOperator, h: Array, Tv: Iterate, at: Array | None) -> Array:
-    """Whether Tv is above the held policy's step from h: `at` some states, or everywhere."""
-    assert Tv.value is not None
-    T = run.T
-    if not T.is_linear:  # its rounding is that of the largest value
-        slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes) * np.abs(Tv.value).max()
-        return np.asarray((Tv.value - held.value(h) > slack)[slice(None) if at is None else at])
-    if at is None:
-        best, reward, future = Tv.value, held.reward, held.expect(h)
-    else:
-        pairs = at, held.choice[at]
-        best, reward, future = Tv.value[at], T.rewards(*pairs), T.lottery(*pairs).expect(h)
-    # The slack is each state's own, so that one huge value does not blur all the others.
-    typical = np.sort(np.abs(_thinned(Tv.value)))
-    size = np.abs(reward) + np.abs(future) + typical[len(typical) // 2]
-    slack = 2 * EPSILON * math.sqrt(T.shocks.terms + T.outcomes + 8)
-    return np.asarray(
-        best - (reward + T.beta * future) > slack * size + run.criterion.least_improvement
-    )
+# The most entries in a sample, which is meant to cost next to nothing. It is a rule of thumb.
+_MAX_SAMPLE_SIZE = 64
 
 
 def improve(
-    run: Iteration, held: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
+    run: Iteration, current: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
 ) -> tuple[PolicyOperator, bool]:
-    """The held policy, with the greedy action where that is better; and whether it is anywhere."""
-    if held is None or v.value is None:
+    """Return the current policy with the greedy action where that is better; and if it ever is."""
+    if current is None or v.value is None:
         return greedy, True
-    T, h = run.T, run.T.continuation(v.value)
-    if not T.discrete:
-        return greedy, bool(_beaten(run, held, h, Tv, None).any())
-    changed, choice = np.flatnonzero(greedy.choice != held.choice), held.choice.copy()
-    better = changed[_beaten(run, held, h, Tv, changed)]
-    choice[better] = greedy.choice[better]
-    return greedy if len(better) == len(changed) else T.policy_operator(choice), len(better) > 0
+    h = run.T.continuation(v.value)
+    if not run.T.discrete:  # probabilities and amounts have no ties to keep
+        return greedy, bool(_is_beaten(run, current, h, Tv).any())
+
+    changed = np.flatnonzero(greedy.choice != current.choice)
+    improved = changed[_is_beaten(run, current, h, Tv, changed)]
+    has_improved = len(improved) > 0
+    if len(improved) == len(changed):
+        return greedy, has_improved
+    choice = current.choice.copy()
+    choice[improved] = greedy.choice[improved]
+    return run.T.policy_operator(choice), has_improved
 
 
 def can_improve(
-    run: Iteration, held: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
+    run: Iteration, current: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
 ) -> bool:
-    """The same as a yes or no, which a sample of the changed states usually settles."""
+    """Return whether the greedy policy is better than the current one at any state."""
     if not run.T.discrete:
-        return bool(_beaten(run, held, h, Tv, None).any())
-    changed = np.flatnonzero(greedy.choice != held.choice)
-    samples = (_thinned(changed), changed)[not run.T.is_linear :] if len(changed) else ()
-    return any(_beaten(run, held, h, Tv, states).any() for states in samples)
+        return bool(_is_beaten(run, current, h, Tv).any())
+    changed = np.flatnonzero(greedy.choice != current.choice)
+    if len(changed) == 0:
+        return False
+    # A sample usually settles it, and is cheap to evaluate when the operator is linear.
+    if run.T.is_linear and _is_beaten(run, current, h, Tv, _sample_of(changed)).any():
+        return True
+    return bool(_is_beaten(run, current, h, Tv, changed).any())
+
+
+def _is_beaten(
+    run: Iteration, current: PolicyOperator, h: Array, Tv: Iterate, states: Array | None = None
+) -> Array:
+    """Return whether Tv is clearly above the current policy's step from h, at each of the states.
+
+    None stands for all states. Rounding errors mostly cancel, so the margins grow with the square
+    root of their number.
+    """
+    assert Tv.value is not None
+    T = run.T
+    terms = T.shocks.terms + T.outcomes
+    if not T.is_linear:  # a certainty equivalent rounds as its largest value does
+        margin = 2 * EPSILON * math.sqrt(terms) * np.abs(Tv.value).max()
+        is_beaten = np.asarray(Tv.value - current.value(h) > margin)
+        return is_beaten if states is None else is_beaten[states]
+
+    if states is None:
+        best = Tv.value
+        reward = current.reward
+        future = current.expect(h)
+    else:
+        actions = current.choice[states]
+        best = Tv.value[states]
+        reward = T.rewards(states, actions)
+        future = T.lottery(states, actions).expect(h)
+    advantage = best - (reward + T.beta * future)
+
+    # Each state has a margin of its own, so that one huge value does not blur all the others.
+    sampled_sizes = np.sort(np.abs(_sample_of(Tv.value)))
+    median_size = sampled_sizes[len(sampled_sizes) // 2]
+    size = np.abs(reward) + np.abs(future) + median_size
+    relative_margin = 2 * EPSILON * math.sqrt(terms + OTHER_ROUNDINGS)
+    return np.asarray(advantage > relative_margin * size + run.criterion.min_improvement)
+
+
+def _sample_of(array: Array) -> Array:
+    """Return a few evenly spaced entries."""
+    stride = 1 + len(array) // _MAX_SAMPLE_SIZE
+    return array[::stride]

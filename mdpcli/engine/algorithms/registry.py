@@ -1,4 +1,4 @@
-"""Algorithms by name."""
+"""The algorithms for an infinite horizon, by the names that `algorithm.name` takes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,13 +10,13 @@ from mdpcli.engine.algorithms.job import FlatSolution, Job
 class Algorithm(NamedTuple):
     solve: Callable[[Job], FlatSolution]
     description: str
-    bytes_for_a_state: int = 110
+    bytes_for_a_state: int = 110  # a rough figure for its peak memory, which is checked beforehand
 
 
 ALGORITHMS = {
     "auto": Algorithm(auto.solve, "the fastest route to a certified value and a settled policy"),
-    "vfi": Algorithm(vfi.solve, "value function iteration", 90),
-    "hpi": Algorithm(hpi.solve, "Howard's policy iteration", 220),
+    "vfi": Algorithm(vfi.solve, "value function iteration", bytes_for_a_state=90),
+    "hpi": Algorithm(hpi.solve, "Howard's policy iteration", bytes_for_a_state=220),
     "opi": Algorithm(opi.solve, "optimistic policy iteration, with m steps for each policy"),
-    "lp": Algorithm(lp.solve, "the linear program, solved by HiGHS", 220),
+    "lp": Algorithm(lp.solve, "the linear program, solved by HiGHS", bytes_for_a_state=220),
 }

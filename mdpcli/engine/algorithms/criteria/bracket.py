@@ -1,51 +1,71 @@
-"""Criteria whose bound is a bracket, which takes work to verify.
+"""The base class of criteria whose error bound is a *bracket*, which takes work to verify.
 
-If `T l >= l` and `T u <= u`, and T is monotone, v* lies between l and u. That is tried once the
-residual suggests that it will meet the tolerance, and when the solve stops. Until then the bound is
-infinite.
+If the Bellman operator T is monotone, `T low >= low` and `T high <= high`, then the solution lies
+between `low` and `high`. Such a pair is sought once the residual suggests that it will meet the
+tolerance, and when the solve stops. Until then the bound is infinite.
 """
 
 from abc import ABC, abstractmethod
 
 from mdpcli.engine.algorithms.bound import Estimate, require_finite
-from mdpcli.engine.algorithms.criteria.discounted import Criterion, Step
+from mdpcli.engine.algorithms.criteria.discounted import Answer, Criterion, Step
 from mdpcli.engine.operators.bellman import Operator
-from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
+# An error within this many allowances for rounding may never get smaller, so a bracket is sought
+# whatever the tolerance. The figure is a rule of thumb.
+_NEAR_ROUNDING = 100
+# An estimate's allowance for rounding is divided by, and so must not be zero.
+_MIN_ROUNDING = 1e-300
 
-def middle_of(low: Array, high: Array, rounding: float) -> Estimate:
-    """`rounding` is the part of the bracket's half-width that no iteration can remove."""
+
+def middle_of_bracket(low: Array, high: Array, rounding: float) -> Estimate:
+    """Return the estimate midway between the ends of a bracket, which are arrays by state.
+
+    Up to `rounding` of its error bound is the part that no iteration can remove.
+    """
     middle = (low + high) / 2
-    half = float((high - low).max() / 2 + 2 * EPSILON * abs(middle).max())
-    require_finite(half)
-    return Estimate(middle, 0.0, max(0.0, half - rounding), min(half, rounding) or 1e-300)
+    bound = float((high - low).max() / 2 + 2 * EPSILON * abs(middle).max())
+    require_finite(bound)
+    return Estimate(
+        value=middle,
+        shift=0.0,
+        half_width=max(0.0, bound - rounding),
+        rounding=min(bound, rounding) or _MIN_ROUNDING,
+    )
 
 
 class Bracketed(Criterion, ABC):
+    """Decides when to seek a bracket. A subclass says how, in `rough_estimate` and `verify`."""
+
     is_discounted = False
 
     def __init__(self, T: Operator, tol: float = 0.0) -> None:
         super().__init__(T, tol)
-        self._worth_trying, self._step = tol, list[Step]()
+        self._max_error_to_verify = tol
+        self._last_step: Step | None = None
 
     @abstractmethod
-    def guessed(self, step: Step) -> Estimate:
-        """What the residual suggests, which may be verified already."""
+    def rough_estimate(self, step: Step) -> Estimate:
+        """Return the estimate that the residual suggests, which may be verified already."""
 
     @abstractmethod
-    def verified(self, step: Step) -> Estimate | None: ...
+    def verify(self, step: Step) -> Estimate | None:
+        """Return an estimate with a true bound, or None if no bracket can be found."""
 
     def estimate(self, step: Step) -> Estimate:
-        self._step[:], guess = [step], self.guessed(step)
-        if guess.is_verified or guess.band > max(self._worth_trying, 100 * guess.rounding):
-            return guess
-        self._worth_trying = guess.band / 2
-        return self.verified(step) or guess
+        self._last_step = step
+        rough = self.rough_estimate(step)
+        is_far = rough.half_width > max(self._max_error_to_verify, _NEAR_ROUNDING * rough.rounding)
+        if rough.is_verified or is_far:
+            return rough
+        self._max_error_to_verify = rough.half_width / 2  # try again only after real progress
+        return self.verify(step) or rough
 
-    def concluded(
-        self, estimate: Estimate, T_sigma: PolicyOperator, may_work: bool
-    ) -> tuple[Estimate, PolicyOperator]:
-        if may_work and not estimate.is_verified:
-            estimate = self.verified(self._step[0]) or estimate
-        return estimate, T_sigma
+    def finish(self, answer: Answer, may_take_time: bool) -> Answer:
+        """Try once more for a bracket, if the answer has none."""
+        if answer.estimate.is_verified or not may_take_time:
+            return answer
+        assert self._last_step is not None
+        estimate = self.verify(self._last_step) or answer.estimate
+        return Answer(estimate, answer.T_sigma)

@@ -1,9 +1,16 @@
-"""A problem that ends, listed pair by pair, and what its graph says of ending.
+"""A problem that ends, listed as a graph, and what that graph says of ending.
 
-Where there are shocks, each post-decision state is a node too, with one pair that draws them.
+- The *nodes* are the states. Where there are shocks, each post-decision state is a node too, and is
+  numbered after them.
+- A *pair* is a node with a feasible action. It has a reward, and a row of probabilities of the next
+  nodes. What that row lacks of 1 is the probability of ending. A post-decision node has one pair,
+  which draws the shocks.
+- A *policy* is an array with the number of a pair for each node.
+- A *loop*, or end component, is a set of nodes and pairs in which the process can stay for ever.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,116 +24,169 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
-_BYTES_FOR_A_PAIR, _BYTES_FOR_AN_ENTRY = 120.0, 70.0
-_PAIRS_AT_FIRST = 10**6
+# Rough figures for the memory that the graph takes, by pair and by nonzero probability.
+_BYTES_PER_PAIR = 120.0
+_BYTES_PER_ENTRY = 70.0
+# Rules of thumb: this many pairs are listed without a check, and beyond that the memory is
+# estimated from one in so many of them.
+_MAX_UNCHECKED_PAIRS = 10**6
+_SAMPLING_STRIDE = 1000
 
 
-def undiscounted(count: int, owners: Array, reward: Array, lottery: Lottery) -> Pairs:
-    """The operator of some pairs, whose actions are their own numbers."""
-    table = PairTable.of(count, owners, np.arange(len(owners)), reward, lottery)
-    return Pairs(1.0, Shocks(count), len(owners), table, True, True)
-
-
-def _require_room(pairs: float, entries: float) -> None:
-    size = _BYTES_FOR_A_PAIR * pairs + _BYTES_FOR_AN_ENTRY * entries
-    purpose = "listing every pair, which a beta of 1 needs where the end can be put off,"
-    require_memory(size, purpose, "use smaller grids, or a `beta` below 1", "model.beta")
+class Loops(NamedTuple):
+    components: Array  # (nodes,): the number of each node's loop; a node on none has its own
+    is_inside: Array  # (pairs,): whether each pair stays within a loop
 
 
 class EpisodeGraph:
-    """A policy here is the number of a pair for each node."""
+    """Every pair of an operator T that has no discount, in the order of their nodes."""
 
     def __init__(self, T: Operator) -> None:
-        shocks, (states, actions) = T.shocks, T.feasible_pairs(_PAIRS_AT_FIRST)
-        if len(states) > _PAIRS_AT_FIRST:
-            pairs = len(states) * shocks.states / (states[-1] + 1)
-            some = slice(None, None, 1000)
-            _require_room(pairs, pairs * T.lottery(states[some], actions[some]).lengths.mean())
-            states, actions = T.feasible_pairs()
-        self.states = self.nodes = shocks.states
-        reward, lottery = T.rewards(states, actions), T.lottery(states, actions).without_zeros()
-        self._codes, self._width = states * np.int64(T.actions) + actions, T.actions
-        if shocks.rows > 1:
-            _require_room(len(states), len(lottery.targets) + shocks.post_states * shocks.rows)
-            self.nodes += shocks.post_states
-            lottery = Lottery.of(lottery.starts, lottery.targets + self.states, lottery.weights)
-            lottery = Lottery.stacked([lottery, Lottery.from_sparse(shocks.matrix())])
-            states = np.append(states, np.arange(self.states, self.nodes))
-            reward = np.append(reward, np.zeros(shocks.post_states))
-        self.owners, self.actions, self.reward = states.astype(np.int64), actions, reward
-        self.lottery, self.T = lottery.without_zeros(), T
-        self.ends = shortfall(lottery.expect(np.ones(self.nodes))) > 0
-        self.operator = undiscounted(self.nodes, self.owners, reward, self.lottery)
+        shocks = T.shocks
+        owners, actions = _list_pairs(T)
+        reward = T.rewards(owners, actions)
+        lottery = T.lottery(owners, actions).without_zeros()
 
-    def pairs_of(self, T_sigma: PolicyOperator) -> Array:
-        chosen = np.searchsorted(self._codes, np.arange(self.states) * self._width + T_sigma.choice)
-        return np.append(chosen, np.arange(len(self._codes), len(self.owners)))
+        self.T = T
+        self.states = shocks.states
+        self.nodes = shocks.states
+        # These two cover only the pairs of states. The codes rise, so they can be searched.
+        self._actions = actions
+        self._pair_codes = owners * np.int64(T.actions) + actions
+
+        if shocks.rows > 1:  # there are shocks, so actions lead to post-decision nodes
+            _require_room(len(owners), len(lottery.targets) + shocks.post_states * shocks.rows)
+            self.nodes += shocks.post_states
+            decisions = Lottery.of(lottery.starts, lottery.targets + self.states, lottery.weights)
+            lottery = Lottery.stacked([decisions, Lottery.from_sparse(shocks.matrix())])
+            owners = np.append(owners, np.arange(self.states, self.nodes))
+            reward = np.append(reward, np.zeros(shocks.post_states))
+
+        # By pair: its node, its reward, where it leads, and whether it may end the process.
+        self.owners = owners.astype(np.int64)
+        self.reward = reward
+        self.lottery = lottery.without_zeros()
+        self.may_end = shortfall(lottery.expect(np.ones(self.nodes))) > 0
+        self.operator = undiscounted_operator(self.nodes, self.owners, reward, self.lottery)
+
+    def policy_of(self, T_sigma: PolicyOperator) -> Array:
+        """Return a policy of T as a policy on the graph."""
+        codes = np.arange(self.states) * self.T.actions + T_sigma.choice
+        chosen_pairs = np.searchsorted(self._pair_codes, codes)
+        shock_pairs = np.arange(len(self._pair_codes), len(self.owners))
+        return np.append(chosen_pairs, shock_pairs)
 
     def policy_operator(self, policy: Array) -> PolicyOperator:
-        """In the terms of the problem itself."""
-        return self.T.policy_operator(self.actions[policy[: self.states]].astype(np.int32))
+        """Return a policy on the graph as a policy of T."""
+        actions = self._actions[policy[: self.states]]
+        return self.T.policy_operator(actions.astype(np.int32))
+
+    def best_pairs(self, scores: Array) -> Array:
+        """Return the policy that takes each node's first pair with the highest score."""
+        return self.operator.table.best(scores)
 
     @cached_property
     def distances(self) -> Array:
-        return steps_to_end(self.nodes, self.owners, self.lottery, self.ends)
+        """The fewest steps in which the process can end from each node; `inf` if it cannot."""
+        return steps_to_end(self.nodes, self.owners, self.lottery, self.may_end)
 
     @cached_property
     def ending_policy(self) -> Array:
-        """Among the pairs that can bring the end nearer, that which does so most on average."""
-        lottery, distances = self.lottery, self.distances
-        rows = np.arange(lottery.rows).repeat(lottery.lengths)
-        approaches = self.ends.copy()
-        approaches[rows[distances[lottery.targets] < distances[self.owners[rows]]]] = True
-        return self.operator.table.best(np.where(approaches, -lottery.expect(distances), -np.inf))
+        """A policy that surely ends, provided that the end can be reached from every node.
 
-    def stuck(self, policy: Array) -> Array:
-        """The nodes from which it never ends."""
-        nodes, lottery = np.arange(self.nodes), self.lottery.take(policy)
-        return np.isinf(steps_to_end(self.nodes, nodes, lottery, self.ends[policy]))
-
-    def loops(self, allowed: Array) -> tuple[Array, Array]:
-        """See `end_components`."""
-        return end_components(self.nodes, self.owners, self.lottery, allowed & ~self.ends)
-
-    def pairs_on_loops(self) -> Array:
-        """Return whether each pair can be taken again and again without the process ending."""
-        return self.loops(~self.ends)[1]
+        Among the pairs that can bring the end nearer, it takes that which does so most on average.
+        """
+        lottery = self.lottery
+        distances = self.distances
+        pair_of_entry = np.arange(lottery.rows).repeat(lottery.lengths)
+        entry_is_nearer = distances[lottery.targets] < distances[self.owners[pair_of_entry]]
+        can_approach = self.may_end.copy()
+        can_approach[pair_of_entry[entry_is_nearer]] = True
+        return self.best_pairs(np.where(can_approach, -lottery.expect(distances), -np.inf))
 
     def can_surely_end(self) -> Array:
         """Return whether some policy ends with probability one, from each node.
 
         Add a node for the end, with a pair from it back to every node. The nodes in question are
-        then just those that share its end component.
+        then just those that share a loop with it.
         """
         from scipy import sparse
 
         end = self.nodes
-        to_end = sparse.csr_array(1.0 * self.ends[:, None])
+        to_end = sparse.csr_array(self.may_end[:, None].astype(float))
         moves = sparse.hstack([self.lottery.sparse(self.nodes), to_end])
         restarts = Lottery.certain(np.arange(self.nodes))
         lottery = Lottery.stacked([Lottery.from_sparse(moves), restarts])
         owners = np.append(self.owners, np.full(self.nodes, end))
-        components, _ = end_components(self.nodes + 1, owners, lottery, np.ones(len(owners), bool))
+        every_pair = np.ones(len(owners), bool)
+        components, _ = end_components(self.nodes + 1, owners, lottery, every_pair)
         return np.asarray(components[:end] == components[end])
 
-    def free_to_stop(self, kept: Array) -> "EpisodeGraph":
-        """With only these pairs, and wherever there is a choice, one that ends for nothing."""
-        pairs = np.flatnonzero(kept)
-        stops = np.setdiff1d(np.arange(self.nodes), self.owners[pairs[pairs >= len(self._codes)]])
-        nowhere = Lottery.of(np.zeros(len(stops) + 1), stops[:0], np.zeros(0))
-        order = np.argsort(owners := np.append(self.owners[pairs], stops), kind="stable")
-        lottery = Lottery.stacked([self.lottery.take(pairs), nowhere]).take(order)
-        reward = np.append(self.reward[pairs], np.zeros(len(stops)))[order]
-        return EpisodeGraph(undiscounted(self.nodes, owners[order], reward, lottery))
+    def never_ends(self, policy: Array) -> Array:
+        """Return whether the policy has no way to end, from each node."""
+        owners = np.arange(self.nodes)
+        steps = steps_to_end(self.nodes, owners, self.lottery.take(policy), self.may_end[policy])
+        return np.asarray(np.isinf(steps))
 
-    def circling(self, policy: Array) -> Array:
-        """The nodes that it comes back to for ever."""
-        if not (stuck := self.stuck(policy)).any():
-            return stuck
-        allowed = np.zeros(len(self.owners), bool)
-        allowed[policy[stuck]] = True
-        return np.asarray(self.loops(allowed)[1][policy])
+    def make_ending(self, policy: Array, fallback: Array) -> Array:
+        """Return the policy, with the pairs of one that ends wherever it never would itself."""
+        return np.where(self.never_ends(policy), fallback, policy)
 
-    def made_to_end(self, policy: Array, ending: Array) -> Array:
-        """With the pairs of a policy that is `ending`, wherever this one would never end."""
-        return np.where(self.stuck(policy), ending, policy)
+    def loops(self, is_allowed: Array | None = None) -> Loops:
+        """Return the largest loops among the allowed pairs, which by default are all of them."""
+        is_usable = ~self.may_end
+        if is_allowed is not None:
+            is_usable &= is_allowed
+        return Loops(*end_components(self.nodes, self.owners, self.lottery, is_usable))
+
+    def recurrent_nodes(self, policy: Array) -> Array:
+        """Return whether the policy comes back to each node for ever."""
+        never_ends = self.never_ends(policy)
+        if not never_ends.any():
+            return never_ends
+        is_allowed = np.zeros(len(self.owners), bool)
+        is_allowed[policy[never_ends]] = True
+        return np.asarray(self.loops(is_allowed).is_inside[policy])
+
+    def with_free_stops(self, is_kept: Array) -> "EpisodeGraph":
+        """Return a graph of the kept pairs, and at each node a pair that ends with no reward.
+
+        A node whose pair draws the shocks, and is kept, gets no such stop, as it offers no choice.
+        """
+        kept_pairs = np.flatnonzero(is_kept)
+        kept_shock_pairs = kept_pairs[kept_pairs >= len(self._pair_codes)]
+        stop_nodes = np.setdiff1d(np.arange(self.nodes), self.owners[kept_shock_pairs])
+        empty_rows = Lottery.of(np.zeros(len(stop_nodes) + 1), np.zeros(0, int), np.zeros(0))
+
+        owners = np.append(self.owners[kept_pairs], stop_nodes)
+        reward = np.append(self.reward[kept_pairs], np.zeros(len(stop_nodes)))
+        lottery = Lottery.stacked([self.lottery.take(kept_pairs), empty_rows])
+        order = np.argsort(owners, kind="stable")
+        T = undiscounted_operator(self.nodes, owners[order], reward[order], lottery.take(order))
+        return EpisodeGraph(T)
+
+
+def undiscounted_operator(nodes: int, owners: Array, reward: Array, lottery: Lottery) -> Pairs:
+    """Return the Bellman operator of some pairs, in which each pair's number is its action."""
+    pairs = len(owners)
+    table = PairTable.of(nodes, owners, np.arange(pairs), reward, lottery)
+    return Pairs(1.0, Shocks(nodes), pairs, table, full_search=True, may_end=True)
+
+
+def _list_pairs(T: Operator) -> tuple[Array, Array]:
+    """Return the state and the action of each feasible pair, if memory allows listing them."""
+    states, actions = T.feasible_pairs(_MAX_UNCHECKED_PAIRS)
+    if len(states) <= _MAX_UNCHECKED_PAIRS:
+        return states, actions
+    # The listing may have stopped early, so scale up from the states that it covered.
+    states_covered = states[-1] + 1
+    pairs = len(states) * T.shocks.states / states_covered
+    sample = T.lottery(states[::_SAMPLING_STRIDE], actions[::_SAMPLING_STRIDE])
+    _require_room(pairs, pairs * sample.lengths.mean())
+    return T.feasible_pairs()
+
+
+def _require_room(pairs: float, entries: float) -> None:
+    size = _BYTES_PER_PAIR * pairs + _BYTES_PER_ENTRY * entries
+    purpose = "listing every pair, which a beta of 1 needs where the end can be put off,"
+    require_memory(size, purpose, "use smaller grids, or a `beta` below 1", "model.beta")

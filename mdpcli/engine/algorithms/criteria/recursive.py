@@ -1,74 +1,103 @@
-"""Epstein-Zin utility, bracketed by multiples of v.
+"""The criterion of Epstein-Zin utility, whose error is bracketed by two multiples of v.
 
-The continuation value is in logarithms, where a step moves no two functions further apart. So the
-bracket is h plus and minus a constant. It is verified if some steps from each end move it inwards.
+The continuation value h is in logarithms, where a step moves no two functions further apart. So the
+bracket is h plus and minus a constant *margin*. It is verified if some steps from each end move
+that end inwards.
 """
 
 import numpy as np
 
 from mdpcli.engine.algorithms.bound import Estimate, require_finite, step_rounding
-from mdpcli.engine.algorithms.criteria.bracket import Bracketed, middle_of
+from mdpcli.engine.algorithms.criteria.bracket import Bracketed, middle_of_bracket
 from mdpcli.engine.algorithms.criteria.discounted import BackwardStep, Step
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.preferences import EpsteinZin, require_powers
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 
+# Rules of thumb: the multiples of the suggested margin that are tried in turn, and the most steps
+# that an end is given to move inwards.
 _WIDENINGS = (1.5, 8.0, 100.0, 1e4)
-_MOST_STEPS = 12
-_WIDEST = 30.0  # in logarithms
+_MAX_STEPS = 12
+# A margin of this size in logarithms is a factor of 1e13, and so says nothing.
+_MAX_MARGIN = 30.0
 
 
 class Recursive(Bracketed):
+    """Epstein-Zin utility, whose values are in units of consumption and so are positive."""
+
     T: EpsteinZin
 
-    def start(self, given: Array | None) -> tuple[Array, None]:
-        return np.ones(self.T.shocks.states) if given is None else given, None
+    def start(self, initial: Array | None) -> tuple[Array, None]:
+        if initial is None:
+            initial = np.ones(self.T.shocks.states)
+        return initial, None
 
-    def _noise(self, T: Operator, value: Array) -> float:
-        """A step's rounding, relative to v. Taking the p-th root magnifies it."""
-        extent = compare(value, value)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = float(np.abs(np.log([extent.least, extent.most])).max())
-        require_powers(self.T.p, logs)
-        require_finite(logs)
-        return step_rounding(T, 1 + 2 * logs + 1 / abs(self.T.p or 1))
+    def rough_estimate(self, step: Step) -> Estimate:
+        residual_margin, rounding_margin = self._suggested_margins(step)
+        # A small margin in logarithms is a share of the value.
+        scale = _WIDENINGS[0] * step.size
+        half_width = scale * residual_margin
+        rounding = scale * rounding_margin
+        return Estimate(step.value, 0.0, half_width, rounding, is_verified=False)
 
-    def _margins(self, step: Step) -> tuple[float, float]:
-        """In logarithms: for the residual, and for rounding."""
-        change = max(-step.residual.low, step.residual.high)
-        require_finite(change)
-        return self.T.duration * change, 2 * self.T.duration * self._noise(self.T, step.value)
-
-    def guessed(self, step: Step) -> Estimate:
-        band, rounding = (_WIDENINGS[0] * step.size * x for x in self._margins(step))
-        return Estimate(step.value, 0.0, band, rounding, is_verified=False)
-
-    def verified(self, step: Step) -> Estimate | None:
-        change, rounding = self._margins(step)
+    def verify(self, step: Step) -> Estimate | None:
+        residual_margin, rounding_margin = self._suggested_margins(step)
         for widening in _WIDENINGS:
-            if (margin := widening * (change + rounding)) > _WIDEST:
+            margin = widening * (residual_margin + rounding_margin)
+            if margin > _MAX_MARGIN:
                 break
-            low = self._end(step.before, -margin)
-            if low is not None and (high := self._end(step.before, margin)) is not None:
-                return middle_of(low, high, widening * rounding * step.size)
-        return None
-
-    def _end(self, h: Array, margin: float) -> Array | None:
-        """Values beyond v* on this side, if steps from `h + margin` lead back towards h."""
-        T, side, noise = self.T, np.sign(margin), 0.0
-        reached = end = h + margin
-        for _ in range(_MOST_STEPS):
-            value = T.greedy(reached).value
-            if not (np.isfinite(value).all() and value.min() > 0):
-                break
-            reached, noise = T.continuation(value), noise + self._noise(T, value)
-            if (side * (end - reached)).min() >= noise:
-                return np.asarray(value * (1 + side * noise))
+            low = self._verified_end(step.before, -margin)
+            if low is None:
+                continue
+            high = self._verified_end(step.before, margin)
+            if high is not None:
+                return middle_of_bracket(low, high, widening * rounding_margin * step.size)
         return None
 
     def backward_error(self, step: BackwardStep, later_error: Array | float) -> float:
-        """Relative errors do not grow."""
-        T, value, later, error = step.T, step.value, step.later_value, later_error
-        noise = max(self._noise(T, value), self._noise(T, later))
-        return float((error / later.max() + noise) * value.max())
+        """Return the error bound of `step.value`. Relative errors grow only by rounding."""
+        rounding = max(
+            self._relative_rounding(step.T, step.value),
+            self._relative_rounding(step.T, step.later_value),
+        )
+        relative_error = later_error / step.later_value.max() + rounding
+        return float(relative_error * step.value.max())
+
+    def _suggested_margins(self, step: Step) -> tuple[float, float]:
+        """Return the margins that the residual and rounding call for, in that order."""
+        change = step.residual.largest_change
+        require_finite(change)
+        duration = self.T.duration
+        return duration * change, 2 * duration * self._relative_rounding(self.T, step.value)
+
+    def _verified_end(self, h: Array, margin: float) -> Array | None:
+        """Return values beyond the solution, if steps from `h + margin` lead back towards h.
+
+        They lie above the solution for a positive margin, and below it for a negative one.
+        """
+        side = np.sign(margin)
+        end = h + margin
+        reached = end
+        rounding = 0.0
+        for _ in range(_MAX_STEPS):
+            value = self.T.greedy(reached).value
+            if not (np.isfinite(value).all() and value.min() > 0):
+                break
+            reached = self.T.continuation(value)
+            rounding += self._relative_rounding(self.T, value)
+            inward_move = side * (end - reached)
+            if inward_move.min() >= rounding:
+                return np.asarray(value * (1 + side * rounding))
+        return None
+
+    def _relative_rounding(self, T: Operator, value: Array) -> float:
+        """Return a step's rounding as a share of v. Refuse values beyond floating point."""
+        extent = compare(value, value)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            largest_log = float(np.abs(np.log([extent.least, extent.most])).max())
+        require_powers(self.T.p, largest_log)
+        require_finite(largest_log)
+        # A step ends by taking a p-th root, which magnifies rounding. At p = 0 it takes none.
+        root_magnification = 1 / abs(self.T.p) if self.T.p else 1
+        return step_rounding(T, 1 + 2 * largest_log + root_magnification)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.algorithms.criteria.episode_graph import EpisodeGraph
-from mdpcli.engine.algorithms.criteria.episodic import nodes_on_free_loops
+from mdpcli.engine.algorithms.criteria.episode_policies import nodes_on_free_loops
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -28,7 +28,7 @@ def find_traps(T: Operator) -> Traps:
     """
     graph = EpisodeGraph(T)
     is_trap = ~graph.can_surely_end()
-    is_free_trap = is_trap & nodes_on_free_loops(graph, graph.pairs_on_loops())
+    is_free_trap = is_trap & nodes_on_free_loops(graph)
 
     dead = is_trap[: graph.states]
     if T.dead is not None:
