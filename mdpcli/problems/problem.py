@@ -1,4 +1,12 @@
-"""A built model: its operator, and the translation of its arrays to and from users' terms."""
+"""A built model: its operator, and the translation of its arrays to and from users' terms.
+
+The engine's arrays are *flat*: they have one axis of states, hold rewards to be maximised, and are
+finite everywhere. Users' arrays have an axis for each variable, hold costs if the model minimises,
+and are infinite at dead ends.
+
+A *dead end* is a state that `dead_ends: avoid` rules out. So that the engine sees only finite
+numbers, each one copies the first living state, which is its *stand-in*.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,145 +36,184 @@ from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
 from mdpcli.reading.files import digesting_once
 
+_TERMINAL_KEY = "model.terminal"
+_INITIAL_KEY = "algorithm.initial"
+
 
 @dataclass(frozen=True)
 class Problem:
+    """A config together with all that is built from it in order to solve it."""
+
     config: Config
-    primitives: Primitives
+    primitives: Primitives  # what the model itself builds
     operator: Operator  # the rewards and the moves, which distributions and paths follow
     equation: Equation  # what is solved; in the plain case its T is that operator
-    dead_at_the_end: Array | None = None  # by the terminal values, or as traps
-    free_trap: int | None = None
+    # Under `dead_ends: avoid`, whether each state is a dead end whatever actions it has: because
+    # its terminal value is -inf, or because with a beta of 1 it cannot be sure to end.
+    marked_dead: Array | None = None
+    dead_end_warnings: tuple[str, ...] = ()
+
+    # Building
 
     @classmethod
     def build(cls, config: Config) -> "Problem":
+        """Build the config's model, checking at each stage that a solve would fit in memory."""
         model = config.model
         with config.source.locating(), digesting_once():
-            if size := model.dimensions():
+            size = model.dimensions()
+            if size is not None:
                 require_room(config, size)
             for path in config.files:
-                config.source.digest(path)
+                config.source.digest(path)  # to record each file as it was when it was read
             with np.errstate(over="ignore", invalid="ignore"):
                 primitives = model.build(config.algorithm.search == "full")
-        problem = cls(config, primitives, primitives.operator, Equation(primitives.operator))
-        problem = problem._pinned()
+
+        problem = cls._plain(config, primitives)._with_stored_values_loaded()
+        # A table's size, and the shape of another form's function, are known only by now.
         if size is None or config.algorithm.form != "value":
             problem._require_room()
-        problem = problem._completed()
-        if problem.operator.dead is not None or primitives.valuation:
+        problem = problem._complete()
+        # Either of these may change the shape of the expected value.
+        if problem.operator.dead is not None or primitives.valuation is not None:
             problem._require_room()
         return problem
 
     def with_numbers(self, numbers: Mapping[str, float]) -> "Problem | None":
-        """At other valid values of some of the model's keys, if it has a quick way to that."""
+        """Return the problem at other values of some of the model's keys, which must be valid.
+
+        Return None if the model has no quick way to that, and must be validated and built afresh.
+        """
         if self.config.model.HAS_DERIVED_KEYS:
             return None
         model = self.config.model.model_copy(update=numbers)
         with np.errstate(over="ignore", invalid="ignore"):
             primitives = model.build_on(self.space, self.config.algorithm.search == "full")
-        config, operator = replace(self.config, model=model), primitives.operator
-        return Problem(config, primitives, operator, Equation(operator))._completed()
+        return self._plain(replace(self.config, model=model), primitives)._complete()
 
-    def _completed(self) -> "Problem":
-        """With what any model can have: dead ends, taste shocks and a criterion."""
-        problem, primitives, model = self, self.primitives, self.config.model
+    def under(self, config: Config) -> "Problem":
+        """Return the problem of another config. Only a new model or search is built again."""
+        has_new_model = config.model is not self.config.model
+        if has_new_model or config.algorithm.search != self.config.algorithm.search:
+            source = replace(config.source, digests={})  # its files will be read again
+            return Problem.build(replace(config, source=source))
+        problem = replace(self, config=config)
+        problem._require_room()
+        return problem._with_stored_values_loaded()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the config, from which the problem is built again."""
+        return Problem.build, (self.config,)
+
+    @classmethod
+    def _plain(cls, config: Config, primitives: Primitives) -> "Problem":
+        """Return the problem of the model's own operator, which `_complete` must then add to."""
+        return cls(config, primitives, primitives.operator, Equation(primitives.operator))
+
+    def _complete(self) -> "Problem":
+        """Return the problem with what any model can have: dead ends, taste shocks, a criterion."""
+        model = self.config.model
         with self.explaining():
             if model.dead_ends == "avoid":
-                terminal = as_array(primitives, model, model.terminal, "model.terminal")
-                dead = self._flat(terminal, "model.terminal") == -np.inf
-                problem = replace(self, dead_at_the_end=dead)
-            operator = problem._layered(primitives.operator)
-            valued = problem._layered(primitives.valuation) if primitives.valuation else operator
-            try:
-                equation = equation_of(model, valued, primitives.least_ending)
-            except NeedNotEnd:
-                if problem.dead_at_the_end is None or not model.is_episodic:
-                    raise
-                from mdpcli.engine.algorithms.criteria.traps import find_traps
-
-                traps = find_traps(avoiding(primitives.operator, None, problem.dead_at_the_end))
-                problem = replace(problem, dead_at_the_end=traps.dead, free_trap=traps.free_state)
-                operator = problem._layered(primitives.operator)
-                equation = equation_of(model, operator, primitives.least_ending)
-            if self.is_averaged and not equation.has_one_solution:
+                problem = self._with_dead_ends_avoided()
+            else:
+                problem = self._with_equation(marked_dead=None)
+            if self.is_averaged and not problem.equation.has_one_solution:
                 raise InputError(
                     "where the end can be put off, a mean does not give back a policy that ends; "
                     "delete this key",
                     "output.average_iid",
                 )
-        return replace(problem, operator=operator, equation=equation)
-
-    def _layered(self, operator: Operator) -> Operator:
-        model = self.config.model
-        if self.dead_at_the_end is not None:
-            operator = avoiding(operator, model.horizon, self.dead_at_the_end)
-        return TasteShocks(operator, model.taste_shock) if model.taste_shock else operator
-
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Gives errors their states in words, and their lines."""
-        with self.config.source.locating():
-            try:
-                yield
-            except StateError as error:
-                raise error.described(self.space.describe) from None
-
-    def job(self, start: Array | None, watcher: Watcher | None = None, **settings: Any) -> Job:
-        """Under the config's algorithm settings, but for those given."""
-        own = self.config.algorithm
-        job = (own.model_copy(update=settings) if settings else own).job(self.equation.T, start)
-        return job._replace(watcher=watcher, criterion=self.equation.criterion)
-
-    def valued(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
-        """A policy of `operator`, as one of the equation's."""
-        T = self.equation.T
-        return T_sigma if T is self.operator else T.at_date(date).policy_operator(T_sigma.choice)
-
-    def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
-        """Of following it for ever."""
-        T, criterion, _ = self.equation
-        with self.explaining():
-            return criterion(T, 0.0).policy_value(self.valued(T_sigma))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Problem.build, (self.config,)
-
-    def under(self, config: Config) -> "Problem":
-        """With another config. It is built again only if the model or the search changes."""
-        old = self.config
-        if config.model is not old.model or config.algorithm.search != old.algorithm.search:
-            return Problem.build(replace(config, source=replace(config.source, digests={})))
-        problem = replace(self, config=config)
-        problem._require_room()
-        return problem._pinned()
-
-    def _pinned(self) -> "Problem":
-        """With values from a result folder held in the config, as that folder may be ours."""
-        problem = self
-        for name, key in (("model", "terminal"), ("algorithm", "initial")):
-            section = getattr(self.config, name)
-            if isinstance(given := getattr(section, key), Data):
-                with self.config.source.locating():
-                    value = from_result(self.space, given, f"{name}.{key}")
-                if value is not None:
-                    section = section.model_copy(
-                        update={key: Data(array=np.ascontiguousarray(value))}
-                    )
-                    problem = replace(problem, config=replace(problem.config, **{name: section}))
         return problem
 
+    def _with_dead_ends_avoided(self) -> "Problem":
+        model = self.config.model
+        terminal = as_array(self.primitives, model, model.terminal, _TERMINAL_KEY)
+        marked_dead = self._flatten_values(terminal, _TERMINAL_KEY) == -np.inf
+        try:
+            return self._with_equation(marked_dead)
+        except NeedNotEnd:
+            if not model.is_episodic:
+                raise
+        # Finding traps lists every state-action pair, so it waits until there may be some.
+        return self._with_traps_avoided(marked_dead)
+
+    def _with_traps_avoided(self, marked_dead: Array) -> "Problem":
+        """Return the problem in which a state that cannot be sure to end is a dead end too."""
+        from mdpcli.engine.algorithms.criteria.traps import find_traps  # which imports SciPy
+
+        traps = find_traps(avoiding(self.primitives.operator, None, marked_dead))
+        problem = self._with_equation(traps.dead)
+        if traps.free_state is None:
+            return problem
+        warning = (
+            f"from {self.space.describe(traps.free_state)} the process can go on for ever at no "
+            "cost, but cannot be sure to end, so with a beta of 1 that is a dead end; if it is "
+            "meant as an end, say so with `absorbing` in a table, or `ends` in formulas"
+        )
+        return replace(problem, dead_end_warnings=(warning,))
+
+    def _with_equation(self, marked_dead: Array | None) -> "Problem":
+        """Return the problem with its final operator and equation. None avoids no dead ends."""
+        primitives = self.primitives
+        operator = self._wrap(primitives.operator, marked_dead)
+        valuation = operator
+        if primitives.valuation is not None:
+            valuation = self._wrap(primitives.valuation, marked_dead)
+        equation = equation_of(self.config.model, valuation, primitives.least_ending)
+        return Problem(self.config, primitives, operator, equation, marked_dead)
+
+    def _wrap(self, operator: Operator, marked_dead: Array | None) -> Operator:
+        """Return the operator with dead ends avoided and taste shocks added, where they apply."""
+        model = self.config.model
+        if marked_dead is not None:
+            operator = avoiding(operator, model.horizon, marked_dead)
+        if model.taste_shock:
+            operator = TasteShocks(operator, model.taste_shock)
+        return operator
+
+    def _with_stored_values_loaded(self) -> "Problem":
+        """Return the problem with any values that come from a result folder held in its config.
+
+        That folder may be the one that this solve is about to overwrite.
+        """
+        config = self.config
+        terminal = self._load_stored_values(config.model.terminal, _TERMINAL_KEY)
+        if terminal is not None:
+            config = replace(config, model=config.model.model_copy(update={"terminal": terminal}))
+        initial = self._load_stored_values(config.algorithm.initial, _INITIAL_KEY)
+        if initial is not None:
+            algorithm = config.algorithm.model_copy(update={"initial": initial})
+            config = replace(config, algorithm=algorithm)
+        return self if config is self.config else replace(self, config=config)
+
+    def _load_stored_values(self, setting: object, key: str) -> Data | None:
+        """Return the values of the result folder that a setting names, or None if it names none."""
+        if not isinstance(setting, Data):
+            return None
+        with self.config.source.locating():
+            value = from_result(self.space, setting, key)
+        return None if value is None else Data(array=np.ascontiguousarray(value))
+
     def _require_room(self) -> None:
-        config, operator = self.config, self.equation.T
+        """Refuse the problem if solving it would not fit in memory."""
+        config = self.config
+        T = self.equation.T
         with config.source.locating():
             require_room(config, self.size)
-            if config.algorithm.form == "expected_value" and operator.per_pair:
-                require_room_for_expected_values(
-                    self.space.size, operator.actions, config.model.horizon or 0
-                )
+            if config.algorithm.form == "expected_value" and T.per_pair:
+                dates = config.model.horizon or 0
+                require_room_for_expected_values(self.space.size, T.actions, dates)
+
+    # What the problem is like
 
     @property
     def space(self) -> Space:
         return self.primitives.space
+
+    @property
+    def stored_space(self) -> Space:
+        """The axes of a solution's arrays, which lack the IID shocks if it averages over them."""
+        return self.space.without_draws if self.is_averaged else self.space
 
     @property
     def size(self) -> Size:
@@ -174,117 +221,172 @@ class Problem:
 
     @property
     def is_continuous(self) -> bool:
+        """Whether an action is any amount in a range, and not one of a finite set."""
         return self.config.model.is_continuous
 
     @property
+    def is_averaged(self) -> bool:
+        """Whether a solution stores only the values' means over the IID shocks."""
+        return self.config.output.average_iid
+
+    @property
     def choice_name(self) -> str:
-        """The array of a solution that says in full what its policy does."""
+        """The name of the array in a solution that says in full what its policy does."""
         if self.config.model.taste_shock:
             return "choice_probabilities"
         return "action" if self.is_continuous else "policy"
 
-    @property
-    def is_averaged(self) -> bool:
-        return self.config.output.average_iid
-
-    @property
-    def stored_space(self) -> Space:
-        return self.space.without_draws if self.is_averaged else self.space
-
     def dead(self, date: int) -> Array | None:
-        """Which states are dead ends, if any are at any date."""
+        """Return whether each flat state is a dead end at this date; None if none ever is."""
         if self.operator.dead is None:
             return None
-        return (
-            self.dead_at_the_end
-            if date == self.config.model.horizon
-            else self.operator.at_date(date).dead
-        )
+        if date == self.config.model.horizon:
+            return self.marked_dead
+        return self.operator.at_date(date).dead
 
     @cached_property
     def diagnosis(self) -> tuple[dict[str, Any], list[str]]:
-        """A report on each discretised chain, and all warnings that need no solution."""
-        chains, warnings = {}, [*self.config.source.warnings, *self.primitives.warnings]
+        """A report on each discretised shock, by name, and all warnings that need no solution."""
+        chains = {}
+        warnings = [*self.config.source.warnings, *self.primitives.warnings]
         for axis in (*self.space.axes, *self.primitives.other_shocks):
             warnings += axis.warnings
             if axis.process:
-                chains[axis.name], found = diagnose(axis)
-                warnings += found
-        if self.free_trap is not None:
-            warnings.append(
-                f"from {self.space.describe(self.free_trap)} the process can go on for ever at no "
-                "cost, but cannot be sure to end, so with a beta of 1 that is a dead end; if it is "
-                "meant as an end, say so with `absorbing` in a table, or `ends` in formulas"
-            )
-        return chains, warnings + size_warnings(self.config, self.size)
+                chains[axis.name], chain_warnings = diagnose(axis)
+                warnings += chain_warnings
+        warnings += self.dead_end_warnings
+        warnings += size_warnings(self.config, self.size)
+        return chains, warnings
 
-    def _flat(self, given: Any, name: str) -> Array:
-        array = as_numbers(given, name)
-        if array.shape == (self.space.size,):
-            array = array.reshape(self.space.shape)
-        if array.ndim and array.shape != self.space.shape:
-            raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
-        flat = self.primitives.sign * self.space.flatten(np.broadcast_to(array, self.space.shape))
-        if name == "model.terminal" and (fixed := self.primitives.fixed_values):
-            flat[list(fixed)] = list(fixed.values())
-        return flat
+    def shape_in_words(self) -> str:
+        """Describe the shape that a user's array should have, for an error message."""
+        return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
 
-    def value_in(self, given: Any, name: str, date: int = 0) -> Array:
-        """A user's value function, or one number for all states, as the operator takes it."""
-        flat = self.standing_in(self._flat(given, name), date)
-        if not np.isfinite(flat).all():
-            state = self.space.describe(int(np.isfinite(flat).argmin()))
-            remedy = ", or let it mark dead ends with `dead_ends: avoid`" * (
-                name == "model.terminal"
-            )
-            raise InputError(f"must be finite everywhere, but is not at {state}{remedy}", name)
+    # Solving
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Within the block, give each error its line in the config, and its states in words."""
+        with self.config.source.locating():
+            try:
+                yield
+            except StateError as error:
+                raise error.described(self.space.describe) from None
+
+    def job(self, start: Array | None, watcher: Watcher | None = None, **settings: Any) -> Job:
+        """Return the job for an algorithm. `settings` override the config's `algorithm` section."""
+        algorithm = self.config.algorithm
+        if settings:
+            algorithm = algorithm.model_copy(update=settings)
+        job = algorithm.job(self.equation.T, start)
+        return job._replace(watcher=watcher, criterion=self.equation.criterion)
+
+    def valued(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
+        """Return a policy of `operator` as one of the equation's, with its discounts or utility."""
+        T = self.equation.T
+        if T is self.operator:
+            return T_sigma
+        return T.at_date(date).policy_operator(T_sigma.choice)
+
+    def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
+        """Return the flat value of following a policy of `operator` for ever."""
+        with self.explaining():
+            criterion = self.equation.criterion(self.equation.T, 0.0)
+            return criterion.policy_value(self.valued(T_sigma))
+
+    # From users' arrays to flat ones
+
+    def given_values(self) -> Array | None:
+        """Return the flat terminal values under a horizon, and otherwise the start, if any."""
+        model = self.config.model
+        if model.horizon:
+            return self._read_values(model.terminal, _TERMINAL_KEY, model.horizon)
+        if self.config.algorithm.initial == 0:
+            return None
+        return self._read_values(self.config.algorithm.initial, _INITIAL_KEY, date=0)
+
+    def _read_values(self, setting: Any, key: str, date: int) -> Array:
+        """Return the flat values that a setting gives as a number, an array or a formula."""
+        with self.config.source.locating():
+            values = as_array(self.primitives, self.config.model, setting, key)
+            return self.value_in(values, key, date)
+
+    def value_in(self, values: Any, name: str, date: int = 0) -> Array:
+        """Check a user's value function, or one number for all states, and return it flat.
+
+        `name` is the key or the argument that an error should blame.
+        """
+        flat = self.standing_in(self._flatten_values(values, name), date)
+        is_finite = np.isfinite(flat)
+        if not is_finite.all():
+            first = int(is_finite.argmin())
+            message = f"must be finite everywhere, but is not at {self.space.describe(first)}"
+            if name == _TERMINAL_KEY and flat[first] == -np.inf:
+                message += ", or let it mark dead ends with `dead_ends: avoid`"
+            raise InputError(message, name)
         if self.config.model.recursive_utility and flat.min() <= 0:
             state = self.space.describe(int(flat.argmin()))
             raise InputError(f"must be above 0 under `epstein_zin`, but is not at {state}", name)
         return flat
 
-    def given_values(self) -> Array | None:
-        """The terminal values of a model with a horizon; otherwise the start, if one is given."""
-        model, initial = self.config.model, self.config.algorithm.initial
-        given, key = (
-            (model.terminal, "model.terminal") if model.horizon else (initial, "algorithm.initial")
-        )
-        if not model.horizon and initial == 0:
-            return None
-        with self.config.source.locating():
-            return self.value_in(
-                as_array(self.primitives, model, given, key), key, model.horizon or 0
-            )
+    def _flatten_values(self, values: Any, name: str) -> Array:
+        """Return a user's values in the engine's order and sign, checking only their shape."""
+        space = self.space
+        array = as_numbers(values, name)
+        if array.shape == (space.size,):
+            array = array.reshape(space.shape)
+        if array.ndim > 0 and array.shape != space.shape:
+            raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
+        flat = self.primitives.sign * space.flatten(np.broadcast_to(array, space.shape))
+        if name == _TERMINAL_KEY:
+            for state, fixed_value in self.primitives.fixed_values.items():
+                flat[state] = fixed_value
+        return flat
 
     def standing_in(self, flat: Array, date: int) -> Array:
-        """With a living state's entry at each dead end, as the operator has it."""
+        """Return a flat array with the stand-in's entry at each dead end."""
         dead = self.dead(date)
-        return flat if dead is None else flat[np.where(dead, dead.argmin(), np.arange(len(dead)))]
+        if dead is None:
+            return flat
+        first_living = dead.argmin()
+        sources = np.where(dead, first_living, np.arange(len(dead)))
+        return np.asarray(flat[sources])
+
+    # From flat arrays to users' ones
 
     def with_dead_ends(self, flat: Array, mark: float, date: int | None) -> Array:
-        """On states or averaged over IID shocks, with a first axis of dates if `date` is None."""
-        if self.operator.dead is None or not flat.size:
+        """Return a flat array with `mark` at each dead end.
+
+        If `date` is None, the array has a first axis of dates. If it is averaged over the IID
+        shocks, an entry is marked when any draw that can happen makes it a dead end.
+        """
+        if self.operator.dead is None or flat.size == 0:
             return flat
         if date is None:
-            return np.stack([self.with_dead_ends(array, mark, t) for t, array in enumerate(flat)])
-        dead, marked = np.asarray(self.dead(date)), flat.copy()
-        marked[
-            dead if len(flat) == len(dead) else self.space.shocks.mean_over_draws(1.0 * dead) > 0
-        ] = mark
+            return np.stack([self.with_dead_ends(row, mark, t) for t, row in enumerate(flat)])
+        dead = np.asarray(self.dead(date))
+        if len(flat) != len(dead):
+            dead = self.space.shocks.mean_over_draws(dead.astype(float)) > 0
+        marked = flat.copy()
+        marked[dead] = mark
         return marked
 
     def value_out(self, flat: Array, date: int | None = 0, space: Space | None = None) -> Array:
-        """As users see it. It has a first axis of dates if `date` is None."""
+        """Return flat values as users see them, on the axes of `space`, or else the problem's.
+
+        If `date` is None, they have a first axis of dates.
+        """
         flat = self.with_dead_ends(flat, -np.inf, date)
-        return (space or self.space).unflatten(
-            flat if self.primitives.sign > 0 else 0.0 - flat, date is None
-        )
+        if self.primitives.sign < 0:
+            flat = 0.0 - flat  # unlike `-flat`, this gives no negative zeros
+        leading_axes = 1 if date is None else 0
+        return (space or self.space).unflatten(flat, leading_axes)
 
     def stored_value(self, flat: Array) -> Array:
-        """`value_out` for a solution's values, on the stored axes."""
-        if self.is_averaged and flat.shape[-1] > self.stored_space.size:
-            flat = self.space.shocks.mean_over_draws(flat).reshape(*flat.shape[:-1], -1)
-        return self.value_out(flat, None if self.config.model.horizon else 0, self.stored_space)
-
-    def shape_in_words(self) -> str:
-        return f"the states are {self.space.shape}, for {', '.join(self.space.names)}"
+        """Return a solution's flat values, of every date, as they are stored."""
+        has_every_draw = flat.shape[-1] > self.stored_space.size
+        if self.is_averaged and has_every_draw:
+            means = self.space.shocks.mean_over_draws(flat)
+            flat = means.reshape(*flat.shape[:-1], -1)
+        date = None if self.config.model.horizon else 0
+        return self.value_out(flat, date, self.stored_space)
