@@ -87,7 +87,7 @@ class _Induction:
             self._choice[date] = T_sigma.choice
             self._policy[date] = T.action_indices(T_sigma)
 
-        step = BackwardStep(T, self._value[date], later_value, partial(self._apply, T))
+        step = BackwardStep(T, self._value[date], later_value, self._apply)
         error = self._criterion.backward_error(step, self._error)
         self._error = error
         self.history.append(float(error.max()) if isinstance(error, np.ndarray) else error)

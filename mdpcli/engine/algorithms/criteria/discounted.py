@@ -48,7 +48,7 @@ class BackwardStep(NamedTuple):
     T: Operator  # that date's operator
     value: Array
     later_value: Array
-    apply: Callable[[Array], Array]  # the function that gave `value` from `later_value`
+    apply: Callable[[Operator, Array], Array]  # `value` is `apply(T, later_value)`
 
 
 class Answer(NamedTuple):

@@ -30,5 +30,5 @@ class MovingDiscountToHorizon(Criterion):
         # A discount above 1 magnifies the rounding in an expectation, just as it does an error.
         expectation_rounding = step_rounding(step.T, 1.0) * np.abs(step.later_value)
         raised = step.later_value + (later_error + _ROUNDINGS * expectation_rounding)
-        inherited = np.abs(step.apply(raised) - step.value)
+        inherited = np.abs(step.apply(step.T, raised) - step.value)
         return np.asarray(inherited + _ROUNDINGS * rounding)
