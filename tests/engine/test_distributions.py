@@ -11,9 +11,9 @@ from scipy import sparse
 from support import config
 
 import mdpcli
-from mdpcli.engine.markov import irreducible
 from mdpcli.engine.markov import long_run as distributions
 from mdpcli.engine.markov.inequality import lorenz, moments
+from mdpcli.engine.markov.stationary import irreducible
 
 
 def chain_solution(P):

@@ -8,12 +8,12 @@ import quantecon
 from support import config
 
 import mdpcli
-from mdpcli.engine.markov import flows
 from mdpcli.engine.markov import long_run as distributions
 from mdpcli.engine.markov.long_run import long_run
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.markov.reach import only_class
 from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.markov.stationary import flows
+from mdpcli.engine.markov.stationary.reach import only_class
 from mdpcli.engine.runtime import threads
 
 POINTS = 40

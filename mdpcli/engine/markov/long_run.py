@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdpcli.engine.markov.classes import classes_under_shocks, recurrent_classes
-from mdpcli.engine.markov.flows import Flows, Turnover
-from mdpcli.engine.markov.irreducible import QUICK_REDUCTION, by_iteration, stationary_of
 from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
-from mdpcli.engine.markov.reach import only_class
-from mdpcli.engine.markov.settling import by_sweeps
 from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.markov.stationary.classes import classes_under_shocks, recurrent_classes
+from mdpcli.engine.markov.stationary.flows import Flows, Turnover
+from mdpcli.engine.markov.stationary.irreducible import QUICK_REDUCTION, by_iteration, stationary_of
+from mdpcli.engine.markov.stationary.reach import only_class
+from mdpcli.engine.markov.stationary.sweeps import by_sweeps
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import MDPError

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from mdpcli.engine.markov.flows import Flows
 from mdpcli.engine.markov.krylov import Gmres
+from mdpcli.engine.markov.stationary.flows import Flows
 from mdpcli.engine.runtime import Array
 
 _DEPTH, _DEPTH_WHEN_LARGE = 16, 8  # each level of GMRES holds a vector

@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from mdpcli.engine.markov.banded import banded_order, reduce_dense, reduce_states
-from mdpcli.engine.markov.classes import recurrent_classes
 from mdpcli.engine.markov.krylov import Gmres
+from mdpcli.engine.markov.stationary.classes import recurrent_classes
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import available_memory
 from mdpcli.errors import MDPError

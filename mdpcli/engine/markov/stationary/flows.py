@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mdpcli.engine.markov.gauss_seidel import (
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.stationary.gauss_seidel import (
     FALLING,
     RISING,
     STAYING,
@@ -19,7 +20,6 @@ from mdpcli.engine.markov.gauss_seidel import (
     sort_moves,
     sweep,
 )
-from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.lanes import LANE_BYTES
 from mdpcli.engine.runtime.threads import pieces, spread
