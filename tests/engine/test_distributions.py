@@ -11,9 +11,8 @@ from scipy import sparse
 from support import config
 
 import mdpcli
-from mdpcli.engine.markov import long_run as distributions
 from mdpcli.engine.markov.inequality import lorenz, moments
-from mdpcli.engine.markov.stationary import irreducible
+from mdpcli.engine.markov.stationary import chain, irreducible
 
 
 def chain_solution(P):
@@ -33,7 +32,7 @@ def quietly_stationary(solution, **options):
 @pytest.mark.parametrize("name", NAMES)
 def test_long_run_against_powers_of_the_matrix(name, taste, by_iteration, monkeypatch):
     if by_iteration:
-        monkeypatch.setattr(distributions, "QUICK_REDUCTION", 0)
+        monkeypatch.setattr(chain, "MAX_QUICK_REDUCTION_WORK", 0)
     model = random_model(name, 4) | {"taste_shock": taste}
     (R, Q), solution = brute_force.tables(model), mdpcli.solve({"model": model})
     shares = solution.choice_probabilities if taste else np.eye(R.shape[1])[solution.policy]
@@ -76,8 +75,8 @@ def test_nearly_reducible(size, leak):
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_aggregation_serves_where_reduction_would_not_fit(monkeypatch, seed):
-    monkeypatch.setattr(irreducible, "QUICK_REDUCTION", 0)
-    monkeypatch.setattr(irreducible, "_PATIENT_REDUCTION", 0)
+    monkeypatch.setattr(irreducible, "MAX_QUICK_REDUCTION_WORK", 0)
+    monkeypatch.setattr(irreducible, "_MAX_SLOW_REDUCTION_WORK", 0)
     random = np.random.default_rng(seed)
     P = random.random((600, 600)) * (random.random((600, 600)) < 0.02)
     P *= np.where(

@@ -12,8 +12,8 @@ from mdpcli.engine.markov import long_run as distributions
 from mdpcli.engine.markov.long_run import long_run
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.markov.stationary import flows
-from mdpcli.engine.markov.stationary.reach import only_class
+from mdpcli.engine.markov.stationary import chain, flows
+from mdpcli.engine.markov.stationary.reach import prove_single_class
 from mdpcli.engine.runtime import threads
 
 POINTS = 40
@@ -23,15 +23,16 @@ PERSISTENT = np.array([[0.9, 0.1], [0.2, 0.8]])
 
 @pytest.fixture(autouse=True, params=["small", "large"])
 def _always_sweep(request, monkeypatch):
-    monkeypatch.setattr(distributions, "_ENTRIES_WORTH_SWEEPING", 0)
-    monkeypatch.setattr(distributions, "QUICK_REDUCTION", 0)
-    monkeypatch.setattr(flows, "_LARGE", 0 if request.param == "large" else np.inf)
+    monkeypatch.setattr(chain, "_MIN_ENTRIES_TO_SWEEP", 0)
+    monkeypatch.setattr(chain, "MAX_QUICK_REDUCTION_WORK", 0)
+    max_small_size = 0 if request.param == "large" else np.inf
+    monkeypatch.setattr(flows, "_MAX_SMALL_FLOW_SIZE", max_small_size)
 
 
 @pytest.fixture
 def _no_fallback(monkeypatch):
-    monkeypatch.delattr(distributions, "_by_iteration")
-    monkeypatch.delattr(distributions, "_by_listing")
+    sweeps_only = [method for method in distributions.METHODS if method.name == "sweeps"]
+    monkeypatch.setattr(distributions, "METHODS", sweeps_only)
 
 
 def moving_to(shocks, places, survival=1.0):
@@ -142,7 +143,7 @@ def test_one_class_is_proved_only_where_there_is_one():
         shocks = Shocks(POINTS, [matrix])
         lottery, P = moving_to(shocks, GRID + random.integers(-6, 3, (3, POINTS)))
         classes = quantecon.MarkovChain(P).recurrent_classes_indices
-        support = only_class(matrix, shocks.draws, lottery, seed)
+        support = prove_single_class(matrix, shocks.draws, lottery, seed)
         outcomes.add((support is not None, len(classes) == 1))
         assert support is None or np.array_equal(np.flatnonzero(support), classes[0])
     assert {(True, True), (False, False)} <= outcomes and (True, False) not in outcomes

@@ -1,1 +1,5 @@
-"""Markov chains: discretising, expectations, paths, stationary distributions, inequality."""
+"""Finite Markov chains: state spaces, shocks, expectations, paths and stationary distributions.
+
+Start with `shocks.py`, which defines how states are numbered, and `lottery.py`, which holds the
+moves that a policy makes. The other modules work on those two types.
+"""

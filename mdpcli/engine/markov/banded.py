@@ -1,153 +1,224 @@
-"""Stationary distributions by state reduction (Grassmann, Taksar and Heyman, 1985) on a band.
+"""Compute stationary distributions by state reduction (Grassmann, Taksar and Heyman, 1985).
 
-It never subtracts, so every probability keeps its digits however nearly reducible the chain is,
-and it does not iterate, so periodicity and slow mixing do not matter.
+State reduction removes the states one at a time, from the last. Whatever would enter a removed
+state is passed on to where it would leave for. The masses are then restored from the first state
+on, since each state's outflow to earlier states must equal its inflow from them.
+
+It never subtracts, so every probability keeps its digits however nearly reducible the chain is.
+It does not iterate, so periodicity and slow mixing do not matter.
+
+The *width* of a matrix is the greatest distance of an entry from the diagonal. The matrix is stored
+as a *band*, in which entry (row, column) is `band[row, column - max(0, row - width)]`. The *work*
+of a reduction is the number of states times the width squared.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.markov.lottery import SparseMatrix
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, summing_kernel
 from mdpcli.engine.runtime.threads import pieces
 from mdpcli.errors import MDPError
 
-_LEAST = 5e-324
+# A rule of thumb: this much work is too little to be worth avoiding by an iterative method.
+MAX_QUICK_REDUCTION_WORK = 3e8
+# Reordering the states cannot pay for itself unless there is more work than this for each entry.
+_MAX_WORK_PER_ENTRY_UNORDERED = 1000
+_NANOSECONDS_PER_WORK = 0.3  # roughly; it serves only to cut the work into interruptible pieces
+
+_SMALLEST_FLOAT = 5e-324
+# Masses are put on a new scale when they leave this range, well before they underflow or overflow.
+_MIN_SCALED_INFLOW = 1e-150
+_MAX_SCALED_MASS = 1e50
+# What underflow could have lost must be this many binary digits below the largest mass.
+_MIN_SAFE_BITS = 30
+
+
+class BandedOrder(NamedTuple):
+    """An order of the states, and the width that the matrix has in that order."""
+
+    order: Array  # (states,): the states, from first to last
+    width: int
+
+
+class _Reduction(NamedTuple):
+    """The result of state reduction. Both arrays have shape (states,)."""
+
+    log_mass: Array  # base-2 logarithms of the masses, which are not scaled to sum to one
+    exits: Array  # the probability of moving to an earlier state, once later ones are removed
+
+
+def banded_order(matrix: SparseMatrix) -> BandedOrder:
+    """Return an order of a square CSR matrix's states that keeps its entries near the diagonal."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    original = np.arange(matrix.shape[0])
+    original_width = _band_width(matrix.indptr, matrix.indices, original)
+    work = len(original) * original_width**2
+    if work > _MAX_WORK_PER_ENTRY_UNORDERED * matrix.nnz:
+        order = reverse_cuthill_mckee(matrix)
+        width = _band_width(matrix.indptr, matrix.indices, _positions_in(order))
+        if width < original_width:
+            return BandedOrder(order, width)
+    return BandedOrder(original, original_width)
+
+
+def reduce_states(matrix: SparseMatrix, order: Array, width: int, among: slice) -> Array:
+    """Compute the stationary distribution of an irreducible CSR matrix of shape (n, n).
+
+    `order` and `width` come from `banded_order`. The result has an entry for each of the states
+    `among`, and is conditional on being in one of them. An `MDPError` is raised if underflow may
+    have spoilt it.
+    """
+    positions = _positions_in(order)
+    band = np.zeros((len(order), min(len(order), 2 * width + 1)))
+    _fill_band(matrix.indptr, matrix.indices, matrix.data, positions, width, band)
+    log_mass, exits = _reduce_band(band, width)
+
+    # Each mass could be off by this much, if its inflow from the heaviest before it underflowed.
+    log_heaviest_earlier = np.maximum.accumulate(np.append(-np.inf, log_mass[:-1]))
+    log_lost_inflow = log_heaviest_earlier + np.log2(_SMALLEST_FLOAT)
+    log_error = log_lost_inflow - np.log2(np.maximum(exits, _SMALLEST_FLOAT))
+    wanted = positions[among]
+    is_accurate = log_error[wanted].max() < log_mass[wanted].max() - _MIN_SAFE_BITS
+    if not is_accurate:
+        raise MDPError(
+            "parts of this chain reach each other with chances below 1e-308, so its long-run "
+            "distribution is beyond floating point; for a shock, use `method: rouwenhorst`"
+        )
+    return _distribution_from_logs(log_mass[wanted])
+
+
+def reduce_dense(matrix: Array) -> Array:
+    """Compute the stationary distribution, of shape (n,), of an irreducible dense matrix (n, n)."""
+    band = np.array(matrix, order="C")  # at full width, the band is a plain copy of the matrix
+    reduction = _reduce_band(band, width=len(matrix) - 1)
+    return _distribution_from_logs(reduction.log_mass)
+
+
+def _positions_in(order: Array) -> Array:
+    """Return the position that each state has in `order`."""
+    positions = np.empty(len(order), np.int64)
+    positions[order] = np.arange(len(order))
+    return positions
+
+
+def _distribution_from_logs(log_mass: Array) -> Array:
+    mass = np.exp2(log_mass - log_mass.max())
+    return np.asarray(mass / mass.sum())
+
+
+def _reduce_band(band: Array, width: int) -> _Reduction:
+    """Remove all states but the first, and restore their masses. This overwrites the band."""
+    size = len(band)
+    exits = np.ones(size)
+    cost = _NANOSECONDS_PER_WORK * size * width**2
+    for start, stop in reversed(pieces(size, cost)):
+        _remove_states(start, stop, width, band, exits)
+    log_mass = np.empty(size)
+    _restore_masses(width, band, exits, np.empty(size), log_mass)
+    return _Reduction(log_mass, exits)
 
 
 @kernel
-def _band_width(starts: Array, columns: Array, place: Array) -> int:
+def _band_width(starts: Array, columns: Array, positions: Array) -> int:
+    """Return the width of a CSR matrix, if its states are moved to these positions."""
     width = 0
     for row in range(len(starts) - 1):
         for entry in range(starts[row], starts[row + 1]):
-            width = max(width, abs(place[row] - place[columns[entry]]))
+            width = max(width, abs(positions[row] - positions[columns[entry]]))
     return width
 
 
-def _inverse(order: Array) -> Array:
-    place = np.empty(len(order), np.int64)
-    place[order] = np.arange(len(order))
-    return place
-
-
-def banded_order(matrix: Any) -> tuple[Array, int]:
-    """An order of a CSR matrix's states that keeps entries near the diagonal, and how near."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    given = np.arange(matrix.shape[0])
-    options = [(given, _band_width(matrix.indptr, matrix.indices, given))]
-    if len(given) * options[0][1] ** 2 > 1000 * matrix.nnz:  # else reordering cannot pay
-        order = reverse_cuthill_mckee(matrix)
-        options.append((order, _band_width(matrix.indptr, matrix.indices, _inverse(order))))
-    return min(options, key=lambda option: option[1])
-
-
 @kernel
-def _fill(
-    starts: Array, columns: Array, weights: Array, place: Array, width: int, band: Array
+def _fill_band(
+    starts: Array, columns: Array, weights: Array, positions: Array, width: int, band: Array
 ) -> None:
-    for state in range(len(place)):
-        row = place[state]
+    """Add a CSR matrix to a band of zeros, moving its states to these positions."""
+    for state in range(len(positions)):
+        row = positions[state]
+        first_column = max(0, row - width)
         for entry in range(starts[state], starts[state + 1]):
-            band[row, place[columns[entry]] - max(0, row - width)] += weights[entry]
+            band[row, positions[columns[entry]] - first_column] += weights[entry]
 
 
 @summing_kernel
-def _censor(start: int, stop: int, width: int, band: Array, exits: Array) -> None:
-    """Remove states from the last, passing what enters each on to where it leaves for."""
+def _remove_states(start: int, stop: int, width: int, band: Array, exits: Array) -> None:
+    """Remove the states from `stop - 1` down to `start`, except state 0, and fill their `exits`."""
     for state in range(stop - 1, max(start, 1) - 1, -1):
         first = max(0, state - width)
-        leaving, total = band[state, : state - first], 0.0
+        leaving = band[state, : state - first]  # the moves to earlier states, from `first` on
+        total = 0.0
         for k in range(len(leaving)):
             total += leaving[k]
         exits[state] = total
         if total == 0:
             continue
-        skip = 0
-        while leaving[skip] == 0:
-            skip += 1
-        leaving = leaving[skip:]
+
+        # Make them conditional on leaving. Zeros at the front are skipped, to save time below.
+        zeros = 0
+        while leaving[zeros] == 0:
+            zeros += 1
+        leaving = leaving[zeros:]
         for k in range(len(leaving)):
             leaving[k] /= total
+
+        # What an earlier state sends to this one goes straight on to where this one leads.
         for row in range(first, state):
-            origin = max(0, row - width)
-            entering, onward = band[row, state - origin], band[row, first + skip - origin :]
+            first_column = max(0, row - width)
+            entering = band[row, state - first_column]
+            onward = band[row, first + zeros - first_column :]
             if entering > 0:
                 for k in range(len(leaving)):
                     onward[k] += entering * leaving[k]
 
 
 @inlined
-def _log_inflow(width: int, band: Array, logs: Array, state: int) -> float:
-    """Term by term in logarithms, for flows too small to add up as they are."""
-    top, total = -np.inf, 0.0
+def _log_inflow(width: int, band: Array, log_mass: Array, state: int) -> float:
+    """Return the base-2 logarithm of a state's inflow from earlier states, however small it is."""
+    log_largest = -np.inf
+    total = 0.0  # the sum so far, as a multiple of its largest term
     for row in range(max(0, state - width), state):
-        term = logs[row] + np.log2(band[row, state - max(0, row - width)])
-        if term > top:
-            top, total = term, total * np.exp2(top - term) + 1
-        elif term > -np.inf:
-            total += np.exp2(term - top)
-    return float(top + np.log2(total))
+        log_term = log_mass[row] + np.log2(band[row, state - max(0, row - width)])
+        if log_term > log_largest:
+            total = total * np.exp2(log_largest - log_term) + 1
+            log_largest = log_term
+        elif log_term > -np.inf:
+            total += np.exp2(log_term - log_largest)
+    return float(log_largest + np.log2(total))
 
 
 @kernel
-def _restore(width: int, band: Array, exits: Array, mass: Array, logs: Array) -> None:
-    """Masses can differ by more than floats hold, so each state records its logarithm, and
-    `mass` holds those in use on a common scale."""
-    mass[0], logs[0], log_scale = 1.0, 0.0, 0.0
-    for state in range(1, len(mass)):
-        first, inflow = max(0, state - width), 0.0
+def _restore_masses(
+    width: int, band: Array, exits: Array, scaled_mass: Array, log_mass: Array
+) -> None:
+    """Fill `log_mass`, from `mass[state] = inflow from earlier states / exits[state]`.
+
+    Masses can differ by more than floats hold, which is why their logarithms are recorded. The
+    scratch array `scaled_mass` holds those that are still in use, divided by `2**log_scale`.
+    """
+    scaled_mass[0] = 1.0
+    log_mass[0] = 0.0
+    log_scale = 0.0
+    for state in range(1, len(log_mass)):
+        first = max(0, state - width)
+        inflow = 0.0
         for row in range(first, state):
-            inflow += mass[row] * band[row, state - max(0, row - width)]
-        is_faint = inflow < 1e-150
-        logs[state] = (
-            _log_inflow(width, band, logs, state) if is_faint else np.log2(inflow) + log_scale
-        )
-        logs[state] -= np.log2(max(exits[state], _LEAST))
-        mass[state] = np.exp2(logs[state] - log_scale)
-        if is_faint or mass[state] > 1e50:
-            log_scale = -1e300
+            inflow += scaled_mass[row] * band[row, state - max(0, row - width)]
+
+        may_have_underflowed = inflow < _MIN_SCALED_INFLOW
+        if may_have_underflowed:
+            log_inflow = _log_inflow(width, band, log_mass, state)
+        else:
+            log_inflow = np.log2(inflow) + log_scale
+        log_mass[state] = log_inflow - np.log2(max(exits[state], _SMALLEST_FLOAT))
+        scaled_mass[state] = np.exp2(log_mass[state] - log_scale)
+
+        if may_have_underflowed or scaled_mass[state] > _MAX_SCALED_MASS:
+            log_scale = -1e300  # finite, so that the differences below are never NaN
             for row in range(first, state + 1):
-                log_scale = max(log_scale, logs[row])
+                log_scale = max(log_scale, log_mass[row])
             for row in range(first, state + 1):
-                mass[row] = np.exp2(logs[row] - log_scale)
-
-
-def _reduce_band(band: Array, width: int) -> tuple[Array, Array]:
-    """The base-2 logarithms of the masses, and each state's chance of reaching an earlier one."""
-    count = len(band)
-    exits, logs = np.ones(count), np.empty(count)
-    for start, stop in reversed(pieces(count, 0.3 * count * width**2)):
-        _censor(start, stop, width, band, exits)
-    _restore(width, band, exits, np.empty(count), logs)
-    return logs, exits
-
-
-def _normalised(logs: Array) -> Array:
-    mass = np.exp2(logs - logs.max())
-    return np.asarray(mass / mass.sum())
-
-
-def reduce_states(matrix: Any, order: Array, width: int, among: slice) -> Array:
-    """The stationary distribution of an irreducible CSR matrix, given its `banded_order`, and
-    conditional on the states `among`."""
-    place = _inverse(order)
-    band = np.zeros((len(order), min(len(order), 2 * width + 1)))
-    _fill(matrix.indptr, matrix.indices, matrix.data, place, width, band)
-    logs, exits = _reduce_band(band, width)
-    wanted = place[among]
-    # What a state's mass could be off by, had its inflow from the heaviest before it underflowed.
-    heaviest = np.maximum.accumulate(np.append(-np.inf, logs[:-1]))
-    doubt = heaviest + np.log2(_LEAST) - np.log2(np.maximum(exits, _LEAST))
-    if not doubt[wanted].max() < logs[wanted].max() - 30:
-        raise MDPError(
-            "parts of this chain reach each other with chances below 1e-308, so its long-run "
-            "distribution is beyond floating point; for a shock, use `method: rouwenhorst`"
-        )
-    return _normalised(logs[wanted])
-
-
-def reduce_dense(matrix: Array) -> Array:
-    """The stationary distribution of an irreducible dense matrix."""
-    return _normalised(_reduce_band(np.array(matrix, order="C"), len(matrix) - 1)[0])
+                scaled_mass[row] = np.exp2(log_mass[row] - log_scale)

@@ -1,72 +1,134 @@
-"""Certainty equivalents, `log E exp(theta x) / theta`, from any linear way to take means.
+"""Compute certainty equivalents, `log E[exp(theta x)] / theta`, from any linear way to take means.
 
-So each structure's own quick expectation serves. One exponential spans only so many orders of
-magnitude, so values that lie further apart are taken a layer at a time.
+The caller supplies the mean, so each structure's own quick expectation serves. The values are
+shifted so that the *exponents* `theta (x - origin)` run from 0 up. Their exponentials then run from
+1 up, so that no probability underflows when it is multiplied by one.
+
+One exponential spans only so many orders of magnitude. Exponents that lie further apart are split
+into *layers*, and the mean of each layer is taken on its own scale.
 """
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 
+# A linear map from values, of shape (outcomes,), to their mean in each row, of shape (rows,).
 Mean = Callable[[Array], Array]
-_DEPTH = 600.0  # of a layer, in theta x. Weights run from 1 up, so no probability underflows.
+
+# `exp` overflows just above 709. A layer stays well short of that, to leave room for sums.
+_LAYER_DEPTH = 600.0
+_MAX_EXPONENT = 700
+# If the exponents span less than this, the certainty equivalent is the mean, to within rounding.
+_MIN_SPAN = 1e-100
+# If they span no more than this, an exponential's leading 1 would swamp the digits that matter.
+_MAX_SPAN_FOR_EXPM1 = 1
+
+
+class _Layer(NamedTuple):
+    """The outcomes whose exponents lie between `floor` and `floor + _LAYER_DEPTH`."""
+
+    floor: float
+    weights: Array  # (outcomes,): exp(exponent - floor) for those outcomes, and zero for the rest
 
 
 class CertaintyEquivalent:
-    """`ending` is each row's chance of an outcome worth zero, which `mean` leaves out."""
+    """The certainty equivalent of the values `x`, of shape (outcomes,), in each row of a mean.
+
+    `ending`, of shape (rows,), is each row's probability of a further outcome that has the value
+    zero, and that `mean` leaves out.
+
+    Attributes:
+        value: The certainty equivalents, of shape (rows,).
+    """
 
     def __init__(self, mean: Mean, x: Array, theta: float, ending: Array | None = None) -> None:
-        self._mean, self._theta = mean, theta
-        least, most = float(x.min()), float(x.max())
+        self._mean = mean
+        lowest = float(x.min())
+        highest = float(x.max())
         if ending is not None:
-            least, most = min(least, 0.0), max(most, 0.0)
-        origin, span = least if theta > 0 else most, abs(theta) * (most - least)
-        self._exponents = exponents = theta * (x - origin)
+            lowest = min(lowest, 0.0)
+            highest = max(highest, 0.0)
+        origin = lowest if theta > 0 else highest
+        span = abs(theta) * (highest - lowest)
+        self._exponents = theta * (x - origin)
+        ending_exponent = -theta * origin
+
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            if not 1e-100 < span < np.inf:  # an overflow passes through, to be reported
+            # An overflow passes through the plain mean too, to be reported by the caller.
+            if not _MIN_SPAN < span < np.inf:
                 self.value = mean(x)
-                self._logs = np.zeros(self.value.shape)
+                self._log_means = np.zeros(self.value.shape)
                 return
-            if span <= 1:  # here the exponential's leading 1 would swamp the digits that matter
-                total = mean(np.expm1(exponents))
-                if ending is not None:
-                    total = total + ending * np.expm1(-theta * origin)
-                logs = np.log1p(total)
+            if span <= _MAX_SPAN_FOR_EXPM1:
+                log_means = self._log_means_near_zero(ending, ending_exponent)
             else:
-                parts = [np.log(mean(weights)) + floor for floor, weights in self._layers]
-                if ending is not None:
-                    parts.append(np.log(ending) - theta * origin)
-                logs = parts[0] if len(parts) == 1 else np.logaddexp.reduce(parts)
-        self._logs = np.clip(logs, 0, span)
-        self.value = self._logs / theta + origin
+                log_means = self._log_means_by_layer(ending, ending_exponent)
+        # A mean lies within the range of its outcomes, whatever rounding has done to it.
+        self._log_means = np.clip(log_means, 0, span)
+        self.value = self._log_means / theta + origin
 
-    @cached_property
-    def _layers(self) -> list[tuple[float, Array]]:
-        """Each one's lowest exponent, and its weights."""
-        exponents = self._exponents
-        if not _DEPTH < exponents.max() < np.inf:
-            return [(0.0, np.exp(exponents))]
-        floors = exponents - exponents % _DEPTH
-        weights = np.exp(np.clip(exponents - floors, 0, _DEPTH))
-        return [(floor, weights * (floors == floor)) for floor in np.unique(floors)]
+    def tilted(self, change: Array) -> Array:
+        """Return the derivative of `value`, (rows,), in the direction `change` of x, (outcomes,).
 
-    @cached_property
-    def _scales(self) -> list[Array]:
-        # A row with no weight in a layer may lie far below it, and then any finite scale will do.
-        return [np.exp(np.minimum(floor - self._logs, 700)) for floor, _ in self._layers]
+        It is the mean of `change` under probabilities that are tilted by `exp(theta x)`.
+        """
+        layer_means = (
+            scale * self._mean(layer.weights * change)
+            for layer, scale in zip(self._layers, self._scales, strict=True)
+        )
+        total = next(layer_means)
+        for layer_mean in layer_means:
+            total += layer_mean
+        return np.asarray(total)
 
     @property
     def tilts(self) -> tuple[Array, Array] | None:
-        """By what `tilted` multiplies before the mean and after it, if there is one layer."""
-        return (self._layers[0][1], self._scales[0]) if len(self._layers) == 1 else None
+        """The two factors in `tilted(change) = outer * mean(inner * change)`, as (inner, outer).
 
-    def tilted(self, change: Array) -> Array:
-        """The derivative: a mean under probabilities tilted by `exp(theta x)`."""
-        (_, first), *others = self._layers
-        total = self._scales[0] * self._mean(first * change)
-        for (_, weights), scale in zip(others, self._scales[1:], strict=True):
-            total += scale * self._mean(weights * change)
-        return np.asarray(total)
+        It is None if there are several layers, since `tilted` then has no such form.
+        """
+        if len(self._layers) > 1:
+            return None
+        return self._layers[0].weights, self._scales[0]
+
+    def _log_means_near_zero(self, ending: Array | None, ending_exponent: float) -> Array:
+        """Return `log E[exp(exponent)]` for each row, keeping the digits of small exponents."""
+        excess = self._mean(np.expm1(self._exponents))
+        if ending is not None:
+            excess = excess + ending * np.expm1(ending_exponent)
+        return np.asarray(np.log1p(excess))
+
+    def _log_means_by_layer(self, ending: Array | None, ending_exponent: float) -> Array:
+        """Return `log E[exp(exponent)]` for each row, however large the exponents are."""
+        log_parts = [np.log(self._mean(layer.weights)) + layer.floor for layer in self._layers]
+        if ending is not None:
+            log_parts.append(np.log(ending) + ending_exponent)
+        if len(log_parts) == 1:
+            return np.asarray(log_parts[0])
+        return np.asarray(np.logaddexp.reduce(log_parts))
+
+    @cached_property
+    def _layers(self) -> list[_Layer]:
+        """The layers that hold any outcome, from the lowest up."""
+        exponents = self._exponents
+        needs_layers = _LAYER_DEPTH < exponents.max() < np.inf
+        if not needs_layers:
+            return [_Layer(0.0, np.exp(exponents))]
+        floors = exponents - exponents % _LAYER_DEPTH
+        weights = np.exp(np.clip(exponents - floors, 0, _LAYER_DEPTH))
+        return [
+            _Layer(floor, np.where(floors == floor, weights, 0.0)) for floor in np.unique(floors)
+        ]
+
+    @cached_property
+    def _scales(self) -> list[Array]:
+        """For each layer, `exp(floor) / E[exp(exponent)]` in each row."""
+        # A row with no weight in a layer may lie far below it, and then any finite scale will do.
+        return [
+            np.exp(np.minimum(layer.floor - self._log_means, _MAX_EXPONENT))
+            for layer in self._layers
+        ]

@@ -1,35 +1,65 @@
-"""How well a discretised chain stands for its process."""
+"""Measure how well a discretised Markov chain stands for its AR(1) process."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mdpcli.engine.markov.banded import reduce_dense
 from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+
+# Rules of thumb for when to warn. A chain is stuck if its 1 - autocorrelation is less than this
+# share of the process's.
+_MIN_RELATIVE_MEAN_REVERSION = 0.1
+# Its standard deviation may differ from the process's by this share.
+_MAX_RELATIVE_SD_ERROR = 0.5
+# The probability of moving is found by subtraction, so a smaller one is only rounding error.
+_MIN_MEASURABLE_PROBABILITY = 1e-15
+
+# Rouwenhorst's method matches both moments exactly, so only Tauchen's chains get a warning.
+_REMEDY = "use `method: rouwenhorst`, or a larger `size`"
 
 
-def diagnose(axis: Axis) -> tuple[dict[str, Any], list[str]]:
-    """The chain's standard deviation and autocorrelation beside the process's, and warnings."""
-    assert axis.process is not None and axis.matrix is not None
-    sd, rho, points = axis.process
-    mass = reduce_dense(axis.matrix)
-    apart = points - (mass * points).sum()
-    variance = float((mass * apart**2).sum())
-    covariance = float(np.einsum("i,ij,j", mass * apart, axis.matrix, apart))
-    chain_sd, chain_rho = math.sqrt(variance), covariance / variance if variance else 1.0
+def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
+    """Compare a discretised shock's chain with the process that it stands for.
+
+    Return a report of the standard deviation and the autocorrelation of each, and a list that holds
+    a warning if they are far apart. The chain's moments are under its stationary distribution.
+    """
+    process = axis.process
+    matrix = axis.matrix
+    assert process is not None and matrix is not None
+
+    mass = reduce_dense(matrix)
+    deviations = process.points - (mass * process.points).sum()
+    variance = float((mass * deviations**2).sum())
+    autocovariance = float(np.einsum("i,ij,j", mass * deviations, matrix, deviations))
+    sd = math.sqrt(variance)
+    autocorrelation = autocovariance / variance if variance != 0 else 1.0
     report = {
-        "sd": chain_sd,
-        "process_sd": sd,
-        "autocorrelation": chain_rho,
-        "process_autocorrelation": rho,
+        "sd": sd,
+        "process_sd": process.sd,
+        "autocorrelation": autocorrelation,
+        "process_autocorrelation": process.autocorrelation,
     }
-    remedy = "use `method: rouwenhorst`, or a larger `size`"
-    if 1 - chain_rho < 0.1 * (1 - rho):
-        moves = float((mass * (1 - axis.matrix.diagonal())).sum())
-        often = f"in {moves:.1g} of periods" if moves > 1e-15 else "less than once in 1e15 periods"
-        return report, [f"the Tauchen chain for {axis.name} almost never moves ({often}); {remedy}"]
-    if abs(chain_sd - sd) > sd / 2:
-        miss = f"a standard deviation of {chain_sd:.3g}, against the process's {sd:.3g}"
-        return report, [f"the chain for {axis.name} has {miss}; {remedy}"]
-    return report, []
+
+    warnings = []
+    if 1 - autocorrelation < _MIN_RELATIVE_MEAN_REVERSION * (1 - process.autocorrelation):
+        frequency = _describe_frequency_of_moves(matrix, mass)
+        warnings.append(
+            f"the Tauchen chain for {axis.name} almost never moves ({frequency}); {_REMEDY}"
+        )
+    elif abs(sd - process.sd) > _MAX_RELATIVE_SD_ERROR * process.sd:
+        warnings.append(
+            f"the chain for {axis.name} has a standard deviation of {sd:.3g}, "
+            f"against the process's {process.sd:.3g}; {_REMEDY}"
+        )
+    return report, warnings
+
+
+def _describe_frequency_of_moves(matrix: Array, mass: Array) -> str:
+    """Say how often a chain (n, n) changes state, under its stationary distribution (n,)."""
+    probability = float((mass * (1 - matrix.diagonal())).sum())
+    if probability > _MIN_MEASURABLE_PROBABILITY:
+        return f"in {probability:.1g} of periods"
+    return "less than once in 1e15 periods"

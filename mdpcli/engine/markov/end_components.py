@@ -1,72 +1,117 @@
-"""The graph of a list of pairs: how far each state is from the end, and where it can be put off.
+"""Find how far each state of a decision process is from the end, and where the end can be put off.
 
-`owners` gives each pair's state, and the lottery's targets are states too.
+The process is a list of state-action *pairs* over `count` states. `owners`, of shape (pairs,),
+gives the state of each pair. `lottery` has a row for each pair, and its targets are states. Only
+which moves are possible matters here, so the lottery must have no entries of zero probability.
+
+An *end component* is a set of states, with some of their pairs, such that those pairs never lead
+out of the set, and can lead from each of its states to every other. A policy can circle in it for
+ever.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.lottery import Lottery, SparseMatrix
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 
 
-def _graph(count: int, sources: Array, targets: Array) -> Any:
-    edges = np.ones(len(sources), bool), (sources.astype(np.int32), targets.astype(np.int32))
-    return sparse.csr_array(edges, shape=(count, count))
+class EndComponents(NamedTuple):
+    """The largest end components of a process."""
+
+    components: Array  # (states,): each state's component; a state in none has a number to itself
+    is_inside: Array  # (pairs,): whether a pair belongs to the component of its state
 
 
 def steps_to_end(count: int, owners: Array, lottery: Lottery, ends: Array) -> Array:
-    """The fewest steps in which each state can end, by these pairs; `inf` if it cannot."""
-    later = np.append(lottery.targets, np.full(np.count_nonzero(ends), count))
-    earlier = np.append(owners.repeat(lottery.lengths), owners[ends])
-    backwards = _graph(count + 1, later, earlier)
-    return np.asarray(dijkstra(backwards, indices=count, unweighted=True)[:count])
+    """Return the fewest steps in which each state can end, or `inf` if it cannot, as (count,).
+
+    `ends`, of shape (pairs,), is True for the pairs that may end the process at once.
+    """
+    end_node = count
+    sources = np.append(owners.repeat(lottery.lengths), owners[ends])
+    targets = np.append(lottery.targets, np.full(np.count_nonzero(ends), end_node))
+    reversed_graph = _graph(count + 1, sources=targets, targets=sources)
+    distances = dijkstra(reversed_graph, indices=end_node, unweighted=True)
+    return np.asarray(distances[:count])
+
+
+def end_components(count: int, owners: Array, lottery: Lottery, allowed: Array) -> EndComponents:
+    """Find the largest end components that use only the pairs in the mask `allowed` (pairs,).
+
+    A pair that can leave its strongly connected component is in no end component. Dropping it may
+    split that component, so this is repeated until no such pair is left.
+    """
+    allowed_pairs = np.flatnonzero(allowed)
+    owners = owners[allowed_pairs]
+    lottery = lottery.take(allowed_pairs)
+    pairs_into_state = Lottery.from_sparse(lottery.sparse(count).T)
+
+    # Each entry of the lottery is an edge between two states.
+    edge_pairs = np.arange(len(allowed_pairs)).repeat(lottery.lengths)
+    sources = owners[edge_pairs]
+    targets = lottery.targets
+
+    # A pair that never leaves its state is inside a component whatever else is dropped. It links
+    # no two states, so it is set aside.
+    edges_away = np.bincount(edge_pairs, weights=sources != targets, minlength=len(allowed_pairs))
+    stands_still = edges_away == 0
+    is_kept = ~stands_still
+
+    while True:
+        pair_counts = np.bincount(owners[is_kept], minlength=count)
+        stack = np.empty(count, np.int64)
+        _drop_pairs_into_stranded_states(pairs_into_state, owners, is_kept, pair_counts, stack)
+
+        is_edge_kept = is_kept[edge_pairs]
+        graph = _graph(count, sources[is_edge_kept], targets[is_edge_kept])
+        _, components = connected_components(graph, connection="strong")
+        edge_leaves = is_edge_kept & (components[sources] != components[targets])
+        if not edge_leaves.any():
+            break
+        is_kept[edge_pairs[edge_leaves]] = False
+
+    is_inside = np.zeros(len(allowed), bool)
+    is_inside[allowed_pairs[is_kept | stands_still]] = True
+    return EndComponents(components, is_inside)
+
+
+def _graph(count: int, sources: Array, targets: Array) -> SparseMatrix:
+    """Return the graph on `count` nodes that has an edge from each source to its target."""
+    coordinates = (sources.astype(np.int32), targets.astype(np.int32))
+    return sparse.csr_array((np.ones(len(sources), bool), coordinates), shape=(count, count))
 
 
 @kernel
-def _strand(entering: Lottery, owners: Array, kept: Array, left: Array, stranded: Array) -> None:
-    """Drop each pair that can lead to a state with no pairs `left`, until there is none."""
-    count = 0
-    for state in range(len(left)):
-        if left[state] == 0:
-            stranded[count], count = state, count + 1
-    while count:
-        count -= 1
-        state = stranded[count]
-        for entry in range(entering.starts[state], entering.starts[state + 1]):
-            pair = entering.targets[entry]
-            if kept[pair]:
-                kept[pair] = False
-                left[owners[pair]] -= 1
-                if left[owners[pair]] == 0:
-                    stranded[count], count = owners[pair], count + 1
+def _drop_pairs_into_stranded_states(
+    pairs_into_state: Lottery, owners: Array, is_kept: Array, pair_counts: Array, stack: Array
+) -> None:
+    """Drop each pair that can lead to a *stranded* state, which is one with no pairs left.
 
+    That may strand more states, which are handled in turn. `is_kept` (pairs,) and each state's
+    number of kept pairs, `pair_counts`, are updated in place. `stack` (states,) is scratch space.
+    """
+    stack_size = 0
+    for state in range(len(pair_counts)):
+        if pair_counts[state] == 0:
+            stack[stack_size] = state
+            stack_size += 1
 
-def end_components(
-    count: int, owners: Array, lottery: Lottery, allowed: Array
-) -> tuple[Array, Array]:
-    """The largest sets of states among which `allowed` pairs can circle for ever. Returns a set's
-    number for each state, most being alone in theirs, and which pairs stay within a set."""
-    pairs = np.flatnonzero(allowed)
-    owners, lottery = owners[pairs], lottery.take(pairs)
-    rows = np.arange(len(pairs)).repeat(lottery.lengths)
-    sources, targets = owners[rows], lottery.targets
-    stands_still = np.bincount(rows, sources != targets, len(pairs)) == 0
-    kept, entering = ~stands_still, Lottery.from_sparse(lottery.sparse(count).T)
-    while True:
-        left = np.bincount(owners[kept], minlength=count)
-        _strand(entering, owners, kept, left, np.empty(count, np.int64))
-        used = kept[rows]
-        _, parts = connected_components(
-            _graph(count, sources[used], targets[used]), connection="strong"
-        )
-        if not len(leaving := rows[used & (parts[sources] != parts[targets])]):
-            break
-        kept[leaving] = False
-    inside = np.zeros(len(allowed), bool)
-    inside[pairs[kept | stands_still]] = True
-    return parts, inside
+    while stack_size > 0:
+        stack_size -= 1
+        stranded = stack[stack_size]
+        starts = pairs_into_state.starts
+        for entry in range(starts[stranded], starts[stranded + 1]):
+            pair = pairs_into_state.targets[entry]
+            if not is_kept[pair]:
+                continue
+            is_kept[pair] = False
+            owner = owners[pair]
+            pair_counts[owner] -= 1
+            if pair_counts[owner] == 0:
+                stack[stack_size] = owner
+                stack_size += 1

@@ -1,12 +1,19 @@
-"""One cycle of GMRES for x = c + M x, ignoring constant vectors.
+"""Solve `x = c + M x` approximately, by one cycle of GMRES.
 
-For a policy, M is some discounted steps and the constant is its slowest mode, which the error
-band recovers for free. For a distribution, corrections sum to zero anyway. SciPy's GMRES costs
-more per iteration than a whole small solve here, and runs on BLAS threads.
+GMRES builds an orthogonal *basis* of the vectors c, M c, M^2 c, ..., one product with M at a time,
+and picks the combination of them that has the smallest residual. The *Arnoldi matrix* H records
+how M acts on that basis: its column j holds the coordinates of M times basis vector j.
+
+By default, constant vectors are ignored. For a policy's value, M is some discounted steps, and the
+constant is its slowest mode, which the error band recovers for free. For a distribution,
+corrections sum to zero anyway.
+
+SciPy's GMRES costs more per iteration than a whole small solve here, and runs on BLAS threads.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,42 +21,164 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, summing_kernel
 from mdpcli.engine.runtime.threads import spread
 
-_BLOCK = 2048  # sums are taken by block, so that they do not depend on the thread count
+# Sums are taken by blocks of this many entries, so that they do not depend on the thread count.
+_BLOCK = 2048
+# A rule of thumb: what is left of a vector after orthogonalising is noise, if it is a share of no
+# more than this many machine epsilons.
+_NOISE_IN_EPSILONS = 30
+_NANOSECONDS_PER_BYTE = 0.03  # roughly; it serves only to choose the number of threads
+
+
+class Cycle(NamedTuple):
+    """The outcome of one cycle of GMRES."""
+
+    solution: Array  # (size,): the approximate x
+    relative_residual: float  # the norm of its residual, as a share of that of x = 0
+    products: int  # the number of products with M that were taken
+
+
+class Gmres:
+    """The memory for cycles of GMRES on vectors of shape (`size`,) and type `dtype`.
+
+    A cycle takes at most `depth` products with M. If `centred`, the mean is taken out of every
+    vector, so that x is found only up to a constant.
+    """
+
+    def __init__(self, size: int, depth: int, dtype: type, centred: bool = True) -> None:
+        self._size = size
+        self._depth = depth
+        self._centred = centred
+        self._blocks = (size + _BLOCK - 1) // _BLOCK
+        self._noise = _NOISE_IN_EPSILONS * float(np.finfo(dtype).eps)
+
+        # Basis vectors are not normalised, to save a pass over them. Each is a vector of norm one,
+        # less its projection on the earlier ones, so its norm is the share that was new.
+        self._basis: Array = np.empty((depth + 1, size), dtype)
+        self._norms = np.empty(depth + 1)
+        self._arnoldi = np.zeros((depth + 1, depth + 1))  # row j holds column j of H
+
+        # Scratch space for the kernels.
+        self._block_sums = np.empty((self._blocks, depth + 2))
+        self._block_squares = np.empty(self._blocks)
+        self._weights = np.empty(depth + 3)
+        self._system = np.empty((depth + 1, depth + 1))
+
+    def cycle(self, apply: Callable[[Array], Array], constant: Array, reduction: float) -> Cycle:
+        """Solve `x = constant + apply(x)`, where `apply` is linear.
+
+        The cycle stops early once the residual is the share `reduction` of that of x = 0.
+        """
+        spare_column = self._arnoldi[-1]
+        constant_norm = self._extend_basis(0, constant, spare_column)
+        if self._is_noise(0):
+            return Cycle(np.zeros_like(constant), relative_residual=0.0, products=0)
+
+        for count in range(1, self._depth + 1):
+            column = self._arnoldi[count - 1]
+            self._extend_basis(count, apply(self._basis[count - 1]), column)
+            column /= self._norms[count - 1]  # as if `apply` had been given a vector of norm one
+            residual = _least_squares(
+                self._arnoldi, count, self._norms, self._system, self._weights
+            )
+            if residual <= reduction or self._is_noise(count):
+                break
+
+        # The solution combines the count + 1 basis vectors, so the two extra weights are zero.
+        weights = self._weights[: count + 3]
+        weights[-2:] = 0
+        weights *= constant_norm
+        solution = np.empty_like(constant)
+        self._combine(weights, constant, solution)
+        return Cycle(solution, residual, count)
+
+    def _is_noise(self, index: int) -> bool:
+        """Return whether a basis vector is only rounding error, or is not a number."""
+        return not self._norms[index] > self._noise
+
+    def _extend_basis(self, count: int, vector: Array, column: Array) -> float:
+        """Add the part of `vector` that is orthogonal to the first `count` basis vectors.
+
+        Write the vector's coordinates to `column`, and return the last, which is that part's norm.
+        """
+
+        def project_blocks(start: int, stop: int) -> None:
+            _project(start, stop, self._basis, count, vector, self._block_sums)
+
+        spread(project_blocks, self._blocks, self._cost(count))
+        weights = self._weights[: count + 2]
+        vector_norm = _orthogonalising_weights(
+            self._block_sums, count, self._size, self._norms, column, weights
+        )
+        if not self._centred:
+            weights[count] = 0.0  # this is the weight that would take out the mean
+        self._combine(weights, vector, self._basis[count])
+
+        new_share = math.sqrt(math.fsum(self._block_squares.tolist()))
+        self._norms[count] = new_share
+        new_norm = vector_norm * new_share
+        column[count] = new_norm
+        return new_norm
+
+    def _combine(self, weights: Array, vector: Array, out: Array) -> None:
+        """Run `_linear_combination` on every block."""
+
+        def combine_blocks(start: int, stop: int) -> None:
+            _linear_combination(start, stop, self._basis, weights, vector, out, self._block_squares)
+
+        spread(combine_blocks, self._blocks, self._cost(len(weights)))
+
+    def _cost(self, vectors: int) -> float:
+        """Return the rough time in nanoseconds to pass over this many vectors, and one more."""
+        return _NANOSECONDS_PER_BYTE * self._basis.itemsize * self._size * (vectors + 1)
 
 
 @summing_kernel
 def _project(start: int, stop: int, basis: Array, count: int, vector: Array, sums: Array) -> None:
-    """By block: the vector's product with each of `count` basis vectors, its sum, its square."""
+    """Fill the rows of `sums` for the blocks from start to stop.
+
+    Within its block, a row holds the vector's inner product with each of the first `count` basis
+    vectors, then the sum of the vector's entries, and then the sum of their squares.
+    """
+    zero = vector.dtype.type(0)  # sums stay in the vector's precision, so that they vectorise
     for block in range(start, stop):
         part = vector[block * _BLOCK : (block + 1) * _BLOCK]
         for row in range(count):
-            other, product = basis[row, block * _BLOCK :], part.dtype.type(0)
+            basis_part = basis[row, block * _BLOCK :]
+            product = zero
             for i in range(len(part)):
-                product += other[i] * part[i]
+                product += basis_part[i] * part[i]
             sums[block, row] = product
-        total = square = part.dtype.type(0)
+        total = zero
+        square = zero
         for i in range(len(part)):
             total += part[i]
             square += part[i] * part[i]
-        sums[block, count], sums[block, count + 1] = total, square
+        sums[block, count] = total
+        sums[block, count + 1] = square
 
 
 @summing_kernel
-def _combine(
+def _linear_combination(
     start: int, stop: int, basis: Array, weights: Array, vector: Array, out: Array, squares: Array
 ) -> None:
-    """`out = weights[:-2] @ basis + weights[-2] + weights[-1] * vector`, and its squares."""
-    kind = out.dtype.type
+    """Set `out = weights[:-2] @ basis + weights[-2] + weights[-1] * vector`, block by block.
+
+    The blocks are those from start to stop. `squares` gets the sum of squares of each one.
+    """
+    precision = out.dtype.type
     for block in range(start, stop):
-        part, given = out[block * _BLOCK : (block + 1) * _BLOCK], vector[block * _BLOCK :]
-        constant, scale = kind(weights[-2]), kind(weights[-1])
+        part = out[block * _BLOCK : (block + 1) * _BLOCK]
+        vector_part = vector[block * _BLOCK :]
+        constant = precision(weights[-2])
+        vector_weight = precision(weights[-1])
         for i in range(len(part)):
-            part[i] = constant + scale * given[i]
+            part[i] = constant + vector_weight * vector_part[i]
         for row in range(len(weights) - 2):
-            other, weight = basis[row, block * _BLOCK :], kind(weights[row])
+            basis_part = basis[row, block * _BLOCK :]
+            weight = precision(weights[row])
             for i in range(len(part)):
-                part[i] += weight * other[i]
-        square = kind(0)
+                part[i] += weight * basis_part[i]
+        square = precision(0)
         for i in range(len(part)):
             square += part[i] * part[i]
         squares[block] = square
@@ -59,107 +188,68 @@ def _combine(
 def _orthogonalising_weights(
     sums: Array, count: int, size: int, norms: Array, column: Array, weights: Array
 ) -> float:
-    """From `_project`'s sums: the Arnoldi column, and weights that remove it. Returns |vector|."""
+    """From the `sums` that `_project` took of a vector, return that vector's norm.
+
+    Fill `column` with its coordinates along the first `count` basis vectors. Fill `weights` so that
+    `_linear_combination` takes out those components and the mean, and divides by the norm.
+    """
+    totals = weights  # the totals over blocks are turned into the weights in place
     for row in range(count + 2):
-        weights[row] = 0.0
+        totals[row] = 0.0
         for block in range(len(sums)):
-            weights[row] += sums[block, row]
-    length = math.sqrt(weights[count + 1])
-    scale = 1.0 / length if length > 0 else 0.0
+            totals[row] += sums[block, row]
+    sum_of_entries = totals[count]
+    norm = math.sqrt(totals[count + 1])
+
+    scale = 1.0 / norm if norm > 0 else 0.0
     for row in range(count):
-        column[row] = weights[row] / norms[row]
+        column[row] = totals[row] / norms[row]
         weights[row] = -scale * column[row] / norms[row]
-    weights[count], weights[count + 1] = -scale * weights[count] / size, scale
-    return length
+    weights[count] = -scale * sum_of_entries / size
+    weights[count + 1] = scale
+    return norm
 
 
 @kernel
-def _least_squares(arnoldi: Array, count: int, norms: Array, work: Array, weights: Array) -> float:
-    """Minimise |e0 - (I - H) y| by rotations, where row j of `arnoldi` is column j of H.
+def _least_squares(
+    arnoldi: Array, count: int, norms: Array, system: Array, weights: Array
+) -> float:
+    """Find the coordinates y that minimise `|e0 - (I - H) y|`, and return that minimum.
 
-    Sets the weights of c + M x on the basis, and returns the residual.
+    H has shape (count + 1, count), and e0 is the first unit vector. `system` is scratch space.
+    If x has the coordinates y, then `c + M x` is one step better for free. Its weights on the basis
+    vectors, for a c of norm one, are written to `weights`.
     """
+    # Set up the matrix I - H, with e0 as a last column.
     for i in range(count + 1):
         for j in range(count):
-            work[i, j] = (i == j) - arnoldi[j, i]
-        work[i, count] = i == 0
+            identity = 1.0 if i == j else 0.0
+            system[i, j] = identity - arnoldi[j, i]
+        system[i, count] = 1.0 if i == 0 else 0.0
+
+    # Make it triangular, by a Givens rotation for each entry below the diagonal.
     for j in range(count):
-        length = math.hypot(work[j, j], work[j + 1, j])
-        if length > 0:
-            cos, sin = work[j, j] / length, work[j + 1, j] / length
+        radius = math.hypot(system[j, j], system[j + 1, j])
+        if radius > 0:
+            cos = system[j, j] / radius
+            sin = system[j + 1, j] / radius
             for k in range(j, count + 1):
-                upper, lower = work[j, k], work[j + 1, k]
-                work[j, k], work[j + 1, k] = cos * upper + sin * lower, cos * lower - sin * upper
+                upper = system[j, k]
+                lower = system[j + 1, k]
+                system[j, k] = cos * upper + sin * lower
+                system[j + 1, k] = cos * lower - sin * upper
+
+    # Substitute backwards. The last column becomes y, followed by the residual.
+    y = system[:, count]
     for j in range(count - 1, -1, -1):
         for k in range(j + 1, count):
-            work[j, count] -= work[j, k] * work[k, count]
-        work[j, count] = work[j, count] / work[j, j] if work[j, j] != 0 else 0.0
+            y[j] -= system[j, k] * y[k]
+        y[j] = y[j] / system[j, j] if system[j, j] != 0 else 0.0
+
+    # The coordinates of c + M x are e0 + H y.
     for i in range(count + 1):
-        weight = 0.0 if i else 1.0
+        coordinate = 1.0 if i == 0 else 0.0
         for j in range(count):
-            weight += arnoldi[j, i] * work[j, count]
-        weights[i] = weight / norms[i] if norms[i] > 0 else 0.0
-    return float(abs(work[count, count]))
-
-
-class Gmres:
-    """For cycles of at most `depth` products with M. Unless `centred`, constants count."""
-
-    def __init__(self, size: int, depth: int, dtype: type, centred: bool = True) -> None:
-        self._size, self._depth, self._centred = size, depth, centred
-        self._blocks = -(-size // _BLOCK)
-        self._basis: Array = np.empty((depth + 1, size), dtype)
-        self._norms = np.empty(depth + 1)  # basis vectors are not normalised, to save a pass
-        self._arnoldi = np.zeros((depth + 1, depth + 1))
-        self._sums = np.empty((self._blocks, depth + 2))
-        self._squares = np.empty(self._blocks)
-        self._weights = np.empty(depth + 3)
-        self._work = np.empty((depth + 1, depth + 1))
-        # What is left after orthogonalising is noise, once it is this small a share.
-        self._noise = 30 * float(np.finfo(dtype).eps)
-
-    def cycle(
-        self, apply: Callable[[Array], Array], constant: Array, reduction: float
-    ) -> tuple[Array, float, int]:
-        """An approximate x, its residual as a share of that of x = 0, and the products taken."""
-        length = self._extend(0, constant, self._arnoldi[-1])
-        if not self._norms[0] > self._noise:
-            return np.zeros_like(constant), 0.0, 0
-        for count in range(1, self._depth + 1):
-            column = self._arnoldi[count - 1]
-            self._extend(count, apply(self._basis[count - 1]), column)
-            column /= self._norms[count - 1]
-            residual = _least_squares(self._arnoldi, count, self._norms, self._work, self._weights)
-            if residual <= reduction or not self._norms[count] > self._noise:
-                break
-        weights = self._weights[: count + 3]
-        weights[-2:] = 0
-        weights *= length
-        solution = np.empty_like(constant)
-        self._combine(weights, constant, solution)
-        return solution, residual, count
-
-    def _extend(self, count: int, vector: Array, column: Array) -> float:
-        """Add the new part of a vector to the basis, and return that part's length."""
-        basis, sums, weights = self._basis, self._sums, self._weights[: count + 2]
-        spread(
-            lambda a, b: _project(a, b, basis, count, vector, sums),
-            self._blocks,
-            self._cost(count),
-        )
-        length = _orthogonalising_weights(sums, count, self._size, self._norms, column, weights)
-        weights[count] *= self._centred
-        self._combine(weights, vector, basis[count])
-        self._norms[count] = norm = math.sqrt(math.fsum(self._squares.tolist()))
-        column[count] = length * norm
-        return length * norm
-
-    def _combine(self, weights: Array, vector: Array, out: Array) -> None:
-        spread(
-            lambda a, b: _combine(a, b, self._basis, weights, vector, out, self._squares),
-            self._blocks,
-            self._cost(len(weights)),
-        )
-
-    def _cost(self, vectors: int) -> float:
-        return 0.03 * self._basis.itemsize * self._size * (vectors + 1)
+            coordinate += arnoldi[j, i] * y[j]
+        weights[i] = coordinate / norms[i] if norms[i] > 0 else 0.0
+    return float(abs(system[count, count]))

@@ -1,260 +1,73 @@
-"""How a distribution over states moves under a policy, and where it ends up.
+"""Find the long-run distribution over states under a policy, by the first method that suits.
 
-IID shocks carry no memory, so the chain is studied on (z, x), before the IID draw. From there
-`moves` leads to a post-decision state, and the Markov shocks to the next (z, x).
+A state is (z, e, x): the Markov shocks, the IID shocks and the grid point. IID shocks have no
+memory, so the methods work on the smaller chain of *pre-draw states* (z, x), and the result is
+spread over e at the end. A *recurrent class* is a set of states that all lead to one another, and
+that nothing leaves. Where the process can end, every agent who exits is replaced by an *entrant*,
+drawn from the starting distribution.
 
-Where the process can end, an entrant's first period is one more state, to which every ending leads.
+`METHODS` lists the methods in the order in which they are tried, each with its condition. The last
+one lists the transition matrix and solves each class by `stationary.irreducible.METHODS`.
 """
 
-from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from mdpcli.engine.markov.lottery import Lottery, shortfall, starts_of
+from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.markov.stationary.classes import classes_under_shocks, recurrent_classes
-from mdpcli.engine.markov.stationary.flows import Flows, Turnover
-from mdpcli.engine.markov.stationary.irreducible import QUICK_REDUCTION, by_iteration, stationary_of
-from mdpcli.engine.markov.stationary.reach import only_class
-from mdpcli.engine.markov.stationary.sweeps import by_sweeps
+from mdpcli.engine.markov.stationary import iteration, listing, sweeps
+from mdpcli.engine.markov.stationary.chain import Decomposition, PolicyChain
+from mdpcli.engine.markov.stationary.iteration import Step
+from mdpcli.engine.markov.stationary.method import Method, try_in_order
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import MDPError
 
-_ENTRIES_WORTH_SPARING = 1e6
-_FEWEST_ENTRANTS_BY_STEPS = 1e-8
-_ENTRIES_WORTH_SWEEPING = 1e4  # with fewer, state reduction is about as quick
-_MOST_MARKOV_STATES_TO_SWEEP = 256  # a sweep multiplies by their joint matrix
-_REDUCTION_AFTER_SWEEPS = 5e9  # where sweeps give up, plain steps take longer than this much
-_RARE = 1e-9
-_RESIDUAL = 1e-13  # the mass that a period may move, of what sweeps found
-
-Step = Callable[[Array], Array]
+# Iteration gets each mass right only in absolute terms. The expected lifetime is one over the mass
+# of entrants, so a smaller mass than this would give it too few digits.
+_MIN_ENTRANT_MASS_BY_STEPS = 1e-8
 
 
 class LongRun(NamedTuple):
-    """The first three are flat over states."""
+    """The long-run distribution of a chain, and the recurrent classes that make it up."""
 
-    mass: Array
-    classes: Array  # a number from 0, or -1 where transient
-    within_class: Array  # each class's own stationary distribution
-    weights: Array  # the chance of settling in each class
+    mass: Array  # (states,): the long-run share of time spent in each state
+    classes: Array  # (states,): each state's class, numbered from 0, or -1 if it is transient
+    within_class: Array  # (states,): the stationary distribution of each class, on its states
+    weights: Array  # (classes,): the probability of settling in each class, from the start
     lifetime: float = np.inf  # an entrant's expected number of periods
 
 
-def _moves(shocks: Shocks, lottery: Lottery) -> Any:
-    moves = lottery.sparse(shocks.post_states)
-    if len(shocks.draws) == 1:
-        return moves
-    states = np.arange(shocks.states)
-    probs = shocks.over_draws(np.ones(shocks.post_states))
-    return sparse.csr_array((probs, (shocks.post_state_of(states), states))) @ moves
-
-
-def _explicit_chain(shocks: Shocks, moves: Any) -> tuple[Any, Array]:
-    """The chain as a matrix, ordered by grid point to keep it banded, and that order."""
-    order = np.arange(shocks.post_states).reshape(-1, shocks.points).T.ravel()
-    if not shocks.matrices:
-        return moves, order
-    size = 50.0 * moves.nnz * shocks.chain_states
-    require_memory(size, "the stationary distribution of this chain", "use smaller grids")
-    reordered = moves[order]
-    rows, points = np.divmod(reordered.indices, shocks.points)
-    onward = shocks.joint_matrix()[rows]
-    lengths = np.diff(onward.indptr)
-    weights = onward.data * reordered.data.repeat(lengths)
-    targets = onward.indices + (points * shocks.chain_states).repeat(lengths)
-    chain = Lottery.of(starts_of(lengths)[reordered.indptr], targets, weights)
-    return chain.sparse(shocks.post_states), order
-
-
-def _absorption(chain: Any, classes: Array, start: Array) -> Array:
-    """The chance of ending in each class.
-
-    Shrink each class to one state that leads back to the start. That chain is irreducible on what
-    it reaches, and visits those states in proportion to the chances sought.
-    """
-    count, transient = classes.max() + 1, np.flatnonzero(classes < 0)
-    merged = classes + 1
-    merged[transient] = count + 1 + np.arange(len(transient))
-    merge = Lottery.certain(merged).sparse(count + 1 + len(transient))
-    back_to_start = Lottery.certain(np.zeros(count)).sparse(merge.shape[1])
-    rows = sparse.csr_array(start[None, :]) @ merge, back_to_start, chain[transient] @ merge
-    looped = sparse.vstack(rows, format="csr")
-    looped.eliminate_zeros()
-    reached = np.flatnonzero(recurrent_classes(looped) >= 0)
-    ends = reached[1 : np.searchsorted(reached, count + 1)] - 1
-    weights = np.zeros(count)
-    weights[ends] = stationary_of(looped[reached][:, reached], among=slice(1, 1 + len(ends)))
-    return weights
-
-
-def _numbered_in_order(classes: Array) -> Array:
-    labels, firsts = np.unique(classes[classes >= 0], return_index=True)
-    numbers = np.full(labels.max() + 2, -1)
-    numbers[labels[np.argsort(firsts)]] = np.arange(len(labels))
-    return np.asarray(numbers[classes])
-
-
-def _reduction_work(shocks: Shocks, moves: Any) -> float:
-    origins = np.arange(shocks.post_states).repeat(np.diff(moves.indptr))
-    width = shocks.chain_states * (1.0 + np.abs(moves.indices - origins).max(initial=0))
-    return float(shocks.post_states * width**2)
-
-
-def _with_entry(step: Step, ending: Array, first: Array) -> Step:
-    """A step that takes the entrants as a last state. `first` is where they are a period later."""
-    at_once = float(shortfall(first.sum()))
-    return lambda mass: np.append(
-        step(mass[:-1]) + mass[-1] * first, (mass[:-1] * ending).sum() + mass[-1] * at_once
-    )
-
-
-def _joint_matrix(shocks: Shocks) -> Array | None:
-    """Of the Markov shocks, if the chain has the shape that sweeps are for."""
-    if shocks.rows == 1 or shocks.chain_states > _MOST_MARKOV_STATES_TO_SWEEP:
-        return None
-    return np.asarray(reduce(np.kron, shocks.matrices or [np.ones((1, 1))]))
-
-
-def _of_shocks_alone(matrix: Array, support: Array) -> Array | None:
-    mass, held = np.zeros(support.shape), support.any(axis=1)
-    within = sparse.csr_array(matrix[held][:, held])
-    if recurrent_classes(within).any():  # the moves must be changing the Markov state
-        return None
-    mass[support] = stationary_of(within)
-    return mass.ravel()
-
-
-def _hangs_on_rare_moves(shocks: Shocks, matrix: Array, lottery: Lottery, members: Array) -> bool:
-    """Parts that only such moves join may interleave, and a second start then hardly shifts mass
-    between them."""
-    is_rare = (lottery.weights < _RARE) & (lottery.weights > 0)
-    if not is_rare.any():
+def _only_shocks_move(chain: PolicyChain) -> bool:
+    """Return whether the only class lies at one grid point, where there is nothing to sweep."""
+    if chain.class_to_sweep is None or chain.may_end:
         return False
-    common = lottery._replace(weights=np.where(is_rare, 0.0, lottery.weights))
-    return only_class(matrix, shocks.draws, common, int(members.argmax())) is None
+    occupied_points = chain.by_markov_state(chain.class_to_sweep).any(axis=0)
+    return bool(np.count_nonzero(occupied_points) == 1)
 
 
-def _by_sweeps(
-    shocks: Shocks,
-    lottery: Lottery,
-    members: Array,
-    guess: Array | None,
-    turnover: Turnover | None = None,
-) -> Array | None:
-    """The distribution on the only class, if sweeps find one that a period leaves unchanged."""
-    if (matrix := _joint_matrix(shocks)) is None:
-        return None
-    support = members[: shocks.post_states].reshape(len(matrix), -1)
-    if not turnover and np.count_nonzero(support.any(axis=0)) == 1:  # only the shocks move
-        mass = _of_shocks_alone(matrix, support)
-    elif _hangs_on_rare_moves(shocks, matrix, lottery, members):
-        return None
-    else:
-        mass = by_sweeps(Flows(matrix, shocks.draws, lottery, support, turnover), guess)
-    if mass is None:
-        return None
-
-    def step(mass: Array) -> Array:
-        return shocks.push(lottery.push(shocks.over_draws(mass), shocks.post_states))
-
-    period = _with_entry(step, turnover.ending, shocks.push(turnover.entry)) if turnover else step
-    return mass if np.abs(period(mass) - mass).sum() <= _RESIDUAL else None
+def _suits_sweeps(chain: PolicyChain) -> bool:
+    """Return whether there is one class, spread along the grid, and common moves connect it."""
+    if chain.class_to_sweep is None or _only_shocks_move(chain):
+        return False
+    return not chain.depends_on_rare_moves(chain.class_to_sweep)
 
 
-def _by_iteration(
-    shocks: Shocks, moves: Any, members: Array, first: Array, ending: Array | None
-) -> Array | None:
-    forward = Lottery.from_sparse(moves.T)
-
-    def step(mass: Array) -> Array:
-        return shocks.push(forward.expect(mass))
-
-    return by_iteration(step if ending is None else _with_entry(step, ending, first), members)
+def _suits_iteration(chain: PolicyChain) -> bool:
+    """Return whether there is one class, and listing the matrix would be costly."""
+    return chain.class_to_iterate_on is not None
 
 
-def _before_draws(
-    shocks: Shocks, lottery: Lottery, start: Array, may_end: bool, guess: Array | None
-) -> tuple[Array, Array, Array]:
-    """Classes, their own distributions, and their weights."""
-    matrix, support = _joint_matrix(shocks), None
-    is_small = guess is None and shocks.states * shocks.chain_states <= _ENTRIES_WORTH_SWEEPING
-    if matrix is not None and not may_end and not is_small:
-        likely = 0 if guess is None else int(guess.argmax())
-        support = only_class(matrix, shocks.draws, lottery, likely)
-    if support is not None:
-        members = support.ravel()
-        if (mass := _by_sweeps(shocks, lottery, members, guess)) is not None:
-            return members - 1, mass, np.ones(1)
-
-    moves, entry = _moves(shocks, lottery), lottery.push(start, shocks.post_states)
-    first, may_iterate = shocks.push(entry), True
-    ending = shortfall(moves.sum(axis=1)) if may_end else None
-    work = _reduction_work(shocks, moves) if shocks.matrices else 0.0
-    if support is not None and 0 < work <= _REDUCTION_AFTER_SWEEPS:
-        may_iterate = False
-    elif work and (
-        moves.nnz * shocks.chain_states > _ENTRIES_WORTH_SPARING or work > QUICK_REDUCTION
-    ):
-        classes = classes_under_shocks(shocks, moves, None if ending is None else (ending, first))
-        if may_end and classes[-1] >= 0:  # no entrant reaches any other class
-            classes = np.where(classes == classes[-1], 0, -1)
-        if not (may_iterate := classes.max() > 0):
-            mass, members = None, classes == 0
-            if support is None and (not may_end or (members[-1] and entry.any())):
-                turnover = None if ending is None else Turnover(ending, entry)
-                mass = _by_sweeps(shocks, lottery, members, guess, turnover)
-            if mass is None:
-                mass = _by_iteration(shocks, moves, members, first, ending)
-            if mass is not None:
-                return classes, mass, np.ones(1)
-    return _by_listing(shocks, moves, first, ending, may_iterate)
+def _always(chain: PolicyChain) -> bool:
+    return True
 
 
-def _by_listing(
-    shocks: Shocks, moves: Any, first: Array, ending: Array | None, may_iterate: bool
-) -> tuple[Array, Array, Array]:
-    """The same from the chain's matrix, whatever its classes."""
-    chain, order = _explicit_chain(shocks, moves)
-    start = first[order]
-    if ending is not None:
-        start = np.append(start, shortfall(first.sum()))
-        rows = (
-            sparse.hstack([chain, sparse.csr_array(ending[order, None])]),
-            sparse.csr_array(start[None]),
-        )
-        chain, order = sparse.vstack(rows, format="csr"), np.append(order, len(order))
-    classes = _numbered_in_order(recurrent_classes(chain))
-    if ending is not None and classes[-1] >= 0:
-        classes = np.where(classes == classes[-1], 0, -1)
-    within = (classes >= 0).astype(np.float64)
-    by_class = np.argsort(classes, kind="stable")
-    edges = starts_of(np.bincount(classes + 1))[1:]
-    for number in np.flatnonzero(np.diff(edges) > 1):
-        members = by_class[edges[number] : edges[number + 1]]
-        part = chain if len(members) == len(classes) else chain[members][:, members]
-        within[members] = stationary_of(part, may_iterate)
-    weights = _absorption(chain, classes, start) if classes.max() else np.ones(1)
-    back = np.argsort(order)
-    return classes[back], within[back], weights
-
-
-def _over_states(
-    shocks: Shocks, start: Array, classes: Array, within: Array, weights: Array
-) -> LongRun:
-    count = shocks.post_states
-    entrants = within[count:].sum()
-    classes, within = classes[:count], within[:count]
-    drawn = np.where(shocks.draws[:, None] > 0, classes.reshape(-1, 1, shocks.points), -1)
-    mass = shocks.over_draws(within if len(weights) == 1 else within * weights[classes])
-    if entrants:
-        mass = mass + entrants * start
-        return LongRun(mass, drawn.ravel(), mass, weights, 1 / entrants)
-    return LongRun(mass, drawn.ravel(), shocks.over_draws(within), weights)
+METHODS: tuple[Method[PolicyChain, Decomposition], ...] = (
+    Method("shocks alone", applies=_only_shocks_move, solve=sweeps.solve_shocks_alone),
+    Method("sweeps", applies=_suits_sweeps, solve=sweeps.solve),
+    Method("iteration", applies=_suits_iteration, solve=iteration.solve),
+    Method("listing", applies=_always, solve=listing.solve),
+)
 
 
 def long_run(
@@ -265,28 +78,79 @@ def long_run(
     *,
     guess: Array | None = None,
 ) -> LongRun:
-    """The long-run share of time in each state, from the distribution `start`. A `guess`, such as
-    the `mass` under a nearby policy, may only speed it up."""
+    """Compute the long-run share of time spent in each state.
+
+    With transition matrix P, that is the limit of `start @ (I + P + ... + P^(T-1)) / T`.
+
+    Args:
+        shocks: The exogenous part of the chain.
+        lottery: The policy's moves, from states to post-decision states.
+        start: The starting distribution, of shape (states,). It matters only if there are several
+            recurrent classes, or if the process can end.
+        may_end: Whether rows of the lottery may sum to less than one.
+        guess: A distribution of shape (states,) that may be near the answer, such as the `mass`
+            under a similar policy. It only saves time.
+    """
     if guess is not None and len(shocks.draws) > 1:
-        guess = guess.reshape(shocks.chain_states, -1, shocks.points).sum(axis=1).ravel()
-    return _over_states(shocks, start, *_before_draws(shocks, lottery, start, may_end, guess))
+        by_draw = guess.reshape(shocks.chain_states, len(shocks.draws), shocks.points)
+        guess = by_draw.sum(axis=1).ravel()
+    chain = PolicyChain(shocks, lottery, start, may_end, guess)
+    decomposition = try_in_order(METHODS, chain)
+    assert decomposition is not None, "listing either succeeds or raises an error"
+    return _spread_over_states(shocks, start, decomposition)
 
 
 def long_run_by_steps(shocks: Shocks, push: Step, start: Array, may_end: bool) -> LongRun:
-    """The same where the lottery is too large to list, and can only `push` mass."""
+    """Compute the long-run distribution of a chain whose lottery is too large to list.
+
+    `push` stands in for the lottery: it takes mass on states to mass on post-decision states.
+    The other arguments are those of `long_run`. Only iteration can work with so little, and it
+    raises an `MDPError` unless two different starts lead to the same distribution.
+    """
+    after_start = shocks.push(push(start))
 
     def step(mass: Array) -> Array:
         return shocks.push(push(shocks.over_draws(mass)))
 
-    def entering(mass: Array) -> Array:
-        moved = step(mass[:-1]) + mass[-1] * first
-        return np.append(moved, mass.sum() - moved.sum())
+    def step_with_entrants(mass: Array) -> Array:
+        """Take a period, with the entrants as a last state. They replace whatever mass is lost."""
+        incumbents = mass[:-1]
+        entrants = mass[-1]
+        survivors = step(incumbents) + entrants * after_start
+        return np.append(survivors, mass.sum() - survivors.sum())
 
-    first, everywhere = shocks.push(push(start)), np.ones(shocks.post_states + may_end)
-    mass = by_iteration(entering if may_end else step, everywhere)
-    if mass is None or (may_end and mass[-1] < _FEWEST_ENTRANTS_BY_STEPS):
+    if may_end:
+        mass = iteration.find_fixed_point(step_with_entrants, np.ones(shocks.post_states + 1))
+    else:
+        mass = iteration.find_fixed_point(step, np.ones(shocks.post_states))
+    if mass is None or (may_end and mass[-1] < _MIN_ENTRANT_MASS_BY_STEPS):
         raise MDPError(
             "this chain has too many transitions to list, and iterating finds no single long-run "
             "distribution; use smaller grids, or less noise"
         )
-    return _over_states(shocks, start, np.zeros(len(mass), int), mass, np.ones(1))
+    every_state = np.ones(len(mass), bool)
+    return _spread_over_states(shocks, start, Decomposition.of_one_class(every_state, mass))
+
+
+def _spread_over_states(shocks: Shocks, start: Array, decomposition: Decomposition) -> LongRun:
+    """Turn a result on pre-draw states, and the entrants' state if any, into one on states."""
+    count = shocks.post_states  # there are as many pre-draw states
+    classes = decomposition.classes[:count]
+    within_class = decomposition.within_class[:count]
+    entrant_mass = decomposition.within_class[count:].sum()
+    weights = decomposition.weights
+
+    # A state whose IID draw has no probability is never visited, and so is transient.
+    is_possible_draw = shocks.draws[:, None] > 0
+    state_classes = np.where(is_possible_draw, classes.reshape(-1, 1, shocks.points), -1).ravel()
+
+    if len(weights) == 1:
+        mass = shocks.over_draws(within_class)
+    else:
+        mass = shocks.over_draws(within_class * weights[classes])
+
+    if entrant_mass == 0:
+        return LongRun(mass, state_classes, shocks.over_draws(within_class), weights)
+    # Entrants spend their first period at the start. They recur, so theirs is the only class.
+    mass = mass + entrant_mass * start
+    return LongRun(mass, state_classes, mass, weights, lifetime=1 / entrant_mass)

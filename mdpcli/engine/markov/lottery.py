@@ -1,7 +1,13 @@
-"""Sparse rows of probabilities."""
+"""Sparse rows of probabilities, in a form that compiled kernels can take.
+
+A *lottery* is a sparse matrix L whose row i is a probability distribution over *targets*, which are
+its columns. Most often the rows are states or state-action pairs, and the targets are the
+post-decision states that they lead to. What a row lacks of summing to one is the probability that
+the process ends there.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,21 +16,29 @@ from mdpcli.engine.runtime.jit import inlined, kernel
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
 
+SparseMatrix: TypeAlias = Any  # a `scipy.sparse` array, for which SciPy provides no types
+
+# Targets are stored in 32 bits, and must also fit SciPy's signed indices.
 LARGEST_INDEX = 2**31 - 1
-LEAST_CHANCE_OF_ENDING = 1e-13  # a row that lacks less of summing to one is taken as whole
+# A row that lacks less than this of summing to one is taken as whole, with the gap due to rounding.
+LEAST_CHANCE_OF_ENDING = 1e-13
 
 
 class Lottery(NamedTuple):
-    """Row i leads to `targets[k]` with probability `weights[k]`, for k from `starts[i]` up to
-    `starts[i + 1]`. Indices are unsigned, which spares kernels a check on each. What a row
-    lacks of summing to one is the chance that the process ends."""
+    """A sparse matrix of probabilities, stored by rows.
 
-    starts: Array  # uint64
-    targets: Array  # uint32
-    weights: Array
+    Row i leads to `targets[k]` with probability `weights[k]`, for k from `starts[i]` up to
+    `starts[i + 1]`. A target may occur more than once in a row. The number of columns is not
+    stored. Indices are unsigned, which spares kernels a check for a negative one.
+    """
+
+    starts: Array  # (rows + 1,), uint64
+    targets: Array  # (entries,), uint32
+    weights: Array  # (entries,), float64
 
     @classmethod
     def of(cls, starts: Array, targets: Array, weights: Array) -> "Lottery":
+        """Make a lottery from arrays of any numeric type, copying them only if necessary."""
         return cls(
             np.ascontiguousarray(starts, np.int64).view(np.uint64),
             np.ascontiguousarray(targets, np.int32).view(np.uint32),
@@ -33,26 +47,31 @@ class Lottery(NamedTuple):
 
     @classmethod
     def certain(cls, targets: Array) -> "Lottery":
+        """Make the lottery in which row i leads to `targets[i]` for sure."""
         return cls.of(np.arange(len(targets) + 1), targets, np.ones(len(targets)))
 
     @classmethod
     def from_table(cls, targets: Array, weights: Array) -> "Lottery":
-        """From rows of equal length, which broadcast together; zeros are dropped."""
+        """Make a lottery from two arrays that broadcast to (rows, outcomes), dropping zeros."""
         targets, weights = np.broadcast_arrays(targets, weights)
-        kept = weights > 0
-        return cls.of(starts_of(kept.sum(axis=1)), targets[kept], weights[kept])
+        is_kept = weights > 0
+        return cls.of(starts_of(is_kept.sum(axis=1)), targets[is_kept], weights[is_kept])
 
     @classmethod
-    def from_sparse(cls, matrix: Any) -> "Lottery":
-        rows = matrix.tocsr()
-        return cls.of(rows.indptr, rows.indices, rows.data)
+    def from_sparse(cls, matrix: SparseMatrix) -> "Lottery":
+        """Make a lottery from a SciPy matrix, with which it may share memory."""
+        by_row = matrix.tocsr()
+        return cls.of(by_row.indptr, by_row.indices, by_row.data)
 
     @classmethod
     def stacked(cls, parts: Sequence["Lottery"]) -> "Lottery":
+        """Make one lottery from the rows of several, in order."""
         if len(parts) == 1:
             return parts[0]
-        lengths, targets, weights = zip(*((p.lengths, *p[1:]) for p in parts), strict=True)
-        return cls.of(starts_of(np.hstack(lengths)), np.hstack(targets), np.hstack(weights))
+        lengths = np.hstack([part.lengths for part in parts])
+        targets = np.hstack([part.targets for part in parts])
+        weights = np.hstack([part.weights for part in parts])
+        return cls.of(starts_of(lengths), targets, weights)
 
     @property
     def is_certain(self) -> bool:
@@ -61,81 +80,120 @@ class Lottery(NamedTuple):
 
     @property
     def rows(self) -> int:
+        """The number of rows."""
         return len(self.starts) - 1
 
     @property
     def lengths(self) -> Array:
+        """The number of entries in each row, of shape (rows,)."""
         return np.diff(self.starts.view(np.int64))
 
-    def sparse(self, columns: int) -> Any:
-        """A copy as a SciPy matrix, with repeated targets added up and zeros dropped."""
+    def sparse(self, columns: int) -> SparseMatrix:
+        """Return a copy as a CSR matrix (rows, columns), with repeats added and zeros dropped."""
         from scipy.sparse import csr_array
 
-        index = np.int32 if len(self.targets) <= LARGEST_INDEX else np.int64
-        parts = self.weights.copy(), self.targets.astype(index), self.starts.astype(index)
-        matrix = csr_array(parts, shape=(self.rows, columns))
+        index_type = np.int32 if len(self.targets) <= LARGEST_INDEX else np.int64
+        targets = self.targets.astype(index_type)
+        starts = self.starts.astype(index_type)
+        matrix = csr_array((self.weights.copy(), targets, starts), shape=(self.rows, columns))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
 
     def expect(self, values: Array) -> Array:
+        """Compute `L @ values`: each row's mean of `values`, which has one entry per target."""
         means = np.empty(self.rows)
-        spread(lambda a, b: _expect(a, b, self, values, means), self.rows, len(self.targets))
+
+        def fill_means(start: int, stop: int) -> None:
+            _expect(start, stop, self, values, means)
+
+        spread(fill_means, self.rows, cost=len(self.targets))
         return means
 
     def push(self, mass: Array, columns: int) -> Array:
-        """The transpose of `expect`: where mass on the rows goes."""
+        """Compute `mass @ L`: where mass of shape (rows,) goes. The result is (columns,)."""
         flows = self.weights * mass.repeat(self.lengths)
-        return np.bincount(self.targets, flows, columns).astype(np.float64, copy=False)
+        arrivals = np.bincount(self.targets, weights=flows, minlength=columns)
+        return arrivals.astype(np.float64, copy=False)  # with no entries, NumPy returns integers
 
     def without_zeros(self) -> "Lottery":
-        kept = self.weights != 0
-        if kept.all():
+        """Return the same lottery without its entries of zero probability."""
+        is_kept = self.weights != 0
+        if is_kept.all():
             return self
-        return Lottery.of(starts_of(kept)[self.starts], self.targets[kept], self.weights[kept])
+        kept_before_entry = starts_of(is_kept)
+        starts = kept_before_entry[self.starts]
+        return Lottery.of(starts, self.targets[is_kept], self.weights[is_kept])
 
     def then(self, later: "Lottery", columns: int) -> "Lottery":
-        """This lottery followed by another, with repeated targets added up."""
-        starts, empty = np.zeros(self.rows + 1, np.int64), (np.empty(0, np.uint32), np.empty(0))
-        _compose(self, later, np.full(columns, -1), Lottery(starts.view(np.uint64), *empty))
-        size = int(starts[-1])
-        require_memory(12.0 * size, "listing the transitions", "use smaller grids, or less noise")
-        both = Lottery(starts.view(np.uint64), np.empty(size, np.uint32), np.empty(size))
-        _compose(self, later, np.full(columns, -1), both)
-        return both
+        """Return this lottery followed by another, which is the matrix product `L @ later`.
+
+        `columns` is the number of columns of `later`. Repeated targets are added up.
+        """
+        # The first pass only counts the entries of each row, and the second fills them in.
+        starts = np.zeros(self.rows + 1, np.uint64)
+        _compose(self, later, np.full(columns, -1), _allocate(starts))
+        entries = int(starts[-1])
+        _require_room(12.0 * entries)  # 4 bytes for a target, and 8 for a weight
+        product = _allocate(starts)
+        _compose(self, later, np.full(columns, -1), product)
+        return product
 
     def times(self, other: "Lottery", columns: int) -> "Lottery":
-        """Row by row, with an independent lottery over `columns` as a further digit."""
+        """Return the joint lottery of this and an independent one, row by row.
+
+        `columns` is the number of columns of `other`. Our target i and its target j make the joint
+        target `i * columns + j`.
+        """
         starts = starts_of(self.lengths * other.lengths)
-        size = int(starts[-1])
-        require_memory(16.0 * size, "listing the transitions", "use smaller grids, or less noise")
-        both = Lottery(starts.view(np.uint64), np.empty(size, np.uint32), np.empty(size))
-        spread(lambda a, b: _pair_up(a, b, self, other, columns, both), self.rows, 2 * size)
-        return both
+        entries = int(starts[-1])
+        _require_room(16.0 * entries)  # an entry takes 12 bytes, and the rest is a margin
+        joint = _allocate(starts.view(np.uint64))
+
+        def fill_rows(start: int, stop: int) -> None:
+            _pair_up(start, stop, self, other, columns, joint)
+
+        spread(fill_rows, self.rows, cost=2 * entries)
+        return joint
 
     def take(self, rows: Array) -> "Lottery":
+        """Return a lottery made of these rows, in this order. A row may be taken many times."""
         rows = np.ascontiguousarray(rows, np.int64)
         starts = np.empty(len(rows) + 1, np.uint64)
         _place_rows(self.starts, rows, starts)
-        size = int(starts[-1])
-        taken = Lottery(starts, np.empty(size, np.uint32), np.empty(size))
-        spread(lambda a, b: _copy_rows(a, b, self, rows, taken), len(rows), 2 * size)
-        return taken
+        selection = _allocate(starts)
+
+        def fill_rows(start: int, stop: int) -> None:
+            _copy_rows(start, stop, self, rows, selection)
+
+        spread(fill_rows, len(rows), cost=2 * len(selection.targets))
+        return selection
 
 
 def shortfall(sums: Array) -> Array:
-    """The chance of ending, from the sums of some rows."""
+    """Return the probability of ending for rows that have these sums, in the same shape."""
     return np.where(sums < 1 - LEAST_CHANCE_OF_ENDING, 1 - sums, 0.0)
 
 
 def starts_of(lengths: Array) -> Array:
-    """Where each of rows with these lengths starts, and where the last one ends."""
+    """Return where rows of these lengths start, and where the last ends: [2, 3] gives [0, 2, 5]."""
     starts = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=starts[1:])
     return starts
 
 
+def _allocate(starts: Array) -> Lottery:
+    """Return a lottery with these starts, whose targets and weights are yet to be filled."""
+    entries = int(starts[-1])
+    return Lottery(starts, np.empty(entries, np.uint32), np.empty(entries))
+
+
+def _require_room(size_in_bytes: float) -> None:
+    require_memory(size_in_bytes, "listing the transitions", "use smaller grids, or less noise")
+
+
 def _row_mean(lottery: Lottery, row: int, values: Array) -> float:
+    """Return one row's mean of `values`. Kernels call this as `row_mean`."""
     total = 0.0
     for entry in range(lottery.starts[row], lottery.starts[np.int64(row) + 1]):
         total += lottery.weights[entry] * values[lottery.targets[entry]]
@@ -152,48 +210,60 @@ def _expect(start: int, stop: int, lottery: Lottery, values: Array, means: Array
 
 
 @kernel
-def _place_rows(old_starts: Array, rows: Array, starts: Array) -> None:
+def _place_rows(source_starts: Array, rows: Array, starts: Array) -> None:
+    """Fill the `starts` of a lottery that is to hold these rows of another."""
     starts[0] = 0
-    for new, old in enumerate(rows):
-        starts[new + 1] = starts[new] + (old_starts[old + 1] - old_starts[old])
+    for row, source_row in enumerate(rows):
+        length = source_starts[source_row + 1] - source_starts[source_row]
+        starts[row + 1] = starts[row] + length
 
 
 @kernel
-def _copy_rows(start: int, stop: int, source: Lottery, rows: Array, copy: Lottery) -> None:
+def _copy_rows(start: int, stop: int, source: Lottery, rows: Array, out: Lottery) -> None:
+    """Copy row `rows[i]` of the source to row i of `out`, for i from start to stop."""
     for row in range(start, stop):
-        shift = source.starts[rows[row]] - copy.starts[row]
-        for entry in range(copy.starts[row], copy.starts[row + 1]):
-            copy.targets[entry] = source.targets[entry + shift]
-            copy.weights[entry] = source.weights[entry + shift]
+        shift = source.starts[rows[row]] - out.starts[row]
+        for entry in range(out.starts[row], out.starts[row + 1]):
+            out.targets[entry] = source.targets[entry + shift]
+            out.weights[entry] = source.weights[entry + shift]
 
 
 @kernel
-def _compose(first: Lottery, later: Lottery, places: Array, both: Lottery) -> None:
-    """Fills only `both.starts` if it has no entries. `places` holds each target's last entry."""
+def _compose(first: Lottery, later: Lottery, last_entry: Array, out: Lottery) -> None:
+    """Set `out = first @ later`. If `out` has no room for entries, fill only its starts.
+
+    `last_entry` is scratch space, -1 at first, for the last entry of `out` that has each target.
+    """
+    fills_entries = len(out.targets) > 0
     count = 0
     for row in range(len(first.starts) - 1):
-        start = count
-        for step in range(first.starts[row], first.starts[row + 1]):
-            middle = np.int64(first.targets[step])
-            for entry in range(later.starts[middle], later.starts[middle + 1]):
-                target = later.targets[entry]
-                if places[target] < start:
-                    places[target], count = count, count + 1
-                    if len(both.targets):
-                        both.targets[places[target]], both.weights[places[target]] = target, 0.0
-                if len(both.targets):
-                    both.weights[places[target]] += first.weights[step] * later.weights[entry]
-        both.starts[row + 1] = count
+        row_start = count
+        for first_entry in range(first.starts[row], first.starts[row + 1]):
+            middle = np.int64(first.targets[first_entry])
+            for later_entry in range(later.starts[middle], later.starts[middle + 1]):
+                target = later.targets[later_entry]
+                is_new_in_row = last_entry[target] < row_start
+                if is_new_in_row:
+                    last_entry[target] = count
+                    if fills_entries:
+                        out.targets[count] = target
+                        out.weights[count] = 0.0
+                    count += 1
+                if fills_entries:
+                    weight = first.weights[first_entry] * later.weights[later_entry]
+                    out.weights[last_entry[target]] += weight
+        out.starts[row + 1] = count
 
 
 @kernel
 def _pair_up(
-    start: int, stop: int, first: Lottery, second: Lottery, columns: int, both: Lottery
+    start: int, stop: int, first: Lottery, second: Lottery, columns: int, out: Lottery
 ) -> None:
+    """Fill the rows of `out` from start to stop with every pair of entries of two lotteries."""
     for row in range(start, stop):
-        at = np.int64(both.starts[row])
+        entry = np.int64(out.starts[row])
         for i in range(first.starts[row], first.starts[row + 1]):
             for j in range(second.starts[row], second.starts[row + 1]):
-                both.targets[at] = first.targets[i] * columns + second.targets[j]
-                both.weights[at] = first.weights[i] * second.weights[j]
-                at += 1
+                out.targets[entry] = first.targets[i] * columns + second.targets[j]
+                out.weights[entry] = first.weights[i] * second.weights[j]
+                entry += 1

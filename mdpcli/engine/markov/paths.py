@@ -1,7 +1,12 @@
-"""Seeded paths.
+"""Simulate seeded paths of a controlled Markov chain.
 
-Each source of chance has its own stream and is drawn by inverting its distribution. So one seed
-gives the same shocks under any policy, and nearby shocks under a nearby process.
+A state is (z, e, x): the Markov shocks, the IID shocks and the grid point. Its *shock row* is the
+pair (z, e), so the state's number is `shock_row * grid_size + x`. In each period the policy takes
+the state to a state-action *pair*, and the pair's outcome is a post-decision state (z, x').
+
+Each source of randomness has its own *stream* of uniform numbers, and is drawn by inverting its
+cumulative distribution. So one seed gives the same shocks under any policy, and nearby shocks under
+a nearby process.
 """
 
 import numpy as np
@@ -12,135 +17,223 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 from mdpcli.engine.runtime.threads import pieces
 
-_GUIDE = 256
-_START, _ACTION, _OUTCOME, _IID, _FIRST_CHAIN = range(5)
+# Changing the number of a stream would change the paths that each seed gives.
+_START_STREAM = 0
+_ACTION_STREAM = 1
+_OUTCOME_STREAM = 2
+_IID_STREAM = 3
+_FIRST_MARKOV_STREAM = 4  # each further Markov shock takes the next number
+
+# The interval from 0 to 1 is cut into this many equal bins. A guide table says where in a
+# cumulative distribution each bin begins, which spares most of the search for a draw.
+_GUIDE_BINS = 256
+_ENDED = -1  # stands for the state and the pair of a path that has ended
+
+
+def draw_states(mass: Array, paths: int, seed: int) -> Array:
+    """Draw a start for each path from the distribution `mass`, as indices of shape (paths,)."""
+    if len(mass) == 1:
+        return np.zeros(paths, int)
+    uniforms = _uniforms(seed, _START_STREAM, (paths,))
+    return np.searchsorted(_cumulative(mass), uniforms, side="right")
+
+
+class Walk:
+    """Paths of `periods` periods, which start from the states `first`, of shape (paths,).
+
+    The shocks of all periods are drawn at once. Decisions are then taken by calls to `follow`,
+    which may use a different policy each time. `may_end` says whether a path can end.
+    """
+
+    def __init__(
+        self, shocks: Shocks, first: Array, periods: int, seed: int, may_end: bool
+    ) -> None:
+        self._shocks = shocks
+        self._seed = seed
+        self._may_end = may_end
+        self._cached_streams: dict[int, Array] = {}
+        first_rows, first_points = np.divmod(first.astype(np.int64), shocks.points)
+        # (paths,): the grid point in the period that comes next. It is negative after an ending.
+        self._points = first_points
+        # (paths, periods): the pair in periods that have been taken, and the shock row in the rest.
+        self._history = _draw_shock_rows(shocks, first_rows, periods, seed)
+
+    def states_at(self, period: int) -> Array:
+        """Return each path's state in `period`, which must come next, or -1 if it has ended."""
+        states = self._history[:, period] * self._shocks.points + self._points
+        return np.where(self._points < 0, _ENDED, states)
+
+    def follow(
+        self, start: int, stop: int, offers: Lottery | None, outcomes: Lottery, rows: Array
+    ) -> Array:
+        """Take the periods from start to stop, which must come next.
+
+        Args:
+            start: The first period to take.
+            stop: One past the last.
+            offers: The probabilities with which the policy takes each state to each pair. If it is
+                None, each state has one pair, which has the same number.
+            outcomes: The probabilities with which each pair leads to each post-decision state.
+            rows: An empty array, if the lotteries cover every state. For a single period they may
+                cover only some, and `rows` (paths,) then gives the row for each path's state.
+
+        Returns:
+            The pair that each path takes in each period, of shape (paths, stop - start). It is -1
+            once the path has ended.
+        """
+        no_uniforms = np.empty((0, 0))
+        if offers is None:
+            action_uniforms = no_uniforms
+            offers = outcomes  # it is never read, but the kernel needs some lottery in its place
+        else:
+            action_uniforms = self._stream(_ACTION_STREAM)
+        has_random_outcomes = len(outcomes.targets) > outcomes.rows or self._may_end
+        outcome_uniforms = self._stream(_OUTCOME_STREAM) if has_random_outcomes else no_uniforms
+
+        nanoseconds_per_step = 5 + len(outcomes.targets) / outcomes.rows  # roughly
+        cost = (stop - start) * len(self._points) * nanoseconds_per_step
+        for piece_start, piece_stop in pieces(stop - start, cost):
+            _take_decisions(
+                start + piece_start,
+                start + piece_stop,
+                self._shocks.points,
+                len(self._shocks.draws),
+                self._may_end,
+                offers,
+                outcomes,
+                action_uniforms,
+                outcome_uniforms,
+                rows,
+                self._points,
+                self._history,
+            )
+        return self._history[:, start:stop]
+
+    def _stream(self, stream: int) -> Array:
+        """Return a stream's uniform numbers, of shape (paths, periods), drawing them only once."""
+        if stream not in self._cached_streams:
+            self._cached_streams[stream] = _uniforms(self._seed, stream, self._history.shape)
+        return self._cached_streams[stream]
 
 
 def _uniforms(seed: int, stream: int, shape: tuple[int, ...]) -> Array:
     return np.random.default_rng([stream, seed]).random(shape)
 
 
-def _cumulative(rows: Array) -> Array:
-    """Ends at exactly 1 from the last possible outcome on, so no draw can run past it."""
-    sums = np.cumsum(rows, axis=-1)
+def _cumulative(probabilities: Array) -> Array:
+    """Return cumulative sums along the last axis.
+
+    They are exactly 1 from the last possible outcome on, so that no draw can run past it.
+    """
+    sums = np.cumsum(probabilities, axis=-1)
     return np.asarray(sums / sums[..., -1:])
 
 
-def draw_states(mass: Array, paths: int, seed: int) -> Array:
-    if len(mass) == 1:
-        return np.zeros(paths, int)
-    return np.searchsorted(_cumulative(mass), _uniforms(seed, _START, (paths,)), side="right")
+def _draw_shock_rows(shocks: Shocks, first_rows: Array, periods: int, seed: int) -> Array:
+    """Return each path's shock row in each period, (paths, periods), from those in the first."""
+    shape = (len(first_rows), periods)
+    first_z, first_draws = np.divmod(first_rows, len(shocks.draws))
+    shock_rows = np.zeros(shape, np.int64)
+
+    # Each shock is one digit of the row's number, and they are appended in turn.
+    later_states = shocks.chain_states  # the number of joint values of the shocks after this one
+    for shock, matrix in enumerate(shocks.matrices):
+        later_states //= len(matrix)
+        first_values = first_z // later_states % len(matrix)
+        cumulative = _cumulative(matrix)
+        bin_starts = np.arange(_GUIDE_BINS) / _GUIDE_BINS
+        guide = np.array([row.searchsorted(bin_starts, "right") for row in cumulative], np.uint32)
+        uniforms = _uniforms(seed, _FIRST_MARKOV_STREAM + shock, shape)
+        _append_markov_shock(cumulative, guide, first_values, uniforms, shock_rows)
+
+    if len(shocks.draws) == 1:
+        return shock_rows
+    uniforms = _uniforms(seed, _IID_STREAM, shape)
+    draws = _cumulative(shocks.draws).searchsorted(uniforms, side="right")
+    draws[:, 0] = first_draws
+    return np.asarray(shock_rows * len(shocks.draws) + draws)
 
 
 @kernel
-def _walk_chain(sums: Array, guide: Array, first: Array, draws: Array, rows: Array) -> None:
-    """Append the chain's state to `rows` as one more digit. `guide` skips most of the search."""
-    for path in range(len(first)):
-        state = unsigned(first[path])
-        for period in range(draws.shape[1]):
-            rows[path, period] = rows[path, period] * len(sums) + np.int64(state)
-            draw, row = draws[path, period], sums[state]
-            state = unsigned(guide[state, np.uint32(draw * _GUIDE)])
-            while row[state] <= draw:
-                state += unsigned(1)
+def _append_markov_shock(
+    cumulative: Array, guide: Array, first_values: Array, uniforms: Array, shock_rows: Array
+) -> None:
+    """Simulate one Markov shock, and append its value to `shock_rows` as one more digit.
+
+    `cumulative` (n, n) holds the cumulative sums of its matrix's rows, and `guide` (n, bins) their
+    guide tables. `first_values` is (paths,), and the other two arrays are (paths, periods).
+    """
+    size = len(cumulative)
+    for path in range(len(first_values)):
+        value = unsigned(first_values[path])
+        for period in range(uniforms.shape[1]):
+            shock_rows[path, period] = shock_rows[path, period] * size + np.int64(value)
+            uniform = uniforms[path, period]
+            sums = cumulative[value]
+            value = unsigned(guide[value, np.uint32(uniform * _GUIDE_BINS)])
+            while sums[value] <= uniform:
+                value += unsigned(1)
 
 
 @inlined
-def _draw(lottery: Lottery, row: int, draw: float, may_end: bool) -> int:
-    """A target, or -1 for the end."""
-    chosen, left = -1, draw
+def _draw_target(lottery: Lottery, row: int, uniform: float, may_end: bool) -> int:
+    """Return the target in a row that a uniform number selects, or -1 if the process ends."""
+    target = _ENDED
+    remainder = uniform
     for entry in range(lottery.starts[row], lottery.starts[row + 1]):
         if lottery.weights[entry] > 0:
-            chosen, left = int(np.int64(lottery.targets[entry])), left - lottery.weights[entry]
-            if left < 0:
-                return chosen
-    return -1 if may_end and draw - left < 1 - LEAST_CHANCE_OF_ENDING else chosen
+            target = int(np.int64(lottery.targets[entry]))
+            remainder -= lottery.weights[entry]
+            if remainder < 0:
+                return target
+    # The number lies beyond the row's sum. If that is only due to rounding, take the last target.
+    row_sum = uniform - remainder
+    if may_end and row_sum < 1 - LEAST_CHANCE_OF_ENDING:
+        return _ENDED
+    return target
 
 
 @kernel
-def _walk(
-    periods: tuple[int, int],
-    sizes: tuple[int, int, bool],
+def _take_decisions(
+    start: int,
+    stop: int,
+    grid_size: int,
+    draw_count: int,
+    may_end: bool,
     offers: Lottery,
     outcomes: Lottery,
-    draws: tuple[Array, Array],
+    action_uniforms: Array,
+    outcome_uniforms: Array,
     rows: Array,
     points: Array,
-    visits: Array,
+    history: Array,
 ) -> None:
-    """Turn the shock rows in `visits` into the pairs taken, moving each path's grid point. Both
-    become -1 once the path has ended."""
-    grid_size, iid_size, may_end = sizes
-    action_draws, outcome_draws = draws
+    """Replace the shock rows in `history[:, start:stop]` by pairs, and move each path's point.
+
+    An empty array of uniform numbers means that there is nothing to draw. `draw_count` is the
+    number of values of e, and `Walk.follow` describes the lotteries and `rows`.
+    """
     for path in range(len(points)):
         point = points[path]
-        visited, given = visits[path], rows[path] if len(rows) else -1
-        for period in range(unsigned(periods[0]), unsigned(periods[1])):
+        path_history = history[path]
+        listed_row = rows[path] if len(rows) > 0 else -1
+        for period in range(unsigned(start), unsigned(stop)):
             if point < 0:
-                visited[period] = -1
+                path_history[period] = _ENDED
                 continue
-            row = visited[period]
-            pair = row * grid_size + point if given < 0 else given
-            if len(action_draws):
-                pair = _draw(offers, pair, action_draws[path, period], False)
-            visited[period] = pair
-            if len(outcome_draws):
-                post_state = _draw(outcomes, pair, outcome_draws[path, period], may_end)
+            shock_row = path_history[period]
+            state = listed_row if listed_row >= 0 else shock_row * grid_size + point
+
+            if len(action_uniforms) > 0:
+                pair = _draw_target(offers, state, action_uniforms[path, period], False)
+            else:
+                pair = state
+            path_history[period] = pair
+
+            if len(outcome_uniforms) > 0:
+                post_state = _draw_target(outcomes, pair, outcome_uniforms[path, period], may_end)
             else:
                 post_state = int(np.int64(outcomes.targets[unsigned(pair)]))
-            point = post_state - (row if iid_size == 1 else row // iid_size) * grid_size
+            z = shock_row if draw_count == 1 else shock_row // draw_count  # division is slow
+            point = post_state - z * grid_size  # this is negative if the path has ended
         points[path] = point
-
-
-class Walk:
-    """Paths from the states `first`. Shocks are drawn at once, and decisions by `follow`."""
-
-    def __init__(
-        self, shocks: Shocks, first: Array, periods: int, seed: int, may_end: bool
-    ) -> None:
-        self._shocks, self._seed, self._may_end = shocks, seed, may_end
-        self._draws: dict[int, Array] = {}
-        rows, self._points = np.divmod(first.astype(np.int64), shocks.points)
-        self._visits = np.zeros((len(first), periods), np.int64)
-        sizes = [len(matrix) for matrix in shocks.matrices]
-        *chains, iid = np.unravel_index(rows, (*sizes, len(shocks.draws)))
-        for axis, matrix in enumerate(shocks.matrices):
-            sums, cuts = _cumulative(matrix), np.arange(_GUIDE) / _GUIDE
-            guide = np.array([row.searchsorted(cuts, side="right") for row in sums], np.uint32)
-            draws = _uniforms(seed, _FIRST_CHAIN + axis, self._visits.shape)
-            _walk_chain(sums, guide, np.array(chains[axis]), draws, self._visits)
-        if len(shocks.draws) > 1:
-            draws = _uniforms(seed, _IID, self._visits.shape)
-            drawn = _cumulative(shocks.draws).searchsorted(draws, side="right")
-            drawn[:, 0] = iid
-            self._visits = self._visits * len(shocks.draws) + drawn
-
-    def states_at(self, period: int) -> Array:
-        """In the period that comes next; -1 for the paths that have ended."""
-        return np.where(
-            self._points < 0, -1, self._visits[:, period] * self._shocks.points + self._points
-        )
-
-    def follow(
-        self, start: int, stop: int, offers: Lottery | None, outcomes: Lottery, rows: Array
-    ) -> Array:
-        """Take these periods, which must come next, and return the pair taken in each.
-
-        `offers` leads from states to pairs; without it a state is its own pair. `outcomes` leads
-        from pairs to post-decision states. For one period, `rows` may stand for the paths' states.
-        """
-        is_random = len(outcomes.targets) > outcomes.rows or self._may_end
-        draws = self._stream(_ACTION, offers is not None), self._stream(_OUTCOME, is_random)
-        sizes = self._shocks.points, len(self._shocks.draws), self._may_end
-        given = sizes, offers or outcomes, outcomes, draws, rows, self._points, self._visits
-        cost = (stop - start) * len(self._points) * (5 + len(outcomes.targets) / outcomes.rows)
-        for first, last in pieces(stop - start, cost):
-            _walk((start + first, start + last), *given)
-        return self._visits[:, start:stop]
-
-    def _stream(self, stream: int, needed: bool) -> Array:
-        if not needed:
-            return np.empty((0, 0))
-        if stream not in self._draws:
-            self._draws[stream] = _uniforms(self._seed, stream, self._visits.shape)
-        return self._draws[stream]

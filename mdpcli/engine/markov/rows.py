@@ -1,35 +1,60 @@
-"""What counts as a row of probabilities."""
+"""Check the rows of probabilities that users give, and rescale those that nearly sum to one."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 
-_MOST_OFF = 0.005 + 1e-12
-_OFF_UNNOTICED = 1e-6
+# A sum may be half a per cent from one, as happens when probabilities are rounded for print. It is
+# rescaled in silence if it is within a millionth. Both limits have a margin, so that a sum which is
+# exactly at the limit on paper is not pushed over it by floating point.
+_MAX_ERROR = 0.005 + 1e-12
+_MAX_SILENT_ERROR = 1e-6 * (1 + 1e-9)
+
+
+class RescaledRows(NamedTuple):
+    """Probabilities whose rows sum to one, and a warning if that changed them noticeably."""
+
+    probabilities: Array
+    warning: str | None
 
 
 def check_sums(sums: Array, describe: Callable[[int], str]) -> str | None:
-    """Rows near one get rescaled: returns the warning for that, if due. Others raise."""
-    off = np.abs(sums - 1)
-    if (wrong := ~(off <= _MOST_OFF)).any():
-        row = int(wrong.argmax())
+    """Check the sums of some rows, and return a warning if rescaling will change them noticeably.
+
+    `sums` has shape (rows,), and `describe(row)` names a row for a message. A `ValueError` is
+    raised if a sum is too far from one to be rescaled, or is not a number.
+    """
+    errors = np.abs(sums - 1)
+    is_acceptable = errors <= _MAX_ERROR
+    if not is_acceptable.all():
+        first_wrong = int(is_acceptable.argmin())
         raise ValueError(
-            f"the probabilities of {describe(row)} sum to {sums[row]:.6g}; make them sum to 1"
+            f"the probabilities of {describe(first_wrong)} sum to {sums[first_wrong]:.6g}; "
+            "make them sum to 1"
         )
-    if not (count := np.count_nonzero(off > _OFF_UNNOTICED * (1 + 1e-9))):
+
+    count = np.count_nonzero(errors > _MAX_SILENT_ERROR)
+    if count == 0:
         return None
-    row = int(off.argmax())
+    worst = int(errors.argmax())
     rows = "1 row of probabilities was" if count == 1 else f"{count:,} rows of probabilities were"
-    return f"{rows} rescaled to sum to 1; that of {describe(row)} summed to {sums[row]:.7g}"
+    return f"{rows} rescaled to sum to 1; that of {describe(worst)} summed to {sums[worst]:.7g}"
 
 
-def rescaled(rows: Array) -> tuple[Array, str | None]:
-    """A dense matrix or a single row, checked and rescaled, and any warning."""
+def rescaled(rows: Array) -> RescaledRows:
+    """Check a matrix (rows, outcomes) or a single row (outcomes,), and make each row sum to one.
+
+    A `ValueError` is raised if a probability is negative, or a sum is too far from one.
+    """
     if rows.min() < 0:
         raise ValueError(f"a probability cannot be negative, but {rows.min():g} is")
+
+    def describe(row: int) -> str:
+        return f"row {row}" if rows.ndim == 2 else "the list"
+
     sums = rows.sum(axis=-1, keepdims=True)
-    name = (lambda row: f"row {row}") if rows.ndim == 2 else (lambda _: "the list")
-    warning = check_sums(sums.ravel(), name)
-    return rows / sums, warning
+    warning = check_sums(sums.ravel(), describe)
+    return RescaledRows(rows / sums, warning)

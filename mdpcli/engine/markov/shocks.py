@@ -1,26 +1,50 @@
-"""The exogenous part of a model.
+"""The exogenous part of a model: its shocks, and expectations over them.
 
-Kernels see a state as (z, e, x): the Markov shocks z, the IID shocks e and the grid point x that
-decisions move, flattened in that order. A decision leads to a post-decision state (z, x'), whose
-continuation value is h(z, x') = E[v(z', e', x') | z].
+Kernels see a *state* as (z, e, x), flattened in that order. Here z is the joint value of the Markov
+shocks, e is the joint value of the IID shocks, called the *draw*, and x is the grid point, which
+decisions move. A decision leads to a *post-decision state* (z, x'). Its *continuation value* is
+
+    h(z, x') = E[v(z', e', x') | z],
+
+where v is the value function. Every array over states or post-decision states is flat.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
 from mdpcli.engine.markov.expectation import ShockMatrices, average, pack_matrices, scratch_for
-from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.lottery import Lottery, SparseMatrix
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import spread
 
+# A smaller probability than this is about the rounding error of a sum in single precision.
 _NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-7
+# Rough times for an expectation. They serve only to choose among ways that give the same answer.
+_NANOSECONDS_PER_STATE = 0.6
+_NANOSECONDS_PER_PRODUCT = 0.04
 
 
 class Shocks:
+    """Independent Markov shocks and IID shocks, beside a grid of `points` points.
+
+    It is made from a square transition matrix for each Markov shock, and a vector of probabilities
+    for each IID shock.
+
+    Attributes:
+        points: The number of grid points x.
+        matrices: The transition matrix of each Markov shock that has more than one value.
+        draws: The probability of each draw e, of shape (draws,). Without IID shocks it is [1].
+        chain_states: The number of values of z.
+        rows: The number of pairs (z, e). An array over states is a table of rows by points.
+        states: The number of states (z, e, x).
+        post_states: The number of post-decision states (z, x').
+        terms: The number of terms that are added for one expectation, which bounds its rounding.
+        cost: The rough time that `expect` takes, in nanoseconds.
+    """
+
     def __init__(
         self, points: int, matrices: Sequence[Array] = (), draws: Sequence[Array] = ()
     ) -> None:
@@ -31,86 +55,118 @@ class Shocks:
         self.rows = self.chain_states * len(self.draws)
         self.states = self.rows * points
         self.post_states = self.chain_states * points
+
+        # The matrices are applied one after another, so their sizes add and do not multiply.
         products = sum(len(matrix) for matrix in self.matrices)
         self.terms = products + len(self.draws)
-        self.cost = 0.6 * self.states + 0.04 * products * self.post_states
+        markov_cost = _NANOSECONDS_PER_PRODUCT * products * self.post_states
+        self.cost = _NANOSECONDS_PER_STATE * self.states + markov_cost
 
     def on_grid_of(self, points: int) -> "Shocks":
+        """Return the same shocks beside a grid with this many points."""
         return Shocks(points, self.matrices, [self.draws])
 
     @cached_property
-    def packed(self) -> ShockMatrices:
-        return pack_matrices(self.matrices, self.draws, self.points, np.float64)
+    def without_draws(self) -> "Shocks":
+        """The Markov shocks alone, beside the same grid."""
+        return Shocks(self.points, self.matrices)
 
-    @cached_property
-    def packed_single(self) -> ShockMatrices:
-        """Single precision and no far tails: for corrections that are checked afterwards."""
-        kept = [matrix * (matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION) for matrix in self.matrices]
-        rescaled = [matrix / matrix.sum(axis=1, keepdims=True) for matrix in kept]
-        return pack_matrices(rescaled, self.draws, self.points, np.float32)
-
-    @cached_property
-    def _packed_transposes(self) -> ShockMatrices:
-        transposed = [matrix.T for matrix in self.matrices]
-        return pack_matrices(transposed, np.ones(1), self.points, np.float64)
+    # Expectations, and their transposes, which move mass forward.
 
     def expect(self, value: Array) -> Array:
-        """The continuation value of a value function; without shocks, the very same array."""
-        return value if self.rows == 1 else self._average(self.packed, value)
+        """Compute the continuation value h (post_states,) from a value function v (states,).
+
+        If there are no shocks, the result is the very same array, and not a copy.
+        """
+        if self.rows == 1:
+            return value
+        return self._average(self.packed, value)
 
     def push(self, mass: Array) -> Array:
-        """The transpose of the Markov part of `expect`: mass on (z, x') moves to (z', x')."""
-        return self._average(self._packed_transposes, mass) if self.matrices else mass
+        """Move mass from (z, x') to (z', x') by the Markov shocks. Both are (post_states,).
+
+        If there are no Markov shocks, the result is the very same array, and not a copy.
+        """
+        if not self.matrices:
+            return mass
+        return self._average(self._packed_transposes, mass)
 
     def over_draws(self, mass: Array) -> Array:
-        """Spread mass on (z, x) over the IID shocks, giving mass on states."""
+        """Spread mass on (z, x) over the IID draws, which gives mass of shape (states,)."""
         if len(self.draws) == 1:
             return mass
         return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
 
     def states_with_mass(self, mass: Array) -> tuple[Array, Array]:
-        """`over_draws`, as the states that have any, and their mass."""
-        (held,), (draws,) = mass.nonzero(), self.draws.nonzero()
-        chains, points = np.divmod(held, self.points)
-        states = chains * len(self.draws) * self.points + points + draws[:, None] * self.points
-        return states.ravel(), (mass[held] * self.draws[draws, None]).ravel()
+        """Do as `over_draws`, but return only the states that get any mass, and then their mass."""
+        occupied = np.flatnonzero(mass)
+        possible_draws = np.flatnonzero(self.draws)
+        z, x = np.divmod(occupied, self.points)
+        states_at_first_draw = z * len(self.draws) * self.points + x
+        # These two have shape (possible draws, occupied).
+        states = states_at_first_draw + possible_draws[:, None] * self.points
+        state_mass = mass[occupied] * self.draws[possible_draws, None]
+        return states.ravel(), state_mass.ravel()
 
     def mean_over_draws(self, values: Array) -> Array:
-        """From states to (z, x). A draw that never happens is left out, even if it is infinite."""
-        possible, values = self.draws > 0, values.reshape(-1, len(self.draws), self.points)
-        values = values if possible.all() else values[:, possible]
-        return np.ravel(np.einsum("zex,e->zx", values, self.draws[possible]))
+        """Average values of shape (states,) over the IID draws, which gives values on (z, x).
 
-    @cached_property
-    def without_draws(self) -> "Shocks":
-        return Shocks(self.points, self.matrices)
+        A draw that never happens is left out, so it does no harm if its value is infinite.
+        """
+        by_draw = values.reshape(-1, len(self.draws), self.points)
+        is_possible = self.draws > 0
+        if not is_possible.all():
+            by_draw = by_draw[:, is_possible]
+        return np.ravel(np.einsum("zex,e->zx", by_draw, self.draws[is_possible]))
+
+    def _average(self, packed: ShockMatrices, values: Array) -> Array:
+        """Run the kernel `average` over the whole grid, on several threads if that pays."""
+        out = np.empty(self.post_states)
+
+        def average_points(start: int, stop: int) -> None:
+            average(start, stop, packed, values, out, scratch_for(packed))
+
+        spread(average_points, self.points, self.cost)
+        return out
+
+    # From states to post-decision states.
+
+    def row_start(self, states: Array) -> Array:
+        """Return the post-decision state (z, 0) for each of these states (z, e, x)."""
+        z = states // (len(self.draws) * self.points)
+        return np.asarray(z * self.points)
+
+    def post_state_of(self, states: Array) -> Array:
+        """Return the post-decision state (z, x) for each of these states (z, e, x)."""
+        return np.asarray(self.row_start(states) + states % self.points)
 
     def within_rows(self, states: Array, lottery: Lottery) -> Lottery:
-        """From some states' lotteries over grid points, theirs over post-decision states."""
+        """Turn a lottery over grid points x' into one over post-decision states (z, x').
+
+        Row i of the lottery belongs to `states[i]`, which supplies its z.
+        """
         if self.chain_states == 1:
             return lottery
         targets = lottery.targets + self.row_start(states).repeat(lottery.lengths)
         return Lottery.of(lottery.starts, targets, lottery.weights)
 
-    def row_start(self, states: Array) -> Array:
-        """The post-decision state (z, 0) of each state."""
-        return np.asarray(states // (len(self.draws) * self.points) * self.points)
-
-    def post_state_of(self, states: Array) -> Array:
-        return np.asarray(self.row_start(states) + states % self.points)
+    # The transition probabilities themselves.
 
     def chances(self, post_states: Array, states: Array) -> Array:
-        """That the shocks lead from each of the one to its fellow among the other."""
-        (chain, point), (row, there) = (np.divmod(x, self.points) for x in (post_states, states))
-        later, draw = np.divmod(row, len(self.draws))
-        found = self.draws[draw] * (point == there)
+        """Return the probability that the shocks lead from `post_states[i]` to `states[i]`."""
+        z, x = np.divmod(post_states, self.points)
+        next_row, next_x = np.divmod(states, self.points)
+        next_z, draw = np.divmod(next_row, len(self.draws))
+        probabilities = np.where(x == next_x, self.draws[draw], 0.0)
+        # Each Markov shock is one digit of z. Take the digits off one by one, from the last.
         for matrix in reversed(self.matrices):
-            (chain, i), (later, j) = np.divmod(chain, len(matrix)), np.divmod(later, len(matrix))
-            found *= matrix[i, j]
-        return np.asarray(found)
+            z, index = np.divmod(z, len(matrix))
+            next_z, next_index = np.divmod(next_z, len(matrix))
+            probabilities *= matrix[index, next_index]
+        return probabilities
 
-    def joint_matrix(self) -> Any:
-        """The Markov shocks as one sparse matrix. Only explicit transition matrices need it."""
+    def joint_matrix(self) -> SparseMatrix:
+        """Return the transition matrix of z as one CSR matrix. Expectations do not need it."""
         from scipy import sparse
 
         joint = sparse.csr_array(np.ones((1, 1)))
@@ -118,18 +174,32 @@ class Shocks:
             joint = sparse.kron(joint, sparse.csr_array(matrix), format="csr")
         return joint
 
-    def matrix(self) -> Any:
-        """`expect` as a sparse matrix, post-decision states by states."""
+    def matrix(self) -> SparseMatrix:
+        """Return `expect` as a CSR matrix, of shape (post_states, states)."""
         from scipy import sparse
 
-        shocks = sparse.kron(self.joint_matrix(), sparse.csr_array(self.draws[None, :]), "csr")
-        return sparse.kron(shocks, sparse.eye_array(self.points), format="csr")
+        draws = sparse.csr_array(self.draws[None, :])
+        all_shocks = sparse.kron(self.joint_matrix(), draws, format="csr")
+        return sparse.kron(all_shocks, sparse.eye_array(self.points), format="csr")
 
-    def _average(self, packed: ShockMatrices, values: Array) -> Array:
-        out = np.empty(self.post_states)
-        spread(
-            lambda a, b: average(a, b, packed, values, out, scratch_for(packed)),
-            self.points,
-            self.cost,
-        )
-        return out
+    # The forms in which kernels take the shocks.
+
+    @cached_property
+    def packed(self) -> ShockMatrices:
+        """The shocks in double precision."""
+        return pack_matrices(self.matrices, self.draws, self.points, np.float64)
+
+    @cached_property
+    def packed_single(self) -> ShockMatrices:
+        """The shocks in single precision, without far tails, for corrections checked afterwards."""
+        matrices = []
+        for matrix in self.matrices:
+            without_tails = np.where(matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION, matrix, 0.0)
+            matrices.append(without_tails / without_tails.sum(axis=1, keepdims=True))
+        return pack_matrices(matrices, self.draws, self.points, np.float32)
+
+    @cached_property
+    def _packed_transposes(self) -> ShockMatrices:
+        """The Markov shocks alone, transposed, so that an expectation moves mass forward."""
+        transposes = [matrix.T for matrix in self.matrices]
+        return pack_matrices(transposes, np.ones(1), self.points, np.float64)

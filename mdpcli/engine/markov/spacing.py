@@ -1,4 +1,9 @@
-"""Grids whose points are the floats nearest to their values on paper, zero among them."""
+"""Make grids whose points are the floats nearest to their values on paper.
+
+Plain floating point would put the second of 7 even points from -0.1 to 0.5 a rounding error away
+from zero, and a formula such as `x == 0` or `x >= 0` could then go wrong. So points are computed
+with whole numbers where that is possible.
+"""
 
 import math
 from fractions import Fraction
@@ -7,57 +12,96 @@ import numpy as np
 
 from mdpcli.engine.runtime import EPSILON, Array
 
-_MOST_POINTS_BY_FRACTIONS = 5000
-_SPARE_DIGITS = 4  # between a short decimal's last and the error's first
-_MOST_EXACT_DIGITS = 22  # of a power of ten
-
-
-def _as_typed(number: float) -> Fraction:
-    """A short decimal, or a simple fraction such as 1/3, that gives this float."""
-    decimal = Fraction(repr(float(number)))
-    if decimal.denominator <= 10**9:
-        return decimal
-    simple = decimal.limit_denominator(10**4)
-    return simple if float(simple) == number else decimal
-
-
-def tidied(numbers: Array, errors: Array) -> Array:
-    """Each as the short decimal that it is within its rounding error of, if there is one."""
-    with np.errstate(all="ignore"):
-        unit = 10.0 ** np.clip(np.floor(-np.log10(errors)) - _SPARE_DIGITS, 0, _MOST_EXACT_DIGITS)
-        decimals = np.rint(numbers * unit) / unit + 0.0
-        # The decimal is itself rounded, which may double the gap.
-        return np.where(np.abs(decimals - numbers) < 2 * errors, decimals, numbers)
-
-
-def _between(low: Array | float, high: Array | float, share: Array) -> Array:
-    points = low + (high - low) * share
-    return np.where(np.abs(points) < 4 * EPSILON * np.abs(low), 0.0, points)
+# Grids with these powers are computed exactly.
+_EXACT_POWERS = (1, 2, 3, 4)
+# Every whole number below this is a float.
+_MAX_EXACT_INTEGER = 2**53
+# Larger whole numbers need a loop in Python, which is too slow for a longer grid than this.
+_MAX_POINTS_IN_PYTHON = 5000
+# Rules of thumb for what a person would type: up to nine decimal places, or a simple fraction.
+_MAX_DECIMAL_DENOMINATOR = 10**9
+_MAX_FRACTION_DENOMINATOR = 10**4
+# A decimal counts as short if its last digit comes this many places before the error's first.
+_SPARE_DIGITS = 4
+# 10**22 is the largest power of ten that a float holds exactly.
+_MAX_DECIMAL_PLACES = 22
 
 
 def spaced(low: float, high: float, size: int, power: float = 1.0) -> Array:
-    """`low + (high - low) t^power`, for t even on [0, 1]."""
+    """Return the `size` points `low + (high - low) * t**power`, for t evenly spaced on [0, 1]."""
     if size == 1:
         return np.array([float(low)])
-    if power in (1, 2, 3, 4):
-        ends = _as_typed(low), _as_typed(high)
-        unit, steps = math.lcm(*(end.denominator for end in ends)), (size - 1) ** int(power)
-        first, last = (end.numerator * (unit // end.denominator) for end in ends)
-        # One division of whole numbers is rounded once, to the nearest float.
-        if 2 * max(abs(first), abs(last), unit) * steps < 2**53:
-            rises = (last - first) * np.arange(size) ** int(power)
-            return np.asarray((first * steps + rises) / (unit * steps))
-        if size <= _MOST_POINTS_BY_FRACTIONS:
-            tops = (first * steps + (last - first) * k ** int(power) for k in range(size))
-            return np.array([top / (unit * steps) for top in tops])
-    points = _between(low, high, (np.arange(size) / (size - 1)) ** power)
+    if power in _EXACT_POWERS:
+        exact_points = _space_exactly(_as_typed(low), _as_typed(high), size, int(power))
+        if exact_points is not None:
+            return exact_points
+    shares = (np.arange(size) / (size - 1)) ** power
+    points = _interpolate(low, high, shares)
     points[-1] = high
     return points
 
 
 def refined(grid: Array, parts: int) -> Array:
-    """With each gap cut in even parts."""
-    low, high = float(grid[0]), float(grid[-1])
-    if np.array_equal(grid, spaced(low, high, len(grid))):
+    """Cut each gap of a grid (n,) into equal parts, which gives `(n - 1) * parts + 1` points."""
+    low = float(grid[0])
+    high = float(grid[-1])
+    is_even = np.array_equal(grid, spaced(low, high, len(grid)))
+    if is_even:
         return spaced(low, high, (len(grid) - 1) * parts + 1)
-    return np.append(_between(grid[:-1, None], grid[1:, None], np.arange(parts) / parts), high)
+    shares = np.arange(parts) / parts
+    points_by_gap = _interpolate(grid[:-1, None], grid[1:, None], shares)
+    return np.append(points_by_gap, high)
+
+
+def tidied(numbers: Array, errors: Array) -> Array:
+    """Replace each number by a short decimal, if there is one within its rounding error.
+
+    For example, 0.30000000000000004 becomes 0.3. `errors` bounds the error of each number.
+    """
+    with np.errstate(all="ignore"):
+        sound_places = np.floor(-np.log10(errors))
+        places = np.clip(sound_places - _SPARE_DIGITS, 0, _MAX_DECIMAL_PLACES)
+        scale = 10.0**places
+        decimals = np.rint(numbers * scale) / scale + 0.0  # adding zero turns -0.0 into 0.0
+        # The decimal is itself rounded, which may double the gap.
+        return np.where(np.abs(decimals - numbers) < 2 * errors, decimals, numbers)
+
+
+def _as_typed(number: float) -> Fraction:
+    """Return the short decimal, or the simple fraction such as 1/3, that gives this float.
+
+    If there is neither, return the shortest decimal that does.
+    """
+    decimal = Fraction(repr(float(number)))
+    if decimal.denominator <= _MAX_DECIMAL_DENOMINATOR:
+        return decimal
+    fraction = decimal.limit_denominator(_MAX_FRACTION_DENOMINATOR)
+    return fraction if float(fraction) == number else decimal
+
+
+def _space_exactly(low: Fraction, high: Fraction, size: int, power: int) -> Array | None:
+    """Return the points of `spaced`, each as the nearest float, or None if that is too slow.
+
+    Each point is one division of whole numbers, and so is rounded only once.
+    """
+    common_denominator = math.lcm(low.denominator, high.denominator)
+    first = int(low * common_denominator)
+    last = int(high * common_denominator)
+    steps = (size - 1) ** power
+    denominator = common_denominator * steps
+
+    largest_term = 2 * max(abs(first), abs(last), common_denominator) * steps
+    if largest_term < _MAX_EXACT_INTEGER:
+        numerators = first * steps + (last - first) * np.arange(size) ** power
+        return np.asarray(numerators / denominator)
+    if size <= _MAX_POINTS_IN_PYTHON:
+        long_numerators = [first * steps + (last - first) * k**power for k in range(size)]
+        return np.array([numerator / denominator for numerator in long_numerators])
+    return None
+
+
+def _interpolate(low: Array | float, high: Array | float, shares: Array) -> Array:
+    """Return `low + (high - low) * shares`, with zero for any result that is only rounding."""
+    points = low + (high - low) * shares
+    rounding_error = 4 * EPSILON * np.abs(low)
+    return np.where(np.abs(points) < rounding_error, 0.0, points)

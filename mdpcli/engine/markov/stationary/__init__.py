@@ -1,1 +1,10 @@
-"""The methods that find a stationary distribution."""
+"""The methods that find a stationary distribution. `markov/long_run.py` chooses among them.
+
+| Job | Modules |
+| --- | --- |
+| What the choice of a method rests on | `method`, `chain` |
+| Finding the recurrent classes | `reach`, `classes` |
+| Gauss-Seidel sweeps along the grid | `sweeps`, `flows`, `gauss_seidel` |
+| GMRES on plain periods | `iteration` |
+| Working from the listed matrix | `listing`, `irreducible`, `aggregation` |
+"""

@@ -1,54 +1,119 @@
-"""Recurrent classes: the strongly connected parts of a chain that nothing leaves."""
+"""Find the recurrent classes of a Markov chain from its graph.
+
+The graph has an edge for each move that has a positive probability. A *recurrent class* is a
+strongly connected component that no edge leaves, and a state that is in none is *transient*.
+Every function here returns each state's class as a number from 0, or -1 if it is transient.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mdpcli.engine.markov.lottery import SparseMatrix
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 
 
-def recurrent_classes(graph: Any, nodes: int | None = None) -> Array:
-    """For the first `nodes` of a CSR graph, a class number from 0, or -1 if transient."""
-    count, parts = connected_components(graph, connection="strong")
-    sources = parts.repeat(np.diff(graph.indptr))
-    closed = np.ones(count, bool)
-    closed[sources[sources != parts[graph.indices]]] = False
-    return np.asarray(np.where(closed, np.cumsum(closed) - 1, -1)[parts[:nodes]])
+class EntrantLinks(NamedTuple):
+    """The moves to and from an extra state for entrants, who replace the agents that end."""
+
+    ending: Array  # (z * x,): the probability of moving from each state to the entrants' state
+    arriving: Array  # (z * x,): the probability of moving from the entrants' state to each state
+
+
+def recurrent_classes(graph: SparseMatrix, nodes: int | None = None) -> Array:
+    """Return the class of each node of a square CSR graph, or of its first `nodes` only."""
+    count, components = connected_components(graph, connection="strong")
+    source_components = components.repeat(np.diff(graph.indptr))  # one for each edge
+    edge_leaves = source_components != components[graph.indices]
+    is_closed = np.ones(count, bool)
+    is_closed[source_components[edge_leaves]] = False
+    class_of_component = np.where(is_closed, np.cumsum(is_closed) - 1, -1)
+    return np.asarray(class_of_component[components[:nodes]])
+
+
+def keep_entrants_class(classes: Array) -> Array:
+    """If the last state, that of entrants, recurs, count every other class as transient.
+
+    The process starts where entrants do, so it never reaches any other class.
+    """
+    entrants_class = classes[-1]
+    if entrants_class < 0:
+        return classes
+    return np.where(classes == entrants_class, 0, -1)
 
 
 def classes_under_shocks(
-    shocks: Shocks, moves: Any, entry: tuple[Array, Array] | None = None
+    shocks: Shocks, moves: SparseMatrix, entrants: EntrantLinks | None = None
 ) -> Array:
-    """The same for `moves` followed by the Markov shocks, without forming their product.
+    """Return the classes of the chain that takes `moves` and then the Markov shocks.
 
-    Each shock gets a layer of the graph. Its states that can reach the same states share a node,
-    so a matrix without zeros adds one edge for each post-decision state, not one for each entry.
-    `entry` adds a last state, given the chances of moving to it and from it.
+    Its states are the pairs (z, x) of a Markov state and a grid point, and `moves` is a square CSR
+    matrix on them. The result has an entry for each, and one more at the end for any `entrants`.
+    The product of the moves and the shocks is never formed, since it can be very large.
     """
-    found = [np.unique(matrix > 0, axis=0, return_inverse=True) for matrix in shocks.matrices]
-    sizes = [len(patterns) for patterns, _ in found]
-    shared = np.ravel_multi_index(np.ix_(*(which.ravel() for _, which in found)), sizes).ravel()
-    row, point = np.divmod(moves.indices, shocks.points)
-    edges = np.ones(moves.nnz, bool), shared[row] * shocks.points + point, moves.indptr
-    layers = [sparse.csr_array(edges, shape=(shocks.post_states, math.prod(sizes) * shocks.points))]
-    for axis, (patterns, _) in enumerate(found):
-        before = sparse.eye_array(math.prod(sizes[:axis]), dtype=bool)
-        after = sparse.eye_array(math.prod(sizes[axis + 1 :]) * shocks.points, dtype=bool)
-        opened = sparse.kron(before, sparse.csr_array(patterns), format="csr")
-        layers.append(sparse.kron(opened, after, format="csr"))
-        sizes[axis] = patterns.shape[1]
-    count = len(layers)
-    cycle = [
-        [layer if j == (i + 1) % count else None for j in range(count)]
-        for i, layer in enumerate(layers)
-    ]
-    graph = sparse.block_array(cycle, format="csr")
-    if entry is None:
+    graph = _layered_graph(shocks, moves)
+    if entrants is None:
         return recurrent_classes(graph, shocks.post_states)
-    into, out = (sparse.csr_array(np.pad(p > 0, (0, graph.shape[0] - len(p)))[None]) for p in entry)
-    classes = recurrent_classes(sparse.block_array([[graph, into.T], [out, None]], format="csr"))
+    nodes = graph.shape[0]
+    to_entrants = _row_of_edges(entrants.ending, nodes).T
+    from_entrants = _row_of_edges(entrants.arriving, nodes)
+    graph = sparse.block_array([[graph, to_entrants], [from_entrants, None]], format="csr")
+    classes = recurrent_classes(graph)
     return np.append(classes[: shocks.post_states], classes[-1])
+
+
+def _layered_graph(shocks: Shocks, moves: SparseMatrix) -> SparseMatrix:
+    """Return a graph in which one period is a trip round several layers of nodes.
+
+    The first layer holds the chain's states. The moves lead from it to the second layer, each shock
+    in turn leads one layer further, and the last shock leads back to the first.
+
+    A *pattern* is the set of values that a shock can take next. Values with the same pattern share
+    a node until that shock has moved. So a matrix without zeros, which has only one pattern, adds
+    one edge for each state, and not one for each entry of the product.
+    """
+    patterns = []  # for each shock, a boolean array of shape (patterns, values)
+    pattern_of_value = []  # for each shock, an array of shape (values,)
+    for matrix in shocks.matrices:
+        distinct_rows, row_numbers = np.unique(matrix > 0, axis=0, return_inverse=True)
+        patterns.append(distinct_rows)
+        pattern_of_value.append(row_numbers.ravel())
+
+    # A node is a grid point and, for each shock, a pattern before it moves or a value after.
+    sizes = [len(shock_patterns) for shock_patterns in patterns]
+    joint_pattern = np.ravel_multi_index(np.ix_(*pattern_of_value), sizes).ravel()
+    markov_states, points = np.divmod(moves.indices, shocks.points)
+    targets = joint_pattern[markov_states] * shocks.points + points
+    shape = (shocks.post_states, math.prod(sizes) * shocks.points)
+    edges = [sparse.csr_array((np.ones(moves.nnz, bool), targets, moves.indptr), shape=shape)]
+
+    for shock, shock_patterns in enumerate(patterns):
+        # This shock goes from a pattern to each of its values, and all else stays as it is.
+        earlier_axes = sparse.eye_array(math.prod(sizes[:shock]), dtype=bool)
+        later_axes = sparse.eye_array(math.prod(sizes[shock + 1 :]) * shocks.points, dtype=bool)
+        up_to_shock = sparse.kron(earlier_axes, sparse.csr_array(shock_patterns), format="csr")
+        edges.append(sparse.kron(up_to_shock, later_axes, format="csr"))
+        sizes[shock] = len(shocks.matrices[shock])
+    return _join_in_cycle(edges)
+
+
+def _join_in_cycle(edges: list[SparseMatrix]) -> SparseMatrix:
+    """Return the graph in which `edges[i]` leads from layer i to the next, and the last to 0."""
+    layers = len(edges)
+    blocks = []
+    for layer, layer_edges in enumerate(edges):
+        row: list[SparseMatrix | None] = [None] * layers
+        row[(layer + 1) % layers] = layer_edges
+        blocks.append(row)
+    return sparse.block_array(blocks, format="csr")
+
+
+def _row_of_edges(probabilities: Array, nodes: int) -> SparseMatrix:
+    """Return a row of shape (1, nodes) with an edge to each state of positive probability."""
+    is_edge = np.zeros((1, nodes), bool)
+    is_edge[0, : len(probabilities)] = probabilities > 0
+    return sparse.csr_array(is_edge)

@@ -1,10 +1,20 @@
-"""A chain as flows along its grid, and the round of sweeps that has them as its fixed point.
+"""Describe a policy's chain by its flows along the grid, and sweep those flows.
 
-A flow is the mass that reaches each post-decision state from one side. A round sweeps in from both
-ends of the grid to a middle, and then back out. The two sides can run at once, and what crosses the
-middle goes on within the same round. On a small grid, the middle is the top.
+A *flow* is the mass that arrives in a period at each post-decision state (z, x), where z is the
+Markov state and x the grid point. The *rising* flow comes from lower points, and the *falling*
+flow from higher ones. Given one of them, a Gauss-Seidel *sweep* along the grid computes the other.
+
+The grid is cut at a middle point, into a lower and an upper *side*. The *outward flow* is the one
+that heads away from the middle: the falling flow on the lower side, and the rising flow on the
+upper. A *round* starts from the outward flow, sweeps in from both ends to the middle, and then
+sweeps back out, to give the next outward flow. The two sides can run at once, and what crosses the
+middle goes on within the same round. On a small grid the middle is the top, so there is one side.
+
+The stationary distribution is the mass that goes with the outward flow that a round leaves as it
+is. Where the process can end, the mass that ends is kept in the last entry of the falling flow.
 """
 
+from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple, Self
 
@@ -16,7 +26,7 @@ from mdpcli.engine.markov.stationary.gauss_seidel import (
     RISING,
     STAYING,
     Moves,
-    count_returns,
+    count_return_visits,
     sort_moves,
     sweep,
 )
@@ -24,149 +34,288 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.lanes import LANE_BYTES
 from mdpcli.engine.runtime.threads import pieces, spread
 
-_VECTOR = LANE_BYTES // 4  # sizes are whole vectors in either precision
-_LARGE = 2e5
-_RETURNS_FOR_A_STATE, _RETURNS_FOR_FREE = 4, 1e7
+# Rows are padded to a multiple of this, which makes them whole SIMD vectors in either precision.
+_VECTOR_LENGTH = LANE_BYTES // 4
+# A rule of thumb: a longer flow than this is swept from both ends, on two threads.
+_MAX_SMALL_FLOW_SIZE = 2e5
+# Each state that may stay at its grid point needs a row in a table of return visits. Sweeps are
+# not used if that table would pass a fixed allowance plus a few entries for each state.
+_FREE_RETURN_ENTRIES = 1e7
+_MAX_RETURN_ENTRIES_PER_STATE = 4
+# Smaller entries are dropped from the single-precision tables, which serve only for corrections.
 _NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-12
+
+_LOWER_SIDE = 0
+_UPPER_SIDE = 1
+_SIDES = (_LOWER_SIDE, _UPPER_SIDE)
+_INWARD = {_LOWER_SIDE: RISING, _UPPER_SIDE: FALLING}
+_OUTWARD = {_LOWER_SIDE: FALLING, _UPPER_SIDE: RISING}
 
 
 class Turnover(NamedTuple):
-    """Each who ends is replaced by an entrant."""
+    """How agents exit and enter. Every agent who exits is replaced by an entrant."""
 
-    ending: Array  # the chance of it, on (z, x)
-    entry: Array  # an entrant's mass on post-decision states
+    ending: Array  # (z * x,): the probability of exiting from each state
+    entry: Array  # (z * x,): an entrant's mass on post-decision states, less any that exits at once
 
 
-def _aligned(rows: int, width: int, dtype: type = np.float64) -> Array:
-    spare: Array = np.zeros(rows * width + _VECTOR, dtype)
-    skip = -spare.ctypes.data % LANE_BYTES // spare.itemsize
-    return spare[skip : skip + rows * width].reshape(rows, width)
+class _Layout(NamedTuple):
+    """How a flow is stored: flat, with a padded row of grid points for each Markov state."""
+
+    markov_states: int
+    first_point: int  # only the stretch of the grid that the recurrent class covers is stored
+    points: int  # the length of that stretch
+    stride: int  # the length of a row, with its padding
+
+    @classmethod
+    def covering(cls, support: Array) -> "_Layout":
+        """Return the layout for a class whose mask `support` has shape (z, x)."""
+        occupied_points = np.flatnonzero(support.any(axis=0))
+        first_point = int(occupied_points[0])
+        points = int(occupied_points[-1]) + 1 - first_point
+        vectors = points // _VECTOR_LENGTH + 1  # this leaves a spare entry, for the mass that ends
+        if vectors % 2 == 0:  # an odd number of vectors keeps the rows from sharing cache sets
+            vectors += 1
+        return cls(len(support), first_point, points, vectors * _VECTOR_LENGTH)
+
+    @property
+    def size(self) -> int:
+        return self.markov_states * self.stride
+
+
+def build_flows(
+    matrix: Array, draws: Array, lottery: Lottery, support: Array, turnover: Turnover | None
+) -> "Flows | None":
+    """Prepare a chain for sweeps, or return None if it cannot be swept.
+
+    It cannot be if a move changes the Markov state, if too many states may stay at their grid
+    points, or if mass hardly ever leaves some point.
+
+    Args:
+        matrix: The Markov shocks' joint transition matrix, of shape (z, z').
+        draws: The probabilities of the IID draws, of shape (e,).
+        lottery: The policy's moves, from states (z, e, x) to post-decision states (z, x').
+        support: The mask of the recurrent class, of shape (z, x).
+        turnover: Exit and entry, if the process can end.
+    """
+    layout = _Layout.covering(support)
+    ending = np.empty(0) if turnover is None else turnover.ending
+    capacity = len(lottery.targets) + len(ending)
+    moves = Moves(
+        offsets=np.empty((3, layout.points + 1), np.int64),
+        sources=np.empty(capacity, np.uint16),
+        targets=np.empty(capacity, np.uint32),
+        weights=np.zeros(capacity),  # some go unused, and must still convert to single precision
+        stayers=np.empty(layout.size, np.uint16),
+    )
+    stay_probabilities = np.empty(layout.size)
+    keeps_markov_state = sort_moves(
+        lottery,
+        draws,
+        support,
+        ending,
+        layout.first_point,
+        layout.stride,
+        moves,
+        stay_probabilities,
+    )
+    if not keeps_markov_state:
+        return None
+    tables = _build_tables(matrix, moves, stay_probabilities, layout)
+    if tables is None:
+        return None
+    return Flows(support, turnover, layout, moves, tables)
+
+
+def _build_tables(
+    matrix: Array, moves: Moves, stay_probabilities: Array, layout: _Layout
+) -> Array | None:
+    """Return the shocks' matrix, with a row of return visits below it for each state that may stay.
+
+    Return None if that would take too much memory, or if mass hardly ever leaves some point.
+    """
+    markov_states = layout.markov_states
+    offsets = moves.offsets[STAYING]
+    stayer_count = int(offsets[-1])
+    width = (markov_states + _VECTOR_LENGTH - 1) // _VECTOR_LENGTH * _VECTOR_LENGTH
+    if stayer_count * width > _FREE_RETURN_ENTRIES + _MAX_RETURN_ENTRIES_PER_STATE * layout.size:
+        return None
+
+    tables = _aligned_zeros(markov_states + stayer_count, width, np.float64)
+    padded_matrix = tables[:markov_states]
+    padded_matrix[:, :markov_states] = matrix
+    returns = tables[markov_states:]
+    stayers = moves.stayers[:stayer_count]
+    np.multiply(padded_matrix[stayers], stay_probabilities[:stayer_count, None], out=returns)
+    cost = 0.1 * stayer_count * markov_states * width  # in rough nanoseconds
+    for start, stop in pieces(layout.points, cost):
+        if not count_return_visits(start, stop, offsets, moves.stayers, returns):
+            return None
+    return tables
+
+
+def _aligned_zeros(rows: int, width: int, dtype: type) -> Array:
+    """Return zeros of shape (rows, width), whose memory starts on a SIMD vector's boundary."""
+    memory: Array = np.zeros(rows * width + _VECTOR_LENGTH, dtype)
+    bytes_to_boundary = -memory.ctypes.data % LANE_BYTES
+    start = bytes_to_boundary // memory.itemsize
+    return memory[start : start + rows * width].reshape(rows, width)
 
 
 class Flows:
-    """Of the chain that `lottery` and then `matrix` make, within its closed set `support`, which is
-    (Markov state, point). What ends is the last entry of the falling flow.
-
-    If it `can_sweep`, the stationary distribution is the `mass` of the outward flow that a `round`
-    leaves unchanged.
-    """
+    """A chain that is ready to sweep, made by `build_flows`. Each flow has shape (`size`,)."""
 
     def __init__(
         self,
-        matrix: Array,
-        draws: Array,
-        lottery: Lottery,
         support: Array,
-        turnover: Turnover | None = None,
+        turnover: Turnover | None,
+        layout: _Layout,
+        moves: Moves,
+        tables: Array,
     ) -> None:
-        chains, self.support, self._turnover = len(matrix), support, turnover
-        first, last = np.flatnonzero(support.any(axis=0))[[0, -1]].tolist()
-        self._span, points = slice(first, last + 1), last + 1 - first
-        # An odd number of vectors keeps the Markov states' rows from sharing cache sets.
-        stride, width = ((points // _VECTOR + 1) | 1) * _VECTOR, -(-chains // _VECTOR) * _VECTOR
-        self.size = chains * stride
-        self.is_large = self.size > _LARGE
-        self._points, self._middle = points, points // 2 if self.is_large else points
+        self.support = support
+        self.size = layout.size
+        self.is_large = self.size > _MAX_SMALL_FLOW_SIZE
+        self._turnover = turnover
+        self._layout = layout
+        self._moves = moves
+        self._tables = tables
+        self._middle = layout.points // 2 if self.is_large else layout.points
+        self._use_memory(np.empty((2, self.size)))
 
-        ending = turnover.ending if turnover else np.empty(0)
-        entries, stays = len(lottery.targets) + len(ending), np.empty(self.size)
-        self._moves = moves = Moves(
-            np.empty((3, points + 1), np.int64),
-            np.empty(entries, np.uint16),
-            np.empty(entries, np.uint32),
-            np.zeros(entries),  # some go unused, and must still convert to single precision
-            np.empty(self.size, np.uint16),
-        )
-        self.can_sweep = sort_moves(lottery, draws, support, ending, first, stride, moves, stays)
-        staying = int(moves.edges[STAYING, -1]) if self.can_sweep else 0
-        self.can_sweep &= staying * width <= _RETURNS_FOR_A_STATE * self.size + _RETURNS_FOR_FREE
-        if not self.can_sweep:
-            return
-        self._tables = _aligned(chains + staying, width)
-        padded, returns = self._tables[:chains], self._tables[chains:]
-        padded[:, :chains] = matrix
-        np.multiply(padded[moves.stayers[:staying]], stays[:staying, None], out=returns)
-        self.can_sweep = all(
-            count_returns(start, stop, moves.edges[STAYING], moves.stayers, returns)
-            for start, stop in pieces(points, 0.1 * staying * chains * width)
-        )
-        self._cost = entries + 0.05 * (self.size + staying) * width
-        self._use(np.empty((2, self.size)))
-
-    def _use(self, flows: Array) -> None:
-        self._flows: tuple[Array, Array] = flows[RISING], flows[FALLING]
-        self._nothing = flows[0, :0]
-        self._scratch = [_aligned(4, self._tables.shape[1], flows.dtype.type) for _ in range(2)]
+    def _use_memory(self, memory: Array) -> None:
+        """Keep the two flows in `memory`, of shape (2, size), and work in its precision."""
+        self._flows: dict[int, Array] = {RISING: memory[RISING], FALLING: memory[FALLING]}
+        self._empty = np.empty(0, memory.dtype)
+        width = self._tables.shape[1]
+        self._scratch = [_aligned_zeros(4, width, memory.dtype.type) for _ in _SIDES]
 
     def in_single_precision(self) -> Self:
-        """For corrections, which are checked afterwards."""
-        single, tables = copy(self), self._tables
+        """Return a copy that sweeps in single precision, for corrections that are checked later."""
+        single = copy(self)
         single._moves = self._moves._replace(weights=self._moves.weights.astype(np.float32))
-        single._tables = _aligned(len(tables), tables.shape[1], np.float32)
-        np.copyto(single._tables, tables, where=tables > _NEGLIGIBLE_IN_SINGLE_PRECISION)
-        single._use(self._flows[RISING].view(np.float32).reshape(2, -1))
+        rows, width = self._tables.shape
+        single._tables = _aligned_zeros(rows, width, np.float32)
+        is_kept = self._tables > _NEGLIGIBLE_IN_SINGLE_PRECISION
+        np.copyto(single._tables, self._tables, where=is_kept)
+        # Both of its flows fit in the memory of our rising flow, which is free between rounds.
+        single._use_memory(self._flows[RISING].view(np.float32).reshape(2, self.size))
         return single
 
-    def outward(self, mass: Array) -> Array:
-        """The flow that this mass on (z, x) makes in a period."""
-        given = np.empty(self.size)
-        self._within(given)[:] = self._spanned(mass)
-        for direction, flow in enumerate(self._flows):
+    def outward_flow(self, mass: Array) -> Array:
+        """Return the outward flow that this mass on (z, x) makes in one period."""
+        padded_mass = np.empty(self.size)
+        self._without_padding(padded_mass)[:] = self._stretch_of(mass)
+        for direction, flow in self._flows.items():
             flow.fill(0.0)
-            for side in range(2):
-                self._sweep(side, direction, self._nothing, given)
-        given[:] = self._joined()
-        return given
+            for side in _SIDES:
+                self._sweep(side, direction, opposite_flow=self._empty, mass=padded_mass)
+        outward = padded_mass  # its memory is free to be used again
+        outward[:] = self._join_sides()
+        return outward
 
-    def round(self, outward: Array) -> Array:
-        """The next outward flow, which any later call overwrites."""
-        self._inward(outward, self._nothing)
+    def sweep_round(self, outward: Array) -> Array:
+        """Sweep in and back out, and return the next outward flow. A later call overwrites it."""
 
-        def back_out(first: int, stop: int) -> None:
-            for side in range(first, stop):
-                self._sweep(side, 1 - side, self._flows[side], self._nothing)
+        def sweep_out(side: int) -> None:
+            inward = self._flows[_INWARD[side]]
+            self._sweep(side, _OUTWARD[side], opposite_flow=inward, mass=self._empty)
 
-        spread(back_out, 2, self._cost * self.is_large)
-        return self._joined()
+        self._sweep_in(outward, mass=self._empty)
+        self._on_both_sides(sweep_out)
+        return self._join_sides()
 
     def mass(self, outward: Array) -> Array:
-        """On (z, x), and then that of any entrants. It is not scaled to sum to one."""
-        padded, mass = np.empty(self.size), np.zeros(self.support.size + bool(self._turnover))
-        self._inward(outward, padded)
-        self._spanned(mass)[:] = self._within(padded)
-        mass[self.support.size :] = self._entrants(outward)
+        """Return the mass that goes with an outward flow. It is not scaled to sum to one.
+
+        It is flat over (z, x), with one more entry for entrants if the process can end.
+        """
+        padded_mass = np.empty(self.size)
+        self._sweep_in(outward, mass=padded_mass)
+        if self._turnover is None:
+            mass = np.zeros(self.support.size)
+        else:
+            mass = np.zeros(self.support.size + 1)
+            mass[-1] = _entrant_mass(self._turnover, outward)
+        self._stretch_of(mass)[:] = self._without_padding(padded_mass)
         return mass
 
-    def _inward(self, outward: Array, mass: Array) -> None:
-        def sweep_in(first: int, stop: int) -> None:
-            for side in range(first, stop):
-                self._flows[side].fill(0.0)
-                if self._turnover and side == RISING:
-                    entering = self._entrants(outward) * self._spanned(self._turnover.entry)
-                    self._within(self._flows[side])[:] = entering
-                self._sweep(side, side, outward, mass)
+    def _sweep_in(self, outward: Array, mass: Array) -> None:
+        """Compute the inward flow of each side, and fill `mass` too unless it is empty."""
 
-        spread(sweep_in, 2, self._cost * self.is_large)
+        def sweep_side(side: int) -> None:
+            direction = _INWARD[side]
+            flow = self._flows[direction]
+            flow.fill(0.0)
+            if self._turnover is not None and direction == RISING:
+                # Entrants count as part of the rising flow, wherever on the grid they arrive.
+                entrants = _entrant_mass(self._turnover, outward)
+                self._without_padding(flow)[:] = entrants * self._stretch_of(self._turnover.entry)
+            self._sweep(side, direction, opposite_flow=outward, mass=mass)
 
-    def _sweep(self, side: int, direction: int, against: Array, mass: Array) -> None:
-        """On the lower side, 0, or the upper."""
-        start, stop = (self._middle, self._points) if side else (0, self._middle)
-        if start < stop:
-            given = *self._moves, self._tables, len(self.support), self._scratch[side]
-            sweep(start, stop, direction, *given, against, self._flows[direction], mass)
+        self._on_both_sides(sweep_side)
 
-    def _joined(self) -> Array:
-        rising, falling = self._flows
+    def _on_both_sides(self, task: Callable[[int], None]) -> None:
+        """Call `task(side)` for each side, on two threads if the chain is large."""
+        if not self.is_large:
+            for side in _SIDES:
+                task(side)
+            return
+
+        def run_sides(start: int, stop: int) -> None:
+            for side in _SIDES[start:stop]:
+                task(side)
+
+        rows, width = self._tables.shape
+        stayer_count = rows - self._layout.markov_states
+        cost = len(self._moves.targets) + 0.05 * (self.size + stayer_count) * width  # nanoseconds
+        spread(run_sides, len(_SIDES), cost)
+
+    def _sweep(self, side: int, direction: int, opposite_flow: Array, mass: Array) -> None:
+        """Sweep one side, adding to the flow in this direction. See `gauss_seidel.sweep`."""
+        if side == _LOWER_SIDE:
+            start, stop = 0, self._middle
+        else:
+            start, stop = self._middle, self._layout.points
+        if start == stop:
+            return
+        sweep(
+            start,
+            stop,
+            direction,
+            *self._moves,
+            self._tables,
+            self._layout.markov_states,
+            self._scratch[side],
+            opposite_flow,
+            self._flows[direction],
+            mass,
+        )
+
+    def _join_sides(self) -> Array:
+        """Return the outward flow, which is assembled in the memory of the falling flow."""
+        outward = self._flows[FALLING]
         if self.is_large:
-            self._within(falling)[:, self._middle :] = self._within(rising)[:, self._middle :]
-        return falling
+            rising = self._without_padding(self._flows[RISING])
+            self._without_padding(outward)[:, self._middle :] = rising[:, self._middle :]
+        return outward
 
-    def _entrants(self, outward: Array) -> float:
-        """Some of them end at once, and are replaced in turn."""
-        return float(outward[-1] / self._turnover.entry.sum()) if self._turnover else 0.0
+    def _stretch_of(self, mass: Array) -> Array:
+        """View mass on the whole grid as (z, x), for only the points that a flow covers."""
+        whole_grid = mass.ravel()[: self.support.size].reshape(self.support.shape)
+        first = self._layout.first_point
+        return whole_grid[:, first : first + self._layout.points]
 
-    def _spanned(self, mass: Array) -> Array:
-        return mass.ravel()[: self.support.size].reshape(self.support.shape)[:, self._span]
+    def _without_padding(self, flow: Array) -> Array:
+        """View a flow, or mass that is stored like one, as (z, x)."""
+        layout = self._layout
+        return flow.reshape(layout.markov_states, layout.stride)[:, : layout.points]
 
-    def _within(self, flow: Array) -> Array:
-        return flow.reshape(len(self.support), -1)[:, : self._points]
+
+def _entrant_mass(turnover: Turnover, outward: Array) -> float:
+    """Return the mass of entrants that replaces those who end, under an outward flow.
+
+    It is more than the mass that ends, because some entrants end at once and are replaced in turn.
+    """
+    ended = outward[-1]
+    return float(ended / turnover.entry.sum())

@@ -1,8 +1,15 @@
 """Kernels for Gauss-Seidel sweeps along the grid, in the direction in which mass flows.
 
-A sweep visits the grid points in one direction, and passes on the mass that moves that way. So it
-carries mass for as many periods as it keeps its direction, however fine the grid is and whatever
-the shocks do meanwhile. Mass that stays at a point is accounted for exactly.
+In each period a policy moves mass from a grid point x to other points, and then the Markov state z
+changes. A *flow* is the mass that arrives at each (z, x) before z changes: from lower points in the
+rising flow, and from higher points in the falling flow. It is stored flat, at `z * stride + x`.
+
+A *sweep* visits the grid points in one direction, and passes on the mass that moves that way. So it
+carries mass for as many periods as the mass keeps its direction, however fine the grid is and
+whatever the shocks do meanwhile. A *stayer* is a state from which mass may stay at the same point.
+Such mass is accounted for exactly, by the expected number of its *return visits*.
+
+`load`, `store` and `add_multiple` work on a SIMD vector of several floats, called lanes, at a time.
 """
 
 from typing import NamedTuple
@@ -14,20 +21,30 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, prefetch, store, zeros_like
 
-RISING, FALLING, STAYING = 0, 1, 2
-_LANES = LANE_BYTES // 8
-_AHEAD = 32  # grid points, in fetching memory
-_LEAST_CHANCE_OF_LEAVING = 1e-6  # a point; it is found by subtraction, so less has too few digits
+RISING = 0
+FALLING = 1
+STAYING = 2
+
+_DOUBLE_LANES = LANE_BYTES // 8
+# A rule of thumb: memory is fetched this many grid points before it is needed.
+_PREFETCH_DISTANCE = 32
+# The probability of leaving a point is found by subtraction, so a smaller one has too few digits.
+_MIN_LEAVING_PROBABILITY = 1e-6
 
 
 class Moves(NamedTuple):
-    """Rising moves fill the entries from the front, and falling ones from the back."""
+    """A policy's moves, sorted by their direction and by the grid point that they leave.
 
-    edges: Array  # (direction, point + 1): where one point's entries give way to the next one's
-    sources: Array  # the Markov state
-    targets: Array
-    weights: Array
-    stayers: Array  # the Markov states that may stay at each point
+    Rising moves fill `sources`, `targets` and `weights` from the front, and falling moves from the
+    back. Those that leave point x lie between `offsets[direction, x]` and the next offset, so the
+    falling offsets decrease. `offsets[STAYING]` divides `stayers` among the points in the same way.
+    """
+
+    offsets: Array  # (3, points + 1)
+    sources: Array  # (moves,): the Markov state from which each move starts
+    targets: Array  # (moves,): the position in a flow at which it arrives
+    weights: Array  # (moves,): its probability
+    stayers: Array  # the Markov state of each stayer
 
 
 @kernel
@@ -36,130 +53,224 @@ def sort_moves(
     draws: Array,
     support: Array,
     ending: Array,
-    first: int,
+    first_point: int,
     stride: int,
     moves: Moves,
-    stays: Array,
+    stay_probabilities: Array,
 ) -> bool:
-    """False if a move changes the Markov state, which is the shock's job."""
-    (chains, points), (edges, sources, targets, weights, stayers) = support.shape, moves
-    rising, falling, staying, u = 0, len(targets), 0, unsigned
-    for x in range(edges.shape[1]):
-        edges[RISING, x], edges[FALLING, x], edges[STAYING, x] = rising, falling, staying
-        for z in range(chains if x + 1 < edges.shape[1] else 0):
-            stay = 0.0
-            for draw in range(len(draws) if support[u(z), u(first + x)] else 0):
-                state = (z * len(draws) + draw) * points + first + x
-                for entry in range(lottery.starts[u(state)], lottery.starts[u(state + 1)]):
-                    weight = draws[u(draw)] * lottery.weights[entry]
-                    to = np.int64(lottery.targets[entry]) - z * points - first
-                    if to == x:
-                        stay += weight
+    """Fill `moves` from a lottery. Return False if one of them changes the Markov state.
+
+    Args:
+        lottery: The policy's moves, from states (z, e, x) to post-decision states (z, x').
+        draws: The probabilities of the IID draws e.
+        support: The mask of the recurrent class, of shape (z, x). Other states are skipped.
+        ending: The probability of ending at each (z, x), flat, or an empty array if nothing ends.
+            An ending is recorded as a falling move to the last entry of the flow.
+        first_point: The grid point that a flow counts as its point 0.
+        stride: The length of one Markov state's row in a flow.
+        moves: The output.
+        stay_probabilities: An output too: each stayer's probability of staying at its point.
+    """
+    markov_states, grid_size = support.shape
+    offsets, sources, targets, weights, stayers = moves
+    points = offsets.shape[1] - 1
+    rising_end = 0
+    falling_start = len(targets)
+    stayer_count = 0
+    for x in range(points + 1):
+        offsets[RISING, x] = rising_end
+        offsets[FALLING, x] = falling_start
+        offsets[STAYING, x] = stayer_count
+        if x == points:  # the last offsets only close the last point's ranges
+            break
+        grid_point = first_point + x
+        for z in range(markov_states):
+            if not support[unsigned(z), unsigned(grid_point)]:
+                continue
+            stay_probability = 0.0
+            for draw in range(len(draws)):
+                state = (z * len(draws) + draw) * grid_size + grid_point
+                first_entry = lottery.starts[unsigned(state)]
+                for entry in range(first_entry, lottery.starts[unsigned(state + 1)]):
+                    weight = draws[unsigned(draw)] * lottery.weights[entry]
+                    target_x = np.int64(lottery.targets[entry]) - z * grid_size - first_point
+                    if target_x == x:
+                        stay_probability += weight
                     elif weight > 0:
-                        if u(to) >= u(edges.shape[1] - 1):
+                        if target_x < 0 or target_x >= points:
                             return False
-                        at = u(rising if to > x else falling - 1)
-                        rising, falling = rising + (to > x), falling - (to < x)
-                        sources[at], targets[at], weights[at] = z, z * stride + to, weight
-            if len(ending) and support[z, first + x] and ending[z * points + first + x] > 0:
-                falling -= 1
-                sources[falling], targets[falling] = z, chains * stride - 1
-                weights[falling] = ending[z * points + first + x]
-            if stay > 0:
-                stayers[u(staying)], stays[u(staying)] = z, stay
-                staying += 1
+                        if target_x > x:
+                            slot = unsigned(rising_end)
+                            rising_end += 1
+                        else:
+                            falling_start -= 1
+                            slot = unsigned(falling_start)
+                        sources[slot] = z
+                        targets[slot] = z * stride + target_x
+                        weights[slot] = weight
+            if len(ending) > 0 and ending[z * grid_size + grid_point] > 0:
+                falling_start -= 1
+                sources[falling_start] = z
+                targets[falling_start] = markov_states * stride - 1
+                weights[falling_start] = ending[z * grid_size + grid_point]
+            if stay_probability > 0:
+                stayers[unsigned(stayer_count)] = z
+                stay_probabilities[unsigned(stayer_count)] = stay_probability
+                stayer_count += 1
     return True
 
 
 @kernel
-def count_returns(start: int, stop: int, edges: Array, stayers: Array, returns: Array) -> bool:
-    """Each state that may stay has a row: its chances of being at this point, in each Markov state,
-    a period later. Make those its expected visits until it leaves; False if it hardly ever does."""
+def count_return_visits(
+    start: int, stop: int, offsets: Array, stayers: Array, returns: Array
+) -> bool:
+    """Turn probabilities of returning into expected visits, for the points from start to stop.
+
+    `returns` has a row for each stayer, and a column for each Markov state. On entry a row holds
+    the probability of being at the same point, in each Markov state, one period later. If those
+    rows form the matrix R, they are replaced by R + R^2 + ..., using Gauss-Jordan elimination.
+    `offsets[x]` is the first row of point x. Return False if mass hardly ever leaves some point.
+    """
     for x in range(start, stop):
-        for pivot in range(edges[x], edges[x + 1]):
-            through, onward = stayers[pivot], returns[pivot]
-            leaving = 1 - onward[through]
-            if not leaving > _LEAST_CHANCE_OF_LEAVING:
+        for pivot in range(offsets[x], offsets[x + 1]):
+            pivot_z = stayers[pivot]
+            pivot_row = returns[pivot]
+            leaving = 1 - pivot_row[pivot_z]
+            if not leaving > _MIN_LEAVING_PROBABILITY:
                 return False
-            for k in range(edges[x], edges[x + 1]):
-                row = returns[k]
-                share = row[through] / leaving
-                for z in range(0, len(row) if k != pivot else 0, _LANES):
-                    store(row, z, add_multiple(load(row, z), share, load(onward, z)))
-            for z in range(0, len(onward), _LANES):
-                store(onward, z, add_multiple(zeros_like(onward), 1 / leaving, load(onward, z)))
+            # Add to every other row the visits that it makes by way of the pivot.
+            for other in range(offsets[x], offsets[x + 1]):
+                if other == pivot:
+                    continue
+                row = returns[other]
+                pivot_visits = row[pivot_z] / leaving
+                for z in range(0, len(row), _DOUBLE_LANES):
+                    store(row, z, add_multiple(load(row, z), pivot_visits, load(pivot_row, z)))
+            # Divide the pivot's own row by the probability of leaving.
+            for z in range(0, len(pivot_row), _DOUBLE_LANES):
+                scaled = add_multiple(zeros_like(pivot_row), 1 / leaving, load(pivot_row, z))
+                store(pivot_row, z, scaled)
     return True
 
 
 @inlined
-def _mix(weights: Array, count: int, rows: Array, low: int, high: int, out: Array) -> None:
-    """`out = weights[:count] @ rows[:count]`, at least in the columns from `low` to `high`."""
-    width, lanes, u = len(out), LANE_BYTES // out.itemsize, unsigned
-    for column in range(low & -4, high + 1, lanes):
-        at = min(column, width - lanes)
+def _round_down(number: int, power_of_two: int) -> int:
+    """Return the largest multiple of `power_of_two` that is at most `number`, without dividing."""
+    return number & -power_of_two
+
+
+@inlined
+def _mix_rows(weights: Array, count: int, rows: Array, low: int, high: int, out: Array) -> None:
+    """Set `out = weights[:count] @ rows[:count]`, at least in the columns from `low` to `high`."""
+    width = len(out)
+    lanes = LANE_BYTES // out.itemsize
+    for column in range(_round_down(low, 4), high + 1, lanes):
+        at = min(column, width - lanes)  # the last vector must not pass the row's end
         # Four sums take turns, as each addition must wait for the one before it.
         sum0 = sum1 = sum2 = sum3 = zeros_like(out)
         for k in range(0, count - 3, 4):
-            sum0 = add_multiple(sum0, weights[u(k)], load(rows, k * width + at))
-            sum1 = add_multiple(sum1, weights[u(k + 1)], load(rows, (k + 1) * width + at))
-            sum2 = add_multiple(sum2, weights[u(k + 2)], load(rows, (k + 2) * width + at))
-            sum3 = add_multiple(sum3, weights[u(k + 3)], load(rows, (k + 3) * width + at))
-        for k in range(count & -4, count):
-            sum0 = add_multiple(sum0, weights[u(k)], load(rows, k * width + at))
-        store(out, at, add_multiple(add_multiple(sum0, 1, sum1), 1, add_multiple(sum2, 1, sum3)))
+            sum0 = add_multiple(sum0, weights[unsigned(k)], load(rows, k * width + at))
+            sum1 = add_multiple(sum1, weights[unsigned(k + 1)], load(rows, (k + 1) * width + at))
+            sum2 = add_multiple(sum2, weights[unsigned(k + 2)], load(rows, (k + 2) * width + at))
+            sum3 = add_multiple(sum3, weights[unsigned(k + 3)], load(rows, (k + 3) * width + at))
+        for k in range(_round_down(count, 4), count):
+            sum0 = add_multiple(sum0, weights[unsigned(k)], load(rows, k * width + at))
+        first_half = add_multiple(sum0, 1, sum1)
+        second_half = add_multiple(sum2, 1, sum3)
+        store(out, at, add_multiple(first_half, 1, second_half))
 
 
 @kernel
 def sweep(
     start: int,
     stop: int,
-    falls: int,
-    edges: Array,
+    direction: int,
+    offsets: Array,
     sources: Array,
     targets: Array,
     weights: Array,
     stayers: Array,
     tables: Array,
-    chains: int,
+    markov_states: int,
     scratch: Array,
-    against: Array,
-    along: Array,
+    opposite_flow: Array,
+    flow: Array,
     mass: Array,
 ) -> None:
-    """Add to `along` the flow into each state in this direction, given the flow `against` it.
-    Fill `mass` too, unless it is empty; but if `against` is empty, the mass is what is given.
-    `tables` holds the shock's matrix, and below it the returns."""
-    inflow, here, later, lanes = scratch[0], scratch[1], scratch[2], LANE_BYTES // tables.itemsize
-    matrix, returns, u = tables, tables[chains:], unsigned
-    stride, ahead = len(along) // chains, -_AHEAD if falls else _AHEAD
+    """Visit the points from start to stop, and add to `flow` the mass that leaves in `direction`.
+
+    The mass at a point is what both flows bring there, after the Markov shocks and with its return
+    visits. It is recorded in `mass`, which is stored like a flow, unless that array is empty.
+    If `opposite_flow` is empty instead, the mass is not computed, but read from `mass`.
+
+    `offsets` to `stayers` are the fields of `Moves`. `tables` holds the shocks' matrix, and below
+    it the stayers' return visits. `scratch` has at least three rows, as wide as those of `tables`.
+    """
+    arrivals = scratch[0]
+    point_mass = scratch[1]
+    return_visits = scratch[2]
+    returns = tables[markov_states:]
+    lanes = LANE_BYTES // tables.itemsize
+    stride = len(flow) // markov_states
+    is_falling = direction == FALLING
+    ahead = -_PREFETCH_DISTANCE if is_falling else _PREFETCH_DISTANCE
+    reads_mass = len(opposite_flow) == 0
+    has_mass_array = len(mass) > 0
+
     for step in range(stop - start):
-        x = stop - 1 - step if falls else start + step
-        begin, end = edges[falls, u(x + falls)], edges[falls, u(x + 1 - falls)]
-        first, count = edges[STAYING, u(x)], edges[STAYING, u(x + 1)] - edges[STAYING, u(x)]
-        low, high = 0, chains - 1
-        if not len(mass):  # only the Markov states that go this way matter, and those that stay
-            if begin == end:
+        if is_falling:
+            x = stop - 1 - step
+            first_move = offsets[FALLING, unsigned(x + 1)]
+            stop_move = offsets[FALLING, unsigned(x)]
+        else:
+            x = start + step
+            first_move = offsets[RISING, unsigned(x)]
+            stop_move = offsets[RISING, unsigned(x + 1)]
+        first_stayer = offsets[STAYING, unsigned(x)]
+        stayer_count = offsets[STAYING, unsigned(x + 1)] - first_stayer
+
+        # Find the range of Markov states, from low to high, whose mass is needed. Unless it is
+        # being recorded, only those that move this way matter, and those that stay.
+        low = 0
+        high = markov_states - 1
+        if not has_mass_array:
+            if first_move == stop_move:
                 continue
-            one, other = sources[u(begin)], sources[u(end - 1)]
-            low, high = min(one, other, high), max(one, other, low)
-            if count:
-                low, high = min(low, stayers[u(first)]), max(high, stayers[u(first + count - 1)])
-        if len(against):
-            for z in range(chains):
-                inflow[z] = against[u(z * stride + x)] + along[u(z * stride + x)]
-            for z in range(x & (lanes - 1), chains, lanes):  # more rows than hardware can follow
-                prefetch(against, z * stride + x + ahead)
-                prefetch(along, z * stride + x + ahead)
-            _mix(inflow, chains, matrix, low, high, here)
-            if count:
-                for k in range(count):
-                    inflow[k] = here[stayers[u(first + k)]]
-                _mix(inflow, count, returns[first:], low, high, later)
-                for z in range(low & -lanes, high + 1, lanes):
-                    store(here, z, add_multiple(load(here, z), 1, load(later, z)))
-        for z in range(chains if len(mass) else 0):
-            here[z] = here[z] if len(against) else mass[u(z * stride + x)]
-            mass[u(z * stride + x)] = here[z]
-        for entry in range(u(begin), u(end)):
-            along[targets[entry]] += weights[entry] * here[sources[entry]]
-            prefetch(along, targets[entry] + ahead)
+            first_source = sources[unsigned(first_move)]
+            last_source = sources[unsigned(stop_move - 1)]
+            low = min(first_source, last_source)
+            high = max(first_source, last_source)
+            if stayer_count > 0:
+                low = min(low, stayers[unsigned(first_stayer)])
+                high = max(high, stayers[unsigned(first_stayer + stayer_count - 1)])
+
+        if reads_mass:
+            for z in range(markov_states):
+                point_mass[z] = mass[unsigned(z * stride + x)]
+        else:
+            for z in range(markov_states):
+                position = unsigned(z * stride + x)
+                arrivals[z] = opposite_flow[position] + flow[position]
+            # There are more rows than the hardware can follow, so fetch a few of them in turn.
+            for z in range(x - _round_down(x, lanes), markov_states, lanes):
+                prefetch(opposite_flow, z * stride + x + ahead)
+                prefetch(flow, z * stride + x + ahead)
+            _mix_rows(arrivals, markov_states, tables, low, high, point_mass)
+
+            if stayer_count > 0:
+                stayer_mass = arrivals  # its memory is free to be used again
+                for k in range(stayer_count):
+                    stayer_mass[k] = point_mass[stayers[unsigned(first_stayer + k)]]
+                point_returns = returns[first_stayer:]
+                _mix_rows(stayer_mass, stayer_count, point_returns, low, high, return_visits)
+                for z in range(_round_down(low, lanes), high + 1, lanes):
+                    total = add_multiple(load(point_mass, z), 1, load(return_visits, z))
+                    store(point_mass, z, total)
+
+            if has_mass_array:
+                for z in range(markov_states):
+                    mass[unsigned(z * stride + x)] = point_mass[z]
+
+        for move in range(unsigned(first_move), unsigned(stop_move)):
+            flow[targets[move]] += weights[move] * point_mass[sources[move]]
+            prefetch(flow, targets[move] + ahead)

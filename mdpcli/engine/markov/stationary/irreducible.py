@@ -1,132 +1,138 @@
-"""The stationary distribution of a chain with one recurrent class.
+"""Find the stationary distribution of an irreducible matrix, by the first method that suits.
 
-State reduction is exact but needs a narrow band. GMRES is fast, but a small residual proves
-nothing if the chain nearly falls apart, so it runs from two starts and the answers must agree.
-What is left goes to aggregation over the chain's weakly coupled blocks.
+A chain is *irreducible* if every state leads to every other. Its transition matrix P then has
+exactly one distribution with `mass @ P = mass`. There are three ways to find it:
+
+- State reduction is exact. It needs the entries to lie in a narrow band about the diagonal, since
+  its *work* is the number of states times the square of the band's width.
+- Iteration by GMRES is fast, but gives up on a chain that mixes slowly or nearly falls apart.
+- Aggregation handles a chain that nearly falls apart, and is too large to reduce.
+
+`METHODS` gives the order in which they are tried, and the condition for each.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from mdpcli.engine.markov.banded import banded_order, reduce_dense, reduce_states
-from mdpcli.engine.markov.krylov import Gmres
-from mdpcli.engine.markov.stationary.classes import recurrent_classes
+from mdpcli.engine.markov.banded import MAX_QUICK_REDUCTION_WORK, banded_order, reduce_states
+from mdpcli.engine.markov.lottery import SparseMatrix
+from mdpcli.engine.markov.stationary import aggregation, iteration
+from mdpcli.engine.markov.stationary.method import Method, try_in_order
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import available_memory
 from mdpcli.errors import MDPError
 
-QUICK_REDUCTION = 3e8  # states times the band's width squared
-_PATIENT_REDUCTION = 1e11
-_RESIDUAL = 1e-14
-_AGREEMENT = 1e-8
-_LONGEST_BLOCK = 1024
-_MOST_BLOCKS = 3000
-_ALL = slice(None)
+# Rules of thumb. State reduction goes first if its work, and the size of its band, are either
+# small in themselves or in proportion to the number of entries in the matrix.
+_MAX_QUICK_WORK_PER_ENTRY = 1000
+_MAX_QUICK_BAND_PER_ENTRY = 20
+_SMALL_BAND = 1e7
+# The most work that is worth waiting for when iteration has failed. It too is a rule of thumb.
+_MAX_SLOW_REDUCTION_WORK = 1e11
+# The band holds 8-byte floats on both sides of the diagonal, and may take half of the free memory.
+_BYTES_PER_STATE_AND_WIDTH = 32.0
+# Iteration gives up early, at blocks of this many periods, if state reduction can take over.
+_MAX_BLOCK_IF_REDUCIBLE = 32
+# Iterative methods get masses right only in absolute terms, which says little about how a smaller
+# share of the mass than this is divided.
+_MIN_SHARE_TO_CONDITION_ON = 1e-5
+
+_EVERY_STATE = slice(None)
 
 
-def _settle(step: Callable[[Array], Array], longest_block: int, mass: Array) -> Array | None:
-    """None if the chain mixes too slowly."""
-    gmres, block, best = Gmres(len(mass), 10, np.float64), 8, np.inf
+class IrreducibleChain:
+    """A matrix to solve, with the arguments of `stationary_distribution` and the band's size."""
 
-    def advance(vector: Array) -> Array:
-        for _ in range(block - 1):
-            vector = step(vector)
-        # Blurring the block's length leaves a periodic chain no other fixed point.
-        return np.asarray((vector + step(vector)) / 2)
+    def __init__(self, matrix: SparseMatrix, may_iterate: bool, among: slice) -> None:
+        self.matrix = matrix
+        self.may_iterate = may_iterate
+        self.among = among
+        self.order, self.width = banded_order(matrix)
+        self.size = len(self.order)
+        self.reduction_work = self.size * float(self.width) ** 2
 
-    while block <= longest_block:
-        residual = advance(mass) - mass
-        size = float(np.abs(residual).sum())
-        if size <= _RESIDUAL or best / 2 < size <= 100 * _RESIDUAL:
-            mass = np.maximum(mass + residual, 0)
-            return np.asarray(mass / mass.sum())
-        if size > best / 30:
-            block *= 2
-            residual = advance(mass) - mass
-        best = min(best, size)
-        mass = mass + gmres.cycle(advance, residual, max(1e-8, _RESIDUAL / size / 3))[0]
+    @cached_property
+    def can_be_reduced(self) -> bool:
+        """Whether state reduction fits in memory, and would finish in a bearable time."""
+        if self.reduction_work > _MAX_SLOW_REDUCTION_WORK:
+            return False
+        return _BYTES_PER_STATE_AND_WIDTH * self.size * self.width < available_memory()
+
+    @cached_property
+    def mass_by_iteration(self) -> Array | None:
+        """The distribution over all states, or None if iteration is not allowed or fails."""
+        if not self.may_iterate:
+            return None
+        max_block = _MAX_BLOCK_IF_REDUCIBLE if self.can_be_reduced else iteration.MAX_BLOCK
+        step = self.matrix.T.tocsr().dot
+        return iteration.find_fixed_point(step, np.ones(self.size), max_block)
+
+
+def _is_quick_to_reduce(chain: IrreducibleChain) -> bool:
+    entries = chain.matrix.nnz
+    max_work = max(MAX_QUICK_REDUCTION_WORK, _MAX_QUICK_WORK_PER_ENTRY * entries)
+    max_band = _MAX_QUICK_BAND_PER_ENTRY * entries + _SMALL_BAND
+    return bool(chain.reduction_work <= max_work and chain.size * chain.width <= max_band)
+
+
+def _may_iterate(chain: IrreducibleChain) -> bool:
+    return chain.may_iterate
+
+
+def _can_be_reduced(chain: IrreducibleChain) -> bool:
+    return chain.can_be_reduced
+
+
+def _has_no_other_way(chain: IrreducibleChain) -> bool:
+    return not chain.can_be_reduced and chain.mass_by_iteration is None
+
+
+def _reduce(chain: IrreducibleChain) -> Array:
+    return reduce_states(chain.matrix, chain.order, chain.width, chain.among)
+
+
+def _iterate(chain: IrreducibleChain) -> Array | None:
+    return _condition_on(chain.among, chain.mass_by_iteration)
+
+
+def _aggregate(chain: IrreducibleChain) -> Array | None:
+    return _condition_on(chain.among, aggregation.solve(chain.matrix))
+
+
+def _condition_on(states: slice, mass: Array | None) -> Array | None:
+    """Rescale the mass on some states to sum to one, or return None if there is too little."""
+    if mass is None:
+        return None
+    share = mass[states].sum()
+    if share > _MIN_SHARE_TO_CONDITION_ON:
+        return np.asarray(mass[states] / share)
     return None
 
 
-def _from_two_starts(settle: Callable[[Array], Array | None], support: Array) -> Array | None:
-    first = settle(support / support.sum())
-    if first is None:
-        return None
-    # Shaking the answer moves mass between any parts that barely communicate, and there it stays.
-    shaken = (first + 0.01 * support / support.sum()) * np.random.default_rng(0).random(len(first))
-    second = settle(shaken / shaken.sum())
-    if second is None or np.abs(first - second).sum() > _AGREEMENT:
-        return None
-    return np.asarray(first * support / (first * support).sum())
+METHODS: tuple[Method[IrreducibleChain, Array], ...] = (
+    Method("quick state reduction", applies=_is_quick_to_reduce, solve=_reduce),
+    Method("iteration", applies=_may_iterate, solve=_iterate),
+    Method("slow state reduction", applies=_can_be_reduced, solve=_reduce),
+    Method("aggregation", applies=_has_no_other_way, solve=_aggregate),
+)
 
 
-def by_iteration(
-    step: Callable[[Array], Array], support: Array, longest_block: int = _LONGEST_BLOCK
-) -> Array | None:
-    """From a forward step, and a mask of the class. None if the result cannot be trusted."""
-    return _from_two_starts(partial(_settle, step, longest_block), support)
+def stationary_distribution(
+    matrix: SparseMatrix, may_iterate: bool = True, among: slice = _EVERY_STATE
+) -> Array:
+    """Compute the stationary distribution of an irreducible CSR matrix of shape (n, n).
 
-
-def _weak_blocks(matrix: Any) -> Array | None:
-    """A block for each state, from the parts that only small probabilities lead out of."""
-    for threshold in (1e-3, 1e-5, 1e-7):
-        strong = sparse.csr_array(matrix > threshold * matrix.max(axis=1).toarray().min())
-        cores = recurrent_classes(strong)
-        if 1 <= cores.max() < _MOST_BLOCKS:
-            starts = np.flatnonzero(cores >= 0)
-            nearest = dijkstra(strong.T, indices=starts, min_only=True, return_predecessors=True)[2]
-            # The way into a core is a block apart: scaling it with that core would stall.
-            return np.unique(2 * cores[nearest] + (cores < 0), return_inverse=True)[1]
-    return None
-
-
-def _by_aggregation(matrix: Any) -> Array | None:
-    """Alternate plain steps, which settle each block, with the exact chain between blocks."""
-    blocks = _weak_blocks(matrix)
-    if blocks is None:
-        return None
-    count, forward = len(blocks), matrix.T.tocsr()
-    membership = sparse.csr_array((np.ones(count), blocks, np.arange(count + 1)))
-    into_blocks = matrix @ membership
-
-    def settle(mass: Array) -> Array | None:
-        for _ in range(2000):
-            within = mass / np.bincount(blocks, mass)[blocks]
-            between = (membership.T @ sparse.diags_array(within) @ into_blocks).toarray()
-            new = within * np.maximum(reduce_dense(between), 1e-250)[blocks]
-            for _ in range(20):
-                new = 0.2 * new + 0.8 * (forward @ new)
-            if np.abs(new - mass).sum() < 1e-13:
-                return np.asarray(new / new.sum())
-            mass = new
-        return None
-
-    return _from_two_starts(settle, np.ones(count))
-
-
-def stationary_of(matrix: Any, may_iterate: bool = True, among: slice = _ALL) -> Array:
-    """For an irreducible CSR matrix, conditional on the states `among`."""
-    order, width = banded_order(matrix)
-    count = len(order)
-    work = count * float(width) ** 2
-    if work <= max(QUICK_REDUCTION, 1000 * matrix.nnz) and count * width <= 20 * matrix.nnz + 1e7:
-        return reduce_states(matrix, order, width, among)
-    can_reduce = work <= _PATIENT_REDUCTION and 32.0 * count * width < available_memory()
-    step, longest_block = matrix.T.tocsr().dot, 32 if can_reduce else _LONGEST_BLOCK
-    mass = by_iteration(step, np.ones(count), longest_block) if may_iterate else None
-    if mass is None and not can_reduce:
-        mass = _by_aggregation(matrix)
-    # Iteration gets masses right absolutely, which says little of a tiny share of them.
-    if mass is not None and mass[among].sum() > 1e-5:
-        return np.asarray(mass[among] / mass[among].sum())
-    if can_reduce:
-        return reduce_states(matrix, order, width, among)
-    raise MDPError(
-        f"the chain on these {count:,} states mixes too slowly to iterate on, and is too large "
-        "to reduce exactly, so its stationary distribution is out of reach; use smaller grids"
-    )
+    The result has an entry for each of the states `among`, and is conditional on being in one of
+    them. Pass `may_iterate=False` if iteration is known to fail or to be slow. An `MDPError` is
+    raised if no method succeeds.
+    """
+    chain = IrreducibleChain(matrix, may_iterate, among)
+    mass = try_in_order(METHODS, chain)
+    if mass is None:
+        raise MDPError(
+            f"the chain on these {chain.size:,} states mixes too slowly to iterate on, and is too "
+            "large to reduce exactly, so its stationary distribution is out of reach; use smaller "
+            "grids"
+        )
+    return mass

@@ -1,101 +1,232 @@
-"""The stationary distribution by sweeps in the direction of flow, mixed by GMRES.
+"""Find a stationary distribution by Gauss-Seidel sweeps along the grid, accelerated by GMRES.
 
-On a linear map, GMRES is what Anderson mixing amounts to. The sweeps that it needs do not grow in
-number with the grid. A small residual proves nothing if the chain nearly falls apart, so a second
-start must come to the same answer.
+The unknown is a *flow*: the mass that arrives at each state from one side of the grid. A *round*
+of sweeps maps one flow linearly to the next, and its fixed point gives the stationary distribution
+(see `flows.py`). On a linear map, GMRES is what Anderson mixing amounts to. The number of rounds
+that it needs does not grow with the grid.
+
+A small residual proves nothing if the chain nearly falls apart, so a second start must come to the
+same answer. Last, one plain period must leave that answer unchanged.
+
+Distributions here are on the pairs (z, x) of a Markov state and a grid point, flattened, with one
+more entry at the end for entrants if the process can end.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mdpcli.engine.markov.krylov import Gmres
-from mdpcli.engine.markov.stationary.flows import Flows
+from mdpcli.engine.markov.stationary.chain import Decomposition, PolicyChain
+from mdpcli.engine.markov.stationary.classes import recurrent_classes
+from mdpcli.engine.markov.stationary.flows import Flows, Turnover, build_flows
+from mdpcli.engine.markov.stationary.irreducible import stationary_distribution
 from mdpcli.engine.runtime import Array
 
-_DEPTH, _DEPTH_WHEN_LARGE = 16, 8  # each level of GMRES holds a vector
-# Where mass keeps changing direction, rounds gain little on plain periods, and cost more.
-_ROUNDS_OF_GRACE, _MOST_ROUNDS_FOR_A_DIGIT = 20, 6
-_SETTLED = 2e-13  # the share of the flow that a round still moves
-# How far to settle the second start, and how nearly each state must then agree. A part that hardly
-# communicates with the rest keeps the mass it was given, so a rough answer is enough to show it.
-_SECOND_START = (1e-7, 1e-5), (_SETTLED, 1e-8)
-_FALLS_APART = 3e-3  # if the rough answer is this far off, rounding could bias both starts alike
+# An answer is rejected if one plain period moves more than this much of its mass.
+_MAX_PERIOD_RESIDUAL = 1e-13
+# Rounds stop when they move no more than this share of the flow. They also stop at the looser
+# limit, if the residual has ceased to halve, since only rounding is then left.
+_TOLERANCE = 2e-13
+_MAX_ROUNDING_RESIDUAL = 100 * _TOLERANCE
+# Where mass keeps changing direction, rounds gain little on plain periods, and cost more. So sweeps
+# give up after some free rounds, plus a few more for each digit that they have gained.
+_FREE_ROUNDS = 20
+_MAX_ROUNDS_PER_DIGIT = 6
 
 
-class _Corrector:
-    """A cycle of GMRES. Where memory takes the time, it is short and in single precision."""
+class _Comparison(NamedTuple):
+    """How far to converge from the second start, and how nearly each state must then agree."""
 
-    def __init__(self, flows: Flows) -> None:
-        is_large = flows.is_large
-        self._flows = flows.in_single_precision() if is_large else flows
-        self._dtype: type = np.float32 if is_large else np.float64
-        self._most = 1e-5 if is_large else 1e-10
-        depth = _DEPTH_WHEN_LARGE if is_large else _DEPTH
-        self._gmres = Gmres(flows.size, depth, self._dtype, centred=False)
-
-    def __call__(
-        self, flow: Array, residual: Array, size: float, wanted: float
-    ) -> tuple[float, int]:
-        """Returns the share of the residual that is left, and the rounds taken."""
-        scaled = np.multiply(residual, 1 / size, dtype=self._dtype)
-        sweep, wanted = self._flows.round, max(wanted, self._most)
-        correction, reached, products = self._gmres.cycle(sweep, scaled, wanted)
-        flow += np.multiply(correction, size, out=residual)
-        return max(reached, self._most / 10), products
+    tolerance: float
+    max_gap: float
 
 
-def _settle(flows: Flows, correct: _Corrector, flow: Array, share: float) -> Array | None:
-    """Correct an outward flow in place until a round moves at most this share of it, and return
-    the mass. None if the chain mixes too slowly."""
-    rounds, before = 0, np.inf
-    while True:
-        residual = flows.round(flow)
-        residual -= flow
-        moved, total = float(np.abs(residual).sum()), float(flow.sum())
-        size = moved / total if total > 0 else np.nan
-        if size <= share or before / 2 < size <= 100 * _SETTLED:  # rounding is all that is left
-            flow += residual
-            break
-        if not rounds <= _ROUNDS_OF_GRACE - _MOST_ROUNDS_FOR_A_DIGIT * math.log10(size):
+# A part that hardly communicates with the rest keeps the mass that it was given, so a rough answer
+# is enough to show it. The precise comparison is made only if the rough one narrowly fails.
+_COMPARISONS = (
+    _Comparison(tolerance=1e-7, max_gap=1e-5),
+    _Comparison(tolerance=_TOLERANCE, max_gap=1e-8),
+)
+# If the rough answer is further off than this, rounding could bias both starts alike.
+_MAX_GAP_TO_LOOK_CLOSER = 3e-3
+
+
+class _GmresSettings(NamedTuple):
+    """The precision and the length of a cycle of GMRES."""
+
+    dtype: type
+    depth: int  # each level holds one more vector in memory
+    min_target: float  # no cycle is asked to leave a smaller share of the residual
+
+
+_SMALL_CHAIN_GMRES = _GmresSettings(np.float64, depth=16, min_target=1e-10)
+# On a large chain it is memory that takes the time, so cycles are short and in single precision.
+_LARGE_CHAIN_GMRES = _GmresSettings(np.float32, depth=8, min_target=1e-5)
+
+
+def solve(chain: PolicyChain) -> Decomposition | None:
+    """Sweep a chain that has one class. Return None if the result cannot be trusted."""
+    members = chain.class_to_sweep
+    assert members is not None
+    support = chain.by_markov_state(members)
+    turnover = Turnover(chain.ending, chain.start_after_decision) if chain.may_end else None
+    flows = build_flows(chain.markov_matrix, chain.shocks.draws, chain.lottery, support, turnover)
+    if flows is None:
+        return None
+    mass = _converge_from_two_starts(flows, chain.guess)
+    del flows  # it is large, and the last check needs memory of its own
+    if mass is None or not _is_stationary(chain, mass):
+        return None
+    return Decomposition.of_one_class(members, mass)
+
+
+def solve_shocks_alone(chain: PolicyChain) -> Decomposition | None:
+    """Solve a chain whose only class lies at one grid point, so that only the shocks move.
+
+    Its distribution is that of the Markov shocks. Return None if that proves not to be so, which
+    means that the policy's moves change the Markov state too.
+    """
+    members = chain.class_to_sweep
+    assert members is not None
+    support = chain.by_markov_state(members)
+    is_visited = support.any(axis=1)
+    shock_matrix = sparse.csr_array(chain.markov_matrix[is_visited][:, is_visited])
+    is_irreducible = (recurrent_classes(shock_matrix) == 0).all()
+    if not is_irreducible:
+        return None
+    mass = np.zeros(len(members))
+    mass[members] = stationary_distribution(shock_matrix)
+    if not _is_stationary(chain, mass):
+        return None
+    return Decomposition.of_one_class(members, mass)
+
+
+def _is_stationary(chain: PolicyChain, mass: Array) -> bool:
+    """Return whether one plain period, taken straight from the lottery, leaves `mass` as it is."""
+
+    def decide(pre_draw_mass: Array) -> Array:
+        return chain.lottery.push(chain.shocks.over_draws(pre_draw_mass), chain.shocks.post_states)
+
+    residual = chain.advance(mass, decide) - mass
+    return bool(np.abs(residual).sum() <= _MAX_PERIOD_RESIDUAL)
+
+
+def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None:
+    """Return the distribution reached from `guess`, if a different start leads to it as well."""
+    support = flows.support
+    solver = _FlowSolver(flows)
+    flow = flows.outward_flow(support if guess is None else guess)
+    is_usable = 0 < flow.sum() < np.inf  # a guess may have no mass on the class
+    if not is_usable:
+        flow = flows.outward_flow(support)
+    mass = solver.converge(flow, _TOLERANCE)
+    if mass is None:
+        return None
+
+    flow = flows.outward_flow(_shake(mass, support))
+    mean_mass = 1 / np.count_nonzero(support)
+    for comparison in _COMPARISONS:
+        second_mass = solver.converge(flow, comparison.tolerance)
+        if second_mass is None:
             return None
-        reached, products = correct(flow, residual, moved, share / size / 2)
-        if size * reached <= share / 2:
-            break
-        rounds, before = rounds + products + 1, size
-    mass = flows.mass(flow)
-    np.maximum(mass, 0, out=mass)
-    mass /= mass.sum()
-    return mass
+        # Adding the mean keeps states with almost no mass from dominating the comparison.
+        gaps = np.subtract(second_mass, mass, out=second_mass)
+        gaps /= mass + mean_mass
+        largest_gap = max(-gaps.min(), gaps.max())
+        if largest_gap <= comparison.max_gap:
+            return mass
+        if largest_gap > _MAX_GAP_TO_LOOK_CLOSER:
+            return None
+    return None
 
 
-def _shaken(mass: Array, support: Array) -> Array:
-    """Shifts mass between points, between Markov states, and between long stretches of the grid."""
-    (chains, points), random = support.shape, np.random.default_rng(0)
+def _shake(mass: Array, support: Array) -> Array:
+    """Return a second start, which like the mask `support` has shape (z, x).
+
+    It shifts mass between Markov states, between points, and between long stretches of the grid.
+    """
+    markov_states, points = support.shape
+    random = np.random.default_rng(0)
+    by_markov_state = random.random((markov_states, 1))
+    by_point = random.random(points)
+    along_grid = np.arange(points) / points
+
     shaken = support / np.count_nonzero(support)
-    shaken += mass[: support.size].reshape(chains, points)
-    shaken *= random.random((chains, 1)) + (random.random(points) + np.arange(points) / points)
+    shaken += mass[: support.size].reshape(support.shape)
+    shaken *= by_markov_state + (by_point + along_grid)
     return np.asarray(shaken)
 
 
-def by_sweeps(flows: Flows, guess: Array | None = None) -> Array | None:
-    """From any `guess` on (z, x). None if the result cannot be trusted."""
-    if not flows.can_sweep:
-        return None
-    support, correct = flows.support, _Corrector(flows)
-    flow = flows.outward(support if guess is None else guess)
-    if not 0 < flow.sum() < np.inf:
-        flow = flows.outward(support)
-    if (mass := _settle(flows, correct, flow, _SETTLED)) is None:
-        return None
-    flow, typical = flows.outward(_shaken(mass, support)), 1 / np.count_nonzero(support)
-    for share, agreement in _SECOND_START:
-        if (apart := _settle(flows, correct, flow, share)) is None:
-            return None
-        apart -= mass
-        apart /= mass + typical
-        if (gap := max(-apart.min(), apart.max())) <= agreement:
-            return mass
-        if gap > _FALLS_APART:
-            break
-    return None
+class _Progress(NamedTuple):
+    """What one cycle of GMRES achieved, and what it cost."""
+
+    relative_residual: float  # the share of the residual that is left
+    rounds: int
+
+
+class _FlowSolver:
+    """Finds the fixed point of a round of sweeps. It keeps GMRES's memory from start to start."""
+
+    def __init__(self, flows: Flows) -> None:
+        self._flows = flows
+        if flows.is_large:
+            self._settings = _LARGE_CHAIN_GMRES
+            self._flows_for_gmres = flows.in_single_precision()
+        else:
+            self._settings = _SMALL_CHAIN_GMRES
+            self._flows_for_gmres = flows
+        self._gmres = Gmres(flows.size, self._settings.depth, self._settings.dtype, centred=False)
+
+    def converge(self, flow: Array, tolerance: float) -> Array | None:
+        """Correct `flow` in place, until a round moves at most the share `tolerance` of it.
+
+        Return the distribution that goes with it, or None if the chain mixes too slowly.
+        """
+        rounds = 0
+        previous_share = np.inf
+        while True:
+            residual = self._flows.sweep_round(flow)
+            residual -= flow
+            residual_norm = float(np.abs(residual).sum())
+            total_flow = float(flow.sum())
+            share_moved = residual_norm / total_flow if total_flow > 0 else math.nan
+            if math.isnan(share_moved):
+                return None
+
+            is_only_rounding = previous_share / 2 < share_moved <= _MAX_ROUNDING_RESIDUAL
+            if share_moved <= tolerance or is_only_rounding:
+                flow += residual
+                return self._distribution(flow)
+            digits_gained = -math.log10(share_moved)
+            if rounds > _FREE_ROUNDS + _MAX_ROUNDS_PER_DIGIT * digits_gained:
+                return None
+
+            # Aim at half the tolerance. If GMRES gets there, no round is spent on confirming it.
+            progress = self._correct(flow, residual, residual_norm, tolerance / share_moved / 2)
+            if share_moved * progress.relative_residual <= tolerance / 2:
+                return self._distribution(flow)
+            rounds += 1 + progress.rounds
+            previous_share = share_moved
+
+    def _correct(self, flow: Array, residual: Array, norm: float, target: float) -> _Progress:
+        """Correct `flow` in place by one cycle of GMRES, and overwrite its `residual`.
+
+        `norm` is the sum of the residual's absolute values, and `target` the share of it to leave.
+        """
+        min_target = self._settings.min_target
+        unit_residual = np.multiply(residual, 1 / norm, dtype=self._settings.dtype)
+        sweep_round = self._flows_for_gmres.sweep_round
+        cycle = self._gmres.cycle(sweep_round, unit_residual, max(target, min_target))
+        flow += np.multiply(cycle.solution, norm, out=residual)
+        # GMRES's own estimate is not believed far beyond what its precision can deliver.
+        return _Progress(max(cycle.relative_residual, min_target / 10), cycle.products)
+
+    def _distribution(self, flow: Array) -> Array:
+        """Return the mass that goes with a flow, clipped at zero and scaled to sum to one."""
+        mass = self._flows.mass(flow)
+        np.maximum(mass, 0, out=mass)
+        mass /= mass.sum()
+        return mass

@@ -1,0 +1,121 @@
+"""Solve any policy's chain by listing its transition matrix, and taking its classes one by one.
+
+This is the method of last resort, and the only one for a chain with several recurrent classes.
+The chain's states are the pre-draw states (z, x), which pair a Markov state with a grid point,
+followed by one state for entrants if the process can end. Below, n is their number.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mdpcli.engine.markov.lottery import Lottery, SparseMatrix, starts_of
+from mdpcli.engine.markov.stationary.chain import Decomposition, PolicyChain
+from mdpcli.engine.markov.stationary.classes import keep_entrants_class, recurrent_classes
+from mdpcli.engine.markov.stationary.irreducible import stationary_distribution
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
+
+_BYTES_PER_ENTRY = 50.0  # a rough allowance for the matrix and the arrays that build it
+
+
+def solve(chain: PolicyChain) -> Decomposition:
+    """Find every recurrent class, its stationary distribution, and its weight from the start."""
+    # Ordering the states by grid point, and not by Markov state, keeps the matrix banded.
+    order = np.arange(chain.shocks.post_states).reshape(-1, chain.shocks.points).T.ravel()
+    matrix = _transition_matrix(chain, order)
+    start = chain.start_after_period[order]
+    if chain.may_end:
+        start = np.append(start, chain.ending_at_start)
+        matrix = _add_entrants_state(matrix, chain.ending[order], start)
+        order = np.append(order, len(order))
+
+    classes = _number_by_first_state(recurrent_classes(matrix))
+    if chain.may_end:
+        classes = keep_entrants_class(classes)
+    within_class = _solve_each_class(matrix, classes, chain.may_iterate_once_listed)
+    has_several_classes = classes.max() > 0
+    weights = _absorption_weights(matrix, classes, start) if has_several_classes else np.ones(1)
+
+    original_order = np.argsort(order)
+    return Decomposition(classes[original_order], within_class[original_order], weights)
+
+
+def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
+    """Return the matrix of a whole period on pre-draw states, which `order` sorts by grid point."""
+    shocks = chain.shocks
+    if not shocks.matrices:
+        return chain.moves
+    size = _BYTES_PER_ENTRY * chain.moves.nnz * shocks.chain_states
+    require_memory(size, "the stationary distribution of this chain", "use smaller grids")
+
+    # Replace each move to (z, x') by row z of the shocks' matrix, placed at grid point x'.
+    moves = chain.moves[order]
+    markov_states, points = np.divmod(moves.indices, shocks.points)
+    shock_rows = shocks.joint_matrix()[markov_states]
+    lengths = np.diff(shock_rows.indptr)
+    weights = shock_rows.data * moves.data.repeat(lengths)
+    targets = shock_rows.indices + (points * shocks.chain_states).repeat(lengths)
+    starts = starts_of(lengths)[moves.indptr]
+    return Lottery.of(starts, targets, weights).sparse(shocks.post_states)
+
+
+def _add_entrants_state(matrix: SparseMatrix, ending: Array, start: Array) -> SparseMatrix:
+    """Add a last state, with `ending` (n - 1,) as its column and `start` (n,) as its row."""
+    incumbent_rows = sparse.hstack([matrix, sparse.csr_array(ending[:, None])])
+    entrant_row = sparse.csr_array(start[None, :])
+    return sparse.vstack([incumbent_rows, entrant_row], format="csr")
+
+
+def _number_by_first_state(classes: Array) -> Array:
+    """Renumber the classes in the order of their first states. Transient states stay at -1."""
+    labels, first_states = np.unique(classes[classes >= 0], return_index=True)
+    # The table has one spare entry at its end, which is the one that the label -1 looks up.
+    new_numbers = np.full(labels.max() + 2, -1)
+    new_numbers[labels[np.argsort(first_states)]] = np.arange(len(labels))
+    return np.asarray(new_numbers[classes])
+
+
+def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -> Array:
+    """Return an array of shape (n,) that holds each class's distribution on its own states."""
+    within_class = (classes >= 0).astype(np.float64)  # this is right for classes of one state
+    states_by_class = np.argsort(classes, kind="stable")
+    # The transient states sort first, and their group is skipped.
+    class_starts = starts_of(np.bincount(classes + 1))[1:]
+    class_sizes = np.diff(class_starts)
+    for number in np.flatnonzero(class_sizes > 1):
+        members = states_by_class[class_starts[number] : class_starts[number + 1]]
+        is_whole_chain = len(members) == len(classes)
+        class_matrix = matrix if is_whole_chain else matrix[members][:, members]
+        within_class[members] = stationary_distribution(class_matrix, may_iterate)
+    return within_class
+
+
+def _absorption_weights(matrix: SparseMatrix, classes: Array, start: Array) -> Array:
+    """Return the probability of settling in each class, from the distribution `start` (n,).
+
+    Shrink each class to one state that leads back to the start. That looped chain is irreducible
+    on the states that it reaches, and visits the shrunken classes in proportion to the
+    probabilities that are sought. Its state 0 is the start, the classes come next, and the
+    transient states come last.
+    """
+    class_count = classes.max() + 1
+    transient = np.flatnonzero(classes < 0)
+    first_transient = 1 + class_count
+    size = first_transient + len(transient)
+
+    looped_state = 1 + classes
+    looped_state[transient] = np.arange(first_transient, size)
+    shrink = Lottery.certain(looped_state).sparse(size)
+    start_row = sparse.csr_array(start[None, :]) @ shrink
+    class_rows = Lottery.certain(np.zeros(class_count)).sparse(size)
+    transient_rows = matrix[transient] @ shrink
+    looped = sparse.vstack([start_row, class_rows, transient_rows], format="csr")
+    looped.eliminate_zeros()
+
+    reached = np.flatnonzero(recurrent_classes(looped) >= 0)
+    class_positions = slice(1, int(np.searchsorted(reached, first_transient)))
+    reached_classes = reached[class_positions] - 1
+    weights = np.zeros(class_count)
+    irreducible_part = looped[reached][:, reached]
+    weights[reached_classes] = stationary_distribution(irreducible_part, among=class_positions)
+    return weights
