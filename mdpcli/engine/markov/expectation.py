@@ -25,14 +25,16 @@ from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, store, z
 _BLOCK = 5
 # A tile is about this large at most, so that it stays in the processor's cache.
 _TILE_BYTES = 2**18
+# A range of columns is stored as its first column, and one past its last.
+_FIRST = 0
+_STOP = 1
 
 
 class ShockMatrices(NamedTuple):
     """The shocks' probabilities in the form that kernels take, made by `pack_matrices`."""
 
     matrices: Array  # (shock, row, column), padded with zeros to a common shape and whole blocks
-    first_columns: Array  # (shock, block of rows): the first column in which a block is not zero
-    stop_columns: Array  # (shock, block of rows): one past the last such column
+    bands: Array  # (shock, block of rows, 2): the range of columns in which a block is not zero
     sizes: Array  # (shock,): the number of values of each Markov shock
     draws: Array  # (e,): the probabilities of the IID draws
     chain_states: int  # the number of values of z
@@ -54,8 +56,9 @@ def pack_matrices(
 
     by_block = padded.reshape(len(sizes), blocks, _BLOCK, largest)
     is_column_used = np.asarray(by_block.any(axis=2))
-    first_columns = is_column_used.argmax(axis=2)
-    stop_columns = largest - is_column_used[..., ::-1].argmax(axis=2)
+    bands = np.empty((len(sizes), blocks, 2), np.int64)
+    bands[..., _FIRST] = is_column_used.argmax(axis=2)
+    bands[..., _STOP] = largest - is_column_used[..., ::-1].argmax(axis=2)
 
     lanes = LANE_BYTES // padded.itemsize
     vectors_in_grid = math.ceil(points / lanes)
@@ -66,8 +69,7 @@ def pack_matrices(
 
     return ShockMatrices(
         matrices=padded,
-        first_columns=first_columns,
-        stop_columns=stop_columns,
+        bands=bands,
         sizes=np.array(sizes, np.int64),
         draws=draws.astype(dtype),
         chain_states=chain_states,
@@ -149,8 +151,8 @@ def _apply_matrices(
             for row in range(0, size, _BLOCK):
                 _multiply_block(
                     packed.matrices[shock, row:],
-                    packed.first_columns[shock, row // _BLOCK],
-                    packed.stop_columns[shock, row // _BLOCK],
+                    packed.bands[shock, row // _BLOCK, _FIRST],
+                    packed.bands[shock, row // _BLOCK, _STOP],
                     size - row,
                     tile[line_start:],
                     stride,

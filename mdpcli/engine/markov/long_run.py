@@ -6,8 +6,12 @@ spread over e at the end. A *recurrent class* is a set of states that all lead t
 that nothing leaves. Where the process can end, every agent who exits is replaced by an *entrant*,
 drawn from the starting distribution.
 
-`METHODS` lists the methods in the order in which they are tried, each with its condition. The last
-one lists the transition matrix and solves each class by `stationary.irreducible.METHODS`.
+`METHODS` gives the methods in the order in which they are tried, each with its condition:
+
+- *Shocks alone* uses the distribution of the Markov shocks, where the grid point never changes.
+- *Sweeps* are Gauss-Seidel passes up and down the grid.
+- *Iteration* takes one period after another, and accelerates that by GMRES.
+- *Listing* builds the transition matrix, and solves each class by `stationary.irreducible`.
 """
 
 from typing import NamedTuple
@@ -59,6 +63,7 @@ def _suits_iteration(chain: PolicyChain) -> bool:
 
 
 def _always(chain: PolicyChain) -> bool:
+    """Return True, since listing can take any chain that the other methods have left."""
     return True
 
 

@@ -8,6 +8,10 @@ and post-decision states are numbered alike, so there are `shocks.post_states` o
 Where the process can end, the chain has one more state, the last. It is an *entrant's* first
 period, and every ending leads to it. Below, n is the number of pre-draw states, plus one if there
 is an entrants' state.
+
+The methods are *sweeps* along the grid, *iteration* on one period after another, and *listing* the
+transition matrix, which is then most often solved exactly by *state reduction*. The first two need
+the chain to have only one recurrent class.
 """
 
 from collections.abc import Callable
@@ -31,7 +35,8 @@ from mdpcli.engine.runtime import Array
 
 # A sweep multiplies by the Markov shocks' joint matrix, which it holds dense.
 _MAX_MARKOV_STATES_TO_SWEEP = 256
-# On a chain whose matrix has no more entries than this, state reduction is about as quick.
+# On a chain whose matrix has no more entries than this, state reduction is about as quick. The
+# entries are estimated as the number of states times the number of Markov states.
 _MIN_ENTRIES_TO_SWEEP = 1e4
 # A rule of thumb: it pays to avoid listing a matrix that has more entries than this.
 _MAX_ENTRIES_TO_LIST_AT_ONCE = 1e6

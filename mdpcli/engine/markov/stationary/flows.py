@@ -274,9 +274,11 @@ class Flows:
     def _sweep(self, side: int, direction: int, opposite_flow: Array, mass: Array) -> None:
         """Sweep one side, adding to the flow in this direction. See `gauss_seidel.sweep`."""
         if side == _LOWER_SIDE:
-            start, stop = 0, self._middle
+            start = 0
+            stop = self._middle
         else:
-            start, stop = self._middle, self._layout.points
+            start = self._middle
+            stop = self._layout.points
         if start == stop:
             return
         sweep(

@@ -33,7 +33,7 @@ _MAX_SLOW_REDUCTION_WORK = 1e11
 # The band holds 8-byte floats on both sides of the diagonal, and may take half of the free memory.
 _BYTES_PER_STATE_AND_WIDTH = 32.0
 # Iteration gives up early, at blocks of this many periods, if state reduction can take over.
-_MAX_BLOCK_IF_REDUCIBLE = 32
+_MAX_BLOCK_BEFORE_REDUCTION = 32
 # Iterative methods get masses right only in absolute terms, which says little about how a smaller
 # share of the mass than this is divided.
 _MIN_SHARE_TO_CONDITION_ON = 1e-5
@@ -64,12 +64,13 @@ class IrreducibleChain:
         """The distribution over all states, or None if iteration is not allowed or fails."""
         if not self.may_iterate:
             return None
-        max_block = _MAX_BLOCK_IF_REDUCIBLE if self.can_be_reduced else iteration.MAX_BLOCK
+        max_block = _MAX_BLOCK_BEFORE_REDUCTION if self.can_be_reduced else iteration.MAX_BLOCK
         step = self.matrix.T.tocsr().dot
         return iteration.find_fixed_point(step, np.ones(self.size), max_block)
 
 
 def _is_quick_to_reduce(chain: IrreducibleChain) -> bool:
+    """Return whether state reduction takes so little time and memory that it should go first."""
     entries = chain.matrix.nnz
     max_work = max(MAX_QUICK_REDUCTION_WORK, _MAX_QUICK_WORK_PER_ENTRY * entries)
     max_band = _MAX_QUICK_BAND_PER_ENTRY * entries + _SMALL_BAND
@@ -85,6 +86,7 @@ def _can_be_reduced(chain: IrreducibleChain) -> bool:
 
 
 def _has_no_other_way(chain: IrreducibleChain) -> bool:
+    """Return whether the chain is too large to reduce, and iteration found no distribution."""
     return not chain.can_be_reduced and chain.mass_by_iteration is None
 
 

@@ -1,4 +1,4 @@
-"""Find a stationary distribution by iterating on plain periods, accelerated by GMRES.
+"""Find a stationary distribution by iterating on one period after another, with GMRES.
 
 All that is needed is a *step*: a function that takes a distribution to the one a period later.
 GMRES is applied to a *block* of several steps, which is made longer whenever progress is slow.
