@@ -1,5 +1,6 @@
 """The figures that a user asks for, in `output.figures` or through `plot`."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -211,9 +212,12 @@ def asked_for(
 
 
 def drawn(chart: Chart, problem: Problem) -> "Figure":
-    from mdpcli.reporting.drawing import figure_of
+    from mdpcli.reporting.drawing import figure_of, font_warnings
 
-    return figure_of(relabelled(chart, problem.config.output.labels))
+    chart = relabelled(chart, problem.config.output.labels)
+    for message in font_warnings([chart]):
+        warnings.warn(message, stacklevel=2)
+    return figure_of(chart)
 
 
 def with_own(charts: Sequence[Chart], own: Sequence[Chart]) -> list[Chart]:

@@ -15,7 +15,7 @@ from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
-from mdpcli.reporting.page import MEDIA, Image, images_of, page_html
+from mdpcli.reporting.page import MEDIA, Image, draw_images, page_html
 from mdpcli.reporting.summaries import Summary, Told, counted, number, rounded_up
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import REPORT, SOLUTION, Manifest, solution_entries
@@ -95,14 +95,14 @@ _KNOWN: dict[str, tuple[str, Callable[[Summary, Path], Told]]] = {
 }
 
 
-def _drawn_now(name: str, summary: Summary, folder: Path) -> list[Image]:
+def _drawn_now(name: str, summary: Summary, folder: Path) -> tuple[list[Image], list[str]]:
     """For a result that was saved with PDF figures, or none."""
     solution = load(folder)
     labels = solution.problem.config.output.labels
     if name == _SUMMARY:
-        return images_of(solution.charts(), labels)
+        return draw_images(solution.charts(), labels)
     settings = section_from(SimulateSettings, "simulate", summary["settings"])
-    return images_of(Simulation(solution, settings).charts(), labels)
+    return draw_images(Simulation(solution, settings).charts(), labels)
 
 
 def _section(
@@ -123,7 +123,8 @@ def _section(
     ]
     if name in (_SUMMARY, _SIMULATION) and stored and all(a.file.endswith(".pdf") for a in images):
         try:
-            images = _drawn_now(name, summary, folder)
+            images, warnings = _drawn_now(name, summary, folder)
+            told["warnings"] = [*told["warnings"], *warnings]
         except MDPError as error:
             told["notes"] = [*told["notes"], f"The figures could not be drawn: {error}"]
     return heading, told, images

@@ -6,7 +6,7 @@ import re
 import textwrap
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,6 +23,8 @@ from matplotlib.colors import CenteredNorm, ListedColormap  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
 from matplotlib.patches import Patch  # noqa: E402
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter  # noqa: E402
+
+from mdpcli.reporting.fonts import choose_fonts, describe_missing  # noqa: E402
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # Okabe and Ito's
 # For areas: softer, and dark and light by turns, so that neighbours differ in grey too.
@@ -239,10 +241,39 @@ class _Shown(Figure):
         return stream.getvalue()
 
 
+def _text_in(chart: Chart) -> str:
+    """Return all the words of a chart, run together."""
+    texts = [chart.title]
+    arrays: list[Array] = []
+    for panel in chart.panels:
+        texts += [panel.title, panel.x_label, panel.y_label]
+        for line in panel.lines:
+            texts.append(line.label)
+            arrays += [line.x, line.y]
+        if panel.surface:
+            texts += [panel.surface.label, *panel.surface.regions]
+            arrays += [panel.surface.x, panel.surface.y]
+    for array in arrays:
+        if array.dtype.kind == "U":
+            texts += array.tolist()
+    return _text("".join(texts))
+
+
+def font_warnings(charts: Iterable[Chart]) -> list[str]:
+    """Return a warning if the charts have characters that no installed font can draw."""
+    with _ONE_AT_A_TIME:
+        missing = choose_fonts("".join(map(_text_in, charts))).missing
+    return [describe_missing(missing)] if missing else []
+
+
 @contextmanager
-def _styled() -> Iterator[None]:
+def _styled(chart: Chart) -> Iterator[None]:
     with _ONE_AT_A_TIME, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a missing glyph, or a flat range
+        fonts = choose_fonts(_text_in(chart))
+        matplotlib.rcParams["font.family"] = [*matplotlib.rcParams["font.family"], *fonts.fallbacks]
+        if fonts.has_postscript_outlines:
+            matplotlib.rcParams["pdf.fonttype"] = 3
         yield
 
 
@@ -269,13 +300,13 @@ def _draw(chart: Chart, kind: type[Figure]) -> Figure:
 
 def figure_of(chart: Chart) -> Figure:
     """For the user to restyle. pyplot does not hold it, so it needs no window and no closing."""
-    with _styled():
+    with _styled(chart):
         return _draw(chart, _Shown)
 
 
 def render(chart: Chart, kind: str, dpi: int | None = None) -> bytes:
     """The content of a png, pdf or svg file."""
     stream, undated = io.BytesIO(), {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
-    with _styled():
+    with _styled(chart):
         _draw(chart, Figure).savefig(stream, format=kind, metadata=undated.get(kind), dpi=dpi)
     return stream.getvalue()

@@ -134,26 +134,25 @@ def _section(told: Mapping[str, Any], images: Sequence[Image]) -> str:
     return "\n".join(filter(None, parts))
 
 
-def images_of(charts: Iterable[Chart], labels: Labels | None = None) -> list[Image]:
-    from mdpcli.reporting.drawing import SCREEN_DPI, render
+def draw_images(charts: Iterable[Chart], labels: Labels | None) -> tuple[list[Image], list[str]]:
+    """Draw charts for the screen. Return the images, and any warning about their fonts."""
+    from mdpcli.reporting.drawing import SCREEN_DPI, font_warnings, render
 
-    return [
-        Image(
-            f"{chart.name}.png",
-            render(relabelled(chart, labels or {}), "png", SCREEN_DPI),
-            chart.title,
-        )
+    charts = [relabelled(chart, labels or {}) for chart in charts]
+    images = [
+        Image(f"{chart.name}.png", render(chart, "png", SCREEN_DPI), chart.title)
         for chart in charts
     ]
+    return images, font_warnings(charts)
 
 
 def cell_html(
     told: Mapping[str, Any], charts: Iterable[Chart] = (), labels: Labels | None = None
 ) -> str:
     """For `_repr_html_`. `told` has any of the keys that `results.telling` lists."""
-    return (
-        f'<style>{_STYLE}</style><div class="mdp">{_section(told, images_of(charts, labels))}</div>'
-    )
+    images, warnings = draw_images(charts, labels)
+    told = {**told, "warnings": [*told.get("warnings", ()), *warnings]}
+    return f'<style>{_STYLE}</style><div class="mdp">{_section(told, images)}</div>'
 
 
 def page_html(

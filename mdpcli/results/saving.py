@@ -34,18 +34,19 @@ def save(
         folder.write(command, key, {**files, name: json_file(summary)}, **options)
         if plots == "none":
             return summary
-        from mdpcli.reporting.drawing import render
+        from mdpcli.reporting.drawing import font_warnings, render
 
-        wanted = {f"{chart.name}.{plots}": chart for chart in charts()}
+        wanted = {f"{chart.name}.{plots}": relabelled(chart, labels or {}) for chart in charts()}
         figures = {}
         for file, is_free in folder.is_free(wanted).items():
             if is_free:
-                figures[file] = render(relabelled(wanted[file], labels or {}), plots)
+                figures[file] = render(wanted[file], plots)
             else:
                 summary["warnings"] = [
                     *summary["warnings"],
                     f"{file} is not mdp's, so that figure was not saved",
                 ]
+        summary["warnings"] = [*summary["warnings"], *font_warnings(wanted[f] for f in figures)]
         summary["files"] += figures
         options["add"] = True
         try:
