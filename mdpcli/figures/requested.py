@@ -22,7 +22,7 @@ from mdpcli.reading.numbers import to_finite
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Panel
 from mdpcli.reporting.labels import relabelled
-from mdpcli.reporting.pictures import series_picture
+from mdpcli.reporting.series_panels import series_picture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

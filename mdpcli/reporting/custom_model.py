@@ -9,9 +9,9 @@ from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
-from mdpcli.reporting import plots, regions, simulation_plots
+from mdpcli.reporting import plots, policy_rules, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
-from mdpcli.reporting.pictures import MOST_REGIONS, series_panel, value_by_choice, varying
+from mdpcli.reporting.series_panels import MOST_REGIONS, series_panel, value_by_choice, varying
 
 _MOST_SERIES_TOLD = 6
 _MOST_OTHER_AXES = 3
@@ -70,7 +70,7 @@ def _samples(solution: SolutionView, main: Axis) -> list[str]:
         ]
         worth = f"{called(solution.noun)} {solution.worth(value)}"
         told = f"{', '.join(parts[:_MOST_SERIES_TOLD])}; {worth}"
-        where = f"{called(main.name)} {regions.point(main, shown[k], solution.labels)}"
+        where = f"{called(main.name)} {policy_rules.point(main, shown[k], solution.labels)}"
         sentences.append(f"At {where}: {told if np.isfinite(value) else 'a dead end'}.")
     return sentences
 
@@ -86,7 +86,7 @@ def _amount_rule(solution: SolutionView, name: str, main: Axis) -> str | None:
     if state:
         kinds, names = np.sign(plots.tidy(chosen - along.values)) + 1, ["falls", "stays", "rises"]
         lead = f"under the policy, {solution.called(state)}"
-    elif len(levels := np.unique(chosen)) <= regions.MOST_STRETCHES:
+    elif len(levels := np.unique(chosen)) <= policy_rules.MOST_STRETCHES:
         kinds, names = np.searchsorted(levels, chosen), [plots.brief(level) for level in levels]
     else:
         kinds, names = np.sign(chosen) + 1, ["below 0", "0", "above 0"]
@@ -94,8 +94,8 @@ def _amount_rule(solution: SolutionView, name: str, main: Axis) -> str | None:
     # That a state cannot fall from the bottom of its grid is no threshold.
     if len(np.unique(kinds[1:] if state and kinds[0] == 1 else kinds)) < 2:
         return None
-    told = regions.rule(along, kinds, names, solution.labels, *["is a dead end"] * bool(state))
-    return told and _sentence(regions.places(solution, along), f"{lead} {told}")
+    told = policy_rules.rule(along, kinds, names, solution.labels, *["is a dead end"] * bool(state))
+    return told and _sentence(policy_rules.places(solution, along), f"{lead} {told}")
 
 
 def _sentence(where: Sequence[str], text: str) -> str:
@@ -116,18 +116,18 @@ def _choice_rules(solution: SolutionView, name: str, main: Axis) -> list[str]:
     if kinds.min() == kinds.max():
         return [_sentence([], f"{lead} always {names[kinds.flat[0]]}")]
     if not others:
-        told = regions.rule(along, plots.section(space, kinds, along.name), names, solution.labels)
+        told = policy_rules.rule(along, plots.section(space, kinds, along.name), names, solution.labels)
         return [_sentence([], f"{lead} {told}")] if told else []
     if len(others) > _MOST_OTHER_AXES and solution.origin:  # one slice would say little
         shares = np.bincount(*solution.at_origin(kinds), len(names))
         largest = [k for k in np.argsort(-shares, kind="stable") if shares[k]][:_MOST_SERIES_TOLD]
         parts = [f"{names[k]} for {shares[k]:.1%}" for k in largest]
-        return [f"At the start, {lead} {regions.listed(parts)}."]
-    held = regions.places(solution, *(axis for axis in space.axes if axis not in others[1:]))
+        return [f"At the start, {lead} {policy_rules.listed(parts)}."]
+    held = policy_rules.places(solution, *(axis for axis in space.axes if axis not in others[1:]))
     plane = plots.plane(space, kinds, along.name, others[0].name, solution.held)
     return [
         _sentence([where, *held], f"{lead} {told}")
-        for where, told in regions.rules(along, others[0], plane, names, solution.labels)
+        for where, told in policy_rules.rules(along, others[0], plane, names, solution.labels)
     ]
 
 
@@ -138,12 +138,12 @@ def findings(solution: SolutionView, along: str) -> Findings:
     if not sentences or len(choices) < len(actions):
         amounts = (_amount_rule(solution, name, main) for name in actions if name not in choices)
         sentences += [*filter(None, amounts), *_samples(solution, main)]
-        if held := regions.places(solution, main):
+        if held := policy_rules.places(solution, main):
             sentences.append(f"These are at {', '.join(held)}.")
     middle = [len(a.values) // 2 if a is main else plots.middle_index(a) for a in space.axes]
     chosen = solution.series_at([np.array([index]) for index in middle])
     figures = {f"{name}_at_middle": chosen[name].item() for name in actions}
-    return Findings(figures, sentences + regions.start_value(solution))
+    return Findings(figures, sentences + policy_rules.start_value(solution))
 
 
 def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.modelling.views import Findings, SolutionView
-from mdpcli.reporting import plots, regions
+from mdpcli.reporting import plots, policy_rules
 from mdpcli.reporting.charts import Chart
-from mdpcli.reporting.pictures import series_panel, value_by_choice
+from mdpcli.reporting.series_panels import series_panel, value_by_choice
 
 _STATES_TOLD = 10
 _MOST_CODES = 8
@@ -34,13 +34,13 @@ def findings(solution: SolutionView) -> Findings:
     ]
     low, high = float(living.min()) + 0.0, float(living.max()) + 0.0
     if count > _STATES_TOLD:
-        if len(used := np.flatnonzero(np.bincount(policy[policy >= 0]))) <= regions.MOST_STRETCHES:
+        if len(used := np.flatnonzero(np.bincount(policy[policy >= 0]))) <= policy_rules.MOST_STRETCHES:
             kinds = np.where(policy < 0, -1, np.searchsorted(used, policy))
             names = [called(str(action)) for action in actions[used]]
-            if told := regions.rule(axis, kinds, names, solution.labels):
+            if told := policy_rules.rule(axis, kinds, names, solution.labels):
                 sentences.append(f"The {solution.best} {called('action')} is {told}.")
         which = f"all {count:,} states" + " but the dead ends" * (len(living) < count)
-        sentences += regions.start_value(solution)
+        sentences += policy_rules.start_value(solution)
         span = f"{solution.worth(low)} to {solution.worth(high)}"
         sentences.append(f"Over {which}, the {noun} runs from {span}.")
     return Findings({"lowest_value": low, "highest_value": high}, sentences)
@@ -48,7 +48,7 @@ def findings(solution: SolutionView) -> Findings:
 
 def solution_charts(solution: SolutionView) -> list[Chart]:
     policy = series_panel(solution, "action")
-    if len(plots.runs(solution.policy)) > regions.MOST_STRETCHES:  # neighbours may be unrelated
+    if len(plots.runs(solution.policy)) > policy_rules.MOST_STRETCHES:  # neighbours may be unrelated
         policy = replace(policy, lines=[replace(line, style="points") for line in policy.lines])
     return [
         Chart("value", "The value function", [value_by_choice(solution, "action", "state")]),

@@ -10,7 +10,7 @@ from support import CONFIGS, config, write
 import mdpcli
 from mdpcli.config.loading import load_config
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.reporting import plots, regions
+from mdpcli.reporting import plots, policy_rules
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.reporting.labels import relabelled
 from mdpcli.reporting.summaries import number, of_simulation
@@ -77,12 +77,12 @@ def test_regions_over_two_states():
 
 def test_rules_in_any_order_of_values():
     axis, names = Axis("x", np.array([3.0, 1.0, 2.0, 2.0001])), ["low", "high"]
-    told = regions.rule(axis, np.array([1, -1, 0, 1]), names, {"x": "Size"})
+    told = policy_rules.rule(axis, np.array([1, -1, 0, 1]), names, {"x": "Size"})
     assert told == "none (a dead end) for Size 1, low at 2, and high from 2.0001"
-    assert regions.rule(Axis("x", np.arange(9)), np.arange(9) % 2, names, {}) is None
+    assert policy_rules.rule(Axis("x", np.arange(9)), np.arange(9) % 2, names, {}) is None
     words = Axis("x", np.array(["a", "b", "c"]))
     assert (
-        regions.rule(words, np.array([0, 1, 0]), names, {}) == "low for x a and c, and high for x b"
+        policy_rules.rule(words, np.array([0, 1, 0]), names, {}) == "low for x a and c, and high for x b"
     )
 
 

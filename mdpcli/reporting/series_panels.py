@@ -9,7 +9,7 @@ import numpy as np
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SolutionView
-from mdpcli.reporting import plots, regions
+from mdpcli.reporting import plots, policy_rules
 from mdpcli.reporting.charts import Line, Panel, Surface
 
 _MOST_CURVES = 5  # a second state with more points than this makes a heat map
@@ -139,5 +139,5 @@ def value_by_choice(solution: SolutionView, name: str, main: str) -> Panel:
         for label in order
         if (chosen == label).any()
     ]
-    is_patchy = len(plots.runs(chosen)) > regions.MOST_STRETCHES
+    is_patchy = len(plots.runs(chosen)) > policy_rules.MOST_STRETCHES
     return replace(panel, lines=[replace(a, style="points") for a in lines] if is_patchy else lines)
