@@ -1,118 +1,49 @@
-"""A solution's figures: the model's own, and those that any model can have."""
+"""Gathers a solution's charts: the model's own, those that any model can have, and the user's.
+
+Throughout, `arrays` are the solution's stored arrays, by their names in `solution.npz`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mdpcli.config.figure_settings import FigureSettings
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.requested import (
-    DATE,
-    MOST_DATES,
-    asked_for,
-    check_figures,
-    drawn,
-    solution_chart,
-    solution_panels,
-    with_own,
-)
+from mdpcli.figures.requested import asked_for, check_figures, drawn, solution_chart, with_own
+from mdpcli.figures.solution_panels import DATE, DATES_AS_LINES, MAX_DATES, solution_panels
 from mdpcli.modelling.views import SolutionView, taken
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Line, Panel, Style
+from mdpcli.reporting.labels import Name, Phrase, name_in_words
+from mdpcli.reporting.slices import describe_slice, slice_along, spaced_indices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ITERATES_SHOWN = 40
-_DATES_SHOWN = 5
-
-
-def _iterates(problem: Problem, arrays: Mapping[str, Array]) -> Chart:
-    solution = view_of(problem, arrays)
-    space, along = problem.space, problem.config.model.main_axis(problem.space)
-    grid, count = space[along].values, len(arrays["iterates"])
-    shown = np.unique(
-        np.linspace(0, count - 1, min(count, _MOST_ITERATES_SHOWN)).round().astype(int)
-    )
-    policies = taken(problem.primitives.actions.values, arrays["iterate_policies"][shown])
-    panels = []
-    for label, iterates, final in (
-        (solution.noun, arrays["iterates"][shown], solution.value),
-        (f"{plots.words(problem.primitives.actions.name)} (greedy)", policies, solution.action),
-    ):
-        lines = [
-            Line(
-                grid,
-                plots.section(space, array, along),
-                f"iterate {k}" if k in (0, count - 1) else "",
-                shade=k / max(1, count - 1),
-            )
-            for k, array in zip(shown, iterates, strict=True)
-        ]
-        lines.append(Line(grid, plots.section(space, final, along), "solution", "reference"))
-        panels.append(Panel(plots.words(along), label, lines, title=plots.held_fixed(space, along)))
-    return Chart("iterates", "Value functions converging", panels)
-
-
-def _by_date(problem: Problem, arrays: Mapping[str, Array], first: SolutionView) -> Chart:
-    model, primitives = problem.config.model, problem.primitives
-    along, name = model.main_axis(problem.space), next(iter(primitives.components), "action")
-    if primitives.label_order(name):
-        value = FigureSettings.model_validate({"series": "value", "x": along, "by": DATE})
-        policy = FigureSettings.model_validate({"series": name, "x": DATE, "y": along})
-        dates = 2 * _DATES_SHOWN if problem.is_averaged else MOST_DATES  # each takes a greedy step
-        panels = solution_panels(problem, arrays, value) + solution_panels(
-            problem, arrays, policy, dates
-        )
-        return Chart("dates", "Value and policy by date", panels)
-    space, horizon, values, policies = problem.space, model.horizon or 1, [], []
-    for date in np.unique(np.linspace(0, horizon - 1, _DATES_SHOWN).round().astype(int)).tolist():
-        solution = view_of(problem, arrays, date)
-        label, chosen = model.main_policy(solution)
-        line = Line(
-            space[along].values,
-            plots.section(space, solution.value, along, first.held),
-            f"date {date}",
-            shade=date / max(1, horizon - 1),
-        )
-        values.append(line)
-        style: Style = "step" if chosen.dtype.kind in "iu" else "line"
-        policies.append(
-            replace(line, y=plots.section(space, chosen, along, first.held), style=style)
-        )
-    held, x_label = plots.held_fixed(space, along, at=first.held), plots.words(along)
-    panels = [
-        Panel(x_label, first.noun, values, title=held),
-        Panel(x_label, label, policies, title=held),
-    ]
-    return Chart("dates", "Value and policy by date", panels)
-
-
-def _noted(chart: Chart, problem: Problem, converged: bool) -> Chart:
-    note = " (blank at dead ends)" * (problem.operator.dead is not None)
-    return replace(chart, title=chart.title + note + " (not converged)" * (not converged))
+# A rule of thumb for how many shaded lines can be told apart.
+_MAX_ITERATES_SHOWN = 40
+# Where only averages are stored, each date's policy takes a greedy step, so few dates are shown.
+_MAX_RECOMPUTED_DATES = 10
 
 
 def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bool) -> list[Chart]:
+    """Return all the charts that are saved with a solution."""
     check_figures(problem)
-    model, first = problem.config.model, view_of(problem, arrays)
-    charts = model.solution_charts(first)
+    model = problem.config.model
+    first_view = view_of(problem, arrays)
+    charts = model.solution_charts(first_view)
     if model.horizon:
         charts = [replace(chart, title=f"{chart.title}, at date 0") for chart in charts]
-        charts.append(_by_date(problem, arrays, first))
+        charts.append(_dates_chart(problem, arrays, first_view))
     if "iterates" in arrays:
-        charts.append(_iterates(problem, arrays))
-    figures = problem.config.output.figures.items()
-    own = [
-        solution_chart(problem, arrays, k, figure)
-        for k, figure in figures
+        charts.append(_iterates_chart(problem, arrays, first_view))
+    requested = [
+        solution_chart(problem, arrays, name, figure)
+        for name, figure in problem.config.output.figures.items()
         if figure.of == "solution"
     ]
-    return [_noted(chart, problem, converged) for chart in with_own(charts, own)]
+    return [_add_caveats(chart, problem, converged) for chart in with_own(charts, requested)]
 
 
 def plotted(
@@ -122,12 +53,112 @@ def plotted(
     name: str | Sequence[str],
     keys: Mapping[str, Any],
 ) -> "Figure":
-    """The figure of that name; or else of those series, of which `policy` is all the actions."""
-    charts = (
-        [] if keys or not isinstance(name, str) else solution_charts(problem, arrays, converged)
-    )
-    if not (chart := next((chart for chart in charts if chart.name == name), None)):
-        series = list(problem.primitives.components or ["action"]) if name == "policy" else name
-        figure = asked_for(problem, series, charts, {**keys, "of": "solution"})
-        chart = _noted(solution_chart(problem, arrays, "", figure), problem, converged)
-    return drawn(chart, problem)
+    """Draw the figure for `Solution.plot(name, **keys)`.
+
+    That is the saved chart of this name, if there is one and no keys are given. Otherwise `name`
+    is one or more series, and "policy" stands for all the actions.
+    """
+    charts = []
+    if isinstance(name, str) and not keys:
+        charts = solution_charts(problem, arrays, converged)
+    for chart in charts:
+        if chart.name == name:
+            return drawn(chart, problem)
+    series = _action_names(problem) if name == "policy" else name
+    figure = asked_for(problem, series, charts, {**keys, "of": "solution"})
+    chart = solution_chart(problem, arrays, "", figure)
+    return drawn(_add_caveats(chart, problem, converged), problem)
+
+
+def _action_names(problem: Problem) -> list[str]:
+    return list(problem.primitives.components) or ["action"]
+
+
+def _add_caveats(chart: Chart, problem: Problem, converged: bool) -> Chart:
+    """Say in a chart's title whatever the reader must know in order to trust it."""
+    title = chart.title
+    if problem.operator.dead is not None:
+        title += " (blank at dead ends)"
+    if not converged:
+        title += " (not converged)"
+    return replace(chart, title=title)
+
+
+def _dates_chart(problem: Problem, arrays: Mapping[str, Array], first_view: SolutionView) -> Chart:
+    """Return a chart of the value and the first action by date, under a finite horizon."""
+    action = _action_names(problem)[0]
+    is_discrete_choice = bool(problem.primitives.label_order(action))
+    if is_discrete_choice:
+        panels = _dated_choice_panels(problem, arrays, action)
+    else:
+        panels = _dated_amount_panels(problem, arrays, first_view)
+    return Chart("dates", "Value and policy by date", panels)
+
+
+def _dated_choice_panels(problem: Problem, arrays: Mapping[str, Array], action: str) -> list[Panel]:
+    """Return curves of the value at a few dates, and a map of the choice over dates and states."""
+    along = problem.config.model.main_axis(problem.space)
+    value = FigureSettings.model_validate({"series": "value", "x": along, "by": DATE})
+    policy = FigureSettings.model_validate({"series": action, "x": DATE, "y": along})
+    max_dates = _MAX_RECOMPUTED_DATES if problem.is_averaged else MAX_DATES
+    return [
+        *solution_panels(problem, arrays, value),
+        *solution_panels(problem, arrays, policy, max_dates),
+    ]
+
+
+def _dated_amount_panels(
+    problem: Problem, arrays: Mapping[str, Array], first_view: SolutionView
+) -> list[Panel]:
+    """Return curves of the value and of the policy, each at a few dates."""
+    model = problem.config.model
+    assert model.horizon
+    space = problem.space
+    along = model.main_axis(space)
+    grid = space[along].values
+
+    value_lines = []
+    policy_lines = []
+    for date in spaced_indices(model.horizon, DATES_AS_LINES):
+        view = view_of(problem, arrays, date)
+        policy_label, policy = model.main_policy(view)
+        label = Phrase(Name(DATE), f" {date}")
+        shade = date / max(1, model.horizon - 1)
+        values = slice_along(space, view.value, along, first_view.held)
+        value_lines.append(Line(grid, values, label, shade=shade))
+        amounts = slice_along(space, policy, along, first_view.held)
+        style: Style = "step" if amounts.dtype.kind in "iu" else "line"
+        policy_lines.append(Line(grid, amounts, label, style, shade))
+
+    title = describe_slice(space, along, at=first_view.held)
+    return [
+        Panel(name_in_words(along), first_view.noun, value_lines, title=title),
+        Panel(name_in_words(along), policy_label, policy_lines, title=title),
+    ]
+
+
+def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: SolutionView) -> Chart:
+    """Return a chart of the stored iterates and their greedy policies, beside the solution."""
+    space = problem.space
+    along = problem.config.model.main_axis(space)
+    grid = space[along].values
+    count = len(arrays["iterates"])
+    shown = spaced_indices(count, _MAX_ITERATES_SHOWN)
+
+    def panel(y_label: str, iterates: Array, limit: Array) -> Panel:
+        lines = []
+        for number, iterate in zip(shown, iterates, strict=True):
+            is_first_or_last = number in (0, count - 1)
+            label = Phrase(Name("iterate"), f" {number}") if is_first_or_last else ""
+            shade = number / max(1, count - 1)
+            lines.append(Line(grid, slice_along(space, iterate, along), label, shade=shade))
+        lines.append(Line(grid, slice_along(space, limit, along), "solution", "reference"))
+        return Panel(name_in_words(along), y_label, lines, title=describe_slice(space, along))
+
+    actions = problem.primitives.actions
+    greedy_actions = taken(actions.values, arrays["iterate_policies"][shown])
+    panels = [
+        panel(solution.noun, arrays["iterates"][shown], solution.value),
+        panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, solution.action),
+    ]
+    return Chart("iterates", "Value functions converging", panels)

@@ -1,3 +1,5 @@
+"""The cake-eating problem, with its closed form for comparison."""
+
 import numpy as np
 from pydantic import Field
 
@@ -9,9 +11,9 @@ from mdpcli.modelling.parts import Grid
 from mdpcli.modelling.views import Findings, SimulationView, Size, SolutionView
 from mdpcli.models.shared.consumer import GAMMA, Values
 from mdpcli.models.shared.household import WEALTH, FixedReturn, Timing
-from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.simulation_plots import path_chart
 
 
 class CakeEating(FixedReturn):
@@ -28,61 +30,70 @@ class CakeEating(FixedReturn):
     wealth: Grid = Field(Grid(min=0, max=10, size=500), description=WEALTH)
 
     def dimensions(self) -> Size:
-        return Size(self.wealth.count, self.wealth.count)
+        return Size(states=self.wealth.count, actions=self.wealth.count)
 
     def axes(self) -> list[Axis]:
-        return [self.wealth.axis("wealth", start=self.wealth.count - 1, open_above=True)]
+        whole_cake = self.wealth.count - 1
+        return [self.wealth.axis("wealth", start=whole_cake, open_above=True)]
 
     def cash(self, at: Values) -> Array:
-        return self.funds(at)
+        return self.wealth_with_interest(at)
 
-    def exact_share(self) -> float | None:
-        """Consumption over wealth without a grid, where the problem has that closed form."""
-        if not self.is_textbook or self.curvature == 0:
+    def closed_form_share(self) -> float | None:
+        """Return the share of wealth that is consumed without a grid, or None if it is unknown."""
+        gamma = self.curvature
+        if not self.is_textbook or gamma == 0:
             return None
-        with np.errstate(all="ignore"):
-            kept = np.power(
-                self.discount * np.power(self.R, 1 - self.curvature), 1 / self.curvature
-            )
-        return (
-            float((1 - kept) * (self.R if self.interest_on == "wealth" else 1))
-            if kept < 1
-            else None
-        )
+        with np.errstate(all="ignore"):  # extreme parameters may overflow
+            share_saved = np.power(self.discount * np.power(self.R, 1 - gamma), 1 / gamma)
+        if not share_saved < 1:  # lifetime utility is then unbounded
+            return None
+        cash_per_wealth = self.R if self.interest_on == "wealth" else 1
+        return float((1 - share_saved) * cash_per_wealth)
 
     def findings(self, solution: SolutionView) -> Findings:
-        wealth = solution.space["wealth"].values
-        middle = max(len(wealth) // 2, int((solution.policy >= 0).argmax()))  # past any dead ends
-        eaten = float(solution.series["consumption"][middle])
-        figures = {"consumption_at_middle": eaten if middle == len(wealth) // 2 else None}
-        sentence = f"At wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
-        if (share := self.exact_share()) is not None:
+        """Report consumption in the middle of the grid, or just above any dead ends there."""
+        grid = solution.space["wealth"].values
+        middle = len(grid) // 2
+        first_viable = int((solution.policy >= 0).argmax())
+        index = max(middle, first_viable)
+        wealth = grid[index]
+        consumption = float(solution.series["consumption"][index])
+
+        figures = {"consumption_at_middle": consumption if index == middle else None}
+        sentence = f"At wealth {format_brief(wealth)}, consume {format_brief(consumption)}"
+        share = self.closed_form_share()
+        if share is not None:
             figures["closed_form_share"] = share
             sentence += (
-                f"; the closed form is {share:.2%} of wealth, "
-                f"or {plots.brief(share * wealth[middle])}"
+                f"; the closed form is {share:.2%} of wealth, or {format_brief(share * wealth)}"
             )
         return Findings(figures, [sentence + "."])
 
     def value_guides(self, solution: SolutionView) -> list[Line]:
-        share, wealth = self.exact_share(), solution.space["wealth"].values
-        if share is None or self.discount == 0:
+        """Return the closed form of the value, if there is one."""
+        share = self.closed_form_share()
+        beta = self.discount
+        if share is None or beta == 0:
             return []
-        wealth, beta, power = wealth[wealth > 0], self.discount, 1 - self.curvature
-        growth = (beta * self.R) ** (1 / self.curvature)
+        grid = solution.space["wealth"].values
+        wealth = grid[grid > 0]
+        consumption = share * wealth
+        growth = (beta * self.R) ** (1 / self.curvature)  # of consumption, by the Euler equation
+        power = 1 - self.curvature
         if power == 0:
-            value = (np.log(share * wealth) + beta * np.log(growth) / (1 - beta)) / (1 - beta)
+            value = (np.log(consumption) + beta * np.log(growth) / (1 - beta)) / (1 - beta)
         else:
-            value = (share * wealth) ** power / power / (1 - beta * growth**power)
+            value = consumption**power / power / (1 - beta * growth**power)
         return [Line(wealth, value, "closed form", "reference")]
 
-    def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        share, wealth = self.exact_share(), solution.space["wealth"].values
-        exact = [] if share is None else [Line(wealth, share * wealth, "closed form", "reference")]
-        return [
-            *Model.solution_charts(self, solution),
-            self.consumption_chart(solution, beside=exact),
-        ]
+    def consumption_guides(self, solution: SolutionView) -> list[Line]:
+        """Return the closed form of consumption, if there is one."""
+        share = self.closed_form_share()
+        if share is None:
+            return []
+        wealth = solution.space["wealth"].values
+        return [Line(wealth, share * wealth, "closed form", "reference")]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        return [simulation_plots.path_chart(simulation, "wealth", "consumption")]
+        return [path_chart(simulation, "wealth", "consumption")]

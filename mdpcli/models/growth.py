@@ -1,3 +1,5 @@
+"""The neoclassical growth model, with Brock and Mirman's closed form for comparison."""
+
 import math
 
 import numpy as np
@@ -9,9 +11,10 @@ from mdpcli.modelling.fields import NonNegative, Number, Positive, Share
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Size, SolutionView
-from mdpcli.models.shared.consumer import GAMMA, Consumer, Values
-from mdpcli.reporting import plots
+from mdpcli.models.shared.consumer import GAMMA, Consumer, Values, target_asset
 from mdpcli.reporting.charts import Line
+from mdpcli.reporting.panels import curves_panel
+from mdpcli.reporting.slices import describe_slice, slice_along
 
 
 class Growth(Consumer):
@@ -34,16 +37,16 @@ class Growth(Consumer):
 
     def dimensions(self) -> Size:
         chain = self.productivity.count if self.productivity else 1
-        return Size(self.capital.count * chain, self.capital.count, chain)
+        return Size(states=self.capital.count * chain, actions=self.capital.count, chain=chain)
 
     def axes(self) -> list[Axis]:
-        # Paths start a little way up: from the very bottom, the next point may be out of reach.
-        start, (least, _) = self.capital.count // 20, self.capital.ends
-        capital = self.capital.axis("capital", start=start, open_below=least > 0, open_above=True)
-        shock = (
-            [self.productivity.axis("productivity", exponential=True)] if self.productivity else []
-        )
-        return [capital, *shock]
+        # Paths start a twentieth of the way up: at the bottom, growth may be out of reach.
+        start = self.capital.count // 20
+        lowest, _ = self.capital.ends
+        capital = self.capital.axis("capital", start=start, open_below=lowest > 0, open_above=True)
+        if not self.productivity:
+            return [capital]
+        return [capital, self.productivity.axis("productivity", exponential=True)]
 
     def output(self, at: Values) -> Array:
         return np.asarray(at.get("productivity", 1.0) * at["capital"] ** self.alpha)
@@ -59,47 +62,55 @@ class Growth(Consumer):
 
     @property
     def has_closed_form(self) -> bool:
-        is_log = self.is_textbook and self.curvature == self.delta == 1
-        return is_log and 0 < self.alpha * self.discount < 1
+        """Whether utility is logarithmic and capital lasts one period, as the closed form needs."""
+        is_brock_mirman = self.is_textbook and self.curvature == 1 and self.delta == 1
+        return is_brock_mirman and 0 < self.closed_form_saving_rate < 1
+
+    @property
+    def closed_form_saving_rate(self) -> float:
+        """The share of output that becomes capital, in the closed form."""
+        return self.alpha * self.discount
+
+    def closed_form_policy(self, solution: SolutionView) -> Array:
+        """Return next capital at each state, in the closed form."""
+        return self.closed_form_saving_rate * solution.series["output"]
 
     def policy_guides(self, solution: SolutionView) -> list[Line]:
+        """Return the closed form beside each line of the policy, or else the 45° line."""
         if not self.has_closed_form:
             return super().policy_guides(solution)
-        exact = self.alpha * self.discount * solution.series["output"]
-        lines = plots.curves(solution.space, exact, "capital", "").lines
+        panel = curves_panel(solution.space, self.closed_form_policy(solution), "capital", "")
         return [
-            Line(line.x, line.y, "" if k else "closed form", "reference")
-            for k, line in enumerate(lines)
+            Line(line.x, line.y, "closed form" if number == 0 else "", "reference")
+            for number, line in enumerate(panel.lines)
         ]
 
     def value_guides(self, solution: SolutionView) -> list[Line]:
+        """Return the closed form of the value, if there is one and productivity is constant."""
         if not self.has_closed_form or self.productivity:
             return []
-        capital, saved = solution.space["capital"].values, self.alpha * self.discount
-        capital = capital[capital > 0]
-        level = (math.log(1 - saved) + saved * math.log(saved) / (1 - saved)) / (1 - self.discount)
-        return [
-            Line(
-                capital,
-                level + self.alpha * np.log(capital) / (1 - saved),
-                "closed form",
-                "reference",
-            )
-        ]
+        grid = solution.space["capital"].values
+        capital = grid[grid > 0]
+        rate = self.closed_form_saving_rate
+        intercept = (math.log(1 - rate) + rate * math.log(rate) / (1 - rate)) / (1 - self.discount)
+        value = intercept + self.alpha * np.log(capital) / (1 - rate)
+        return [Line(capital, value, "closed form", "reference")]
 
     def findings(self, solution: SolutionView) -> Findings:
-        capital = solution.space["capital"].values
-        chosen = plots.section(solution.space, solution.action, "capital")
-        growing, living = np.flatnonzero(chosen > capital), capital[~np.isnan(chosen)]
-        steady, sentence = None, "Every level of capital is a dead end"
-        if len(living):
-            steady = float(chosen[growing[-1]] if len(growing) else living[0])
-            sentence = f"Capital grows until it reaches {steady:.5g}"
-        figures = {"steady_state": steady}
-        sentences = [f"{sentence} {plots.held_fixed(solution.space, 'capital')}".strip() + "."]
+        """Report the steady state at middle productivity, and any gap to the closed form."""
+        space = solution.space
+        next_capital = slice_along(space, solution.action, "capital")
+        steady_state = target_asset(space["capital"].values, next_capital)
+        if steady_state is None:
+            sentence = "Every level of capital is a dead end"
+        else:
+            sentence = f"Capital grows until it reaches {steady_state:.5g}"
+        figures = {"steady_state": steady_state}
+        sentences = [f"{sentence} {describe_slice(space, 'capital')}".strip() + "."]
+
         if self.has_closed_form:
-            exact = self.alpha * self.discount * solution.series["output"]
-            figures["policy_gap"] = gap = float(np.nanmax(np.abs(solution.action - exact)))
+            gap = float(np.nanmax(np.abs(solution.action - self.closed_form_policy(solution))))
+            figures["policy_gap"] = gap
             sentences.append(
                 f"The policy is within {gap:.2g} of the closed form, k' = alpha beta z k^alpha."
             )

@@ -1,4 +1,7 @@
+"""A firm's demand for labor under a fixed cost of adjustment, which gives a band of inaction."""
+
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -11,20 +14,10 @@ from mdpcli.modelling.objective import RATE
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
-
-
-def _inaction(solution: SolutionView) -> Array:
-    """By productivity: the least and the most labor that is left as it is, and where moves go."""
-    labor = solution.space["labor"].values[:, None]
-    stays = solution.action == labor
-    low, high = (
-        np.where(stays, labor, np.inf).min(axis=0),
-        np.where(stays, labor, -np.inf).max(axis=0),
-    )
-    target = solution.action[stays.argmin(axis=0), np.arange(stays.shape[1])]
-    return np.array([low, high, np.where(stays.all(axis=0), np.nan, target)])
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
+from mdpcli.reporting.slices import describe_slice, middle_index
 
 
 class Hiring(Model):
@@ -50,48 +43,88 @@ class Hiring(Model):
         return labor.not_negative()
 
     def dimensions(self) -> Size:
-        chain = self.productivity.count
-        return Size(self.labor.count * chain, self.labor.count, chain)
+        return Size(
+            states=self.labor.count * self.productivity.count,
+            actions=self.labor.count,
+            chain=self.productivity.count,
+        )
 
     def profit(self, at: Mapping[str, Array]) -> Array:
         return self.p * at["productivity"] * at["labor"] ** self.alpha - self.w * at["labor"]
 
     def build(self, full_search: bool) -> Primitives:
-        labor = self.labor.axis("labor", open_below=self.labor.ends[0] > 0, open_above=True)
-        shock = self.productivity.axis("productivity")
-        typical = self.profit({"labor": labor.values, "productivity": shock.values[shock.start]})
-        space = Space(labor.starting_near(labor.values[typical.argmax()]), shock)
+        lowest, _ = self.labor.ends
+        labor = self.labor.axis("labor", open_below=lowest > 0, open_above=True)
+        productivity = self.productivity.axis("productivity")
+        # Paths start with the labor that is most profitable at the starting productivity.
+        at_start = {"labor": labor.values, "productivity": productivity.values[productivity.start]}
+        best_labor = labor.values[self.profit(at_start).argmax()]
+        space = Space(labor.starting_near(best_labor), productivity)
         firm = Firm(space.tabulate(self.profit), labor.values, self.kappa)
         return Primitives(
             space,
             FixedAdjustment(self.discount, space.shocks, firm, full_search),
-            Axis("next_labor", labor.values),
-            lambda at, date: {"adjusts": 1.0 * (at["action"] != at["labor"])},
+            actions=Axis("next_labor", labor.values),
+            series=self.series,
         )
 
+    def series(self, at: Mapping[str, Array], date: int) -> dict[str, Array]:
+        return {"adjusts": (at["action"] != at["labor"]).astype(float)}
+
     def findings(self, solution: SolutionView) -> Findings:
-        column = _inaction(solution)[:, plots.middle_index(solution.space["productivity"])]
-        low, high, target = (float(level) if np.isfinite(level) else None for level in column)
-        held = plots.held_fixed(solution.space, "labor")
-        sentence = (
-            f"Leave labor alone from {plots.brief(low)} to {plots.brief(high)} {held}".strip()
-        )
+        """Report the band of inaction and the target, at middle productivity."""
+        band = _inaction_band(solution)
+        middle = middle_index(solution.space["productivity"])
+        low = _finite_or_none(band.low[middle])
+        high = _finite_or_none(band.high[middle])
+        target = _finite_or_none(band.target[middle])
+
+        place = describe_slice(solution.space, "labor")
+        sentence = f"Leave labor alone from {format_brief(low)} to {format_brief(high)} {place}"
+        sentence = sentence.strip()
         if target is not None:
-            sentence += f"; otherwise move it to {plots.brief(target)}"
+            sentence += f"; otherwise move it to {format_brief(target)}"
         figures = {"inaction_from": low, "inaction_to": high, "target_labor": target}
         return Findings(figures, [sentence + "."])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        productivity, levels = solution.space["productivity"].values, _inaction(solution)
+        """Return the usual chart of the policy, with a panel for the band of inaction."""
+        productivity = solution.space["productivity"].values
+        band = _inaction_band(solution)
         lines = [
-            Line(productivity, levels[2], "target, when adjusting"),
-            Line(productivity, levels[:2], "band of inaction", "band"),
+            Line(productivity, band.target, "target, when adjusting"),
+            Line(productivity, np.array([band.low, band.high]), "band of inaction", "band"),
         ]
         panels = [*super().policy_chart(solution).panels, Panel("productivity", "labor", lines)]
         return Chart("policy", "The hiring policy and its band of inaction", panels)
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            simulation_plots.path_chart(simulation, "labor", "productivity"),
-            simulation_plots.distribution_chart(simulation, "labor"),
+            path_chart(simulation, "labor", "productivity"),
+            distribution_chart(simulation, "labor"),
         ]
+
+
+class _InactionBand(NamedTuple):
+    """Where the firm leaves its labor alone. Each array has an entry for each productivity."""
+
+    low: Array  # the least labor that is left alone, or inf if none is
+    high: Array  # the most, or -inf
+    target: Array  # the labor that a firm outside the band moves to, or NaN if none moves
+
+
+def _inaction_band(solution: SolutionView) -> _InactionBand:
+    labor = solution.space["labor"].values[:, None]
+    stays = solution.action == labor  # shape (labor, productivity)
+    # With a fixed cost, all who move choose the same labor, so any one of them shows the target.
+    first_mover = stays.argmin(axis=0)
+    target = solution.action[first_mover, np.arange(len(first_mover))]
+    return _InactionBand(
+        low=np.where(stays, labor, np.inf).min(axis=0),
+        high=np.where(stays, labor, -np.inf).max(axis=0),
+        target=np.where(stays.all(axis=0), np.nan, target),
+    )
+
+
+def _finite_or_none(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

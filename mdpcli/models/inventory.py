@@ -1,3 +1,5 @@
+"""A firm's inventory under random demand and a fixed cost of ordering."""
+
 import numpy as np
 from pydantic import Field
 
@@ -8,10 +10,13 @@ from mdpcli.modelling.fields import Number, Whole
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.formatting import format_range
+from mdpcli.reporting.panels import curves_panel
+from mdpcli.reporting.slices import runs_of
 
-_MOST_STRETCHES_TOLD = 4
+# A rule of thumb for how many sizes of order fit in one sentence.
+_MAX_ORDERS_LISTED = 4
 
 
 class Inventory(Model):
@@ -30,33 +35,40 @@ class Inventory(Model):
     )
 
     def dimensions(self) -> Size:
-        return Size(self.K + 1, self.K + 1)
+        return Size(states=self.K + 1, actions=self.K + 1)
 
     def build(self, full_search: bool) -> Primitives:
         units = np.arange(self.K + 1)
-        pmf, tail = self.demand.pmf_and_tail(self.K + 1)
-        sales = np.append(0, np.cumsum(tail[1:]))  # E min(x, D) adds up P(D >= d) to d = x
-        payoff = StockPayoff(sales, self.c * units + self.kappa * (units > 0), pmf, tail)
+        pmf, tail = self.demand.pmf_and_tail(self.K + 1)  # P(D = d) and P(D >= d), for d = 0..K
+        # E min(x, D) is the sum of P(D >= d) over d = 1..x.
+        expected_sales = np.append(0, np.cumsum(tail[1:]))
+        order_cost = self.c * units + np.where(units > 0, self.kappa, 0.0)
+        payoff = StockPayoff(expected_sales, order_cost, pmf, tail)
         return Primitives(
             Space(Axis("stock", units)),
             Stock(self.discount, payoff, full_search),
-            Axis("order", units.copy()),
-            lambda at, date: {"expected_sales": sales[at["stock"]]},
+            actions=Axis("order", units.copy()),
+            series=lambda at, date: {"expected_sales": expected_sales[at["stock"]]},
             warnings=self.demand.warnings("demand"),
         )
 
     def findings(self, solution: SolutionView) -> Findings:
-        stock, ordering = solution.space["stock"], np.flatnonzero(solution.action)
-        if not len(ordering):
+        """Report the highest stock at which the firm orders, and its orders up to there."""
+        stocks_with_orders = np.flatnonzero(solution.action)
+        if len(stocks_with_orders) == 0:
             return Findings({"reorder_point": None, "order_sizes": []}, ["Never order."])
-        point = int(ordering[-1])
-        sizes = solution.action[: point + 1]
-        told = [f"{sizes[a]} at stock {plots.stretch(stock, a, b)}" for a, b in plots.runs(sizes)]
-        if len(told) > _MOST_STRETCHES_TOLD:
-            told = [told[0], "...", told[-1]]
-        figures = {"reorder_point": point, "order_sizes": sizes.tolist()}
-        return Findings(figures, [f"Order {', '.join(told)}; order nothing above {point}."])
+        reorder_point = int(stocks_with_orders[-1])
+        orders = solution.action[: reorder_point + 1]
+        clauses = [
+            f"{orders[first]} at stock {format_range(solution.space['stock'], first, last)}"
+            for first, last in runs_of(orders)
+        ]
+        if len(clauses) > _MAX_ORDERS_LISTED:
+            clauses = [clauses[0], "...", clauses[-1]]
+        figures = {"reorder_point": reorder_point, "order_sizes": orders.tolist()}
+        sentence = f"Order {', '.join(clauses)}; order nothing above {reorder_point}."
+        return Findings(figures, [sentence])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        panel = plots.curves(solution.space, solution.action, "stock", "order", style="step")
+        panel = curves_panel(solution.space, solution.action, "stock", "order", style="step")
         return Chart("policy", "The optimal order", [panel])

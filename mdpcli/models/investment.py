@@ -1,3 +1,5 @@
+"""A monopolist's choice of output under a quadratic cost of adjustment."""
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,8 +13,10 @@ from mdpcli.modelling.objective import RATE
 from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Panel
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.simulation_plots import distribution_chart, path_line
+from mdpcli.reporting.slices import describe_slice, middle_index, slice_along
 
 
 class Investment(Model):
@@ -35,50 +39,59 @@ class Investment(Model):
     )
 
     def dimensions(self) -> Size:
-        return Size(self.output.count * self.shock.count, self.output.count, self.shock.count)
+        return Size(
+            states=self.output.count * self.shock.count,
+            actions=self.output.count,
+            chain=self.shock.count,
+        )
 
     def profit(self, at: Mapping[str, Array]) -> Array:
-        return (self.a0 - self.a1 * at["output"] + at["shock"] - self.c) * at["output"]
+        price = self.a0 - self.a1 * at["output"] + at["shock"]
+        return (price - self.c) * at["output"]
 
     def frictionless(self, shock: Array) -> Array:
+        """Return the output that would be best if it cost nothing to adjust."""
         return (self.a0 - self.c + shock) / (2 * self.a1)
 
     def build(self, full_search: bool) -> Primitives:
-        shock, has_floor = self.shock.axis("shock"), self.output.ends[0] == 0
-        output = self.output.axis("output", open_below=not has_floor, open_above=True)
-        space = Space(output.starting_near(self.frictionless(shock.values[shock.start])), shock)
+        shock = self.shock.axis("shock")
+        lowest, _ = self.output.ends
+        # An output of 0 is a real limit. Any other end of the grid only cuts it off.
+        output = self.output.axis("output", open_below=lowest != 0, open_above=True)
+        starting_output = self.frictionless(shock.values[shock.start])
+        space = Space(output.starting_near(starting_output), shock)
         firm = Firm(space.tabulate(self.profit), output.values, self.gamma)
         return Primitives(
             space,
             QuadraticAdjustment(self.discount, space.shocks, firm, full_search),
-            Axis("next_output", output.values),
-            lambda at, date: {"frictionless": self.frictionless(at["shock"])},
+            actions=Axis("next_output", output.values),
+            series=lambda at, date: {"frictionless": self.frictionless(at["shock"])},
         )
 
     def findings(self, solution: SolutionView) -> Findings:
-        output = solution.space["output"].values
-        move = plots.section(solution.space, solution.action, "output") - output
-        rest = output[np.abs(move) == np.abs(move).min()]
-        target, ideal = (
-            float(rest.mean()),
-            float(plots.section(solution.space, solution.series["frictionless"], "output")[0]),
-        )
-        figures: dict[str, float | None] = {"target_output": target, "adjustment_speed": None}
-        held = plots.held_fixed(solution.space, "output")
-        sentence = f"Output heads for {plots.brief(target)} {held}".strip()
-        sentence += f" (frictionless: {plots.brief(ideal)})"
+        """Report where output heads under the middle shock, and how fast."""
+        space = solution.space
+        output = space["output"].values
+        change = slice_along(space, solution.action, "output") - output
+        # On a grid, output may come to rest at several neighbouring points.
+        resting_points = output[np.abs(change) == np.abs(change).min()]
+        target = float(resting_points.mean())
+        shock = space["shock"]
+        frictionless = float(self.frictionless(shock.values[middle_index(shock)]))
+
+        sentence = f"Output heads for {format_brief(target)} {describe_slice(space, 'output')}"
+        sentence = f"{sentence.strip()} (frictionless: {format_brief(frictionless)})"
+        speed = None
         if len(output) > 1:
             gap = target - output
-            figures["adjustment_speed"] = speed = float((move * gap).sum() / (gap * gap).sum())
+            speed = float((change * gap).sum() / (gap * gap).sum())  # the least-squares slope
             sentence += f", closing {speed:.0%} of the gap each period"
-        return Findings(figures, [sentence + "."])
+        return Findings({"target_output": target, "adjustment_speed": speed}, [sentence + "."])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        lines = [
-            simulation_plots.path_line(simulation.path[name], name)
-            for name in ("output", "frictionless")
+        lines = [path_line(simulation.path[name], name) for name in ("output", "frictionless")]
+        panel = Panel("period", "output", lines, is_path=True)
+        return [
+            Chart("path", "Output beside its frictionless level", [panel]),
+            distribution_chart(simulation, "output"),
         ]
-        path = Chart(
-            "path", "Output beside its frictionless level", [Panel("period", "output", lines)]
-        )
-        return [path, simulation_plots.distribution_chart(simulation, "output")]

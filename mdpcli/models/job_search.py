@@ -1,3 +1,5 @@
+"""McCall's model of job search, with Markov wage offers and jobs that may end."""
+
 import numpy as np
 from pydantic import Field
 
@@ -12,10 +14,15 @@ from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.labels import Phrase, name_in_words
+from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
 
-REJECT, WORK = 0, 1
+REJECT, WORK = 0, 1  # the actions
+UNEMPLOYED, EMPLOYED = 0, 1  # the points of the first axis
+# A rough allowance for the dense tables of moves from each wage to each other, while building.
+_BYTES_PER_PAIR_OF_WAGES = 150.0
 
 
 class JobSearch(Model):
@@ -35,71 +42,95 @@ class JobSearch(Model):
 
     def dimensions(self) -> Size:
         count = self.wage.count
-        return Size(2 * count, 2, count, count + 1, extra_bytes=150.0 * count**2)
+        return Size(
+            states=2 * count,
+            actions=2,
+            chain=count,
+            outcomes=count + 1,
+            extra_bytes=_BYTES_PER_PAIR_OF_WAGES * count**2,
+        )
 
     def build(self, full_search: bool) -> Primitives:
         offers = self.wage.axis("wage", exponential=True)
-        assert offers.matrix is not None
-        count, wages = len(offers.values), np.arange(len(offers.values))
-        # A job freezes the wage, so the wage is a state that decisions move, not a shock.
+        # A job freezes the wage, so the wage is a state that decisions move, and not a shock.
         space = Space(
             Axis("employed", np.arange(2)), Axis("wage", offers.values, start=offers.start)
         )
-        targets = np.column_stack([np.broadcast_to(wages, (count, count)), count + wages])
-        rejecting = np.column_stack([offers.matrix, np.zeros(count)])
-        working = np.column_stack(
-            [self.separation * offers.matrix, np.full(count, 1 - self.separation)]
-        )
-        table = PairTable.of(
-            space.size,
-            np.concatenate([wages, wages, count + wages]),
-            np.repeat([REJECT, WORK, WORK], count),
-            np.concatenate([np.full(count, self.c), offers.values, offers.values]),
-            Lottery.from_table(np.vstack([targets] * 3), np.vstack([rejecting, working, working])),
-        )
-        operator = Pairs(self.discount, Shocks(space.size), 2, table, full_search)
-        return Primitives(space, operator, Axis("work", np.arange(2)), other_shocks=(offers,))
+        actions = Axis("work", np.array([REJECT, WORK]))
+        pairs = self._state_action_pairs(offers)
+        operator = Pairs(self.discount, Shocks(space.size), len(actions.values), pairs, full_search)
+        return Primitives(space, operator, actions, other_shocks=(offers,))
+
+    def _state_action_pairs(self, offers: Axis) -> PairTable:
+        """Tabulate three cases at each wage: rejecting an offer, accepting it, and having a job."""
+        assert offers.matrix is not None
+        count = len(offers.values)
+        unemployed = np.arange(count)  # the index of the state, at each wage
+        employed = count + unemployed
+
+        # A row for each wage, with a column for each new offer, and a last one for keeping the job.
+        next_states = np.column_stack([np.broadcast_to(unemployed, (count, count)), employed])
+        if_rejecting = np.column_stack([offers.matrix, np.zeros(count)])
+        keeps_job = np.full(count, 1 - self.separation)
+        if_working = np.column_stack([self.separation * offers.matrix, keeps_job])
+
+        states = np.concatenate([unemployed, unemployed, employed])
+        actions = np.repeat([REJECT, WORK, WORK], count)
+        rewards = np.concatenate([np.full(count, self.c), offers.values, offers.values])
+        probabilities = np.vstack([if_rejecting, if_working, if_working])
+        moves = Lottery.from_table(np.tile(next_states, (3, 1)), probabilities)
+        return PairTable.of(2 * count, states, actions, rewards, moves)
 
     def main_axis(self, space: Space) -> str:
         return "wage"
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
-        return "chance of accepting", np.broadcast_to(
-            solution.chance_of(WORK)[0], solution.space.shape
-        )
+        acceptance = solution.chance_of(WORK)[UNEMPLOYED]
+        return "chance of accepting", np.broadcast_to(acceptance, solution.space.shape)
 
     def findings(self, solution: SolutionView) -> Findings:
-        wages, accepts = solution.space["wage"].values, solution.policy[0] == WORK
-        if not accepts.any():
-            return Findings({"reservation_wage": None}, ["Reject every offer."])
-        lowest = float(wages[accepts].min())
-        sentence = f"The reservation wage is {lowest:.5g}"
-        rest = (
-            "accept offers from there up"
-            if accepts[wages >= lowest].all()
-            else "some higher offers are rejected"
-        )
-        return Findings({"reservation_wage": lowest}, [f"{sentence}: {rest}."])
+        """Report the reservation wage, and whether every offer above it is accepted."""
+        reservation_wage = _reservation_wage(solution)
+        figures = {"reservation_wage": reservation_wage}
+        if reservation_wage is None:
+            return Findings(figures, ["Reject every offer."])
+        is_high_enough = solution.space["wage"].values >= reservation_wage
+        if (solution.policy[UNEMPLOYED, is_high_enough] == WORK).all():
+            rule = "accept offers from there up"
+        else:
+            rule = "some higher offers are rejected"
+        return Findings(figures, [f"The reservation wage is {reservation_wage:.5g}: {rule}."])
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        wages, (label, chance) = solution.space["wage"].values, self.main_policy(solution)
-        values = [
-            Line(wages, solution.value[0], "holding the offer"),
-            Line(wages, solution.value[1], "employed"),
+        wages = solution.space["wage"].values
+        reservation_wage = _reservation_wage(solution)
+        title = ""
+        if reservation_wage is not None:
+            title = Phrase(name_in_words("reservation_wage"), f" {format_brief(reservation_wage)}")
+
+        value_lines = [
+            Line(wages, solution.value[UNEMPLOYED], "holding the offer"),
+            Line(wages, solution.value[EMPLOYED], "employed"),
         ]
-        lowest = self.findings(solution).figures["reservation_wage"]
-        title = "" if lowest is None else f"reservation wage {plots.brief(lowest)}"
+        value_panel = Panel("wage", "value", value_lines, title=title)
+        policy_label, acceptance = self.main_policy(solution)
+        policy_line = Line(wages, acceptance[UNEMPLOYED], style="step")
+        policy_panel = Panel("wage offer", policy_label, [policy_line], title=title)
         return [
-            Chart("value", "The value function", [Panel("wage", "value", values, title=title)]),
-            Chart(
-                "policy",
-                "Which offers to accept",
-                [Panel("wage offer", label, [Line(wages, chance[0], style="step")], title=title)],
-            ),
+            Chart("value", "The value function", [value_panel]),
+            Chart("policy", "Which offers to accept", [policy_panel]),
         ]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
-            simulation_plots.path_chart(simulation, "wage", "employed", style="step"),
-            simulation_plots.distribution_chart(simulation, "wage"),
+            path_chart(simulation, "wage", "employed", style="step"),
+            distribution_chart(simulation, "wage"),
         ]
+
+
+def _reservation_wage(solution: SolutionView) -> float | None:
+    """Return the lowest offer that is accepted, or None if all are rejected."""
+    is_accepted = solution.policy[UNEMPLOYED] == WORK
+    if not is_accepted.any():
+        return None
+    return float(solution.space["wage"].values[is_accepted].min())

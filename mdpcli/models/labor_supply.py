@@ -1,3 +1,5 @@
+"""A parent's choice of whether to work, when work builds experience that raises the wage."""
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,30 +18,16 @@ from mdpcli.modelling.parts import MarkovShock
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
 
-HOME, WORK = 0, 1
+HOME, WORK = 0, 1  # the actions
+# A rough allowance for the table of state-action pairs, while building.
+_BYTES_PER_STATE = 200.0
 
 
 class Experience(Section):
     max: Whole
-
-
-def _working_by_income(solution: SolutionView) -> Array:
-    """The share who work, by experience and income."""
-    preference, wage_shock = solution.space["preference"].probs, solution.space["wage_shock"].probs
-    assert preference is not None and wage_shock is not None
-    return np.asarray(np.einsum("hfxe,x,e->hf", solution.chance_of(WORK), preference, wage_shock))
-
-
-def _working(solution: SolutionView) -> Array:
-    """The share who work by experience, with income at its stationary distribution."""
-    chain = solution.space["income"].matrix
-    assert chain is not None
-    return np.asarray(
-        np.minimum(1, (_working_by_income(solution) * reduce_dense(chain)).sum(axis=1))
-    )
 
 
 class LaborSupply(Model):
@@ -60,17 +48,23 @@ class LaborSupply(Model):
     wage_shock: IidShock = Field(IidShock(min=0.2, max=1, size=5), description="eta, IID")
 
     def dimensions(self) -> Size:
-        shocks = self.income.count * self.preference.count * self.wage_shock.count
-        states = (self.experience.max + 1) * shocks
-        return Size(states, 2, self.income.count, 1, 200.0 * states, shocks // self.income.count)
+        draws = self.preference.count * self.wage_shock.count
+        states = (self.experience.max + 1) * self.income.count * draws
+        return Size(
+            states=states,
+            actions=2,
+            chain=self.income.count,
+            extra_bytes=_BYTES_PER_STATE * states,
+            draws=draws,
+        )
 
-    def at_home(self, at: Mapping[str, Array]) -> Array:
-        pay: Array = at["income"] + self.alpha * self.children + at["preference"]
-        return pay
+    def reward_at_home(self, at: Mapping[str, Array]) -> Array:
+        reward: Array = at["income"] + self.alpha * self.children + at["preference"]
+        return reward
 
-    def at_work(self, at: Mapping[str, Array]) -> Array:
-        pay: Array = at["income"] + self.gamma * at["experience"] + at["wage_shock"]
-        return pay - self.childcare * self.children
+    def reward_at_work(self, at: Mapping[str, Array]) -> Array:
+        total_income: Array = at["income"] + self.gamma * at["experience"] + at["wage_shock"]
+        return total_income - self.childcare * self.children
 
     def build(self, full_search: bool) -> Primitives:
         space = Space(
@@ -79,26 +73,34 @@ class LaborSupply(Model):
             self.preference.axis("preference"),
             self.wage_shock.axis("wage_shock"),
         )
+        actions = Axis("work", np.array([HOME, WORK]))
+        pairs = self._state_action_pairs(space)
+        operator = Pairs(self.discount, space.shocks, len(actions.values), pairs, full_search)
+        return Primitives(space, operator, actions)
+
+    def _state_action_pairs(self, space: Space) -> PairTable:
+        """Tabulate staying home at each state, and then working at each state."""
         states = np.arange(space.size)
-        stays = space.shocks.post_state_of(states)
-        gains = stays + (space.indices(states)[0] < self.experience.max)
-        table = PairTable.of(
-            space.size,
-            np.tile(states, 2),
-            np.repeat([HOME, WORK], space.size),
-            np.append(space.tabulate(self.at_home), space.tabulate(self.at_work)),
-            Lottery.certain(np.append(stays, gains)),
-        )
-        operator = Pairs(self.discount, space.shocks, 2, table, full_search)
-        return Primitives(space, operator, Axis("work", np.arange(2)))
+        # A post-decision state is the income and the new experience, before the next shocks.
+        # One more period of experience is the next such state.
+        after_home = space.shocks.post_state_of(states)
+        can_gain = space.values_along("experience") < self.experience.max
+        after_work = np.where(can_gain, after_home + 1, after_home)
+
+        actions = np.repeat([HOME, WORK], space.size)
+        home_rewards = space.tabulate(self.reward_at_home)
+        work_rewards = space.tabulate(self.reward_at_work)
+        rewards = np.append(home_rewards, work_rewards)
+        moves = Lottery.certain(np.append(after_home, after_work))
+        return PairTable.of(space.size, np.tile(states, 2), actions, rewards, moves)
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
-        return "share who work", np.broadcast_to(
-            _working(solution)[:, None, None, None], solution.space.shape
-        )
+        shares = _share_working(solution)[:, None, None, None]
+        return "share who work", np.broadcast_to(shares, solution.space.shape)
 
     def findings(self, solution: SolutionView) -> Findings:
-        shares = _working(solution)
+        """Report the share who work at each level of experience."""
+        shares = _share_working(solution)
         sentence = (
             f"{shares[0]:.0%} work with no experience, "
             f"and {shares[-1]:.0%} with {len(shares) - 1} periods of it."
@@ -106,9 +108,24 @@ class LaborSupply(Model):
         return Findings({"share_working": shares.tolist()}, [sentence])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        line = Line(solution.space["experience"].values, _working(solution), style="dotted")
+        line = Line(solution.space["experience"].values, _share_working(solution), style="dotted")
         return Chart("policy", "Who works", [Panel("experience", "share who work", [line])])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        path = simulation_plots.path_chart(simulation, "experience", "income", style="step")
-        return [path, simulation_plots.distribution_chart(simulation, "experience")]
+        return [
+            path_chart(simulation, "experience", "income", style="step"),
+            distribution_chart(simulation, "experience"),
+        ]
+
+
+def _share_working(solution: SolutionView) -> Array:
+    """Return the share who work at each experience, with income at its stationary distribution."""
+    _, income, preference, wage_shock = solution.space.axes
+    assert income.matrix is not None
+    assert preference.probs is not None and wage_shock.probs is not None
+    # The letters stand for the axes: experience h, income f, preference x and wage shock e.
+    works = solution.chance_of(WORK)
+    by_income = np.einsum("hfxe,x,e->hf", works, preference.probs, wage_shock.probs)
+    income_distribution = reduce_dense(income.matrix)
+    shares = (by_income * income_distribution).sum(axis=1)
+    return np.asarray(np.minimum(1, shares))  # rounding may take a sum just past 1

@@ -1,4 +1,4 @@
-"""Models by name: each is a file here, which holds the class given below.
+"""Finds a model's class by the name that a config gives it.
 
 A model is imported when first asked for, so that start-up and shell completion stay quick.
 """
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mdpcli.models.shared.model import Model
 
+# Each model's name, which is also that of its file in this package, and the class in that file.
 MODELS = {
     "inventory": "Inventory",
     "savings": "Savings",
@@ -30,5 +31,7 @@ MODELS = {
 
 @cache
 def model_class(name: str) -> "type[Model]":
-    found: type[Model] = getattr(import_module(f"mdpcli.models.{name}"), MODELS[name])
-    return found
+    """Import and return the class of the model with this name."""
+    module = import_module(f"mdpcli.models.{name}")
+    model: type[Model] = getattr(module, MODELS[name])
+    return model

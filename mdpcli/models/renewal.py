@@ -1,3 +1,5 @@
+"""Rust's model of when to replace a bus engine."""
+
 from typing import Annotated, Literal
 
 import numpy as np
@@ -16,7 +18,9 @@ from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting.charts import Chart
 
-KEEP, REPLACE = 0, 1
+KEEP, REPLACE = 0, 1  # the actions
+# A rough allowance, while building, for each mileage and each rise from it.
+_BYTES_PER_OUTCOME = 80.0
 
 
 class Renewal(Model):
@@ -46,41 +50,56 @@ class Renewal(Model):
         return increments
 
     def dimensions(self) -> Size:
-        rises = len(array_of(self.increments))
-        return Size(self.size, 2, outcomes=rises, extra_bytes=80.0 * self.size * rises)
+        outcomes = len(array_of(self.increments))
+        extra_bytes = _BYTES_PER_OUTCOME * self.size * outcomes
+        return Size(states=self.size, actions=2, outcomes=outcomes, extra_bytes=extra_bytes)
 
     def build(self, full_search: bool) -> Primitives:
-        mileage, (chances, warning) = np.arange(self.size), rescaled(array_of(self.increments))
-        kept = np.minimum(mileage[:, None] + np.arange(len(chances)), self.size - 1)
-        replaced = np.broadcast_to(kept[0] if self.after_replacement == "driven" else 0, kept.shape)
-        table = PairTable.of(
-            self.size,
-            np.tile(mileage, 2),
-            np.repeat([KEEP, REPLACE], self.size),
-            np.append(-self.maintenance_cost * mileage, np.full(self.size, -self.replacement_cost)),
-            Lottery.from_table(np.vstack([kept, replaced]), chances),
-        )
-        space = Space(Axis("mileage", mileage))
-        operator = Pairs(self.discount, space.shocks, 2, table, full_search)
+        probabilities, warning = rescaled(array_of(self.increments))
+        space = Space(Axis("mileage", np.arange(self.size)))
+        actions = Axis("replace", np.array([KEEP, REPLACE]))
+        pairs = self._state_action_pairs(probabilities)
+        operator = Pairs(self.discount, space.shocks, len(actions.values), pairs, full_search)
         warnings = (f"increments: {warning}",) if warning else ()
-        return Primitives(space, operator, Axis("replace", np.arange(2)), warnings=warnings)
+        return Primitives(space, operator, actions, warnings=warnings)
+
+    def _state_action_pairs(self, probabilities: Array) -> PairTable:
+        """Tabulate keeping and then replacing at each mileage, given each rise's probability."""
+        mileage = np.arange(self.size)
+        rises = np.arange(len(probabilities))
+        # Next period's mileage, with a row for each mileage and a column for each rise.
+        if_kept = np.minimum(mileage[:, None] + rises, self.size - 1)
+        new_engine = if_kept[0] if self.after_replacement == "driven" else 0
+        if_replaced = np.broadcast_to(new_engine, if_kept.shape)
+
+        states = np.tile(mileage, 2)
+        actions = np.repeat([KEEP, REPLACE], self.size)
+        costs = np.append(
+            self.maintenance_cost * mileage, np.full(self.size, self.replacement_cost)
+        )
+        moves = Lottery.from_table(np.vstack([if_kept, if_replaced]), probabilities)
+        return PairTable.of(self.size, states, actions, -costs, moves)
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         return "chance of replacement", solution.chance_of(REPLACE)
 
     def findings(self, solution: SolutionView) -> Findings:
-        hazard, replacing = solution.chance_of(REPLACE), np.flatnonzero(solution.policy == REPLACE)
-        first = int(replacing[0]) if len(replacing) else None
-        figures = {"replace_from": first, "hazard_at_top": float(hazard[-1])}
+        """Report the hazard of replacement, or without taste shocks, the mileage for it."""
+        hazard = solution.chance_of(REPLACE)
+        replacing = np.flatnonzero(solution.policy == REPLACE)
+        threshold = int(replacing[0]) if len(replacing) else None
         if self.taste_shock:
+            middle = self.size // 2
+            top = self.size - 1
             sentence = (
                 f"The chance of replacement goes from {hazard[0]:.3%} when new to "
-                f"{hazard[self.size // 2]:.2%} at mileage {self.size // 2} and {hazard[-1]:.2%} "
-                f"at {self.size - 1}."
+                f"{hazard[middle]:.2%} at mileage {middle} and {hazard[top]:.2%} at {top}."
             )
+        elif threshold is None:
+            sentence = "Never replace."
         else:
-            sentence = "Never replace." if first is None else f"Replace from mileage {first}."
-        return Findings(figures, [sentence])
+            sentence = f"Replace from mileage {threshold}."
+        return Findings({"replace_from": threshold, "hazard_at_top": float(hazard[-1])}, [sentence])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
         return Chart("hazard", "The hazard of replacement", super().policy_chart(solution).panels)

@@ -1,3 +1,5 @@
+"""The optimal savings problem, with persistent income risk and a fixed return."""
+
 from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis
@@ -21,7 +23,11 @@ class Savings(Household, FixedReturn):
     income: MarkovShock = Field(MarkovShock(rho=0.9, nu=0.1, size=5), description=INCOME)
 
     def dimensions(self) -> Size:
-        return Size(self.wealth.count * self.income.count, self.wealth.count, self.income.count)
+        return Size(
+            states=self.wealth.count * self.income.count,
+            actions=self.wealth.count,
+            chain=self.income.count,
+        )
 
     def axes(self) -> list[Axis]:
         return [
@@ -30,4 +36,4 @@ class Savings(Household, FixedReturn):
         ]
 
     def cash(self, at: Values) -> Array:
-        return self.funds(at) + self.wage * at["income"]
+        return self.wealth_with_interest(at) + self.wage * at["income"]

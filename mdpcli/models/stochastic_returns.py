@@ -1,3 +1,5 @@
+"""The optimal savings problem, with persistent income risk and a random return."""
+
 from pydantic import Field, field_validator
 
 from mdpcli.engine.markov.space import Axis
@@ -9,8 +11,9 @@ from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
 from mdpcli.models.shared.consumer import Values
 from mdpcli.models.shared.household import INCOME, WEALTH, Household
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import MAX_LINES, curves_panel
 
 
 class StochasticReturns(Household):
@@ -35,8 +38,12 @@ class StochasticReturns(Household):
         return returns
 
     def dimensions(self) -> Size:
-        states = self.wealth.count * self.income.count * self.returns.count
-        return Size(states, self.wealth.count, self.income.count, draws=self.returns.count)
+        return Size(
+            states=self.wealth.count * self.income.count * self.returns.count,
+            actions=self.wealth.count,
+            chain=self.income.count,
+            draws=self.returns.count,
+        )
 
     def axes(self) -> list[Axis]:
         return [
@@ -52,13 +59,14 @@ class StochasticReturns(Household):
         return saved / at["returns"]
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        panel = plots.curves(
+        """Return the savings policy, with a line for each of several returns."""
+        panel = curves_panel(
             solution.space,
             solution.action,
             "wealth",
-            "next wealth",
-            "returns",
-            6,
-            beside=self.policy_guides(solution),
+            name_in_words("next_wealth"),
+            by="returns",
+            levels=MAX_LINES,
+            guides=self.policy_guides(solution),
         )
         return Chart("policy", "The savings policy", [panel])

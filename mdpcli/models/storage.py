@@ -1,3 +1,5 @@
+"""A household's storage of a good in whole units, against a random harvest."""
+
 import numpy as np
 from pydantic import Field
 
@@ -9,7 +11,6 @@ from mdpcli.modelling.fields import Number, Positive, Whole
 from mdpcli.modelling.objective import BETA
 from mdpcli.modelling.views import Findings, Primitives, Size, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots
 
 
 class Storage(Model):
@@ -24,33 +25,37 @@ class Storage(Model):
     alpha: Positive = Field(0.5, description="the curvature of utility")
 
     def dimensions(self) -> Size:
-        return Size(self.M + self.B + 1, self.M + 1, outcomes=self.B + 1)
+        return Size(states=self.M + self.B + 1, actions=self.M + 1, outcomes=self.B + 1)
 
     def build(self, full_search: bool) -> Primitives:
-        stock, stored = np.arange(self.M + self.B + 1), np.arange(self.M + 1)
+        stock = np.arange(self.M + self.B + 1)
+        stored = np.arange(self.M + 1)
+        harvests = np.arange(self.B + 1)
         space = Space(Axis("stock", stock))
-        harvest = Lottery.from_table(
-            stored[:, None] + np.arange(self.B + 1), np.array(1 / (self.B + 1))
-        )
-        budget = Budget(
-            1.0 * stock[None], 1.0 * stored[None], crra_utility(1 - self.alpha, self.alpha)
-        )
-        is_convex = self.alpha > 1  # and then monotone search is not exact
+        next_stock = Lottery.from_table(stored[:, None] + harvests, np.array(1 / len(harvests)))
+        # c^alpha is alpha times the CRRA utility whose risk aversion is 1 - alpha.
+        utility = crra_utility(1 - self.alpha, self.alpha)
+        # A budget has a row for each value of the shocks, and here there is just one.
+        budget = Budget(stock[None].astype(float), stored[None].astype(float), utility)
+        if self.alpha > 1:  # utility is convex, so a monotone search would not be exact
+            full_search = True
         return Primitives(
             space,
-            Consumption(
-                self.discount, space.shocks, stock, budget, full_search or is_convex, harvest
-            ),
-            Axis("amount_stored", stored),
-            lambda at, date: {"consumption": at["stock"] - at["action"]},
+            Consumption(self.discount, space.shocks, stock, budget, full_search, next_stock),
+            actions=Axis("amount_stored", stored),
+            series=lambda at, date: {"consumption": at["stock"] - at["action"]},
         )
 
     def findings(self, solution: SolutionView) -> Findings:
-        storing, most = np.flatnonzero(solution.action), int(solution.action.max())
-        if not len(storing):
+        """Report the stock at which storage begins, and the most that is ever stored."""
+        stored = solution.action  # its index is the stock
+        stocks_with_storage = np.flatnonzero(stored)
+        if len(stocks_with_storage) == 0:
             return Findings({"stores_from": None, "most_stored": 0}, ["Never store."])
-        first, full = int(storing[0]), plots.brief(solution.action.argmax())
+        threshold = int(stocks_with_storage[0])
+        most = int(stored.max())
         sentence = (
-            f"Store nothing below stock {first}; the most stored is {most}, from stock {full}."
+            f"Store nothing below stock {threshold}; "
+            f"the most stored is {most}, from stock {stored.argmax()}."
         )
-        return Findings({"stores_from": first, "most_stored": most}, [sentence])
+        return Findings({"stores_from": threshold, "most_stored": most}, [sentence])

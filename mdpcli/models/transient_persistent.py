@@ -1,3 +1,5 @@
+"""The optimal savings problem, with both persistent and transient income risk."""
+
 from pydantic import Field
 
 from mdpcli.engine.markov.space import Axis
@@ -9,8 +11,9 @@ from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.modelling.views import Size, SolutionView
 from mdpcli.models.shared.consumer import Values
 from mdpcli.models.shared.household import INCOME, TIMING, WEALTH, FixedReturn, Household, Timing
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Panel, Surface
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.labels import Name, Phrase, name_in_words
 
 
 class TransientPersistent(Household, FixedReturn):
@@ -19,7 +22,7 @@ class TransientPersistent(Household, FixedReturn):
     v(w, z, e) = max over w' of u(R w + z + e - w') + beta E v(w', z', e')
     """
 
-    OF_SHOCKS = frozenset({"income"})
+    EXOGENOUS_SERIES = frozenset({"income"})
 
     beta: Number | None = Field(0.98, description=BETA)
     interest_on: Timing = Field("wealth", description=TIMING)
@@ -31,8 +34,12 @@ class TransientPersistent(Household, FixedReturn):
     )
 
     def dimensions(self) -> Size:
-        states = self.wealth.count * self.persistent.count * self.transient.count
-        return Size(states, self.wealth.count, self.persistent.count, draws=self.transient.count)
+        return Size(
+            states=self.wealth.count * self.persistent.count * self.transient.count,
+            actions=self.wealth.count,
+            chain=self.persistent.count,
+            draws=self.transient.count,
+        )
 
     def axes(self) -> list[Axis]:
         return [
@@ -41,28 +48,33 @@ class TransientPersistent(Household, FixedReturn):
             self.transient.axis("transient"),
         ]
 
-    def cash(self, at: Values) -> Array:
+    def total_income(self, at: Values) -> Array:
         income: Array = at["persistent"] + at["transient"]
-        return self.funds(at) + self.wage * income
+        return income
+
+    def cash(self, at: Values) -> Array:
+        return self.wealth_with_interest(at) + self.wage * self.total_income(at)
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
-        return {**super().series(at, date), "income": at["persistent"] + at["transient"]}
+        return {**super().series(at, date), "income": self.total_income(at)}
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        wealth, persistent, transient = (axis.values for axis in solution.space.axes)
-        poorest = int((solution.policy >= 0).any(axis=(1, 2)).argmax())  # not all dead ends
-        panels = [
-            Panel(
-                "persistent income",
-                "transient income",
-                surface=Surface(
-                    persistent, transient, solution.action[end], "next wealth", smooth=True
-                ),
-                title=f"at wealth {plots.brief(wealth[end])}",
-            )
-            for end in (poorest, -1)
-        ]
+        """Add contours of saving over the two kinds of income, for the poorest and the richest."""
+        # The poorest have the lowest wealth that is not a dead end at every income.
+        is_viable = (solution.policy >= 0).any(axis=(1, 2))
+        poorest = int(is_viable.argmax())
+        richest = len(solution.space["wealth"].values) - 1
+        panels = [_saving_panel(solution, poorest), _saving_panel(solution, richest)]
         return [
             *super().solution_charts(solution),
             Chart("saving", "Saving by type of income", panels),
         ]
+
+
+def _saving_panel(solution: SolutionView, wealth_index: int) -> Panel:
+    """Return contours of next wealth over the two kinds of income, at one level of wealth."""
+    wealth, persistent, transient = (axis.values for axis in solution.space.axes)
+    saved = solution.action[wealth_index]
+    surface = Surface(persistent, transient, saved, name_in_words("next_wealth"), smooth=True)
+    title = Phrase("at ", Name("wealth"), f" {format_brief(wealth[wealth_index])}")
+    return Panel("persistent income", "transient income", surface=surface, title=title)

@@ -1,177 +1,209 @@
-"""One page for all that a result folder holds."""
+"""Writes `report.html`, one page with a section for each result that a folder holds.
 
-import csv
-import io
+Each command leaves a *summary* in the folder, which is a JSON file. The folder's *manifest* says
+which command wrote each file.
+"""
+
 import json
+import math
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from mdpcli.config.loading import section_from
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.errors import InputError, MDPError
+from mdpcli.overview.sweep_section import sweep_section
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
-from mdpcli.reporting.page import MEDIA, Image, draw_images, page_html
-from mdpcli.reporting.summaries import Summary, Told, counted, number, rounded_up
+from mdpcli.reporting.page import MEDIA_TYPES, Image, PageSection, draw_images, page_html
+from mdpcli.reporting.summaries import ReportSection, Summary, Table
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import REPORT, SOLUTION, Manifest, solution_entries
 from mdpcli.results.solution import load
 from mdpcli.solving import timings
 from mdpcli.statistics.simulation import Simulation
-from mdpcli.sweeps.presentation import moving_columns
 from mdpcli.version import __version__
 
 FILE = "report.html"
-_SUMMARY, _SIMULATION = "summary.json", "simulation.json"
-_MOST_ROWS = 200
-_MOST_COLUMNS = 7
+_SOLUTION_SUMMARY = "summary.json"
+_SIMULATION_SUMMARY = "simulation.json"
 
 
-def _of_timings(summary: Summary, folder: Path) -> Told:
-    unbounded = {"error_bound": float("inf")}  # which JSON has as null
-    rows = [row | unbounded if row["error_bound"] is None else row for row in summary["timings"]]
-    table = {"headings": timings.HEADINGS, "rows": [timings.cells(row) for row in rows]}
-    return {
-        **summary,
-        "about": f"{summary['model']}: {timings.conditions(summary)}",
-        "answer": [timings.conclusion(summary)],
-        "tables": [table],
-    }
+class _ResultKind(NamedTuple):
+    """How to show one command's result."""
+
+    heading: str
+    describe: Callable[[Summary, Path], ReportSection]  # given the summary and the folder
 
 
-def _parsed(cell: str) -> Any:
-    with suppress(ValueError):
-        return float(cell)
-    return cell or None
+def _timings_section(summary: Summary, folder: Path) -> ReportSection:
+    """Return what to say of a benchmark, given the content of `timings.json`."""
+    rows = []
+    for row in summary["timings"]:
+        if row["error_bound"] is None:  # which is how JSON holds infinity
+            row = {**row, "error_bound": math.inf}
+        rows.append(timings.cells(row))
+    section = summaries.start_section(summary)
+    section["about"] = f"{summary['model']}: {timings.conditions(summary)}"
+    section["answer"] = [timings.conclusion(summary)]
+    section["tables"] = [Table(headings=timings.HEADINGS, rows=rows)]
+    return section
 
 
-def _of_sweep(summary: Summary, folder: Path) -> Told:
-    text, keys = read_bytes(folder / "sweep.csv").decode("utf-8-sig"), summary["varied"]
-    written = list(csv.DictReader(io.StringIO(text, newline="")))
-    rows = [{name: _parsed(cell) for name, cell in row.items()} for row in written]
-    columns, step = moving_columns(rows, keys), -(-len(rows) // _MOST_ROWS)
-    cells = [
-        [
-            *(typed[key] for key in keys),
-            row["status"].replace("_", " "),
-            rounded_up(row["error_bound"]) if row.get("error_bound") is not None else "",
-            *(number(row[name]) for name in columns[:_MOST_COLUMNS]),
-        ]
-        for typed, row in zip(written[::step], rows[::step], strict=True)
-    ]
-    headings = [*keys, "status", "bound", *(n.replace("_", " ") for n in columns[:_MOST_COLUMNS])]
-    lacking = [
-        f"{summary[k]:,} {k.replace('_', ' ')}" for k in ("failed", "not_converged") if summary[k]
-    ]
-    told = {
-        "about": f"{summary['model']}: {counted(len(rows), 'point')}, over {', '.join(keys)}",
-        "verdict": f"Of the points: {', '.join(lacking)}." if lacking else "Every point converged.",
-        "converged": not lacking,
-        "warnings": summary["warnings"],
-        "tables": [{"headings": headings, "rows": cells}],
-        "notes": [
-            f"This shows {len(cells):,} of {counted(len(rows), 'point')} and "
-            f"{min(len(columns), _MOST_COLUMNS)} of the {len(columns)} results that vary; "
-            "sweep.csv has them all."
-        ],
-    }
-    first = next((Path(row["folder"]).name for row in written if row["folder"]), None)
-    if first and (path := folder / "points" / first / "config.yaml").is_file():
-        told["config"] = f"# Of the point {first}.\n{read_bytes(path).decode(errors='replace')}"
-    return told
-
-
-# In the order of the page. Any other report that has an `answer` tells itself, and comes first.
-_KNOWN: dict[str, tuple[str, Callable[[Summary, Path], Told]]] = {
-    _SUMMARY: ("Solution", lambda summary, _: summaries.of_solution(summary)),
-    _SIMULATION: ("Simulation", lambda summary, _: summaries.of_simulation(summary)),
-    "evaluation.json": ("Evaluation", lambda summary, _: summaries.of_evaluation(summary)),
-    "sweep.json": ("Sweep", _of_sweep),
-    "timings.json": ("Timings", _of_timings),
+# By the summary's file name, in the order of the page. Any other summary that has an `answer` is
+# already in the form of a `ReportSection`, and comes before these.
+_KINDS = {
+    _SOLUTION_SUMMARY: _ResultKind("Solution", lambda summary, _: summaries.of_solution(summary)),
+    _SIMULATION_SUMMARY: _ResultKind(
+        "Simulation", lambda summary, _: summaries.of_simulation(summary)
+    ),
+    "evaluation.json": _ResultKind(
+        "Evaluation", lambda summary, _: summaries.of_evaluation(summary)
+    ),
+    "sweep.json": _ResultKind("Sweep", sweep_section),
+    "timings.json": _ResultKind("Timings", _timings_section),
 }
 
 
-def _drawn_now(name: str, summary: Summary, folder: Path) -> tuple[list[Image], list[str]]:
-    """For a result that was saved with PDF figures, or none."""
-    solution = load(folder)
-    labels = solution.problem.config.output.labels
-    if name == _SUMMARY:
-        return draw_images(solution.charts(), labels)
-    settings = section_from(SimulateSettings, "simulate", summary["settings"])
-    return draw_images(Simulation(solution, settings).charts(), labels)
+def write_report(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """Write the page in a result folder, and return what `mdp report --json` prints."""
+    path = one_path(folder)
+    if path.name == SOLUTION:
+        path = path.parent
+    if not path.is_dir() or not Manifest.of(path).files:
+        raise _no_result_error(path)
+    target = Folder(path)
+    target.check([FILE])
+    with target.locked():  # so that no run can change the folder between reading and writing
+        page = _Page(path)
+        page.add_results()
+        if not page.sections:
+            raise _no_result_error(path)
+        target.write(REPORT, REPORT, {FILE: page.to_html().encode()})
+    return {
+        "folder": str(path),
+        "files": [FILE],
+        "sections": [section.heading for section in page.sections],
+        "warnings": page.font_warnings,
+    }
 
 
-def _section(
-    name: str, folder: Path, manifest: Manifest, stored: Mapping[str, Any]
-) -> tuple[str, Told, list[Image]] | None:
-    is_there = (folder / name).is_file()  # a kill can leave a solution without its summary
-    summary = json.loads(read_bytes(folder / name) if is_there else str(stored["summary"]))
-    if name not in _KNOWN and not (isinstance(summary, dict) and "answer" in summary):
-        return None
-    heading, tell = _KNOWN.get(name, (Path(name).stem.capitalize(), lambda told, _: dict(told)))
-    told = tell(summary, folder)
-    images = [
-        Image(file, read_bytes(folder / file))
-        for file in summary.get("files", ())
-        if manifest.files.get(file) == manifest.files.get(name, "solve")
-        and file.rpartition(".")[2] in MEDIA
-        and (folder / file).is_file()
-    ]
-    if name in (_SUMMARY, _SIMULATION) and stored and all(a.file.endswith(".pdf") for a in images):
-        try:
-            images, warnings = _drawn_now(name, summary, folder)
-            told["warnings"] = [*told["warnings"], *warnings]
-        except MDPError as error:
-            told["notes"] = [*told["notes"], f"The figures could not be drawn: {error}"]
-    return heading, told, images
-
-
-def _page(folder: Path) -> tuple[str, list[str]]:
-    manifest, stored = Manifest.of(folder), solution_entries(folder, {"summary", "config"})
-    names = {n for n in manifest.files if n.endswith(".json") and (folder / n).is_file()}
-    names |= {_SUMMARY} if "summary" in stored else set()
-    sections, warned = [], set[str]()
-    configs = {str(stored["config"]): "Config"} if "config" in stored else {}
-    for name in [*sorted(names - _KNOWN.keys()), *(name for name in _KNOWN if name in names)]:
-        try:
-            if not (section := _section(name, folder, manifest, stored)):
-                continue
-            heading, told, _ = section
-            told["warnings"] = [text for text in told.get("warnings", ()) if text not in warned]
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            if isinstance(error, InputError):
-                raise
-            message = f"this result is damaged ({error!r}); run its command again"
-            raise InputError(message, file=str(folder / name)) from None
-        warned.update(told["warnings"])
-        if isinstance(config := told.pop("config", None), str):
-            configs.setdefault(config, f"Config of the {heading.lower()}" if configs else "Config")
-        sections.append(section)
-    if not sections:
-        raise _nothing_in(folder)
-    listed = [(heading, text) for text, heading in configs.items()]
-    text = page_html(folder.resolve().name, sections, listed, f"Written by mdp {__version__}.")
-    return text, [heading for heading, *_ in sections]
-
-
-def _nothing_in(folder: Path) -> InputError:
+def _no_result_error(folder: Path) -> InputError:
     message = "there is no result here; name a folder that `mdp` wrote, such as outputs/savings"
     return InputError(message, file=str(folder))
 
 
-def write_report(folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """Returns what `--json` prints."""
-    path = one_path(folder)
-    path = path.parent if path.name == SOLUTION else path
-    if not path.is_dir() or not Manifest.of(path).files:
-        raise _nothing_in(path)
-    target = Folder(path)
-    target.check([FILE])
-    with target.locked():  # so that no run can change the folder between reading and writing
-        text, sections = _page(path)
-        target.write(REPORT, REPORT, {FILE: text.encode()})
-    return {"folder": str(path), "files": [FILE], "sections": sections, "warnings": []}
+class _Page:
+    """Gathers the results in a folder. It shows each distinct warning and config only once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.sections: list[PageSection] = []
+        self.font_warnings: list[str] = []  # about the figures that were drawn for the page
+        self._folder = folder
+        self._manifest = Manifest.of(folder)
+        # `solution.npz` has its own copies of these two. This is empty if there is no solution.
+        self._solution_entries = solution_entries(folder, {"summary", "config"})
+        self._warnings_shown: set[str] = set()
+        self._heading_of_config: dict[str, str] = {}  # by the config's text
+        if "config" in self._solution_entries:
+            self._heading_of_config[str(self._solution_entries["config"])] = "Config"
+
+    def add_results(self) -> None:
+        """Add a section for each result in the folder."""
+        for file in self._summary_files():
+            try:
+                self._add_result(file)
+            except InputError:
+                raise
+            except (ValueError, LookupError, TypeError, AttributeError) as error:
+                message = f"this result is damaged ({error!r}); run its command again"
+                raise InputError(message, file=str(self._folder / file)) from None
+
+    def to_html(self) -> str:
+        configs = [(heading, text) for text, heading in self._heading_of_config.items()]
+        title = self._folder.resolve().name
+        return page_html(title, self.sections, configs, f"Written by mdp {__version__}.")
+
+    def _summary_files(self) -> list[str]:
+        """Return the names of the JSON files that may be summaries, in the order of the page."""
+        files = {
+            file
+            for file in self._manifest.files
+            if file.endswith(".json") and (self._folder / file).is_file()
+        }
+        if "summary" in self._solution_entries:
+            files.add(_SOLUTION_SUMMARY)
+        known_files = [file for file in _KINDS if file in files]
+        return [*sorted(files - _KINDS.keys()), *known_files]
+
+    def _read_summary(self, file: str) -> Any:
+        path = self._folder / file
+        if path.is_file():
+            return json.loads(read_bytes(path))
+        # A run that was killed can leave a solution without its `summary.json`.
+        return json.loads(str(self._solution_entries["summary"]))
+
+    def _add_result(self, file: str) -> None:
+        """Add the section for a summary's file, unless the file turns out to be no summary."""
+        summary = self._read_summary(file)
+        if file in _KINDS:
+            heading = _KINDS[file].heading
+            section = _KINDS[file].describe(summary, self._folder)
+        elif isinstance(summary, dict) and "answer" in summary:
+            heading = Path(file).stem.capitalize()
+            section = cast(ReportSection, dict(summary))
+        else:
+            return
+
+        images = self._saved_images(file, summary)
+        can_be_drawn = file in (_SOLUTION_SUMMARY, _SIMULATION_SUMMARY) and self._solution_entries
+        has_viewable_image = any(not image.file.endswith(".pdf") for image in images)
+        if can_be_drawn and not has_viewable_image:
+            try:
+                images, font_warnings = self._draw_images(file, summary)
+            except MDPError as error:
+                section["notes"].append(f"The figures could not be drawn: {error}")
+            else:
+                section["warnings"] = [*section.get("warnings", ()), *font_warnings]
+                self.font_warnings += font_warnings
+
+        self._drop_repeated_warnings(section)
+        self._move_config_to_end(section, heading)
+        self.sections.append(PageSection(heading, section, images))
+
+    def _saved_images(self, file: str, summary: Summary) -> list[Image]:
+        """Return the figures that a summary lists, if they still belong to its command."""
+        command = self._manifest.files.get(file, "solve")
+        images = []
+        for name in summary.get("files", ()):
+            path = self._folder / name
+            is_figure = path.suffix.removeprefix(".") in MEDIA_TYPES
+            if is_figure and self._manifest.files.get(name) == command and path.is_file():
+                images.append(Image(name, read_bytes(path)))
+        return images
+
+    def _draw_images(self, file: str, summary: Summary) -> tuple[list[Image], list[str]]:
+        """Draw the figures of the solution or the simulation. Return them, and any warnings."""
+        solution = load(self._folder)
+        labels = solution.problem.config.output.labels
+        if file == _SOLUTION_SUMMARY:
+            return draw_images(solution.charts(), labels)
+        settings = section_from(SimulateSettings, "simulate", summary["settings"])
+        return draw_images(Simulation(solution, settings).charts(), labels)
+
+    def _drop_repeated_warnings(self, section: ReportSection) -> None:
+        warnings = section.get("warnings", ())
+        section["warnings"] = [text for text in warnings if text not in self._warnings_shown]
+        self._warnings_shown.update(warnings)
+
+    def _move_config_to_end(self, section: ReportSection, heading: str) -> None:
+        config = section.pop("config", None)
+        if not isinstance(config, str) or config in self._heading_of_config:
+            return
+        is_first = not self._heading_of_config
+        self._heading_of_config[config] = (
+            "Config" if is_first else f"Config of the {heading.lower()}"
+        )

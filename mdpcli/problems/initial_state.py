@@ -1,4 +1,8 @@
-"""Where a simulation starts: a distribution over each axis, and so over the states."""
+"""Works out where a simulation starts, from the setting `simulate.initial`.
+
+Each axis starts at one point or is drawn from a distribution, independently of the others. A *dead
+end* is a state from which no policy can be sure always to have a feasible action.
+"""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -11,150 +15,231 @@ from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.rows import rescaled
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.modelling.fields import fold
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.cells import clean_label
 from mdpcli.reading.numbers import to_finite
+from mdpcli.reporting.labels import Name, Phrase, join_phrases
 
 _KEY = "simulate.initial"
+# A start may lie beyond its grid by this share of the range with no warning, to allow for rounding.
+_MAX_OVERSHOOT = 0.01
+# The search for a misspelt name is slow, so it looks no further than this.
+_MAX_NAMES_SEARCHED = 1000
+# Rows of a transition matrix that differ by less than this, relatively, differ only by rounding.
+_ROW_TOLERANCE = 1e-12
 
 
 class Start(NamedTuple):
-    states: Array  # in order
-    mass: Array
-    marginals: dict[str, Array]
-    words: str
+    """The distribution of the first period's state."""
+
+    states: Array  # the flat indices of the states that can occur, in increasing order
+    mass: Array  # the probability of each of those
+    marginals: dict[str, Array]  # for each axis, the probability of each of its points
+    words: Phrase  # a description, such as "wealth 0.01, income drawn at random"
     warnings: list[str]
 
 
-def _nearest(axis: Axis, given: object, warnings: list[str]) -> int:
-    if not axis.is_numeric:
-        labels, label = axis.values.tolist(), clean_label(str(given))
-        if label not in labels:
-            raise ValueError(f"{quoted(given)} is not a state; {suggest(label, labels[:1000])}")
-        return int(labels.index(label))
-    wanted = to_finite(given)
-    index = axis.nearest(wanted)
-    low, high = axis.values.min(), axis.values.max()
-    if max(low - wanted, wanted - high) > 0.01 * (high - low):
-        warnings.append(
-            f"{axis.name} {wanted:g} is outside its grid, so paths start at {axis.label(index)}"
+class _AxisStart(NamedTuple):
+    """How one axis starts."""
+
+    mass: Array  # the probability of each of its points
+    description: str  # the point, such as "0.01", or how it is drawn, such as "drawn at random"
+    is_drawn: bool
+    warning: str | None = None
+
+
+def start_of(problem: Problem, settings: SimulateSettings) -> Start:
+    """Return the start that `settings.initial` asks for, with defaults for the other axes."""
+    space = problem.space
+    starts = {axis.name: _default_start(problem, axis) for axis in space.axes}
+    with problem.config.source.locating():
+        _check_against_horizon(settings, problem.config.model.horizon)
+        requested = _requested_starts(problem, settings)
+        starts.update(requested)
+        is_dead = problem.dead(0)
+        if is_dead is not None:
+            defaulted = [axis for axis in space.axes if axis.name not in requested]
+            movable = [axis for axis in defaulted if not axis.is_shock]
+            starts.update(_move_off_dead_ends(space, starts, movable, space.unflatten(is_dead)))
+
+    marginals = {name: start.mass for name, start in starts.items()}
+    supports = [np.flatnonzero(marginal) for marginal in marginals.values()]
+    states = space.state_at(np.ix_(*supports)).ravel()
+    probabilities = [marginal[marginal > 0] for marginal in marginals.values()]
+    mass = reduce(np.multiply.outer, probabilities).ravel()
+    order = np.argsort(states)
+    warnings = [start.warning for start in requested.values() if start.warning]
+    return Start(states[order], mass[order], marginals, _describe(starts), warnings)
+
+
+def _check_against_horizon(settings: SimulateSettings, horizon: int | None) -> None:
+    if not horizon:
+        return
+    if settings.initial == "stationary":
+        message = "a model with a horizon has no stationary distribution; name a state"
+        raise InputError(message, _KEY)
+    if settings.burn_in >= horizon:
+        raise InputError(f"must be below the horizon of {horizon}", "simulate.burn_in")
+
+
+def _default_start(problem: Problem, axis: Axis) -> _AxisStart:
+    """Start an axis at its default point, or draw it if it is a shock without memory.
+
+    The shock is drawn only if the process ends, as the first period is then part of the answer.
+    """
+    ends = problem.config.model.horizon or problem.operator.may_end
+    if ends and _is_memoryless(axis):
+        return _start_stationary(axis)
+    return _start_at(axis, axis.start)
+
+
+def _is_memoryless(axis: Axis) -> bool:
+    """Return whether an axis is a random shock whose next value does not depend on its last."""
+    if len(axis.values) == 1:
+        return False
+    if axis.matrix is not None:
+        return np.allclose(axis.matrix, axis.matrix[0], rtol=_ROW_TOLERANCE, atol=0)
+    return axis.probs is not None
+
+
+def _requested_starts(problem: Problem, settings: SimulateSettings) -> dict[str, _AxisStart]:
+    """Return the start of each axis that `settings.initial` names."""
+    if isinstance(settings.initial, str):  # a word for the whole start, which names no axis
+        return {}
+    state_axes = {axis.name: axis for axis in problem.space.axes}
+    # An axis may be a state that is drawn from a shock of the same name, as a wage offer is.
+    shocks = {axis.name: axis for axis in problem.primitives.other_shocks}
+    starts = {}
+    for key, setting in settings.initial.items():
+        name = matching_key(state_axes, key)
+        if name is None:
+            raise InputError(f"unknown axis; {suggest(key, state_axes)}", f"{_KEY}.{key}")
+        try:
+            starts[name] = _read_start(shocks.get(name, state_axes[name]), setting)
+        except ValueError as error:
+            raise InputError(str(error), f"{_KEY}.{name}") from None
+    return starts
+
+
+def _read_start(axis: Axis, setting: object) -> _AxisStart:
+    """Interpret the setting for one axis. A mistake raises a ValueError, in the user's terms."""
+    if isinstance(setting, Mapping):
+        return _start_with_probabilities(axis, setting)
+    is_name_of_point = not axis.is_numeric and setting in axis.values.tolist()
+    if fold(str(setting)) == "stationary" and not is_name_of_point:
+        return _start_stationary(axis)
+    if axis.is_numeric:
+        return _start_near(axis, to_finite(setting))
+    return _start_at_name(axis, setting)
+
+
+def _start_at(axis: Axis, index: int) -> _AxisStart:
+    mass = np.zeros(len(axis.values))
+    mass[index] = 1.0
+    point = axis.label(index) if axis.is_numeric else Name(axis.label(index))
+    return _AxisStart(mass, point, is_drawn=False)
+
+
+def _start_near(axis: Axis, value: float) -> _AxisStart:
+    """Start at the grid point nearest to a value, with a warning if that is beyond the grid."""
+    index = axis.nearest(value)
+    start = _start_at(axis, index)
+    low = axis.values.min()
+    high = axis.values.max()
+    if max(low - value, value - high) <= _MAX_OVERSHOOT * (high - low):
+        return start
+    warning = f"{axis.name} {value:g} is outside its grid, so paths start at {axis.label(index)}"
+    return start._replace(warning=warning)
+
+
+def _start_at_name(axis: Axis, setting: object) -> _AxisStart:
+    names = axis.values.tolist()
+    name = clean_label(str(setting))
+    if name not in names:
+        suggestion = suggest(name, names[:_MAX_NAMES_SEARCHED])
+        raise ValueError(f"{quoted(setting)} is not a state; {suggestion}")
+    return _start_at(axis, names.index(name))
+
+
+def _start_with_probabilities(axis: Axis, setting: Mapping[str, object]) -> _AxisStart:
+    """Draw an axis as a setting like `{probs: [0.5, 0.5]}` says."""
+    keys = [fold(key) for key in setting]
+    probs = next(iter(setting.values()), None)
+    if keys != ["probs"] or not isinstance(probs, list):
+        raise ValueError("give a value, `stationary`, or a list like {probs: [0.5, 0.5]}")
+    if len(probs) != len(axis.values):
+        raise ValueError(
+            f"there are {len(probs):,} `probs` for its {len(axis.values):,} points; match them"
         )
-    return index
+    mass, rescaling = rescaled(np.array([to_finite(probability) for probability in probs]))
+    warning = f"{_KEY}.{axis.name}: {rescaling}" if rescaling else None
+    return _AxisStart(mass, "drawn with the given probabilities", is_drawn=True, warning=warning)
 
 
-def _point(axis: Axis, index: int) -> tuple[Array, str]:
-    return 1.0 * (np.arange(len(axis.values)) == index), f"{axis.name} {axis.label(index)}"
-
-
-def _own_distribution(axis: Axis) -> tuple[Array, str]:
+def _start_stationary(axis: Axis) -> _AxisStart:
+    """Draw a shock from its stationary distribution."""
     from mdpcli.engine.markov.long_run import long_run
 
     if axis.probs is not None:
-        return axis.probs, f"{axis.name} drawn at random"
+        return _AxisStart(axis.probs, "drawn at random", is_drawn=True)
     if axis.matrix is None:
         raise ValueError(
             f"{axis.name} is not a shock, and has none of its own; give a value or {{probs}}"
         )
     count = len(axis.values)
     moves = Lottery.from_table(np.arange(count), axis.matrix)
-    found = long_run(Shocks(count), moves, _point(axis, axis.start)[0])
-    if len(found.weights) > 1:
+    limit = long_run(Shocks(count), moves, _start_at(axis, axis.start).mass)
+    if len(limit.weights) > 1:  # there is a weight for each recurrent class
         raise ValueError(f"{axis.name} has several stationary distributions; give {{probs}}")
-    return found.mass, f"{axis.name} drawn as in the long run"
+    return _AxisStart(limit.mass, "drawn as in the long run", is_drawn=True)
 
 
-def _given(axis: Axis, given: object, warnings: list[str]) -> tuple[Array, str]:
-    if isinstance(given, Mapping):
-        if [fold(key) for key in given] != ["probs"] or not isinstance(
-            probs := next(iter(given.values())), list
-        ):
-            raise ValueError("give a value, `stationary`, or a list like {probs: [0.5, 0.5]}")
-        if len(probs) != len(axis.values):
-            raise ValueError(
-                f"there are {len(probs):,} `probs` for its {len(axis.values):,} points; match them"
-            )
-        mass, warning = rescaled(np.array([to_finite(p) for p in probs]))
-        warnings += [f"{_KEY}.{axis.name}: {warning}"] if warning else []
-        return mass, f"{axis.name} drawn with the given probabilities"
-    is_label = not axis.is_numeric and given in axis.values.tolist()
-    if fold(str(given)) == "stationary" and not is_label:
-        return _own_distribution(axis)
-    return _point(axis, _nearest(axis, given, warnings))
+def _move_off_dead_ends(
+    space: Space, starts: Mapping[str, _AxisStart], movable: list[Axis], is_dead: Array
+) -> dict[str, _AxisStart]:
+    """Return new starts for the `movable` axes, if the present ones risk a dead end.
 
+    They go to the first point that is safe however the other axes are drawn. `is_dead` is shaped
+    by the axes.
+    """
+    supports = [np.flatnonzero(start.mass) for start in starts.values()]
+    is_dead_at_start = is_dead[np.ix_(*supports)]
+    if not is_dead_at_start.any():
+        return {}
 
-def _is_memoryless(axis: Axis) -> bool:
-    matrix = axis.matrix
-    is_iid = axis.probs is not None or (
-        matrix is not None and np.allclose(matrix, matrix[0], 1e-12, 0)
-    )
-    return bool(is_iid and len(axis.values) > 1)
-
-
-def _clear_of_dead_ends(
-    problem: Problem, found: dict[str, tuple[Array, str]], free: list[Axis], dead: Array
-) -> None:
-    """Move the states that `initial` leaves open to the first point that is no dead end."""
-    space = problem.space
-    supports = [np.flatnonzero(mass) for mass, _ in found.values()]
-    shaped = space.unflatten(dead)
-    if not (hit := shaped[np.ix_(*supports)]).any():
-        return
-    open_to = [
-        np.arange(len(a.values)) if a in free else s
-        for a, s in zip(space.axes, supports, strict=True)
-    ]
-    held = tuple(at for at, axis in enumerate(space.axes) if axis not in free)
-    risky = shaped[np.ix_(*open_to)].any(axis=held)
-    if risky.all():
-        place = [support[k] for support, k in zip(supports, np.argwhere(hit)[0], strict=True)]
-        state = space.describe(int(space.state_at(place)))
+    candidates = []  # for each axis, the indices at which it could start
+    fixed_dimensions = []
+    for dimension, axis in enumerate(space.axes):
+        if axis in movable:
+            candidates.append(np.arange(len(axis.values)))
+        else:
+            candidates.append(supports[dimension])
+            fixed_dimensions.append(dimension)
+    # This is shaped by the movable axes alone.
+    is_risky = is_dead[np.ix_(*candidates)].any(axis=tuple(fixed_dimensions))
+    if is_risky.all():
+        first_dead = np.argwhere(is_dead_at_start)[0]
+        indices = [support[k] for support, k in zip(supports, first_dead, strict=True)]
+        state = space.describe(int(space.state_at(indices)))
         raise InputError(f"{state} is a dead end; start somewhere else", _KEY)
-    for axis, index in zip(free, np.argwhere(~risky)[0], strict=True):
-        found[axis.name] = _point(axis, index)
-
-
-def start_of(problem: Problem, settings: SimulateSettings) -> Start:
-    """Axes that `initial` leaves out are at their defaults; but where the first period is part of
-    the answer, a shock without memory is drawn."""
-    space, horizon, warnings = problem.space, problem.config.model.horizon, list[str]()
-    draws = horizon or problem.operator.may_end
-    found = {
-        a.name: _own_distribution(a) if draws and _is_memoryless(a) else _point(a, a.start)
-        for a in space.axes
+    first_safe = np.argwhere(~is_risky)[0]
+    return {
+        axis.name: _start_at(axis, index) for axis, index in zip(movable, first_safe, strict=True)
     }
-    chains = {axis.name: axis for axis in (*space.axes, *problem.primitives.other_shocks)}
-    free = [axis for axis in space.axes if not axis.is_shock]
-    with problem.config.source.locating():
-        if horizon and settings.initial == "stationary":
-            raise InputError(
-                "a model with a horizon has no stationary distribution; name a state", _KEY
-            )
-        if horizon and settings.burn_in >= horizon:
-            raise InputError(f"must be below the horizon of {horizon}", "simulate.burn_in")
-        for given, value in ({} if isinstance(settings.initial, str) else settings.initial).items():
-            if (name := matching_key(found, given)) is None:
-                raise InputError(f"unknown axis; {suggest(given, found)}", f"{_KEY}.{given}")
-            try:
-                found[name] = _given(chains[name], value, warnings)
-            except ValueError as error:
-                raise InputError(str(error), f"{_KEY}.{name}") from None
-            free = [axis for axis in free if axis.name != name]
-        if (dead := problem.dead(0)) is not None:
-            _clear_of_dead_ends(problem, found, free, dead)
-    marginals = {name: mass for name, (mass, _) in found.items()}
-    states = space.state_at(np.ix_(*map(np.flatnonzero, marginals.values()))).ravel()
-    mass = reduce(np.multiply.outer, (mass[mass > 0] for mass in marginals.values())).ravel()
-    order, told = np.argsort(states), dict[str, list[str]]()
-    for name, (_, words) in found.items():  # those drawn alike are told together
-        told.setdefault(words.removeprefix(f"{name} ") if "drawn" in words else words, []).append(
-            name
-        )
-    phrases = [
-        f"{' and '.join(names)} {how}" if how.startswith("drawn") else how
-        for how, names in told.items()
-    ]
-    return Start(states[order], mass[order], marginals, ", ".join(phrases), warnings)
+
+
+def _describe(starts: Mapping[str, _AxisStart]) -> Phrase:
+    """Describe a start. Axes that are drawn alike go together, as in "a and b drawn at random"."""
+    clauses = []
+    for name, start in starts.items():
+        group = [name]
+        if start.is_drawn:
+            group = [other for other in starts if starts[other].description == start.description]
+        if name == group[0]:  # a group is described where its first axis stands
+            subject = join_phrases(" and ", map(Name, group))
+            clauses.append(Phrase(subject, " ", start.description))
+    return join_phrases(", ", clauses)

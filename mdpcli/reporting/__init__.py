@@ -1,1 +1,1 @@
-"""The parts of a report: sentences, tables, charts and HTML."""
+"""Turns results into what people read: sentences, tables, charts and HTML."""

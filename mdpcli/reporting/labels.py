@@ -1,82 +1,177 @@
-"""Putting a user's `output.labels` in place of the names in charts."""
+"""Puts a user's labels in place of the names in sentences and charts.
 
-import re
-from collections.abc import Mapping
+A *name* is what the model calls an axis, an action, a series or an option of a choice. A *label*
+is what the user wants printed instead, as in `output.labels: {wealth: Assets}`.
+
+Whoever builds a text says which of its parts are names:
+
+    title = Phrase("change in ", Name("wealth"))
+
+This is a string, equal to "change in wealth", that also remembers its parts. `apply_labels` turns
+it into "change in Assets". Text is never searched, so a state called `in` would not disturb it.
+A plain string counts as one name, and is replaced only as a whole.
+
+An f-string or `str.join` gives a plain string, which forgets the parts. Use `Phrase` and
+`join_phrases` instead.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.charts import Chart, Line, Panel, Surface
 
-Labels = Mapping[str, str]
+Labels = Mapping[str, str]  # the label of each name that has one
 
-# A name is replaced only where it stands as one: a state called `a` must not change our prose.
-_LEAD = re.compile(r"(?:at|by|change in|share of|next) ")
-_VALUES = re.compile(r"(= )?\S+( and \S+)*|from \S+|drawn .*")
-_MOMENT = re.compile(r"mean|sd|median|gini")
-_ALSO_CALLED = {
-    "value": ("expected cost", "relative value", "relative cost"),
-    "reward": ("cost",),
-}
+# Under the average criterion, values are known only up to a constant, and are called so.
+RELATIVE_VALUE_NOUNS = ("relative value", "relative cost")
+# What a chart may call the value and the reward. A label for either covers its synonyms too.
+_SYNONYMS = {"value": ("expected cost", *RELATIVE_VALUE_NOUNS), "reward": ("cost",)}
+# The statistics that end the keys of results, as in `wealth_mean`.
+_STATISTICS = ("mean", "sd", "median", "gini")
 
 
-def _spellings(labels: Labels) -> dict[str, str]:
-    found = {other: labels[n] for n in labels for other in _ALSO_CALLED.get(n, ())}
-    return found | {name.replace("_", " "): text for name, text in labels.items()} | dict(labels)
+class Name(str):
+    """A name that a label may replace.
+
+    If it has no label, `fallback` is labelled in its place. That is the same text as a phrase,
+    for a name that is derived from another, as "next wealth" is.
+    """
+
+    fallback: str | None
+
+    def __new__(cls, text: str, fallback: str | None = None) -> Self:
+        name = super().__new__(cls, text)
+        name.fallback = fallback
+        return name
 
 
-def _phrase(text: str, labels: Labels, has_values: bool) -> str:
-    """A name, perhaps with values after it, as in `at z 0.2` or `beta = 0.9`."""
+class Phrase(str):
+    """Text that remembers its parts: names, other phrases, and plain strings that never change."""
+
+    parts: tuple[str, ...]
+
+    def __new__(cls, *parts: str) -> Self:
+        phrase = super().__new__(cls, "".join(parts))
+        phrase.parts = parts
+        return phrase
+
+
+def join_phrases(separator: str, texts: Iterable[str]) -> Phrase:
+    """Join texts as `str.join` does, but keep track of the names in them."""
+    parts: list[str] = []
+    for text in texts:
+        if parts:
+            parts.append(separator)
+        parts.append(text)
+    return Phrase(*parts)
+
+
+def name_in_words(key: str) -> str:
+    """Return a key as the `Name` that charts show, with spaces for underscores.
+
+    The keys `next_wealth` and `wealth_mean` are derived from `wealth`, and so they take its label
+    unless they have their own.
+    """
+    text = key.replace("_", " ")
+    series, _, statistic = key.rpartition("_")
+    if series and statistic in _STATISTICS:
+        return Name(text, Phrase(name_in_words(series), " ", Name(statistic)))
+    prefix, _, state = key.partition("_")
+    if prefix == "next" and state:
+        return Name(text, Phrase("next ", name_in_words(state)))
+    return Name(text)
+
+
+def apply_labels(text: str, labels: Labels) -> str:
+    """Return a text as a plain string, with each name that has a label replaced by it."""
+    if isinstance(text, Phrase):
+        return "".join(_label_part(part, labels) for part in text.parts)
     if text in labels:
         return labels[text]
-    if lead := _LEAD.match(text):
-        return lead[0] + _phrase(text[lead.end() :], labels, has_values)
-    for name in sorted(labels, key=len, reverse=True):
-        rest = text[len(name) + 1 :]
-        if text.startswith(f"{name} ") and (_VALUES if has_values else _MOMENT).fullmatch(rest):
-            # A label for the code 1 must leave the amount 1 alone.
-            words = (word if word.isdigit() else labels.get(word, word) for word in rest.split())
-            return " ".join([labels[name], *words])
+    if isinstance(text, Name) and text.fallback:
+        return apply_labels(text.fallback, labels)
+    return str(text)
+
+
+phrases = apply_labels  # the name under which `statistics.simulation` imports it
+
+
+def _label_part(part: str, labels: Labels) -> str:
+    return apply_labels(part, labels) if isinstance(part, Name | Phrase) else part
+
+
+def text_to_json(text: str) -> Any:
+    """Return a text as data for `json.dumps`, so that it can be stored with its names."""
+    if isinstance(text, Phrase):
+        return [text_to_json(part) for part in text.parts]
+    if isinstance(text, Name):
+        return {"name": str(text), "fallback": text_to_json(text.fallback or "")}
     return text
 
 
-def phrases(text: str, labels: Labels, has_values: bool = True) -> str:
-    return ", ".join(_phrase(part, labels, has_values) for part in text.split(", "))
+def text_from_json(data: Any) -> str:
+    """Return the text that `text_to_json` turned into this data."""
+    if isinstance(data, list):
+        return Phrase(*map(text_from_json, data))
+    if isinstance(data, dict):
+        return Name(data["name"], text_from_json(data["fallback"]))
+    return str(data)
 
 
 def relabelled(chart: Chart, labels: Labels) -> Chart:
+    """Return a chart with the labels in place of the names in its panels."""
     if not labels:
         return chart
-    text = partial(phrases, labels=_spellings(labels))
-    name = partial(text, has_values=False)
+    labels = _with_chart_spellings(labels)
+    return replace(chart, panels=[_label_panel(panel, labels) for panel in chart.panels])
 
-    def values(given: Array) -> Array:
-        if given.dtype.kind != "U":
-            return given
-        found, which = np.unique(given, return_inverse=True)
-        return np.array([labels.get(k, k) for k in found.tolist()], str)[which]
 
-    def line(old: Line) -> Line:
-        return replace(old, x=values(old.x), y=values(old.y), label=text(old.label))
+def _with_chart_spellings(labels: Labels) -> Labels:
+    """Add the other ways in which charts write each name. A label for the exact name wins."""
+    spellings = {}
+    for name, label in labels.items():
+        for spelling in (name_in_words(name), *_SYNONYMS.get(name, ())):
+            spellings[spelling] = label
+    return {**spellings, **labels}
 
-    def panel(old: Panel) -> Panel:
-        if surface := old.surface:
-            surface = replace(
-                surface,
-                x=values(surface.x),
-                y=values(surface.y),
-                label=name(surface.label),
-                regions=[labels.get(k, k) for k in surface.regions],
-            )
-        return replace(
-            old,
-            x_label=name(old.x_label),
-            y_label=name(old.y_label),
-            title=text(old.title),
-            lines=[line(each) for each in old.lines],
-            surface=surface,
-        )
 
-    return replace(chart, panels=[panel(each) for each in chart.panels])
+def _label_panel(panel: Panel, labels: Labels) -> Panel:
+    return replace(
+        panel,
+        x_label=apply_labels(panel.x_label, labels),
+        y_label=apply_labels(panel.y_label, labels),
+        title=apply_labels(panel.title, labels),
+        lines=[_label_line(line, labels) for line in panel.lines],
+        surface=_label_surface(panel.surface, labels) if panel.surface else None,
+    )
+
+
+def _label_line(line: Line, labels: Labels) -> Line:
+    return replace(
+        line,
+        x=_label_values(line.x, labels),
+        y=_label_values(line.y, labels),
+        label=apply_labels(line.label, labels),
+    )
+
+
+def _label_surface(surface: Surface, labels: Labels) -> Surface:
+    return replace(
+        surface,
+        x=_label_values(surface.x, labels),
+        y=_label_values(surface.y, labels),
+        label=apply_labels(surface.label, labels),
+        regions=[apply_labels(region, labels) for region in surface.regions],
+    )
+
+
+def _label_values(values: Array, labels: Labels) -> Array:
+    """Label each entry of an array of names. An array of numbers is returned as it is."""
+    if values.dtype.kind != "U":
+        return values
+    names, positions = np.unique(values, return_inverse=True)
+    return np.array([labels.get(name, name) for name in names.tolist()], str)[positions]

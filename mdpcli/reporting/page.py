@@ -1,20 +1,33 @@
-"""Results as HTML that needs no network and runs nothing: a whole page, or a notebook's cell."""
+"""Writes results as HTML that needs no network and runs nothing: a page, or a notebook's cell."""
 
 import base64
 import html
 import re
 import struct
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.labels import Labels, relabelled
+from mdpcli.reporting.summaries import ReportSection, Table
 
-MEDIA = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
-_WIDEST_IN_A_COLUMN = 8.5  # inches
-_MOST_WARNINGS = 50
+MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
 
-# All under `.mdp`, in the reader's own colours: a notebook's page is not ours, and may be dark.
+# These are all rules of thumb for the layout.
+_MAX_INCHES_IN_COLUMN = 8.5  # a wider figure takes the whole width of the page
+_REM_PER_INCH = 5.2  # a figure is never stretched beyond this scale
+_MAX_UNWRAPPED_CHARACTERS = 40  # a longer cell of a table is prose, and may wrap
+_MAX_WARNINGS = 50
+
+_METRES_PER_INCH = 0.0254
+_POINTS_PER_INCH = 72
+_HEADER_BYTES = 1000  # matplotlib states an image's size within this many bytes of its start
+_PNG_WIDTH_OFFSET = 16
+# Control characters, other than tab and newline, and halves of surrogate pairs.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
+
+# A notebook's page is not ours, and may be dark. So every rule is under `.mdp`, and text keeps the
+# reader's own colours.
 _STYLE = """
 .mdp {line-height: 1.5; overflow-wrap: anywhere; max-width: 66rem}
 .mdp p {margin: .3em 0}
@@ -48,90 +61,24 @@ main {margin: 0 auto; padding: 1rem 1.1rem 3rem}
 h2 {margin: 1.6em 0 .4em; border-bottom: 1px solid #8886; break-after: avoid}
 nav a {margin-right: 1em; color: #0072b2; display: inline-block}
 """
-_NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# Tells the browser to fetch nothing and to run nothing.
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 class Image(NamedTuple):
-    file: str  # its name, whose ending is one of `MEDIA`
+    """A figure that has been drawn."""
+
+    file: str  # its name, whose extension is a key of `MEDIA_TYPES`
     content: bytes
     title: str = ""
 
 
-def _escaped(text: object) -> str:
-    """Dollar signs too are set apart, since notebooks typeset what stands between two of them."""
-    return html.escape(_printable(text)).replace("$", "<span>$</span>")
+class PageSection(NamedTuple):
+    """One result on the page."""
 
-
-def _printable(text: object) -> str:
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]", " ", str(text))
-
-
-def _paragraphs(texts: Iterable[object], kind: str = "") -> str:
-    opening = f'<p class="{kind}">' if kind else "<p>"
-    return "".join(f"{opening}{_escaped(text)}</p>" for text in texts if text)
-
-
-def _table(table: Mapping[str, Any]) -> str:
-    def cell(text: object) -> str:
-        return ('<td class="prose">' if len(str(text)) > 40 else "<td>") + f"{_escaped(text)}</td>"
-
-    head = "".join(f'<th scope="col">{_escaped(text)}</th>' for text in table["headings"])
-    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>\n" for row in table["rows"])
-    return (
-        f'{_paragraphs([table.get("title")], "caption")}<div class="scroll"><table>'
-        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
-    )
-
-
-def _inches(content: bytes) -> float:
-    """The width of a PNG or an SVG, as matplotlib writes them."""
-    if (
-        content.startswith(b"\x89PNG")
-        and 0 < (at := content.find(b"pHYs", 0, 400)) < len(content) - 8
-    ):
-        (pixels,), (per_metre,) = (struct.unpack_from(">I", content, k) for k in (16, at + 4))
-        return float(pixels / max(1, per_metre) / 0.0254)
-    points = re.search(rb'<svg[^>]* width="(\d+)', content[:1000])
-    return int(points[1]) / 72 if points else 0.0
-
-
-def _figure(image: Image) -> str:
-    stem, _, kind = image.file.rpartition(".")
-    source = f"data:{MEDIA[kind]};base64,{base64.b64encode(image.content).decode()}"
-    if kind == "pdf":  # no browser shows one as an image
-        name = html.escape(_printable(image.file))
-        return f'<p><a download="{name}" href="{source}">{name}</a></p>'
-    width, text = (
-        _inches(image.content),
-        html.escape(_printable(image.title or stem.replace("_", " "))),
-    )
-    limit = f' style="max-width: {5.2 * width:.0f}rem"' if width else ""
-    return (
-        f'<figure class="scroll{" wide" * (width > _WIDEST_IN_A_COLUMN)}">'
-        f'<img alt="{text}"{limit} src="{source}"></figure>'
-    )
-
-
-def _section(told: Mapping[str, Any], images: Sequence[Image]) -> str:
-    parts, warnings = [_paragraphs([told.get("about")], "about")], list(told.get("warnings") or ())
-    if answer := _paragraphs(told.get("answer") or ()):
-        parts.append(f'<div class="answer">{answer}</div>')
-    if told.get("converged", True):
-        parts.append(_paragraphs([told.get("verdict")]))
-    else:
-        verdict = told.get("verdict") or ""
-        verdict = verdict if verdict.startswith("Not converged") else f"Not converged. {verdict}"
-        parts.append(_paragraphs([verdict], "warning failed"))
-    if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [f"and {len(warnings) - _MOST_WARNINGS:,} more"]
-    parts.append(_paragraphs((f"Warning: {text}" for text in warnings), "warning"))
-    parts += map(_table, told.get("tables") or ())
-    parts.append(_paragraphs(told.get("notes") or (), "note"))
-    if images:
-        parts.append(f'<div class="figures">{"".join(map(_figure, images))}</div>')
-    if isinstance(config := told.get("config"), str):
-        parts.append(f"<details><summary>Config</summary><pre>{_escaped(config)}</pre></details>")
-    return "\n".join(filter(None, parts))
+    heading: str
+    text: ReportSection
+    images: Sequence[Image]
 
 
 def draw_images(charts: Iterable[Chart], labels: Labels | None) -> tuple[list[Image], list[str]]:
@@ -147,33 +94,131 @@ def draw_images(charts: Iterable[Chart], labels: Labels | None) -> tuple[list[Im
 
 
 def cell_html(
-    told: Mapping[str, Any], charts: Iterable[Chart] = (), labels: Labels | None = None
+    section: Mapping[str, Any], charts: Iterable[Chart] = (), labels: Labels | None = None
 ) -> str:
-    """For `_repr_html_`. `told` has any of the keys that `results.telling` lists."""
-    images, warnings = draw_images(charts, labels)
-    told = {**told, "warnings": [*told.get("warnings", ()), *warnings]}
-    return f'<style>{_STYLE}</style><div class="mdp">{_section(told, images)}</div>'
+    """Return a result as a notebook shows it. Only the keys of a `ReportSection` are used."""
+    images, font_warnings = draw_images(charts, labels)
+    text = cast(ReportSection, dict(section))
+    text["warnings"] = [*text.get("warnings", ()), *font_warnings]
+    return f'<style>{_STYLE}</style><div class="mdp">{_section_html(text, images)}</div>'
 
 
 def page_html(
-    title: str,
-    sections: Sequence[tuple[str, Mapping[str, Any], Sequence[Image]]],
-    configs: Sequence[tuple[str, str]],
-    footer: str,
+    title: str, sections: Sequence[PageSection], configs: Sequence[tuple[str, str]], footer: str
 ) -> str:
-    """Each section has a heading, what is told, and figures. The configs come last, unfolded."""
-    parts = [(heading, _section(told, images)) for heading, told, images in sections]
-    parts += [(heading, f"<pre>{_escaped(text)}</pre>") for heading, text in configs]
-    links = "".join(f'<a href="#s{k}">{_escaped(name)}</a>' for k, (name, _) in enumerate(parts))
-    body = "\n".join(
-        f'<section id="s{k}"><h2>{_escaped(name)}</h2>\n{content}</section>'
-        for k, (name, content) in enumerate(parts)
-    )
+    """Return a whole page. `configs` holds a heading and a text for each config, shown last."""
+    blocks = [(heading, _section_html(text, images)) for heading, text, images in sections]
+    blocks += [(heading, f"<pre>{_escape(config)}</pre>") for heading, config in configs]
+    links = ""
+    body = ""
+    for number, (heading, content) in enumerate(blocks):
+        links += f'<a href="#s{number}">{_escape(heading)}</a>'
+        body += f'<section id="s{number}"><h2>{_escape(heading)}</h2>\n{content}</section>\n'
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_NOTHING_FROM_OUTSIDE}">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{html.escape(_printable(title))}</title><style>{_PAGE_STYLE}{_STYLE}</style></head>\n"
-        f'<body><main class="mdp"><h1>{_escaped(title)}</h1><nav>{links}</nav>\n{body}\n'
+        f"<title>{_escape_plainly(title)}</title><style>{_PAGE_STYLE}{_STYLE}</style></head>\n"
+        f'<body><main class="mdp"><h1>{_escape(title)}</h1><nav>{links}</nav>\n{body}'
         f"{_paragraphs([footer], 'note')}</main></body></html>\n"
     )
+
+
+def _section_html(section: ReportSection, images: Sequence[Image]) -> str:
+    """Return the HTML of one result, without a heading."""
+    parts = [_paragraphs([section.get("about")], "about")]
+    answer = _paragraphs(section.get("answer") or ())
+    if answer:
+        parts.append(f'<div class="answer">{answer}</div>')
+    parts.append(_verdict_html(section))
+    parts.append(_warnings_html(section.get("warnings") or ()))
+    parts += [_table_html(table) for table in section.get("tables") or ()]
+    parts.append(_paragraphs(section.get("notes") or (), "note"))
+    if images:
+        figures = "".join(_image_html(image) for image in images)
+        parts.append(f'<div class="figures">{figures}</div>')
+    config = section.get("config")
+    if isinstance(config, str):
+        parts.append(f"<details><summary>Config</summary><pre>{_escape(config)}</pre></details>")
+    return "\n".join(part for part in parts if part)
+
+
+def _verdict_html(section: ReportSection) -> str:
+    """Return the verdict, made to stand out if the result did not converge."""
+    verdict = section.get("verdict") or ""
+    if section.get("converged", True):
+        return _paragraphs([verdict])
+    if not verdict.startswith("Not converged"):
+        verdict = f"Not converged. {verdict}"
+    return _paragraphs([verdict], "warning failed")
+
+
+def _warnings_html(warnings: Sequence[str]) -> str:
+    shown = list(warnings[:_MAX_WARNINGS])
+    if len(warnings) > _MAX_WARNINGS:
+        shown.append(f"and {len(warnings) - _MAX_WARNINGS:,} more")
+    return _paragraphs([f"Warning: {warning}" for warning in shown], "warning")
+
+
+def _table_html(table: Table) -> str:
+    caption = _paragraphs([table.get("title")], "caption")
+    head = "".join(f'<th scope="col">{_escape(heading)}</th>' for heading in table["headings"])
+    body = "".join(_row_html(row) for row in table["rows"])
+    return (
+        f'{caption}<div class="scroll"><table>'
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def _row_html(row: Sequence[object]) -> str:
+    cells = ""
+    for cell in row:
+        is_prose = len(str(cell)) > _MAX_UNWRAPPED_CHARACTERS
+        opening = '<td class="prose">' if is_prose else "<td>"
+        cells += f"{opening}{_escape(cell)}</td>"
+    return f"<tr>{cells}</tr>\n"
+
+
+def _image_html(image: Image) -> str:
+    """Return an element that holds the image's content, so that the page needs no other file."""
+    stem, _, extension = image.file.rpartition(".")
+    source = f"data:{MEDIA_TYPES[extension]};base64,{base64.b64encode(image.content).decode()}"
+    if extension == "pdf":  # no browser shows one as an image
+        name = _escape_plainly(image.file)
+        return f'<p><a download="{name}" href="{source}">{name}</a></p>'
+    description = _escape_plainly(image.title or stem.replace("_", " "))
+    inches = _width_in_inches(image.content)
+    css_class = "scroll wide" if inches > _MAX_INCHES_IN_COLUMN else "scroll"
+    style = f' style="max-width: {_REM_PER_INCH * inches:.0f}rem"' if inches else ""
+    return f'<figure class="{css_class}"><img alt="{description}"{style} src="{source}"></figure>'
+
+
+def _width_in_inches(content: bytes) -> float:
+    """Return the width of a PNG or an SVG as matplotlib writes them, or 0 if it is not stated."""
+    header = content[:_HEADER_BYTES]
+    if header.startswith(b"\x89PNG"):
+        # The chunk `pHYs` starts with the pixels per metre, in four bytes.
+        _, _, resolution_chunk = header.partition(b"pHYs")
+        if len(resolution_chunk) < 4:
+            return 0.0
+        (pixels_per_metre,) = struct.unpack_from(">I", resolution_chunk)
+        (pixels,) = struct.unpack_from(">I", header, _PNG_WIDTH_OFFSET)
+        return float(pixels / max(1, pixels_per_metre) / _METRES_PER_INCH)
+    svg_width = re.search(rb'<svg[^>]* width="(?P<points>\d+)', header)
+    return int(svg_width["points"]) / _POINTS_PER_INCH if svg_width else 0.0
+
+
+def _paragraphs(texts: Iterable[object], css_class: str = "") -> str:
+    """Return a paragraph for each text that is not empty."""
+    opening = f'<p class="{css_class}">' if css_class else "<p>"
+    return "".join(f"{opening}{_escape(text)}</p>" for text in texts if text)
+
+
+def _escape(text: object) -> str:
+    """Escape text, and set its dollar signs apart, as notebooks typeset what is between two."""
+    return _escape_plainly(text).replace("$", "<span>$</span>")
+
+
+def _escape_plainly(text: object) -> str:
+    """Escape text for a place that cannot hold tags, such as an attribute."""
+    return html.escape(_UNPRINTABLE.sub(" ", str(text)))

@@ -1,104 +1,177 @@
-"""A policy's thresholds and regions, in words."""
+"""Puts a policy into words, as in "slow for waiting up to 2, and fast from 3".
 
-from collections.abc import Sequence
+Such a description of a policy along one axis is a *rule*. It names the *option* that is chosen on
+each *stretch*, a run of neighbouring points with the same choice. Throughout, `choices` holds an
+index into `options` for each point, or `DEAD_END`.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.markov.inequality import moments
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SolutionView
-from mdpcli.reporting import plots
-from mdpcli.reporting.labels import Labels, phrases
+from mdpcli.reporting.formatting import format_list, format_point
+from mdpcli.reporting.labels import RELATIVE_VALUE_NOUNS, Labels, apply_labels
+from mdpcli.reporting.slices import Run, held_index, runs_of
 
-MOST_STRETCHES = 5
-_MOST_NAMED = 4
-_MOST_RULES = 4
+DEAD_END = -1
+NO_OPTION = "none (a dead end)"
 
-
-def listed(parts: Sequence[str]) -> str:
-    return f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
-
-
-def _clauses(parts: Sequence[str]) -> str:
-    return f"{', '.join(parts[:-1])}, and {parts[-1]}" if len(parts) > 1 else parts[0]
+# These are all rules of thumb for what a reader can take in from a sentence.
+MAX_STRETCHES = 5  # in one rule
+_MAX_POINTS_LISTED = 4  # for one option; more are only counted
+_MAX_RULES = 4  # for the places on a second axis
 
 
-def _in_order(axis: Axis) -> Array:
-    """Given values may be in any order."""
-    return (
-        np.argsort(axis.values, kind="stable") if axis.is_numeric else np.arange(len(axis.values))
-    )
+class PlacedRule(NamedTuple):
+    """A rule, and the place on a second axis where it applies, such as "job 0 to 4"."""
+
+    place: str
+    rule: str
 
 
-def point(axis: Axis, index: int, labels: Labels) -> str:
-    text = plots.point(axis, index)
+def label_point(axis: Axis, index: int, labels: Labels) -> str:
+    """Write a point of an axis, using the user's label if the point is a name that has one."""
+    text = format_point(axis, index)
     return text if axis.is_numeric else labels.get(text, text)
 
 
-def places(solution: SolutionView, *free: Axis) -> list[str]:
-    """Where the other axes are held."""
-    return [
-        f"{solution.called(a.name)} {point(a, plots.held_at(a, solution.held), solution.labels)}"
-        for a in solution.space.axes
-        if a not in free and len(a.values) > 1
-    ]
+def describe_held_axes(solution: SolutionView, held: Collection[Axis]) -> list[str]:
+    """Say where these axes are held, as in "income 1.2". An axis of one point is left out."""
+    descriptions = []
+    for axis in solution.space.axes:
+        if axis in held and len(axis.values) > 1:
+            point = label_point(axis, held_index(axis, solution.held), solution.labels)
+            descriptions.append(f"{solution.called(axis.name)} {point}")
+    return descriptions
 
 
-def start_value(solution: SolutionView) -> list[str]:
-    """Nothing of a relative value, which is only a difference."""
-    if solution.noun.startswith("relative") or not solution.origin:
+def start_value_sentences(solution: SolutionView) -> list[str]:
+    """Return a sentence on the value where simulations start, or none if there is no such value.
+
+    A relative value gets none, since it means something only as a difference.
+    """
+    if solution.noun in RELATIVE_VALUE_NOUNS or not solution.origin:
         return []
-    values, mass = solution.at_origin(solution.value)
-    where, noun = phrases(solution.origin.words, solution.labels), solution.called(solution.noun)
-    verb = "is" if len(values) == 1 else "averages"
-    return [f"Starting from {where}, the {noun} {verb} {solution.worth((values * mass).sum())}."]
+    values, probabilities = solution.at_origin(solution.value)
+    if len(values) == 1:
+        claim = f"is {solution.worth(values[0])}"
+    elif np.isfinite(values).all():
+        claim = f"averages {solution.worth(moments(values, probabilities)['mean'])}"
+    else:  # an infinite value decides the mean, whatever its probability
+        claim = f"averages {solution.worth(values.sum())}"
+    start = apply_labels(solution.origin.words, solution.labels)
+    return [f"Starting from {start}, the {solution.called(solution.noun)} {claim}."]
 
 
-def rule(
-    axis: Axis, kinds: Array, names: Sequence[str], labels: Labels, dead: str = "none (a dead end)"
+def describe_rule(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels, dead_end: str = NO_OPTION
 ) -> str | None:
-    """As in `slow for waiting up to 2, and fast from 3`, where `kinds` holds indices into `names`,
-    or -1 at a dead end. None if it changes too often to be told."""
-    names, called, parts = [*names, dead], labels.get(axis.name, axis.name), []
-    if (kinds == kinds[0]).all():
-        return f"{names[kinds[0]]} at every {called}"
-    if not axis.is_numeric:
-        for kind in np.unique(kinds)[: MOST_STRETCHES + 1]:
-            held = np.flatnonzero(kinds == kind)
-            where = listed([point(axis, k, labels) for k in held[:_MOST_NAMED]])
-            many = f"{len(held):,} of the {len(kinds):,} values of {called}"
-            where = many if len(held) > _MOST_NAMED else f"{called} {where}"
-            parts.append(f"{names[kind]} for {where}")
-        return _clauses(parts) if len(parts) <= MOST_STRETCHES else None
-    order = _in_order(axis)
-    if np.count_nonzero(np.diff(kinds := kinds[order])) >= MOST_STRETCHES:
-        return None
-    for first, last in plots.runs(kinds):
-        low, high = plots.point(axis, order[first]), plots.point(axis, order[last])
-        if first == 0:
-            where = f"for {called} {'up to ' * (last > 0)}{high}"
+    """Return the rule along an axis, or None if the choice changes too often to be described.
+
+    `choices` has an entry for each point of the axis. `dead_end` is what to say at a dead end.
+    """
+    options = [*options, dead_end]  # so that the index `DEAD_END`, which is -1, finds it
+    if (choices == choices[0]).all():
+        return f"{options[choices[0]]} at every {labels.get(axis.name, axis.name)}"
+    if axis.is_numeric:
+        clauses = _clauses_by_stretch(axis, choices, options, labels)
+    else:
+        clauses = _clauses_by_option(axis, choices, options, labels)
+    return format_list(clauses, ", and ") if clauses else None
+
+
+def _clauses_by_stretch(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[str]:
+    """Return a clause for each stretch of a numeric axis, or none if there are too many."""
+    order = _increasing_order(axis)
+    choices = choices[order]
+    stretch_count = 1 + np.count_nonzero(np.diff(choices))
+    if stretch_count > MAX_STRETCHES:
+        return []
+    axis_name = labels.get(axis.name, axis.name)
+    clauses = []
+    for first, last in runs_of(choices):
+        low = format_point(axis, order[first])
+        high = format_point(axis, order[last])
+        if last == 0:
+            where = f"for {axis_name} {high}"
+        elif first == 0:
+            where = f"for {axis_name} up to {high}"
         elif first == last:
             where = f"at {low}"
+        elif last == len(choices) - 1:
+            where = f"from {low}"
         else:
-            where = f"from {low}" + f" to {high}" * (last < len(kinds) - 1)
-        parts.append(f"{names[kinds[first]]} {where}")
-    return _clauses(parts)
+            where = f"from {low} to {high}"
+        clauses.append(f"{options[choices[first]]} {where}")
+    return clauses
 
 
-def rules(
-    axis: Axis, other: Axis, kinds: Array, names: Sequence[str], labels: Labels
-) -> list[tuple[str, str]]:
-    """Places on a second axis, each with its rule: all, if they are few, or else low to high."""
-    order = _in_order(other)
-    changes = (kinds[:, order[1:]] != kinds[:, order[:-1]]).any(axis=0)
-    groups = plots.runs(np.append(0, np.cumsum(changes)))
-    if len(groups) > _MOST_RULES:
-        held = np.searchsorted([last for _, last in groups], [0, len(order) // 2, len(order) - 1])
-        groups = [groups[k] for k in np.unique(held)]
-    found = []
-    for first, last in groups:
-        ends = [point(other, order[k], labels) for k in sorted({first, last})]
-        if told := rule(axis, kinds[:, order[first]], names, labels):
-            where = (" and " if last == first + 1 else " to ").join(ends)
-            found.append((f"{labels.get(other.name, other.name)} {where}", told))
-    return found
+def _clauses_by_option(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[str]:
+    """Return a clause for each option chosen on an axis of names, or none if there are too many."""
+    distinct_choices = np.unique(choices)
+    if len(distinct_choices) > MAX_STRETCHES:
+        return []
+    axis_name = labels.get(axis.name, axis.name)
+    clauses = []
+    for choice in distinct_choices:
+        indices = np.flatnonzero(choices == choice).tolist()
+        if len(indices) > _MAX_POINTS_LISTED:
+            where = f"{len(indices):,} of the {len(choices):,} values of {axis_name}"
+        else:
+            points = [label_point(axis, index, labels) for index in indices]
+            where = f"{axis_name} {format_list(points)}"
+        clauses.append(f"{options[choice]} for {where}")
+    return clauses
+
+
+def describe_rules_over_plane(
+    axis: Axis, second: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[PlacedRule]:
+    """Return the rule along `axis` for each stretch of `second` over which that rule is the same.
+
+    `choices` has shape (points of axis, points of second). If there are many such stretches, only
+    those at the lowest, the middle and the highest point of `second` are described.
+    """
+    order = _increasing_order(second)
+    rules = []
+    for first, last in _stretches_to_describe(choices[:, order]):
+        rule = describe_rule(axis, choices[:, order[first]], options, labels)
+        if rule is None:
+            continue
+        low = label_point(second, order[first], labels)
+        high = label_point(second, order[last], labels)
+        if first == last:
+            points = low
+        elif last == first + 1:
+            points = f"{low} and {high}"
+        else:
+            points = f"{low} to {high}"
+        rules.append(PlacedRule(f"{labels.get(second.name, second.name)} {points}", rule))
+    return rules
+
+
+def _stretches_to_describe(choices: Array) -> list[Run]:
+    """Return the runs of equal columns, or if many, those with the first, middle or last column."""
+    differs_from_previous = (choices[:, 1:] != choices[:, :-1]).any(axis=0)
+    stretch_of_column = np.append(0, np.cumsum(differs_from_previous))
+    stretches = runs_of(stretch_of_column)
+    if len(stretches) <= _MAX_RULES:
+        return stretches
+    sampled_columns = [0, len(stretch_of_column) // 2, -1]
+    return [stretches[number] for number in np.unique(stretch_of_column[sampled_columns])]
+
+
+def _increasing_order(axis: Axis) -> Array:
+    """Return the indices that sort an axis, whose numbers a user may list in any order."""
+    if axis.is_numeric:
+        return np.argsort(axis.values, kind="stable")
+    return np.arange(len(axis.values))

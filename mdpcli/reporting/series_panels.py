@@ -1,143 +1,221 @@
-"""The panel that suits an array: a region map, a heat map, steps or curves."""
+"""Chooses and builds the panel that suits a series: a region map, a heat map, steps or curves.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+A *series* is the value, an action or any other quantity with an entry at each state. Its entries
+are numbers, or the names of the *options* of a discrete choice, such as "stay" and "leave".
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SolutionView
-from mdpcli.reporting import plots, policy_rules
+from mdpcli.reporting import slices
 from mdpcli.reporting.charts import Line, Panel, Surface
+from mdpcli.reporting.formatting import format_point, remove_rounding_noise
+from mdpcli.reporting.labels import Name, Phrase, join_phrases, name_in_words
+from mdpcli.reporting.panels import DEFAULT_LEVELS, MAX_LINES, curves_panel, diagonal_line
+from mdpcli.reporting.policy_rules import MAX_STRETCHES
 
-_MOST_CURVES = 5  # a second state with more points than this makes a heat map
-_MOST_TURNS = 3
-MOST_REGIONS = 12
-
-
-def varying(space: Space, array: Array) -> list[Axis]:
-    """The axes that matter to an array: states before shocks, and those to run along first."""
-    found = [axis for place, axis in enumerate(space.axes) if plots.varies(array, place)]
-    found.sort(key=lambda axis: axis.is_shock)
-    first = [axis for axis in found if axis.is_numeric and len(axis.values) > 2][:1]
-    return first + [axis for axis in found if axis not in first]
+# These are all rules of thumb for what a reader can take in.
+_MAX_POINTS_FOR_CURVES = 5  # two states with more points than this each make a heat map
+_MAX_THRESHOLDS_IN_TITLE = 3
+MAX_REGIONS = 12  # that can be told apart by colour
 
 
-def _surface(x: Axis, y: Axis, z: Array, label: str, order: Sequence[str]) -> Surface:
-    if z.dtype.kind != "U":
-        return Surface(x.values, y.values, z, label)
-    # A label keeps its colour from figure to figure, whichever others are there.
-    names = list(order) if 0 < len(order) <= MOST_REGIONS else np.unique(z[z != ""]).tolist()
-    numbers = np.full(z.shape, np.nan)
-    for number, name in enumerate(names):
-        numbers[z == name] = number
-    return Surface(x.values, y.values, numbers, label, regions=names)
+@dataclass(frozen=True)
+class PanelRequest:
+    """What the caller fixes about a panel. The axes that it leaves as None are chosen for it."""
+
+    x: str | None = None  # the axis that runs across
+    y: str | None = None  # the axis that runs up, for a map
+    by: str | None = None  # the axis that has a line for some of its points
+    levels: int = DEFAULT_LEVELS  # the number of those lines
+    at: slices.HeldAt = field(default_factory=dict)  # where to hold the other axes
+    # For the title: where the caller already held axes, as in "date 3".
+    held_points: Sequence[str] = ()
 
 
-def picture(
-    space: Space,
-    array: Array,
-    label: str,
-    at: Mapping[str, int] | None = None,
-    *,
-    x: str | None = None,
-    y: str | None = None,
-    by: str | None = None,
-    levels: int = 3,
-    order: Sequence[str] = (),
-    steps: bool = True,
-    beside: Sequence[Line] = (),
-) -> Panel:
-    """Over the axes `x` and `y`, or along `x` with a line for some values of `by`. What is not
-    given is chosen. `order` lists the labels that the array may hold."""
-    at, moving = at or {}, varying(space, array)
-    free = [axis.name for axis in moving if axis.name not in (x, y, by)]
-    x = x or next(
-        iter(
-            [
-                *free,
-                *sorted(
-                    (n for n in space.names if n not in (y, by)),
-                    key=lambda n: len(space[n].values) == 1,
-                ),
-            ]
-        )
-    )
-    if not (y or by) and (second := next((space[name] for name in free if name != x), None)):
-        are_states = all(
-            a.is_numeric and not a.is_shock and len(a.values) > _MOST_CURVES
-            for a in (space[x], second)
-        )
-        y, by = (
-            (second.name, None) if are_states or array.dtype.kind == "U" else (None, second.name)
-        )
-    idle = [axis.name for axis in space.axes if axis not in moving]
-    title = plots.held_fixed(space, x, y, by, *idle, at=at)
-    if y:
-        x, y = sorted((x, y), key=space.names.index) if y in free else (x, y)
-        surface = _surface(space[x], space[y], plots.plane(space, array, x, y, at), label, order)
-        return Panel(plots.words(x), plots.words(y), surface=surface, title=title)
-    steps = steps and space[x].is_numeric and plots.is_whole(array)
-    panel = plots.curves(space, array, x, label, by, levels, "step" if steps else None, at=at)
-    lines = list(panel.lines)
-    if by == "date":  # a sequence, which shades show better than dashes
-        lines = [replace(line, shade=k / max(1, len(lines) - 1)) for k, line in enumerate(lines)]
-    if (
-        order
-        and len(lines) == 1
-        and space[x].is_numeric
-        and (turns := _turns(space[x], lines[0].y))
-    ):
-        title = ", ".join(filter(None, [turns, title]))
-    return replace(panel, lines=[*lines, *beside], title=title)
+class _ShownAxes(NamedTuple):
+    """The names of the axes that a panel shows, in the roles that `PanelRequest` describes."""
+
+    x: str
+    y: str | None
+    by: str | None
 
 
-def _turns(axis: Axis, chosen: Array) -> str:
-    """The thresholds of a choice, which cannot be read off a figure."""
-    firsts = [first for first, _ in plots.runs(chosen)[1:]]
-    if len(firsts) > _MOST_TURNS or (np.diff(axis.values) <= 0).any():
-        return ""
-    return ", ".join(f"{chosen[k] or 'dead end'} from {plots.point(axis, k)}" for k in firsts)
+def varying_axes(space: Space, array: Array) -> list[Axis]:
+    """Return the axes that an array depends on, in order of how much they deserve to be shown.
 
-
-def series_picture(
-    solution: SolutionView,
-    name: str,
-    space: Space,
-    array: Array,
-    at: Mapping[str, int],
-    **options: Any,
-) -> Panel:
-    """For the value, an action or a series, on the model's axes or a part of them."""
-    primitives = solution.primitives
-    if name == "value":
-        return picture(space, array, solution.noun, at, steps=False, **options)
-    state = primitives.moved.get(name)
-    label, order = plots.words(primitives.noun_for(name)), primitives.label_order(name)
-    panel = picture(space, plots.tidy(array), label, at, order=order, **options)
-    if state and not order and panel.lines and panel.x_label == plots.words(state):
-        return replace(panel, lines=[*panel.lines, plots.diagonal(space[state])])
-    return panel
+    States come before shocks, but the first axis that a curve can run along leads the list.
+    """
+    axes = [
+        axis for dimension, axis in enumerate(space.axes) if slices.varies_along(array, dimension)
+    ]
+    axes.sort(key=lambda axis: axis.is_shock)
+    for axis in axes:
+        if axis.is_numeric and len(axis.values) > 2:
+            axes.remove(axis)
+            return [axis, *axes]
+    return axes
 
 
 def series_panel(solution: SolutionView, name: str) -> Panel:
-    return series_picture(solution, name, solution.space, solution.shown(name), solution.held)
+    """Return the default panel for a series."""
+    request = PanelRequest(at=solution.held)
+    return requested_panel(solution, name, solution.space, solution.shown(name), request)
 
 
-def value_by_choice(solution: SolutionView, name: str, main: str) -> Panel:
-    """The value. Where there is one axis, it shows where each label of this action is chosen."""
-    space = solution.space
-    panel = picture(space, solution.value, solution.noun, solution.held, x=main, steps=False)
-    order = solution.primitives.label_order(name)
-    if len(space.axes) > 1 or not 0 < len(order) <= plots.PANELS_IN_A_FIGURE:
+def requested_panel(
+    solution: SolutionView, name: str, space: Space, array: Array, request: PanelRequest
+) -> Panel:
+    """Return a panel for the series called `name`, whose entries over `space` are `array`.
+
+    `space` may have only some of the points of the model's axes, and may add an axis of dates.
+    """
+    if name == "value":
+        return _array_panel(space, array, solution.noun, request, allow_steps=False)
+    primitives = solution.primitives
+    label = name_in_words(primitives.noun_for(name))
+    options = primitives.label_order(name)
+    panel = _array_panel(space, remove_rounding_noise(array), label, request, options=options)
+
+    moved_state = primitives.moved.get(name)  # the state of which this is the next value, if any
+    if moved_state and not options and panel.lines and runs_along(panel, moved_state):
+        return replace(panel, lines=[*panel.lines, diagonal_line(space[moved_state])])
+    return panel
+
+
+def runs_along(panel: Panel, axis_name: str) -> bool:
+    """Return whether this axis of the model runs across the panel."""
+    return panel.x_label == name_in_words(axis_name)
+
+
+def value_panel(solution: SolutionView, action: str, along: str) -> Panel:
+    """Return a panel of the value. With one axis, it shows which option of `action` is best."""
+    request = PanelRequest(x=along, at=solution.held)
+    panel = requested_panel(solution, "value", solution.space, solution.value, request)
+    options = solution.primitives.label_order(action)
+    if len(solution.space.axes) > 1 or not 0 < len(options) <= MAX_LINES:
         return panel
-    chosen, (line,) = solution.shown(name), panel.lines
+
+    (line,) = panel.lines
+    chosen = solution.shown(action)
+    if len(slices.runs_of(chosen)) > MAX_STRETCHES:  # too patchy for lines
+        line = replace(line, style="points")
     lines = [
-        replace(line, y=np.where(chosen == label, line.y, np.nan), label=label)
-        for label in order
-        if (chosen == label).any()
+        replace(line, y=np.where(chosen == option, line.y, np.nan), label=option)
+        for option in options
+        if (chosen == option).any()
     ]
-    is_patchy = len(plots.runs(chosen)) > policy_rules.MOST_STRETCHES
-    return replace(panel, lines=[replace(a, style="points") for a in lines] if is_patchy else lines)
+    return replace(panel, lines=lines)
+
+
+def _array_panel(
+    space: Space,
+    array: Array,
+    label: str,
+    request: PanelRequest,
+    *,
+    options: Sequence[str] = (),
+    allow_steps: bool = True,
+) -> Panel:
+    """Return a map or curves of an array. `options` lists the names that it may hold."""
+    varying = [axis.name for axis in varying_axes(space, array)]
+    shown = _choose_axes(space, varying, request, holds_names=array.dtype.kind == "U")
+    # It does not matter where an axis is held if the array does not depend on it.
+    constant = [name for name in space.names if name not in varying]
+    held_points = slices.describe_held_points(space, [*shown, *constant], request.at)
+    title = slices.describe_place([*held_points, *request.held_points])
+
+    if shown.y:
+        plane = slices.slice_plane(space, array, shown.x, shown.y, request.at)
+        surface = _surface(space[shown.x], space[shown.y], plane, label, options)
+        return Panel(name_in_words(shown.x), name_in_words(shown.y), surface=surface, title=title)
+
+    axis = space[shown.x]
+    has_steps = allow_steps and axis.is_numeric and slices.is_whole(array)
+    panel = curves_panel(
+        space,
+        array,
+        shown.x,
+        label,
+        by=shown.by,
+        levels=request.levels,
+        style="step" if has_steps else None,
+        at=request.at,
+    )
+    lines = panel.lines
+    if shown.by == "date":
+        lines = _shade_in_sequence(lines)
+    if options and len(lines) == 1 and axis.is_numeric:
+        title_parts = _describe_thresholds(axis, lines[0].y)
+        if title:
+            title_parts.append(title)
+        title = join_phrases(", ", title_parts)
+    return replace(panel, lines=lines, title=title)
+
+
+def _choose_axes(
+    space: Space, varying: Sequence[str], request: PanelRequest, holds_names: bool
+) -> _ShownAxes:
+    """Fill the roles that a request leaves open, from the axes that the array varies along."""
+    candidates = [name for name in varying if name not in (request.x, request.y, request.by)]
+    if request.x:
+        x = request.x
+    elif candidates:
+        x = candidates.pop(0)
+    else:  # the array is flat, so any axis will do, though one with several points is better
+        unused = [name for name in space.names if name not in (request.y, request.by)]
+        x = min(unused, key=lambda name: len(space[name].values) == 1)
+
+    if request.y or request.by or not candidates:
+        return _ShownAxes(x, request.y, request.by)
+    second = candidates[0]
+    if holds_names or (_is_fine_state(space[x]) and _is_fine_state(space[second])):
+        across, up = sorted((x, second), key=space.names.index)
+        return _ShownAxes(across, y=up, by=None)
+    return _ShownAxes(x, y=None, by=second)
+
+
+def _is_fine_state(axis: Axis) -> bool:
+    return axis.is_numeric and not axis.is_shock and len(axis.values) > _MAX_POINTS_FOR_CURVES
+
+
+def _surface(x: Axis, y: Axis, plane: Array, label: str, options: Sequence[str]) -> Surface:
+    """Return a heat map of numbers, or a map with a region for each name."""
+    if plane.dtype.kind != "U":
+        return Surface(x.values, y.values, plane, label)
+    if 0 < len(options) <= MAX_REGIONS:
+        # An option then keeps its colour from figure to figure, whichever others are there.
+        regions = list(options)
+    else:
+        regions = np.unique(plane[plane != ""]).tolist()
+    indices = np.full(plane.shape, np.nan)
+    for index, region in enumerate(regions):
+        indices[plane == region] = index
+    return Surface(x.values, y.values, indices, label, regions=regions)
+
+
+def _shade_in_sequence(lines: Sequence[Line]) -> list[Line]:
+    """Give lines graded shades, which show their order better than dashes do."""
+    last = max(1, len(lines) - 1)
+    return [replace(line, shade=index / last) for index, line in enumerate(lines)]
+
+
+def _describe_thresholds(axis: Axis, chosen: Array) -> list[str]:
+    """Say where the chosen option changes, as in "stay from 1.7", which a figure shows roughly.
+
+    The list is empty if there are too many changes, or if the axis is not in increasing order.
+    """
+    thresholds = [run.first for run in slices.runs_of(chosen)[1:]]
+    if len(thresholds) > _MAX_THRESHOLDS_IN_TITLE or (np.diff(axis.values) <= 0).any():
+        return []
+    descriptions: list[str] = []
+    for index in thresholds:
+        option = Name(chosen[index]) if chosen[index] else "dead end"
+        descriptions.append(Phrase(option, f" from {format_point(axis, index)}"))
+    return descriptions

@@ -1,143 +1,216 @@
-"""Figures of paths and distributions that models share."""
+"""Builds the charts of a simulation that models share: paths, distributions and profiles.
+
+A *profile* shows the distribution of a series date by date, under a finite horizon. Throughout,
+`mass` holds the probability of each point of an axis.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.inequality import lorenz, moments
+from mdpcli.engine.markov.inequality import lorenz, moments, quantile
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SimulationView
 from mdpcli.reporting.charts import Chart, Line, Panel, Style
-from mdpcli.reporting.plots import MOST_SHARES, brief, is_whole, pages, tidy, words
+from mdpcli.reporting.formatting import format_brief, remove_rounding_noise
+from mdpcli.reporting.labels import Name, Phrase, join_phrases, name_in_words
+from mdpcli.reporting.panels import MAX_LINES, paginate
+from mdpcli.reporting.slices import is_whole
 
+# These are all rules of thumb for what can be seen in a figure.
 PERIODS_SHOWN = 300
-_FEW_BARS = 12
-_MOST_BARS = 60
-_MOST_WHOLE_BARS = 150
+_FEW_POINTS = 12  # a smaller grid gets a bar for each point, however unevenly they are spaced
+_MAX_BARS = 60  # a larger grid is put in about this many bins
+_MAX_BARS_FOR_INTEGERS = 150
+_MAX_BARS_FOR_SPIKE = 3  # for mass that sits on a few neighbouring points of a large grid
+_TAIL_MASS = 1e-4  # bins leave out this much at each end, since it would only stretch the axis
+_BIN_MARGIN = 3  # grid points that are shown beyond those ends
+_MIN_VISIBLE_BAR = 1e-5  # as a share of the tallest
+_BAR_MARGIN = 2  # grid points that are shown beyond the last visible bars
+_MIN_MEAN_IN_SDS = 1e-7  # a smaller mean is numerical error, and is written as 0
+
+_MIN_BIN_WIDTH = 1e-300  # repeated grid points make a bin of no width, which we must not divide by
+
+
+class Histogram(NamedTuple):
+    """A distribution as bars or bins."""
+
+    line: Line
+    measure: str  # what the heights are: "probability" for bars, "density" for bins
 
 
 def path_line(values: Array, label: str = "", style: Style = "line") -> Line:
-    shown = tidy(values[:PERIODS_SHOWN])
-    is_stepped = shown.dtype.kind == "U" or is_whole(shown)
-    return Line(np.arange(len(shown)), shown, label, "step" if is_stepped else style)
+    """Return the first periods of a path as a line. Names and whole numbers always get steps."""
+    shown = remove_rounding_noise(values[:PERIODS_SHOWN])
+    if shown.dtype.kind == "U" or is_whole(shown):
+        style = "step"
+    return Line(np.arange(len(shown)), shown, label, style)
 
 
 def path_chart(simulation: SimulationView, *names: str, style: Style = "line") -> Chart:
+    """Return a chart of the first simulated path, with a panel for each series named."""
     primitives = simulation.primitives
-    panels = [
-        Panel(
-            "period",
-            words(primitives.noun_for(name)),
-            [path_line(primitives.as_shown(name, simulation.path[name]), style=style)],
-        )
-        for name in names
-    ]
+    panels = []
+    for name in names:
+        line = path_line(primitives.as_shown(name, simulation.path[name]), style=style)
+        y_label = name_in_words(primitives.noun_for(name))
+        panels.append(Panel("period", y_label, [line], is_path=True))
     return Chart("path", "A simulated path", panels, stacked=True)
 
 
+def histogram(axis: Axis, mass: Array) -> Histogram:
+    """Return the distribution over an axis, with a bar for each point if there is room."""
+    if not axis.is_numeric or _has_room_for_bars(axis.values):
+        return Histogram(Line(axis.values, mass, style="bars"), "probability")
+    order = np.argsort(axis.values, kind="stable")
+    return Histogram(_density_bins(axis.values[order].astype(float), mass[order]), "density")
+
+
 def _has_room_for_bars(values: Array) -> bool:
-    """Bars are as wide as the least gap."""
+    """Return whether bars could be seen, given that each is as narrow as the smallest gap."""
+    if len(values) < _FEW_POINTS:
+        return True
+    if len(values) > _MAX_BARS:
+        return False
     gaps = np.diff(np.sort(values))
-    return len(values) < _FEW_BARS or bool(gaps.min() >= gaps.sum() / (2 * _MOST_BARS))
+    return bool(gaps.min() >= gaps.sum() / (2 * _MAX_BARS))
 
 
-def histogram(axis: Axis, mass: Array) -> tuple[Line, str]:
-    """The distribution over an axis, and what its heights are."""
-    values = axis.values
-    if not axis.is_numeric or (len(values) <= _MOST_BARS and _has_room_for_bars(values)):
-        return Line(values, mass, style="bars"), "probability"
-    order = np.argsort(values, kind="stable")
-    values, sums = values[order].astype(float), np.append(0, np.cumsum(mass[order]))
-    first, last = np.searchsorted(sums, [1e-4 * sums[-1], (1 - 1e-4) * sums[-1]])
-    first, last = max(0, first - 4), min(len(values), last + 3)
+def _density_bins(values: Array, mass: Array) -> Line:
+    """Return the density of a distribution on increasing `values`, in bins of about equal width.
+
+    Bins end halfway between grid points. If they were exactly equal, some would catch one point
+    more than others, and show false spikes.
+    """
+    lowest = np.searchsorted(values, quantile(values, mass, _TAIL_MASS))
+    highest = np.searchsorted(values, quantile(values, mass, 1 - _TAIL_MASS), side="right") - 1
+    first_edge = max(0, int(lowest) - _BIN_MARGIN)
+    last_edge = min(len(values), int(highest) + 1 + _BIN_MARGIN)
+
+    # Point k lies between edges k and k + 1. The outer edges are half a step beyond the grid.
     padded = np.concatenate([[2 * values[0] - values[1]], values, [2 * values[-1] - values[-2]]])
     edges = (padded[1:] + padded[:-1]) / 2
-    # Bins are about equally wide, but end between grid points: else they would show false spikes.
-    width, cuts = (edges[last] - edges[first]) / _MOST_BARS, [first]
-    while cuts[-1] < last:
-        cuts.append(min(last, max(cuts[-1] + 1, np.searchsorted(edges, edges[cuts[-1]] + width))))
-    density = np.diff(sums[cuts]) / np.maximum(np.diff(edges[cuts]), 1e-300)
-    return Line(edges[cuts], density, style="bins"), "density"
+    width = (edges[last_edge] - edges[first_edge]) / _MAX_BARS
+    cuts = [first_edge]  # the indices of the edges that part the bins
+    while cuts[-1] < last_edge:
+        one_width_on = int(np.searchsorted(edges, edges[cuts[-1]] + width))
+        next_cut = max(one_width_on, cuts[-1] + 1)
+        cuts.append(min(next_cut, last_edge))
+
+    mass_below_edge = np.append(0, np.cumsum(mass))
+    widths = np.maximum(np.diff(edges[cuts]), _MIN_BIN_WIDTH)
+    return Line(edges[cuts], np.diff(mass_below_edge[cuts]) / widths, style="bins")
 
 
-def distribution_panel(simulation: SimulationView, name: str) -> Panel:
-    axis, mass = simulation.primitives.space[name], simulation.marginals[name]
-    line, height = histogram(axis, mass)
-    if axis.is_numeric and len(mass) > _FEW_BARS:
-        held = np.flatnonzero(mass > 1e-5 * mass.max())
-        near = slice(max(0, held[0] - 2), held[-1] + 3)
-        # Of whole numbers, or of a few points, a density would be the wrong measure.
-        if held[-1] - held[0] < (_MOST_WHOLE_BARS if axis.values.dtype.kind in "iu" else 3):
-            line, height = Line(axis.values[near], mass[near], style="bars"), "probability"
-    found = moments(axis.values[mass > 0], mass[mass > 0])
-    has_mean = "mean" in found and name not in simulation.primitives.codes
-    title = (
-        f"mean {brief(found['mean'] * (abs(found['mean']) > 1e-7 * found['sd']))}"
-        if has_mean
-        else ""
-    )
-    return Panel(words(name), height, [line], title=title)
+def _close_up_histogram(axis: Axis, mass: Array) -> Histogram:
+    """Return `histogram`, unless the mass sits on a part of the grid that has room for bars.
+
+    Of whole numbers, or of a few points, a density would be the wrong measure.
+    """
+    if axis.is_numeric and len(mass) > _FEW_POINTS:
+        visible = np.flatnonzero(mass > _MIN_VISIBLE_BAR * mass.max())
+        span = visible[-1] - visible[0] + 1
+        max_bars = _MAX_BARS_FOR_INTEGERS if axis.values.dtype.kind in "iu" else _MAX_BARS_FOR_SPIKE
+        if span <= max_bars:
+            shown = slice(max(0, visible[0] - _BAR_MARGIN), visible[-1] + 1 + _BAR_MARGIN)
+            return Histogram(Line(axis.values[shown], mass[shown], style="bars"), "probability")
+    return histogram(axis, mass)
+
+
+def _distribution_panel(simulation: SimulationView, name: str) -> Panel:
+    """Return a panel of the distribution over an axis. Its title gives the mean of an amount."""
+    axis = simulation.primitives.space[name]
+    mass = simulation.marginals[name]
+    line, measure = _close_up_histogram(axis, mass)
+    statistics = moments(axis.values[mass > 0], mass[mass > 0])
+    title = ""
+    if "mean" in statistics and name not in simulation.primitives.codes:
+        mean = statistics["mean"]
+        if abs(mean) <= _MIN_MEAN_IN_SDS * statistics["sd"]:
+            mean = 0.0
+        title = Phrase(Name("mean"), f" {format_brief(mean)}")
+    return Panel(name_in_words(name), measure, [line], title=title)
 
 
 def distribution_chart(simulation: SimulationView, *names: str) -> Chart:
-    panels = [distribution_panel(simulation, name) for name in names]
+    """Return a chart of the exact distribution, with a panel for each axis named."""
+    panels = [_distribution_panel(simulation, name) for name in names]
     return Chart("distribution", f"The {simulation.when}", panels)
 
 
-def profile_panel(name: str, dated: Mapping[str, Any]) -> Panel:
-    """From a series' moments, each a list by date."""
-    if "shares" in dated:
-        shares = {label: np.array(found, float) for label, found in dated["shares"].items()}
-        largest = sorted(shares, key=lambda label: -np.nansum(shares[label]))[:MOST_SHARES]
-        lines = [Line(np.arange(len(shares[k])), shares[k], k) for k in shares if k in largest]
-        return Panel("date", f"share, by {words(name)}", lines)
-    mean = tidy(np.array(dated["mean"], float))
-    band = tidy(np.array([dated["quantiles"][level] for level in ("0.1", "0.9")], float))
-    dates = np.arange(len(mean))
-    if np.isin(band[~np.isnan(band)], (0, 1)).all():  # of a yes or no, the mean says all
-        return Panel("date", words(name), [Line(dates, mean)], title="mean")
-    return Panel(
-        "date", words(name), [Line(dates, mean, "mean"), Line(dates, band, "10% to 90%", "band")]
+def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
+    """Return the distribution over an axis, and its Lorenz curve if it has a Gini coefficient."""
+    distribution = distribution_chart(simulation, name)
+    has_mass = simulation.marginals[name] > 0
+    values = simulation.primitives.space[name].values[has_mass]
+    mass = simulation.marginals[name][has_mass]
+    gini = moments(values, mass).get("gini")
+    if gini is None:  # some values are negative
+        return [distribution]
+
+    gini_text = Phrase(Name("Gini"), f" {gini:.2f}")
+    (panel,) = distribution.panels
+    panel = replace(panel, title=join_phrases(", ", [panel.title, gini_text]))
+
+    population_shares, total_shares = lorenz(values, mass)
+    ends = np.array([0.0, 1.0])
+    lorenz_panel = Panel(
+        "share of households, poorest first",
+        Phrase("share of ", Name(name)),
+        [Line(population_shares, total_shares, name), Line(ends, ends, "equality", "reference")],
+        title=gini_text,
     )
+    return [
+        replace(distribution, panels=[panel]),
+        Chart("lorenz", "The Lorenz curve", [lorenz_panel]),
+    ]
+
+
+def profile_panel(name: str, by_date: Mapping[str, Any]) -> Panel:
+    """Return the profile of a series.
+
+    `by_date` has the keys that `inequality.moments` gives, with a list by date for each number.
+    """
+    if "shares" in by_date:
+        return _shares_profile(name, by_date["shares"])
+    mean = remove_rounding_noise(np.array(by_date["mean"], float))
+    quantiles = by_date["quantiles"]
+    band = remove_rounding_noise(np.array([quantiles["0.1"], quantiles["0.9"]], float))
+    dates = np.arange(len(mean))
+    is_yes_or_no = np.isin(band[~np.isnan(band)], (0, 1)).all()
+    if is_yes_or_no:  # the mean then says all
+        return Panel("date", name_in_words(name), [Line(dates, mean)], title="mean")
+    lines = [Line(dates, mean, "mean"), Line(dates, band, "10% to 90%", "band")]
+    return Panel("date", name_in_words(name), lines)
+
+
+def _shares_profile(name: str, shares_by_option: Mapping[str, list[float | None]]) -> Panel:
+    """Return a panel with a line for the share of each of a choice's commonest options."""
+    shares = {option: np.array(dated, float) for option, dated in shares_by_option.items()}
+    commonest = sorted(shares, key=lambda option: -np.nansum(shares[option]))[:MAX_LINES]
+    lines = [
+        Line(np.arange(len(share)), share, option)
+        for option, share in shares.items()
+        if option in commonest
+    ]
+    return Panel("date", Phrase("share, by ", name_in_words(name)), lines)
 
 
 def profile_charts(simulation: SimulationView) -> list[Chart]:
-    """Of all that decisions bear on; there are none without a horizon."""
+    """Return the profiles of all that decisions affect. There are none without a horizon."""
     primitives = simulation.primitives
-    skipped = {axis.name for axis in primitives.space.axes if axis.is_shock}
-    skipped |= {"reward", *primitives.repeats}
+    shocks = [axis.name for axis in primitives.space.axes if axis.is_shock]
+    skipped = {"reward", *shocks, *primitives.repeats}
     panels = [
-        profile_panel(primitives.noun_for(name), dated)
-        for name, dated in simulation.by_date.items()
+        profile_panel(primitives.noun_for(name), by_date)
+        for name, by_date in simulation.by_date.items()
         if name not in skipped
     ]
-    if surviving := simulation.surviving:
-        line = Line(np.arange(len(surviving)), np.array(surviving))
+    if simulation.surviving:
+        surviving = np.array(simulation.surviving)
+        line = Line(np.arange(len(surviving)), surviving)
         panels.append(Panel("date", "share still there", [line]))
-    return pages("profiles", "The exact distribution, date by date", panels)
-
-
-def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
-    values, mass = simulation.primitives.space[name].values, simulation.marginals[name]
-    values, mass = values[mass > 0], mass[mass > 0]
-    gini = moments(values, mass).get("gini")
-    if gini is None:
-        return [distribution_chart(simulation, name)]
-    panel, ends = distribution_panel(simulation, name), np.array([0.0, 1.0])
-    lines = [Line(*lorenz(values, mass), name), Line(ends, ends, "equality", "reference")]
-    labels = "share of households, poorest first", f"share of {name}"
-    return [
-        Chart(
-            "distribution",
-            f"The {simulation.when}",
-            [replace(panel, title=f"{panel.title}, Gini {gini:.2f}")],
-        ),
-        Chart(
-            "lorenz",
-            "The Lorenz curve",
-            [Panel(*labels, lines, title=f"Gini {gini:.2f}")],
-        ),
-    ]
+    return paginate("profiles", "The exact distribution, date by date", panels)

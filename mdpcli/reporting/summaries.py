@@ -1,150 +1,265 @@
-"""Summaries in words and tables: the same for the terminal, the report and notebooks.
+"""Puts a result into words and tables, which the terminal, the report and notebooks all show.
 
-What is told is a dict with any of `about`, `answer`, `verdict`, `notes`, `tables`, `warnings`,
-`converged` and `config`. The command line imports this at its start, so it imports nothing heavy.
+A *summary* is the content of a command's JSON file, such as `summary.json`. The command line
+imports this module at its start, so it must import nothing heavy.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NotRequired, TypedDict
 
-Told = dict[str, Any]
 Summary = Mapping[str, Any]
 
-_SHARES_TOLD = 8
+# A rule of thumb for how many shares fit in one sentence.
+_MAX_SHARES_LISTED = 8
+# Compiling is mentioned only if the user will have noticed the wait.
+_MIN_COMPILE_SECONDS = 1
+# Relative to the median, or to 1, a statistic below this is taken for a zero with rounding error.
+_ROUNDING_NOISE = 1e-12
+_MOMENT_HEADINGS = ("", "mean", "sd", "10%", "median", "90%", "Gini", "path mean")
 
 
-def number(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.5g}"
-    return "" if value is None else str(value)
+class Table(TypedDict):
+    """A table whose cells are already text."""
+
+    title: NotRequired[str]
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class ReportSection(TypedDict, total=False):
+    """What is said of one result. It is a dict so that a summary can have these keys itself."""
+
+    about: str  # the model and its size
+    answer: list[str]  # sentences with the findings
+    verdict: str  # how far they can be trusted
+    converged: bool
+    tables: list[Table]
+    notes: list[str]  # details of lesser interest
+    warnings: list[str]
+    config: str  # the text of the config
+
+
+def number(value: object) -> str:
+    """Write a float to five digits, or a large one in full. None gives ""."""
+    if value is None:
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    if 1e4 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.5g}"  # adding 0.0 turns -0.0 into 0.0
 
 
 def duration(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
+    """Write a time in milliseconds, or in seconds if it would round to 1000 ms or more."""
+    if seconds < 0.9995:
+        return f"{1e3 * seconds:.3g} ms"
+    return f"{seconds:,.1f} s"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Write a count with its noun, as in "1 state" or "1,200 states"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def rounded_up(bound: float | None) -> str:
-    """Two digits that are still a bound. JSON has null for one that is infinite."""
-    bound = math.inf if bound is None else bound
-    text = f"{bound:.1e}"
-    return (
-        text if float(text) >= bound else f"{bound + 10 ** math.floor(math.log10(bound)) / 20:.1e}"
-    )
+    """Write an error bound to two digits, rounding up so that it is still a bound.
+
+    None stands for an infinite bound, as in JSON.
+    """
+    if bound is None:
+        bound = math.inf
+    nearest = f"{bound:.1e}"
+    if float(nearest) >= bound:
+        return nearest
+    half_of_last_digit = 10 ** math.floor(math.log10(bound)) / 20
+    return f"{bound + half_of_last_digit:.1e}"
 
 
 def size_in_words(summary: Summary) -> str:
-    axes = " × ".join(f"{name} {size:,}" for name, size in summary["axes"].items())
-    parts = f" ({axes})" if len(summary["axes"]) > 1 else ""
-    dates = f", {counted(summary['horizon'], 'date')}" if summary.get("horizon") else ""
-    return (
-        f"{counted(summary['states'], 'state')}{parts}, "
-        f"{counted(summary['actions'], 'action')}{dates}"
-    )
+    """Give a model's size, as in "1,000 states (wealth 200 × income 5), 200 actions"."""
+    states = counted(summary["states"], "state")
+    if len(summary["axes"]) > 1:
+        axes = " × ".join(f"{name} {size:,}" for name, size in summary["axes"].items())
+        states += f" ({axes})"
+    parts = [states, counted(summary["actions"], "action")]
+    if summary.get("horizon"):
+        parts.append(counted(summary["horizon"], "date"))
+    return ", ".join(parts)
 
 
 def about(summary: Summary) -> str:
+    """Give a model's name and size."""
     return f"{summary['model']}: {size_in_words(summary)}"
 
 
 def chains_in_words(chains: Summary) -> list[str]:
+    """Compare each Markov chain with the AR(1) process that it approximates, in a sentence."""
+    sentences = []
+    for name, chain in chains.items():
+        sd_error_percent = round(100 * (chain["sd"] / chain["process_sd"] - 1))
+        autocorrelation = round(chain["autocorrelation"], 3) + 0.0  # never "-0.000"
+        sentences.append(
+            f"The {name} chain has sd {chain['sd']:.3g} "
+            f"(process {chain['process_sd']:.3g}, {sd_error_percent:+d}%) "
+            f"and autocorrelation {autocorrelation:.3f} "
+            f"(process {chain['process_autocorrelation']:.3g})."
+        )
+    return sentences
+
+
+def start_section(summary: Summary) -> ReportSection:
+    """Return a section with the parts that are copied from a summary as they are."""
+    section = ReportSection()
+    if "converged" in summary:
+        section["converged"] = summary["converged"]
+    if "warnings" in summary:
+        section["warnings"] = summary["warnings"]
+    if "config" in summary:
+        section["config"] = summary["config"]
+    return section
+
+
+def of_solution(summary: Summary) -> ReportSection:
+    """Return what to say of a solution, given the content of `summary.json`."""
+    answer = list(summary["answer"])
+    if answer and summary["horizon"]:
+        answer.insert(0, "At date 0:")
+    if summary.get("dead_ends"):
+        states = counted(summary["dead_ends"], "state")
+        answer.append(f"{states} cannot be sure to avoid a dead end.")
+
+    section = start_section(summary)
+    section["about"] = about(summary)
+    section["answer"] = answer
+    section["verdict"] = _describe_accuracy(summary)
+    section["notes"] = [_describe_work(summary), *chains_in_words(summary["chains"])]
+    return section
+
+
+def _describe_accuracy(summary: Summary) -> str:
+    """Say whether a solve converged, and how close it is to the exact solution."""
+    status = "Converged" if summary["converged"] else "Not converged"
+    bound = summary["error_bound"]
+    if bound is not None and bound < math.inf:
+        subject = "the gain" if "gain" in summary else "every value"
+        return f"{status}: {subject} is within {rounded_up(bound)} of the exact solution."
+    if summary["horizon"]:
+        return f"{status}: dates remain."
+    return f"{status}: no error bound has been verified."
+
+
+def _describe_work(summary: Summary) -> str:
+    """Say which algorithm ran, for how long, and what structure it used."""
+    seconds = summary["seconds"]
+    algorithm = summary["algorithm"].replace("_", " ")
+    steps = counted(summary["iterations"], "greedy step")
+    work = f"{algorithm} took {steps} in {duration(seconds['solve'])}"
+    if seconds["compile"] > _MIN_COMPILE_SECONDS:
+        work += f", after {duration(seconds['compile'])} compiling"
+    return f"{work}; {summary['structure']}."
+
+
+def of_simulation(summary: Summary) -> ReportSection:
+    """Return what to say of a simulation, given the content of `simulation.json`.
+
+    A numeric series gets a row of moments, and a discrete choice a sentence with its shares.
+    """
+    exact = summary.get("stationary") or summary["all_dates"]
+    # The series to show, each with what to call it. Older results do not say.
+    shown = summary.get("shown") or {name: name for name in exact}
+    rows = []
+    answer = []
+    for name, label in shown.items():
+        statistics = exact[name]
+        if statistics.get("shares"):
+            shares = _list_shares(statistics["shares"], summary.get("labels", {}))
+            answer.append(f"Shares by {label}: {shares}")
+        elif "mean" in statistics:
+            path_mean = summary["paths"][name].get("mean")
+            rows.append([label, *_moment_cells(statistics, path_mean)])
+
+    kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
+    tables = []
+    if rows:
+        tables.append(Table(title=f"The {kind} (exact)", headings=_MOMENT_HEADINGS, rows=rows))
+    else:
+        answer.insert(0, f"In the {kind} (exact):")
+    if summary.get("lifetime") not in (None, math.inf):
+        lifetime = number(summary["lifetime"])
+        unit = "period" if lifetime == "1" else "periods"
+        answer.append(f"An entrant stays for {lifetime} {unit} on average.")
+
+    section = start_section(summary)
+    section["answer"] = answer
+    section["tables"] = tables
+    section["notes"] = [_describe_paths(summary)]
+    return section
+
+
+def _list_shares(shares: Mapping[str, float], labels: Mapping[str, str]) -> str:
+    """List the options of a choice with their shares, as in "stay 70.0%, leave 30.0%"."""
+    items = [f"{labels.get(option, option)} {share:.1%}" for option, share in shares.items()]
+    if len(items) > _MAX_SHARES_LISTED:
+        items = [*items[:_MAX_SHARES_LISTED], "..."]
+    return ", ".join(items)
+
+
+def _moment_cells(statistics: Summary, path_mean: float | None) -> list[str]:
+    """Return a series' cells under `_MOMENT_HEADINGS`, apart from the first, which is its name."""
+    quantiles = statistics["quantiles"]
+    noise = _ROUNDING_NOISE * max(1, abs(quantiles["0.5"] or 0))
+
+    def cell(value: float | None) -> str:
+        return "0" if value is not None and abs(value) < noise else number(value)
+
+    mean = cell(statistics["mean"])
+    has_gini = statistics.get("gini") is not None and mean != "0"
     return [
-        f"The {name} chain has sd {chain['sd']:.3g} (process {chain['process_sd']:.3g}, "
-        f"{round(100 * (chain['sd'] / chain['process_sd'] - 1)):+d}%) and autocorrelation "
-        f"{round(chain['autocorrelation'], 3) + 0.0:.3f} "
-        f"(process {chain['process_autocorrelation']:.3g})."
-        for name, chain in chains.items()
+        mean,
+        cell(statistics["sd"]),
+        cell(quantiles["0.1"]),
+        cell(quantiles["0.5"]),
+        cell(quantiles["0.9"]),
+        f"{statistics['gini']:.4f}" if has_gini else "",
+        cell(path_mean),
     ]
 
 
-def _told(summary: Summary, **parts: Any) -> Told:
-    return {
-        key: summary[key] for key in ("converged", "warnings", "config") if key in summary
-    } | parts
-
-
-def of_solution(summary: Summary) -> Told:
-    answer = ["At date 0:"] * bool(summary["horizon"] and summary["answer"]) + summary["answer"]
-    if count := summary.get("dead_ends"):
-        answer.append(f"{counted(count, 'state')} cannot be sure to avoid a dead end.")
-    bound, seconds = summary["error_bound"], summary["seconds"]
-    sure = "dates remain." if summary["horizon"] else "no error bound has been verified."
-    if bound is not None and bound < math.inf:
-        what = "the gain" if "gain" in summary else "every value"
-        sure = f"{what} is within {rounded_up(bound)} of the exact solution."
-    compiling = f", after {duration(seconds['compile'])} compiling" * (seconds["compile"] > 1)
-    work = (
-        f"{summary['algorithm'].replace('_', ' ')} took "
-        f"{counted(summary['iterations'], 'greedy step')} in {duration(seconds['solve'])}"
-        f"{compiling}; {summary['structure']}."
-    )
-    return _told(
-        summary,
-        about=about(summary),
-        answer=answer,
-        verdict=f"{'Converged' if summary['converged'] else 'Not converged'}: {sure}",
-        notes=[work, *chains_in_words(summary["chains"])],
-    )
-
-
-def _moment_cells(found: Summary, path_mean: float | None) -> list[str]:
-    quantiles = [found["quantiles"][level] for level in ("0.1", "0.5", "0.9")]
-    figures = [found["mean"], found["sd"], *quantiles, path_mean]
-    rounding = 1e-12 * max(1, abs(found["quantiles"]["0.5"] or 0))
-    cells = [number(0.0 if x and abs(x) < rounding else x) for x in figures]
-    has_gini = found.get("gini") is not None and cells[0] != "0"
-    return [*cells[:-1], f"{found['gini']:.4f}" if has_gini else "", cells[-1]]
-
-
-def of_simulation(summary: Summary) -> Told:
-    exact, rows, answer = summary.get("stationary") or summary["all_dates"], [], []
-    names, labels = (
-        summary.get("shown") or {name: name for name in exact},
-        summary.get("labels", {}),
-    )
-    for name, called in names.items():
-        if shares := list(exact[name].get("shares", {}).items()):
-            told = [f"{labels.get(label, label)} {share:.1%}" for label, share in shares]
-            more = ", ..." * (len(told) > _SHARES_TOLD)
-            answer.append(f"Shares by {called}: {', '.join(told[:_SHARES_TOLD])}{more}")
-        elif "mean" in exact[name]:
-            rows.append([called, *_moment_cells(exact[name], summary["paths"][name].get("mean"))])
-    kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
-    headings = ["", "mean", "sd", "10%", "median", "90%", "Gini", "path mean"]
-    tables = [{"title": f"The {kind} (exact)", "headings": headings, "rows": rows}] * bool(rows)
-    answer[:0] = [f"In the {kind} (exact):"] * (not rows)
-    if "lifetime" in summary and (stay := summary["lifetime"]) not in (None, math.inf):
-        answer.append(
-            f"An entrant stays for {number(stay)} period{'s' * (number(stay) != '1')} on average."
-        )
+def _describe_paths(summary: Summary) -> str:
+    """Say how many paths were simulated, for how long, and from where."""
     settings = summary["settings"]
-    paths, periods = counted(settings["paths"], "path"), counted(settings["periods"], "period")
-    run = f"Simulated {paths} of {periods}, with seed {settings['seed']}"
-    run += (
-        f", starting from {summary['start']}." if "start" in summary else "."
-    )  # older ones lack it
-    return _told(summary, answer=answer, tables=tables, notes=[run])
+    paths = counted(settings["paths"], "path")
+    periods = counted(settings["periods"], "period")
+    sentence = f"Simulated {paths} of {periods}, with seed {settings['seed']}"
+    if "start" in summary:  # older results lack it
+        sentence += f", starting from {summary['start']}"
+    return sentence + "."
 
 
-def of_evaluation(summary: Summary) -> Told:
-    loss = (
-        f"It loses up to {number(summary['max_loss'])} against the best, "
-        f"at {summary['max_loss_at']}, and {number(summary['mean_loss'])} on average over states."
-    )
-    noun, worth = "value", f"Its value averages {number(summary['mean_value'])} over states."
+def of_evaluation(summary: Summary) -> ReportSection:
+    """Return what to say of a given policy, given the content of `evaluation.json`."""
+    if summary["is_optimal"]:
+        comparison = "It is optimal, to within the error bound."
+    else:
+        comparison = (
+            f"It loses up to {number(summary['max_loss'])} against the best, "
+            f"at {summary['max_loss_at']}, "
+            f"and {number(summary['mean_loss'])} on average over states."
+        )
     if "gain" in summary:
-        noun, own, most = "gain", number(summary["gain"]), number(summary["optimal_gain"])
-        worth = f"Its gain, the long-run average, is {own} a period; the best is {most}."
-    return _told(
-        summary,
-        about=f"{summary['model']}: a policy over {counted(summary['states'], 'state')}",
-        answer=[
-            "It is optimal, to within the error bound." if summary["is_optimal"] else loss,
-            worth,
-        ],
-        verdict=f"The best {noun} is known to within {rounded_up(summary['error_bound'])}.",
-    )
+        noun = "gain"
+        level = (
+            f"Its gain, the long-run average, is {number(summary['gain'])} a period; "
+            f"the best is {number(summary['optimal_gain'])}."
+        )
+    else:
+        noun = "value"
+        level = f"Its value averages {number(summary['mean_value'])} over states."
+
+    section = start_section(summary)
+    section["about"] = f"{summary['model']}: a policy over {counted(summary['states'], 'state')}"
+    section["answer"] = [comparison, level]
+    section["verdict"] = f"The best {noun} is known to within {rounded_up(summary['error_bound'])}."
+    return section

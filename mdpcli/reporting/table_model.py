@@ -1,4 +1,7 @@
-"""What to say and draw of a table, whose states and actions are only names."""
+"""Decides what to say and draw of a table model, whose states and actions are only names.
+
+Such a model has one axis, `state`, and one action, `action`. Its policy is -1 at a dead end.
+"""
 
 from dataclasses import replace
 
@@ -6,51 +9,96 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.modelling.views import Findings, SolutionView
-from mdpcli.reporting import plots, policy_rules
 from mdpcli.reporting.charts import Chart
-from mdpcli.reporting.series_panels import series_panel, value_by_choice
+from mdpcli.reporting.policy_rules import (
+    DEAD_END,
+    MAX_STRETCHES,
+    describe_rule,
+    start_value_sentences,
+)
+from mdpcli.reporting.series_panels import series_panel, value_panel
+from mdpcli.reporting.slices import runs_of
 
-_STATES_TOLD = 10
-_MOST_CODES = 8
+# These are all rules of thumb.
+_MAX_STATES_LISTED = 10  # a larger table gets a few examples and a summary
+_EXAMPLE_STATES = 3
+_MAX_CODES = 8  # a few numbered actions are alternatives, but many are more likely amounts
 
 
 def codes_in(actions: Axis) -> frozenset[str]:
-    """A few numbered actions are alternatives; many are more likely amounts."""
-    are_codes = actions.values.dtype.kind in "iu" and len(actions.values) <= _MOST_CODES
-    return frozenset(["action"] * are_codes)
+    """Return {"action"} if the actions' numbers stand for alternatives, and else an empty set."""
+    if actions.values.dtype.kind in "iu" and len(actions.values) <= _MAX_CODES:
+        return frozenset({"action"})
+    return frozenset()
 
 
 def findings(solution: SolutionView) -> Findings:
-    (axis,), called = solution.space.axes, solution.called
-    noun = called(solution.noun).removeprefix("expected ")
-    actions, policy, value = solution.primitives.actions.values, solution.policy, solution.value
-    count, living = len(policy), value[policy >= 0]
-    sentences = [
-        f"At {called('state')} {called(str(state))}, take {called('action')} "
-        f"{called(str(actions[policy[s]]))}: {noun} {solution.worth(value[s])}."
-        if policy[s] >= 0
-        else f"State {called(str(state))} is a dead end."
-        for s, state in enumerate(axis.values[: count if count <= _STATES_TOLD else 3])
-    ]
-    low, high = float(living.min()) + 0.0, float(living.max()) + 0.0
-    if count > _STATES_TOLD:
-        if len(used := np.flatnonzero(np.bincount(policy[policy >= 0]))) <= policy_rules.MOST_STRETCHES:
-            kinds = np.where(policy < 0, -1, np.searchsorted(used, policy))
-            names = [called(str(action)) for action in actions[used]]
-            if told := policy_rules.rule(axis, kinds, names, solution.labels):
-                sentences.append(f"The {solution.best} {called('action')} is {told}.")
-        which = f"all {count:,} states" + " but the dead ends" * (len(living) < count)
-        sentences += policy_rules.start_value(solution)
-        span = f"{solution.worth(low)} to {solution.worth(high)}"
-        sentences.append(f"Over {which}, the {noun} runs from {span}.")
-    return Findings({"lowest_value": low, "highest_value": high}, sentences)
+    """Give the action and the value at each state, or summarise them if the states are many."""
+    count = len(solution.policy)
+    live_values = solution.value[solution.policy >= 0]
+    lowest = float(live_values.min()) + 0.0  # adding 0.0 turns -0.0 into 0.0
+    highest = float(live_values.max()) + 0.0
+    figures = {"lowest_value": lowest, "highest_value": highest}
+    if count <= _MAX_STATES_LISTED:
+        return Findings(figures, [_describe_state(solution, state) for state in range(count)])
+
+    sentences = [_describe_state(solution, state) for state in range(_EXAMPLE_STATES)]
+    rule = _policy_rule(solution)
+    if rule:
+        sentences.append(f"The {solution.best} {solution.called('action')} is {rule}.")
+    sentences += start_value_sentences(solution)
+    states = f"all {count:,} states"
+    if len(live_values) < count:
+        states += " but the dead ends"
+    sentences.append(
+        f"Over {states}, the {_value_noun(solution)} runs from "
+        f"{solution.worth(lowest)} to {solution.worth(highest)}."
+    )
+    return Findings(figures, sentences)
+
+
+def _value_noun(solution: SolutionView) -> str:
+    """Return what to call the value, in a short form, since it may be said of every state."""
+    noun = solution.called(solution.noun)
+    return "cost" if noun == "expected cost" else noun
+
+
+def _describe_state(solution: SolutionView, state: int) -> str:
+    """Return a sentence with the action and the value at the state of this index."""
+    (axis,) = solution.space.axes
+    state_name = solution.called(str(axis.values[state]))
+    action = solution.policy[state]
+    if action < 0:
+        return f"State {state_name} is a dead end."
+    action_name = solution.called(str(solution.primitives.actions.values[action]))
+    return (
+        f"At {solution.called('state')} {state_name}, "
+        f"take {solution.called('action')} {action_name}: "
+        f"{_value_noun(solution)} {solution.worth(solution.value[state])}."
+    )
+
+
+def _policy_rule(solution: SolutionView) -> str | None:
+    """Say which action is taken at which states, or return None if that would take too long."""
+    (axis,) = solution.space.axes
+    policy = solution.policy
+    used_actions = np.flatnonzero(np.bincount(policy[policy >= 0]))
+    if len(used_actions) > MAX_STRETCHES:
+        return None
+    choices = np.where(policy < 0, DEAD_END, np.searchsorted(used_actions, policy))
+    names = solution.primitives.actions.values[used_actions]
+    options = [solution.called(str(name)) for name in names]
+    return describe_rule(axis, choices, options, solution.labels)
 
 
 def solution_charts(solution: SolutionView) -> list[Chart]:
-    policy = series_panel(solution, "action")
-    if len(plots.runs(solution.policy)) > policy_rules.MOST_STRETCHES:  # neighbours may be unrelated
-        policy = replace(policy, lines=[replace(line, style="points") for line in policy.lines])
+    """Return charts of the value and of the policy."""
+    policy_panel = series_panel(solution, "action")
+    if len(runs_of(solution.policy)) > MAX_STRETCHES:
+        # Neighbouring states may be unrelated, so they should not be joined by a line.
+        points = [replace(line, style="points") for line in policy_panel.lines]
+        policy_panel = replace(policy_panel, lines=points)
     return [
-        Chart("value", "The value function", [value_by_choice(solution, "action", "state")]),
-        Chart("policy", "The optimal policy", [policy]),
+        Chart("value", "The value function", [value_panel(solution, "action", "state")]),
+        Chart("policy", "The optimal policy", [policy_panel]),
     ]

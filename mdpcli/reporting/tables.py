@@ -1,17 +1,26 @@
-"""Tables as text, which a report holds for the terminal and the page to show."""
+"""Builds the tables of text that a report holds, for the terminal and the web page to show."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+# From here on, a float's last digits mean nothing, so an exponent is the honest way to write it.
+_MAX_WRITTEN_IN_FULL = 1e15
+
 
 def figure(value: float | None, digits: int = 7) -> str:
-    if value is None or value != value:
+    """Write a number to `digits` significant digits, or a large one in full. A gap gives ""."""
+    if value is None or math.isnan(value):
         return ""
-    return f"{value + 0.0:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:.{digits}g}"
+    if 10**digits <= abs(value) < _MAX_WRITTEN_IN_FULL:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"  # adding 0.0 turns -0.0 into 0.0
 
 
 def table(
     title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]
 ) -> list[dict[str, Any]]:
-    """None at all if there are no rows."""
-    return [{"title": title, "headings": list(headings), "rows": list(rows)}] if rows else []
+    """Return a list with one `summaries.Table`, or an empty list if there are no rows."""
+    if not rows:
+        return []
+    return [{"title": title, "headings": list(headings), "rows": list(rows)}]

@@ -1,4 +1,7 @@
-"""Putting results in a folder: always the numbers first, then the figures."""
+"""Puts a command's result in a folder, and lays a solution out as the columns of a CSV file.
+
+The numbers are always written before the figures, so that a failure to draw loses no result.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -26,31 +29,27 @@ def save(
     labels: Labels | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """Returns the report as it was last written, with the list of files."""
-    name, summary = report
-    summary = {**summary, "folder": str(folder.path), "files": [*files, name]}
+    """Write a command's files and then its figures, and return its summary as last written.
+
+    `key` is the result's fingerprint. `report` holds the name and the content of the summary's
+    JSON file, to which this adds the folder, the list of files and any warnings about figures.
+    `plots` is the figures' format, or "none", in which case `charts` is never called. `options`
+    go to `Folder.write`.
+    """
+    summary_file, summary = report
+    summary = {**summary, "folder": str(folder.path), "files": [*files, summary_file]}
     folder.check(summary["files"])
     with folder.locked():
-        folder.write(command, key, {**files, name: json_file(summary)}, **options)
+        folder.write(command, key, {**files, summary_file: json_file(summary)}, **options)
         if plots == "none":
             return summary
-        from mdpcli.reporting.drawing import font_warnings, render
 
-        wanted = {f"{chart.name}.{plots}": relabelled(chart, labels or {}) for chart in charts()}
-        figures = {}
-        for file, is_free in folder.is_free(wanted).items():
-            if is_free:
-                figures[file] = render(wanted[file], plots)
-            else:
-                summary["warnings"] = [
-                    *summary["warnings"],
-                    f"{file} is not mdp's, so that figure was not saved",
-                ]
-        summary["warnings"] = [*summary["warnings"], *font_warnings(wanted[f] for f in figures)]
-        summary["files"] += figures
+        figures, warnings = _draw_figures(folder, charts(), plots, labels or {})
+        summary["files"] += list(figures)
+        summary["warnings"] = [*summary["warnings"], *warnings]
         options["add"] = True
         try:
-            folder.write(command, key, {**figures, name: json_file(summary)}, **options)
+            folder.write(command, key, {**figures, summary_file: json_file(summary)}, **options)
         except InputError:
             raise
         except MDPError as error:
@@ -58,28 +57,62 @@ def save(
     return summary
 
 
+def _draw_figures(
+    folder: Folder, charts: Sequence[Chart], plots: str, labels: Labels
+) -> tuple[dict[str, bytes], list[str]]:
+    """Return each figure's content by file name, and warnings. A user's file is never replaced."""
+    from mdpcli.reporting.drawing import font_warnings, render
+
+    chart_of_file = {f"{chart.name}.{plots}": relabelled(chart, labels) for chart in charts}
+    figures = {}
+    warnings = []
+    for file, is_free in folder.is_free(chart_of_file).items():
+        if is_free:
+            figures[file] = render(chart_of_file[file], plots)
+        else:
+            warnings.append(f"{file} is not mdp's, so that figure was not saved")
+    warnings += font_warnings(chart_of_file[file] for file in figures)
+    return figures, warnings
+
+
 def dated_columns(problem: Problem, dates: int | None) -> dict[str, Array]:
-    """The columns that name a state, and the date if there is one."""
-    mesh = problem.stored_space.mesh()
-    return {"date": np.arange(dates).reshape(-1, *[1] * len(mesh)), **mesh} if dates else mesh
+    """Return the columns that name a state, led by the date if there is a number of `dates`.
+
+    Each is shaped to broadcast against the stored arrays, (dates, points of each axis...).
+    """
+    state_columns = problem.stored_space.mesh()
+    if not dates:
+        return state_columns
+    shape = (dates,) + (1,) * len(state_columns)
+    return {"date": np.arange(dates).reshape(shape), **state_columns}
 
 
 def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """The value and all that is chosen, at each state and each date before the horizon."""
-    horizon, parts = problem.config.model.horizon, problem.primitives.components
-    columns = {"value": arrays["value"][slice(horizon) if horizon else ...]}
-    if problem.is_averaged:
+    """Return the value and all that is chosen, at each state and each date before the horizon."""
+    horizon = problem.config.model.horizon
+    columns = {"value": arrays["value"][:horizon] if horizon else arrays["value"]}
+    if problem.is_averaged:  # only values are stored, averaged over the IID shocks
         return columns
-    columns |= {name: arrays[name] for name in ("policy", "action")}
-    dated = [view_of(problem, arrays, date).series for date in range(horizon or 1)]
-    for name in dated[0]:
-        values = np.stack([series[name] for series in dated]) if horizon else dated[0][name]
-        columns[f"action_{name}" if name in parts else name] = values
+    columns["policy"] = arrays["policy"]
+    columns["action"] = arrays["action"]
+    for name, values in _all_series(problem, arrays).items():
+        is_action = name in problem.primitives.components
+        columns[f"action_{name}" if is_action else name] = values
     if "choice_probabilities" in arrays:
         columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)
     return columns
 
 
+def _all_series(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return each action and each of the model's own series, with any dates as the first axis."""
+    horizon = problem.config.model.horizon
+    if not horizon:
+        return view_of(problem, arrays).series
+    by_date = [view_of(problem, arrays, date).series for date in range(horizon)]
+    return {name: np.stack([series[name] for series in by_date]) for name in by_date[0]}
+
+
 def solution_csv(problem: Problem, arrays: Mapping[str, Array]) -> Content:
-    states = dated_columns(problem, problem.config.model.horizon)
-    return csv_long(states | solution_columns(problem, arrays))
+    """Return the content of `solution.csv`, which has a row for each date and state."""
+    state_columns = dated_columns(problem, problem.config.model.horizon)
+    return csv_long(state_columns | solution_columns(problem, arrays))

@@ -1,182 +1,269 @@
-"""A sweep's figures: points overlaid, and moments against the varied keys."""
+"""Builds a sweep's charts: its points overlaid, and its results against the varied keys.
 
+A sweep solves a model at several *points*, each with other values of the varied keys. Its table has
+a *row* for each point. A point's *curves* are the few arrays that the overlays need, which are
+stored so that a sweep can be resumed.
+"""
+
+import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.problems.stored_values import view_of
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel, Style, Surface
+from mdpcli.reporting.labels import (
+    Name,
+    Phrase,
+    join_phrases,
+    name_in_words,
+    text_from_json,
+    text_to_json,
+)
+from mdpcli.reporting.panels import MAX_LINES, MAX_MARKED_POINTS, paginate
+from mdpcli.reporting.simulation_plots import PERIODS_SHOWN, histogram, path_line
+from mdpcli.reporting.slices import describe_slice, slice_along, spaced_indices
 from mdpcli.statistics.simulation import Simulation
 from mdpcli.sweeps.points import short_name
 
-MOST_OVERLAID = 6
-_POINTS_IN_A_CURVE = 2000
+# A curve is thinned to this many points, which is more than a figure can show.
+_MAX_POINTS_IN_CURVE = 2000
+# A rule of thumb: a result that moves by less than this, relative to its size or to 1, is constant.
+_MIN_MOVEMENT = 1e-9
 _NOT_RESULTS = ("converged", "error_bound", "iterations", "states")
 
 Row = Mapping[str, Any]
+Curves = Mapping[str, Array]  # as `curves_of` makes them
+Item = TypeVar("Item")
+
+
+class _Captions(NamedTuple):
+    """The words that go with a point's curves."""
+
+    axis: str  # the model's main axis
+    policy: str  # what the policy curve shows
+    measure: str  # what the distribution's heights are: "probability" or "density"
+    held_at: str  # where the other axes are held
+    distribution: str  # which distribution it is, such as "stationary distribution"
+
+
+def spaced(items: Sequence[Item]) -> list[Item]:
+    """Return as many items as one panel has lines for, evenly spaced from the first to the last."""
+    return [items[index] for index in spaced_indices(len(items), MAX_LINES)]
+
+
+def point_label(values: Mapping[str, object]) -> Phrase:
+    """Describe a point, given its value for each varied key, as in "beta = 0.9, gamma = 2"."""
+    settings = [_describe_setting(Name(short_name(key)), value) for key, value in values.items()]
+    return join_phrases(", ", settings)
+
+
+def _describe_setting(name: str, value: object) -> Phrase:
+    return Phrase(name, " = ", Name(value) if isinstance(value, str) else str(value))
 
 
 def curves_of(simulation: Simulation) -> dict[str, Any]:
-    """What the overlays need of one point, small enough to keep for every point."""
-    problem, view = simulation.solution.problem, simulation.view()
-    model, space = problem.config.model, problem.space
+    """Return what the overlays need of one point, small enough to be stored for every point."""
+    problem = simulation.solution.problem
+    model = problem.config.model
+    space = problem.space
     axis = space[model.main_axis(space)]
+    view = simulation.view()
     policy_label, policy = model.main_policy(view_of(problem, simulation.solution.arrays))
-    shown = np.unique(np.linspace(0, len(axis.values) - 1, _POINTS_IN_A_CURVE).astype(int))
-    bars, height = simulation_plots.histogram(axis, view.marginals[axis.name])
-    path = view.path[axis.name][: simulation_plots.PERIODS_SHOWN]
+    mass = view.marginals[axis.name]
+    bars, measure = histogram(axis, mass)
+    captions = _Captions(
+        axis=name_in_words(axis.name),
+        policy=policy_label,
+        measure=measure,
+        held_at=describe_slice(space, axis.name),
+        distribution=view.when,
+    )
+    shown = np.unique(np.linspace(0, len(axis.values) - 1, _MAX_POINTS_IN_CURVE).astype(int))
     curves = {
-        "labels": [
-            plots.words(axis.name),
-            policy_label,
-            height,
-            plots.held_fixed(space, axis.name),
-            view.when,
-        ],
+        "labels": list(captions),
+        "phrases": json.dumps([text_to_json(caption) for caption in captions]),
         "grid": axis.values[shown],
-        "policy": plots.section(space, policy, axis.name)[shown],
+        "policy": slice_along(space, policy, axis.name)[shown],
+        "cumulative": np.cumsum(mass)[shown],
+        # The centre and the height of each bar or bin.
         "support": bars.x if bars.style == "bars" else (bars.x[1:] + bars.x[:-1]) / 2,
         "height": bars.y,
-        "cumulative": np.cumsum(view.marginals[axis.name])[shown],
-        "path": path,
+        "path": view.path[axis.name][:PERIODS_SHOWN],
     }
     if model.COMPANION:
-        curves |= {
-            "companion": view.path[model.COMPANION][: len(path)],
-            "companion_label": model.COMPANION,
-        }
+        curves["companion"] = view.path[model.COMPANION][:PERIODS_SHOWN]
+        curves["companion_label"] = model.COMPANION
     return curves
 
 
-def _style(x: Array, y: Array) -> Style:
-    return "points" if "U" in (x.dtype.kind, y.dtype.kind) else "dotted" if len(x) <= 25 else "line"
+def _captions_of(curves: Curves) -> _Captions:
+    """Read a point's captions. Older results have them only as plain text."""
+    if "phrases" not in curves:
+        return _Captions(*curves["labels"].tolist())
+    return _Captions(*map(text_from_json, json.loads(str(curves["phrases"]))))
 
 
-def overlay_charts(points: Mapping[str, Mapping[str, Array]]) -> list[Chart]:
-    """From the curves of some points, by label."""
-    first = next(iter(points.values()))
-    axis, policy, height, held, when = first["labels"].tolist()
-
-    def lines(x: str, y: str) -> list[Line]:
-        return [Line(c[x], c[y], label, _style(c[x], c[y])) for label, c in points.items()]
-
-    paths = [simulation_plots.path_line(curves["path"], label) for label, curves in points.items()]
-    path_panels = [Panel("period", axis, paths, legend_outside=True)]
-    if "companion" in first:  # each path gets a panel, to be seen beside its own companion
-        path_panels = [
-            Panel(
-                "period",
-                axis,
-                [
-                    simulation_plots.path_line(c["path"], axis * (c is first)),
-                    simulation_plots.path_line(
-                        c["companion"], str(c["companion_label"]) * (c is first)
-                    ),
-                ],
-                title=label,
-                legend_outside=True,
-            )
-            for label, c in points.items()
-        ]
-    # Mass at one point makes densities hard to compare, and probabilities cannot join them at all.
-    heights = {str(curves["labels"][2]) for curves in points.values()}
-    shares = [Panel(axis, height, lines("support", "height"))] * (len(heights) == 1)
-    if "density" in heights:
-        shares.append(Panel(axis, "share at or below", lines("grid", "cumulative")))
+def overlay_charts(points: Mapping[str, Curves]) -> list[Chart]:
+    """Return charts with a line for each point, given its curves by its `point_label`."""
+    captions = _captions_of(next(iter(points.values())))
+    policies = _overlaid_lines(points, "grid", "policy")
+    policy_panel = Panel(captions.axis, captions.policy, policies, title=captions.held_at)
+    distribution_panels = _distribution_panels(points, captions)
+    path_panels = _path_panels(points, captions)
     return [
-        Chart(
-            "sweep_policies",
-            "Optimal policies",
-            [Panel(axis, policy, lines("grid", "policy"), title=held)],
-        ),
-        Chart("sweep_distributions", f"The {when}", shares),
+        Chart("sweep_policies", "Optimal policies", [policy_panel]),
+        Chart("sweep_distributions", f"The {captions.distribution}", distribution_panels),
         Chart("sweep_paths", "Paths under the same random draws", path_panels, stacked=True),
     ]
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _overlaid_lines(points: Mapping[str, Curves], x: str, y: str) -> list[Line]:
+    """Return a line for each point, of its curve called `y` against the one called `x`."""
+    return [
+        Line(curves[x], curves[y], label, _style_for(curves[x], curves[y]))
+        for label, curves in points.items()
+    ]
+
+
+def _style_for(x: Array, y: Array) -> Style:
+    has_names = x.dtype.kind == "U" or y.dtype.kind == "U"
+    if has_names:
+        return "points"
+    return "dotted" if len(x) <= MAX_MARKED_POINTS else "line"
+
+
+def _distribution_panels(points: Mapping[str, Curves], captions: _Captions) -> list[Panel]:
+    """Return a panel of the points' distributions, one of their cumulative ones, or both."""
+    measures = {_captions_of(curves).measure for curves in points.values()}
+    panels = []
+    if len(measures) == 1:  # probabilities and densities cannot share an axis
+        lines = _overlaid_lines(points, "support", "height")
+        panels.append(Panel(captions.axis, captions.measure, lines))
+    if "density" in measures:  # mass at a single point makes densities hard to compare
+        lines = _overlaid_lines(points, "grid", "cumulative")
+        panels.append(Panel(captions.axis, "share at or below", lines))
+    return panels
+
+
+def _path_panels(points: Mapping[str, Curves], captions: _Captions) -> list[Panel]:
+    """Return one panel with all the paths, or one for each if it has a companion series."""
+
+    def panel(lines: list[Line], title: str = "") -> Panel:
+        return Panel("period", captions.axis, lines, title=title, legend_outside=True, is_path=True)
+
+    if not all("companion" in curves for curves in points.values()):
+        return [panel([path_line(curves["path"], label) for label, curves in points.items()])]
+    panels: list[Panel] = []
+    for label, curves in points.items():
+        has_legend = not panels  # the first panel's legend serves for all
+        path = path_line(curves["path"], captions.axis if has_legend else "")
+        companion_label = str(curves["companion_label"]) if has_legend else ""
+        panels.append(panel([path, path_line(curves["companion"], companion_label)], label))
+    return panels
 
 
 def moving_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
-    """The numeric results that differ between points, moments first."""
-    names = dict.fromkeys(
-        name for row in rows for name in row if name not in (*keys, *_NOT_RESULTS)
-    )
-    moving = []
-    for name in names:
-        numbers = [row[name] for row in rows if _is_number(row.get(name))]
-        if numbers and (
-            len(rows) == 1 or max(numbers) - min(numbers) > 1e-9 * max(1, *map(abs, numbers))
-        ):
-            moving.append(name)
-    # The action's and the reward's moments mostly repeat the state's, or mean little.
-    minor = [
-        name
-        for name in moving
-        if name.startswith(("action_", "reward_")) or name.endswith("_median")
-    ]
-    moments = [
-        name for name in moving if name.endswith(("_mean", "_sd", "_gini")) and name not in minor
-    ]
-    # An equilibrium's own columns stand between a row's status and its convergence.
-    order = [*max(rows, key=len)]
-    own = [name for name in order[: order.index("converged")] if name in moving]
-    return list(
-        dict.fromkeys([*own, *moments, *(name for name in moving if name not in minor), *minor])
-    )
+    """Return the numeric results that differ between points, with the most telling first.
+
+    `keys` are the varied keys, which are columns too, but are not results.
+    """
+    all_columns = dict.fromkeys(name for row in rows for name in row)
+    results = [name for name in all_columns if name not in (*keys, *_NOT_RESULTS)]
+    # An equilibrium's unknowns stand before `converged`. Only a row that did not fail has them.
+    fullest_row = max(rows, key=len)
+    columns = list(fullest_row)
+    unknowns = columns[: columns.index("converged")]
+
+    def rank(name: str) -> int:
+        if name in unknowns:
+            return 0
+        # The action's and the reward's moments mostly repeat the state's, or mean little.
+        if name.startswith(("action_", "reward_")) or name.endswith("_median"):
+            return 3
+        return 1 if name.endswith(("_mean", "_sd", "_gini")) else 2
+
+    return sorted((name for name in results if _moves(rows, name)), key=rank)
+
+
+def _moves(rows: Sequence[Row], column: str) -> bool:
+    """Return whether a column has numbers that differ. In a table of one row, any number counts."""
+    numbers = [row[column] for row in rows if _is_number(row.get(column))]
+    if not numbers:
+        return False
+    size = max(1, *map(abs, numbers))
+    return len(rows) == 1 or bool(max(numbers) - min(numbers) > _MIN_MOVEMENT * size)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
-    """Against the key with the most values, a line for each of some values of the others."""
-    levels = {key: list(dict.fromkeys(row[key] for row in rows)) for key in keys}
-    varied = sorted(
-        (key for key in keys if len(levels[key]) > 1), key=lambda key: -len(levels[key])
-    )
+    """Return charts of each result against the key that has the most values.
+
+    There is a line for some combinations of the other keys. Two keys also give heat maps.
+    """
+    levels = {key: _levels_of(rows, key) for key in keys}
+    varied = [key for key in keys if len(levels[key]) > 1]
     if not varied:
         return []
-    names = {key: plots.words(short_name(key)) for key in keys}
-    across, others = varied[0], varied[1:]
-    for values in (values for values in levels.values() if all(map(_is_number, values))):
-        values.sort()
-    groups: dict[str, dict[Any, Row]] = {}
+    varied.sort(key=lambda key: -len(levels[key]))
+    x_key, *other_keys = varied
+    names = {key: name_in_words(short_name(key)) for key in keys}
+    x = _as_coordinates(levels[x_key])
+
+    def describe(settings: Mapping[str, object]) -> Phrase:
+        """Describe the values that a row has for the other keys."""
+        parts = [_describe_setting(names[key], settings[key]) for key in other_keys]
+        return join_phrases(", ", parts)
+
+    # A group has the rows with the same values of the other keys, each by its value of `x_key`.
+    groups: dict[str, dict[object, Row]] = {}
     for row in rows:
-        groups.setdefault(", ".join(f"{names[key]} = {row[key]}" for key in others), {})[
-            row[across]
-        ] = row
-    x, curves, maps = np.array(levels[across]), list[Panel](), list[Panel]()
-    x = x if x.dtype.kind in "fi" else x.astype(str)
+        groups.setdefault(describe(row), {})[row[x_key]] = row
+
+    curve_panels: list[Panel] = []
+    map_panels = []
     for column in moving_columns(rows, keys):
-        table = {
-            label: np.array(
-                [by_x[v].get(column) if by_x[v]["converged"] else None for v in levels[across]],
-                float,
-            )
-            for label, by_x in groups.items()
+        results = {
+            label: _results_in([group[level] for level in levels[x_key]], column)
+            for label, group in groups.items()
         }
+        has_legend = not curve_panels  # the first panel's legend serves for all
         lines = [
-            Line(x, table[label], label * (not curves), _style(x, x))
-            for label in spaced(list(table))
+            Line(x, results[label], label if has_legend else "", _style_for(x, results[label]))
+            for label in spaced(list(results))
         ]
-        curves.append(Panel(names[across], plots.words(column), lines))
-        if len(others) == 1:
-            (key,) = others
-            z = np.array([table[f"{names[key]} = {value}"] for value in levels[key]]).T
-            y = np.array(levels[key])
-            surface = Surface(x, y if y.dtype.kind in "fi" else y.astype(str), z, "")
-            maps.append(
-                Panel(names[across], names[key], surface=surface, title=plots.words(column))
-            )
-    both = " and ".join(names[key] for key in varied)
-    return plots.pages("sweep_moments", f"Results against {names[across]}", curves) + plots.pages(
-        "sweep_heatmap", f"Results by {both}", maps
-    )
+        curve_panels.append(Panel(names[x_key], name_in_words(column), lines))
+        if len(other_keys) == 1:
+            (y_key,) = other_keys
+            z = np.column_stack([results[describe({y_key: level})] for level in levels[y_key]])
+            surface = Surface(x, _as_coordinates(levels[y_key]), z, "")
+            title = name_in_words(column)
+            map_panels.append(Panel(names[x_key], names[y_key], surface=surface, title=title))
+
+    varied_names = " and ".join(names[key] for key in varied)
+    return [
+        *paginate("sweep_moments", f"Results against {names[x_key]}", curve_panels),
+        *paginate("sweep_heatmap", f"Results by {varied_names}", map_panels),
+    ]
 
 
-def spaced(items: Sequence[Any]) -> list[Any]:
-    """As many as can be told apart in one figure, from the first to the last."""
-    places = np.linspace(0, len(items) - 1, min(len(items), MOST_OVERLAID)).round().astype(int)
-    return [items[place] for place in places]
+def _levels_of(rows: Sequence[Row], key: str) -> list[Any]:
+    """Return a key's distinct values: in increasing order if they are numbers, or else as given."""
+    levels = list(dict.fromkeys(row[key] for row in rows))
+    return sorted(levels) if all(map(_is_number, levels)) else levels
+
+
+def _as_coordinates(levels: Sequence[object]) -> Array:
+    """Return a key's values as an array of numbers, or else of text."""
+    coordinates = np.array(levels)
+    return coordinates if coordinates.dtype.kind in "fi" else coordinates.astype(str)
+
+
+def _results_in(rows: Sequence[Row], column: str) -> Array:
+    """Return a result for each row, with NaN where it is missing or the solve did not converge."""
+    return np.array([row.get(column) if row["converged"] else None for row in rows], float)

@@ -84,6 +84,7 @@ def test_notebooks_and_the_report_warn_too(mdp):
         solution.plot("policy")
     assert "no installed font can draw" in solution._repr_html_()
     solution.save("o")
+    assert "no installed font can draw" in mdp("report", "o").err
     assert "no installed font can draw" in mdpcli.report("o").read_text("utf-8")
 
 

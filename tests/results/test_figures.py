@@ -1,4 +1,4 @@
-"""What is told and drawn of a user's own model, and the figures that users ask for."""
+"""What is said and drawn of a user's own model, and the figures that users ask for."""
 
 import json
 from pathlib import Path
@@ -10,9 +10,11 @@ from support import CONFIGS, config, write
 import mdpcli
 from mdpcli.config.loading import load_config
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.reporting import plots, policy_rules
 from mdpcli.reporting.charts import Chart, Line, Panel
-from mdpcli.reporting.labels import relabelled
+from mdpcli.reporting.formatting import format_brief, remove_rounding_noise
+from mdpcli.reporting.labels import Name, Phrase, name_in_words, relabelled
+from mdpcli.reporting.panels import curves_panel
+from mdpcli.reporting.policy_rules import describe_rule
 from mdpcli.reporting.summaries import number, of_simulation
 
 CODES = {
@@ -44,7 +46,8 @@ def panels(result, name):
 
 def test_a_threshold_and_the_value_at_the_start():
     solution = shipped("firm_exit")
-    z, stays = solution.grids["z"], solution.action == "stay"
+    z = solution.grids["z"]
+    stays = solution.action == "stay"
     rule, start = solution.summary["answer"]
     low, high = z[~stays].max(), z[stays].min()
     assert rule == f"The best choice is leave for z up to {low:.3g}, and stay from {high:.3g}."
@@ -76,13 +79,15 @@ def test_regions_over_two_states():
 
 
 def test_rules_in_any_order_of_values():
-    axis, names = Axis("x", np.array([3.0, 1.0, 2.0, 2.0001])), ["low", "high"]
-    told = policy_rules.rule(axis, np.array([1, -1, 0, 1]), names, {"x": "Size"})
-    assert told == "none (a dead end) for Size 1, low at 2, and high from 2.0001"
-    assert policy_rules.rule(Axis("x", np.arange(9)), np.arange(9) % 2, names, {}) is None
+    axis = Axis("x", np.array([3.0, 1.0, 2.0, 2.0001]))
+    names = ["low", "high"]
+    rule = describe_rule(axis, np.array([1, -1, 0, 1]), names, {"x": "Size"})
+    assert rule == "none (a dead end) for Size 1, low at 2, and high from 2.0001"
+    assert describe_rule(Axis("x", np.arange(9)), np.arange(9) % 2, names, {}) is None
     words = Axis("x", np.array(["a", "b", "c"]))
     assert (
-        policy_rules.rule(words, np.array([0, 1, 0]), names, {}) == "low for x a and c, and high for x b"
+        describe_rule(words, np.array([0, 1, 0]), names, {})
+        == "low for x a and c, and high for x b"
     )
 
 
@@ -93,21 +98,32 @@ def test_steps_and_no_needless_diagonal():
 
 def test_tied_slices_share_a_line():
     space = Space(Axis("x", np.arange(3)), Axis("z", np.array([-1.0, 3e-17, 1.0])))
-    lines = plots.curves(space, np.array([[0, 0, 1]] * 3), "x", "y").lines
+    lines = curves_panel(space, np.array([[0, 0, 1]] * 3), "x", "y").lines
     assert [line.label for line in lines] == ["z -1 and 0", "z 1"]
 
 
 def test_rounding_is_not_printed():
-    assert (plots.brief(-0.0), number(-0.0)) == ("0", "0")
-    assert plots.tidy(np.array([3e-15, -1e20, 1e-9, 2.0])).tolist() == [0, -1e20, 1e-9, 2]
-    found = {"mean": 3e-15, "sd": 1e-16, "quantiles": dict.fromkeys(("0.1", "0.5", "0.9"), -0.0)}
+    assert (format_brief(-0.0), number(-0.0)) == ("0", "0")
+    assert remove_rounding_noise(np.array([3e-15, -1e20, 1e-9, 2.0])).tolist() == [
+        0,
+        -1e20,
+        1e-9,
+        2,
+    ]
+    moments = {"mean": 3e-15, "sd": 1e-16, "quantiles": dict.fromkeys(("0.1", "0.5", "0.9"), -0.0)}
     settings = {"paths": 1, "periods": 1, "seed": 0}
-    summary = {"stationary": {"x": found}, "paths": {"x": found}, "settings": settings, "start": ""}
+    summary = {
+        "stationary": {"x": moments},
+        "paths": {"x": moments},
+        "settings": settings,
+        "start": "",
+    }
     assert of_simulation(summary)["tables"][0]["rows"] == [["x", *"00000", "", "0"]]
 
 
-def test_a_value_that_is_only_the_solvers_error_is_told_as_zero():
-    R, Q = [[1, -1], [0, 0]], [[[0.5, 0.5], [1, 0]], [[0, 1], [0, 1]]]
+def test_a_value_that_is_only_the_solvers_error_is_written_as_zero():
+    R = [[1, -1], [0, 0]]
+    Q = [[[0.5, 0.5], [1, 0]], [[0, 1], [0, 1]]]
     algorithm = {"name": "vfi", "tol": 1e-10, "initial": 1}
     solution = mdpcli.solve(config("table", beta=0.9, R=R, Q=Q), algorithm)
     assert solution.value[1] != 0 and solution.summary["answer"][1].endswith("value 0.")
@@ -150,9 +166,9 @@ def test_codes_get_shares_and_no_mean(keys, averaged):
         dated = summary["by_date"]["job"]
         means = sum(int(code) * np.array(shares) for code, shares in dated["shares"].items())
         assert means == pytest.approx(dated["mean"])
-    told = of_simulation(summary)
-    assert [row[0] for row in told["tables"][0]["rows"]] == ["skill", "luck", "reward"]
-    assert told["answer"][0].startswith("Shares by job: ")
+    section = of_simulation(summary)
+    assert [row[0] for row in section["tables"][0]["rows"]] == ["skill", "luck", "reward"]
+    assert section["answer"][0].startswith("Shares by job: ")
 
 
 def test_a_number_that_is_computed_with_is_no_code():
@@ -206,8 +222,10 @@ def test_a_slice_beyond_a_shorter_horizon_is_only_a_warning():
 
 
 def test_labels_replace_names_and_nothing_else():
-    line = Line(np.arange(2), np.array(["go", ""]), "a 0.5 and 1")
-    chart = Chart("c", "a chart", [Panel("a b", "change in a", [line], title="at k next 2, a 1")])
+    line = Line(np.arange(2), np.array(["go", ""]), Phrase(Name("a"), " 0.5 and ", "1"))
+    title = Phrase("at ", name_in_words("k_next"), " 2, ", Name("a"), " 1")
+    y_label = Phrase("change in ", Name("a"))
+    chart = Chart("c", "a chart", [Panel("a b", y_label, [line], title=title)])
     (panel,) = relabelled(chart, {"a": "Assets", "k_next": "K", "go": "Leave", "1": "Code"}).panels
     assert (panel.x_label, panel.y_label) == ("a b", "change in Assets")
     assert panel.title == "at K 2, Assets 1" and panel.lines[0].label == "Assets 0.5 and 1"
@@ -218,17 +236,16 @@ def test_labels_replace_names_and_nothing_else():
 
 @pytest.mark.laid_out
 def test_labels_and_figures_redraw_a_stored_solution(mdp):
-    own = ["--set", "output.labels.stock=Boxes", "--set", "output.figures.mine=expected_sales"]
+    style = ["--set", "output.labels.stock=Boxes", "--set", "output.figures.mine=expected_sales"]
     assert mdp("solve", "inventory", "--out", "o", "--set", "output.plots=svg").status == 0
     seconds = mdpcli.load("o").summary["seconds"]
-    ran = mdp("simulate", "o", *own)
+    ran = mdp("simulate", "o", *style)
     assert ran.status == 0 and "Boxes" in ran.out and not Path("o/previous").exists()
     assert all("Boxes" in Path(f"o/{n}.svg").read_text("utf-8") for n in ("mine", "value", "path"))
     assert mdpcli.load("o").summary["seconds"] == seconds  # it was not solved again
     assert "mine.svg" in json.loads(Path("o/summary.json").read_text())["files"]
-    assert mdp("simulate", "o").status == 0 and "Boxes" not in Path("o/value.svg").read_text(
-        "utf-8"
-    )
+    assert mdp("simulate", "o").status == 0
+    assert "Boxes" not in Path("o/value.svg").read_text("utf-8")
 
 
 def test_the_written_config_keeps_them_and_the_key_does_not():

@@ -214,7 +214,7 @@ def test_drawing_in_threads_leaves_matplotlibs_settings(monkeypatch):
             first_is_in.set(), second_is_in.wait(0.3)
         raise InterruptedError
 
-    monkeypatch.setattr(drawing, "_draw_panel", overlap)
+    monkeypatch.setattr(drawing, "draw_panel", overlap)
     chart = Chart("c", "c", [Panel("x", "y", [Line(np.arange(2), np.arange(2))])])
     before = matplotlib.rcParams["font.size"]
     with ThreadPoolExecutor(2) as pool:

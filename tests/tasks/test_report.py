@@ -18,11 +18,11 @@ from mdpcli.results.saving import save
 
 MARKUP = "<script>document.title=1</script><img src=x>&amp;"
 PAGE = Path("o/report.html")
-NAMES = (
+BROWSER_NAMES = (
     *("chromium", "chromium-browser", "google-chrome", "chrome", "msedge"),
     "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
 )
-BROWSER = next(filter(None, map(shutil.which, NAMES)), None)
+BROWSER = next(filter(None, map(shutil.which, BROWSER_NAMES)), None)
 # A window cannot be made as narrow as a phone, and a frame can.
 HARNESS = """<!DOCTYPE html><meta charset="utf-8">%s<script>
 onload = () => document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")]
@@ -30,16 +30,16 @@ onload = () => document.body.textContent = JSON.stringify([...document.querySele
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     text: page.body.innerText,
     scripts: page.scripts.length,
-    images: [...page.images].map(image => [image.naturalWidth, image.width, image.x]),
+    images: [...page.images].map(({naturalWidth, width, x}) => ({naturalWidth, width, x})),
     fetched: page.defaultView.performance.getEntriesByType("resource").length,
   })))</script>"""
 
 
-def add_result(name, **told):
-    """As a command would that the report knows nothing of."""
+def add_result(name, **summary):
+    """Save a result as a command would that the report knows nothing of."""
     panel = Panel("x", "y", [Line(np.arange(3), np.arange(3))])
     charts = [Chart(f"{name}_fit", "Fit", [panel] * 3)]
-    report = f"{name}.json", {"warnings": [], **told}
+    report = f"{name}.json", {"warnings": [], **summary}
     save(Folder("o"), name, "key", report, {}, lambda: charts, "svg")
 
 
@@ -47,20 +47,8 @@ def test_every_command_has_its_section(mdp):
     out = "--out", "o", "--no-plots"
     assert mdp("simulate", "inventory", *out).status == 0
     assert mdp("evaluate", "inventory", "--policy", "o", *out).status == 0
-    assert (
-        mdp(
-            "bench",
-            "inventory",
-            "--m",
-            "5",
-            "--repeats",
-            "1",
-            *out[:2],
-            "--set",
-            "output.plots=pdf",
-        ).status
-        == 0
-    )
+    bench = "bench", "inventory", "--m", "5", "--repeats", "1"
+    assert mdp(*bench, "--out", "o", "--set", "output.plots=pdf").status == 0
     assert mdp("sweep", "inventory", "--vary", "model.kappa=1,2", *out).status == 0
     table = {"title": "Unknowns", "headings": ["name", "r"], "rows": [["rate", "0.0412"]]}
     add_result("other", answer=["It clears."], tables=[table], converged=False, warnings=["Mind"])
@@ -84,10 +72,8 @@ def test_the_page_never_outlives_what_it_shows(mdp):
         assert mdp(*command, "--out", "o", "--no-plots").status == 0
         return bool(list(Path("o").rglob("report.html")))
 
-    assert (
-        mdp("bench", "storage", "--m", "1", "--repeats", "1", "--out", "o", "--no-plots").status
-        == 0
-    )
+    bench = "bench", "storage", "--m", "1", "--repeats", "1"
+    assert mdp(*bench, "--out", "o", "--no-plots").status == 0
     assert mdpcli.report("o") == PAGE
     assert not stays_after("sweep", "storage", "--vary", "model.B=3,4")
     assert not stays_after("solve", "storage") and not Path("o/previous").exists()
@@ -131,7 +117,8 @@ def test_in_a_browser_wide_and_narrow():
     harness = write("harness.html", HARNESS % "".join(frames))
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --dump-dom"
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " --no-sandbox"
     profile = f"--user-data-dir={Path('profile').resolve()}"
     ran = finish(BROWSER, *flags.split(), profile, harness.resolve().as_uri(), encoding="utf-8")
     body = re.search(r"<body>(\[.*\])", ran.stdout, re.DOTALL)
@@ -141,7 +128,9 @@ def test_in_a_browser_wide_and_narrow():
         assert (seen["overflow"], seen["scripts"], seen["fetched"]) == (0, 0, 0)
         assert f"At state {MARKUP}, take </pre>{MARKUP} go" in seen["text"]
         assert len(seen["images"]) == 3
-        assert all(natural > 0 and shown > 300 for natural, shown, _ in seen["images"])
+        assert all(image["naturalWidth"] > 0 and image["width"] > 300 for image in seen["images"])
     # The value and the policy stand side by side on a desk, and one above the other on a phone.
-    assert desk["images"][1][2] < desk["images"][2][2]
-    assert phone["images"][1][2] == phone["images"][2][2]
+    _, value, policy = desk["images"]
+    assert value["x"] < policy["x"]
+    _, value, policy = phone["images"]
+    assert value["x"] == policy["x"]

@@ -1,4 +1,8 @@
-"""What models with the reward `u(cash - price * next state)` share."""
+"""The base class of the models whose reward is the utility of consumption.
+
+The agent has one *asset*, such as wealth or capital, and chooses its next value. It consumes its
+*cash* less the *cost* of that choice. A subclass gives the axes, the cash and the cost.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -17,17 +21,21 @@ from mdpcli.modelling.fields import ANY_SPELLING, NonNegative
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.views import Primitives, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reporting import plots
-from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.charts import Chart, Line
+from mdpcli.reporting.panels import curves_panel
 
 GAMMA = "relative risk aversion; 1 is log utility"
-Values = Mapping[str, Array]
+# The relative rounding error in cash. Less consumption than this is really zero.
+_CASH_ROUNDING = 4 * EPSILON
+
+Values = Mapping[str, Array]  # the values of the axes at some states, by name
 
 
 class Consumer(Model):
-    """The first axis is the asset; its next value is the action."""
+    """A model whose first axis is the asset, and whose action is that asset's next value."""
 
-    OF_SHOCKS: ClassVar[frozenset[str]] = frozenset()
+    # The model's own series that depend on shocks alone.
+    EXOGENOUS_SERIES: ClassVar[frozenset[str]] = frozenset()
 
     gamma: NonNegative | None = Field(2.5, description=GAMMA)
     epstein_zin: EpsteinZin | None = Field(None, description=f"{EPSTEIN_ZIN}, in place of gamma")
@@ -37,8 +45,10 @@ class Consumer(Model):
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        is_recursive = given.get("epstein_zin") is not None
-        return super().completed({"gamma": None} | given if is_recursive else given)
+        """Drop the default `gamma` if `epstein_zin` takes its place."""
+        if given.get("epstein_zin") is not None:
+            given = {"gamma": None, **given}
+        return super().completed(given)
 
     @model_validator(mode="after")
     def _check_utility(self) -> Self:
@@ -61,96 +71,129 @@ class Consumer(Model):
 
     @property
     def curvature(self) -> float:
-        """Of the period's utility."""
-        return 1 / self.epstein_zin.ies if self.epstein_zin else self.gamma or 0.0
+        """The exponent gamma in the period's utility, c^(1 - gamma) / (1 - gamma)."""
+        if self.epstein_zin:
+            return 1 / self.epstein_zin.ies
+        return self.gamma or 0.0
 
     @property
-    def _may_starve(self) -> bool:
+    def _allows_zero_consumption(self) -> bool:
         return self.curvature < 1 and not self.epstein_zin
 
     @abstractmethod
-    def axes(self) -> list[Axis]: ...
+    def axes(self) -> list[Axis]:
+        """Return the asset's axis, followed by those of the shocks."""
 
     @abstractmethod
     def cash(self, at: Values) -> Array:
-        """What there is to consume or save."""
+        """Return what there is to consume or save."""
 
     def cost(self, at: Values, saved: Array) -> Array:
-        """What it takes to start next period with `saved`. It may vary with IID shocks only."""
+        """Return what it costs to start next period with `saved`. Only IID shocks may move it."""
         return saved
 
     def cash_rises(self, space: Space) -> bool:
-        """Monotone search is exact only if cash never falls as the asset grows."""
+        """Return whether cash never falls as the asset grows, which a monotone search needs."""
         return True
 
-    def cautions(self) -> tuple[str, ...]:
+    def parameter_warnings(self) -> tuple[str, ...]:
+        """Return warnings about parameters that are valid, but are probably not what was meant."""
         return ()
 
     def build(self, full_search: bool) -> Primitives:
         return self.build_on(Space(*self.axes()), full_search)
 
     def build_on(self, space: Space, full_search: bool) -> Primitives:
-        asset, at = space.axes[0], space.mesh()
-        cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
-        budget = Budget(
-            space.tabulate(self.cash), np.array(cost.T, order="C"), crra_utility(self.curvature)
-        )
-        settle_cash(budget, 1.0 * asset.values)
-        if self.dead_ends == "refuse":
-            self._refuse_dead_ends(space, budget)
-        if self.curvature < 1 and not self._may_starve:  # the search would allow exactly zero
-            np.nextafter(budget.cash, -np.inf, out=budget.cash)
-        kind: type[Consumption] = Consumption
-        if self.is_continuous:
-            kind = ContinuousConsumption
-            if len(asset.values) < 2:
-                raise InputError(
-                    "a continuous choice needs 2 or more points", f"model.{asset.name}"
-                )
-        full_search = full_search or not self.cash_rises(space)
-        operator = kind(self.discount, space.shocks, asset.values, budget, full_search)
-        actions = Axis(f"next_{asset.name}", asset.values)
+        asset = space.axes[0]
+        budget = self._budget(space)
+        if self.is_continuous and len(asset.values) < 2:
+            raise InputError("a continuous choice needs 2 or more points", f"model.{asset.name}")
+        if not self.cash_rises(space):
+            full_search = True
+        operator_class = ContinuousConsumption if self.is_continuous else Consumption
         return Primitives(
             space,
-            operator,
-            actions,
-            self.series,
-            warnings=self.cautions(),
-            of_shocks=self.OF_SHOCKS,
+            operator_class(self.discount, space.shocks, asset.values, budget, full_search),
+            actions=Axis(f"next_{asset.name}", asset.values),
+            series=self.series,
+            warnings=self.parameter_warnings(),
+            of_shocks=self.EXOGENOUS_SERIES,
+        )
+
+    def _budget(self, space: Space) -> Budget:
+        """Tabulate the cash at each state and the cost of each choice, and check for dead ends."""
+        asset = space.axes[0]
+        at = space.mesh()
+        cash = space.tabulate(self.cash)  # shape (values of the shocks, asset)
+        cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
+        cost = np.array(cost.T, order="C")  # shape (IID draws or 1, next asset)
+        budget = Budget(cash, cost, crra_utility(self.curvature))
+        settle_cash(budget, asset.values.astype(float))
+        if self.dead_ends == "refuse":
+            self._refuse_dead_ends(space, budget)
+        if self.curvature < 1 and not self._allows_zero_consumption:
+            # At this curvature the search would allow zero consumption. With a hair less cash,
+            # such a choice is infeasible.
+            np.nextafter(budget.cash, -np.inf, out=budget.cash)
+        return budget
+
+    def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
+        """Raise an InputError if at some state even the cheapest choice leaves too little."""
+        rows = np.arange(len(budget.cash))  # one for each value of the shocks
+        poorest = np.zeros_like(rows) if self.cash_rises(space) else budget.cash.argmin(axis=1)
+        cheapest_cost = budget.cost[rows % len(budget.cost), 0]
+        max_consumption = budget.cash[rows, poorest] - cheapest_cost
+        if self._allows_zero_consumption:
+            is_feasible = max_consumption >= 0
+            requirement = "at least 0"
+        else:
+            is_feasible = max_consumption > 0
+            requirement = "above 0"
+        if is_feasible.all():
+            return
+
+        row = int(is_feasible.argmin())
+        state = space.describe(row * space.shocks.points + poorest[row])
+        asset = space.names[0]
+        remedy = (
+            f"change the grid's `min` so that the poorest can keep their {asset} and still consume"
+        )
+        if max_consumption[row] == 0 and self.gamma:
+            remedy += ", or use a `gamma` below 1"
+        raise InputError(
+            f"no action is feasible at {state}: consumption there is at most "
+            f"{max_consumption[row]:.3g}, and must be {requirement}; {remedy}, {DEAD_END_REMEDY}",
+            f"model.{asset}",
         )
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
+        """Return the model's own series, given the values of the axes and of `action`."""
         cash = self.cash(at)
-        left = cash - self.cost(at, at["action"])
-        return {"consumption": np.where(left < 4 * EPSILON * np.abs(cash), 0.0, left)}
+        consumption = cash - self.cost(at, at["action"])
+        is_zero = consumption < _CASH_ROUNDING * np.abs(cash)
+        return {"consumption": np.where(is_zero, 0.0, consumption)}
 
-    def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
-        poorest: Any = 0 if self.cash_rises(space) else budget.cash.argmin(axis=1)
-        rows = np.arange(len(budget.cash))
-        most = budget.cash[rows, poorest] - budget.cost[rows % len(budget.cost), 0]
-        stuck = ~(most >= 0 if self._may_starve else most > 0)
-        if stuck.any():
-            row, asset = int(stuck.argmax()), space.names[0]
-            state = (rows * space.shocks.points + poorest)[row]
-            remedy = (
-                f"change the grid's `min` so that the poorest can keep their {asset} and "
-                "still consume"
-            )
-            raise InputError(
-                f"no action is feasible at {space.describe(state)}: consumption there is at most "
-                f"{most[row]:.3g}, and must be {'at least' if self._may_starve else 'above'} 0; "
-                f"{remedy}"
-                + (", or use a `gamma` below 1" if most[row] == 0 and self.gamma else "")
-                + f", {DEAD_END_REMEDY}",
-                f"model.{asset}",
-            )
-
-    def consumption_chart(self, solution: SolutionView, **options: Any) -> Chart:
-        space = solution.space
-        panel = plots.curves(
-            space, solution.series["consumption"], space.names[0], "consumption", **options
-        )
-        return Chart("consumption", "Consumption", [panel])
+    def consumption_guides(self, solution: SolutionView) -> list[Line]:
+        """Return reference lines for the chart of consumption, such as a closed form."""
+        return []
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
-        return [*super().solution_charts(solution), self.consumption_chart(solution)]
+        """Add a chart of consumption against the asset."""
+        space = solution.space
+        consumption = solution.series["consumption"]
+        guides = self.consumption_guides(solution)
+        panel = curves_panel(space, consumption, space.names[0], "consumption", guides=guides)
+        return [*super().solution_charts(solution), Chart("consumption", "Consumption", [panel])]
+
+
+def target_asset(grid: Array, next_asset: Array) -> float | None:
+    """Return the level up to which the agent adds to its asset, given the choice at each point.
+
+    If it never does, that is the lowest point that is no dead end. A dead end has the choice NaN,
+    and if all points are dead ends the result is None.
+    """
+    rising = np.flatnonzero(next_asset > grid)
+    if len(rising):
+        return float(next_asset[rising[-1]])
+    viable_points = grid[~np.isnan(next_asset)]
+    return float(viable_points[0]) if len(viable_points) else None

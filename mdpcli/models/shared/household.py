@@ -1,4 +1,8 @@
-"""What the savings models share: how interest is paid, and what is reported of wealth."""
+"""What the savings models share: how interest is paid, and what is reported of wealth.
+
+A *dead end* is a state from which the household cannot be sure always to afford some consumption.
+The action there is NaN.
+"""
 
 from typing import Annotated, Literal
 
@@ -8,77 +12,108 @@ from pydantic import Field
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import ANY_SPELLING, NonNegative, Positive
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
-from mdpcli.models.shared.consumer import Consumer, Values
-from mdpcli.reporting import plots, simulation_plots
+from mdpcli.models.shared.consumer import Consumer, Values, target_asset
 from mdpcli.reporting.charts import Chart
+from mdpcli.reporting.formatting import format_brief
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import change_panels, curves_panel
+from mdpcli.reporting.simulation_plots import inequality_charts, path_chart
+from mdpcli.reporting.slices import slice_along
 
 Timing = Annotated[Literal["savings", "wealth"], ANY_SPELLING]
+
+# The descriptions of keys that several models have.
 TIMING = "savings: c = w + y - w'/R; wealth: c = R w + y - w'"
 WEALTH = "the grid: {min, max, size}, with power for uneven spacing, or {values}"
 INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {values, matrix}"
 
+# A rule of thumb: a smaller `R` was probably meant as a net rate, such as 0.05.
+_MIN_PLAUSIBLE_RETURN = 0.5
+
 
 class Household(Consumer):
-    """Its findings are for the worst and the best of all its shocks."""
+    """A consumer whose asset is `wealth`, and whose other axes are shocks."""
 
     QUIET = Consumer.QUIET | {"wage"}
 
     wage: NonNegative = Field(1.0, description="multiplies all income in the budget")
 
     def findings(self, solution: SolutionView) -> Findings:
-        space, figures, sentences = solution.space, dict[str, float | None](), []
-        wealth, shocks = space.axes[0].values, space.axes[1:]
-        for level, pick in (("low", np.argmin), ("high", np.argmax)):
-            at = {axis.name: int(pick(axis.values)) for axis in shocks}
-            saved = plots.section(space, solution.action, "wealth", at)
-            case = ", ".join(f"{a.name} {plots.brief(a.values[at[a.name]])}" for a in shocks)
-            if not len(living := np.flatnonzero(~np.isnan(saved))):
-                figures[f"target_wealth_{level}"] = None
-                sentences.append(f"With {case}: every level of wealth is a dead end.")
-                continue
-            middle = max(len(wealth) // 2, living[0])
-            eaten = plots.section(space, solution.series["consumption"], "wealth", at)[middle]
-            growing = np.flatnonzero(saved > wealth)
-            target = float(saved[growing[-1]] if len(growing) else wealth[living[0]])
-            figures[f"target_wealth_{level}"] = target
-            does = f"save up to {plots.brief(target)}" if len(growing) else "never add to wealth"
-            does += " (the grid's top)" * bool(len(growing) and target == wealth[-1])
-            consumes = f"at wealth {plots.brief(wealth[middle])}, consume {plots.brief(eaten)}"
-            dead = f"; wealth below {plots.brief(wealth[living[0]])} is a dead end" * bool(
-                living[0]
-            )
-            sentences.append(f"With {case}: {does}; {consumes}{dead}.")
-        return Findings(figures, list(dict.fromkeys(sentences)))
+        """Report saving when all shocks are at their lowest, and when all are at their highest."""
+        shocks = solution.space.axes[1:]
+        lowest = {shock.name: int(shock.values.argmin()) for shock in shocks}
+        highest = {shock.name: int(shock.values.argmax()) for shock in shocks}
+        low_target, low_sentence = _describe_saving(solution, lowest)
+        high_target, high_sentence = _describe_saving(solution, highest)
+
+        sentences = [low_sentence]
+        if high_sentence != low_sentence:
+            sentences.append(high_sentence)
+        figures = {"target_wealth_low": low_target, "target_wealth_high": high_target}
+        return Findings(figures, sentences)
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        guides = self.policy_guides(solution)
-        panel = plots.curves(
-            solution.space, solution.action, "wealth", "next wealth", levels=2, beside=guides
+        """Return the savings policy at the lowest and the highest point of the first shock."""
+        panel = curves_panel(
+            solution.space,
+            solution.action,
+            "wealth",
+            name_in_words("next_wealth"),
+            levels=2,
+            guides=self.policy_guides(solution),
         )
-        return Chart("policy", "The savings policy", [panel, *plots.change_panels(panel)])
+        return Chart("policy", "The savings policy", [panel, *change_panels(panel)])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        return [
-            simulation_plots.path_chart(simulation, "wealth"),
-            *simulation_plots.inequality_charts(simulation, "wealth"),
-        ]
+        return [path_chart(simulation, "wealth"), *inequality_charts(simulation, "wealth")]
+
+
+def _describe_saving(solution: SolutionView, at: dict[str, int]) -> tuple[float | None, str]:
+    """Return the target wealth and a sentence on it, with each shock held at its index in `at`."""
+    space = solution.space
+    wealth = space["wealth"].values
+    shocks = ", ".join(f"{name} {format_brief(space[name].values[at[name]])}" for name in at)
+    saved = slice_along(space, solution.action, "wealth", at)
+    target = target_asset(wealth, saved)
+    if target is None:
+        return None, f"With {shocks}: every level of wealth is a dead end."
+
+    if not (saved > wealth).any():
+        clauses = ["never add to wealth"]
+    elif target == wealth[-1]:
+        clauses = [f"save up to {format_brief(target)} (the grid's top)"]
+    else:
+        clauses = [f"save up to {format_brief(target)}"]
+
+    first_viable = np.flatnonzero(~np.isnan(saved))[0]
+    example = max(len(wealth) // 2, first_viable)  # the middle, unless that is a dead end
+    consumption = slice_along(space, solution.series["consumption"], "wealth", at)[example]
+    clauses.append(
+        f"at wealth {format_brief(wealth[example])}, consume {format_brief(consumption)}"
+    )
+    if first_viable > 0:
+        clauses.append(f"wealth below {format_brief(wealth[first_viable])} is a dead end")
+    return target, f"With {shocks}: {'; '.join(clauses)}."
 
 
 class FixedReturn(Consumer):
+    """A consumer whose wealth earns a constant return, paid before or after it consumes."""
+
     R: Positive = Field(1.01, description="the gross return on savings")
     interest_on: Timing = Field("savings", description=TIMING)
 
-    def funds(self, at: Values) -> Array:
-        """Wealth, with any interest already paid on it."""
+    def wealth_with_interest(self, at: Values) -> Array:
+        """Return wealth, with any interest that is paid on it before the household consumes."""
         return self.R * at["wealth"] if self.interest_on == "wealth" else at["wealth"]
 
     def cost(self, at: Values, saved: Array) -> Array:
         return saved if self.interest_on == "wealth" else saved / self.R
 
-    def cautions(self) -> tuple[str, ...]:
-        if self.R < 0.5:
-            meant = f"{self.R:.0%} interest is R: {1 + self.R:g}"
-            return (f"`R` is a gross return, so {self.R:g} loses most savings; {meant}",)
+    def parameter_warnings(self) -> tuple[str, ...]:
+        """Warn if the gross return `R` seems to be confused with a net rate, or with `r`."""
+        if self.R < _MIN_PLAUSIBLE_RETURN:
+            remedy = f"{self.R:.0%} interest is R: {1 + self.R:g}"
+            return (f"`R` is a gross return, so {self.R:g} loses most savings; {remedy}",)
         if self.r is not None and "R" not in self.model_fields_set:
             return (
                 f"`r` sets the discount, beta = {self.discount:.4g}, and the return stays at "

@@ -1,4 +1,9 @@
-"""What every model has: an objective, a way to be built, and ways to report."""
+"""The base class of all models: what a model must provide, and what it reports by default.
+
+A model is a section of the config, whose fields are its keys. It *builds* its primitives, which are
+its states, its actions and its Bellman operator. Once solved, it is shown a *view* of the solution
+or of a simulation, and returns its findings and its charts.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,8 +17,10 @@ from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
 from mdpcli.modelling.views import Findings, Primitives, SimulationView, Size, SolutionView
-from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Style
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import curves_panel, diagonal_line
+from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
 
 
 class Model(Objective):
@@ -21,13 +28,13 @@ class Model(Objective):
 
     QUIET = Objective.QUIET | {"dead_ends"}
 
+    # The keys that `mdp init` must add, where the defaults alone do not make a model.
     STARTER: ClassVar[dict[str, Any]] = {}
-    """For `mdp init`, where the defaults alone do not make a model."""
+    # Whether validation computes other things from the model's numbers. If it does, a number
+    # cannot be changed without validating again.
     HAS_DERIVED_KEYS: ClassVar[bool] = False
-    """Whether validating works other things out from its numbers."""
-
+    # A series that a sweep shows beside each path of the main axis.
     COMPANION: ClassVar[str | None] = None
-    """A series to show beside the main axis's paths."""
 
     dead_ends: Annotated[Literal["refuse", "avoid"], ANY_SPELLING] = Field(
         "refuse", description="avoid gives states with no feasible action the value -inf"
@@ -40,65 +47,83 @@ class Model(Objective):
 
     @abstractmethod
     def dimensions(self) -> Size | None:
-        """None if only reading the model's files can tell; those check their own size."""
+        """Return the model's size for the memory check, without allocating its arrays.
+
+        Return None if only reading the model's files can tell. The readers then do the check.
+        """
 
     @abstractmethod
-    def build(self, full_search: bool) -> Primitives: ...
+    def build(self, full_search: bool) -> Primitives:
+        """Return the primitives. With `full_search`, the operator must try every action."""
 
     def build_on(self, space: Space, full_search: bool) -> Primitives:
-        """`build`, given the space of one that differed only in keys that are plain numbers."""
+        """Do as `build` does, but reuse `space` if that saves time.
+
+        `space` is that of a model which differed from this one only in keys that are plain numbers.
+        """
         return self.build(full_search)
 
     @abstractmethod
-    def findings(self, solution: SolutionView) -> Findings: ...
+    def findings(self, solution: SolutionView) -> Findings:
+        """Return the main results: numbers for `summary.json`, and sentences for the user."""
 
     def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
-        """With the defaults filled in that depend on its files, as `digest` knew them."""
+        """Return the model with the defaults filled in that depend on its files' contents.
+
+        `digest` gives the hash that a file had when it was read. Most models have no such defaults.
+        """
         return self
 
     def constants(self) -> dict[str, float]:
-        """The numbers that a formula for `initial` or `terminal` may name."""
+        """Return the numbers that a formula for `initial` or `terminal` may name."""
         numbers = {key: value for key, value in vars(self).items() if type(value) in (float, int)}
-        return numbers | {"beta": self.discount}
+        numbers["beta"] = self.discount
+        return numbers
 
     def value_noun(self, sign: int) -> str:
+        """Return what to call the value. `sign` is 1 if it is maximised, and -1 if it is a cost."""
         if self.criterion == "average":
             return "relative value" if sign > 0 else "relative cost"
         return "value" if sign > 0 else "expected cost"
 
     def main_axis(self, space: Space) -> str:
+        """Return the name of the axis that charts run along."""
         return space.names[0]
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
-        """The name and the values of what best shows the policy."""
-        return plots.words(solution.primitives.actions.name), solution.action
+        """Return the name of the quantity that best shows the policy, and its value by state."""
+        return name_in_words(solution.primitives.actions.name), solution.action
 
     def policy_guides(self, solution: SolutionView) -> list[Line]:
-        """Reference lines for the figure of the policy."""
+        """Return reference lines for the policy: the 45° line, if the action is the next state."""
         axis = solution.space[self.main_axis(solution.space)]
-        return [plots.diagonal(axis)] * (solution.primitives.actions.name == f"next_{axis.name}")
+        if solution.primitives.actions.name == f"next_{axis.name}":
+            return [diagonal_line(axis)]
+        return []
 
     def value_guides(self, solution: SolutionView) -> list[Line]:
+        """Return reference lines for the chart of the value, such as a closed form."""
         return []
 
     def value_chart(self, solution: SolutionView) -> Chart:
-        along, guides = self.main_axis(solution.space), self.value_guides(solution)
-        panel = plots.curves(solution.space, solution.value, along, solution.noun, beside=guides)
+        along = self.main_axis(solution.space)
+        guides = self.value_guides(solution)
+        panel = curves_panel(solution.space, solution.value, along, solution.noun, guides=guides)
         return Chart("value", "The value function", [panel])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        label, values = self.main_policy(solution)
-        along, guides = self.main_axis(solution.space), self.policy_guides(solution)
-        style: Style | None = "step" if values.dtype.kind in "iu" else None
-        panel = plots.curves(solution.space, values, along, label, style=style, beside=guides)
+        label, policy = self.main_policy(solution)
+        along = self.main_axis(solution.space)
+        style: Style | None = "step" if policy.dtype.kind in "iu" else None
+        guides = self.policy_guides(solution)
+        panel = curves_panel(solution.space, policy, along, label, style=style, guides=guides)
         return Chart("policy", "The optimal policy", [panel])
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
+        """Return the charts to save with a solution."""
         return [self.value_chart(solution), self.policy_chart(solution)]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
+        """Return the charts to save with a simulation."""
         name = self.main_axis(simulation.primitives.space)
-        return [
-            simulation_plots.path_chart(simulation, name),
-            simulation_plots.distribution_chart(simulation, name),
-        ]
+        return [path_chart(simulation, name), distribution_chart(simulation, name)]

@@ -1,0 +1,320 @@
+"""Draws one panel of a chart on matplotlib's axes: its lines or its map, its ticks and its legend.
+
+Lines differ by dash as well as by colour, for print and for colour-blind readers.
+"""
+
+import re
+import textwrap
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+from matplotlib.colors import CenteredNorm, ListedColormap
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from mdpcli.engine.runtime import Array
+from mdpcli.reporting.charts import Line, Panel, Surface
+
+# Okabe and Ito's palette.
+_LINE_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+_BAND_COLOUR = "#56B4E9"
+# Areas get softer colours, dark and light by turns, so that neighbours differ in grey too.
+_AREA_COLOURS = (
+    "#4477AA", "#EEDD88", "#CC6677", "#AADDEE", "#117733", "#BBBB55", "#882255", "#CCCCCC",
+)  # fmt: skip
+_DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
+_MARKERS = "o", "s", "^", "D", "v"
+_REFERENCE_LOOK = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
+_LIGHTEST_SHADE = 0.88  # the colour map's yellow end is hard to see on white
+_LEGEND_OUTSIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+
+# More points than these would take longer to draw, and would hardly be seen.
+_MAX_POINTS_ON_LINE = 4000
+_MAX_CELLS_ACROSS = 600
+
+# The rest are rules of thumb for what stays readable.
+_MAX_NAMES_SHOWN = 20  # on an axis, or in the legend of a map
+_MAX_NAME_LENGTH = 24  # on an axis
+_MAX_UPRIGHT_CHARACTERS = 45  # in all the names along an x axis; more are slanted
+_MAX_NAMES_WITH_MARGIN = 6  # so few names get half a step of room at each end of the axis
+_MAX_TICKED_CELLS = 10  # a map with so few cells across gets a tick at each
+_MAX_LEGEND_ENTRIES_INSIDE = 6
+_MIN_POINTS_FOR_SMALL_MARKERS = 40
+_MAX_SEPARATED_BARS = 60  # more bars than this touch each other
+_MIN_BARS_ACROSS = 20  # a bar at a real number is at most the axis's range over this
+_MIN_POINTS_TO_CROP = 50  # on a coarser grid, the first point is too much of the curve to lose
+_MIN_SHARE_OF_EACH_SIGN = 0.1  # of a map's range, for it to be coloured by sign
+_MAX_RATIO_FOR_FINE_LOG_TICKS = 1e3  # between the ends of a log axis with ticks at 2 and 5 too
+
+
+def printable(text: object) -> str:
+    """Return text with spaces in place of control characters, which no font can draw."""
+    return re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
+
+
+class _Scale:
+    """Turns the values on one of a panel's two axes into positions, and then sets its ticks.
+
+    A number is its own position. Names get the positions 0, 1, 2, ... in order of appearance.
+    """
+
+    def __init__(self, axis: Axis) -> None:
+        self._axis = axis
+        self._position_of_name: dict[str, int] = {}
+        self._is_whole = True
+        self._has_ticks = False
+
+    def place(self, values: Array) -> Array:
+        """Return the position of each value, or NaN for an empty name or an infinite number."""
+        if values.dtype.kind == "U":
+            return np.array([self._place_name(name) for name in values.tolist()])
+        is_finite = np.isfinite(values)
+        if values.dtype.kind not in "iu":
+            # Floats count as whole only if they have gaps, which turn integers into floats.
+            has_fractions = (values[is_finite] % 1).any()
+            if is_finite.all() or has_fractions:
+                self._is_whole = False
+        return np.where(is_finite, values, np.nan)
+
+    def _place_name(self, name: str) -> float:
+        if not name:
+            return np.nan
+        return self._position_of_name.setdefault(name, len(self._position_of_name))
+
+    def tick_each_cell(self, positions: Array) -> None:
+        """Put a tick at each of a map's cells, if they are few."""
+        if len(positions) <= _MAX_TICKED_CELLS:
+            # Rounding, and then adding 0.0, makes a plain 0 of -3e-17.
+            texts = [f"{position + 0.0:.4g}" for position in np.round(positions, 12)]
+            self._axis.set_ticks(positions, texts)
+            self._has_ticks = True
+
+    def finish_ticks(self) -> None:
+        """Set ticks that suit all the values that were placed."""
+        if self._position_of_name:
+            self._tick_names()
+        elif self._is_whole and not self._has_ticks:
+            locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+            self._axis.set_major_locator(locator)
+
+    def _tick_names(self) -> None:
+        count = len(self._position_of_name)
+        names = list(self._position_of_name)[:: 1 + count // _MAX_NAMES_SHOWN]
+        positions = [self._position_of_name[name] for name in names]
+        texts = [printable(_shorten(name)) for name in names]
+        is_horizontal = isinstance(self._axis, XAxis)
+        if is_horizontal and sum(map(len, texts)) > _MAX_UPRIGHT_CHARACTERS:
+            self._axis.set_ticks(positions, texts, rotation=40, ha="right", rotation_mode="anchor")
+        else:
+            self._axis.set_ticks(positions, texts)
+        if count <= _MAX_NAMES_WITH_MARGIN:
+            axes = self._axis.axes
+            set_limits = axes.set_xlim if is_horizontal else axes.set_ylim
+            set_limits(-0.5, count - 0.5)
+
+
+def _shorten(name: str) -> str:
+    return name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "…"
+
+
+def draw_panel(axes: Axes, panel: Panel, title_length: int, with_legend: bool) -> None:
+    """Draw a panel, wrapping its title at `title_length` characters."""
+    x_scale = _Scale(axes.xaxis)
+    y_scale = _Scale(axes.yaxis)
+    if panel.surface:
+        _draw_surface(axes, panel.surface, x_scale, y_scale)
+
+    legend_artists = []
+    legend_texts = []
+    number = 0  # counts the lines that take a colour of the palette
+    for line in panel.lines:
+        artist = _draw_line(axes, line, number, x_scale.place(line.x), y_scale.place(line.y))
+        if line.style not in ("reference", "band"):
+            number += 1
+        if line.label:
+            legend_artists.append(artist)
+            legend_texts.append(printable(line.label))
+
+    if not panel.is_path:
+        _crop_first_point(axes, panel)
+    x_scale.finish_ticks()
+    y_scale.finish_ticks()
+    if panel.log_x:
+        axes.set_xscale("log")
+        _set_log_ticks(axes.xaxis)
+    if panel.log_y:
+        axes.set_yscale("log")
+        _set_log_ticks(axes.yaxis)
+
+    axes.set_xlabel(printable(panel.x_label))
+    axes.set_ylabel(printable(panel.y_label))
+    axes.set_title(textwrap.fill(printable(panel.title), title_length))
+    if with_legend:
+        if panel.legend_outside or len(legend_texts) > _MAX_LEGEND_ENTRIES_INSIDE:
+            axes.legend(legend_artists, legend_texts, **_LEGEND_OUTSIDE)
+        else:
+            axes.legend(legend_artists, legend_texts, loc="best")
+
+
+def _draw_line(axes: Axes, line: Line, number: int, x: Array, y: Array) -> Any:
+    """Draw a line at the positions `x` and `y`, and return what stands for it in a legend.
+
+    `number` picks its colour, its dashes and its marker.
+    """
+    colour = _LINE_COLOURS[number % len(_LINE_COLOURS)]
+    if line.style == "bins":
+        return axes.stairs(y, x, fill=True, color=colour, alpha=0.85)
+    if len(x) > _MAX_POINTS_ON_LINE:
+        kept = np.linspace(0, len(x) - 1, _MAX_POINTS_ON_LINE).astype(int)
+        x = x[kept]
+        y = y[..., kept]
+    if line.style == "bars":
+        return axes.bar(x, y, _bar_width(line, x), color=colour)
+    if line.style == "band":
+        bottom, top = y
+        return axes.fill_between(x, bottom, top, color=_BAND_COLOUR, alpha=0.35, linewidth=0)
+    (curve,) = axes.plot(x, y, **_curve_look(line, number, colour, y))
+    return curve
+
+
+def _bar_width(line: Line, x: Array) -> float:
+    gaps = np.diff(np.unique(x))
+    width = float(gaps.min()) if len(gaps) else 1.0
+    if len(x) <= _MAX_SEPARATED_BARS:
+        width *= 0.85
+    if line.x.dtype.kind == "f" and len(gaps):  # a wide bar would suggest a range of values
+        width = min(width, gaps.sum() / _MIN_BARS_ACROSS)
+    return width
+
+
+def _curve_look(line: Line, number: int, colour: str, y: Array) -> dict[str, Any]:
+    """Return the keyword arguments for `Axes.plot` that give a line its style."""
+    if line.style == "reference":
+        return _REFERENCE_LOOK
+    look: dict[str, Any]
+    if line.shade is None:
+        look = {"color": colour, "linestyle": _DASHES[number % len(_DASHES)]}
+    else:
+        shade = matplotlib.colormaps["viridis"](_LIGHTEST_SHADE * line.shade)
+        look = {"color": shade, "linewidth": 1.4}
+    markers = {
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 2.5 if len(y) >= _MIN_POINTS_FOR_SMALL_MARKERS else 5.5,
+    }
+
+    if line.style == "points":
+        look.update(markers, linestyle="none")
+    elif np.isfinite(y).sum() == 1:  # a line through one point would not show
+        look["marker"] = "o"
+    elif line.style == "step" or line.y.dtype.kind == "U":
+        look["drawstyle"] = "steps-mid"
+    elif line.style == "dotted":
+        look.update(markers)
+    return look
+
+
+def _crop_first_point(axes: Axes, panel: Panel) -> None:
+    """Leave the curves' first point out of view if it is so far down that it flattens the rest.
+
+    That happens to a value function when consumption is near zero at the bottom of the grid.
+    """
+    curves = []
+    for line in panel.lines:
+        if line.style not in ("line", "reference"):
+            continue
+        if line.y.dtype.kind != "f" or len(line.y) < _MIN_POINTS_TO_CROP:
+            return
+        finite_values = line.y[np.isfinite(line.y)]
+        if len(finite_values) > 1:
+            curves.append(finite_values)
+    if not curves:
+        return
+    lowest_first_point = min(curve[0] for curve in curves)
+    rest = np.concatenate([curve[1:] for curve in curves])
+    span = rest.max() - rest.min()
+    drop = rest.min() - lowest_first_point
+    if drop > span > 0:
+        axes.set_ylim(rest.min() - 0.1 * span, rest.max() + 0.05 * span)
+
+
+def _set_log_ticks(axis: Axis) -> None:
+    """Mark a logarithmic axis with plain numbers, in place of powers of ten."""
+    low, high = axis.get_view_interval()
+    multiples = (1, 2, 5) if high < _MAX_RATIO_FOR_FINE_LOG_TICKS * low else (1,)
+    axis.set_major_locator(LogLocator(subs=multiples))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _draw_surface(axes: Axes, surface: Surface, x_scale: _Scale, y_scale: _Scale) -> None:
+    """Draw a surface as contours, as regions or as a heat map."""
+    x = x_scale.place(surface.x)
+    y = y_scale.place(surface.y)
+    columns = _cells_to_draw(x)
+    rows = _cells_to_draw(y)
+    x = x[columns]
+    y = y[rows]
+    # From here on, `z` has matplotlib's shape, (len(y), len(x)), and its gaps are masked.
+    z = np.ma.masked_invalid(surface.z[np.ix_(columns, rows)]).T
+    axes.grid(visible=False)
+
+    if surface.smooth and _has_contours(z):
+        contours = axes.contourf(x, y, z, levels=10, cmap="viridis")
+        axes.contour(contours, colors="white", linewidths=0.4)
+        axes.figure.colorbar(contours, ax=axes).set_label(printable(surface.label))
+        return
+    x_scale.tick_each_cell(x)
+    y_scale.tick_each_cell(y)
+    if surface.regions:
+        _draw_regions(axes, surface, x, y, z)
+    else:
+        _draw_heat_map(axes, surface, x, y, z)
+
+
+def _cells_to_draw(positions: Array) -> Array:
+    """Return the indices of a map's cells along one axis, in increasing order, thinned if many."""
+    return np.argsort(positions)[:: 1 + len(positions) // _MAX_CELLS_ACROSS]
+
+
+def _has_contours(z: np.ma.MaskedArray) -> bool:
+    return bool(min(z.shape) > 1 and z.count() > 0 and z.max() > z.min())
+
+
+def _draw_regions(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.MaskedArray) -> None:
+    """Draw a map with a colour for each region, and a legend of the regions that occur."""
+    count = len(surface.regions)
+    if count <= len(_AREA_COLOURS):
+        colours = ListedColormap(_AREA_COLOURS[:count])
+    else:
+        colours = ListedColormap(matplotlib.colormaps["turbo"](np.linspace(0, 1, count)))
+    axes.pcolormesh(x, y, z, cmap=colours, vmin=-0.5, vmax=count - 0.5, rasterized=True)
+    indices = np.unique(z.compressed()).astype(int).tolist()[:_MAX_NAMES_SHOWN]
+    patches: list[Artist] = [Patch(color=colours(index)) for index in indices]
+    axes.legend(
+        patches,
+        [printable(surface.regions[index]) for index in indices],
+        title=printable(surface.label),
+        handlelength=1.2,
+        alignment="left",
+        **_LEGEND_OUTSIDE,
+    )
+
+
+def _draw_heat_map(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.MaskedArray) -> None:
+    """Draw a map of numbers, with a colour bar."""
+    values = z.compressed()
+    low = float(values.min()) if len(values) else 0.0
+    high = float(values.max()) if len(values) else 0.0
+    has_both_signs = min(-low, high) > _MIN_SHARE_OF_EACH_SIGN * (high - low)
+    if has_both_signs:  # blue and red, with white at zero
+        cells = axes.pcolormesh(x, y, z, rasterized=True, cmap="RdBu_r", norm=CenteredNorm())
+    else:
+        cells = axes.pcolormesh(x, y, z, rasterized=True, cmap="viridis")
+    colour_bar = axes.figure.colorbar(cells, ax=axes)
+    colour_bar.set_label(printable(surface.label))
+    if high > low and not (values % 1).any():
+        colour_bar.locator = MaxNLocator(integer=True)
