@@ -46,7 +46,7 @@ class CakeEating(FixedReturn):
             return None
         with np.errstate(all="ignore"):  # extreme parameters may overflow
             share_saved = np.power(self.discount * np.power(self.R, 1 - gamma), 1 / gamma)
-        if not share_saved < 1:  # lifetime utility is then unbounded
+        if not share_saved < 1:  # lifetime utility is unbounded, or the share is NaN
             return None
         cash_per_wealth = self.R if self.interest_on == "wealth" else 1
         return float((1 - share_saved) * cash_per_wealth)

@@ -178,6 +178,7 @@ def moving_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     unknowns = columns[: columns.index("converged")]
 
     def rank(name: str) -> int:
+        """Put unknowns first, then moments, then other results, and minor moments last."""
         if name in unknowns:
             return 0
         # The action's and the reward's moments mostly repeat the state's, or mean little.

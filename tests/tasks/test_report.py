@@ -30,7 +30,7 @@ onload = () => document.body.textContent = JSON.stringify([...document.querySele
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     text: page.body.innerText,
     scripts: page.scripts.length,
-    images: [...page.images].map(({naturalWidth, width, x}) => ({naturalWidth, width, x})),
+    images: [...page.images].map(image => [image.naturalWidth, image.width, image.x]),
     fetched: page.defaultView.performance.getEntriesByType("resource").length,
   })))</script>"""
 
@@ -128,9 +128,9 @@ def test_in_a_browser_wide_and_narrow():
         assert (seen["overflow"], seen["scripts"], seen["fetched"]) == (0, 0, 0)
         assert f"At state {MARKUP}, take </pre>{MARKUP} go" in seen["text"]
         assert len(seen["images"]) == 3
-        assert all(image["naturalWidth"] > 0 and image["width"] > 300 for image in seen["images"])
+        assert all(natural > 0 and shown > 300 for natural, shown, _ in seen["images"])
     # The value and the policy stand side by side on a desk, and one above the other on a phone.
-    _, value, policy = desk["images"]
-    assert value["x"] < policy["x"]
-    _, value, policy = phone["images"]
-    assert value["x"] == policy["x"]
+    _, value_left, policy_left = (left for _, _, left in desk["images"])
+    assert value_left < policy_left
+    _, value_left, policy_left = (left for _, _, left in phone["images"])
+    assert value_left == policy_left
