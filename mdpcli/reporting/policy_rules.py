@@ -1,0 +1,177 @@
+"""Puts a policy into words, as in "slow for waiting up to 2, and fast from 3".
+
+Such a description of a policy along one axis is a *rule*. It names the *option* that is chosen on
+each *stretch*, a run of neighbouring points with the same choice. Throughout, `choices` holds an
+index into `options` for each point, or `DEAD_END`.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.markov.inequality import moments
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.views import SolutionView
+from mdpcli.reporting.formatting import format_list, format_point
+from mdpcli.reporting.labels import RELATIVE_VALUE_NOUNS, Labels, apply_labels
+from mdpcli.reporting.slices import Run, held_index, runs_of
+
+DEAD_END = -1
+NO_OPTION = "none (a dead end)"
+
+# These are all rules of thumb for what a reader can take in from a sentence.
+MAX_STRETCHES = 5  # in one rule
+_MAX_POINTS_LISTED = 4  # for one option; more are only counted
+_MAX_RULES = 4  # for the places on a second axis
+
+
+class PlacedRule(NamedTuple):
+    """A rule, and the place on a second axis where it applies, such as "job 0 to 4"."""
+
+    place: str
+    rule: str
+
+
+def label_point(axis: Axis, index: int, labels: Labels) -> str:
+    """Write a point of an axis, using the user's label if the point is a name that has one."""
+    text = format_point(axis, index)
+    return text if axis.is_numeric else labels.get(text, text)
+
+
+def describe_held_axes(solution: SolutionView, held: Collection[Axis]) -> list[str]:
+    """Say where these axes are held, as in "income 1.2". An axis of one point is left out."""
+    descriptions = []
+    for axis in solution.space.axes:
+        if axis in held and len(axis.values) > 1:
+            point = label_point(axis, held_index(axis, solution.held), solution.labels)
+            descriptions.append(f"{solution.called(axis.name)} {point}")
+    return descriptions
+
+
+def start_value_sentences(solution: SolutionView) -> list[str]:
+    """Return a sentence on the value where simulations start, or none if there is no such value.
+
+    A relative value gets none, since it means something only as a difference.
+    """
+    if solution.noun in RELATIVE_VALUE_NOUNS or not solution.origin:
+        return []
+    values, probabilities = solution.at_origin(solution.value)
+    if len(values) == 1:
+        claim = f"is {solution.worth(values[0])}"
+    elif np.isfinite(values).all():
+        claim = f"averages {solution.worth(moments(values, probabilities)['mean'])}"
+    else:  # an infinite value decides the mean, whatever its probability
+        claim = f"averages {solution.worth(values.sum())}"
+    start = apply_labels(solution.origin.words, solution.labels)
+    return [f"Starting from {start}, the {solution.called(solution.noun)} {claim}."]
+
+
+def describe_rule(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels, dead_end: str = NO_OPTION
+) -> str | None:
+    """Return the rule along an axis, or None if the choice changes too often to be described.
+
+    `choices` has an entry for each point of the axis. `dead_end` is what to say at a dead end.
+    """
+    options = [*options, dead_end]  # so that the index `DEAD_END`, which is -1, finds it
+    if (choices == choices[0]).all():
+        return f"{options[choices[0]]} at every {labels.get(axis.name, axis.name)}"
+    if axis.is_numeric:
+        clauses = _clauses_by_stretch(axis, choices, options, labels)
+    else:
+        clauses = _clauses_by_option(axis, choices, options, labels)
+    return format_list(clauses, ", and ") if clauses else None
+
+
+def _clauses_by_stretch(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[str]:
+    """Return a clause for each stretch of a numeric axis, or none if there are too many."""
+    order = _increasing_order(axis)
+    choices = choices[order]
+    stretch_count = 1 + np.count_nonzero(np.diff(choices))
+    if stretch_count > MAX_STRETCHES:
+        return []
+    axis_name = labels.get(axis.name, axis.name)
+    clauses = []
+    for first, last in runs_of(choices):
+        low = format_point(axis, order[first])
+        high = format_point(axis, order[last])
+        if last == 0:
+            where = f"for {axis_name} {high}"
+        elif first == 0:
+            where = f"for {axis_name} up to {high}"
+        elif first == last:
+            where = f"at {low}"
+        elif last == len(choices) - 1:
+            where = f"from {low}"
+        else:
+            where = f"from {low} to {high}"
+        clauses.append(f"{options[choices[first]]} {where}")
+    return clauses
+
+
+def _clauses_by_option(
+    axis: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[str]:
+    """Return a clause for each option chosen on an axis of names, or none if there are too many."""
+    distinct_choices = np.unique(choices)
+    if len(distinct_choices) > MAX_STRETCHES:
+        return []
+    axis_name = labels.get(axis.name, axis.name)
+    clauses = []
+    for choice in distinct_choices:
+        indices = np.flatnonzero(choices == choice).tolist()
+        if len(indices) > _MAX_POINTS_LISTED:
+            where = f"{len(indices):,} of the {len(choices):,} values of {axis_name}"
+        else:
+            points = [label_point(axis, index, labels) for index in indices]
+            where = f"{axis_name} {format_list(points)}"
+        clauses.append(f"{options[choice]} for {where}")
+    return clauses
+
+
+def describe_rules_over_plane(
+    axis: Axis, second: Axis, choices: Array, options: Sequence[str], labels: Labels
+) -> list[PlacedRule]:
+    """Return the rule along `axis` for each stretch of `second` over which that rule is the same.
+
+    `choices` has shape (points of axis, points of second). If there are many such stretches, only
+    those at the lowest, the middle and the highest point of `second` are described.
+    """
+    order = _increasing_order(second)
+    rules = []
+    for first, last in _stretches_to_describe(choices[:, order]):
+        rule = describe_rule(axis, choices[:, order[first]], options, labels)
+        if rule is None:
+            continue
+        low = label_point(second, order[first], labels)
+        high = label_point(second, order[last], labels)
+        if first == last:
+            points = low
+        elif last == first + 1:
+            points = f"{low} and {high}"
+        else:
+            points = f"{low} to {high}"
+        rules.append(PlacedRule(f"{labels.get(second.name, second.name)} {points}", rule))
+    return rules
+
+
+def _stretches_to_describe(choices: Array) -> list[Run]:
+    """Return the runs of equal columns, or if many, those with the first, middle or last column."""
+    differs_from_previous = (choices[:, 1:] != choices[:, :-1]).any(axis=0)
+    stretch_of_column = np.append(0, np.cumsum(differs_from_previous))
+    stretches = runs_of(stretch_of_column)
+    if len(stretches) <= _MAX_RULES:
+        return stretches
+    sampled_columns = [0, len(stretch_of_column) // 2, -1]
+    return [stretches[number] for number in np.unique(stretch_of_column[sampled_columns])]
+
+
+def _increasing_order(axis: Axis) -> Array:
+    """Return the indices that sort an axis, whose numbers a user may list in any order."""
+    if axis.is_numeric:
+        return np.argsort(axis.values, kind="stable")
+    return np.arange(len(axis.values))
