@@ -1,4 +1,8 @@
-"""The section `equilibrium`. Its formulas are checked once the model's series are known."""
+"""The keys of a config's `equilibrium` section.
+
+Formulas are kept as text here. `equilibria/system.py` parses them, once the model has been built
+and the names of its series are known.
+"""
 
 from typing import Annotated, Any
 
@@ -10,37 +14,43 @@ from mdpcli.modelling.fields import ONE_OR_MORE, Count, Name, Number, Positive
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import to_finite
 
-MOST_DEFINITIONS = 100
-MOST_PERIODS = 5000
+# Definitions are evaluated recursively, so a long chain of them would exhaust Python's stack.
+MAX_DEFINITIONS = 100
+# A transition's Jacobian has an entry for each pair of dates, and must be inverted.
+MAX_PERIODS = 5000
 
 
-def _text(given: Any) -> str:
-    if isinstance(given, bool) or not isinstance(given, str | int | float):
-        raise ValueError(f"a formula is needed here, not {quoted(given)}")
-    if not (text := str(given).strip()):
+def _to_text(value: Any) -> str:
+    """Return a formula or a name as text. A plain number counts as a formula."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"a formula is needed here, not {quoted(value)}")
+    text = str(value).strip()
+    if not text:
         raise ValueError("the value is empty; give a formula, or delete the key")
     return text
 
 
-def _path(given: Any) -> str | list[float]:
-    if not (isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0):
-        return _text(given)
-    if not len(given):
+def _to_path(value: Any) -> str | list[float]:
+    """Return a parameter's path, as the text of a formula or as a list of numbers by date."""
+    is_array = getattr(value, "ndim", 0) > 0
+    if not is_array and not isinstance(value, list | tuple):
+        return _to_text(value)
+    if len(value) == 0:
         raise ValueError("the list is empty; give a value for each date")
-    return [to_finite(item) for item in given]
+    return [to_finite(item) for item in value]
 
 
-Text = Annotated[str, BeforeValidator(_text), WithJsonSchema({"type": ["string", "number"]})]
+Text = Annotated[str, BeforeValidator(_to_text), WithJsonSchema({"type": ["string", "number"]})]
 DatedValues = Annotated[
     str | list[float],
-    PlainValidator(_path),
+    PlainValidator(_to_path),
     WithJsonSchema({"type": ["string", "number", "array"]}),
 ]
 Names = Annotated[list[Text], ONE_OR_MORE]
 
 
 class TransitionSettings(Section):
-    periods: Count = Field(le=MOST_PERIODS, description="how many dates")
+    periods: Count = Field(le=MAX_PERIODS, description="how many dates")
     paths: dict[Name, DatedValues] = Field(
         {}, description="for some parameters: a formula in t and stationary values, or a list"
     )
@@ -53,8 +63,8 @@ class EquilibriumSettings(Section):
     unknowns: dict[Text, Unknown] = Field(
         {}, description="names or config keys, each with a start or {start, min, max}"
     )
-    define: dict[Name, Text] = Field({}, max_length=MOST_DEFINITIONS, description="named formulas")
+    define: dict[Name, Text] = Field({}, max_length=MAX_DEFINITIONS, description="named formulas")
     set: dict[Text, Text] = Field({}, description="config keys, each with a formula")
     conditions: dict[Text, Text] = Field({}, description="named equations, one for each unknown")
-    tol: Positive = Field(1e-6, description="on |left - right| / max(1, |left|, |right|)")
+    tol: Positive = Field(1e-6, description="on |left - right|, relative to the condition's size")
     transition: TransitionSettings | None = None

@@ -1,4 +1,4 @@
-"""A number to be found: where to start, and between which bounds."""
+"""A number that `equilibrium` or `estimate` must find: where to start, and between which bounds."""
 
 import math
 from collections.abc import Mapping
@@ -9,17 +9,26 @@ from pydantic import model_validator
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.section import Section
 
+# A bound such as 1e8 usually stands for no bound, and is no guide to where to start. It is taken so
+# if it is more than this many times the least magnitude allowed, or 1. This is a rule of thumb.
+_MAX_INFORMATIVE_BOUND = 1e4
+
 
 class Unknown(Section):
+    """A number to be found, with an optional start and optional bounds."""
+
     start: Number | None = None
     min: Number | None = None
     max: Number | None = None
 
     @classmethod
     def spelt_out(cls, given: Any) -> Any:
+        """Expand the short forms: a lone number is the start, and a blank sets nothing."""
         if isinstance(given, Mapping | Unknown):
             return given
-        return {} if given is None or str(given) == "" else {"start": given}
+        if given is None or str(given) == "":
+            return {}
+        return {"start": given}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -32,20 +41,34 @@ class Unknown(Section):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return (
-            -math.inf if self.min is None else self.min,
-            math.inf if self.max is None else self.max,
-        )
+        """The least and the greatest value allowed, which are infinite where none is given."""
+        low = -math.inf if self.min is None else self.min
+        high = math.inf if self.max is None else self.max
+        return low, high
 
     def starting(self, written: float | None = None) -> float:
-        """Failing a start, the value `written` in the config, or else somewhere within bounds."""
+        """Return the value to start from.
+
+        That is `start` if there is one. Otherwise it is the value `written` for this key in the
+        model, if that is strictly within the bounds. Otherwise the bounds alone decide.
+        """
         low, high = self.bounds
         if self.start is not None:
             return self.start
         if written is not None and low < written < high:
             return written
-        if math.isfinite(high - low):
-            return (low + high) / 2
-        if self.min is not None:
-            return low + max(1, abs(low)) / 2
-        return 1.0 if self.max is None else high - max(1, abs(high)) / 2
+        return _start_between(low, high)
+
+
+def _start_between(low: float, high: float) -> float:
+    """Return the midpoint of the bounds, or if that is far off, a value near the closer bound."""
+    least_magnitude = 0.0 if low <= 0 <= high else min(abs(low), abs(high))
+    limit = _MAX_INFORMATIVE_BOUND * max(1, least_magnitude)
+    midpoint = (low + high) / 2
+    if abs(midpoint) <= limit:  # this is false if either bound is infinite
+        return midpoint
+    if abs(low) <= limit:
+        return low + max(1, abs(low)) / 2
+    if abs(high) <= limit:
+        return high - max(1, abs(high)) / 2
+    return 1.0

@@ -1,140 +1,227 @@
-"""The stationary economy at trial values of its unknowns, and the search among them."""
+"""The steady state of an economy at trial values of its unknowns, and the search among them.
+
+A *steady state* is the solved model with its stationary distribution. Its *inputs* are the keys of
+the model that the `equilibrium` section sets. An input may use a *shock moment* such as
+`mean(income)`, which no policy affects, but which is known only once the model is built and solved.
+Shock moments are therefore guessed, and the guesses are checked after each solve.
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.equilibria.roots import Block, find_root
-from mdpcli.equilibria.system import Numbers, System, miss
+from mdpcli.equilibria.coordinates import Point
+from mdpcli.equilibria.numbers import SteadyNumbers, moment_spread
+from mdpcli.equilibria.residuals import Sides
+from mdpcli.equilibria.roots import find_root
+from mdpcli.equilibria.search import Block
+from mdpcli.equilibria.system import Subsystem, System
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 from mdpcli.results.solution import Solution
 from mdpcli.solving.trials import OutOfReach, Trials
 from mdpcli.statistics.distribution import Distribution
 from mdpcli.statistics.moment_formulas import series_of
-from mdpcli.statistics.moments import Undefined, value_of
 from mdpcli.statistics.population import Population
 
-_INNER_SHARE = 0.01  # of `tol`, for each solve
-_ROUNDS_FOR_SHOCKS = 4
-SAME_MOMENT = 1e-9
+# Each solve is held to this share of `tol`, so that its error does not show in the conditions.
+_SOLVER_SHARE_OF_TOL = 0.01
+# A shock moment that does not depend on the inputs is right at the second guess. One that is still
+# wrong after this many is taken to be circular.
+MAX_GUESSES = 4
+# A guess at a shock moment is right if it is this close, relative to the moment's size. That is
+# far below the default `tol`, and leaves room for the error in a distribution.
+_GUESS_TOLERANCE = 1e-9
 
-# Told of each step: what to say, and the largest miss so far.
+# An observer is called after each step, with a description and the least residual so far.
 Observer = Callable[[str, float], None]
 
 
-class Steady(NamedTuple):
-    given: Mapping[str, float]  # the parameters and the unknowns
-    numbers: Numbers
+def ignore_progress(description: str, residual: float) -> None:
+    """Do nothing; this is the observer for when nobody is watching."""
+
+
+class SteadyState(NamedTuple):
+    """The economy at some values of its unknowns, which need not meet the conditions."""
+
+    values: Mapping[str, float]  # of the parameters and the unknowns
+    numbers: SteadyNumbers  # of every name
     inputs: Mapping[str, float]
     solution: Solution
     distribution: Distribution
     population: Population
 
+    @property
+    def numeric_series(self) -> list[str]:
+        """The names of the model's series whose means are reported."""
+        problem = self.solution.problem
+        skipped = {"value", "t"}
+        if problem.primitives.components:
+            skipped.add("action")  # the index of a compound action means nothing
+        labels_of = series_of(problem)
+        return [name for name in labels_of if not labels_of[name] and name not in skipped]
 
-def mean_series(steady: Steady) -> list[str]:
-    """Those that have a mean."""
-    problem = steady.solution.problem
-    skipped = {"value", "t", *["action"] * bool(problem.primitives.components)}
-    return [n for n, labels in series_of(problem).items() if not labels and n not in skipped]
+
+class SteadyOutcome(NamedTuple):
+    """Where the search for a steady state ended."""
+
+    steady: SteadyState
+    floors: dict[str, float]  # the least scale against which each condition's gap was measured
+    failure: str | None  # why the conditions do not hold; None if they do
 
 
 class Economy:
-    def __init__(self, problem: Problem, observe: Observer = lambda text, worst: None) -> None:
+    """A model with its `equilibrium` section, which can be solved at any values of the unknowns."""
+
+    def __init__(self, problem: Problem, observe: Observer = ignore_progress) -> None:
         assert problem.config.equilibrium
-        self.system = system = System(problem.config.equilibrium, problem)
-        self.tol, self.observe = system.settings.tol, observe
-        self.trials = Trials(problem, _INNER_SHARE * self.tol)
-        model = problem.config.model
-        self.is_smooth = bool(model.is_continuous or model.taste_shock)
-        # Moments of the shocks, which `set` uses. They are guessed, and checked after each solve.
-        self.early = sorted(system.uses(*system.inputs.values()) & system.moments.keys())
+        self.system = System(problem.config.equilibrium, problem)
+        self.tol = self.system.settings.tol
+        self.observe = observe
+        self.trials = Trials(problem, _SOLVER_SHARE_OF_TOL * self.tol)
+        # This is None if the agents' choices, and so the moments, move smoothly with the inputs.
+        self.smoothing_advice = _smoothing_advice(problem)
+        self.shock_moments = self.system.moments_behind(*self.system.inputs.values())
         self._guesses: dict[str, float] | None = None
-        self.best: Steady | None = None
-        self._last: Steady | None = None
-        self._least = math.inf
+        # The steady state that comes nearest to meeting the conditions of the latest block.
+        self.best: SteadyState | None = None
+        self._best_residual = math.inf
+        self._latest: SteadyState | None = None
 
-    def _numbers(self, given: Mapping[str, float], population: Population | None) -> Numbers:
-        def other(name: str, numbers: Numbers) -> float:
-            if name in self.system.shifts:
-                return float(numbers[self.system.shifts[name][0]])
-            assert population
-            try:
-                return value_of(self.system.moments[name], population, numbers)
-            except Undefined as error:
-                raise OutOfReach(f"{name} is undefined: {error}") from None
+    @property
+    def is_smooth(self) -> bool:
+        return self.smoothing_advice is None
 
-        return Numbers(self.system, given, other)
+    def find(self, start: Mapping[str, float], subsystem: Subsystem) -> SteadyOutcome:
+        """Search for the steady state in which a subsystem's conditions hold, block by block.
 
-    def _solved(self, given: Mapping[str, float], inputs: Mapping[str, float]) -> Steady:
+        `start` has a value for every parameter and unknown. Only the subsystem's unknowns move.
+        """
+        values = dict(start)
+        floors: dict[str, float] = {}
+        first_failure = None
+        for part in self.system.blocks(subsystem):
+            self._best_residual = math.inf
+            root = find_root(self._block(part, dict(values)))
+            values.update(zip(part.unknowns, root.point, strict=True))
+            floors.update(zip(part.conditions, root.floors.tolist(), strict=True))
+            if first_failure is None:
+                first_failure = root.failure
+        try:
+            return SteadyOutcome(self.steady_state(values), floors, first_failure)
+        except OutOfReach as error:
+            place = ", ".join(f"{name} = {values[name]:.7g}" for name in subsystem.unknowns)
+            message = f"the model cannot be used at {place or 'these values'}: {error}"
+            raise InputError(message, "equilibrium") from None
+
+    def _block(self, part: Subsystem, values: Mapping[str, float]) -> Block:
+        """Pose a part of the system for the root finder, with all other values held fixed."""
+
+        def sides(point: Point) -> Sides:
+            trial = dict(zip(part.unknowns, point, strict=True))
+            return self.sides(part.conditions, {**values, **trial})
+
+        low, high = np.array([self.system.bounds(name) for name in part.unknowns]).T
+        start = np.array([values[name] for name in part.unknowns], float)
+        advice = self.smoothing_advice if self.system.needs_solving(part.conditions) else None
+        return Block(part.unknowns, part.conditions, sides, start, low, high, self.tol, advice)
+
+    def sides(self, conditions: list[str], values: Mapping[str, float]) -> Sides:
+        """Evaluate some conditions, solving the model only if they use its moments."""
+        steady = self.steady_state(values) if self.system.needs_solving(conditions) else None
+        numbers = steady.numbers if steady else SteadyNumbers(self.system, values, None)
+        sides = numbers.sides(conditions)
+        for name, left, right in zip(conditions, sides.left, sides.right, strict=True):
+            if not (math.isfinite(left) and math.isfinite(right)):
+                raise OutOfReach(f"the sides of `{name}` are {left:g} and {right:g}")
+        if steady and sides.largest_residual <= self._best_residual:
+            self.best = steady
+            self._best_residual = sides.largest_residual
+        self.observe(f"solve {self.trials.solves:,}", self._best_residual)
+        return sides
+
+    def steady_state(self, values: Mapping[str, float]) -> SteadyState:
+        """Return the steady state at some values of the parameters and the unknowns."""
+        for known in (self.best, self._latest):
+            if known and known.values == values:
+                return known
+        if self._guesses is None:
+            self._guesses = self._first_guesses(values)
+        for _ in range(MAX_GUESSES):
+            numbers = SteadyNumbers(self.system, {**values, **self._guesses}, None)
+            inputs = {key: numbers.evaluate(formula) for key, formula in self.system.inputs.items()}
+            steady = self._solve(values, inputs)
+            actual = {name: steady.numbers[name] for name in self.shock_moments}
+            wrong_moment = self.first_wrong_guess(self._guesses, actual, steady)
+            if wrong_moment is None:
+                self._latest = steady
+                return steady
+            self._guesses = actual
+        raise InputError(
+            f"this is circular: {wrong_moment} moves with the keys that it helps to set; "
+            "put an unknown in its place",
+            "equilibrium.set",
+        )
+
+    def first_wrong_guess(
+        self,
+        guesses: Mapping[str, Array | float],
+        actual: Mapping[str, Array | float],
+        steady: SteadyState,
+    ) -> str | None:
+        """Return the name of a shock moment that was guessed wrongly, or None.
+
+        The values are numbers, or arrays by date. A moment that is near zero is compared against
+        the spread of its argument in the steady state.
+        """
+        for name, guess in guesses.items():
+            error = np.abs(actual[name] - guess)
+            if np.all(error <= _GUESS_TOLERANCE * np.abs(guess)):
+                continue
+            spread = moment_spread(self.system.moments[name], steady.population, steady.numbers)
+            if np.any(error > _GUESS_TOLERANCE * np.maximum(np.abs(guess), spread)):
+                return name
+        return None
+
+    def _first_guesses(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Return the shock moments of the model with only those inputs set that need no guess."""
+        if not self.shock_moments:
+            return {}
+        numbers = SteadyNumbers(self.system, values, None)
+        inputs = {}
+        for key, formula in self.system.inputs.items():
+            if not self.system.moments_behind(formula):
+                inputs[key] = numbers.evaluate(formula)
+        steady = self._solve(values, inputs)
+        return {name: steady.numbers[name] for name in self.shock_moments}
+
+    def _solve(self, values: Mapping[str, float], inputs: Mapping[str, float]) -> SteadyState:
         solution = self.trials.solve(inputs)
         distribution = self.trials.distribution(solution)
         population = Population(solution, distribution)
-        numbers = self._numbers(given, population)
-        return Steady(given, numbers, inputs, solution, distribution, population)
+        numbers = SteadyNumbers(self.system, values, population)
+        return SteadyState(values, numbers, inputs, solution, distribution, population)
 
-    def _first_guesses(self, given: Mapping[str, float]) -> dict[str, float]:
-        """From the model with only those keys set that need no guess."""
-        numbers, system = self._numbers(given, None), self.system
-        plain = {k: x for k, x in system.inputs.items() if not system.uses(x) & set(self.early)}
-        steady = self._solved(given, {key: numbers.of(node) for key, node in plain.items()})
-        return {name: steady.numbers[name] for name in self.early}
 
-    def at(self, given: Mapping[str, float]) -> Steady:
-        for known in (known for known in (self.best, self._last) if known and known.given == given):
-            return known
-        if self._guesses is None:
-            self._guesses = self._first_guesses(given) if self.early else {}
-        for _ in range(_ROUNDS_FOR_SHOCKS):
-            before = self._numbers({**given, **self._guesses}, None)
-            steady = self._solved(given, {k: before.of(x) for k, x in self.system.inputs.items()})
-            found = {name: steady.numbers[name] for name in self.early}
-            wrong = [n for n, x in found.items() if abs(miss(x, self._guesses[n])) > SAME_MOMENT]
-            if not wrong:
-                self._last = steady
-                return steady
-            self._guesses = found
-        message = f"this is circular: {wrong[0]} moves with the keys that it helps to set"
-        raise InputError(f"{message}; put an unknown in its place", "equilibrium.set")
-
-    def sides(self, conditions: list[str], given: Mapping[str, float]) -> Array:
-        steady = self.at(given) if self.system.needs_solving(conditions) else None
-        numbers = steady.numbers if steady else self._numbers(given, None)
-        sides = np.array(numbers.sides(conditions), float).reshape(-1, 2)
-        for name, pair in zip(conditions, sides, strict=True):
-            if not np.isfinite(pair).all():
-                raise OutOfReach(f"the sides of `{name}` are {pair[0]:g} and {pair[1]:g}")
-        if steady and (worst := float(np.abs(miss(*sides.T)).max())) <= self._least:
-            self.best, self._least = steady, worst
-        self.observe(f"solve {self.trials.solves:,}", self._least)
-        return sides
-
-    def find(
-        self, given: Mapping[str, float], unknowns: list[str], conditions: list[str]
-    ) -> tuple[Steady, str | None]:
-        """From these values. Also says why, if the conditions do not hold."""
-        system, found, reason = self.system, dict(given), None
-        for names, equations in system.blocks(unknowns, conditions):
-            low, high = np.array([system.bounds(name) for name in names]).T
-            start, self._least = np.array([found[name] for name in names]), math.inf
-            sides = partial(self._sides_at, equations, dict(found), names)
-            is_smooth = self.is_smooth or not system.needs_solving(equations)
-            block = Block(names, equations, sides, start, low, high, self.tol, is_smooth)
-            x, failure = find_root(block)
-            found, reason = found | dict(zip(names, x.tolist(), strict=True)), reason or failure
-        try:
-            return self.at(found), reason
-        except OutOfReach as error:
-            place = ", ".join(f"{name} = {found[name]:.7g}" for name in unknowns) or "these values"
-            raise InputError(
-                f"the model cannot be used at {place}: {error}", "equilibrium"
-            ) from None
-
-    def _sides_at(
-        self, conditions: list[str], given: dict[str, float], names: list[str], x: Array
-    ) -> Array:
-        return self.sides(conditions, given | dict(zip(names, x.tolist(), strict=True)))
+def _smoothing_advice(problem: Problem) -> str | None:
+    """Return the ways to smooth this model's moments, or None if its choice is smooth already."""
+    model = problem.config.model
+    if model.is_continuous or model.taste_shock:
+        return None
+    remedies = []
+    if hasattr(model, "choice"):
+        remedies.append("`choice: continuous`")
+    if model.name == "custom":
+        actions = vars(model)["actions"].values()
+        if any(getattr(action, "refine", 1) > 1 for action in actions):
+            remedies.append("a larger `refine`")
+        else:
+            remedies.append("a refined action such as {grid: a, refine: 20}")
+    remedies.append("a `taste_shock` or finer grids")
+    return (
+        f"moments jump where a discrete choice changes; smooth them with {', '.join(remedies)}; "
+        "or raise `tol`"
+    )

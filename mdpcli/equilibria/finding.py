@@ -1,140 +1,223 @@
-"""From a config to its stationary equilibrium, and then along any transition."""
+"""The whole search of `mdp equilibrium`: the steady state, and then any transition from it.
 
-from dataclasses import dataclass, field
+A transition starts in the *initial* steady state. If a parameter's path ends away from where it
+began, the change is *permanent*, and the transition ends in a different, *final* steady state.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.equilibria.economy import Economy, Steady, mean_series
-from mdpcli.equilibria.system import Numbers, miss
-from mdpcli.equilibria.transition import Pass, Transition, paths_of
+from mdpcli.equilibria.economy import Economy, SteadyOutcome, SteadyState
+from mdpcli.equilibria.numbers import Numbers, series_mean, series_size
+from mdpcli.equilibria.passes import DatedEconomy, Pass, parameter_paths
+from mdpcli.equilibria.residuals import Sides
+from mdpcli.equilibria.transition import TransitionSearch
 from mdpcli.errors import InputError
 from mdpcli.solving.trials import OutOfReach
 
-_UNSETTLED = 0.01  # of its greatest distance from the end, for a path at its last date
+# By its last date, a path should be within this share of its greatest distance from the final
+# steady state. A distance below `_NOISE_IN_TOLS` times `tol` may be mere error, and is let pass.
+# Both are rules of thumb.
+_MAX_UNSETTLED_SHARE = 0.01
+_NOISE_IN_TOLS = 100
+
+_NO_FINAL_STEADY_STATE = "the transition's final steady state was not found"
 
 
 @dataclass
-class Found:
-    """As far as the search got. `failures` say why it did not converge."""
+class Outcome:
+    """As far as the search got."""
 
-    steady: Steady
-    failures: list[str] = field(default_factory=list)
+    steady: SteadyState  # the initial one
+    # The least scale against which each condition's gap was measured there.
+    floors: dict[str, float] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)  # why it did not converge
     warnings: list[str] = field(default_factory=list)
-    end: Steady | None = None  # after a permanent change
-    paths: dict[str, Array] | None = None
-    path_misses: dict[str, float] = field(default_factory=dict)
+    final: SteadyState | None = None  # only after a permanent change
+    paths: dict[str, Array] | None = None  # of the transition, each with the shape (date,)
+    path_residuals: dict[str, float] = field(default_factory=dict)  # the largest over all dates
     was_interrupted: bool = False
 
 
-def reported(numbers: Numbers, name: str, warnings: list[str]) -> Array | float:
-    """A definition that no condition needs may have no value, and spoils nothing."""
+def find_equilibrium(economy: Economy) -> Outcome:
+    """Find the steady state and any transition. On Ctrl-C, return the best point so far, if any."""
+    system = economy.system
+    outcome = None
     try:
-        found: Array | float = numbers[name]
+        initial = economy.find(system.settings.parameters | system.starts, system.steady)
+        outcome = Outcome(initial.steady, initial.floors)
+        if initial.failure:
+            outcome.failures.append(initial.failure)
+        elif system.settings.transition:
+            _add_transition(outcome, economy, system.settings.transition.periods)
+    except KeyboardInterrupt:
+        if not economy.best:
+            raise
+        outcome = outcome or Outcome(economy.best)
+        outcome.was_interrupted = True
+    except OutOfReach as error:
+        raise InputError(str(error), "equilibrium") from None
+    if outcome.was_interrupted:
+        outcome.failures.append("the search was interrupted, and this is its best point so far")
+    return outcome
+
+
+def value_or_warn(numbers: Numbers, name: str, warnings: list[str]) -> Array | float:
+    """Return the value of a name. If it has none, add to the warnings and return NaN.
+
+    A definition that no condition needs may have no value, and that spoils nothing else.
+    """
+    try:
+        value: Array | float = numbers[name]
     except OutOfReach as error:
         warnings.append(f"`{name}` has no value, as {error}")
         return np.nan
-    if np.isnan(found).any():
+    if np.isnan(value).any():
         warnings.append(f"`{name}` is NaN; check its formula")
-    return found
+    return value
 
 
-def _by_date(transition: Transition, final: Pass, warnings: list[str]) -> dict[str, Array]:
-    system, zero = transition.economy.system, np.zeros(transition.periods)
-    names = [*system.moving, *system.paths, *system.definitions]
-    found = {name: reported(final.numbers, name, warnings) + zero for name in names}
-    for name in mean_series(transition.last):
-        means = [np.einsum("i,i", s.column(name), s.weights) for s in final.samples]
-        found.setdefault(f"{name}_mean", np.array(means))
-    return found
+def _add_transition(outcome: Outcome, economy: Economy, periods: int) -> None:
+    """Find the transition from the outcome's steady state, and record it in the outcome."""
+    initial = outcome.steady
+    paths = parameter_paths(economy.system, initial, periods)
+    floors = dict(outcome.floors)
+    if _is_permanent(paths, initial, economy.tol):
+        final = _find_final_steady_state(economy, initial, paths)
+        outcome.final = final.steady
+        if final.failure:
+            outcome.failures.append(
+                f"{_NO_FINAL_STEADY_STATE}, so there is no transition; "
+                f"with {_describe_last_values(paths)}, {final.failure}"
+            )
+            return
+        for condition, floor in final.floors.items():
+            floors[condition] = max(floors[condition], floor)
+
+    dated = DatedEconomy(economy, initial, outcome.final or initial, paths, periods)
+    search = TransitionSearch(dated, floors)
+    try:
+        search.run()
+    except KeyboardInterrupt:
+        outcome.was_interrupted = True
+    except OutOfReach as error:
+        search.obstacle = str(error)
+    if search.best:
+        _record_paths(outcome, dated, search.best_pass())
+        _record_residuals(outcome, economy, search.best.sides, search.obstacle)
+    elif not outcome.was_interrupted:
+        outcome.failures.append(f"no path of the transition can be used: {search.obstacle}")
 
 
-def _unsettled(transition: Transition, paths: dict[str, Array]) -> list[str]:
-    last, tol = transition.last, transition.economy.tol
-    ends = {name: last.given[name] for name in transition.economy.system.moving}
-    for name in (name for name in mean_series(last) if name in last.solution.problem.space.names):
-        ends[f"{name}_mean"] = float(last.population.column(name) @ last.population.weights)
-    for name, end in ends.items():
-        gaps = np.abs(miss(paths[name], end))
-        if gaps[-1] > max(100 * tol, _UNSETTLED * gaps.max()):
+def _is_permanent(paths: dict[str, Array], initial: SteadyState, tol: float) -> bool:
+    """Return whether any parameter ends away from its initial value, relative to its size."""
+    for name, path in paths.items():
+        before = initial.values[name]
+        size = max(abs(before), np.abs(path).max())
+        if abs(path[-1] - before) > tol * size:
+            return True
+    return False
+
+
+def _describe_last_values(paths: dict[str, Array]) -> str:
+    return ", ".join(f"{name} = {path[-1]:.7g}" for name, path in paths.items())
+
+
+def _find_final_steady_state(
+    economy: Economy, initial: SteadyState, paths: dict[str, Array]
+) -> SteadyOutcome:
+    """Search for the steady state at the last values of the parameters' paths."""
+    last_values = {name: float(path[-1]) for name, path in paths.items()}
+    try:
+        return economy.find({**initial.values, **last_values}, economy.system.moving)
+    except InputError as error:
+        context = f"{_NO_FINAL_STEADY_STATE}; with {_describe_last_values(paths)}"
+        raise InputError(
+            replace(mistake, message=f"{context}, {mistake.message}", key="equilibrium.transition")
+            for mistake in error.mistakes
+        ) from None
+
+
+def _record_paths(outcome: Outcome, dated: DatedEconomy, best_pass: Pass) -> None:
+    """Record the path of each unknown, parameter, definition and mean, with any warnings."""
+    system = dated.system
+    paths = {}
+    for name in (*system.moving.unknowns, *system.paths, *system.definitions):
+        value = value_or_warn(best_pass.numbers, name, outcome.warnings)
+        paths[name] = value + np.zeros(dated.periods)  # a constant becomes a path
+    for series in dated.final.numeric_series:
+        means = [series_mean(series, sample) for sample in best_pass.samples]
+        paths.setdefault(f"{series}_mean", np.array(means))
+    outcome.paths = paths
+    outcome.warnings += _unsettled_warnings(dated, paths)
+    outcome.warnings += _moving_shock_warnings(dated.initial, best_pass)
+    outcome.warnings += _grid_edge_warnings(dated.final, best_pass)
+
+
+def _record_residuals(outcome: Outcome, economy: Economy, sides: Sides, obstacle: str) -> None:
+    """Record each condition's largest residual along the path, and a failure if one is too big."""
+    conditions = economy.system.moving.conditions
+    residuals = sides.residuals
+    outcome.path_residuals = dict(zip(conditions, residuals.max(axis=1).tolist(), strict=True))
+    if sides.largest_residual <= economy.tol:
+        return
+    row, date = np.unravel_index(residuals.argmax(), residuals.shape)
+    remedy = economy.smoothing_advice or "try a smaller change, or more `periods`"
+    outcome.failures.append(
+        f"the transition did not converge: `{conditions[row]}` misses by "
+        f"{sides.largest_residual:.2g} at date {date}; {obstacle or remedy}"
+    )
+
+
+def _unsettled_warnings(dated: DatedEconomy, paths: dict[str, Array]) -> list[str]:
+    """Warn of the first unknown, or mean of a state, that ends far from its final value."""
+    final = dated.final
+    final_values = {name: final.values[name] for name in dated.system.moving.unknowns}
+    sizes = {name: abs(value) for name, value in final_values.items()}
+    for series in final.numeric_series:
+        if series in final.solution.problem.space.names:
+            final_values[f"{series}_mean"] = series_mean(series, final.population)
+            sizes[f"{series}_mean"] = series_size(series, final.population)
+
+    for name, final_value in final_values.items():
+        path = paths[name]
+        distances = np.abs(path - final_value)
+        noise = _NOISE_IN_TOLS * dated.economy.tol * sizes[name]
+        if distances[-1] > max(noise, _MAX_UNSETTLED_SHARE * distances.max()):
             return [
-                f"the transition has not settled by its last date: {name} is {paths[name][-1]:.6g} "
-                f"there, against {end:.6g} in the end; use more `periods`"
+                f"the transition has not settled by its last date: {name} is {path[-1]:.6g} "
+                f"there, against {final_value:.6g} in the end; use more `periods`"
             ]
     return []
 
 
-def _moving_chains(first: Steady, final: Pass) -> list[str]:
-    """Mass is carried from point to point by place, and not by value."""
-    spaces = [sample.date.space for sample in final.samples]
-    return [
-        f"the points of {axis.name} move along the transition, and everyone's {axis.name} jumps "
-        "with them at once: this rescales the shock itself, and not only its innovations"
-        for axis in first.solution.problem.space.axes
-        if axis.process
-        and axis.matrix is not None
-        and any(not np.array_equal(space[axis.name].values, axis.values) for space in spaces)
-    ]
+def _moving_shock_warnings(initial: SteadyState, best_pass: Pass) -> list[str]:
+    """Warn of each AR(1) whose points move, since agents keep their places among those points."""
+    spaces = [sample.date.space for sample in best_pass.samples]
+    warnings = []
+    for axis in initial.solution.problem.space.axes:
+        if not axis.process or axis.matrix is None:
+            continue
+        if any(not np.array_equal(space[axis.name].values, axis.values) for space in spaces):
+            warnings.append(
+                f"the points of {axis.name} move along the transition, and everyone's {axis.name} "
+                "jumps with them at once: this rescales the shock itself, and not only its "
+                "innovations"
+            )
+    return warnings
 
 
-def _follow(economy: Economy, found: Found, periods: int) -> None:
-    system, first = economy.system, found.steady
-    paths, last = paths_of(economy, first, periods), first
-    ends = {name: float(path[-1]) for name, path in paths.items()}
-    if any(abs(miss(end, first.given[name])) > economy.tol for name, end in ends.items()):
-        last, failure = economy.find({**first.given, **ends}, system.moving, system.holding)
-        found.end = last
-        if failure:
-            found.failures.append(f"there is no transition, as at its paths' last values {failure}")
-            return
-    transition = Transition(economy, first, last, paths, periods)
-    try:
-        transition.solve()
-    except KeyboardInterrupt:
-        found.was_interrupted = True
-    except OutOfReach as error:
-        transition.obstacle = str(error)
-    if not transition.best:
-        if not found.was_interrupted:
-            found.failures.append(f"no path of the transition can be used: {transition.obstacle}")
-        return
-    final = transition.recorded()
-    found.paths = _by_date(transition, final, found.warnings)
-    found.path_misses = dict(
-        zip(system.holding, np.abs(final.misses).max(axis=1).tolist(), strict=True)
-    )
-    found.warnings += _unsettled(transition, found.paths) + _moving_chains(first, final)
-    space = last.solution.problem.space
-    edges = [a.name for a in space.axes if a.open_above or a.open_below]
-    dated = [{n: np.einsum("ijk->j", space.along(n, s.mass)) for n in edges} for s in final.samples]
-    found.warnings += last.distribution.edge_warnings(dated, lambda t: f"mass at date {t}")
-    if final.worst > economy.tol:
-        row, date = np.unravel_index(np.abs(final.misses).argmax(), final.misses.shape)
-        remedy = "try a smaller change, or more `periods`"
-        if not economy.is_smooth:
-            remedy = "a discrete choice makes moments jump, so smooth it or raise `tol`"
-        found.failures.append(
-            f"the transition did not converge: `{system.holding[row]}` misses by {final.worst:.2g} "
-            f"at date {date}; {transition.obstacle or remedy}"
-        )
-
-
-def find(economy: Economy) -> Found:
-    """On Ctrl-C this returns the best point so far, if there is one."""
-    system, found = economy.system, None
-    try:
-        given = system.settings.parameters | system.starts
-        steady, failure = economy.find(given, list(system.written), list(system.conditions))
-        found = Found(steady, [failure] if failure else [])
-        if system.settings.transition and not failure:
-            _follow(economy, found, system.settings.transition.periods)
-    except KeyboardInterrupt:
-        if not economy.best:
-            raise
-        found = found or Found(economy.best)
-        found.was_interrupted = True
-    except OutOfReach as error:
-        raise InputError(str(error), "equilibrium") from None
-    if found.was_interrupted:
-        found.failures.append("the search was interrupted, and this is its best point so far")
-    return found
+def _grid_edge_warnings(final: SteadyState, best_pass: Pass) -> list[str]:
+    """Warn of each grid at whose end the agents pile up at some date."""
+    space = final.solution.problem.space
+    truncated = [axis.name for axis in space.axes if axis.open_above or axis.open_below]
+    marginals_by_date = []
+    for sample in best_pass.samples:
+        # `along` puts the named axis in the middle of three, and the other two are summed over.
+        marginals = {
+            name: np.einsum("ijk->j", space.along(name, sample.mass)) for name in truncated
+        }
+        marginals_by_date.append(marginals)
+    return final.distribution.edge_warnings(marginals_by_date, lambda date: f"mass at date {date}")

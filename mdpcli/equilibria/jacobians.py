@@ -1,105 +1,186 @@
-"""How moments at each date respond to an input at each date, around a stationary state.
+"""How moments at each date respond to an input of the model at each date, around a steady state.
 
-This is the fake news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021). News of a change s
-dates ahead moves today's policy by the same amount whatever the date, so one pass back serves all
-dates; and one pass of expectations says what a shift of the population does to later moments.
+This is the fake news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021). It has four steps.
+
+1. Go backward once, to find how news that an input will change `s` dates ahead moves today's
+   moments and tomorrow's mass of agents. That depends on `s` alone, and not on today's date.
+2. Take expectations repeatedly, to find what a unit of mass in each state adds to a moment `t`
+   dates later.
+3. Combine the two in the fake news matrix. Its entry (t, s) is the effect at date `t` of news about
+   date `s` that comes at date 0, and is withdrawn at date 1.
+4. Sum that matrix along its diagonals, to get the Jacobian.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.equilibria.dates import Ahead, Date, DatedSample, Wanted
-from mdpcli.equilibria.economy import Economy, Steady
+from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook
+from mdpcli.equilibria.economy import Economy, SteadyState
+from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, trying
 from mdpcli.statistics.moments import influence_on, value_of
 
-# Relative sizes of a change. For a discrete choice it must be large enough to move many states.
-_SMOOTH_STEP, _COARSE_STEP = 1e-6, 3e-3
+# The relative step for finite differences. For a discrete choice it must be large enough to change
+# the choice in many states.
+_SMOOTH_STEP = 1e-6
+_COARSE_STEP = 3e-3
 
 
-class Linearised:
+class _Effects(NamedTuple):
+    """What one date's policy leads to, from the stationary mass; or the derivatives of that."""
+
+    moments: Array  # at that date, with the shape (moment,)
+    next_mass: Array  # (state,)
+    outlook: Array  # from that date on; see `_stack`
+
+
+class _News(NamedTuple):
+    """The derivatives with respect to an input, by how many dates ahead the input changes."""
+
+    moments_today: Array  # (dates ahead, moment)
+    mass_tomorrow: Array  # (dates ahead, state)
+
+
+def _stack(outlook: Outlook) -> Array:
+    """Return an outlook as one array, with a row for the values and one for any lifetimes."""
+    if outlook.lifetime is None:
+        return np.array([outlook.value])
+    return np.array([outlook.value, outlook.lifetime])
+
+
+def _unstack(rows: Array) -> Outlook:
+    lifetime = rows[1] if len(rows) > 1 else None
+    return Outlook(rows[0], lifetime)
+
+
+class MomentResponses:
+    """The derivatives of some moments around a steady state, with its `outlook` and `mass`."""
+
     def __init__(
-        self, economy: Economy, steady: Steady, ahead: Ahead, mass: Array, names: Sequence[str]
+        self,
+        economy: Economy,
+        steady: SteadyState,
+        outlook: Outlook,
+        mass: Array,
+        moment_names: Sequence[str],
     ) -> None:
-        self._economy, self._steady, self._ahead, self._mass = economy, steady, ahead, mass
-        self._moments = {name: economy.system.moments[name] for name in names}
-        every = self._moments.values()
-        self._wanted = Wanted({s for m in every for s in m.series}, {m.kind for m in every})
-        self._date = Date(steady.solution.problem, ahead, self._wanted)
-        self._base = self._outcome(self._date)
-        self._step = _SMOOTH_STEP if economy.is_smooth else _COARSE_STEP
-
-    def _outcome(self, date: Date) -> tuple[Array, Array, Array]:
-        """Today's moments, tomorrow's population, and what yesterday looks ahead to."""
-        sample, numbers = DatedSample(date, self._mass), self._steady.numbers
-        moments = [value_of(moment, sample, numbers) for moment in self._moments.values()]
-        ahead = np.array([array for array in date.ahead[0] if array is not None])
-        return np.array(moments), date.forward(self._mass), ahead
-
-    def _expectations(self, name: str, periods: int) -> Array:
-        """(dates ahead, state): what a unit of mass there adds to that later moment."""
-        section, found = self._date.section, np.empty((periods - 1, len(self._mass)))
-        sample = DatedSample(self._date, self._mass)
-        by_row = influence_on(self._moments[name], sample, self._steady.numbers)
-        later = section.by_state(by_row)
-        for row in found:
-            row[:], later = later, self._date.expect(later)
-        return found
-
-    def _news(self, key: str, periods: int) -> tuple[Array, Array]:
-        """By how far ahead the change is: its effects on today's moments and tomorrow's mass."""
-        steady, variations = self._steady, self._economy.trials.variations
-        step = self._step * (abs(steady.inputs[key]) or 1)
-        try:
-            with trying():
-                problem = variations.at({**steady.inputs, key: steady.inputs[key] + step})
-        except OutOfReach:
-            step = -step
-            problem = variations.at({**steady.inputs, key: steady.inputs[key] + step})
-        today, tomorrow = (
-            np.zeros((periods, len(self._moments))),
-            np.zeros((periods, len(self._mass))),
-        )
-        later, size, stationary = (
-            self._ahead,
-            0.0,
-            np.array([x for x in self._ahead if x is not None]),
-        )
-        for s in range(periods):
-            found = self._outcome(Date(problem, later, self._wanted))
-            today[s], tomorrow[s], change = (
-                (x - y) / step for x, y in zip(found, self._base, strict=True)
-            )
-            if not (reach := float(np.abs(change[0]).max() or np.abs(change).max())):
-                break
-            size = size or reach * abs(step)  # keep the change as large, however much it fades
-            step, problem = size / reach, steady.solution.problem
-            value, *lifetime = stationary + step * change
-            later = Ahead(value, lifetime[0] if lifetime else None)
-        return today, tomorrow
+        self._variations = economy.trials.variations
+        self._relative_step = _SMOOTH_STEP if economy.is_smooth else _COARSE_STEP
+        self._steady = steady
+        self._outlook = outlook
+        self._mass = mass
+        self._moments = {name: economy.system.moments[name] for name in moment_names}
+        self._needs = Needs.of(self._moments.values())
+        self._steady_date = Date(steady.solution.problem, outlook, self._needs)
+        self._steady_sample = DatedSample(self._steady_date, mass)
+        self._steady_effects = self._effects_of(self._steady_date)
 
     def to_inputs(self, keys: Sequence[str], periods: int) -> dict[str, dict[str, Array]]:
-        """By moment and key: (date of the moment, date of the change)."""
+        """Return a Jacobian for each moment and key, as (date of the moment, date of the input)."""
+        if not self._moments:
+            return {}
         expectations = {name: self._expectations(name, periods) for name in self._moments}
-        found: dict[str, dict[str, Array]] = {name: {} for name in self._moments}
-        for key in keys if found else ():
-            today, tomorrow = self._news(key, periods)
-            for at, name in enumerate(self._moments):
-                found[name][key] = jacobian = np.vstack(
-                    [today[:, at], expectations[name] @ tomorrow.T]
-                )
-                for t in range(1, periods):
-                    jacobian[t, 1:] += jacobian[t - 1, :-1]
-        return found
+        jacobians: dict[str, dict[str, Array]] = {name: {} for name in self._moments}
+        for key in keys:
+            news = self._news(key, periods)
+            for column, name in enumerate(self._moments):
+                at_date_zero = news.moments_today[:, column]
+                at_later_dates = expectations[name] @ news.mass_tomorrow.T
+                fake_news = np.vstack([at_date_zero, at_later_dates])
+                jacobians[name][key] = _sum_along_diagonals(fake_news)
+        return jacobians
 
-    def to_numbers(self, name: str) -> Mapping[str, float]:
-        """A moment's slope in each name that it holds, at the same date."""
-        moment, sample = self._moments[name], DatedSample(self._date, self._mass)
-        numbers = {other: self._steady.numbers[other] for other in moment.numbers}
-        base, slopes = value_of(moment, sample, numbers), {}
-        for other, x in numbers.items():
-            step = self._step * (abs(x) or 1)
-            slopes[other] = (value_of(moment, sample, numbers | {other: x + step}) - base) / step
+    def to_numbers(self, name: str) -> dict[str, float]:
+        """Return a moment's slope in each name that its own formula uses, at the same date."""
+        moment = self._moments[name]
+        numbers = {used: self._steady.numbers[used] for used in moment.numbers}
+        steady_value = value_of(moment, self._steady_sample, numbers)
+        slopes = {}
+        for used, number in numbers.items():
+            step = self._step_from(number)
+            moved_value = value_of(moment, self._steady_sample, numbers | {used: number + step})
+            slopes[used] = (moved_value - steady_value) / step
         return slopes
+
+    def _step_from(self, number: float) -> float:
+        return self._relative_step * (abs(number) or 1)
+
+    def _news(self, key: str, periods: int) -> _News:
+        """Go backward from a change in one input (step 1)."""
+        news = _News(np.zeros((periods, len(self._moments))), np.zeros((periods, len(self._mass))))
+        steady_outlook = _stack(self._outlook)
+        # At the date of the change, the input differs and the outlook is the steady one.
+        problem, step = self._model_with_changed_input(key)
+        next_outlook = self._outlook
+        first_change = 0.0
+        for dates_ahead in range(periods):
+            slopes = self._slopes(Date(problem, next_outlook, self._needs), step)
+            news.moments_today[dates_ahead] = slopes.moments
+            news.mass_tomorrow[dates_ahead] = slopes.next_mass
+
+            largest_slope = _largest_entry(slopes.outlook)
+            if largest_slope == 0:
+                break  # earlier dates are not affected at all
+            if dates_ahead == 0:
+                first_change = largest_slope * abs(step)
+            # At each earlier date, the input is the steady one and the outlook differs. The step
+            # grows as the news fades, so that the difference does not sink into rounding error.
+            problem = self._steady.solution.problem
+            step = first_change / largest_slope
+            next_outlook = _unstack(steady_outlook + step * slopes.outlook)
+        return news
+
+    def _model_with_changed_input(self, key: str) -> tuple[Problem, float]:
+        """Return the model with an input a step up, or down if up is invalid; and that step."""
+        inputs = self._steady.inputs
+        step = self._step_from(inputs[key])
+        try:
+            with trying():
+                return self._variations.at({**inputs, key: inputs[key] + step}), step
+        except OutOfReach:
+            return self._variations.at({**inputs, key: inputs[key] - step}), -step
+
+    def _effects_of(self, date: Date) -> _Effects:
+        sample = DatedSample(date, self._mass)
+        numbers = self._steady.numbers
+        moments = [value_of(moment, sample, numbers) for moment in self._moments.values()]
+        return _Effects(np.array(moments), date.forward(self._mass), _stack(date.take_outlook()))
+
+    def _slopes(self, date: Date, step: float) -> _Effects:
+        """Return how a date's effects differ from the steady state's, per unit of the step."""
+        changed = self._effects_of(date)
+        steady = self._steady_effects
+        return _Effects(
+            (changed.moments - steady.moments) / step,
+            (changed.next_mass - steady.next_mass) / step,
+            (changed.outlook - steady.outlook) / step,
+        )
+
+    def _expectations(self, name: str, periods: int) -> Array:
+        """Return what a unit of mass adds to a moment, as (dates later, state) (step 2)."""
+        influence = influence_on(self._moments[name], self._steady_sample, self._steady.numbers)
+        expectation = self._steady_date.section.by_state(influence)
+        expectations = np.empty((periods - 1, len(self._mass)))
+        for dates_later in range(periods - 1):
+            expectations[dates_later] = expectation
+            expectation = self._steady_date.expect(expectation)
+        return expectations
+
+
+def _largest_entry(stacked_outlook: Array) -> float:
+    """Return the largest absolute value in an outlook; its lifetimes count if all values are 0."""
+    largest_value = float(np.abs(_unstack(stacked_outlook).value).max())
+    if largest_value > 0:
+        return largest_value
+    return float(np.abs(stacked_outlook).max())
+
+
+def _sum_along_diagonals(fake_news: Array) -> Array:
+    """Return the Jacobian `J[t, s] = F[t, s] + J[t - 1, s - 1]` of a fake news matrix (step 4)."""
+    jacobian = fake_news.copy()
+    for date in range(1, len(jacobian)):
+        jacobian[date, 1:] += jacobian[date - 1, :-1]
+    return jacobian

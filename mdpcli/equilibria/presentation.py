@@ -1,117 +1,220 @@
-"""An equilibrium in words, tables and figures."""
+"""An equilibrium in sentences, tables and figures.
 
-from collections.abc import Mapping
+The *size* of a number is that of its largest term before any terms cancel, such as the mean of
+`abs(assets)` for `mean(assets)`. A number that is tiny beside its size is shown as zero.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.equilibria.economy import Economy, Steady
-from mdpcli.equilibria.finding import Found
-from mdpcli.equilibria.system import miss
+from mdpcli.equilibria.coordinates import Coordinates
+from mdpcli.equilibria.economy import Economy, SteadyState
+from mdpcli.equilibria.finding import Outcome
+from mdpcli.equilibria.numbers import series_mean, series_size
 from mdpcli.modelling.views import SimulationView
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.reporting.tables import figure, table
 from mdpcli.solving.trials import OutOfReach
 
+# Relative to its size, a number below this many times `tol` is shown as zero. That is the accuracy
+# at which the search for a steady state aims.
+_ZERO_IN_TOLS = 0.01
+# A path is shown if it moves by more than this many times `tol`, which is clearly more than error.
+_MIN_MOVE_IN_TOLS = 10
+# The figure of a condition's two sides takes a solve for each of its points. On each side of the
+# answer it covers a share of the unknown's range, or of its value if the bounds are wide.
 _POINTS_EACH_SIDE = 6
+_SHARE_OF_RANGE = 0.2
+_SHARE_OF_VALUE = 0.1
 
 
-def _before(economy: Economy, found: Found, name: str) -> float:
-    """A path's stationary value at the start."""
-    steady = found.steady
-    if name in steady.given or name in economy.system.definitions:
-        with suppress(OutOfReach):
-            return float(steady.numbers[name])
-        return np.nan
-    return float(steady.population.column(name.removesuffix("_mean")) @ steady.population.weights)
+class ConditionResult(NamedTuple):
+    """How a condition stands in the steady state."""
+
+    left: float
+    right: float
+    scale: float
+    residual: float  # the absolute difference of the sides, divided by the scale
 
 
-def _moving(economy: Economy, found: Found) -> dict[str, tuple[Array, float]]:
-    """The paths that leave their first stationary value, and that value."""
-    shown: dict[str, tuple[Array, float]] = {}
-    for name, path in (found.paths or {}).items():
-        start = _before(economy, found, name)
-        has_moved = np.abs(miss(path, start)).max() > 10 * economy.tol
-        if has_moved and name not in ("action_mean", "reward_mean"):
-            shown[name] = path, start
-    return shown
+class _MovingPath(NamedTuple):
+    name: str
+    values: Array  # by date
+    before: float  # the value in the initial steady state
+    size: float
 
 
-def sentences(economy: Economy, found: Found) -> list[str]:
-    def place(steady: Steady, names: Any) -> str:
-        return ", ".join(f"{name} = {figure(steady.given[name])}" for name in names)
-
-    system, told = economy.system, []
-    if system.written:
-        is_met = not found.failures or found.end or found.paths
-        lead = "The equilibrium is at" if is_met else "The nearest point found is"
-        told.append(f"{lead} {place(found.steady, system.written)}.")
-    if found.end and found.paths:
-        end = place(found.end, [*system.paths, *system.moving])
-        told.append(f"The change is permanent: in the end {end}.")
-    return told
-
-
-def tables(economy: Economy, found: Found, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
-    def shown(value: float) -> str:
-        return figure(0.0 if abs(value) < economy.tol / 100 else value)
-
-    numbers = summary["unknowns"] | summary["defined"] | summary["moments"]
-    conditions = [
-        [name, shown(left), shown(right), f"{abs(summary['residuals'][name]):.1e}"]
-        for name, (left, right) in summary["sides"].items()
-    ]
-    paths = []
-    for name, (path, start) in _moving(economy, found).items():
-        peak = int(np.abs(path - start).argmax())
-        paths.append([name, *map(shown, (start, path[0], path[peak])), str(peak), shown(path[-1])])
-    return [
-        *table("Prices and aggregates", ["", "value"], [[n, shown(x)] for n, x in numbers.items()]),
-        *table("Conditions", ["", "left", "right", "residual"], conditions),
-        *table(
-            "The transition", ["", "before", "date 0", "furthest", "at date", "last date"], paths
-        ),
-    ]
-
-
-def _crossing(economy: Economy, steady: Steady) -> Chart:
-    """This takes a dozen more solves."""
+def sentences(economy: Economy, outcome: Outcome) -> list[str]:
+    """Return the sentences that give the answer."""
     system = economy.system
-    (name,), (condition,) = system.written, system.conditions
-    answer, (low, high) = steady.given[name], system.bounds(name)
-    reach = (high - low) / 5 if np.isfinite(high - low) else (abs(answer) or 1) / 10
-    points = {answer: np.array(steady.numbers.sides([condition])[0])}
-    for end in (max(low, answer - reach), min(high, answer + reach)):
-        for x in np.linspace(answer, end, _POINTS_EACH_SIDE + 1)[1:].tolist():
-            with suppress(OutOfReach):
-                points[x] = economy.sides([condition], {**steady.given, name: x})[0]
-    across = np.array(sorted(points))
-    texts = [text.strip() for text in system.settings.conditions[condition].split("==")]
-    texts = texts if len(texts) == 2 else ["left side", "right side"]
-    lines = [Line(across, np.array([points[x][k] for x in across]), texts[k]) for k in (0, 1)]
-    marked = f"{name} = {figure(answer, 5)}"
-    lines.append(Line(np.array([answer]), points[answer][:1], marked, "points"))
-    title = f"The two sides of the condition on {plots.words(condition)}"
-    return Chart("equilibrium", title, [Panel(name, plots.words(condition), lines)])
+    answer = []
+    if system.steady.unknowns:
+        # A transition is begun only from a steady state that meets the conditions.
+        began_transition = outcome.final is not None or outcome.paths is not None
+        place = _describe_values(outcome.steady, system.steady.unknowns)
+        if began_transition or not outcome.failures:
+            answer.append(f"The equilibrium is at {place}.")
+        else:
+            answer.append(f"The nearest point found is {place}.")
+    if outcome.final and outcome.paths:
+        place = _describe_values(outcome.final, [*system.paths, *system.moving.unknowns])
+        answer.append(f"The change is permanent: in the end {place}.")
+    return answer
 
 
-def charts(economy: Economy, found: Found) -> list[Chart]:
-    steady, problem = found.steady, found.steady.solution.problem
-    view = SimulationView(
-        problem.primitives, {}, steady.distribution.marginals, steady.distribution.when
-    )
-    drawn = [
-        simulation_plots.distribution_chart(view, problem.config.model.main_axis(problem.space))
+def _describe_values(steady: SteadyState, names: Iterable[str]) -> str:
+    return ", ".join(f"{name} = {figure(steady.values[name])}" for name in names)
+
+
+def tables(
+    economy: Economy,
+    outcome: Outcome,
+    aggregates: Mapping[str, float],
+    conditions: Mapping[str, ConditionResult],
+) -> list[dict[str, Any]]:
+    """Return the tables of the aggregates, of the conditions, and of any transition."""
+
+    def format_number(value: float, size: float) -> str:
+        is_negligible = abs(value) < _ZERO_IN_TOLS * economy.tol * size
+        return figure(0.0 if is_negligible else value)
+
+    aggregate_rows = []
+    for name, value in aggregates.items():
+        size = _size_of_aggregate(economy, outcome.steady, name)
+        aggregate_rows.append([name, format_number(value, size)])
+
+    condition_rows = []
+    for name, condition in conditions.items():
+        left = format_number(condition.left, condition.scale)
+        right = format_number(condition.right, condition.scale)
+        condition_rows.append([name, left, right, f"{condition.residual:.1e}"])
+
+    path_rows = []
+    for path in _moving_paths(economy, outcome):
+        peak_date = int(np.abs(path.values - path.before).argmax())
+        landmarks = (path.before, path.values[0], path.values[peak_date], path.values[-1])
+        before, first, peak, last = (format_number(value, path.size) for value in landmarks)
+        path_rows.append([path.name, before, first, peak, str(peak_date), last])
+
+    path_headings = ["", "before", "date 0", "furthest", "at date", "last date"]
+    return [
+        *table("Prices and aggregates", ["", "value"], aggregate_rows),
+        *table("Conditions", ["", "left", "right", "residual"], condition_rows),
+        *table("The transition", path_headings, path_rows),
     ]
-    if len(economy.system.written) == 1 and not found.was_interrupted:
-        drawn.append(_crossing(economy, steady))
+
+
+def _size_of_aggregate(economy: Economy, steady: SteadyState, name: str) -> float:
+    """Return the size of a definition or a moment. An unknown gets zero, and so is shown as is."""
+    if name in economy.system.definitions or name in economy.system.moments:
+        try:
+            return steady.numbers.size_of(name)
+        except OutOfReach:
+            return math.nan
+    if name.startswith("mean("):
+        series = name.removeprefix("mean(").removesuffix(")")
+        return series_size(series, steady.population)
+    return 0.0
+
+
+def _moving_paths(economy: Economy, outcome: Outcome) -> list[_MovingPath]:
+    """Return the paths of the transition that leave their initial steady values."""
+    steady = outcome.steady
+    moving = []
+    for name, values in (outcome.paths or {}).items():
+        if name in ("action_mean", "reward_mean"):
+            continue
+        if name in steady.values or name in economy.system.definitions:
+            try:
+                before = float(steady.numbers[name])
+                size = steady.numbers.size_of(name)
+            except OutOfReach:
+                continue
+        else:
+            series = name.removesuffix("_mean")
+            before = series_mean(series, steady.population)
+            size = series_size(series, steady.population)
+        largest_move = float(np.abs(values - before).max())
+        if largest_move > _MIN_MOVE_IN_TOLS * economy.tol * size:
+            moving.append(_MovingPath(name, values, before, max(size, largest_move)))
+    return moving
+
+
+def charts(economy: Economy, outcome: Outcome) -> list[Chart]:
+    """Return the figures of the distribution, of a lone condition, and of any transition."""
+    figures = [_distribution_chart(outcome.steady)]
+    if len(economy.system.steady.unknowns) == 1 and not outcome.was_interrupted:
+        figures.append(_condition_chart(economy, outcome.steady))
+    return figures + _transition_charts(_moving_paths(economy, outcome))
+
+
+def _distribution_chart(steady: SteadyState) -> Chart:
+    problem = steady.solution.problem
+    distribution = steady.distribution
+    view = SimulationView(problem.primitives, {}, distribution.marginals, distribution.when)
+    return simulation_plots.distribution_chart(view, problem.config.model.main_axis(problem.space))
+
+
+def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
+    """Draw both sides of the only condition against the only unknown. This takes more solves."""
+    system = economy.system
+    (unknown,) = system.steady.unknowns
+    (condition,) = system.steady.conditions
+    answer = steady.values[unknown]
+
+    sides_at = {answer: steady.numbers.sides([condition])}
+    for end in _plotted_range(answer, *system.bounds(unknown)):
+        # Go outward from the answer, since each solve starts from the one before.
+        for value in np.linspace(answer, end, _POINTS_EACH_SIDE + 1)[1:].tolist():
+            with suppress(OutOfReach):
+                sides_at[value] = economy.sides([condition], {**steady.values, unknown: value})
+
+    values = sorted(sides_at)
+    left = np.concatenate([sides_at[value].left for value in values])
+    right = np.concatenate([sides_at[value].right for value in values])
+    left_label, right_label = _side_labels(system.settings.conditions[condition])
+    answer_label = f"{unknown} = {figure(answer, 5)}"
+    lines = [
+        Line(np.array(values), left, left_label),
+        Line(np.array(values), right, right_label),
+        Line(np.array([answer]), sides_at[answer].left, answer_label, "points"),
+    ]
+    title = f"The two sides of the condition on {plots.words(condition)}"
+    return Chart("equilibrium", title, [Panel(unknown, plots.words(condition), lines)])
+
+
+def _plotted_range(answer: float, low: float, high: float) -> tuple[float, float]:
+    """Return the least and the greatest value of the unknown to draw."""
+    coordinates = Coordinates.from_bounds(np.array([low]), np.array([high]), np.array([answer]))
+    if coordinates.is_logarithmic.any():
+        reach = _SHARE_OF_VALUE * (abs(answer) or 1)
+    else:
+        reach = _SHARE_OF_RANGE * (high - low)
+    return max(low, answer - reach), min(high, answer + reach)
+
+
+def _side_labels(condition_text: str) -> tuple[str, str]:
+    """Return the text of each side, unless a second `==` leaves it unclear where they part."""
+    if condition_text.count("==") != 1:
+        return "left side", "right side"
+    left, right = condition_text.split("==")
+    return left.strip(), right.strip()
+
+
+def _transition_charts(paths: list[_MovingPath]) -> list[Chart]:
     panels: list[Panel] = []
-    for name, (path, start) in _moving(economy, found).items():
-        dates = np.arange(len(path))
-        before = Line(dates[[0, -1]], np.full(2, start), "before" * (not panels), "reference")
-        label = f"mean {name.removesuffix('_mean')}" if name.endswith("_mean") else name
-        panels.append(Panel("date", plots.words(label), [Line(dates, path), before]))
-    return drawn + plots.pages("transition", "The transition", panels)
+    for path in paths:
+        dates = np.arange(len(path.values))
+        legend = "" if panels else "before"  # only the first panel explains the reference line
+        reference = Line(dates[[0, -1]], np.full(2, path.before), legend, "reference")
+        label = path.name
+        if label.endswith("_mean"):
+            label = f"mean {label.removesuffix('_mean')}"
+        panels.append(Panel("date", plots.words(label), [Line(dates, path.values), reference]))
+    return plots.pages("transition", "The transition", panels)

@@ -1,7 +1,7 @@
-"""The result of `mdp equilibrium`, and its files."""
+"""The result of `mdp equilibrium`, and the files that it is saved in."""
 
+import math
 import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,14 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.equilibria import presentation
-from mdpcli.equilibria.economy import Economy, Observer, mean_series
-from mdpcli.equilibria.finding import find, reported
-from mdpcli.equilibria.system import miss
+from mdpcli.equilibria.economy import Economy, Observer, ignore_progress
+from mdpcli.equilibria.finding import Outcome, find_equilibrium, value_or_warn
+from mdpcli.equilibria.numbers import series_mean
+from mdpcli.equilibria.presentation import ConditionResult
 from mdpcli.errors import InputError
 from mdpcli.figures.requested import check_figures
 from mdpcli.problems.problem import Problem
+from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.page import cell_html
 from mdpcli.reporting.summaries import about, counted
 from mdpcli.results import frames
@@ -29,8 +31,8 @@ REPORT = "equilibrium.json"
 FILES = (REPORT, "transition.npz", "transition.csv")
 
 
-def economy_of(problem: Problem, observe: Observer = lambda text, worst: None) -> Economy:
-    """Raises with the section's mistakes."""
+def economy_of(problem: Problem, observe: Observer = ignore_progress) -> Economy:
+    """Read a problem's `equilibrium` section. Raises `InputError` with all its mistakes."""
     if not problem.config.equilibrium:
         message = "this config has no such section; add one, with `unknowns` and `conditions`"
         with problem.config.source.locating():
@@ -40,17 +42,23 @@ def economy_of(problem: Problem, observe: Observer = lambda text, worst: None) -
 
 
 class Paths(dict[str, Array]):
-    """A transition: each name's value by date."""
+    """A transition, as a mapping from each name to its value at every date.
+
+    An unknown such as `model.beta` is there both under that key and under its short name, `beta`.
+    """
 
     @property
     def dates(self) -> dict[str, Array]:
-        return {"date": np.arange(len(next(iter(self.values()))))}
+        """The column of dates, under the name `date`."""
+        any_path = next(iter(self.values()))
+        return {"date": np.arange(len(any_path))}
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each date."""
+        """Return a DataFrame with a row for each date."""
         return frames.to_pandas(self.dates, self._by_short_name)
 
     def to_xarray(self) -> Any:
+        """Return a Dataset with the dimension `date`."""
         return frames.to_xarray(self.dates, self._by_short_name)
 
     @property
@@ -59,67 +67,105 @@ class Paths(dict[str, Array]):
 
 
 class Equilibrium:
-    """What `equilibrium` returns. `transition[name]` is a path by date, if it has one."""
+    """What `equilibrium` returns. Making one runs the search.
+
+    `unknowns`, `defined` and `residuals` map names to their values in the steady state, and
+    `solution` is the model solved there. If the config has a transition, `transition[name]` is a
+    path by date. Check `converged`; if it is false, the first of the `warnings` says why.
+    """
 
     def __init__(self, economy: Economy) -> None:
         with economy.trials.variations.base.config.source.locating():
-            found = find(economy)
-        self._economy, self._found = economy, found
-        system, steady, own = economy.system, found.steady, list[str]()
-        self.solution, self.solves = steady.solution, economy.trials.solves
-        self.converged = not found.failures and self.solution.converged
-        self.unknowns = {key: steady.given[name] for name, key in system.written.items()}
-        self.defined = {n: float(reported(steady.numbers, n, own)) for n in system.definitions}
-        self._sides = dict.fromkeys(system.conditions, (np.nan, np.nan))
-        for name in system.conditions:
-            with suppress(OutOfReach):
-                (self._sides[name],) = steady.numbers.sides([name])
-        self.residuals = {name: float(abs(miss(*pair))) for name, pair in self._sides.items()}
+            outcome = find_equilibrium(economy)
+        self._economy = economy
+        self._outcome = outcome
+        system = economy.system
+        steady = outcome.steady
+
+        self.solution = steady.solution
+        self.solves = economy.trials.solves
+        self.converged = not outcome.failures and self.solution.converged
+        self.unknowns = {key: steady.values[name] for name, key in system.key_of.items()}
+
+        definition_warnings: list[str] = []
+        self.defined = {
+            name: float(value_or_warn(steady.numbers, name, definition_warnings))
+            for name in system.definitions
+        }
+        self._conditions = {name: _evaluate_condition(outcome, name) for name in system.conditions}
+        self.residuals = {name: result.residual for name, result in self._conditions.items()}
+
         self.transition: Paths | None = None
-        if paths := found.paths:
-            self.transition = Paths(paths | {system.written[n]: paths[n] for n in system.moving})
-        later = [f"in the end, {w}" for w in found.end.distribution.warnings] if found.end else []
-        passed_on = [*self.solution.warnings, *steady.distribution.warnings, *later]
-        self.warnings = list(dict.fromkeys([*found.failures, *own, *found.warnings, *passed_on]))
+        if outcome.paths:
+            self.transition = Paths(outcome.paths)
+            for name in system.moving.unknowns:
+                self.transition[system.key_of[name]] = outcome.paths[name]
+
+        warnings = [*outcome.failures, *definition_warnings, *outcome.warnings]
+        warnings += self.solution.warnings + steady.distribution.warnings
+        if outcome.final:
+            warnings += [f"in the end, {text}" for text in outcome.final.distribution.warnings]
+        self.warnings = list(dict.fromkeys(warnings))
 
     def __repr__(self) -> str:
-        place = ", ".join(f"{name} = {x:.7g}" for name, x in self.unknowns.items())
-        return f"<Equilibrium at {place}: {'converged' if self.converged else 'not converged'}>"
+        place = ", ".join(f"{name} = {value:.7g}" for name, value in self.unknowns.items())
+        status = "converged" if self.converged else "not converged"
+        return f"<Equilibrium at {place}: {status}>"
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What `equilibrium.json` holds."""
-        economy, found, steady = self._economy, self._found, self._found.steady
-        moments = {name: x for name, x in steady.numbers.items() if name in economy.system.moments}
-        for name in (name for name in mean_series(steady) if name not in ("action", "reward")):
-            column, weights = steady.population.column(name), steady.population.weights
-            moments.setdefault(f"mean({name})", float(np.average(column, weights=weights)))
-        names = "converged", "unknowns", "defined", "residuals", "solves"
-        summary = {"model": self.solution.summary["model"], **{n: getattr(self, n) for n in names}}
-        summary |= {"tol": economy.tol, "sides": self._sides, "moments": moments}
-        if found.paths:
-            summary["transition"] = {"residuals": found.path_misses}
-        if found.paths and (end := found.end):
-            ends = {key: end.given[name] for name, key in economy.system.written.items()}
-            summary["transition"]["final_unknowns"] = ends
+        """The content of `equilibrium.json`."""
+        economy = self._economy
+        moments = self._moments()
+        summary = {
+            "model": self.solution.summary["model"],
+            "converged": self.converged,
+            "unknowns": self.unknowns,
+            "defined": self.defined,
+            "residuals": self.residuals,
+            "solves": self.solves,
+            "tol": economy.tol,
+            "sides": {name: (each.left, each.right) for name, each in self._conditions.items()},
+            "moments": moments,
+        }
+        if self.transition:
+            summary["transition"] = self._transition_summary()
+        aggregates = self.unknowns | self.defined | moments
         return summary | {
             "about": about(self.solution.summary),
-            "verdict": self._verdict,
-            "answer": presentation.sentences(economy, found),
-            "tables": presentation.tables(economy, found, summary),
+            "verdict": self._verdict(),
+            "answer": presentation.sentences(economy, self._outcome),
+            "tables": presentation.tables(economy, self._outcome, aggregates, self._conditions),
             "warnings": self.warnings,
             "format_version": FORMAT_VERSION,
         }
 
-    @property
+    def _moments(self) -> dict[str, float]:
+        """Return the moments that the section's formulas used, and the mean of each series."""
+        steady = self._outcome.steady
+        written_moments = self._economy.system.moments
+        moments = {name: value for name, value in steady.numbers.items() if name in written_moments}
+        for series in steady.numeric_series:
+            if series not in ("action", "reward"):
+                moments.setdefault(f"mean({series})", series_mean(series, steady.population))
+        return moments
+
+    def _transition_summary(self) -> dict[str, dict[str, float]]:
+        summary = {"residuals": self._outcome.path_residuals}
+        final = self._outcome.final
+        if final:
+            key_of = self._economy.system.key_of
+            summary["final_unknowns"] = {key: final.values[name] for name, key in key_of.items()}
+        return summary
+
     def _verdict(self) -> str:
         solves = counted(self.solves, "solve")
         if not self.converged:
             return f"Not converged: after {solves}; a warning says why."
-        dates = " at every date" * bool(self.transition)
-        return (
-            f"Converged: every condition holds within {self._economy.tol:g}{dates}, after {solves}."
-        )
+        claim = f"every condition holds within {self._economy.tol:g}"
+        if self.transition:
+            claim += " at every date"
+        return f"Converged: {claim}, after {solves}."
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
@@ -130,45 +176,53 @@ class Equilibrium:
         return target.path
 
     def _repr_html_(self) -> str:
-        charts = presentation.charts(self._economy, self._found)
-        return cell_html(self.summary, charts, self.solution.problem.config.output.labels)
+        return cell_html(self.summary, self._charts(), self.solution.problem.config.output.labels)
 
     # The rest serves mdpcli itself, and is not public.
 
+    def _charts(self) -> list[Chart]:
+        return presentation.charts(self._economy, self._outcome)
+
     @property
     def was_interrupted(self) -> bool:
-        return self._found.was_interrupted
+        return self._outcome.was_interrupted
 
     def files(self) -> dict[str, Content]:
-        if not (self.transition and (paths := self._found.paths)):
+        """Return the files of the transition by name, or none if there is no transition."""
+        if not self.transition or not self._outcome.paths:
             return {}
         dates = self.transition.dates
+        arrays = {**dates, **self.transition, "format_version": FORMAT_VERSION}
         return {
-            "transition.npz": npz_file(
-                dates | self.transition | {"format_version": FORMAT_VERSION}
-            ),
-            "transition.csv": csv_long(dates | paths),
+            "transition.npz": npz_file(arrays),
+            "transition.csv": csv_long(dates | self._outcome.paths),
         }
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
-        summary = self.summary
+        """Write the solution, the report and the figures, and return the report as written."""
+        report = (REPORT, self.summary)
+        config_text = self.solution.written_config[0]
+        key = key_for(self.solution.key, json_file([config_text, self.converged]))
         return self.solution.store_with(
-            folder,
-            "equilibrium",
-            key_for(
-                self.solution.key, json_file([self.solution.written_config[0], self.converged])
-            ),
-            (REPORT, summary),
-            self.files(),
-            lambda: presentation.charts(self._economy, self._found),
-            plots,
-            csv,
+            folder, "equilibrium", key, report, self.files(), self._charts, plots, csv
         )
 
 
+def _evaluate_condition(outcome: Outcome, name: str) -> ConditionResult:
+    """Return how a condition stands in the steady state; all NaN if it has no value there."""
+    try:
+        sides = outcome.steady.numbers.sides([name])
+    except OutOfReach:
+        return ConditionResult(math.nan, math.nan, math.nan, math.nan)
+    sides = sides.with_floors(outcome.floors.get(name, 0.0))
+    return ConditionResult(
+        sides.left.item(), sides.right.item(), sides.scales.item(), sides.residuals.item()
+    )
+
+
 def equilibrium_or_raise(problem: Problem) -> Equilibrium:
-    """For callers that have no use for an interrupted result."""
-    found = Equilibrium(economy_of(problem))
-    if found.was_interrupted:
+    """Find a problem's equilibrium. On Ctrl-C, raise instead of returning the best point so far."""
+    equilibrium = Equilibrium(economy_of(problem))
+    if equilibrium.was_interrupted:
         raise KeyboardInterrupt
-    return found
+    return equilibrium

@@ -1,15 +1,22 @@
-"""An `equilibrium` section as a system of equations, or as a list of mistakes."""
+"""Reading an `equilibrium` section into a system of equations, or into a list of its mistakes.
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+An unknown has a *key*, under which it is written, and a *name*, by which formulas call it: the key
+`model.beta` has the name `beta`. An *input* is a key of the model that the section sets, because it
+is an unknown or is under `set`. A *moment*, such as `mean(wealth)`, and a *shift*, which is
+`lag(x)` or `lead(x)`, stand in formulas as names that are spelt like their own text.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.config.equilibrium_settings import EquilibriumSettings, TransitionSettings
-from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.runtime import Array
+from mdpcli.equilibria.blocks import match_conditions, order_blocks
 from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.modelling.fields import to_name
 from mdpcli.problems.problem import Problem
@@ -18,215 +25,277 @@ from mdpcli.problems.variations import look_up
 from mdpcli.statistics.moment_formulas import MomentFormulas, series_of
 
 
-class Numbers(dict[str, Any]):
-    """Every name's value, worked out when first asked for: a number, or an array by date.
-
-    `other` gives moments, lags and leads.
-    """
-
-    def __init__(
-        self, system: "System", given: Mapping[str, Any], other: Callable[[str, "Numbers"], Any]
-    ) -> None:
-        super().__init__(given)
-        self._system, self._other = system, other
-
-    def __missing__(self, name: str) -> Any:
-        node = self._system.definitions.get(name)
-        self[name] = found = self.of(node) if node else self._other(name, self)
-        return found
-
-    def of(self, node: Node) -> Any:
-        if node.op == "name":
-            return self[node.value]
-        (found,) = compute([node], {}, lambda leaf, _: Value.given(self[leaf.value]), ())
-        return found.number if found.number.ndim else float(found.number)
-
-    def sides(self, conditions: Iterable[str]) -> list[tuple[Any, Any]]:
-        pairs = (self._system.conditions[name] for name in conditions)
-        return [(self.of(left), self.of(right)) for left, right in pairs]
+class Condition(NamedTuple):
+    left: Node
+    right: Node
 
 
-def miss(left: Any, right: Any) -> Any:
-    """What `tol` is on, with its sign."""
-    return (left - right) / np.maximum(1, np.maximum(np.abs(left), np.abs(right)))
+class Subsystem(NamedTuple):
+    """The names of some unknowns, and of as many conditions that determine them."""
+
+    unknowns: list[str]
+    conditions: list[str]
 
 
 class System:
-    """Unknowns go by the names that formulas call them."""
+    """The parsed formulas of an `equilibrium` section. Raises `InputError` with all its mistakes.
+
+    `steady` holds every unknown and condition. `moving` holds the unknowns that move along a
+    transition, and the conditions that hold at each of its dates.
+    """
 
     def __init__(self, settings: EquilibriumSettings, problem: Problem) -> None:
-        self.settings, self._problem, self._mistakes = settings, problem, list[Mistake]()
-        self.written: dict[str, str] = {}  # each unknown's key under `unknowns`
-        self.starts: dict[str, float] = {}
-        self.inputs: dict[str, Node] = {}  # the model's keys that are set, and their formulas
+        self.settings = settings
+        self._problem = problem
+        self._mistakes: list[Mistake] = []
+
+        self.key_of: dict[str, str] = {}  # the key of each unknown, by its name
+        self.starts: dict[str, float] = {}  # the start of each unknown, by its name
+        self.inputs: dict[str, Node] = {}  # the formula for each input, by its key
         self._read_unknowns()
-        names = [*settings.parameters, *self.written, *settings.define]
-        self._formulas = formulas = MomentFormulas(series_of(problem), names)
-        self.moments, self.shifts = formulas.moments, formulas.shifts
-        self.definitions = dict(self._read("define", settings.define))
-        self.conditions = dict(self._read_conditions())
-        setting = dict(self._read("set", settings.set))
-        is_ordered = self._check_order()
-        self._read_inputs(setting, is_ordered)
+
+        self._names = [*settings.parameters, *self.key_of, *settings.define]
+        self._formulas = MomentFormulas(series_of(problem), self._names)
+        # These two fill up as formulas are read.
+        self.moments = self._formulas.moments
+        self.shifts = self._formulas.shifts
+        self.definitions = self._read_formulas("define", settings.define)
+        self.conditions = self._read_conditions()
+        self._read_inputs()
         self._check_counts("conditions", settings.unknowns, settings.conditions)
-        self.paths: dict[str, Node | list[float]] = {}
-        self.moving, self.holding = list(self.written), list(self.conditions)
+
+        self.steady = Subsystem(list(self.key_of), list(self.conditions))
+        self.moving = self.steady
+        self.paths: dict[str, Node | list[float]] = {}  # by the name of the parameter
         if settings.transition:
-            self._read_transition(settings.transition, names)
+            self._read_transition(settings.transition)
+
         if not self._mistakes:
-            self.blocks(list(self.written), list(self.conditions))
+            self._check_every_unknown_is_determined()
         if self._mistakes:
-            found = problem.config.source.located(self._mistakes)
-            raise InputError(sorted(found, key=lambda mistake: mistake.line or 0))
+            mistakes = problem.config.source.located(self._mistakes)
+            raise InputError(sorted(mistakes, key=lambda mistake: mistake.line or 0))
+
+    # What depends on what
+
+    def bounds(self, unknown: str) -> tuple[float, float]:
+        return self.settings.unknowns[self.key_of[unknown]].bounds
+
+    def names_behind(self, *formulas: Node) -> set[str]:
+        """Return every name that some formulas depend on, other than through solving the model."""
+        names: set[str] = set()
+        pending = [name for formula in formulas for name in formula.uses]
+        while pending:
+            name = pending.pop()
+            if name not in names:
+                names.add(name)
+                pending += self._direct_dependencies(name)
+        return names
+
+    def moments_behind(self, *formulas: Node) -> list[str]:
+        """Return the moments that some formulas depend on, in alphabetical order."""
+        return sorted(self.names_behind(*formulas) & self.moments.keys())
+
+    def needs_solving(self, conditions: Iterable[str]) -> bool:
+        """Return whether the model must be solved before these conditions can be evaluated."""
+        return any(self.moments_behind(*self.conditions[name]) for name in conditions)
+
+    def blocks(self, subsystem: Subsystem) -> list[Subsystem]:
+        """Split a subsystem into the smallest parts that can be solved one after another."""
+        if not subsystem.unknowns:
+            return []
+        depends = self._dependence(subsystem)
+        matched_conditions = match_conditions(depends)
+        blocks = []
+        for members in order_blocks(depends, matched_conditions):
+            unknowns = [subsystem.unknowns[index] for index in members]
+            conditions = [subsystem.conditions[index] for index in matched_conditions[members]]
+            blocks.append(Subsystem(unknowns, conditions))
+        return blocks
+
+    def _direct_dependencies(self, name: str) -> frozenset[str]:
+        if name in self.moments:
+            return self.moments[name].numbers
+        if name in self.shifts:
+            shifted_name, _ = self.shifts[name]
+            return frozenset([shifted_name])
+        if name in self.definitions:
+            return self.definitions[name].uses
+        return frozenset()
+
+    def _dependence(self, subsystem: Subsystem) -> Array:
+        """Return whether each condition depends on each unknown, as (condition, unknown)."""
+        names_behind_model = self.names_behind(*self.inputs.values())
+        depends = np.zeros((len(subsystem.conditions), len(subsystem.unknowns)), bool)
+        for row, condition in enumerate(subsystem.conditions):
+            names = self.names_behind(*self.conditions[condition])
+            if self.needs_solving([condition]):
+                names |= names_behind_model
+            depends[row] = [unknown in names for unknown in subsystem.unknowns]
+        return depends
+
+    # Reading the section
 
     def _refuse(self, key: str, message: str) -> None:
         self._mistakes.append(Mistake(message, f"equilibrium.{key}"))
 
     @contextmanager
-    def _at(self, key: str) -> Iterator[None]:
+    def _recording_mistakes(self, key: str) -> Iterator[None]:
+        """Record a `ValueError` as a mistake under a key, and carry on after the block."""
         try:
             yield
         except ValueError as error:
             self._refuse(key, str(error))
 
-    def _read(self, group: str, texts: Mapping[str, str]) -> Iterator[tuple[str, Node]]:
+    def _read_formulas(self, group: str, texts: Mapping[str, str]) -> dict[str, Node]:
+        """Parse the formulas under one key of the section, leaving out any with mistakes."""
+        formulas = {}
         for name, text in texts.items():
-            with self._at(f"{group}.{name}"):
-                yield name, self._formulas.read(text)
+            with self._recording_mistakes(f"{group}.{name}"):
+                formulas[name] = self._formulas.read(text)
+        return formulas
 
-    def _number_key(self, written: str) -> tuple[str, float | None]:
-        key, value = look_up(self._problem.config, written)
+    def _add_input(self, written_key: str, formula: Node) -> float | None:
+        """Record that a formula sets a key of the model, and return the key's own value."""
+        key, value = look_up(self._problem.config, written_key)
         if np.ndim(value):
             raise ValueError("this key holds a list; name one that holds a number")
         if key in self.inputs:
             raise ValueError("this key is an unknown, or is set already; keep one")
-        return key, value
+        self.inputs[key] = formula
+        return None if value is None else float(value)
 
     def _read_unknowns(self) -> None:
         settings = self.settings
-        for written, unknown in settings.unknowns.items():
-            name, value = written.rpartition(".")[2], None
-            with self._at(f"unknowns.{written}"):
+        for key, unknown in settings.unknowns.items():
+            name = key.split(".")[-1]
+            value_in_model = None
+            with self._recording_mistakes(f"unknowns.{key}"):
                 name = to_name(name)
-                if name in (*settings.parameters, *settings.define, *self.written):
+                if name in (*settings.parameters, *settings.define, *self.key_of):
                     raise ValueError(f"`{name}` is used twice in this section; rename one")
-                if "." in written:
-                    key, value = self._number_key(written)
-                    self.inputs[key] = Node("name", value=name)
-            self.written[name], self.starts[name] = written, unknown.starting(value)
+                if "." in key:
+                    value_in_model = self._add_input(key, Node("name", value=name))
+            self.key_of[name] = key
+            self.starts[name] = unknown.starting(value_in_model)
         for name in settings.parameters.keys() & settings.define.keys():
             self._refuse(f"define.{name}", f"`{name}` is also in `parameters`; rename one")
 
-    def _read_conditions(self) -> Iterator[tuple[str, tuple[Node, Node]]]:
-        for name, node in self._read("conditions", self.settings.conditions):
-            if node.op == "==":
-                yield name, (node.args[0], node.args[1])
+    def _read_conditions(self) -> dict[str, Condition]:
+        conditions = {}
+        for name, formula in self._read_formulas("conditions", self.settings.conditions).items():
+            if formula.op == "==":
+                conditions[name] = Condition(*formula.args)
             else:
                 self._refuse(f"conditions.{name}", "write one equation, as `left == right`")
+        return conditions
 
-    def _needs(self, name: str) -> frozenset[str]:
-        if name in self.moments:
-            return self.moments[name].numbers
-        if name in self.shifts:
-            return frozenset(self.shifts[name][:1])
-        return self.definitions[name].uses if name in self.definitions else frozenset()
+    def _read_inputs(self) -> None:
+        formulas = self._read_formulas("set", self.settings.set)
+        # Only now that every formula has been read are all the moments known.
+        cycle = self._find_cycle()
+        if cycle:
+            first_definition = next(name for name in cycle if name in self.definitions)
+            self._refuse(
+                f"define.{first_definition}",
+                f"definitions go round in a cycle, {' -> '.join(cycle)}; "
+                "make one an unknown, with a condition",
+            )
+        for key, formula in formulas.items():
+            with self._recording_mistakes(f"set.{key}"):
+                self._add_input(key, formula)
+                if not cycle:
+                    self._require_only_moments_of_shocks(formula)
 
-    def _check_order(self) -> bool:
-        needs = {
-            name: self._needs(name) for name in (*self.definitions, *self.moments, *self.shifts)
-        }
+    def _find_cycle(self) -> list[str]:
+        """Return some names of which each depends on the next, in a cycle; or none."""
+        names = (*self.definitions, *self.moments, *self.shifts)
         try:
-            TopologicalSorter(needs).prepare()
+            TopologicalSorter({name: self._direct_dependencies(name) for name in names}).prepare()
         except CycleError as error:
-            cycle = error.args[1][::-1]
-            first = next(name for name in cycle if name in self.definitions)
-            message = f"definitions go round in a cycle, {' -> '.join(cycle)}"
-            self._refuse(f"define.{first}", f"{message}; make one an unknown, with a condition")
-            return False
-        return True
+            _, cycle = error.args
+            return list(reversed(cycle))
+        return []
 
-    def uses(self, *nodes: Node) -> set[str]:
-        """All the names that these rest on, short of solving the model."""
-        found, waiting = set[str](), [name for node in nodes for name in node.uses]
-        while waiting:
-            if (name := waiting.pop()) not in found:
-                found.add(name)
-                waiting += self._needs(name)
-        return found
+    def _require_only_moments_of_shocks(self, formula: Node) -> None:
+        """Raise if the formula for an input uses a moment that the agents' policy affects."""
+        exogenous_series = series_of_shocks(self._problem)
+        for name in self.moments_behind(formula):
+            moment = self.moments[name]
+            problem = f"this is circular: {name} is known only once the model is solved"
+            remedy = "put an unknown in its place, with a condition that they agree"
+            if exogenous_series is None:
+                raise ValueError(f"{problem}, as who ends depends on what they do; {remedy}")
+            if moment.kind == "entrant_value" or moment.series - exogenous_series:
+                raise ValueError(f"{problem}; {remedy}")
 
-    def _read_inputs(self, setting: Mapping[str, Node], is_ordered: bool) -> None:
-        known = series_of_shocks(self._problem)
-        for written, node in setting.items():
-            with self._at(f"set.{written}"):
-                self.inputs[self._number_key(written)[0]] = node
-                for name in sorted(self.uses(node) & self.moments.keys()) if is_ordered else ():
-                    moment = self.moments[name]
-                    if known is None or moment.kind == "entrant_value" or moment.series - known:
-                        why = ", as who ends depends on what they do" * (known is None)
-                        raise ValueError(
-                            f"this is circular: {name} is known only once the model is solved"
-                            f"{why}; put an unknown in its place, with a condition that they agree"
-                        )
-
-    def _check_counts(self, key: str, unknowns: Any, conditions: Any) -> None:
+    def _check_counts(self, key: str, unknowns: Sized, conditions: Sized) -> None:
         if len(unknowns) != len(conditions):
             counts = f"unknowns: {len(unknowns)}, conditions: {len(conditions)}"
             self._refuse(key, f"there must be a condition for each unknown ({counts})")
 
-    def _chosen(self, key: str, given: list[str] | None, names: Mapping[str, str]) -> list[str]:
-        for word in (word for word in given or () if word not in names):
-            self._refuse(f"transition.{key}", f"`{word}` is not among them; {suggest(word, names)}")
-        return list(dict.fromkeys(names.get(w, w) for w in (names if given is None else given)))
+    def _check_every_unknown_is_determined(self) -> None:
+        if not self.steady.unknowns:
+            return
+        matched_conditions = match_conditions(self._dependence(self.steady))
+        for name, condition in zip(self.steady.unknowns, matched_conditions, strict=True):
+            if condition < 0:
+                message = "no condition is left to settle this; use it in one, or under `set`"
+                self._refuse(f"unknowns.{self.key_of[name]}", message)
 
-    def _read_transition(self, transition: TransitionSettings, names: list[str]) -> None:
-        problem, parameters = self._problem, self.settings.parameters
-        if problem.config.model.horizon:
-            self._refuse("transition", "a model with a `horizon` cannot have one; delete either")
-        if problem.operator.dead is not None or not problem.equation.has_one_solution:
-            obstacle = "a beta of 1" if problem.operator.dead is None else "dead ends"
-            self._refuse("transition", f"a model with {obstacle} cannot have one; delete either")
+    def _read_transition(self, transition: TransitionSettings) -> None:
+        self._check_model_allows_transition()
         for name, path in transition.paths.items():
-            formulas = MomentFormulas(series_of(problem), [*names, "t"])
-            with self._at(f"transition.paths.{name}"):
-                if name not in parameters:
-                    remedy = suggest(name, parameters) if parameters else "add it there"
-                    raise ValueError(f"`{name}` is not in `equilibrium.parameters`; {remedy}")
-                if isinstance(path, list) and len(path) > transition.periods:
-                    raise ValueError(f"it has {len(path)} values, for {transition.periods} periods")
-                self.paths[name] = path if isinstance(path, list) else formulas.read(path)
-                if formulas.moments or formulas.shifts:
-                    raise ValueError("a path may use only `t` and names; `define` this part")
-        by_key = {name: name for name in self.written} | {w: n for n, w in self.written.items()}
-        self.moving = self._chosen("unknowns", transition.unknowns, by_key)
-        conditions = {name: name for name in self.settings.conditions}
-        self.holding = self._chosen("conditions", transition.conditions, conditions)
+            with self._recording_mistakes(f"transition.paths.{name}"):
+                self.paths[name] = self._read_path(name, path, transition.periods)
+
+        # An unknown may be listed by its name or by its key.
+        unknown_names = {name: name for name in self.key_of}
+        unknown_names |= {key: name for name, key in self.key_of.items()}
+        condition_names = {name: name for name in self.settings.conditions}
+        self.moving = Subsystem(
+            self._read_selection("unknowns", transition.unknowns, unknown_names),
+            self._read_selection("conditions", transition.conditions, condition_names),
+        )
         if transition.unknowns is not None or transition.conditions is not None:
-            self._check_counts("transition", self.moving, self.holding)
+            self._check_counts("transition", self.moving.unknowns, self.moving.conditions)
 
-    def bounds(self, unknown: str) -> tuple[float, float]:
-        return self.settings.unknowns[self.written[unknown]].bounds
+    def _check_model_allows_transition(self) -> None:
+        problem = self._problem
+        obstacles = []
+        if problem.config.model.horizon:
+            obstacles.append("a `horizon`")
+        if problem.operator.dead is not None:
+            obstacles.append("dead ends")
+        elif not problem.equation.has_one_solution:
+            obstacles.append("a beta of 1")
+        for obstacle in obstacles:
+            self._refuse("transition", f"a model with {obstacle} cannot have one; delete either")
 
-    def needs_solving(self, conditions: Iterable[str]) -> bool:
-        return any(self.uses(*self.conditions[name]) & self.moments.keys() for name in conditions)
+    def _read_path(self, name: str, path: str | list[float], periods: int) -> Node | list[float]:
+        """Check one parameter's path, and parse it if it is a formula."""
+        parameters = self.settings.parameters
+        if name not in parameters:
+            remedy = suggest(name, parameters) if parameters else "add it there"
+            raise ValueError(f"`{name}` is not in `equilibrium.parameters`; {remedy}")
+        if isinstance(path, list):
+            if len(path) > periods:
+                raise ValueError(f"it has {len(path)} values, for {periods} periods")
+            return path
+        formulas = MomentFormulas(series_of(self._problem), [*self._names, "t"])
+        formula = formulas.read(path)
+        if formulas.moments or formulas.shifts:
+            raise ValueError("a path may use only `t` and names; `define` this part")
+        return formula
 
-    def blocks(
-        self, unknowns: list[str], conditions: list[str]
-    ) -> list[tuple[list[str], list[str]]]:
-        """The smallest groups of unknowns and conditions that can be solved one after another."""
-        from scipy.sparse import csgraph, csr_array
-
-        through_model = self.uses(*self.inputs.values())
-        moves = np.zeros((len(conditions), len(unknowns)), bool)
-        for row, name in enumerate(conditions):
-            used = self.uses(*self.conditions[name])
-            moves[row] = np.isin(unknowns, [*used, *[*through_model] * self.needs_solving([name])])
-        if not unknowns:
-            return []
-        own = csgraph.maximum_bipartite_matching(csr_array(moves), "row")  # each one's condition
-        for name in (name for name, row in zip(unknowns, own, strict=True) if row < 0):
-            message = "no condition is left to settle this; use it in one, or under `set`"
-            self._refuse(f"unknowns.{self.written[name]}", message)
-        _, parts = csgraph.connected_components(csr_array(moves[own]), connection="strong")
-        needs = {k: set(parts[moves[own[parts == k]].any(axis=0)]) - {k} for k in set(parts)}
-        members = (np.flatnonzero(parts == k) for k in TopologicalSorter(needs).static_order())
-        return [([unknowns[i] for i in m], [conditions[own[i]] for i in m]) for m in members]
+    def _read_selection(
+        self, key: str, words: list[str] | None, name_of: Mapping[str, str]
+    ) -> list[str]:
+        """Return the names that a list under `transition` selects, or all if there is no list."""
+        if words is None:
+            words = list(name_of)
+        for word in words:
+            if word not in name_of:
+                message = f"`{word}` is not among them; {suggest(word, name_of)}"
+                self._refuse(f"transition.{key}", message)
+        return list(dict.fromkeys(name_of.get(word, word) for word in words))

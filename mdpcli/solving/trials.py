@@ -1,11 +1,17 @@
-"""Solving a model at one trial point after another, each from the last."""
+"""Solving a model at one trial point after another, each starting from the solution before it.
+
+A *trial point* gives values to some keys of the model, as in `{"model.beta": 0.95}`. The searches
+of `equilibrium` and `estimate` go through many of them, usually close together.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError, MDPError
+from mdpcli.errors import InputError, MDPError, Mistake
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.variations import Variations
@@ -14,59 +20,102 @@ from mdpcli.results.summary import Timing
 from mdpcli.solving.running import Stopwatch, run_algorithm
 from mdpcli.statistics.distribution import ByDate, Distribution, Stationary
 
+# A solver's tolerance is absolute, and would leave few correct digits in values that are all
+# smaller than this. Those are found to a relative tolerance instead. This is a rule of thumb.
+_MIN_ORDINARY_VALUE = 0.01
+
 
 class OutOfReach(MDPError):
-    """A trial point where the model is invalid, or has no answer. To a search it is a step too
-    far, and not a failure."""
+    """The model is invalid at a trial point, or has no answer there.
+
+    To a search this is a step too far, from which it steps back, and not a failure.
+    """
 
 
 @contextmanager
 def trying() -> Iterator[None]:
+    """Turn any error of ours into `OutOfReach`, with its message on one line."""
     try:
         yield
     except InputError as error:
-        told = (": ".join(filter(None, (m.key, m.message))) for m in error.mistakes)
-        raise OutOfReach("; ".join(told)) from None
+        raise OutOfReach("; ".join(map(_without_file_and_line, error.mistakes))) from None
     except MDPError as error:
         raise OutOfReach(str(error)) from None
 
 
+def _without_file_and_line(mistake: Mistake) -> str:
+    """Describe a mistake in a trial value, which stands in no file."""
+    return f"{mistake.key}: {mistake.message}" if mistake.key else mistake.message
+
+
 class Trials:
-    """Values are found to `tol` where rounding allows, and must meet the config's own."""
+    """Solves one problem at many trial points, and counts the `solves`.
+
+    Each solve aims at an error of `tol` in the values, where rounding allows. It counts as
+    converged if it meets the config's own `algorithm.tol`. `observe` is called before each.
+    """
 
     def __init__(self, problem: Problem, tol: float) -> None:
-        self.variations, self.solves = Variations(problem), 0
+        self.variations = Variations(problem)
+        self.solves = 0
+        self.observe: Callable[[], None] = lambda: None
         self._tol = min(tol, problem.config.algorithm.tol)
-        self.observe: Callable[[], None] = lambda: None  # before each solve
-        self._value: Array | None = None
-        self._mass: Array | None = None
+        # The latest value function and stationary distribution, each with the shape (state,).
+        self._latest_value: Array | None = None
+        self._latest_mass: Array | None = None
 
     def solve(self, values: Mapping[str, Any]) -> Solution:
+        """Solve the model with some keys set to these values. Raises `OutOfReach` if that fails."""
         stopwatch = Stopwatch()
         with trying():
             problem = self.variations.at(values)
-            start = self._value
-            if problem.config.model.horizon or start is None or len(start) != problem.space.size:
-                start = problem.given_values()
+            start = self._starting_value(problem)
             self.solves += 1
             self.observe()
-            flat = run_algorithm(problem, problem.job(start, tol=self._tol, stop="bound"))
-        if flat.status == "interrupted":
+            result = run_algorithm(problem, problem.job(start, tol=self._tol, stop="bound"))
+            tighter_tol = self._tol_for_tiny_values(problem, result.value)
+            if result.status == "converged" and result.error_bound > tighter_tol:
+                job = problem.job(result.value, tol=tighter_tol, stop="bound")
+                result = run_algorithm(problem, job)
+
+        if result.status == "interrupted":
             raise KeyboardInterrupt
-        if flat.status == "max_iter" and flat.error_bound > problem.config.algorithm.tol:
+        if result.error_bound <= problem.config.algorithm.tol:
+            result.status = "converged"
+        elif result.status == "max_iter":
             raise OutOfReach("the solve did not converge within `algorithm.max_iter`")
-        if flat.error_bound <= problem.config.algorithm.tol:
-            flat.status = "converged"
-        self._value = flat.value
-        return Solution.of(problem, flat, Timing(stopwatch.read(), None))
+        self._latest_value = result.value
+        return Solution.of(problem, result, Timing(stopwatch.read(), None))
 
     def distribution(self, solution: Solution) -> Distribution:
-        problem, guess = solution.problem, self._mass
+        """Return a solution's distribution: by date under a horizon, and otherwise stationary."""
+        problem = solution.problem
         with trying():
             start = start_of(problem, problem.config.simulate)
             if problem.config.model.horizon:
                 return ByDate(solution, start, with_moments=False)
-            fits = guess is not None and len(guess) == problem.space.size
-            found = Stationary(solution, start, guess if fits else None)
-        self._mass = found.mass
-        return found
+            stationary = Stationary(solution, start, _if_it_fits(self._latest_mass, problem))
+        self._latest_mass = stationary.mass
+        return stationary
+
+    def _starting_value(self, problem: Problem) -> Array | None:
+        """Return the latest value function if it can serve, and otherwise the config's own."""
+        latest = _if_it_fits(self._latest_value, problem)
+        # Under a horizon, the value to start from is the terminal one, and is no mere guess.
+        if latest is None or problem.config.model.horizon:
+            return problem.given_values()
+        return latest
+
+    def _tol_for_tiny_values(self, problem: Problem, value: Array) -> float:
+        """Return the tolerance that a value function needs if it is tiny, or else infinity."""
+        if problem.config.model.horizon:
+            return np.inf  # backward induction is exact
+        largest = float(np.abs(value[np.isfinite(value)]).max(initial=0))
+        return self._tol * largest if 0 < largest < _MIN_ORDINARY_VALUE else np.inf
+
+
+def _if_it_fits(by_state: Array | None, problem: Problem) -> Array | None:
+    """Return an array if it has an entry for each of a problem's states, and otherwise None."""
+    if by_state is not None and len(by_state) == problem.space.size:
+        return by_state
+    return None

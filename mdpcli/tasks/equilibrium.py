@@ -14,6 +14,11 @@ from mdpcli.problems.problem import Problem
 def equilibrium(
     target: Target, *, overrides: Mapping[str, Any] | None = None, threads: int | None = None
 ) -> Equilibrium:
-    """Solve a config's `equilibrium` section. Writes nothing. Check `converged` on the result."""
+    """Find the equilibrium that a config's `equilibrium` section describes, and any transition.
+
+    `overrides` sets keys of the config, as in `{"model.beta": 0.95}`. Nothing is written to disk.
+    A search that fails raises no error, so check `converged` on the result.
+    """
     with using_threads(threads):
-        return equilibrium_or_raise(Problem.build(load_config(target, overrides_from(overrides))))
+        config = load_config(target, overrides_from(overrides))
+        return equilibrium_or_raise(Problem.build(config))

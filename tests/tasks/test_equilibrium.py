@@ -167,7 +167,7 @@ def test_moments_by_age_and_label():
 def test_a_path_that_holds_any_moment_needs_few_passes(moment, monkeypatch):
     from mdpcli.equilibria import transition
 
-    monkeypatch.setattr(transition, "_MOST_PASSES", 5)
+    monkeypatch.setattr(transition, "_MAX_PASSES", 5)
     target = small(
         parameters={"push": 0},
         unknowns={"model.R": 1.01},

@@ -1,0 +1,183 @@
+"""The values of the names in an `equilibrium` section, computed when they are first asked for.
+
+A name is a parameter, an unknown, a definition, a *moment* such as `mean(wealth)`, or a *shift*,
+which is `lag(x)` or `lead(x)`. Moments and shifts are named by their own text.
+
+The *size* of a formula is that of its largest term, before any terms cancel. It tells whether a
+value is zero but for numerical error: `mean(assets)` is, if it is tiny beside `mean(abs(assets))`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdpcli.engine.formulas.interpreter import Value, compute
+from mdpcli.engine.formulas.parser import Node
+from mdpcli.equilibria.residuals import Sides
+from mdpcli.equilibria.system import System
+from mdpcli.solving.trials import OutOfReach
+from mdpcli.statistics.moment_formulas import Moment
+from mdpcli.statistics.moments import Sample, Undefined, value_of
+
+_KINDS_IN_UNITS = ("mean", "sd", "quantile")  # moments that have the units of their argument
+_KINDS_UP_TO_ONE = ("corr", "autocorr", "gini")
+
+
+class Numbers(dict[str, Any]):
+    """A mapping from each name to its value, which is a number or an array by date.
+
+    `known` holds the values to start from. Definitions are computed from their formulas, and
+    `look_up(name, numbers)` is called for the value of a moment or a shift.
+    """
+
+    def __init__(
+        self, system: System, known: Mapping[str, Any], look_up: Callable[[str, "Numbers"], Any]
+    ) -> None:
+        super().__init__(known)
+        self._system = system
+        self._look_up = look_up
+
+    def __missing__(self, name: str) -> Any:
+        if name in self._system.definitions:
+            self[name] = self.evaluate(self._system.definitions[name])
+        else:
+            self[name] = self._look_up(name, self)
+        return self[name]
+
+    def evaluate(self, formula: Node) -> Any:
+        """Return the value of a formula, as a float or an array."""
+        if formula.op == "name":
+            return self[formula.value]
+        # No node is named as careful, because rounding errors need no tracking here.
+        (result,) = compute([formula], {}, lambda leaf, _: Value.given(self[leaf.value]), ())
+        return result.number if result.number.ndim else float(result.number)
+
+
+class SteadyNumbers(Numbers):
+    """The value of each name in a steady state.
+
+    `population` may be None if no moment will be asked for, other than those that are `known`.
+    """
+
+    def __init__(self, system: System, known: Mapping[str, float], population: Sample | None):
+        super().__init__(system, known, _steady_look_up(system, population))
+        self._population = population
+        self._sizes: dict[str, float] = {}
+
+    def sides(self, conditions: Sequence[str]) -> Sides:
+        """Return the sides of some conditions.
+
+        Where one side is exactly zero, the floor is the size of the condition's largest term. So
+        `supply - demand == 0` is held to the same standard as `supply == demand`.
+        """
+        sides = Sides(*np.zeros((3, len(conditions))))
+        for row, name in enumerate(conditions):
+            left, right = self._system.conditions[name]
+            sides.left[row] = self.evaluate(left)
+            sides.right[row] = self.evaluate(right)
+            if sides.left[row] == 0 or sides.right[row] == 0:
+                sides.floors[row] = max(self._largest_term(left), self._largest_term(right))
+        return sides
+
+    def size_of(self, name: str) -> float:
+        """Return the size of a name's value, before any terms in it cancel."""
+        if name not in self._sizes:
+            self._sizes[name] = self._measure(name)
+        return self._sizes[name]
+
+    def _measure(self, name: str) -> float:
+        system = self._system
+        if name in system.definitions:
+            return self._largest_term(system.definitions[name])
+        if name in system.shifts:
+            shifted_name, _ = system.shifts[name]
+            return self.size_of(shifted_name)
+        size = abs(float(self[name]))
+        if name in system.moments and self._population is not None:
+            return max(size, _moment_size(system.moments[name], self._population, self))
+        return size
+
+    def _largest_term(self, formula: Node) -> float:
+        """Return the size of the largest finite term of a formula, once it is multiplied out."""
+        sizes = [0.0]
+        pending = [(formula, 1.0)]  # parts of the formula, each with the factor that multiplies it
+        while pending:
+            node, factor = pending.pop()
+            if node.op in ("+", "-", "negate", "abs"):
+                pending += [(argument, factor) for argument in node.args]
+            elif node.op == "*":
+                first, second = node.args
+                pending.append((first, factor * abs(self.evaluate(second))))
+                pending.append((second, factor * abs(self.evaluate(first))))
+            elif node.op == "/":
+                numerator, denominator = node.args
+                divisor = abs(self.evaluate(denominator))
+                if divisor > 0:
+                    pending.append((numerator, factor / divisor))
+            elif node.op == "name":
+                sizes.append(factor * self.size_of(node.value))
+            elif node.op == "log":
+                # A logarithm near zero is a relative difference already, so its size is 1.
+                sizes.append(factor * max(1.0, abs(self.evaluate(node))))
+            else:
+                sizes.append(factor * abs(self.evaluate(node)))
+        return max(size for size in sizes if math.isfinite(size))
+
+
+def _steady_look_up(system: System, population: Sample | None) -> Callable[[str, Numbers], float]:
+    """Return a function that gives the value of a moment or a shift in a steady state."""
+
+    def look_up(name: str, numbers: Numbers) -> float:
+        if name in system.shifts:
+            shifted_name, _ = system.shifts[name]
+            return float(numbers[shifted_name])
+        assert population is not None
+        try:
+            return value_of(system.moments[name], population, numbers)
+        except Undefined as error:
+            raise OutOfReach(f"{name} is undefined: {error}") from None
+
+    return look_up
+
+
+def _moment_size(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
+    """Return the size of what a moment summarises, or zero if its value is the only guide."""
+    if moment.kind in _KINDS_UP_TO_ONE:
+        return 1.0
+    if moment.kind not in _KINDS_IN_UNITS:
+        return 0.0
+    magnitude = Node("abs", (moment.arguments[0],))
+    return value_of(moment._replace(kind="mean", arguments=(magnitude,)), sample, numbers)
+
+
+def moment_spread(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
+    """Return how much a moment can move when a given small share of the population moves.
+
+    This is the standard deviation of the moment's argument, or 1 for a moment without units.
+    """
+    if moment.kind not in _KINDS_IN_UNITS:
+        return 1.0
+    return value_of(moment._replace(kind="sd", arguments=moment.arguments[:1]), sample, numbers)
+
+
+def series_mean(series: str, sample: Sample) -> float:
+    """Return the mean of one of the model's series, or NaN if it has none."""
+    try:
+        return value_of(_mean_moment(series), sample, {})
+    except Undefined:
+        return math.nan
+
+
+def series_size(series: str, sample: Sample) -> float:
+    """Return the mean absolute value of one of the model's series, or NaN if it has none."""
+    try:
+        return _moment_size(_mean_moment(series), sample, {})
+    except Undefined:
+        return math.nan
+
+
+def _mean_moment(series: str) -> Moment:
+    argument = Node("name", value=series)
+    return Moment(kind="mean", arguments=(argument,), series=frozenset([series]))

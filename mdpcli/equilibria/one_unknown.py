@@ -1,0 +1,195 @@
+"""The search for one unknown: walk until the condition's gap changes sign, then use Brent's method.
+
+The *gap* is the condition's left side less its right. A *bracket* is two points at which the gap
+has opposite signs. The walk moves along the coordinate that `coordinates.py` gives the unknown.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.equilibria.coordinates import Point
+from mdpcli.equilibria.search import CompressedGaps, Search
+
+# The constants of the walk are rules of thumb. Lengths are in spans of the coordinate.
+_FIRST_STEP = 0.05
+_MAX_STEPS = 40
+# A step aims a little beyond the root that the secant predicts, so as to bracket it.
+_OVERSHOOT = 1.1
+# The secant only creeps up on a root where the gap is flat, so it guides just this many steps.
+_MAX_SECANT_STEPS = 12
+# Each step is from this many times as long as the one before, to that many.
+_MIN_GROWTH = 0.05
+_MAX_GROWTH = 4.0
+# On a logarithmic coordinate, longer steps than this would soon overflow.
+_MAX_STEP = 2.0
+# The walk gives up this close to a point that is out of reach.
+_MIN_DISTANCE_TO_FAILURE = 1e-6
+# The points to try between the ends of the walk, in case it stepped over two roots at once.
+_SCAN_POINTS = 8
+
+# Brent's method goes on almost until rounding stops it, so that a jump can be told from a root.
+# The absolute tolerance, in spans, matters only for a bracket around zero.
+_RELATIVE_TOLERANCE = 1e-13
+_ABSOLUTE_TOLERANCE = 1e-20
+_MAX_BRENT_STEPS = 200
+
+
+class _Bracket(NamedTuple):
+    lower: Point
+    upper: Point
+
+
+class _Line:
+    """The gap as a function of one number, the position along the unknown's coordinate."""
+
+    def __init__(self, search: Search, start: Point) -> None:
+        self._coordinates = search.coordinates
+        self._gaps = CompressedGaps(search, search.coordinates, start)
+        self.low = float(search.coordinates.low[0])
+        self.high = float(search.coordinates.high[0])
+        self.span = float(search.coordinates.spans[0])
+
+    def gap(self, position: float) -> float:
+        """Return the compressed gap at a position, or NaN if it is out of reach."""
+        return float(self._gaps(np.array([position]))[0])
+
+    def position_of(self, point: Point) -> float:
+        return float(self._coordinates.position_of(point)[0])
+
+
+def solve_for_one_unknown(search: Search, start: Point) -> str:
+    """Look for a root, and return the sentence that explains the failure if there is none.
+
+    `start` must have been evaluated, and be within reach. What is found is recorded in `search`.
+    """
+    line = _Line(search, start)
+    bracket = _find_bracket(search, line, line.position_of(start))
+    if bracket is None:
+        return _explain_missing_root(search)
+    _narrow(line, bracket)
+    bracket = _narrowest_bracket(search) or bracket
+    explanation = _explain_jump(search, bracket)
+    nearer_end = min(bracket, key=lambda point: abs(search.sides_at[point].gaps[0]))
+    search.test_for_vanishing_sides(nearer_end)
+    return explanation
+
+
+def _find_bracket(search: Search, line: _Line, start: float) -> _Bracket | None:
+    """Walk each way while the gap narrows, then each way regardless, and then scan in between."""
+    for only_while_narrowing in (True, False):
+        for direction in (1, -1):
+            if _narrowest_bracket(search) is None:
+                _walk(line, start, direction * _FIRST_STEP * line.span, only_while_narrowing)
+    lowest = line.position_of(min(search.sides_at))
+    highest = line.position_of(max(search.sides_at))
+    for position in np.linspace(lowest, highest, _SCAN_POINTS + 2)[1:-1]:
+        if _narrowest_bracket(search) is None:
+            line.gap(position)
+    return _narrowest_bracket(search)
+
+
+def _walk(line: _Line, position: float, step: float, only_while_narrowing: bool) -> None:
+    """Go in the direction of `step` until the gap changes sign, or there is no further to go."""
+    limit = line.high if step > 0 else line.low
+    limit_is_out_of_reach = False
+    max_step = _MAX_STEP * line.span
+    if math.isfinite(limit):
+        # However far the bound is, half of the steps allowed must be enough to get there.
+        max_step = max(max_step, 2 * abs(limit - position) / _MAX_STEPS)
+    gap = line.gap(position)
+
+    for steps_taken in range(_MAX_STEPS):
+        if limit_is_out_of_reach:
+            if abs(limit - position) <= _MIN_DISTANCE_TO_FAILURE * line.span:
+                return
+            furthest = (position + limit) / 2
+        else:
+            if position == limit:
+                return
+            furthest = limit
+        trial = position + step if abs(step) < abs(furthest - position) else furthest
+
+        trial_gap = line.gap(trial)
+        if math.isnan(trial_gap):
+            limit = trial
+            limit_is_out_of_reach = True
+            continue
+        if trial_gap * gap < 0:
+            return
+        if only_while_narrowing and abs(trial_gap) > abs(gap):
+            return
+
+        growth = _step_growth(gap, trial_gap) if steps_taken < _MAX_SECANT_STEPS else _MAX_GROWTH
+        step = (trial - position) * growth
+        step = math.copysign(min(abs(step), max_step), step)
+        position = trial
+        gap = trial_gap
+
+
+def _step_growth(gap_before: float, gap_after: float) -> float:
+    """Return the length of the next step, as a multiple of the one that changed the gap so."""
+    if abs(gap_after) >= abs(gap_before):
+        return _MAX_GROWTH
+    steps_to_root = gap_after / (gap_before - gap_after)  # along the secant
+    return min(_MAX_GROWTH, max(_OVERSHOOT * steps_to_root, _MIN_GROWTH))
+
+
+def _narrowest_bracket(search: Search) -> _Bracket | None:
+    """Return the closest two neighbouring points so far at which the gap has opposite signs."""
+    signs = {point: np.sign(sides.gaps[0]) for point, sides in search.sides_at.items()}
+    brackets = []
+    for lower, upper in pairwise(sorted(signs)):
+        if signs[lower] * signs[upper] < 0:
+            brackets.append(_Bracket(lower, upper))
+    return min(brackets, key=lambda bracket: math.dist(*bracket), default=None)
+
+
+def _narrow(line: _Line, bracket: _Bracket) -> None:
+    """Close in on the change of sign by Brent's method."""
+    from scipy.optimize import brentq
+
+    try:
+        brentq(
+            line.gap,
+            line.position_of(bracket.lower),
+            line.position_of(bracket.upper),
+            xtol=_ABSOLUTE_TOLERANCE * line.span,
+            rtol=_RELATIVE_TOLERANCE,
+            maxiter=_MAX_BRENT_STEPS,
+            disp=False,
+        )
+    except ValueError:  # SciPy met a NaN, as a point in between is out of reach
+        return
+
+
+def _explain_missing_root(search: Search) -> str:
+    """Describe both ends of a walk on which the gap never changed sign."""
+    lowest = min(search.sides_at)
+    highest = max(search.sides_at)
+    clauses = [
+        f"no root was found: {search.describe_sides(lowest)}",
+        f"and {search.describe_sides(highest)}",
+    ]
+    if search.failure_at:
+        point, reason = list(search.failure_at.items())[-1]
+        clauses.append(f"at {search.describe_point(point)}: {reason}")
+    reached_a_bound = lowest == tuple(search.block.low) or highest == tuple(search.block.high)
+    if reached_a_bound:
+        clauses.append("widen the bounds, or check the condition")
+    else:
+        clauses.append("check the condition, or try another start")
+    return "; ".join(clauses)
+
+
+def _explain_jump(search: Search, bracket: _Bracket) -> str:
+    """Describe a bracket that could be narrowed no further, though neither end is a root."""
+    crossing = search.describe_crossing(bracket.lower, bracket.upper)
+    for point, reason in search.failure_at.items():
+        if bracket.lower < point < bracket.upper:
+            return f"{crossing}; and in between, {reason}"
+    (condition,) = search.block.conditions
+    remedy = search.block.smoothing_advice or "check it for a pole or a step, or raise `tol`"
+    return f"`{condition}` jumps over zero: {crossing}; {remedy}"

@@ -1,0 +1,220 @@
+"""The economy along a given path of its unknowns, from one steady state towards another.
+
+A *pass* goes backward through the dates to find the agents' policies, and then forward to find
+where the agents are. It yields every moment by date. The paths of the unknowns are one array, with
+the shape (unknown, date). *Inputs* are the keys of the model that the `equilibrium` section sets,
+and *shock moments* are the moments that their formulas use, which a pass must guess beforehand.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.algorithms.criteria.durations import Unending, durations_under
+from mdpcli.engine.algorithms.policy_evaluation import Evaluator
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.memory import require_memory
+from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook, require_same_states
+from mdpcli.equilibria.economy import MAX_GUESSES, Economy, SteadyState
+from mdpcli.equilibria.numbers import Numbers
+from mdpcli.equilibria.residuals import Sides
+from mdpcli.equilibria.system import System
+from mdpcli.errors import InputError
+from mdpcli.solving.trials import OutOfReach, trying
+from mdpcli.statistics.distribution import Stationary
+from mdpcli.statistics.moments import Undefined, value_of
+
+# Rough allowances for the memory check. Each date keeps a lottery, a mass and some series for each
+# row of its cross-section. Inverting the Jacobian takes about ten arrays of its size.
+_BYTES_PER_ROW_AND_DATE = 100
+_BYTES_PER_JACOBIAN_ENTRY = 80.0
+
+
+class Pass(NamedTuple):
+    """The economy along one path of the unknowns."""
+
+    numbers: Numbers  # the value of each name, by date if it moves
+    samples: list[DatedSample]  # the population at each date
+
+
+def parameter_paths(system: System, initial: SteadyState, periods: int) -> dict[str, Array]:
+    """Return the value at each date of every parameter that is under `transition.paths`."""
+    paths = {}
+    for name, written in system.paths.items():
+        if isinstance(written, list):
+            # A list that is too short keeps its last value.
+            paths[name] = np.pad(written, (0, periods - len(written)), "edge")
+            continue
+        known = {used: initial.numbers[used] for used in written.uses - {"t"}}
+        known["t"] = np.arange(periods)
+        # A path's formula holds no moment or shift, so there is nothing to look up.
+        numbers = Numbers(system, known, lambda name, numbers: None)
+        path = np.full(periods, numbers.evaluate(written), float)
+        if not np.isfinite(path).all():
+            date = np.isfinite(path).argmin()
+            message = f"is {path[date]:g} at date {date}; mend it"
+            raise InputError(message, f"equilibrium.transition.paths.{name}")
+        paths[name] = path
+    return paths
+
+
+def stationary_mass(steady: SteadyState) -> Array:
+    """Return the share of the population in each state."""
+    assert isinstance(steady.distribution, Stationary)
+    return steady.distribution.mass
+
+
+class DatedEconomy:
+    """An economy that starts with the mass of `initial`, and ends with the values of `final`.
+
+    `paths` gives the parameters that move, each with the shape (date,).
+    """
+
+    def __init__(
+        self,
+        economy: Economy,
+        initial: SteadyState,
+        final: SteadyState,
+        paths: Mapping[str, Array],
+        periods: int,
+    ) -> None:
+        self.economy = economy
+        self.system = economy.system
+        self.initial = initial
+        self.final = final
+        self.periods = periods
+        self._parameter_paths = paths
+        require_same_states(final.solution.problem, initial.solution.problem)
+        self._require_memory()
+        self._needs = Needs.of(self.system.moments.values())
+        self.final_outlook = Outlook(final.solution.flat_value, self._final_lifetimes())
+        self._guesses = {
+            name: np.full(periods, final.numbers[name]) for name in economy.shock_moments
+        }
+
+    def _require_memory(self) -> None:
+        problem = self.final.solution.problem
+        rows = problem.space.size
+        if problem.config.model.taste_shock:
+            rows *= problem.operator.actions
+        jacobian_entries = (self.periods * len(self.system.moving.unknowns)) ** 2
+        size = _BYTES_PER_ROW_AND_DATE * rows * self.periods
+        total = size + _BYTES_PER_JACOBIAN_ENTRY * jacobian_entries
+        require_memory(total, "this transition", "use fewer `periods`", "equilibrium.transition")
+
+    def _final_lifetimes(self) -> Array | None:
+        """Return each state's expected lifetime in the final steady state, if a moment needs it."""
+        if "lifetime" not in self._needs.moment_kinds:
+            return None
+        if self.final.distribution.lifetime == math.inf:
+            return None
+        undiscounted = self.final.solution.policy_operator().altered(beta=1.0)
+        start = np.zeros(undiscounted.shocks.post_states)
+        try:
+            return durations_under(undiscounted, Evaluator(), start)
+        except Unending:
+            message = "`lifetime` needs the process to end from every state; leave it out"
+            raise InputError(message, "equilibrium.transition") from None
+
+    def numbers(self, unknowns: Array, moment_path: Callable[[str, Numbers], Any]) -> Numbers:
+        """Return the value of every name, given the unknowns and a way to get each moment.
+
+        `unknowns` has the shape (unknown, ..., date), so that many paths can be tried at once.
+        """
+
+        def look_up(name: str, numbers: Numbers) -> Any:
+            if name in self.system.shifts:
+                return self._shifted_path(name, numbers)
+            return moment_path(name, numbers)
+
+        known: dict[str, Any] = {**self.final.values, **self._parameter_paths}
+        known.update(zip(self.system.moving.unknowns, unknowns, strict=True))
+        return Numbers(self.system, known, look_up)
+
+    def _shifted_path(self, shift: str, numbers: Numbers) -> Array:
+        """Return a lag or a lead, which takes a steady state's value beyond either end."""
+        name, offset = self.system.shifts[shift]
+        path = numbers[name] + np.zeros(self.periods)  # a constant becomes a path
+        shifted: Array = np.roll(path, -offset, axis=-1)
+        if offset > 0:
+            shifted[..., -1] = self.final.numbers[name]
+        else:
+            shifted[..., 0] = self.initial.numbers[name]
+        return shifted
+
+    def sides(self, numbers: Numbers, shape: tuple[int, ...]) -> Sides:
+        """Return the sides of the conditions, each broadcast to a shape, and with no floors."""
+        conditions = self.system.moving.conditions
+        left = np.empty((len(conditions), *shape))
+        right = np.empty((len(conditions), *shape))
+        for row, name in enumerate(conditions):
+            left[row] = numbers.evaluate(self.system.conditions[name].left)
+            right[row] = numbers.evaluate(self.system.conditions[name].right)
+        return Sides(left, right, np.zeros((len(conditions), 1)))
+
+    def run_pass(self, unknowns: Array, extra_series: Collection[str] = ()) -> Pass:
+        """Solve the agents' problem along a path. The samples also keep the `extra_series`."""
+        needs = self._needs.with_series(extra_series)
+        for _ in range(MAX_GUESSES):
+            dates = self._go_backward(self._inputs_by_date(unknowns), needs)
+            samples = self._go_forward(dates)
+            numbers = self.numbers(unknowns, partial(self._moment_path, samples))
+            actual = {name: numbers[name] for name in self._guesses}
+            if self.economy.first_wrong_guess(self._guesses, actual, self.final) is None:
+                return Pass(numbers, samples)
+            self._guesses = actual
+        raise OutOfReach("the moments that `set` uses move with the keys that they help to set")
+
+    def _inputs_by_date(self, unknowns: Array) -> list[dict[str, float]]:
+        """Return the model's inputs at each date. Raises `OutOfReach` if any is invalid."""
+        numbers = self.numbers(unknowns, lambda name, _: self._guesses[name])
+        by_date: list[dict[str, float]] = [{} for _ in range(self.periods)]
+        extreme_dates: set[int] = set()
+        for key, formula in self.system.inputs.items():
+            path = np.full(self.periods, numbers.evaluate(formula), float)
+            extreme_dates |= {int(path.argmin()), int(path.argmax())}
+            for inputs, value in zip(by_date, path.tolist(), strict=True):
+                inputs[key] = value
+        # Once an input's least and greatest values have been validated, the others need not be.
+        with trying():
+            for date in extreme_dates:
+                self.economy.trials.variations.at(by_date[date])
+        return by_date
+
+    def _go_backward(self, inputs_by_date: list[dict[str, float]], needs: Needs) -> list[Date]:
+        """Find the policy at each date, from the last to the first. Returns them in date order."""
+        dates = []
+        outlook = self.final_outlook
+        for inputs in reversed(inputs_by_date):
+            with trying():
+                problem = self.economy.trials.variations.at(inputs)
+                date = Date(problem, outlook, needs)
+            require_same_states(problem, self.final.solution.problem)
+            outlook = date.take_outlook()
+            dates.append(date)
+        return dates[::-1]
+
+    def _go_forward(self, dates: list[Date]) -> list[DatedSample]:
+        """Carry the initial mass through the dates."""
+        samples = [DatedSample(dates[0], stationary_mass(self.initial))]
+        for date in dates[1:]:
+            previous = samples[-1]
+            previous.next_sample = DatedSample(date, previous.date.forward(previous.mass))
+            samples.append(previous.next_sample)
+        return samples
+
+    def _moment_path(self, samples: list[DatedSample], name: str, numbers: Numbers) -> Array:
+        """Return the value of a moment at each date."""
+        moment = self.system.moments[name]
+        used_paths = {used: np.broadcast_to(numbers[used], self.periods) for used in moment.numbers}
+        values = np.empty(self.periods)
+        for date, sample in enumerate(samples):
+            used_numbers = {used: path[date] for used, path in used_paths.items()}
+            try:
+                values[date] = value_of(moment, sample, used_numbers)
+            except Undefined as error:
+                raise OutOfReach(f"{name} is undefined at some date: {error}") from None
+        return values

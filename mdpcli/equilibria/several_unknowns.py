@@ -1,0 +1,156 @@
+"""The search for several unknowns: least squares on the conditions' gaps, within a trust region.
+
+The *gap* of a condition is its left side less its right. The search has a few rounds. Each starts
+from the best point so far, and takes its finite differences over a step of a different length.
+Points, positions and spans are defined in `coordinates.py`.
+"""
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.equilibria.coordinates import Coordinates, Point
+from mdpcli.equilibria.search import FAR_DISTANCES, NEARBY, CompressedGaps, Search
+
+# All these constants are rules of thumb.
+# The step for finite differences in each round, in spans. Where a discrete choice makes the
+# conditions jump, a step across many small jumps sees through them.
+_SMOOTH_STEPS = (1e-5, 1e-5, 1e-2, 1e-7)
+_COARSE_STEPS = (1e-2, 1e-3, 1e-1, 1e-5)
+# A round that leaves a larger residual than this is probably stuck on a plateau, as where everyone
+# saves the most that they can. Other starts are then tried.
+_MAX_PROMISING_RESIDUAL = 0.05
+# An unknown that is smaller than this share of its unit is too small for the steps above.
+_MIN_RESOLVED_SHARE = 1e-3
+# A gap that changes sign within this many spans of the best point is taken to jump there.
+_MAX_JUMP_WIDTH = 1e-3
+# SciPy's own tests are set so tight that a round ends only when it makes no progress. The search
+# itself ends the round once the conditions hold.
+_ROUND_LIMITS = {"ftol": 1e-8, "xtol": 1e-12, "gtol": 1e-14, "max_nfev": 40}
+
+
+def solve_for_several_unknowns(search: Search, start: Point) -> str:
+    """Look for a root, and return the sentence that explains the failure if there is none.
+
+    `start` must have been evaluated, and be within reach. What is found is recorded in `search`.
+    """
+    coordinates = search.coordinates
+    for step in _SMOOTH_STEPS if search.block.is_smooth else _COARSE_STEPS:
+        end = _run_round(search, coordinates, start, step)
+        if _has_tiny_unknown(coordinates, end):
+            end = _run_round(search, coordinates.magnified_at(end), end, step)
+        search.test_for_vanishing_sides(end)
+        if search.has_root:
+            break
+        if search.best_residual > _MAX_PROMISING_RESIDUAL:
+            _try_other_starts(search, end)
+        start = search.best
+    return _explain_failure(search)
+
+
+def _try_other_starts(search: Search, stuck: Point) -> None:
+    """Evaluate the search's other starts, and points far along each logarithmic coordinate.
+
+    An unknown that is orders of magnitude too small has no visible slope, and needs such a leap.
+    """
+    for point in search.starts():
+        search.evaluate(point)
+    coordinates = search.coordinates
+    for index in np.flatnonzero(coordinates.is_logarithmic):
+        for distance in FAR_DISTANCES:
+            for direction in (1, -1):
+                position = coordinates.position_of(stuck)
+                position[index] += direction * distance
+                search.evaluate(coordinates.point_at(position))
+
+
+def _has_tiny_unknown(coordinates: Coordinates, point: Point) -> bool:
+    sizes = np.abs(point)
+    return bool(((sizes > 0) & (sizes < _MIN_RESOLVED_SHARE * coordinates.units)).any())
+
+
+def _run_round(search: Search, coordinates: Coordinates, start: Point, step: float) -> Point:
+    """Minimise the sum of the squared gaps from a start, and return the point where that ends."""
+    from scipy.optimize import least_squares
+
+    gaps = CompressedGaps(search, coordinates, start)
+    origin = coordinates.position_of(start)
+    # Weigh the conditions so that each is equally steep at the start.
+    steepness = np.hypot.reduce(_jacobian(gaps, origin, step) * coordinates.spans, axis=1)
+    weights = 1 / np.where(steepness > 0, steepness, 1)
+    try:
+        result = least_squares(
+            lambda position: weights * gaps(position),
+            origin,
+            jac=lambda position: weights[:, None] * _jacobian(gaps, position, step),
+            bounds=(coordinates.low, coordinates.high),
+            x_scale=coordinates.spans,
+            **_ROUND_LIMITS,
+        )
+    except ValueError:  # SciPy met gaps or slopes that are not finite
+        return start
+    return coordinates.point_at(result.x)
+
+
+def _jacobian(gaps: CompressedGaps, position: Array, step: float) -> Array:
+    """Return the slopes of the gaps at a position, with the shape (condition, unknown)."""
+    columns = [_slopes_along(gaps, position, index, step) for index in range(len(position))]
+    return np.column_stack(columns)
+
+
+def _slopes_along(gaps: CompressedGaps, position: Array, index: int, step: float) -> Array:
+    """Return the slopes along one coordinate: forward, or else backward, or else as zeros."""
+    coordinates = gaps.coordinates
+    gaps_here = gaps(position)
+    for direction in (1, -1):
+        neighbour = position.copy()
+        neighbour[index] += direction * step * coordinates.spans[index]
+        if coordinates.low[index] <= neighbour[index] <= coordinates.high[index]:
+            slopes = (gaps(neighbour) - gaps_here) / (neighbour[index] - position[index])
+            if not np.isnan(slopes).any():
+                return np.asarray(slopes)
+    return np.zeros(len(position))
+
+
+def _explain_failure(search: Search) -> str:
+    """Say whether a bound or a jump stopped the search, and describe its best point."""
+    block = search.block
+    best = search.best
+    bounded_unknowns = _unknowns_at_bounds(search, best)
+    if bounded_unknowns:
+        return (
+            f"no root was found within the bounds: {search.describe_sides(best)}; "
+            f"widen those of {', '.join(bounded_unknowns)}"
+        )
+    nearest = f"no root was found: the nearest is {search.describe_sides(best)}; try other starts"
+    if block.is_smooth:
+        return nearest
+    worst_row = int(search.sides_at[best].residuals.argmax())
+    across = _point_across_jump(search, best, worst_row)
+    if across is None:
+        return f"{nearest}; {block.smoothing_advice}"
+    return (
+        f"`{block.conditions[worst_row]}` jumps over zero: "
+        f"{search.describe_crossing(best, across)}; {block.smoothing_advice}"
+    )
+
+
+def _unknowns_at_bounds(search: Search, point: Point) -> list[str]:
+    coordinates = search.coordinates
+    position = coordinates.position_of(point)
+    room = np.minimum(position - coordinates.low, coordinates.high - position)
+    indices = np.flatnonzero(room < NEARBY * coordinates.spans)
+    return [search.block.unknowns[index] for index in indices]
+
+
+def _point_across_jump(search: Search, point: Point, row: int) -> Point | None:
+    """Return the nearest point so far at which one gap has the other sign, if it is very near."""
+    coordinates = search.coordinates
+    position = coordinates.position_of(point)
+    sign = np.sign(search.sides_at[point].gaps[row])
+    distances: dict[Point, float] = {}
+    for other, sides in search.sides_at.items():
+        offsets = (coordinates.position_of(other) - position) / coordinates.spans
+        distance = float(np.abs(offsets).max())
+        if sides.gaps[row] * sign < 0 and distance <= _MAX_JUMP_WIDTH:
+            distances[other] = distance
+    return min(distances, key=lambda other: distances[other], default=None)
