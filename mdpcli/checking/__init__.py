@@ -1,1 +1,1 @@
-"""Whether the grids and chains are fine enough."""
+"""Estimating how much the results of a model owe to its grids, caps and chains."""

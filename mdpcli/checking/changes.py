@@ -1,142 +1,222 @@
-"""The settings of a model that only approximate, and how to make each a better approximation."""
+"""The settings of a model that only approximate, and how to make each a better approximation.
+
+A *part* of a model is a grid or a shock. A *change* is a set of config keys with new values. This
+module makes grids finer and wider, and chains larger. `limits.py` moves the caps of states and the
+ends of actions' grids, which matter only where the agents reach them.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.space import Axis
+from mdpcli.checking.caps import lift_caps
+from mdpcli.checking.parts import ModelPart, Settings, adjustable_parts, is_approximate, is_count
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.distributions import MOST_GAUSS_POINTS, IidShock
-from mdpcli.modelling.parts import Grid, MarkovShock, Part
+from mdpcli.modelling.parts import Grid, MarkovShock
 from mdpcli.problems.problem import Problem
 
-_PILED_UP = 0.01
+# The bottom of a grid is mentioned if it holds more than this share of the mass. It is the
+# share at which `simulate` warns of a grid's top.
+_MAX_MASS_AT_BOTTOM = 0.01
+
+
+class Kind(StrEnum):
+    """What a change does, in the words that reports use."""
+
+    FINER_GRID = "a finer grid"
+    HIGHER_TOP = "a higher top"
+    LOWER_BOTTOM = "a lower bottom"
+    HIGHER_CAP = "a higher cap"
+    WIDER_CHAIN = "a wider chain"
+    LARGER_CHAIN = "a larger chain"
+    MORE_POINTS = "more points"
 
 
 class Change(NamedTuple):
-    setting: str  # the key of a grid or a shock
-    words: str
-    keys: dict[str, Any]  # to write
+    """One way to approximate better."""
+
+    subjects: tuple[str, ...]  # the keys of the grids, shocks or parameters that it is about
+    kind: Kind
+    settings: Settings
+
+    @property
+    def moves_an_end(self) -> bool:
+        return self.kind in (Kind.HIGHER_TOP, Kind.LOWER_BOTTOM, Kind.HIGHER_CAP)
 
 
-def _parts(problem: Problem) -> Iterator[tuple[str, Part, Axis | None]]:
-    """Each with its key, and its axis if it is one. Those that an array is given over are not."""
-    axes, model = {axis.name: axis for axis in problem.space.axes}, vars(problem.config.model)
-    given = {name for x in model.get("parameters", {}).values() for name in getattr(x, "over", ())}
-    shared = {n: getattr(a, "grid", a) for n, a in model.get("actions", {}).items()}
-    given |= {grid for name, grid in shared.items() if name in given and isinstance(grid, str)}
-    for key, value in model.items():
-        for name, part in value.items() if isinstance(value, dict) else [(key, value)]:
-            if isinstance(part, Part) and name not in given:
-                yield f"model.{key}" + f".{name}" * (part is not value), part, axes.get(name)
+def finer_grids(problem: Problem, times: int) -> list[Change]:
+    """Return a change for each grid that cuts every gap in `times` parts, keeping its points."""
+    changes = []
+    for key, part, _ in adjustable_parts(problem):
+        if isinstance(part, Grid) and is_approximate(problem, key, part):
+            size = (part.count - 1) * times + 1
+            changes.append(Change((key,), Kind.FINER_GRID, {f"{key}.size": size}))
+    return changes
 
 
-def _is_count(problem: Problem, key: str, grid: Grid) -> bool:
-    """In a user's own model, consecutive whole numbers are one, unless an action refines them."""
-    low, high = grid.ends
-    actions = vars(problem.config.model).get("actions", {}).values()
-    is_refined = any(
-        key == f"model.states.{getattr(a, 'grid', '')}" and a.refine > 1 for a in actions
-    )
-    is_whole = low % 1 == 0 and high - low == grid.count - 1 and (grid.power or 1) == 1
-    return is_whole and key.count(".") > 1 and not is_refined
-
-
-def _is_approximate(problem: Problem, key: str, part: Part) -> bool:
-    return isinstance(part, Grid) and (part.size or 0) > 1 and not _is_count(problem, key, part)
-
-
-def in_doubt(problem: Problem, marginals: Mapping[str, Array]) -> Iterator[str]:
-    """What was left alone, though it may only approximate."""
-    for key, part, axis in _parts(problem):
-        name = key.removeprefix("model.")
-        if isinstance(part, Grid) and (part.size or 0) > 1:
-            is_limit = name.startswith("states.") and not part.bounded and part.ends[0] != 0
-            if _is_count(problem, key, part):
-                yield f"{name} was taken for a count; if it is none, give it another size."
-            elif axis and is_limit and (share := marginals[axis.name][0]) > _PILED_UP:
-                yield (
-                    f"The bottom of {name} holds {share:.0%} of the mass, and was taken for a real "
-                    "limit; if it is none, lower it."
-                )
-        elif isinstance(part, IidShock) and not part.dist and (part.size or 0) > 1:
-            yield (
-                f"The points of {name} were taken as given; if they stand for a whole interval, "
-                "write `dist: uniform`."
-            )
-
-
-def points(problem: Problem) -> dict[str, int]:
-    """As written, by the key that sets how many."""
-    return {f"{key}.size": part.count for key, part, _ in _parts(problem) if hasattr(part, "count")}
-
-
-def finer(problem: Problem, times: int) -> list[Change]:
-    """Each grid with every gap cut in this many parts, so that it keeps its points."""
-    return [
-        Change(key, "a finer grid", {f"{key}.size": (part.count - 1) * times + 1})
-        for key, part, _ in _parts(problem)
-        if isinstance(part, Grid) and _is_approximate(problem, key, part)
-    ]
-
-
-def _wider_grid(key: str, grid: Grid, axis: Axis) -> Iterator[Change]:
-    """With the points that it had, so that only the range differs."""
-    (low, high), gaps, power = grid.ends, grid.count - 1, grid.power or 1
-    if axis.open_above:
-        more = math.ceil(gaps * 2 ** (1 / power))
-        top = float(f"{low + (high - low) * (more / gaps) ** power:.12g}")
-        yield Change(key, "a higher top", {f"{key}.max": top, f"{key}.size": more + 1})
-    step = (high - low) / gaps
-    more = gaps // 2 if low <= 0 else min(gaps // 2, math.ceil(low / step - 1e-9) - 1)
-    if axis.open_below and power == 1 and more > 0:
-        bottom = float(f"{low - more * step:.12g}")
-        yield Change(key, "a lower bottom", {f"{key}.min": bottom, f"{key}.size": gaps + more + 1})
-
-
-def _following(problem: Problem, axis: Axis, change: Change) -> dict[str, Any]:
-    """An action that is a state's next value, and ends where it does, must reach its new top."""
-    found, top = dict[str, Any](), change.keys.get(f"{change.setting}.max", math.nan)
-    for key, part, _ in () if math.isnan(top) else _parts(problem):
-        moves_it = problem.primitives.moved.get(key.removeprefix("model.actions.")) == axis.name
-        if moves_it and isinstance(part, Grid) and part.size and part.ends[1] == axis.values[-1]:
-            (low, high), power = part.ends, part.power or 1
-            gaps = round((part.count - 1) * ((top - low) / (high - low)) ** (1 / power))
-            found |= {f"{key}.max": top, f"{key}.size": gaps + 1}
-    return found
-
-
-def wider(problem: Problem) -> Iterator[Change]:
-    """Only ends that are mere cut-offs move."""
-    for key, part, axis in _parts(problem):
-        if isinstance(part, Grid) and axis and _is_approximate(problem, key, part):
-            for change in _wider_grid(key, part, axis):
-                yield change._replace(keys=change.keys | _following(problem, axis, change))
+def wider_ranges(problem: Problem) -> Iterator[Change]:
+    """Yield a change for each end of a state's grid, or of a chain, that is a mere truncation."""
+    for key, part, axis in adjustable_parts(problem):
+        if isinstance(part, Grid) and axis and is_approximate(problem, key, part):
+            if axis.open_above:
+                yield _raise_top_of_state(problem, key, part, axis.name)
+            if axis.open_below:
+                settings = lower_bottom(key, part)
+                if settings:
+                    yield Change((key,), Kind.LOWER_BOTTOM, settings)
         elif isinstance(part, MarkovShock) and part.method == "tauchen" and part.count > 1:
-            gaps = part.count - 1
-            more = gaps + 2 * math.ceil(gaps / 6)
-            reach = float(f"{(part.n_std or 0) * more / gaps:.12g}")
-            yield Change(key, "a wider chain", {f"{key}.n_std": reach, f"{key}.size": more + 1})
+            yield _widen_chain(key, part)
 
 
-def larger(problem: Problem) -> Iterator[Change]:
-    """Chains for a process, and rules for a continuous distribution."""
-    for key, part, _ in _parts(problem):
+def larger_shocks(problem: Problem) -> Iterator[Change]:
+    """Yield a change that doubles the points of each AR(1) and each continuous distribution."""
+    for key, part, _ in adjustable_parts(problem):
         if isinstance(part, MarkovShock) and part.size and part.count > 1:
-            yield Change(key, "a larger chain", {f"{key}.size": 2 * part.size + 1})
+            yield Change((key,), Kind.LARGER_CHAIN, {f"{key}.size": 2 * part.size + 1})
         elif isinstance(part, IidShock) and part.dist and 1 < (part.size or 0) < MOST_GAUSS_POINTS:
             size = min(2 * (part.size or 0) + 1, MOST_GAUSS_POINTS)
-            yield Change(key, "more points", {f"{key}.size": size})
+            yield Change((key,), Kind.MORE_POINTS, {f"{key}.size": size})
 
 
-def same_start(problem: Problem) -> dict[str, float]:
-    """A default start is a place on a grid, and would move with it."""
+def doubled_top(grid: Grid) -> float:
+    """Return a top that about doubles a grid's range, and lies where its points would go on."""
+    low, high = grid.ends
+    power = grid.power or 1
+    gaps = grid.count - 1
+    new_gaps = math.ceil(gaps * 2 ** (1 / power))
+    return _without_rounding_error(low + (high - low) * (new_gaps / gaps) ** power)
+
+
+def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
+    """Return the settings that continue a grid up to a new top, with the spacing that it has."""
+    low, high = grid.ends
+    if grid.range:
+        return {key: f"{low}..{math.floor(top)}"}
+    growth = ((top - low) / (high - low)) ** (1 / (grid.power or 1))
+    gaps = round((grid.count - 1) * growth)
+    return {f"{key}.max": top, f"{key}.size": gaps + 1}
+
+
+def lower_bottom(key: str, grid: Grid) -> Settings:
+    """Return the settings that move a grid's bottom down by half its range, at the same spacing.
+
+    A positive grid stays positive. There are no settings if that leaves no room, or if the grid is
+    uneven, since its points would then all move.
+    """
+    if (grid.power or 1) != 1:
+        return {}
+    low, high = grid.ends
+    gaps = grid.count - 1
+    spacing = (high - low) / gaps
+    extra_points = gaps // 2
+    if low > 0:
+        points_above_zero = math.ceil(_without_rounding_error(low / spacing)) - 1
+        extra_points = min(extra_points, points_above_zero)
+    if extra_points == 0:
+        return {}
+    if grid.range:
+        return {key: f"{low - extra_points}..{high}"}
+    bottom = _without_rounding_error(low - extra_points * spacing)
+    return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_points}
+
+
+def following_actions(problem: Problem, state: str, top: float) -> Settings:
+    """Return the settings that take some actions up to a state's new top.
+
+    These are the actions that are the state's next value, and whose grids end where its does.
+    """
+    old_top = problem.space[state].values[-1]
+    settings: Settings = {}
+    for key, part, _ in adjustable_parts(problem):
+        moved_state = problem.primitives.moved.get(key.removeprefix("model.actions."))
+        if moved_state != state or not isinstance(part, Grid) or part.values is not None:
+            continue
+        _, action_top = part.ends
+        if action_top == old_top and part.count > 1:
+            settings |= extend_to_top(key, part, top)
+    return settings
+
+
+def _raise_top_of_state(problem: Problem, key: str, grid: Grid, state: str) -> Change:
+    """Double a state's range, along with whatever else would hold the state at its old top."""
+    top = doubled_top(grid)
+    settings = extend_to_top(key, grid, top)
+    settings |= following_actions(problem, state, top)
+    settings |= lift_caps(problem, [state], top)
+    return Change((key,), Kind.HIGHER_TOP, settings)
+
+
+def _widen_chain(key: str, shock: MarkovShock) -> Change:
+    """Make a Tauchen chain reach about a third further, with as many new points at each end."""
+    gaps = shock.count - 1
+    new_gaps = gaps + 2 * math.ceil(gaps / 6)
+    n_std = _without_rounding_error((shock.n_std or 0) * new_gaps / gaps)
+    return Change((key,), Kind.WIDER_CHAIN, {f"{key}.n_std": n_std, f"{key}.size": new_gaps + 1})
+
+
+def _without_rounding_error(number: float) -> float:
+    """Round to 12 digits, so that 3.0000000000000004 is 3."""
+    return float(f"{number:.12g}")
+
+
+def point_counts(problem: Problem) -> dict[str, int]:
+    """Return the number of points in each grid and shock, by the key that sets it."""
+    parts = adjustable_parts(problem)
+    return {f"{key}.size": part.count for key, part, _ in parts if hasattr(part, "count")}
+
+
+def fixed_start(problem: Problem) -> dict[str, float]:
+    """Return the settings that fix where simulations start.
+
+    A default start is a place on a grid, and would otherwise move when the grid does.
+    """
     initial = problem.config.simulate.initial
-    return {
-        f"simulate.initial.{axis.name}": float(axis.values[axis.start])
-        for axis in problem.space.axes
-        if axis.start and not axis.is_shock and np.issubdtype(axis.values.dtype, np.floating)
-        if isinstance(initial, dict) and axis.name.casefold() not in map(str.casefold, initial)
-    }
+    if not isinstance(initial, dict):
+        return {}
+    already_fixed = {name.casefold() for name in initial}
+    settings = {}
+    for axis in problem.space.axes:
+        is_real_valued_state = not axis.is_shock and np.issubdtype(axis.values.dtype, np.floating)
+        if is_real_valued_state and axis.start and axis.name.casefold() not in already_fixed:
+            settings[f"simulate.initial.{axis.name}"] = float(axis.values[axis.start])
+    return settings
+
+
+def doubts(problem: Problem, marginals: Mapping[str, Array]) -> Iterator[str]:
+    """Yield a sentence on each part that was left alone, though it may only approximate.
+
+    `marginals` holds the distribution along each axis.
+    """
+    for model_part in adjustable_parts(problem):
+        sentence = _doubt_about(problem, model_part, marginals)
+        if sentence:
+            yield sentence
+
+
+def _doubt_about(
+    problem: Problem, model_part: ModelPart, marginals: Mapping[str, Array]
+) -> str | None:
+    key, part, axis = model_part
+    name = key.removeprefix("model.")
+    if isinstance(part, IidShock) and not part.dist and (part.size or 0) > 1:
+        return (
+            f"The points of {name} were taken as given; if they stand for a whole interval, "
+            "write `dist: uniform`."
+        )
+    if not isinstance(part, Grid) or (part.size or 0) <= 1:
+        return None
+    if is_count(problem, key, part):
+        return f"{name} was taken for a count; if it is none, give it another size."
+    bottom, _ = part.ends
+    if axis and name.startswith("states.") and not part.bounded and bottom != 0:
+        mass_at_bottom = marginals[axis.name][0]
+        if mass_at_bottom > _MAX_MASS_AT_BOTTOM:
+            return (
+                f"The bottom of {name} holds {mass_at_bottom:.0%} of the mass, and was taken for "
+                "a real limit; if it is none, lower it."
+            )
+    return None

@@ -1,176 +1,186 @@
-"""What a study found, in words, tables and figures."""
+"""What a study found, in sentences, tables and figures.
 
+A *variant* is the model with some changes made, and a *level* is a variant with all its grids
+finer. A *cause* is a change that moved some results by more than the study's `tol`.
+"""
+
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mdpcli.checking.euler_errors import EulerErrors
+from mdpcli.checking.causes import Cause, combined_settings, most_informative_first, rounded
+from mdpcli.checking.changes import Kind
+from mdpcli.checking.euler_errors import EulerErrors, EulerSummary
+from mdpcli.checking.parts import Settings
 from mdpcli.checking.study import Study, Variant
 from mdpcli.engine.markov.space import Axis
 from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.reporting.tables import figure, table
 
-ESTIMATE = (
+CAVEAT = (
     "This is an estimate, and not a bound: it compares finite models with each other, and results "
     "can seem to settle before they have."
 )
-_MOST_ROWS = 6  # for each cause
-_MOST_PANELS = 6
+# These keep a report short. `check.json` has every result.
+_MAX_ROWS_PER_CAUSE = 6
+_MAX_PANELS = 6
+# A smaller move than this is rounding error, and is not drawn.
+_MIN_DRAWN_MOVE = 1e-9
 
 
-def _shown(value: Any) -> str:
+def _format_result(value: Any) -> str:
+    if value is None:
+        return "none"
+    if isinstance(value, str):
+        return value
     if isinstance(value, list):
         return f"{len(value)} values"
-    return "none" if value is None else value if isinstance(value, str) else figure(value, 4)
+    return figure(value, 4)
 
 
-def _round(setting: float) -> float:
-    return setting if isinstance(setting, int) else float(f"{setting:.7g}")
+def _format_move(move: float) -> str:
+    return f"{move:.1%}" if math.isfinite(move) else "changes"
 
 
-def together(study: Study, blamed: list[dict[str, Any]]) -> dict[str, Any]:
-    """All that there is to write. Where several causes add points to one axis, they compound."""
-    found: dict[str, Any] = {}
-    for key, x in (pair for cause in blamed for pair in cause["write"].items()):
-        is_again = key in found and key in study.points
-        found[key] = (
-            1 + round((found[key] - 1) * (x - 1) / (study.points[key] - 1)) if is_again else x
-        )
-    return found
+def _format_settings(settings: Settings) -> str:
+    return ", ".join(f"{key}: {value}" for key, value in settings.items())
 
 
-def _percent(share: float) -> str:
-    return f"{share:.1%}" if share < np.inf else "changes"
+def _format_subjects(cause: Cause) -> str:
+    return " and ".join(key.removeprefix("model.") for key in cause.subjects)
 
 
-def _leading(study: Study, moves: dict[str, float]) -> list[str]:
-    """Prices first. The action's and the reward's moments mostly repeat the state's."""
-    prices, base = study.written.prices, study.levels[0].results
-    states = [x for n, x in base.items() if isinstance(x, float) and not n.startswith("action_")]
-
-    def is_repeat(name: str) -> bool:
-        is_own = name.startswith("action_") and isinstance(base.get(name), float)
-        return is_own and bool(np.isclose(states, base[name], 1e-9, 0).any())
-
-    return sorted(
-        [name for name in moves if not is_repeat(name)] or moves,
-        key=lambda n: (
-            n not in prices,
-            n.startswith(("action_", "reward_")) or n.endswith("_median"),
-        ),
-    )
-
-
-def causes(study: Study) -> list[dict[str, Any]]:
-    """Each setting that moves some result, with those results and what to write instead."""
-    finest, found = study.levels[-1], []
-    if moves := study.moved(finest):
-        blamed = {setting for name in moves for setting in study.grids_to_blame(name)}
-        changes = [change for change in study.enough.changes if change.setting in blamed]
-        found.append((changes, finest, moves))
-    found += [(list(v.changes), v, study.moved(v)) for v in study.others if study.moved(v)]
-    return [
-        {
-            "settings": [change.setting for change in changes],
-            "change": changes[0].words,
-            "write": {key: _round(x) for change in changes for key, x in change.keys.items()},
-            "results": {name: variant.results.get(name) for name in _leading(study, moves)},
-            "moves": moves,
-        }
-        for changes, variant, moves in found
-    ]
-
-
-def sentences(study: Study, blamed: list[dict[str, Any]]) -> list[str]:
-    base, told, tol = study.levels[0].results, [], f"{100 * study.tol:g}%"
-    for cause in blamed:
-        (name, value), *others = cause["results"].items()
-        more = f", and {len(others)} other result{'s' * (len(others) > 1)} by over {tol}" * bool(
-            others
-        )
-        written = ", ".join(f"{key}: {x}" for key, x in cause["write"].items())
-        settings = " and ".join(setting.removeprefix("model.") for setting in cause["settings"])
-        told.append(
-            f"{cause['change'].capitalize()} for {settings} moves {name} from {_shown(base[name])} "
-            f"to {_shown(value)}{more}. Write {written}."
-        )
-    if len(whole := together(study, blamed)) < sum(len(cause["write"]) for cause in blamed):
-        told.append(f"For all these, write {', '.join(f'{k}: {x}' for k, x in whole.items())}.")
-    if (
-        any(cause["change"] == "a finer grid" for cause in blamed)
-        and getattr(study.config.model, "choice", "") == "grid"
-    ):
-        told.append("`choice: continuous` usually needs far fewer points.")
-    if blamed and blamed[-1]["change"] != "a finer grid":
-        told.append("Then check again: each range and chain was tried only one step further.")
+def sentences(study: Study, causes: Sequence[Cause]) -> list[str]:
+    """Return the sentences that give the answer."""
+    answer = [_describe_cause(study, cause) for cause in causes]
+    answer += _further_advice(study, causes)
     if study.has_grids and len(study.levels) == 1:
-        told.append("No finer grid could be tried; a warning says why.")
-    elif not study.is_settled:
-        told.append("The results had not settled on the finest grids tried, and may move more.")
-    if len(study.levels) + len(study.others) > 1 and not blamed:
-        told.append(f"No result moved by more than {tol} under any change that was tried.")
-    if not (told or study.left_out or study.doubts):
-        told.append("There is nothing to refine: only whole numbers, labels and given values.")
-    return told + study.doubts
+        answer.append("No finer grid could be tried; a warning says why.")
+    elif not study.grids_are_settled:
+        answer.append("The results had not settled on the finest grids tried, and may move more.")
+    if study.variants and not causes:
+        answer.append(
+            f"No result moved by more than {100 * study.tol:g}% under any change that was tried."
+        )
+    if not (answer or study.left_out or study.doubts):
+        answer.append("There is nothing to refine: only whole numbers, labels and given values.")
+    return answer + study.doubts
 
 
-def euler_sentence(found: dict[str, Any]) -> str:
-    if found["mean"] is None or found["max"] is None:
+def _describe_cause(study: Study, cause: Cause) -> str:
+    """Say what a cause moves, and what to write."""
+    name, *other_names = cause.results
+    before = _format_result(study.base.results[name])
+    after = _format_result(cause.results[name])
+    may_move_further = cause.widening is not None and not cause.widening.is_settled
+    preposition = "towards" if may_move_further else "to"
+    effect = f"moves {_noun_for(study, name)} from {before} {preposition} {after}"
+    if other_names:
+        results = "result" if len(other_names) == 1 else "results"
+        effect += f", and {len(other_names)} other {results} by over {100 * study.tol:g}%"
+    finding = f"{cause.kind.capitalize()} for {_format_subjects(cause)} {effect}."
+    settings = _format_settings(cause.settings)
+
+    if cause.widening is None:
+        return f"{finding} Write {settings}."
+    advice = f"Unless that is a real limit, write {settings}."
+    if may_move_further:
+        advice += " It still binds there."
+    if cause.widening.action is None:
+        return f"{finding} {advice}"
+    end = "top" if cause.kind == Kind.HIGHER_TOP else "bottom"
+    return f"The {end} of the grid of {cause.widening.action} binds. {finding} {advice}"
+
+
+def _noun_for(study: Study, name: str) -> str:
+    """Return a result's name, with its meaning if that is not evident."""
+    if name != "gain":
+        return name
+    objective = "reward" if study.problem.primitives.sign > 0 else "cost"
+    return f"the average {objective} (gain)"
+
+
+def _further_advice(study: Study, causes: Sequence[Cause]) -> list[str]:
+    advice = []
+    combined = combined_settings(study, causes)
+    some_key_repeats = len(combined) < sum(len(cause.settings) for cause in causes)
+    if some_key_repeats:
+        advice.append(f"For all these, write {_format_settings(combined)}.")
+    kinds = {cause.kind for cause in causes if cause.widening is None}
+    if Kind.FINER_GRID in kinds and getattr(study.config.model, "choice", "") == "grid":
+        advice.append("`choice: continuous` usually needs far fewer points.")
+    if kinds - {Kind.FINER_GRID}:
+        advice.append("Then check again: each range and chain was tried only one step further.")
+    elif any(cause.widening for cause in causes):
+        advice.append("Then check again: other limits may bind once this one has moved.")
+    return advice
+
+
+def euler_sentence(errors: EulerSummary) -> str:
+    """Return the sentence on the Euler errors."""
+    if errors.mean is None or errors.max is None:
         return "Nobody is off the constraint in the long run, so there is no mean Euler error."
     return (
-        f"Euler errors average {found['mean']:.2g} of consumption among the "
-        f"{found['share_unconstrained']:.0%} off the constraint, and reach {found['max']:.2g}."
+        f"Euler errors average {errors.mean:.2g} of consumption among the "
+        f"{errors.share_unconstrained:.0%} off the constraint, and reach {errors.max:.2g}."
     )
 
 
-def _tried(study: Study, variant: Variant) -> list[str]:
-    keys = (
-        f"{k.removeprefix('model.')} {_round(x):g}"
-        for c in variant.changes
-        for k, x in c.keys.items()
-    )
-    largest = max(study.moved(variant, everything=True).values(), default=0.0)
-    return [", ".join(keys), f"{variant.states:,}", _percent(largest)]
+def tables(study: Study, causes: Sequence[Cause]) -> list[dict[str, Any]]:
+    """Return a table for each cause, and then one of all that was tried."""
+    all_tables = []
+    for cause in causes:
+        rows = []
+        for name in list(cause.results)[:_MAX_ROWS_PER_CAUSE]:
+            before = _format_result(study.base.results[name])
+            after = _format_result(cause.results[name])
+            rows.append([name, before, after, _format_move(cause.moves[name])])
+        title = f"With {cause.kind} for {_format_subjects(cause)}"
+        all_tables += table(title, ["", "as written", "then", "move"], rows)
+    tried = [_row_for_variant(study, variant) for variant in study.variants]
+    return all_tables + table("What was tried", ["", "states", "largest move"], tried)
 
 
-def tables(study: Study, blamed: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    base, found = study.levels[0].results, []
-    for cause in blamed:
-        rows = [
-            [name, _shown(base[name]), _shown(value), _percent(cause["moves"][name])]
-            for name, value in list(cause["results"].items())[:_MOST_ROWS]
-        ]
-        settings = " and ".join(setting.removeprefix("model.") for setting in cause["settings"])
-        found += table(
-            f"With {cause['change']} for {settings}", ["", "as written", "then", "move"], rows
-        )
-    tried = [_tried(study, variant) for variant in (*study.levels[1:], *study.alone, *study.others)]
-    return found + table("What was tried", ["", "states", "largest move"], tried)
+def _row_for_variant(study: Study, variant: Variant) -> list[str]:
+    settings = []
+    for key, value in rounded(variant.settings).items():
+        text = f"{value:g}" if isinstance(value, int | float) else value
+        settings.append(f"{key.removeprefix('model.')} {text}")
+    largest_move = max(study.all_moves(variant).values(), default=0.0)
+    return [", ".join(settings), f"{variant.states:,}", _format_move(largest_move)]
 
 
 def convergence_charts(study: Study) -> list[Chart]:
-    levels = study.levels
-    if len(levels) < 2:
+    """Draw the results that move most, against the fineness of the grids."""
+    if len(study.levels) < 2:
         return []
-    moves = {n: x for n, x in study.moved(levels[-1], everything=True).items() if x > 1e-9}
-    times, panels = 2.0 ** np.arange(len(levels)), []
-    for name in _leading(study, moves):
-        if all(isinstance(level.results.get(name), int | float) for level in levels):
-            line = Line(
-                times, np.array([level.results[name] for level in levels], float), style="dotted"
-            )
+    moves = study.all_moves(study.levels[-1])
+    visible_moves = {name: move for name, move in moves.items() if move > _MIN_DRAWN_MOVE}
+    fineness = 2.0 ** np.arange(len(study.levels))
+    panels = []
+    for name in most_informative_first(study, visible_moves):
+        values = [level.results.get(name) for level in study.levels]
+        if all(isinstance(value, int | float) for value in values):
+            line = Line(fineness, np.array(values, float), style="dotted")
             panels.append(Panel("times as fine as written", plots.words(name), [line], log_x=True))
-    return plots.pages("check", "Results on finer grids", panels[:_MOST_PANELS])
+    return plots.pages("check", "Results on finer grids", panels[:_MAX_PANELS])
 
 
 def euler_chart(euler: EulerErrors, asset: Axis) -> Chart:
-    count, logs = len(asset.values), np.log10(euler.errors)
-    mass, largest = np.bincount(euler.points, euler.weights, count), np.full(count, -np.inf)
-    np.maximum.at(largest, euler.points, logs)
-    with np.errstate(invalid="ignore"):
-        mean = np.bincount(euler.points, euler.weights * logs, count) / mass
+    """Draw the largest and the mean logarithm of the Euler error at each point of the grid."""
+    count = len(asset.values)
+    log_errors = np.log10(euler.errors)
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, euler.points, log_errors)
     lines = [Line(asset.values, largest, "largest, over all shocks")]
-    lines += [Line(asset.values, mean, "mean, by the distribution")] * bool(mass.any())
+
+    mass = np.bincount(euler.points, euler.weights, count)
+    if mass.any():
+        with np.errstate(invalid="ignore"):  # a point without mass gets NaN, and is not drawn
+            mean = np.bincount(euler.points, euler.weights * log_errors, count) / mass
+        lines.append(Line(asset.values, mean, "mean, by the distribution"))
     panel = Panel(plots.words(asset.name), "log10 of the relative error", lines)
     return Chart("euler", "Euler errors, off the constraint", [panel])

@@ -1,12 +1,14 @@
-"""The result of `mdp check`, and its files."""
+"""The result of `mdp check`, and the files that it is saved in."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mdpcli.checking import presentation
+from mdpcli.checking.causes import Cause, combined_settings, find_causes
 from mdpcli.checking.euler_errors import euler_errors
+from mdpcli.checking.moves import result_or_default
 from mdpcli.checking.study import Study
 from mdpcli.config.config import Config
 from mdpcli.errors import InputError
@@ -22,36 +24,36 @@ from mdpcli.results.writers import json_file
 from mdpcli.version import FORMAT_VERSION
 
 REPORT = "check.json"
-DEFAULT_TOL, DEFAULT_BUDGET = 0.01, 60.0
-
-
-def _positive(given: object, key: str) -> float:
-    try:
-        if (number := to_finite(given)) <= 0:
-            raise ValueError("must be above 0")
-    except ValueError as error:
-        raise InputError(str(error), key) from None
-    return number
+# Both defaults are rules of thumb: a move of 1% is worth knowing of, and a minute worth waiting.
+DEFAULT_TOL = 0.01
+DEFAULT_BUDGET = 60.0
 
 
 class Check(dict[str, Any]):
-    """What `check` returns: the content of `check.json`."""
+    """What `check` returns, which is the content of `check.json`. Making one runs the check.
+
+    `tol` and `budget` may be numbers or text as typed. `progress` is told of each solve.
+    """
 
     def __init__(
         self, config: Config, tol: object, budget: object, progress: Callable[[str], None]
     ) -> None:
-        seconds = _positive(budget, "budget")
-        self._study = study = Study(config, _positive(tol, "tol"), seconds, progress)
-        written, base, finest = study.written, study.levels[0].results, study.levels[-1].results
-        if study.has_grids and len(study.levels) == 1:  # nothing is known of finer ones
-            finest = dict.fromkeys(base)
+        seconds = _to_positive(budget, "budget")
+        study = Study(config, _to_positive(tol, "tol"), seconds, progress)
+        written = study.written
+        self._study = study
         self._euler = euler_errors(written.solution, written.simulation.distribution)
-        blamed, euler = presentation.causes(study), self._euler and self._euler.summary
-        results = {
-            name: {"value": value, "refined": finest.get(name, 0.0 if "_share_" in name else None)}
-            | {"blame": sorted({s for c in blamed if name in c["results"] for s in c["settings"]})}
-            for name, value in base.items()
-        }
+
+        causes = find_causes(study)
+        answer = presentation.sentences(study, causes)
+        euler_figures = None
+        if self._euler:
+            euler_summary = self._euler.summarise()
+            euler_figures = euler_summary._asdict()
+            answer.append(presentation.euler_sentence(euler_summary))
+        timing = f"It took {study.spent:.1f} s, of a budget of {seconds:g} s."
+        left_out = [f"left out: {reason}" for reason in study.left_out]
+
         super().__init__(
             model=config.model.name,
             about=about(written.solution.summary),
@@ -60,24 +62,21 @@ class Check(dict[str, Any]):
             tol=study.tol,
             budget=seconds,
             seconds=study.spent,
-            results=results,
-            causes=blamed,
-            write=presentation.together(study, blamed),
-            euler_errors=euler,
-            answer=presentation.sentences(study, blamed)
-            + ([presentation.euler_sentence(euler)] if euler else []),
-            tables=presentation.tables(study, blamed),
-            notes=[
-                presentation.ESTIMATE,
-                f"It took {study.spent:.1f} s, of a budget of {seconds:g} s.",
-            ],
-            warnings=[*written.warnings, *(f"left out: {text}" for text in study.left_out)],
+            results=_results_with_blame(study, causes),
+            causes=[cause.to_json() for cause in causes],
+            write=combined_settings(study, causes),
+            euler_errors=euler_figures,
+            answer=answer,
+            tables=presentation.tables(study, causes),
+            notes=[presentation.CAVEAT, timing],
+            warnings=[*written.warnings, *left_out],
             config=config.written[0],
             format_version=FORMAT_VERSION,
         )
 
     @property
     def results(self) -> dict[str, dict[str, Any]]:
+        """For each result: its `value`, its `refined` value, and the settings to `blame`."""
         return dict(self["results"])
 
     def save(self, folder: str | os.PathLike[str], *, plots: str | None = None) -> Path:
@@ -92,14 +91,40 @@ class Check(dict[str, Any]):
     # The rest serves mdpcli itself, and is not public.
 
     def _charts(self) -> list[Chart]:
-        asset = self._study.written.solution.problem.space.axes[0]
-        euler = [presentation.euler_chart(self._euler, asset)] if self._euler else []
-        return presentation.convergence_charts(self._study) + euler
+        charts = presentation.convergence_charts(self._study)
+        if self._euler:
+            asset = self._study.problem.space.axes[0]
+            charts.append(presentation.euler_chart(self._euler, asset))
+        return charts
 
     def store(self, folder: Folder, plots: str) -> dict[str, Any]:
+        """Write the report and the figures, and return the report as written."""
         config = self._study.config
         key = key_for(model_of(self._study.written.solution.key), json_file(self["results"]))
-        labels, report = config.output.labels, (REPORT, dict(self))
+        report = (REPORT, dict(self))
+        labels = config.output.labels
         return save(
             folder, "check", key, report, {}, self._charts, plots, labels, keep=config.files
         )
+
+
+def _to_positive(value: object, key: str) -> float:
+    try:
+        number = to_finite(value)
+    except ValueError as error:
+        raise InputError(str(error), key) from None
+    if number <= 0:
+        raise InputError("must be above 0", key)
+    return number
+
+
+def _results_with_blame(study: Study, causes: Sequence[Cause]) -> dict[str, dict[str, Any]]:
+    """Return each result as written and on the finest grids, with the settings that move it."""
+    no_finer_grid_was_solved = study.has_grids and len(study.levels) == 1
+    finest = study.levels[-1].results
+    results = {}
+    for name, value in study.base.results.items():
+        refined = None if no_finer_grid_was_solved else result_or_default(name, finest)
+        blame = {key for cause in causes if name in cause.results for key in cause.subjects}
+        results[name] = {"value": value, "refined": refined, "blame": sorted(blame)}
+    return results

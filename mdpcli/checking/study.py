@@ -1,13 +1,23 @@
-"""Solving again under better approximations, and seeing which results move."""
+"""Solving a model again under better approximations, and seeing which results move.
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+A *variant* is the model with some changes made, and its results. A study tries, within its budget:
+
+1. ever finer grids, all together; each of these variants is a *level*;
+2. each wider range and each larger chain, one at a time;
+3. each limit that the agents run into, moved out again and again until that stops mattering;
+4. each finer grid alone, if the levels moved something, to see which grid is to blame.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.checking import changes
 from mdpcli.checking.changes import Change
+from mdpcli.checking.limits import Limit, binding_limits
+from mdpcli.checking.moves import Results, relative_move
+from mdpcli.checking.parts import Settings
 from mdpcli.config.config import Config
 from mdpcli.config.loading import with_settings
 from mdpcli.errors import MDPError
@@ -15,137 +25,276 @@ from mdpcli.solving.running import Stopwatch
 from mdpcli.solving.trials import trying
 from mdpcli.sweeps.key_figures import KeyFigures
 
-_MOST_HALVINGS = 7
-_SHARE_FOR_GRIDS = 0.6  # of the budget
-_OF_THE_GRID = ("policy_gap",)  # a finding that measures the grid itself
-_ON_THE_GRID = ("_at_middle", "_at_top")  # found at a place on it
+# These limits are rules of thumb.
+_MAX_HALVINGS = 7  # of the gaps in the grids
+_MAX_WIDENINGS = 6  # of one limit
+_BUDGET_SHARE_FOR_LEVELS = 0.6
+# The next variant in a sequence is expected to be slower by the same factor as the last one was,
+# times this margin; and at least twice as slow.
+_SLOWDOWN_MARGIN = 1.2
+_MIN_SLOWDOWN = 2
+# A grid that is tried alone is made this many times as fine.
+_FINENESS_ALONE = 4
+# A grid shares the blame for a move if alone it causes this share of what the worst grid does.
+_MIN_SHARE_OF_BLAME = 1 / 3
 
-Results = Mapping[str, Any]
+# This result measures the grid itself, and so is never compared.
+_RESULTS_ABOUT_THE_GRID = ("policy_gap",)
+# Results with these endings are taken at a place on the grid, which moves when an end does.
+_ENDINGS_OF_PLACED_RESULTS = ("_at_middle", "_at_top")
 
 
 class Variant(NamedTuple):
-    changes: Sequence[Change]
+    changes: Sequence[Change]  # none for the model as written
     results: Results
     states: int
     seconds: float
 
-
-def _scale(name: str, results: Results) -> float:
-    """Against which a move is measured, so that a result near zero does not seem to swing."""
-    series, _, kind = name.rpartition("_")
-    if kind == "gini" or "_share_" in name:
-        return 0.1
-    if kind not in ("mean", "median", "sd") or f"{series}_sd" not in results:
-        return 0.0
-    return float(max(results[f"{series}_sd"], 0.1 * abs(results[f"{series}_mean"])))
+    @property
+    def settings(self) -> Settings:
+        return settings_of(self.changes)
 
 
-def move(name: str, old: Results, new: Results) -> float:
-    """Relative to the result's size. A share that a table leaves out is zero."""
-    first, second = (found.get(name, 0.0 if "_share_" in name else None) for found in (old, new))
-    if first == second or (name.endswith("_gini") and None in (first, second)):
-        return 0.0
-    if None in (first, second) or isinstance(first, str) or np.shape(first) != np.shape(second):
-        return math.inf
-    size = max(np.abs([first, second]).max(), _scale(name, old), _scale(name, new), 1e-9)
-    return float(np.abs(np.subtract(first, second)).max() / size) if size < math.inf else math.inf
+class Widening(NamedTuple):
+    """What came of moving one limit out."""
+
+    action: str | None  # the action whose grid was widened; None for the cap on a state
+    variants: list[Variant]  # ever wider; there is at least one
+    is_settled: bool  # whether the limit stopped binding, or stopped mattering
+
+
+class _Solved(NamedTuple):
+    """A variant with its whole solution, which is too large to keep for long."""
+
+    variant: Variant
+    figures: KeyFigures
+
+
+def settings_of(change_list: Sequence[Change]) -> Settings:
+    return {key: value for change in change_list for key, value in change.settings.items()}
 
 
 class Study:
-    """`budget` is in seconds, apart from compiling."""
+    """Making a study runs it. `budget` is in seconds, apart from compiling.
+
+    A result has *moved* if it changes by more than the share `tol` of its size.
+    """
 
     def __init__(
         self, config: Config, tol: float, budget: float, progress: Callable[[str], None]
     ) -> None:
-        self.tol, self._budget, self._progress, self._watch = tol, budget, progress, Stopwatch()
+        self.tol = tol
+        self._budget = budget
+        self._progress = progress
+        self._stopwatch = Stopwatch()
         if config.equilibrium and config.equilibrium.transition:
             config = with_settings(config, [("equilibrium.transition", None)], True)
+        self.config = config
+
         progress("solving as written")
-        self.config, self.written = config, KeyFigures(config)
-        self._problem = problem = self.written.solution.problem
-        base = Variant((), self.written.results, problem.space.size, self.spent)
-        # A compound action's number means nothing.
-        skipped = [f"action_{kind}" for kind in ("mean", "sd", "median", "gini")]
-        skipped *= bool(problem.primitives.components)
-        self.names = [name for name in base.results if name not in (*_OF_THE_GRID, *skipped)]
-        self.levels, self.alone, self.others = [base], list[Variant](), list[Variant]()
-        self.left_out: list[str] = []
-        self.points = changes.points(problem)
-        self.doubts = [*changes.in_doubt(problem, self.written.simulation.distribution.marginals)]
-        self.has_grids, self.is_settled = bool(changes.finer(problem, 2)), True
-        if self.has_grids:
-            self._refine()
-        for change in (*changes.wider(problem), *changes.larger(problem)):
-            if variant := self._tried([change], 2 * base.seconds, 1.0):
-                self.others.append(variant)
-        if len(grids := changes.finer(problem, 4)) > 1 and self.moved(self.levels[-1]):
-            tried = (self._tried([change], 4 * base.seconds, 1.0) for change in grids)
-            self.alone = [variant for variant in tried if variant]
+        self.written = KeyFigures(config)
+        self.problem = self.written.solution.problem
+        self.base = Variant((), self.written.results, self.problem.space.size, self.spent)
+        self._names = self._names_to_compare()
+        marginals = self.written.simulation.distribution.marginals
+        self.doubts = list(changes.doubts(self.problem, marginals))
+        self.left_out: list[str] = []  # why each variant that was not used was not
+
+        self.levels = [self.base]
+        self.has_grids = bool(changes.finer_grids(self.problem, 2))
+        self.grids_are_settled = self._refine_grids() if self.has_grids else True
+        self.wider_and_larger = self._try_wider_and_larger()
+        self.widenings = self._widen_limits()
+        self.grids_alone = self._try_grids_alone()
 
     @property
     def spent(self) -> float:
-        return self._watch.read()["solve"]
-
-    def _tried(self, made: Sequence[Change], expected: float, share: float) -> Variant | None:
-        keys = {key: value for change in made for key, value in change.keys.items()}
-        told, began = " and ".join(f"{key} = {value}" for key, value in keys.items()), self.spent
-        if began + expected > share * self._budget:
-            self.left_out.append(
-                f"{told} would pass the budget of {self._budget:g} s; raise --budget"
-            )
-            return None
-        self._progress(f"trying {told}")
-        try:
-            with trying():
-                keys |= changes.same_start(self._problem) | {"algorithm.initial": 0}
-                found = KeyFigures(with_settings(self.config, keys.items(), True))
-                results = found.results
-        except MDPError as error:
-            self.left_out.append(f"{told} could not be solved: {error}")
-            return None
-        if self.written.converged and not found.converged:
-            self.left_out.append(f"{told} did not converge")
-            return None
-        return Variant(made, results, found.solution.problem.space.size, self.spent - began)
-
-    def _refine(self) -> None:
-        """Until two halvings in a row change little, as one can by chance."""
-        levels, calm, count = self.levels, 0, len(changes.finer(self._problem, 2))
-        while calm < 2 and len(levels) <= _MOST_HALVINGS:
-            growth = 2.0**count
-            if len(levels) > 2:
-                growth = max(2, 1.2 * levels[-1].seconds / levels[-2].seconds)
-            made = changes.finer(self._problem, 2 ** len(levels))
-            if not (level := self._tried(made, growth * levels[-1].seconds, _SHARE_FOR_GRIDS)):
-                break
-            largest = max(move(name, levels[-1].results, level.results) for name in self.names)
-            calm = calm + 1 if largest < self.tol / 2 else 0
-            levels.append(level)
-        self.is_settled = calm > 0
-
-    def moved(
-        self, variant: Variant, since: Variant | None = None, everything: bool = False
-    ) -> dict[str, float]:
-        """The results that move by more than `tol`, the most first."""
-        old = (since or self.levels[0]).results
-        is_wider = any(key.endswith((".min", ".max")) for c in variant.changes for key in c.keys)
-        names = (name for name in self.names if not (is_wider and name.endswith(_ON_THE_GRID)))
-        moves = {name: move(name, old, variant.results) for name in names}
-        ranked = sorted(moves, key=lambda name: -moves[name])
-        return {name: moves[name] for name in ranked if everything or moves[name] > self.tol}
+        """The seconds spent so far, apart from compiling."""
+        return self._stopwatch.read()["solve"]
 
     @property
-    def enough(self) -> Variant:
-        """The coarsest grids from which on the results are those of the finest."""
-        finest = self.levels[-1]
-        off = [at for at, level in enumerate(self.levels) if self.moved(finest, level)]
-        return self.levels[max(off, default=-1) + 1]
+    def is_settled(self) -> bool:
+        return self.grids_are_settled and all(widening.is_settled for widening in self.widenings)
 
-    def grids_to_blame(self, name: str) -> list[str]:
-        """For a result that finer grids move."""
-        moves = {
-            v.changes[0].setting: move(name, self.levels[0].results, v.results) for v in self.alone
-        }
-        if len(moves) < len(every := [change.setting for change in self.levels[-1].changes]):
-            return every
-        return [setting for setting, size in moves.items() if size >= max(moves.values()) / 3]
+    @property
+    def variants(self) -> list[Variant]:
+        """Every variant that was solved, other than the model as written."""
+        widened = [variant for widening in self.widenings for variant in widening.variants]
+        return [*self.levels[1:], *self.grids_alone, *self.wider_and_larger, *widened]
+
+    # Comparing variants
+
+    def all_moves(self, variant: Variant, since: Variant | None = None) -> dict[str, float]:
+        """Return each result's relative move since another variant, or the base; largest first."""
+        old = (since or self.base).results
+        moves_an_end = any(change.moves_an_end for change in variant.changes)
+        moves = {}
+        for name in self._names:
+            if not (moves_an_end and name.endswith(_ENDINGS_OF_PLACED_RESULTS)):
+                moves[name] = relative_move(name, old, variant.results)
+        ranked = sorted(moves, key=lambda name: -moves[name])
+        return {name: moves[name] for name in ranked}
+
+    def large_moves(self, variant: Variant, since: Variant | None = None) -> dict[str, float]:
+        """Return only those moves that are larger than `tol`."""
+        moves = self.all_moves(variant, since)
+        return {name: move for name, move in moves.items() if move > self.tol}
+
+    def first_adequate(self, sequence: Sequence[Variant]) -> Variant:
+        """Return the first of some ever better variants from which on all agree with the last."""
+        adequate = sequence[-1]
+        for variant in reversed(sequence):
+            if self.large_moves(sequence[-1], since=variant):
+                break
+            adequate = variant
+        return adequate
+
+    def grids_to_blame(self, name: str) -> set[str]:
+        """Return the keys of the grids that are to blame for a result that the levels moved."""
+        all_grids = {key for change in self.levels[-1].changes for key in change.subjects}
+        moves = {}
+        for variant in self.grids_alone:
+            (change,) = variant.changes
+            (key,) = change.subjects
+            moves[key] = relative_move(name, self.base.results, variant.results)
+        if len(moves) < len(all_grids):
+            return all_grids  # not all were tried alone, so none can be cleared
+        threshold = _MIN_SHARE_OF_BLAME * max(moves.values())
+        return {key for key, move in moves.items() if move >= threshold}
+
+    def _names_to_compare(self) -> list[str]:
+        skipped = list(_RESULTS_ABOUT_THE_GRID)
+        if self.problem.primitives.components:  # the index of a compound action means nothing
+            skipped += ["action_mean", "action_sd", "action_median", "action_gini"]
+        return [name for name in self.base.results if name not in skipped]
+
+    # The four steps
+
+    def _refine_grids(self) -> bool:
+        """Add levels, and return whether the last one changed the results little.
+
+        This goes on until two halvings in a row change little, as one can by chance.
+        """
+        first_slowdown = 2.0 ** len(changes.finer_grids(self.problem, 2))
+        calm_halvings = 0
+        while calm_halvings < 2 and len(self.levels) <= _MAX_HALVINGS:
+            finer = changes.finer_grids(self.problem, 2 ** len(self.levels))
+            expected = _expected_seconds(self.levels, first_slowdown)
+            level = self._try(finer, expected, _BUDGET_SHARE_FOR_LEVELS)
+            if level is None:
+                break
+            largest_move = max(self.all_moves(level, since=self.levels[-1]).values())
+            calm_halvings = calm_halvings + 1 if largest_move < self.tol / 2 else 0
+            self.levels.append(level)
+        return calm_halvings > 0
+
+    def _try_wider_and_larger(self) -> list[Variant]:
+        candidates = [*changes.wider_ranges(self.problem), *changes.larger_shocks(self.problem)]
+        variants = [self._try([change], 2 * self.base.seconds) for change in candidates]
+        return [variant for variant in variants if variant]
+
+    def _widen_limits(self) -> list[Widening]:
+        widenings = [self._widen(limit) for limit in _limits_of(self.written)]
+        return [widening for widening in widenings if widening]
+
+    def _widen(self, limit: Limit) -> Widening | None:
+        """Move one limit out for as long as it binds and matters. None if nothing was learnt."""
+        variants: list[Variant] = []
+        previous = _Solved(self.base, self.written)
+        change = limit.change
+        for _ in range(_MAX_WIDENINGS):
+            expected = _expected_seconds([self.base, *variants], _MIN_SLOWDOWN)
+            solved = self._solve([change], expected)
+            if solved is None:
+                break
+            # Where all actions tie, an end may be chosen though nothing is gained by going further.
+            if limit.action and _has_same_values(previous.figures, solved.figures):
+                return Widening(limit.action, variants, True) if variants else None
+            variants.append(solved.variant)
+            further = _same_limit(limit, _limits_of(solved.figures))
+            if further is None or not self.large_moves(solved.variant, since=previous.variant):
+                return Widening(limit.action, variants, True)
+            change = change._replace(settings=change.settings | further.change.settings)
+            previous = solved
+        return Widening(limit.action, variants, False) if variants else None
+
+    def _try_grids_alone(self) -> list[Variant]:
+        grids = changes.finer_grids(self.problem, _FINENESS_ALONE)
+        if len(grids) < 2 or not self.large_moves(self.levels[-1]):
+            return []
+        variants = [self._try([grid], _FINENESS_ALONE * self.base.seconds) for grid in grids]
+        return [variant for variant in variants if variant]
+
+    # Solving one variant
+
+    def _try(
+        self, change_list: Sequence[Change], expected_seconds: float, budget_share: float = 1.0
+    ) -> Variant | None:
+        solved = self._solve(change_list, expected_seconds, budget_share)
+        return solved.variant if solved else None
+
+    def _solve(
+        self, change_list: Sequence[Change], expected_seconds: float, budget_share: float = 1.0
+    ) -> _Solved | None:
+        """Solve the model with some changes made. If that cannot be done, record why."""
+        settings = settings_of(change_list)
+        description = " and ".join(f"{key} = {value}" for key, value in settings.items())
+        began = self.spent
+        if began + expected_seconds > budget_share * self._budget:
+            self.left_out.append(
+                f"{description} would pass the budget of {self._budget:g} s; raise --budget"
+            )
+            return None
+
+        self._progress(f"trying {description}")
+        # A starting value that the config gives as an array would not fit the new grids.
+        overrides = {**settings, **changes.fixed_start(self.problem), "algorithm.initial": 0}
+        try:
+            with trying():
+                figures = KeyFigures(with_settings(self.config, overrides.items(), True))
+                results = figures.results
+        except MDPError as error:
+            self.left_out.append(f"{description} could not be solved: {error}")
+            return None
+        if self.written.converged and not figures.converged:
+            self.left_out.append(f"{description} did not converge")
+            return None
+        states = figures.solution.problem.space.size
+        return _Solved(Variant(change_list, results, states, self.spent - began), figures)
+
+
+def _expected_seconds(sequence: Sequence[Variant], first_slowdown: float) -> float:
+    """Return how long the next of some ever larger variants will probably take.
+
+    The first in the sequence is the model as written. Its time includes work that is done only
+    once, so `first_slowdown` is used until there are two others to compare.
+    """
+    if len(sequence) <= 2:
+        slowdown = first_slowdown
+        if len(sequence) == 2:
+            slowdown = max(slowdown, sequence[1].states / sequence[0].states)
+    else:
+        last_slowdown = sequence[-1].seconds / sequence[-2].seconds
+        slowdown = max(_MIN_SLOWDOWN, _SLOWDOWN_MARGIN * last_slowdown)
+    return slowdown * sequence[-1].seconds
+
+
+def _limits_of(figures: KeyFigures) -> list[Limit]:
+    return binding_limits(figures.solution, figures.simulation.distribution)
+
+
+def _same_limit(limit: Limit, candidates: list[Limit]) -> Limit | None:
+    """Return the candidate that moves the same end of the same thing as a given limit."""
+    for candidate in candidates:
+        has_same_subjects = candidate.change.subjects == limit.change.subjects
+        if has_same_subjects and candidate.change.kind == limit.change.kind:
+            return candidate
+    return None
+
+
+def _has_same_values(first: KeyFigures, second: KeyFigures) -> bool:
+    """Return whether two solutions on the same states have the same values, within their errors."""
+    error = first.solution.error_bound + second.solution.error_bound
+    gains = [figures.results.get("gain", 0.0) for figures in (first, second)]
+    values = [figures.solution.flat_value for figures in (first, second)]
+    return all(np.allclose(old, new, rtol=0, atol=error) for old, new in (gains, values))

@@ -18,9 +18,11 @@ def check(
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> Check:
-    """Estimate how much the results owe to the grids and chains. Writes nothing.
+    """Estimate how much a config's results owe to its grids, caps and chains.
 
-    `tol` is the relative move that counts, and `budget` the seconds to spend.
+    A result counts as having moved if it changes by more than the share `tol` of its size.
+    `budget` is about how many seconds to spend. Nothing is written to disk.
     """
     with using_threads(threads):
-        return Check(load_config(target, overrides_from(overrides)), tol, budget, lambda text: None)
+        config = load_config(target, overrides_from(overrides))
+        return Check(config, tol, budget, progress=lambda description: None)

@@ -1,0 +1,208 @@
+"""The limits of a custom model that the agents run into, and the changes that move them out.
+
+A *limit* is the cap on a state that counts things, such as the length of a queue, or an end of an
+action's own grid. It may be real, or it may be there only to make the model finite. It *binds* if
+part of the population is at it, and only then can moving it change the results.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mdpcli.checking import changes
+from mdpcli.checking.caps import as_typed, find_caps, lift_caps
+from mdpcli.checking.changes import Change, Kind
+from mdpcli.checking.parts import Settings, adjustable_parts, group_of, is_count
+from mdpcli.engine.formulas.interpreter import evaluate
+from mdpcli.engine.formulas.parser import NAME, canonical_name, parse
+from mdpcli.engine.runtime import Array
+from mdpcli.modelling.parts import Grid
+from mdpcli.problems.problem import Problem
+from mdpcli.results.solution import Solution
+from mdpcli.statistics.distribution import Distribution
+from mdpcli.statistics.population import Population
+
+# A limit binds if more than this share of the population is at it. The share is a rule of thumb.
+# It is small, because a thin tail that has been cut off can still weigh in a mean.
+_MAX_IGNORED_MASS = 1e-4
+# A grid with fewer points is a choice between alternatives, and no range.
+_MIN_POINTS = 3
+
+
+class Limit(NamedTuple):
+    """A limit that binds, with the change that moves it out."""
+
+    change: Change
+    action: str | None  # the action whose grid it ends; None for the cap on a state
+
+
+def binding_limits(solution: Solution, distribution: Distribution) -> list[Limit]:
+    """Return every limit that binds under a solution."""
+    caps = _binding_caps(solution.problem, distribution)
+    limits = [Limit(change, None) for change in caps]
+    # An action whose top is the same parameter as a state's moves with that.
+    moved_parameters = {subject for change in caps for subject in change.subjects}
+    for limit in _binding_ends_of_actions(solution, distribution):
+        assert limit.action
+        grid = group_of(solution.problem, "actions")[limit.action]
+        parameter = _parameter_of_top(solution.problem, grid)
+        if f"model.parameters.{parameter}" not in moved_parameters:
+            limits.append(limit)
+    return limits
+
+
+def _movable_grids(problem: Problem, group: str) -> dict[str, Grid]:
+    """Return the grids under `states` or `actions` whose ends are not known to be real, by name."""
+    prefix = f"model.{group}."
+    grids = {}
+    for key, part, _ in adjustable_parts(problem):
+        if not key.startswith(prefix) or not isinstance(part, Grid):
+            continue
+        if part.values is None and not part.bounded and part.count >= _MIN_POINTS:
+            grids[key.removeprefix(prefix)] = part
+    return grids
+
+
+# Caps on states
+
+
+def _binding_caps(problem: Problem, distribution: Distribution) -> list[Change]:
+    """Return a change for each cap that binds. States that share a cap are raised together."""
+    by_parameter: dict[str, dict[str, Grid]] = {}
+    by_number: dict[float, dict[str, Grid]] = {}
+    for name, grid in _movable_grids(problem, "states").items():
+        if not is_count(problem, f"model.states.{name}", grid):
+            continue  # its top is raised in any case, by `changes.wider_ranges`
+        parameter = _parameter_of_top(problem, grid)
+        if parameter:
+            by_parameter.setdefault(parameter, {})[name] = grid
+        elif find_caps(problem, name):
+            _, top = grid.ends
+            by_number.setdefault(top, {})[name] = grid
+
+    def is_reached(state: str) -> bool:
+        return bool(distribution.marginals[state][-1] > _MAX_IGNORED_MASS)
+
+    def is_held_by_min(state: str) -> bool:
+        return any(cap.is_in_min for cap in find_caps(problem, state))
+
+    binding = []
+    for parameter, grids in by_parameter.items():
+        if any(map(is_reached, grids)):
+            binding.append(_double_parameter(problem, parameter, grids))
+    for grids in by_number.values():
+        if any(is_reached(state) and is_held_by_min(state) for state in grids):
+            binding.append(_double_numeric_cap(problem, grids))
+    return binding
+
+
+def _formula_of_top(grid: Grid) -> str:
+    """Return the formula in which a grid's top was written, or "0" if it was a plain number."""
+    if "range" in grid.formulas:
+        _, _, top = str(grid.formulas["range"]).partition("..")
+        return top
+    return str(grid.formulas.get("max", 0))
+
+
+def _numeric_parameters(problem: Problem) -> dict[str, float]:
+    parameters = group_of(problem, "parameters")
+    return {name: value for name, value in parameters.items() if isinstance(value, float)}
+
+
+def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
+    """Return the parameter that raises a grid's top when it is doubled, if there is one.
+
+    A parameter that also enters a shock or a noise sets the size of the whole model, and is no cap.
+    """
+    parameters = _numeric_parameters(problem)
+    names = parse(_formula_of_top(grid)).uses
+    if not names <= parameters.keys():
+        return None
+    random_parts = [*group_of(problem, "shocks").values(), *group_of(problem, "noise").values()]
+    random_text = " ".join(str(text) for part in random_parts for text in part.formulas.values())
+    _, top = grid.ends
+    for name in sorted(names - set(NAME.findall(canonical_name(random_text)))):
+        if _top_after_doubling(problem, grid, name) > top:
+            return name
+    return None
+
+
+def _top_after_doubling(problem: Problem, grid: Grid, parameter: str) -> float:
+    parameters = _numeric_parameters(problem)
+    parameters[parameter] *= 2
+    (top,) = evaluate([parse(_formula_of_top(grid))], parameters)
+    return float(top)
+
+
+def _double_parameter(problem: Problem, parameter: str, grids: dict[str, Grid]) -> Change:
+    """Return the change that doubles the parameter in which some states' tops are written."""
+    key = f"model.parameters.{parameter}"
+    settings: Settings = {}
+    for state, grid in grids.items():
+        top = _top_after_doubling(problem, grid, parameter)
+        settings |= lift_caps(problem, [state], top)
+        if grid.size and "size" not in grid.formulas:
+            bottom, _ = grid.ends
+            settings[f"model.states.{state}.size"] = round(top - bottom) + 1
+    settings[key] = as_typed(2 * _numeric_parameters(problem)[parameter])
+    return Change((key,), Kind.HIGHER_CAP, settings)
+
+
+def _double_numeric_cap(problem: Problem, grids: dict[str, Grid]) -> Change:
+    """Return the change that doubles the range of some states with the same top, and their caps."""
+    top = max(changes.doubled_top(grid) for grid in grids.values())
+    settings: Settings = {}
+    for state, grid in grids.items():
+        settings |= changes.extend_to_top(f"model.states.{state}", grid, top)
+        settings |= changes.following_actions(problem, state, top)
+    settings |= lift_caps(problem, grids, top)
+    return Change(tuple(f"model.states.{state}" for state in grids), Kind.HIGHER_CAP, settings)
+
+
+# Ends of actions' grids
+
+
+def _binding_ends_of_actions(solution: Solution, distribution: Distribution) -> Iterator[Limit]:
+    problem = solution.problem
+    grids = _movable_grids(problem, "actions")
+    actions = [name for name in grids if name not in problem.primitives.codes]
+    if not actions:
+        return
+    population = Population(solution, distribution)
+
+    def is_reached(is_at_end: Array) -> bool:
+        weights = population.weights
+        return bool(weights[is_at_end].sum() > _MAX_IGNORED_MASS * weights.sum())
+
+    for action in actions:
+        key = f"model.actions.{action}"
+        points = problem.primitives.components[action]
+        choices = population.column(action)
+        higher = _higher_top_of_action(problem, action, grids[action])
+        if higher and is_reached(choices >= points.max()):
+            yield Limit(Change((key,), Kind.HIGHER_TOP, higher), action)
+        lower = _lower_bottom_of_action(problem, action, grids[action])
+        if lower and is_reached(choices <= points.min()):
+            yield Limit(Change((key,), Kind.LOWER_BOTTOM, lower), action)
+
+
+def _higher_top_of_action(problem: Problem, action: str, grid: Grid) -> Settings:
+    """Return the settings that double an action's range, or none if its top cannot move."""
+    _, top = grid.ends
+    new_top = changes.doubled_top(grid)
+    state = problem.primitives.moved.get(action)
+    if state:  # the action is this state's next value, and can go no further than it
+        new_top = min(new_top, float(problem.space[state].values[-1]))
+    if top == 0 or new_top <= top:  # zero is taken for a real limit
+        return {}
+    return changes.extend_to_top(f"model.actions.{action}", grid, new_top)
+
+
+def _lower_bottom_of_action(problem: Problem, action: str, grid: Grid) -> Settings:
+    """Return the settings that lower an action's bottom, or none if it is taken for a real limit.
+
+    Zero is taken so, and so is the least next value of a state, which is usually a borrowing limit.
+    """
+    bottom, _ = grid.ends
+    if bottom == 0 or action in problem.primitives.moved:
+        return {}
+    return changes.lower_bottom(f"model.actions.{action}", grid)
