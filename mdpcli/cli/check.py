@@ -3,7 +3,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import tell_report
+from mdpcli.cli.summaries import tell_report
 
 
 @options.with_shared_flags

@@ -3,7 +3,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import tell_sections_aside, tell_simulation, tell_solution
+from mdpcli.cli.summaries import tell_sections_aside, tell_simulation, tell_solution
 
 
 @options.with_shared_flags

@@ -5,7 +5,7 @@ import typer
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import tell_sections_aside, tell_solution
+from mdpcli.cli.summaries import tell_sections_aside, tell_solution
 
 
 @options.with_shared_flags

@@ -5,7 +5,7 @@ import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.wording import tell_chains
+from mdpcli.cli.summaries import tell_chains
 from mdpcli.errors import InputError
 from mdpcli.reporting.summaries import counted, size_in_words
 
