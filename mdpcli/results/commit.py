@@ -1,63 +1,90 @@
-"""Replacing a folder's files so that no kill or full disk can tear them or mix them.
+"""Replacing a result folder's files, so that no kill or full disk can tear them or mix them.
 
-New files are finished in a staging folder. Then only renames remain: what they outdate goes out,
-`solution.npz`, which is a whole result by itself, is replaced in one step, and its companions come
-in, the summary last. So at each instant every file belongs to the solution that is there. If a
-rename fails, those before it are taken back.
+New files are first written in full to a hidden *staging folder*. Then only renames remain:
+
+1. Any result that is being displaced is copied to the subfolder `previous/`.
+2. The files that the new ones outdate are removed.
+3. `solution.npz`, which is a whole result by itself, is replaced in one step.
+4. Its companions come in, the summaries last.
+
+So at each instant every file belongs to the solution that is there. If a rename fails, those before
+it are taken back. A *manifest* lists the files in a folder that mdp wrote; no others are touched.
 """
 
 import filecmp
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
 from mdpcli.engine.runtime.interrupts import uninterrupted
-from mdpcli.results.manifest import MANIFEST, REPORT, SOLUTION, Manifest, solution_entries
-from mdpcli.results.renames import Renames, duplicate, patiently
+from mdpcli.results.manifest import (
+    CONFIG,
+    MANIFEST,
+    PREVIOUS,
+    REPORT,
+    SOLUTION,
+    Manifest,
+    solution_entries,
+)
+from mdpcli.results.renames import Renames, link_or_copy, with_retries
 from mdpcli.results.writers import Content
 
-PREVIOUS = "previous"
 STAGING = ".mdp-staging"
-_CONFIG, _EDITED_CONFIG = "config.yaml", "config.edited.yaml"
+_INTERIM_MANIFEST = ".interim"
+_EDITED_CONFIG = "config.edited.yaml"
 
 
-def _store(path: Path, content: Content) -> None:
-    with path.open("wb") as stream:
-        if isinstance(content, bytes):
-            stream.write(content)
-        else:
-            content(stream)
-        stream.flush()
-        os.fsync(stream.fileno())
+def commit(
+    folder: Path, old: Manifest, new: Manifest, displaced: Manifest, files: Mapping[str, Content]
+) -> None:
+    """Write `files`, by name, and so take the folder from the manifest `old` to `new`.
+
+    `displaced` is the part of `old` to keep in `previous/`. The caller must hold the folder's lock.
+    """
+    with staging_folder(folder / STAGING) as staging:
+        for name, content in files.items():
+            _write_durably(staging / name, content)
+        # Until the end, the manifest claims the old files as well as the new. Otherwise a kill
+        # could leave files of ours that the next run would take for the user's.
+        _write_durably(staging / _INTERIM_MANIFEST, (new | old).to_json())
+        _write_durably(staging / MANIFEST, new.to_json())
+
+        with uninterrupted(), Renames(staging) as renames:
+            if displaced.files:
+                _archive(folder, displaced, staging / PREVIOUS, renames)
+            renames.put(staging / _INTERIM_MANIFEST, folder / MANIFEST)
+            for name in _removal_order(_outdated_files(old, new, displaced, files)):
+                renames.remove(folder / name)
+            for name in _arrival_order(files):
+                renames.put(staging / name, folder / name)
+            renames.put(staging / MANIFEST, folder / MANIFEST)
 
 
-def _store_quickly(path: str, content: bytes) -> None:
-    """A sweep writes thousands of small files: no buffers, and no waiting for the disk."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
-    try:
-        while content:
-            content = content[os.write(descriptor, content) :]
-    finally:
-        os.close(descriptor)
-
-
-def _arrival_order(names: Iterable[str]) -> list[str]:
-    return sorted(
-        names,
-        key=lambda name: (not name.startswith("input_"), name != SOLUTION, name.endswith(".json")),
-    )
+def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None:
+    """Make a new result folder, which appears whole, in one rename."""
+    with staging_folder(folder.with_name(f"{STAGING}-new")) as staging:
+        for name, content in files.items():
+            _write_quickly(f"{staging}{os.sep}{name}", content)
+        _write_quickly(f"{staging}{os.sep}{MANIFEST}", manifest.to_json())
+        with_retries(lambda: staging.rename(folder), folder)
 
 
 @contextmanager
-def staging_at(wanted: Path) -> Iterator[Path]:
-    """An empty folder. One that a run left may hold a file that is open, and cannot go yet."""
-    for number in count():
-        path = wanted.with_name(f"{wanted.name}-{number}") if number else wanted
-        if os.path.lexists(path):
-            shutil.rmtree(path, ignore_errors=True)
+def staging_folder(preferred: Path) -> Iterator[Path]:
+    """Yield an empty folder, and delete it afterwards. The caller must hold the parent's lock.
+
+    A folder that an earlier run left at `preferred` is deleted first. If it cannot go yet, because
+    a file in it is open, the new folder gets a number after its name.
+    """
+    for leftover in _numbered_paths(preferred):
+        if not os.path.lexists(leftover):
+            break
+        shutil.rmtree(leftover, ignore_errors=True)
+    for path in _numbered_paths(preferred):
         with suppress(FileExistsError):
             path.mkdir()
             break
@@ -68,73 +95,140 @@ def staging_at(wanted: Path) -> Iterator[Path]:
             shutil.rmtree(path, ignore_errors=True)
 
 
-def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None:
-    """A new folder appears whole, in one rename."""
-    with staging_at(folder.with_name(f"{STAGING}-new")) as staging:
-        for name, content in {**files, MANIFEST: manifest.content()}.items():
-            _store_quickly(f"{staging}/{name}", content)
-        patiently(lambda: staging.rename(folder), folder)
+def _numbered_paths(path: Path) -> Iterator[Path]:
+    """Yield `path`, `path-1`, `path-2` and so on, without end."""
+    yield path
+    for number in count(1):
+        yield path.with_name(f"{path.name}-{number}")
 
 
-def _stage_copies(folder: Path, moving: Manifest, copies: Path) -> list[str]:
-    names = [name for name in moving.files if (folder / name).is_file()]
-    for name in names:
-        duplicate(folder / name, copies / name)
-    if _CONFIG in names and SOLUTION in names and (stored := solution_entries(folder, {"config"})):
-        solved, config, copy = str(stored["config"]).encode(), folder / _CONFIG, copies / _CONFIG
-        if solved != patiently(config.read_bytes, config):  # the user has edited it since
-            patiently(lambda: copy.rename(copies / _EDITED_CONFIG), config)
-            _store(copy, solved)
-            names.append(_EDITED_CONFIG)
-            moving.files[_EDITED_CONFIG] = "solve"
-    return names
+def _write_durably(path: Path, content: Content) -> None:
+    """Write bytes, or whatever a function writes to a stream, and wait until it is on the disk."""
+    with path.open("wb") as stream:
+        if isinstance(content, bytes):
+            stream.write(content)
+        else:
+            content(stream)
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
-def _is_archived(folder: Path, moving: Manifest, older: Manifest) -> bool:
-    """Whether a run that was cut short has already copied this result to `previous/`."""
-    if not moving.keys.items() <= older.keys.items():
-        return False
-    solutions = folder / SOLUTION, folder / PREVIOUS / SOLUTION
-    with suppress(FileNotFoundError):
-        return SOLUTION not in moving.files or filecmp.cmp(*solutions)
-    return False
+def _write_quickly(path: str, content: bytes) -> None:
+    """Write a new file with no buffer and no wait for the disk, as a sweep writes thousands."""
+    binary_mode = getattr(os, "O_BINARY", 0)  # only Windows has a text mode to turn off
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | binary_mode, 0o666)
+    try:
+        while content:
+            bytes_written = os.write(descriptor, content)
+            content = content[bytes_written:]
+    finally:
+        os.close(descriptor)
 
 
-def _archive(folder: Path, moving: Manifest, copies: Path, renames: Renames) -> None:
-    """Copy some files to `previous/`, in place of their last generation."""
-    previous, older = folder / PREVIOUS, Manifest.of(folder / PREVIOUS)
-    copies.mkdir()
-    names = _stage_copies(folder, moving, copies)
-    if _is_archived(folder, moving, older):  # it may have files there that are gone from here
-        new, outdated = older.without({REPORT}) | moving, {*names, *older.only({REPORT}).files}
+def _arrival_order(names: Iterable[str]) -> list[str]:
+    """Sort files so that each comes after those that it refers to."""
+
+    def rank(name: str) -> int:
+        if name.startswith("input_"):  # arrays that the solution's config reads
+            return 0
+        if name == SOLUTION:
+            return 1
+        if name.endswith(".json"):  # a summary, which lists the other files
+            return 3
+        return 2
+
+    return sorted(names, key=rank)
+
+
+def _removal_order(names: Iterable[str]) -> list[str]:
+    """Sort files so that each goes before those that it refers to."""
+    return list(reversed(_arrival_order(names)))
+
+
+def _outdated_files(
+    old: Manifest, new: Manifest, displaced: Manifest, arriving: Collection[str]
+) -> list[str]:
+    """Return the files that must be removed before those named in `arriving` come in."""
+    # When one result gives way to another, the old files must not stand beside any of the new,
+    # so even those that are about to be replaced go first.
+    is_another_result = SOLUTION in arriving or bool(displaced.files)
+    outdated = []
+    for name in old.files:
+        if name == SOLUTION and name in arriving:
+            continue  # it is replaced in one step, so that the folder is never without a solution
+        if name not in new.files or (is_another_result and name in arriving):
+            outdated.append(name)
+    return outdated
+
+
+def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames) -> None:
+    """Copy the displaced files to `previous/`, in place of the older ones that they outdate.
+
+    The copies are made in `staging`, which must not exist yet.
+    """
+    previous = folder / PREVIOUS
+    older = Manifest.of(previous)
+    staging.mkdir()
+    originals = _stage_copies(folder, displaced, staging)
+    if _EDITED_CONFIG in originals:
+        displaced = replace(displaced, files=displaced.files | {_EDITED_CONFIG: "solve"})
+
+    if _is_archived(folder, displaced, older):
+        # The run that was cut short may have archived files that are gone from the folder, so
+        # only those that we have new copies of are replaced.
+        archived = older.without({REPORT}) | displaced
+        outdated = originals.keys() | older.only({REPORT}).files.keys()
     else:
-        new = moving if "solve" in moving.keys else older.without({*moving.keys, REPORT}) | moving
-        outdated = moving.files.keys() | (older.files.keys() - new.files.keys())
-    _store(copies / MANIFEST, new.content())
+        if "solve" in displaced.keys:
+            archived = displaced
+        else:
+            archived = older.without({*displaced.keys, REPORT}) | displaced
+        dropped = older.files.keys() - archived.files.keys()
+        outdated = displaced.files.keys() | dropped
+    _write_durably(staging / MANIFEST, archived.to_json())
+
     renames.make_folder(previous)
-    for name in reversed(_arrival_order(name for name in older.files if name in outdated)):
+    for name in _removal_order(name for name in older.files if name in outdated):
         renames.remove(previous / name)
-    for name in (MANIFEST, *_arrival_order(names)):
-        renames.put(copies / name, previous / name)
+    renames.put(staging / MANIFEST, previous / MANIFEST)
+    for name in _arrival_order(originals):
+        renames.put(staging / name, previous / name, originals[name])
 
 
-def commit(
-    folder: Path, old: Manifest, new: Manifest, moving: Manifest, files: Mapping[str, Content]
-) -> None:
-    """Take the folder from `old` to `new`, keeping a copy of what is `moving`. Needs the lock."""
-    with staging_at(folder / STAGING) as staging:
-        # Until the end, the manifest claims the old files as well as the new.
-        manifests = {".interim": (new | old).content(), MANIFEST: new.content()}
-        for name, content in {**files, **manifests}.items():
-            _store(staging / name, content)
-        with uninterrupted(), Renames(staging) as renames:
-            if moving.files:
-                _archive(folder, moving, staging / PREVIOUS, renames)
-            renames.put(staging / ".interim", folder / MANIFEST)
-            replaced = files.keys() if SOLUTION in files or moving.files else ()
-            outdated = [name for name in old.files if name not in new.files or name in replaced]
-            for name in reversed(_arrival_order(outdated)):
-                if name != SOLUTION or name not in files:
-                    renames.remove(folder / name)
-            for name in (*_arrival_order(files), MANIFEST):
-                renames.put(staging / name, folder / name)
+def _stage_copies(folder: Path, displaced: Manifest, staging: Path) -> dict[str, Path]:
+    """Copy the displaced files to `staging`, and return the original of each copy, by its name.
+
+    If the user has edited `config.yaml` since the solve, their version gets another name. The copy
+    called `config.yaml` is then the config that was really solved.
+    """
+    originals = {name: folder / name for name in displaced.files if (folder / name).is_file()}
+    for name, original in originals.items():
+        link_or_copy(original, staging / name)
+    if CONFIG not in originals or SOLUTION not in originals:
+        return originals
+    entries = solution_entries(folder, {"config"})
+    if not entries:
+        return originals
+
+    config_path = folder / CONFIG
+    solved_config = str(entries["config"]).encode()
+    if with_retries(config_path.read_bytes, config_path) != solved_config:
+        with_retries(lambda: (staging / CONFIG).rename(staging / _EDITED_CONFIG), config_path)
+        _write_durably(staging / CONFIG, solved_config)
+        originals[_EDITED_CONFIG] = config_path
+    return originals
+
+
+def _is_archived(folder: Path, displaced: Manifest, older: Manifest) -> bool:
+    """Return whether a run that was cut short has already copied this result to `previous/`.
+
+    `older` is the manifest of `previous/`.
+    """
+    if any(older.keys.get(command) != key for command, key in displaced.keys.items()):
+        return False
+    if SOLUTION not in displaced.files:
+        return True
+    try:
+        return filecmp.cmp(folder / SOLUTION, folder / PREVIOUS / SOLUTION)
+    except FileNotFoundError:
+        return False

@@ -1,4 +1,9 @@
-"""A result folder: one run writes at a time, and files that are not ours are never touched."""
+"""A result folder, to which one run writes at a time, without ever touching the user's own files.
+
+The folder's *manifest* lists the files that mdp wrote, and holds a *key* for each command's result:
+a fingerprint of all that the result depends on. When a result with another key comes, the old one
+moves to the subfolder `previous/`. This module decides what changes, and `commit` makes the change.
+"""
 
 import errno
 import os
@@ -9,57 +14,55 @@ from pathlib import Path
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.typed_paths import from_home
 from mdpcli.results import commit
-from mdpcli.results.manifest import REPORT, SOLUTION, Manifest
-from mdpcli.results.renames import NotUndone, Refused
+from mdpcli.results.manifest import PREVIOUS, REPORT, SOLUTION, Manifest
+from mdpcli.results.renames import AccessRefused, UndoFailed
 from mdpcli.results.writers import Content
 
-_LOCK = ".mdp-lock"
-
-
-def _stranger(path: Path) -> InputError:
-    message = "mdp did not write this, and will not replace it; move it, or choose another --out"
-    return InputError(message, file=str(path))
-
-
-def _refuse_strangers(folder: Path, manifest: Manifest, names: Iterable[str]) -> None:
-    for name in names:
-        path = folder / name
-        if (name not in manifest.files and os.path.lexists(path)) or path.is_dir():
-            raise _stranger(path)
+_LOCK_FILE = ".mdp-lock"
+_DISK_FULL_CODES = (errno.ENOSPC, errno.EDQUOT)
 
 
 class Folder:
+    """A result folder, which need not exist yet."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = from_home(path)
-        self.has_moved_files = False  # to `previous/`, through this object
+        self.has_moved_files = False  # whether a write through this object sent any to `previous/`
         self._is_locked = False
 
     def check(self, names: Iterable[str]) -> None:
-        """Find out before the work whether these files can be written."""
+        """Make the folder, and raise an error if files with these names cannot be written in it.
+
+        Commands call this before their work, so that a long solve is not wasted.
+        """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            with self.locked(), commit.staging_at(self.path / commit.STAGING):
-                self._manifest_for(names)
-        except (OSError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            if is_full or isinstance(error, Refused):
-                raise self._failure(error) from None
-            is_taken = isinstance(error, FileExistsError)
-            reason = "a file has that name" if is_taken else getattr(error, "strerror", error)
-            message = f"cannot be used as the output folder ({reason}); choose another with --out"
-            raise InputError(message, file=str(self.path)) from None
+            # Making a staging folder proves that we may write here.
+            with self.locked(), commit.staging_folder(self.path / commit.STAGING):
+                self._refuse_to_replace_users_files(Manifest.of(self.path), names)
+        except InputError:
+            raise
+        except OSError as error:
+            if isinstance(error, AccessRefused) or error.errno in _DISK_FULL_CODES:
+                raise self._write_error(error) from None
+            if isinstance(error, FileExistsError):
+                raise self._unusable_error("a file has that name") from None
+            raise self._unusable_error(error.strerror or str(error)) from None
+        except ValueError as error:  # a name that no system accepts, such as one with a NUL
+            raise self._unusable_error(str(error)) from None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """One run at a time. The system frees the lock if its holder is killed."""
+        """Keep other runs out during the block, which may be inside another such block.
+
+        The system frees the lock if its holder is killed.
+        """
         if self._is_locked:
             yield
             return
         from filelock import FileLock
 
-        with FileLock(self.path / _LOCK):
+        with FileLock(self.path / _LOCK_FILE):
             self._is_locked = True
             try:
                 yield
@@ -67,14 +70,16 @@ class Folder:
                 self._is_locked = False
 
     def holds(self, key: str, converged: bool, names: Iterable[str]) -> bool:
-        """Whether it has these files of that solution."""
-        manifest = self._manifest()
-        present = all(name in manifest.files and (self.path / name).is_file() for name in names)
-        return present and (manifest.keys.get("solve"), manifest.converged) == (key, converged)
+        """Return whether the folder has the solution with this key and status, and these files."""
+        manifest = self._read_manifest()
+        if manifest.keys.get("solve") != key or manifest.converged != converged:
+            return False
+        return all(name in manifest.files and (self.path / name).is_file() for name in names)
 
     def is_free(self, names: Iterable[str]) -> dict[str, bool]:
-        ours = self._manifest().files
-        return {name: name in ours or not os.path.lexists(self.path / name) for name in names}
+        """Return, for each name, whether we can write that file without replacing a user's."""
+        our_files = self._read_manifest().files
+        return {name: name in our_files or not os.path.lexists(self.path / name) for name in names}
 
     def write(
         self,
@@ -86,62 +91,100 @@ class Folder:
         add: bool = False,
         keep: Collection[Path] = (),
     ) -> None:
-        """Put in a command's result; or `add` to the same one, outdating nothing.
+        """Store the files of a command's result, all or none, and displace what they outdate.
 
-        Files to `keep`, which a config reads, stay here even if they go to `previous/` too.
+        `converged` matters only for the command `solve`. `add` says that these are more files of a
+        result that is here already, so that none of its earlier files is deleted. `keep` lists the
+        files that the config reads: any that are in this folder stay, even if they also go to
+        `previous/`.
         """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             with self.locked():
-                old = self._manifest_for(files)
-                results = old.without({REPORT})
-                moved, outdated = results.displaced_by(command, key, converged)
-                new = results.without(moved if add else moved | outdated)
-                new |= Manifest({command: key}, converged, dict.fromkeys(files, command))
-                inputs = {path.name for path in keep if path.parent == self.path.resolve()}
-                new.files |= dict.fromkeys(inputs & old.files.keys() - {SOLUTION}, command)
-                commit.commit(self.path, old, new, old.only(moved), files)
-                self.has_moved_files |= bool(moved)
+                old = Manifest.of(self.path)
+                self._refuse_to_replace_users_files(old, files)
+
+                results = old.without({REPORT})  # any write outdates the report
+                displacement = results.displaced_by(command, key, converged)
+                staying = results.without(displacement.archived)
+                if not add:
+                    staying = staying.without(displacement.deleted)
+                # An input that stays now belongs to this command.
+                names = [*files, *self._inputs_to_keep(keep, old)]
+                new = staying | Manifest({command: key}, converged, dict.fromkeys(names, command))
+
+                commit.commit(self.path, old, new, old.only(displacement.archived), files)
+                if displacement.archived:
+                    self.has_moved_files = True
         except OSError as error:
-            raise self._failure(error) from None
+            raise self._write_error(error) from None
 
     def create(self, key: str, files: Mapping[str, bytes], converged: bool) -> None:
-        """`write` a solution, faster if the folder is new. The caller must lock the parent."""
+        """Store a solution as `write` does, but faster if the folder is new, as a sweep's are.
+
+        The caller must hold the lock of the parent folder.
+        """
         if self.path.exists():
             self.write("solve", key, files, converged=converged)
             return
+        manifest = Manifest({"solve": key}, converged, dict.fromkeys(files, "solve"))
         try:
-            commit.create(
-                self.path, Manifest({"solve": key}, converged, dict.fromkeys(files, "solve")), files
-            )
+            commit.create(self.path, manifest, files)
         except OSError as error:
-            raise self._failure(error) from None
+            raise self._write_error(error) from None
 
-    def _manifest(self) -> Manifest:
+    def _read_manifest(self) -> Manifest:
         try:
             return Manifest.of(self.path)
         except OSError as error:
-            raise self._failure(error) from None
+            raise self._write_error(error) from None
 
-    def _manifest_for(self, names: Iterable[str]) -> Manifest:
-        """Having made sure that neither these files, nor ours in `previous/`, displace a user's."""
-        manifest, previous = Manifest.of(self.path), self.path / commit.PREVIOUS
-        _refuse_strangers(self.path, manifest, names)
+    def _inputs_to_keep(self, inputs: Collection[Path], manifest: Manifest) -> set[str]:
+        """Return the names of those inputs that mdp wrote in this folder, bar the solution."""
+        names = {path.name for path in inputs if path.parent == self.path.resolve()}
+        return {name for name in names if name in manifest.files and name != SOLUTION}
+
+    def _refuse_to_replace_users_files(self, manifest: Manifest, names: Iterable[str]) -> None:
+        """Raise InputError if a user's file is in the way, here or in `previous/`.
+
+        `names` are to be written here, and the files in `manifest` may go to `previous/`.
+        """
+        _require_ours_or_absent(self.path, manifest, names)
+        previous = self.path / PREVIOUS
         if manifest.files and os.path.lexists(previous):
             if previous.is_symlink() or not previous.is_dir():
-                raise _stranger(previous)
-            _refuse_strangers(previous, Manifest.of(previous), manifest.files)
-        return manifest
+                raise _users_file_error(previous)
+            _require_ours_or_absent(previous, Manifest.of(previous), manifest.files)
 
-    def _failure(self, error: BaseException) -> MDPError:
+    def _unusable_error(self, reason: str) -> InputError:
+        message = f"cannot be used as the output folder ({reason}); choose another with --out"
+        return InputError(message, file=str(self.path))
+
+    def _write_error(self, error: OSError) -> MDPError:
+        """Return an error that says why a write failed, and what state the folder is left in."""
+        cause: BaseException = error
         state = "what was there is still whole"
-        if isinstance(error, NotUndone):
-            error = error.__cause__ or error
-            state = f"the change is half made, so some files may be only in {commit.PREVIOUS}/"
-        reason = getattr(error, "strerror", None) or error
-        if isinstance(error, Refused):
+        if isinstance(error, UndoFailed):
+            cause = error.__cause__ or error
+            state = f"the change is half made, so some files may be only in {self.path / PREVIOUS}"
+        reason = getattr(cause, "strerror", None) or cause
+        if isinstance(cause, AccessRefused):
             return MDPError(
-                f"access to {error.filename} was refused ({reason}); {state}. "
+                f"access to {cause.filename} was refused ({reason}); {state}. "
                 "If another program has it open, close it there, and try again"
             )
         return MDPError(f"could not write to {self.path} ({reason}); {state}")
+
+
+def _require_ours_or_absent(folder: Path, manifest: Manifest, names: Iterable[str]) -> None:
+    """Raise InputError if anything in the folder has one of these names, but is not our file."""
+    for name in names:
+        path = folder / name
+        is_users_file = name not in manifest.files and os.path.lexists(path)
+        if is_users_file or path.is_dir():
+            raise _users_file_error(path)
+
+
+def _users_file_error(path: Path) -> InputError:
+    message = "mdp did not write this, and will not replace it; move it, or choose another --out"
+    return InputError(message, file=str(path))

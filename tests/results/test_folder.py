@@ -13,6 +13,8 @@ from support import CONFIGS, DATA, assert_within_bound, config, reference, write
 import mdpcli
 from mdpcli.results import commit
 
+pytestmark = pytest.mark.windows
+
 
 def solve(mdp, *flags, command="solve"):
     return mdp(command, "inventory", "--no-plots", "--out", "o", *flags)
@@ -92,7 +94,7 @@ def test_an_unusable_folder_is_found_before_solving(mdp, monkeypatch):
 @pytest.mark.parametrize("succeeding", range(6))
 def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
     solve(mdp)
-    before, store, allowed = snapshot("o"), commit._store, iter(range(succeeding))
+    before, store, allowed = snapshot("o"), commit._write_durably, iter(range(succeeding))
 
     def filling(path, content):
         if next(allowed, None) is None:
@@ -100,7 +102,7 @@ def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         store(path, content)
 
-    monkeypatch.setattr(commit, "_store", filling)
+    monkeypatch.setattr(commit, "_write_durably", filling)
     ran = solve(mdp, "--set", "model.K=5")
     assert ran.status == 1 and "No space left" in ran.err and snapshot("o") == before
 

@@ -19,6 +19,8 @@ from mdpcli.parallel import local
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.results import renames
 
+pytestmark = pytest.mark.windows
+
 OPERATIONS = [
     *((os, name) for name in ("replace", "rename", "link", "unlink", "mkdir", "rmdir", "open")),
     (Path, "open"),
@@ -28,7 +30,7 @@ OPERATIONS = [
 
 @pytest.fixture(autouse=True)
 def _without_waiting(monkeypatch):
-    monkeypatch.setattr(renames, "_PAUSES", (0, 0))
+    monkeypatch.setattr(renames, "_RETRY_PAUSES_SECONDS", (0, 0))
     monkeypatch.setattr(os, "fsync", lambda _: None)
 
 
@@ -57,7 +59,8 @@ class Nth:
     """Refuses the nth operation, of any kind or of some `kinds`, as often as it is retried."""
 
     def __init__(self, n, kinds):
-        self.left, self.kinds, self.tries, self.refused = n, kinds, 1 + len(renames._PAUSES), None
+        self.left, self.kinds, self.refused = n, kinds, None
+        self.tries = 1 + len(renames._RETRY_PAUSES_SECONDS)
 
     def __call__(self, name, paths):
         self.left -= not self.kinds or name in self.kinds
@@ -160,6 +163,18 @@ def test_a_file_open_in_excel_is_named(mdp):
         ran = mdp(*flags, "--set", "model.K=5")
     assert ran.status == 1 and f"{Path('o/solution.csv')} was refused" in " ".join(ran.err.split())
     assert contents("o") == before and not Path("o/previous").exists()
+
+
+def test_a_link_to_an_open_file_is_not_blamed_for_it():
+    solved(3).save("o", csv=True)
+    original = Path("o/solution.csv")
+
+    def is_the_open_file(name, paths):  # Windows refuses to rename any link to an open file
+        return name == "replace" and paths[0].exists() and paths[0].samefile(original)
+
+    with refusing(is_the_open_file), pytest.raises(mdpcli.MDPError) as caught:
+        solved(5).save("o", csv=True)
+    assert f"access to {original} was refused" in str(caught.value)
 
 
 def test_what_cannot_be_taken_back_is_admitted_and_not_lost():
