@@ -1,7 +1,8 @@
-"""Running points on this machine: in this process, and in fresh ones where that pays.
+"""Running tasks on this machine: in this process, and in worker processes where that pays.
 
-Workers are plain subprocesses that read tasks from a pipe. Unlike `multiprocessing`'s they do not
-run the user's script again, they end when we do, and one that dies takes only its own point.
+Workers are plain subprocesses that read tasks from a pipe. Unlike those of `multiprocessing`, they
+do not run the user's script again, they end when we do, and one that dies fails only its own task.
+Each worker has a *feeder*: a thread of ours that sends it tasks and waits for their outcomes.
 """
 
 import os
@@ -11,130 +12,198 @@ import subprocess
 import sys
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.errors import MDPError
-from mdpcli.parallel.task import READY, Outcome, Task, perform
+from mdpcli.parallel.task import READY, FinishedTask, FinishedTasks, Outcome, Task, perform
 from mdpcli.solving.running import Stopwatch
 
-Finished = Generator[tuple[int, Outcome], None, None]
+# The next four are rules of thumb. Workers take a while to start, so they pay only if the tasks
+# that are left would take longer than this here.
+_MIN_SECONDS_FOR_WORKERS = 3.0
+# The first task also pays for imports, so a time shorter than this says little about the rest.
+_MIN_SECONDS_MEASURED = 0.5
+# Until there is a measurement, we guess that states are solved, with their distribution, this fast.
+_STATES_A_SECOND = 2e5
+# A task that is guessed to take less than this costs little to run here, and so to measure.
+_MIN_SECONDS_GUESSED = 0.25
 
-_SECONDS_WORTH_PROCESSES = 3.0
-_SECONDS_TO_START = 300
-_STATES_A_SECOND = 2e5  # with the distribution; a guess, until there is a measurement
-_BLAS_THREADS = (
+# This is generous, as it only has to end a worker that hangs.
+_MAX_SECONDS_TO_START = 300
+# On Windows, Ctrl-C does not end a wait, so we wait only this long at a time.
+_SECONDS_BETWEEN_WAKINGS = 0.25
+# Each BLAS library has its own variable for its number of threads, which would compete with ours.
+_BLAS_THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
     "OMP_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
 
+# The tasks that have not been started, each after its position in the caller's list.
+_Waiting = deque[tuple[int, Task]]
+
+
+def run_locally(tasks: Sequence[Task], jobs: int) -> FinishedTasks:
+    """Yield each task's position and outcome as it finishes, using up to `jobs` processes.
+
+    Tasks run in this process until the rest look slow enough for workers to pay. That also compiles
+    the kernels once for all the workers.
+    """
+    stopwatch = Stopwatch()
+    for position, task in enumerate(tasks):
+        tasks_left = len(tasks) - position
+        if jobs > 1 and tasks_left > 1:
+            seconds_spent = stopwatch.read()["solve"]  # which leaves out the time spent compiling
+            seconds_each = _estimate_seconds(task, seconds_spent, tasks_done=position)
+            if seconds_each * tasks_left > _MIN_SECONDS_FOR_WORKERS:
+                waiting = deque(enumerate(tasks[position:], start=position))
+                yield from _in_processes(waiting, min(jobs, tasks_left))
+                return
+        yield FinishedTask(position, perform(task))
+
+
+def _estimate_seconds(task: Task, seconds_spent: float, tasks_done: int) -> float:
+    """Return about how long a task will take, or 0 if it is best run here to find out."""
+    if tasks_done > 0 and seconds_spent > _MIN_SECONDS_MEASURED:
+        return seconds_spent / tasks_done
+    size = task.config.model.dimensions()
+    if size is None:
+        return 0.0
+    guess = size.states / _STATES_A_SECOND
+    return guess if guess > _MIN_SECONDS_GUESSED else 0.0
+
+
+def _in_processes(waiting: _Waiting, jobs: int) -> FinishedTasks:
+    """Run the waiting tasks in `jobs` workers, which share this process's number of threads."""
+    task_count = len(waiting)
+    threads_each = max(1, thread_count() // jobs)
+    # The queue is bounded, so that outcomes cannot pile up in memory faster than they are stored.
+    finished: queue.Queue[FinishedTask] = queue.Queue(maxsize=jobs)
+    workers = [_Worker() for _ in range(jobs)]
+    feeders = [
+        threading.Thread(target=_feed, args=(worker, waiting, finished, threads_each), daemon=True)
+        for worker in workers
+    ]
+    try:
+        for feeder in feeders:
+            feeder.start()
+        for _ in range(task_count):
+            yield _next_finished(finished, feeders)
+    finally:
+        waiting.clear()
+        while not finished.empty():  # make room for each feeder's last outcome, so that it can end
+            finished.get()
+        for worker in workers:
+            worker.stop()
+
+
+def _feed(
+    worker: "_Worker", waiting: _Waiting, finished: queue.Queue[FinishedTask], threads: int
+) -> None:
+    """Pass tasks to one worker until none is waiting. Several feeders share both queues."""
+    while True:
+        try:
+            position, task = waiting.popleft()
+        except IndexError:
+            break
+        outcome = worker.perform(replace(task, threads=threads))
+        finished.put(FinishedTask(position, outcome))
+    # The main thread stops the workers too, but this one may have been starting at that moment.
+    worker.stop()
+
+
+def _next_finished(
+    finished: queue.Queue[FinishedTask], feeders: Sequence[threading.Thread]
+) -> FinishedTask:
+    """Wait for a task to finish, and raise an error if no feeder is left to deliver one."""
+    while True:
+        # This is asked before the wait, as a feeder may deliver its last outcome and then end.
+        has_feeders = any(feeder.is_alive() for feeder in feeders)
+        with suppress(queue.Empty):
+            return finished.get(timeout=_SECONDS_BETWEEN_WAKINGS)
+        if not has_feeders:
+            raise MDPError("the workers were lost; run the command again to go on")
+
+
+class _Worker:
+    """One worker process. It is started when it is first needed, and again after it dies."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def perform(self, task: Task) -> Outcome:
+        """Run the task in the worker. Whatever goes wrong fails only this task."""
+        try:
+            process = self._started_process()
+            assert process.stdin and process.stdout
+            pickle.dump(task, process.stdin)
+            process.stdin.flush()
+            outcome: Outcome = pickle.load(process.stdout)
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+            reason = "died, perhaps for want of memory; try fewer --jobs"
+        except Exception as error:
+            reason = f"could not be used ({type(error).__name__}: {error}); try without --jobs"
+        else:
+            return outcome
+        self.stop()
+        return Outcome.failed(f"its worker process {reason}")
+
+    def stop(self) -> None:
+        """Kill the process, if there is one. Any thread may call this."""
+        process = self._process
+        self._process = None
+        if process is None:
+            return
+        # Leaving the block closes the pipes, which may be broken or closed already.
+        with suppress(OSError, ValueError), process:
+            process.kill()
+
+    def _started_process(self) -> subprocess.Popen[bytes]:
+        process = self._process
+        if process is None:
+            process = _launch()
+            self._process = process  # before the wait, so that `stop` can end it meanwhile
+            _wait_until_ready(process)
+        return process
+
 
 def _launch() -> subprocess.Popen[bytes]:
-    path = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))  # as import does
+    """Start a worker process that imports modules from the same places as this one."""
+    # Python's imports also skip any entry that is not a string.
+    import_path = [entry for entry in sys.path if isinstance(entry, str)]
+    environment = dict(os.environ)
+    environment["PYTHONPATH"] = os.pathsep.join(import_path)
+    for variable in _BLAS_THREAD_VARIABLES:
+        environment[variable] = "1"
     return subprocess.Popen(
+        # -P keeps the current folder off the import path.
         [sys.executable, "-P", "-m", "mdpcli.parallel.worker", str(os.getpid())],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env={**os.environ, **dict.fromkeys(_BLAS_THREADS, "1"), "PYTHONPATH": path},
+        env=environment,
         # Ctrl-C is for us alone. POSIX heeds the first of these, and Windows the second.
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
 
-def _await_ready(process: subprocess.Popen[bytes]) -> None:
-    """Skips whatever Python printed as it started, which would be taken for a result."""
-    deadline = threading.Timer(_SECONDS_TO_START, process.kill)
+def _wait_until_ready(process: subprocess.Popen[bytes]) -> None:
+    """Read a new worker's output until it says that it is ready, or kill it if it never does.
+
+    That skips whatever Python printed as it started, which would be taken for an outcome.
+    """
+    assert process.stdout
+    deadline = threading.Timer(_MAX_SECONDS_TO_START, process.kill)
     deadline.daemon = True
     deadline.start()
     try:
-        if not any(line.endswith(READY) for line in process.stdout or ()):
-            raise RuntimeError("it did not start")
+        for line in process.stdout:
+            if line.endswith(READY):
+                return
     finally:
         deadline.cancel()
-
-
-class _Worker:
-    def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-
-    def perform(self, task: Task) -> Outcome:
-        """Whatever goes wrong fails this point only."""
-        try:
-            if (process := self._process) is None:
-                process = self._process = _launch()
-                _await_ready(process)
-            assert process.stdin and process.stdout
-            pickle.dump(task, process.stdin)
-            process.stdin.flush()
-            done: Outcome = pickle.load(process.stdout)
-        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
-            reason = "died, perhaps for want of memory; try fewer --jobs"
-        except Exception as error:
-            reason = f"could not be used ({type(error).__name__}: {error}); try without --jobs"
-        else:
-            return done
-        self.stop()
-        return Outcome.failed(f"its worker process {reason}")
-
-    def stop(self) -> None:
-        process, self._process = self._process, None
-        if process:
-            with suppress(OSError, ValueError), process:
-                process.kill()
-
-
-def _in_processes(waiting: deque[tuple[int, Task]], jobs: int) -> Finished:
-    count, threads = len(waiting), max(1, thread_count() // jobs)
-    finished: queue.Queue[tuple[int, Outcome]] = queue.Queue(jobs)
-    workers = [_Worker() for _ in range(jobs)]
-
-    def feed(worker: _Worker) -> None:
-        with suppress(IndexError):
-            while True:
-                index, task = waiting.popleft()
-                finished.put((index, worker.perform(replace(task, threads=threads))))
-        worker.stop()  # it may have been starting as the sweep was stopped
-
-    feeders = [threading.Thread(target=feed, args=(worker,), daemon=True) for worker in workers]
-    try:
-        for feeder in feeders:
-            feeder.start()
-        while count:
-            is_fed = any(feeder.is_alive() for feeder in feeders)
-            try:  # wake now and then, or Windows would not see Ctrl-C
-                result = finished.get(timeout=0.25)
-            except queue.Empty:
-                if not is_fed:
-                    raise MDPError(
-                        "the workers were lost; run the command again to go on"
-                    ) from None
-            else:
-                yield result
-                count -= 1
-    finally:
-        waiting.clear()
-        while not finished.empty():  # room for each feeder's last result, so that it can end
-            finished.get()
-        for worker in workers:
-            worker.stop()
-
-
-def run_locally(tasks: Sequence[Task], jobs: int) -> Finished:
-    """Small points start here, which also compiles once for all, until the rest look slow."""
-    waiting, stopwatch = deque(enumerate(tasks)), Stopwatch()
-    while waiting:
-        if jobs > 1 and len(waiting) > 1:
-            done, size = len(tasks) - len(waiting), waiting[0][1].config.model.dimensions()
-            spent, guess = stopwatch.read()["solve"], size.states / _STATES_A_SECOND if size else 0
-            # The first point also pays for imports, so a short time says little.
-            each = spent / done if done and spent > 0.5 else guess if guess > 0.25 else 0
-            if each * len(waiting) > _SECONDS_WORTH_PROCESSES:
-                yield from _in_processes(waiting, min(jobs, len(waiting)))
-                return
-        index, task = waiting.popleft()
-        yield index, perform(task)
+    raise RuntimeError("it did not start")

@@ -1,10 +1,14 @@
-"""A piece of work that runs the same anywhere, and writes nothing: its files go back as bytes."""
+"""A task: a piece of work, such as one point of a sweep, that runs the same way anywhere.
+
+A task may run in this process, in another on this machine, or on a cluster that shares no disk with
+us. So it can be pickled, and it writes nothing: its files come back as bytes.
+"""
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.engine.runtime.threads import using_threads
@@ -12,31 +16,48 @@ from mdpcli.errors import MDPError
 from mdpcli.reading.files import carrying
 from mdpcli.version import __version__
 
+# What a local worker process prints when it has started. Only pickled outcomes follow it.
 READY = b"the mdpcli worker is ready\n"
 
 
 @dataclass(frozen=True)
 class Outcome:
-    row: dict[str, Any]
-    files: Mapping[str, bytes] = field(default_factory=dict)
-    key: str = ""  # of the solution among its files
+    """What a task gives back, whether it worked or failed."""
+
+    row: dict[str, Any]  # its results by name, for a table; `error` is among them if it failed
+    files: Mapping[str, bytes] = field(default_factory=dict)  # the content of each, by name
+    key: str = ""  # the fingerprint of the solution among the files, if there is one
 
     @classmethod
     def failed(cls, reason: str) -> "Outcome":
         return cls({"status": "failed", "converged": False, "error": reason})
 
 
+class FinishedTask(NamedTuple):
+    """A task's outcome, with the task's position in the list that was given to run."""
+
+    position: int
+    outcome: Outcome
+
+
+# Tasks in the order in which they finish. Closing the generator stops those that have not.
+FinishedTasks = Generator[FinishedTask, None, None]
+
+
 @dataclass(frozen=True)
 class Task(ABC):
+    """The base of every kind of task."""
+
     config: Config
-    threads: int | None = field(default=None, kw_only=True)
+    threads: int | None = field(default=None, kw_only=True)  # the most it may use; None for any
 
     @abstractmethod
-    def run(self) -> Outcome: ...
+    def run(self) -> Outcome:
+        """Do the work. Call this through `perform`, which catches errors."""
 
 
 def perform(task: Task) -> Outcome:
-    """A task that fails is recorded as such, so that the rest can go on."""
+    """Run a task here. An error becomes a failed outcome, so that other tasks can go on."""
     try:
         with using_threads(task.threads):
             return task.run()
@@ -46,10 +67,15 @@ def perform(task: Task) -> Outcome:
         return Outcome.failed(f"{type(error).__name__}: {error}")
 
 
-def perform_remotely(version: str, task: bytes, files: Mapping[str, bytes]) -> bytes:
-    """On a cluster's worker, which shares no disk with us and may have joined at any time."""
-    if version != __version__:
-        reason = f"a worker has mdpcli {__version__}, not {version}; install the same"
+def perform_remotely(sender_version: str, pickled_task: bytes, files: Mapping[str, bytes]) -> bytes:
+    """Run a task on a cluster's worker, and return its pickled outcome.
+
+    `files` has the content of each file that the task reads, by its path on the sender's machine.
+    The version of mdpcli is checked for each task, as a worker may have joined at any time.
+    """
+    if sender_version != __version__:
+        reason = f"a worker has mdpcli {__version__}, not {sender_version}; install the same"
         return pickle.dumps(Outcome.failed(reason))
-    with carrying(files):
-        return pickle.dumps(perform(pickle.loads(task)))
+    with carrying(files):  # so that paths are looked up in `files`, and not on this disk
+        task = pickle.loads(pickled_task)
+        return pickle.dumps(perform(task))

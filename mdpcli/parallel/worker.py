@@ -1,4 +1,7 @@
-"""A local worker process: tasks in on standard input, results out on standard output.
+"""The program that a local worker process runs: `python -m mdpcli.parallel.worker PARENT_PID`.
+
+It reads pickled tasks from standard input, and writes each one's pickled outcome to standard
+output, until its parent closes the pipe or ends.
 
 Only the main thread reads, and only between tasks: on Windows, loading a BLAS library hangs while
 another thread waits on standard input.
@@ -10,32 +13,53 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import BinaryIO
 
 import psutil
 
 from mdpcli.parallel.task import READY, perform
 
+_STDOUT_DESCRIPTOR = 1
+# A rule of thumb: often enough that no worker seems to outlive its parent, and yet at no cost.
+_SECONDS_BETWEEN_PARENT_CHECKS = 0.25
 
-def _end_with(sweep: psutil.Process) -> None:
-    """If the sweep is killed, stop even in the middle of a solve."""
+
+def serve(parent_pid: int) -> None:
+    """Run the tasks that the parent sends, one at a time."""
+    outcome_pipe = _take_over_stdout()
+    # If the parent cannot be watched, this process still ends at its next use of a pipe.
+    with suppress(psutil.Error):
+        parent = psutil.Process(parent_pid)
+        threading.Thread(target=_exit_when_ended, args=(parent,), daemon=True).start()
+
+    # Either of these errors means that the parent has no more use for this process.
+    with suppress(EOFError, BrokenPipeError), outcome_pipe:
+        outcome_pipe.write(READY)
+        outcome_pipe.flush()
+        while True:
+            task = pickle.load(sys.stdin.buffer)
+            pickle.dump(perform(task), outcome_pipe)
+            outcome_pipe.flush()
+
+
+def _take_over_stdout() -> BinaryIO:
+    """Return the pipe that was standard output, having moved it where no library can print to it.
+
+    What Python code prints then goes to standard error, and what C code prints is thrown away.
+    """
+    pipe = os.fdopen(os.dup(_STDOUT_DESCRIPTOR), "wb")
+    sys.stdout = sys.stderr
+    os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT_DESCRIPTOR)
+    return pipe
+
+
+def _exit_when_ended(parent: psutil.Process) -> None:
+    """Wait until the parent has ended, and then end this process, even in the middle of a solve."""
     with suppress(psutil.NoSuchProcess):
-        while sweep.is_running() and sweep.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.25)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_SECONDS_BETWEEN_PARENT_CHECKS)
     os._exit(0)
 
 
-def serve(sweep: int) -> None:
-    # The pipe moves to where no library can print into it.
-    results, sys.stdout = os.fdopen(os.dup(1), "wb"), sys.stderr
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    with suppress(psutil.Error):  # unwatched, we still end at the next use of a pipe
-        threading.Thread(target=_end_with, args=(psutil.Process(sweep),), daemon=True).start()
-    with suppress(EOFError, BrokenPipeError), results:
-        results.write(READY)
-        while True:
-            results.flush()
-            pickle.dump(perform(pickle.load(sys.stdin.buffer)), results)
-
-
 if __name__ == "__main__":
-    serve(int(sys.argv[1]))
+    serve(parent_pid=int(sys.argv[1]))

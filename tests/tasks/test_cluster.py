@@ -85,7 +85,7 @@ def test_a_worker_killed_mid_sweep_changes_nothing(dask, monkeypatch):
 
 
 def test_an_unreachable_scheduler(mdp, monkeypatch):
-    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 1)
+    monkeypatch.setattr(cluster, "_MAX_SECONDS_TO_CONNECT", 1)
     with socket.socket() as ours:  # bound, so that nobody else has the port, but not listening
         ours.bind(("127.0.0.1", 0))
         ran = mdp(

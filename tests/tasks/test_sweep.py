@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,7 @@ import mdpcli
 from mdpcli.parallel import local
 
 IN_PROCESSES = (
-    "from mdpcli.cli import main; from mdpcli.tasks.workers import local; "
+    "from mdpcli.cli import main; from mdpcli.parallel import local; "
     "local._STATES_A_SECOND = 1; main()"
 )
 # Run by a worker's Python as it starts, so that it never gets through its third point.
@@ -158,7 +157,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
     assert len(list(Path("o").rglob("solution.npz"))) == 6
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.windows
 def test_a_killed_sweep_resumes_and_leaves_no_worker_behind(mdp):
     flags = (
         "sweep",

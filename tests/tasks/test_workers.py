@@ -18,6 +18,8 @@ from mdpcli.parallel import cluster, local
 from mdpcli.parallel.task import Outcome, perform, perform_remotely
 from mdpcli.sweeps.work import PointTask
 
+pytestmark = pytest.mark.windows
+
 # Run by a worker's Python as it starts. It prints, and it ends the worker if standard input is
 # ever read but by the main thread.
 MEDDLING = """
@@ -56,7 +58,7 @@ def test_a_worker_that_does_not_start_fails_its_points(monkeypatch, script):
     path = write("python", f"#!/bin/sh\n{script}\n").resolve()
     path.chmod(0o700)
     monkeypatch.setattr(sys, "executable", script and str(path))
-    monkeypatch.setattr(local, "_SECONDS_TO_START", 0.05)
+    monkeypatch.setattr(local, "_MAX_SECONDS_TO_START", 0.05)
     assert all("try without --jobs" in row["error"] for row in in_processes(tasks(3)))
 
 
@@ -84,7 +86,7 @@ def test_a_task_from_windows_runs_on_any_worker():
 
     shutil.copy(CONFIGS / "machine.yaml", "."), shutil.copy(CONFIGS / "machine.csv", ".")
     task = PointTask(load_config("machine.yaml"), frozenset({"arrays", "curves", "csv"}))
-    sent = AsFromWindows(io.BytesIO(cluster._packed(task))).load()
+    sent = AsFromWindows(io.BytesIO(cluster._pickle_task(task))).load()
     (name,) = map(str, sent.config.files)
     files = {name: Path("machine.csv").read_bytes()}
     done = pickle.loads(perform_remotely(mdpcli.__version__, pickle.dumps(sent), files))
@@ -118,5 +120,5 @@ def test_only_the_point_that_kills_workers_is_blamed(monkeypatch):
     dask = SimpleNamespace(wait=wait, KilledWorker=KilledWorker)
     monkeypatch.setitem(sys.modules, "distributed", dask)
     client = SimpleNamespace(submit=Future, nthreads=lambda: {"worker": 2})
-    finished = sorted(cluster._dispatch(client, tasks(6), print), key=lambda pair: pair[0])
+    finished = sorted(cluster._Dispatcher(client, tasks(6), print).run(), key=lambda pair: pair[0])
     assert [done.row["status"] for _, done in finished] == [1, "failed", 3, 4, 5, 6]
