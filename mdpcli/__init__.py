@@ -6,6 +6,7 @@ Only the names in `__all__` are public. They load on first use, so that `mdp --h
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mdpcli import errors
 from mdpcli.errors import InputError, MDPError
 from mdpcli.version import __version__
 
@@ -86,11 +87,18 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used. Python calls this for any name not yet here."""
     if name not in _MODULES:
         raise AttributeError(f"module 'mdpcli' has no attribute {name!r}")
-    found = getattr(import_module(f"mdpcli.{_MODULES[name]}"), name)
-    globals()[name] = found
-    return found
+    try:
+        module = import_module(f"mdpcli.{_MODULES[name]}")
+    except (ImportError, OSError) as error:
+        if errors.is_runtime_missing(error):
+            raise errors.MissingRuntimeError(errors.MISSING_RUNTIME) from None
+        raise
+    public_object = getattr(module, name)
+    globals()[name] = public_object  # so that Python finds it next time without coming here
+    return public_object
 
 
 def __dir__() -> list[str]:

@@ -1,13 +1,13 @@
-"""The application, and how each way of ending becomes an exit status."""
+"""The `mdp` program: its list of commands, and how each way of ending becomes an exit status."""
 
 import gc
-import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Annotated, Any
+from types import FrameType
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from typer.core import TyperGroup
@@ -25,11 +25,12 @@ from mdpcli.cli import (
     sweep,
     validate,
 )
-from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.errors import InputError, MDPError, Mistake
+from mdpcli.cli.terminal import Status, Terminal, set_up_streams
+from mdpcli.errors import MISSING_RUNTIME, InputError, MDPError, Mistake, is_runtime_missing
 from mdpcli.version import __version__
 
-_COMMANDS: dict[str, dict[str, Any]] = {
+# The commands by name, under the headings that `mdp --help` shows.
+_COMMANDS_BY_HEADING: dict[str, dict[str, Callable[..., Status | None]]] = {
     "Write a config": {
         "list": catalogue.list_names,
         "init": catalogue.init,
@@ -53,94 +54,134 @@ _COMMANDS: dict[str, dict[str, Any]] = {
     },
 }
 
+# Importing numba makes many objects and no garbage, so at Python's default of 700 or 2,000 the
+# collector would search them again and again for nothing.
+_NEW_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
-class _Grouped(TyperGroup):
+
+class _GroupWithHeadings(TyperGroup):
+    """Lists the commands in the help under headings, and does not cut their descriptions short."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
-        """Under headings, and with each description whole."""
+        # Names are padded to one width, so that the descriptions line up across the sections.
         width = max(len(name) for name in self.commands)
-        for heading, names in _COMMANDS.items():
+        for heading, names in _COMMANDS_BY_HEADING.items():
+            rows = [(name.ljust(width), self.commands[name].help or "") for name in names]
             with formatter.section(heading):
-                formatter.write_dl([(n.ljust(width), self.commands[n].help or "") for n in names])
+                formatter.write_dl(rows)
 
 
-app = typer.Typer(
-    cls=_Grouped,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="Start with: mdp solve inventory",
-)
-for _group in _COMMANDS.values():
-    for _name, _command in _group.items():
-        app.command(_name)(_command)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"mdp {__version__}")
         raise typer.Exit
 
 
-@app.callback()
-def _options(
+def _top_level(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Solve finite Markov decision processes, put them in equilibrium, and fit them to data."""
+    # Typer takes the text and the flags of `mdp --help` from this function. It has nothing to do.
 
 
-def _diagnose(error: Exception) -> tuple[Status, Sequence[Mistake]]:
+def _build_app() -> typer.Typer:
+    application = typer.Typer(
+        cls=_GroupWithHeadings,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        epilog="Start with: mdp solve inventory",
+    )
+    application.callback()(_top_level)
+    for commands in _COMMANDS_BY_HEADING.values():
+        for name, command in commands.items():
+            application.command(name)(command)
+    return application
+
+
+app = _build_app()
+
+
+class _Failure(NamedTuple):
+    """How a command failed: its exit status, and what to tell the user."""
+
+    status: Status
+    mistakes: Sequence[Mistake]
+
+
+def _diagnose(error: Exception) -> _Failure:
+    """Return the failure that an error stands for. With MDP_DEBUG set, a bug is raised again."""
     if isinstance(error, InputError):
-        return Status.BAD_INPUT, error.mistakes
-    if hasattr(error, "format_message"):  # a usage error; its class's home varies with typer
-        return Status.BAD_INPUT, [Mistake(f"{error.format_message()} See `mdp --help`.")]
+        return _Failure(Status.BAD_INPUT, error.mistakes)
+    # A usage error is known by this method, as its class's module varies with typer's version.
+    if hasattr(error, "format_message"):
+        message = f"{error.format_message()} See `mdp --help`."
+        return _Failure(Status.BAD_INPUT, [Mistake(message)])
+
     if isinstance(error, MemoryError):
-        return Status.FAILED, [
-            Mistake("memory ran out; close other programs, or use smaller grids")
-        ]
-    if isinstance(error, MDPError | OSError):
-        return Status.FAILED, [Mistake(str(error))]
-    if os.environ.get("MDP_DEBUG"):
+        message = "memory ran out; close other programs, or use smaller grids"
+    elif is_runtime_missing(error):
+        message = MISSING_RUNTIME
+    elif isinstance(error, MDPError | OSError):
+        message = str(error)
+    elif os.environ.get("MDP_DEBUG"):
         raise error
-    return Status.FAILED, [
-        Mistake(f"a fault in mdp itself, {error!r}; set MDP_DEBUG=1 for details")
-    ]
+    else:
+        message = f"a fault in mdp itself, {error!r}; set MDP_DEBUG=1 for details"
+    return _Failure(Status.FAILED, [Mistake(message)])
+
+
+def _print_failure(failure: _Failure, arguments: Sequence[str]) -> None:
+    # The flag is looked for here, because the arguments may be what could not be parsed.
+    terminal = Terminal(as_json="--json" in arguments)
+    terminal.errors(failure.mistakes)
+    terminal.json(
+        {
+            "error": "\n".join(str(mistake) for mistake in failure.mistakes),
+            "errors": [asdict(mistake) for mistake in failure.mistakes],
+            "exit_status": failure.status,
+        }
+    )
 
 
 def run(arguments: Sequence[str]) -> int:
+    """Run the command that the arguments give, print any error, and return the exit status."""
+    arguments = list(arguments) or ["--help"]
     try:
-        status = app(list(arguments) or ["--help"], prog_name="mdp", standalone_mode=False) or 0
-        mistakes: Sequence[Mistake] = ()
+        status = app(arguments, prog_name="mdp", standalone_mode=False) or Status.DONE
     except (KeyboardInterrupt, typer.Abort):
-        status, mistakes = Status.INTERRUPTED, ()
+        status = Status.INTERRUPTED
     except Exception as error:
-        status, mistakes = _diagnose(error)
-    if status == Status.INTERRUPTED and not Terminal.has_reported:
-        mistakes = [
-            Mistake("interrupted" + "; finished points are stored" * ("sweep" in arguments[:1]))
-        ]
-    if mistakes:
-        terminal = Terminal("--json" in arguments)
-        terminal.errors(mistakes)
-        details = [asdict(mistake) for mistake in mistakes]
-        terminal.json(
-            {"error": "\n".join(map(str, mistakes)), "errors": details, "exit_status": status}
-        )
+        failure = _diagnose(error)
+        _print_failure(failure, arguments)
+        return int(failure.status)
+
+    # A command that saved its work when it was interrupted has said so itself.
+    if status == Status.INTERRUPTED and not Terminal.has_printed_result:
+        message = "interrupted"
+        if arguments[0] == "sweep":
+            message += "; finished points are stored"
+        _print_failure(_Failure(Status.INTERRUPTED, [Mistake(message)]), arguments)
     return int(status)
 
 
+def _treat_as_ctrl_c(signal_number: int, frame: FrameType | None) -> None:
+    signal.raise_signal(signal.SIGINT)
+
+
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    """Set up this process for the `mdp` command, run it, and exit with its status."""
+    set_up_streams()
     # We thread our own kernels; idle BLAS pools would only slow the start and take address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A batch system's polite kill saves the iterate, as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGTERM, _treat_as_ctrl_c)
+    # A process that a script starts in the background would otherwise ignore SIGINT.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    gc.set_threshold(50_000)  # importing numba makes many objects and no garbage
+    gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
     status = run(sys.argv[1:])
-    gc.freeze()  # nor need they be searched on the way out
+    gc.freeze()  # this spares a last search for garbage on the way out
     sys.exit(status)

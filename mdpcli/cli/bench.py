@@ -1,17 +1,27 @@
-from itertools import count
-from typing import Annotated
+"""`mdp bench`: time the algorithms against each other on one model.
+
+Optimistic policy iteration (`opi`) takes m policy steps for each greedy step. It is timed at each
+of several values of m, and the other algorithms once each.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
 
-_MOST_STEPS_SHOWN = 10
+# A rule of thumb, which keeps the table on one screen. The best m is shown besides these.
+_MAX_OPI_ROWS_SHOWN = 10
+
+# One algorithm's timing. Its `m` is None unless the algorithm is opi.
+Row = dict[str, Any]
 
 
 @options.with_shared_flags
 def bench(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.OptionalTarget = None,
     m: Annotated[
         str | None, text_option("--m", "LIST", "opi's policy steps: 1..200, 1..600:10 or 1,5,20.")
@@ -24,37 +34,57 @@ def bench(
     from mdpcli.results.folder import Folder
     from mdpcli.solving import timings
 
-    if target is None:
-        terminal.note("no target was given, so this is the savings model")
-    problem = problem_from(target or "savings", shared.overrides(algorithm__tol=tol))
-    runs, rounds = timings.plan(problem, timings.DEFAULT_STEPS if m is None else m, repeats)
-    folder, total, done = Folder(problem.config.folder), len(runs) * rounds, count(1)
+    target = options.target_or_default(target, terminal)
+    problem = problem_from(target, flags.overrides({"algorithm.tol": tol}))
+    m_values = timings.DEFAULT_STEPS if m is None else m
+    algorithms, repeat_count = timings.plan(problem, m_values, repeats)
+    folder = Folder(problem.config.folder)
     folder.check(timings.FILES)
-    with terminal.progress("timing", remaining=True) as update:
-        rows = timings.time_algorithms(
-            problem, runs, rounds, lambda: update("timing", next(done) / total)
-        )
-    summary = timings.save_timings(problem, rows, rounds, folder, problem.config.output.plots)
 
-    fixed, opi = [row for row in rows if not row["m"]], [row for row in rows if row["m"]]
-    best = next(row for row in opi if row["m"] == summary["best_m"])
-    # Time changes fastest at small m, so the digest is spaced in ratios.
-    places = {
-        round(len(opi) ** (k / (_MOST_STEPS_SHOWN - 1))) - 1 for k in range(_MOST_STEPS_SHOWN)
-    }
-    shown = [
-        row
-        for at, row in enumerate(opi)
-        if at in places or row is best or len(opi) <= _MOST_STEPS_SHOWN
-    ]
-    terminal.say(f": {timings.conditions(summary)}", lead=summary["model"])
-    terminal.table(
-        timings.HEADINGS, map(timings.cells, fixed + shown), expendable=("spread", "policy steps")
-    )
-    if len(shown) < len(opi):
-        terminal.say(
-            f"Showing {len(shown)} of {len(opi):,} values of m; the files have them all.", "dim"
-        )
-    terminal.say(timings.conclusion(summary), "cyan")
+    total_solves = len(algorithms) * repeat_count
+    solves_done = 0
+    with terminal.progress("timing", show_time_left=True) as update:
+
+        def after_solve() -> None:
+            nonlocal solves_done
+            solves_done += 1
+            update("timing", solves_done / total_solves)
+
+        rows = timings.time_algorithms(problem, algorithms, repeat_count, after_solve)
+
+    summary = timings.save_timings(problem, rows, repeat_count, folder, problem.config.output.plots)
+    _print_timings(terminal, summary, rows)
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(summary["converged"])
+
+
+def _print_timings(terminal: Terminal, summary: Mapping[str, Any], rows: Sequence[Row]) -> None:
+    """Print the table of timings, with only some of opi's rows if it has many."""
+    from mdpcli.solving import timings
+
+    opi_rows = [row for row in rows if row["m"]]
+    other_rows = [row for row in rows if not row["m"]]
+    opi_rows_shown = _sample_opi_rows(opi_rows, summary["best_m"])
+
+    terminal.say(f": {timings.conditions(summary)}", lead=summary["model"])
+    cells = [timings.cells(row) for row in other_rows + opi_rows_shown]
+    terminal.table(timings.HEADINGS, cells, droppable=("spread", "policy steps"))
+    terminal.say()
+    if len(opi_rows_shown) < len(opi_rows):
+        shown = f"{len(opi_rows_shown)} of {len(opi_rows):,}"
+        terminal.say(f"Showing {shown} values of m; the files have them all.", "dim")
+    terminal.say(timings.conclusion(summary), "cyan")
+
+
+def _sample_opi_rows(rows: list[Row], best_m: int) -> list[Row]:
+    """Return a few of opi's rows, which are in order of m, and always the fastest."""
+    if len(rows) <= _MAX_OPI_ROWS_SHOWN:
+        return rows
+    # Time changes fastest at small m, so the row numbers go from 1 to the last in equal ratios.
+    exponents = [step / (_MAX_OPI_ROWS_SHOWN - 1) for step in range(_MAX_OPI_ROWS_SHOWN)]
+    row_numbers = {round(len(rows) ** exponent) for exponent in exponents}
+    return [
+        row
+        for number, row in enumerate(rows, start=1)
+        if number in row_numbers or row["m"] == best_m
+    ]

@@ -1,4 +1,4 @@
-"""The commands that tell what can be written in a config."""
+"""`mdp init`, `mdp list` and `mdp schema`: the commands that say what a config can hold."""
 
 from shutil import get_terminal_size
 from textwrap import wrap
@@ -8,41 +8,48 @@ import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Terminal
-from mdpcli.models.registry import MODELS
 
-
-def _complete_model(incomplete: str) -> list[str]:
-    return [name for name in MODELS if name.startswith(incomplete)]
+# In `mdp list`, descriptions start after this many characters, which leaves room for any name.
+_NAME_WIDTH = 24
+_RIGHT_MARGIN = 1
+# On a very narrow terminal, overrunning the edge reads better than a word to a line.
+_MIN_DESCRIPTION_WIDTH = 30
 
 
 def init(
     model: Annotated[
-        str, typer.Argument(metavar="MODEL", help="See `mdp list`.", autocompletion=_complete_model)
+        str,
+        typer.Argument(
+            metavar="MODEL", help="See `mdp list`.", autocompletion=options.complete_model_name
+        ),
     ],
     path: Annotated[
         str | None, typer.Argument(metavar="[PATH]", help="By default MODEL.yaml.")
     ] = None,
 ) -> None:
     """Write a commented config with every key. Never overwrites."""
-    import shlex
-
+    from mdpcli.reading.typed_paths import quote_argument
     from mdpcli.tasks import catalogue
 
     written = catalogue.init(model, path)
-    Terminal().say(f"Wrote {written}. Edit it, then run: mdp solve {shlex.quote(str(written))}")
+    Terminal().say(f"Wrote {written}. Edit it, then run: mdp solve {quote_argument(written)}")
 
 
 def list_names(as_json: options.Json = False) -> None:
     """List the models and the algorithms."""
     from mdpcli.tasks import catalogue
 
-    terminal, found = Terminal(as_json), catalogue.catalogue()
-    for title, names in found.items():
-        terminal.say(lead=title.capitalize())
-        for name, description in names.items():
-            lines = wrap(description, max(30, get_terminal_size().columns - 25))
-            terminal.say(f"\n{' ' * 24}".join(lines), lead=f"  {name:22}")
-    terminal.json(found)
+    terminal = Terminal(as_json)
+    descriptions_by_kind = catalogue.catalogue()
+    room = get_terminal_size().columns - _NAME_WIDTH - _RIGHT_MARGIN
+    description_width = max(_MIN_DESCRIPTION_WIDTH, room)
+    indented_line_break = "\n" + " " * _NAME_WIDTH
+    for kind, descriptions in descriptions_by_kind.items():
+        terminal.say(lead=kind.capitalize())
+        for name, description in descriptions.items():
+            lines = wrap(description, description_width)
+            terminal.say(indented_line_break.join(lines), lead=f"  {name}".ljust(_NAME_WIDTH))
+    terminal.json(descriptions_by_kind)
 
 
 def schema() -> None:

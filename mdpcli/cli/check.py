@@ -1,15 +1,17 @@
+"""`mdp check`: solve a model again on finer and wider grids, and say how far its answer moves."""
+
 from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
+from mdpcli.cli.summaries import print_description
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_report
 
 
 @options.with_shared_flags
 def check(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     tol: Annotated[
         str | None, text_option("--tol", "X", "The relative move that counts; 1% by default.")
@@ -23,14 +25,18 @@ def check(
     from mdpcli.config.loading import load_config
     from mdpcli.results.folder import Folder
 
-    config = load_config(target, shared.overrides())
+    config = load_config(target, flags.overrides())
     folder = Folder(config.folder)
-    folder.check([REPORT])
+    folder.check([REPORT])  # that the file can be written
+
     with terminal.progress("checking") as update:
-        limits = tol or DEFAULT_TOL, budget or DEFAULT_BUDGET
-        found = Check(config, *limits, lambda text: update(text, None))
-        update("saving", None)
-        summary = found.store(folder, config.output.plots)
-    tell_report(terminal, summary)
+
+        def show_stage(text: str) -> None:
+            update(text, None)
+
+        result = Check(config, tol or DEFAULT_TOL, budget or DEFAULT_BUDGET, show_stage)
+        show_stage("saving")
+        summary = result.store(folder, config.output.plots)
+    print_description(terminal, summary)
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(summary["converged"])

@@ -1,16 +1,21 @@
+"""`mdp equilibrium`: find the prices or parameters at which a config's conditions hold.
+
+A condition's *residual* measures how far its two sides are from being equal.
+"""
+
 import math
 from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
+from mdpcli.cli.summaries import print_description
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_report
 
 
 @options.with_shared_flags
 def equilibrium(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     tol: Annotated[
         str | None, text_option("--tol", "X", "The largest residual allowed in a condition.")
@@ -24,17 +29,23 @@ def equilibrium(
 
     with terminal.progress("building the model") as update:
 
-        def observe(text: str, worst: float) -> None:
-            update(text + f", residual {worst:.1e}" * (worst < math.inf), None)
+        def show_search(stage: str, residual: float) -> None:
+            if residual < math.inf:
+                stage += f", residual {residual:.1e}"
+            update(stage, None)
 
-        problem = problem_from(target, shared.overrides(equilibrium__tol=tol))
-        economy, folder = economy_of(problem, observe), Folder(problem.config.folder)
+        problem = problem_from(target, flags.overrides({"equilibrium.tol": tol}))
+        economy = economy_of(problem, show_search)
+        folder = Folder(problem.config.folder)
         folder.check(CORE_FILES + FILES)
-        found = Equilibrium(economy)
+        result = Equilibrium(economy)  # this runs the search
+
+    # The search's progress bar is gone, so nothing more must be sent to it.
+    economy.observe = lambda stage, residual: None
+    # After Ctrl-C the user wants to stop, so no figures are drawn.
+    plots = "none" if result.was_interrupted else problem.config.output.plots
     with terminal.progress("saving"):
-        economy.observe = lambda *_: None
-        plots = "none" if found.was_interrupted else problem.config.output.plots
-        summary = found.store(folder, plots, shared.csv)
-    tell_report(terminal, summary)
-    terminal.finish(summary, folder.has_moved_files, "beside the solution")
-    return Status.INTERRUPTED if found.was_interrupted else Status.of(found.converged)
+        summary = result.store(folder, plots, flags.csv)
+    print_description(terminal, summary)
+    terminal.finish(summary, folder.has_moved_files, beside_solution=True)
+    return Status.of(result.converged, result.was_interrupted)

@@ -1,15 +1,17 @@
+"""`mdp estimate`: fit a model's parameters to data or to moments, and print the estimates."""
+
 from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
+from mdpcli.cli.summaries import print_description
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_report
 
 
 @options.with_shared_flags
 def estimate(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     data: Annotated[
         str | None, text_option("--data", "FILE", "The observations, in place of the config's.")
@@ -26,15 +28,20 @@ def estimate(
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
 
-    changes, crew = shared.overrides(), Crew(jobs, scheduler, shared.threads)
-    changes += [("estimate.data", one_path(data).absolute())] if data else []
+    overrides = flags.overrides()
+    pool = Crew(jobs, scheduler, flags.threads)
+    if data:
+        # A relative path would be taken to start at the config's folder, not at the current one.
+        overrides.append(("estimate.data", one_path(data).absolute()))
+
     with terminal.progress("building the model") as update:
-        problem = problem_from(target, changes)
+        problem = problem_from(target, overrides)
         folder = Folder(problem.config.folder)
         folder.check(CORE_FILES + FILES)
-        found = Estimates(problem, Runner(crew, folder, update, terminal.note))
+        runner = Runner(pool, folder, update, terminal.note)
+        estimates = Estimates(problem, runner)  # this runs the fit
         update("saving", None)
-        summary = found.store(folder, problem.config.output.plots, shared.csv)
-    tell_report(terminal, summary)
-    terminal.finish(summary, folder.has_moved_files, "beside the solution")
-    return Status.of(found.converged)
+        summary = estimates.store(folder, problem.config.output.plots, flags.csv)
+    print_description(terminal, summary)
+    terminal.finish(summary, folder.has_moved_files, beside_solution=True)
+    return Status.of(estimates.converged)

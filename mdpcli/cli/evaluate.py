@@ -1,4 +1,7 @@
-from typing import Annotated
+"""`mdp evaluate`: find the lifetime value of a user's policy, and compare it with the best."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
@@ -8,7 +11,7 @@ from mdpcli.reporting.summaries import counted, of_evaluation
 @options.with_shared_flags
 def evaluate(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     policy: Annotated[
         str,
@@ -16,30 +19,39 @@ def evaluate(
     ],
 ) -> Status:
     """Find a given policy's value, and its loss against the best."""
-    from mdpcli.cli.watching import solve_watched
-    from mdpcli.evaluation import result as evaluation
+    from mdpcli.cli.watching import solve_with_progress
+    from mdpcli.evaluation.result import FILES, compare_with, policy_value, save_evaluation
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.reuse import reusable
 
     with terminal.progress("evaluating the policy"):
-        problem = problem_from(target, shared.overrides())
+        problem = problem_from(target, flags.overrides())
         folder = Folder(problem.config.folder)
-        folder.check(evaluation.FILES)
-        value, warnings = evaluation.policy_value(problem, policy)
-    best = reusable(folder, problem)[0] or solve_watched(problem, terminal, None)
+        folder.check(FILES)
+        value, warnings = policy_value(problem, policy)
+
+    best, _explanation = reusable(folder, problem)
+    if best is None:
+        # This saves no checkpoints, which would displace a solution that the folder holds.
+        best = solve_with_progress(problem, terminal, folder=None)
     if best.was_interrupted:
         return Status.INTERRUPTED
-    found = evaluation.compare_with(best, value, warnings)
-    summary = evaluation.save_evaluation(
-        found, best, folder, problem.config.output.plots, shared.csv
-    )
-    terminal.say(
-        f": the policy in {policy}, over {counted(summary['states'], 'state')}\n",
-        lead=summary["model"],
-    )
-    told = of_evaluation(summary)
-    terminal.say("".join(f"  {sentence}\n" for sentence in told["answer"]), "cyan")
-    terminal.say(told["verdict"])
+
+    evaluation = compare_with(best, value, warnings)
+    summary = save_evaluation(evaluation, best, folder, problem.config.output.plots, flags.csv)
+    _print_evaluation(terminal, summary, policy)
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(best.converged)
+
+
+def _print_evaluation(terminal: Terminal, summary: Mapping[str, Any], policy_path: str) -> None:
+    """Print the policy's value and loss, from the JSON document `summary`."""
+    description = of_evaluation(summary)
+    states = counted(summary["states"], "state")
+    terminal.say(f": the policy in {policy_path}, over {states}", lead=summary["model"])
+    terminal.say()
+    for sentence in description["answer"]:
+        terminal.say(f"  {sentence}", "cyan")
+    terminal.say()
+    terminal.say(description["verdict"])

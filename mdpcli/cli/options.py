@@ -1,6 +1,12 @@
-"""The arguments and flags that commands share."""
+"""The arguments and flags that commands share.
 
-from collections.abc import Callable, Sequence
+Typer reads a command's flags from the annotations of its parameters, so each shared flag is an
+annotated type. An *override* is a key of the config with the value that the command line gives it,
+such as `("model.beta", "0.9")`.
+"""
+
+import glob
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from inspect import Signature, signature
@@ -10,30 +16,41 @@ import typer
 
 from mdpcli.cli.terminal import Status, Terminal
 
+Override = tuple[str, Any]
 
-def _complete_target(incomplete: str) -> list[str]:
-    from glob import escape, glob
 
+def text_option(flag: str, metavar: str, help_text: str) -> Any:
+    """Declare a flag that takes a value, which the help shows as `metavar`.
+
+    Most such values are left as text, so that the config's own rules read `1e4` or `4%`, and word
+    the errors.
+    """
+    return typer.Option(flag, metavar=metavar, help=help_text, show_default=False)
+
+
+def complete_model_name(typed: str) -> list[str]:
+    """Return the names of the models that start with the text, for the shell's completion."""
     from mdpcli.models.registry import MODELS
 
-    paths = glob(escape(incomplete) + "*")  # noqa: PTH207 - the text may end inside a name
-    return [name for name in MODELS if name.startswith(incomplete)] + sorted(paths)
+    return [name for name in MODELS if name.startswith(typed)]
 
 
-def _target(help_text: str) -> Any:
+def _complete_target(typed: str) -> list[str]:
+    """Return the models' names and the paths that start with the text."""
+    paths = glob.glob(glob.escape(typed) + "*")  # noqa: PTH207 - the text may end inside a name
+    return complete_model_name(typed) + sorted(paths)
+
+
+def _target_argument(help_text: str) -> Any:
     return typer.Argument(
         metavar="TARGET", help=help_text, autocompletion=_complete_target, show_default=False
     )
 
 
-def text_option(flag: str, metavar: str, help_text: str) -> Any:
-    """Values stay text, so that the config's own rules read `1e4` or `4%`, and word the errors."""
-    return typer.Option(flag, metavar=metavar, help=help_text, show_default=False)
-
-
-Target = Annotated[str, _target("A config file, or a model's name.")]
+Target = Annotated[str, _target_argument("A config file, or a model's name.")]
 OptionalTarget = Annotated[
-    str | None, _target("A config, a model's name or a result folder; savings if left out.")
+    str | None,
+    _target_argument("A config, a model's name or a result folder; savings if left out."),
 ]
 Assignments = Annotated[
     list[str] | None,
@@ -48,17 +65,23 @@ Scheduler = Annotated[
 Tol = Annotated[str | None, text_option("--tol", "X", "The largest error allowed in the value.")]
 
 
-def overrides(assignments: Sequence[str] | None, **flags: str | None) -> list[tuple[str, Any]]:
-    """`--set`, and then the flags, named like `algorithm__tol`, which win."""
+def target_or_default(target: str | None, terminal: Terminal) -> str:
+    """Return an optional target, or else the savings model, with a note that says so."""
+    if target is None:
+        terminal.note("no target was given, so this is the savings model")
+    return target or "savings"
+
+
+def parse_assignments(assignments: Sequence[str] | None) -> list[Override]:
+    """Return the override for each `KEY=VALUE` that was given with `--set`."""
     from mdpcli.config.overrides import split_assignment, typed_value
 
-    pairs = [split_assignment(text, "--set") for text in assignments or ()]
-    pairs += [(name.replace("__", "."), text) for name, text in flags.items() if text is not None]
-    return [(key, typed_value(key, text)) for key, text in pairs]
+    keys_and_texts = [split_assignment(assignment, "--set") for assignment in assignments or ()]
+    return [(key, typed_value(key, text)) for key, text in keys_and_texts]
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedFlags:
     """The flags of every command that writes a result folder."""
 
     assignments: Assignments = None
@@ -73,27 +96,45 @@ class Shared:
         int | None, text_option("--threads", "N", "Use at most this many threads.")
     ] = None
 
-    def overrides(self, **flags: str | None) -> list[tuple[str, Any]]:
+    def overrides(self, command_flags: Mapping[str, str | None] | None = None) -> list[Override]:
+        """Return all the overrides on the command line, with those of `--set` first, so they lose.
+
+        `command_flags` has the text of each flag that only this command takes, under the config key
+        that it sets, as in `{"algorithm.tol": "1e-8"}`. None stands for a flag that was left out.
+        """
+        from mdpcli.config.overrides import typed_value
         from mdpcli.reading.typed_paths import one_path
 
-        found = overrides(self.assignments, **flags)
+        overrides = parse_assignments(self.assignments)
+        for key, text in (command_flags or {}).items():
+            if text is not None:
+                overrides.append((key, typed_value(key, text)))
         if self.out is not None:
-            found.append(("output.dir", self.out and str(one_path(self.out))))
-        return found + [("output.plots", "none")] * self.no_plots
+            # As a path, empty text would become ".", and so escape the config's own rule for it.
+            folder = str(one_path(self.out)) if self.out else ""
+            overrides.append(("output.dir", folder))
+        if self.no_plots:
+            overrides.append(("output.plots", "none"))
+        return overrides
 
 
 def with_shared_flags(command: Callable[..., Status]) -> Callable[..., Status]:
-    """Shows typer the fields of `Shared` in place of a command's first two parameters."""
-    shared = signature(Shared).parameters
-    parameters = [*list(signature(command).parameters.values())[2:], *shared.values()]
+    """Decorate a command whose first two parameters are a `Terminal` and a `SharedFlags`.
+
+    In their place, typer is shown the fields of `SharedFlags`, so that it makes a flag of each. The
+    command runs under the limit of `--threads`.
+    """
+    shared_parameters = signature(SharedFlags).parameters
+    _terminal, _flags, *command_parameters = signature(command).parameters.values()
+    parameters = [*command_parameters, *shared_parameters.values()]
 
     @wraps(command)
-    def run(**given: Any) -> Status:
+    def run(**arguments: Any) -> Status:
         from mdpcli.engine.runtime.threads import using_threads
 
-        flags = Shared(**{name: given.pop(name) for name in shared})
+        flags = SharedFlags(**{name: arguments.pop(name) for name in shared_parameters})
         with using_threads(flags.threads):
-            return command(Terminal(flags.as_json, flags.quiet), flags, **given)
+            return command(Terminal(flags.as_json, flags.quiet), flags, **arguments)
 
     run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar, which is drawn with the library rich."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,27 +17,45 @@ from rich.text import Text
 
 from mdpcli.engine.runtime.jit import compile_clock
 
+_BAR_WIDTH = 20  # characters
+# A bar that reached its total would stop its clock, and the work may not be over. So the total is
+# a little more than a share can be.
+_BAR_TOTAL = 1.001
 
-class _Description(ProgressColumn):
+
+class _DescriptionColumn(ProgressColumn):
+    """Shows what is being done, or else that numba is compiling, which explains a long pause."""
+
     def render(self, task: Task) -> Text:
-        return Text(
-            "compiling, for the first run only" if compile_clock.is_running else task.description
-        )
+        if compile_clock.is_running:
+            return Text("compiling, for the first run only")
+        return Text(task.description)
 
 
 @contextmanager
 def progress_bar(
-    console: Console, text: str, remaining: bool
+    console: Console, text: str, show_time_left: bool
 ) -> Iterator[Callable[[str, float | None], None]]:
-    clock = (TimeRemainingColumn(), "left") if remaining else (TimeElapsedColumn(),)
-    columns = SpinnerColumn(), _Description(), BarColumn(20), *clock
+    """Show a bar until the block ends, with either the time left or the time taken so far.
+
+    This yields a function that takes new text, and the share that is done. If the share is None,
+    the bar only pulses.
+    """
+    columns: list[ProgressColumn | str] = [
+        SpinnerColumn(),
+        _DescriptionColumn(),
+        BarColumn(_BAR_WIDTH),
+    ]
+    if show_time_left:
+        columns += [TimeRemainingColumn(), "left"]
+    else:
+        columns.append(TimeElapsedColumn())
+
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(text, total=None)
 
-        def update(text: str, share: float | None) -> None:
-            # A bar that reached its total would stop its clock, and the work may not be over.
-            bar.update(
-                task, description=text, total=None if share is None else 1.001, completed=share
-            )
+        def update(new_text: str, share: float | None) -> None:
+            total = None if share is None else _BAR_TOTAL
+            bar.update(task, description=new_text, total=total, completed=share)
 
         yield update

@@ -1,3 +1,5 @@
+"""`mdp report`: put all the results in a folder on one web page, `report.html`."""
+
 from typing import Annotated
 
 import typer
@@ -18,7 +20,8 @@ def report(
 
     terminal = Terminal(as_json, quiet)
     with terminal.progress("writing the report"):
-        written = write_report(folder)
-    terminal.say(f"The report has: {', '.join(written['sections']).lower()}.")
-    terminal.finish(written, False)
+        summary = write_report(folder)
+    sections = ", ".join(summary["sections"]).lower()
+    terminal.say(f"The report has: {sections}.")
+    terminal.finish(summary, has_moved_files=False)
     return Status.DONE

@@ -1,15 +1,20 @@
+"""`mdp simulate`: draw paths under the best policy, and find its exact distribution.
+
+The model is solved first, unless its result folder already holds the solution.
+"""
+
 from typing import Annotated
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
+from mdpcli.cli.summaries import note_ignored_sections, print_simulation, print_solution
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_sections_aside, tell_simulation, tell_solution
 
 
 @options.with_shared_flags
 def simulate(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.OptionalTarget = None,
     periods: Annotated[
         str | None, text_option("--periods", "N", "The length of each path.")
@@ -20,7 +25,7 @@ def simulate(
     ] = None,
 ) -> Status:
     """Simulate paths, and find the exact stationary distribution."""
-    from mdpcli.cli.watching import solve_watched
+    from mdpcli.cli.watching import solve_with_progress
     from mdpcli.figures.requested import check_figures
     from mdpcli.problems.initial_state import start_of
     from mdpcli.results.folder import Folder
@@ -29,35 +34,41 @@ def simulate(
     from mdpcli.statistics.sample_paths import length_of
     from mdpcli.statistics.simulation import FILES, Simulation
 
-    if target is None:
-        terminal.note("no target was given, so this is the savings model")
-    changes = shared.overrides(
-        simulate__periods=periods, simulate__paths=paths, simulate__seed=seed
+    target = options.target_or_default(target, terminal)
+    overrides = flags.overrides(
+        {"simulate.periods": periods, "simulate.paths": paths, "simulate.seed": seed}
     )
     with terminal.progress("building the model"):
-        problem, stored = open_target(target or "savings", changes, terminal.note)
-    config, folder = problem.config, Folder(problem.config.folder)
+        # A target that is a result folder may bring its solution with it.
+        problem, stored_solution = open_target(target, overrides, terminal.note)
+    config = problem.config
+    folder = Folder(config.folder)
+
+    # These four are called only for the errors that they raise, so that a mistake costs no solve.
     check_figures(problem)
     start_of(problem, config.simulate)
     length_of(problem, config.simulate)
     folder.check(CORE_FILES + FILES)
-    if stored:
-        stored.problem = problem  # whose figures and labels may have been set anew
+
+    if stored_solution is None:
+        note_ignored_sections(terminal, config.tasks)
+        stored_solution, explanation = reusable(folder, problem)
+        if explanation:
+            terminal.note(explanation)
     else:
-        tell_sections_aside(terminal, config.tasks)
-        stored, reason = reusable(folder, problem)
-        if reason:
-            terminal.note(reason)
-    solution = stored or solve_watched(problem, terminal, folder)
+        stored_solution.problem = problem  # whose figures and labels may have been set anew
+    solution = stored_solution or solve_with_progress(problem, terminal, folder)
     if solution.was_interrupted:
-        terminal.finish(solution.store(folder), folder.has_moved_files)
+        summary = solution.store(folder)
+        terminal.finish(summary, folder.has_moved_files)
         return Status.INTERRUPTED
+
     simulation = Simulation(solution, config.simulate)
     with terminal.progress("simulating"):
-        if not stored:  # whatever happens next, the solve is not lost
+        if stored_solution is None:  # whatever happens next, the solve is not lost
             solution.store(folder)
-        summary = simulation.store(folder, config.output.plots, shared.csv)
-    tell_solution(terminal, solution.summary)
-    tell_simulation(terminal, summary)
-    terminal.finish(summary, folder.has_moved_files, "beside the solution")
+        summary = simulation.store(folder, config.output.plots, flags.csv)
+    print_solution(terminal, solution.summary)
+    print_simulation(terminal, summary)
+    terminal.finish(summary, folder.has_moved_files, beside_solution=True)
     return Status.of(solution.converged)

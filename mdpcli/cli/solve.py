@@ -1,17 +1,19 @@
+"""`mdp solve`: solve a model, print the answer in words, and write the result folder."""
+
 from typing import Annotated
 
 import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
+from mdpcli.cli.summaries import note_ignored_sections, print_solution
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_sections_aside, tell_solution
 
 
 @options.with_shared_flags
 def solve(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     algorithm: Annotated[
         str | None, text_option("--algorithm", "NAME", "auto, vfi, hpi, opi or lp.")
@@ -25,27 +27,37 @@ def solve(
     ] = False,
 ) -> Status:
     """Solve a model, and write its result folder."""
-    from mdpcli.cli.watching import solve_watched
+    from mdpcli.cli.watching import solve_with_progress
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
     from mdpcli.results.reuse import resumable
 
-    changes = shared.overrides(algorithm__name=algorithm, algorithm__m=m, algorithm__tol=tol)
+    overrides = flags.overrides(
+        {"algorithm.name": algorithm, "algorithm.m": m, "algorithm.tol": tol}
+    )
     with terminal.progress("building the model"):
-        problem = problem_from(target, changes)
-    config, folder = problem.config, Folder(problem.config.folder)
-    folder.check(CORE_FILES + ("solution.csv",) * shared.csv)
-    tell_sections_aside(terminal, config.tasks)
+        problem = problem_from(target, overrides)
+    config = problem.config
+    folder = Folder(config.folder)
+    folder.check([*CORE_FILES, "solution.csv"] if flags.csv else CORE_FILES)
+
+    note_ignored_sections(terminal, config.tasks)
     if m and config.algorithm.name != "opi":
         terminal.note("--m applies to opi alone; add --algorithm opi")
-    begun = resumable(folder, problem) if resume else None
-    if resume and not begun:
-        terminal.note(f"{folder.path} has nothing to resume, so this starts afresh")
-    solved = solve_watched(problem, terminal, folder, begun)
-    plots, csv = ("none", False) if solved.was_interrupted else (config.output.plots, shared.csv)
+
+    unfinished = None
+    if resume:
+        unfinished = resumable(folder, problem)
+        if unfinished is None:
+            terminal.note(f"{folder.path} has nothing to resume, so this starts afresh")
+    solution = solve_with_progress(problem, terminal, folder, unfinished)
+
     with terminal.progress("saving"):
-        summary = solved.store(folder, plots, csv)
-    tell_solution(terminal, summary)
+        if solution.was_interrupted:  # the user wants to stop, so save only what resuming needs
+            summary = solution.store(folder, "none", csv=False)
+        else:
+            summary = solution.store(folder, config.output.plots, flags.csv)
+    print_solution(terminal, summary)
     terminal.finish(summary, folder.has_moved_files)
-    return Status.INTERRUPTED if solved.was_interrupted else Status.of(solved.converged)
+    return Status.of(solution.converged, solution.was_interrupted)

@@ -1,3 +1,9 @@
+"""`mdp sweep`: solve a model at every combination of some keys' values, and tabulate the results.
+
+Each combination is a *point*. Its *row* holds the keys' values, its status, and its results.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -9,49 +15,17 @@ from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError
 from mdpcli.reporting.summaries import counted, number, rounded_up
 
-_MOST_ROWS_SHOWN = 30
-_COLUMNS_SHOWN = 5
+# Rules of thumb, which keep the table to about a screen. The file `sweep.csv` has all of it.
+_MAX_ROWS_SHOWN = 30
+_MAX_RESULTS_SHOWN = 5
 
-
-def _tell(
-    terminal: Terminal,
-    summary: Mapping[str, Any],
-    rows: Sequence[Mapping[str, Any]],
-    moving: Sequence[str],
-) -> None:
-    from mdpcli.sweeps.points import short_name
-
-    keys = summary["varied"]
-    columns = moving[:_COLUMNS_SHOWN]
-    shown = rows[:: -(-len(rows) // _MOST_ROWS_SHOWN)]
-    cells = [
-        [
-            *(str(row[key]) for key in keys),
-            row["status"].replace("_", " "),
-            rounded_up(row["error_bound"]) if "error_bound" in row else "",
-            *(number(row.get(name)) for name in columns),
-        ]
-        for row in shown
-    ]
-    counts = ", ".join(
-        f"{summary[name]:,} {name.replace('_', ' ')}"
-        for name in ("solved", "reused", "failed", "not_converged")
-        if summary[name]
-    )
-    terminal.say(f": {counted(len(rows), 'point')} ({counts})", lead=summary["model"])
-    terminal.table(
-        [*map(short_name, keys), "status", "bound", *columns],
-        cells,
-        expendable=columns[:0:-1],
-    )
-    part = f"{len(shown)} of the points and " if len(shown) < len(rows) else ""
-    terminal.say(f"This shows {part}some of the columns; sweep.csv has them all.", "dim")
+Row = Mapping[str, Any]
 
 
 @options.with_shared_flags
 def sweep(
     terminal: Terminal,
-    shared: options.Shared,
+    flags: options.SharedFlags,
     target: options.Target,
     vary: Annotated[
         list[str] | None,
@@ -68,30 +42,84 @@ def sweep(
     ] = False,
 ) -> Status:
     """Solve over a grid of parameters, for a table and figures."""
-    from mdpcli.config.overrides import split_assignment
-    from mdpcli.modelling.data import Typed
     from mdpcli.parallel.pool import Crew
     from mdpcli.results.folder import Folder
-    from mdpcli.sweeps.presentation import moving_columns
     from mdpcli.sweeps.running import Storage, plan_sweep, save_sweep, solve_points
 
-    varied = {}
-    for key, values in (split_assignment(text, "--vary") for text in vary or ()):
-        if key in varied:
-            raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
-        varied[key] = Typed(values)
-    with terminal.progress("checking every point", remaining=True) as update:
-        plan = plan_sweep(target, varied, shared.overrides(), Crew(jobs, scheduler, shared.threads))
-        config = plan.points[0].config
-        storage = Storage(Folder(config.folder), not no_arrays, config.output.plots, shared.csv)
-        rows, solved_now = solve_points(
-            plan,
-            storage,
-            lambda done, total: update(f"point {done:,} of {total:,}", done / max(1, total)),
-            terminal.note,
-        )
+    values_by_key = _parse_vary(vary or ())
+    with terminal.progress("checking every point", show_time_left=True) as update:
+
+        def show_points_done(done: int, total: int) -> None:
+            update(f"point {done:,} of {total:,}", done / max(1, total))
+
+        overrides = flags.overrides()
+        pool = Crew(jobs, scheduler, flags.threads)
+        plan = plan_sweep(target, values_by_key, overrides, pool)
+        config = plan.points[0].config  # any point's config gives the settings for output
+        folder = Folder(config.folder)
+        keep_arrays = not no_arrays
+        storage = Storage(folder, keep_arrays, config.output.plots, flags.csv)
+        rows, newly_solved_count = solve_points(plan, storage, show_points_done, terminal.note)
         update("saving", None)
-        summary = save_sweep(plan, rows, solved_now, storage)
-    _tell(terminal, summary, rows, moving_columns(rows, summary["varied"]))
-    terminal.finish(summary, storage.folder.has_moved_files, rows=rows)
-    return Status.FAILED if summary["failed"] else Status.of(not summary["not_converged"])
+        summary = save_sweep(plan, rows, newly_solved_count, storage)
+
+    _print_counts(terminal, summary, len(rows))
+    _print_rows(terminal, rows, summary["varied"])
+    terminal.finish({**summary, "rows": rows}, folder.has_moved_files)
+    if summary["failed"]:
+        return Status.FAILED
+    return Status.of(converged=not summary["not_converged"])
+
+
+def _parse_vary(assignments: Sequence[str]) -> dict[str, str]:
+    """Return the text of each key's values, from each `KEY=VALUES` given with `--vary`."""
+    from mdpcli.config.overrides import split_assignment
+    from mdpcli.modelling.data import Typed
+
+    values_by_key: dict[str, str] = {}
+    for assignment in assignments:
+        key, values = split_assignment(assignment, "--vary")
+        if key in values_by_key:
+            raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
+        # `Typed` marks text from the command line, where a path may start at the current folder.
+        values_by_key[key] = Typed(values)
+    return values_by_key
+
+
+def _print_counts(terminal: Terminal, summary: Mapping[str, Any], point_count: int) -> None:
+    """Print a line such as "savings: 6 points (4 solved, 2 reused)"."""
+    counts = []
+    for outcome in ("solved", "reused", "failed", "not_converged"):
+        if summary[outcome]:
+            counts.append(f"{summary[outcome]:,} {outcome.replace('_', ' ')}")
+    terminal.say(f": {counted(point_count, 'point')} ({', '.join(counts)})", lead=summary["model"])
+
+
+def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[str]) -> None:
+    """Print evenly spaced rows, with the first few of the results that differ between points."""
+    from mdpcli.sweeps.points import short_name
+    from mdpcli.sweeps.presentation import moving_columns
+
+    result_names = moving_columns(rows, varied_keys)[:_MAX_RESULTS_SHOWN]
+    stride = math.ceil(len(rows) / _MAX_ROWS_SHOWN)
+    rows_shown = rows[::stride]
+
+    headings = [*map(short_name, varied_keys), "status", "bound", *result_names]
+    cells = [_format_row(row, varied_keys, result_names) for row in rows_shown]
+    # A narrow terminal loses results from the right, but always keeps the first.
+    terminal.table(headings, cells, droppable=list(reversed(result_names[1:])))
+    terminal.say()
+
+    part_shown = "some of the columns"
+    if len(rows_shown) < len(rows):
+        part_shown = f"{len(rows_shown)} of the points and {part_shown}"
+    terminal.say(f"This shows {part_shown}; sweep.csv has them all.", "dim")
+
+
+def _format_row(row: Row, varied_keys: Sequence[str], result_names: Sequence[str]) -> list[str]:
+    """Return the text of a row's cells. A point that failed has no bound, and no results."""
+    key_cells = [str(row[key]) for key in varied_keys]
+    status = row["status"].replace("_", " ")
+    bound = rounded_up(row["error_bound"]) if "error_bound" in row else ""
+    result_cells = [number(row.get(name)) for name in result_names]
+    return [*key_cells, status, bound, *result_cells]

@@ -1,156 +1,260 @@
-"""Output. Results go to standard output and all else to standard error; text is never markup."""
+"""All that the commands print. Results go to standard output, and all else to standard error.
 
+A *style* is a string for the library rich, such as "bold red". It applies only on a terminal. Text
+is never read as rich's markup, since it may come from a user's file. rich is slow to import, so it
+is imported only where it is needed.
+"""
+
+import io
+import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mdpcli.errors import Mistake
 
-_MOST_WARNINGS = 10
+if TYPE_CHECKING:
+    from rich.console import Console
 
-# Takes what to say, and the share that is done if that is known.
-Update = Callable[[str, float | None], None]
+# A rule of thumb: any more would push the result off the screen. `--json` gives them all.
+_MAX_WARNINGS_SHOWN = 10
+# The characters between two columns of a table.
+_COLUMN_GAP = 2
+# Every control character but the line break.
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+# Updates a progress bar. It takes the text to show, and the share that is done, or None if unknown.
+UpdateProgress = Callable[[str, float | None], None]
 
 
 class Status(IntEnum):
+    """The exit status of a command."""
+
     DONE = 0
     FAILED = 1
     BAD_INPUT = 2
     NOT_CONVERGED = 3
-    INTERRUPTED = 130
+    INTERRUPTED = 130  # as shells report a program that Ctrl-C ended
 
     @classmethod
-    def of(cls, converged: bool) -> "Status":
+    def of(cls, converged: bool, was_interrupted: bool = False) -> "Status":
+        """Return the status of a command that has written its result."""
+        if was_interrupted:
+            return cls.INTERRUPTED
         return cls.DONE if converged else cls.NOT_CONVERGED
 
 
-def _harmless(text: str) -> str:
-    """A label from a file must not be able to send the terminal commands."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
+def set_up_streams() -> None:
+    """Make standard output and standard error able to take any text.
 
-
-def _console(stderr: bool) -> Any:
-    from rich.console import Console
-
-    is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(
-        stderr=stderr, force_terminal=is_terminal, markup=False, highlight=False, emoji=False
-    )
-
-
-def _write(parts: Iterable[tuple[str, str]], stderr: bool = False) -> None:
-    """Pieces of one line, each with its style."""
-    stream, parts = (
-        sys.stderr if stderr else sys.stdout,
-        [(_harmless(text), style) for text, style in parts],
-    )
-    if stream.isatty():
-        from rich.padding import Padding
-        from rich.text import Text
-
-        line = Text.assemble(*parts)
-        indent = len(line.plain) - len(line.plain.lstrip(" "))  # which wrapped lines keep
-        _console(stderr).print(Padding.indent(line[indent:], indent) if indent else line)
-    else:
-        print("".join(text for text, _ in parts), file=stream, flush=True)
+    Output that goes to a file or a pipe is written in UTF-8, unless the user has chosen an encoding
+    with PYTHONIOENCODING. On Windows, Python would use a code page that lacks letters such as β.
+    """
+    is_encoding_chosen = bool(os.environ.get("PYTHONIOENCODING"))
+    for stream in (sys.stdout, sys.stderr):
+        if not isinstance(stream, io.TextIOWrapper):
+            continue
+        keeps_encoding = is_encoding_chosen or stream.isatty()
+        encoding = stream.encoding if keeps_encoding else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 class Terminal:
-    has_reported = False  # whether this process has printed a result
+    """Prints for one command, as its flags `--json` and `--quiet` allow."""
+
+    has_printed_result = False  # whether any command in this process has called `finish`
 
     def __init__(self, as_json: bool = False, quiet: bool = False) -> None:
-        self._as_json, self._quiet, self._warned = as_json, quiet, set[str]()
+        self._as_json = as_json
+        self._quiet = quiet
+        self._shows_results = not (as_json or quiet)
+        self._printed_warnings: set[str] = set()
 
     def say(self, text: str = "", style: str = "", lead: str = "") -> None:
-        if not (self._as_json or self._quiet):
-            _write([(lead, "bold"), (text, style)])
+        """Print a line of the result: `lead` in bold, and then `text` in its style."""
+        if self._shows_results:
+            _print_line([_Span(lead, "bold"), _Span(text, style)])
 
     def table(
         self,
         headings: Sequence[str],
         rows: Iterable[Sequence[str]],
         title: str = "",
-        expendable: Sequence[str] = (),
-        is_spaced: bool = True,
+        droppable: Sequence[str] = (),
     ) -> None:
-        """The `expendable` columns are dropped, in that order, until it fits a terminal."""
-        if self._as_json or self._quiet:
-            return
-        from rich import box
-        from rich.table import Table
-        from rich.text import Text
+        """Print a blank line, any title, and a table.
 
-        console = _console(stderr=False)
-        columns = [list(map(_harmless, column)) for column in zip(headings, *rows, strict=True)]
-        widths = [max(map(len, column)) for column in columns]
-        if not console.is_terminal:
-            console.width = sum(widths) + 2 * len(widths)
-        elif sum(widths) + 2 * len(widths) > console.width:
-            # A heading may wrap between its words; a number never does.
-            for at, column in enumerate(columns):
-                column[0] = column[0].replace("_", " ")
-                widths[at] = max(map(len, [*column[0].split(), *column[1:]]))
-        shown = list(range(len(columns)))
-        for heading in expendable:
-            if sum(widths[at] + 2 for at in shown) - 2 > console.width:
-                shown.remove(headings.index(heading))
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for at in shown:
-            table.add_column(
-                Text(columns[at][0]), justify="right" if at else "left", width=widths[at]
-            )
-        for row in zip(*(columns[at][1:] for at in shown), strict=True):
-            table.add_row(*map(Text, row))
+        `droppable` lists the headings of columns to leave out, in that order, until the table fits
+        the terminal. A file or a pipe gets every column.
+        """
+        if not self._shows_results:
+            return
         self.say()
         if title:
             self.say(lead=title)
-        console.print(table, crop=False)
-        if is_spaced:
-            self.say()
+        _print_table(headings, rows, droppable)
 
-    def json(self, document: Any) -> None:
+    def json(self, document: object) -> None:
+        """Print the document as JSON, if `--json` was given."""
         if self._as_json:
             from mdpcli.results.writers import strict_json
 
             print(strict_json(document), flush=True)
 
     def finish(
-        self, report: dict[str, Any], has_moved_files: bool, aside: str = "", **extra: Any
+        self, summary: Mapping[str, Any], has_moved_files: bool, beside_solution: bool = False
     ) -> None:
-        """End a command that wrote a folder."""
-        place = ", ".join(filter(None, (report["folder"], aside)))
-        self.say(f"{place}: {', '.join(report['files'])}", lead="Saved in ")
+        """End a command that wrote a folder: say what was saved, and print the warnings and JSON.
+
+        `summary` is the JSON document, which has `folder`, `files` and `warnings` among its keys.
+        `has_moved_files` says that older files went to the subfolder `previous`.
+        """
+        place = summary["folder"]
+        if beside_solution:
+            place += ", beside the solution"
+        self.say(f"{place}: {', '.join(summary['files'])}", lead="Saved in ")
         if has_moved_files:
-            self.note(f"the files that this displaced are in {report['folder']}/previous")
-        self.warnings(report["warnings"])
-        self.json(report | extra)
-        Terminal.has_reported = True
+            self.note(f"the files that this displaced are in {Path(summary['folder'], 'previous')}")
+        self.warnings(summary["warnings"])
+        self.json(summary)
+        Terminal.has_printed_result = True
 
     def note(self, text: str) -> None:
+        """Print a remark on what the command is doing, unless `--quiet` was given."""
         if not self._quiet:
-            _write([(text, "dim")], stderr=True)
+            _print_line([_Span(text, "dim")], to_stderr=True)
 
-    def warnings(self, texts: Sequence[str], once: bool = True) -> None:
-        texts = [text for text in texts if not (once and text in self._warned)]
-        self._warned.update(texts)
-        more = [f"and {len(texts) - _MOST_WARNINGS:,} more"] * (len(texts) > _MOST_WARNINGS)
-        for text in [*texts[:_MOST_WARNINGS], *more]:
-            _write([("warning: ", "bold yellow"), (text, "")], stderr=True)
+    def warnings(self, warnings: Sequence[str], once: bool = True) -> None:
+        """Print the first few warnings. With `once`, leave out any that were given before."""
+        if once:
+            warnings = [text for text in warnings if text not in self._printed_warnings]
+        self._printed_warnings.update(warnings)
+        lines = list(warnings[:_MAX_WARNINGS_SHOWN])
+        if len(warnings) > _MAX_WARNINGS_SHOWN:
+            lines.append(f"and {len(warnings) - _MAX_WARNINGS_SHOWN:,} more")
+        for line in lines:
+            _print_line([_Span("warning: ", "bold yellow"), _Span(line)], to_stderr=True)
 
     def errors(self, mistakes: Sequence[Mistake]) -> None:
         for mistake in mistakes:
-            _write([("error: ", "bold red"), (str(mistake), "")], stderr=True)
+            _print_line([_Span("error: ", "bold red"), _Span(str(mistake))], to_stderr=True)
 
     @contextmanager
-    def progress(self, text: str, remaining: bool = False) -> Iterator[Update]:
-        """A bar that goes when the work is done. Off a terminal, nothing."""
+    def progress(self, text: str, show_time_left: bool = False) -> Iterator[UpdateProgress]:
+        """Show a progress bar during the block, and yield the function that updates it.
+
+        Nothing is shown with `--quiet`, or if standard error is not a terminal.
+        """
         if self._quiet or not sys.stderr.isatty():
             yield lambda text, share: None
             return
         from mdpcli.cli.progress import progress_bar
 
-        with progress_bar(_console(stderr=True), text, remaining) as update:
+        with progress_bar(_console(to_stderr=True), text, show_time_left) as update:
             yield update
+
+
+def _escape_controls(text: str) -> str:
+    """Write control characters as escapes, so that a file's text cannot command the terminal."""
+    return _CONTROL_CHARACTER.sub(lambda match: ascii(match.group()).strip("'"), text)
+
+
+def _console(to_stderr: bool) -> "Console":
+    from rich.console import Console
+
+    stream = sys.stderr if to_stderr else sys.stdout
+    return Console(
+        stderr=to_stderr, force_terminal=stream.isatty(), markup=False, highlight=False, emoji=False
+    )
+
+
+class _Span(NamedTuple):
+    """A piece of a line that is all in one style."""
+
+    text: str
+    style: str = ""
+
+
+def _print_line(spans: Iterable[_Span], to_stderr: bool = False) -> None:
+    """Print one line, which on a terminal is styled, and wrapped between words."""
+    stream = sys.stderr if to_stderr else sys.stdout
+    safe_spans = [_Span(_escape_controls(span.text), span.style) for span in spans]
+    if not stream.isatty():
+        print("".join(span.text for span in safe_spans), file=stream, flush=True)
+        return
+    from rich.padding import Padding
+    from rich.text import Text
+
+    console = _console(to_stderr)
+    line = Text.assemble(*safe_spans)
+    indent = len(line.plain) - len(line.plain.lstrip(" "))
+    if indent:
+        # Padding, unlike leading spaces, also indents what wraps onto later lines.
+        console.print(Padding.indent(line[indent:], indent))
+    else:
+        console.print(line)
+
+
+@dataclass
+class _Column:
+    heading: str
+    cells: list[str]
+    width: int  # in characters
+
+
+def _total_width(columns: Sequence[_Column]) -> int:
+    """Return the width of the columns, with a gap after each."""
+    return sum(column.width + _COLUMN_GAP for column in columns)
+
+
+def _print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], droppable: Sequence[str]
+) -> None:
+    """Print a table whose first column is aligned to the left, and whose others to the right."""
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    columns = []
+    for texts in zip(headings, *rows, strict=True):
+        heading, *cells = [_escape_controls(text) for text in texts]
+        columns.append(_Column(heading, cells, width=max(map(len, [heading, *cells]))))
+
+    console = _console(to_stderr=False)
+    if not console.is_terminal:
+        console.width = _total_width(columns)
+    elif _total_width(columns) > console.width:
+        columns = _narrow_columns(columns, droppable, console.width)
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, column in enumerate(columns):
+        table.add_column(
+            Text(column.heading), justify="left" if position == 0 else "right", width=column.width
+        )
+    for row in zip(*(column.cells for column in columns), strict=True):
+        table.add_row(*map(Text, row))
+    console.print(table, crop=False)
+
+
+def _narrow_columns(
+    columns: Sequence[_Column], droppable: Sequence[str], max_width: int
+) -> list[_Column]:
+    """Let the headings wrap, and then drop columns until the table fits or no more may go."""
+    narrow_columns = []
+    for column in columns:
+        # A heading may wrap between its words; a number never does.
+        heading = column.heading.replace("_", " ")
+        width = max(map(len, [*heading.split(), *column.cells]))
+        narrow_columns.append(_Column(heading, column.cells, width))
+
+    headings = [column.heading for column in columns]
+    dropping_order = [narrow_columns[headings.index(_escape_controls(name))] for name in droppable]
+    for column in dropping_order:
+        if _total_width(narrow_columns) - _COLUMN_GAP > max_width:  # no gap follows the last
+            narrow_columns.remove(column)
+    return narrow_columns

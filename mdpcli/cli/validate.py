@@ -1,11 +1,14 @@
+"""`mdp validate`: build each config's model without solving it, and print its size or mistakes."""
+
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Annotated, Any
 
 import typer
 
 from mdpcli.cli import options
+from mdpcli.cli.summaries import print_chains
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.cli.summaries import tell_chains
 from mdpcli.errors import InputError
 from mdpcli.reporting.summaries import counted, size_in_words
 
@@ -19,33 +22,48 @@ def validate(
     quiet: options.Quiet = False,
 ) -> Status:
     """Check configs without solving, and show their size."""
-    from mdpcli.engine.runtime.memory import in_bytes
     from mdpcli.reading.typed_paths import matching_paths
-    from mdpcli.tasks import validate as validation
 
-    terminal, changes = Terminal(as_json, quiet), dict(options.overrides(assignments))
-    reports: list[dict[str, Any]] = []
-    for config in (path for typed in configs for path in matching_paths(typed)):
-        try:
-            with terminal.progress("checking"):
-                report = validation.validate(config, overrides=changes)
-        except InputError as error:
-            mistakes = [replace(mistake, file=mistake.file or config) for mistake in error.mistakes]
-            terminal.errors(mistakes)
-            reports.append(
-                {"config": config, "valid": False, "errors": [asdict(m) for m in mistakes]}
-            )
-            continue
-        points = f", {counted(report['sweep_points'], 'sweep point')}" * bool(
-            report["sweep_points"]
-        )
-        memory = f"about {in_bytes(report['memory_bytes'])} to solve"
-        terminal.say(
-            f" is valid: {report['model']}, {size_in_words(report)}{points}; {memory}.", lead=config
-        )
-        tell_chains(terminal, report["chains"])
-        terminal.warnings(report["warnings"], once=False)
-        reports.append({"config": config, "valid": True, **report})
-    errors = [error for report in reports for error in report.get("errors", ())]
+    terminal = Terminal(as_json, quiet)
+    overrides = dict(options.parse_assignments(assignments))
+    reports = []
+    errors = []
+    for pattern in configs:
+        for config in matching_paths(pattern):
+            report = _validate_one(config, overrides, terminal)
+            reports.append(report)
+            if not report["valid"]:
+                errors += report["errors"]
     terminal.json({"valid": not errors, "configs": reports, "errors": errors})
     return Status.BAD_INPUT if errors else Status.DONE
+
+
+def _validate_one(config: str, overrides: Mapping[str, Any], terminal: Terminal) -> dict[str, Any]:
+    """Check one config, print the outcome, and return its entry in the JSON document."""
+    from mdpcli.tasks.validate import validate as validate_config
+
+    try:
+        with terminal.progress("checking"):
+            summary = validate_config(config, overrides=overrides)
+    except InputError as error:
+        # There may be several configs, so every mistake must name a file.
+        mistakes = [replace(mistake, file=mistake.file or config) for mistake in error.mistakes]
+        terminal.errors(mistakes)
+        errors = [asdict(mistake) for mistake in mistakes]
+        return {"config": config, "valid": False, "errors": errors}
+    _print_valid(terminal, config, summary)
+    return {"config": config, "valid": True, **summary}
+
+
+def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) -> None:
+    """Print a valid model's size, how good its shocks' Markov chains are, and any warnings."""
+    from mdpcli.engine.runtime.memory import in_bytes
+
+    size = size_in_words(summary)
+    if summary["sweep_points"]:
+        size += f", {counted(summary['sweep_points'], 'sweep point')}"
+    memory = in_bytes(summary["memory_bytes"])
+    terminal.say(f" is valid: {summary['model']}, {size}; about {memory} to solve.", lead=config)
+    print_chains(terminal, summary["chains"])
+    # Two configs may each earn the same warning.
+    terminal.warnings(summary["warnings"], once=False)

@@ -1,11 +1,15 @@
-"""A solve as the commands run it: with a progress bar, and saved now and then."""
+"""A solve as the commands run it: with a progress bar, and with a checkpoint now and then.
+
+A *checkpoint* is the solution so far, saved as a result that is marked as not converged. A solve
+that is killed can go on from it with `--resume`.
+"""
 
 import math
 import os
 import time
 from collections.abc import Callable
 
-from mdpcli.cli.terminal import Terminal
+from mdpcli.cli.terminal import Terminal, UpdateProgress
 from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
@@ -14,43 +18,92 @@ from mdpcli.results.folder import Folder
 from mdpcli.results.solution import Solution
 from mdpcli.solving.running import solve_problem
 
-
-def _seconds_between_saves() -> float:
-    try:
-        return to_finite(os.environ.get("MDP_CHECKPOINT_SECONDS", 60))
-    except ValueError as error:
-        raise InputError(str(error), "MDP_CHECKPOINT_SECONDS") from None
+# Both are rules of thumb: a minute's work is little to lose, and nobody reads a bar any faster.
+_DEFAULT_SECONDS_BETWEEN_CHECKPOINTS = 60
+_MIN_SECONDS_BETWEEN_UPDATES = 0.1
 
 
-def solve_watched(
+def solve_with_progress(
     problem: Problem, terminal: Terminal, folder: Folder | None, resume: Solution | None = None
 ) -> Solution:
-    """Checkpoints go to `folder`, as results marked not converged."""
-    tol, horizon = problem.config.algorithm.tol, problem.config.model.horizon
-    interval, worst = _seconds_between_saves(), 0.0
+    """Solve the problem, going on from `resume` if that is given.
+
+    Checkpoints go to `folder`. If it is None, none are saved.
+    """
+    checkpoints = _Checkpoints(folder, terminal)
     terminal.warnings(size_warnings(problem.config, problem.size))
-    shown = saved = time.monotonic()
-
     with terminal.progress("solving") as update:
+        progress = _SolveProgress(problem, update)
 
-        def observe(steps: int, bound: float, so_far: Callable[[], Solution]) -> None:
-            nonlocal worst, shown, saved
-            worst, now = max(worst, bound if bound < math.inf else 0), time.monotonic()
-            if now - shown > 0.1 and horizon:
-                shown = now
-                update(f"solving date {horizon - steps:,}", steps / horizon)
-            elif now - shown > 0.1 and bound == math.inf:
-                shown = now
-                update(f"step {steps:,}", None)
-            elif now - shown > 0.1:
-                shown = now
-                share = math.log(worst / bound) / math.log(worst / tol) if bound > tol else 1.0
-                update(f"step {steps:,}, error bound {bound:.1e}", share)
-            if folder and now - saved > interval:
-                try:
-                    so_far().store(folder)
-                except MDPError as error:  # the solve itself can go on
-                    terminal.warnings([f"no checkpoint was saved: {error}"])
-                saved = time.monotonic()
+        def after_step(steps: int, error_bound: float, so_far: Callable[[], Solution]) -> None:
+            progress.show(steps, error_bound)
+            checkpoints.save_if_due(so_far)
 
-        return solve_problem(problem, observe, resume)
+        return solve_problem(problem, after_step, resume)
+
+
+class _SolveProgress:
+    """Turns a solve's steps and error bounds into updates of a progress bar."""
+
+    def __init__(self, problem: Problem, update: UpdateProgress) -> None:
+        self._tol = problem.config.algorithm.tol
+        self._horizon = problem.config.model.horizon
+        self._update = update
+        self._largest_bound = 0.0  # of those that were finite
+        self._last_update_time = time.monotonic()
+
+    def show(self, steps: int, error_bound: float) -> None:
+        """Update the bar, unless that was done a moment ago."""
+        if error_bound < math.inf:
+            self._largest_bound = max(self._largest_bound, error_bound)
+        now = time.monotonic()
+        if now - self._last_update_time <= _MIN_SECONDS_BETWEEN_UPDATES:
+            return
+        self._last_update_time = now
+
+        if self._horizon:  # each step solves one date, from the last to the first
+            self._update(f"solving date {self._horizon - steps:,}", steps / self._horizon)
+        elif error_bound == math.inf:
+            self._update(f"step {steps:,}", None)
+        else:
+            text = f"step {steps:,}, error bound {error_bound:.1e}"
+            self._update(text, self._share_done(error_bound))
+
+    def _share_done(self, error_bound: float) -> float:
+        """Return how far the bound has come from its largest value towards the tolerance.
+
+        The scale is logarithmic, because the bound falls by about the same factor at each step.
+        """
+        if error_bound > self._tol:
+            fall_so_far = math.log(self._largest_bound / error_bound)
+            fall_needed = math.log(self._largest_bound / self._tol)
+            return fall_so_far / fall_needed
+        return 1.0
+
+
+class _Checkpoints:
+    """Saves a solve's checkpoints at regular intervals."""
+
+    def __init__(self, folder: Folder | None, terminal: Terminal) -> None:
+        self._folder = folder
+        self._terminal = terminal
+        self._interval_seconds = _seconds_between_checkpoints()
+        self._last_save_time = time.monotonic()
+
+    def save_if_due(self, solution_so_far: Callable[[], Solution]) -> None:
+        seconds_since_save = time.monotonic() - self._last_save_time
+        if self._folder is None or seconds_since_save <= self._interval_seconds:
+            return
+        try:
+            solution_so_far().store(self._folder)
+        except MDPError as error:  # the solve itself can go on
+            self._terminal.warnings([f"no checkpoint was saved: {error}"])
+        self._last_save_time = time.monotonic()
+
+
+def _seconds_between_checkpoints() -> float:
+    variable = "MDP_CHECKPOINT_SECONDS"
+    try:
+        return to_finite(os.environ.get(variable, _DEFAULT_SECONDS_BETWEEN_CHECKPOINTS))
+    except ValueError as error:
+        raise InputError(str(error), variable) from None
