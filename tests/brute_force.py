@@ -4,24 +4,72 @@ Nothing here comes from mdpcli.
 """
 
 import math
+from decimal import Decimal
 from itertools import product
 
 import numpy as np
 import quantecon
 
 
+def _to_decimals(array):
+    """Return the same numbers as Decimals, whose arithmetic has 28 digits on every machine.
+
+    NumPy's `longdouble` would not do: on Windows, and on Macs with ARM, it is only a double.
+    """
+    return np.frompyfunc(Decimal, 1, 1)(array)
+
+
+class _PreciseTables:
+    """Rewards R[s, a] and probabilities Q[s, a, s'] as Decimals. Each row of Q sums to 1 or 0."""
+
+    def __init__(self, R, Q, beta):
+        self.R = _to_decimals(R)
+        self.beta = Decimal(beta)
+        # Decimals are slow, so only the probabilities above 0 are kept, each with its s, a and s'.
+        self.states, self.actions, self.targets = np.nonzero(Q)
+        weights = _to_decimals(Q[self.states, self.actions, self.targets])
+        totals = np.full(R.shape, Decimal(0))
+        np.add.at(totals, (self.states, self.actions), weights)
+        self.probabilities = weights / totals[self.states, self.actions]
+
+    def q_factors(self, v):
+        """Return R + beta Q v, of shape (states, actions)."""
+        expected = np.full(self.R.shape, Decimal(0))
+        np.add.at(expected, (self.states, self.actions), self.probabilities * v[self.targets])
+        return self.R + self.beta * expected
+
+    def policy_step(self, policy, v):
+        """Return each state's Q-factor for the action that the policy takes there."""
+        taken = self.actions == policy[self.states]
+        expected = np.full(len(v), Decimal(0))
+        np.add.at(expected, self.states[taken], self.probabilities[taken] * v[self.targets[taken]])
+        return self.R[np.arange(len(v)), policy] + self.beta * expected
+
+
+def _rescaled(Q):
+    return Q / np.maximum(Q.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def _newton_step(v, image, P, beta):
+    """Return a better `v`, given its image under an operator whose Jacobian is `beta P`.
+
+    Only the residual needs Decimals. The correction is so small that doubles are enough for it.
+    """
+    residual = (image - v).astype(float)
+    return v + _to_decimals(np.linalg.solve(np.eye(len(v)) - beta * P, residual))
+
+
 def solve(R, Q, beta):
     """Policy iteration, refined in extended precision so that a tight bound can be tested."""
+    precise = _PreciseTables(R, Q, beta)
     states, policy = np.arange(len(R)), R.argmax(axis=1)
-    Q = Q.astype(np.longdouble)
-    Q /= np.maximum(Q.sum(axis=2, keepdims=True), 1e-300)
     while True:
-        r, P, v = R[states, policy], Q[states, policy], np.zeros(len(R), np.longdouble)
+        P = _rescaled(Q[states, policy])
+        v = np.full(len(R), Decimal(0))
         for _ in range(3):
-            residual = (r + beta * (P @ v) - v).astype(float)
-            v += np.linalg.solve(np.eye(len(R)) - beta * P.astype(float), residual)
-        q = R + beta * (Q @ v)
-        better = q.max(axis=1) > q[states, policy] + 1e-15 * np.abs(v)
+            v = _newton_step(v, precise.policy_step(policy, v), P, beta)
+        q = precise.q_factors(v)
+        better = q.max(axis=1) > q[states, policy] + Decimal("1e-15") * np.abs(v)
         if not better.any():
             return v.astype(float), policy
         policy = np.where(better, q.argmax(axis=1), policy)
@@ -35,11 +83,14 @@ def bellman(R, Q, beta, v, taste=0.0):
 
 def refine_smooth(R, Q, beta, v):
     """A Newton step in extended precision, for taste shocks of scale 1."""
-    Q, v = Q.astype(np.longdouble), v.astype(np.longdouble)
-    Q /= Q.sum(axis=2, keepdims=True)
-    image = bellman(R, Q, beta, v, 1.0)
-    P = np.einsum("sa,sat->st", np.exp(R + beta * (Q @ v) - image[:, None]), Q).astype(float)
-    return (v + np.linalg.solve(np.eye(len(R)) - beta * P, (image - v).astype(float))).astype(float)
+    v = _to_decimals(v)
+    q = _PreciseTables(R, Q, beta).q_factors(v)
+    weights = np.exp(q)  # which cannot overflow, as a Decimal's exponent has six digits
+    totals = weights.sum(axis=1)
+    image = np.array([total.ln() for total in totals])
+    choice_probabilities = (weights / totals[:, None]).astype(float)
+    P = np.einsum("sa,sat->st", choice_probabilities, _rescaled(Q))
+    return _newton_step(v, image, P, beta).astype(float)
 
 
 def grid(part):
