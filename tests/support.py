@@ -62,15 +62,16 @@ def python(script):
 
 
 def finish(*command, **options):
-    return subprocess.run(
-        [str(part) for part in command], capture_output=True, text=True, timeout=300, **options
-    )
+    """Run a command to its end. mdp writes UTF-8 to a pipe, whatever the system's encoding."""
+    arguments = [str(part) for part in command]
+    return subprocess.run(arguments, capture_output=True, encoding="utf-8", timeout=300, **options)
 
 
 @contextmanager
 def started(*command, **options):
+    """Yield a running process, which is killed at the end of the block."""
     pipe = subprocess.PIPE
-    options = {"stdout": pipe, "stderr": pipe, "text": True, **options}
+    options = {"stdout": pipe, "stderr": pipe, "encoding": "utf-8", **options}
     with subprocess.Popen([str(part) for part in command], **options) as process:
         try:
             yield process

@@ -42,6 +42,7 @@ def test_every_shipped_config_runs_and_draws(mdp, path):
 
 
 @pytest.mark.laid_out
+@pytest.mark.windows
 def test_solve_tells_the_answer_and_writes_the_folder(mdp):
     ran = mdp("solve", CONFIGS / "inventory.yaml", "--csv", "--set", "output.plots=pdf")
     assert "Order 25 at stock 0, 24 at stock 1 to 2; order nothing above 2." in ran.out
@@ -114,6 +115,7 @@ def test_set_replaces_what_it_must(mdp):
         ("sweep savings", "nothing is varied"),
     ],
 )
+@pytest.mark.windows
 def test_bad_input_gets_status_2_and_json(mdp, arguments, message):
     ran = mdp(*arguments.split(), "--json")
     assert ran.status == 2 and message in ran.err and message in ran.json["error"]
@@ -130,18 +132,21 @@ def test_init_writes_every_key_and_never_overwrites(mdp, name):
     assert mdp("init", name).status == 2 and Path(f"{name}.yaml").read_text() == "mine"
 
 
+@pytest.mark.windows
 def test_validate_goes_through_every_config(mdp):
     ran = mdp("validate", write("bad.yaml", "model: nothing"), CONFIGS / "hiring.yaml")
     assert ran.status == 2 and "bad.yaml, line 1" in ran.err
     assert "10,000 states" in ran.out and "100 actions" in ran.out and "MB" in ran.out
 
 
+@pytest.mark.windows
 def test_list_schema_and_version(mdp):
     assert all(name in mdp("list").out for name in ("labor_supply", "custom", "lp"))
     assert mdp("schema").json["$defs"]["Savings"]["properties"]["wealth"]["default"]["size"] == 200
     assert mdp("--version").out == f"mdp {mdpcli.__version__}\n"
 
 
+@pytest.mark.windows
 def test_help_and_completion_load_nothing_heavy():
     script = (
         "import sys; from mdpcli.cli.app import run; run(['--help']); print('numpy' in sys.modules)"
@@ -171,6 +176,7 @@ def test_bench(mdp):
     ] * 3 + [20]
 
 
+@pytest.mark.windows
 def test_evaluate_a_given_policy(mdp):
     np.save("never.npy", np.zeros(41, int))
     ran = mdp("evaluate", "inventory", "--policy", "never.npy", "--json", "--csv")

@@ -39,12 +39,14 @@ def test_ties_do_not_flip():
 
 
 @pytest.mark.parametrize("name", ["typed_numbers", "notepad"])
+@pytest.mark.windows
 def test_typed_and_saved_otherwise(name):
     solution = mdpcli.solve(INPUTS / f"{name}.yaml")
     assert_within_bound(solution, reference("inventory")["value"])
     assert solution.warnings == []
 
 
+@pytest.mark.windows
 def test_machine():
     solution = mdpcli.solve(INPUTS / "machine.yaml")
     assert solution.grids["state"].tolist() == ["bon état", "usé"]
@@ -76,11 +78,13 @@ def test_an_ignored_column_is_blamed(mdp):
     "keys",
     [r'model: {name: table, beta: 0.9, file: "data\new.csv"}', r'output: {dir: "C:\temp\runs"}'],
 )
+@pytest.mark.windows
 def test_backslashes_that_yaml_takes_for_escapes(mdp, keys):
     ran = mdp("validate", write("c.yaml", "model: inventory\n" * ("model" not in keys) + keys))
     assert ran.status == 2 and "double quotes a backslash" in ran.err
 
 
+@pytest.mark.windows
 def test_home_and_wildcards_where_no_shell_expands_them(mdp, monkeypatch, tmp_path):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path / "home"))

@@ -16,7 +16,7 @@ from support import COMMAND, CONFIGS, config, finish, python, started, wait_unti
 import mdpcli
 from mdpcli.engine.runtime.cache import cache_folder
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+ON_WINDOWS = sys.platform == "win32"
 
 OFTEN = {"MDP_CHECKPOINT_SECONDS": "0.05"}
 SLOW = {
@@ -25,6 +25,17 @@ SLOW = {
         "model: {name: savings, wealth: {size: 3000}, horizon: 150}\nalgorithm: {search: full}"
     ),
 }
+
+# Windows cannot send Ctrl-C to a process with no console, so this one sends it to itself.
+SELF_INTERRUPTING = """
+import os, signal, threading, time, mdpcli.cli
+def interrupt():
+    while not os.path.exists("o/summary.json"):
+        time.sleep(0.01)
+    signal.raise_signal(signal.SIGINT)
+threading.Thread(target=interrupt, daemon=True).start()
+mdpcli.cli.main()
+"""
 
 # Forks a child for each n, which saves a result and is killed at its nth operation on a file.
 KILLER = """
@@ -67,6 +78,7 @@ def size_of_whole_result(folder):
     return size
 
 
+@pytest.mark.skipif(ON_WINDOWS, reason="needs fork")
 def test_a_kill_at_every_step_of_a_write():
     for capacity in (3, 5):
         mdpcli.simulate(mdpcli.solve(config("inventory", K=capacity))).save("old", csv=True)
@@ -80,6 +92,7 @@ def test_a_kill_at_every_step_of_a_write():
     assert sizes.count(6) > 10 and sizes.count(10) > 10
 
 
+@pytest.mark.windows
 def test_runs_racing_into_one_folder():
     script = (
         "import sys, mdpcli; s = mdpcli.simulate(mdpcli.solve({'model': {'name': 'inventory', "
@@ -93,19 +106,31 @@ def test_runs_racing_into_one_folder():
     assert {size_of_whole_result(Path("o")), size_of_whole_result(Path("o/previous"))} == {5, 8}
 
 
+@pytest.mark.windows
 @pytest.mark.parametrize(
     ("kind", "ending"),
-    [("vfi", signal.SIGINT), ("vfi", signal.SIGKILL), ("horizon", signal.SIGTERM)],
+    [
+        ("vfi", "SIGINT"),
+        ("vfi", "SIGKILL"),
+        pytest.param(
+            "horizon", "SIGTERM", marks=pytest.mark.skipif(ON_WINDOWS, reason="needs POSIX signals")
+        ),
+    ],
 )
 def test_a_stopped_solve_is_saved_and_resumed(mdp, kind, ending):
     path = write("slow.yaml", SLOW[kind])
+    interrupts_itself = ON_WINDOWS and ending == "SIGINT"
+    command = python(SELF_INTERRUPTING) if interrupts_itself else COMMAND
     with started(
-        *COMMAND, "solve", path, "--out", "o", "--json", env=os.environ | OFTEN
+        *command, "solve", path, "--out", "o", "--json", env=os.environ | OFTEN
     ) as process:
         wait_until(Path("o/summary.json").exists, process)
-        process.send_signal(ending)
+        if ending == "SIGKILL":
+            process.kill()
+        elif not interrupts_itself:
+            process.send_signal(signal.Signals[ending])
         out, err = process.communicate(timeout=60)
-    if ending != signal.SIGKILL:
+    if ending != "SIGKILL":
         assert (
             process.returncode == 130
             and json.loads(out)["status"] == "interrupted"
@@ -160,7 +185,8 @@ def test_the_cache_is_private_shared_safely_and_survives_damage(tmp_path, monkey
         first[1][0],
     )
     assert _outputs(cache, paths[2]) == [["False", "6.0"]]
-    assert not (tmp_path / "cache").stat().st_mode & 0o077
+    # On Windows, a folder's mode says nothing of who may write to it.
+    assert ON_WINDOWS or not (tmp_path / "cache").stat().st_mode & 0o077
     for file in (tmp_path / "cache").rglob("extremes-*.kernel"):
         file.write_bytes(b"damaged")
     assert _outputs(cache, paths[2]) == [["True", "6.0"]]

@@ -19,6 +19,8 @@ from mdpcli.engine.operators import compiled_opi
 from mdpcli.engine.runtime import cache, calls, jit, kernel_files, threads
 from mdpcli.engine.runtime.interrupts import interruptibly
 
+pytestmark = pytest.mark.windows
+
 
 def triple(x):
     return 3 * x

@@ -19,6 +19,8 @@ from mdpcli.config.loading import load_config
 from mdpcli.engine.runtime import memory
 from mdpcli.reading.files import carrying
 
+pytestmark = pytest.mark.windows
+
 # The MDP toolbox's forest: wait, at the risk of a fire, or cut. Waiting is best everywhere.
 P = np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3])
 R = np.array([[0.0, 0], [0, 1], [4, 2]])

@@ -10,6 +10,8 @@ import mdpcli
 from mdpcli.reading import files
 from mdpcli.reading.numbers import expand_list, to_float, to_whole
 
+pytestmark = pytest.mark.windows
+
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
