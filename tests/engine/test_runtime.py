@@ -19,8 +19,6 @@ from mdpcli.engine.operators import compiled_opi
 from mdpcli.engine.runtime import cache, calls, jit, kernel_files, threads
 from mdpcli.engine.runtime.interrupts import interruptibly
 
-pytestmark = pytest.mark.windows
-
 
 def triple(x):
     return 3 * x
@@ -53,6 +51,7 @@ def broken(*_, **__):
     ],
     ids=["empty", "short", "altered", "crossed"],
 )
+@pytest.mark.windows
 def test_a_damaged_cache_is_mended(fresh, damage):
     assert compiles(fresh())
     (path,) = Path().iterdir()
@@ -114,6 +113,8 @@ def test_only_abandoned_caches_are_pruned(monkeypatch):
         return name
 
     folder("0" * 16), folder("1" * 16, "a.kernel")
+    if Path("c", "1" * 16, "a.kernel").stat().st_atime > now - 60:
+        pytest.skip("here, as under Wine, asking for a file's times counts as reading it")
     kept = {
         folder("a" * 16, read=now),
         folder("b" * 16, marked=now),
@@ -127,6 +128,7 @@ def test_only_abandoned_caches_are_pruned(monkeypatch):
     assert cache.cache_folder.__wrapped__().stat().st_mtime > now - 60
 
 
+@pytest.mark.windows
 def test_ctrl_c_waits_for_the_kernel_being_compiled(fresh):
     class Impatient(event.Listener):
         def on_start(self, _):

@@ -10,8 +10,6 @@ import mdpcli
 from mdpcli.reading import files
 from mdpcli.reading.numbers import expand_list, to_float, to_whole
 
-pytestmark = pytest.mark.windows
-
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
@@ -101,6 +99,7 @@ def _table(path, **keys):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.windows
 def test_any_dialect_gives_the_same_table(seed):
     rng = random.Random(seed)
     delimiter, mark, pad = rng.choice(",;\t"), rng.choice(".,"), rng.choice(["", " "])
@@ -147,6 +146,7 @@ def test_a_stray_byte_does_not_garble_utf8():
     assert mdpcli.build("c.yaml").beta == 0.5
 
 
+@pytest.mark.windows
 def test_another_code_page_can_be_named():
     path = write("t.csv", "state,action,next_state,probability,reward\nда,нет,да,1,1", "cp1251")
     assert "cp1252" in _table(path).warnings[0]

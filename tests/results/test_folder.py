@@ -208,7 +208,7 @@ def test_other_commands_never_displace_a_solution(mdp):
     for beta in (0.5, 0.6):
         ran = solve(mdp, "--set", f"model.beta={beta}", "--policy", "o", command="evaluate")
         solve(mdp, "--vary", f"model.beta={beta},0.9", command="sweep")
-        assert ran.status == 0 and ("o/previous" in ran.err) == (beta == 0.6)
+        assert ran.status == 0 and (str(Path("o/previous")) in ran.err) == (beta == 0.6)
     assert snapshot("o")["solution.npz"] == solved and "solution.npz" not in snapshot("o/previous")
     assert b"beta: 0.5" in snapshot("o/previous")["evaluation.json"]
     assert (

@@ -19,8 +19,6 @@ from mdpcli.parallel import local
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.results import renames
 
-pytestmark = pytest.mark.windows
-
 OPERATIONS = [
     *((os, name) for name in ("replace", "rename", "link", "unlink", "mkdir", "rmdir", "open")),
     (Path, "open"),
@@ -124,6 +122,7 @@ def test_a_refusal_at_every_operation_of_a_save(generations, links):
     assert named >= (18 if links else 6)
 
 
+@pytest.mark.windows
 def test_a_passing_refusal_is_waited_out(generations):
     (new, _, after), turns = generations, cycle([True, True, False])
     shutil.rmtree("o"), shutil.copytree("old", "o")
@@ -177,6 +176,7 @@ def test_a_link_to_an_open_file_is_not_blamed_for_it():
     assert f"access to {original} was refused" in str(caught.value)
 
 
+@pytest.mark.windows
 def test_what_cannot_be_taken_back_is_admitted_and_not_lost():
     mdpcli.simulate(solved(5)).save("o", csv=True)
     before, new, is_stuck = contents("o"), solved(9), False
@@ -195,6 +195,7 @@ def test_what_cannot_be_taken_back_is_admitted_and_not_lost():
     }
 
 
+@pytest.mark.windows
 def test_an_open_file_in_an_old_staging_folder_is_no_obstacle():
     write("o/.mdp-staging/.old-3", "")
     with refusing(lambda name, paths: name == "unlink" and paths[0].name == ".old-3"):
@@ -209,6 +210,7 @@ def test_a_refused_figure_leaves_the_numbers(monkeypatch):
     assert mdpcli.load("o").value.size == 4
 
 
+@pytest.mark.windows
 def test_a_hosts_signal_handler_is_left_alone(monkeypatch):
     monkeypatch.setattr(signal, "getsignal", lambda _: None)  # as for one that was set in C
     monkeypatch.setattr(signal, "signal", lambda *_: pytest.fail("replaced the handler"))
