@@ -51,6 +51,7 @@ def broken(*_, **__):
     ],
     ids=["empty", "short", "altered", "crossed"],
 )
+@pytest.mark.windows
 def test_a_damaged_cache_is_mended(fresh, damage):
     assert compiles(fresh())
     (path,) = Path().iterdir()
@@ -112,6 +113,8 @@ def test_only_abandoned_caches_are_pruned(monkeypatch):
         return name
 
     folder("0" * 16), folder("1" * 16, "a.kernel")
+    if Path("c", "1" * 16, "a.kernel").stat().st_atime > now - 60:
+        pytest.skip("here, as under Wine, asking for a file's times counts as reading it")
     kept = {
         folder("a" * 16, read=now),
         folder("b" * 16, marked=now),
@@ -125,6 +128,7 @@ def test_only_abandoned_caches_are_pruned(monkeypatch):
     assert cache.cache_folder.__wrapped__().stat().st_mtime > now - 60
 
 
+@pytest.mark.windows
 def test_ctrl_c_waits_for_the_kernel_being_compiled(fresh):
     class Impatient(event.Listener):
         def on_start(self, _):

@@ -13,6 +13,8 @@ from support import CONFIGS, DATA, assert_within_bound, config, reference, write
 import mdpcli
 from mdpcli.results import commit
 
+pytestmark = pytest.mark.windows
+
 
 def solve(mdp, *flags, command="solve"):
     return mdp(command, "inventory", "--no-plots", "--out", "o", *flags)
@@ -92,7 +94,7 @@ def test_an_unusable_folder_is_found_before_solving(mdp, monkeypatch):
 @pytest.mark.parametrize("succeeding", range(6))
 def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
     solve(mdp)
-    before, store, allowed = snapshot("o"), commit._store, iter(range(succeeding))
+    before, store, allowed = snapshot("o"), commit._write_durably, iter(range(succeeding))
 
     def filling(path, content):
         if next(allowed, None) is None:
@@ -100,7 +102,7 @@ def test_a_full_disk_leaves_the_old_result_whole(mdp, monkeypatch, succeeding):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         store(path, content)
 
-    monkeypatch.setattr(commit, "_store", filling)
+    monkeypatch.setattr(commit, "_write_durably", filling)
     ran = solve(mdp, "--set", "model.K=5")
     assert ran.status == 1 and "No space left" in ran.err and snapshot("o") == before
 
@@ -206,7 +208,7 @@ def test_other_commands_never_displace_a_solution(mdp):
     for beta in (0.5, 0.6):
         ran = solve(mdp, "--set", f"model.beta={beta}", "--policy", "o", command="evaluate")
         solve(mdp, "--vary", f"model.beta={beta},0.9", command="sweep")
-        assert ran.status == 0 and ("o/previous" in ran.err) == (beta == 0.6)
+        assert ran.status == 0 and (str(Path("o/previous")) in ran.err) == (beta == 0.6)
     assert snapshot("o")["solution.npz"] == solved and "solution.npz" not in snapshot("o/previous")
     assert b"beta: 0.5" in snapshot("o/previous")["evaluation.json"]
     assert (

@@ -28,7 +28,7 @@ OPERATIONS = [
 
 @pytest.fixture(autouse=True)
 def _without_waiting(monkeypatch):
-    monkeypatch.setattr(renames, "_PAUSES", (0, 0))
+    monkeypatch.setattr(renames, "_RETRY_PAUSES_SECONDS", (0, 0))
     monkeypatch.setattr(os, "fsync", lambda _: None)
 
 
@@ -57,7 +57,8 @@ class Nth:
     """Refuses the nth operation, of any kind or of some `kinds`, as often as it is retried."""
 
     def __init__(self, n, kinds):
-        self.left, self.kinds, self.tries, self.refused = n, kinds, 1 + len(renames._PAUSES), None
+        self.left, self.kinds, self.refused = n, kinds, None
+        self.tries = 1 + len(renames._RETRY_PAUSES_SECONDS)
 
     def __call__(self, name, paths):
         self.left -= not self.kinds or name in self.kinds
@@ -121,6 +122,7 @@ def test_a_refusal_at_every_operation_of_a_save(generations, links):
     assert named >= (18 if links else 6)
 
 
+@pytest.mark.windows
 def test_a_passing_refusal_is_waited_out(generations):
     (new, _, after), turns = generations, cycle([True, True, False])
     shutil.rmtree("o"), shutil.copytree("old", "o")
@@ -162,6 +164,19 @@ def test_a_file_open_in_excel_is_named(mdp):
     assert contents("o") == before and not Path("o/previous").exists()
 
 
+def test_a_link_to_an_open_file_is_not_blamed_for_it():
+    solved(3).save("o", csv=True)
+    original = Path("o/solution.csv")
+
+    def is_the_open_file(name, paths):  # Windows refuses to rename any link to an open file
+        return name == "replace" and paths[0].exists() and paths[0].samefile(original)
+
+    with refusing(is_the_open_file), pytest.raises(mdpcli.MDPError) as caught:
+        solved(5).save("o", csv=True)
+    assert f"access to {original} was refused" in str(caught.value)
+
+
+@pytest.mark.windows
 def test_what_cannot_be_taken_back_is_admitted_and_not_lost():
     mdpcli.simulate(solved(5)).save("o", csv=True)
     before, new, is_stuck = contents("o"), solved(9), False
@@ -180,6 +195,7 @@ def test_what_cannot_be_taken_back_is_admitted_and_not_lost():
     }
 
 
+@pytest.mark.windows
 def test_an_open_file_in_an_old_staging_folder_is_no_obstacle():
     write("o/.mdp-staging/.old-3", "")
     with refusing(lambda name, paths: name == "unlink" and paths[0].name == ".old-3"):
@@ -194,6 +210,7 @@ def test_a_refused_figure_leaves_the_numbers(monkeypatch):
     assert mdpcli.load("o").value.size == 4
 
 
+@pytest.mark.windows
 def test_a_hosts_signal_handler_is_left_alone(monkeypatch):
     monkeypatch.setattr(signal, "getsignal", lambda _: None)  # as for one that was set in C
     monkeypatch.setattr(signal, "signal", lambda *_: pytest.fail("replaced the handler"))

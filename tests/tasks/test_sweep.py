@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -158,7 +157,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch):
     assert len(list(Path("o").rglob("solution.npz"))) == 6
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.windows
 def test_a_killed_sweep_resumes_and_leaves_no_worker_behind(mdp):
     flags = (
         "sweep",
