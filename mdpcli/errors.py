@@ -63,6 +63,10 @@ class InputError(MDPError, ValueError):
         return "\n".join(str(mistake) for mistake in self.mistakes)
 
 
+class SizeError(InputError):
+    """The model is too large, for the memory or for a method."""
+
+
 class StateError(InputError):
     """The input is wrong at some states, which the engine knows only by their indices.
 

@@ -17,7 +17,9 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import smooth_series
 from mdpcli.statistics.moment_formulas import Moment
+from mdpcli.statistics.moments import Sample
 from mdpcli.statistics.population import CrossSection
 
 
@@ -52,6 +54,7 @@ class Date:
 
     def __init__(self, problem: Problem, next_outlook: Outlook, needs: Needs) -> None:
         self.space = problem.space
+        self.smooth_series = smooth_series(problem) if "quantile" in needs.moment_kinds else ()
         self._may_end = problem.operator.may_end
 
         bellman = problem.equation.T
@@ -99,8 +102,10 @@ class Date:
             next_mass[self._entrants.states] += exits * self._entrants.mass
         return next_mass
 
-    def forward_rows(self, weights: Array) -> Array:
-        """Return the next date's mass of the survivors among some weights on this date's rows."""
+    def forward_rows(self, weights: Array, section: CrossSection) -> Array:
+        """Return the next date's mass of the survivors among some weights on a section's rows."""
+        if section.moves is not None:  # its rows are split by noise, which has moves of its own
+            return self._push(section.moves, weights)
         return self._push(self._lottery_by_row, weights)
 
     def expect(self, next_values: Array) -> Array:
@@ -127,24 +132,44 @@ class Date:
         return shocks.over_draws(shocks.push(after_decisions))
 
 
-class DatedSample:
-    """The population at one date, as the `Sample` that `statistics.moments` takes."""
+class DatedSample(Sample):
+    """The population at one date, as a sample for moments."""
 
-    def __init__(self, date: Date, mass: Array) -> None:
+    def __init__(self, date: Date, mass: Array, section: CrossSection | None = None) -> None:
+        """The rows are those of the date's own cross-section, unless another is given."""
         self.date = date
         self.mass = mass
-        self.weights = date.section.weights(mass)
+        self.section = section or date.section
+        self.weights = self.section.weights(mass)
+        self.noisy_series = self.section.noisy_series
         self.next_sample: DatedSample | None = None
+        self._split_by: Collection[str] = ()  # the series whose outcomes the rows tell apart
+
+    @property
+    def smooth_series(self) -> Collection[str]:
+        return self.date.smooth_series
 
     def column(self, name: str) -> Array:
         """Return the value of a series in each row."""
-        return self.date.section.column(name)
+        return self.section.column(name)
+
+    def over_noise(self, names: Collection[str], with_moves: bool) -> "DatedSample":
+        """Return the sample with each row split by the outcomes of some series that use noise."""
+        split = DatedSample(self.date, self.mass, self.section.over_noise(names, with_moves))
+        split.next_sample = self.next_sample
+        split._split_by = names
+        return split
 
     def carried(self, weights: Array) -> tuple["DatedSample", Array]:
         """Return the next date's sample, and where in it some weights on these rows end up."""
-        next_sample = self.next_sample or self  # the last date stands for those after it
-        next_mass = self.date.forward_rows(weights)
-        return next_sample, next_sample.date.section.weights(next_mass)
+        if self.next_sample is None:
+            next_sample = self  # the last date stands for those after it
+        elif self._split_by:
+            next_sample = self.next_sample.over_noise(self._split_by, with_moves=False)
+        else:
+            next_sample = self.next_sample
+        next_mass = self.date.forward_rows(weights, self.section)
+        return next_sample, next_sample.section.weights(next_mass)
 
     def of_entrants(self, name: str) -> float:
         """Return the `lifetime` or the `entrant_value` of those who enter at this date."""

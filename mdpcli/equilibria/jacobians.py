@@ -21,7 +21,7 @@ from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook
 from mdpcli.equilibria.economy import Economy, SteadyState
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, trying
-from mdpcli.statistics.moments import influence_on, value_of
+from mdpcli.statistics.moments import influence_on, sample_for, value_of
 
 # The relative step for finite differences. For a discrete choice it must be large enough to change
 # the choice in many states.
@@ -161,8 +161,9 @@ class MomentResponses:
 
     def _expectations(self, name: str, periods: int) -> Array:
         """Return what a unit of mass adds to a moment, as (dates later, state) (step 2)."""
-        influence = influence_on(self._moments[name], self._steady_sample, self._steady.numbers)
-        expectation = self._steady_date.section.by_state(influence)
+        moment = self._moments[name]
+        sample = sample_for(moment, self._steady_sample)
+        expectation = sample.section.by_state(influence_on(moment, sample, self._steady.numbers))
         expectations = np.empty((periods - 1, len(self._mass)))
         for dates_later in range(periods - 1):
             expectations[dates_later] = expectation

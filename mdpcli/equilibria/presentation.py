@@ -19,6 +19,7 @@ from mdpcli.equilibria.numbers import series_mean, series_size
 from mdpcli.modelling.views import SimulationView
 from mdpcli.reporting import plots, simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.labels import Name, Phrase
 from mdpcli.reporting.tables import figure, table
 from mdpcli.solving.trials import OutOfReach
 
@@ -179,7 +180,7 @@ def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
     left = np.concatenate([sides_at[value].left for value in values])
     right = np.concatenate([sides_at[value].right for value in values])
     left_label, right_label = _side_labels(system.settings.conditions[condition])
-    answer_label = f"{unknown} = {figure(answer, 5)}"
+    answer_label = Phrase(Name(unknown), f" = {figure(answer, 5)}")
     lines = [
         Line(np.array(values), left, left_label),
         Line(np.array(values), right, right_label),

@@ -3,14 +3,17 @@
 The figures for each state or pair are rough counts of the arrays that a solve holds at its peak.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.markov.lottery import LARGEST_INDEX
 from mdpcli.engine.runtime.memory import in_bytes, require_memory
-from mdpcli.errors import InputError
+from mdpcli.errors import InputError, SizeError
 from mdpcli.modelling.primitives import Size
+from mdpcli.models.shared.model import Model
 
 _BYTES_FOR_A_FLOAT = 8.0
 _BYTES_FOR_A_CHAIN_ENTRY = 40.0  # a transition matrix is kept in several layouts
@@ -40,14 +43,31 @@ def _as_float(count: int) -> float:
     return float(min(count, _MAX_COUNT))
 
 
+def _refine_remedy(size: Size) -> str:
+    return f"`refine` makes {size.refinement:,.0f} times as many actions, so use a smaller `refine`"
+
+
+@contextmanager
+def blaming_refine(model: Model) -> Iterator[None]:
+    """Add to any refusal for size within the block that `refine` is a cause, if it is in use.
+
+    The engine sees only the number of actions, and not where they come from.
+    """
+    try:
+        yield
+    except SizeError as error:
+        size = model.dimensions()
+        if size is None or size.refinement == 1:
+            raise
+        (mistake,) = error.mistakes
+        raise InputError(f"{mistake.message}. Here {_refine_remedy(size)}", mistake.key) from None
+
+
 def _fewer_actions(size: Size) -> str:
     """Return the remedy for a need that grows with the number of actions."""
     if size.refinement == 1:
         return "use smaller grids"
-    return (
-        f"`refine` makes {size.refinement:,.0f} times as many actions, so use a smaller `refine`, "
-        "or smaller grids"
-    )
+    return f"{_refine_remedy(size)}, or smaller grids"
 
 
 def _need_for_dates(config: Config, size: Size, dates: int) -> _Need:

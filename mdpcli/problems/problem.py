@@ -30,7 +30,12 @@ from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
 from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.problems.bellman_equation import Equation, NeedNotEnd, equation_of
-from mdpcli.problems.footprint import require_room, require_room_for_expected_values, size_warnings
+from mdpcli.problems.footprint import (
+    blaming_refine,
+    require_room,
+    require_room_for_expected_values,
+    size_warnings,
+)
 from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
@@ -65,7 +70,7 @@ class Problem:
                 require_room(config, size)
             for path in config.files:
                 config.source.digest(path)  # to record each file as it was when it was read
-            with np.errstate(over="ignore", invalid="ignore"):
+            with blaming_refine(model), np.errstate(over="ignore", invalid="ignore"):
                 primitives = model.build(config.algorithm.search == "full")
 
         problem = cls._plain(config, primitives)._with_stored_values_loaded()
@@ -267,7 +272,7 @@ class Problem:
     @contextmanager
     def explaining(self) -> Iterator[None]:
         """Within the block, give each error its line in the config, and its states in words."""
-        with self.config.source.locating():
+        with self.config.source.locating(), blaming_refine(self.config.model):
             try:
                 yield
             except StateError as error:

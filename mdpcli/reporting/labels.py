@@ -97,9 +97,6 @@ def apply_labels(text: str, labels: Labels) -> str:
     return str(text)
 
 
-phrases = apply_labels  # the name under which `statistics.simulation` imports it
-
-
 def _label_part(part: str, labels: Labels) -> str:
     return apply_labels(part, labels) if isinstance(part, Name | Phrase) else part
 

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -50,12 +50,15 @@ class Sample(ABC):
     def of_entrants(self, name: str) -> float:
         """Return `lifetime` or `entrant_value`."""
 
-    def over_noise(self, names: Collection[str], with_moves: bool) -> "Sample":
+    def over_noise(self, names: Collection[str], with_moves: bool) -> Self:
         """Return the sample with each row split by the outcomes of some `noisy_series`.
 
         `carried` works on the result only `with_moves`.
         """
         return self
+
+
+AnySample = TypeVar("AnySample", bound=Sample)
 
 
 def value_of(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
@@ -122,7 +125,7 @@ def influence_on(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
     return np.asarray(gradient * is_counted)
 
 
-def sample_for(moment: Moment, sample: Sample) -> Sample:
+def sample_for(moment: Moment, sample: AnySample) -> AnySample:
     """Return the sample with a row for each outcome of the noise, if the moment needs that."""
     names = sorted(moment.series.intersection(sample.noisy_series))
     if not names:

@@ -18,7 +18,7 @@ from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.reporting import simulation_plots, summaries
 from mdpcli.reporting.charts import Chart
-from mdpcli.reporting.labels import phrases
+from mdpcli.reporting.labels import apply_labels
 from mdpcli.reporting.page import cell_html
 from mdpcli.results import frames
 from mdpcli.results.folder import Folder
@@ -186,7 +186,7 @@ class Simulation:
     def _describe_start(self) -> str:
         if self.settings.initial == "stationary":
             return "the stationary distribution"
-        return phrases(self.distribution.start.words, self._labels)
+        return apply_labels(self.distribution.start.words, self._labels)
 
     def _path_statistics(self) -> dict[str, Any]:
         """Return the statistics of each series over all paths and periods, up to any ending."""

@@ -23,7 +23,7 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.interrupts import interruptibly
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.errors import InputError, MDPError
+from mdpcli.errors import MDPError, SizeError
 
 # A rule of thumb for the largest program that is worth the wait.
 _MAX_PAIRS = 2_000_000
@@ -64,7 +64,7 @@ def _list_pairs(T: Operator) -> tuple[Array, Array, Lottery]:
     """Return every pair's state, action and row of L, unless the program would be too large."""
     states, actions = T.feasible_pairs(_MAX_PAIRS)
     if len(states) > _MAX_PAIRS:
-        raise InputError(f"`lp` takes at most {_MAX_PAIRS:,} feasible pairs; {_REMEDY}", _KEY)
+        raise SizeError(f"`lp` takes at most {_MAX_PAIRS:,} feasible pairs; {_REMEDY}", _KEY)
     lottery = T.lottery(states, actions)
     entries = len(lottery.targets) + T.shocks.post_states * T.shocks.rows
     size = _BYTES_PER_PAIR * len(states) + _BYTES_PER_ENTRY * entries

@@ -4,7 +4,7 @@ from contextvars import ContextVar
 from typing import Self
 
 from mdpcli.engine.runtime.memory import available_memory, in_bytes
-from mdpcli.errors import InputError
+from mdpcli.errors import InputError, SizeError
 
 ENTRIES = 2e7  # of any table that is kept
 INTERPRETED = 4e6  # of those that NumPy works out, which makes several arrays for each operation
@@ -47,7 +47,7 @@ class Allowance:
         self._room: float | None = None
 
     def take(self, size: float) -> None:
-        """Count this many more bytes, and raise `InputError` if the total does not fit."""
+        """Count this many more bytes, and raise `SizeError` if the total does not fit."""
         self._taken += size
         if self._taken <= BYTES_FOR_A_PIECE:
             return
@@ -58,7 +58,7 @@ class Allowance:
         if self._room is None:
             self._room = available_memory()
         if self._taken > self._room:
-            raise InputError(
+            raise SizeError(
                 f"{self._purpose} needs more than the {in_bytes(self._room)} of memory that is "
                 f"available (MDP_MEMORY_GB sets that figure); {self._remedy}",
                 self._key,

@@ -14,7 +14,7 @@ from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
-from mdpcli.errors import InputError
+from mdpcli.errors import SizeError
 
 _MOST_OUTCOMES_IN_A_STEP = 1e12
 
@@ -28,14 +28,6 @@ class FormulaOperator(Operator):
         super().__init__(beta, self.program.space.shocks, self.program.actions, outcomes)
         self.may_end = self.program.survival is not None
         self.per_pair = not self.program.moves_with_actions_alone
-
-    @property
-    def modulus(self) -> float:
-        if self.program.discount is None:
-            return self.beta
-        ones = np.ones(self.shocks.post_states)
-        value = self.greedy(self.overwhelming * ones).value
-        return float(value.max() / self.overwhelming)
 
     def check(self) -> None:
         """Raise on any fault in the formulas."""
@@ -86,7 +78,7 @@ class PairwiseFormulas(FormulaOperator):
         noises = [name for name in program.noises if name in program.axes_of(*program.motion)]
         if noises and self.shocks.states * self.actions * self.outcomes > _MOST_OUTCOMES_IN_A_STEP:
             sizes = " × ".join(f"{name} {program.sizes[name]:,}" for name in noises)
-            raise InputError(
+            raise SizeError(
                 f"the product of the noises ({sizes}) has {program.size(noises):,} outcomes, too "
                 f"many to go through at each of {self.shocks.states * self.actions:,} pairs; "
                 + (

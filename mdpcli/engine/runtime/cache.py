@@ -72,7 +72,7 @@ def _source_hash() -> str:
     """Return 16 hexadecimal digits that identify numba's version and the kernels' source."""
     digest = hashlib.sha256(numba.__version__.encode())
     for package in _PACKAGES_WITH_KERNELS:
-        for source in sorted((_ENGINE_FOLDER / package).glob("*.py")):
+        for source in sorted((_ENGINE_FOLDER / package).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -5,7 +5,7 @@ import os
 import sys
 
 from mdpcli.engine.runtime.cgroups import container_room
-from mdpcli.errors import InputError, quoted
+from mdpcli.errors import InputError, SizeError, quoted
 
 # Asking the system takes time, so smaller needs are taken to fit. The size is a rule of thumb.
 _MIN_BYTES_TO_CHECK = 32e6
@@ -16,14 +16,14 @@ _OVERRIDE_VARIABLE = "MDP_MEMORY_GB"
 
 
 def require_memory(size: float, purpose: str, remedy: str, key: str | None = None) -> None:
-    """Raise an `InputError` if `size` bytes are more than is available.
+    """Raise a `SizeError` if `size` bytes are more than is available.
 
     The message reads "<purpose> needs about ...; <remedy>", and blames the config's `key`.
     """
     if size > _MIN_BYTES_TO_CHECK:
         available = available_memory()
         if size > available:
-            raise InputError(
+            raise SizeError(
                 f"{purpose} needs about {in_bytes(size)} of memory, and {in_bytes(available)} is "
                 f"available ({_OVERRIDE_VARIABLE} sets that figure); {remedy}",
                 key,
