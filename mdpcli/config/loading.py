@@ -81,6 +81,20 @@ def _combination_mistakes(
         yield Mistake(message, "algorithm.form")
 
 
+def _advice_for_stray_key(key: Any, outline: Mapping[str, Any]) -> str:
+    """Say what to do with a key at the top level of a config that names no section."""
+    for name in ("model", *SETTINGS):
+        section_class = class_of(outline, name) or Model
+        field_name = section_class.key_for(key)
+        if field_name is None:
+            continue
+        content = outline.get(name)
+        if isinstance(content, Mapping) and field_name in section_class.respelt(content):
+            return f"belongs under `{name}:`, which has it already; keep only that one"
+        return f"belongs under `{name}:`; indent it there"
+    return unknown_key(key, Outline)
+
+
 def configure(
     source: Source,
     overrides: Overrides = (),
@@ -92,13 +106,7 @@ def configure(
     found = list(mistakes)
     sections: dict[str, Any] = dict(keep or {})
     for key in (key for key in outline if key not in Outline.model_fields):
-        homes = [
-            name for name in ("model", *SETTINGS) if (class_of(outline, name) or Model).key_for(key)
-        ]
-        advice = (
-            f"belongs under `{homes[0]}:`; indent it there" if homes else unknown_key(key, Outline)
-        )
-        found.append(Mistake(advice, str(key)))
+        found.append(Mistake(_advice_for_stray_key(key, outline), str(key)))
     tasks = [name for name in TASKS if outline.get(name) is not None]
     for name in (name for name in ("model", *SETTINGS, *tasks) if name not in sections):
         kind, given = (SETTINGS | TASKS).get(name, Model), outline.get(name)
@@ -108,7 +116,7 @@ def configure(
             given = {} if given is None or (isinstance(given, str) and not given) else given
             sections[name] = kind.model_validate(given, context={"folder": source.folder})
         except ValidationError as failure:
-            found += explain(failure, kind, name)
+            found += explain(failure, kind, name, given)
         except InputError as error:
             found += error.mistakes
     sweep = outline.get("sweep") or {}
@@ -161,4 +169,4 @@ def section_from(kind: type[S], name: str, given: Mapping[str, Any]) -> S:
     try:
         return kind.model_validate(given)
     except ValidationError as failure:
-        raise InputError(explain(failure, kind, name)) from None
+        raise InputError(explain(failure, kind, name, given)) from None

@@ -22,11 +22,6 @@ _BOUNDS = {
     "less_than_equal": "at most",
 }
 _OTHER_NAMES = {"pi": "hpi", "vi": "vfi", "mpi": "opi"}  # QuantEcon's
-_IN_FORMULAS = {
-    "choice": "for a nearly continuous choice, write an action as {grid: a state, refine: 20}",
-    "cost": "write it as the `reward`, with `objective: min`",
-    "absorbing": "say when the process stops in `ends`",
-}
 _ADVICE = {
     "rho": " for the process to be stationary; try 0.99",
     "nu": ", as it is a standard deviation",
@@ -57,7 +52,24 @@ def _of_other_models(key: Any, section: type[Section]) -> str | None:
     return f"this is a key of {named}, which this model does not have"
 
 
-def unknown_key(key: Any, section: type[Section], value: Any = None) -> str:
+def _advice_for_custom_key(key: str, model: Mapping[Any, Any]) -> str | None:
+    """Say how a `custom` model expresses a key of another model, given the keys that it has."""
+    if key == "choice":
+        return "for a nearly continuous choice, write an action as {grid: a state, refine: 20}"
+    if key == "cost":
+        if fold(str(model.get("objective"))) == "min":
+            return "write it as the `reward`"
+        return "write it as the `reward`, with `objective: min`"
+    if key == "absorbing":
+        if model.get("ends") is not None:
+            return "`ends` says when the process stops, so delete this key"
+        return "say when the process stops in `ends`"
+    return None
+
+
+def unknown_key(
+    key: Any, section: type[Section], value: Any = None, siblings: Mapping[Any, Any] | None = None
+) -> str:
     if name := section.key_for(key):
         return f"means the same as `{name}`, which is given too; keep one"
     if key == "R":
@@ -69,21 +81,26 @@ def unknown_key(key: Any, section: type[Section], value: Any = None) -> str:
         return "write a colon and a space between a key and its value, as in `size: 400`"
     what, remedy = _of_other_models(key, section), suggest(fold(str(key)), section.model_fields)
     if "parameters" in section.model_fields:
+        model = section.respelt(siblings or {})
+        parameters = model.get("parameters")
+        if isinstance(parameters, Mapping) and key in parameters:
+            return f"this is one of the `parameters`, so its key is `model.parameters.{key}`"
         with suppress(ValueError):
             to_finite(value)
             home = "a parameter goes under `parameters`"
             return f"{what}; {home}" if what else f"unknown key; {home}; {remedy}"
-        remedy = _IN_FORMULAS.get(fold(str(key)), remedy)
+        remedy = _advice_for_custom_key(fold(str(key)), model) or remedy
     return f"{what or 'unknown key'}; {remedy}"
 
 
-def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
+def _reworded(error: Mapping[str, Any], section: type[Section], content: Any) -> str:
     kind, given, context = error["type"], error["input"], error.get("ctx", {})
     path = error["loc"]
     if kind == "value_error":
         return str(context["error"])
     if kind in ("extra_forbidden", "invalid_key"):
-        return unknown_key(path[-1], _section_at(section, path[:-1]), given)
+        siblings = content if len(path) == 1 else None
+        return unknown_key(path[-1], _section_at(section, path[:-1]), given, siblings)
     if kind == "missing":
         return "is missing; add it"
     if given is None or (isinstance(given, str) and not given):
@@ -106,7 +123,9 @@ def _reworded(error: Mapping[str, Any], section: type[Section]) -> str:
     return f"{quoted(given)} is not the right kind of value here; `mdp init` shows an example"
 
 
-def explain(failure: ValidationError, section: type[Section], prefix: str) -> Iterator[Mistake]:
+def explain(
+    failure: ValidationError, section: type[Section], prefix: str, content: Any
+) -> Iterator[Mistake]:
     for error in failure.errors(include_url=False):
         key = ".".join(str(part) for part in (prefix, *error["loc"]) if part not in ("", "[key]"))
         cause = error.get("ctx", {}).get("error")
@@ -115,7 +134,7 @@ def explain(failure: ValidationError, section: type[Section], prefix: str) -> It
                 message = f"{inner.file}: {inner.message}" if inner.file else inner.message
                 yield Mistake(message, ".".join(filter(None, (key, inner.key))))
         else:
-            yield Mistake(_reworded(error, section), key)
+            yield Mistake(_reworded(error, section, content), key)
 
 
 def matching_key(mapping: Mapping[Any, Any], key: str) -> Any:

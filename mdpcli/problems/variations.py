@@ -23,7 +23,7 @@ def look_up(config: Config, key: str) -> tuple[str, Any]:
     for at, part in enumerate(path):
         if isinstance(found, Section):
             if (name := found.key_for(part)) is None:
-                raise InputError(unknown_key(part, type(found), 0))
+                raise InputError(unknown_key(part, type(found), 0, vars(found)))
             path[at], found = name, getattr(found, name)
         elif isinstance(found, Mapping) and part in found:
             found = found[part]

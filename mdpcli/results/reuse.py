@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdpcli.config.loading import with_settings
+from mdpcli.config.loading import load_config, with_settings
 from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import problem_from
@@ -31,16 +31,35 @@ def _is_still_right(stored: Solution) -> bool:
     return bool((np.abs(again - value[:-1]) <= slack[:-1]).all())
 
 
+def _folder_config_is_of(folder: Folder, stored: Solution) -> bool:
+    """Return whether the folder's `config.yaml`, with its data, is still the stored model's."""
+    try:
+        return load_config(folder.path).model_key == model_of(stored.key)
+    except InputError:
+        return False
+
+
+def _remedies_for_other_model(folder: Folder, stored: Solution, problem: Problem) -> str:
+    """Say what can be done when `--resume` finds another model, leaving out what would fail."""
+    config = problem.config
+    remedies = "leave out --resume to solve this one"
+    # Backward induction has no starting guess.
+    if not config.model.horizon and config.algorithm.initial == 0:
+        remedies += f" (--set algorithm.initial={folder.path} then starts from the stored values)"
+    if _folder_config_is_of(folder, stored):
+        remedies += f", or go on with that one by `mdp solve {folder.path} --resume` alone"
+    return remedies
+
+
 def resumable(folder: Folder, problem: Problem) -> Solution | None:
     """Any iterate of the same model will do, whatever the algorithm."""
     if not (folder.path / SOLUTION).exists():
         return None
     stored = load(folder.path)
     if model_of(stored.key) != problem.config.model_key:
+        remedies = _remedies_for_other_model(folder, stored, problem)
         raise InputError(
-            "this holds a different model, or its data has changed; go on with that one by "
-            f"`mdp solve {folder.path} --resume`, or start from it with "
-            f"--set algorithm.initial={folder.path}",
+            f"this holds a different model, or its data has changed; {remedies}",
             file=str(folder.path),
         )
     return stored

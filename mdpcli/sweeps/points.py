@@ -104,6 +104,11 @@ def _varied(written: Any, given: Mapping[str, Any]) -> dict[str, list[Any]]:
                 )
             seen.add(same)
             found[same] = key, _values(key, values)
+    if not found and written is not None:
+        raise InputError(
+            "nothing is varied; give keys and their values here, as in {model.beta: [0.9, 0.95]}",
+            "sweep",
+        )
     if not found:
         raise InputError(
             "nothing is varied; add --vary model.beta=0.9,0.95, or a `sweep:` section", "sweep"
