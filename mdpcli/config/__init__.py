@@ -1,1 +1,1 @@
-"""The whole trip from a path, a name or a dict to a validated `Config`."""
+"""Reading a config, from a path, a model's name or a dict, into a validated `Config`."""

@@ -1,4 +1,7 @@
-"""`output.figures` and `output.labels`, as far as they can be checked without a built model."""
+"""The keys `output.figures` and `output.labels`, with the checks that need no built model.
+
+Whether a figure's series and axes exist is checked later, in `figures/requested.py`.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,39 +14,58 @@ from mdpcli.errors import InputError, quoted
 from mdpcli.modelling.fields import ANY_SPELLING, LONGEST_NAME, ONE_OR_MORE
 from mdpcli.modelling.section import Section
 
+_MAX_PANELS = 12  # a rule of thumb for what one figure can show
+
+_FILE_NAME = re.compile(rf"\w[\w-]{{0,{LONGEST_NAME}}}")
+# Windows allows no file of these names, whatever its suffix.
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
-# A figure belongs to one command, which replaces it.
-_OF_SOLUTIONS = re.compile(r"(value|policy|defined|dates|iterates|consumption|hazard|saving)(_\d)?")
-_OF_SIMULATIONS = re.compile(r"(path|distribution|lorenz|profiles)(_\d)?")
-_OF_OTHERS = re.compile(r"evaluation|timings|sweep_.*|equilibrium|fit|euler|transition(_\d)?")
+
+# The names of the standard figures. Each file belongs to one command, so a user's figure may take
+# the place of a standard one only if the same command draws both.
+_SOLVE_FIGURES = re.compile(
+    r"(value|policy|defined|dates|iterates|consumption|hazard|saving)(_\d)?"
+)
+_SIMULATE_FIGURES = re.compile(r"(path|distribution|lorenz|profiles)(_\d)?")
+_OTHER_FIGURES = re.compile(r"evaluation|timings|sweep_.*|equilibrium|fit|euler|transition(_\d)?")
 
 
-def _text(given: Any) -> str:
-    if isinstance(given, Mapping | list | tuple):
+def _to_text(value: Any) -> str:
+    """Return a word or a number as text, which must not be empty."""
+    if isinstance(value, Mapping | list | tuple):
         raise ValueError("text is needed here; put it in quotes if it has brackets or a colon")
-    if given is None or not (text := str(given).strip()):
+    text = "" if value is None else str(value).strip()
+    if not text:
         raise ValueError("the value is empty; give one, or delete the key")
-    return "".join(text)  # a plain `str`, whatever it was typed as
+    return text
 
 
-def _file_name(given: Any) -> str:
-    name = _text(given)
-    if not re.fullmatch(rf"\w[\w-]{{0,{LONGEST_NAME}}}", name) or name != name.lower():
+def _to_variable(value: Any) -> str:
+    """Return the name of an axis or a series, spelt as formulas spell it."""
+    return canonical_name(_to_text(value))
+
+
+def _to_file_name(value: Any) -> str:
+    """Return a figure's name, which must be usable as a file's name on any system."""
+    name = _to_text(value)
+    if not _FILE_NAME.fullmatch(name) or name != name.lower():
         raise ValueError("this names a file: use small letters, digits, hyphens and underscores")
-    if _WINDOWS_DEVICES.fullmatch(name) or _OF_OTHERS.fullmatch(name):
+    if _WINDOWS_DEVICES.fullmatch(name) or _OTHER_FIGURES.fullmatch(name):
         raise ValueError(f"a figure of yours cannot be called {quoted(name)}; choose another name")
     return name
 
 
-Text = Annotated[str, BeforeValidator(_text), WithJsonSchema({"type": ["string", "number"]})]
-Variable = Annotated[str, BeforeValidator(lambda given: canonical_name(_text(given)))]
-FileName = Annotated[str, BeforeValidator(_file_name)]
-_ANY = WithJsonSchema({"type": ["array", "string", "number"]})
+Text = Annotated[str, BeforeValidator(_to_text), WithJsonSchema({"type": ["string", "number"]})]
+Variable = Annotated[str, BeforeValidator(_to_variable)]
+FileName = Annotated[str, BeforeValidator(_to_file_name)]
+
+_LIST_OR_ITEM_SCHEMA = WithJsonSchema({"type": ["array", "string", "number"]})
+_AxisValues = Annotated[list[Text], ONE_OR_MORE, Field(min_length=1), _LIST_OR_ITEM_SCHEMA]
 
 
+# One of the user's own figures. It has no docstring, which `mdp schema` would publish.
 class FigureSettings(Section):
-    series: Annotated[list[Variable], ONE_OR_MORE, _ANY] = Field(
-        min_length=1, max_length=12, description="what to draw, a panel for each"
+    series: Annotated[list[Variable], ONE_OR_MORE, _LIST_OR_ITEM_SCHEMA] = Field(
+        min_length=1, max_length=_MAX_PANELS, description="what to draw, a panel for each"
     )
     of: Annotated[Literal["solution", "path", "profile"], ANY_SPELLING] = Field(
         "solution", description="the solution, a simulated path, or the distribution by date"
@@ -51,42 +73,61 @@ class FigureSettings(Section):
     x: Variable | None = Field(None, description="the axis across; under a horizon, `date` is one")
     y: Variable | None = Field(None, description="the axis up, for a map")
     by: Variable | None = Field(None, description="an axis with a line for some of its values")
-    at: dict[Variable, Annotated[list[Text], ONE_OR_MORE, Field(min_length=1), _ANY]] = Field(
+    at: dict[Variable, _AxisValues] = Field(
         {}, description="where to hold other axes; a list gives a line for each value"
     )
     title: Text | None = None
 
     @classmethod
     def spelt_out(cls, given: Any) -> Any:
-        return {"series": given} if given and isinstance(given, str | list | tuple) else given
+        """Expand the short form `mine: value` to `mine: {series: value}`."""
+        if isinstance(given, str | list | tuple) and given:
+            return {"series": given}
+        return given
 
     @property
     def lines_by(self) -> str | None:
-        return self.by or next((name for name, held in self.at.items() if len(held) > 1), None)
+        """The axis whose values each get a line: `by`, or else the first with a list in `at`."""
+        if self.by:
+            return self.by
+        for axis, values in self.at.items():
+            if len(values) > 1:
+                return axis
+        return None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key in ("x", "y", "by", "at") if self.of != "solution" else ():
+        if self.of == "solution":
+            self._require_one_role_for_each_axis()
+        else:
+            self._require_no_axes()
+        return self
+
+    def _require_no_axes(self) -> None:
+        for key in ("x", "y", "by", "at"):
             if getattr(self, key):
-                raise InputError(
-                    f"a {self.of} runs over time, so this has no place; delete it", key
-                )
+                message = f"a {self.of} runs over time, so this has no place; delete it"
+                raise InputError(message, key)
+
+    def _require_one_role_for_each_axis(self) -> None:
+        """Check that each axis is drawn along, or has lines, or is held at one value."""
         if self.y and self.lines_by:
             raise InputError("a map has no lines; keep `y`, or else `by` or a list in `at`", "y")
         if self.x and self.x in (self.y, self.lines_by):
             raise InputError(f"{quoted(self.x)} is given twice; an axis has one place", "x")
-        for name, held in self.at.items():
-            if name in (self.x, self.y):
-                raise InputError("the figure runs along this, so it cannot be held", f"at.{name}")
-            if len(held) > 1 and name != self.lines_by:
+        for axis, values in self.at.items():
+            if axis in (self.x, self.y):
+                raise InputError("the figure runs along this, so it cannot be held", f"at.{axis}")
+            if len(values) > 1 and axis != self.lines_by:
                 message = f"the lines are by {quoted(self.lines_by)}, so give one value here"
-                raise InputError(message, f"at.{name}")
-        return self
+                raise InputError(message, f"at.{axis}")
 
 
-def checked_names(figures: dict[str, FigureSettings]) -> dict[str, FigureSettings]:
+def check_figure_names(figures: dict[str, FigureSettings]) -> dict[str, FigureSettings]:
+    """Return the figures, having checked that none has the name of another command's figure."""
     for name, figure in figures.items():
-        if (_OF_SIMULATIONS if figure.of == "solution" else _OF_SOLUTIONS).fullmatch(name):
-            owner = "simulate" if figure.of == "solution" else "solve"
-            raise InputError(f"`mdp {owner}` draws a figure of this name; choose another", name)
+        if figure.of == "solution" and _SIMULATE_FIGURES.fullmatch(name):
+            raise InputError("`mdp simulate` draws a figure of this name; choose another", name)
+        if figure.of != "solution" and _SOLVE_FIGURES.fullmatch(name):
+            raise InputError("`mdp solve` draws a figure of this name; choose another", name)
     return figures

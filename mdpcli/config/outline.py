@@ -1,12 +1,15 @@
-"""A config's sections, with overrides applied, before any is validated."""
+"""A config's outline: its sections by their standard names, overridden but not yet validated.
+
+An override is a dotted key and its new value, such as `("model.beta", 0.9)`.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mdpcli.config.equilibrium_settings import EquilibriumSettings
 from mdpcli.config.estimate_settings import EstimateSettings
-from mdpcli.config.messages import unknown_key
-from mdpcli.config.overrides import with_value
+from mdpcli.config.messages import describe_unknown_key
+from mdpcli.config.overrides import copy_with_lines, with_value
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.config.sources import Source
 from mdpcli.errors import InputError, quoted
@@ -18,18 +21,20 @@ from mdpcli.reading.documents import Lined
 
 Overrides = Iterable[tuple[str, Any]]
 
+# The sections, besides the model, that every validated config has, if only at their defaults.
 SETTINGS: dict[str, type[Section]] = {
     "algorithm": AlgorithmSettings,
     "simulate": SimulateSettings,
     "output": OutputSettings,
 }
 
-
-# Sections that only their own command uses, and that a config need not have.
+# The sections that a config need not have. Each is for the command of the same name.
 TASKS: dict[str, type[Section]] = {"equilibrium": EquilibriumSettings, "estimate": EstimateSettings}
 
 
 class Outline(Section):
+    """The names of a config's sections. It serves to recognise them in any spelling."""
+
     model: Any = None
     algorithm: Any = None
     simulate: Any = None
@@ -39,66 +44,81 @@ class Outline(Section):
     estimate: Any = None
 
 
-def model_name(section: Any) -> Any:
-    if not isinstance(section, Mapping):
-        return None
-    return next((value for key, value in section.items() if Model.key_for(key) == "name"), None)
-
-
-def _spelt_out(content: Any) -> Lined:
-    """With the sections' keys as they are spelt, and `model: savings` as a mapping."""
-    if not isinstance(content, Mapping):
-        found = "is empty" if content is None else "must be a mapping of keys to values"
-        raise InputError(f"the config {found}; the least it needs is `model: savings`", "")
-    outline = Lined()
-    for given, (key, value) in zip(content, Outline.respelt(content).items(), strict=True):
-        if key in ("model", "algorithm") and isinstance(value, str) and value:
-            value = {"name": value}
-        outline[key] = value
-        if given in getattr(content, "lines", ()):
-            outline.lines[key] = content.lines[given]  # type: ignore[attr-defined]
-    return outline
-
-
-def class_of(outline: Mapping[str, Any], section: str) -> type[Section] | None:
-    if section != "model":
-        return (SETTINGS | TASKS).get(section)
-    name = fold(str(model_name(outline.get("model"))))
-    return model_class(name) if name in MODELS else Model
-
-
-def _overridden(outline: Lined, key: str, value: Any) -> Lined:
-    first, *rest = key.split(".")
-    section = Outline.key_for(first)
-    if section is None:
-        remedy = f"a key starts with its section, as in model.{key}"
-        raise InputError(remedy if not rest else unknown_key(first, Outline), key)
-    if section == "sweep" and rest:
-        rest = [".".join(rest)]
-    changed = with_value(outline.get(section), rest, value, class_of(outline, section))
-    copy = Lined()
-    copy.update({**outline, section: changed})
-    copy.lines.update(outline.lines)
-    return _spelt_out(copy)
-
-
 def outline_of(source: Source, overrides: Overrides) -> Lined:
-    """The config's sections with the overrides applied, not yet validated."""
+    """Return the config's sections, with the overrides applied in order."""
     with source.locating():
-        outline = _spelt_out(source.content)
+        outline = _standardise(source.content)
     for key, value in overrides:
-        outline = _overridden(outline, key, value)
+        outline = _apply_override(outline, key, value)
     return outline
 
 
 def overrides_from(overrides: Mapping[str, Any] | None, **sections: Any) -> list[tuple[str, Any]]:
-    """From Python's arguments: a dict of keys, and sections like `algorithm={"m": 20}`."""
-    if not isinstance(overrides or {}, Mapping):
+    """Return the overrides that the arguments of a public function ask for.
+
+    `overrides` maps dotted keys to values. Each of the `sections` is a dict of that section's keys,
+    like `algorithm={"m": 20}`, or just its name, like `algorithm="opi"`, or None.
+    """
+    overrides = overrides or {}
+    if not isinstance(overrides, Mapping):
         raise InputError(f'give a dict like {{"model.beta": ...}}, not {quoted(overrides)}')
-    found = [(str(key), value) for key, value in (overrides or {}).items()]
-    for section, given in sections.items():
-        if isinstance(given, Mapping):
-            found += [(f"{section}.{key}", value) for key, value in given.items()]
-        elif given is not None:
-            found.append((f"{section}.name", given))
-    return found
+    pairs = [(str(key), value) for key, value in overrides.items()]
+    for section, argument in sections.items():
+        if isinstance(argument, Mapping):
+            pairs += [(f"{section}.{key}", value) for key, value in argument.items()]
+        elif argument is not None:
+            pairs.append((f"{section}.name", argument))
+    return pairs
+
+
+def model_name(model_section: Any) -> Any:
+    """Return the value of the `name` key in a model section as typed, or None if it has none."""
+    if isinstance(model_section, Mapping):
+        for key, value in model_section.items():
+            if Model.key_for(key) == "name":
+                return value
+    return None
+
+
+def section_class_of(outline: Mapping[str, Any], section: str) -> type[Section] | None:
+    """Return the class that validates a section, or None for `sweep`, which has none.
+
+    For a model whose name is missing or unknown, that is the base class of all models.
+    """
+    if section != "model":
+        return SETTINGS.get(section) or TASKS.get(section)
+    name = fold(str(model_name(outline.get("model"))))
+    return model_class(name) if name in MODELS else Model
+
+
+def _standardise(content: Any) -> Lined:
+    """Give the sections their standard names, and expand `model: savings` to `{name: savings}`."""
+    if not isinstance(content, Mapping):
+        fault = "is empty" if content is None else "must be a mapping of keys to values"
+        raise InputError(f"the config {fault}; the least it needs is `model: savings`", "")
+    lines = getattr(content, "lines", {})  # a dict from Python has none
+    outline = Lined()
+    for typed_name, name in zip(content, Outline.respelt(content), strict=True):
+        section = content[typed_name]
+        if name in ("model", "algorithm") and isinstance(section, str) and section:
+            section = {"name": section}
+        outline[name] = section
+        if typed_name in lines:
+            outline.lines[name] = lines[typed_name]
+    return outline
+
+
+def _apply_override(outline: Lined, key: str, value: Any) -> Lined:
+    """Return a copy of the outline with one dotted key set."""
+    typed_section, *path = key.split(".")
+    section = Outline.key_for(typed_section)
+    if section is None:
+        if path:
+            raise InputError(describe_unknown_key(typed_section, Outline), key)
+        raise InputError(f"a key starts with its section, as in model.{key}", key)
+    if section == "sweep" and path:  # its keys are themselves dotted, as in `sweep.model.beta`
+        path = [".".join(path)]
+    section_class = section_class_of(outline, section)
+    copy = copy_with_lines(outline)
+    copy[section] = with_value(outline.get(section), path, value, section_class)
+    return _standardise(copy)

@@ -1,9 +1,14 @@
-"""Setting one key of a config from outside it, as `--set model.wealth.size=400` does."""
+"""Setting one key of a config from outside it, as `--set model.wealth.size=400` does.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+An override is a dotted key and its new value. Overrides are applied to the config as it was typed,
+before validation, so they meet the same rules and get the same messages as the file's own keys.
+A `Lined` is a dict that also knows the line of each of its keys.
+"""
 
-from mdpcli.config.messages import FROM_COMMAND_LINE, sections_in
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, get_origin
+
+from mdpcli.config.messages import FROM_COMMAND_LINE, first_section_class
 from mdpcli.errors import InputError, Mistake, quoted
 from mdpcli.modelling.data import Typed
 from mdpcli.modelling.section import Section
@@ -11,65 +16,151 @@ from mdpcli.reading.documents import Lined, parse_document
 
 
 def split_assignment(text: str, flag: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not equals or not all(part.strip() for part in key.split(".")):
+    """Split `KEY=VALUE` into its key and its value. An error names the `flag` that it came with."""
+    key, equals_sign, value = text.partition("=")
+    has_empty_part = any(not part.strip() for part in key.split("."))
+    if not equals_sign or has_empty_part:
         raise InputError(f"write KEY=VALUE, as in model.beta=0.95, not {quoted(text)}", flag)
     return key.strip(), value.strip()
 
 
 def typed_value(key: str, text: str) -> Any:
-    """Lists, mappings and quoted text are YAML; all else stands as typed."""
+    """Return the value of some text that was typed on the command line for a key.
+
+    Lists, mappings and quoted text are read as YAML. Anything else stays as it was typed.
+    """
+    if text == "null":
+        return None
     if not text.startswith(("[", "{", "'", '"')):
-        return None if text == "null" else Typed(text)
+        return Typed(text)
     try:
-        document = parse_document(f"value: {text}")[0]
-        if document.mistakes:
-            raise InputError(document.mistakes)
+        document, _ = parse_document(f"value: {text}")
     except InputError as error:
-        raise InputError(Mistake(mistake.message, key) for mistake in error.mistakes) from None
+        raise _error_for_key(key, error.mistakes) from None
+    if document.mistakes:
+        raise _error_for_key(key, document.mistakes)
     return _without_lines(document.content["value"])
 
 
+def _error_for_key(key: str, mistakes: Iterable[Mistake]) -> InputError:
+    return InputError(Mistake(mistake.message, key) for mistake in mistakes)
+
+
 def _without_lines(value: Any) -> Any:
+    """Return parsed YAML in plain dicts, so that its lines are not taken for the config file's."""
     if isinstance(value, Mapping):
         return {key: _without_lines(item) for key, item in value.items()}
     return value
 
 
-def with_value(
-    content: Any,
-    path: Sequence[str],
-    value: Any,
-    section: type[Section] | None,
-    named: bool = False,
-) -> Any:
-    """A copy with one key set. Keys that it replaces, as `r` does `beta`, are dropped.
+def copy_with_lines(content: Any) -> Lined:
+    """Return a shallow copy of a mapping and its line numbers; for anything else, an empty one."""
+    copy = Lined()
+    if isinstance(content, Mapping):
+        copy.update(content)
+        copy.lines.update(getattr(content, "lines", {}))
+    return copy
 
-    `section` describes this mapping, or its values if it is `named`: keyed by the user's names.
+
+def with_value(
+    content: Any, path: Sequence[str], value: Any, section_class: type[Section] | None = None
+) -> Any:
+    """Return a copy of a section, as typed, in which the key at the end of `path` has `value`.
+
+    If the `section_class` is known, the key may be spelt in any way, and the keys that cannot stand
+    beside it are dropped, as `beta` is when `r` is set.
     """
     if not path:
         return value
-    copy, old = Lined(), content if isinstance(content, Mapping) else {}
-    copy.update(old)
-    copy.lines.update(getattr(old, "lines", {}))
-    if named and path[0] == "model" not in old:  # the name is itself a key, with dots in it
-        has_field = section and section.key_for(path[-1]) and ".".join(path) not in old
-        path = [".".join(path[:-1]), path[-1]] if has_field and len(path) > 1 else [".".join(path)]
-    key, inner, inner_named = path[0].strip(), section if named else None, False
-    if section and not named and (name := section.key_for(key)):
-        spelt = {section.key_for(given) or given: given for given in old}
-        known = {k: old[given] for k, given in spelt.items() if k in section.model_fields}
-        for outdated in section.outdated_by(known, {name: value}) & spelt.keys() - {name}:
-            del copy[spelt[outdated]]
-        key, annotation = spelt.get(name, name), section.model_fields[name].annotation
-        inner = next(sections_in(annotation), None)
-        inner_named = getattr(annotation, "__origin__", None) is dict
-        if name in section.NAME_LISTS and isinstance(
-            names := copy.get(key), list | tuple | str | int
-        ):
-            names = names if isinstance(names, list | tuple) else [names]
-            copy[key] = dict.fromkeys(map(str, names))
-    if key not in copy or len(path) == 1:
-        copy.lines[key] = FROM_COMMAND_LINE
-    copy[key] = with_value(copy.get(key), path[1:], value, inner, inner_named)
-    return copy
+    copy = copy_with_lines(content)
+    key = path[0].strip()
+    rest = path[1:]
+    field_name = section_class.key_for(key) if section_class else None
+    if section_class is None or field_name is None:
+        return _put(copy, key, with_value(copy.get(key), rest, value), is_last=not rest)
+
+    # From each field's standard name to the key as the user spelt it.
+    spellings = {section_class.key_for(typed) or typed: typed for typed in copy}
+    for replaced in _fields_replaced_by(field_name, value, copy, spellings, section_class):
+        del copy[spellings[replaced]]
+    key = spellings.get(field_name, field_name)
+    new_value = _new_field_value(copy.get(key), rest, value, section_class, field_name)
+    return _put(copy, key, new_value, is_last=not rest)
+
+
+def _put(mapping: Lined, key: str, value: Any, is_last: bool) -> Lined:
+    """Set a key, and return the mapping. `is_last` says that the override's dotted key ends here.
+
+    A key that the override only passes through keeps its line in the file.
+    """
+    if is_last or key not in mapping:
+        mapping.lines[key] = FROM_COMMAND_LINE
+    mapping[key] = value
+    return mapping
+
+
+def _fields_replaced_by(
+    field_name: str,
+    value: Any,
+    content: Mapping[Any, Any],
+    spellings: Mapping[Any, Any],
+    section_class: type[Section],
+) -> list[str]:
+    """Return the other fields in `content` that cannot stand beside a field's new value."""
+    old_fields = {}
+    for name, typed in spellings.items():
+        if name in section_class.model_fields:
+            old_fields[name] = content[typed]
+    outdated = section_class.outdated_by(old_fields, {field_name: value})
+    return [name for name in outdated if name in spellings and name != field_name]
+
+
+def _new_field_value(
+    old_value: Any, path: Sequence[str], value: Any, section_class: type[Section], field_name: str
+) -> Any:
+    """Return the value of a field once the key at `path` inside it is set."""
+    if field_name in section_class.NAME_LISTS:
+        old_value = _names_as_mapping(old_value)
+    annotation = section_class.model_fields[field_name].annotation
+    inner_class = first_section_class(annotation)
+    if get_origin(annotation) is dict:
+        return _with_entry_value(old_value, path, value, inner_class)
+    return with_value(old_value, path, value, inner_class)
+
+
+def _names_as_mapping(names: Any) -> Any:
+    """Turn one name, or a list of names, into a mapping, so that one of them can get a value."""
+    if isinstance(names, str | int):
+        names = [names]
+    if isinstance(names, list | tuple):
+        return {str(name): None for name in names}
+    return names
+
+
+def _with_entry_value(
+    content: Any, path: Sequence[str], value: Any, entry_class: type[Section] | None
+) -> Any:
+    """Do what `with_value` does, in a mapping from the user's own names to `entry_class`."""
+    if not path:
+        return value
+    copy = copy_with_lines(content)
+    name, rest = _split_off_entry_name(path, copy, entry_class)
+    entry = with_value(copy.get(name), rest, value, entry_class)
+    return _put(copy, name, entry, is_last=not rest)
+
+
+def _split_off_entry_name(
+    path: Sequence[str], entries: Mapping[Any, Any], entry_class: type[Section] | None
+) -> tuple[str, Sequence[str]]:
+    """Return the name of the entry that a path leads into, and the rest of the path.
+
+    The name may itself be a dotted key. In `equilibrium.unknowns.model.beta.min`, the entry of
+    `unknowns` is `model.beta`, and `min` is a field of that entry.
+    """
+    if path[0] != "model" or "model" in entries:
+        return path[0].strip(), path[1:]
+    whole_path = ".".join(path)
+    ends_in_field = len(path) > 1 and entry_class is not None and entry_class.key_for(path[-1])
+    if ends_in_field and whole_path not in entries:
+        return ".".join(path[:-1]).strip(), path[-1:]
+    return whole_path.strip(), []

@@ -1,11 +1,22 @@
-"""The sections of a config other than the model."""
+"""The sections `algorithm`, `simulate` and `output` of a config.
 
+The description of each field is shown to users by `mdp init` and `mdp schema`. The classes have
+comments in place of docstrings, because `mdp schema` would publish those too.
+"""
+
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
 
-from mdpcli.config.figure_settings import FigureSettings, FileName, Text, Variable, checked_names
+from mdpcli.config.figure_settings import (
+    FigureSettings,
+    FileName,
+    Text,
+    Variable,
+    check_figure_names,
+)
 from mdpcli.engine.algorithms.job import Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.operators.bellman import Operator
@@ -17,63 +28,88 @@ from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import expand_list, to_whole
 from mdpcli.reading.typed_paths import refuse_escapes
 
-MOST_POLICY_STEPS = 10**9
+# A generous rule of thumb: more policy steps than this can only be a typing mistake.
+_MAX_POLICY_STEPS = 10**9
 
 
-def to_steps(given: Any) -> int | list[int]:
-    """A number of policy steps, or a list of them."""
-    if isinstance(given, str) and ("," in given or ".." in given):
-        given = expand_list(given)
-    is_list = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
-    steps = [to_whole(item) for item in (given if is_list else [given])]
-    if not steps or min(steps) < 1 or max(steps) > MOST_POLICY_STEPS:
+def to_policy_steps(value: Any) -> int | list[int]:
+    """Read opi's `m`: one number of policy steps, or a list such as `1,5,20` or `1..200`."""
+    if isinstance(value, str) and ("," in value or ".." in value):
+        value = expand_list(value)
+    is_array = getattr(value, "ndim", 0) > 0
+    is_list = is_array or isinstance(value, list | tuple | range)
+    items = value if is_list else [value]
+    steps = [to_whole(item) for item in items]
+    if not steps or min(steps) < 1 or max(steps) > _MAX_POLICY_STEPS:
         raise ValueError(
-            f"must be a whole number from 1 to {MOST_POLICY_STEPS:,}, or a list of them"
+            f"must be a whole number from 1 to {_MAX_POLICY_STEPS:,}, or a list of them"
         )
     return steps if is_list else steps[0]
 
 
-def _to_start(given: Any) -> Any:
-    if isinstance(given, str) and fold(given) == "stationary":
-        return "stationary"
-    if not isinstance(given, Mapping):
-        raise ValueError(
-            f"give axes' values like {{wealth: 1}}, or `stationary`, not {quoted(given)}"
-        )
-    return {str(name): plain(value) for name, value in given.items()}
-
-
-def plain(value: Any) -> Any:
-    """The same value in Python's own types, as YAML and JSON can hold it."""
+def to_builtin_types(value: Any) -> Any:
+    """Return the same value in Python's own types, so that YAML and JSON can hold it."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_builtin_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
+        return [to_builtin_types(item) for item in value]
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
         return value.tolist()
-    return value if value is None or isinstance(value, int | float) else str(value)
+    if value is None or isinstance(value, int | float):
+        return value
+    return str(value)
 
 
-def _to_folder(given: Any) -> str:
-    if not (isinstance(given, str) or hasattr(given, "__fspath__")) or not str(given).strip():
+def _to_initial_state(value: Any) -> Any:
+    """Read `simulate.initial`. Its axes are checked later, against the built model."""
+    if isinstance(value, str) and fold(value) == "stationary":
+        return "stationary"
+    if not isinstance(value, Mapping):
+        raise ValueError(
+            f"give axes' values like {{wealth: 1}}, or `stationary`, not {quoted(value)}"
+        )
+    return to_builtin_types(value)
+
+
+def _to_folder(value: Any) -> str:
+    """Read `output.dir`, which need not exist yet."""
+    if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError("the path of a folder is needed here; give one, or delete the key")
-    refuse_escapes(str(given))
-    return str(given).strip()
+    refuse_escapes(str(value))
+    return str(value).strip()
 
 
-def _to_format(given: Any) -> Any:
-    return (
-        "none" if given is False or fold(str(given)) in ("no", "false", "off") else fold(str(given))
-    )
+def _to_figure_format(value: Any) -> str:
+    """Read `output.plots`, where any way of saying no means `none`."""
+    word = fold(str(value))
+    return "none" if word in ("no", "false", "off") else word
 
 
+def _algorithm_names_in_words() -> str:
+    *others, last = ALGORITHMS
+    return f"{', '.join(others)} or {last}"
+
+
+_PolicySteps = Annotated[
+    int | list[int], PlainValidator(to_policy_steps), WithJsonSchema({"type": ["integer", "array"]})
+]
+_InitialState = Annotated[
+    dict[str, Any] | Literal["stationary"],
+    PlainValidator(_to_initial_state),
+    WithJsonSchema({"anyOf": [{"type": "object"}, {"const": "stationary"}]}),
+]
+_FigureFormat = Annotated[Literal["png", "pdf", "svg", "none"], BeforeValidator(_to_figure_format)]
+_Figures = Annotated[dict[FileName, FigureSettings], AfterValidator(check_figure_names)]
+
+
+# How the model is solved. Every key here is part of a solution's fingerprint.
 class AlgorithmSettings(Section):
     name: Annotated[Literal[*ALGORITHMS], ANY_SPELLING] = Field(  # type: ignore[valid-type]
-        "auto", description=" or ".join(", ".join(ALGORITHMS).rsplit(", ", 1))
+        "auto", description=_algorithm_names_in_words()
     )
-    m: Annotated[
-        int | list[int], PlainValidator(to_steps), WithJsonSchema({"type": ["integer", "array"]})
-    ] = Field(100, description="opi: policy steps for each greedy step; a list is a schedule")
+    m: _PolicySteps = Field(
+        100, description="opi: policy steps for each greedy step; a list is a schedule"
+    )
     tol: Positive = Field(1e-5, description="the largest error allowed in the value function")
     stop: Annotated[Literal["bound", "change"], ANY_SPELLING] = Field(
         "bound", description="vfi and opi: stop on the error bound, or on the change in v"
@@ -91,34 +127,41 @@ class AlgorithmSettings(Section):
     keep_iterates: Whole = Field(0, description="store and plot this many first value functions")
 
     def job(self, operator: Operator, start: Array | None) -> Job:
-        m = [self.m] if isinstance(self.m, int) else self.m
-        settings = self.tol, self.max_iter, m, self.stop, self.form, self.keep_iterates
-        return Job(operator, *settings, start)
+        """Return these settings as an algorithm takes them, with a flat value to `start` from."""
+        schedule = [self.m] if isinstance(self.m, int) else self.m
+        return Job(
+            operator,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            m=schedule,
+            stop=self.stop,
+            form=self.form,
+            keep_iterates=self.keep_iterates,
+            start=start,
+        )
 
 
+# How paths are drawn, and where both they and the exact distribution start.
 class SimulateSettings(Section):
     periods: Count = Field(2000, description="the length of each path")
     paths: Count = Field(1, description="how many paths")
     seed: Seed = Field(0, description="the same seed gives the same paths")
     burn_in: Whole = Field(0, description="periods simulated first, and dropped")
-    initial: Annotated[
-        dict[str, Any] | Literal["stationary"],
-        PlainValidator(_to_start),
-        WithJsonSchema({"anyOf": [{"type": "object"}, {"const": "stationary"}]}),
-    ] = Field({}, description="for each axis a value, stationary or {probs}; or just stationary")
+    initial: _InitialState = Field(
+        {}, description="for each axis a value, stationary or {probs}; or just stationary"
+    )
 
 
+# Where results go, and what is stored and drawn.
 class OutputSettings(Section):
     dir: Annotated[str, BeforeValidator(_to_folder)] | None = Field(
         None, description="the result folder; by default outputs/<the config's name>"
     )
-    plots: Annotated[Literal["png", "pdf", "svg", "none"], BeforeValidator(_to_format)] = Field(
-        "png", description="png, pdf, svg or none"
-    )
+    plots: _FigureFormat = Field("png", description="png, pdf, svg or none")
     average_iid: Truth = Field(
         False, description="store values averaged over the IID shocks, and no policy"
     )
     labels: dict[Variable, Text] = Field({}, description="names to print, as in {wealth: Assets}")
-    figures: Annotated[dict[FileName, FigureSettings], AfterValidator(checked_names)] = Field(
+    figures: _Figures = Field(
         {}, description="your own, as in {mine: {series: value, title: Lifetime utility}}"
     )

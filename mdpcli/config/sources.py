@@ -1,14 +1,13 @@
-"""A config as it was given: a path, a model's name or a dict."""
+"""Finding and reading a config, given a target: a path, a model's name or a dict."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from os.path import isdir, isfile  # unlike Path's, these do not raise on odd names
 from pathlib import Path
 from typing import Any
 
-from mdpcli.config.messages import located
+from mdpcli.config.messages import locate
 from mdpcli.config.overrides import with_value
 from mdpcli.errors import InputError, Mistake, quoted, suggest
 from mdpcli.modelling.fields import fold
@@ -19,80 +18,121 @@ from mdpcli.reading.files import digest
 from mdpcli.reading.typed_paths import one_path
 
 Target = str | os.PathLike[str] | Mapping[str, Any]
-_DATA_FILES = (*ARRAY_FILES, ".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods")
+
+_DATA_FILE_SUFFIXES = (*ARRAY_FILES, ".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods")
+
+# A result's config states every key that its release had. So where a stored table model lacks one
+# of these, it was solved before the key existed, and in the way that this value asks for.
+_TABLE_KEYS_OF_OLDER_RESULTS = {"labels": "integers", "endings": "ignore"}
 
 
 @dataclass(frozen=True)
 class Source:
-    """A config as it was given, which errors point into."""
+    """A config as it was typed, kept so that an error can name its file and line."""
 
-    content: Any
+    content: Any  # dicts, lists and text, not yet validated
     name: str  # of the default result folder
     file: Path | None = None
-    folder: Path | None = None  # that paths are relative to
+    folder: Path | None = None  # that the paths of data files are relative to
     warnings: tuple[str, ...] = ()
-    # Each file is hashed once, when first used: a later edit must not pass for what was read.
-    digests: dict[Path, str] = field(default_factory=dict)
+    digests: dict[Path, str] = field(default_factory=dict)  # the cache of `digest`
 
     def digest(self, path: Path) -> str:
+        """Return the hash of a data file as it was when first used.
+
+        It is never hashed again, so that a later edit cannot pass for what was read.
+        """
         if path not in self.digests:
             self.digests[path] = digest(path)
         return self.digests[path]
 
     def located(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
-        """Give mistakes that name a key the file and line of that key."""
-        return [located(m, self.content, str(self.file) if self.file else None) for m in mistakes]
+        """Return the mistakes, each with the file and line of the key that it names."""
+        file = str(self.file) if self.file else None
+        return [locate(mistake, self.content, file) for mistake in mistakes]
 
     @contextmanager
     def locating(self) -> Iterator[None]:
+        """Add the file and line to the mistakes of any `InputError` that the block raises."""
         try:
             yield
         except InputError as error:
             raise InputError(self.located(error.mistakes)) from None
 
 
-def as_stored(content: Any) -> Any:
-    """A result's config. Where that does not state `labels`, only integers went by value; and
-    where it does not state `endings`, they were ignored."""
-    model = content.get("model") if isinstance(content, Mapping) else None
-    if not isinstance(model, Mapping) or model.get("name") != "table":
+def read_source(target: Target) -> tuple[Source, list[Mistake]]:
+    """Return a target's source, and the mistakes that did not stop it from being read.
+
+    A repeated key is such a mistake. The caller reports them together with those of validation.
+    """
+    if isinstance(target, Mapping):
+        return Source(target, name=""), []
+    if not isinstance(target, str | os.PathLike):
+        raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
+    name = fold(os.fspath(target))
+    if name in MODELS and not _is_file(target):
+        return Source({"model": name}, name), []
+
+    path = _find_config_file(one_path(target))
+    document = read_document(path)
+    content = document.content
+    is_config_of_result = path.name == "config.yaml" and path.with_name("manifest.json").exists()
+    if is_config_of_result:
+        content = upgrade_stored_config(content)
+        # Its results go back to its own folder, wherever that has been moved.
+        content = with_value(content, ["output", "dir"], str(path.parent))
+    source = Source(
+        content, name=path.stem, file=path, folder=path.parent, warnings=tuple(document.warnings)
+    )
+    return source, document.mistakes
+
+
+def upgrade_stored_config(content: Any) -> Any:
+    """Return a stored result's config with the keys that keep it meaning what it meant."""
+    if not _reads_table_of_rows(content):
         return content
-    if not model.get("file") or str(model["file"]).lower().endswith(ARCHIVES):
-        return content
-    for key, meant in (("labels", "integers"), ("endings", "ignore")):
-        content = content if key in model else with_value(content, ["model", key], meant, None)
+    for key, value in _TABLE_KEYS_OF_OLDER_RESULTS.items():
+        if key not in content["model"]:
+            content = with_value(content, ["model", key], value)
     return content
 
 
-def _config_file(path: Path) -> Path:
-    if isfile(path / "config.yaml"):  # noqa: PTH113
+def _reads_table_of_rows(content: Any) -> bool:
+    """Return whether a stored config is of a `table` model with a file of rows, not of arrays."""
+    if not isinstance(content, Mapping):
+        return False
+    model = content.get("model")
+    if not isinstance(model, Mapping) or model.get("name") != "table" or not model.get("file"):
+        return False
+    return not str(model["file"]).lower().endswith(ARCHIVES)
+
+
+def _find_config_file(path: Path) -> Path:
+    """Return the config that a path leads to, or explain why it leads to none.
+
+    The path of a missing file is returned too, for the reader to report.
+    """
+    if _is_file(path / "config.yaml"):
         return path / "config.yaml"
-    if isdir(path):  # noqa: PTH112
+    if _is_folder(path):
         message = "this folder has no config.yaml; name a config, or a sweep's point"
         raise InputError(message, file=str(path))
-    if path.suffix.lower() in _DATA_FILES:
+    if path.suffix.lower() in _DATA_FILE_SUFFIXES:
         example = f"model: {{name: table, beta: 0.95, file: {path.name}}}"
         raise InputError(f"this is data, which a config names, as in `{example}`", file=str(path))
-    if isfile(path) or "*" in path.name or path.suffix or len(path.parts) != 1:  # noqa: PTH113
+    is_bare_word = len(path.parts) == 1 and not path.suffix and "*" not in path.name
+    if _is_file(path) or not is_bare_word:
         return path
-    configs = [found.name for found in Path().glob("*.yaml") if found.stem == path.name]
-    remedy = suggest(fold(path.name), configs or MODELS)
-    raise InputError(f"{quoted(path)} is neither a file nor a model; {remedy}")
+    # The word may be a config without its suffix, or a misspelt model.
+    configs = [config.name for config in Path().glob("*.yaml") if config.stem == path.name]
+    suggestion = suggest(fold(path.name), configs or MODELS)
+    raise InputError(f"{quoted(path)} is neither a file nor a model; {suggestion}")
 
 
-def read_source(target: Target) -> tuple[Source, list[Mistake]]:
-    """Also returns the mistakes that reading could go on past."""
-    if isinstance(target, Mapping):
-        return Source(target, ""), []
-    if not isinstance(target, str | os.PathLike):
-        raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
-    if (name := fold(os.fspath(target))) in MODELS and not isfile(target):  # noqa: PTH113
-        return Source({"model": name}, name), []
-    path = _config_file(one_path(target))
-    document = read_document(path)
-    if path.name == "config.yaml" and path.with_name("manifest.json").exists():
-        # A result's own config leads back to its folder, wherever that has been moved.
-        stored = as_stored(document.content)
-        document.content = with_value(stored, ["output", "dir"], str(path.parent), None)
-    source = Source(document.content, path.stem, path, path.parent, tuple(document.warnings))
-    return source, document.mistakes
+# These two use `os.path` because `Path`'s own methods raise on odd names, such as very long ones.
+def _is_file(path: str | os.PathLike[str]) -> bool:
+    return os.path.isfile(path)  # noqa: PTH113
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path)  # noqa: PTH112

@@ -1,1 +1,1 @@
-"""The value of a user's policy, and its loss against the best one."""
+"""Finding the value of a user's policy, and its loss against the best one, for `mdp evaluate`."""

@@ -1,6 +1,10 @@
-"""The lifetime value of a given policy, and its loss against the best."""
+"""The public class `Evaluation`, which compares a policy's value with the best, and its files.
 
-import os
+The loss at a state is how much worse the policy does than the best one, and is never negative.
+Under the average reward it is the shortfall in the gain, which is the long-run mean reward. A dead
+end, a state with no feasible plan, has an infinite value and no loss.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +13,11 @@ import numpy as np
 from mdpcli.engine.algorithms.criteria.discounted import PolicyValue
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.evaluation.policy_files import DatedPolicy, policy_of, read_policy
-from mdpcli.problems.policies import policy_operator_from
+from mdpcli.evaluation.presentation import evaluation_chart
+from mdpcli.evaluation.valuation import policy_value
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.typed_paths import one_path
-from mdpcli.reporting import plots
-from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.problems.stored_values import array_at_date
+from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.page import cell_html
 from mdpcli.reporting.summaries import of_evaluation
 from mdpcli.results.folder import Folder
@@ -24,136 +27,127 @@ from mdpcli.results.solution import Solution
 from mdpcli.results.writers import csv_long, npz_file
 from mdpcli.version import FORMAT_VERSION
 
+__all__ = ["FILES", "Evaluation", "compare_with", "policy_value", "save_evaluation"]
+
 FILES = ("evaluation.npz", "evaluation.json")
+
+# Differences below these shares of the largest value or gain count as rounding. They are rules of
+# thumb. The gain's is wider because a policy's gain is found by iterating.
+_VALUE_ROUNDING = 1e-12
+_GAIN_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `evaluate` returns. Arrays are shaped like a solution's `value`."""
+    """What `evaluate` returns. The arrays are shaped like a solution's `value`."""
 
-    value: Array
+    value: Array  # of following the given policy
     optimal_value: Array
     loss: Array
-    summary: dict[str, Any]
+    summary: dict[str, Any]  # the content of `evaluation.json`
 
     def _repr_html_(self) -> str:
         return cell_html(of_evaluation(self.summary))
 
 
-def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]:
-    """Flat, by date if there is a horizon; an undated policy is then followed at every date."""
-    warnings: list[str] = []
-    if isinstance(policy, Solution):
-        policy = policy_of(policy, problem)
-    elif isinstance(policy, str | os.PathLike):
-        policy, warnings = read_policy(problem, one_path(policy))
-    horizon, shocks = problem.config.model.horizon, problem.space.shocks
-    if not isinstance(policy, DatedPolicy):
-        shape, axes = np.shape(policy), len(problem.space.axes)
-        if horizon and len(shape) > axes and shape[1 : axes + 1] == problem.space.shape:
-            policy = DatedPolicy(shape[0], policy.__getitem__)
-    if isinstance(policy, DatedPolicy) and policy.dates != horizon:
-        raise InputError(f"it has {policy.dates} dates, but the horizon is {horizon}", "policy")
-    if not horizon:
-        return problem.policy_value(policy_operator_from(problem, policy)), warnings
-    value, values = np.asarray(problem.given_values()), []
-    for date in reversed(range(-1, horizon)):
-        values.append(shocks.mean_over_draws(value) if problem.is_averaged else value)
-        if date >= 0:
-            chosen = policy.at(date) if isinstance(policy, DatedPolicy) else policy
-            T_sigma = problem.valued(policy_operator_from(problem, chosen, date), date)
-            value = T_sigma.value(problem.equation.T.continuation(value))
-    return PolicyValue(np.array(values[::-1])), warnings
-
-
 def compare_with(best: Solution, given: PolicyValue, warnings: list[str]) -> Evaluation:
-    """For the average reward, the loss is that in the gain."""
-    flat = given.value
-    problem, space = best.problem, best.problem.stored_space
-    value, optimal, first = problem.stored_value(flat), best.value, 0 if flat.ndim > 1 else ...
-    living = np.isfinite(optimal)
-    if not living[first].any():
+    """Compare the best solution with the flat value of a given policy, keeping its `warnings`."""
+    problem = best.problem
+    sign = problem.primitives.sign  # -1 if the values are costs
+    value = problem.stored_value(given.value)
+    is_alive = np.isfinite(best.value)
+    if not array_at_date(problem, is_alive, 0).any():
         raise InputError(
             "every mean over the IID shocks takes in a dead end, so none can be compared; "
             "set this to false",
             "output.average_iid",
         )
-    loss = np.maximum(
-        0, problem.primitives.sign * (np.where(living, optimal, 0) - np.where(living, value, 0))
-    )
+
     gains = {}
-    if given.gain is not None:
-        gain, best_gain = problem.stored_value(given.gain), best.summary["gain"]
-        loss = np.maximum(0, problem.primitives.sign * np.where(living, best_gain - gain, 0))
-        gains = {"gain": float(gain[living].mean()), "optimal_gain": best_gain}
-        if np.ptp(gain[living]) > 1e-8 * np.abs(gain[living]).max() + best.error_bound:
+    if given.gain is None:
+        shortfall = np.where(is_alive, best.value, 0) - np.where(is_alive, value, 0)
+    else:
+        gain = problem.stored_value(given.gain)
+        shortfall = np.where(is_alive, best.summary["gain"] - gain, 0)
+        gains = {"gain": float(gain[is_alive].mean()), "optimal_gain": best.summary["gain"]}
+        if _differs_between_states(gain[is_alive], best.error_bound):
             warnings = [*warnings, "this policy's gain differs between states; `gain` is the mean"]
-    at_start, noticeable = (
-        space.flatten(loss[first]),
-        2 * best.error_bound + 1e-12 * np.abs(optimal[living]).max(),
-    )
+    loss = np.maximum(0, sign * shortfall)
+
     summary = {
-        **{name: best.summary[name] for name in ("model", "states", "converged", "error_bound")},
-        "max_loss": float(at_start.max()),
-        "max_loss_at": space.describe(int(at_start.argmax())),
-        "mean_loss": float(loss[first][living[first]].mean()),
-        "is_optimal": bool(loss.max() <= noticeable) and best.converged,
-        "mean_value": float(value[first][living[first]].mean()),
+        **_summarise_loss(best, value, loss),
         **gains,
         "warnings": [*warnings, *best.summary["warnings"]],
         "format_version": FORMAT_VERSION,
     }
-    return Evaluation(value, optimal, loss, summary)
+    return Evaluation(value, best.value, loss, summary)
 
 
-def _chart(evaluation: Evaluation, problem: Problem) -> Chart:
+def _differs_between_states(gain: Array, error_bound: float) -> bool:
+    return bool(np.ptp(gain) > _GAIN_ROUNDING * np.abs(gain).max() + error_bound)
+
+
+def _summarise_loss(best: Solution, value: Array, loss: Array) -> dict[str, Any]:
+    """Return the largest and the mean loss at date 0, and whether any date has a real loss."""
+    problem = best.problem
     space = problem.stored_space
-    along = problem.config.model.main_axis(space)
+    is_alive = np.isfinite(best.value)
+    rounding = _VALUE_ROUNDING * np.abs(best.value[is_alive]).max()
+    # Each of the two values may be off by the error bound.
+    is_loss_negligible = bool(loss.max() <= 2 * best.error_bound + rounding)
 
-    def line(array: Array, label: str) -> Line:
-        first = array[0] if problem.config.model.horizon else array
-        return Line(
-            space[along].values,
-            plots.section(space, first, along),
-            label,
-            plots.style_for(space[along]),
-        )
+    def mean_at_start(array: Array) -> float:
+        is_alive_at_start = array_at_date(problem, is_alive, 0)
+        return float(array_at_date(problem, array, 0)[is_alive_at_start].mean())
 
-    values = [line(evaluation.optimal_value, "best policy"), line(evaluation.value, "given policy")]
-    loss = evaluation.loss * (not evaluation.summary["is_optimal"])  # which leaves only rounding
-    held, x_label = plots.held_fixed(space, along), plots.words(along)
-    panels = [
-        Panel(
-            x_label, problem.config.model.value_noun(problem.primitives.sign), values, title=held
-        ),
-        Panel(x_label, "loss", [line(loss, "")], title=held),
-    ]
-    return Chart("evaluation", "The given policy against the best", panels)
+    flat_loss_at_start = space.flatten(array_at_date(problem, loss, 0))
+    return {
+        "model": best.summary["model"],
+        "states": best.summary["states"],
+        "converged": best.summary["converged"],
+        "error_bound": best.summary["error_bound"],
+        "max_loss": float(flat_loss_at_start.max()),
+        "max_loss_at": space.describe(int(flat_loss_at_start.argmax())),
+        "mean_loss": mean_at_start(loss),
+        "is_optimal": is_loss_negligible and best.converged,
+        "mean_value": mean_at_start(value),
+    }
 
 
 def save_evaluation(
     evaluation: Evaluation, best: Solution, folder: Folder, plots: str, csv: bool
 ) -> dict[str, Any]:
-    problem, horizon = best.problem, best.problem.config.model.horizon
-    arrays = {name: getattr(evaluation, name) for name in ("value", "optimal_value", "loss")}
+    """Write an evaluation's files, and return the content of `evaluation.json`."""
+    problem = best.problem
+    config = problem.config
+    arrays = {
+        "value": evaluation.value,
+        "optimal_value": evaluation.optimal_value,
+        "loss": evaluation.loss,
+    }
     files = {"evaluation.npz": npz_file({**arrays, "format_version": FORMAT_VERSION})}
     if csv:
-        files["evaluation.csv"] = csv_long(
-            dated_columns(best.problem, horizon and horizon + 1) | arrays
-        )
-    report = "evaluation.json", {**evaluation.summary, "config": best.written_config[0]}
-    key, inputs = (
-        key_for(problem.config.model_key, evaluation.value.tobytes()),
-        problem.config.files,
-    )
+        date_count = config.model.horizon + 1 if config.model.horizon else None
+        files["evaluation.csv"] = csv_long(dated_columns(problem, date_count) | arrays)
     return save(
         folder,
         "evaluate",
-        key,
-        report,
+        key_for(config.model_key, evaluation.value.tobytes()),
+        ("evaluation.json", {**evaluation.summary, "config": best.config_text}),
         files,
-        lambda: [_chart(evaluation, problem)] if problem.stored_space.axes else [],
+        lambda: _charts(evaluation, problem),
         plots,
-        problem.config.output.labels,
-        keep=inputs,
+        config.output.labels,
+        keep=config.files,
     )
+
+
+def _charts(evaluation: Evaluation, problem: Problem) -> list[Chart]:
+    if not problem.stored_space.axes:  # all were IID shocks, and have been averaged over
+        return []
+    loss = evaluation.loss
+    if evaluation.summary[
+        "is_optimal"
+    ]:  # so the loss is only rounding, which a chart would magnify
+        loss = np.zeros_like(loss)
+    return [evaluation_chart(problem, evaluation.value, evaluation.optimal_value, loss)]

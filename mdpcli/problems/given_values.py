@@ -1,4 +1,4 @@
-"""Value functions given in a config: `initial` and `terminal`."""
+"""Reading the value functions that a config can give: `algorithm.initial` and `model.terminal`."""
 
 from typing import Any
 
@@ -13,26 +13,44 @@ from mdpcli.modelling.data import Data, ValueFormula
 from mdpcli.modelling.views import Primitives
 from mdpcli.models.shared.model import Model
 
-
-def _from_formula(primitives: Primitives, model: Model, formula: str) -> Array:
-    space, mesh = primitives.space, primitives.space.mesh()
-    values: dict[str, Any] = {**model.constants(), **primitives.named(), **mesh}
-    words = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
-    linker = Linker(
-        values, {}, {name: [w for w in listed if w not in values] for name, listed in words.items()}
-    )
-    for name, listed in words.items():
-        values[name] = np.reshape([linker.codes.get(word, -1) for word in listed], mesh[name].shape)
-    return np.broadcast_to(evaluate([linker.link(formula)], values)[0], space.shape)
+# The code of a label that formulas cannot name, and so one that equals no other code.
+_UNNAMED_LABEL = -1
 
 
 def as_array(
-    primitives: Primitives, model: Model, given: float | Data | ValueFormula | None, key: str
+    primitives: Primitives, model: Model, setting: float | Data | ValueFormula | None, key: str
 ) -> Any:
-    """A number, or an array in users' terms that is not checked yet."""
-    if not isinstance(given, ValueFormula):
-        return given.load("value") if isinstance(given, Data) else given or 0.0
-    try:
-        return _from_formula(primitives, model, given.formula)
-    except FormulaError as error:
-        raise InputError(str(error), key) from None
+    """Return the value function that the config's `key` is set to, as a number or an array.
+
+    An array is meant to be shaped by the model's axes, but the caller must check that.
+    """
+    if isinstance(setting, ValueFormula):
+        try:
+            return _evaluate_on_states(setting.formula, primitives, model)
+        except FormulaError as error:
+            raise InputError(str(error), key) from None
+    if isinstance(setting, Data):
+        return setting.load("value")
+    return setting or 0.0
+
+
+def _evaluate_on_states(formula: str, primitives: Primitives, model: Model) -> Array:
+    """Evaluate a formula in the axes and the model's numbers at every state, shaped by the axes."""
+    space = primitives.space
+    mesh = space.mesh()
+    variables: dict[str, Any] = {**model.constants(), **primitives.named(), **mesh}
+    labels_by_axis = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
+
+    # A formula may name a label, as in `status == employed`, unless a variable has that name.
+    nameable_labels = {}
+    for name, labels in labels_by_axis.items():
+        nameable_labels[name] = [label for label in labels if label not in variables]
+    linker = Linker(variables, {}, nameable_labels)
+
+    # Formulas compute with numbers, so each label is replaced by the linker's code for it.
+    for name, labels in labels_by_axis.items():
+        codes = [linker.codes.get(label, _UNNAMED_LABEL) for label in labels]
+        variables[name] = np.reshape(codes, mesh[name].shape)
+
+    (values,) = evaluate([linker.link(formula)], variables)
+    return np.broadcast_to(values, space.shape)

@@ -1,4 +1,12 @@
-"""The public face of a built model: its operators, on arrays shaped by its axes."""
+"""The public class `MDP`, which offers a built model's operators, and the functions that make one.
+
+Users' arrays are shaped by the model's axes. The engine's are flat, in an order of its own, and
+always maximise. Each method here translates its arguments, calls the engine, and translates back.
+
+A post-decision state is where a state and an action lead before the next shocks are drawn. The
+continuation value is the expected next value at each post-decision state. A dead end is a state
+from which no feasible plan goes on; users see an infinite value and the action -1 there.
+"""
 
 import warnings
 from typing import Any
@@ -16,12 +24,16 @@ from mdpcli.errors import InputError
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
 
+# A rough allowance for an index and a probability, and the copies made while building the matrix.
+_BYTES_PER_MATRIX_ENTRY = 40.0
+
 
 class MDP:
     """A finite Markov decision process. Get one from `build` or `from_arrays`.
 
-    Value functions and policies are shaped like `shape`, and a policy holds indices into
-    `action_grid`. `date` matters only where formulas use `t`.
+    A value function `v` is an array shaped like `shape`, or one number for all states. A policy is
+    shaped like `shape`, and holds indices into `action_grid`. `date` matters only where formulas
+    use `t`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -32,108 +44,145 @@ class MDP:
 
     @property
     def beta(self) -> float:
-        """NaN if the discount moves, and 1 for the average reward."""
+        """The discount factor. It is NaN if the discount moves, and 1 for the average reward."""
         model = self._problem.config.model
         return np.nan if model.has_moving_discount else model.discount
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """The names of the state variables, in the order of the arrays' dimensions."""
         return self._problem.space.names
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
         return self._problem.space.shape
 
     @property
     def grids(self) -> dict[str, Array]:
+        """The points on each axis, by its name."""
         return {axis.name: axis.values.copy() for axis in self._problem.space.axes}
 
     @property
     def action_grid(self) -> Array:
+        """The values of the actions, shaped (actions,)."""
         return self._problem.primitives.actions.values.copy()
 
     def bellman(self, v: Any, *, date: int = 0) -> Array:
-        """`T v`."""
-        return self._problem.value_out(self._step(v, date).value, date)
+        """Return `T v`: the value of acting optimally for one period, and then receiving `v`."""
+        step = self._greedy_step(v, date)
+        return self._problem.value_out(step.value, date)
 
     def greedy(self, v: Any, *, date: int = 0) -> Array:
-        """The policy that is best against `v`, with the lowest of equal actions."""
-        policy = self._operator(date).action_indices(self._step(v, date).T_sigma)
-        return self._problem.space.unflatten(
-            self._problem.with_dead_ends(policy.astype(np.int64), -1, date)
-        )
+        """Return the policy that is best against `v`. A tie goes to the first action."""
+        step = self._greedy_step(v, date)
+        policy = self._operator(date).action_indices(step.T_sigma).astype(np.int64)
+        policy = self._problem.with_dead_ends(policy, -1, date)
+        return self._problem.space.unflatten(policy)
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
-        """`T_policy v`."""
+        """Return `T_policy v`: the value of following the policy once, and then receiving `v`."""
         problem = self._problem
         T_sigma = problem.valued(policy_operator_from(problem, policy, date), date)
-        return problem.value_out(T_sigma.value(self._continuation(v, date)), date)
+        value = T_sigma.value(self._continuation(v, date))
+        return problem.value_out(value, date)
 
     def evaluate(self, policy: Any) -> Array:
-        """The value of following a policy for ever; for the average reward, its relative value."""
-        if self._problem.config.model.horizon:
+        """Return the value of following a policy for ever.
+
+        For the average reward, that is its relative value.
+        """
+        problem = self._problem
+        if problem.config.model.horizon:
             raise InputError(
                 "this model has a horizon; use `mdpcli.evaluate`, which follows its dates"
             )
-        found = self._problem.policy_value(policy_operator_from(self._problem, policy))
-        return self._problem.value_out(found.value)
+        policy_value = problem.policy_value(policy_operator_from(problem, policy))
+        return problem.value_out(policy_value.value)
 
     def expected_value(self, v: Any, *, date: int = 0) -> Array:
-        """`E v`: by destination and Markov shocks if the action alone settles where the state
-        goes, and otherwise by state and action. Under recursive preferences, E is theirs."""
-        problem, operator = self._problem, self._operator(date)
-        if operator.is_linear:  # with no discount in it
+        """Return `E v`, the expectation of `v` next period, without discounting.
+
+        If the action alone settles the next grid point, the result is shaped (actions, *Markov
+        shocks). Otherwise it is shaped (*shape, actions). Under recursive preferences, E is their
+        certainty equivalent.
+        """
+        problem = self._problem
+        operator = self._operator(date)
+        if operator.is_linear:
+            # The equation's operator may have a moving discount folded into its probabilities.
             operator = problem.operator.at_date(date)
         expected = problem.primitives.sign * operator.expected_value(self._continuation(v, date))
         if operator.per_pair:
             return problem.space.unflatten(problem.with_dead_ends(expected, 0, date))
-        chains = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
-        return np.moveaxis(expected.reshape(*chains, -1), -1, 0).copy()
+        chain_sizes = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
+        by_shocks_then_action = expected.reshape(*chain_sizes, -1)
+        return np.moveaxis(by_shocks_then_action, -1, 0).copy()
 
     def q_factor(self, v: Any, *, date: int = 0) -> Array:
-        """`r + beta E v` by state and action, `-inf` where infeasible."""
+        """Return `r + beta E v`, shaped (*shape, actions).
+
+        It is `-inf` where an action is infeasible, or `inf` if costs are minimised.
+        """
         operator = self._operator(date)
-        return self._problem.value_out(
-            operator.q_factors(operator.expected_value(self._continuation(v, date))), date
-        )
+        expected = operator.expected_value(self._continuation(v, date))
+        return self._problem.value_out(operator.q_factors(expected), date)
 
     def transition_matrix(self, policy: Any, *, date: int = 0) -> Any:
-        """A SciPy sparse matrix, with states numbered as in `value.ravel()`."""
-        space, lottery = (
-            self._problem.space,
-            policy_operator_from(self._problem, policy, date).lottery,
-        )
-        size = 40.0 * len(lottery.targets) * space.shocks.rows
+        """Return the probabilities of moving between states under a policy.
+
+        The result is a SciPy sparse matrix shaped (states, states), with the states numbered as in
+        `value.ravel()`. The row of a dead end is empty.
+        """
+        problem = self._problem
+        space = problem.space
+        # A lottery holds sparse rows of probabilities, here from states to post-decision states.
+        lottery = policy_operator_from(problem, policy, date).lottery
+        size = _BYTES_PER_MATRIX_ENTRY * len(lottery.targets) * space.shocks.rows
         require_memory(size, "this transition matrix", "`apply_policy` and `stationary` need none")
-        lottery = lottery._replace(
-            weights=lottery.weights
-            * self._problem.with_dead_ends(np.ones(space.size), 0, date).repeat(lottery.lengths)
-        )
-        order = space.unflatten(np.arange(space.size)).ravel()
-        matrix = lottery.take(order).sparse(space.shocks.post_states) @ space.shocks.matrix()
-        return Lottery.from_sparse(matrix[:, order]).sparse(space.size)
+
+        row_weights = problem.with_dead_ends(np.ones(space.size), 0, date)
+        lottery = lottery._replace(weights=lottery.weights * row_weights.repeat(lottery.lengths))
+
+        # The engine's number for each state, in the order of `value.ravel()`.
+        user_order = space.unflatten(np.arange(space.size)).ravel()
+        to_post_decision_states = lottery.take(user_order).sparse(space.shocks.post_states)
+        to_next_states = to_post_decision_states @ space.shocks.matrix()
+        return Lottery.from_sparse(to_next_states[:, user_order]).sparse(space.size)
 
     def _operator(self, date: int) -> Operator:
         return self._problem.equation.T.at_date(date)
 
     def _continuation(self, v: Any, date: int) -> Array:
-        return self._problem.equation.T.continuation(
-            self._problem.value_in(v, "v", date + 1 if self._problem.config.model.horizon else 0)
-        )
+        """Return the flat continuation value at a date, given the user's `v` for the next one."""
+        problem = self._problem
+        next_date = date + 1 if problem.config.model.horizon else 0
+        return problem.equation.T.continuation(problem.value_in(v, "v", next_date))
 
-    def _step(self, v: Any, date: int) -> Greedy:
+    def _greedy_step(self, v: Any, date: int) -> Greedy:
         return self._operator(date).greedy(self._continuation(v, date))
 
 
 def problem_from(target: Target | MDP, overrides: Overrides = ()) -> Problem:
+    """Build the problem of a target. An MDP is built again only if the overrides require it."""
     if not isinstance(target, MDP):
         return Problem.build(load_config(target, overrides))
-    problem, overrides = target._problem, list(overrides)
-    return problem.under(with_settings(problem.config, overrides)) if overrides else problem
+    problem = target._problem
+    overrides = list(overrides)
+    if not overrides:
+        return problem
+    return problem.under(with_settings(problem.config, overrides))
 
 
 def build(config: Target) -> MDP:
-    """Build a model from a config's path, a model's name, or a dict like the YAML."""
+    """Build a model without solving it.
+
+    Args:
+        config: A config's path, a result folder, a model's name, or a dict like the YAML.
+
+    Returns:
+        An `MDP`, which offers the model's operators and can be passed to `solve`.
+    """
     return MDP(problem_from(config))
 
 
@@ -146,10 +195,25 @@ def from_arrays(
     *,
     P: Any = None,
 ) -> MDP:
-    """Build an MDP from the arguments of QuantEcon's `DiscreteDP`, or with the MDP toolbox's
-    `P[a][s, s']` in place of `Q`. The arrays are copied."""
+    """Build a model from the arguments of QuantEcon's `DiscreteDP`. The arrays are copied.
+
+    Args:
+        R: The rewards, shaped (states, actions), with `-inf` where an action is infeasible. With
+            `s_indices` and `a_indices` it is shaped (pairs,).
+        Q: The probabilities of the next state, shaped (states, actions, states). With `s_indices`
+            and `a_indices` it is shaped (pairs, states), and may be sparse.
+        beta: The discount factor.
+        s_indices: The state of each feasible state-action pair, shaped (pairs,).
+        a_indices: The action of each feasible state-action pair, shaped (pairs,).
+        P: In place of `Q`, the MDP toolbox's `P[a][s, s']`: a matrix for each action.
+
+    Returns:
+        An `MDP`, which offers the model's operators and can be passed to `solve`.
+    """
     arrays = {"R": R, "Q": Q, "P": P, "s_indices": s_indices, "a_indices": a_indices}
     problem = problem_from({"model": {"name": "table", "beta": beta, **arrays}})
-    if ambiguity := getattr(problem.config.model, "ambiguity", None):
+    # The model has a warning ready if the arrays' shapes could be read in two ways.
+    ambiguity = getattr(problem.config.model, "ambiguity", None)
+    if ambiguity:
         warnings.warn(ambiguity, stacklevel=2)
     return MDP(problem)

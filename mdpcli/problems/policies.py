@@ -1,4 +1,8 @@
-"""Users' policies, checked and made into policy operators."""
+"""Checking a user's policy, and making it into the engine's operator for following it.
+
+The user's policy is shaped by the model's axes, and the engine's is flat. Whatever the user gives
+at a dead end, a state with no feasible plan, is ignored.
+"""
 
 from typing import Any
 
@@ -11,57 +15,87 @@ from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import as_numbers
 
-_KEY = "policy"
+_ERROR_KEY = "policy"  # the argument that errors are blamed on
 
-
-def _refuse_infeasible(problem: Problem, date: int, states: Array, actions: Array) -> None:
-    infeasible = ~(problem.operator.at_date(date).rewards(states, actions) > -np.inf)
-    if infeasible.any():
-        at, primitives = int(infeasible.argmax()), problem.primitives
-        if problem.is_continuous:
-            action = f"{actions[at]:.6g}"
-        elif len(primitives.components) > 1:
-            action = ", ".join(
-                f"{n} {Axis(n, v).label(actions[at])}" for n, v in primitives.components.items()
-            )
-        else:
-            action = primitives.actions.label(actions[at])
-        when = f", date {date}" if problem.config.model.horizon else ""
-        place = problem.space.describe(states[at]) + when
-        risk = ", or may lead to a dead end" * (problem.operator.dead is not None)
-        message = f"action {action} is infeasible at {place}{risk}; choose a feasible one there"
-        raise InputError(message, _KEY)
-
-
-def _mixed(problem: Problem, shares: Array, date: int) -> Array:
-    flat = problem.standing_in(problem.space.flatten(shares), date)
-    wrong = ~((flat >= 0).all(axis=1) & (np.abs(flat.sum(axis=1) - 1) <= 1e-6))
-    if wrong.any():
-        place = problem.space.describe(int(wrong.argmax()))
-        raise InputError(f"the choice probabilities at {place} are not a distribution", _KEY)
-    _refuse_infeasible(problem, date, *np.nonzero(flat))
-    return np.asarray(flat / flat.sum(axis=1, keepdims=True))
+# How far from 1 a state's choice probabilities may sum. It leaves room for single precision.
+_MAX_PROBABILITY_ERROR = 1e-6
 
 
 def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> PolicyOperator:
-    """From indices of actions. With a continuous choice, floats are the savings themselves; with
-    taste shocks, an extra last axis holds choice probabilities."""
-    space, operator, given = problem.space, problem.operator.at_date(date), as_numbers(policy, _KEY)
-    if problem.config.model.taste_shock and given.shape == (*space.shape, operator.actions):
-        return operator.policy_operator(_mixed(problem, given, date))
-    if given.shape not in (space.shape, (space.size,)):
-        raise InputError(f"its shape is {given.shape}, but {problem.shape_in_words()}", _KEY)
-    choice = problem.standing_in(space.flatten(given.reshape(space.shape)), date).copy()
-    if not (problem.is_continuous and np.asarray(policy).dtype.kind == "f"):
-        wrong = ~((choice >= 0) & (choice < operator.actions) & (choice == np.floor(choice)))
-        if wrong.any():
-            state = int(wrong.argmax())
-            raise InputError(
-                f"{choice[state]:g} at {space.describe(state)} is not the index of an action; "
-                f"those are whole numbers from 0 to {operator.actions - 1}",
-                _KEY,
-            )
-        choice = choice.astype(np.int32)
-        choice = problem.primitives.actions.values[choice] if problem.is_continuous else choice
-    _refuse_infeasible(problem, date, np.arange(space.size), choice)
+    """Return the operator that follows a policy at a date, or raise if the policy is invalid.
+
+    A policy holds an index into the actions at each state. There are two other forms. With a
+    continuous choice, an array of floats holds the amounts chosen. With taste shocks, an array
+    shaped (*axes, actions) holds choice probabilities.
+    """
+    space = problem.space
+    operator = problem.operator.at_date(date)
+    numbers = as_numbers(policy, _ERROR_KEY)
+    if problem.config.model.taste_shock and numbers.shape == (*space.shape, operator.actions):
+        return operator.policy_operator(_flat_probabilities(problem, numbers, date))
+
+    if numbers.shape not in (space.shape, (space.size,)):
+        message = f"its shape is {numbers.shape}, but {problem.shape_in_words()}"
+        raise InputError(message, _ERROR_KEY)
+    flat = space.flatten(numbers.reshape(space.shape))
+    choice = problem.standing_in(flat, date).copy()
+
+    holds_amounts = problem.is_continuous and np.asarray(policy).dtype.kind == "f"
+    if not holds_amounts:
+        choice = _to_action_indices(problem, choice, operator.actions)
+        if problem.is_continuous:  # its operator takes amounts
+            choice = problem.primitives.actions.values[choice]
+    _require_feasible(problem, date, np.arange(space.size), choice)
     return operator.policy_operator(choice)
+
+
+def _flat_probabilities(problem: Problem, probabilities: Array, date: int) -> Array:
+    """Check choice probabilities, and return them shaped (states, actions), summing to one."""
+    flat = problem.standing_in(problem.space.flatten(probabilities), date)
+    totals = flat.sum(axis=1)
+    is_distribution = (flat >= 0).all(axis=1) & (np.abs(totals - 1) <= _MAX_PROBABILITY_ERROR)
+    if not is_distribution.all():
+        state = problem.space.describe(int(is_distribution.argmin()))
+        raise InputError(f"the choice probabilities at {state} are not a distribution", _ERROR_KEY)
+    states, actions = np.nonzero(flat)
+    _require_feasible(problem, date, states, actions)
+    return np.asarray(flat / totals[:, None])
+
+
+def _to_action_indices(problem: Problem, numbers: Array, action_count: int) -> Array:
+    """Return a number for each state as integers, each of which must be an action's index."""
+    is_index = (numbers >= 0) & (numbers < action_count) & (numbers == np.floor(numbers))
+    if not is_index.all():
+        state = int(is_index.argmin())
+        raise InputError(
+            f"{numbers[state]:g} at {problem.space.describe(state)} is not the index of an action; "
+            f"those are whole numbers from 0 to {action_count - 1}",
+            _ERROR_KEY,
+        )
+    return numbers.astype(np.int32)
+
+
+def _require_feasible(problem: Problem, date: int, states: Array, actions: Array) -> None:
+    """Raise for the first infeasible one of some state-action pairs, given as two flat arrays."""
+    is_feasible = problem.operator.at_date(date).rewards(states, actions) > -np.inf
+    if is_feasible.all():
+        return
+    pair = int(is_feasible.argmin())
+    action = _describe_action(problem, actions[pair])
+    message = f"action {action} is infeasible at {problem.space.describe(states[pair])}"
+    if problem.config.model.horizon:
+        message += f", date {date}"
+    if problem.operator.dead is not None:
+        message += ", or may lead to a dead end"
+    raise InputError(f"{message}; choose a feasible one there", _ERROR_KEY)
+
+
+def _describe_action(problem: Problem, action: Any) -> str:
+    """Put an action in words. It is an amount if the choice is continuous, and else an index."""
+    if problem.is_continuous:
+        return f"{action:.6g}"
+    components = problem.primitives.components
+    if len(components) <= 1:
+        return problem.primitives.actions.label(action)
+    parts = [f"{name} {Axis(name, values).label(action)}" for name, values in components.items()]
+    return ", ".join(parts)

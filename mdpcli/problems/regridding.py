@@ -1,4 +1,7 @@
-"""An earlier result's value function, on this model's grids."""
+"""Moving an earlier result's value function onto this model's grids.
+
+This lets a result folder serve as `algorithm.initial` or `model.terminal`.
+"""
 
 import numpy as np
 
@@ -10,41 +13,66 @@ from mdpcli.reading.arrays import read_npz
 from mdpcli.reading.tables.labels import places_among
 
 
-def _regridded(value: Array, dimension: int, old: Array, axis: Axis, key: str) -> Array:
-    """Linear between the old points, and flat beyond them. Labels must match."""
-    if np.array_equal(old, axis.values):
-        return value
-    if not axis.is_numeric or old.dtype.kind not in "fiu":
-        if ((places := places_among(axis.values, old)) < 0).any():
-            label = axis.label(int(places.argmin()))
-            raise InputError(f"that result has no value for {axis.name} {label}, or has two", key)
-        return np.take(value, places, dimension)
-    order = np.argsort(old, kind="stable")
-    place = np.interp(axis.values, old[order], np.arange(len(old)))
-    below = place.astype(int)
-    low, high = (
-        np.take(value, order[at], dimension) for at in (below, np.minimum(below + 1, len(old) - 1))
-    )
-    share = (place - below).reshape(-1, *[1] * (value.ndim - dimension - 1))
-    with np.errstate(invalid="ignore"):  # beside a dead end, take the other neighbour
-        mixed = low + share * (high - low)
-    return np.asarray(np.where(np.isfinite(mixed), mixed, np.where(np.isfinite(low), low, high)))
-
-
 def from_result(space: Space, data: Data, key: str) -> Array | None:
-    """None if the data is not a result."""
+    """Return a stored result's value, shaped like `space`, or None if `data` is not a result.
+
+    A result with a horizon gives its value at date 0. Errors name the config's `key`.
+    """
     if data.path is None or data.path.suffix.lower() != ".npz":
         return None
-    names = space.names
-    stored = read_npz(data.path, {"value", "axes", *(f"grid_{name}" for name in names)})
-    if not {"value", "axes"} <= stored.keys():
+    grid_names = [f"grid_{name}" for name in space.names]
+    stored = read_npz(data.path, {"value", "axes", *grid_names})
+    if "value" not in stored or "axes" not in stored:
         return None
-    if (theirs := tuple(stored["axes"].tolist())) not in (names, space.without_draws.names):
-        raise InputError(f"that result's axes are {', '.join(theirs)}, not {', '.join(names)}", key)
-    value = stored["value"][0] if stored["value"].ndim > len(theirs) else stored["value"]
+
+    # A result that was averaged over the IID shocks lacks their axes.
+    stored_axes = tuple(stored["axes"].tolist())
+    if stored_axes not in (space.names, space.without_draws.names):
+        message = f"that result's axes are {', '.join(stored_axes)}, not {', '.join(space.names)}"
+        raise InputError(message, key)
+
+    value = stored["value"]
+    has_dates = value.ndim > len(stored_axes)
+    if has_dates:
+        value = value[0]
     for dimension, axis in enumerate(space.axes):
-        if axis.name in theirs:
-            value = _regridded(value, dimension, stored[f"grid_{axis.name}"], axis, key)
-        else:  # it was averaged over this IID shock
+        if axis.name in stored_axes:
+            value = _regrid(value, dimension, stored[f"grid_{axis.name}"], axis, key)
+        else:
             value = np.expand_dims(value, dimension)
     return np.broadcast_to(value, space.shape)
+
+
+def _regrid(value: Array, dimension: int, old_points: Array, axis: Axis, key: str) -> Array:
+    """Return `value` with one dimension moved from its old points to those of `axis`."""
+    if np.array_equal(old_points, axis.values):
+        return value
+    if axis.is_numeric and old_points.dtype.kind in "fiu":
+        return _interpolate(value, dimension, old_points, axis.values)
+
+    # Labels cannot be interpolated, so each must be among the old ones.
+    old_indices = places_among(axis.values, old_points)
+    if (old_indices < 0).any():
+        label = axis.label(int(old_indices.argmin()))
+        raise InputError(f"that result has no value for {axis.name} {label}, or has two", key)
+    return np.take(value, old_indices, dimension)
+
+
+def _interpolate(value: Array, dimension: int, old_points: Array, new_points: Array) -> Array:
+    """Interpolate along one dimension: linearly between the old points, and flat beyond them."""
+    order = np.argsort(old_points, kind="stable")
+    # Each new point's position among the sorted old ones: 2.25 is a quarter of the way from 2 to 3.
+    position = np.interp(new_points, old_points[order], np.arange(len(old_points)))
+    below = position.astype(int)
+    above = np.minimum(below + 1, len(old_points) - 1)
+    value_below = np.take(value, order[below], dimension)
+    value_above = np.take(value, order[above], dimension)
+
+    later_dimensions = (1,) * (value.ndim - dimension - 1)
+    weight_above = (position - below).reshape(-1, *later_dimensions)
+    with np.errstate(invalid="ignore"):
+        interpolated = value_below + weight_above * (value_above - value_below)
+
+    # A dead end has an infinite value. Beside one, take the value of the other neighbour.
+    finite_neighbour = np.where(np.isfinite(value_below), value_below, value_above)
+    return np.asarray(np.where(np.isfinite(interpolated), interpolated, finite_neighbour))

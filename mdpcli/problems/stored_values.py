@@ -1,7 +1,14 @@
-"""A solution's stored arrays, read back as the model and the operator need them."""
+"""Reading a solution's stored arrays back, as the operator and the model need them.
+
+`arrays` are those of `solution.npz`, shaped by the axes, after an axis of dates if there is a
+horizon. A solution stored with `output.average_iid` is *averaged*: its values are means over the
+IID shocks, and it has no policy. The policy can be found again from the continuation value, which
+is the expected next value once the action has been taken and before the shocks are drawn.
+"""
 
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,47 +18,91 @@ from mdpcli.modelling.views import Origin, SolutionView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
 
+# A dead end, a state with no feasible plan, is stored with an infinite value, but the operator
+# needs a finite one. No feasible action leads there, so any will do, if it is above 0 as
+# Epstein-Zin utility requires.
+_VALUE_AT_DEAD_ENDS = 1.0
+
+
+class _OneDate(NamedTuple):
+    """A solution at one date, shaped by all the axes."""
+
+    value: Array
+    policy: Array  # indices of actions
+    choice: Array  # the policy in full: indices, continuous amounts or choice probabilities
+
+
+def is_averaged(arrays: Mapping[str, Array]) -> bool:
+    """Return whether the arrays are those of a solution averaged over the IID shocks."""
+    return "policy" not in arrays
+
+
+def array_at_date(problem: Problem, array: Array, date: int) -> Array:
+    """Return a stored array at one date. Without a horizon, that is the whole array."""
+    return array[date] if problem.config.model.horizon else array
+
 
 def flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
-    """As stored, on states or averaged. Any number will do at a dead end, which none reaches."""
-    space = problem.space if "policy" in arrays else problem.space.without_draws
-    value = space.flatten(arrays["value"][date if problem.config.model.horizon else ...])
-    return np.where(np.isinf(value), 1.0, problem.primitives.sign * value)
+    """Return the stored value at a date as the operator takes it: flat, finite and maximised.
+
+    It has an entry for each state, or if averaged, for each state without its IID shocks.
+    """
+    space = problem.space.without_draws if is_averaged(arrays) else problem.space
+    value = space.flatten(array_at_date(problem, arrays["value"], date))
+    return np.where(np.isinf(value), _VALUE_AT_DEAD_ENDS, problem.primitives.sign * value)
 
 
 def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
-    """From values that are averaged over the IID shocks: all that the policy at a date needs."""
-    return problem.space.shocks.without_draws.expect(flat_value(problem, arrays, date + 1))
+    """Return the flat continuation value that the choice at a date is made against."""
+    next_value = flat_value(problem, arrays, date + 1)
+    if is_averaged(arrays):
+        return problem.space.shocks.without_draws.expect(next_value)
+    return problem.equation.T.continuation(next_value)
 
 
-def _origin(problem: Problem) -> Origin | None:
+def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> SolutionView:
+    """Return the solution at one date, in the form that a model describes and draws."""
+    if is_averaged(arrays):
+        solution = _recompute_date(problem, arrays, date)
+    else:
+        solution = _OneDate(
+            value=array_at_date(problem, arrays["value"], date),
+            policy=array_at_date(problem, arrays["policy"], date),
+            choice=array_at_date(problem, arrays[problem.choice_name], date),
+        )
+    model = problem.config.model
+    return SolutionView(
+        primitives=problem.primitives,
+        value=solution.value,
+        policy=solution.policy,
+        amounts=solution.choice if problem.is_continuous else None,
+        probabilities=solution.choice if model.taste_shock else None,
+        date=date,
+        horizon=model.horizon,
+        noun=model.value_noun(problem.primitives.sign),
+        labels=problem.config.output.labels,
+        find_origin=partial(_find_origin, problem),
+    )
+
+
+def _recompute_date(problem: Problem, arrays: Mapping[str, Array], date: int) -> _OneDate:
+    """Find one date of an averaged solution again, at every state, by one greedy step."""
+    space = problem.space
+    T = problem.equation.T.at_date(date)
+    step = T.greedy(continuation_of(problem, arrays, date))
+    policy = problem.with_dead_ends(T.action_indices(step.T_sigma), -1, date)
+    choice = problem.with_dead_ends(step.T_sigma.choice, 0, date)
+    return _OneDate(
+        value=problem.value_out(step.value, date),
+        policy=space.unflatten(policy),
+        choice=space.unflatten(choice),
+    )
+
+
+def _find_origin(problem: Problem) -> Origin | None:
+    """Return where simulations start, or None if `simulate.initial` is invalid."""
     try:
         start = start_of(problem, problem.config.simulate)
     except InputError:  # for `simulate` to report; it is no reason to lose a solution
         return None
     return Origin(start.marginals, start.words)
-
-
-def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> SolutionView:
-    space, is_mixed = problem.space, bool(problem.config.model.taste_shock)
-    if "policy" in arrays:
-        at = date if problem.config.model.horizon else ...
-        value, policy, choice = (
-            arrays[name][at] for name in ("value", "policy", problem.choice_name)
-        )
-    else:
-        T = problem.equation.T.at_date(date)
-        flat, T_sigma = T.greedy(continuation_of(problem, arrays, date))
-        value, choice = (
-            problem.value_out(flat, date),
-            space.unflatten(problem.with_dead_ends(T_sigma.choice, 0, date)),
-        )
-        policy = space.unflatten(problem.with_dead_ends(T.action_indices(T_sigma), -1, date))
-    amounts, shares = choice if problem.is_continuous else None, choice if is_mixed else None
-    config, primitives = problem.config, problem.primitives
-    return SolutionView(
-        *(primitives, value, policy, amounts, shares, date, config.model.horizon),
-        config.model.value_noun(primitives.sign),
-        config.output.labels,
-        partial(_origin, problem),
-    )

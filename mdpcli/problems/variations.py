@@ -1,12 +1,15 @@
-"""One config at other values of some of its keys, without validating or building from nothing."""
+"""One model at other values of some of its keys, as an equilibrium or an estimate needs it.
 
-import math
+A search for either tries many values, so validating and building the model from nothing each time
+would be slow. `Variations` skips those steps where it safely can.
+"""
+
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.config.loading import with_settings
-from mdpcli.config.messages import unknown_key
+from mdpcli.config.messages import describe_unknown_key
 from mdpcli.errors import InputError, suggest
 from mdpcli.modelling.data import Data
 from mdpcli.modelling.fields import fold
@@ -14,62 +17,107 @@ from mdpcli.modelling.section import Section
 from mdpcli.problems.problem import Problem
 
 
-def look_up(config: Config, key: str) -> tuple[str, Any]:
-    """A key of the model as its fields are spelt, and its value: a number, an array or None."""
+class ModelSetting(NamedTuple):
+    """A key of the model that a search can move."""
+
+    key: str  # dotted, in its standard spelling, as in `model.income.rho`
+    value: Any  # a float, an array, or None if the key is not set
+
+
+class _Interval(NamedTuple):
+    low: float
+    high: float
+
+
+def look_up(config: Config, key: str) -> ModelSetting:
+    """Find a dotted key of the model, in any spelling. Raise if a search could not move it."""
     section, *path = (part.strip() for part in key.split("."))
     if fold(section) != "model" or not path:
         raise InputError("name a key of the model, as in `model.beta`")
-    found: Any = config.model
-    for at, part in enumerate(path):
-        if isinstance(found, Section):
-            if (name := found.key_for(part)) is None:
-                raise InputError(unknown_key(part, type(found), 0, vars(found)))
-            path[at], found = name, getattr(found, name)
-        elif isinstance(found, Mapping) and part in found:
-            found = found[part]
-        elif isinstance(found, Mapping):
-            remedy = suggest(part, found) if found else "declare it in the model first"
-            raise InputError(f"the model has no `{part}` under `{path[at - 1]}`; {remedy}")
-        else:
-            raise InputError(f"`{path[at - 1]}` has no keys under it here")
-    found = found.array if isinstance(found, Data) else found
-    if isinstance(found, Section | Mapping | list | str | bool):
+
+    names = ["model"]
+    value: Any = config.model
+    for part in path:
+        name, value = _step_into(value, part, parent_name=names[-1])
+        names.append(name)
+
+    if isinstance(value, Data):
+        value = value.array
+    if isinstance(value, Section | Mapping | list | str | bool):
         raise InputError("this key does not hold a number; name one that does")
-    if type(found) is int:
+    if type(value) is int:
         raise InputError("this key holds a whole number, which a search cannot move")
-    return ".".join(["model", *path]), found
+    return ModelSetting(".".join(names), value)
+
+
+def _step_into(parent: Any, key: str, parent_name: str) -> tuple[str, Any]:
+    """Return the standard spelling and the value of one key of a section or a mapping."""
+    if isinstance(parent, Section):
+        name = parent.key_for(key)
+        if name is None:
+            # The key is meant to hold a number, so ask for the advice that suits one.
+            message = describe_unknown_key(key, type(parent), value=0, siblings=vars(parent))
+            raise InputError(message)
+        return name, getattr(parent, name)
+    if not isinstance(parent, Mapping):
+        raise InputError(f"`{parent_name}` has no keys under it here")
+    if key not in parent:
+        remedy = suggest(key, parent) if parent else "declare it in the model first"
+        raise InputError(f"the model has no `{key}` under `{parent_name}`; {remedy}")
+    return key, parent[key]
 
 
 class Variations:
-    """Keys are as `look_up` spells them.
+    """Builds a problem at one set of values after another. Keys are as `look_up` spells them.
 
-    What a key allows is an interval. So once two values have passed, those between them need no
-    validating, provided that nothing else in the model is worked out from that key.
+    The values that a key allows form an interval. So once two values have passed validation, those
+    between them need none, provided that nothing else in the model is derived from that key.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.base = self._last = problem
-        self._passed: dict[str, tuple[float, float]] = {}
-        self._values: Mapping[str, Any] = {}
-
-    def _has_passed(self, key: str, value: Any) -> bool:
-        low, high = self._passed.get(key, (math.inf, -math.inf))
-        return isinstance(value, float) and low <= value <= high
+        self.base = problem
+        self._last_problem = problem
+        self._last_values: Mapping[str, Any] = {}
+        self._valid_intervals: dict[str, _Interval] = {}
 
     def at(self, values: Mapping[str, Any]) -> Problem:
-        changed = {key: x for key, x in values.items() if self._values.get(key) != x}
-        if not changed:
-            return self._last
-        if all(key.count(".") == 1 and self._has_passed(key, x) for key, x in changed.items()):
-            problem = self._last.with_numbers(
-                {key[len("model.") :]: x for key, x in changed.items()}
-            )
-        else:
-            problem = None
+        """Return the base problem with some dotted keys set to these values."""
+        changes = {}
+        for key, value in values.items():
+            if self._last_values.get(key) != value:
+                changes[key] = value
+        if not changes:
+            return self._last_problem
+
+        problem = self._build_without_validating(changes)
         if problem is None:
-            problem = Problem.build(with_settings(self.base.config, values.items(), True))
-            for key, x in ((key, x) for key, x in values.items() if isinstance(x, float)):
-                low, high = self._passed.get(key, (x, x))
-                self._passed[key] = min(low, x), max(high, x)
-        self._last, self._values = problem, dict(values)
+            config = with_settings(self.base.config, values.items(), is_fresh=True)
+            problem = Problem.build(config)
+            self._record_as_valid(values)
+        self._last_problem = problem
+        self._last_values = dict(values)
         return problem
+
+    def _build_without_validating(self, changes: Mapping[str, Any]) -> Problem | None:
+        """Return the last problem with these changes, or None if they need validating."""
+        numbers = {}
+        for key, value in changes.items():
+            field_name = key.removeprefix("model.")
+            is_nested = "." in field_name
+            if is_nested or not self._is_known_to_be_valid(key, value):
+                return None
+            numbers[field_name] = value
+        return self._last_problem.with_numbers(numbers)
+
+    def _is_known_to_be_valid(self, key: str, value: Any) -> bool:
+        interval = self._valid_intervals.get(key)
+        if interval is None or not isinstance(value, float):
+            return False
+        return interval.low <= value <= interval.high
+
+    def _record_as_valid(self, values: Mapping[str, Any]) -> None:
+        """Widen each key's interval of valid numbers to include its value."""
+        for key, value in values.items():
+            if isinstance(value, float):
+                old = self._valid_intervals.get(key, _Interval(value, value))
+                self._valid_intervals[key] = _Interval(min(old.low, value), max(old.high, value))

@@ -1,4 +1,9 @@
-"""The arrays of `solution.npz`: made from an algorithm's flat solution, or read back."""
+"""The arrays of `solution.npz`: making them from an algorithm's result, and reading them back.
+
+An algorithm returns a `FlatSolution`, whose arrays are flat over the states and always maximise.
+The stored arrays are shaped by the model's axes, after an axis of dates if there is a horizon.
+docs/results.md lists them. A solution that is *averaged* over the IID shocks has no policy.
+"""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -14,27 +19,35 @@ from mdpcli.errors import InputError
 from mdpcli.modelling.views import taken
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import flat_value
+from mdpcli.problems.stored_values import flat_value, is_averaged
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
-_REQUIRED = {"config", "summary", "key", "axes", "value", "action_grid", "error_history"}
+# An array, or a function that computes it.
+LazyArray = Array | Callable[[], Array]
+
+_REQUIRED_ARRAYS = {"config", "summary", "key", "axes", "value", "action_grid", "error_history"}
+_REQUIRED_SUMMARY_KEYS = {"converged", "error_bound"}
 
 
 class LazyArrays(Mapping[str, Array]):
-    """Entries that are functions are worked out when first asked for."""
+    """Arrays by name, each computed when it is first asked for.
 
-    def __init__(self, entries: Mapping[str, Any]) -> None:
+    A search over parameters solves many times, and looks at few of each solution's arrays.
+    """
+
+    def __init__(self, entries: Mapping[str, LazyArray]) -> None:
         self._entries = dict(entries)
 
     def __getitem__(self, name: str) -> Array:
-        if callable(entry := self._entries[name]):
-            entry = self._entries[name] = entry()
-        array: Array = entry
-        return array
+        entry = self._entries[name]
+        if callable(entry):
+            entry = entry()
+            self._entries[name] = entry
+        return entry
 
     def __contains__(self, name: object) -> bool:
-        return name in self._entries
+        return name in self._entries  # `Mapping`'s own method would compute the array
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -43,95 +56,156 @@ class LazyArrays(Mapping[str, Array]):
         return len(self._entries)
 
 
-def _stored_function(problem: Problem, flat: FlatSolution) -> Array:
-    function = getattr(MDP(problem), problem.config.algorithm.form)
-    if not (horizon := problem.config.model.horizon):
-        return np.asarray(function(problem.value_out(flat.value)))
-    later = problem.value_out(flat.value, None)[1:]
-    return np.stack([function(later[date], date=date) for date in range(horizon)])
-
-
 def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
-    space, primitives, settings = problem.stored_space, problem.primitives, problem.config.algorithm
-    date, lead = (None, 1) if problem.config.model.horizon else (0, 0)
-    entries: dict[str, Array | Callable[[], Array]] = {
-        "axes": lambda: np.array(space.names, str),
-        **{f"grid_{axis.name}": axis.values.copy for axis in space.axes},
-        "action_grid": primitives.actions.values.copy,
-        "value": problem.stored_value(flat.value),
-    }
-    if problem.is_averaged:
-        return LazyArrays(entries | {"error_history": np.array(flat.error_history)})
-    policy = problem.with_dead_ends(flat.policy, -1, date)
-
-    def chosen(values: Array) -> Array:
-        return space.unflatten(taken(values, policy), lead)
-
-    entries["policy"] = lambda: space.unflatten(policy.astype(np.int64), lead)
-    entries["action"] = partial(chosen, primitives.actions.values)
+    """Return the arrays to store for an algorithm's result."""
+    space = problem.stored_space
+    entries: dict[str, LazyArray] = {"axes": lambda: np.array(space.names, str)}
+    for axis in space.axes:
+        entries[f"grid_{axis.name}"] = axis.values.copy
+    entries["action_grid"] = problem.primitives.actions.values.copy
+    entries["value"] = problem.stored_value(flat.value)
+    if not problem.is_averaged:
+        entries |= _policy_entries(problem, flat)
     entries["error_history"] = partial(np.array, flat.error_history)
-    for name, values in primitives.components.items():
-        # An action called `grid` must not take the place of `action_grid`.
-        entries.setdefault(f"action_{name}", partial(chosen, values))
-    if problem.is_continuous:
-        entries["action"] = space.unflatten(flat.choice, lead)
-    if problem.config.model.taste_shock:
-        entries["choice_probabilities"] = space.unflatten(
-            problem.with_dead_ends(flat.choice, 0, date), lead
-        )
-    if settings.form != "value" and flat.is_complete:
-        entries[settings.form] = partial(_stored_function, problem, flat)
-    if flat.iterates:
-        entries["iterates"] = lambda: np.stack([problem.value_out(v) for v, _ in flat.iterates])
-        policies = [problem.with_dead_ends(p, -1, 0) for _, p in flat.iterates]
-        entries["iterate_policies"] = lambda: space.unflatten(
-            np.stack(policies).astype(np.int64), 1
-        )
+    if not problem.is_averaged:
+        for name, entry in _optional_entries(problem, flat).items():
+            # A user's action called `grid` must not take the place of `action_grid`.
+            entries.setdefault(name, entry)
     return LazyArrays(entries)
 
 
-def as_flat(problem: Problem, arrays: Mapping[str, Array], error_bound: float) -> FlatSolution:
-    """In the terms of the algorithms again, to go on from."""
-    horizon, shocks, is_averaged = (
-        problem.config.model.horizon,
-        problem.space.shocks,
-        "policy" not in arrays,
-    )
-    history, policy = arrays["error_history"].tolist(), np.zeros((horizon or 0, 0), int)
+def _mark_dead_ends(problem: Problem, flat: Array, mark: int) -> Array:
+    """Put a mark at the states with no feasible plan, at every date if there is a horizon."""
+    date = None if problem.config.model.horizon else 0  # None stands for all dates
+    return problem.with_dead_ends(flat, mark, date)
+
+
+def _shape_by_axes(problem: Problem, flat: Array) -> Array:
+    """Split an array's dimension of states into the model's axes. It may have dates before it."""
+    leading_dimensions = 1 if problem.config.model.horizon else 0
+    return problem.space.unflatten(flat, leading_dimensions)
+
+
+def _chosen_values(problem: Problem, flat: FlatSolution, values_by_action: Array) -> Array:
+    """Return, at each state, the entry of `values_by_action` for the action chosen there."""
+    policy = _mark_dead_ends(problem, flat.policy, -1)
+    return _shape_by_axes(problem, taken(values_by_action, policy))
+
+
+def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
+    """Return `policy`, the indices of the chosen actions, and `action`, their values."""
+
+    def policy() -> Array:
+        indices = _mark_dead_ends(problem, flat.policy, -1)
+        return _shape_by_axes(problem, indices.astype(np.int64))
+
+    if problem.is_continuous:
+        return {"policy": policy, "action": _shape_by_axes(problem, flat.choice)}
+    action = partial(_chosen_values, problem, flat, problem.primitives.actions.values)
+    return {"policy": policy, "action": action}
+
+
+def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
+    """Return the arrays that only some models, or some settings, have."""
+    entries: dict[str, LazyArray] = {}
+    for name, values in problem.primitives.components.items():
+        entries[f"action_{name}"] = partial(_chosen_values, problem, flat, values)
+    if problem.config.model.taste_shock:
+        probabilities = _mark_dead_ends(problem, flat.choice, 0)
+        entries["choice_probabilities"] = _shape_by_axes(problem, probabilities)
+    form = problem.config.algorithm.form
+    if form != "value" and flat.is_complete:
+        entries[form] = partial(_expected_value_or_q_factor, problem, flat)
+    if flat.iterates:
+        entries["iterates"] = partial(_iterate_values, problem, flat)
+        entries["iterate_policies"] = partial(_iterate_policies, problem, flat)
+    return entries
+
+
+def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:
+    """Compute the function that `algorithm.form` names, from the solution's values."""
+    mdp = MDP(problem)
+    compute = mdp.q_factor if problem.config.algorithm.form == "q_factor" else mdp.expected_value
+    horizon = problem.config.model.horizon
     if not horizon:
-        value = flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
-        value = np.broadcast_to(value, (shocks.chain_states, len(shocks.draws), shocks.points))
-        return FlatSolution(value.flatten(), policy, policy, "running", error_bound, history)
-    if is_averaged != problem.is_averaged:
-        raise InputError(
-            f"was {str(is_averaged).lower()} for the dates solved; keep it so, or start afresh",
-            "output.average_iid",
-        )
-    value, choice = np.stack([flat_value(problem, arrays, t) for t in range(horizon + 1)]), policy
-    if not is_averaged:
-        policy, choice = (
-            problem.space.flatten(arrays[n], 1).copy() for n in ("policy", problem.choice_name)
-        )
-    return FlatSolution(value, policy, choice, "running", error_bound, history)
+        return compute(problem.value_out(flat.value))
+    value = problem.value_out(flat.value, date=None)
+    return np.stack([compute(value[date + 1], date=date) for date in range(horizon)])
+
+
+def _iterate_values(problem: Problem, flat: FlatSolution) -> Array:
+    """Return the value functions that were kept, shaped (iterates, *axes)."""
+    return np.stack([problem.value_out(value) for value, _ in flat.iterates])
+
+
+def _iterate_policies(problem: Problem, flat: FlatSolution) -> Array:
+    """Return the greedy policy of each value function that was kept, shaped (iterates, *axes)."""
+    policies = [problem.with_dead_ends(policy, -1, 0) for _, policy in flat.iterates]
+    return problem.space.unflatten(np.stack(policies).astype(np.int64), lead=1)
+
+
+def to_flat_solution(
+    problem: Problem, arrays: Mapping[str, Array], error_bound: float
+) -> FlatSolution:
+    """Turn stored arrays back into an algorithm's result, so that a solve can resume from them."""
+    horizon = problem.config.model.horizon
+    # An averaged solution has no policy, and without a horizon a solve needs only the value.
+    policy = np.zeros((horizon or 0, 0), int)
+    choice = policy
+    if not horizon:
+        value = _value_at_every_state(problem, arrays)
+    else:
+        if is_averaged(arrays) != problem.is_averaged:
+            setting = "true" if is_averaged(arrays) else "false"
+            message = f"was {setting} for the dates solved; keep it so, or start afresh"
+            raise InputError(message, "output.average_iid")
+        value = np.stack([flat_value(problem, arrays, date) for date in range(horizon + 1)])
+        if not problem.is_averaged:
+            # These are copies because backward induction fills in the remaining dates in place.
+            policy = problem.space.flatten(arrays["policy"], lead=1).copy()
+            choice = problem.space.flatten(arrays[problem.choice_name], lead=1).copy()
+    error_history = arrays["error_history"].tolist()
+    return FlatSolution(value, policy, choice, "running", error_bound, error_history)
+
+
+def _value_at_every_state(problem: Problem, arrays: Mapping[str, Array]) -> Array:
+    """Return a flat value without dates. An averaged one is repeated for each IID draw."""
+    shocks = problem.space.shocks
+    value = flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
+    shape = (shocks.chain_states, len(shocks.draws), shocks.points)
+    return np.broadcast_to(value, shape).flatten()
 
 
 def read_solution(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The arrays and the summary. A migration from an older format belongs here."""
+    """Return the arrays and the summary in a `solution.npz`, having checked that it is whole.
+
+    A migration from an older format version belongs here.
+    """
     if not path.exists():
         message = f"there is no {path.name} here; name a folder that `mdp solve` wrote"
         raise InputError(message, file=str(path.parent))
+    # The version is read first, and alone, since a newer format's arrays may be unreadable.
     version = read_npz(path, {"format_version"}).get("format_version")
     require_known_format(None if version is None else version.tolist(), path)
     arrays = read_npz(path)
     try:
-        grids = {f"grid_{axis}" for axis in arrays["axes"].tolist()}
-        summary = json.loads(str(arrays["summary"]))
-        lacking = {"converged", "error_bound"} - set(summary)
-        grids |= set() if summary.get("averaged_over") is not None else {"policy", "action"}
-        if missing := (_REQUIRED | grids) - arrays.keys() | lacking:
-            raise KeyError(min(missing))
-        float(summary["error_bound"] or 0)
+        summary = _read_summary_of_whole_solution(arrays)
     except (KeyError, ValueError, TypeError) as error:
         message = f"the result is damaged: {error} is missing or unreadable"
         raise InputError(message, file=str(path)) from None
     return arrays, summary
+
+
+def _read_summary_of_whole_solution(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """Return the summary among the arrays. Raise `KeyError` if a required part is missing."""
+    required_arrays = _REQUIRED_ARRAYS | {f"grid_{axis}" for axis in arrays["axes"].tolist()}
+    summary: dict[str, Any] = json.loads(str(arrays["summary"]))
+    missing = _REQUIRED_SUMMARY_KEYS - set(summary)
+    if summary.get("averaged_over") is None:
+        required_arrays |= {"policy", "action"}
+    missing |= required_arrays - arrays.keys()
+    if missing:
+        raise KeyError(min(missing))
+    if summary["error_bound"] is not None:  # JSON has null for an infinite bound
+        float(summary["error_bound"])  # which raises unless it is a number
+    return summary

@@ -1,9 +1,13 @@
-"""When a stored solution may stand in for a solve."""
+"""Using a folder's stored solution in place of a solve, or as the start of one.
+
+A stored solution must be of the same problem, which its fingerprint (`key`) shows. The first part
+of a key is the model's own. It must also be right, which `verification.py` decides.
+"""
 
 from collections.abc import Callable
+from pathlib import Path
 
-import numpy as np
-
+from mdpcli.config.config import Config
 from mdpcli.config.loading import load_config, with_settings
 from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
@@ -13,30 +17,48 @@ from mdpcli.reading.typed_paths import one_path
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
 from mdpcli.results.solution import Solution, load
-from mdpcli.version import __version__
-
-_WAS_WRONG = "rounding had decided part of the stored solution, so solving again"
+from mdpcli.results.verification import has_shape_of, reason_to_distrust
 
 
-def _is_still_right(stored: Solution) -> bool:
-    """A result whose config has no `dead_ends` is from a release in which rounding could decide
-    what is feasible. It stands if it solves the model as that is read now."""
-    if "dead_ends:" in str(stored["config"]):
-        return True
-    horizon, mdp, value = stored.problem.config.model.horizon, stored.mdp, stored.value
-    slack = 2 * stored.error_bound + 1e-11 * np.abs(value)
-    if not horizon:
-        return bool((np.abs(mdp.bellman(value) - value) <= slack).all())
-    again = [mdp.bellman(value[date + 1], date=date) for date in range(horizon)]
-    return bool((np.abs(again - value[:-1]) <= slack[:-1]).all())
+def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
+    """Return the folder's solution if it solves this problem, and a note for the user.
 
-
-def _folder_config_is_of(folder: Folder, stored: Solution) -> bool:
-    """Return whether the folder's `config.yaml`, with its data, is still the stored model's."""
+    The note says why the solution is used or is not. It is empty if the folder has none.
+    """
+    if not (folder.path / SOLUTION).exists():
+        return None, ""
     try:
-        return load_config(folder.path).model_key == model_of(stored.key)
+        stored = load(folder.path)
     except InputError:
-        return False
+        return None, "the stored solution is damaged, so solving again"
+    if stored.key != problem.config.key:
+        return None, "the stored solution is of other settings or data, so solving again"
+    if not stored.converged:
+        return None, "the stored solution had not converged, so solving again"
+    reason = reason_to_distrust(stored, problem)
+    if reason:
+        return None, f"{reason}, so solving again"
+    stored.problem = problem
+    return stored, f"using the solution stored in {folder.path}"
+
+
+def resumable(folder: Folder, problem: Problem) -> Solution | None:
+    """Return the folder's solution, finished or not, if a solve can go on from it.
+
+    It may come from any algorithm, but a solution of another model is an error.
+    """
+    if not (folder.path / SOLUTION).exists():
+        return None
+    stored = load(folder.path)
+    if model_of(stored.key) != problem.config.model_key:
+        remedies = _remedies_for_other_model(folder, stored, problem)
+        message = f"this holds a different model, or its data has changed; {remedies}"
+        raise InputError(message, file=str(folder.path))
+    if problem.config.model.horizon:
+        # The dates that are solved go into the new result unchanged, so they must be right.
+        return None if reason_to_distrust(stored, problem) else stored
+    # Otherwise the stored values are only a starting guess.
+    return stored if has_shape_of(stored, problem) else None
 
 
 def _remedies_for_other_model(folder: Folder, stored: Solution, problem: Problem) -> str:
@@ -51,58 +73,70 @@ def _remedies_for_other_model(folder: Folder, stored: Solution, problem: Problem
     return remedies
 
 
-def resumable(folder: Folder, problem: Problem) -> Solution | None:
-    """Any iterate of the same model will do, whatever the algorithm."""
-    if not (folder.path / SOLUTION).exists():
-        return None
-    stored = load(folder.path)
-    if model_of(stored.key) != problem.config.model_key:
-        remedies = _remedies_for_other_model(folder, stored, problem)
-        raise InputError(
-            f"this holds a different model, or its data has changed; {remedies}",
-            file=str(folder.path),
-        )
-    return stored
-
-
-def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
-    """The folder's solution if it is this problem's, and in any case a word on why."""
-    if not (folder.path / SOLUTION).exists():
-        return None, ""
+def _folder_config_is_of(folder: Folder, stored: Solution) -> bool:
+    """Return whether the folder's `config.yaml`, with its data, is still the stored model's."""
     try:
-        stored = load(folder.path)
+        return load_config(folder.path).model_key == model_of(stored.key)
     except InputError:
-        return None, "the stored solution is damaged, so solving again"
-    if stored.key != problem.config.key or stored.summary["versions"]["mdpcli"] != __version__:
-        return None, "the stored solution is of other settings or data, so solving again"
-    if not stored.converged:
-        return None, "the stored solution had not converged, so solving again"
-    stored.problem = problem
-    if not _is_still_right(stored):
-        return None, _WAS_WRONG
-    return stored, f"using the solution stored in {folder.path}"
+        return False
 
 
 def open_target(
     target: str, overrides: Overrides, notify: Callable[[str], None]
 ) -> tuple[Problem, Solution | None]:
-    """A result folder brings its solution, unless that is stale or the overrides change it."""
+    """Build a target's problem, and return it with its solution if the target has a usable one.
+
+    Only a result folder can have one. If that is unfinished or wrong, or the overrides change the
+    problem, then the problem is built from the folder's `config.yaml`, to be solved again.
+    """
     folder = one_path(target)
     if not (folder / SOLUTION).exists():
         return problem_from(target, overrides), None
-    stored, overrides = load(folder), [("output.dir", str(folder)), *overrides]
-    is_unchanged = all(key.lower().startswith(("simulate", "output")) for key, _ in overrides)
-    is_unchanged &= not any("average" in key.lower() for key, _ in overrides)
-    if stored.converged and is_unchanged:
-        try:
-            problem = stored.problem
-            if not _is_still_right(stored):
-                raise InputError(_WAS_WRONG)
-        except InputError as error:
-            notify(str(error))
-        else:
-            for warning in problem.primitives.warnings:
-                if warning not in stored.warnings:  # as for a stored result that maximised costs
-                    stored.summary["warnings"].append(warning)
-            return problem.under(with_settings(problem.config, overrides)), stored
+    stored = load(folder)
+    overrides = [("output.dir", str(folder)), *overrides]
+    config = _config_keeping_solution(folder, stored, overrides, notify)
+    if config is not None:
+        problem = _problem_solved_by(stored, config, notify)
+        if problem is not None:
+            return problem, stored
     return problem_from(folder / "config.yaml", overrides), None
+
+
+def _config_keeping_solution(
+    folder: Path, stored: Solution, overrides: Overrides, notify: Callable[[str], None]
+) -> Config | None:
+    """Return the stored config with the overrides, or None if it would need a new solve."""
+    if not stored.converged:
+        return None
+    try:
+        stored_config = stored.stored_config
+    except InputError as error:  # as when a data file has changed
+        notify(str(error))
+        return None
+    try:
+        config = with_settings(stored_config, overrides)
+        return config if config.has_same_solution_as(stored_config) else None
+    except InputError:
+        if (folder / "config.yaml").exists():
+            return None  # the mistake is found again there, with a line that the user can look at
+        raise
+
+
+def _problem_solved_by(
+    stored: Solution, config: Config, notify: Callable[[str], None]
+) -> Problem | None:
+    """Build a config's problem. Return None if the stored solution turns out not to solve it."""
+    try:
+        problem = Problem.build(config)
+        reason = reason_to_distrust(stored, problem)
+    except InputError as error:  # the user may have mended this in the folder's `config.yaml`
+        notify(str(error))
+        return None
+    if reason:
+        notify(f"{reason}, so solving again")
+        return None
+    # The release that solved it may not have had every warning, such as that costs are maximised.
+    for warning in problem.primitives.warnings:
+        if warning not in stored.warnings:
+            stored.summary["warnings"].append(warning)
+    return problem

@@ -1,16 +1,21 @@
-"""A solution, whether fresh from an algorithm or read from a folder."""
+"""The public class `Solution`, and `load`, which reads one from a result folder.
 
-import json
+A solution is either *fresh* from an algorithm, or *loaded*. A fresh one has its built problem, and
+makes its summary on demand. A loaded one has its summary, and builds its problem on demand, so it
+can be read and copied even if the model's data files are gone.
+"""
+
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.config.loading import section_from, stored_config
+from mdpcli.config.config import Config, WrittenConfig
+from mdpcli.config.loading import load_stored_config, section_from
 from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
@@ -20,7 +25,7 @@ from mdpcli.figures.standard import plotted, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import continuation_of
+from mdpcli.problems.stored_values import array_at_date, continuation_of, is_averaged
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
@@ -31,123 +36,151 @@ from mdpcli.results.contents import arrays_of, read_solution
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import CORE_FILES, SOLUTION
 from mdpcli.results.saving import save, solution_csv
-from mdpcli.results.summary import Timing, summarise
+from mdpcli.results.stored_files import figure_style, stored_solver_revision, was_drawn_with
+from mdpcli.results.summary import Timing, solver_revision_in, summarise
 from mdpcli.results.writers import Content, npz_file, strict_json
-from mdpcli.version import FORMAT_VERSION
+from mdpcli.version import FORMAT_VERSION, SOLVER_REVISION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def figure_format(plots: str | None) -> str:
-    return section_from(OutputSettings, "output", {"plots": plots}).plots
+class _Run(NamedTuple):
+    """What a fresh solution is made from."""
+
+    problem: Problem
+    flat: FlatSolution
+    timing: Timing
 
 
 class Solution:
-    """What `solve` and `load` return.
+    """The value function and the policy of a model. Get one from `solve` or `load`.
 
     Arrays are shaped by the `axes`, after an axis of dates if the model has a horizon.
     `solution[name]` gives any array of `solution.npz`, such as `iterates` or `action_hours`.
+    `error_bound` is at least the largest error in `value`, or for the average reward, in the gain.
     """
 
     def __init__(self, arrays: Mapping[str, Array], converged: bool, error_bound: float) -> None:
-        self.arrays, self.converged = arrays, converged
-        self.error_bound = error_bound  # never below the largest error in `value`, or the gain's
-        self._run: tuple[Problem, FlatSolution, Timing] | None = None
-        self._path = Path()
+        self.arrays = arrays
+        self.converged = converged
+        self.error_bound = error_bound
+        self._run: _Run | None = None  # set if it is fresh
+        self._path = Path()  # of its `solution.npz`, if it is loaded
 
     @classmethod
     def of(cls, problem: Problem, flat: FlatSolution, timing: Timing) -> "Solution":
+        """Make a fresh solution from an algorithm's result."""
         solution = cls(arrays_of(problem, flat), flat.status == "converged", flat.error_bound)
-        solution.problem, solution._run = problem, (problem, flat, timing)
+        solution.problem = problem
+        solution._run = _Run(problem, flat, timing)
         return solution
 
     def __reduce__(self) -> Any:
-        return (Solution.of, self._run) if self._run else (object.__new__, (Solution,), vars(self))
+        if self._run:  # its arrays are computed on demand, by functions that cannot be pickled
+            return Solution.of, tuple(self._run)
+        return object.__new__, (Solution,), vars(self)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Solution {self.value.shape}: {state}, error bound {self.error_bound:.2g}>"
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self:
-            why = ", as `output.average_iid` leaves out the policy" * ("policy" not in self)
-            raise KeyError(f"no array `{name}`; there are {', '.join(self.arrays)}{why}")
-        return self.arrays[name]
+        if name in self.arrays:
+            return self.arrays[name]
+        message = f"no array `{name}`; there are {', '.join(self.arrays)}"
+        if is_averaged(self.arrays):
+            message += ", as `output.average_iid` leaves out the policy"
+        raise KeyError(message)
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
 
     @property
     def value(self) -> Array:
+        """The value at each state. With a horizon, its last date holds the terminal values."""
         return self["value"]
 
     @property
     def policy(self) -> Array:
-        """Indices into `action_grid`."""
+        """The best action at each state, as an index into `action_grid`; -1 at a dead end."""
         return self["policy"]
 
     @property
     def action(self) -> Array:
+        """The best action at each state, as its value."""
         return self["action"]
 
     @property
     def action_grid(self) -> Array:
+        """The values of the actions, shaped (actions,)."""
         return self["action_grid"]
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """The names of the state variables, in the order of the arrays' dimensions."""
         return tuple(self["axes"].tolist())
 
     @property
     def grids(self) -> dict[str, Array]:
+        """The points on each axis, by its name."""
         return {name: self[f"grid_{name}"] for name in self.axes}
 
     @property
     def choice_probabilities(self) -> Array | None:
+        """The probability of each action, shaped (*axes, actions), if there are taste shocks."""
         return self.arrays.get("choice_probabilities")
 
     @property
     def expected_value(self) -> Array | None:
+        """`E v`, if it was solved with `form: expected_value`."""
         return self.arrays.get("expected_value")
 
     @property
     def q_factor(self) -> Array | None:
+        """`r + beta E v`, shaped (*axes, actions), if it was solved with `form: q_factor`."""
         return self.arrays.get("q_factor")
 
     @property
     def error_history(self) -> Array:
+        """The error bound after each greedy step."""
         return self["error_history"]
 
     @property
     def iterations(self) -> int:
-        """Greedy steps."""
+        """The number of greedy steps."""
         return len(self.error_history)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """What `summary.json` holds."""
-        assert self._run
-        return summarise(*self._run, self.arrays)
+        """The content of `summary.json`."""
+        run = self._run
+        assert run, "`load` sets the summary of a loaded solution"
+        return summarise(run.problem, run.flat, run.timing, self.arrays)
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings about the model and the solve."""
         return list(self.summary["warnings"])
 
     @property
     def mdp(self) -> MDP:
+        """The model that was solved, with its operators."""
         return MDP(self.problem)
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
     ) -> Path:
-        """Write a result folder, with figures if `plots` is "png", "pdf" or "svg"."""
+        """Write a result folder, and return its path.
+
+        Figures are drawn if `plots` is "png", "pdf" or "svg". `csv` adds `solution.csv`.
+        """
         target = Folder(folder)
         self.store(target, figure_format(plots), csv)
         return target.path
 
     def plot(self, name: str | Sequence[str] = "policy", **keys: Any) -> "Figure":
-        """A matplotlib figure: one that `save` would write, or else of the series named.
+        """Return a matplotlib figure: one that `save` would write, or else of the series named.
 
         `keys` are those of `output.figures`: `x`, `y`, `by`, `at` and `title`.
         """
@@ -156,101 +189,113 @@ class Solution:
         return plotted(self.problem, self.arrays, self.converged, name, keys)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each state, and date, in the order of `value.ravel()`."""
-        return frames.to_pandas(*frames.labelled(self.problem, self.arrays))
+        """Return a DataFrame with a row for each state and date, ordered as `value.ravel()` is."""
+        return frames.solution_frame(self.problem, self.arrays)
 
     def to_xarray(self) -> Any:
-        """A Dataset on the axes, with the variables that `to_pandas` has as columns."""
+        """Return a Dataset on the axes, with the variables that `to_pandas` has as columns."""
         return frames.solution_dataset(self.problem, self.arrays)
 
     def _repr_html_(self) -> str:
-        told = summaries.of_solution(self.summary) | {"config": self.config_text}
+        """Return what a notebook shows: the summary in words, and the figures."""
+        description = summaries.of_solution(self.summary) | {"config": self.config_text}
         try:
-            return cell_html(told, self.charts(), self.problem.config.output.labels)
+            return cell_html(description, self.charts(), self.problem.config.output.labels)
         except InputError as error:  # a stored result outlives its data files
-            return cell_html(told | {"notes": [f"The figures could not be drawn: {error}"]})
+            return cell_html(description | {"notes": [f"The figures could not be drawn: {error}"]})
 
     # The rest serves mdpcli itself, and is not public.
 
-    @property
-    def config_text(self) -> str:
-        return self.problem.config.written[0] if self._run else str(self["config"])
-
-    @property
-    def _style(self) -> dict[str, Any]:
-        """For `summary.json`: the user's part in the figures, which is no part of the key."""
-        output = self.problem.config.output.model_dump(include={"labels", "figures"})
-        return {"drawn_with": output} if any(output.values()) else {}
-
-    def is_drawn_in(self, folder: Folder, plots: str) -> bool:
-        """Whether the folder has its figures, as they are now asked for."""
-        if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
-            return False
-        try:
-            written = json.loads(read_bytes(folder.path / "summary.json"))
-            return bool(written.get("drawn_with") == self._style.get("drawn_with"))
-        except (ValueError, AttributeError):
-            return False
-
-    def charts(self) -> list[Chart]:
-        return (
-            solution_charts(self.problem, self.arrays, self.converged) if self.is_complete else []
-        )
+    @cached_property
+    def stored_config(self) -> Config:
+        """The config of a loaded solution. It raises if a data file has changed since the solve."""
+        data_digests = self.summary.get("data_files", {})
+        return load_stored_config(self.config_text, self._path, data_digests)
 
     @cached_property
     def problem(self) -> Problem:
-        text, files = str(self["config"]), self.summary.get("data_files", {})
-        return Problem.build(stored_config(text, self._path, files))
+        """The built model. A fresh solution is given it, and a loaded one builds it here."""
+        return Problem.build(self.stored_config)
+
+    @property
+    def config_text(self) -> str:
+        """The text of `config.yaml`."""
+        return self.problem.config.written.text if self._run else str(self["config"])
+
+    @cached_property
+    def written_config(self) -> WrittenConfig:
+        """The text of `config.yaml`, and the files of arrays that it refers to."""
+        if self._run:
+            return self.problem.config.written
+        names = self.summary.get("inputs", ())
+        input_files = {name: read_bytes(self._path.with_name(name)) for name in names}
+        return WrittenConfig(self.config_text, input_files)
 
     @property
     def key(self) -> str:
+        """The fingerprint of the model, its data and the algorithm's settings."""
         return self.problem.config.key if self._run else str(self["key"])
+
+    @property
+    def solver_revision(self) -> int:
+        """The revision of the solver that computed it. Saving a loaded solution keeps this."""
+        return SOLVER_REVISION if self._run else solver_revision_in(self.summary)
 
     @property
     def is_complete(self) -> bool:
         """False if backward induction was stopped before it reached date 0."""
-        return self.error_bound < math.inf or self.value.ndim == len(self.axes)
+        has_dates = self.value.ndim > len(self.axes)
+        return self.error_bound < math.inf or not has_dates
 
     @property
     def was_interrupted(self) -> bool:
-        return bool(self._run and self._run[1].status == "interrupted")
+        """Whether this solution is fresh from a solve that Ctrl-C stopped."""
+        return self._run is not None and self._run.flat.status == "interrupted"
 
     @property
     def flat_value(self) -> Array:
-        """Of a fresh solution, in the operator's terms."""
+        """The value of a fresh solution, as the algorithm left it: flat over the states."""
         assert self._run
-        return self._run[1].value
+        return self._run.flat.value
 
     def choice_at(self, date: int, states: Array) -> Array:
-        if "policy" in self:
+        """Return what is chosen at some flat states: indices, amounts or choice probabilities."""
+        if not is_averaged(self.arrays):
             return np.asarray(self.policy_operator(date).choice[states])
-        h = continuation_of(self.problem, self.arrays, date)
-        return self.problem.equation.T.at_date(date).greedy_at(h, states)
+        continuation = continuation_of(self.problem, self.arrays, date)
+        return self.problem.equation.T.at_date(date).greedy_at(continuation, states)
 
     def policy_operator(self, date: int = 0) -> PolicyOperator:
-        if "policy" not in self:
-            h = continuation_of(self.problem, self.arrays, date)
-            choice = self.problem.equation.T.at_date(date).greedy(h).T_sigma.choice
-            return self.problem.operator.at_date(date).policy_operator(choice)
-        choice = self[self.problem.choice_name][date if self.problem.config.model.horizon else ...]
-        return policy_operator_from(self.problem, choice, date)
+        """Return the operator that follows the policy at a date."""
+        problem = self.problem
+        if not is_averaged(self.arrays):
+            choice = array_at_date(problem, self[problem.choice_name], date)
+            return policy_operator_from(problem, choice, date)
+        # No policy was stored, so find it again from the values.
+        continuation = continuation_of(problem, self.arrays, date)
+        step = problem.equation.T.at_date(date).greedy(continuation)
+        return problem.operator.at_date(date).policy_operator(step.T_sigma.choice)
 
-    @cached_property
-    def written_config(self) -> tuple[str, Mapping[str, bytes]]:
-        """Its text, and the files that it needs."""
-        if self._run:
-            return self.problem.config.written
-        names = self.summary.get("inputs", ())
-        return str(self["config"]), {name: read_bytes(self._path.with_name(name)) for name in names}
+    def charts(self) -> list[Chart]:
+        """Return the standard figures and the user's own, as data that is not yet drawn."""
+        if not self.is_complete:
+            return []
+        return solution_charts(self.problem, self.arrays, self.converged)
 
     def files(self, arrays: bool = True, csv: bool = False) -> dict[str, Content]:
-        """All but the summary and the figures."""
-        text, inputs = self.written_config
-        files: dict[str, Content] = {"config.yaml": text.encode(), **inputs}
+        """Return the content of each file of the result, except the summary and the figures."""
+        files: dict[str, Content] = {}
         if arrays:
-            own = {"format_version": FORMAT_VERSION, "config": text, "key": self.key}
-            own |= {"converged": self.converged, "summary": strict_json(self.summary)}
-            files = {SOLUTION: npz_file({**self.arrays, **own}), **files}
+            metadata = {
+                "format_version": FORMAT_VERSION,
+                "config": self.config_text,
+                "key": self.key,
+                "converged": self.converged,
+                "summary": strict_json(self.summary),
+            }
+            files[SOLUTION] = npz_file({**self.arrays, **metadata})
+        files["config.yaml"] = self.config_text.encode()
+        files |= self.written_config.input_files
         if csv and self.is_complete:
             files["solution.csv"] = solution_csv(self.problem, self.arrays)
         return files
@@ -258,21 +303,34 @@ class Solution:
     def store(
         self, folder: Folder, plots: str = "none", csv: bool = False, add: bool = False
     ) -> dict[str, Any]:
-        # A stored result can be copied even if its model's files are gone.
-        inputs = self.problem.config.files if "problem" in vars(self) else ()
-        style = {} if plots == "none" else self._style
+        """Write the solution to a folder, and return its summary as written.
+
+        With `add`, the folder's other files of this same solution are not treated as outdated.
+        """
+        # Do not build the problem just for this, as the model's data files may be gone.
+        is_built = "problem" in vars(self)
+        data_files = self.problem.config.files if is_built else []
+
+        summary = self.summary
+        labels = None
+        if plots != "none":
+            output = self.problem.config.output
+            labels = output.labels
+            style = figure_style(output)
+            if style:
+                summary = summary | {"drawn_with": style}
         return save(
             folder,
             "solve",
             self.key,
-            ("summary.json", self.summary | style),
+            ("summary.json", summary),
             self.files(csv=csv),
             self.charts,
             plots if self.is_complete else "none",
-            style.get("drawn_with", {}).get("labels"),
+            labels,
             converged=self.converged,
             add=add,
-            keep=inputs,
+            keep=data_files,
         )
 
     def store_with(
@@ -286,26 +344,63 @@ class Solution:
         plots: str,
         csv: bool,
     ) -> dict[str, Any]:
-        """With what a command found at it, under one lock. All numbers go before any figure."""
-        folder.check([*CORE_FILES, *files, report[0]])
+        """Write the solution and another command's results under one lock, figures last.
+
+        `key` is the fingerprint of those results, and `report` the name and content of their JSON
+        file. The report is returned as it was written.
+        """
+        report_name, _ = report
+        # With the revision in the key, none of an earlier revision's files stays beside these.
+        key = f"{key}-revision{SOLVER_REVISION}"
+        folder.check([*CORE_FILES, *files, report_name])
         with folder.locked():
-            # Another section may have led to this same solution, and its config must not stay.
-            wanted = CORE_FILES + ("solution.csv",) * csv
-            if command != "simulate" or not folder.holds(self.key, self.converged, wanted):
+            # Only a simulation may rely on the stored copy. Another `equilibrium` or `estimate`
+            # section may have led to the same solution, and its config must not stay.
+            if command != "simulate" or not self._is_stored_in(folder, csv):
                 self.store(folder, csv=csv, add=True)
             labels = self.problem.config.output.labels
             summary = save(folder, command, key, report, files, charts, plots, labels)
-            if plots != "none" and not self.is_drawn_in(folder, plots):
+            if plots != "none" and not self._is_drawn_in(folder, plots):
                 self.store(folder, plots, csv, add=True)
         return summary
 
+    def _is_stored_in(self, folder: Folder, csv: bool) -> bool:
+        """Return whether the folder has this solution's numbers, from the same solver revision."""
+        names = [*CORE_FILES, "solution.csv"] if csv else CORE_FILES
+        if not folder.holds(self.key, self.converged, names):
+            return False
+        return stored_solver_revision(folder) == self.solver_revision
+
+    def _is_drawn_in(self, folder: Folder, plots: str) -> bool:
+        """Return whether the folder has this solution's figures, in the style that is asked for."""
+        if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
+            return False
+        return was_drawn_with(folder, figure_style(self.problem.config.output))
+
+
+def figure_format(plots: str | None) -> str:
+    """Validate the `plots` argument of a public function, and return it as `output.plots` is."""
+    return section_from(OutputSettings, "output", {"plots": plots}).plots
+
 
 def load(folder: str | os.PathLike[str]) -> Solution:
-    """Read a result folder."""
+    """Read a stored solution, as it was written, whichever release wrote it.
+
+    Args:
+        folder: A result folder, or the `solution.npz` in one.
+
+    Returns:
+        The `Solution`. Its arrays and summary need no other file, but simulating or drawing it
+        needs the model's data files, unchanged.
+    """
     path = one_path(folder)
-    path = (path if path.suffix == ".npz" and not path.is_dir() else path / SOLUTION).absolute()
+    if path.suffix != ".npz" or path.is_dir():
+        path = path / SOLUTION
+    path = path.absolute()
     arrays, summary = read_solution(path)
-    bound = math.inf if summary["error_bound"] is None else float(summary["error_bound"])
-    solution = Solution(arrays, bool(summary["converged"]), bound)
-    solution.summary, solution._path = summary, path
+    # JSON has null for an infinite bound.
+    error_bound = math.inf if summary["error_bound"] is None else float(summary["error_bound"])
+    solution = Solution(arrays, bool(summary["converged"]), error_bound)
+    solution.summary = summary
+    solution._path = path
     return solution

@@ -1,4 +1,8 @@
-"""What `summary.json` says of a solution."""
+"""Making `summary.json`: what was solved, how the solve went, and what the model finds in it.
+
+docs/results.md lists the keys. `flat` is the algorithm's own result, and `arrays` is the same
+solution shaped by the model's axes.
+"""
 
 import platform
 from collections.abc import Mapping
@@ -15,7 +19,7 @@ from mdpcli.figures.requested import figure_warnings
 from mdpcli.modelling.views import Findings
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
-from mdpcli.version import FORMAT_VERSION, __version__
+from mdpcli.version import FORMAT_VERSION, OLDEST_REVISION, SOLVER_REVISION, __version__
 
 _VERSIONS = {
     "mdpcli": __version__,
@@ -26,57 +30,28 @@ _VERSIONS = {
 
 
 class Timing(NamedTuple):
-    seconds: Mapping[str, float]
-    resumed_from: int | None  # the greedy steps before this run
+    """What a summary says of the run that made a solution."""
+
+    seconds: Mapping[str, float]  # spent to `solve`, and to `compile`
+    resumed_from: int | None  # the greedy steps before this run, if it was resumed
 
 
-def _shortfall(problem: Problem, flat: FlatSolution) -> list[str]:
-    settings, steps = problem.config.algorithm, len(flat.error_history)
-    reached = f"the error bound is {flat.error_bound:.3g}, against a `tol` of {settings.tol:g}"
-    if flat.error_bound <= settings.tol and settings.name not in ("vfi", "opi"):
-        reached = (
-            f"the error bound of {flat.error_bound:.3g} is met, but the policy was still changing"
-        )
-    if flat.error_bound == np.inf:
-        reached = "the earlier dates are not solved yet"
-        reached = "no error bound has been verified" if flat.is_complete else reached
-    reasons = {
-        "max_iter": (
-            f"not converged after `max_iter` = {steps:,} greedy steps: {reached}; "
-            "raise `max_iter`, or go on with `mdp solve --resume`"
-        ),
-        "rounding": (
-            f"not converged: {reached}, and rounding keeps it from falling, "
-            "as the values are too far "
-            "apart or beta too near 1; raise `tol`, or trim the grid where values are extreme"
-        ),
-    }
-    unfinished = f"stopped after {steps:,} greedy steps: {reached}; go on with `mdp solve --resume`"
-    return [] if flat.status == "converged" else [reasons.get(flat.status, unfinished)]
+def solver_revision_in(record: Mapping[str, Any]) -> int:
+    """Return the solver revision that a stored record states, or the oldest if it states none."""
+    revision = record.get("solver_revision")
+    return revision if isinstance(revision, int) else OLDEST_REVISION
 
 
 def summarise(
     problem: Problem, flat: FlatSolution, timing: Timing, arrays: Mapping[str, Array]
 ) -> dict[str, Any]:
-    def policy_at(date: int) -> Array:
-        return problem.space.flatten(view_of(problem, arrays, date).policy)
+    """Return the summary of a fresh solution."""
+    model = problem.config.model
+    settings = problem.config.algorithm
+    chains, model_warnings = problem.diagnosis
+    findings = _findings(problem, flat, arrays)
 
-    config = problem.config
-    model, settings = config.model, config.algorithm
-    (chains, warnings), (figures, sentences) = problem.diagnosis, Findings({}, [])
-    cautions: dict[str, str] = {}
-    if flat.is_complete:
-        figures, sentences = model.findings(
-            replace(view_of(problem, arrays), error_bound=min(flat.error_bound, settings.tol))
-        )
-        for date in range(model.horizon or 1):
-            cautions = {**problem.primitives.cautions(date, partial(policy_at, date)), **cautions}
-    gain = {} if flat.gain is None else {"gain": problem.primitives.sign * flat.gain + 0.0}
-    if gain:
-        noun = "reward" if problem.primitives.sign > 0 else "cost"
-        told = f"The long-run average {noun} is {gain['gain']:.7g} a period."
-        sentences = [f"{told} Values are relative to the first state.", *sentences]
-    summary = {
+    summary: dict[str, Any] = {
         "model": model.name,
         "algorithm": "backward_induction" if model.horizon else settings.name,
         "converged": flat.status == "converged",
@@ -84,7 +59,21 @@ def summarise(
         "iterations": len(flat.error_history),
         "policy_steps": flat.policy_steps,
         "error_bound": flat.error_bound,
-        **gain,
+    }
+    answer = findings.sentences
+    if flat.gain is not None:
+        gain = problem.primitives.sign * flat.gain + 0.0  # adding 0.0 turns -0.0 into 0.0
+        summary["gain"] = gain
+        answer = [_describe_gain(problem, gain), *answer]
+
+    warnings = list(model_warnings)
+    if flat.is_complete:
+        warnings += _policy_warnings(problem, arrays)
+    if flat.status != "converged":
+        warnings.append(_explain_non_convergence(problem, flat))
+    warnings += figure_warnings(problem)
+
+    summary |= {
         "tol": settings.tol,
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
@@ -92,27 +81,95 @@ def summarise(
         "horizon": model.horizon,
         "structure": problem.equation.T.method,
         "seconds": dict(timing.seconds),
-        "findings": figures,
-        "answer": sentences,
+        "findings": findings.figures,
+        "answer": answer,
         "chains": chains,
-        "warnings": [
-            *warnings,
-            *cautions.values(),
-            *_shortfall(problem, flat),
-            *figure_warnings(problem),
-        ],
+        "warnings": warnings,
         "format_version": FORMAT_VERSION,
+        "solver_revision": SOLVER_REVISION,
         "versions": dict(_VERSIONS),
     }
-    optional = {
-        "resumed_from": timing.resumed_from,
-        "data_files": {str(path): config.source.digest(path) for path in config.model_files},
-        "inputs": list(config.written[1]),
-    }
+    return summary | _optional_entries(problem, timing)
+
+
+def _findings(problem: Problem, flat: FlatSolution, arrays: Mapping[str, Array]) -> Findings:
+    """Return the model's own figures and sentences on the solution at date 0, if that is solved."""
+    if not flat.is_complete:
+        return Findings({}, [])
+    # The model prints as zero a value that is within the bound of zero. An unfinished solve's bound
+    # may be huge, and must not hide real values.
+    error_bound = min(flat.error_bound, problem.config.algorithm.tol)
+    view = replace(view_of(problem, arrays), error_bound=error_bound)
+    return problem.config.model.findings(view)
+
+
+def _describe_gain(problem: Problem, gain: float) -> str:
+    noun = "reward" if problem.primitives.sign > 0 else "cost"
+    return (
+        f"The long-run average {noun} is {gain:.7g} a period. "
+        "Values are relative to the first state."
+    )
+
+
+def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]:
+    """Return the model's warnings about the policy: for each topic, that of the earliest date."""
+
+    def flat_policy_at(date: int) -> Array:
+        return problem.space.flatten(view_of(problem, arrays, date).policy)
+
+    by_topic: dict[str, str] = {}
+    for date in range(problem.config.model.horizon or 1):
+        at_this_date = problem.primitives.cautions(date, partial(flat_policy_at, date))
+        by_topic = {**at_this_date, **by_topic}
+    return list(by_topic.values())
+
+
+def _explain_non_convergence(problem: Problem, flat: FlatSolution) -> str:
+    """Say why a solve stopped short, how far it got, and how to go on."""
+    steps = len(flat.error_history)
+    progress = _describe_progress(problem, flat)
+    if flat.status == "max_iter":
+        return (
+            f"not converged after `max_iter` = {steps:,} greedy steps: {progress}; "
+            "raise `max_iter`, or go on with `mdp solve --resume`"
+        )
+    if flat.status == "rounding":
+        return (
+            f"not converged: {progress}, and rounding keeps it from falling, as the values are too "
+            "far apart or beta too near 1; raise `tol`, or trim the grid where values are extreme"
+        )
+    return f"stopped after {steps:,} greedy steps: {progress}; go on with `mdp solve --resume`"
+
+
+def _describe_progress(problem: Problem, flat: FlatSolution) -> str:
+    settings = problem.config.algorithm
+    if not flat.is_complete:
+        return "the earlier dates are not solved yet"
+    if flat.error_bound == np.inf:
+        return "no error bound has been verified"
+    waits_for_stable_policy = settings.name not in ("vfi", "opi")
+    if flat.error_bound <= settings.tol and waits_for_stable_policy:
+        return (
+            f"the error bound of {flat.error_bound:.3g} is met, but the policy was still changing"
+        )
+    return f"the error bound is {flat.error_bound:.3g}, against a `tol` of {settings.tol:g}"
+
+
+def _optional_entries(problem: Problem, timing: Timing) -> dict[str, Any]:
+    """Return the entries that a summary has only where they apply."""
+    config = problem.config
+    entries: dict[str, Any] = {}
     if problem.is_averaged:
-        summary["averaged_over"] = [
-            axis.name for axis in problem.space.axes if axis.probs is not None
-        ]
-    if (dead := problem.dead(0)) is not None:
-        summary["dead_ends"] = int(dead.sum())
-    return summary | {name: value for name, value in optional.items() if value}
+        iid_shocks = [axis.name for axis in problem.space.axes if axis.probs is not None]
+        entries["averaged_over"] = iid_shocks
+    is_dead_end = problem.dead(0)
+    if is_dead_end is not None:
+        entries["dead_ends"] = int(is_dead_end.sum())
+    if timing.resumed_from:
+        entries["resumed_from"] = timing.resumed_from
+    if config.model_files:
+        digests = {str(path): config.source.digest(path) for path in config.model_files}
+        entries["data_files"] = digests
+    if config.written.input_files:
+        entries["inputs"] = list(config.written.input_files)
+    return entries

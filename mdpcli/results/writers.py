@@ -1,4 +1,7 @@
-"""File contents: each function returns bytes, or a function that streams them."""
+"""Making the content of JSON, `.npz` and CSV files. Nothing here touches the disk.
+
+A file's `Content` is its bytes, or, if it may be large, a function that writes them to a stream.
+"""
 
 import codecs
 import csv
@@ -6,7 +9,7 @@ import io
 import json
 import math
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -16,50 +19,118 @@ from mdpcli.reading.cells import shield
 
 Content = bytes | Callable[[IO[bytes]], None]
 
-_ROWS_AT_ONCE = 20_000
+_CsvRow = Sequence[Any]
+
+# Rows of a long CSV become Python objects in batches, to bound memory. The size is a rule of thumb.
+_ROWS_PER_BATCH = 20_000
+_LAST_ASCII_CODE = 127
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def as_bytes(content: Content) -> bytes:
+    """Return a file's whole content in memory."""
+    if isinstance(content, bytes):
+        return content
+    stream = io.BytesIO()
+    content(stream)
+    return stream.getvalue()
 
 
 def strict_json(document: Any, indent: int | None = 2) -> str:
-    """Strict JSON has no infinity or NaN: those become null."""
+    """Return a document as standard JSON, which has no infinity or NaN: those become null."""
     try:
+        # Most documents have none, and so need not be copied.
         return json.dumps(document, indent=indent, allow_nan=False)
     except ValueError:
-        return json.dumps(_finite(document), indent=indent, allow_nan=False)
+        return json.dumps(_replace_non_finite(document), indent=indent, allow_nan=False)
+
+
+def _replace_non_finite(value: Any) -> Any:
+    """Return a copy of a document with None in place of each infinity and NaN."""
+    if isinstance(value, Mapping):
+        return {key: _replace_non_finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_replace_non_finite(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def json_file(document: Any, indent: int | None = 2) -> bytes:
+    """Return the content of a JSON file."""
     return f"{strict_json(document, indent)}\n".encode()
 
 
 def npz_file(arrays: Mapping[str, Any]) -> Content:
+    """Return the content of an `.npz` file, which `numpy.load` can read without pickle."""
+
     def write(stream: IO[bytes]) -> None:
         # Not `numpy.savez`, whose own keywords would clash with a user's name such as `file`.
         with zipfile.ZipFile(stream, "w", allowZip64=True) as archive:
-            for name in arrays:
+            for name, values in arrays.items():
+                array = np.asarray(values, order="C")
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(
-                        member, np.asarray(arrays[name], order="C"), allow_pickle=False
-                    )
+                    np.lib.format.write_array(member, array, allow_pickle=False)
 
     return write
 
 
-def csv_rows(
-    header: Sequence[str], batches: Iterable[Iterable[Sequence[Any]]], is_ascii: bool
+def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
+    """Return a CSV with a row for each record, and a column for each key that any of them has."""
+    header = list(dict.fromkeys(name for record in records for name in record))
+    rows = []
+    is_ascii = True
+    for record in records:
+        row = [_to_cell(record.get(name)) for name in header]
+        rows.append(row)
+        is_ascii = is_ascii and all(cell.isascii() for cell in row if isinstance(cell, str))
+    return _csv_file(header, [rows], is_ascii)
+
+
+def _to_cell(value: Any) -> Any:
+    if isinstance(value, list | dict | bool):
+        return json.dumps(value)
+    if isinstance(value, str):
+        return shield(value)  # so that a spreadsheet does not run it as a formula
+    return value
+
+
+def csv_long(columns: Mapping[str, Array]) -> Content:
+    """Return a CSV with a row for each entry of some arrays, which must broadcast together."""
+    arrays = np.broadcast_arrays(*columns.values())
+    is_ascii = all(_is_ascii(array) for array in columns.values())
+    return _csv_file(list(columns), _batches_of_rows(arrays), is_ascii)
+
+
+def _is_ascii(array: Array) -> bool:
+    """Return whether an array is of numbers, or of text that is all ASCII."""
+    if array.dtype.kind != "U":
+        return True
+    character_codes = np.ravel(array).view(np.uint32)  # NumPy stores text as UTF-32
+    return bool(character_codes.max(initial=0) <= _LAST_ASCII_CODE)
+
+
+def _batches_of_rows(arrays: Sequence[Array]) -> Iterator[Iterable[_CsvRow]]:
+    """Yield the rows of arrays of one shape, a batch at a time, in the order of `ravel`."""
+    for start in range(0, arrays[0].size, _ROWS_PER_BATCH):
+        columns = []
+        for array in arrays:
+            cells = array.flat[start : start + _ROWS_PER_BATCH].tolist()
+            if array.dtype.kind == "U":
+                cells = [shield(label) for label in cells]
+            columns.append(cells)
+        yield zip(*columns, strict=True)
+
+
+def _csv_file(
+    header: Sequence[str], batches: Iterable[Iterable[_CsvRow]], rows_are_ascii: bool
 ) -> Content:
-    """Without a byte-order mark, Excel reads what is not ASCII in the system's code page."""
-    mark = b"" if is_ascii and "".join(header).isascii() else codecs.BOM_UTF8
+    """Return the content of a CSV in UTF-8, given its rows in batches."""
+    # Without a byte-order mark, Excel reads what is not ASCII in the system's code page.
+    needs_byte_order_mark = not (rows_are_ascii and "".join(header).isascii())
 
     def write(stream: IO[bytes]) -> None:
-        stream.write(mark)
+        if needs_byte_order_mark:
+            stream.write(codecs.BOM_UTF8)
         text = io.TextIOWrapper(stream, "utf-8", newline="")
         try:
             writer = csv.writer(text, lineterminator="\n")
@@ -67,41 +138,6 @@ def csv_rows(
             for rows in batches:
                 writer.writerows(rows)
         finally:
-            text.detach()
+            text.detach()  # or it would close the caller's stream
 
     return write
-
-
-def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
-    def cell(value: Any) -> Any:
-        if isinstance(value, list | dict | bool):
-            return json.dumps(value)
-        return shield(value) if isinstance(value, str) else value
-
-    header = list(dict.fromkeys(name for record in records for name in record))
-    rows = [[cell(record.get(name)) for name in header] for record in records]
-    is_ascii = all(text.isascii() for row in rows for text in row if isinstance(text, str))
-    return csv_rows(header, [rows], is_ascii)
-
-
-def csv_long(columns: Mapping[str, Array]) -> Content:
-    """A row for each entry of some arrays that broadcast together."""
-    arrays = np.broadcast_arrays(*columns.values())
-
-    def cells(array: Array, first: int) -> list[Any]:
-        part: list[Any] = array.flat[first : first + _ROWS_AT_ONCE].tolist()
-        return [shield(label) for label in part] if array.dtype.kind == "U" else part
-
-    firsts = range(0, arrays[0].size, _ROWS_AT_ONCE)
-    words = (np.ravel(array) for array in columns.values() if array.dtype.kind == "U")
-    is_ascii = all(array.view(np.uint32).max(initial=0) < 128 for array in words)
-    batches = (zip(*(cells(a, first) for a in arrays), strict=True) for first in firsts)
-    return csv_rows(list(columns), batches, is_ascii)
-
-
-def as_bytes(content: Content) -> bytes:
-    if isinstance(content, bytes):
-        return content
-    stream = io.BytesIO()
-    content(stream)
-    return stream.getvalue()

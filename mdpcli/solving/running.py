@@ -1,4 +1,4 @@
-"""Running the right algorithm on a problem, and timing it apart from compiling."""
+"""Solving a problem with the algorithm that its config names, and timing the solve."""
 
 import time
 from collections.abc import Callable
@@ -6,33 +6,44 @@ from collections.abc import Callable
 from mdpcli.engine.algorithms import backward
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
+from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import compile_clock
 from mdpcli.figures.requested import check_figures
 from mdpcli.problems.problem import Problem
-from mdpcli.results.contents import as_flat
+from mdpcli.results.contents import to_flat_solution
 from mdpcli.results.solution import Solution
 from mdpcli.results.summary import Timing
 
-# Called after each greedy step with their count, the bound, and a way to get the result so far.
+# It is called after each greedy step, with the number of steps so far, the error bound, and a
+# function that returns the solution so far.
 Observer = Callable[[int, float, Callable[[], Solution]], None]
 
 
 class Stopwatch:
+    """Measures the time since it was made, keeping the time spent on compiling apart."""
+
     def __init__(self) -> None:
-        self._began, self._compiled = time.perf_counter(), compile_clock.seconds
+        self._start = time.perf_counter()
+        self._compile_seconds_before = compile_clock.seconds
 
     def read(self) -> dict[str, float]:
-        compiling = compile_clock.seconds - self._compiled
-        return {
-            "solve": max(0.0, time.perf_counter() - self._began - compiling),
-            "compile": compiling,
-        }
+        """Return the seconds so far: `compile` for compiling, and `solve` for all the rest."""
+        compiling = compile_clock.seconds - self._compile_seconds_before
+        elapsed = time.perf_counter() - self._start
+        return {"solve": max(0.0, elapsed - compiling), "compile": compiling}
 
 
-def run_algorithm(problem: Problem, job: Job, begun: FlatSolution | None = None) -> FlatSolution:
+def run_algorithm(
+    problem: Problem, job: Job, unfinished: FlatSolution | None = None
+) -> FlatSolution:
+    """Run the config's algorithm on a job, or backward induction if the model has a horizon.
+
+    Backward induction keeps the dates that an `unfinished` solution has solved.
+    """
+    horizon = problem.config.model.horizon
     with problem.explaining():
-        if horizon := problem.config.model.horizon:
-            return backward.solve(job, horizon, begun, problem.is_averaged)
+        if horizon:
+            return backward.solve(job, horizon, unfinished, problem.is_averaged)
         return ALGORITHMS[problem.config.algorithm.name].solve(job)
 
 
@@ -42,26 +53,38 @@ def solve_problem(
     resume: Solution | None = None,
     stopwatch: Stopwatch | None = None,
 ) -> Solution:
-    """On Ctrl-C this returns the current iterate, with the status `interrupted`."""
-    check_figures(problem)
-    watch, horizon = stopwatch or Stopwatch(), problem.config.model.horizon
-    begun = as_flat(problem, resume.arrays, resume.error_bound) if resume else None
-    steps_before = len(begun.error_history) if begun else None
+    """Solve a problem, going on from the solution to `resume` if there is one.
 
-    def finish(result: FlatSolution) -> Solution:
-        return Solution.of(problem, result, Timing(watch.read(), steps_before))
+    On Ctrl-C this returns the solution so far, with the status `interrupted`. Pass a running
+    `stopwatch` to count earlier work, such as building the problem, in the solve's time.
+    """
+    check_figures(problem)  # so that a mistake in them is not found only after a long solve
+    stopwatch = stopwatch or Stopwatch()
+    unfinished = None
+    steps_before = None
+    if resume:
+        unfinished = to_flat_solution(problem, resume.arrays, resume.error_bound)
+        steps_before = len(unfinished.error_history)
 
-    def watcher(steps: int, bound: float, so_far: Callable[[], FlatSolution]) -> None:
+    def to_solution(flat: FlatSolution) -> Solution:
+        return Solution.of(problem, flat, Timing(stopwatch.read(), steps_before))
+
+    def tell_observer(steps: int, bound: float, flat_so_far: Callable[[], FlatSolution]) -> None:
         assert observer is not None
-        observer(steps, bound, lambda: finish(so_far()))
+        observer(steps, bound, lambda: to_solution(flat_so_far()))
 
-    start = begun.value if begun and not horizon else problem.given_values()
-    return finish(run_algorithm(problem, problem.job(start, watcher if observer else None), begun))
+    start: Array | None
+    if unfinished and not problem.config.model.horizon:
+        start = unfinished.value
+    else:
+        start = problem.given_values()  # the terminal value, or the config's starting guess
+    job = problem.job(start, tell_observer if observer else None)
+    return to_solution(run_algorithm(problem, job, unfinished))
 
 
 def solve_or_raise(problem: Problem, stopwatch: Stopwatch | None = None) -> Solution:
-    """For callers that have no use for an interrupted result."""
-    solved = solve_problem(problem, stopwatch=stopwatch)
-    if solved.was_interrupted:
+    """Solve a problem, and on Ctrl-C raise `KeyboardInterrupt` rather than return a part of it."""
+    solution = solve_problem(problem, stopwatch=stopwatch)
+    if solution.was_interrupted:
         raise KeyboardInterrupt
-    return solved
+    return solution

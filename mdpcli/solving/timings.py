@@ -1,202 +1,150 @@
-"""Timing the algorithms against each other, from one start to one tolerance."""
+"""Timing the algorithms against each other, for `mdp bench`: all from one start to one tolerance.
+
+They are value function iteration (vfi), Howard's policy iteration (hpi), `auto`, and optimistic
+policy iteration (opi) at several values of m, its number of policy steps for each greedy step.
+"""
 
 import statistics
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.config.settings import to_steps
+from mdpcli.config.settings import to_policy_steps
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.algorithms.registry import ALGORITHMS
-from mdpcli.engine.runtime.threads import thread_count
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_whole
-from mdpcli.reporting.charts import Chart, Line, Panel
-from mdpcli.reporting.summaries import counted, duration
-from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import key_for
-from mdpcli.results.saving import save
-from mdpcli.results.writers import csv_records
+from mdpcli.solving.presentation import HEADINGS, cells, conclusion, conditions
 from mdpcli.solving.running import Stopwatch
+from mdpcli.solving.saving import FILES, save_timings
 
-FILES = ("timings.csv", "timings.md", "timings.json")
+__all__ = [
+    "DEFAULT_STEPS",
+    "FILES",
+    "HEADINGS",
+    "Row",
+    "cells",
+    "conclusion",
+    "conditions",
+    "plan",
+    "save_timings",
+    "time_algorithms",
+]
+
 DEFAULT_STEPS = "1,2,5,10,20,50,100,200"
-HEADINGS = (
-    "algorithm",
-    "m",
-    "ms",
-    "spread",
-    "greedy steps",
-    "policy steps",
-    "error bound",
-    "speed-up",
-    "hpi's policy",
-)
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # of `timings.csv`
 
 
-def plan(problem: Problem, m: object, repeats: object) -> tuple[list[tuple[str, int | None]], int]:
-    """The algorithms to time, each with its m, and how often."""
+class Candidate(NamedTuple):
+    """An algorithm to time."""
+
+    name: str
+    m: int | None = None  # for opi
+
+
+# The others' policies are compared with hpi's, and their times with vfi's.
+_HPI = Candidate("hpi")
+_VFI = Candidate("vfi")
+
+
+def plan(problem: Problem, m: object, repeats: object) -> tuple[list[Candidate], int]:
+    """Validate the user's `m` and `repeats`. Return the algorithms to time, and how often."""
     if problem.config.model.horizon:
         message = (
-            "backward induction is the only algorithm for a horizon, so there is nothing to compare"
+            "backward induction is the only algorithm for a horizon, so there is nothing to "
+            "compare; `mdp solve` reports its time"
         )
         with problem.config.source.locating():
-            raise InputError(f"{message}; `mdp solve` reports its time", "model.horizon")
-    key = "m"
+            raise InputError(message, "model.horizon")
+    candidates = [_HPI, _VFI, Candidate("auto")]
+    candidates += [Candidate("opi", steps) for steps in _read_values_of_m(m)]
+    return candidates, _read_repeats(repeats)
+
+
+def _read_values_of_m(m: object) -> list[int]:
     try:
-        steps = to_steps(m)
-        key = "repeats"
-        if (count := to_whole(repeats)) < 1:
-            raise ValueError("must be 1 or more")
+        steps = to_policy_steps(m)
     except ValueError as error:
-        raise InputError(str(error), key) from None
-    fixed: list[tuple[str, int | None]] = [("hpi", None), ("vfi", None), ("auto", None)]
-    return fixed + [
-        ("opi", k) for k in sorted({steps} if isinstance(steps, int) else set(steps))
-    ], count
+        raise InputError(str(error), "m") from None
+    return [steps] if isinstance(steps, int) else sorted(set(steps))
+
+
+def _read_repeats(repeats: object) -> int:
+    try:
+        count = to_whole(repeats)
+    except ValueError as error:
+        raise InputError(str(error), "repeats") from None
+    if count < 1:
+        raise InputError("must be 1 or more", "repeats")
+    return count
 
 
 def time_algorithms(
     problem: Problem,
-    runs: list[tuple[str, int | None]],
+    runs: list[Candidate],
     repeats: int,
     tick: Callable[[], None] = lambda: None,
 ) -> list[Row]:
-    start = problem.given_values()
+    """Time each of the `runs` that `plan` gave, and return a row for each, with vfi's first.
 
-    def run(name: str, m: int | None) -> tuple[FlatSolution, float]:
-        job, stopwatch = problem.job(start, name=name, m=m or 1, keep_iterates=0), Stopwatch()
+    `tick` is called after each timing.
+    """
+    start = problem.given_values()
+    rows: dict[Candidate, Row] = {}
+    times: dict[Candidate, list[float]] = {candidate: [] for candidate in runs}
+    # Each round times everything once, so that a slow spell of the machine falls on all alike.
+    for _ in range(repeats):
+        for candidate in runs:
+            result, seconds = _time_once(problem, candidate, start)
+            times[candidate].append(seconds)
+            if candidate == _HPI:  # which comes first
+                hpi_policy = result.policy
+            if candidate not in rows:
+                rows[candidate] = _row_without_times(candidate, result, hpi_policy)
+            tick()
+
+    vfi_seconds = statistics.median(times[_VFI])
+    for candidate, row in rows.items():
+        row["seconds"] = statistics.median(times[candidate])
+        row["seconds_min"] = min(times[candidate])
+        row["seconds_max"] = max(times[candidate])
+        row["speedup"] = vfi_seconds / row["seconds"]
+    vfi_row = rows.pop(_VFI)
+    return [vfi_row, *rows.values()]
+
+
+def _time_once(
+    problem: Problem, candidate: Candidate, start: Array | None
+) -> tuple[FlatSolution, float]:
+    """Return a solve's result and its seconds. A solve that had to compile is run again."""
+    while True:
+        job = problem.job(start, name=candidate.name, m=candidate.m or 1, keep_iterates=0)
+        stopwatch = Stopwatch()
         with problem.explaining():
-            result = ALGORITHMS[name].solve(job)
+            result = ALGORITHMS[candidate.name].solve(job)
         seconds = stopwatch.read()
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        return run(name, m) if seconds["compile"] else (result, seconds["solve"])
-
-    rows: list[Row] = []
-    times: list[list[float]] = [[] for _ in runs]
-    # Each round times everything once, so that a slow spell of the machine falls on all alike.
-    for round_number in range(repeats):
-        for (name, m), taken in zip(runs, times, strict=True):
-            result, seconds = run(name, m)
-            taken.append(seconds)
-            if name == "hpi":
-                howards = result.policy
-            if round_number == 0:
-                rows.append(
-                    {
-                        "algorithm": name,
-                        "m": m,
-                        **dict.fromkeys(("seconds", "seconds_min", "seconds_max")),
-                        "iterations": len(result.error_history),
-                        "policy_steps": result.policy_steps,
-                        "error_bound": result.error_bound,
-                        "speedup": None,
-                        "policy_agrees": np.array_equal(result.policy, howards),
-                        "converged": result.status == "converged",
-                    }
-                )
-            tick()
-    for row, taken in zip(rows, times, strict=True):
-        row |= {
-            "seconds": statistics.median(taken),
-            "seconds_min": min(taken),
-            "seconds_max": max(taken),
-        }
-    rows[:2] = rows[1], rows[0]
-    return [row | {"speedup": rows[0]["seconds"] / row["seconds"]} for row in rows]
+        if not seconds["compile"]:
+            return result, seconds["solve"]
 
 
-def cells(row: Row) -> list[str]:
-    """A row as text, under `HEADINGS`."""
-    return [
-        row["algorithm"] + ("" if row["converged"] else " (not converged)"),
-        str(row["m"] or ""),
-        f"{1e3 * row['seconds']:,.2f}",
-        f"{(row['seconds_max'] - row['seconds_min']) / row['seconds']:.0%}",
-        f"{row['iterations']:,}",
-        f"{row['policy_steps']:,}",
-        f"{row['error_bound']:.1e}",
-        f"{row['speedup']:.1f}×",
-        "yes" if row["policy_agrees"] else "no",
-    ]
-
-
-def conditions(summary: Mapping[str, Any]) -> str:
-    return (
-        f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
-        f"median of {counted(summary['repeats'], 'run')}, compiling apart"
-    )
-
-
-def conclusion(summary: Mapping[str, Any]) -> str:
-    best = next(row for row in summary["timings"] if row["m"] == summary["best_m"])
-    return (
-        f"The best m is {best['m']}: {duration(best['seconds'])}, "
-        f"{best['speedup']:.1f} times as fast as vfi."
-    )
-
-
-def _chart(problem: Problem, rows: list[Row]) -> Chart:
-    steps = np.array([row["m"] for row in rows if row["m"]])
-    times = np.array([1e3 * row["seconds"] for row in rows if row["m"]])
-    ends = np.array([steps[0] - (len(steps) == 1), steps[-1] + (len(steps) == 1)])
-    lines = [Line(steps, times, "opi", "dotted" if len(steps) < 40 else "line")]
-    lines += [
-        Line(ends, np.full(2, 1e3 * row["seconds"]), row["algorithm"])
-        for row in rows
-        if not row["m"]
-    ]
-    name, tol = problem.config.model.name, problem.config.algorithm.tol
-    title = f"{name}, {problem.space.size:,} states, tolerance {tol:g}"
-    panel = Panel(
-        "m, the policy steps for each greedy step",
-        "milliseconds",
-        lines,
-        title=title,
-        log_y=True,
-        legend_outside=True,
-    )
-    return Chart("timings", "Time to solve", [panel])
-
-
-def save_timings(
-    problem: Problem, rows: list[Row], repeats: int, folder: Folder, plots: str
-) -> dict[str, Any]:
-    config = problem.config
-    unfinished = sum(not row["converged"] for row in rows)
-    summary = {
-        "model": config.model.name,
-        "states": problem.space.size,
-        "tol": config.algorithm.tol,
-        "repeats": repeats,
-        "threads": thread_count(),
-        "converged": not unfinished,
-        "best_m": min(
-            (row for row in rows if row["m"]),
-            key=lambda row: (not row["converged"], row["seconds"]),
-        )["m"],
-        "config": config.written[0],
-        "timings": rows,
-        "warnings": problem.diagnosis[1]
-        + [f"{unfinished} of the runs did not converge; raise `max_iter` or `tol`"]
-        * bool(unfinished),
+def _row_without_times(candidate: Candidate, result: FlatSolution, hpi_policy: Array) -> Row:
+    """Return a row with every column in its place, and None for those that need all the times."""
+    return {
+        "algorithm": candidate.name,
+        "m": candidate.m,
+        "seconds": None,
+        "seconds_min": None,
+        "seconds_max": None,
+        "iterations": len(result.error_history),
+        "policy_steps": result.policy_steps,
+        "error_bound": result.error_bound,
+        "speedup": None,
+        "policy_agrees": np.array_equal(result.policy, hpi_policy),
+        "converged": result.status == "converged",
     }
-    lines = [HEADINGS, [":--", *["--:"] * (len(HEADINGS) - 1)], *map(cells, rows)]
-    markdown = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    files = {"timings.csv": csv_records(rows), "timings.md": markdown.encode()}
-    report = "timings.json", summary
-    return save(
-        folder,
-        "bench",
-        key_for(config.model_key, markdown.encode()),
-        report,
-        files,
-        lambda: [_chart(problem, rows)],
-        plots,
-        keep=config.files,
-    )

@@ -1,1 +1,1 @@
-"""Comparative statics: one config solved at many points, here or on a cluster."""
+"""Comparative statics, for `mdp sweep`: one config solved at many values of some of its keys."""

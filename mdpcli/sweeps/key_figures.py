@@ -1,57 +1,74 @@
-"""A config's results as named numbers: the columns of a sweep, and what a check compares."""
+"""A config's results as named numbers: the columns of a sweep, and what `mdp check` compares."""
 
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 from mdpcli.config.config import Config
-from mdpcli.equilibria.result import equilibrium_or_raise
+from mdpcli.equilibria.result import Equilibrium, equilibrium_or_raise
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.running import Stopwatch, solve_or_raise
 from mdpcli.statistics.simulation import Simulation
 
 
-def _moment_columns(moments: Mapping[str, Any]) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for series, found in moments.items():
-        if "shares" in found:
-            columns |= {f"{series}_share_{label}": x for label, x in found["shares"].items()}
-            continue
-        figures = {"mean": found["mean"], "sd": found["sd"], "median": found["quantiles"]["0.5"]}
-        figures |= {"gini": found["gini"]} if found.get("gini") is not None else {}
-        columns |= {f"{series}_{name}": value for name, value in figures.items()}
-    return columns
-
-
 class KeyFigures:
-    """At the equilibrium, if the config has that section."""
+    """Solves a config, at its equilibrium if it has that section, and names the results."""
 
     def __init__(self, config: Config) -> None:
-        stopwatch, problem = Stopwatch(), Problem.build(config)
-        self.equilibrium = equilibrium_or_raise(problem) if config.equilibrium else None
-        found = self.equilibrium
-        self.solution = found.solution if found else solve_or_raise(problem, stopwatch)
+        stopwatch = Stopwatch()  # started first, so that the solve's time includes the building
+        problem = Problem.build(config)
+        self.equilibrium: Equilibrium | None = None
+        if config.equilibrium:
+            self.equilibrium = equilibrium_or_raise(problem)
+            self.solution = self.equilibrium.solution
+            self.converged = self.equilibrium.converged
+        else:
+            self.solution = solve_or_raise(problem, stopwatch)
+            self.converged = self.solution.converged
         self.simulation = Simulation(self.solution, config.simulate)
-        self.converged = (found or self.solution).converged
 
     @property
     def prices(self) -> dict[str, float]:
-        """An equilibrium's unknowns and definitions."""
-        return self.equilibrium.unknowns | self.equilibrium.defined if self.equilibrium else {}
+        """The equilibrium's unknowns and defined quantities, by name, if there is one."""
+        if self.equilibrium is None:
+            return {}
+        return self.equilibrium.unknowns | self.equilibrium.defined
 
     @cached_property
     def results(self) -> dict[str, Any]:
-        summary, report = self.solution.summary, self.simulation.distribution.report
-        return {
-            **({"gain": summary["gain"]} if "gain" in summary else {}),
-            **summary["findings"],
-            **_moment_columns(report.get("stationary") or report["all_dates"]),
-            **({"lifetime": report["lifetime"]} if "lifetime" in report else {}),
-            **self.prices,
-        }
+        """The model's findings, the moments of the exact distribution, and the `prices`."""
+        summary = self.solution.summary
+        distribution = self.simulation.distribution.report
+        results = {}
+        if "gain" in summary:
+            results["gain"] = summary["gain"]
+        results |= summary["findings"]
+        # A model with a horizon has no stationary distribution, so its dates are pooled.
+        moments = distribution.get("stationary") or distribution["all_dates"]
+        results |= _moment_columns(moments)
+        if "lifetime" in distribution:
+            results["lifetime"] = distribution["lifetime"]
+        return results | self.prices
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings about the solution and its distribution."""
         if self.equilibrium:
-            return self.equilibrium.warnings
+            return self.equilibrium.warnings  # which include those
         return self.solution.warnings + self.simulation.distribution.warnings
+
+
+def _moment_columns(moments_by_series: Mapping[str, Any]) -> dict[str, Any]:
+    """Flatten each series' moments into columns, named like `wealth_mean` or `job_share_none`."""
+    columns = {}
+    for series, moments in moments_by_series.items():
+        if "shares" in moments:  # a series of labels
+            for label, share in moments["shares"].items():
+                columns[f"{series}_share_{label}"] = share
+            continue
+        columns[f"{series}_mean"] = moments["mean"]
+        columns[f"{series}_sd"] = moments["sd"]
+        columns[f"{series}_median"] = moments["quantiles"]["0.5"]
+        if moments.get("gini") is not None:
+            columns[f"{series}_gini"] = moments["gini"]
+    return columns

@@ -1,4 +1,4 @@
-"""The points of a sweep: every combination of the varied keys' values, each validated."""
+"""The points of a sweep: every combination of the varied keys' values, each a validated config."""
 
 import hashlib
 import json
@@ -8,143 +8,212 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from mdpcli.config.config import Config
-from mdpcli.config.loading import configure, with_settings
+from mdpcli.config.loading import validate_source, with_settings
 from mdpcli.config.outline import outline_of
 from mdpcli.config.overrides import typed_value
-from mdpcli.config.settings import plain
+from mdpcli.config.settings import to_builtin_types
 from mdpcli.config.sources import Source
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.fields import fold
 from mdpcli.problems.footprint import require_room
 from mdpcli.reading.numbers import expand_list, to_finite
 
-MOST_POINTS = 100_000
-_SECTIONS = ("model", "algorithm", "simulate", "equilibrium")
-_MOST_MISTAKES = 20
+_SECTIONS_THAT_CAN_VARY = ("model", "algorithm", "simulate", "equilibrium")
+
+# Every point's config is held in memory, and gets a folder. The limit is a rule of thumb.
+_MAX_POINTS = 100_000
+# Validation stops once it has found as many mistakes as anyone would read.
+_MAX_MISTAKES = 20
+# A point's folder has a short name, because some systems limit the length of a whole path.
+_MAX_NAME_LENGTH = 80
+_HASH_DIGITS_IN_NAME = 8
+# A whole number below this is exact as a float, and is shown without a decimal point.
+_MAX_SHOWN_INTEGER = 1e15
 
 
 def short_name(key: str) -> str:
-    return key.partition(".")[2].removeprefix("parameters.")
+    """Return a dotted key as labels show it: `beta` for `model.beta` or `model.parameters.beta`."""
+    _, _, below_section = key.partition(".")
+    return below_section.removeprefix("parameters.")
 
 
 @dataclass(frozen=True)
 class Point:
-    values: dict[str, Any]  # by varied key; numbers where they are numbers
+    """One combination of the varied keys' values, and the config that has them."""
+
+    values: dict[str, Any]  # by varied key, as the table shows them
     config: Config
 
     @property
     def label(self) -> str:
+        """The point in words, such as `beta = 0.9, gamma = 2`."""
         return ", ".join(f"{short_name(key)} = {value}" for key, value in self.values.items())
 
     @cached_property
     def name(self) -> str:
-        """For its folder: safe on any system, and different for different points."""
-        exact = ",".join(
-            f"{key.removeprefix('model.')}={value}" for key, value in self.values.items()
-        )
-        safe = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", exact)[:80].strip(".")
-        is_faithful = safe == exact and all(str(v) == str(v).lower() for v in self.values.values())
-        return safe if is_faithful else f"{safe}-{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
+        """The name of the point's folder, which is safe on any system, and no other point's."""
+        parts = [f"{key.removeprefix('model.')}={value}" for key, value in self.values.items()]
+        full_name = ",".join(parts)
+        safe_name = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", full_name)
+        safe_name = safe_name[:_MAX_NAME_LENGTH].strip(".")
+        # Some file systems ignore case, so capitals alone cannot tell two values apart.
+        has_capitals = any(str(value) != str(value).lower() for value in self.values.values())
+        if safe_name == full_name and not has_capitals:
+            return safe_name
+        digest = hashlib.sha256(full_name.encode()).hexdigest()
+        return f"{safe_name}-{digest[:_HASH_DIGITS_IN_NAME]}"
 
 
-def _flattened(given: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, values in given.items():
+class _VariedKey(NamedTuple):
+    key: str  # dotted, as the user spelt it
+    values: list[Any]  # as they were given
+
+
+def points_of(
+    source: Source,
+    vary: Mapping[str, Any],
+    reading_mistakes: Iterable[Mistake] = (),
+    run_here: bool = True,
+) -> list[Point]:
+    """Return a sweep's points, with the last key varying fastest, or raise with their mistakes.
+
+    `vary` adds keys to the config's own `sweep` section, or replaces them. Memory is checked only
+    if the points will `run_here`, and not on a cluster.
+    """
+    with source.locating():
+        varied = _varied_keys(outline_of(source, ()).get("sweep"), vary)
+        _require_few_enough_points(varied)
+        shown_values = [_distinct_shown_values(varied_key) for varied_key in varied]
+    keys = [varied_key.key for varied_key in varied]
+    combinations = product(*(varied_key.values for varied_key in varied))
+
+    points: list[Point] = []
+    # The keys of a dict serve as an ordered set, since many points may share one mistake.
+    mistakes = dict.fromkeys(reading_mistakes)
+    for values, shown in zip(combinations, product(*shown_values), strict=True):
+        overrides = list(zip(keys, values, strict=True))
+        try:
+            if points:  # reuse the sections that do not vary
+                config = with_settings(points[0].config, overrides, is_fresh=True)
+            else:
+                config = validate_source(source, overrides)
+            _check_before_solving(config, run_here)
+        except InputError as error:
+            mistakes |= dict.fromkeys(error.mistakes)
+            if len(mistakes) >= _MAX_MISTAKES:
+                break
+        else:
+            points.append(Point(dict(zip(keys, shown, strict=True)), config))
+    if mistakes:
+        raise InputError(mistakes)
+    return points
+
+
+def _check_before_solving(config: Config, run_here: bool) -> None:
+    """Raise if a point would not fit in memory, or if one of its data files cannot be read."""
+    if run_here:
+        size = config.model.dimensions()  # None if only reading the model's files can tell
+        if size:
+            require_room(config, size)
+    _ = config.key  # the fingerprint reads the data files
+
+
+def _varied_keys(sweep_section: Any, vary: Mapping[str, Any]) -> list[_VariedKey]:
+    """Return the keys of the config's `sweep` section, with those of `vary` added or replaced."""
+    by_standard_key = {}
+    if isinstance(sweep_section, Mapping):
+        by_standard_key = _read_varied_keys(sweep_section)
+    by_standard_key |= _read_varied_keys(vary)
+    if by_standard_key:
+        return list(by_standard_key.values())
+    if sweep_section is None:
+        remedy = "add --vary model.beta=0.9,0.95, or a `sweep:` section"
+    else:
+        remedy = "give keys and their values here, as in {model.beta: [0.9, 0.95]}"
+    raise InputError(f"nothing is varied; {remedy}", "sweep")
+
+
+def _read_varied_keys(values_by_key: Mapping[str, Any]) -> dict[str, _VariedKey]:
+    """Read each key and its values, and return them by the key's standard spelling."""
+    varied = {}
+    for key, values in _with_dotted_keys(values_by_key):
+        standard_key = _standard_spelling(key)
+        if standard_key in varied:
+            raise InputError(f"`{key}` is varied twice; give all its values in one list", "sweep")
+        varied[standard_key] = _VariedKey(key, _read_values(key, values))
+    return varied
+
+
+def _with_dotted_keys(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the entries of nested mappings, so that `{model: {beta: x}}` gives `model.beta`, x."""
+    for key, values in mapping.items():
         if isinstance(values, Mapping):
-            yield from _flattened(values, f"{prefix}{key}.")
+            yield from _with_dotted_keys(values, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}".strip(), values
 
 
-def _values(key: str, given: Any) -> list[Any]:
-    if isinstance(given, str) and given.lstrip().startswith("["):
-        given = typed_value(key, given.strip())
-    if isinstance(given, str):
+def _standard_spelling(key: str) -> str:
+    """Return one spelling for all ways to write a dotted key. Raise if it cannot be varied."""
+    typed_section, _, rest = key.partition(".")
+    section = fold(typed_section)
+    if section not in _SECTIONS_THAT_CAN_VARY or not rest:
+        example = "model.beta" if rest else f"model.{key}"
+        raise InputError(
+            f"`{key}` cannot be varied; name a key of model, algorithm, simulate or "
+            f"equilibrium, as in {example}",
+            "sweep",
+        )
+    # Case matters in the names that users choose, and tells a gross return R from a rate r.
+    has_users_names = section == "equilibrium" or fold(rest).startswith("parameters")
+    if has_users_names or rest in ("R", "r"):
+        return f"{section}.{rest}"
+    return ".".join([section, *(fold(part) for part in rest.split("."))])
+
+
+def _read_values(key: str, values: Any) -> list[Any]:
+    """Return a key's values, from a list, one value, or text like `1,5,20` or `0.9..0.99:0.01`."""
+    if isinstance(values, str) and values.lstrip().startswith("["):
+        values = typed_value(key, values.strip())
+    if isinstance(values, str):
+        # Text from the command line has a class of its own, which each item must keep.
+        text_class = type(values)
         try:
-            return [type(given)(value) for value in expand_list(given)]
+            return [text_class(item) for item in expand_list(values)]
         except ValueError as error:
             raise InputError(str(error), key) from None
-    values = list(given) if isinstance(given, Iterable) else [given]
-    if not values:
+    items = list(values) if isinstance(values, Iterable) else [values]
+    if not items:
         raise InputError("give at least one value", key)
-    return values
+    return items
 
 
-def _shown(value: Any) -> Any:
-    value = plain(value)
+def _require_few_enough_points(varied: list[_VariedKey]) -> None:
+    count = math.prod(len(varied_key.values) for varied_key in varied)
+    if count > _MAX_POINTS:
+        raise InputError(f"{count:,} points are more than the {_MAX_POINTS:,} allowed", "sweep")
+
+
+def _distinct_shown_values(varied_key: _VariedKey) -> list[Any]:
+    """Return a key's values as the table shows them. Raise if two are the same."""
+    shown = [_as_shown(value) for value in varied_key.values]
+    if len(set(shown)) < len(shown):
+        raise InputError(f"`{varied_key.key}` has the same value twice; keep one", "sweep")
+    return shown
+
+
+def _as_shown(value: Any) -> Any:
+    """Return a value as a number if it is one, however typed. Lists and dicts become JSON."""
+    value = to_builtin_types(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value)
     try:
         number = to_finite(value)
     except ValueError:
-        return json.dumps(value) if isinstance(value, list | dict) else value
-    return int(number) if number.is_integer() and abs(number) < 1e15 else number
-
-
-def _varied(written: Any, given: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The config's own sweep, with the keys given from outside added or replaced."""
-    found: dict[str, tuple[str, list[Any]]] = {}
-    for source in (written if isinstance(written, Mapping) else {}, given):
-        seen = set()
-        for key, values in _flattened(source):
-            section, _, rest = key.partition(".")
-            if fold(section) not in _SECTIONS or not rest:
-                example = f"model.{key}" if not rest else "model.beta"
-                raise InputError(
-                    f"`{key}` cannot be varied; name a key of model, algorithm, simulate or "
-                    f"equilibrium, as in {example}",
-                    "sweep",
-                )
-            is_users = fold(rest).startswith("parameters") or rest in ("R", "r")
-            is_users |= fold(section) == "equilibrium"
-            same = f"{fold(section)}.{rest if is_users else '.'.join(map(fold, rest.split('.')))}"
-            if same in seen:
-                raise InputError(
-                    f"`{key}` is varied twice; give all its values in one list", "sweep"
-                )
-            seen.add(same)
-            found[same] = key, _values(key, values)
-    if not found and written is not None:
-        raise InputError(
-            "nothing is varied; give keys and their values here, as in {model.beta: [0.9, 0.95]}",
-            "sweep",
-        )
-    if not found:
-        raise InputError(
-            "nothing is varied; add --vary model.beta=0.9,0.95, or a `sweep:` section", "sweep"
-        )
-    return dict(found.values())
-
-
-def points_of(
-    source: Source, vary: Mapping[str, Any], mistakes: Iterable[Mistake] = (), run_here: bool = True
-) -> list[Point]:
-    """The last key varies fastest. Memory is checked only for points that will `run_here`."""
-    with source.locating():
-        varied = _varied(outline_of(source, ()).get("sweep"), vary)
-        if (count := math.prod(map(len, varied.values()))) > MOST_POINTS:
-            raise InputError(f"{count:,} points are more than the {MOST_POINTS:,} allowed", "sweep")
-        shown = {key: [_shown(value) for value in values] for key, values in varied.items()}
-        for key in (key for key, values in shown.items() if len(set(values)) < len(values)):
-            raise InputError(f"`{key}` has the same value twice; keep one", "sweep")
-    points: list[Point] = []
-    found = dict.fromkeys(mistakes)
-    for values, labels in zip(product(*varied.values()), product(*shown.values()), strict=True):
-        overrides = list(zip(varied, values, strict=True))
-        try:
-            config = (
-                with_settings(points[0].config, overrides, True)
-                if points
-                else configure(source, overrides)
-            )
-            if run_here and (size := config.model.dimensions()):
-                require_room(config, size)
-            _ = config.key  # reads the data files
-            points.append(Point(dict(zip(varied, labels, strict=True)), config))
-        except InputError as error:
-            found |= dict.fromkeys(error.mistakes)
-            if len(found) >= _MOST_MISTAKES:
-                break
-    if found:
-        raise InputError(found)
-    return points
+        return value
+    if number.is_integer() and abs(number) < _MAX_SHOWN_INTEGER:
+        return int(number)
+    return number

@@ -1,41 +1,138 @@
-"""A sweep's folder: an ordinary result folder for each point, stored as soon as it is done."""
+"""Storing each point of a sweep as soon as it is solved, and finding those that can be reused.
+
+Under the sweep's folder, its `root`, each point has an ordinary result folder. That also holds a
+receipt, `point.json`, with the point's row of the table and what is needed to trust the row.
+"""
 
 import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mdpcli.parallel.task import Outcome
 from mdpcli.results.folder import Folder
+from mdpcli.results.summary import solver_revision_in
 from mdpcli.results.writers import json_file
 from mdpcli.sweeps.points import Point
-from mdpcli.sweeps.work import PointTask
+from mdpcli.sweeps.work import Output, PointTask
+from mdpcli.version import SOLVER_REVISION
 
-POINTS = "points"
-_RECEIPT = "point.json"
+POINTS_FOLDER = "points"
+_RECEIPT_FILE = "point.json"
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Where a sweep's results go, and which of them are wanted."""
+
+    folder: Folder
+    arrays: bool  # whether to keep each point's solution and simulation
+    plots: str  # the format of the figures, or "none"
+    csv: bool
+
+    @property
+    def outputs(self) -> frozenset[Output]:
+        """The optional files that each point must have."""
+        outputs: set[Output] = set()
+        if self.arrays:
+            outputs.add("arrays")
+        if self.plots != "none":
+            outputs.add("curves")
+        if self.csv:
+            outputs.add("csv")
+        return frozenset(outputs)
+
+
+class _Receipt(NamedTuple):
+    key: str  # the fingerprint of the point's task
+    solver_revision: int
+    outputs: set[str]
+    files: list[str]
+    row: dict[str, Any]
 
 
 def folder_of(root: Path, point: Point) -> Path:
-    return root.joinpath(POINTS, point.name)
+    """Return the result folder of one point."""
+    return root / POINTS_FOLDER / point.name
 
 
-def stored_row(root: Path, point: Point, task: PointTask) -> dict[str, Any] | None:
-    """The point's row, if it was solved from the same config and data and has all its files."""
-    folder = folder_of(root, point)
+@contextmanager
+def locked_points_folder(root: Path) -> Iterator[None]:
+    """Create the folder of the points, and keep other sweeps out of it while the block runs."""
+    folder = Folder(root / POINTS_FOLDER)
+    folder.check(())
+    with folder.locked():
+        yield
+
+
+def store_point(root: Path, point: Point, task: PointTask, outcome: Outcome) -> None:
+    """Write a solved point's files and its receipt. The folder of the points must be locked."""
+    receipt = {
+        "key": task.key,
+        "solver_revision": SOLVER_REVISION,
+        "has": sorted(task.outputs),
+        "files": list(outcome.files),
+        "row": outcome.row,
+    }
+    files = {**outcome.files, _RECEIPT_FILE: json_file(receipt, indent=None)}
+    Folder(folder_of(root, point)).create(outcome.key, files, outcome.row["converged"])
+
+
+def stored_rows(
+    root: Path, points: Sequence[Point], tasks: Sequence[PointTask], notify: Callable[[str], None]
+) -> dict[int, dict[str, Any]]:
+    """Return the rows of the points that need not be solved again, by their index in `points`.
+
+    A row holds statistics, which cannot be checked short of computing them again. So only rows of
+    this very revision of the solver are reused, and `notify` is told of any others.
+    """
+    stored_names = {path.name for path in (root / POINTS_FOLDER).iterdir()}
+    rows = {}
+    outdated_count = 0
+    for index, (point, task) in enumerate(zip(points, tasks, strict=True)):
+        if point.name not in stored_names:
+            continue
+        folder = folder_of(root, point)
+        receipt = _read_receipt(folder)
+        if receipt is None:
+            continue
+        if receipt.solver_revision != SOLVER_REVISION:
+            outdated_count += 1
+        elif _fulfils(receipt, task) and _has_files(folder, receipt.files):
+            rows[index] = receipt.row
+    if outdated_count:
+        notify(
+            f"another release, whose results may differ, stored {outdated_count:,} of the points, "
+            "so solving those again"
+        )
+    return rows
+
+
+def _read_receipt(folder: Path) -> _Receipt | None:
+    """Return a point's receipt, or None if it is missing or damaged."""
     try:
-        receipt = json.loads((folder / _RECEIPT).read_bytes())
-        is_current = receipt["key"] == task.key and task.wants <= set(receipt["has"])
-        is_whole = is_current and all((folder / name).stat().st_size for name in receipt["files"])
-        return dict(receipt["row"]) if is_whole else None
+        content = dict(json.loads((folder / _RECEIPT_FILE).read_bytes()))
+        return _Receipt(
+            key=content["key"],
+            solver_revision=solver_revision_in(content),
+            outputs=set(content["has"]),
+            files=[str(name) for name in content["files"]],
+            row=dict(content["row"]),
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def store(root: Path, point: Point, task: PointTask, done: Outcome) -> None:
-    receipt = {
-        "key": task.key,
-        "has": sorted(task.wants),
-        "files": list(done.files),
-        "row": done.row,
-    }
-    files = {**done.files, _RECEIPT: json_file(receipt, indent=None)}
-    Folder(folder_of(root, point)).create(done.key, files, done.row["converged"])
+def _fulfils(receipt: _Receipt, task: PointTask) -> bool:
+    """Return whether a receipt is of the same config and data as a task, with all its outputs."""
+    return receipt.key == task.key and task.outputs <= receipt.outputs
+
+
+def _has_files(folder: Path, names: Sequence[str]) -> bool:
+    """Return whether the files are all there. A power cut can leave one empty."""
+    try:
+        return all((folder / name).stat().st_size > 0 for name in names)
+    except (OSError, ValueError):
+        return False

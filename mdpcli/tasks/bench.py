@@ -18,7 +18,21 @@ def bench(
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> list[Row]:
-    """The rows of `timings.csv`: `vfi`, `hpi`, `auto`, and `opi` at each m. Writes nothing."""
+    """Time `vfi`, `hpi`, `auto`, and `opi` at each m, on a model without a horizon.
+
+    Nothing is written, and the time spent on compiling is left out.
+
+    Args:
+        target: A config's path, a result folder, a model's name, a dict like the YAML, or an `MDP`.
+        m: The numbers of policy steps for `opi`: one, a list, or text such as "1..200".
+        repeats: How many times to time each algorithm.
+        overrides: Keys to set, as `--set` does, such as `{"algorithm.tol": 1e-8}`.
+        threads: The most threads to use.
+
+    Returns:
+        The rows of `timings.csv`, as dicts. `seconds` is the median time.
+    """
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides))
-        return time_algorithms(problem, *plan(problem, m, repeats))
+        candidates, repeats = plan(problem, m, repeats)
+        return time_algorithms(problem, candidates, repeats)

@@ -7,5 +7,13 @@ from mdpcli.overview.sections import FILE, write_report
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html` in a result folder, and return its path. The page needs no network."""
-    return Path(write_report(folder)["folder"], FILE)
+    """Write `report.html`: one page that shows all of a result folder, and needs no network.
+
+    Args:
+        folder: A result folder. The page is written in it.
+
+    Returns:
+        The path of the page.
+    """
+    summary = write_report(folder)
+    return Path(summary["folder"], FILE)

@@ -14,18 +14,6 @@ from mdpcli.statistics.distribution import distribution_of
 from mdpcli.statistics.simulation import Simulation
 
 
-def _simulation(solution: Solution, given: Mapping[str, Any]) -> Simulation:
-    if not isinstance(solution, Solution):
-        raise InputError("give a solution, from `mdpcli.solve` or `mdpcli.load`")
-    if not solution.converged:
-        message = f"this solution has not converged: its error bound is {solution.error_bound:.3g}"
-        warnings.warn(message, stacklevel=3)
-    settings = vars(solution.problem.config.simulate) | {
-        k: v for k, v in given.items() if v is not None
-    }
-    return Simulation(solution, section_from(SimulateSettings, "simulate", settings))
-
-
 def simulate(
     solution: Solution,
     periods: int | None = None,
@@ -36,26 +24,70 @@ def simulate(
     initial: Mapping[str, Any] | str | None = None,
     threads: int | None = None,
 ) -> Simulation:
-    """Seeded paths. What is not given comes from the config's `simulate` section."""
-    simulation = _simulation(
-        solution,
-        {"periods": periods, "paths": paths, "seed": seed, "burn_in": burn_in, "initial": initial},
+    """Draw paths that follow a solution's policy. Nothing is written.
+
+    A setting that is left out comes from the `simulate` section of the solution's config.
+
+    Args:
+        solution: A result of `solve` or `load`.
+        periods: The length of each path. A horizon cuts it short.
+        paths: How many paths to draw.
+        seed: The seed of the random draws. The same seed gives the same paths.
+        burn_in: How many periods to simulate first, and drop.
+        initial: Where paths start: values by axis, such as `{"wealth": 1}`, or "stationary".
+        threads: The most threads to use.
+
+    Returns:
+        A `Simulation`. `simulation[name]` is a series, shaped (paths, periods), and its `summary`
+        has the moments of the paths and of the exact distribution.
+    """
+    _check_solution(solution)
+    settings = _simulate_settings(
+        solution, periods=periods, paths=paths, seed=seed, burn_in=burn_in, initial=initial
     )
+    simulation = Simulation(solution, settings)
     with using_threads(threads):
-        _ = simulation.paths
+        _ = simulation.paths  # they are drawn on first use, which must be within this limit
     return simulation
 
 
 def stationary(
     solution: Solution, *, initial: Mapping[str, Any] | None = None, threads: int | None = None
 ) -> Array:
-    """The exact long-run distribution, shaped like `value`; with a horizon, that of each date.
+    """Compute the exact long-run distribution over states under a solution's policy.
 
-    `initial` matters where there are several recurrent classes, and a warning then says so.
+    Anything that the user should know of it is issued as a Python warning.
+
+    Args:
+        solution: A result of `solve` or `load`.
+        initial: Where the process starts, as values by axis, in place of the config's
+            `simulate.initial`. It matters with a horizon, an ending, or several recurrent classes.
+        threads: The most threads to use.
+
+    Returns:
+        The probability of each state, shaped like the solution's `value`. With a horizon, that is
+        the distribution at each date.
     """
+    _check_solution(solution)
     with using_threads(threads):
-        settings = _simulation(solution, {"initial": initial}).settings
+        settings = _simulate_settings(solution, initial=initial)
         distribution = distribution_of(solution, settings, with_moments=False)
     for message in distribution.warnings:
         warnings.warn(message, stacklevel=2)
     return distribution.shaped
+
+
+def _check_solution(solution: Solution) -> None:
+    """Refuse what is not a solution, and warn the user's own code of one that has not converged."""
+    if not isinstance(solution, Solution):
+        raise InputError("give a solution, from `mdpcli.solve` or `mdpcli.load`")
+    if not solution.converged:
+        message = f"this solution has not converged: its error bound is {solution.error_bound:.3g}"
+        warnings.warn(message, stacklevel=3)
+
+
+def _simulate_settings(solution: Solution, **arguments: Any) -> SimulateSettings:
+    """Return the config's `simulate` section, with the arguments that are not None in place."""
+    changes = {key: value for key, value in arguments.items() if value is not None}
+    content = vars(solution.problem.config.simulate) | changes
+    return section_from(SimulateSettings, "simulate", content)

@@ -20,12 +20,21 @@ def solve(
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> Solution:
-    """Solve a config's path, a model's name, a dict like the YAML, or an MDP. Writes nothing.
+    """Find a model's value function and its best policy. Nothing is written.
 
-    `algorithm` is a name or some keys of that section; `overrides` sets any keys, as in
-    `{"model.wealth.size": 400}`. Check `converged` on the result.
+    Args:
+        target: A config's path, a result folder, a model's name, a dict like the YAML, or an `MDP`.
+        algorithm: A name, such as "opi", or keys of that section, such as `{"tol": 1e-8}`.
+        overrides: Keys to set, as `--set` does, such as `{"model.wealth.size": 400}`.
+        threads: The most threads to use.
+
+    Returns:
+        A `Solution`. A solve that stops short is no error, so check its `converged`.
+
+    Raises:
+        InputError: If the config or its data cannot be used. It lists the mistakes.
     """
-    stopwatch = Stopwatch()
+    stopwatch = Stopwatch()  # started first, so that the solve's time includes the building
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
         for message in size_warnings(problem.config, problem.size):

@@ -9,7 +9,10 @@ from mdpcli.config.sources import Target
 from mdpcli.parallel.pool import Crew
 from mdpcli.results.folder import Folder
 from mdpcli.results.solution import figure_format
-from mdpcli.sweeps.running import Row, Storage, plan_sweep, save_sweep, solve_points
+from mdpcli.sweeps.planning import plan_sweep
+from mdpcli.sweeps.running import Row, solve_points
+from mdpcli.sweeps.saving import save_sweep
+from mdpcli.sweeps.store import Storage
 
 
 def sweep(
@@ -24,17 +27,31 @@ def sweep(
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> list[Row]:
-    """The rows of `sweep.csv`, for `vary` like `{"model.beta": [0.9, 0.95]}`. Check each `status`.
+    """Solve a model at every combination of some keys' values, and tabulate the results.
 
-    Writes nothing unless `out` names a folder; points already there are not solved again.
+    Args:
+        target: A config's path, a result folder, a model's name, or a dict like the YAML.
+        vary: The values of each key, such as `{"model.beta": [0.9, 0.95]}`. They are added to the
+            config's own `sweep` section, or replace its keys.
+        out: A folder for the results. Points that are stored there already are not solved again.
+            Without it, nothing is written.
+        arrays: Whether to store each point's solution and simulation in `out`.
+        plots: "png", "pdf" or "svg", to draw figures in `out`.
+        jobs: The most processes to use on this machine.
+        scheduler: The address of a Dask scheduler, to solve the points on its cluster.
+        overrides: Keys to set at every point, as `--set` does.
+        threads: The most threads to use.
+
+    Returns:
+        The rows of `sweep.csv`, as dicts, without the column `folder`. A point that fails or does
+        not converge is no error, so check each row's `status`.
     """
-    plan = plan_sweep(
-        target,
-        dict(overrides_from(vary)),
-        overrides_from(overrides),
-        Crew(jobs, scheduler, threads),
-    )
-    storage = None if out is None else Storage(Folder(out), arrays, figure_format(plots), False)
+    values_by_key = dict(overrides_from(vary))
+    pool = Crew(jobs, scheduler, threads)
+    plan = plan_sweep(target, values_by_key, overrides_from(overrides), pool)
+    storage = None
+    if out is not None:
+        storage = Storage(Folder(out), arrays, figure_format(plots), csv=False)
     rows, solved_now = solve_points(plan, storage)
     if storage:
         save_sweep(plan, rows, solved_now, storage)

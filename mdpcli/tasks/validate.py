@@ -1,39 +1,27 @@
-"""Checking a config without solving it."""
+"""The public function `validate`."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from mdpcli.checking.validation import validate_problem
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
-from mdpcli.equilibria.result import economy_of
-from mdpcli.estimation.evidence import check_section
-from mdpcli.figures.requested import check_figures, figure_warnings
-from mdpcli.problems.footprint import bytes_needed
-from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.mdp import problem_from
-from mdpcli.statistics.sample_paths import length_of
-from mdpcli.sweeps.points import points_of
 
 
 def validate(config: Target, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Build the model and report its size. Raises `InputError`, listing the mistakes."""
-    problem = problem_from(config, overrides_from(overrides))
-    settings, (chains, warnings) = problem.config.simulate, problem.diagnosis
-    problem.given_values()
-    check_figures(problem)
-    length_of(problem, settings)
-    if problem.config.equilibrium:
-        economy_of(problem)
-    if problem.config.estimate:
-        check_section(problem)
-    return {
-        "model": problem.config.model.name,
-        "states": problem.space.size,
-        "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
-        "actions": problem.operator.actions,
-        "memory_bytes": round(bytes_needed(problem.config, problem.size)),
-        "structure": problem.equation.T.method,
-        "sweep_points": len(points_of(problem.config.source, {})) if problem.config.sweep else 0,
-        "chains": chains,
-        "warnings": warnings + start_of(problem, settings).warnings + figure_warnings(problem),
-    }
+    """Check a config and build its model, without solving it. Nothing is written.
+
+    Args:
+        config: A config's path, a result folder, a model's name, or a dict like the YAML.
+        overrides: Keys to set, as `--set` does, such as `{"model.beta": 0.9}`.
+
+    Returns:
+        A dict with the `model`'s name; its sizes, as `states`, `axes` and `actions`; the
+        `memory_bytes` that a solve needs; the `structure` that it would use; the number of
+        `sweep_points`; a report on the discretised `chains`; and the `warnings`.
+
+    Raises:
+        InputError: If the config or its data cannot be used. It lists the mistakes.
+    """
+    return validate_problem(problem_from(config, overrides_from(overrides)))

@@ -1,0 +1,41 @@
+"""Validating a built problem, for `mdp validate`: every check that needs no solution."""
+
+from typing import Any
+
+from mdpcli.equilibria.result import economy_of
+from mdpcli.estimation.evidence import check_section
+from mdpcli.figures.requested import check_figures, figure_warnings
+from mdpcli.problems.footprint import bytes_needed
+from mdpcli.problems.initial_state import start_of
+from mdpcli.problems.problem import Problem
+from mdpcli.statistics.sample_paths import length_of
+from mdpcli.sweeps.points import points_of
+
+
+def validate_problem(problem: Problem) -> dict[str, Any]:
+    """Raise the `InputError` that any command would raise before solving, or else report sizes."""
+    config = problem.config
+    chains, model_warnings = problem.diagnosis
+
+    # Each command prepares its work in these ways. Here they are called only for their errors.
+    problem.given_values()
+    check_figures(problem)
+    length_of(problem, config.simulate)
+    if config.equilibrium:
+        economy_of(problem)
+    if config.estimate:
+        check_section(problem)
+
+    sweep_points = points_of(config.source, vary={}) if config.sweep else []
+    start = start_of(problem, config.simulate)
+    return {
+        "model": config.model.name,
+        "states": problem.space.size,
+        "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
+        "actions": problem.operator.actions,
+        "memory_bytes": round(bytes_needed(config, problem.size)),
+        "structure": problem.equation.T.method,
+        "sweep_points": len(sweep_points),
+        "chains": chains,
+        "warnings": model_warnings + start.warnings + figure_warnings(problem),
+    }

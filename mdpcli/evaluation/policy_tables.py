@@ -1,0 +1,223 @@
+"""Reading a policy from a table, such as the `solution.csv` that `--csv` writes.
+
+The table has a row for each state, with a column for each axis, and perhaps one for the `date`.
+It gives the action in any of three ways: a column `action_<name>` for each part of the action, a
+column `action` with its value, or a column `policy` with its index. The first of these is used.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError, quoted
+from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import own_series
+from mdpcli.reading.cells import Labels
+from mdpcli.reading.headers import header_key
+from mdpcli.reading.sheets import Column, read_sheet
+from mdpcli.reading.tables.labels import find_labels
+
+# A spreadsheet rounds numbers, so one that is within this share of the grid's spacing from a point
+# is that point. A grid of one point has no spacing, and a share of the point's size stands for it.
+# Both are rules of thumb.
+_MAX_SHARE_OF_SPACING = 0.05
+_SPACING_OF_SINGLE_POINT = 0.01
+
+_NOT_FOUND = -1
+
+
+def read_policy_table(problem: Problem, path: Path) -> tuple[Array, list[str]]:
+    """Return a table's policy, shaped by any dates and then the axes, and any warnings."""
+    table = _PolicyTable(problem, path)
+    return table.policy(), table.sheet.warnings
+
+
+def _columns_to_read(problem: Problem) -> dict[str, Column]:
+    """Return the columns that a policy's table may have, with the other headings that each accepts.
+
+    A column's `fallbacks` are headings that count only if no better one is there.
+    """
+    space = problem.space
+    primitives = problem.primitives
+    # These accept the short headings of other software too, as a `table` model's own file does.
+    is_table_model = space.names == ("state",)
+
+    columns = {}
+    for axis in space.axes:
+        fallbacks: tuple[str, ...] = (f"{axis.name}_index",)
+        if is_table_model:
+            fallbacks = ("state_index", "s", "idstate")
+        elif len(space.axes) == 1:
+            fallbacks += ("state_index",)
+        labels = None if axis.is_numeric else Labels()
+        columns[axis.name] = Column(labels=labels, fallbacks=fallbacks)
+
+    columns["action"] = Column(
+        aliases=(primitives.actions.name,),
+        labels=_labels_if_text(primitives.actions.values),
+        required=False,
+        fallbacks=("a", "idaction") if is_table_model else (),
+    )
+    columns["policy"] = Column(required=False, fallbacks=("action_index",))
+    if problem.config.model.horizon:
+        columns["date"] = Column(aliases=("t",), required=False)
+    for name, values in primitives.components.items():
+        columns[f"action_{name}"] = Column(
+            aliases=(name,), labels=_labels_if_text(values), required=False
+        )
+    return columns
+
+
+def _labels_if_text(values: Array) -> Labels | None:
+    """Return a collector of labels for a column of these values, or None if they are numbers."""
+    return Labels() if values.dtype.kind == "U" else None
+
+
+def _nearest_grid_points(numbers: Array, points: Array) -> Array:
+    """Return the index of the grid point that each number stands for, or `_NOT_FOUND`.
+
+    On a grid of integers, the number must be the point exactly.
+    """
+    order = np.argsort(points, kind="stable")
+    grid = points[order]
+    midpoints = (grid[1:] + grid[:-1]) / 2
+    nearest = np.searchsorted(midpoints, numbers)
+    distance = np.abs(numbers - grid[nearest])
+    if grid.dtype.kind == "f":
+        is_close = distance <= _MAX_SHARE_OF_SPACING * _spacing(grid)[nearest]
+    else:
+        is_close = distance == 0
+    return np.where(is_close, order[nearest], _NOT_FOUND)
+
+
+def _spacing(grid: Array) -> Array:
+    """Return the distance from each point of a sorted grid to its nearer neighbour."""
+    if len(grid) == 1:
+        return _SPACING_OF_SINGLE_POINT * np.abs(grid)
+    gaps = np.diff(grid, prepend=-np.inf, append=np.inf)
+    return np.asarray(np.minimum(gaps[:-1], gaps[1:]))
+
+
+class _PolicyTable:
+    """A policy's table that has been read, and is to be matched to a problem's grids."""
+
+    def __init__(self, problem: Problem, path: Path) -> None:
+        self._problem = problem
+        self._file = str(path)
+        self._columns = _columns_to_read(problem)
+        # `solution.csv` has these too, so ignoring them deserves no warning.
+        expected_extras = ("value", "choice_probability", *own_series(problem))
+        code_page = getattr(problem.config.model, "encoding", None)
+        self.sheet = read_sheet(path, self._columns, code_page, expected_extras)
+
+    def policy(self) -> Array:
+        """Return the choice at each state, shaped by the dates, if given, and then the axes."""
+        axes = list(self._problem.space.axes)
+        if "date" in self.sheet.columns:
+            dates = np.arange(self._problem.config.model.horizon or 0)
+            axes.insert(0, Axis("date", dates))
+        shape = [len(axis.values) for axis in axes]
+        indices = tuple(self._indices_on(axis, axis.name) for axis in axes)
+        state_of_row = np.ravel_multi_index(indices, shape)
+        choice_of_row = self._choices()
+        self._require_one_row_for_each_state(state_of_row, axes)
+        return np.asarray(choice_of_row[np.argsort(state_of_row)].reshape(shape))
+
+    def _require_one_row_for_each_state(self, state_of_row: Array, axes: list[Axis]) -> None:
+        shape = [len(axis.values) for axis in axes]
+        row_counts = np.bincount(state_of_row, minlength=np.prod(shape))
+
+        def describe(state: int) -> str:
+            indices = np.unravel_index(state, shape)
+            pairs = zip(axes, indices, strict=True)
+            return ", ".join(f"{axis.name} {axis.label(int(index))}" for axis, index in pairs)
+
+        if row_counts.max() > 1:
+            state = int(row_counts.argmax())
+            second_row = int(np.flatnonzero(state_of_row == state)[1])
+            raise self._error_at(second_row, f"{describe(state)} is listed twice; keep one")
+        if row_counts.min() == 0:
+            state = int(row_counts.argmin())
+            message = f"{describe(state)} has no row; a policy needs an action at every state"
+            raise InputError(message, file=self._file)
+
+    def _choices(self) -> Array:
+        """Return each row's action, as an index, or as an amount if the choice is continuous."""
+        columns = self.sheet.columns
+        primitives = self._problem.primitives
+        if self._problem.is_continuous and "action" in columns:
+            return columns["action"]
+
+        # By the column that gives them, in order of preference.
+        actions_by_column = {}
+        part_columns = [f"action_{name}" for name in primitives.components]
+        if part_columns and all(column in columns for column in part_columns):
+            actions_by_column[part_columns[0]] = self._actions_from_parts()
+        for column in ("action", "policy"):
+            if column in columns:
+                actions_by_column[column] = self._indices_on(primitives.actions, column)
+        if not actions_by_column:
+            message = "no column is headed `action` (values) or `policy` (indices)"
+            raise InputError(message, file=self._file)
+
+        used_column, *other_columns = actions_by_column
+        actions = actions_by_column[used_column]
+        for column in other_columns:
+            disagrees = actions_by_column[column] != actions
+            if disagrees.any():
+                line = self.sheet.lines[disagrees.argmax()]
+                self.sheet.warnings.append(
+                    f"`{column}` disagrees with `{used_column}`, first on line {line}; "
+                    f"`{used_column}` was used"
+                )
+        return actions
+
+    def _actions_from_parts(self) -> Array:
+        """Return the index of each row's action, from a column for each of its parts.
+
+        The actions are every combination of the parts' values, with the last varying fastest.
+        """
+        indices = []
+        sizes = []
+        for name, value_by_action in self._problem.primitives.components.items():
+            distinct_values = np.array(list(dict.fromkeys(value_by_action.tolist())))
+            indices.append(self._indices_on(Axis(name, distinct_values), f"action_{name}"))
+            sizes.append(len(distinct_values))
+        return np.asarray(np.ravel_multi_index(tuple(indices), sizes))
+
+    def _indices_on(self, axis: Axis, column: str) -> Array:
+        """Return the index on an axis of each row's entry in a column."""
+        points = axis.values
+        allowed = f"this model's values of {axis.name}"
+        if self._holds_indices(column):
+            points = np.arange(len(points))
+            allowed = f"the indices of {axis.name}, which run from 0 to {len(points) - 1}"
+
+        entries = self.sheet.columns[column]
+        labels = self._columns[column].labels
+        if labels:
+            # A column of labels holds each one's position among the spellings that were met.
+            spellings = labels.spellings()
+            indices = find_labels(spellings, points)[entries]
+            entries = np.array(spellings)[entries]
+        else:
+            indices = _nearest_grid_points(entries, points)
+
+        if (indices < 0).any():
+            row = int((indices < 0).argmax())
+            raise self._error_at(row, f"{quoted(entries[row])} is not among {allowed}", column)
+        return indices
+
+    def _holds_indices(self, column: str) -> bool:
+        """Return whether a column holds indices into a grid, and not the grid's own values."""
+        if column == "policy":
+            return True
+        heading = header_key(self.sheet.headings[column])
+        if heading == header_key(column):  # even for an axis that is called `state_index`
+            return False
+        return heading in (header_key("state_index"), header_key(f"{column}_index"))
+
+    def _error_at(self, row: int, message: str, column: str | None = None) -> InputError:
+        return InputError(message, column, self._file, int(self.sheet.lines[row]))

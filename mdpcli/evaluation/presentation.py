@@ -1,0 +1,30 @@
+"""The chart of `mdp evaluate`: a policy's value beside the best value, and its loss."""
+
+from mdpcli.engine.runtime import Array
+from mdpcli.problems.problem import Problem
+from mdpcli.problems.stored_values import array_at_date
+from mdpcli.reporting import plots
+from mdpcli.reporting.charts import Chart, Line, Panel
+
+
+def evaluation_chart(problem: Problem, value: Array, optimal_value: Array, loss: Array) -> Chart:
+    """Return the chart of three arrays that are shaped like a solution's value.
+
+    It shows date 0, along the model's main axis, with each other axis held at one point.
+    """
+    space = problem.stored_space
+    model = problem.config.model
+    axis = space[model.main_axis(space)]
+
+    def line(array: Array, label: str) -> Line:
+        heights = plots.section(space, array_at_date(problem, array, 0), axis.name)
+        return Line(axis.values, heights, label, plots.style_for(axis))
+
+    x_label = plots.words(axis.name)
+    title = plots.held_fixed(space, axis.name)
+    value_lines = [line(optimal_value, "best policy"), line(value, "given policy")]
+    panels = [
+        Panel(x_label, model.value_noun(problem.primitives.sign), value_lines, title=title),
+        Panel(x_label, "loss", [line(loss, "")], title=title),
+    ]
+    return Chart("evaluation", "The given policy against the best", panels)

@@ -1,0 +1,109 @@
+"""Taking the policy of one solution, to be followed in another model.
+
+The two models must have the same axes and actions. Their shocks may take other values, and their
+labels may come in another order.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.problems.problem import Problem
+from mdpcli.problems.stored_values import is_averaged, view_of
+from mdpcli.reading.tables.labels import places_among
+from mdpcli.results.solution import Solution
+
+# Two grids are the same if they differ only by rounding. These allowances are rules of thumb: one
+# is relative to each point, and one to the largest point, for the points near zero.
+_POINT_TOLERANCE = 1e-9
+_SCALE_TOLERANCE = 1e-15
+
+
+class DatedPolicy(NamedTuple):
+    """A policy that is produced one date at a time, since all dates together may be too large."""
+
+    dates: int
+    at: Callable[[int], Array]
+
+
+def policy_of(solution: Solution, problem: Problem) -> Array | DatedPolicy:
+    """Return a solution's policy on the problem's axes, as `policy_operator_from` takes it."""
+    if not is_averaged(solution.arrays):
+        return _match_to_problem(solution.arrays, problem)
+    # It was stored without a policy, so that is found again from its values.
+    horizon = solution.problem.config.model.horizon
+    if horizon:
+        return DatedPolicy(horizon, partial(_recompute_policy, solution, problem))
+    return _recompute_policy(solution, problem, 0)
+
+
+def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
+    """Return the policy at one date of a solution that is averaged over its IID shocks."""
+    space = solution.problem.space
+    view = view_of(solution.problem, solution.arrays, date)
+    arrays = {
+        "axes": np.array(space.names),
+        "action_grid": solution.action_grid,
+        "policy": view.policy,
+    }
+    for axis in space.axes:
+        arrays[f"grid_{axis.name}"] = axis.values
+    if view.amounts is not None:
+        arrays["action"] = view.amounts
+    if view.probabilities is not None:
+        arrays["choice_probabilities"] = view.probabilities
+    return _match_to_problem(arrays, problem)
+
+
+def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
+    """Return the policy in a solution's arrays, with states and actions in the problem's order.
+
+    That is the array `problem.choice_name` if the solution has it, and otherwise `policy`.
+    """
+    space = problem.space
+    stored_axes = tuple(arrays["axes"].tolist())
+    if stored_axes != space.names:
+        message = f"its axes are {', '.join(stored_axes)}, not {', '.join(space.names)}"
+        raise InputError(message, "policy")
+
+    array_name = problem.choice_name if problem.choice_name in arrays else "policy"
+    choice = arrays[array_name]
+    date_dimensions = arrays["policy"].ndim - len(stored_axes)
+    for dimension, axis in enumerate(space.axes, start=date_dimensions):
+        if not axis.is_shock:
+            stored_states = _stored_indices(axis.values, arrays, f"grid_{axis.name}")
+            choice = choice.take(stored_states, dimension)
+
+    stored_actions = _stored_indices(problem.primitives.actions.values, arrays, "action_grid")
+    if array_name == "action":  # amounts, which need no translating
+        return choice
+    if array_name == "choice_probabilities":
+        return choice.take(stored_actions, axis=-1)
+    new_index_of = np.argsort(stored_actions)  # the inverse permutation
+    # -1 marks dead ends, and the dates that are not solved yet.
+    return np.where(choice < 0, choice, new_index_of[choice])
+
+
+def _stored_indices(points: Array, arrays: Mapping[str, Array], grid_name: str) -> Array:
+    """Return the index of each of the problem's points in a stored grid of the same points."""
+    stored_points = arrays[grid_name]
+    if points.shape == stored_points.shape:
+        in_order = np.arange(len(points))
+        has_labels = "U" in (points.dtype.kind, stored_points.dtype.kind)
+        if has_labels:
+            indices = places_among(points, stored_points)
+            if np.array_equal(np.sort(indices), in_order):
+                return indices
+        elif _are_same_numbers(points, stored_points):
+            return in_order
+    message = f"its `{grid_name}` differs from this model's; solve it on the same grids"
+    raise InputError(message, "policy")
+
+
+def _are_same_numbers(points: Array, stored_points: Array) -> bool:
+    absolute_tolerance = _SCALE_TOLERANCE * np.abs(points).max()
+    return np.allclose(points, stored_points, rtol=_POINT_TOLERANCE, atol=absolute_tolerance)

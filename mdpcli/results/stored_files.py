@@ -1,0 +1,39 @@
+"""Asking a result folder what it holds, so that a solution is not written or drawn twice."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from mdpcli.config.settings import OutputSettings
+from mdpcli.reading.files import read_bytes
+from mdpcli.results.folder import Folder
+from mdpcli.results.manifest import solution_entries
+from mdpcli.results.summary import solver_revision_in
+
+
+def figure_style(output: OutputSettings) -> dict[str, Any] | None:
+    """Return the user's labels and own figures as plain data, or None if there are neither.
+
+    They are no part of a solution's fingerprint, so `summary.json` records them as `drawn_with`.
+    """
+    style = output.model_dump(include={"labels", "figures"})
+    return style if any(style.values()) else None
+
+
+def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None) -> bool:
+    """Return whether the folder's `summary.json` says that its figures have this style."""
+    try:
+        summary = json.loads(read_bytes(folder.path / "summary.json"))
+    except ValueError:  # it is missing or damaged
+        return False
+    return isinstance(summary, dict) and summary.get("drawn_with") == style
+
+
+def stored_solver_revision(folder: Folder) -> int | None:
+    """Return the solver revision of the folder's solution, or None if it has no readable one."""
+    entries = solution_entries(folder.path, {"summary"})
+    try:
+        summary = json.loads(str(entries["summary"]))
+    except (KeyError, ValueError):
+        return None
+    return solver_revision_in(summary) if isinstance(summary, dict) else None
