@@ -160,7 +160,7 @@ def _split_off_entry_name(
     if path[0] != "model" or "model" in entries:
         return path[0].strip(), path[1:]
     whole_path = ".".join(path)
-    ends_in_field = len(path) > 1 and entry_class is not None and entry_class.key_for(path[-1])
-    if ends_in_field and whole_path not in entries:
+    ends_in_field = entry_class is not None and entry_class.key_for(path[-1]) is not None
+    if ends_in_field and len(path) > 1 and whole_path not in entries:
         return ".".join(path[:-1]).strip(), path[-1:]
     return whole_path.strip(), []

@@ -27,6 +27,7 @@ from mdpcli.results.solution import Solution
 from mdpcli.results.writers import csv_long, npz_file
 from mdpcli.version import FORMAT_VERSION
 
+# `policy_value` is passed on, so that the command needs only this module.
 __all__ = ["FILES", "Evaluation", "compare_with", "policy_value", "save_evaluation"]
 
 FILES = ("evaluation.npz", "evaluation.json")
@@ -50,11 +51,14 @@ class Evaluation:
         return cell_html(of_evaluation(self.summary))
 
 
-def compare_with(best: Solution, given: PolicyValue, warnings: list[str]) -> Evaluation:
-    """Compare the best solution with the flat value of a given policy, keeping its `warnings`."""
+def compare_with(best: Solution, followed: PolicyValue, warnings: list[str]) -> Evaluation:
+    """Compare the best solution with the flat value of the policy that was `followed`.
+
+    `warnings`, from reading that policy, go into the summary.
+    """
     problem = best.problem
     sign = problem.primitives.sign  # -1 if the values are costs
-    value = problem.stored_value(given.value)
+    value = problem.stored_value(followed.value)
     is_alive = np.isfinite(best.value)
     if not array_at_date(problem, is_alive, 0).any():
         raise InputError(
@@ -64,10 +68,10 @@ def compare_with(best: Solution, given: PolicyValue, warnings: list[str]) -> Eva
         )
 
     gains = {}
-    if given.gain is None:
+    if followed.gain is None:
         shortfall = np.where(is_alive, best.value, 0) - np.where(is_alive, value, 0)
     else:
-        gain = problem.stored_value(given.gain)
+        gain = problem.stored_value(followed.gain)
         shortfall = np.where(is_alive, best.summary["gain"] - gain, 0)
         gains = {"gain": float(gain[is_alive].mean()), "optimal_gain": best.summary["gain"]}
         if _differs_between_states(gain[is_alive], best.error_bound):

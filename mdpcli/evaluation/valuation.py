@@ -44,16 +44,17 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
 
 def _read_policy(problem: Problem, path: Path) -> tuple[Array | DatedPolicy, list[str]]:
     """Return the policy in a result folder, an array file or a table, and any warnings."""
-    suffix = path.suffix.lower()
-    is_solution_file = suffix == ".npz" and not path.is_dir() and _has_format_version(path)
-    if path.is_dir() or is_solution_file:
+    if path.is_dir() or _is_solution_file(path):
         return policy_of(load(path), problem), []
-    if suffix in (".npy", ".npz"):
+    if path.suffix.lower() in (".npy", ".npz"):
         return read_array(path, "policy"), []
     return read_policy_table(problem, path)
 
 
-def _has_format_version(path: Path) -> bool:
+def _is_solution_file(path: Path) -> bool:
+    """Return whether a file is an `.npz` that mdp wrote, and not one of the user's own arrays."""
+    if path.suffix.lower() != ".npz":
+        return False
     return "format_version" in read_npz(path, {"format_version"})
 
 

@@ -64,13 +64,15 @@ def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
         entries[f"grid_{axis.name}"] = axis.values.copy
     entries["action_grid"] = problem.primitives.actions.values.copy
     entries["value"] = problem.stored_value(flat.value)
-    if not problem.is_averaged:
-        entries |= _policy_entries(problem, flat)
-    entries["error_history"] = partial(np.array, flat.error_history)
-    if not problem.is_averaged:
-        for name, entry in _optional_entries(problem, flat).items():
-            # A user's action called `grid` must not take the place of `action_grid`.
-            entries.setdefault(name, entry)
+    error_history = partial(np.array, flat.error_history)
+    if problem.is_averaged:
+        return LazyArrays({**entries, "error_history": error_history})
+
+    entries |= _policy_entries(problem, flat)
+    entries["error_history"] = error_history
+    for name, entry in _optional_entries(problem, flat).items():
+        # A user's action called `grid` must not take the place of `action_grid`.
+        entries.setdefault(name, entry)
     return LazyArrays(entries)
 
 

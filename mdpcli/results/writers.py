@@ -10,6 +10,7 @@ import json
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -78,12 +79,10 @@ def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
     """Return a CSV with a row for each record, and a column for each key that any of them has."""
     header = list(dict.fromkeys(name for record in records for name in record))
     rows = []
-    is_ascii = True
     for record in records:
-        row = [_to_cell(record.get(name)) for name in header]
-        rows.append(row)
-        is_ascii = is_ascii and all(cell.isascii() for cell in row if isinstance(cell, str))
-    return _csv_file(header, [rows], is_ascii)
+        rows.append([_to_cell(record.get(name)) for name in header])
+    text_cells = [cell for cell in chain.from_iterable(rows) if isinstance(cell, str)]
+    return _csv_file(header, [rows], rows_are_ascii="".join(text_cells).isascii())
 
 
 def _to_cell(value: Any) -> Any:

@@ -21,6 +21,7 @@ from mdpcli.solving.presentation import HEADINGS, cells, conclusion, conditions
 from mdpcli.solving.running import Stopwatch
 from mdpcli.solving.saving import FILES, save_timings
 
+# Some of these are passed on, so that the command and the report need only this module.
 __all__ = [
     "DEFAULT_STEPS",
     "FILES",

@@ -25,6 +25,7 @@ class Plan:
 
     @property
     def varied_keys(self) -> list[str]:
+        """The dotted keys that vary, as the user spelt them."""
         return list(self.points[0].values)
 
 
