@@ -29,6 +29,7 @@ CORRECTIONS = (
     Correction(1, affects_solutions=True, fault="a data file had been misread"),
     Correction(1, affects_solutions=False, fault="an IID shock was not drawn at the first date"),
     Correction(1, affects_solutions=False, fault="statistics took a noise's mean for its outcomes"),
+    Correction(1, affects_solutions=False, fault="a condition with tiny sides always held"),
 )
 
 SOLVER_REVISION = max(correction.revision for correction in CORRECTIONS)

@@ -28,12 +28,13 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
 
     sweep_points = points_of(config.source, vary={}) if config.sweep else []
     start = start_of(problem, config.simulate)
+    memory = bytes_needed(config, problem.size) + problem.primitives.bytes_to_build
     return {
         "model": config.model.name,
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
-        "memory_bytes": round(bytes_needed(config, problem.size)),
+        "memory_bytes": round(memory),
         "structure": problem.equation.T.method,
         "sweep_points": len(sweep_points),
         "chains": chains,

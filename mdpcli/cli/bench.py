@@ -32,14 +32,14 @@ def bench(
     """Time vfi, hpi, auto, and opi at each m."""
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
-    from mdpcli.solving import timings
+    from mdpcli.solving import saving, timings
 
     target = options.target_or_default(target, terminal)
     problem = problem_from(target, flags.overrides({"algorithm.tol": tol}))
     m_values = timings.DEFAULT_STEPS if m is None else m
     algorithms, repeat_count = timings.plan(problem, m_values, repeats)
     folder = Folder(problem.config.folder)
-    folder.check(timings.FILES)
+    folder.check(saving.FILES)
 
     total_solves = len(algorithms) * repeat_count
     solves_done = 0
@@ -52,7 +52,7 @@ def bench(
 
         rows = timings.time_algorithms(problem, algorithms, repeat_count, after_solve)
 
-    summary = timings.save_timings(problem, rows, repeat_count, folder, problem.config.output.plots)
+    summary = saving.save_timings(problem, rows, repeat_count, folder, problem.config.output.plots)
     _print_timings(terminal, summary, rows)
     terminal.finish(summary, folder.has_moved_files)
     return Status.of(summary["converged"])
@@ -60,20 +60,20 @@ def bench(
 
 def _print_timings(terminal: Terminal, summary: Mapping[str, Any], rows: Sequence[Row]) -> None:
     """Print the table of timings, with only some of opi's rows if it has many."""
-    from mdpcli.solving import timings
+    from mdpcli.solving import presentation
 
     opi_rows = [row for row in rows if row["m"]]
     other_rows = [row for row in rows if not row["m"]]
     opi_rows_shown = _sample_opi_rows(opi_rows, summary["best_m"])
 
-    terminal.say(f": {timings.conditions(summary)}", lead=summary["model"])
-    cells = [timings.cells(row) for row in other_rows + opi_rows_shown]
-    terminal.table(timings.HEADINGS, cells, droppable=("spread", "policy steps"))
+    terminal.say(f": {presentation.conditions(summary)}", lead=summary["model"])
+    cells = [presentation.cells(row) for row in other_rows + opi_rows_shown]
+    terminal.table(presentation.HEADINGS, cells, droppable=("spread", "policy steps"))
     terminal.say()
     if len(opi_rows_shown) < len(opi_rows):
         shown = f"{len(opi_rows_shown)} of {len(opi_rows):,}"
         terminal.say(f"Showing {shown} values of m; the files have them all.", "dim")
-    terminal.say(timings.conclusion(summary), "cyan")
+    terminal.say(presentation.conclusion(summary), "cyan")
 
 
 def _sample_opi_rows(rows: list[Row], best_m: int) -> list[Row]:

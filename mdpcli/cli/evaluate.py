@@ -20,7 +20,8 @@ def evaluate(
 ) -> Status:
     """Find a given policy's value, and its loss against the best."""
     from mdpcli.cli.watching import solve_with_progress
-    from mdpcli.evaluation.result import FILES, compare_with, policy_value, save_evaluation
+    from mdpcli.evaluation.result import FILES, compare_with, save_evaluation
+    from mdpcli.evaluation.valuation import policy_value
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.reuse import reusable

@@ -44,7 +44,10 @@ def sweep(
     """Solve over a grid of parameters, for a table and figures."""
     from mdpcli.parallel.pool import Crew
     from mdpcli.results.folder import Folder
-    from mdpcli.sweeps.running import Storage, plan_sweep, save_sweep, solve_points
+    from mdpcli.sweeps.planning import plan_sweep
+    from mdpcli.sweeps.running import solve_points
+    from mdpcli.sweeps.saving import save_sweep
+    from mdpcli.sweeps.store import Storage
 
     values_by_key = _parse_vary(vary or ())
     with terminal.progress("checking every point", show_time_left=True) as update:

@@ -120,7 +120,7 @@ def _find_config_file(path: Path) -> Path:
     if path.suffix.lower() in _DATA_FILE_SUFFIXES:
         example = f"model: {{name: table, beta: 0.95, file: {path.name}}}"
         raise InputError(f"this is data, which a config names, as in `{example}`", file=str(path))
-    is_bare_word = len(path.parts) == 1 and not path.suffix and "*" not in path.name
+    is_bare_word = len(path.parts) == 1 and not path.suffix
     if _is_file(path) or not is_bare_word:
         return path
     # The word may be a config without its suffix, or a misspelt model.

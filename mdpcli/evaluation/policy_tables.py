@@ -123,7 +123,19 @@ class _PolicyTable:
         state_of_row = np.ravel_multi_index(indices, shape)
         choice_of_row = self._choices()
         self._require_one_row_for_each_state(state_of_row, axes)
-        return np.asarray(choice_of_row[np.argsort(state_of_row)].reshape(shape))
+        choices = np.zeros(np.prod(shape), choice_of_row.dtype)  # a dead end may have no row
+        choices[state_of_row] = choice_of_row
+        return choices.reshape(shape)
+
+    def _dead_ends(self) -> Array | bool:
+        """Return whether each state is a dead end, flat, and by date if the table has dates."""
+        problem = self._problem
+        if problem.operator.dead is None:
+            return False
+        dates = range(problem.config.model.horizon or 1)
+        by_date = np.array([problem.space.unflatten(np.asarray(problem.dead(t))) for t in dates])
+        # A table without dates is followed at every date, so it needs any state that is ever alive.
+        return np.ravel(by_date if "date" in self.sheet.columns else by_date.all(axis=0))
 
     def _require_one_row_for_each_state(self, state_of_row: Array, axes: list[Axis]) -> None:
         shape = [len(axis.values) for axis in axes]
@@ -138,8 +150,9 @@ class _PolicyTable:
             state = int(row_counts.argmax())
             second_row = int(np.flatnonzero(state_of_row == state)[1])
             raise self._error_at(second_row, f"{describe(state)} is listed twice; keep one")
-        if row_counts.min() == 0:
-            state = int(row_counts.argmin())
+        is_missing = (row_counts == 0) & np.logical_not(self._dead_ends())
+        if is_missing.any():
+            state = int(is_missing.argmax())
             message = f"{describe(state)} has no row; a policy needs an action at every state"
             raise InputError(message, file=self._file)
 

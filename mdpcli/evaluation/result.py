@@ -14,7 +14,6 @@ from mdpcli.engine.algorithms.criteria.discounted import PolicyValue
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.evaluation.presentation import evaluation_chart
-from mdpcli.evaluation.valuation import policy_value
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import array_at_date
 from mdpcli.reporting.charts import Chart
@@ -26,9 +25,6 @@ from mdpcli.results.saving import dated_columns, save
 from mdpcli.results.solution import Solution
 from mdpcli.results.writers import csv_long, npz_file
 from mdpcli.version import FORMAT_VERSION
-
-# `policy_value` is passed on, so that the command needs only this module.
-__all__ = ["FILES", "Evaluation", "compare_with", "policy_value", "save_evaluation"]
 
 FILES = ("evaluation.npz", "evaluation.json")
 

@@ -23,7 +23,7 @@ from mdpcli.reporting.summaries import ReportSection, Summary, Table
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import REPORT, SOLUTION, Manifest, solution_entries
 from mdpcli.results.solution import load
-from mdpcli.solving import timings
+from mdpcli.solving import presentation
 from mdpcli.statistics.simulation import Simulation
 from mdpcli.version import __version__
 
@@ -45,11 +45,11 @@ def _timings_section(summary: Summary, folder: Path) -> ReportSection:
     for row in summary["timings"]:
         if row["error_bound"] is None:  # which is how JSON holds infinity
             row = {**row, "error_bound": math.inf}
-        rows.append(timings.cells(row))
+        rows.append(presentation.cells(row))
     section = summaries.start_section(summary)
-    section["about"] = f"{summary['model']}: {timings.conditions(summary)}"
-    section["answer"] = [timings.conclusion(summary)]
-    section["tables"] = [Table(headings=timings.HEADINGS, rows=rows)]
+    section["about"] = f"{summary['model']}: {presentation.conditions(summary)}"
+    section["answer"] = [presentation.conclusion(summary)]
+    section["tables"] = [Table(headings=presentation.HEADINGS, rows=rows)]
     return section
 
 

@@ -14,7 +14,7 @@ from mdpcli.config.config import Config
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import MDPError
 from mdpcli.reading.files import carrying
-from mdpcli.version import __version__
+from mdpcli.version import SOLVER_REVISION, __version__
 
 # What a local worker process prints when it has started. Only pickled outcomes follow it.
 READY = b"the mdpcli worker is ready\n"
@@ -50,6 +50,7 @@ class Task(ABC):
 
     config: Config
     threads: int | None = field(default=None, kw_only=True)  # the most it may use; None for any
+    solver_revision: int = field(default=SOLVER_REVISION, kw_only=True)  # that of its sender
 
     @abstractmethod
     def run(self) -> Outcome:
@@ -78,4 +79,7 @@ def perform_remotely(sender_version: str, pickled_task: bytes, files: Mapping[st
         return pickle.dumps(Outcome.failed(reason))
     with carrying(files):  # so that paths are looked up in `files`, and not on this disk
         task = pickle.loads(pickled_task)
+        if task.solver_revision != SOLVER_REVISION:
+            reason = "a worker has another release of mdpcli's solver; install the same"
+            return pickle.dumps(Outcome.failed(reason))
         return pickle.dumps(perform(task))

@@ -14,7 +14,7 @@ from pathlib import Path
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.typed_paths import from_home
 from mdpcli.results import commit
-from mdpcli.results.manifest import PREVIOUS, REPORT, SOLUTION, Manifest
+from mdpcli.results.manifest import PREVIOUS, REPORT, SOLUTION, Displacement, Manifest
 from mdpcli.results.renames import AccessRefused, UndoFailed
 from mdpcli.results.writers import Content
 
@@ -90,13 +90,14 @@ class Folder:
         converged: bool = False,
         add: bool = False,
         keep: Collection[Path] = (),
+        supersedes: bool = False,
     ) -> None:
         """Store the files of a command's result, all or none, and displace what they outdate.
 
         `converged` matters only for the command `solve`. `add` says that these are more files of a
         result that is here already, so that none of its earlier files is deleted. `keep` lists the
         files that the config reads: any that are in this folder stay, even if they also go to
-        `previous/`.
+        `previous/`. `supersedes` sends all that is here to `previous/` even if its key is the same.
         """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -105,7 +106,10 @@ class Folder:
                 self._refuse_to_replace_users_files(old, files)
 
                 results = old.without({REPORT})  # any write outdates the report
-                displacement = results.displaced_by(command, key, converged)
+                if supersedes:
+                    displacement = Displacement(archived=results.commands)
+                else:
+                    displacement = results.displaced_by(command, key, converged)
                 staying = results.without(displacement.archived)
                 if not add:
                     staying = staying.without(displacement.deleted)
@@ -119,13 +123,15 @@ class Folder:
         except OSError as error:
             raise self._write_error(error) from None
 
-    def create(self, key: str, files: Mapping[str, bytes], converged: bool) -> None:
+    def create(
+        self, key: str, files: Mapping[str, bytes], converged: bool, supersedes: bool = False
+    ) -> None:
         """Store a solution as `write` does, but faster if the folder is new, as a sweep's are.
 
         The caller must hold the lock of the parent folder.
         """
         if self.path.exists():
-            self.write("solve", key, files, converged=converged)
+            self.write("solve", key, files, converged=converged, supersedes=supersedes)
             return
         manifest = Manifest({"solve": key}, converged, dict.fromkeys(files, "solve"))
         try:

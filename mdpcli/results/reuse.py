@@ -13,7 +13,7 @@ from mdpcli.config.outline import Overrides
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import problem_from
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.typed_paths import one_path
+from mdpcli.reading.typed_paths import one_path, quote_argument
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import SOLUTION, model_of
 from mdpcli.results.solution import Solution, load
@@ -67,9 +67,11 @@ def _remedies_for_other_model(folder: Folder, stored: Solution, problem: Problem
     remedies = "leave out --resume to solve this one"
     # Backward induction has no starting guess.
     if not config.model.horizon and config.algorithm.initial == 0:
-        remedies += f" (--set algorithm.initial={folder.path} then starts from the stored values)"
+        setting = quote_argument(f"algorithm.initial={folder.path}")
+        remedies += f" (--set {setting} then starts from the stored values)"
     if _folder_config_is_of(folder, stored):
-        remedies += f", or go on with that one by `mdp solve {folder.path} --resume` alone"
+        command = f"mdp solve {quote_argument(folder.path)} --resume"
+        remedies += f", or go on with that one by `{command}` alone"
     return remedies
 
 

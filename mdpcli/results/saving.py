@@ -47,7 +47,7 @@ def save(
         figures, warnings = _draw_figures(folder, charts(), plots, labels or {})
         summary["files"] += list(figures)
         summary["warnings"] = [*summary["warnings"], *warnings]
-        options["add"] = True
+        options |= {"add": True, "supersedes": False}
         try:
             folder.write(command, key, {**figures, summary_file: json_file(summary)}, **options)
         except InputError:

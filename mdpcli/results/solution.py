@@ -331,6 +331,8 @@ class Solution:
             converged=self.converged,
             add=add,
             keep=data_files,
+            # The same key under another revision may have had other numbers, and so other figures.
+            supersedes=stored_solver_revision(folder) not in (None, self.solver_revision),
         )
 
     def store_with(
@@ -361,7 +363,8 @@ class Solution:
             labels = self.problem.config.output.labels
             summary = save(folder, command, key, report, files, charts, plots, labels)
             if plots != "none" and not self._is_drawn_in(folder, plots):
-                self.store(folder, plots, csv, add=True)
+                warnings = self.store(folder, plots, csv, add=True)["warnings"]
+                summary["warnings"] = list(dict.fromkeys([*summary["warnings"], *warnings]))
         return summary
 
     def _is_stored_in(self, folder: Folder, csv: bool) -> bool:
@@ -375,7 +378,7 @@ class Solution:
         """Return whether the folder has this solution's figures, in the style that is asked for."""
         if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
             return False
-        return was_drawn_with(folder, figure_style(self.problem.config.output))
+        return was_drawn_with(folder, figure_style(self.problem.config.output), self.warnings)
 
 
 def figure_format(plots: str | None) -> str:

@@ -20,13 +20,19 @@ def figure_style(output: OutputSettings) -> dict[str, Any] | None:
     return style if any(style.values()) else None
 
 
-def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None) -> bool:
-    """Return whether the folder's `summary.json` says that its figures have this style."""
+def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None, warnings: list[str]) -> bool:
+    """Return whether the folder's figures have this style, and drawing them went well.
+
+    `warnings` are the solution's own. Any others in `summary.json` came from drawing, as when a
+    font was missing, and the user may have mended that since.
+    """
     try:
         summary = json.loads(read_bytes(folder.path / "summary.json"))
     except ValueError:  # it is missing or damaged
         return False
-    return isinstance(summary, dict) and summary.get("drawn_with") == style
+    if not isinstance(summary, dict):
+        return False
+    return summary.get("drawn_with") == style and summary.get("warnings") == warnings
 
 
 def stored_solver_revision(folder: Folder) -> int | None:

@@ -21,6 +21,9 @@ from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
 from mdpcli.version import FORMAT_VERSION, OLDEST_REVISION, SOLVER_REVISION, __version__
 
+# A converged result whose bound is over this many times `tol` must say why. It is a rule of thumb.
+_MAX_UNEXPLAINED_BOUND = 10
+
 _VERSIONS = {
     "mdpcli": __version__,
     "python": platform.python_version(),
@@ -71,6 +74,8 @@ def summarise(
         warnings += _policy_warnings(problem, arrays)
     if flat.status != "converged":
         warnings.append(_explain_non_convergence(problem, flat))
+    elif flat.error_bound > _MAX_UNEXPLAINED_BOUND * problem.config.algorithm.tol:
+        warnings.append(_explain_loose_bound(problem, flat))
     warnings += figure_warnings(problem)
 
     summary |= {
@@ -122,6 +127,20 @@ def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]
         at_this_date = problem.primitives.cautions(date, partial(flat_policy_at, date))
         by_topic = {**at_this_date, **by_topic}
     return list(by_topic.values())
+
+
+def _explain_loose_bound(problem: Problem, flat: FlatSolution) -> str:
+    """Return the warning for a solve that has converged, although its bound is far above `tol`."""
+    if problem.config.model.horizon:
+        reason = (
+            "backward induction errs only by rounding, which is large where some values are huge "
+            "or discounts above 1 compound. Most values may be far more exact. Rescale the "
+            "rewards, or trim the grid where values are extreme"
+        )
+    else:
+        reason = "`stop: change` limits the last change and not the error; use `stop: bound`"
+    tol = problem.config.algorithm.tol
+    return f"the error bound is {flat.error_bound:.3g}, against a `tol` of {tol:g}: {reason}"
 
 
 def _explain_non_convergence(problem: Problem, flat: FlatSolution) -> str:

@@ -17,23 +17,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_whole
-from mdpcli.solving.presentation import HEADINGS, cells, conclusion, conditions
 from mdpcli.solving.running import Stopwatch
-from mdpcli.solving.saving import FILES, save_timings
-
-# Some of these are passed on, so that the command and the report need only this module.
-__all__ = [
-    "DEFAULT_STEPS",
-    "FILES",
-    "HEADINGS",
-    "Row",
-    "cells",
-    "conclusion",
-    "conditions",
-    "plan",
-    "save_timings",
-    "time_algorithms",
-]
 
 DEFAULT_STEPS = "1,2,5,10,20,50,100,200"
 

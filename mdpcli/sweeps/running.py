@@ -5,13 +5,10 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from mdpcli.engine.runtime.threads import using_threads
-from mdpcli.sweeps.planning import Plan, plan_sweep
-from mdpcli.sweeps.saving import FILES, save_sweep
+from mdpcli.sweeps.planning import Plan
+from mdpcli.sweeps.saving import FILES
 from mdpcli.sweeps.store import Storage, locked_points_folder, store_point, stored_rows
 from mdpcli.sweeps.work import PointTask
-
-# Some of these are passed on, so that the command needs only this module.
-__all__ = ["Row", "Storage", "plan_sweep", "save_sweep", "solve_points"]
 
 Row = dict[str, Any]  # of `sweep.csv`
 

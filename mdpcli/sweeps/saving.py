@@ -85,8 +85,9 @@ def _charts(plan: Plan, rows: _Rows, root: Path) -> list[Chart]:
     converged = [point for point, row in zip(plan.points, rows, strict=True) if row["converged"]]
     if not converged:
         return []
-    curves_by_label = {}
+    curves_by_label: dict[str, presentation.Curves] = {}
     for point in presentation.spaced(converged):
-        curves_by_label[point.label] = read_npz(folder_of(root, point) / CURVES_FILE)
+        label = presentation.point_label(point.values)
+        curves_by_label[label] = read_npz(folder_of(root, point) / CURVES_FILE)
     overlays = presentation.overlay_charts(curves_by_label)
     return overlays + presentation.moment_charts(rows, plan.varied_keys)

@@ -77,7 +77,10 @@ def store_point(root: Path, point: Point, task: PointTask, outcome: Outcome) -> 
         "row": outcome.row,
     }
     files = {**outcome.files, _RECEIPT_FILE: json_file(receipt, indent=None)}
-    Folder(folder_of(root, point)).create(outcome.key, files, outcome.row["converged"])
+    folder = folder_of(root, point)
+    earlier = _read_receipt(folder)
+    supersedes = earlier is not None and earlier.solver_revision != SOLVER_REVISION
+    Folder(folder).create(outcome.key, files, outcome.row["converged"], supersedes)
 
 
 def stored_rows(
