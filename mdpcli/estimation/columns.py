@@ -1,4 +1,8 @@
-"""Which of the data's columns holds what, and which rows count."""
+"""Find the columns of data that a fit needs, and read them as numbers.
+
+A *role* is something that a column can hold: `id`, `period`, or one of the model's variables.
+Its column is the one that `estimate.columns` names, or else the one that is headed by its name.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -6,171 +10,200 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.config.estimate_settings import EstimateSettings
-from mdpcli.engine.formulas.interpreter import evaluate
-from mdpcli.engine.formulas.parser import in_order, parse
+from mdpcli.engine.formulas.parser import parse
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted, suggest
-from mdpcli.reading.cells import MISSING, Labels
+from mdpcli.estimation.where import Selection, Where, names_of_columns
+from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import NoHeader, header_key
-from mdpcli.reading.observations import Rows, Source, as_numbers, read_rows
-from mdpcli.reading.sheets import Column
-from mdpcli.reading.tables.labels import find_labels
+from mdpcli.reading.observation_source import Source
+from mdpcli.reading.observations import Rows, find_heading, read_headings, read_rows
+from mdpcli.reading.observed_words import is_missing, standard_spelling
 
-UNKNOWN_LABEL = -1.0
+# Other headings for two roles. `mdp simulate --csv` heads its ids `path`.
+ID_ALIASES = ("path",)
+PERIOD_ALIASES = ("date", "t")
+# These only keep messages short and quick to make.
+_MAX_HEADINGS_LISTED = 30
+_MAX_LABELS_SEARCHED = 1000
 
 
 class Role(NamedTuple):
-    """A column that the fit uses. With `labels`, its values are places among them."""
+    """How to find and to read the column for one role."""
 
-    aliases: Sequence[str] = ()
-    labels: Sequence[str] = ()
+    aliases: Sequence[str] = ()  # headings that serve if none has the role's own name
+    labels: Sequence[str] = ()  # of a variable whose values are words
     is_required: bool = True
 
 
 class Block(NamedTuple):
-    values: dict[str, Array]  # by role, for those that the data have; NaN where missing
-    counts: Array  # whether each row does
+    """Some consecutive rows. Every array has the shape (row,).
+
+    `values` has the roles for which the data have a column, with NaN where a value is missing.
+    A label is given as its index among the role's labels, and an id as a number from 0.
+    """
+
+    values: dict[str, Array]
+    is_selected: Array  # whether the row meets `where`
+    is_undecided: Array  # whether a missing value kept `where` from saying
     lines: Array
 
 
 class Columns:
+    """A reader of the columns for some roles. It can go through the data more than once."""
+
     def __init__(
         self, source: Source, settings: EstimateSettings, roles: Mapping[str, Role]
     ) -> None:
-        self.source, self._roles, self.warnings, self.dropped = source, roles, list[str](), 0
-        self._headings: dict[str, list[str]] = {}
-        self._wanted: dict[str, Column] = {}
-        for role, about in roles.items():
-            names = [role, *about.aliases]
-            given = [settings.columns[name] for name in names if name in settings.columns]
-            self._headings[role] = given[:1] or names
-            is_named = bool(given) or (about.is_required and not about.aliases)
-            for heading in self._headings[role]:
-                self._want(heading, bool(about.labels) or role == "id", is_named)
-        self._is_met: dict[tuple[str, str], bool] = {}  # for each word of `where`, and its column
-        self._where = parse(settings.where) if settings.where else None
-        self._where_headings = self._want_for_where(settings.columns)
+        self.source = source
+        self.warnings: list[str] = []  # complete once all the blocks have been read
+        self._roles = roles
+        self._renamed = settings.columns
+        self._condition = parse(settings.where) if settings.where else None
+        self._all_headings = self._read_headings()
+        self._role_headings = self._find_roles()
+        self._where_headings = self._find_names_in_where()
 
-    def _want(self, heading: str, is_coded: bool, is_required: bool) -> None:
-        old = self._wanted.get(heading, Column(required=False))
-        labels = Labels() if is_coded or old.labels is not None else None
-        self._wanted[heading] = Column((), labels, is_required or old.required, may_be_blank=True)
+    def _names_for(self, role: str) -> list[str]:
+        """Return the headings that a role's column may have, best first."""
+        names = list(dict.fromkeys([role, *self._roles[role].aliases]))
+        for name in names:
+            if name in self._renamed:
+                return [self._renamed[name]]
+        return names
 
-    def _want_for_where(self, renamed: Mapping[str, str]) -> dict[str, str]:
-        """A name that `==` compares with another may be a label, or a column of them."""
-        nodes = list(in_order(self._where)) if self._where else []
-        pairs = [n.args for n in nodes if n.op == "==" and all(a.op == "name" for a in n.args)]
-        self._may_be_words = {side.value for pair in pairs for side in pair}
-        loose, found = {header_key(heading): heading for heading in self._wanted}, {}
-        for name in (node.value for node in nodes if node.op == "name"):
-            own = name if name in self._wanted else loose.get(header_key(name), name)
-            found[name] = heading = renamed.get(name, own)
-            self._want(heading, name in self._may_be_words, name not in self._may_be_words)
-        return found
+    def _is_required(self, role: str) -> bool:
+        """Return whether a role needs a column, as it does if `estimate.columns` names one."""
+        names = [role, *self._roles[role].aliases]
+        return self._roles[role].is_required or any(name in self._renamed for name in names)
 
-    def _numbers(self, rows: Rows, heading: str) -> Array:
-        if (labels := self._wanted[heading].labels) is None:
-            return rows.columns[heading]
-        return as_numbers(self.source, heading, rows.columns[heading], labels, rows.lines)
+    def _landmarks(self) -> dict[str, Sequence[str]]:
+        """Return names that the header must hold, each with others that may stand in for it."""
+        required = [self._names_for(role) for role in self._roles if self._is_required(role)]
+        landmarks: dict[str, Sequence[str]] = {name: () for name, *others in required if not others}
+        if not landmarks:
+            # Names with stand-ins are a last resort, since a header may hold several of those.
+            landmarks = {name: others for name, *others in required}
+        for name in names_of_columns(self._condition) if self._condition else ():
+            heading = self._renamed.get(name, name)
+            listed = [each for first, others in landmarks.items() for each in (first, *others)]
+            if header_key(heading) not in map(header_key, listed):
+                landmarks[heading] = ()
+        return landmarks
 
-    def _by_spelling(self, rows: Rows, heading: str, known: Sequence[str] | None) -> Array:
-        """Each label's place among those `known`; or if None, a code of its own."""
-        labels = self._wanted[heading].labels
-        assert labels is not None
-        codes, which = np.unique(rows.columns[heading], return_inverse=True)
-        spellings = labels.spelt(codes)
-        if known is None:
-            places = 1.0 * self._ids.codes(spellings)
-        else:
-            places = 1.0 * find_labels(spellings, np.array(known), rows.decimal_mark)
-        is_missing = np.array([text.lower() in MISSING for text in spellings])
-        return np.asarray(
-            np.where(is_missing & ((known is None) | (places < 0)), np.nan, places)[which]
-        )
-
-    def _selected(self, rows: Rows) -> tuple[Array, Array]:
-        """Whether each row meets `where`, and whether that is unknown."""
-        is_unknown = np.zeros(len(rows.lines), bool)
-        if not self._where:
-            return ~is_unknown, is_unknown
-        words = [
-            name for name, heading in self._where_headings.items() if heading not in rows.columns
-        ]
-        values: dict[str, Array | float] = {word: -2.0 - at for at, word in enumerate(words)}
-        worded = set[str]()
-        for node in (node for node in in_order(self._where) if node.op == "=="):
-            if len(absent := {a.value for a in node.args if a.op == "name"} & {*words}) == 2:
-                raise InputError(
-                    f"the data have no column {' or '.join(sorted(absent))}", "estimate.where"
-                )
-            for word in absent:
-                worded |= node.uses
-                self._is_met = {(word, name): False for name in node.uses - {word}} | self._is_met
-        for name, heading in self._where_headings.items():
-            if name in worded and name not in words:
-                values[name] = -2 - self._by_spelling(rows, heading, words)
-            elif name not in words:
-                values[name] = self._numbers(rows, heading)
-            is_unknown |= np.isnan(values[name])
-        for word, name in self._is_met:
-            self._is_met[word, name] |= bool(np.any(values[name] == values[word]))
-        (met,) = evaluate([self._where], values)
-        return (np.abs(met) > 0) & ~is_unknown, is_unknown
-
-    def _values(self, rows: Rows) -> dict[str, Array]:
-        found = {}
-        for role, about in self._roles.items():
-            if heading := next((h for h in self._headings[role] if h in rows.columns), None):
-                is_coded = about.labels or role == "id"
-                found[role] = (
-                    self._by_spelling(rows, heading, about.labels or None)
-                    if is_coded
-                    else self._numbers(rows, heading)
-                )
-                self.headings[role] = heading
-            elif about.is_required:
-                named = " or ".join(self._headings[role])
-                raise self.source.error(
-                    f"no column is headed {named}; name it in `estimate.columns`"
-                )
-        return found
-
-    def blocks(self) -> Iterator[Block]:
-        """Without the rows that lack a value."""
-        self._ids, self.headings, self.dropped = Labels(), dict[str, str](), 0
-        self._is_met = {}
+    def _read_headings(self) -> list[str]:
         try:
-            for rows in read_rows(self.source, self._wanted):
-                values, (counts, is_unknown) = self._values(rows), self._selected(rows)
-                is_whole = ~np.any([np.isnan(column) for column in values.values()], axis=0)
-                # A simulation's rows after an ending are blank, and no loss.
-                said = [x for role, x in values.items() if role not in ("id", "period")]
-                is_blank = np.isnan(said).all(axis=0) & (len(said) > 1)
-                is_lost = (is_unknown | (counts & ~is_whole)) & ~is_blank
-                self.dropped += int(np.count_nonzero(is_lost))
-                self.warnings = rows.warnings
-                self._refuse_strange_labels(rows, values, counts & is_whole)
-                kept = slice(None) if is_whole.all() else is_whole
-                yield Block({r: x[kept] for r, x in values.items()}, counts[kept], rows.lines[kept])
+            return read_headings(self.source, self._landmarks())
         except NoHeader as error:
             (mistake,) = error.mistakes
             message = f"{mistake.message}, or `estimate.columns` must say what holds them"
             raise self.source.error(message, mistake.line) from None
-        for word, name in (pair for pair, is_met in self._is_met.items() if not is_met):
-            labels = self._wanted[heading := self._where_headings[name]].labels
-            assert labels is not None
-            held = labels.spelt(np.arange(min(len(labels), 1000)))
-            message = f"{quoted(word)} is neither a column nor a value in the column {heading}"
-            raise InputError(f"{message}; {suggest(word, held)}", "estimate.where")
 
-    def _refuse_strange_labels(
-        self, rows: Rows, values: Mapping[str, Array], counts: Array
-    ) -> None:
-        for role, known in ((r, self._roles[r].labels) for r in values if self._roles[r].labels):
-            if (strange := counts & (values[role] == UNKNOWN_LABEL)).any():
-                heading, row = self.headings[role], strange.argmax()
-                labels = self._wanted[heading].labels
-                assert labels is not None
-                (text,) = labels.spelt(rows.columns[heading][[row]])
-                message = f"{quoted(text)} is not a label of {role}; {suggest(text, known[:1000])}"
-                raise self.source.error(message, int(rows.lines[row]))
+    def _no_such_column(self, names: Sequence[str]) -> InputError:
+        listed = ", ".join(self._all_headings[:_MAX_HEADINGS_LISTED])
+        return self.source.error(
+            f"no column is headed {' or '.join(names)}; there are {listed}, "
+            "and `estimate.columns` can say which to use"
+        )
+
+    def _find_roles(self) -> dict[str, str]:
+        """Return the heading for each role that the data have."""
+        # A model may have both `k` and `K`, and then neither may take the other's column.
+        reserved = {name for role in self._roles for name in self._names_for(role)}
+        headings = {}
+        for role in self._roles:
+            own_name, *aliases = self._names_for(role)
+            heading = find_heading(self.source, [own_name], self._all_headings, reserved)
+            if heading is None:
+                heading = find_heading(self.source, aliases, self._all_headings, reserved)
+            if heading is not None:
+                headings[role] = heading
+            elif self._is_required(role):
+                raise self._no_such_column([own_name, *aliases])
+        return headings
+
+    def _find_names_in_where(self) -> dict[str, str]:
+        """Return the heading for each name in `where` that is a column, and not a label."""
+        if self._condition is None:
+            return {}
+        must_be_columns = names_of_columns(self._condition)
+        headings = {}
+        for name in sorted(self._condition.uses):
+            wanted = [self._renamed.get(name, name)]
+            heading = find_heading(self.source, wanted, self._all_headings)
+            if heading is not None:
+                headings[name] = heading
+            elif name in must_be_columns:
+                raise self._no_such_column(wanted)
+        return headings
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield all the rows, from the first, whether or not `where` selects them."""
+        headings = dict.fromkeys([*self._role_headings.values(), *self._where_headings.values()])
+        word_headings = {
+            heading
+            for role, heading in self._role_headings.items()
+            if role == "id" or self._roles[role].labels
+        }
+        where = None
+        if self._condition:
+            where = Where(self._condition, self._where_headings, word_headings)
+            word_headings |= where.word_headings
+
+        ids = Labels()
+        for rows in read_rows(self.source, headings, word_headings):
+            selection = where.select(rows) if where else _select_all(rows)
+            values = {
+                role: self._values(rows, role, ids, selection.is_selected)
+                for role in self._role_headings
+            }
+            self.warnings = list(rows.warnings)
+            yield Block(values, selection.is_selected, selection.is_undecided, rows.lines)
+        if where:
+            self.warnings += where.finish()
+
+    def _values(self, rows: Rows, role: str, ids: Labels, is_selected: Array) -> Array:
+        heading = self._role_headings[role]
+        if role == "id":
+            return _number_ids(rows, heading, ids)
+        if self._roles[role].labels:
+            return self._label_indices(rows, role, is_selected)
+        return rows.as_numbers(heading)
+
+    def _label_indices(self, rows: Rows, role: str, is_selected: Array) -> Array:
+        """Return the index of each row's label among the role's, or NaN if it has none.
+
+        A word that is not one of the labels is refused, unless `where` leaves its row out.
+        """
+        labels = self._roles[role].labels
+        words = rows.words[self._role_headings[role]]
+        index_of = {label: float(index) for index, label in enumerate(labels)}
+
+        def index_in(text: str) -> float:
+            if text in index_of:
+                return index_of[text]
+            return index_of.get(standard_spelling(text, rows.decimal_mark), np.nan)
+
+        indices = words.by_row(map(index_in, words.texts))
+        is_strange = is_selected & np.isnan(indices) & ~words.by_row(map(is_missing, words.texts))
+        if is_strange.any():
+            row = int(is_strange.argmax())
+            text = words.text_at(row)
+            remedy = suggest(text, labels[:_MAX_LABELS_SEARCHED])
+            message = f"{quoted(text)} is not a label of {role}; {remedy}"
+            raise self.source.error(message, int(rows.lines[row]))
+        return indices
+
+
+def _select_all(rows: Rows) -> Selection:
+    count = len(rows.lines)
+    return Selection(is_selected=np.ones(count, bool), is_undecided=np.zeros(count, bool))
+
+
+def _number_ids(rows: Rows, heading: str, ids: Labels) -> Array:
+    """Return each row's id as a number from 0, or NaN. New ones are added to `ids`."""
+    words = rows.words[heading]
+    # Stata's codes are used, and not their labels, since two people may have one name.
+    numbers = ids.codes(standard_spelling(text, rows.decimal_mark) for text in words.stored)
+    is_absent = [is_missing(text) for text in words.stored]
+    return np.asarray(np.where(is_absent, np.nan, numbers)[words.places])

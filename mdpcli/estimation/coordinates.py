@@ -1,10 +1,12 @@
-"""The unknowns as one vector of free numbers, within linear constraints.
+"""The unknowns as one vector `x` of free numbers, within linear constraints.
 
-A list of probabilities has one free number fewer than it has entries.
+An *unknown* is a key of the model, which holds a number or a list of probabilities. Its *entries*
+are the numbers that the user sees. Its *coordinates* are those that a search moves: all the
+entries but the last probability of a list, which is one less the others.
 """
 
 from copy import copy
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,157 +16,254 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake
 from mdpcli.problems.variations import look_up
 
-_LISTS_OF_PROBABILITIES = ("increments", "probs")
-_LOOKS = 24
+T = TypeVar("T")
+
+_LISTS_OF_PROBABILITIES = ("increments", "probs")  # how the keys of such lists end
+_SUM_TOLERANCE = 0.005  # allows for probabilities that were rounded when typed
+# A probability starts at no less than this, since at zero an outcome in the data would be
+# impossible. It is also the least size that a derivative takes a probability to have.
+_MIN_PROBABILITY = 1e-3
+
+# The rest are rules of thumb.
+_SIZE_OF_ZERO = 1e-2  # the size assumed for an unknown that starts at zero
+_MAX_SIZE_RATIO = 10  # of an unknown's assumed size, to its value or its standard error
+_MIN_RESIZING = 3  # a smaller factor is not worth new derivatives
+_ON_BOUND = 1e-7  # an entry is on a bound if it is within this share of its size
+_SPREAD_OF_STARTS = 0.75  # with no bounds: this share of the start below it, and twice that above
+_EVENLY_SPACED_POINTS = 24  # at which an unknown without effect is tried
+_POWERS_OF_TEN = 10.0 ** np.arange(-15, 16)  # at which it is tried after that
 
 
-class _Part(NamedTuple):
-    written: str
-    key: str
-    start: Array
-    bounds: tuple[float, float]
+class _Unknown(NamedTuple):
+    written: str  # its key, as the user wrote it
+    key: str  # as the model spells it
+    start: Array  # (entry,)
+    bounds: tuple[float, float]  # of each entry
     is_list: bool
 
     @property
-    def reach(self) -> tuple[float, float]:
-        """The bounds; where one is lacking, within a factor of the start."""
-        (low, high), start = self.bounds, self.start[0]
+    def coordinate_count(self) -> int:
+        return len(self.start) - 1 if self.is_list else 1
+
+    @property
+    def entry_names(self) -> list[str]:
+        if not self.is_list:
+            return [self.written]
+        return [f"{self.written}[{index}]" for index in range(len(self.start))]
+
+    @property
+    def search_range(self) -> tuple[float, float]:
+        """Where to try a number: within its bounds, or near its start if either is lacking."""
+        low, high = self.bounds
         if np.isfinite(high - low):
             return low, high
-        width = 0.75 * (abs(start) or 1)
+        (start,) = self.start
+        width = _SPREAD_OF_STARTS * (abs(start) or 1)
         return max(low, start - width), min(high, start + 2 * width)
 
 
-def _part(config: Config, written: str, given: Estimand) -> _Part:
+def _read_unknown(config: Config, written: str, estimand: Estimand) -> _Unknown:
     key, value = look_up(config, written)
-    if not (np.ndim(value) or given.shares):
-        return _Part(written, key, np.array([given.starting(value)]), given.bounds, False)
+    if np.ndim(value) == 0 and not estimand.shares:
+        start = np.array([estimand.starting(value)])
+        return _Unknown(written, key, start, estimand.bounds, is_list=False)
+
     if not key.endswith(_LISTS_OF_PROBABILITIES):
         raise InputError("only a list of probabilities can be one unknown; name a number instead")
-    shares = np.array(given.shares or value, float)
-    if (
-        given.start is not None
-        or len(shares) < 2
-        or shares.min() < 0
-        or abs(shares.sum() - 1) > 0.005
-    ):
+    shares = np.array(estimand.shares or value, float)
+    is_distribution = (
+        len(shares) >= 2 and shares.min() >= 0 and abs(shares.sum() - 1) <= _SUM_TOLERANCE
+    )
+    if estimand.start is not None or not is_distribution:
         raise InputError("start from two or more probabilities that sum to 1")
-    if (given.min, given.max) != (None, None):
+    if estimand.min is not None or estimand.max is not None:
         raise InputError("probabilities are bounded already; delete `min` and `max`")
-    inside = np.maximum(shares, 1e-3)  # from zero, an outcome in the data would be impossible
-    return _Part(written, key, inside / inside.sum(), (0.0, np.inf), True)
+    shares = np.maximum(shares, _MIN_PROBABILITY)
+    return _Unknown(written, key, shares / shares.sum(), (0.0, np.inf), is_list=True)
+
+
+def _read_unknowns(config: Config) -> list[_Unknown]:
+    assert config.estimate
+    unknowns: list[_Unknown] = []
+    mistakes = []
+    for written, estimand in config.estimate.unknowns.items():
+        try:
+            unknown = _read_unknown(config, written, estimand)
+            if any(other.key == unknown.key for other in unknowns):
+                raise InputError("this key is named twice; keep one")
+            unknowns.append(unknown)
+        except InputError as error:
+            mistakes.append(Mistake(str(error), f"estimate.unknowns.{written}"))
+    if mistakes:
+        raise InputError(mistakes)
+    return unknowns
+
+
+def _consecutive_slices(lengths: list[int]) -> list[slice]:
+    stops = np.cumsum(lengths).tolist()
+    return [slice(stop - length, stop) for length, stop in zip(lengths, stops, strict=True)]
+
+
+def with_coordinate(x: Array, index: int, value: float) -> Array:
+    """Return a copy of `x` in which one coordinate has another value."""
+    changed = x.copy()
+    changed[index] = value
+    return changed
+
+
+class Slack(NamedTuple):
+    """How far a point is inside each finite bound."""
+
+    room: Array  # (bound,): negative if the point is outside
+    normals: Array  # (bound, coordinate): the derivatives of the room
 
 
 class Coordinates:
-    """The entries, which users see, are `offset + matrix @ x`."""
+    """The map from coordinates to entries, which is `offset + matrix @ x`, and their bounds."""
 
     def __init__(self, config: Config) -> None:
-        from scipy.linalg import block_diag
+        self._unknowns = _read_unknowns(config)
+        self._entry_slices = _consecutive_slices([len(u.start) for u in self._unknowns])
+        self._coordinate_slices = _consecutive_slices([u.coordinate_count for u in self._unknowns])
+        self.names = [name for unknown in self._unknowns for name in unknown.entry_names]
+        self._owners = [u for u in self._unknowns for _ in range(u.coordinate_count)]
 
-        assert config.estimate
-        self._parts, mistakes = list[_Part](), list[Mistake]()
-        for written, given in config.estimate.unknowns.items():
-            try:
-                part = _part(config, written, given)
-                if any(other.key == part.key for other in self._parts):
-                    raise InputError("this key is named twice; keep one")
-                self._parts.append(part)
-            except InputError as error:
-                mistakes.append(Mistake(str(error), f"estimate.unknowns.{written}"))
-        if mistakes:
-            raise InputError(mistakes)
-        blocks, offsets = [], []
-        for part in self._parts:
-            count = len(part.start) - part.is_list
-            blocks.append(np.vstack([np.eye(count), -np.ones((int(part.is_list), count))]))
-            offsets += [0.0] * count + [1.0] * part.is_list
-        self.matrix, self._offset = block_diag(*blocks), np.array(offsets)
-        self._is_free = self._offset == 0
-        self.start = np.concatenate([part.start for part in self._parts])[self._is_free]
-        self.low, self.high = np.array([p.bounds for p in self._parts for _ in p.start]).T
-        self.names = [
-            f"{p.written}[{k}]" if p.is_list else p.written
-            for p in self._parts
-            for k in range(len(p.start))
-        ]
+        self.matrix = np.zeros((len(self.names), len(self._owners)))  # (entry, coordinate)
+        self._offset = np.zeros(len(self.names))
+        self.low = np.empty(len(self.names))
+        self.high = np.empty(len(self.names))
+        for unknown, entries, coordinates in self._layout():
+            self.low[entries], self.high[entries] = unknown.bounds
+            self.matrix[entries, coordinates] = np.eye(len(unknown.start), unknown.coordinate_count)
+            if unknown.is_list:
+                last_entry = entries.stop - 1
+                self.matrix[last_entry, coordinates] = -1
+                self._offset[last_entry] = 1
+        self._is_free = self._offset == 0  # (entry,): whether it is a coordinate too
+
+        self.start = np.concatenate([unknown.start for unknown in self._unknowns])[self._is_free]
+        self._starting_sizes = np.where(self.start == 0, _SIZE_OF_ZERO, np.abs(self.start))
+        # (coordinate,): how large each is taken to be, even while its value is nearer zero
+        self.assumed_sizes = self._starting_sizes
+
+    def _layout(self) -> list[tuple[_Unknown, slice, slice]]:
+        """Return each unknown, with its place among the entries and among the coordinates."""
+        return list(zip(self._unknowns, self._entry_slices, self._coordinate_slices, strict=True))
 
     def entries(self, x: Array) -> Array:
+        """Return the entries, of shape (entry,), each moved within its bounds."""
         return np.asarray(np.clip(self._offset + self.matrix @ x, self.low, self.high))
 
-    def inside(self, x: Array) -> Array:
+    def clip(self, x: Array) -> Array:
+        """Return `x` with each coordinate moved within its own bounds."""
         return np.asarray(self.entries(x)[self._is_free])
 
-    def slack(self, x: Array) -> tuple[Array, Array]:
-        """How far x is from each bound that there is, and how that changes with x."""
+    def by_unknown(self, by_entry: list[T]) -> dict[str, T | list[T]]:
+        """Return one item, or a list of them, for each unknown, keyed as the user wrote it."""
+        grouped: dict[str, T | list[T]] = {}
+        for unknown, entries in zip(self._unknowns, self._entry_slices, strict=True):
+            items = by_entry[entries]
+            grouped[unknown.written] = items if unknown.is_list else items[0]
+        return grouped
+
+    def values(self, x: Array) -> dict[str, float | list[float]]:
+        """Return the value of each unknown, keyed as the model spells it."""
+        as_written = self.by_unknown(self.entries(x).tolist())
+        return {unknown.key: as_written[unknown.written] for unknown in self._unknowns}
+
+    def slack(self, x: Array) -> Slack:
         entries = self._offset + self.matrix @ x
         room = np.append(entries - self.low, self.high - entries)
-        return room[np.isfinite(room)], np.vstack([self.matrix, -self.matrix])[np.isfinite(room)]
+        normals = np.vstack([self.matrix, -self.matrix])
+        is_finite = np.isfinite(room)
+        return Slack(room[is_finite], normals[is_finite])
 
-    def scales(self, x: Array) -> Array:
-        """The size of each, so that a cost of 10 and a slope of 0.002 are treated alike."""
-        sizes, widths = (
-            np.maximum(np.abs(x), np.abs(self.start)),
-            (self.high - self.low)[self._is_free],
-        )
-        sizes = np.where(self.start == 0, np.maximum(sizes, 1e-2), sizes)
-        return np.asarray(np.minimum(sizes, widths))
+    def feasible_signs(self, x: Array, step: Array) -> list[int]:
+        """Return the signs, of 1 and -1, with which a step from `x` stays within the bounds."""
+        room, normals = self.slack(x)
+        # By rounding, `x` may be just outside a bound. A step that goes no further is allowed.
+        room = np.maximum(room, 0)
+        return [sign for sign in (1, -1) if (room + sign * (normals @ step) >= 0).all()]
 
     def on_bounds(self, x: Array) -> Array:
-        """For each entry."""
-        entries, near = self.entries(x), 1e-7 * np.abs(self.matrix) @ self.scales(x)
-        return np.asarray(np.minimum(entries - self.low, self.high - entries) <= near)
+        """Return whether each entry is on one of its bounds."""
+        entries = self.entries(x)
+        distances = np.minimum(entries - self.low, self.high - entries)
+        return np.asarray(distances <= _ON_BOUND * np.abs(self.matrix) @ self.sizes(x))
 
-    def probes(self, x: Array) -> Array:
-        """Directions to take derivatives along, as rows, each about as long as its unknown. A
-        probability trades with the largest of its list, which has some to spare."""
-        entries, found, first = self.entries(x), np.diag(self.scales(x)), 0
-        for at, part in enumerate(self._parts):
-            count, lists_before = (
-                len(part.start) - part.is_list,
-                sum(p.is_list for p in self._parts[:at]),
-            )
-            if part.is_list:
-                shares, unit = entries[first + lists_before :][: count + 1], np.eye(count + 1)
-                trades = (unit - unit[shares.argmax()]) * np.maximum(shares, 1e-3)[:, None]
-                own = slice(first, first + count)
-                found[own, own] = np.delete(trades, shares.argmax(), 0)[:, :-1]
-            first += count
-        return found
-
-    def sides(self, x: Array, step: Array) -> list[int]:
-        """The signs with which this step stays within the bounds."""
-        least = np.minimum(self.slack(x)[0], 0) - 1e-14  # x itself may be out by rounding
-        return [sign for sign in (1, -1) if (self.slack(x + sign * step)[0] >= least).all()]
-
-    def fenced(self, at: int, is_upper: bool, bound: float) -> Self:
-        """With another bound on one coordinate."""
+    def with_bound(self, index: int, bound: float, is_upper: bool) -> Self:
+        """Return a copy in which one coordinate has another bound."""
         other = copy(self)
-        other.low, other.high = self.low.copy(), self.high.copy()
-        (other.high if is_upper else other.low)[np.flatnonzero(self._is_free)[at]] = bound
+        other.low = self.low.copy()
+        other.high = self.high.copy()
+        bounds = other.high if is_upper else other.low
+        bounds[np.flatnonzero(self._is_free)[index]] = bound
         return other
 
-    def drawn(self, random: np.random.Generator) -> Array:
-        found = [
-            random.dirichlet(np.full(len(part.start), 2.0))[:-1]
-            if part.is_list
-            else random.uniform(*part.reach, 1)
-            for part in self._parts
-        ]
-        return np.concatenate(found)
+    def sizes(self, x: Array) -> Array:
+        """Return each coordinate's size, so that a cost of 10 and a slope of 0.002 fare alike."""
+        widths = (self.high - self.low)[self._is_free]
+        return np.asarray(np.minimum(np.maximum(np.abs(x), self.assumed_sizes), widths))
 
-    def across(self, x: Array, at: int) -> list[Array]:
-        """Copies of x, with one coordinate all over its reach. A probability stays put."""
-        part = [p for p in self._parts for _ in p.start[p.is_list :]][at]
-        places = np.linspace(*part.reach, 0 if part.is_list else _LOOKS)
-        return [np.where(np.arange(len(x)) == at, place, x) for place in places]
+    def revise_sizes(self, x: Array, curvature: Array) -> bool:
+        """Correct the assumed sizes by the objective's curvature, and return whether any changed.
 
-    def grouped(self, entries: list[Any], as_written: bool = True) -> dict[str, Any]:
-        """By unknown: one entry, or a list of them."""
-        found, rest = {}, iter(entries)
-        for part in self._parts:
-            own = [next(rest) for _ in part.start]
-            found[part.written if as_written else part.key] = own if part.is_list else own[0]
-        return found
+        The start is the first guess at a size. It can be far too large, as the middle of very wide
+        bounds is, and then a step for a derivative would overshoot everything of interest.
+        """
+        with np.errstate(divide="ignore"):
+            standard_errors = 1 / np.sqrt(np.diag(curvature))
+        largest_plausible = _MAX_SIZE_RATIO * np.maximum(np.abs(x), standard_errors)
+        sizes = np.minimum(self._starting_sizes, largest_plausible)
 
-    def values(self, x: Array) -> dict[str, Any]:
-        return self.grouped(self.entries(x).tolist(), as_written=False)
+        ratios = np.maximum(sizes / self.assumed_sizes, self.assumed_sizes / sizes)
+        is_number = np.array([not unknown.is_list for unknown in self._owners])
+        is_revised = is_number & (ratios > _MIN_RESIZING)
+        self.assumed_sizes = np.where(is_revised, sizes, self.assumed_sizes)
+        return bool(is_revised.any())
+
+    def probes(self, x: Array) -> Array:
+        """Return directions to take derivatives along, of shape (probe, coordinate).
+
+        There are as many as coordinates, and each is about as long as its unknown is large.
+        A probability is traded against the largest of its list, which has some to spare.
+        """
+        probes = np.diag(self.sizes(x))
+        for unknown, entries, coordinates in self._layout():
+            if unknown.is_list:
+                shares = self.entries(x)[entries]
+                largest = shares.argmax()
+                identity = np.eye(len(shares))
+                lengths = np.maximum(shares, _MIN_PROBABILITY)
+                trades = (identity - identity[largest]) * lengths[:, None]  # (probe, entry)
+                trades = np.delete(trades, largest, axis=0)
+                probes[coordinates, coordinates] = trades[:, :-1]
+        return probes
+
+    def draw(self, random: np.random.Generator) -> Array:
+        """Return a random point to start a search from."""
+        parts = []
+        for unknown in self._unknowns:
+            if unknown.is_list:
+                # A concentration above 1 makes probabilities near zero unlikely.
+                shares = random.dirichlet(np.full(len(unknown.start), 2.0))
+                parts.append(shares[:-1])
+            else:
+                parts.append(random.uniform(*unknown.search_range, size=1))
+        return np.concatenate(parts)
+
+    def across_range(self, index: int) -> Array:
+        """Return evenly spaced values to try for one coordinate; or none for a probability."""
+        unknown = self._owners[index]
+        if unknown.is_list:
+            return np.empty(0)
+        return np.linspace(*unknown.search_range, _EVENLY_SPACED_POINTS)
+
+    def across_magnitudes(self, index: int) -> Array:
+        """Return values of every magnitude within one coordinate's bounds; or none, likewise."""
+        unknown = self._owners[index]
+        if unknown.is_list:
+            return np.empty(0)
+        low, high = unknown.bounds
+        values = np.concatenate([-_POWERS_OF_TEN, _POWERS_OF_TEN])
+        return values[(values >= low) & (values <= high)]

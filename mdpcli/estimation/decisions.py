@@ -1,108 +1,168 @@
-"""Observed decisions in the model's terms: a date, a state and an action for each row."""
+"""Read observed decisions in the model's terms: a date, a state and an action for each row.
+
+States and actions become the indices by which the model knows them. A number that lies between
+two points of a grid goes to the nearer.
+"""
 
 import numpy as np
 
 from mdpcli.config.estimate_settings import EstimateSettings
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
-from mdpcli.estimation.columns import Block, Columns, Role
-from mdpcli.estimation.panel import Panel, read_panel
+from mdpcli.estimation.columns import ID_ALIASES, PERIOD_ALIASES, Block, Columns, Role
+from mdpcli.estimation.panel import Panel, PanelDesign, read_panel
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.observations import Source
+from mdpcli.reading.observation_source import Source
 
-_ROUNDING = 1e-4  # of a step; a value that moves less than this was on its point
-
-
-def _role(axis: Axis, *aliases: str) -> Role:
-    labels = () if axis.is_numeric else axis.values.tolist()
-    return Role(aliases, labels, len(axis.values) > 1)
+# A value was on its grid point, but for rounding in the file, if it is nearer than this share of
+# the grid's step plus this share of the point. Both are rules of thumb.
+_ROUNDING_OF_STEP = 1e-4
+_ROUNDING_OF_POINT = 1e-6
+# A grid of one point is given a step of this relative size, which allows only for rounding.
+_STEP_OF_ONE_POINT = 1e-9
+_NO_INDEX = -1
 
 
 def action_axes(problem: Problem) -> list[Axis]:
-    """Those whose product the actions are."""
-    parts = problem.primitives.components
-    if len(parts) < 2:
+    """Return an axis for each part of the action. The actions are the product of these."""
+    components = problem.primitives.components
+    if len(components) < 2:
         return [problem.primitives.actions]
-    return [Axis(name, np.array(list(dict.fromkeys(x.tolist())))) for name, x in parts.items()]
+    axes = []
+    for name, value_by_action in components.items():
+        distinct_values = dict.fromkeys(value_by_action.tolist())
+        axes.append(Axis(name, np.array(list(distinct_values))))
+    return axes
 
 
 def _steps(points: Array) -> Array:
-    return np.diff(points) if len(points) > 1 else np.asarray(1e-9 * (1 + np.abs(points)))
+    """Return the distances between sorted grid points."""
+    if len(points) > 1:
+        return np.diff(points)
+    return np.asarray(_STEP_OF_ONE_POINT * (1 + np.abs(points)))
 
 
-def beyond(axis: Axis, x: Array) -> Array:
-    """Whether each is more than half a step outside the axis."""
-    steps = _steps(points := np.sort(1.0 * axis.values))
-    return np.asarray(~((x >= points[0] - steps[0] / 2) & (x <= points[-1] + steps[-1] / 2)))
+def is_beyond(axis: Axis, values: Array) -> Array:
+    """Return whether each value is more than half a step outside a numeric axis. NaN is not."""
+    points = np.sort(axis.values.astype(float))
+    steps = _steps(points)
+    lowest = points[0] - steps[0] / 2
+    highest = points[-1] + steps[-1] / 2
+    return np.asarray((values < lowest) | (values > highest))
+
+
+def _role_of(axis: Axis, aliases: tuple[str, ...] = ()) -> Role:
+    labels = () if axis.is_numeric else axis.values.tolist()
+    return Role(aliases, labels, is_required=len(axis.values) > 1)
+
+
+def _is_complete(block: Block) -> Array:
+    return np.asarray(~np.isnan(list(block.values.values())).any(axis=0))
 
 
 class _Encoder:
+    """Turns the values in rows of data into a date, a state and an action."""
+
     def __init__(self, problem: Problem, source: Source) -> None:
-        self._problem, self._source, self._parts = problem, source, action_axes(problem)
-        self.moved: dict[str, float] = {}  # the most, for each axis
-        self.roles = {axis.name: _role(axis) for axis in problem.space.axes}
-        if len(self._parts) > 1:
-            self.roles |= {axis.name: _role(axis) for axis in self._parts}
+        self._space = problem.space
+        self._horizon = problem.config.model.horizon
+        self._source = source
+        self.largest_shifts: dict[str, float] = {}  # to a grid point, for each role that had any
+
+        self.roles = {axis.name: _role_of(axis) for axis in problem.space.axes}
+        axes = action_axes(problem)
+        if len(axes) > 1:
+            self._action_axes = {axis.name: axis for axis in axes}
+            self.roles |= {axis.name: _role_of(axis) for axis in axes}
         else:
-            self.roles["action"] = _role(self._parts[0], self._parts[0].name)
+            (axis,) = axes
+            self._action_axes = {"action": axis}
+            self.roles["action"] = _role_of(axis, aliases=(axis.name,))
 
-    def _refuse(self, block: Block, wrong: Array, role: str, fault: str) -> None:
-        if (wrong := wrong & block.counts).any():
-            row, count = wrong.argmax(), np.count_nonzero(wrong)
-            others = f" (and {count - 1:,} more nearby)" * bool(count > 1)
-            message = f"{role} {block.values[role][row]:g} {fault}{others}"
-            raise self._source.error(message, int(block.lines[row]))
-
-    def _places(self, block: Block, role: str, axis: Axis) -> Array:
-        """-1 where there is none."""
-        if role not in block.values:
-            return np.zeros(len(block.lines), int)
-        if not axis.is_numeric:
-            return block.values[role].astype(int)
-        order, x = np.argsort(axis.values), block.values[role]
-        points = 1.0 * axis.values[order]
-        steps, is_beyond = _steps(points), beyond(axis, x)
-        fault = f"is beyond the model's grid, {points[0]:g} to {points[-1]:g}"
-        self._refuse(block, is_beyond, role, f"{fault}; widen it, or leave the row out by `where`")
-        nearest = np.searchsorted((points[1:] + points[:-1]) / 2, x)
-        gaps = np.where(block.counts, np.abs(x - points[nearest]), 0)
-        own_step = steps[np.minimum(nearest, len(steps) - 1)]
-        if (gaps > _ROUNDING * own_step + 1e-6 * np.abs(points[nearest])).any():
-            self.moved[role] = max(self.moved.get(role, 0), float(gaps.max()))
-        return np.where(is_beyond, -1, order[nearest])
-
-    def __call__(self, block: Block) -> dict[str, Array]:
-        space, horizon = self._problem.space, self._problem.config.model.horizon
-        states = [self._places(block, axis.name, axis) for axis in space.axes]
-        roles = [axis.name for axis in self._parts] if len(self._parts) > 1 else ["action"]
-        parts = [self._places(block, *pair) for pair in zip(roles, self._parts, strict=True)]
-        is_usable, date = np.min([*states, *parts], axis=0) >= 0, np.zeros(len(block.lines))
-        if horizon:
-            date = block.values["period"]
-            is_date = (date >= 0) & (date < horizon) & (date == np.floor(date))
-            self._refuse(block, ~is_date, "period", f"is not a date from 0 to {horizon - 1}")
-            is_usable &= is_date
-        sizes = [len(axis.values) for axis in self._parts]
+    def encode(self, block: Block) -> dict[str, Array]:
+        """Return the columns `date`, `state` and `action`. An unusable row has the date NaN."""
+        state_indices = [self._indices(block, axis.name, axis) for axis in self._space.axes]
+        action_indices = [
+            self._indices(block, role, axis) for role, axis in self._action_axes.items()
+        ]
+        has_indices = np.min([*state_indices, *action_indices], axis=0) != _NO_INDEX
+        action_shape = [len(axis.values) for axis in self._action_axes.values()]
         return {
-            "date": np.where(is_usable, date, np.nan),
-            "state": space.state_at([np.maximum(index, 0) for index in states]),
-            "action": np.ravel_multi_index(tuple(parts), sizes, "clip"),
+            "date": np.where(has_indices, self._dates(block), np.nan),
+            "state": self._space.state_at([np.maximum(index, 0) for index in state_indices]),
+            "action": np.ravel_multi_index(tuple(action_indices), action_shape, mode="clip"),
         }
+
+    def _dates(self, block: Block) -> Array:
+        """Return each row's date, or NaN if its period is none. With no horizon, all are 0."""
+        if not self._horizon:
+            return np.zeros(len(block.lines))
+        periods = block.values["period"]
+        is_date = (periods >= 0) & (periods < self._horizon) & (periods == np.floor(periods))
+        self._refuse(block, ~is_date, "period", f"is not a date from 0 to {self._horizon - 1}")
+        return np.where(is_date, periods, np.nan)
+
+    def _indices(self, block: Block, role: str, axis: Axis) -> Array:
+        """Return each row's index along an axis, or `_NO_INDEX` if it has none."""
+        if role not in block.values:  # an axis with one value needs no column
+            return np.zeros(len(block.lines), int)
+        values = block.values[role]
+        indices = self._nearest_points(block, role, axis) if axis.is_numeric else values
+        return np.where(np.isnan(values), _NO_INDEX, indices).astype(int)
+
+    def _nearest_points(self, block: Block, role: str, axis: Axis) -> Array:
+        """Return the index of the grid point nearest each value, or `_NO_INDEX` beyond the grid."""
+        values = block.values[role]
+        order = np.argsort(axis.values)
+        points = axis.values[order].astype(float)
+        is_outside = is_beyond(axis, values)
+        fault = (
+            f"is beyond the model's grid, {points[0]:g} to {points[-1]:g}; "
+            "widen it, or leave the row out by `where`"
+        )
+        self._refuse(block, is_outside, role, fault)
+
+        midpoints = (points[1:] + points[:-1]) / 2
+        nearest = np.searchsorted(midpoints, values)
+        shifts = np.where(block.is_selected, np.abs(values - points[nearest]), 0)
+        steps = _steps(points)
+        step_at_point = steps[np.minimum(nearest, len(steps) - 1)]
+        rounding = _ROUNDING_OF_STEP * step_at_point + _ROUNDING_OF_POINT * np.abs(points[nearest])
+        if (shifts > rounding).any():
+            self.largest_shifts[role] = max(self.largest_shifts.get(role, 0), float(shifts.max()))
+        return np.where(is_outside, _NO_INDEX, order[nearest])
+
+    def _refuse(self, block: Block, is_wrong: Array, role: str, fault: str) -> None:
+        """Raise about the first wrong row that counts, if there is one."""
+        wrong_rows = np.flatnonzero(is_wrong & block.is_selected)
+        if len(wrong_rows) == 0:
+            return
+        row = wrong_rows[0]
+        message = f"{role} {block.values[role][row]:g} {fault}"
+        if len(wrong_rows) > 1:
+            message += f" (and {len(wrong_rows) - 1:,} more nearby)"
+        raise self._source.error(message, int(block.lines[row]))
 
 
 def read_decisions(problem: Problem, settings: EstimateSettings, source: Source) -> Panel:
-    encoder, links = _Encoder(problem, source), settings.likelihood == "full"
-    by_id, roles = (
-        settings.standard_errors == "clustered" or bool(settings.draws),
-        dict(encoder.roles),
+    """Read the data for a likelihood, into cells with the columns `date`, `state` and `action`."""
+    encoder = _Encoder(problem, source)
+    design = PanelDesign(
+        encode=encoder.encode,
+        is_usable=_is_complete,
+        needs_complete_rows=True,
+        links_periods=settings.likelihood == "full",
+        keeps_ids=settings.standard_errors == "clustered" or settings.draws > 0,
     )
-    if links or problem.config.model.horizon:
-        roles["period"] = Role(("date", "t"))
-    if links or by_id:
-        roles["id"] = Role(("path",), is_required=by_id)
-    panel = read_panel(Columns(source, settings, roles), encoder, links, by_id)
-    moved = [
-        f"{role} was moved to the nearest grid point, by as much as {most:.3g}"
-        for role, most in encoder.moved.items()
-    ]
-    return panel._replace(warnings=panel.warnings + moved)
+    roles = dict(encoder.roles)
+    if design.links_periods or problem.config.model.horizon:
+        roles["period"] = Role(PERIOD_ALIASES)
+    if design.links_periods or design.keeps_ids:
+        roles["id"] = Role(ID_ALIASES, is_required=design.keeps_ids)
+
+    panel = read_panel(Columns(source, settings, roles), design)
+    for role, shift in encoder.largest_shifts.items():
+        panel.warnings.append(
+            f"{role} was moved to the nearest grid point, by as much as {shift:.3g}"
+        )
+    return panel

@@ -1,8 +1,9 @@
-"""What a model is fitted to: the section and the data, checked against the model."""
+"""Check the `estimate` section against the model, and gather what the model is fitted to.
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+That *evidence* is either cells of data (distinct rows with their counts), for a likelihood, or
+targets for moments.
+"""
+
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,114 +15,156 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.estimation.coordinates import Coordinates
 from mdpcli.estimation.decisions import action_axes, read_decisions
+from mdpcli.estimation.fitted_moments import FittedMoments
 from mdpcli.estimation.likelihood import Likelihood
-from mdpcli.estimation.matching import Formulas, Targets, given_targets, targets_from_data
 from mdpcli.estimation.panel import FOLLOWS
-from mdpcli.estimation.precision import too_few_ids
+from mdpcli.estimation.precision import check_id_count
 from mdpcli.estimation.tally import BEFORE, Cells, Clusters
+from mdpcli.estimation.targets import Targets, given_targets, targets_from_data
 from mdpcli.figures.requested import check_figures
 from mdpcli.problems.problem import Problem
-from mdpcli.reading.observations import Source
+from mdpcli.reading.observation_source import Source
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import series_of
 
-_OTHER_VALUES_TRIED = 8
+# A rule of thumb: the random starts that are tried before a row is called impossible.
+_MAX_OTHER_STARTS = 8
 
 
 class Evidence(NamedTuple):
     content: Cells | Targets
-    clusters: Clusters | None
+    clusters: Clusters | None  # the cells by id, if a likelihood's standard errors need that
     source: Source
     warnings: list[str]
 
 
 def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
-    """Raises with all the mistakes that need no data to be seen."""
-    config, mistakes = problem.config, list[Mistake]()
+    """Return the section and its unknowns, or raise with all the mistakes that need no data."""
+    config = problem.config
     check_figures(problem)
-    if not (settings := config.estimate):
+    settings = config.estimate
+    if not settings:
         raise InputError("this config has no such section; add one, with `unknowns`", "estimate")
-    if config.equilibrium:
-        message = "a fit takes the model as written, and finds no equilibrium; keep one section"
-        mistakes.append(Mistake(message, "equilibrium"))
-    if not settings.moments and not config.model.taste_shock:
-        message = "a likelihood needs a `taste_shock` above 0, or some choices would have no chance"
-        mistakes.append(Mistake(f"{message}; add one, or fit `moments`", "estimate.likelihood"))
-    roles = ["id", "period", *series_of(problem)]
-    for role in (role for role in settings.columns if role not in roles):
-        message = f"this is nothing that a column can hold; {suggest(role, roles)}"
-        mistakes.append(Mistake(message, f"estimate.columns.{role}"))
+
+    mistakes = _mistakes_in_settings(problem, settings)
     try:
-        parse(settings.where or "1")
-    except FormulaError as error:
-        mistakes.append(Mistake(str(error), "estimate.where"))
-    checks: list[Callable[[], object]] = [partial(Coordinates, config)]
-    for check in checks + [partial(Formulas, problem)] * bool(settings.moments):
+        coordinates = Coordinates(config)
+    except InputError as error:
+        mistakes += error.mistakes
+    if settings.moments:
         try:
-            check()
+            FittedMoments(problem)
         except InputError as error:
             mistakes += error.mistakes
     if mistakes:
-        raise InputError(sorted(config.source.located(mistakes), key=lambda m: m.line or 0))
-    return settings, Coordinates(config)
+        located = config.source.located(mistakes)
+        raise InputError(sorted(located, key=lambda mistake: mistake.line or 0))
+    return settings, coordinates
 
 
-def gather(problem: Problem, settings: EstimateSettings, unknowns: int) -> Evidence:
+def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[Mistake]:
+    mistakes = []
+    if problem.config.equilibrium:
+        message = "a fit takes the model as written, and finds no equilibrium; keep one section"
+        mistakes.append(Mistake(message, "equilibrium"))
+    if not settings.moments and not problem.config.model.taste_shock:
+        message = (
+            "a likelihood needs a `taste_shock` above 0, or some choices would have no chance; "
+            "add one, or fit `moments`"
+        )
+        mistakes.append(Mistake(message, "estimate.likelihood"))
+    roles = ["id", "period", *series_of(problem)]
+    for role in settings.columns:
+        if role not in roles:
+            message = f"this is nothing that a column can hold; {suggest(role, roles)}"
+            mistakes.append(Mistake(message, f"estimate.columns.{role}"))
+    if settings.where:
+        try:
+            parse(settings.where)
+        except FormulaError as error:
+            mistakes.append(Mistake(str(error), "estimate.where"))
+    return mistakes
+
+
+def gather(problem: Problem, settings: EstimateSettings, coordinate_count: int) -> Evidence:
+    """Read the data, if the fit needs any, and return the evidence."""
     source = Source(settings.data, settings.sheet, settings.encoding)
     if not settings.needs_data:
         targets, warnings = given_targets(settings)
         return Evidence(targets, None, source, warnings)
+
     if settings.data is None:
         raise InputError("is missing; name a file here, or give one with --data", "estimate.data")
     if isinstance(settings.data, Path) and not settings.data.exists():
         raise InputError(f"there is no file {settings.data}; check the path", "estimate.data")
     if settings.moments:
-        targets, warnings = targets_from_data(problem, settings, source, Formulas(problem))
+        targets, warnings = targets_from_data(problem, settings, source)
         return Evidence(targets, None, source, warnings)
+
     cells, clusters, warnings = read_decisions(problem, settings, source)
     if FOLLOWS in cells.columns and not cells.columns[FOLLOWS].any():
-        message = "no row follows another of its id by one `period`, so there are no moves to fit"
-        raise InputError(f"{message}; check those columns, or use `choices`", "estimate.likelihood")
-    warnings += too_few_ids(clusters.size, unknowns) if clusters else []
+        raise InputError(
+            "no row follows another of its id by one `period`, so there are no moves to fit; "
+            "check those columns, or use `choices`",
+            "estimate.likelihood",
+        )
+    if clusters:
+        warnings += check_id_count(clusters.size, coordinate_count)
     return Evidence(cells, clusters, source, warnings)
 
 
-def _pair_in_words(problem: Problem, state: float, action: float) -> str:
-    parts = action_axes(problem)
-    places = np.unravel_index(int(action), [len(axis.values) for axis in parts])
-    chosen = ", ".join(f"{a.name} {a.label(int(k))}" for a, k in zip(parts, places, strict=True))
-    return f"{chosen} at {problem.space.describe(int(state))}"
-
-
-def possible_start(
+def find_possible_start(
     problem: Problem, likelihood: Likelihood, coordinates: Coordinates, evidence: Evidence
 ) -> Array:
-    """The given start, or another if the data have no chance there. Refuses a row that has no
-    chance at any that is tried."""
-    cells, random = evidence.content, np.random.default_rng(0)
-    x: Array = coordinates.start
+    """Return a start at which every row has a positive probability, the config's if it will do.
+
+    If no start that is tried will do, refuse a row that was impossible at as many as can be.
+    """
+    at_start = likelihood.log_probabilities(coordinates.start)
+    stays_impossible = ~np.isfinite(likelihood.by_cell(at_start))
+    if not stays_impossible.any():
+        return np.asarray(coordinates.start)
+
+    random = np.random.default_rng(0)
+    for _ in range(_MAX_OTHER_STARTS):
+        x = coordinates.draw(random)
+        try:
+            is_impossible = ~np.isfinite(likelihood.by_cell(likelihood.log_probabilities(x)))
+        except OutOfReach:
+            continue
+        if not is_impossible.any():
+            return x
+        if (stays_impossible & is_impossible).any():
+            stays_impossible &= is_impossible
+    raise _impossible_rows_error(problem, evidence, stays_impossible, at_start.moves == -np.inf)
+
+
+def _impossible_rows_error(
+    problem: Problem, evidence: Evidence, is_impossible: Array, has_impossible_move: Array
+) -> InputError:
+    """Return the error about the first impossible row. The arrays have the shape (cell,)."""
+    cells = evidence.content
     assert isinstance(cells, Cells)
-    chances = likelihood.solved(x).chances
-    never = ~np.isfinite(likelihood.by_cell(chances))
-    for _ in range(_OTHER_VALUES_TRIED if never.any() else 0):
-        with suppress(OutOfReach):
-            lacks = ~np.isfinite(
-                likelihood.by_cell(likelihood.solved(x := coordinates.drawn(random)).chances)
-            )
-            if not lacks.any():
-                return x
-            never = never & lacks if (never & lacks).any() else never
-    if not never.any():
-        return x
-    at = int(np.where(never, cells.lines, np.inf).argmin())
-    own, count = (
-        {name: column[at] for name, column in cells.columns.items()},
-        int(cells.counts[never].sum()),
-    )
-    message = f"the action {_pair_in_words(problem, own['state'], own['action'])} is infeasible"
-    if chances.moves[at] == -np.inf:
-        before = _pair_in_words(problem, own[BEFORE + "state"], own[BEFORE + "action"])
-        message = f"{before} cannot lead to {problem.space.describe(int(own['state']))}"
-    others = f" ({count - 1:,} more like it)" * (count > 1)
+    first = int(np.where(is_impossible, cells.lines, np.inf).argmin())
+    row = {name: int(column[first]) for name, column in cells.columns.items()}
+    if has_impossible_move[first]:
+        previous_pair = _describe_pair(problem, row[BEFORE + "state"], row[BEFORE + "action"])
+        fault = f"{previous_pair} cannot lead to {problem.space.describe(row['state'])}"
+    else:
+        fault = f"the action {_describe_pair(problem, row['state'], row['action'])} is infeasible"
+
+    count = int(cells.counts[is_impossible].sum())
+    others = f" ({count - 1:,} more like it)" if count > 1 else ""
     remedy = "mend the model or the data, or leave such rows out by `where`"
-    raise evidence.source.error(f"{message} in the model{others}; {remedy}", int(cells.lines[at]))
+    message = f"{fault} in the model{others}; {remedy}"
+    return evidence.source.error(message, int(cells.lines[first]))
+
+
+def _describe_pair(problem: Problem, state: int, action: int) -> str:
+    """Return a state-action pair in words, such as "replace 0 at mileage 5"."""
+    axes = action_axes(problem)
+    indices = np.unravel_index(action, [len(axis.values) for axis in axes])
+    parts = [
+        f"{axis.name} {axis.label(int(index))}" for axis, index in zip(axes, indices, strict=True)
+    ]
+    return f"{', '.join(parts)} at {problem.space.describe(state)}"

@@ -1,4 +1,8 @@
-"""From a config and its evidence to estimates, with their covariance and what is to be said."""
+"""Carry out an estimation: read the evidence, search for the best fit, and find its covariance.
+
+Throughout, `x` is the vector of the unknowns' free coordinates. A covariance is of the *entries*,
+which are the numbers that the user sees, and has the shape (entry, entry).
+"""
 
 from dataclasses import replace
 
@@ -6,128 +10,212 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.estimation.evidence import check_section, gather, possible_start
+from mdpcli.estimation.evidence import check_section, find_possible_start, gather
 from mdpcli.estimation.likelihood import Likelihood
 from mdpcli.estimation.matching import Matching
-from mdpcli.estimation.optimiser import Fit, minimise
+from mdpcli.estimation.optimiser import Fit, minimise, slopes_at_right_scale
+from mdpcli.estimation.overidentification import GapTest, Untestable, compute_gap_test
 from mdpcli.estimation.precision import Precision
 from mdpcli.estimation.runs import Run, Runner, objective_for
 from mdpcli.estimation.tally import Cells
+from mdpcli.estimation.targets import Targets
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach
 
-_SAME_FIT = 1e-3  # a difference in the objective
-_STARTS, _DRAWS = range(2)  # streams of random numbers
+# Each is joined to the user's seed, so that starts and bootstrap draws are independent.
+_STREAM_OF_STARTS = 0
+_STREAM_OF_DRAWS = 1
+
+# The rest are rules of thumb.
+_SAME_FIT = 1e-3  # two starts fit equally well if their objectives differ by no more
+_SAME_ESTIMATES = 0.1  # they agree if their squared distance, in standard errors, is less
+_MIN_SHARE_OF_DRAWS = 0.5  # that must converge, for a bootstrap to give standard errors
+# The observed information should be near 1 in the units used. With less than this it is none.
+_MIN_INFORMATION = 1e-6
 
 
 class Fitting:
+    """A finished estimation. Making one does all the work."""
+
     def __init__(self, problem: Problem, runner: Runner) -> None:
-        self._problem, self._runner = problem, runner
+        self._problem = problem
+        self._runner = runner
         self.settings, self.coordinates = check_section(problem)
+
         runner.progress("reading the data", None)
         self.evidence = gather(problem, self.settings, len(self.coordinates.start))
-        self.warnings, self.agreeing = list(self.evidence.warnings), 1
+        self.warnings = list(self.evidence.warnings)
+
         self.objective, self.trials = objective_for(
             problem, self.coordinates, self.evidence.content
         )
         self.trials.observe = lambda: runner.progress(f"solve {self.trials.solves:,}", None)
-        self.fit = self._best_fit()
-        x = self.fit.x
-        try:
-            self.precision = Precision.at(self.coordinates, x, self.objective.slopes(x)[1])
-            self.warnings += self.precision.warnings(x)
-            self.covariance = self._covariance(x) if self.fit.converged else None
-        except OutOfReach as error:
-            self.covariance = None
-            self.warnings.append(f"there are no standard errors, as near the estimates {error}")
+        self.starts_agreeing = 1
+        self.fit = self._fit_once() if self.settings.starts == 1 else self._fit_from_many_starts()
         if not self.fit.converged:
-            self.warnings.insert(0, self._why_not())
-        self.solution = self.trials.solve(self.coordinates.values(x))
+            self.warnings.insert(0, self._explain_failure())
 
-    def _why_not(self) -> str:
-        remedy = "give bounds, or try other starts"
+        self.covariance: Array | None = None
+        self.gap_test: GapTest | None = None
+        self.why_no_gap_test: str | None = None  # a clause, if the test is called for in vain
+        self._assess_precision()
+        self.solution = self.trials.solve(self.coordinates.values(self.fit.x))
+
+    def _first_start(self) -> Array:
+        if isinstance(self.objective, Matching):
+            return np.asarray(self.coordinates.start)
+        return find_possible_start(self._problem, self.objective, self.coordinates, self.evidence)
+
+    def _fit_once(self) -> Fit:
+        try:
+            return minimise(self.objective, self.coordinates, self._first_start())
+        except OutOfReach as error:
+            raise InputError(f"at the start, {error}", "estimate.unknowns") from None
+
+    def _fit_from_many_starts(self) -> Fit:
+        """Return the best fit, and warn if the starts disagree."""
+        count = self.settings.starts
+        try:
+            starts = [self._first_start()]
+        except OutOfReach:
+            starts = [self.coordinates.start]  # its run will fail, and be counted as such
+        random = np.random.default_rng([_STREAM_OF_STARTS, self.settings.seed])
+        starts += [self.coordinates.draw(random) for _ in range(count - 1)]
+        runs = [
+            self._make_run(f"start_{number}", start, self.evidence.content)
+            for number, start in enumerate(starts)
+        ]
+        fits = self._runner.fits(runs, "start")
+        if not fits:
+            raise InputError(f"no start can be used: {self._runner.errors[0]}", "estimate.unknowns")
+
+        lowest = min(fit.value for fit in fits)
+        good_fits = [fit for fit in fits if fit.value <= lowest + _SAME_FIT]
+        best = min(good_fits, key=lambda fit: (not fit.converged, fit.value))
+        curvature = slopes_at_right_scale(self.objective, self.coordinates, best.x).curvature
+        distances = [(fit.x - best.x) @ curvature @ (fit.x - best.x) for fit in good_fits]
+        agreeing = int(np.count_nonzero(np.array(distances) < _SAME_ESTIMATES))
+        if agreeing < count:
+            self.warnings.append(
+                f"the starts disagree: of {count}, {agreeing} reached these estimates, "
+                f"{len(good_fits) - agreeing} fit as well elsewhere, "
+                f"{len(fits) - len(good_fits)} fit worse, and {count - len(fits)} could not be used"
+            )
+        self.starts_agreeing = agreeing
+        return best
+
+    def _make_run(self, name: str, start: Array, evidence: Cells | Targets) -> Run:
+        """Return a search as a task that another process can do."""
+        # The data travel as `evidence`, so the config is rid of any DataFrame that it holds.
+        config = self._problem.config
+        content = {key: part for key, part in config.source.content.items() if key != "estimate"}
+        source = replace(config.source, content=content)
+        config = replace(config, estimate=self.settings.portable(), source=source)
+        return Run(config, name, evidence, start, threads=self._runner.threads)
+
+    def _explain_failure(self) -> str:
+        """Return the warning that the search did not converge, with the likeliest remedy."""
+        is_bounded = np.isfinite(self.coordinates.low) & np.isfinite(self.coordinates.high)
         if self.fit.obstacle:
-            remedy = f"it ran into values that cannot be used ({self.fit.obstacle}), so give bounds"
+            advice = "narrow the bounds" if is_bounded.all() else "give bounds"
+            remedy = f"it ran into values that cannot be used ({self.fit.obstacle}), so {advice}"
         elif isinstance(self.objective, Matching) and not self.objective.is_smooth:
             remedy = (
                 "moments of a discrete choice jump, so smooth them with `choice: continuous`, a "
                 "refined action or a `taste_shock`"
             )
+        elif is_bounded.all():
+            remedy = "try other starts"
+        else:
+            remedy = "give bounds, or try other starts"
         return f"the optimiser did not converge, so there are no standard errors; {remedy}"
 
-    def _run(self, name: str, start: Array, counts: Array | None = None) -> Run:
-        content, config = self.evidence.content, self._problem.config
-        if counts is not None and isinstance(content, Cells):
-            content = content._replace(counts=counts)
-        # The data go with it as cells, and not as they were given.
-        content_left = {k: part for k, part in config.source.content.items() if k != "estimate"}
-        source = replace(config.source, content=content_left)
-        config = replace(config, estimate=self.settings.portable(), source=source)
-        return Run(config, name, content, start, threads=self._runner.threads)
-
-    def _best_fit(self) -> Fit:
-        coordinates, start, count = self.coordinates, self.coordinates.start, self.settings.starts
+    def _assess_precision(self) -> None:
+        """Find the covariance and test the gaps, as far as that can be done."""
+        x = self.fit.x
+        precision = None
         try:
-            if isinstance(self.objective, Likelihood):
-                start = possible_start(self._problem, self.objective, coordinates, self.evidence)
-            if count == 1:
-                return minimise(self.objective, coordinates, start)
+            slopes = slopes_at_right_scale(self.objective, self.coordinates, x)
+            precision = Precision(self.coordinates, x, slopes.curvature)
+            self.warnings += precision.warnings()
+            if self.fit.converged:
+                self.covariance = self._covariance(precision)
         except OutOfReach as error:
-            if count == 1:
-                raise InputError(f"at the start, {error}", "estimate.unknowns") from None
-        random = np.random.default_rng([_STARTS, self.settings.seed])
-        starts = [start, *(coordinates.drawn(random) for _ in range(count - 1))]
-        runs = [self._run(f"start_{k}", x) for k, x in enumerate(starts)]
-        if not (fits := [fit for fit in self._runner.fits(runs, "start") if fit]):
-            raise InputError(f"no start can be used: {self._runner.errors[0]}", "estimate.unknowns")
-        least = min(fit.value for fit in fits)
-        near = [fit for fit in fits if fit.value <= least + _SAME_FIT]
-        best = min(near, key=lambda fit: (not fit.converged, fit.value))
-        curvature = self.objective.slopes(best.x)[1]
-        self.agreeing = sum(bool((f.x - best.x) @ curvature @ (f.x - best.x) < 0.1) for f in near)
-        if self.agreeing < count:
-            self.warnings.append(
-                f"the starts disagree: of {count}, {self.agreeing} reached these estimates, "
-                f"{len(near) - self.agreeing} fit as well elsewhere, {len(fits) - len(near)} fit "
-                f"worse, and {count - len(fits)} could not be used"
-            )
-        return best
+            self.warnings.append(f"there are no standard errors, as near the estimates {error}")
+        if isinstance(self.objective, Matching):
+            try:
+                self.gap_test = self._test_gaps(self.objective, precision)
+            except Untestable as reason:
+                self.why_no_gap_test = str(reason)
 
-    def _covariance(self, x: Array) -> Array | None:
-        precision, objective, kind = self.precision, self.objective, self.settings.standard_errors
-        if isinstance(objective, Matching):
-            if (covariance := objective.targets.covariance) is None:
-                return None
-            pull = objective.jacobian(x) @ precision.directions / objective.targets.scales[:, None]
-            return precision.covariance(pull.T @ covariance @ pull)
+    def _test_gaps(self, matching: Matching, precision: Precision | None) -> GapTest | None:
+        """Return the test of the gaps, or None if the moments do not outnumber the unknowns."""
+        x = self.fit.x
+        if len(matching.targets.values) <= len(x):
+            return None
+        if matching.targets.covariance is None:
+            raise Untestable("not every target has a standard error; give each an `se`")
+        if precision is None or not self.fit.converged:
+            raise Untestable("the optimiser did not converge")
+        jacobian = matching.jacobian(x) @ precision.directions
+        return compute_gap_test(matching.gaps(x), jacobian, matching.targets)
+
+    def _covariance(self, precision: Precision) -> Array | None:
+        if isinstance(self.objective, Matching):
+            return self._covariance_from_moments(self.objective, precision)
         if self.settings.draws:
-            return self._by_bootstrap(x)
-        scores = objective.scores(x) @ precision.directions
-        if kind in (None, "outer_product"):
-            curvature = np.einsum("ki,kj->ij", scores * objective.counts[:, None], scores)
-        else:
-            curvature = precision.hessian(objective, x)
-        if np.linalg.eigvalsh(curvature).min(initial=1) < 1e-6:
-            raise OutOfReach("the likelihood is flat; the data may predict some choices perfectly")
-        inverse = np.linalg.inv(curvature)
-        if kind == "clustered" and (clusters := self.evidence.clusters):
-            totals = clusters.totals(scores) @ inverse
-            inverse = totals.T @ totals * clusters.size / (clusters.size - 1)
-        return precision.covariance(inverse)
+            return self._covariance_by_bootstrap(precision)
+        return self._covariance_from_scores(self.objective, precision)
 
-    def _by_bootstrap(self, x: Array) -> Array | None:
-        clusters, count = self.evidence.clusters, self.settings.draws
-        assert clusters
-        random = np.random.default_rng([_DRAWS, self.settings.seed])
-        runs = [self._run(f"draw_{k}", x, clusters.resampled(random)) for k in range(count)]
-        fits = [fit for fit in self._runner.fits(runs, "bootstrap draw") if fit and fit.converged]
+    def _covariance_from_moments(self, matching: Matching, precision: Precision) -> Array | None:
+        """Return the sandwich covariance. Along the directions, its bread is the identity."""
+        targets = matching.targets
+        if targets.covariance is None:
+            return None
+        # (moment, direction): how far the estimates move when a target does
+        sensitivity = matching.jacobian(self.fit.x) @ precision.directions / targets.scales[:, None]
+        return precision.covariance_of_entries(sensitivity.T @ targets.covariance @ sensitivity)
+
+    def _covariance_from_scores(self, likelihood: Likelihood, precision: Precision) -> Array:
+        """Return the inverse of the information, or the sandwich that is clustered by id."""
+        kind = self.settings.standard_errors or "outer_product"
+        scores = likelihood.scores(self.fit.x) @ precision.directions  # (cell, direction)
+        if kind == "outer_product":
+            information = np.einsum("ki,kj->ij", scores * likelihood.counts[:, None], scores)
+        else:
+            information = precision.hessian(likelihood)
+        if (np.linalg.eigvalsh(information) < _MIN_INFORMATION).any():
+            raise OutOfReach("the likelihood is flat; the data may predict some choices perfectly")
+
+        covariance = np.linalg.inv(information)
+        clusters = self.evidence.clusters
+        if kind == "clustered" and clusters:
+            influences = clusters.totals(scores) @ covariance  # (id, direction)
+            covariance = influences.T @ influences * clusters.size / (clusters.size - 1)
+        return precision.covariance_of_entries(covariance)
+
+    def _covariance_by_bootstrap(self, precision: Precision) -> Array | None:
+        """Return the covariance of the estimates across resamples of the ids."""
+        cells = self.evidence.content
+        clusters = self.evidence.clusters
+        assert isinstance(cells, Cells) and clusters
+        count = self.settings.draws
+        random = np.random.default_rng([_STREAM_OF_DRAWS, self.settings.seed])
+        runs = []
+        for number in range(count):
+            resample = cells._replace(counts=clusters.resample(random))
+            runs.append(self._make_run(f"draw_{number}", self.fit.x, resample))
+        fits = [fit for fit in self._runner.fits(runs, "bootstrap draw") if fit.converged]
+
+        has_enough = len(fits) >= _MIN_SHARE_OF_DRAWS * count
         if len(fits) < count:
             cause = f" ({self._runner.errors[-1]})" if self._runner.errors else ""
+            consequence = "are left out" if has_enough else "there are no standard errors"
             self.warnings.append(
-                f"{count - len(fits)} of the {count} bootstrap draws did not converge{cause}, and "
-                + ("are left out" if len(fits) >= count / 2 else "there are no standard errors")
+                f"{count - len(fits)} of the {count} bootstrap draws did not converge{cause}, "
+                f"and {consequence}"
             )
-        if len(fits) < count / 2:
+        if not has_enough:
             return None
         draws = [self.coordinates.entries(fit.x) for fit in fits]
-        return self.precision.claimed(np.atleast_2d(np.cov(draws, rowvar=False)))
+        return precision.blank_unclaimed(np.atleast_2d(np.cov(draws, rowvar=False)))

@@ -1,175 +1,291 @@
-"""Minimising within bounds, by SciPy's SLSQP.
+"""Minimise an objective within bounds, by rounds of SciPy's SLSQP.
 
-It works in units in which the objective's curvature is one in every direction. So its first step is
-Fisher's scoring, or Gauss and Newton's, and the unknowns' own scales do not matter.
+Each round works in *whitened* units, in which the objective's curvature is one in every direction.
+So its first step is that of Fisher's scoring, or of Gauss-Newton, and the unknowns' own scales do
+not matter. A length of one in those units is about one standard error.
+
+A *wall* is an edge that no bound declares, beyond which the model is invalid or cannot be solved.
+A *plateau* is a region in which some unknown has no effect.
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.estimation.coordinates import Coordinates
+from mdpcli.estimation.coordinates import Coordinates, with_coordinate
 from mdpcli.solving.trials import OutOfReach
 
-_MOST_ROUNDS = 100
-# Squared distances from the minimum, in standard errors: to aim for, and to accept if rounding or
-# jumps allow no better.
-_AIM, _ACCEPTED = 1e-9, 1e-3
-_HALVINGS = 12  # to find a wall
-FLAT = 1e-8  # an eigenvalue of the curvature, with ones on its diagonal
+# Squared distances from the minimum, in standard errors. The first is aimed for. The second, which
+# is 0.03 standard errors, is accepted if rounding or jumps allow no better.
+_AIM = 1e-9
+_ACCEPTED = 1e-3
+# With the curvature scaled to have ones on its diagonal, a direction whose eigenvalue is smaller
+# than this counts as flat.
+MIN_CURVATURE = 1e-8
+
+# The rest are rules of thumb.
+_MAX_ROUNDS = 100
+_MAX_RESIZINGS = 20  # at one point; each can shrink a size by orders of magnitude
+_HALVINGS_TO_FIND_WALL = 12
+_AGAINST_BOUND = 1e-6  # in standard errors
+_FAST_CONVERGENCE = 100  # the factor by which one good step cuts the squared distance
+_STEPS_IF_SLOW = 10
+_MIN_PROGRESS = 1e-3  # of a round, as a share of the squared distance
+_PENALTY = 10  # times a step's squared length; it stands for the objective beyond a wall
+
+
+class Slopes(NamedTuple):
+    gradient: Array  # (coordinate,)
+    curvature: Array  # (coordinate, coordinate): a positive semidefinite stand-in for the Hessian
+
+    @property
+    def has_no_effect(self) -> Array:
+        """Whether the objective is flat in each coordinate."""
+        return np.asarray(np.diag(self.curvature) == 0)
 
 
 class Objective(Protocol):
-    """Minus a log-likelihood, or half a sum of squares."""
+    """Minus a log-likelihood, or half a sum of squares. Either method may raise `OutOfReach`."""
 
     def value(self, x: Array) -> float: ...
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        """The gradient, and a positive semidefinite stand-in for the Hessian."""
+    def slopes(self, x: Array) -> Slopes: ...
 
 
 class Fit(NamedTuple):
     x: Array
-    value: float
+    value: float  # of the objective
     converged: bool
-    obstacle: str = ""  # why its last step too far was one
+    obstacle: str = ""  # why the model could not be used beyond the last wall, if one was met
+
+
+def slopes_at_right_scale(objective: Objective, coordinates: Coordinates, x: Array) -> Slopes:
+    """Return the slopes, taking them again until their steps suit the unknowns' sizes."""
+    slopes = objective.slopes(x)
+    for _ in range(_MAX_RESIZINGS):
+        old_sizes = coordinates.assumed_sizes
+        if not coordinates.revise_sizes(x, slopes.curvature):
+            break
+        revised = objective.slopes(x)
+        if (revised.has_no_effect & ~slopes.has_no_effect).any():  # the steps became too short
+            coordinates.assumed_sizes = old_sizes
+            break
+        slopes = revised
+    return slopes
 
 
 def _whitening(curvature: Array) -> Array:
-    """Directions of unit curvature, as columns. Flat ones are left out."""
-    sizes = np.sqrt(np.diag(curvature))
-    sizes = np.where(sizes > 0, sizes, 1)
-    values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
-    return np.asarray(vectors[:, values > FLAT] / np.sqrt(values[values > FLAT]) / sizes[:, None])
+    """Return directions of unit curvature, of shape (coordinate, direction), but no flat ones."""
+    norms = np.sqrt(np.diag(curvature))
+    norms = np.where(norms > 0, norms, 1)
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature / np.outer(norms, norms))
+    is_curved = eigenvalues > MIN_CURVATURE
+    directions = eigenvectors[:, is_curved] / np.sqrt(eigenvalues[is_curved])
+    return np.asarray(directions / norms[:, None])
 
 
 class _Arrived(Exception):
-    pass
+    """Stops SLSQP from within, once the minimum is near enough."""
 
 
 class _Search:
-    def __init__(self, objective: Objective, coordinates: Coordinates, x: Array) -> None:
-        self._objective, self._coordinates, self._unfenced = objective, coordinates, coordinates
-        self.x, self.least, self._too_far = x, objective.value(x), x
-        self.obstacle = self._fenced_for = ""
-        self._known: tuple[Array, tuple[Array, Array]] | None = None
+    """A descent from one start. `x` is the best point so far, and `value` the objective there."""
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        if self._known is None or not np.array_equal(self._known[0], x):
-            self._known = x, self._objective.slopes(x)
-        return self._known[1]
+    def __init__(self, objective: Objective, coordinates: Coordinates, start: Array) -> None:
+        self._objective = objective
+        self._coordinates = coordinates
+        self._bounded = coordinates  # with any temporary bounds at walls
+        self.x = start
+        self.value = objective.value(start)
+        self.obstacle = ""  # why the latest round could not use some point
+        self._unusable_point = start  # that point
+        self._latest_slopes: dict[bytes, Slopes] = {}  # by point; it holds only one
 
-    def distance(self, x: Array) -> float:
-        """Newton's decrement, leaving out what pushes against a bound."""
+    def slopes(self, x: Array) -> Slopes:
+        point = x.tobytes()
+        if point not in self._latest_slopes:
+            slopes = slopes_at_right_scale(self._objective, self._coordinates, x)
+            self._latest_slopes = {point: slopes}
+        return self._latest_slopes[point]
+
+    def squared_distance(self, x: Array) -> float:
+        """Estimate the squared distance to the minimum, in standard errors.
+
+        This is Newton's decrement, without the part of the gradient that pushes against a bound.
+        """
         from scipy.optimize import nnls
 
-        gradient, curvature = self.slopes(x)
-        directions, (room, normals) = _whitening(curvature), self._coordinates.slack(x)
-        pull, normals = gradient @ directions, normals @ directions
-        is_against = room <= 1e-6 * np.linalg.norm(normals, axis=1)
-        if is_against.any() and len(pull):
-            return float(nnls(normals[is_against].T, pull)[1] ** 2)
-        return float(pull @ pull)
+        slopes = self.slopes(x)
+        directions = _whitening(slopes.curvature)
+        gradient = slopes.gradient @ directions
+        slack = self._bounded.slack(x)
+        normals = slack.normals @ directions
+        is_against = slack.room <= _AGAINST_BOUND * np.linalg.norm(normals, axis=1)
+        if is_against.any() and len(gradient) > 0:
+            _, residual_norm = nnls(normals[is_against].T, gradient)
+            return float(residual_norm**2)
+        return float(gradient @ gradient)
 
-    def _is_usable(self, at: int, place: float) -> bool:
+    def descend(self) -> None:
+        """Make rounds of steps, until the minimum is reached or no progress is made."""
+        last_distance = np.inf
+        wall_obstacle = ""
+        for _ in range(_MAX_ROUNDS):
+            distance = self.squared_distance(self.x)
+            if distance < _AIM:
+                break
+            # The stand-in for the Hessian serves best far away. If it proves slow near the
+            # minimum, a longer round lets SLSQP learn the rest of the curvature.
+            is_slow = last_distance / _FAST_CONVERGENCE < distance < 1
+            last_distance = distance
+            value_to_beat = self.value - _MIN_PROGRESS * min(distance, _ACCEPTED)
+            self._run_round(_STEPS_IF_SLOW if is_slow else 1)
+            if self.value < value_to_beat:
+                continue
+            if not self.obstacle:
+                break
+            wall_obstacle = self.obstacle
+            if not self._add_bounds_at_wall():
+                break
+        # A wall may be slanted, so a point against a temporary bound must not pass for a minimum.
+        self._bounded = self._coordinates
+        self.obstacle = self.obstacle or wall_obstacle
+
+    def _run_round(self, max_steps: int) -> None:
+        """Run SLSQP from the best point, over displacements `y` in whitened units."""
+        from scipy.optimize import minimize
+
+        origin = self.x
+        value_at_origin = self.value
+        directions = _whitening(self.slopes(origin).curvature)
+        self.obstacle = ""
+
+        def point(y: Array) -> Array:
+            return self._bounded.clip(origin + directions @ y) if y.any() else origin
+
+        def change_in_value(y: Array) -> float:
+            if not y.any():
+                return 0.0
+            try:
+                return self._try_point(point(y)) - value_at_origin
+            except OutOfReach as error:
+                self.obstacle = str(error)
+                self._unusable_point = point(y)
+                return _PENALTY * float(y @ y)  # so that the line search steps well back
+
+        def gradient(y: Array) -> Array:
+            x = point(y)
+            if self.squared_distance(x) < _AIM:
+                self.x = x
+                raise _Arrived
+            return np.asarray(self.slopes(x).gradient @ directions)
+
+        with suppress(OutOfReach, _Arrived), warnings.catch_warnings(action="ignore"):
+            minimize(
+                change_in_value,
+                np.zeros(directions.shape[1]),
+                jac=gradient,
+                method="SLSQP",
+                constraints=self._constraints(origin, directions),
+                # Its own test of convergence is made too strict to pass before ours does.
+                options={"maxiter": max_steps, "ftol": _AIM / 100},
+            )
+
+    def _try_point(self, x: Array) -> float:
+        """Return the objective at a point, which is kept if it is the best so far."""
+        value = self._objective.value(x)
+        if value < self.value:
+            self.x = x
+            self.value = value
+        return value
+
+    def _constraints(self, origin: Array, directions: Array) -> list[dict[str, object]]:
+        """Return the bounds as SciPy's constraints on a displacement in whitened units."""
+        slack = self._bounded.slack(origin)
+        if len(slack.room) == 0:
+            return []
+        normals = slack.normals @ directions
+        # Each is scaled to standard errors too, as SLSQP's tolerance for them is absolute.
+        norms = np.linalg.norm(normals, axis=1)
+        norms = np.where(norms > 0, norms, 1)
+        room = slack.room / norms
+        normals = normals / norms[:, None]
+        return [{"type": "ineq", "fun": lambda y: room + normals @ y, "jac": lambda y: normals}]
+
+    def _is_usable(self, index: int, value: float) -> bool:
+        """Return whether the model can be used at the best point with one coordinate changed."""
         try:
-            self._objective.value(np.where(np.arange(len(self.x)) == at, place, self.x))
+            self._objective.value(with_coordinate(self.x, index, value))
         except OutOfReach:
             return False
         return True
 
-    def put_up_fences(self) -> bool:
-        """Bounds each unknown whose own share of the last step was too far, so that the search
-        slides along that wall."""
-        before, self._fenced_for = self._coordinates, self.obstacle
-        for at, (near, far) in enumerate(zip(self.x.tolist(), self._too_far.tolist(), strict=True)):
-            if not self._is_usable(at, far):
-                for _ in range(_HALVINGS):
-                    middle = (near + far) / 2
-                    near, far = (middle, far) if self._is_usable(at, middle) else (near, middle)
-                self._coordinates = self._coordinates.fenced(at, far > near, near)
-        return self._coordinates is not before
+    def _add_bounds_at_wall(self) -> bool:
+        """Bound each coordinate whose part of the failed step crosses the wall by itself.
 
-    def take_down_fences(self) -> None:
-        """A wall may be slanted, so a point against a fence does not pass for a minimum."""
-        self._coordinates, self.obstacle = self._unfenced, self.obstacle or self._fenced_for
-
-    def advance(self, steps: int) -> None:
-        from scipy.optimize import minimize
-
-        origin, level, coordinates, self.obstacle = self.x, self.least, self._coordinates, ""
-        directions, (room, normals) = _whitening(self.slopes(origin)[1]), coordinates.slack(origin)
-
-        def place(y: Array) -> Array:
-            return coordinates.inside(origin + directions @ y) if y.any() else origin
-
-        def value(y: Array) -> float:
-            try:
-                found = self._objective.value(x := place(y)) if y.any() else level
-            except OutOfReach as error:
-                self.obstacle, self._too_far = str(error), place(y)
-                return 10 * float(y @ y)  # so that the line search steps well back
-            if found < self.least:
-                self.x, self.least = x, found
-            return found - level
-
-        def gradient(y: Array) -> Array:
-            if self.distance(x := place(y)) < _AIM:
-                self.x = x
-                raise _Arrived
-            return np.asarray(self.slopes(x)[0] @ directions)
-
-        normals = normals @ directions
-        limits = {"type": "ineq", "fun": lambda y: room + normals @ y, "jac": lambda y: normals}
-        with suppress(OutOfReach, _Arrived), warnings.catch_warnings(action="ignore"):
-            minimize(
-                value,
-                np.zeros(directions.shape[1]),
-                jac=gradient,
-                method="SLSQP",
-                constraints=[limits] * bool(len(room)),
-                options={"maxiter": steps, "ftol": _AIM / 100},
-            )
+        The search can then slide along the wall. Return whether any bound was added.
+        """
+        has_added = False
+        for index in range(len(self.x)):
+            usable = float(self.x[index])
+            unusable = float(self._unusable_point[index])
+            if self._is_usable(index, unusable):
+                continue
+            for _ in range(_HALVINGS_TO_FIND_WALL):
+                middle = (usable + unusable) / 2
+                if self._is_usable(index, middle):
+                    usable = middle
+                else:
+                    unusable = middle
+            self._bounded = self._bounded.with_bound(index, usable, is_upper=unusable > usable)
+            has_added = True
+        return has_added
 
 
-def _descend(objective: Objective, coordinates: Coordinates, start: Array) -> _Search:
-    search, distance = _Search(objective, coordinates, start), np.inf
-    for _ in range(_MOST_ROUNDS):
-        before, last = search.least, distance
-        if (distance := search.distance(search.x)) < _AIM:
-            break
-        # The stand-in serves best far away. Where it proves slow, the steps learn the rest.
-        search.advance(10 if 1 > distance > last / 100 else 1)
-        is_stuck = not search.least < before - 1e-3 * min(distance, _ACCEPTED)
-        if is_stuck and not (search.obstacle and search.put_up_fences()):
-            break
-    search.take_down_fences()
-    return search
-
-
-def _off_the_plateau(
-    objective: Objective, coordinates: Coordinates, search: _Search
+def _best_point_off_plateau(
+    objective: Objective, search: _Search, values_to_try: Callable[[int], Array]
 ) -> Array | None:
-    """The best point, if there is one, where an unknown that has no effect here has some."""
-    found = []
-    for flat in np.flatnonzero(np.diag(search.slopes(search.x)[1]) == 0).tolist():
-        for x in coordinates.across(search.x, flat):
+    """Return the best point found at which a coordinate that has no effect here has some."""
+    best_point = None
+    best_value = np.inf
+    for index in np.flatnonzero(search.slopes(search.x).has_no_effect).tolist():
+        for coordinate_value in values_to_try(index):
+            x = with_coordinate(search.x, index, coordinate_value)
             with suppress(OutOfReach):
-                if abs((value := objective.value(x)) - search.least) > _ACCEPTED:
-                    found.append((value, x))
-    return min(found, key=lambda pair: pair[0])[1] if found else None
+                value = objective.value(x)
+                if abs(value - search.value) > _ACCEPTED and value < best_value:
+                    best_point = x
+                    best_value = value
+    return best_point
+
+
+def _leave_plateau(
+    objective: Objective, coordinates: Coordinates, search: _Search
+) -> _Search | None:
+    """Return a search that does better from off the plateau, if it ended on one and any does."""
+    # Even spacing misses the place of interest if the bounds or the start are of the wrong scale.
+    for values_to_try in (coordinates.across_range, coordinates.across_magnitudes):
+        start = _best_point_off_plateau(objective, search, values_to_try)
+        if start is not None:
+            other = _Search(objective, coordinates, start)
+            other.descend()
+            if other.value < search.value - _ACCEPTED:
+                return other
+    return None
 
 
 def minimise(objective: Objective, coordinates: Coordinates, start: Array) -> Fit:
-    """Raises `OutOfReach` if the start is."""
-    search = _descend(objective, coordinates, start)
-    while (elsewhere := _off_the_plateau(objective, coordinates, search)) is not None:
-        other = _descend(objective, coordinates, elsewhere)
-        if not other.least < search.least - _ACCEPTED:
+    """Search for the minimum. Raises `OutOfReach` if the model cannot be used at the start."""
+    search = _Search(objective, coordinates, start)
+    search.descend()
+    while True:
+        better = _leave_plateau(objective, coordinates, search)
+        if better is None:
             break
-        search = other
-    converged = search.distance(search.x) < _ACCEPTED
+        search = better
+    converged = search.squared_distance(search.x) < _ACCEPTED
     return Fit(search.x, objective.value(search.x), converged, search.obstacle)

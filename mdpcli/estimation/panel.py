@@ -1,4 +1,9 @@
-"""From rows of data to cells, each row with its previous period's where that is wanted."""
+"""Turn rows of data into a panel of cells, and decide what a missing value costs.
+
+A *cell* is one combination of values, with the number of rows that have it. A likelihood needs
+*complete* rows, which have every value. Moments keep a row that has any, since each moment uses
+the rows that have its own columns.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -7,92 +12,125 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.estimation.columns import Block, Columns
-from mdpcli.estimation.tally import BEFORE, ID, Cells, Clusters, Tally, by_cluster
+from mdpcli.estimation.linking import Linker, OutOfOrder
+from mdpcli.estimation.tally import (
+    BEFORE,
+    ID,
+    Cells,
+    Clusters,
+    Tally,
+    concatenate_columns,
+    split_off_ids,
+)
+from mdpcli.reporting.summaries import counted
 
-FOLLOWS = "follows"  # 1 in the cells that have a previous period
+# With complete rows, this column is 1 in the cells that have a previous period, and else 0.
+FOLLOWS = "follows"
 
-# Gives the columns to count. A row that does not count, and cannot be used, is NaN in one.
-Encode = Callable[[Block], dict[str, Array]]
+
+class PanelDesign(NamedTuple):
+    """What a kind of fit wants of the rows."""
+
+    # Returns the columns to count, each of shape (row,). NaN marks what cannot be used.
+    encode: Callable[[Block], dict[str, Array]]
+    # Returns whether each row has the values that it needs in order to count.
+    is_usable: Callable[[Block], Array]
+    needs_complete_rows: bool  # whether a previous period is of use only if it has every value
+    links_periods: bool  # whether each cell also holds its previous period's columns
+    keeps_ids: bool  # whether to count by id too, for clustering or resampling
 
 
 class Panel(NamedTuple):
     cells: Cells
-    clusters: Clusters | None
+    clusters: Clusters | None  # None if ids were not wanted, or the data have none
     warnings: list[str]
 
 
-class _OutOfOrder(Exception):
-    pass
+class _Counter:
+    """One pass through the data, which counts the rows that are used and those that are lost."""
+
+    def __init__(self, columns: Columns, design: PanelDesign, blocks: Iterable[Block]) -> None:
+        self._design = design
+        self._linker = Linker(columns.source)
+        self.tally = Tally()
+        self.dropped_rows = 0
+        self.dropped_moves = 0
+        for block in blocks:
+            self._add(block)
+
+    def _add(self, block: Block) -> None:
+        # After a path ends, a simulation leaves its rows blank. Those are no loss.
+        is_observation = ~_is_blank(block)
+        is_usable = self._design.is_usable(block) & is_observation
+        is_lost = block.is_undecided | (block.is_selected & ~is_usable)
+        self.dropped_rows += int(np.count_nonzero(is_lost & is_observation))
+
+        # The other rows stay in the block, as each may be the previous period of one that counts.
+        is_counted = block.is_selected & is_usable
+        block = block._replace(is_selected=is_counted)
+        columns = self._design.encode(block)
+        if self._design.links_periods:
+            columns |= self._previous_period(block, columns)
+        if self._design.keeps_ids and "id" in block.values:
+            columns[ID] = block.values["id"]
+        if is_counted.any():
+            counted_columns = {name: column[is_counted] for name, column in columns.items()}
+            self.tally.add(counted_columns, block.lines[is_counted])
+
+    def _previous_period(self, block: Block, columns: dict[str, Array]) -> dict[str, Array]:
+        """Return the `columns` as they were in each row's previous period, under new names."""
+        previous = self._linker.previous(block, np.column_stack(list(columns.values())))
+        names = [BEFORE + name for name in columns]
+        if not self._design.needs_complete_rows:
+            return dict(zip(names, previous.values.T, strict=True))
+
+        follows = ~np.isnan(previous.values).any(axis=1)
+        is_lost = block.is_selected & previous.exists & ~follows
+        self.dropped_moves += int(np.count_nonzero(is_lost))
+        earlier = dict(zip(names, np.where(follows, previous.values.T, 0.0), strict=True))
+        earlier[FOLLOWS] = follows.astype(float)
+        return earlier
 
 
-class _Linker:
-    """Keeps only each id's latest row, which is enough while ids' periods come in order."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._source, self._latest = columns.source, np.empty((0, 0))
-
-    def previous(self, ids: Array, periods: Array, table: Array, lines: Array) -> Array:
-        """For each row of the table, that of the same id's previous period; or NaN."""
-        if not len(ids):
-            return table
-        ids, rows = ids.astype(np.int64), np.column_stack([periods, table])
-        if (lacking := ids.max() + 1 - len(self._latest)) > 0:
-            more = np.full((max(lacking, len(self._latest)), rows.shape[1]), np.nan)
-            self._latest = np.vstack([self._latest.reshape(-1, rows.shape[1]), more])
-        order = np.lexsort((periods, ids))
-        ids, rows = ids[order], rows[order]
-        is_first, before = np.append(True, ids[1:] != ids[:-1]), np.roll(rows, 1, axis=0)
-        before[is_first] = self._latest[ids[is_first]]
-        if (twice := before[:, 0] == rows[:, 0]).any():
-            message = "this id has this period twice; keep one, or name the right `id` column"
-            raise self._source.error(message, int(lines[order][twice].min()))
-        if (before[:, 0] > rows[:, 0]).any():
-            raise _OutOfOrder
-        is_last = np.roll(is_first, -1)
-        self._latest[ids[is_last]] = rows[is_last]
-        found = np.empty_like(table)
-        found[order] = np.where((before[:, 0] == rows[:, 0] - 1)[:, None], before[:, 1:], np.nan)
-        return found
+def _is_blank(block: Block) -> Array:
+    """Return whether each row lacks all of the model's variables, where there are several."""
+    variables = [column for role, column in block.values.items() if role not in ("id", "period")]
+    if len(variables) < 2:
+        return np.zeros(len(block.lines), bool)
+    return np.asarray(np.isnan(variables).all(axis=0))
 
 
-def _as_one(blocks: Iterable[Block]) -> Iterable[Block]:
-    tables, counts, lines = zip(*blocks, strict=True)
-    values = {role: np.concatenate([table[role] for table in tables]) for role in tables[0]}
-    return [Block(values, np.concatenate(counts), np.concatenate(lines))]
+def _as_one_block(blocks: list[Block]) -> Block:
+    return Block(
+        values=concatenate_columns([block.values for block in blocks]),
+        is_selected=np.concatenate([block.is_selected for block in blocks]),
+        is_undecided=np.concatenate([block.is_undecided for block in blocks]),
+        lines=np.concatenate([block.lines for block in blocks]),
+    )
 
 
-def _counted(
-    columns: Columns, blocks: Iterable[Block], encode: Encode, links: bool, by_id: bool
-) -> Cells | None:
-    tally, linker, is_empty = Tally(), _Linker(columns), True
-    for block in blocks:
-        found = encode(block)
-        if links:
-            ids, table = block.values.get("id", 0 * block.lines), np.column_stack([*found.values()])
-            before = linker.previous(ids, block.values["period"], table, block.lines)
-            follows = ~np.isnan(before).any(axis=1)
-            earlier = zip(list(found), np.where(follows, before.T, 0.0), strict=True)
-            found |= {BEFORE + name: column for name, column in earlier}
-            found[FOLLOWS] = follows.astype(float)
-        if by_id and "id" in block.values:
-            found[ID] = block.values["id"]
-        if block.counts.any():
-            tally.add(
-                {name: x[block.counts] for name, x in found.items()}, block.lines[block.counts]
-            )
-            is_empty = False
-    return None if is_empty else tally.whole()
+def read_panel(columns: Columns, design: PanelDesign) -> Panel:
+    """Read the data into cells.
 
-
-def read_panel(columns: Columns, encode: Encode, links: bool, by_id: bool) -> Panel:
-    """Rows are kept in memory only if they are to be linked, and are out of order."""
+    Rows are held in memory only if they are to be linked, and their periods are out of order.
+    """
     try:
-        cells = _counted(columns, columns.blocks(), encode, links, by_id)
-    except _OutOfOrder:
-        cells = _counted(columns, _as_one(columns.blocks()), encode, links, by_id)
-    dropped = f"{columns.dropped:,} row{'s' * (columns.dropped != 1)} with missing values"
-    if cells is None:
-        why = f", after dropping {dropped}" * bool(columns.dropped)
-        raise columns.source.error(f"no row counts{why}; check the data, and `estimate.where`")
-    warnings = columns.warnings + [f"dropped {dropped}"] * bool(columns.dropped)
-    return Panel(*by_cluster(cells), warnings)
+        counter = _Counter(columns, design, columns.blocks())
+    except OutOfOrder:
+        counter = _Counter(columns, design, [_as_one_block(list(columns.blocks()))])
+
+    dropped_rows = f"{counted(counter.dropped_rows, 'row')} with missing values"
+    if counter.tally.is_empty:
+        cause = f", after dropping {dropped_rows}" if counter.dropped_rows else ""
+        raise columns.source.error(f"no row counts{cause}; check the data, and `estimate.where`")
+
+    warnings = list(columns.warnings)
+    if counter.dropped_rows:
+        warnings.append(f"dropped {dropped_rows}")
+    if counter.dropped_moves:
+        warnings.append(
+            f"left out {counted(counter.dropped_moves, 'move')} from a row that lacks a value, "
+            "or has one that the model does not; the choice in the next row still counts"
+        )
+    cells, clusters = split_off_ids(counter.tally.cells())
+    return Panel(cells, clusters, warnings)

@@ -1,189 +1,191 @@
-"""Estimates as a paper prints them, and figures of the fit."""
+"""An estimation's findings in words and tables: for the terminal, the page and a paper."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from mdpcli.engine.runtime import Array
-from mdpcli.estimation.decisions import action_axes
-from mdpcli.estimation.fitting import Fitting
-from mdpcli.estimation.likelihood import Likelihood
-from mdpcli.estimation.matching import Matching
-from mdpcli.reporting import plots
-from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.estimation.findings import Estimate, Findings
+from mdpcli.estimation.overidentification import GapTest
+from mdpcli.estimation.tex import to_tex
+from mdpcli.reporting.summaries import counted
 from mdpcli.reporting.tables import figure, table
 
-_MOST_PANELS, _MOST_BINS = 6, 15
-_Z = 1.959964  # for a 95% interval
-_TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "[": "{[}", "]": "{]}"}
+_DIGITS = 6  # of a target, and of an estimate that has no standard error
+_DIGITS_OF_ERROR = 4  # an estimate and its interval are printed to the same decimal place
+_SIGNIFICANCE = 0.05  # the conventional level
+_MIN_PRINTED_P_VALUE = 0.001  # further out, the test's approximation gives no reliable digits
 
-Row = Mapping[str, Any]
+_METHODS_OF_ERRORS = {
+    "outer_product": "from the outer product of the scores",
+    "hessian": "from the Hessian",
+    "clustered": "clustered by id",
+    "bootstrap": "from a bootstrap by id",
+    "moments": "from those of the moments",
+}
 
 
-def rows_of(names: Sequence[str], estimates: Array, errors: Sequence[float | None]) -> list[Row]:
-    return [
-        {"unknown": name, "estimate": x, "standard_error": se}
-        | {"low_95": se and x - _Z * se, "high_95": se and x + _Z * se}
-        for name, x, se in zip(names, estimates.tolist(), errors, strict=True)
-    ]
+class _Printed(NamedTuple):
+    """An estimate as text. The last two are empty if it has no standard error."""
+
+    name: str
+    estimate: str
+    standard_error: str = ""
+    interval: str = ""
 
 
-def _printed(row: Row) -> list[str]:
-    """The name; and the estimate, its error and its interval, to the error's fourth digit."""
-    name, se = (
-        row["unknown"].removeprefix("model.").removeprefix("parameters."),
-        row["standard_error"],
+def _format_estimate(row: Estimate) -> _Printed:
+    name = row.unknown.removeprefix("model.").removeprefix("parameters.")
+    if not row.standard_error:
+        return _Printed(name, figure(row.estimate, _DIGITS))
+    first_digit = math.floor(math.log10(row.standard_error))  # as a power of ten
+    decimals = max(0, _DIGITS_OF_ERROR - 1 - first_digit)
+    return _Printed(
+        name,
+        estimate=f"{row.estimate:.{decimals}f}",
+        standard_error=f"{row.standard_error:.{decimals}f}",
+        interval=f"{row.low_95:.{decimals}f} to {row.high_95:.{decimals}f}",
     )
-    if not se:
-        return [name, figure(row["estimate"], 6), "", ""]
-    places = max(0, 3 - math.floor(math.log10(se)))
-    x, low, high = (f"{row[key]:.{places}f}" for key in ("estimate", "low_95", "high_95"))
-    return [name, x, f"{se:.{places}f}", f"{low} to {high}"]
 
 
-def _footer(summary: Row) -> list[tuple[str, str]]:
-    names = {"log_likelihood": "Log-likelihood", "objective": "Objective"}
-    lines = [(text, figure(summary[key])) for key, text in names.items() if key in summary]
-    count = summary["observations"]
-    return [*lines, ("Observations", f"{count:,}")] if count else lines
+def _footer(findings: Findings) -> dict[str, str]:
+    """Return the figures that go below the estimates in a paper's table, by their labels."""
+    if findings.log_likelihood is not None:
+        footer = {"Log-likelihood": figure(findings.log_likelihood)}
+    else:
+        footer = {"Objective": figure(findings.objective)}
+    if findings.observations:
+        footer["Observations"] = f"{findings.observations:,}"
+    return footer
 
 
-def _note(summary: Row) -> str:
-    kinds = {
-        "outer_product": "from the outer product of the scores",
-        "hessian": "from the Hessian",
-        "clustered": "clustered by id",
-        "bootstrap": "from a bootstrap by id",
-        "moments": "from those of the moments",
-    }
-    kind = summary["standard_errors_by"]
-    note = f"Standard errors, {kinds[kind]}, in parentheses." if kind else ""
-    return f"{note} The optimiser did not converge.".strip() if not summary["converged"] else note
+def _note(findings: Findings) -> str:
+    """Return the note under a paper's table, which may be empty."""
+    notes = []
+    if findings.standard_errors_by:
+        method = _METHODS_OF_ERRORS[findings.standard_errors_by]
+        notes.append(f"Standard errors, {method}, in parentheses.")
+    if not findings.converged:
+        notes.append("The optimiser did not converge.")
+    return " ".join(notes)
 
 
-def markdown(rows: Sequence[Row], summary: Row) -> bytes:
-    cells = [(f"`{name}`", x, se and f"({se})") for name, x, se, _ in map(_printed, rows)]
-    lines = [
-        ("", "Estimate", ""),
-        (":--", "--:", ":--"),
-        *cells,
-        *((*x, "") for x in _footer(summary)),
-    ]
-    return (
-        "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_note(summary)}\n"
-    ).encode()
+def markdown(findings: Findings) -> bytes:
+    """Return the table of estimates in Markdown."""
+    rows = [["", "Estimate", ""], [":--", "--:", ":--"]]
+    for printed in map(_format_estimate, findings.estimates):
+        error = f"({printed.standard_error})" if printed.standard_error else ""
+        rows.append([f"`{printed.name}`", printed.estimate, error])
+    rows += [[label, number, ""] for label, number in _footer(findings).items()]
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([*lines, "", _note(findings), ""]).encode()
 
 
-def latex(rows: Sequence[Row], summary: Row) -> bytes:
-    """It needs no package."""
+def latex(findings: Findings) -> bytes:
+    """Return the table of estimates as a LaTeX `tabular`, which needs no package."""
 
-    def escaped(text: str) -> str:
-        return re.sub(r"[\\^~\[\]_&%$#{}]", lambda found: _TEX.get(found[0], "\\" + found[0]), text)
+    def in_math(number: str) -> str:
+        return "$" + number.replace(",", "{,}") + "$"  # a bare comma would bring a space
 
     lines = [r"\begin{tabular}{lc}", r"\hline", r" & Estimate \\", r"\hline"]
-    for name, x, se, _ in map(_printed, rows):
-        lines += [rf"{escaped(name)} & ${x}$ \\", *[rf" & $({se})$ \\"] * bool(se)]
-    lines += [
-        r"\hline",
-        *(rf"{text} & ${x.replace(',', '{,}')}$ \\" for text, x in _footer(summary)),
-    ]
-    note = [rf"\multicolumn{{2}}{{l}}{{\footnotesize {_note(summary)}}}"] * bool(_note(summary))
-    return "\n".join([*lines, r"\hline", *note, r"\end{tabular}", ""]).encode()
+    for printed in map(_format_estimate, findings.estimates):
+        lines.append(rf"{to_tex(printed.name)} & {in_math(printed.estimate)} \\")
+        if printed.standard_error:
+            lines.append(rf" & $({printed.standard_error})$ \\")
+    lines.append(r"\hline")
+    lines += [rf"{label} & {in_math(number)} \\" for label, number in _footer(findings).items()]
+    lines.append(r"\hline")
+    note = _note(findings)
+    if note:
+        lines.append(rf"\multicolumn{{2}}{{l}}{{\footnotesize {note}}}")
+    lines.append(r"\end{tabular}")
+    return "\n".join([*lines, ""]).encode()
 
 
-def sentences(summary: Row) -> list[str]:
-    count = summary["observations"]
-    data = f" from {count:,} observations" if count else ""
-    if "log_likelihood" in summary:
-        told = [f"The log-likelihood{data} is {figure(summary['log_likelihood'])}."]
-    else:
-        told = [
-            f"The sum of squared gaps in the moments{data} is {round(summary['objective'], 8):.4g}."
-        ]
-    if (starts := summary["starts"]) > 1:
-        told.append(f"{summary['starts_agreeing']} of {starts} starts reached these estimates.")
-    return told
+def _has_relative_gaps(findings: Findings) -> bool:
+    return any(moment.se is None for moment in findings.moments.values())
 
 
-def tables(rows: Sequence[Row], summary: Row) -> list[dict[str, Any]]:
-    width = 4 if any(row["standard_error"] for row in rows) else 2
-    headings = ["", "estimate", "standard error", "95% interval"][:width]
-    fit = [
-        [
-            text,
-            figure(m["target"], 6),
-            figure(m["model"], 6),
-            figure(m["se"], 3),
-            f"{round(m['gap'], 3) + 0.0:.3f}",
-        ]
-        for text, m in summary.get("moments", {}).items()
-    ]
-    gap = "gap / se" if summary["standard_errors_by"] else "relative gap"
-    return [
-        *table("Estimates", headings, [_printed(row)[:width] for row in rows]),
-        *table("Moments", ["", "target", "model", "se", gap], fit),
-    ]
-
-
-def _binned(x: Array, weights: Array) -> tuple[Array, Array]:
-    """Each one's bin, and where to draw each bin. Many numbers go in bins of like width."""
-    values, which = np.unique(x, return_inverse=True)
-    if len(values) <= _MOST_BINS or x.dtype.kind == "U":
-        return which, values
-    which = np.unique(
-        np.digitize(x, np.linspace(x.min(), x.max(), _MOST_BINS + 1)[1:-1]), return_inverse=True
-    )[1]
-    return which, np.bincount(which, x * weights) / np.bincount(which, weights)
-
-
-def _choice_panels(fitting: Fitting, likelihood: Likelihood) -> list[Panel]:
-    problem, taken = fitting.solution.problem, likelihood.observed_shares()
-    rows = taken.sum(axis=1)
-    predicted = rows[:, None] * np.exp(likelihood.solved(fitting.fit.x).chances.choices)
-    shown = {}
-    for axis in action_axes(problem):
-        chosen, name = (
-            problem.primitives.components.get(axis.name, axis.values),
-            plots.words(axis.name),
-        )
-        if axis.is_numeric and len(axis.values) > 3:
-            shown[f"mean {name}"] = 1.0 * chosen
-            continue
-        for k in range(len(axis.values) == 2, len(axis.values)):
-            shown[f"share with {name} {axis.label(k)}"] = 1.0 * (chosen == axis.values[k])
-    along = problem.config.model.main_axis(problem.space)
-    across = {plots.words(along): problem.space.values_along(along)[likelihood.states]}
-    across |= {"date": likelihood.dates} if problem.config.model.horizon else {}
-    panels = []
-    for x_label, x in across.items():
-        which, places = _binned(x, rows)
-        for label, weights in list(shown.items())[: _MOST_PANELS // len(across)]:
-            data, model = (
-                np.bincount(which, t @ weights) / np.bincount(which, rows)
-                for t in (taken, predicted)
-            )
-            lines = [Line(places, model, "model", "points" if x.dtype.kind == "U" else "line")]
-            panels.append(Panel(x_label, label, [*lines, Line(places, data, "data", "points")]))
-    return panels
-
-
-def _moment_panels(matching: Matching, x: Array) -> list[Panel]:
-    sides, found = (
-        np.array(["target", "model"]),
-        zip(matching.targets.values, matching.moments(x), strict=True),
+def _explain_relative_gap(findings: Findings) -> str:
+    exceptions = []
+    if findings.has_some_errors:
+        exceptions.append("by its `se`, if it has one")
+    if any(moment.target == 0 for moment in findings.moments.values()):
+        exceptions.append("by 1, if it is zero")
+    aside = f" (or {'; or else '.join(exceptions)})" if exceptions else ""
+    return (
+        "A relative gap is the model's value less the target, "
+        f"divided by the size of the target{aside}."
     )
-    return [
-        Panel("", "", [Line(sides, np.array(pair), style="bars")], title=text)
-        for text, pair in zip(matching.formulas.texts, found, strict=True)
-    ]
 
 
-def charts(fitting: Fitting) -> list[Chart]:
-    if isinstance(objective := fitting.objective, Likelihood):
-        title, panels = "Choices in the data and in the model", _choice_panels(fitting, objective)
+def _describe_gap_test(test: GapTest) -> str:
+    if test.p_value < _SIGNIFICANCE:
+        verdict = "The gaps are larger than chance would explain"
     else:
-        title, panels = "Moments and their targets", _moment_panels(objective, fitting.fit.x)
-    return plots.pages("fit", title, panels)
+        verdict = "The gaps are no larger than chance would explain"
+    if test.p_value < _MIN_PRINTED_P_VALUE:
+        p_value = f"p < {_MIN_PRINTED_P_VALUE}"
+    else:
+        p_value = f"p = {test.p_value:.3f}"
+    restrictions = counted(test.degrees_of_freedom, "overidentifying restriction")
+    return (
+        f"{verdict}, at the {_SIGNIFICANCE:.0%} level: "
+        f"the test of {restrictions} gives {test.statistic:.4g}, with {p_value}."
+    )
+
+
+def sentences(findings: Findings) -> list[str]:
+    """Return the sentences that say how good the fit is."""
+    data = f" from {findings.observations:,} observations" if findings.observations else ""
+    if findings.objective is None:
+        lines = [f"The log-likelihood{data} is {figure(findings.log_likelihood)}."]
+    else:
+        objective = round(findings.objective, 8)  # so that an exact fit shows as 0
+        lines = [f"The sum of squared gaps in the moments{data} is {objective:.4g}."]
+    if _has_relative_gaps(findings):
+        lines.append(_explain_relative_gap(findings))
+    if findings.gap_test:
+        lines.append(_describe_gap_test(findings.gap_test))
+    if findings.why_no_gap_test:
+        lines.append(
+            "Whether the gaps are larger than chance would explain cannot be tested, "
+            f"because {findings.why_no_gap_test}."
+        )
+    if findings.starts > 1:
+        lines.append(
+            f"{findings.starts_agreeing} of {findings.starts} starts reached these estimates."
+        )
+    return lines
+
+
+def _table_of_estimates(findings: Findings) -> list[dict[str, Any]]:
+    rows = [_format_estimate(row) for row in findings.estimates]
+    if any(row.standard_error for row in rows):
+        headings = ["", "estimate", "standard error", "95% interval"]
+        return table("Estimates", headings, [list(row) for row in rows])
+    return table("Estimates", ["", "estimate"], [[row.name, row.estimate] for row in rows])
+
+
+def _table_of_moments(findings: Findings) -> list[dict[str, Any]]:
+    gap_heading = "relative gap" if _has_relative_gaps(findings) else "gap / se"
+    headings = ["", "target", "model", "se", gap_heading]
+    if findings.observations:
+        headings.append("rows")
+    rows = []
+    for text, moment in findings.moments.items():
+        gap = round(moment.gap, 3) + 0.0  # adding zero turns -0.0 into 0.0
+        row = [
+            text,
+            figure(moment.target, _DIGITS),
+            figure(moment.model, _DIGITS),
+            figure(moment.se, 3),
+            f"{gap:.3f}",
+        ]
+        if moment.rows is not None:
+            row.append(f"{moment.rows:,}")
+        rows.append(row)
+    return table("Moments", headings, rows)
+
+
+def tables(findings: Findings) -> list[dict[str, Any]]:
+    """Return the table of estimates, and that of moments if any were fitted."""
+    return _table_of_estimates(findings) + _table_of_moments(findings)

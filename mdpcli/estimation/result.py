@@ -1,14 +1,13 @@
-"""The result of `mdp estimate`, and its files."""
+"""The result of `mdp estimate`, and the files that it writes."""
 
 import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mdpcli.estimation import presentation
+from mdpcli.estimation.charts import fit_charts
+from mdpcli.estimation.findings import findings_of
 from mdpcli.estimation.fitting import Fitting
-from mdpcli.estimation.likelihood import Likelihood
 from mdpcli.estimation.runs import Runner
 from mdpcli.problems.problem import Problem
 from mdpcli.reporting.page import cell_html
@@ -19,83 +18,87 @@ from mdpcli.results.solution import figure_format
 from mdpcli.results.writers import as_bytes, csv_records
 from mdpcli.version import FORMAT_VERSION
 
-FILES = tuple(f"estimates.{kind}" for kind in ("json", "csv", "md", "tex"))
+_JSON_FILE = "estimates.json"
+_CSV_FILE = "estimates.csv"
+_MARKDOWN_FILE = "estimates.md"
+_TEX_FILE = "estimates.tex"
+FILES = (_JSON_FILE, _CSV_FILE, _MARKDOWN_FILE, _TEX_FILE)
 
 
 class Estimates:
-    """What `estimate` returns. `covariance` is over the entries of `estimates`, in their order."""
+    """What `estimate` returns.
+
+    `estimates` and `standard_errors` are keyed by the unknowns, as those were written.
+    `covariance` is over all the numbers in `estimates`, in their order. `solution` is the model
+    solved at the estimates. A fit has a `log_likelihood`; or if it is of moments, an `objective`,
+    which is the sum of the squared gaps.
+    """
 
     def __init__(self, problem: Problem, runner: Runner) -> None:
         with problem.config.source.locating():
-            self._fitting = fitting = Fitting(problem, runner)
-        coordinates, objective, (x, value, converged, _) = (
-            fitting.coordinates,
-            fitting.objective,
-            fitting.fit,
+            fitting = Fitting(problem, runner)
+        findings = findings_of(fitting)
+        self._fitting = fitting
+        self._findings = findings
+
+        by_unknown = fitting.coordinates.by_unknown
+        self.estimates: dict[str, Any] = by_unknown([row.estimate for row in findings.estimates])
+        self.standard_errors: dict[str, Any] = by_unknown(
+            [row.standard_error for row in findings.estimates]
         )
-        self.solution, self.covariance = fitting.solution, fitting.covariance
-        self.converged = converged and self.solution.converged
+        self.covariance = fitting.covariance
+        self.solution = fitting.solution
+        self.converged = findings.converged
+        self.log_likelihood = findings.log_likelihood
+        self.objective = findings.objective
+        self.observations = findings.observations
         self.solves = fitting.trials.solves + runner.solves
-        variances = (
-            np.full(len(coordinates.names), np.nan)
-            if self.covariance is None
-            else np.diag(self.covariance)
-        )
-        errors = [float(np.sqrt(v)) if v >= 0 else None for v in variances]
-        self._rows = presentation.rows_of(coordinates.names, coordinates.entries(x), errors)
-        self.estimates = coordinates.grouped(coordinates.entries(x).tolist())
-        self.standard_errors = coordinates.grouped(errors)
         self.warnings = [*fitting.warnings, *self.solution.warnings]
-        self.log_likelihood: float | None = None
-        self.objective: float | None = None
-        self._moments: dict[str, Any] = {}
-        if isinstance(objective, Likelihood):
-            self.log_likelihood, self.observations = -value, int(objective.counts.sum()) or None
-            return
-        targets, model = objective.targets, objective.moments(x)
-        gaps = (model - targets.values) / targets.units
-        self.objective, self.observations = float(gaps @ gaps), targets.observations
-        self.warnings += fitting.trials.distribution(self.solution).warnings
-        for at, text in enumerate(objective.formulas.texts):
-            se = None if targets.covariance is None else float(targets.scales[at])
-            found = {"target": targets.values[at], "model": model[at], "gap": gaps[at]}
-            self._moments[text] = {name: float(number) for name, number in found.items()} | {
-                "se": se
-            }
+        if findings.moments:
+            self.warnings += fitting.trials.distribution(self.solution).warnings
 
     def __repr__(self) -> str:
-        found = ", ".join(f"{row['unknown']} = {row['estimate']:.6g}" for row in self._rows)
-        return f"<Estimates {found}: {'converged' if self.converged else 'not converged'}>"
+        values = [f"{row.unknown} = {row.estimate:.6g}" for row in self._findings.estimates]
+        state = "converged" if self.converged else "not converged"
+        return f"<Estimates {', '.join(values)}: {state}>"
 
     @property
     def summary(self) -> dict[str, Any]:
         """What `estimates.json` holds."""
-        settings, fit = self._fitting.settings, "objective" if self._moments else "log_likelihood"
-        kind = (
-            "moments"
-            if self._moments
-            else "bootstrap"
-            if settings.draws
-            else settings.standard_errors
-        )
-        names = "converged", "estimates", "standard_errors", fit, "observations", "solves"
-        summary = {"model": self.solution.summary["model"], **{n: getattr(self, n) for n in names}}
-        summary |= {
-            "standard_errors_by": None if self.covariance is None else kind or "outer_product",
-            "covariance": None if self.covariance is None else self.covariance.tolist(),
-            "starts": settings.starts,
-            "starts_agreeing": self._fitting.agreeing,
-            **({"moments": self._moments} if self._moments else {}),
+        findings = self._findings
+        summary: dict[str, Any] = {
+            "model": self.solution.summary["model"],
+            "converged": self.converged,
+            "estimates": self.estimates,
+            "standard_errors": self.standard_errors,
         }
+        if findings.moments:
+            summary["objective"] = self.objective
+        else:
+            summary["log_likelihood"] = self.log_likelihood
+        summary |= {
+            "observations": self.observations,
+            "solves": self.solves,
+            "standard_errors_by": findings.standard_errors_by,
+            "covariance": None if self.covariance is None else self.covariance.tolist(),
+            "starts": findings.starts,
+            "starts_agreeing": findings.starts_agreeing,
+        }
+        if findings.moments:
+            test = findings.gap_test
+            summary["moments"] = {text: fit._asdict() for text, fit in findings.moments.items()}
+            summary["overidentification"] = test._asdict() if test else None
+
         state = "Converged" if self.converged else "Not converged"
-        return summary | {
+        summary |= {
             "about": about(self.solution.summary),
             "verdict": f"{state}: after {counted(self.solves, 'solve')}.",
-            "answer": presentation.sentences(summary),
-            "tables": presentation.tables(self._rows, summary),
+            "answer": presentation.sentences(findings),
+            "tables": presentation.tables(findings),
             "warnings": self.warnings,
             "format_version": FORMAT_VERSION,
         }
+        return summary
 
     def save(
         self, folder: str | os.PathLike[str], *, plots: str | None = None, csv: bool = False
@@ -107,22 +110,26 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         labels = self.solution.problem.config.output.labels
-        return cell_html(self.summary, presentation.charts(self._fitting), labels)
+        return cell_html(self.summary, fit_charts(self._fitting), labels)
 
     # The rest serves mdpcli itself, and is not public.
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
-        summary, (report, *names) = self.summary, FILES
-        tables = presentation.markdown(self._rows, summary), presentation.latex(self._rows, summary)
-        files = dict(zip(names, (as_bytes(csv_records(self._rows)), *tables), strict=True))
+        """Write the solution, the tables and any figures, and return the summary as stored."""
+        records = [row._asdict() for row in self._findings.estimates]
+        files = {
+            _CSV_FILE: as_bytes(csv_records(records)),
+            _MARKDOWN_FILE: presentation.markdown(self._findings),
+            _TEX_FILE: presentation.latex(self._findings),
+        }
         key = key_for(self.solution.key, b"".join(files.values()))
         return self.solution.store_with(
             folder,
             "estimate",
             key,
-            (report, summary),
+            (_JSON_FILE, self.summary),
             files,
-            lambda: presentation.charts(self._fitting),
+            lambda: fit_charts(self._fitting),
             plots,
             csv,
         )

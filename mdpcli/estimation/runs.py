@@ -1,9 +1,13 @@
-"""Several starts, and bootstrap draws: tasks that run anywhere, and are kept as they finish."""
+"""Searches from several starts, and on bootstrap draws, as tasks for a pool of processes.
+
+A *run* is one such search. Its result is stored as soon as it finishes, so that a command that
+was interrupted can go on where it stopped.
+"""
 
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +15,11 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.estimation.coordinates import Coordinates
-from mdpcli.estimation.likelihood import INNER_TOL, Likelihood
-from mdpcli.estimation.matching import Matching, Targets
+from mdpcli.estimation.likelihood import Likelihood
+from mdpcli.estimation.matching import Matching
 from mdpcli.estimation.optimiser import Fit, minimise
 from mdpcli.estimation.tally import Cells
+from mdpcli.estimation.targets import Targets
 from mdpcli.parallel.pool import Crew
 from mdpcli.parallel.task import Outcome, Task
 from mdpcli.problems.problem import Problem
@@ -23,15 +28,23 @@ from mdpcli.results.writers import json_file
 from mdpcli.solving.trials import Trials
 from mdpcli.version import __version__
 
-RUNS, _RECEIPT = "runs", "run.json"
+_RUNS_FOLDER = "runs"  # within the result's folder; it has a folder for each run
+_RECORD_FILE = "run.json"
+# How closely each trial is solved. These are rules of thumb. Moments need more, since their
+# derivatives are differences between separate solves.
+_TOL_FOR_LIKELIHOOD = 1e-7
 _TOL_FOR_MOMENTS = 1e-8
+
+# A run's result as it travels and is stored, in JSON: `x`, `value`, `converged` and `solves`.
+Record = dict[str, Any]
 
 
 def objective_for(
     problem: Problem, coordinates: Coordinates, evidence: Cells | Targets
 ) -> tuple[Likelihood | Matching, Trials]:
+    """Return the objective that suits the evidence, and the solver of trials that it uses."""
     if isinstance(evidence, Cells):
-        trials = Trials(problem, INNER_TOL)
+        trials = Trials(problem, _TOL_FOR_LIKELIHOOD)
         return Likelihood(trials, coordinates, evidence), trials
     trials = Trials(problem, _TOL_FOR_MOMENTS)
     return Matching(trials, coordinates, evidence), trials
@@ -39,6 +52,8 @@ def objective_for(
 
 @dataclass(frozen=True)
 class Run(Task):
+    """One search, with everything that another process needs in order to make it."""
+
     name: str  # of its folder
     evidence: Cells | Targets
     start: Array
@@ -46,73 +61,97 @@ class Run(Task):
     def run(self) -> Outcome:
         coordinates = Coordinates(self.config)
         objective, trials = objective_for(Problem.build(self.config), coordinates, self.evidence)
-        x, value, converged, _ = minimise(objective, coordinates, self.start)
-        return Outcome(
-            {"x": x.tolist(), "value": value, "converged": converged, "solves": trials.solves}
-        )
+        fit = minimise(objective, coordinates, self.start)
+        record = {
+            "x": fit.x.tolist(),
+            "value": fit.value,
+            "converged": fit.converged,
+            "solves": trials.solves,
+        }
+        return Outcome(record)
 
     @property
     def key(self) -> str:
-        """Equal for runs with the same result."""
+        """A fingerprint of all that decides the result."""
         assert self.config.estimate
-        settings = self.config.estimate.model_dump(include={"unknowns", "moments"})
-        digest = hashlib.sha256(
-            json.dumps([__version__, settings, vars(self.config.simulate)]).encode()
-        )
-        evidence = self.evidence
-        arrays = (
-            [*evidence.columns.values(), evidence.counts]
-            if isinstance(evidence, Cells)
-            else evidence[:2]
-        )
+        section = self.config.estimate.model_dump(include={"unknowns", "moments"})
+        settings = json.dumps([__version__, section, vars(self.config.simulate)])
+        if isinstance(self.evidence, Cells):
+            arrays = [*self.evidence.columns.values(), self.evidence.counts]
+        else:
+            arrays = [self.evidence.values, self.evidence.scales]
+        digest = hashlib.sha256(settings.encode())
         for array in (self.start, *arrays):
             digest.update(np.ascontiguousarray(array, float).data)
         return f"{self.config.key}-{digest.hexdigest()[:16]}"
 
 
 class Runner:
-    """With a `folder`, runs that are there already are not made again."""
+    """Makes runs in a pool. Given the result's `folder`, it stores them there and reuses them.
+
+    `progress` is called with a text and the share that is done, if that is known. `notify` is
+    called with messages for the user.
+    """
 
     def __init__(
         self,
-        crew: Crew,
+        pool: Crew,
         folder: Folder | None = None,
         progress: Callable[[str, float | None], None] = lambda text, share: None,
         notify: Callable[[str], None] = lambda message: None,
     ) -> None:
-        self._crew, self.progress, self._notify = crew, progress, notify
-        self._shelf = folder and Folder(folder.path / RUNS)
-        self.threads, self.solves, self.errors = crew.threads, 0, list[str]()
+        self._pool = pool
+        self._folder = Folder(folder.path / _RUNS_FOLDER) if folder else None
+        self._notify = notify
+        self.progress = progress
+        self.threads = pool.threads
+        self.solves = 0  # of the model, in all the runs that were made
+        self.errors: list[str] = []  # of the runs that failed
 
-    def _stored(self, run: Run) -> dict[str, Any] | None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            if self._shelf:
-                receipt = json.loads((self._shelf.path / run.name / _RECEIPT).read_bytes())
-                return dict(receipt["row"]) if receipt["key"] == run.key else None
-        return None
+    def fits(self, runs: Sequence[Run], noun: str) -> list[Fit]:
+        """Return the fits of the runs that do not fail, in order. Messages call each a `noun`."""
+        if self._folder is None:
+            records = self._records(runs, noun)
+        else:
+            self._folder.check(())
+            with self._folder.locked():
+                records = self._records(runs, noun)
+        return [
+            Fit(np.array(record["x"]), record["value"], record["converged"])
+            for record in records
+            if record is not None
+        ]
 
-    def fits(self, runs: Sequence[Run], noun: str) -> list[Fit | None]:
-        """None for a run that failed."""
-        with ExitStack() as stack:
-            if self._shelf:
-                self._shelf.check(())
-                stack.enter_context(self._shelf.locked())
-            rows = [self._stored(run) for run in runs]
-            missing = [at for at, row in enumerate(rows) if row is None]
-            if len(missing) < len(runs):
-                self._notify(f"{len(runs) - len(missing):,} of the {noun}s were stored already")
-            finished = self._crew.run([runs[at] for at in missing], self._notify)
-            for count, (place, done) in enumerate(stack.enter_context(closing(finished)), 1):
-                run = runs[missing[place]]
-                self.progress(f"{noun} {count:,} of {len(missing):,}", count / len(missing))
-                if "error" in done.row:
-                    self.errors.append(done.row["error"])
+    def _records(self, runs: Sequence[Run], noun: str) -> list[Record | None]:
+        """Return each run's record, stored or new, or None if the run failed."""
+        records = {run.name: self._load(run) for run in runs}
+        to_make = [run for run in runs if records[run.name] is None]
+        if len(to_make) < len(runs):
+            self._notify(f"{len(runs) - len(to_make):,} of the {noun}s were stored already")
+
+        with closing(self._pool.run(to_make, self._notify)) as outcomes:
+            for count, (index, outcome) in enumerate(outcomes, 1):
+                self.progress(f"{noun} {count:,} of {len(to_make):,}", count / len(to_make))
+                if "error" in outcome.row:
+                    self.errors.append(outcome.row["error"])
                     continue
-                rows[missing[place]] = done.row
-                self.solves += done.row["solves"]
-                if self._shelf:
-                    receipt = {_RECEIPT: json_file({"key": run.key, "row": done.row}, None)}
-                    Folder(self._shelf.path / run.name).create(
-                        run.key, receipt, done.row["converged"]
-                    )
-        return [row and Fit(np.array(row["x"]), row["value"], row["converged"]) for row in rows]  # type: ignore[misc]
+                run = to_make[index]
+                records[run.name] = outcome.row
+                self.solves += outcome.row["solves"]
+                self._store(run, outcome.row)
+        return list(records.values())
+
+    def _load(self, run: Run) -> Record | None:
+        """Return the stored record of this very run, or None if there is no sound one."""
+        if self._folder is None:
+            return None
+        try:
+            stored = json.loads((self._folder.path / run.name / _RECORD_FILE).read_bytes())
+            return dict(stored["row"]) if stored["key"] == run.key else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def _store(self, run: Run, record: Record) -> None:
+        if self._folder is not None:
+            files = {_RECORD_FILE: json_file({"key": run.key, "row": record}, None)}
+            Folder(self._folder.path / run.name).create(run.key, files, record["converged"])

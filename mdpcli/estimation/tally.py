@@ -1,4 +1,8 @@
-"""Rows counted into cells of equal values, so that no later work grows with the data."""
+"""Count rows of data into cells, so that no later work grows with the number of rows.
+
+A *cell* is one combination of values of the columns, with the number of rows that have it.
+A *cluster* is all the rows of one id, which are resampled together.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,67 +13,103 @@ from mdpcli.engine.formulas.noise import distinct
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
-ID, BEFORE = "the id", "before "  # a cell's id, and the prefix of its previous period's columns
+# These names hold a space, so that no variable of a model can have them.
+ID = "the id"  # the column of ids
+BEFORE = "before "  # the prefix of the columns that hold the same id's previous period
+
+# A rough allowance for one number of a cell, with the copies that merging makes of it.
+_BYTES_PER_NUMBER = 30.0
 
 
 class Cells(NamedTuple):
+    """A table of cells. Every array has the shape (cell,)."""
+
     columns: dict[str, Array]
     counts: Array
-    lines: Array  # of each one's first row
+    lines: Array  # of each cell's first row
 
-    def merged(self, without: str = "") -> tuple["Cells", Array]:
-        """Also returns the new place of each."""
-        columns = {name: column for name, column in self.columns.items() if name != without}
-        if not len(self.counts):
-            return self._replace(columns=columns), np.zeros(0, int)
-        places, firsts = distinct([0.0 + x for x in columns.values()], self.counts.shape)
-        kept = {name: column[firsts] for name, column in columns.items()}
-        return Cells(kept, np.bincount(places, self.counts), self.lines[firsts]), places
+
+def _merge_equal(cells: Cells) -> tuple[Cells, Array]:
+    """Return the cells with equal ones merged, and the new index of each old cell."""
+    # Cells are compared bit by bit. Adding zero turns -0.0 into 0.0.
+    floats = [column + 0.0 for column in cells.columns.values()]
+    new_indices, firsts = distinct(floats, cells.counts.shape)
+    merged = Cells(
+        columns={name: column[firsts] for name, column in cells.columns.items()},
+        counts=np.bincount(new_indices, cells.counts),
+        lines=cells.lines[firsts],
+    )
+    return merged, new_indices
+
+
+def concatenate_columns(tables: list[dict[str, Array]]) -> dict[str, Array]:
+    """Return tables that have the same columns as one table, each below the last."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
 class Tally:
+    """The cells of the rows that have been added so far."""
+
     def __init__(self) -> None:
-        self._parts: list[Cells] = []
+        self._parts: list[Cells] = []  # no cell is twice in one part
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._parts
 
     def add(self, columns: Mapping[str, Array], lines: Array) -> None:
-        self._parts.append(Cells(dict(columns), np.ones(len(lines)), lines).merged()[0])
-        first, *rest = (len(part.counts) for part in self._parts)
-        if sum(rest) > first:
-            size = 30.0 * (first + sum(rest)) * (len(columns) + 2)
-            require_memory(size, "counting these data", "use fewer rows, or round their values")
-            self._parts = [self.whole()]
+        """Count one or more rows. Every array has the shape (row,)."""
+        part, _ = _merge_equal(Cells(dict(columns), np.ones(len(lines)), lines))
+        self._parts.append(part)
 
-    def whole(self) -> Cells:
-        tables, counts, lines = zip(*self._parts, strict=True)
-        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        return Cells(columns, np.concatenate(counts), np.concatenate(lines)).merged()[0]
+        # Merging only when the new parts outweigh the first keeps the total work linear.
+        first_size, *later_sizes = (len(part.counts) for part in self._parts)
+        if sum(later_sizes) > first_size:
+            numbers_per_cell = len(columns) + 2  # with its count and its line
+            size = _BYTES_PER_NUMBER * (first_size + sum(later_sizes)) * numbers_per_cell
+            require_memory(size, "counting these data", "use fewer rows, or round their values")
+            self._parts = [self.cells()]
+
+    def cells(self) -> Cells:
+        """Return the cells of all the rows, in order of first appearance."""
+        stacked = Cells(
+            columns=concatenate_columns([part.columns for part in self._parts]),
+            counts=np.concatenate([part.counts for part in self._parts]),
+            lines=np.concatenate([part.lines for part in self._parts]),
+        )
+        merged, _ = _merge_equal(stacked)
+        return merged
 
 
 class Clusters(NamedTuple):
-    """How many rows each id has in each cell."""
+    """A sparse table, which says that id `ids[k]` has `counts[k]` rows in cell `cells[k]`."""
 
     cells: Array
-    ids: Array  # from 0
+    ids: Array  # from 0, with no gaps
     counts: Array
 
     @property
     def size(self) -> int:
+        """The number of ids."""
         return int(self.ids.max()) + 1
 
-    def resampled(self, random: np.random.Generator) -> Array:
-        """The cells' counts, among as many ids drawn with replacement."""
-        times = np.bincount(random.integers(self.size, size=self.size), minlength=self.size)
-        return np.bincount(self.cells, self.counts * times[self.ids])
+    def resample(self, random: np.random.Generator) -> Array:
+        """Draw as many ids as there are, with replacement, and return each cell's count."""
+        drawn_ids = random.integers(self.size, size=self.size)
+        times_drawn = np.bincount(drawn_ids, minlength=self.size)
+        return np.bincount(self.cells, self.counts * times_drawn[self.ids])
 
     def totals(self, by_cell: Array) -> Array:
-        """(id, column): sums over each id's rows."""
-        weighted = (self.counts * column[self.cells] for column in by_cell.T)
-        return np.column_stack([np.bincount(self.ids, column) for column in weighted])
+        """Sum values of shape (cell, column) over each id's rows, to the shape (id, column)."""
+        sums = [np.bincount(self.ids, self.counts * column[self.cells]) for column in by_cell.T]
+        return np.column_stack(sums)
 
 
-def by_cluster(cells: Cells) -> tuple[Cells, Clusters | None]:
+def split_off_ids(cells: Cells) -> tuple[Cells, Clusters | None]:
+    """Return the cells merged across ids, and the clusters if there is a column of ids."""
     if ID not in cells.columns:
         return cells, None
-    merged, places = cells.merged(without=ID)
-    ids = np.unique(cells.columns[ID], return_inverse=True)[1]
-    return merged, Clusters(places, ids, cells.counts)
+    other_columns = {name: column for name, column in cells.columns.items() if name != ID}
+    merged, new_indices = _merge_equal(cells._replace(columns=other_columns))
+    _, ids = np.unique(cells.columns[ID], return_inverse=True)
+    return merged, Clusters(new_indices, ids, cells.counts)

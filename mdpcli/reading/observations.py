@@ -1,171 +1,191 @@
-"""Observations, some rows at a time: from a file of any format, a data frame, or arrays."""
+"""Read observations, some rows at a time, from a file of any format or from memory.
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, NamedTuple
+A caller first asks `read_headings` which columns there are, and picks among them with
+`find_heading`. It then passes the exact headings to `read_rows`. So names are matched to
+columns in the same way whatever the format.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.arrays import ARCHIVES, read_named
-from mdpcli.reading.cells import Labels, number_or_missing
-from mdpcli.reading.files import open_bytes
+from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
+from mdpcli.reading.observation_source import Source
+from mdpcli.reading.observed_frames import (
+    IMPLIED_HEADINGS,
+    NUMERIC_KINDS,
+    ROWS_AT_ONCE,
+    as_words,
+    in_double_precision,
+    read_frames,
+)
+from mdpcli.reading.observed_words import (
+    Words,
+    is_missing,
+    is_spreadsheet_error,
+    may_be_thousands,
+    number_in,
+)
 from mdpcli.reading.sheets import Column, read_blocks
 
-_ROWS_AT_ONCE = 2**17
+_SHEET_KEY = "estimate.sheet"  # for messages about a workbook's sheets
 
 
-class Rows(NamedTuple):
-    """A column is numbers, with NaN where one is missing; or codes in its `Labels`."""
+@dataclass
+class Rows:
+    """Some consecutive rows. Each column is under its heading in `numbers` or in `words`."""
 
-    columns: dict[str, Array]
-    lines: Array
-    warnings: list[str]
-    decimal_mark: str = "."
+    source: Source
+    lines: Array  # (row,): the line of each, or its number from 1 where there are no lines
+    numbers: dict[str, Array] = field(default_factory=dict)  # NaN where a value is missing
+    words: dict[str, Words] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # about the file as a whole
+    decimal_mark: str = "."  # empty if the file shows none
+
+    def as_numbers(self, heading: str) -> Array:
+        """Return a column as numbers, with NaN where one is missing, and refuse any word."""
+        if heading in self.numbers:
+            return self.numbers[heading]
+        words = self.words[heading]
+        numbers = words.by_row(number_in(text, self.decimal_mark) for text in words.stored)
+        is_word = np.isnan(numbers) & ~words.by_row(map(is_missing, words.stored))
+        if is_word.any():
+            raise self.not_a_number(heading, int(is_word.argmax()))
+        return numbers
+
+    def not_a_number(self, heading: str, row: int) -> InputError:
+        """Return the error for a word that stands where a number is needed."""
+        text = self.words[heading].text_at(row)
+        if may_be_thousands(text, self.decimal_mark):
+            fault = "could be a decimal or a number of thousands; write it without a separator"
+        else:
+            fault = "is not a number; mend it, or leave it empty"
+        return self.source.error(f"{heading}: {quoted(text)} {fault}", int(self.lines[row]))
+
+    def refuse_spreadsheet_errors(self) -> None:
+        """Raise at the first cell such as `#DIV/0!`, which would otherwise pass for a label."""
+        for heading, words in self.words.items():
+            is_error = words.by_row(map(is_spreadsheet_error, words.texts))
+            if is_error.any():
+                row = int(is_error.argmax())
+                message = (
+                    f"{heading}: {quoted(words.text_at(row))} is a spreadsheet's error, and not "
+                    "a value; mend the formula in that cell, or leave the cell empty"
+                )
+                raise self.source.error(message, int(self.lines[row]))
 
 
-class Source(NamedTuple):
-    content: Any  # a path, a data frame, or a dict of arrays
-    sheet: str | None = None
-    encoding: str | None = None
+def find_heading(
+    source: Source, names: Sequence[str], headings: Sequence[str], reserved: Collection[str] = ()
+) -> str | None:
+    """Return the heading that matches one of the `names`, or None if there is none.
 
-    @property
-    def is_text(self) -> bool:
-        suffix = self.content.suffix.lower() if isinstance(self.content, Path) else None
-        return suffix not in (None, ".dta", ".parquet", ".pq", *ARCHIVES)
+    An exact match wins. Failing that, case and punctuation are ignored, though not so as to take
+    a heading that is `reserved` for something else. Earlier names come before later ones.
+    """
+    exact = [[heading for heading in headings if heading == name] for name in names]
+    free = [heading for heading in headings if heading not in reserved]
+    loose = [[heading for heading in free if _is_like(heading, name)] for name in names]
+    for matches in exact + loose:
+        if len(matches) > 1:
+            listed = " and ".join(map(quoted, matches))
+            raise source.error(f"the columns {listed} could each be meant; rename all but one")
+        if matches:
+            return matches[0]
+    return None
 
-    def error(self, message: str, line: int | None = None) -> InputError:
-        """Where there are no lines, rows count from 1."""
-        file = str(self.content) if isinstance(self.content, Path) else None
-        if line and not self.is_text:
-            message, line = f"row {line:,}: {message}", None
-        return InputError(message, None if file else "data", file, line)
+
+def _is_like(heading: str, name: str) -> bool:
+    key = header_key(name)
+    return key != "" and header_key(heading) == key
 
 
-class _Everything:
-    def __contains__(self, _: object) -> bool:
+def read_headings(source: Source, landmarks: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return the headings of all the columns.
+
+    The `landmarks` are names that the header must hold, each with others that may stand in for
+    it. They tell the header from a title above it, and the right sheet from a workbook's others.
+    """
+    if source.has_lines:
+        # They are read as labels, so that no cell can be refused yet.
+        wanted = {
+            name: Column(labels=Labels(), fallbacks=tuple(others), may_be_blank=True)
+            for name, others in landmarks.items()
+        }
+        blocks = read_blocks(source.content, wanted, source.encoding, (), source.sheet, _SHEET_KEY)
+        first_block = next(blocks)
+        return [*first_block.headings.values(), *first_block.ignored]
+
+    with closing(read_frames(source)) as frames:
+        frame = next(frames, None)
+    if frame is None:
+        raise source.error("there are no rows")
+    for name, others in landmarks.items():
+        heading = find_heading(source, [name, *others], frame.headings)
+        if heading and frame.is_by_path_and_period(heading):
+            implied = [each for each in IMPLIED_HEADINGS if each not in frame.headings]
+            return frame.headings + implied
+    return frame.headings
+
+
+class _AnyHeading:
+    """A container that holds every heading, so that no unused column earns a warning."""
+
+    def __contains__(self, heading: object) -> bool:
         return True
 
 
-@contextmanager
-def _through_pandas(source: Source, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError:
-        remedy = 'in mdp\'s source folder, run: pip install ".[data]"'
-        raise source.error(f"{kind} needs the optional extra `data`; {remedy}") from None
-    except InputError:
-        raise
-    except Exception as error:
-        raise source.error(f"this cannot be read as {kind} ({error}); save it again") from None
+def _rows_of_text(
+    source: Source, headings: Collection[str], word_headings: Collection[str]
+) -> Iterator[Rows]:
+    labels = {heading: Labels() for heading in word_headings}
+    wanted = {name: Column(labels=labels.get(name), may_be_blank=True) for name in headings}
+    for block in read_blocks(
+        source.content, wanted, source.encoding, _AnyHeading(), source.sheet, _SHEET_KEY
+    ):
+        rows = Rows(source, block.lines, warnings=block.warnings, decimal_mark=block.decimal_mark)
+        for heading, column in block.columns.items():
+            if heading in labels:
+                rows.words[heading] = Words.from_codes(column, labels[heading])
+            else:
+                rows.numbers[heading] = column
+        yield rows
 
 
-def _stata(source: Source, coded: set[str]) -> Iterator[Any]:
-    """A column that has value labels gives those where labels are wanted, and else its numbers."""
-    with _through_pandas(source, "a Stata data set"):
-        import pandas
-
-        options = {"chunksize": _ROWS_AT_ONCE, "convert_dates": False}
-        with (
-            open_bytes(source.content) as first,
-            open_bytes(source.content) as second,
-            pandas.read_stata(first, convert_categoricals=False, **options) as plain,
-            pandas.read_stata(second, convert_categoricals=bool(coded), **options) as worded,
-        ):
-            for frame in plain:
-                with warnings.catch_warnings(action="ignore"):  # that blocks differ in their labels
-                    words = next(worded) if coded else frame
-                yield {n: (words if header_key(n) in coded else frame)[n] for n in frame}
-
-
-def _parquet(source: Source) -> Iterator[Any]:
-    with _through_pandas(source, "a Parquet file"), open_bytes(source.content) as stream:
-        from pyarrow import parquet
-
-        for batch in parquet.ParquetFile(stream).iter_batches(_ROWS_AT_ONCE):
-            yield batch.to_pandas()
-
-
-def _frames(source: Source, coded: set[str]) -> Iterator[Any]:
-    content = source.content
-    if not isinstance(content, Path):
-        yield content
-    elif content.suffix.lower() in ARCHIVES:
-        yield read_named(content)
-    else:
-        yield from _stata(source, coded) if content.suffix.lower() == ".dta" else _parquet(source)
-
-
-def _arrays(source: Source, frame: Any, names: Mapping[str, bool]) -> dict[str, Array]:
-    """`names` says which are required. Arrays shaped (path, period) bring those two columns."""
-    if any(getattr(getattr(frame, "index", None), "names", ())):
-        frame = frame.reset_index(allow_duplicates=True).loc[:, lambda f: ~f.columns.duplicated()]
-    headings = {header_key(str(key)): key for key in frame} | {str(key): key for key in frame}
-    keys = {name: headings.get(name, headings.get(header_key(name))) for name in names}
-    for name in (name for name, key in keys.items() if key is None and names[name]):
-        held = ", ".join(map(str, list(frame)[:30]))
-        raise source.error(f"no column is headed {name}; there are {held}")
-    arrays = {name: np.asarray(frame[key]) for name, key in keys.items() if key is not None}
-    if len(shapes := {array.shape for array in arrays.values()}) > 1:
-        sizes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        raise source.error(f"the columns differ in length: {sizes}")
-    is_matlab = isinstance(source.content, Path) and source.content.suffix.lower() == ".mat"
-    if shapes and len(shape := shapes.pop()) == 2 and not is_matlab:  # whose vectors are matrices
-        implied: dict[str, Any] = dict(zip(("path", "period"), np.indices(shape), strict=True))
-        arrays = {name: index for name, index in implied.items() if name in names} | arrays
-    return {name: array.ravel() for name, array in arrays.items()}
-
-
-def _coded(array: Array, labels: Labels) -> Array:
-    if array.dtype.kind not in "fiubU":
-        array = array.astype(str)
-    values, which = np.unique(array, return_inverse=True)
-    spellings = (str(x).removesuffix(".0" * (array.dtype.kind == "f")) for x in values.tolist())
-    return np.asarray(labels.codes(spellings)[which])
-
-
-def as_numbers(source: Source, name: str, codes: Array, labels: Labels, lines: Array) -> Array:
-    """A column that was read as labels."""
-    values = np.full(len(labels), np.nan)
-    present = np.flatnonzero(np.bincount(codes))
-    for code, text in zip(present, labels.spelt(present), strict=True):
-        try:
-            values[code] = number_or_missing(text)
-        except ValueError:
-            message = f"{name}: {quoted(text)} is not a number; mend it, or leave it empty"
-            raise source.error(message, int(lines[(codes == code).argmax()])) from None
-    return np.asarray(values[codes])
-
-
-def _from_frames(source: Source, wanted: Mapping[str, Column]) -> Iterator[Rows]:
-    coded, done = {header_key(name) for name, c in wanted.items() if c.labels is not None}, 0
-    for frame in _frames(source, coded):
-        arrays = _arrays(source, frame, {name: c.required for name, c in wanted.items()})
-        for first in range(0, len(next(iter(arrays.values()), ())), _ROWS_AT_ONCE):
-            parts = {name: array[first : first + _ROWS_AT_ONCE] for name, array in arrays.items()}
-            lines = done + 1 + np.arange(len(next(iter(parts.values()))))
-            for name, part in parts.items():
-                if (labels := wanted[name].labels) is not None:
-                    parts[name] = _coded(part, labels)
-                elif part.dtype.kind in "fiub":
-                    parts[name] = part.astype(np.float64)
+def _rows_of_frames(
+    source: Source, headings: Collection[str], word_headings: Collection[str]
+) -> Iterator[Rows]:
+    rows_before = 0
+    for frame in read_frames(source):
+        columns = frame.flat_columns(headings)
+        (length,) = {len(column) for column in columns.values()}
+        for start in range(0, length, ROWS_AT_ONCE):
+            stop = min(start + ROWS_AT_ONCE, length)
+            rows = Rows(source, lines=rows_before + 1 + np.arange(start, stop))
+            for heading, column in columns.items():
+                if column.dtype.kind in NUMERIC_KINDS and heading not in word_headings:
+                    rows.numbers[heading] = in_double_precision(column[start:stop])
                 else:
-                    parts[name] = as_numbers(
-                        source, name, _coded(part, own := Labels()), own, lines
-                    )
-            yield Rows(parts, lines, [])
-            done += len(lines)
+                    value_labels = frame.value_labels.get(heading, {})
+                    rows.words[heading] = as_words(column[start:stop], value_labels)
+            yield rows
+        rows_before += length
 
 
-def read_rows(source: Source, wanted: Mapping[str, Column]) -> Iterator[Rows]:
-    """`wanted` is keyed by headings. Other columns are passed over in silence."""
-    if not source.is_text:
-        yield from _from_frames(source, wanted)
-        return
-    options = source.encoding, _Everything(), source.sheet, "estimate.sheet"
-    for block in read_blocks(source.content, wanted, *options):
-        yield Rows(block.columns, block.lines, block.warnings, block.decimal_mark)
+def read_rows(
+    source: Source, headings: Collection[str], word_headings: Collection[str]
+) -> Iterator[Rows]:
+    """Yield the columns that have exactly these `headings`, some rows at a time.
+
+    Those among the `word_headings` come as words. The others should hold numbers, which
+    `Rows.as_numbers` gives.
+    """
+    read = _rows_of_text if source.has_lines else _rows_of_frames
+    for rows in read(source, headings, word_headings):
+        rows.refuse_spreadsheet_errors()
+        yield rows

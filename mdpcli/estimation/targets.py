@@ -1,0 +1,288 @@
+"""The targets that a model's moments are fitted to: given in the config, or taken from data.
+
+In data, each statistic uses the rows that have its own columns, so a missing wage does not change
+`mean(work)`. The bootstrap draws whole ids, or whole rows if there are no ids, with their gaps.
+So the targets' covariance allows for statistics that share only some of their rows.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.config.estimate_settings import EstimateSettings, Target
+from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
+from mdpcli.estimation.columns import ID_ALIASES, PERIOD_ALIASES, Block, Columns, Role
+from mdpcli.estimation.decisions import is_beyond
+from mdpcli.estimation.fitted_moments import FittedMoments
+from mdpcli.estimation.panel import Panel, PanelDesign, read_panel
+from mdpcli.estimation.precision import check_id_count
+from mdpcli.estimation.tally import BEFORE, Cells
+from mdpcli.problems.problem import Problem
+from mdpcli.reading.observation_source import Source
+from mdpcli.reporting.summaries import counted
+from mdpcli.solving.trials import OutOfReach
+from mdpcli.statistics.moment_formulas import Moment
+from mdpcli.statistics.moments import Undefined, value_of
+
+# With this many, the resampling adds about 1 / sqrt(2 * 400) = 3.5% of error to a standard error.
+RESAMPLES = 400
+# The search measures its progress in standard errors. Where there are none, it takes this share
+# of each target for one. That sets how closely it converges, and does not move the best fit.
+_ASSUMED_RELATIVE_ERROR = 0.01
+# A standard error that is a smaller share of its target than this is only rounding.
+_MIN_RELATIVE_ERROR = 1e-12
+
+
+class Targets(NamedTuple):
+    """What the moments should be, and how well that is known."""
+
+    values: Array  # (moment,)
+    scales: Array  # (moment,): standard errors, or what the search uses in their place
+    covariance: Array | None  # (moment, moment); None if no standard errors are claimed
+    # The rest is only for targets that come from data.
+    observations: int | None = None  # the rows that count
+    rows_used: tuple[int, ...] | None = None  # by each moment
+    independent_units: int | None = None  # the ids, or else the rows, that were resampled
+
+    @property
+    def gap_units(self) -> Array:
+        """What each gap is divided by when it is reported."""
+        if self.covariance is not None:
+            return self.scales
+        return self.scales / _ASSUMED_RELATIVE_ERROR
+
+
+def _gap_unit(target: Target) -> float:
+    """Return the target's standard error; or failing that its size; or 1 if it is zero."""
+    if target.se is not None:
+        return target.se
+    return abs(target.value) if target.value != 0 else 1.0
+
+
+def given_targets(settings: EstimateSettings) -> tuple[Targets, list[str]]:
+    """Return the targets that the config gives, taken as independent, and any warnings."""
+    assert settings.moments
+    targets = [target for target in settings.moments.values() if target is not None]
+    values = np.array([target.value for target in targets], float)
+    units = np.array([_gap_unit(target) for target in targets], float)
+    has_error = [target.se is not None for target in targets]
+    if all(has_error):
+        return Targets(values, units, np.diag(units**2)), []
+    warnings = []
+    if any(has_error):
+        warnings.append("some moments have no `se`, so no standard errors are claimed")
+    return Targets(values, _ASSUMED_RELATIVE_ERROR * units, None), warnings
+
+
+class _SeriesReader:
+    """Reads the series that the moments use into cells, with NaN where a value is missing."""
+
+    def __init__(self, problem: Problem, moments: FittedMoments, source: Source) -> None:
+        self._problem = problem
+        self._moments = moments
+        self._source = source
+        statistics = moments.statistics.values()
+        self._links_periods = any(statistic.kind == "autocorr" for statistic in statistics)
+        names = sorted({name for statistic in statistics for name in statistic.series})
+        self._role_of = {name: name for name in names}
+        if "t" in names and problem.config.model.horizon:
+            self._role_of["t"] = "period"
+        self._grid_warnings: dict[str, str] = {}  # at most one for each axis
+
+    def read(self, settings: EstimateSettings) -> Panel:
+        design = PanelDesign(
+            encode=self._encode,
+            is_usable=self._has_id_and_some_series,
+            needs_complete_rows=False,
+            links_periods=self._links_periods,
+            keeps_ids=True,
+        )
+        panel = read_panel(Columns(self._source, settings, self._roles()), design)
+        for name in self._role_of:
+            lacking = int(panel.cells.counts[np.isnan(panel.cells.columns[name])].sum())
+            if lacking:
+                panel.warnings.append(
+                    f"{name} is missing in {counted(lacking, 'row')}; each moment uses the rows "
+                    "that have its own columns"
+                )
+        panel.warnings.extend(self._grid_warnings.values())
+        return panel
+
+    def _roles(self) -> dict[str, Role]:
+        action_names = {"action", self._problem.primitives.actions.name}
+        roles = {}
+        for name, role in self._role_of.items():
+            aliases = list(action_names - {name}) if name in action_names else []
+            roles[role] = Role(aliases, self._moments.series[name])
+        roles["id"] = Role(ID_ALIASES, is_required=False)
+        if self._links_periods or "period" in roles:
+            roles["period"] = Role(PERIOD_ALIASES)
+        return roles
+
+    def _has_id_and_some_series(self, block: Block) -> Array:
+        series = [block.values[role] for role in self._role_of.values()]
+        is_usable = ~np.isnan(series).all(axis=0)
+        if "id" in block.values:  # without its id, a row cannot be resampled with its fellows
+            is_usable &= ~np.isnan(block.values["id"])
+        return np.asarray(is_usable)
+
+    def _encode(self, block: Block) -> dict[str, Array]:
+        self._note_values_beyond_grid(block)
+        return {name: block.values[role] for name, role in self._role_of.items()}
+
+    def _note_values_beyond_grid(self, block: Block) -> None:
+        """Warn of states that the model cannot have, which may be codes such as -99."""
+        for axis in self._problem.space.axes:
+            if axis.name not in self._role_of or not axis.is_numeric:
+                continue
+            values = block.values[self._role_of[axis.name]]
+            is_outside = is_beyond(axis, values) & block.is_selected
+            if is_outside.any() and axis.name not in self._grid_warnings:
+                row = is_outside.argmax()
+                self._grid_warnings[axis.name] = (
+                    f"{axis.name} goes beyond the model's grid, first with {values[row]:g} on "
+                    f"line {block.lines[row]}; such rows count in the targets, so widen "
+                    "the grid, or leave them out by `where`"
+                )
+
+
+class _DataSample(NamedTuple):
+    """Cells of data, as the `Sample` that statistics are taken in."""
+
+    columns: Mapping[str, Array]
+    next_columns: Mapping[str, Array]  # the same cells a period later, for an autocorrelation
+    weights: Array
+
+    def column(self, name: str) -> Array:
+        return self.columns[name]
+
+    def carried(self, weights: Array) -> tuple["_DataSample", Array]:
+        return self._replace(columns=self.next_columns), weights
+
+    def of_entrants(self, name: str) -> float:
+        raise Undefined("data do not show it")
+
+
+class _StatisticData:
+    """The cells that have all the values that one statistic needs."""
+
+    def __init__(self, statistic: Moment, moments: FittedMoments, cells: Cells) -> None:
+        self._statistic = statistic
+        if statistic.kind == "autocorr":
+            # A cell is a pair of periods, and any condition is on the earlier.
+            (argument,) = statistic.arguments
+            columns = {name: cells.columns[BEFORE + name] for name in statistic.series}
+            next_columns = {name: cells.columns[name] for name in statistic.series & argument.uses}
+        else:
+            columns = {name: cells.columns[name] for name in statistic.series}
+            next_columns = {}
+
+        self.has_values = np.ones(len(cells.counts), bool)
+        for column in [*columns.values(), *next_columns.values()]:
+            self.has_values &= ~np.isnan(column)
+
+        def restrict(name: str, column: Array) -> Array:
+            """Return a column in those cells, with labels in place of their indices."""
+            values = column[self.has_values]
+            labels = moments.series[name]
+            return np.array(labels)[values.astype(int)] if labels else values
+
+        self._columns = {name: restrict(name, column) for name, column in columns.items()}
+        self._next_columns = {name: restrict(name, x) for name, x in next_columns.items()}
+
+    def sample(self, counts: Array) -> _DataSample:
+        """Return the sample, given the number of rows in each of all the cells."""
+        return _DataSample(self._columns, self._next_columns, counts[self.has_values])
+
+    def rows_used(self, counts: Array, statistic_values: Mapping[str, float]) -> int:
+        """Return the number of rows that have the statistic's columns and meet its condition."""
+        sample = self.sample(counts)
+        condition = self._statistic.condition
+        share_left_out = 0.0
+        if condition is not None:
+            fails_condition = Node("not", (condition,))
+            mean = self._statistic._replace(
+                kind="mean", arguments=(fails_condition,), condition=None
+            )
+            share_left_out = value_of(mean, sample, statistic_values)
+        return round(float(sample.weights.sum()) * (1 - share_left_out))
+
+
+class _DataMoments:
+    """The moments of some data, and of resamples of them."""
+
+    def __init__(self, moments: FittedMoments, panel: Panel, source: Source) -> None:
+        self._moments = moments
+        self._panel = panel
+        self._data: dict[str, _StatisticData] = {}
+        for name, statistic in moments.statistics.items():
+            self._data[name] = _StatisticData(statistic, moments, panel.cells)
+            if not self._data[name].has_values.any():
+                needed = " and ".join(sorted(statistic.series))
+                if statistic.kind == "autocorr":
+                    needed += " in two periods running"
+                raise source.error(f"in these data, {name} is undefined: no row has {needed}")
+
+    def _statistic_values(self, counts: Array) -> dict[str, float]:
+        return self._moments.statistic_values(lambda name: self._data[name].sample(counts))
+
+    def values(self, counts: Array) -> Array:
+        """Return the moments, of shape (moment,), given the number of rows in each cell."""
+        return self._moments.moment_values(self._statistic_values(counts))
+
+    def resample(self, random: np.random.Generator) -> Array:
+        """Return the moments in one resample of the ids, or of the rows if there are no ids."""
+        if self._panel.clusters:
+            return self.values(self._panel.clusters.resample(random))
+        counts = self._panel.cells.counts
+        total = int(counts.sum())
+        return self.values(random.multinomial(total, counts / total).astype(float))
+
+    def rows_used(self) -> tuple[int, ...]:
+        """Return the rows that each moment uses: the fewest that any of its statistics does."""
+        counts = self._panel.cells.counts
+        values = self._statistic_values(counts)
+        rows = {name: data.rows_used(counts, values) for name, data in self._data.items()}
+        return tuple(
+            min(rows[name] for name in self._moments.statistics_in(text))
+            for text in self._moments.texts
+        )
+
+
+def targets_from_data(
+    problem: Problem, settings: EstimateSettings, source: Source
+) -> tuple[Targets, list[str]]:
+    """Return the data's moments with their covariance from a bootstrap, and any warnings."""
+    moments = FittedMoments(problem)
+    panel = _SeriesReader(problem, moments, source).read(settings)
+    observations = int(panel.cells.counts.sum())
+    independent_units = panel.clusters.size if panel.clusters else observations
+    warnings = panel.warnings + check_id_count(independent_units, len(moments.texts))
+
+    data = _DataMoments(moments, panel, source)
+    try:
+        values = data.values(panel.cells.counts)
+    except OutOfReach as error:
+        raise source.error(f"in these data, {error}") from None
+    random = np.random.default_rng(settings.seed)
+    try:
+        resamples = [data.resample(random) for _ in range(RESAMPLES)]
+    except OutOfReach as error:
+        raise source.error(
+            f"in some resamples of these data, {error}; it rests on too few rows or ids to have "
+            "a standard error, so leave it out"
+        ) from None
+
+    covariance = np.atleast_2d(np.cov(resamples, rowvar=False))
+    errors = np.sqrt(np.diag(covariance))
+    for text, value, error_size in zip(moments.texts, values, errors, strict=True):
+        if error_size <= _MIN_RELATIVE_ERROR * abs(value):
+            raise InputError(
+                "this is the same in every resample, so it has no standard error; leave it out",
+                f"estimate.moments.{text}",
+            )
+    targets = Targets(values, errors, covariance, observations, data.rows_used(), independent_units)
+    return targets, warnings
