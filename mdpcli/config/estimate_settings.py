@@ -1,4 +1,8 @@
-"""The section `estimate`. What needs the model or the data is checked once those are there."""
+"""The config's section `estimate`: the unknowns, and the data or moments to fit them to.
+
+Only the section itself is checked here. What needs the model or the data is checked when the
+estimation starts. The methods `spelt_out` and `completed` expand short forms before validation.
+"""
 
 import os
 from collections.abc import Mapping
@@ -14,8 +18,11 @@ from mdpcli.modelling.fields import ANY_SPELLING, Count, Number, Positive, Seed,
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import to_whole
 
-_KINDS = ("outer_product", "hessian", "clustered")
-_FEWEST_DRAWS, MOST_RUNS = 10, 10_000
+_KINDS_OF_STANDARD_ERRORS = ("outer_product", "hessian", "clustered")
+# Both are rules of thumb. Fewer draws give no useful standard error, and more starts or draws
+# than this are probably a slip of the keyboard.
+_MIN_DRAWS = 10
+_MAX_RUNS = 10_000
 
 
 class Estimand(Unknown):
@@ -24,49 +31,67 @@ class Estimand(Unknown):
     shares: list[Number] | None = None
 
     @classmethod
-    def spelt_out(cls, given: Any) -> Any:
-        given = super().spelt_out(given)
-        start = given.get("start") if isinstance(given, Mapping) else None
+    def spelt_out(cls, written: Any) -> Any:
+        """Return the mapping for an unknown, with a start that is a list moved to `shares`."""
+        written = super().spelt_out(written)
+        if not isinstance(written, Mapping):
+            return written
+        start: Any = written.get("start")
         if isinstance(start, list | tuple) or getattr(start, "ndim", 0) > 0:
-            return {**given, "start": None, "shares": list(start)}  # type: ignore[arg-type]
-        return given
+            return {**written, "start": None, "shares": list(start)}
+        return written
 
 
 class Target(Section):
+    # The value that a moment should have, and the standard error of that value.
     value: Number
     se: Positive | None = None
 
     @classmethod
-    def spelt_out(cls, given: Any) -> Any:
-        return given if isinstance(given, Mapping | Target) else {"value": given}
+    def spelt_out(cls, written: Any) -> Any:
+        """Return the mapping for a target, which may be written as a bare number."""
+        if isinstance(written, Mapping | Target):
+            return written
+        return {"value": written}
 
 
-def _standard_errors(given: Any) -> str | dict[str, int]:
-    if isinstance(given, Mapping) and [fold(str(key)) for key in given] == ["bootstrap"]:
-        if not _FEWEST_DRAWS <= (draws := to_whole(*given.values())) <= MOST_RUNS:
-            raise ValueError(f"give from {_FEWEST_DRAWS} to {MOST_RUNS:,} bootstrap draws")
+def _read_standard_errors(written: Any) -> str | dict[str, int]:
+    """Return the name of a kind of standard error, or `{"bootstrap": draws}`."""
+    if isinstance(written, Mapping) and [fold(str(key)) for key in written] == ["bootstrap"]:
+        (count,) = written.values()
+        draws = to_whole(count)
+        if not _MIN_DRAWS <= draws <= _MAX_RUNS:
+            raise ValueError(f"give from {_MIN_DRAWS} to {_MAX_RUNS:,} bootstrap draws")
         return {"bootstrap": draws}
-    if (kind := fold(str(given))) not in _KINDS:
-        remedy = suggest(kind, [*_KINDS, "{bootstrap: 200}"])
-        raise ValueError(f"{quoted(given)} is not an option; {remedy}")
+    kind = fold(str(written))
+    if kind not in _KINDS_OF_STANDARD_ERRORS:
+        remedy = suggest(kind, [*_KINDS_OF_STANDARD_ERRORS, "{bootstrap: 200}"])
+        raise ValueError(f"{quoted(written)} is not an option; {remedy}")
     return kind
 
 
-def _data(given: Any, info: ValidationInfo) -> Any:
-    if isinstance(given, str | os.PathLike):
-        return to_path(given, info)
-    if not hasattr(given, "keys"):
+def _read_data(written: Any, info: ValidationInfo) -> Any:
+    """Return the path of a file of data, or a DataFrame or a dict of arrays as it is."""
+    if isinstance(written, str | os.PathLike):
+        return to_path(written, info)
+    if not hasattr(written, "keys"):
         raise ValueError("give a file's path; or from Python, a DataFrame or a dict of arrays")
-    return given
+    return written
+
+
+_Data = Annotated[Any, PlainValidator(_read_data), WithJsonSchema({"type": "string"})]
+_StandardErrors = Annotated[
+    str | dict[str, int],
+    PlainValidator(_read_standard_errors),
+    WithJsonSchema({"type": ["string", "object"]}),
+]
 
 
 class EstimateSettings(Section):
     unknowns: dict[Text, Estimand] = Field(
         min_length=1, description="keys of the model, each with a start or {start, min, max}"
     )
-    data: Annotated[Any, PlainValidator(_data), WithJsonSchema({"type": "string"})] | None = Field(
-        None, description="a table with a row for each observation"
-    )
+    data: _Data | None = Field(None, description="a table with a row for each observation")
     sheet: Text | None = Field(None, description="the workbook's sheet, if several could be meant")
     encoding: Text | None = Field(None, description="the code page of a CSV that is not Unicode")
     columns: dict[Text, Text] = Field({}, description="the data's headings, if they are not ours")
@@ -79,47 +104,59 @@ class EstimateSettings(Section):
         min_length=1,
         description="each with a number or {value, se}; or a list, for the data's",
     )
-    standard_errors: (
-        Annotated[
-            str | dict[str, int],
-            PlainValidator(_standard_errors),
-            WithJsonSchema({"type": ["string", "object"]}),
-        ]
-        | None
-    ) = Field(None, description="outer_product, hessian, clustered or {bootstrap: N}")
-    starts: Count = Field(1, le=MOST_RUNS, description="how many starts to try")
+    standard_errors: _StandardErrors | None = Field(
+        None, description="outer_product, hessian, clustered or {bootstrap: N}"
+    )
+    starts: Count = Field(1, le=_MAX_RUNS, description="how many starts to try")
     seed: Seed = Field(0, description="for the starts and the bootstrap")
 
     @classmethod
-    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        lists = {
-            k: x for k in ("moments", "unknowns") if isinstance(x := given.get(k), list | tuple)
-        }
-        return given | {key: dict.fromkeys(map(str, names)) for key, names in lists.items()}
+    def completed(cls, written: dict[Any, Any]) -> dict[Any, Any]:
+        """Return the section with a list of moments or unknowns as a mapping without values."""
+        section = dict(written)
+        for key in ("moments", "unknowns"):
+            if isinstance(section.get(key), list | tuple):
+                section[key] = {str(name): None for name in section[key]}
+        return section
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key in ("likelihood", "standard_errors") if self.moments else ():
+        """Refuse keys that a fit of moments would ignore, and targets given only in part."""
+        if not self.moments:
+            return self
+        for key in ("likelihood", "standard_errors"):
             if getattr(self, key):
                 raise InputError("is for a likelihood, and `moments` fits those instead", key)
-        if self.moments and len({target is None for target in self.moments.values()}) > 1:
-            raise InputError(
-                "give every moment a value, or none, to take all from `data`", "moments"
-            )
-        for key in ("data", "columns", "where") if not self.needs_data else ():
-            if getattr(self, key) is not None and (key == "data" or getattr(self, key)):
+
+        has_value = [target is not None for target in self.moments.values()]
+        if not any(has_value):
+            return self
+        if not all(has_value):
+            message = "give every moment a value, or none, to take all from `data`"
+            raise InputError(message, "moments")
+        is_set = {
+            "data": self.data is not None,
+            "columns": bool(self.columns),
+            "where": bool(self.where),
+        }
+        for key in is_set:
+            if is_set[key]:
                 raise InputError("is not used, as `moments` gives the values; keep one", key)
         return self
 
     @property
     def needs_data(self) -> bool:
+        """Whether the fit is by likelihood, or to moments whose values come from the data."""
         return not self.moments or None in self.moments.values()
 
     @property
     def draws(self) -> int:
-        return self.standard_errors["bootstrap"] if isinstance(self.standard_errors, dict) else 0
+        """The number of bootstrap draws, which is 0 for other kinds of standard error."""
+        if isinstance(self.standard_errors, dict):
+            return self.standard_errors["bootstrap"]
+        return 0
 
     def portable(self) -> Self:
-        """As a result's config has it: without data that were only in memory."""
+        """Return the section as a result stores it, without data that were only in memory."""
         data = str(self.data) if isinstance(self.data, os.PathLike) else None
         return self.model_copy(update={"data": data})

@@ -20,7 +20,7 @@ _MAX_VALUES_SHOWN_AS_SHARES = 3  # a numeric action with more is shown by its me
 
 
 class _Bins(NamedTuple):
-    index: Array  # (value,): the bin of each
+    of_value: Array  # (value,): the bin that each is in
     positions: Array  # (bin,): where to draw each
 
 
@@ -67,10 +67,10 @@ def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[P
     panels = []
     for x_label, values in horizontals.items():
         bins = _bin(values, row_counts)
-        rows_by_bin = np.bincount(bins.index, row_counts)
+        rows_by_bin = np.bincount(bins.of_value, row_counts)
         for y_label, measure in measures:
-            in_data = np.bincount(bins.index, observed @ measure) / rows_by_bin
-            in_model = np.bincount(bins.index, predicted @ measure) / rows_by_bin
+            in_data = np.bincount(bins.of_value, observed @ measure) / rows_by_bin
+            in_model = np.bincount(bins.of_value, predicted @ measure) / rows_by_bin
             is_labels = values.dtype.kind == "U"
             lines = [
                 Line(bins.positions, in_model, "model", "points" if is_labels else "line"),

@@ -68,7 +68,7 @@ def _character_to_tex(character: str) -> str:
     if character in _MATH_SYMBOLS:
         return f"${_MATH_SYMBOLS[character]}$"
 
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if len(marks) == 1:
         (mark,) = marks
         if base in _MATH_SYMBOLS and mark in _MATH_ACCENTS:

@@ -26,14 +26,21 @@ def estimate(
 ) -> Estimates:
     """Fit a config's `estimate` section. Writes nothing. Check `converged` on the result.
 
-    `data` is a path, a DataFrame or a dict of arrays, in place of the config's.
+    `data` is a path, a DataFrame, a dict of arrays or a `Simulation`, in place of the config's.
+    Several starts, and bootstrap draws, run on `jobs` processes or on a Dask `scheduler`.
     """
-    given = (
-        Path(data).absolute()
-        if isinstance(data, str | os.PathLike)
-        else getattr(data, "paths", data)
-    )
-    changes = overrides_from(overrides) + [("estimate.data", given)] * (data is not None)
+    changes = list(overrides_from(overrides))
+    if data is not None:
+        changes.append(("estimate.data", _as_setting(data)))
     runner = Runner(Crew(jobs, scheduler, threads))
     with using_threads(threads):
-        return Estimates(Problem.build(load_config(target, changes)), runner)
+        problem = Problem.build(load_config(target, changes))
+        return Estimates(problem, runner)
+
+
+def _as_setting(data: Any) -> Any:
+    """Return the argument `data` as a value for the key `estimate.data`."""
+    if isinstance(data, str | os.PathLike):
+        # In a config, a relative path would start from the config's folder and not the caller's.
+        return Path(data).absolute()
+    return getattr(data, "paths", data)  # a simulation keeps its arrays in `paths`
