@@ -23,6 +23,8 @@ from mdpcli.reading.observed_words import is_missing, standard_spelling
 # Other headings for two roles. `mdp simulate --csv` heads its ids `path`.
 ID_ALIASES = ("path",)
 PERIOD_ALIASES = ("date", "t")
+# An id like these, in lower case, probably marks a spreadsheet's row of sums or means.
+_SUMMARY_IDS = ("total", "totals", "grand total", "sum", "mean", "average")
 # These only keep messages short and quick to make.
 _MAX_HEADINGS_LISTED = 30
 _MAX_LABELS_SEARCHED = 1000
@@ -84,9 +86,12 @@ class Columns:
         if not landmarks:
             # Names with stand-ins are a last resort, since a header may hold several of those.
             landmarks = {name: others for name, *others in required}
-        for name in names_of_columns(self._condition) if self._condition else ():
+        if self._condition is None:
+            return landmarks
+        for name in names_of_columns(self._condition):
             heading = self._renamed.get(name, name)
             listed = [each for first, others in landmarks.items() for each in (first, *others)]
+            # Two names that match loosely could be one column, so only the first is demanded.
             if header_key(heading) not in map(header_key, listed):
                 landmarks[heading] = ()
         return landmarks
@@ -161,6 +166,11 @@ class Columns:
             yield Block(values, selection.is_selected, selection.is_undecided, rows.lines)
         if where:
             self.warnings += where.finish()
+        self.warnings += [
+            f"the id {quoted(name)} may mark a row that sums up the others; if so, delete that row"
+            for name in ids
+            if name.lower() in _SUMMARY_IDS
+        ]
 
     def _values(self, rows: Rows, role: str, ids: Labels, is_selected: Array) -> Array:
         heading = self._role_headings[role]

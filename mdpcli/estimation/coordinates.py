@@ -123,10 +123,15 @@ class Coordinates:
 
     def __init__(self, config: Config) -> None:
         self._unknowns = _read_unknowns(config)
-        self._entry_slices = _consecutive_slices([len(u.start) for u in self._unknowns])
-        self._coordinate_slices = _consecutive_slices([u.coordinate_count for u in self._unknowns])
-        self.names = [name for unknown in self._unknowns for name in unknown.entry_names]
-        self._owners = [u for u in self._unknowns for _ in range(u.coordinate_count)]
+        entry_counts = [len(unknown.start) for unknown in self._unknowns]
+        coordinate_counts = [unknown.coordinate_count for unknown in self._unknowns]
+        self._entry_slices = _consecutive_slices(entry_counts)
+        self._coordinate_slices = _consecutive_slices(coordinate_counts)
+        self.names: list[str] = []  # of the entries
+        self._owners: list[_Unknown] = []  # the unknown that each coordinate belongs to
+        for unknown in self._unknowns:
+            self.names += unknown.entry_names
+            self._owners += [unknown] * unknown.coordinate_count
 
         self.matrix = np.zeros((len(self.names), len(self._owners)))  # (entry, coordinate)
         self._offset = np.zeros(len(self.names))

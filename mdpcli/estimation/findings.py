@@ -45,7 +45,7 @@ class Findings(NamedTuple):
     objective: float | None  # the sum of the squared gaps
     gap_test: GapTest | None
     why_no_gap_test: str | None  # a clause, if moments outnumber unknowns and yet there is none
-    has_some_errors: bool  # whether the config gives an `se` for any target
+    has_given_se: bool  # whether the config gives an `se` for any target
 
 
 def _estimates(fitting: Fitting) -> list[Estimate]:
@@ -116,5 +116,5 @@ def findings_of(fitting: Fitting) -> Findings:
         objective=sum_of_squares,
         gap_test=fitting.gap_test,
         why_no_gap_test=fitting.why_no_gap_test,
-        has_some_errors=any(target is not None and target.se for target in written_targets),
+        has_given_se=any(target is not None and target.se for target in written_targets),
     )

@@ -130,6 +130,15 @@ class _Search:
             return float(residual_norm**2)
         return float(gradient @ gradient)
 
+    @property
+    def has_converged(self) -> bool:
+        return self.squared_distance(self.x) < _ACCEPTED
+
+    @property
+    def flat_count(self) -> int:
+        """The number of coordinates that have no effect at the best point."""
+        return int(self.slopes(self.x).has_no_effect.sum())
+
     def descend(self) -> None:
         """Make rounds of steps, until the minimum is reached or no progress is made."""
         last_distance = np.inf
@@ -267,14 +276,28 @@ def _leave_plateau(
     objective: Objective, coordinates: Coordinates, search: _Search
 ) -> _Search | None:
     """Return a search that does better from off the plateau, if it ended on one and any does."""
-    # Even spacing misses the place of interest if the bounds or the start are of the wrong scale.
-    for values_to_try in (coordinates.across_range, coordinates.across_magnitudes):
+
+    def improve(values_to_try: Callable[[int], Array]) -> _Search | None:
         start = _best_point_off_plateau(objective, search, values_to_try)
-        if start is not None:
-            other = _Search(objective, coordinates, start)
-            other.descend()
-            if other.value < search.value - _ACCEPTED:
-                return other
+        if start is None:
+            return None
+        other = _Search(objective, coordinates, start)
+        other.descend()
+        return other if other.value < search.value - _ACCEPTED else None
+
+    better = improve(coordinates.across_range)
+    if better is not None:
+        return better
+
+    # Even spacing misses the place of interest if the bounds or the start are of the wrong scale.
+    try:
+        better = improve(coordinates.across_magnitudes)
+    except OutOfReach:
+        return None
+    # At a huge value, rounding alone can seem to improve the fit. So the result must be a true
+    # minimum, at which more of the unknowns have an effect.
+    if better is not None and better.has_converged and better.flat_count < search.flat_count:
+        return better
     return None
 
 
@@ -287,5 +310,4 @@ def minimise(objective: Objective, coordinates: Coordinates, start: Array) -> Fi
         if better is None:
             break
         search = better
-    converged = search.squared_distance(search.x) < _ACCEPTED
-    return Fit(search.x, objective.value(search.x), converged, search.obstacle)
+    return Fit(search.x, objective.value(search.x), search.has_converged, search.obstacle)

@@ -106,7 +106,7 @@ def _has_relative_gaps(findings: Findings) -> bool:
 
 def _explain_relative_gap(findings: Findings) -> str:
     exceptions = []
-    if findings.has_some_errors:
+    if findings.has_given_se:
         exceptions.append("by its `se`, if it has one")
     if any(moment.target == 0 for moment in findings.moments.values()):
         exceptions.append("by 1, if it is zero")

@@ -125,7 +125,9 @@ class _SeriesReader:
     def _has_id_and_some_series(self, block: Block) -> Array:
         series = [block.values[role] for role in self._role_of.values()]
         is_usable = ~np.isnan(series).all(axis=0)
-        if "id" in block.values:  # without its id, a row cannot be resampled with its fellows
+        if (
+            "id" in block.values
+        ):  # without its id, a row cannot be resampled with that id's other rows
             is_usable &= ~np.isnan(block.values["id"])
         return np.asarray(is_usable)
 

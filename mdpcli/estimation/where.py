@@ -149,7 +149,9 @@ class Where:
             for name in node.uses & headings.keys()
         }
         self.word_headings = compared_by_name | (word_headings & set(headings.values()))
-        self._word_columns = {name: _WordColumn(name) for name in sorted(self.word_headings)}
+        self._word_columns = {
+            heading: _WordColumn(heading) for heading in sorted(self.word_headings)
+        }
         self._comparisons: dict[str, _EqualsConstant | _EqualColumns] = {}
         self._formula = self._with_comparisons_named(condition)
         self._marks_dropped: dict[str, str] = {}  # for a heading, a mark such as `NA` in it

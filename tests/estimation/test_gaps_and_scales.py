@@ -92,3 +92,21 @@ def test_the_search_does_not_depend_on_scale(unknown, unit, by_moments):
     assert result.converged and result.warnings == []
     assert result.estimates[B] / unit == approx(LOG_ODDS, rel=1e-4)
     assert result.standard_errors[B] / unit == approx(error_of_share / (0.8 * 0.2), rel=1e-3)
+
+
+def test_rounding_at_a_huge_value_does_not_pass_for_an_effect():
+    model = config(
+        "custom",
+        horizon=1,
+        beta=1,
+        taste_shock=1,
+        parameters={"b": 0, "constant": 1},
+        shocks={"x": [0, 1]},
+        actions={"work": [0, 1]},
+        reward="b*work + constant",
+    )
+    unknowns = {B: 1, "model.parameters.constant": {"start": 1, "min": 0.5}}
+    data = CHOICES | {"period": np.zeros(10)}
+    result = mdpcli.estimate(model | {"estimate": {"unknowns": unknowns}}, data)
+    assert list(result.estimates.values()) == approx([LOG_ODDS, 1], rel=1e-4)
+    assert "cannot identify model.parameters.constant" in result.warnings[0]

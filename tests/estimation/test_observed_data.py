@@ -245,3 +245,8 @@ def test_a_column_that_is_not_used_is_not_read():
     path = write("d.csv", "period,date\n0,2020-01-31\n1,2020-02-29\n")
     block, _ = read(path, period=Role(("date", "t")))
     assert block.values["period"].tolist() == [0, 1]
+
+
+def test_a_row_of_totals_earns_a_warning():
+    _, (warning,) = read(write("d.csv", "id,x\n1,2\n2,3\nTotal,5\n"), id=Role(), x=Role())
+    assert "the id `Total` may mark a row that sums up the others" in warning
