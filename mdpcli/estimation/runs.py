@@ -26,7 +26,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import json_file
 from mdpcli.solving.trials import Trials
-from mdpcli.version import __version__
+from mdpcli.version import SOLVER_REVISION, __version__
 
 _RUNS_FOLDER = "runs"  # within the result's folder; it has a folder for each run
 _RECORD_FILE = "run.json"
@@ -75,7 +75,7 @@ class Run(Task):
         """A fingerprint of all that decides the result."""
         assert self.config.estimate
         section = self.config.estimate.model_dump(include={"unknowns", "moments"})
-        settings = json.dumps([__version__, section, vars(self.config.simulate)])
+        settings = json.dumps([__version__, SOLVER_REVISION, section, vars(self.config.simulate)])
         if isinstance(self.evidence, Cells):
             arrays = [*self.evidence.columns.values(), self.evidence.counts]
         else:

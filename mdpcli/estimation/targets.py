@@ -6,6 +6,7 @@ So the targets' covariance allows for statistics that share only some of their r
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from mdpcli.reading.observation_source import Source
 from mdpcli.reporting.summaries import counted
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import Moment
-from mdpcli.statistics.moments import Undefined, value_of
+from mdpcli.statistics.moments import Sample, Undefined, value_of
 
 # With this many, the resampling adds about 1 / sqrt(2 * 400) = 3.5% of error to a standard error.
 RESAMPLES = 400
@@ -151,7 +152,8 @@ class _SeriesReader:
                 )
 
 
-class _DataSample(NamedTuple):
+@dataclass
+class _DataSample(Sample):
     """Cells of data, as the `Sample` that statistics are taken in."""
 
     columns: Mapping[str, Array]
@@ -162,7 +164,7 @@ class _DataSample(NamedTuple):
         return self.columns[name]
 
     def carried(self, weights: Array) -> tuple["_DataSample", Array]:
-        return self._replace(columns=self.next_columns), weights
+        return replace(self, columns=self.next_columns), weights
 
     def of_entrants(self, name: str) -> float:
         raise Undefined("data do not show it")
