@@ -54,7 +54,7 @@ def against_pandas(tiny: bool, path: Path) -> Iterator[Row]:
         _write(path, rows, spelling)
         (ours, _), (theirs, _) = take_turns(runs, 1 if tiny else 4, 0).values()
         problem = f"a CSV of {rows:,} rows, {kind}"
-        yield Row(problem, ours, "`pandas.read_csv`", theirs, target=5, limit=True)
+        yield Row(problem, ours, "`pandas.read_csv`", theirs, target=2, limit=True)
 
 
 def growth(tiny: bool, path: Path) -> Iterator[Row]:

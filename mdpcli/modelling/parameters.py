@@ -1,4 +1,14 @@
-"""A custom model's parameters: numbers, or arrays that vary by date, state, shock or action."""
+"""The parameters of a custom model: numbers, or arrays that vary along some of its axes.
+
+An *axis* is the date `t`, a state, a shock or an action, and its *points* are the values that it
+takes. A config gives a parameter in one of these ways:
+
+    rate: 0.04
+    income: [1, 3, 0.5]                        # over t
+    luck: {over: area, values: [0.5, 0.8]}
+    death: {over: t, file: life_table.csv}     # the column `death`
+    price: {over: [bonds, y], file: price.npy}
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,23 +25,24 @@ from pydantic import (
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.data import ArrayData, File
+from mdpcli.modelling.data import ArrayData, File, is_table_file
 from mdpcli.modelling.fields import ONE_OR_MORE, Name
 from mdpcli.modelling.section import Section
-from mdpcli.reading.arrays import ARRAY_FILES, as_numbers
-from mdpcli.reading.cells import Labels
+from mdpcli.reading.arrays import ARCHIVES, as_numbers, read_array
+from mdpcli.reading.headers import NoHeader
+from mdpcli.reading.matrices import read_bare_vector, read_matrix, require_same_order
 from mdpcli.reading.numbers import to_finite
-from mdpcli.reading.sheets import Column, read_sheet
+from mdpcli.reading.parameter_columns import ParameterValues, read_parameter_column
+from mdpcli.reading.table_files import TableFile
 
 
-class _AnyName:
-    """A file of parameters may hold other columns, without a warning."""
-
-    def __contains__(self, _: object) -> bool:
-        return True
+def _describe_size(axis: str, size: int) -> str:
+    return f"the horizon has {size:,} dates" if axis == "t" else f"{axis} has {size:,} points"
 
 
 class Varying(Section):
+    """A parameter with a value for each point of one or more axes."""
+
     ALTERNATIVES = (("values", "file"),)
 
     over: Annotated[list[Name], ONE_OR_MORE, Field(min_length=1)]
@@ -39,6 +50,7 @@ class Varying(Section):
     file: File | None = None
     column: str | None = None
     sheet: str | None = None
+    variable: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -46,79 +58,88 @@ class Varying(Section):
             raise ValueError("give either `values` or a `file`")
         if len(set(self.over)) < len(self.over):
             raise InputError("a name is here twice; keep one", "over")
-        if (self.sheet and not self._is_sheet) or (self.column and not self.file):
-            key = "sheet" if self.sheet else "column"
-            raise InputError("applies to a `file` with columns only; delete it", key)
-        if self._is_sheet and len(self.over) > 1:
-            raise InputError("a column has one axis; for several, give a .npy file", "file")
+
+        path = self.file.path if self.file else None
+        is_table = path is not None and is_table_file(path)
+        is_archive = path is not None and path.suffix.lower() in ARCHIVES
+        if self.sheet and not is_table:
+            raise InputError("applies to a `file` with columns only; delete it", "sheet")
+        if self.column and path is None:
+            raise InputError("applies to a `file` with columns only; delete it", "column")
+        if self.variable and not is_archive:
+            raise InputError("applies to a .mat or an .npz `file` only; delete it", "variable")
+        if is_table and len(self.over) > (1 if self.column else 2):
+            message = "a column has one axis and a sheet has two; for more, give a .npy file"
+            raise InputError(message, "file")
         return self
 
-    @property
-    def _is_sheet(self) -> bool:
-        path = self.file.path if self.file else None
-        return path is not None and path.suffix.lower() not in ARRAY_FILES
+    def load(self, name: str, points: Mapping[str, Array]) -> ParameterValues:
+        """Return the values of the parameter `name`, with an axis for each of `over`.
 
-    def _column(self, path: Path, column: str, points: Array) -> tuple[Array, list[str]]:
-        """In the axis's order, if the file has a column for the axis too."""
-        axis, labels = self.over[0], Labels() if points.dtype.kind == "U" else None
-        wanted = {axis: Column(labels=labels, required=False), column: Column()}
-        sheet = read_sheet(path, wanted, None, _AnyName(), self.sheet, "sheet")
-        values, keys = sheet.columns[column], sheet.columns.get(axis)
-        if keys is None or axis == column or len(keys) != len(points):
-            return values, sheet.warnings
-        keys = keys if labels is None else np.array(labels.spellings())[keys]
-        theirs, ours = np.argsort(keys, kind="stable"), np.argsort(points, kind="stable")
-        if labels is not None:
-            is_same = keys[theirs] == points[ours]
-        else:  # dates may be counted from any number, and a spreadsheet rounds
-            start = keys.min() if axis == "t" else 0
-            is_same = np.abs(keys[theirs] - start - points[ours]) <= 0.05 * np.ptp(points) / len(
-                points
-            )
-        if not is_same.all():
-            row = theirs[is_same.argmin()]
-            message = f"`{keys[row]}` stands where the model has {points[ours[is_same.argmin()]]}"
-            remedy = "match them, or rename this column to take the rows in order"
-            raise InputError(f"{message}; {remedy}", axis, str(path), int(sheet.lines[row]))
-        return values[theirs[np.argsort(ours)]], sheet.warnings
+        `points` has the points of each of the model's axes.
+        """
+        key = f"model.parameters.{name}"
+        values, warnings = self._read_values(name, points)
+        array = as_numbers(values, key)
 
-    def load(self, name: str, points: Mapping[str, Array]) -> tuple[Array, list[str]]:
-        """Its values, given the points of each axis; and any warnings."""
-        key, column, warnings = f"model.parameters.{name}", self.column or name, list[str]()
-        sizes = {axis: len(points[axis]) for axis in self.over}
-        if self.file and self.file.path and self._is_sheet:
-            array, warnings = self._column(self.file.path, column, points[self.over[0]])
-        else:
-            data = self.file or self.values
-            assert data is not None
-            array = as_numbers(data.load(column), key)
-        shape = tuple(sizes[axis] for axis in self.over)
-        if len(shape) == 1 and array.size == max(array.shape, default=0):  # a row or a column
+        shape = tuple(len(points[axis]) for axis in self.over)
+        is_row_or_column = array.size == max(array.shape, default=0)
+        if len(shape) == 1 and is_row_or_column:
             array = array.ravel()
         if array.shape != shape:
-            has = " × ".join(f"{size:,}" for size in array.shape) or "no list of"
-            needs = " and ".join(
-                f"the horizon has {sizes[a]:,} dates"
-                if a == "t"
-                else f"{a} has {sizes[a]:,} points"
-                for a in self.over
-            )
-            raise InputError(f"it has {has} values, but {needs}; give one for each", key)
+            count = " × ".join(f"{size:,}" for size in array.shape) or "no list of"
+            needs = " and ".join(map(_describe_size, self.over, shape))
+            raise InputError(f"it has {count} values, but {needs}; give one for each", key)
         if not np.isfinite(array).all():
             raise InputError("every entry must be a finite number", key)
-        return array, warnings
+        return ParameterValues(array, warnings)
+
+    def _read_values(self, name: str, points: Mapping[str, Array]) -> ParameterValues:
+        """Return the values as the config or the file has them, with their shape unchecked."""
+        if self.values is not None:
+            return ParameterValues(self.values.load(name), [])
+        assert self.file is not None and self.file.path is not None
+        path = self.file.path
+        if not is_table_file(path):
+            variable = self.variable or self.column or name
+            return ParameterValues(read_array(path, variable, bool(self.variable)), [])
+        if len(self.over) == 2:
+            return ParameterValues(self._read_matrix(path, points), [])
+        return self._read_column(path, name, points)
+
+    def _read_matrix(self, path: Path, points: Mapping[str, Array]) -> Array:
+        matrix = read_matrix(TableFile(path, sheet=self.sheet, sheet_key="sheet"))
+        row_axis, column_axis = self.over
+        require_same_order(matrix.row_labels, points[row_axis], "rows", path)
+        require_same_order(matrix.column_labels, points[column_axis], "columns", path)
+        return matrix.values
+
+    def _read_column(self, path: Path, name: str, points: Mapping[str, Array]) -> ParameterValues:
+        file = TableFile(path, sheet=self.sheet, sheet_key="sheet")
+        (axis,) = self.over
+        try:
+            return read_parameter_column(file, self.column or name, axis, points[axis])
+        except NoHeader:
+            # A file that holds nothing but the one list of numbers needs no header.
+            values = None if self.column else read_bare_vector(file)
+            if values is None:
+                raise
+            return ParameterValues(values, [])
 
 
-def _to_parameter(given: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-    if isinstance(given, list | tuple | range) or np.ndim(given if hasattr(given, "ndim") else 0):
-        given = {"over": "t", "values": given}
-    if isinstance(given, Mapping | Varying):
-        return Varying.model_validate(given, context=info.context)
+def _to_parameter(value: Any, _handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    """Validate a parameter as the one kind that it can be, so that errors speak of that alone."""
+    is_list = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+    if is_list:
+        value = {"over": "t", "values": value}
+    if isinstance(value, Mapping | Varying):
+        return Varying.model_validate(value, context=info.context)
     try:
-        return to_finite(given)
+        return to_finite(value)
     except ValueError as error:
-        hint = "; a formula goes under `define`" * ("is not a number" in str(error))
-        raise ValueError(f"{error}{hint}") from None
+        if "is not a number" in str(error):
+            raise ValueError(f"{error}; a formula goes under `define`") from None
+        raise
 
 
 Parameter = Annotated[float | Varying, WrapValidator(_to_parameter)]

@@ -1,3 +1,10 @@
+"""The `table` model: a user's own finite MDP, given as arrays or as a CSV or a workbook.
+
+This module defines the model's keys and builds its operator. The package `reading.tables` turns
+the arrays or files into a checked list of state-action pairs. Inside, rewards are always
+maximised: the *sign* is 1 if the user gave rewards, and -1 if they gave costs.
+"""
+
 import codecs
 import math
 from collections.abc import Callable, Mapping
@@ -6,93 +13,91 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    PlainValidator,
-    WithJsonSchema,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PlainValidator, WithJsonSchema, field_validator, model_validator
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.errors import InputError, Mistake, quoted
-from mdpcli.modelling.data import ArrayData, File
+from mdpcli.modelling.data import ArrayData, Data, File, Heading
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.section import Section
 from mdpcli.modelling.views import Findings, Primitives, SolutionView
 from mdpcli.models.shared.model import Model
-from mdpcli.reading.arrays import ARCHIVES, has_sparse_matrices, unpacked
+from mdpcli.reading.arrays import ARCHIVES, has_sparse_matrices, is_sparse, unpack_container
 from mdpcli.reading.cells import clean_label
 from mdpcli.reading.files import digest
 from mdpcli.reading.numbers import to_finite
-from mdpcli.reading.tables.checks import UncheckedPairs, checked
-from mdpcli.reading.tables.endings import absorbing_states
-from mdpcli.reading.tables.layouts import NAMES, from_arrays, read_archive
-from mdpcli.reading.tables.transitions import TableFiles, Traits, from_sheets
+from mdpcli.reading.tables.checks import UncheckedPairs, check_pairs
+from mdpcli.reading.tables.columns import TableFiles
+from mdpcli.reading.tables.endings import find_absorbing_states
+from mdpcli.reading.tables.layouts import ARRAY_NAMES, pairs_from_arrays, read_archive
+from mdpcli.reading.tables.transitions import Traits, pairs_from_files
 from mdpcli.reporting import table_model
 from mdpcli.reporting.charts import Chart
 
-_SIGNS = {"max": 1, "min": -1, None: None}
-# By the files' content. A build leaves its own here, so that a fingerprint need not read again.
-_traits: dict[str, Traits] = {}
+_SIGNS = {"max": 1, "min": -1}
+
+# The traits of the files that have been read, by `_content_key`. A config's fingerprint depends on
+# them, and this spares it reading the files a second time.
+_known_traits: dict[str, Traits] = {}
 
 
-def _heading(given: Any) -> str:
-    if not isinstance(given, str | int | float) or not (text := clean_label(str(given))):
-        raise ValueError("a name is needed here; give one, or delete the key")
-    return text
+def _content_key(files: TableFiles, digest: Callable[[Path], str]) -> str:
+    """Return text that is equal for equal contents and settings, wherever the files are kept."""
+    digests = [digest(path) for path in (files.transitions, files.rewards) if path]
+    settings = replace(files, transitions=Path(), rewards=None)
+    return repr((digests, settings))
 
 
-def _absorbing(given: Any) -> list[str] | dict[str, float | None]:
-    if not isinstance(given, Mapping):
-        labels = given if isinstance(given, list | tuple) else [given]
+def _to_absorbing(value: Any) -> list[str] | dict[str, float | None]:
+    """Validate one label, a list of labels, or a mapping from labels to their values."""
+    if not isinstance(value, Mapping):
+        labels = value if isinstance(value, list | tuple) else [value]
         if any(isinstance(label, Mapping) for label in labels):
             raise ValueError("give a list like [goal, pit], or a value for each: {goal: 5, pit: 0}")
         return [clean_label(str(label)) for label in labels]
-    values = {}
-    for label, value in given.items():
+
+    state_values = {}
+    for label, number in value.items():
         try:
-            values[clean_label(str(label))] = None if value is None else to_finite(value)
+            state_values[clean_label(str(label))] = None if number is None else to_finite(number)
         except ValueError as error:
             raise ValueError(f"at {quoted(label)}: {error}") from None
-    if len(values) < len(given):
+    if len(state_values) < len(value):
         raise ValueError("a state is named twice; keep one")
-    return values
+    return state_values
 
 
-Name = Annotated[str, BeforeValidator(_heading)]
 Absorbing = Annotated[
     list[str] | dict[str, float | None],
-    PlainValidator(_absorbing),
+    PlainValidator(_to_absorbing),
     WithJsonSchema({"type": ["array", "object", "string", "number"]}),
 ]
 
 
-def _content_key(files: TableFiles, digest: Callable[[Path], str]) -> str:
-    digests = [digest(path) for path in (files.transitions, files.rewards) if path]
-    return repr((digests, replace(files, transitions=Path(), rewards=None)))
-
-
 class Columns(Section):
+    """The file's own headings, where they are not the usual ones."""
+
     ALTERNATIVES = (("reward", "cost"),)
 
-    state: Name | None = None
-    action: Name | None = None
-    next_state: Name | None = None
-    probability: Name | None = None
-    reward: Name | None = None
-    cost: Name | None = None
-    done: Name | None = None
+    state: Heading | None = None
+    action: Heading | None = None
+    next_state: Heading | None = None
+    probability: Heading | None = None
+    reward: Heading | None = None
+    cost: Heading | None = None
+    done: Heading | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.reward and self.cost:
             raise ValueError("give `reward` or `cost`, not both")
         headings = [text for text in vars(self).values() if text]
-        for text in (text for text in headings if headings.count(text) > 1):
-            raise ValueError(f"{quoted(text)} is given twice; each column needs its own heading")
+        for text in headings:
+            if headings.count(text) > 1:
+                raise ValueError(
+                    f"{quoted(text)} is given twice; each column needs its own heading"
+                )
         return self
 
 
@@ -120,10 +125,12 @@ class Table(Model):
     file: File | None = Field(
         None, description="in place of the arrays: an .npz, a .mat, a CSV or a workbook"
     )
-    sheet: Name | None = Field(None, description="the workbook's sheet, if several could be meant")
+    sheet: Heading | None = Field(
+        None, description="the workbook's sheet, if several could be meant"
+    )
     columns: Columns | None = Field(None, description="the file's headings, if they are not ours")
     rewards: File | None = Field(None, description="a second table, with state, action, reward")
-    rewards_sheet: Name | None = Field(None, description="the sheet of `rewards`")
+    rewards_sheet: Heading | None = Field(None, description="the sheet of `rewards`")
     absorbing: Absorbing | None = Field(
         None, description="states that stay and pay 0; or with their values, as in {goal: 5}"
     )
@@ -140,25 +147,32 @@ class Table(Model):
 
     @classmethod
     def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
-        """A `Q` with a square sparse matrix for each action, and not for each state, is `P`."""
-        matrices = unpacked(given.get("Q"))
-        if has_sparse_matrices(matrices) and all(given.get(k) is None for k in ("P", "s_indices")):
-            shape = next(matrix.shape for matrix in matrices if hasattr(matrix, "tocsr"))
-            if len(shape) == 2 and shape[0] == shape[1] != len(matrices):
+        """Rename `Q` to `P` if it is a list with a square sparse matrix for each action."""
+        matrices = unpack_container(given.get("Q"))
+        is_product_layout = given.get("P") is None and given.get("s_indices") is None
+        if is_product_layout and has_sparse_matrices(matrices):
+            shape = next(matrix.shape for matrix in matrices if is_sparse(matrix))
+            state_count = shape[-1]
+            # With as many matrices as states, they may be one for each state. See `ambiguity`.
+            if shape == (state_count, state_count) and len(matrices) != state_count:
                 given = given | {"P": matrices, "Q": None}
         return super().completed(given)
 
     @field_validator("encoding")
     @classmethod
     def _check_encoding(cls, name: str | None) -> str | None:
+        """Return the standard name of an encoding."""
+        if not name:
+            return name
         try:
-            return name and (b"ab".decode(name, "ignore"), codecs.lookup(name).name)[1]
+            b"ab".decode(name, "ignore")  # This refuses codecs that do not give text, like `hex`.
+            return codecs.lookup(name).name
         except (LookupError, ValueError):
             raise ValueError(f"{quoted(name)} is not an encoding; try cp1252 or cp1251") from None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
-        has_arrays = any(getattr(self, name) for name in NAMES)
+        has_arrays = any(getattr(self, name) for name in ARRAY_NAMES)
         if has_arrays == bool(self.file):
             raise ValueError("give either arrays (`R`, with `Q` or `P`) or a `file`")
         for key in ("sheet", "columns", "rewards", "encoding"):
@@ -174,120 +188,150 @@ class Table(Model):
 
     @property
     def _absorbing(self) -> Mapping[str, float | None]:
-        given = self.absorbing or []
-        return given if isinstance(given, dict) else dict.fromkeys(given)
+        """The label of each absorbing state, with its value or None."""
+        if isinstance(self.absorbing, dict):
+            return self.absorbing
+        return dict.fromkeys(self.absorbing or [])
 
     @property
     def _files(self) -> TableFiles | None:
-        """None if the table is given as arrays."""
+        """The CSV or workbook files and their settings, or None if the table is arrays."""
         if not self.file or not self.file.path or self.file.path.suffix.lower() in ARCHIVES:
             return None
         return TableFiles(
-            self.file.path,
-            self.rewards.path if self.rewards else None,
-            self.sheet,
-            self.rewards_sheet,
-            self.encoding,
-            self.columns.model_dump(exclude_none=True) if self.columns else {},
-            self.labels == "integers",
-            self.endings != "ignore",
-            self._absorbing,
+            transitions=self.file.path,
+            rewards=self.rewards.path if self.rewards else None,
+            sheet=self.sheet,
+            rewards_sheet=self.rewards_sheet,
+            encoding=self.encoding,
+            columns=self.columns.model_dump(exclude_none=True) if self.columns else {},
+            integers_only=self.labels == "integers",
+            reads_endings=self.endings != "ignore",
+            absorbing=self._absorbing,
         )
 
     @property
     def ambiguity(self) -> str | None:
         """A warning, if `Q` is a list of sparse matrices that fits two layouts."""
-        count = self.Q.matrices if self.Q and not self.s_indices else 0
-        if not self.Q or count < 2 or self.Q.array.shape != (count**2, count):
+        if not isinstance(self.Q, Data) or self.s_indices:
+            return None
+        count = self.Q.matrices
+        if count < 2 or self.Q.array.shape != (count * count, count):
             return None
         return (
             f"Q's {count} matrices of {count} by {count} were read as one for each state, "
             "Q[s][a, s']; if there is one for each action, as in the MDP toolbox, pass them as `P=`"
         )
 
-    def _from_sheets(self, files: TableFiles) -> tuple[UncheckedPairs, Traits]:
+    def _read_files(self, files: TableFiles) -> tuple[UncheckedPairs, Traits]:
         key = _content_key(files, digest)
-        listed, _traits[key] = from_sheets(files, _SIGNS[self.objective], self.dead_ends == "avoid")
-        return listed, _traits[key]
+        sign = _SIGNS[self.objective] if self.objective else None
+        pairs, traits = pairs_from_files(files, sign, allows_dead_ends=self.dead_ends == "avoid")
+        _known_traits[key] = traits
+        return pairs, traits
 
-    def _objective(self, traits: Traits) -> str:
-        return self.objective or ("min" if traits.has_costs else "max")
-
-    def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
-        traits, labels, endings = Traits(), None, None
-        if files := self._files:
-            # A file that is refused must not match a result that passed over its endings.
-            traits = Traits(has_endings=files.reads_endings)
-            with suppress(InputError):  # building will report it
-                traits = _traits.get(_content_key(files, digest)) or self._from_sheets(files)[1]
-            # Results that do not state `labels` had `integers`, and must keep their fingerprints.
-            if traits.has_other_numbers or not for_fingerprint:
-                labels = self.labels or "numbers"
-            # Likewise, those that do not state `endings` ignored them.
-            if traits.has_endings or not for_fingerprint:
-                endings = self.endings or "read"
-        found = {"objective": self._objective(traits), "labels": labels, "endings": endings}
-        return self.model_copy(update=found)
-
-    def dimensions(self) -> None:
-        return None
-
-    def _from_arrays(self, sign: int) -> UncheckedPairs:
+    def _read_arrays(self) -> UncheckedPairs:
         if self.file and self.file.path:
             arrays, warnings = read_archive(self.file.path)
         else:
-            arrays = {name: data.load(name) for name in NAMES if (data := getattr(self, name))}
+            names = [name for name in ARRAY_NAMES if getattr(self, name)]
+            arrays = {name: getattr(self, name).load(name) for name in names}
             warnings = [self.ambiguity] if self.ambiguity else []
-        listed = from_arrays(arrays, sign)
-        listed.warnings += warnings
-        listed.absorbing = absorbing_states(self._absorbing, listed.state_labels, "", "the arrays")
-        return listed
+        pairs = pairs_from_arrays(arrays, _SIGNS[self.objective or "max"])
+        pairs.warnings += warnings
+        pairs.absorbing = find_absorbing_states(
+            self._absorbing, pairs.state_labels, decimal_mark="", source="the arrays"
+        )
+        return pairs
 
-    def _absorbed(self, listed: UncheckedPairs, worth: Mapping[int, float]) -> UncheckedPairs:
+    def _read_pairs(self) -> tuple[UncheckedPairs, Traits]:
+        files = self._files
+        if files:
+            return self._read_files(files)
+        return self._read_arrays(), Traits()
+
+    def _find_traits(self, files: TableFiles, digest: Callable[[Path], str]) -> Traits:
+        """Return the files' traits, and read the files only if a build has not done so."""
+        with suppress(InputError):  # Building the model will report it.
+            traits = _known_traits.get(_content_key(files, digest))
+            if traits is None:
+                _pairs, traits = self._read_files(files)
+            return traits
+        # A file that is refused must not match a result that passed over its endings.
+        return Traits(has_endings=files.reads_endings)
+
+    def _objective(self, traits: Traits) -> str:
+        if self.objective:
+            return self.objective
+        return "min" if traits.has_costs else "max"
+
+    def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
+        """Return a copy that states the defaults of `objective`, `labels` and `endings`.
+
+        A stored result that does not state the last two means `integers` and `ignore`. So that it
+        keeps its fingerprint, a fingerprint includes each only where it makes a difference.
+        """
+        traits = Traits()
+        labels = None
+        endings = None
+        files = self._files
+        if files:
+            traits = self._find_traits(files, digest)
+            if traits.has_other_numbers or not for_fingerprint:
+                labels = self.labels or "numbers"
+            if traits.has_endings or not for_fingerprint:
+                endings = self.endings or "read"
+        stated = {"objective": self._objective(traits), "labels": labels, "endings": endings}
+        return self.model_copy(update=stated)
+
+    def dimensions(self) -> None:
+        """Return None, as a table's size is not known until it has been read."""
+
+    def _make_absorbing(
+        self, pairs: UncheckedPairs, fixed_values: Mapping[int, float]
+    ) -> UncheckedPairs:
+        """Return the pairs with each absorbing state held at its fixed value, or else at zero."""
+        values = {state: fixed_values.get(state, 0.0) for state in pairs.absorbing}
         if self.is_episodic:
-            return listed.staying(worth, ends=True)
-        if self.discount == 1 and not self.horizon and any(worth.values()):
+            return pairs.with_fixed_states(values, ends=True)
+        if self.discount == 1 and not self.horizon and any(values.values()):
             raise InputError("a value counts for nothing in a long-run average", "absorbing")
-        # Staying for (1 - beta) v a period is worth v, if it is so at any horizon too.
-        return listed.staying({state: (1 - self.discount) * v for state, v in worth.items()})
+        # To stay and earn (1 - beta) v each period has the value v. That holds under a horizon
+        # too, as the state's terminal value is then fixed at v.
+        rewards = {state: (1 - self.discount) * value for state, value in values.items()}
+        return pairs.with_fixed_states(rewards)
 
     def build(self, full_search: bool) -> Primitives:
-        sign = -1 if self.objective == "min" else 1
         try:
-            if files := self._files:
-                listed, traits = self._from_sheets(files)
-                sign = -1 if self._objective(traits) == "min" else 1
-            else:
-                listed = self._from_arrays(sign)
-            worth = {s: sign * v for s, v in listed.absorbing.items() if v is not None}
-            listed = self._absorbed(listed, {s: worth.get(s, 0.0) for s in listed.absorbing})
-            table, least_ending, warnings = checked(listed, sign, self.dead_ends == "avoid")
+            pairs, traits = self._read_pairs()
+            sign = _SIGNS[self._objective(traits)]
+            fixed_values = {
+                state: sign * value for state, value in pairs.absorbing.items() if value is not None
+            }
+            pairs = self._make_absorbing(pairs, fixed_values)
+            checked = check_pairs(pairs, sign, allows_dead_ends=self.dead_ends == "avoid")
         except InputError as error:
-            raise InputError(self._placed(mistake) for mistake in error.mistakes) from None
-        space, actions = (
-            Space(Axis("state", listed.state_labels)),
-            Axis("action", listed.action_labels),
-        )
+            raise InputError(map(self._locate, error.mistakes)) from None
+
+        space = Space(Axis("state", pairs.state_labels))
+        actions = Axis("action", pairs.action_labels)
+        can_end = checked.min_ending_probability < math.inf
         operator = Pairs(
-            self.discount,
-            space.shocks,
-            len(actions.values),
-            table,
-            full_search,
-            least_ending < math.inf,
+            self.discount, space.shocks, len(actions.values), checked.table, full_search, can_end
         )
         return Primitives(
             space,
             operator,
             actions,
-            warnings=tuple(warnings),
+            warnings=tuple(checked.warnings),
             sign=sign,
-            fixed_values=worth,
-            least_ending=lambda: least_ending,
+            fixed_values=fixed_values,
+            least_ending=lambda: checked.min_ending_probability,
             codes=table_model.codes_in(actions),
         )
 
-    def _placed(self, mistake: Mistake) -> Mistake:
+    def _locate(self, mistake: Mistake) -> Mistake:
+        """Return a mistake that points to the table's file, or else to its key in the config."""
         if mistake.file:
             return mistake
         if self.file and mistake.key not in ("absorbing", "rewards"):

@@ -1,1 +1,4 @@
-"""Files as people save them: text, numbers, YAML, CSV and arrays. Each kind is read here only."""
+"""Readers of input as people save it: numbers, YAML, tables, workbooks and arrays.
+
+Each kind of file is read in this package and nowhere else.
+"""

@@ -1,142 +1,293 @@
-"""The rows below a header, a block at a time: quickly if it is clean, and otherwise tolerantly."""
+"""Turn the rows below a table's header into columns, a block of rows at a time.
+
+The text comes in *parts*, which are runs of whole lines in UTF-8, and each part gives one block.
+There are two ways to read a part. The *tolerant* way uses `csv.reader`, and copes with anything.
+The *quick* way uses pyarrow, and is taken for the clean parts of a large file. Both give the same
+columns, the same codes for labels, and the same errors.
+"""
 
 import csv
-import io
+from collections import deque
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
-from typing import Any, TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.errors import InputError
-from mdpcli.reading.cells import Labels, Numbers
-from mdpcli.reading.clean_text import Grid, cut
+from mdpcli.reading import arrow_csv
+from mdpcli.reading.arrow_csv import Layout, ParsedPart, TextColumn
+from mdpcli.reading.cells import UNKNOWN, Labels, NumberReader
 from mdpcli.reading.headers import Header
-from mdpcli.reading.packed_cells import LabelCache, packed_numbers
+from mdpcli.reading.text_parts import skips_padding, split_lines
 
-_LONGEST_LINE = 2**20
-_CHARACTERS_AT_ONCE = 2**20
-_FEWEST_CHARACTERS = 2**13  # that repay setting up the arrays
-_ROWS_AT_ONCE = 512  # few enough that the garbage collector never sees them age
+# A file counts as large once it has a part of this size. Below that, the tolerant way takes less
+# time than importing pyarrow does.
+MIN_LARGE_PART_BYTES = 2_000_000
 
-Block = tuple[dict[str, Array], Array]  # the columns, and the line of each row
+# Each thread holds a part in memory, and one thread has to code the labels of them all, so more
+# would gain little. The number is a rule of thumb.
+_MAX_THREADS = 4
+
+# The tolerant way holds so few rows as lists that the garbage collector never sees them age.
+_ROWS_AT_ONCE = 512
 
 
-def lines_of(text: TextIO) -> Iterator[str]:
-    return iter(lambda: text.readline(_LONGEST_LINE), "")
+class Block(NamedTuple):
+    """Some rows of a table. A column holds numbers (float64) or the codes of labels (int32)."""
+
+    columns: dict[str, Array]
+    lines: Array  # The line of each row in the file, as int32.
 
 
-class Pile:
-    """Blocks put end to end as they come. Kept apart until the last, they would riddle the heap."""
+class BlockJoiner:
+    """Join blocks end to end as they come. Kept apart until the last, they fragment the heap.
 
-    def __init__(self) -> None:
-        self._columns: dict[str, tuple[bytearray, Any]] = {}
-        self._lines = bytearray()
+    Room is made at the start for a few more than `expected_rows`, which may be an estimate. If
+    that is not enough, everything is copied to larger arrays.
+    """
 
-    def add(self, columns: Mapping[str, Array], lines: Array) -> None:
-        for name, column in columns.items():
-            content, _ = self._columns.setdefault(name, (bytearray(), column.dtype))
-            content += np.ascontiguousarray(column).data
-        self._lines += lines.data
+    def __init__(self, expected_rows: int) -> None:
+        self._columns: dict[str, Array] = {}
+        self._lines: Array = np.empty(expected_rows + expected_rows // 10, np.int32)
+        self._row_count = 0
 
-    def whole(self) -> Block:
-        columns = {name: np.frombuffer(*column) for name, column in self._columns.items()}
-        return columns, np.frombuffer(self._lines, np.int32)
+    def add(self, block: Block) -> None:
+        start = self._row_count
+        stop = start + len(block.lines)
+        if stop > len(self._lines):
+            self._enlarge(max(stop, 2 * len(self._lines)))
+        self._lines[start:stop] = block.lines
+        for name, column in block.columns.items():
+            if name not in self._columns:
+                self._columns[name] = np.empty(len(self._lines), column.dtype)
+            self._columns[name][start:stop] = column
+        self._row_count = stop
+
+    def _enlarge(self, capacity: int) -> None:
+        def enlarged(array: Array) -> Array:
+            copy = np.empty(capacity, array.dtype)
+            copy[: self._row_count] = array[: self._row_count]
+            return copy
+
+        self._lines = enlarged(self._lines)
+        for name, column in self._columns.items():
+            self._columns[name] = enlarged(column)
+
+    def joined(self) -> Block:
+        """Return all the rows that have been added, as one block."""
+        columns = {name: column[: self._row_count] for name, column in self._columns.items()}
+        return Block(columns, self._lines[: self._row_count])
+
+
+class _LabelGroup(NamedTuple):
+    """Columns that share their labels, as `state` and `next_state` do."""
+
+    labels: Labels
+    places: dict[str, int]  # The index of each column's cell within a row.
+
+
+class _Part(NamedTuple):
+    """A part, with pyarrow's work on it if the file is large."""
+
+    text: bytes
+    parsing: Future[ParsedPart | None] | None
+
+
+class _LineSupply:
+    """The lines of one part, followed by those of later parts if a quoted cell runs on."""
+
+    def __init__(self, text: bytes, later_parts: Iterator[_Part]) -> None:
+        self._first_lines = split_lines(text)
+        self._later_parts = later_parts
+        self.count = len(self._first_lines)  # The lines in all the parts begun so far.
+
+    def __iter__(self) -> Iterator[str]:
+        return chain(self._first_lines, self._later_lines())
+
+    def _later_lines(self) -> Iterator[str]:
+        for part in self._later_parts:
+            lines = split_lines(part.text)
+            self.count += len(lines)
+            yield from lines
+
+
+def _group_by_labels(coding: Mapping[str, Labels | None], header: Header) -> list[_LabelGroup]:
+    groups: dict[int, _LabelGroup] = {}
+    for name, labels in coding.items():
+        if labels is not None:
+            group = groups.setdefault(id(labels), _LabelGroup(labels, {}))
+            group.places[name] = header.places[name]
+    return list(groups.values())
+
+
+def _code_labels(labels: Labels, columns: list[TextColumn]) -> list[Array]:
+    """Return the codes of each column. New labels are numbered as they appear, row by row."""
+    distinct_codes = [labels.look_up(column.distinct) for column in columns]
+    new_places = [np.flatnonzero(codes == UNKNOWN) for codes in distinct_codes]
+
+    new_cells: list[str] = []
+    positions: list[int] = []  # Of each new cell's first appearance, counting row by row.
+    for index, (column, places) in enumerate(zip(columns, new_places, strict=True)):
+        if len(places) > 0:
+            new_cells += [column.distinct[place] for place in places.tolist()]
+            positions += (column.first_rows()[places] * len(columns) + index).tolist()
+    labels.codes([new_cells[index] for index in np.argsort(positions).tolist()])
+
+    row_codes = []
+    for column, codes, places in zip(columns, distinct_codes, new_places, strict=True):
+        codes[places] = labels.look_up([column.distinct[place] for place in places.tolist()])
+        row_codes.append(codes.take(column.indices))
+    return row_codes
 
 
 class BlockReader:
-    """Both ways give the same columns, and leave the same in `numbers` and in the labels."""
+    """A reader of the rows below one header.
+
+    `coding` names the columns to read. It gives the `Labels` that code a column, or None for a
+    column of numbers. If `allows_missing`, a missing number is NaN and not an error.
+    """
 
     def __init__(
-        self, header: Header, coding: Mapping[str, Labels | None], file: str, may_lack: bool = False
+        self, header: Header, coding: Mapping[str, Labels | None], file: str, allows_missing: bool
     ) -> None:
-        self.numbers = Numbers(
-            lambda message, name, line: InputError(message, name, file, line), may_lack
+        self.numbers = NumberReader(file, allows_missing)
+        self._header = header
+        self._file = file
+        self._last_line = header.line  # The last line that has been read.
+        self._label_groups = _group_by_labels(coding, header)
+        self._number_places = {name: header.places[name] for name in coding if coding[name] is None}
+        self._layout = Layout(
+            header.delimiter,
+            header.width,
+            number_places=list(self._number_places.values()),
+            label_places=[header.places[name] for name in coding if coding[name] is not None],
+            allows_missing=allows_missing,
         )
-        self._header, self._file = header, file
-        self._line = header.line  # the last that has been read
-        last = max(header.places.values())
-        unnamed = (at for at, cell in enumerate(header.cells) if not cell.strip() and at > last)
-        self._width = next(unnamed, len(header.cells))
-        self._numeric = {name: header.places[name] for name in coding if coding[name] is None}
-        # Columns that share labels are coded together, so that codes go row by row.
-        self._coded = [
-            (
-                labels,
-                LabelCache(labels),
-                {n: header.places[n] for n in coding if coding[n] is labels},
-            )
-            for labels in {id(each): each for each in coding.values() if each is not None}.values()
-        ]
 
-    def blocks(self, start: str, text: TextIO) -> Iterator[Block]:
-        """`start` is what has been read of the text already, below the header."""
-        while part := start + text.read(_CHARACTERS_AT_ONCE) + text.readline(_LONGEST_LINE):
-            start, is_long = "", len(part) >= _FEWEST_CHARACTERS
-            grid = cut(part, self._header.delimiter, self._width) if is_long else None
-            if block := (grid and self._quickly(grid)) or self._tolerantly(part, text):
+    def blocks(self, texts: Iterator[bytes]) -> Iterator[Block]:
+        """Yield the rows of the parts below the header. No block is empty."""
+        parts = self._parse_ahead(texts)
+        for part in parts:
+            parsed = part.parsing.result() if part.parsing else None
+            block = self._read_quickly(parsed) if parsed else None
+            if block is None:
+                block = self._read_tolerantly(part.text, parts)
+            if block is not None:
                 yield block
 
-    def _quickly(self, grid: Grid) -> Block | None:
-        if not grid.is_narrow(list(self._header.places.values())):
-            return None
-        columns, lines = {}, grid.lines + self._line
+    def _parse_ahead(self, texts: Iterator[bytes]) -> Iterator[_Part]:
+        """Yield the parts in order. Once the file proves large, threads parse them in advance."""
+        for text in texts:
+            is_large = len(text) >= MIN_LARGE_PART_BYTES
+            # With no column to read, pyarrow could not even count the rows.
+            if is_large and self._header.places and arrow_csv.is_available():
+                yield from self._parse_on_threads(chain([text], texts))
+            else:
+                yield _Part(text, None)
+
+    def _parse_on_threads(self, texts: Iterator[bytes]) -> Iterator[_Part]:
+        threads = min(thread_count(), _MAX_THREADS)
+        waiting: deque[_Part] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for text in texts:
+                marks = frozenset(self.numbers.decimal_marks)
+                parsing = pool.submit(arrow_csv.parse_part, text, self._layout, marks)
+                waiting.append(_Part(text, parsing))
+                if len(waiting) > threads:
+                    yield waiting.popleft()
+            yield from waiting
+
+    def _heading(self, place: int) -> str:
+        return self._header.cells[place].strip()
+
+    def _read_quickly(self, parsed: ParsedPart) -> Block | None:
+        """Return the block that pyarrow has parsed, or None if one of its numbers is faulty."""
+        lines = parsed.lines + self._last_line
+        columns = {}
         try:
-            for name, at in self._numeric.items():
-                cells = grid.packed([at], spare=1)
-                columns[name] = packed_numbers(self.numbers, self._heading(at), cells, lines)
-        except InputError:  # of several mistakes, the tolerant way chooses which to name
-            return None
-        for _, cache, places in self._coded:
-            codes = cache.codes(grid.packed(list(places.values())))
-            columns.update(zip(places, codes.reshape(len(lines), -1).T.copy(), strict=True))
-        self._line += grid.line_count
-        return columns, lines
+            for name, place in self._number_places.items():
+                columns[name] = self._parsed_numbers(parsed, place, lines)
+        except InputError:
+            return None  # Of several mistakes, the tolerant way chooses which to name.
+        for labels, places in self._label_groups:
+            codes = _code_labels(labels, [parsed.texts[place] for place in places.values()])
+            columns.update(zip(places, codes, strict=True))
+        self._last_line += parsed.line_count
+        return Block(columns, lines)
 
-    def _tolerantly(self, part: str, rest: TextIO) -> Block | None:
-        """A quoted cell may run on into the `rest`."""
-        own, delimiter = list(lines_of(io.StringIO(part, newline=""))), self._header.delimiter
-        reader = csv.reader(
-            chain(own, lines_of(rest)), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-        )
-        pile = Pile()
-        while reader.line_num < len(own):
-            rows, lines = self._rows(reader, len(own))
+    def _parsed_numbers(self, parsed: ParsedPart, place: int, lines: Array) -> Array:
+        """Return one column of numbers, and note what its spelling shows of the decimal mark."""
+        if place not in parsed.texts:
+            return parsed.numbers[place]
+        text = parsed.texts[place]
+        first_lines = lines[text.first_rows()]
+        if place in parsed.numbers:
+            self.numbers.note_marks(self._heading(place), text.distinct, first_lines)
+            return parsed.numbers[place]
+        distinct_numbers = self.numbers.read(self._heading(place), text.distinct, first_lines)
+        return np.asarray(distinct_numbers[text.indices])
+
+    def _read_tolerantly(self, text: bytes, later_parts: Iterator[_Part]) -> Block | None:
+        """Return the rows of a part, or None if all are blank.
+
+        If a quoted cell runs on into the next part, that part is read too.
+        """
+        supply = _LineSupply(text, later_parts)
+        delimiter = self._header.delimiter
+        reader = csv.reader(supply, delimiter=delimiter, skipinitialspace=skips_padding(delimiter))
+        joiner = BlockJoiner(supply.count)
+        while reader.line_num < supply.count:
+            rows, lines = self._next_rows(reader, supply)
             if rows:
-                pile.add(self._columns(rows, lines), lines)
-        self._line += reader.line_num
-        columns, lines = pile.whole()
-        return (columns, lines) if len(lines) else None
+                joiner.add(Block(self._to_columns(rows, lines), lines))
+        self._last_line += reader.line_num
+        block = joiner.joined()
+        return block if len(block.lines) > 0 else None
 
-    def _rows(self, reader: Any, last: int) -> tuple[list[list[str]], Array]:
-        """A batch of rows that are not blank, each as wide as the header, and their lines."""
-        rows, lines, width = [], [], self._width
+    def _next_rows(self, reader: Any, supply: _LineSupply) -> tuple[list[list[str]], Array]:
+        """Return a batch of rows that are not blank, each as wide as the header, and their lines.
+
+        `reader` is a `csv.reader` of the supply.
+        """
+        width = self._layout.width
+        rows = []
+        lines = []
         for row in islice(reader, _ROWS_AT_ONCE):
-            if len(row) != width and "".join(row[width:]).strip():
-                message = (
-                    f"this row has {len(row)} values for {width} columns; a number or label "
-                    "that contains the separator needs quotes"
-                )
-                raise InputError(message, file=self._file, line=self._line + reader.line_num)
-            if row and (row[0].strip() or "".join(row).strip()):
-                rows.append(row if len(row) == width else (row + [""] * width)[:width])
+            if len(row) != width:
+                row = self._fit_to_header(row, self._last_line + reader.line_num)
+            # The first cell nearly always settles it, which spares joining them all.
+            if row[0].strip() or "".join(row).strip():
+                rows.append(row)
                 lines.append(reader.line_num)
-            if reader.line_num >= last:
+            if reader.line_num >= supply.count:
                 break
-        return rows, np.array(lines, np.int32) + self._line
+        return rows, np.array(lines, np.int32) + self._last_line
 
-    def _columns(self, rows: list[list[str]], lines: Array) -> dict[str, Array]:
-        cells = list(zip(*rows, strict=True))
-        columns = {
-            name: self.numbers.read(self._heading(at), cells[at], lines)
-            for name, at in self._numeric.items()
-        }
-        for labels, _, places in self._coded:
-            by_row = zip(*(cells[at] for at in places.values()), strict=True)
-            codes = labels.codes(chain.from_iterable(by_row))
-            columns.update(zip(places, codes.reshape(len(rows), -1).T, strict=True))
+    def _fit_to_header(self, row: list[str], line: int) -> list[str]:
+        """Return a short row padded with blanks, or a long one without its surplus blanks."""
+        width = self._layout.width
+        if "".join(row[width:]).strip():
+            message = (
+                f"this row has {len(row)} values for {width} columns; a number or label "
+                "that contains the separator needs quotes"
+            )
+            raise InputError(message, file=self._file, line=line)
+        padded = row + [""] * width
+        return padded[:width]
+
+    def _to_columns(self, rows: list[list[str]], lines: Array) -> dict[str, Array]:
+        cells_by_place = list(zip(*rows, strict=True))
+        columns = {}
+        for name, place in self._number_places.items():
+            columns[name] = self.numbers.read(self._heading(place), cells_by_place[place], lines)
+        for labels, places in self._label_groups:
+            # The group's cells are coded row by row, so that codes follow the order of the file.
+            group_cells = [cells_by_place[place] for place in places.values()]
+            codes = labels.codes(chain.from_iterable(zip(*group_cells, strict=True)))
+            codes_by_column = codes.reshape(len(rows), len(places)).T
+            columns.update(zip(places, codes_by_column, strict=True))
         return columns
-
-    def _heading(self, at: int) -> str:
-        return self._header.cells[at].strip()

@@ -1,134 +1,208 @@
-"""What a table's cells hold: labels, truths, and numbers with either decimal mark."""
+"""Interpret the cells of a table: labels, truth values, and numbers with either decimal mark."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from itertools import filterfalse, islice
+from collections.abc import Iterable, Sequence
+from itertools import islice, repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError
-from mdpcli.reading.numbers import TWO_WAYS, tidy, to_float
+from mdpcli.errors import InputError, quoted
+from mdpcli.reading.numbers import TWO_WAYS, normalise_signs, to_float
 
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
-# As programs write them, and then as spreadsheets do in other languages.
-_TRUE = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
-_FALSE = "false f no n np.false_ falsch faux falso onwaar falskt fałsz ложь"
-_TRUTHS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
+# How a missing observation is spelt, in lower case. The point is Stata's spelling.
 MISSING = frozenset(["", ".", "na", "nan", "n/a", "#n/a", "<na>", "none", "null"])
+
+# The code that `Labels.look_up` gives for a label that it has not met.
+UNKNOWN = -1
+
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+
+# What a spreadsheet shows where a formula has failed. `Err:502` is LibreOffice's form.
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]|#N/A|#GETTING_DATA|Err:\d{3}")
+
+# First as programs write them, and then as spreadsheets do in other languages.
+_TRUE_WORDS = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
+_FALSE_WORDS = "false f no n np.false_ falsch faux falso onwaar falskt fałsz ложь"
+_TRUTHS = dict.fromkeys(_TRUE_WORDS.split(), True) | dict.fromkeys(_FALSE_WORDS.split(), False)
 
 
 def shield(text: str) -> str:
-    """A label as written to CSV: an apostrophe stops a spreadsheet from running it."""
-    return f"'{text}" if text.lstrip("'").startswith(_FORMULA_SIGNS) else text
-
-
-def clean_label(text: str) -> str:
-    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
-
-
-def truth_of(text: str) -> bool | None:
-    """None if the cell holds neither true nor false."""
-    try:
-        return {0.0: False, 1.0: True}.get(float(text.replace(",", ".")))
-    except ValueError:
-        return _TRUTHS.get(text.lower())
-
-
-def number_or_missing(text: str) -> float:
-    """For observations, where NaN is a missing value, and a truth is 0 or 1."""
-    if (word := text.strip().lower()) in MISSING:
-        return np.nan
-    return (
-        float(_TRUTHS[word]) if word in _TRUTHS else to_float(_unshield(text), decimal_comma=True)
-    )
+    """Return a label as it is written to CSV: an apostrophe stops a spreadsheet from running it."""
+    if text.lstrip("'").startswith(_FORMULA_SIGNS):
+        return f"'{text}"
+    return text
 
 
 def _unshield(text: str) -> str:
-    return text[1:] if text.startswith("'") and shield(text[1:]) == text else text
+    """Undo `shield`."""
+    if text.startswith("'") and shield(text[1:]) == text:
+        return text[1:]
+    return text
+
+
+def clean_label(text: str) -> str:
+    """Return a label without surrounding spaces, and with its accents in one standard form."""
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    """Return whether a cell shows the error of a failed formula, such as `#DIV/0!`."""
+    return _SPREADSHEET_ERROR.fullmatch(text.strip()) is not None
+
+
+def truth_of(text: str) -> bool | None:
+    """Return what a cell such as `yes` or `0` says, or None if it is neither true nor false."""
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return _TRUTHS.get(text.lower())
+    return bool(number) if number in (0, 1) else None
+
+
+def to_number(text: str) -> float:
+    """Return the number in a cell, taking a lone comma as decimal, or raise `ValueError`."""
+    if is_spreadsheet_error(text):
+        raise ValueError(
+            f"{quoted(text.strip())} is not a number but a spreadsheet's error; mend the formula "
+            "in that cell"
+        )
+    return to_float(_unshield(text), decimal_comma=True)
+
+
+def number_or_missing(text: str) -> float:
+    """Return the number in an observation's cell: NaN if it is missing, and 1 or 0 for a truth."""
+    word = text.strip().lower()
+    if word in MISSING:
+        return np.nan
+    if word in _TRUTHS:
+        return float(_TRUTHS[word])
+    return to_number(text)
 
 
 class Labels(dict[str, int]):
-    """Codes for the spellings met in some columns, in order of first appearance, row by row."""
+    """The code of each spelling that has been met in some columns.
+
+    Codes count from 0, in order of first appearance. The keys are the cells exactly as they were
+    read, so two codes may stand for spellings that are the same once they have been cleaned.
+    """
 
     def __init__(self) -> None:
-        self.blanks: list[int] = []
-        self._listed: list[str] = []
+        super().__init__()
+        self.blanks: list[int] = []  # The codes of the spellings that are empty or only spaces.
+        self._by_code: list[str] = []
 
     def codes(self, cells: Iterable[str]) -> Array:
-        known, next_code = len(self), iter(self.__len__, -1)
-        codes = np.fromiter(map(self.setdefault, cells, next_code), np.int32)
-        new = islice(reversed(self), len(self) - known)
-        self.blanks += [self[blank] for blank in filterfalse(str.strip, new)]
+        """Return the code of each cell, giving the next free code to each new spelling."""
+        # This iterator yields our current length each time, so that the loop runs wholly in C.
+        free_codes = iter(self.__len__, None)
+        codes = np.fromiter(map(self.setdefault, cells, free_codes), np.int32)
+
+        new_spellings = list(islice(reversed(self), len(self) - len(self._by_code)))
+        new_spellings.reverse()
+        self._by_code += new_spellings
+        self.blanks += [self[spelling] for spelling in new_spellings if not spelling.strip()]
         return codes
 
+    def look_up(self, cells: Sequence[str]) -> Array:
+        """Return the code of each cell, or `UNKNOWN` for a spelling that has not been met."""
+        return np.fromiter(map(self.get, cells, repeat(UNKNOWN)), np.int32, len(cells))
+
     def spelt(self, codes: Array) -> list[str]:
-        """The spellings of a few, without going through all."""
-        self._listed += list(islice(reversed(self), len(self) - len(self._listed)))[::-1]
-        return [_unshield(clean_label(self._listed[code])) for code in codes.tolist()]
+        """Return the cleaned spellings of some codes."""
+        return [_unshield(clean_label(self._by_code[code])) for code in codes.tolist()]
 
     def spellings(self) -> list[str]:
-        if (text := "".join(self)).isascii() and "'" not in text:
+        """Return the cleaned spellings of all the codes, in order."""
+        all_text = "".join(self)
+        if all_text.isascii() and "'" not in all_text:  # Then stripping is all there is to do.
             return list(map(str.strip, self))
         return [_unshield(clean_label(spelling)) for spelling in self]
 
 
-class Numbers:
-    """Reads a file's numbers, and settles from the whole file what `1,234` and `1.234` mean."""
+class _AmbiguousCell(NamedTuple):
+    """A cell such as `1,234`, whose mark may be decimal or may separate thousands."""
 
-    def __init__(self, fail: Callable[[str, str, int], InputError], may_lack: bool = False) -> None:
-        self._fail, self._may_lack = fail, may_lack
-        self.decimal_marks: set[str] = set()
-        self._doubts: dict[str, tuple[str, str, int]] = {}
+    text: str
+    heading: str
+    line: int
 
-    @property
-    def open_marks(self) -> list[str]:
-        """Those that no cell has yet shown to be decimal."""
-        return [mark for mark in ".," if mark not in self.decimal_marks]
 
-    def read(self, name: str, cells: Sequence[str], lines: Array) -> Array:
-        self.note_marks(name, cells, lines)
-        plain = [cell.replace(",", ".") for cell in cells] if "," in "".join(cells) else cells
+def _may_be_decimal(mark: str, cell: str) -> bool:
+    """Return whether a mark stands once in a number, with no point or comma after it."""
+    last_mark = max(cell.rfind("."), cell.rfind(","))
+    is_missing = cell.strip() == mark  # Stata writes a point for a missing value.
+    return cell.count(mark) == 1 and cell.rfind(mark) == last_mark and not is_missing
+
+
+class NumberReader:
+    """A reader of the numbers in one file, which settles what `1,234` and `1.234` mean.
+
+    Such a cell is read as a decimal for the time being. Once the whole file has been read,
+    `refuse_ambiguous` raises an error unless the other cells bear that reading out.
+    """
+
+    def __init__(self, file: str, allows_missing: bool = False) -> None:
+        self._file = file
+        self._convert = number_or_missing if allows_missing else to_number
+        self.decimal_marks: set[str] = set()  # Those that some cell has shown to be decimal.
+        self._first_ambiguous: dict[str, _AmbiguousCell] = {}  # For each mark.
+
+    def read(self, heading: str, cells: Sequence[str], lines: Array) -> Array:
+        """Return the numbers in some cells of one column. `lines` has the line of each cell."""
+        self.note_marks(heading, cells, lines)
+        with_points = cells
+        if "," in "".join(cells):
+            with_points = [cell.replace(",", ".") for cell in cells]
         try:
-            return np.fromiter(map(float, plain), np.float64, len(cells))
+            return np.fromiter(map(float, with_points), np.float64, len(cells))
         except ValueError:
-            numbers = np.empty(len(cells))
+            numbers = [
+                self._read_cell(heading, cell, line)
+                for cell, line in zip(cells, lines.tolist(), strict=True)
+            ]
+            return np.array(numbers, np.float64)
+
+    def _read_cell(self, heading: str, cell: str, line: int) -> float:
+        try:
+            # This comes first, as in `read`, so that no cell's value depends on its neighbours.
+            return float(cell.replace(",", "."))
+        except ValueError:
+            pass
+        try:
+            return self._convert(cell)
+        except ValueError as error:
+            raise InputError(str(error), heading, self._file, line) from None
+
+    def note_marks(self, heading: str, cells: Sequence[str], lines: Array) -> None:
+        """Record what some cells show of the decimal mark. `read` does this too."""
+        all_text = "".join(cells)
+        for mark in ".,":
+            if mark in all_text and mark not in self.decimal_marks:
+                self._note_mark(mark, heading, cells, lines)
+
+    def _note_mark(self, mark: str, heading: str, cells: Sequence[str], lines: Array) -> None:
         for row, cell in enumerate(cells):
-            try:
-                numbers[row] = float(plain[row])  # first, so that no cell depends on its neighbours
-            except ValueError:
-                try:
-                    numbers[row] = (
-                        number_or_missing(cell)
-                        if self._may_lack
-                        else to_float(_unshield(cell), decimal_comma=True)
-                    )
-                except ValueError as error:
-                    raise self._fail(str(error), name, int(lines[row])) from None
-        return numbers
+            if not _may_be_decimal(mark, cell):
+                continue
+            if not TWO_WAYS.fullmatch(normalise_signs(cell)):
+                self.decimal_marks.add(mark)
+                return
+            earlier = self._first_ambiguous.get(mark)
+            if earlier is None or lines[row] < earlier.line:
+                self._first_ambiguous[mark] = _AmbiguousCell(cell.strip(), heading, int(lines[row]))
 
-    def note_marks(self, name: str, cells: Sequence[str], lines: Array) -> None:
-        for mark in filter("".join(cells).__contains__, self.open_marks):
-            self._note(mark, name, cells, lines)
-
-    def _note(self, mark: str, name: str, cells: Sequence[str], lines: Array) -> None:
-        for row, cell in enumerate(cells):
-            if cell.count(mark) == 1 and cell.rfind(mark) == max(cell.rfind("."), cell.rfind(",")):
-                if cell.strip() == mark:  # Stata's missing value
-                    continue
-                if not TWO_WAYS.fullmatch(tidy(cell)):
-                    self.decimal_marks.add(mark)
-                    return
-                if mark not in self._doubts or lines[row] < self._doubts[mark][2]:
-                    self._doubts[mark] = cell.strip(), name, int(lines[row])
-
-    def settle(self) -> None:
-        for mark, (cell, name, line) in sorted(self._doubts.items()):
-            decimal = mark in self.decimal_marks or (mark == "." and not self.decimal_marks)
-            if not decimal:
-                raise self._fail(
-                    f"`{cell}` could be a decimal or a number of thousands; write numbers without "
-                    "separators between thousands, and with one kind of decimal mark",
-                    name,
-                    line,
+    def refuse_ambiguous(self) -> None:
+        """Raise an error if some cell has a mark that the file does not show to be decimal."""
+        # In a file that shows neither mark, a point is taken to be decimal.
+        accepted_marks = self.decimal_marks or {"."}
+        for mark, cell in sorted(self._first_ambiguous.items()):
+            if mark not in accepted_marks:
+                message = (
+                    f"`{cell.text}` could be a decimal or a number of thousands; write numbers "
+                    "without separators between thousands, and with one kind of decimal mark"
                 )
+                raise InputError(message, cell.heading, self._file, cell.line)

@@ -1,6 +1,9 @@
-"""Opening input files, which may have travelled from another machine, and decoding their text."""
+"""Open input files, and compute the digests by which a stored result notices a changed file.
 
-import codecs
+Every input file is opened here. That lets a worker on another machine read files whose contents
+were sent along with its task.
+"""
+
 import hashlib
 import io
 from collections.abc import Iterator, Mapping
@@ -11,43 +14,41 @@ from typing import BinaryIO
 
 from mdpcli.errors import InputError
 
-FALLBACK_ENCODING = "cp1252"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_carried: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
-_digests: ContextVar[dict[Path, str] | None] = ContextVar("digests", default=None)
+_BYTES_AT_ONCE = 2**20
+
+# The content of each file by its path, within `carrying`. Otherwise None.
+_carried_files: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
+# The digests computed so far, within `digesting_once`. Otherwise None.
+_known_digests: ContextVar[dict[Path, str] | None] = ContextVar("digests", default=None)
 
 
 @contextmanager
 def carrying(contents: Mapping[str, bytes] | None) -> Iterator[None]:
-    """Within the block, read files from these contents and never from this machine's disk."""
-    token = _carried.set(contents)
+    """Within the block, read files from these contents and never from this machine's disk.
+
+    `contents` is keyed by path. If it is None, files are read from the disk as usual.
+    """
+    token = _carried_files.set(contents)
     try:
         yield
     finally:
-        _carried.reset(token)
+        _carried_files.reset(token)
 
 
 def open_bytes(path: Path) -> BinaryIO:
-    carried = _carried.get()
+    """Open a file for reading, or raise an `InputError` that says why it cannot be."""
+    carried_files = _carried_files.get()
     try:
-        if carried is not None:
-            return io.BytesIO(carried[str(path)])
-        if path.is_dir():
-            raise InputError("this is a folder; name a file", file=str(path))
-        return path.open("rb")
+        if carried_files is not None:
+            return io.BytesIO(carried_files[str(path)])
+        if not path.is_dir():
+            return path.open("rb")
     except (FileNotFoundError, KeyError):
         raise InputError("there is no such file; check the path", file=str(path)) from None
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read: {reason}", file=str(path)) from None
+    raise InputError("this is a folder; name a file", file=str(path))
 
 
 def read_bytes(path: Path) -> bytes:
@@ -55,49 +56,34 @@ def read_bytes(path: Path) -> bytes:
         return stream.read()
 
 
+def read_chunks(stream: BinaryIO) -> Iterator[bytes]:
+    """Yield the rest of a stream, a megabyte at a time."""
+    return iter(lambda: stream.read(_BYTES_AT_ONCE), b"")
+
+
 @contextmanager
 def digesting_once() -> Iterator[None]:
-    """Within the block, a file is taken not to change."""
-    token = _digests.set({})
+    """Within the block, take files not to change, and so compute each digest only once."""
+    token = _known_digests.set({})
     try:
         yield
     finally:
-        _digests.reset(token)
+        _known_digests.reset(token)
+
+
+def _compute_digest(path: Path) -> str:
+    sha256 = hashlib.sha256()
+    with open_bytes(path) as stream:
+        for chunk in read_chunks(stream):
+            sha256.update(chunk)
+    return sha256.hexdigest()
 
 
 def digest(path: Path) -> str:
-    if (known := _digests.get()) is None:
-        known = {}
-    if path not in known:
-        total = hashlib.sha256()
-        with open_bytes(path) as stream:
-            while block := stream.read(2**20):
-                total.update(block)
-        known[path] = total.hexdigest()
-    return known[path]
-
-
-def detect_encoding(stream: BinaryIO, code_page: str | None = None) -> str:
-    """Unicode where the bytes show it, and otherwise a Windows code page."""
-    head = stream.read(4096)
-    stream.seek(0)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) * 4 > len(head):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    decoder, sound, broken = codecs.getincrementaldecoder("utf-8")("replace"), 0, 0
-    while block := stream.read(2**20):
-        if block.isascii() and not decoder.getstate()[0]:
-            continue
-        if not (text := decoder.decode(block)).isascii():
-            broken += (faults := text.count("\ufffd"))
-            sound += len(text) - len(text.encode("ascii", "ignore")) - faults
-    broken += len(decoder.decode(b"", final=True))
-    stream.seek(0)
-    # A stray byte among good UTF-8 is damage; taking it for a code page would garble the rest.
-    return (
-        "utf-8"
-        if not broken or (broken < sound and not code_page)
-        else code_page or FALLBACK_ENCODING
-    )
+    """Return the SHA-256 digest of a file's content, in hexadecimal."""
+    known_digests = _known_digests.get()
+    if known_digests is None:
+        return _compute_digest(path)
+    if path not in known_digests:
+        known_digests[path] = _compute_digest(path)
+    return known_digests[path]

@@ -1,4 +1,12 @@
-"""The sheets of Excel's and LibreOffice's workbooks as CSV text, so that one parser reads all."""
+"""Turn the sheets of Excel's and LibreOffice's workbooks into CSV text, so one parser reads all.
+
+The library python-calamine does the reading. Two things are done before it sees a workbook. The
+size of each sheet is checked, because the library fills a sheet's whole rectangle and ends the
+process if that does not fit. And error cells such as `#DIV/0!` are exposed, because the library
+gives them as blanks. That cannot be done in Excel's binary formats, .xls and .xlsb.
+
+An .xlsx or .ods file is a zip archive, whose *members* hold the sheets as XML.
+"""
 
 import csv
 import io
@@ -6,98 +14,199 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.reading.formats import ZIP, first_bytes
 
-_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_XLSX_SHEETS = "xl/worksheets/"
+_ODS_SHEETS = "content.xml"
+# An archive is a workbook if it has one of these members: .xlsx, .xlsb and .ods in turn.
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", _ODS_SHEETS}
+
+# A cell's tag that does not close itself, with the column's letters and the row's number.
 _XLSX_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
-_ODS_PART = re.compile(rb"<table:(?:covered-)?table(-row|-cell|)([\s/][^>]*|)>")
-_ODS_RUN = re.compile(rb'-repeated="(\d{1,9})"')
-_BYTES_FOR_A_CELL = 80  # in the reader, as a Python object, and as text
+_XLSX_ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\b[^>]*\st=)["']e["']""")
+# The tag of a table, a row or a cell, with its attributes.
+_ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell|)([\s/][^>]*|)>")
+_ODS_REPEATS = re.compile(rb'-repeated="(\d{1,9})"')
+_ODS_ERROR_TAG = re.compile(rb'<table:table-cell\s[^<]*?calcext:value-type="error"[^<]*>')
+_ODS_VALUE = re.compile(rb'\soffice:(?:string-value|value-type|value)="[^"]*"')
+
+_BYTES_FOR_A_CELL = 80  # In the library, as a Python object, and as text.
 _BYTES_FOR_A_BYTE_OF_XML = 8
 
-
-def _xlsx_span(xml: bytes) -> tuple[int, int]:
-    cells = _XLSX_FILLED_CELL.findall(xml) or [(b"", b"0")]
-    last = max({letters for letters, _ in cells}, key=lambda text: (len(text), text))
-    return int(cells[-1][1]), sum((letter - 64) * 26**at for at, letter in enumerate(last[::-1]))
+# Whole numbers below this are written without a point, as they may be labels.
+_MAX_WHOLE_NUMBER = 1e18
 
 
-def _ods_span(xml: bytes) -> tuple[int, int]:
-    """Over all sheets. Rows and cells come in runs, and empty runs pad a sheet to its edges."""
-    rows = columns = row = column = 0
-    for kind, attributes in map(re.Match.groups, _ODS_PART.finditer(xml)):
-        count = int(run[1]) if (run := _ODS_RUN.search(attributes)) else 1
-        if kind != b"-cell":
-            row, column = row + count if kind else 0, 0
-            continue
-        column += count
-        if b"value-type" in attributes:
-            rows, columns = max(rows, row), max(columns, column)
-    return rows, columns
+class _Span(NamedTuple):
+    """The size of the rectangle from a sheet's first cell to its last filled one."""
+
+    rows: int
+    columns: int
 
 
-def _require_cells(rows: int, columns: int, path: Path) -> None:
-    purpose = f"reading the {rows:,} rows by {columns:,} columns that {path} spans"
-    size = float(_BYTES_FOR_A_CELL) * rows * columns
+def _column_number(letters: bytes) -> int:
+    """Return the number of a spreadsheet's column: A is 1, and AA is 27."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number
+
+
+def _xlsx_span(xml: bytes) -> _Span:
+    cells = _XLSX_FILLED_CELL.findall(xml)
+    if not cells:
+        return _Span(0, 0)
+    _letters, last_row = cells[-1]
+    columns = {letters for letters, _row in cells}
+    return _Span(int(last_row), max(map(_column_number, columns)))
+
+
+def _ods_span(xml: bytes) -> _Span:
+    """Return the span over all sheets.
+
+    One tag may stand for a run of rows or cells, and empty runs pad each sheet to its edges.
+    """
+    span = _Span(0, 0)
+    row = 0
+    column = 0
+    for tag in _ODS_TAG.finditer(xml):
+        kind, attributes = tag.groups()
+        repeats = _ODS_REPEATS.search(attributes)
+        count = int(repeats.group(1)) if repeats else 1
+        if kind == b"-cell":
+            column += count
+            if b"value-type" in attributes:
+                span = _Span(max(span.rows, row), max(span.columns, column))
+        elif kind == b"-row":
+            row += count
+            column = 0
+        else:  # A new sheet begins.
+            row = 0
+            column = 0
+    return span
+
+
+def _require_room_for(span: _Span, path: Path) -> None:
+    purpose = f"reading the {span.rows:,} rows by {span.columns:,} columns that {path} spans"
+    size = float(_BYTES_FOR_A_CELL) * span.rows * span.columns
     require_memory(size, purpose, "delete cells far from the table")
 
 
-def _check_archive(stream: BinaryIO, path: Path) -> None:
-    """The reader fills a sheet's whole rectangle, and ends the process if that does not fit."""
+def _expose_xlsx_errors(xml: bytes) -> bytes:
+    """Return a sheet's XML with the type of each error cell changed to text."""
+    if b'"e"' not in xml and b"'e'" not in xml:
+        return xml
+    return _XLSX_ERROR_TYPE.sub(rb'\1"str"', xml)
+
+
+def _expose_ods_errors(xml: bytes) -> bytes:
+    """Return the XML with each error cell's stored value removed, so that its text is read."""
+
+    def as_text_cell(tag: re.Match[bytes]) -> bytes:
+        without_value = _ODS_VALUE.sub(b"", tag.group())
+        return without_value.replace(b'calcext:value-type="error"', b'office:value-type="string"')
+
+    if b'value-type="error"' not in xml:
+        return xml
+    return _ODS_ERROR_TAG.sub(as_text_cell, xml)
+
+
+def _copy_archive(archive: zipfile.ZipFile, replacements: dict[str, bytes]) -> BinaryIO:
+    """Return a copy of an archive in memory, with some members replaced."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, replacements.get(name) or archive.read(name))
+    stream.seek(0)
+    return stream
+
+
+def _prepare_archive(stream: BinaryIO, path: Path) -> BinaryIO:
+    """Check that a zipped workbook will fit, and return it with its error cells exposed."""
     with zipfile.ZipFile(stream) as archive:
-        if not _PARTS & set(archive.namelist()):
+        if _WORKBOOK_MEMBERS.isdisjoint(archive.namelist()):
             message = "this is a zip archive, not a table; unpack it, or save the table as CSV"
             raise InputError(message, file=str(path))
-        size = _BYTES_FOR_A_BYTE_OF_XML * sum(part.file_size for part in archive.infolist())
+        size = _BYTES_FOR_A_BYTE_OF_XML * sum(member.file_size for member in archive.infolist())
         require_memory(size, f"reading {path}", "use a smaller table, or save it as CSV")
+
+        replacements = {}
         for name in archive.namelist():
-            if name.startswith("xl/worksheets/") or name == "content.xml":
-                span = _ods_span if name == "content.xml" else _xlsx_span
-                _require_cells(*span(archive.read(name)), path)
+            if name == _ODS_SHEETS:
+                xml = archive.read(name)
+                _require_room_for(_ods_span(xml), path)
+                exposed = _expose_ods_errors(xml)
+            elif name.startswith(_XLSX_SHEETS):
+                xml = archive.read(name)
+                _require_room_for(_xlsx_span(xml), path)
+                exposed = _expose_xlsx_errors(xml)
+            else:
+                continue
+            if exposed != xml:
+                replacements[name] = exposed
+        if replacements:
+            return _copy_archive(archive, replacements)
     stream.seek(0)
+    return stream
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
+def _format_cell(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_WHOLE_NUMBER:
         return str(int(value))
     if isinstance(value, bool):
         return str(value).upper()
-    return " ".join(str(value).splitlines())  # so that a line's number is its row's
+    # Line breaks become spaces, so that the number of a line is that of its row.
+    return " ".join(str(value).splitlines())
 
 
-def _as_csv(sheet: Any, path: Path) -> str:
-    rows, columns = sheet.end or (0, 0)
-    _require_cells(rows + 1, columns + 1, path)
+def _to_csv(sheet: Any, path: Path) -> str:
+    """Return the text of one of python-calamine's sheets."""
+    last_row, last_column = sheet.end or (0, 0)
+    _require_room_for(_Span(last_row + 1, last_column + 1), path)
     text = io.StringIO()
-    csv.writer(text).writerows(map(_cell, row) for row in sheet.to_python(skip_empty_area=False))
+    writer = csv.writer(text)
+    for row in sheet.to_python(skip_empty_area=False):
+        writer.writerow(map(_format_cell, row))
     return text.getvalue()
 
 
-def read_workbook(stream: BinaryIO, path: Path, only: str | None) -> dict[str, str]:
-    """By name: the `only` sheet, or else every sheet that is not hidden."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+def _select_sheets(book: Any, only: str | None, path: Path) -> list[str]:
+    """Return the name of the `only` sheet of a `CalamineWorkbook`, or those of all visible ones."""
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    all_names = [sheet.name for sheet in sheets]
+    if only is None:
+        names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+        fault = "no sheet is visible"
+    elif only in all_names:
+        return [only]
+    else:
+        names = [name for name in all_names if name.strip().casefold() == only.casefold()]
+        fault = f"no sheet is named {quoted(only)}"
+    if not names:
+        raise InputError(f"{fault}; {suggest(only or '', all_names)}", file=str(path))
+    return names
+
+
+def read_workbook(stream: BinaryIO, path: Path, only: str | None) -> dict[str, str]:
+    """Return the CSV text of the `only` sheet, or else of every visible sheet, by name."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    damage = (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
     try:
         if first_bytes(stream).startswith(ZIP):
-            _check_archive(stream, path)
+            stream = _prepare_archive(stream, path)
         book = CalamineWorkbook.from_filelike(stream)
-        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        if only is None:
-            names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-        else:
-            names = [s.name for s in sheets if s.name.strip().casefold() == only.casefold()]
-        if not names:
-            remedy = suggest(only or "", (sheet.name for sheet in sheets))
-            lack = f"is named {quoted(only)}" if only else "is visible"
-            raise InputError(f"no sheet {lack}; {remedy}", file=str(path))
-        return {name: _as_csv(book.get_sheet_by_name(name), path) for name in names}
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as e:
+        names = _select_sheets(book, only, path)
+        return {name: _to_csv(book.get_sheet_by_name(name), path) for name in names}
+    except damage as error:
         message = (
-            f"this is not a workbook, or is damaged, or has a password ({e}); "
+            f"this is not a workbook, or is damaged, or has a password ({error}); "
             "save the table again as .xlsx or CSV"
         )
         raise InputError(message, file=str(path)) from None

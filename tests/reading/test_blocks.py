@@ -14,8 +14,8 @@ import pytest
 from support import write
 
 from mdpcli.errors import InputError
-from mdpcli.reading import blocks, packed_cells
-from mdpcli.reading.cells import Labels, Numbers
+from mdpcli.reading import arrow_csv, blocks, text_parts
+from mdpcli.reading.cells import Labels, NumberReader
 from mdpcli.reading.sheets import Column, read_blocks, read_sheet
 from mdpcli.reading.tables.transitions import _stable_order
 
@@ -114,7 +114,7 @@ def awkward(rng):
 
 @pytest.fixture(autouse=True)
 def _even_short_files_may_go_quickly(monkeypatch):
-    monkeypatch.setattr(blocks, "_FEWEST_CHARACTERS", 0)
+    monkeypatch.setattr(blocks, "MIN_LARGE_PART_BYTES", 0)
 
 
 @pytest.fixture
@@ -130,14 +130,14 @@ def ways(monkeypatch):
 
         monkeypatch.setattr(blocks.BlockReader, method.__name__, read)
 
-    counted(blocks.BlockReader._quickly, True)
-    counted(blocks.BlockReader._tolerantly, False)
+    counted(blocks.BlockReader._read_quickly, True)
+    counted(blocks.BlockReader._read_tolerantly, False)
     return counts
 
 
 def tolerant_outcome(path):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "cut", lambda *_: None)
+        patch.setattr(arrow_csv, "is_available", lambda: False)
         return outcome(path)
 
 
@@ -148,7 +148,7 @@ def test_both_ways_agree_on_awkward_files(seed, monkeypatch, ways):
         path = write("t.csv", awkward(rng), rng.choice(["utf-8", "utf-8-sig", "utf-16"]))
         whole = tolerant_outcome(path)
         with monkeypatch.context() as patch:
-            patch.setattr(blocks, "_CHARACTERS_AT_ONCE", rng.choice([100, 300, 10_000]))
+            patch.setattr(text_parts, "BYTES_AT_ONCE", rng.choice([100, 300, 10_000]))
             found = outcome(path)
             assert found == tolerant_outcome(path), path.read_bytes()
         # Where the blocks end decides only which of several mistakes is named.
@@ -203,16 +203,13 @@ def test_numbers_are_rounded_as_python_rounds_them(monkeypatch):
         with localcontext(prec=200):  # halfway between two floats, and just either side of that
             middle = (Decimal(low) + Decimal(math.nextafter(low, math.inf))) / 2
             cells += [f"{middle:f}", f"{middle:.30e}", f"{middle.next_plus():f}"]
-    monkeypatch.delattr(Numbers, "read")
+    monkeypatch.delattr(NumberReader, "read")
     sheet = read_sheet(write("t.csv", "\n".join(["p", *cells])), {"p": Column()})
     assert sheet.columns["p"].tobytes() == np.array([float(cell) for cell in cells]).tobytes()
 
 
-@pytest.mark.parametrize("all_collide", [False, True])
-def test_many_labels_that_grow_longer_keep_their_codes(all_collide, monkeypatch):
-    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 2000)
-    if all_collide:
-        monkeypatch.setattr(packed_cells, "_SCRAMBLE", np.uint64(0))
+def test_many_labels_that_grow_longer_keep_their_codes(monkeypatch):
+    monkeypatch.setattr(text_parts, "BYTES_AT_ONCE", 2000)
     rng = random.Random(0)
     names = ["x" * (n // 150) + str(n) for n in range(3000)]
     rows = [(rng.choice(names[: n + 1]), rng.choice(names[: n % 2000 + 1])) for n in range(5000)]
@@ -237,7 +234,7 @@ def test_many_labels_that_grow_longer_keep_their_codes(all_collide, monkeypatch)
     ],
 )
 def test_a_mistake_after_blocks_of_both_kinds_has_its_line(last, message, monkeypatch, ways):
-    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 50)
+    monkeypatch.setattr(text_parts, "BYTES_AT_ONCE", 50)
     clean = "a;b;0.5\r\n" * 100
     path = write("t.csv", f's;t;p\r\n{clean}"a{"-" * 200}\r\n\r\nb";b;1\r\n;;\r\n{clean}{last}')
     with pytest.raises(InputError, match=message) as refusal:
@@ -247,7 +244,7 @@ def test_a_mistake_after_blocks_of_both_kinds_has_its_line(last, message, monkey
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_blocks_are_read_in_memory_that_does_not_grow(pack, monkeypatch):
-    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 2**17)
+    monkeypatch.setattr(text_parts, "BYTES_AT_ONCE", 2**17)
     peaks, row = [], b"%b,%b,0.5\n" % (b"low" * 30, b"high" * 30)
     for count in (12_000, 48_000):
         Path("t.csv").write_bytes(pack(b"s,t,p\n" + row * count))

@@ -17,7 +17,7 @@ from mdpcli.estimation.evidence import check_section, gather
 from mdpcli.estimation.runs import objective_for
 from mdpcli.parallel import local
 from mdpcli.problems.problem import Problem
-from mdpcli.reading import blocks
+from mdpcli.reading import text_parts
 
 MACHINE = config(
     "custom",
@@ -141,7 +141,7 @@ def test_probabilities_stay_a_distribution_in_any_order_of_rows(monkeypatch):
     assert shares == approx(np.bincount(rises.astype(int), minlength=4) / len(rises), abs=2e-3)
     assert sum(shares) == approx(1) and found.standard_errors["model.increments"][3] is None
     assert "model.increments[3] is on its bound" in found.warnings[0]
-    monkeypatch.setattr(blocks, "_CHARACTERS_AT_ONCE", 5000)
+    monkeypatch.setattr(text_parts, "BYTES_AT_ONCE", 5000)
     for rows in (data, data.sort_values("period"), data.sample(frac=1, random_state=0)):
         rows.to_csv("d.csv", index=False)
         assert fit("d.csv", **section).log_likelihood == approx(found.log_likelihood, abs=1e-6)

@@ -1,8 +1,12 @@
-"""The one form that all layouts are read to, and the checks that it must pass."""
+"""Define the form to which every layout of a user's table is read, and check it.
+
+That form is a list of state-action pairs. Each pair has a reward, and a row in a *lottery*: a
+sparse matrix of the probabilities (`weights`) of next states (`targets`).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,131 +16,206 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import DEAD_END_REMEDY, InputError, quoted
 
+# Probabilities that sum to more than this are nearer to two whole rows than to one.
+_MAX_SUM_OF_ONE_ROW = 1.5
+
 
 @dataclass
 class UncheckedPairs:
-    """Pairs in any order, unchecked. Rewards are to be maximised: costs are negated.
+    """State-action pairs in any order. Rewards are to be maximised, so costs are negated.
 
-    In the lottery, a target past the last state stands for the end of the process.
+    In the lottery, a target one past the last state stands for the end of the process.
     """
 
     state_labels: Array
     action_labels: Array
-    states: Array
-    actions: Array
-    rewards: Array
-    lottery: Lottery
+    states: Array  # Each pair's index into `state_labels`.
+    actions: Array  # Each pair's index into `action_labels`.
+    rewards: Array  # For each pair. It is -inf if the pair is infeasible.
+    lottery: Lottery  # With a row for each pair.
     warnings: list[str] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)  # the file's other columns
-    absorbing: dict[int, float | None] = field(default_factory=dict)  # and any value, as given
+    ignored: list[str] = field(default_factory=list)  # The headings of the file's other columns.
+    # The absorbing states by index, each with the value that the user gave it, if any.
+    absorbing: dict[int, float | None] = field(default_factory=dict)
 
-    def pair(self, index: int) -> str:
-        state, action = (
-            self.state_labels[self.states[index]],
-            self.action_labels[self.actions[index]],
-        )
+    def describe(self, pair: int) -> str:
+        state = self.state_labels[self.states[pair]]
+        action = self.action_labels[self.actions[pair]]
         return f"state {state}, action {action}"
 
-    def staying(self, rewards: Mapping[int, float], ends: bool = False) -> Self:
-        """With one pair at each of these states in place of their own: it pays that reward, and
-        stays there or `ends`."""
+    def pair_codes(self) -> Array:
+        """Return a number for each pair, which sorts pairs by state and then by action."""
+        return np.asarray(self.states.astype(np.int64) * len(self.action_labels) + self.actions)
+
+    def select(self, pairs: Array) -> Self:
+        """Return a copy with only the pairs at these indices."""
+        return replace(
+            self,
+            states=self.states[pairs],
+            actions=self.actions[pairs],
+            rewards=self.rewards[pairs],
+            lottery=self.lottery.take(pairs),
+        )
+
+    def with_fixed_states(self, rewards: Mapping[int, float], ends: bool = False) -> Self:
+        """Return a copy in which each state in `rewards` has one pair, in place of its own.
+
+        That pair pays the state's reward. It then stays in the state, or `ends` the process.
+        """
         if not rewards:
             return self
         states = np.array(list(rewards))
-        kept = np.flatnonzero(~np.isin(self.states, states))
         targets = np.full(len(states), len(self.state_labels)) if ends else states
+        others = self.select(np.flatnonzero(~np.isin(self.states, states)))
         return replace(
             self,
-            states=np.append(self.states[kept], states),
-            actions=np.append(self.actions[kept], np.zeros_like(states)),
-            rewards=np.append(self.rewards[kept], list(rewards.values())),
-            lottery=Lottery.stacked([self.lottery.take(kept), Lottery.certain(targets)]),
+            states=np.append(others.states, states),
+            actions=np.append(others.actions, np.zeros_like(states)),
+            rewards=np.append(others.rewards, list(rewards.values())),
+            lottery=Lottery.stacked([others.lottery, Lottery.certain(targets)]),
         )
 
 
-def _refuse(listed: UncheckedPairs, wrong: Array, message: str) -> None:
-    if wrong.any():
-        count = np.count_nonzero(wrong)
-        others = f" ({count - 1:,} more like it)" if count > 1 else ""
-        raise InputError(message.replace("@", listed.pair(int(wrong.argmax())), 1) + others)
+class CheckedPairs(NamedTuple):
+    """A table that is ready to be solved."""
+
+    table: PairTable
+    min_ending_probability: float  # Among entries that end the process. Infinite if none does.
+    warnings: list[str]
 
 
-def blame(ignored: list[str]) -> str:
-    """Rows that only an ignored column tells apart look like repeats."""
-    names = " or ".join(map(quoted, ignored))
+def blame_ignored_columns(headings: list[str]) -> str:
+    """Return the remedy for rows that look like repeats, as only such a column tells them apart."""
+    names = " or ".join(map(quoted, headings))
     return f"the likely cause is the ignored column {names}: keep the rows for one of its values"
 
 
-def repeats(codes: Array) -> Array:
-    """Whether each entry has appeared before."""
-    repeated = np.ones(len(codes), bool)
-    repeated[np.unique(codes, return_index=True)[1]] = False
-    return repeated
+def find_repeats(codes: Array) -> Array:
+    """Return whether each entry has appeared before."""
+    _, first_places = np.unique(codes, return_index=True)
+    is_repeat = np.ones(len(codes), bool)
+    is_repeat[first_places] = False
+    return is_repeat
 
 
 def row_sums(lottery: Lottery, entries: Array) -> Array:
-    sums, filled = np.zeros(lottery.rows), lottery.lengths > 0
-    if filled.any():
-        sums[filled] = np.add.reduceat(
-            entries, lottery.starts[:-1][filled].view(np.int64), dtype=float
-        )
+    """Return each row's sum of `entries`, which is shaped like the lottery's weights."""
+    sums = np.zeros(lottery.rows)
+    is_filled = lottery.lengths > 0  # `reduceat` gives a wrong sum for an empty row.
+    if is_filled.any():
+        starts = lottery.starts[:-1][is_filled].view(np.int64)
+        sums[is_filled] = np.add.reduceat(entries, starts, dtype=float)
     return sums
 
 
-def checked(
-    given: UncheckedPairs, sign: int, allows_dead_ends: bool
-) -> tuple[PairTable, float, list[str]]:
-    """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right.
-    Also gives the least chance of a row that ends the process, which is infinite if none does.
+def mean_rewards(lottery: Lottery, rewards: Array) -> Array:
+    """Return each row's mean of `rewards`, which is shaped like the lottery's weights.
 
-    Also returns whether the process may end, and warnings.
+    Entries with a zero or faulty probability do not count, unless their reward is NaN. The faults
+    are refused later, by `check_pairs`.
     """
-    kind, barred = ("reward", "-inf") if sign > 0 else ("cost", "inf")
-    remedy = f"give a number, or {barred} if the action is infeasible"
-    _refuse(given, np.isnan(given.rewards), f"the {kind} of @ is NaN; {remedy}")
-    _refuse(given, given.rewards == np.inf, f"the {kind} of @ is {sign * np.inf:+}; {remedy}")
-    codes = given.states.astype(np.int64) * len(given.action_labels) + given.actions
-    if (codes[1:] <= codes[:-1]).any():
-        _refuse(given, repeats(codes), "@ is listed twice; keep one")
+    counts = np.isfinite(lottery.weights) & (lottery.weights > 0)
+    weights = lottery.weights
+    with np.errstate(invalid="ignore"):
+        if not counts.all():
+            weights = np.where(counts, weights, 0)
+            rewards = np.where(counts | np.isnan(rewards), rewards, 0)
+        totals = row_sums(lottery, weights * rewards)
+    sums = row_sums(lottery, weights)
+    return np.asarray(totals / np.where(sums > 0, sums, 1))
 
-    feasible = np.flatnonzero(given.rewards > -np.inf)
-    listed = UncheckedPairs(
-        given.state_labels,
-        given.action_labels,
-        given.states[feasible],
-        given.actions[feasible],
-        given.rewards[feasible],
-        given.lottery if len(feasible) == len(codes) else given.lottery.take(feasible),
-    )
-    count = len(listed.state_labels)
-    stuck = np.flatnonzero(np.bincount(listed.states, minlength=count) == 0)
-    if len(stuck) and not allows_dead_ends:
+
+def _refuse_any(pairs: UncheckedPairs, is_wrong: Array, template: str) -> None:
+    """Raise an error if any pair is wrong. In the template, `{pair}` stands for the first."""
+    count = np.count_nonzero(is_wrong)
+    if count == 0:
+        return
+    message = template.format(pair=pairs.describe(int(is_wrong.argmax())))
+    if count > 1:
+        message += f" ({count - 1:,} more like it)"
+    raise InputError(message)
+
+
+def _check_rewards(pairs: UncheckedPairs, sign: int) -> None:
+    noun = "reward" if sign > 0 else "cost"
+    infeasible = "-inf" if sign > 0 else "inf"
+    unbounded = "+inf" if sign > 0 else "-inf"
+    remedy = f"give a number, or {infeasible} if the action is infeasible"
+    _refuse_any(pairs, np.isnan(pairs.rewards), f"the {noun} of {{pair}} is NaN; {remedy}")
+    _refuse_any(pairs, pairs.rewards == np.inf, f"the {noun} of {{pair}} is {unbounded}; {remedy}")
+
+
+def _refuse_repeated_pairs(pairs: UncheckedPairs) -> None:
+    codes = pairs.pair_codes()
+    is_increasing = (codes[1:] > codes[:-1]).all()  # As is usual, which spares a sort.
+    if not is_increasing:
+        _refuse_any(pairs, find_repeats(codes), "{pair} is listed twice; keep one")
+
+
+def _find_dead_ends(feasible: UncheckedPairs, sign: int, allows_dead_ends: bool) -> list[int]:
+    """Return the states that have no feasible action, or refuse them."""
+    pair_counts = np.bincount(feasible.states, minlength=len(feasible.state_labels))
+    dead_ends: list[int] = np.flatnonzero(pair_counts == 0).tolist()
+    if dead_ends and not allows_dead_ends:
+        noun = "reward" if sign > 0 else "cost"
         raise InputError(
-            f"no action is feasible at state {listed.state_labels[stuck[0]]}; give it one, with a "
-            f"finite {kind}, {DEAD_END_REMEDY}"
+            f"no action is feasible at state {feasible.state_labels[dead_ends[0]]}; give it one, "
+            f"with a finite {noun}, {DEAD_END_REMEDY}"
         )
+    return dead_ends
 
-    lottery = listed.lottery
-    sums = row_sums(lottery, lottery.weights) if np.isfinite(lottery.weights).all() else None
-    if sums is None or lottery.weights.min(initial=0) < 0:
-        for wrong, what in (
-            (~np.isfinite(lottery.weights), "NaN or infinite"),
-            (lottery.weights < 0, "negative"),
-        ):
-            _refuse(listed, row_sums(lottery, wrong) > 0, f"a probability of @ is {what}; mend it")
-    assert sums is not None
+
+def _check_probabilities(pairs: UncheckedPairs) -> None:
+    faults = {
+        "NaN or infinite": ~np.isfinite(pairs.lottery.weights),
+        "negative": pairs.lottery.weights < 0,
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            is_wrong = row_sums(pairs.lottery, is_faulty) > 0
+            _refuse_any(pairs, is_wrong, f"a probability of {{pair}} is {fault}; mend it")
+
+
+def _rescale_rows(pairs: UncheckedPairs) -> tuple[Array, str | None]:
+    """Return the lottery's weights with each row summing to one, and a warning if one is due."""
+    lottery = pairs.lottery
+    sums = row_sums(lottery, lottery.weights)
     try:
-        warning = check_sums(sums, listed.pair)
+        warning = check_sums(sums, pairs.describe)
     except ValueError as error:
         fault, _, remedy = str(error).rpartition("; ")
-        if given.ignored and sums.max() > 1.5:
-            remedy = f"{blame(given.ignored)}, or {remedy}"
+        if pairs.ignored and sums.max() > _MAX_SUM_OF_ONE_ROW:
+            remedy = f"{blame_ignored_columns(pairs.ignored)}, or {remedy}"
         raise InputError(f"{fault}; {remedy}") from None
-    weights, ends = lottery.weights / sums.repeat(lottery.lengths), lottery.targets == count
-    least_ending = float(weights[ends & (weights > 0)].min(initial=np.inf))
-    weights[ends] = 0  # only now, as the sums count what ends
-    listed.lottery = lottery._replace(weights=weights)
-    # The operator needs a pair at every state, if only an infeasible one.
-    listed = listed.staying(dict.fromkeys(stuck.tolist(), -np.inf))
-    table = PairTable.of(count, listed.states, listed.actions, listed.rewards, listed.lottery)
-    return table, least_ending, given.warnings + ([warning] if warning else [])
+    return lottery.weights / sums.repeat(lottery.lengths), warning
+
+
+def check_pairs(pairs: UncheckedPairs, sign: int, allows_dead_ends: bool) -> CheckedPairs:
+    """Drop the infeasible pairs, refuse what is wrong, and rescale rows that are nearly right.
+
+    `sign` is 1 if the user gave rewards and -1 for costs, so that messages use the user's terms.
+    A *dead end* is a state with no feasible action.
+    """
+    _check_rewards(pairs, sign)
+    _refuse_repeated_pairs(pairs)
+    is_feasible = pairs.rewards > -np.inf
+    if not is_feasible.all():
+        pairs = pairs.select(np.flatnonzero(is_feasible))
+    dead_ends = _find_dead_ends(pairs, sign, allows_dead_ends)
+    _check_probabilities(pairs)
+    weights, warning = _rescale_rows(pairs)
+
+    # The entries that end the process count in the sums above. For the solver, the probability of
+    # ending is what a row lacks of summing to one.
+    state_count = len(pairs.state_labels)
+    endings = np.flatnonzero(pairs.lottery.targets == state_count)
+    ending_weights = weights[endings]
+    min_ending_probability = float(ending_weights[ending_weights > 0].min(initial=np.inf))
+    weights[endings] = 0
+    pairs = replace(pairs, lottery=pairs.lottery._replace(weights=weights))
+
+    # The solver needs a pair at every state, if only an infeasible one.
+    pairs = pairs.with_fixed_states(dict.fromkeys(dead_ends, -np.inf))
+    table = PairTable.of(state_count, pairs.states, pairs.actions, pairs.rewards, pairs.lottery)
+    warnings = [*pairs.warnings, warning] if warning else pairs.warnings
+    return CheckedPairs(table, min_ending_probability, warnings)

@@ -1,4 +1,8 @@
-"""Where a table's process stops: rows after which nothing follows, and states that stay."""
+"""Find where the process of a user's table stops.
+
+It stops in two ways. An *ending row* is a transition whose column `done` is true, so that nothing
+follows it. An *absorbing state* is one that the config says is never left.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
@@ -10,62 +14,84 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.reading.cells import Labels, truth_of
 from mdpcli.reading.sheets import EMPTY, Sheet
-from mdpcli.reading.tables.labels import find_labels, spelt_among
+from mdpcli.reading.tables.labels import find_labels, is_among
 
 
-def ending_rows(sheet: Sheet, flags: Labels, path: Path) -> Array:
-    """Whether nothing follows each row."""
+def find_ending_rows(sheet: Sheet, done_labels: Labels, path: Path) -> Array:
+    """Return whether each row ends the process. `done_labels` coded the column `done`."""
     if "done" not in sheet.columns:
         return np.zeros(len(sheet.lines), bool)
-    codes, truths = sheet.columns["done"], [truth_of(text) for text in flags.spellings()]
-    if None in truths:
-        code = truths.index(None)
-        raise InputError(
-            f"{quoted(flags.spellings()[code])} is not true or false, or 1 or 0; mend it, or set "
-            "`endings: ignore` if this column does not say where the process ends",
-            sheet.headings["done"],
-            str(path),
-            int(sheet.lines[(codes == code).argmax()]),
-        )
+    codes = sheet.columns["done"]
+    truths = []
+    for code, text in enumerate(done_labels.spellings()):
+        truth = truth_of(text)
+        if truth is None:
+            message = (
+                f"{quoted(text)} is not true or false, or 1 or 0; mend it, or set "
+                "`endings: ignore` if this column does not say where the process ends"
+            )
+            line = int(sheet.lines[(codes == code).argmax()])
+            raise InputError(message, sheet.headings["done"], str(path), line)
+        truths.append(truth)
     return np.asarray(np.array(truths)[codes])
 
 
-def absorbing_states(
-    absorbing: Mapping[str, float | None], labels: Array, decimal_mark: str, where: str
+def find_absorbing_states(
+    absorbing: Mapping[str, float | None], labels: Array, decimal_mark: str, source: str
 ) -> dict[int, float | None]:
-    """By index, and not by label."""
+    """Return the config's `absorbing` keyed by each state's index, and not by its label.
+
+    `source` says where the labels are from, for messages.
+    """
     names = list(absorbing)
+    # The config may write a number with the file's decimal mark, or with its own.
     states = find_labels(names, labels, decimal_mark)
     states = np.where(states < 0, find_labels(names, labels), states)
-    found: dict[int, float | None] = {}
-    for (name, value), state in zip(absorbing.items(), states.tolist(), strict=True):
+
+    values: dict[int, float | None] = {}
+    for name, state in zip(names, states.tolist(), strict=True):
         if state < 0:
-            raise InputError(f"{quoted(name)} is not a state in {where}", "absorbing")
-        if found.setdefault(state, value) != value:
+            raise InputError(f"{quoted(name)} is not a state in {source}", "absorbing")
+        if state in values and values[state] != absorbing[name]:
             raise InputError(f"state {labels[state]} is given two values; keep one", "absorbing")
-    return found
+        values[state] = absorbing[name]
+    return values
 
 
-def named_states(sheet: Sheet, states: Labels, absorbing: Sequence[str], path: Path) -> list[str]:
-    """The spellings of the states, by new codes that replace the sheet's.
+def refuse_blank_next_states(sheet: Sheet, spellings: Sequence[str], path: Path) -> None:
+    """Refuse a blank `next_state`, except in an ending row. `spellings` are those of its codes."""
+    blank_codes = [code for code, text in enumerate(spellings) if not text]
+    if not blank_codes:
+        return
+    is_wrong = np.isin(sheet.columns["next_state"], blank_codes) & ~sheet.columns["done"]
+    if is_wrong.any():
+        raise InputError(EMPTY, "next_state", str(path), int(sheet.lines[is_wrong.argmax()]))
 
-    What only ending rows lead to is no state, unless it is absorbing. Such rows then lead to
-    their own state, which nothing reads.
+
+def drop_final_labels(sheet: Sheet, spellings: list[str], absorbing: Sequence[str]) -> list[str]:
+    """Drop the labels that only ending rows lead to, as they are not states unless absorbing.
+
+    `spellings` are those of the codes in the columns `state` and `next_state`. Return the ones
+    that remain, and recode both columns of the sheet to match. A row that led to a dropped label
+    is given its own state as its next, which nothing reads.
     """
-    columns, spellings = sheet.columns, states.spellings()
-    origins, targets, ends = columns["state"], columns["next_state"], columns["done"]
-    blanks = [code for code, text in enumerate(spellings) if not text]
-    if blanks and (blank := np.isin(targets, blanks) & ~ends).any():
-        raise InputError(EMPTY, "next_state", str(path), int(sheet.lines[blank.argmax()]))
-    if not ends.any():
+    origins = sheet.columns["state"]
+    targets = sheet.columns["next_state"]
+    is_ending = sheet.columns["done"]
+    if not is_ending.any():
         return spellings
-    kept = np.zeros(len(spellings), bool)
-    kept[origins] = kept[targets[~ends]] = True
-    known, others = {*compress(spellings, kept)}, list(compress(spellings, ~kept))
-    kept[~kept] = spelt_among(others, absorbing, sheet.decimal_mark) | np.array(
-        [s in known for s in others], bool
-    )
-    codes = np.cumsum(kept, dtype=np.int32) - 1
-    columns["state"] = codes[origins]
-    columns["next_state"] = codes[np.where(kept[targets], targets, origins)]
-    return list(compress(spellings, kept))
+
+    is_state = np.zeros(len(spellings), bool)
+    is_state[origins] = True
+    is_state[targets[~is_ending]] = True
+
+    # Two codes may have the same spelling, as when one cell had a space after it.
+    state_spellings = set(compress(spellings, is_state))
+    others = list(compress(spellings, ~is_state))
+    is_duplicate = np.array([text in state_spellings for text in others], bool)
+    is_state[~is_state] = is_duplicate | is_among(others, absorbing, sheet.decimal_mark)
+
+    new_codes = np.cumsum(is_state, dtype=np.int32) - 1
+    sheet.columns["state"] = new_codes[origins]
+    sheet.columns["next_state"] = new_codes[np.where(is_state[targets], targets, origins)]
+    return list(compress(spellings, is_state))

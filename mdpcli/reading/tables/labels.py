@@ -1,4 +1,9 @@
-"""States and actions by their labels: numbers in order, or words as they first appear."""
+"""Number the states and actions of a user's table by their labels, and look labels up.
+
+A *spelling* is the text of a cell. Several spellings may be one *label*, as `3` and `3.0` are.
+Labels that are all numbers go in increasing order. Otherwise they are all *words*, and go in order
+of first appearance. An array of labels holds either numbers or strings.
+"""
 
 import math
 import re
@@ -12,136 +17,206 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.numbers import TWO_WAYS, tidy, ungrouped
+from mdpcli.reading.numbers import TWO_WAYS, normalise_signs, remove_grouping
 
-LONGEST_LABEL = 200
-_WHOLE = re.compile(r"([+-]?[0-9]{1,18})(?:[.,]0{0,2})?")
-# More digits than an integer holds make a code, which a float would garble.
-_NUMBER = re.compile(r"[+-]?(\d{1,18}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_SPOILT_NUMBER = re.compile(r".*\d.*|#.*|[+-]?(inf|nan|n/?a|null)", re.IGNORECASE)
+# An array of words gives each the room of the longest.
+MAX_LABEL_LENGTH = 200
+
+# An int64 holds this many digits. More make an identifier, which a float would garble.
+_MAX_DIGITS = 18
+
+# Spreadsheets write 3 as 3.0 or 3.00 too. Three zeros might be a thousand.
+_WHOLE = re.compile(rf"([+-]?[0-9]{{1,{_MAX_DIGITS}}})(?:[.,]0{{0,2}})?")
+_NUMBER = re.compile(
+    rf"[+-]?(\d{{1,{_MAX_DIGITS}}}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{{1,3}})?", re.ASCII
+)
+# Anything with a digit, a spreadsheet's error, or a word for a missing or infinite number.
+_NUMBER_LIKE = re.compile(r".*\d.*|#.*|[+-]?(inf|nan|n/?a|null)", re.IGNORECASE)
 
 
 class Numbering(NamedTuple):
-    labels: Array  # distinct, and in order
-    places: Array  # each spelling's index among them
+    """The labels that some spellings stand for."""
+
+    labels: Array  # Distinct, and in order.
+    places: Array  # Each spelling's index into `labels`.
 
 
-def _whole_number(spelling: str) -> int | None:
-    """Spreadsheets write 3 as 3.0 too."""
-    match = _WHOLE.fullmatch(spelling) or _WHOLE.fullmatch(tidy(spelling))
-    return int(match[1]) if match else None
+def _are_words(labels: Array) -> bool:
+    return labels.dtype.kind == "U"
 
 
-def _value(text: str, mark: str) -> int | float | None:
-    if (whole := _whole_number(text)) is not None:
+def _parse_whole(spelling: str) -> int | None:
+    match = _WHOLE.fullmatch(spelling) or _WHOLE.fullmatch(normalise_signs(spelling))
+    return int(match.group(1)) if match else None
+
+
+def _parse_number(spelling: str, decimal_mark: str) -> int | float | None:
+    """Return the number that a spelling stands for, or None if it is a word.
+
+    `1,2` is a word unless the decimal mark is a comma, and so is an ambiguous `1,200`.
+    """
+    whole = _parse_whole(spelling)
+    if whole is not None:
         return whole
-    is_doubtful = TWO_WAYS.fullmatch(text) and not (mark and mark in text)
-    if (
-        is_doubtful
-        or not _NUMBER.fullmatch(text := ungrouped(text))
-        or ("," in text and mark != ",")
-    ):
+    has_decimal_mark = decimal_mark != "" and decimal_mark in spelling
+    if TWO_WAYS.fullmatch(spelling) and not has_decimal_mark:
+        return None
+    text = remove_grouping(spelling)
+    if not _NUMBER.fullmatch(text) or ("," in text and decimal_mark != ","):
         return None
     exact = Decimal(text.replace(",", "."))
-    if abs(exact) < 10**18 and exact == int(exact):
+    if abs(exact) < 10**_MAX_DIGITS and exact == int(exact):
         return int(exact)
     return float(exact) if math.isfinite(exact) else None
 
 
-def _values(spellings: Sequence[str], mark: str, otherwise: str = "") -> list[int | float | None]:
-    """None for a word. `1,2` is one among decimal points, and so is a doubtful `1,200`.
+def _find_decimal_mark(spellings: Sequence[str]) -> str:
+    """Return a mark that some spelling shows to be decimal, or an empty string."""
+    for mark in ",.":
+        for text in spellings:
+            if mark in text and mark in remove_grouping(text) and not TWO_WAYS.fullmatch(text):
+                return mark
+    return ""
 
-    If the file showed no `mark`, the labels themselves may.
+
+def _to_ascii_digits(spelling: str) -> str:
+    """Return a spelling with plain digits and signs in place of wide or typographic ones."""
+    if spelling.isascii():
+        return spelling
+    return normalise_signs(unicodedata.normalize("NFKC", spelling))
+
+
+def _parse_numbers(
+    spellings: Sequence[str], file_mark: str, default_mark: str = ""
+) -> list[int | float | None]:
+    """Return the number that each spelling stands for, or None for a word.
+
+    The decimal mark is the file's. Failing that it is what the spellings show, or the default.
     """
-    texts = [s if s.isascii() else tidy(unicodedata.normalize("NFKC", s)) for s in spellings]
-    shown = (
-        m for m in ",." for s in texts if m in s and m in ungrouped(s) and not TWO_WAYS.fullmatch(s)
-    )
-    mark = mark or next(shown, otherwise)
-    return [_value(text, mark) for text in texts]
+    texts = list(map(_to_ascii_digits, spellings))
+    mark = file_mark or _find_decimal_mark(texts) or default_mark
+    return [_parse_number(text, mark) for text in texts]
 
 
-def _whole_numbers(spellings: Sequence[str]) -> list[int] | None:
-    text = "".join(spellings)
-    if text.isascii() and text.isdecimal() and all(spellings) and max(map(len, spellings)) <= 18:
+def _parse_all_whole(spellings: Sequence[str]) -> list[int] | None:
+    """Return the whole number that each spelling stands for, or None if any is something else."""
+    all_text = "".join(spellings)
+    are_digits = all_text.isascii() and all_text.isdecimal() and all(spellings)
+    if are_digits and max(map(len, spellings)) <= _MAX_DIGITS:  # The usual case, done quickly.
         return list(map(int, spellings))
     numbers = []
     for spelling in spellings:
-        if (number := _whole_number(spelling)) is None:
+        number = _parse_whole(spelling)
+        if number is None:
             return None
         numbers.append(number)
     return numbers
 
 
-def as_integers_or_words(spellings: Sequence[str]) -> Numbering:
-    """Words keep their order."""
-    if (numbers := _whole_numbers(spellings)) is not None:
-        return Numbering(*np.unique(np.array(numbers, np.int64), return_inverse=True))
-    if len(longest := max(spellings, key=len)) > LONGEST_LABEL:
-        raise InputError(f"a label may have at most {LONGEST_LABEL} characters: {quoted(longest)}")
-    distinct = set(spellings)
-    if "\0" in "".join(spellings):  # arrays drop it from the end, so two could get one name
-        for text, count in Counter(text.rstrip("\0") for text in distinct).items():
+def _check_words(spellings: Sequence[str]) -> None:
+    """Refuse words that an array of strings cannot hold."""
+    longest = max(spellings, key=len)
+    if len(longest) > MAX_LABEL_LENGTH:
+        raise InputError(
+            f"a label may have at most {MAX_LABEL_LENGTH} characters: {quoted(longest)}"
+        )
+    # An array drops a NUL from the end of a string, so two labels could get one name.
+    if "\0" in "".join(spellings):
+        counts = Counter(text.rstrip("\0") for text in set(spellings))
+        for text, count in counts.items():
             if count > 1:
                 raise InputError(f"{quoted(text)} is also spelt with a NUL after it; delete those")
-    if len(distinct) == len(spellings):
-        return Numbering(np.array(spellings), np.arange(len(spellings)))
-    ranks: dict[str, int] = {}
-    places = [ranks.setdefault(spelling, len(ranks)) for spelling in spellings]
-    return Numbering(np.array(list(ranks)), np.array(places))
 
 
-def _may_be_numbers(labels: Array) -> bool:
-    """Spares a large table of plain words the parsing."""
-    return labels.dtype.kind == "U" and bool(np.char.isalpha(labels.astype("U1")).mean() <= 0.5)
+def number_as_integers_or_words(spellings: Sequence[str]) -> Numbering:
+    """Number spellings by value if all are whole numbers, and otherwise as they first appear."""
+    numbers = _parse_all_whole(spellings)
+    if numbers is not None:
+        labels, places = np.unique(np.array(numbers, np.int64), return_inverse=True)
+        return Numbering(labels, places)
+
+    _check_words(spellings)
+    words = list(dict.fromkeys(spellings))
+    if len(words) == len(spellings):
+        return Numbering(np.array(words), np.arange(len(words)))
+    place_of = {word: place for place, word in enumerate(words)}
+    return Numbering(np.array(words), np.array([place_of[text] for text in spellings]))
 
 
-def by_value(labels: Array, decimal_mark: str) -> Numbering | None:
-    """Words sorted and merged as the numbers that they spell, if they all do."""
-    if not _may_be_numbers(labels) or None in (values := _values(labels.tolist(), decimal_mark)):
+def _may_spell_numbers(labels: Array) -> bool:
+    """Return whether labels are words of which at most half start with a letter.
+
+    This spares a large table of plain words the time to parse them.
+    """
+    if not _are_words(labels):
+        return False
+    first_characters = labels.astype("U1")
+    return bool(np.char.isalpha(first_characters).mean() <= 0.5)
+
+
+def number_by_value(labels: Array, decimal_mark: str) -> Numbering | None:
+    """Sort and merge words as the numbers that they spell, or return None if they do not all."""
+    if not _may_spell_numbers(labels):
         return None
-    return Numbering(*np.unique(np.array(values), return_inverse=True))
-
-
-def spoilt_number(labels: Array, decimal_mark: str) -> str | None:
-    """A label such as `n/a` or a doubtful `1,200`, if only such keep the labels as words."""
-    texts = labels.tolist() if _may_be_numbers(labels) else []
-    if not all(map(_SPOILT_NUMBER.fullmatch, texts)):
+    numbers = _parse_numbers(labels.tolist(), decimal_mark)
+    if None in numbers:
         return None
-    words = [
-        t for t, value in zip(texts, _values(texts, decimal_mark), strict=True) if value is None
-    ]
-    is_odd = 2 * len(words) <= len(texts) or all(map(TWO_WAYS.fullmatch, words))
-    return str(words[0]) if words and is_odd else None
+    distinct, places = np.unique(np.array(numbers), return_inverse=True)
+    return Numbering(distinct, places)
+
+
+def find_spoilt_number(labels: Array, decimal_mark: str) -> str | None:
+    """Return a label such as `n/a` or an ambiguous `1,200`, if only such keep labels as words."""
+    if not _may_spell_numbers(labels):
+        return None
+    texts: list[str] = labels.tolist()
+    if not all(map(_NUMBER_LIKE.fullmatch, texts)):
+        return None
+    numbers = _parse_numbers(texts, decimal_mark)
+    words = [text for text, number in zip(texts, numbers, strict=True) if number is None]
+    # If most are words, such as `(0, 1)`, then they are meant to be.
+    are_exceptions = len(words) <= len(texts) / 2
+    if words and (are_exceptions or all(map(TWO_WAYS.fullmatch, words))):
+        return words[0]
+    return None
 
 
 def find_labels(spellings: Sequence[str], labels: Array, decimal_mark: str = "") -> Array:
-    """Each spelling's index among the labels, or -1."""
-    if not len(spellings):
+    """Return each spelling's index among the labels, or -1 if it is none of them."""
+    if len(spellings) == 0:
         return np.empty(0, np.int64)
-    places = {label: at for at, label in enumerate(labels.tolist())}
-    keys = spellings if labels.dtype.kind == "U" else _values(spellings, decimal_mark, ".")
-    return np.array([places.get(key, -1) for key in keys], np.int64)
+    place_of = {label: place for place, label in enumerate(labels.tolist())}
+    keys = spellings if _are_words(labels) else _parse_numbers(spellings, decimal_mark, ".")
+    return np.array([place_of.get(key, -1) for key in keys], np.int64)
 
 
-def spelt_among(spellings: Sequence[str], names: Sequence[str], decimal_mark: str) -> Array:
-    """Whether each spelling is one of the names, or the same number as one."""
-    known = {*names, *_values(names, decimal_mark, "."), *_values(names, "", ".")} - {None}
-    values = _values(spellings, decimal_mark, ".")
-    return np.array(
-        [not known.isdisjoint(both) for both in zip(spellings, values, strict=True)], bool
-    )
+def is_among(spellings: Sequence[str], names: Sequence[str], decimal_mark: str) -> Array:
+    """Return whether each spelling is one of the names, or is the same number as one of them.
 
-
-def places_among(ours: Array, theirs: Array) -> Array:
-    """Each of our labels' index among another result's, where either has words.
-
-    It is -1 for a label that they lack, or that two of their words spell.
+    The names are from a config, and may have the file's `decimal_mark` or their own.
     """
-    if ours.dtype.kind == "U":
-        return find_labels(ours.tolist(), theirs)
-    among_ours = find_labels(theirs.tolist(), ours)
-    (known,) = np.nonzero(among_ours >= 0)
-    places = np.full(len(ours), -1)
-    places[among_ours[known]] = known
-    return np.where(np.bincount(among_ours[known], minlength=len(ours)) == 1, places, -1)
+    named_numbers = {*_parse_numbers(names, decimal_mark, "."), *_parse_numbers(names, "", ".")}
+    named_numbers.discard(None)
+    named_words = set(names)
+    numbers = _parse_numbers(spellings, decimal_mark, ".")
+    is_named = [
+        text in named_words or number in named_numbers
+        for text, number in zip(spellings, numbers, strict=True)
+    ]
+    return np.array(is_named, bool)
+
+
+def places_among(labels: Array, other_labels: Array) -> Array:
+    """Return each label's index among those of another result. One of the two must be words.
+
+    The index is -1 for a label that the other lacks, or that two of its words spell.
+    """
+    if _are_words(labels):
+        return find_labels(labels.tolist(), other_labels)
+    matches = find_labels(other_labels.tolist(), labels)
+    matched_others = np.flatnonzero(matches >= 0)
+    matched_labels = matches[matched_others]
+    places = np.full(len(labels), -1)
+    places[matched_labels] = matched_others
+    match_counts = np.bincount(matched_labels, minlength=len(labels))
+    return np.where(match_counts == 1, places, -1)

@@ -1,7 +1,9 @@
-"""Tables given as CSV or a workbook: a row for each transition, between labelled states."""
+"""Read a user's table from a CSV or a workbook to a list of state-action pairs.
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+Each row of the file is a transition: a state, an action, a next state, a probability and a reward.
+States and actions are given by labels. The rows of one pair need not be together.
+"""
+
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,249 +13,279 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import DEAD_END_REMEDY, InputError, quoted
 from mdpcli.reading.cells import Labels
-from mdpcli.reading.headers import NoHeader, header_key
-from mdpcli.reading.sheets import Column, Sheet, read_sheet
-from mdpcli.reading.tables.checks import UncheckedPairs, blame, repeats
-from mdpcli.reading.tables.endings import absorbing_states, ending_rows, named_states
-from mdpcli.reading.tables.labels import as_integers_or_words, by_value, find_labels, spoilt_number
-from mdpcli.reading.tables.layouts import mean_rewards
-
-# Each column's other headings, and then the short ones that count where those are absent.
-_HEADINGS = {
-    "state": (("idstatefrom", "statefrom", "from_state"), ("s", "from", "current_state")),
-    "action": (("idaction",), ("a",)),
-    "next_state": (
-        ("idstateto", "stateto", "to_state"),
-        ("s_next", "next_s", "s'", "sp", "s2", "state_next", "state'", "next", "to"),
-    ),
-    "probability": (("prob",), ("p", "pr")),
-    "reward": (("cost",), ("r", "rewards", "costs")),
-    "done": (("terminated", "terminal"), ()),
-}
-
-
-@dataclass(frozen=True)
-class TableFiles:
-    """Where a table's rows are, and how to read them."""
-
-    transitions: Path
-    rewards: Path | None
-    sheet: str | None
-    rewards_sheet: str | None
-    encoding: str | None
-    columns: Mapping[str, str]  # the user's own headings
-    integers_only: bool  # whether other numeric labels stay words
-    reads_endings: bool  # or passes over such a column, as any other
-    absorbing: Mapping[str, float | None]
+from mdpcli.reading.sheets import Sheet
+from mdpcli.reading.tables.checks import (
+    UncheckedPairs,
+    blame_ignored_columns,
+    find_repeats,
+    mean_rewards,
+)
+from mdpcli.reading.tables.columns import (
+    TableFiles,
+    holds_costs,
+    read_reward_columns,
+    read_transition_columns,
+)
+from mdpcli.reading.tables.endings import (
+    drop_final_labels,
+    find_absorbing_states,
+    refuse_blank_next_states,
+)
+from mdpcli.reading.tables.labels import (
+    find_labels,
+    find_spoilt_number,
+    number_as_integers_or_words,
+    number_by_value,
+)
 
 
 class Traits(NamedTuple):
-    """What the files decide of a config's meaning."""
+    """What the content of a table's files decides about the meaning of its config."""
 
     has_costs: bool = False
-    has_other_numbers: bool = False  # as labels that can go by value, besides plain integers
+    has_other_numbers: bool = False  # Whether labels other than plain integers went by value.
     has_endings: bool = False
 
 
-def _read(files: TableFiles, labels: Mapping[str, Labels | None], is_second: bool) -> Sheet:
-    """The transitions, or the second file, of rewards. `done` comes as a truth for each row."""
-    own = {"reward" if name == "cost" else name: text for name, text in files.columns.items()}
-    wanted, flags = {}, Labels()
-    for name, coding in {**labels, **({"done": flags} if files.reads_endings else {})}.items():
-        aliases, short = _HEADINGS[name]
-        column = Column(aliases, coding, True, short)
-        if name == "reward" and files.rewards and not is_second:
-            column = Column(aliases, required=False)  # only to refuse it
-        elif name in own:
-            # The two files need not head their states and actions alike.
-            usual = (name, *aliases, *short) if is_second and name in ("state", "action") else ()
-            column = Column(labels=coding, fallbacks=usual, heading=own[name])
-        is_required = (name in own and not is_second) if name == "done" else column.required
-        wanted[name] = replace(column, required=is_required, may_be_blank=name == "next_state")
-    key = "rewards_sheet" if is_second else "sheet"
-    path = files.rewards if is_second and files.rewards else files.transitions
-    try:
-        sheet = read_sheet(path, wanted, files.encoding, (), getattr(files, key), key)
-    except NoHeader as error:
-        remedy = "; `columns` names other headings, as in {state: origin}"
-        raise InputError(replace(m, message=m.message + remedy) for m in error.mistakes) from None
-    sheet.columns["done"] = ending_rows(sheet, flags, path)
-    for text in sheet.ignored if not files.reads_endings else ():
-        if header_key(text) in ("done", *_HEADINGS["done"][0]):
-            sheet.warnings.append(
-                f"{path.name}: {quoted(text)} does not end the process, as `endings` is `ignore`; "
-                "with `endings: read` it does"
+class _LabelOrder(NamedTuple):
+    """The states, or the actions, in their final order."""
+
+    labels: Array
+    places: Array  # For each code in the sheet, its index into `labels`.
+    has_other_numbers: bool = False
+
+
+def _find_clash(row_labels: Array, row_groups: Array | int, merged_places: Array) -> Array:
+    """Return two labels that merging would join although both have rows in one group, or none.
+
+    `row_labels` and `row_groups` have an index for each row. `merged_places` has the index that
+    each label would get.
+    """
+    label_count = len(merged_places)
+    if merged_places.max() == label_count - 1:  # No two labels share a place.
+        return np.empty(0, np.int64)
+    combinations = np.unique(np.asarray(row_groups, np.int64) * label_count + row_labels)
+    groups, labels = np.divmod(combinations, label_count)
+    merged = groups * label_count + merged_places[labels]
+    repeated = merged[find_repeats(merged)]
+    if len(repeated) == 0:
+        return np.empty(0, np.int64)
+    return np.asarray(labels[merged == repeated[0]][:2])
+
+
+def _order_labels(noun: str, spellings: list[str], sheet: Sheet, files: TableFiles) -> _LabelOrder:
+    """Put the labels of the column `noun` in order, and warn if numbers have to stay words.
+
+    `spellings` are those of the column's codes.
+    """
+    labels, places = number_as_integers_or_words(spellings)
+    by_value = number_by_value(labels, sheet.decimal_mark)
+    if by_value is None:
+        spoilt = find_spoilt_number(labels, sheet.decimal_mark)
+        if spoilt is None:
+            return _LabelOrder(labels, places)
+        reason = f"{quoted(spoilt)} is not plainly a number"
+    else:
+        # Two actions clash only at the same state, whereas all states are in one group.
+        row_groups = sheet.columns["state"] if noun == "action" else 0
+        clash = _find_clash(places[sheet.columns[noun]], row_groups, by_value.places)
+        if len(clash) > 0:
+            reason = (
+                f"{' and '.join(map(quoted, labels[clash]))} are equal numbers that each have "
+                f"rows; if they are one {noun}, spell them alike"
             )
-    return sheet
+        elif files.integers_only:
+            reason = "`labels` is `integers`; `labels: numbers` sorts and merges them"
+        else:
+            return _LabelOrder(by_value.labels, by_value.places[places], has_other_numbers=True)
+    sheet.warnings.append(
+        f"{files.transitions.name}: the {noun}s are words, in order of appearance, as {reason}"
+    )
+    return _LabelOrder(labels, places)
+
+
+def _recode(sheet: Sheet, name: str, places: Array) -> None:
+    """Replace the codes in one of the sheet's columns by their places."""
+    if not np.array_equal(places, np.arange(len(places))):
+        sheet.columns[name] = places.astype(np.int32).take(sheet.columns[name])
+
+
+def _read_transitions(files: TableFiles) -> tuple[Sheet, _LabelOrder, _LabelOrder]:
+    """Return the main file, its states and its actions. Its columns index their labels."""
+    state_codes = Labels()
+    action_codes = Labels()
+    sheet = read_transition_columns(files, state_codes, action_codes)
+
+    state_spellings = state_codes.spellings()
+    refuse_blank_next_states(sheet, state_spellings, files.transitions)
+    state_spellings = drop_final_labels(sheet, state_spellings, list(files.absorbing))
+    states = _order_labels("state", state_spellings, sheet, files)
+    _recode(sheet, "state", states.places)
+    _recode(sheet, "next_state", states.places)
+
+    actions = _order_labels("action", action_codes.spellings(), sheet, files)
+    _recode(sheet, "action", actions.places)
+    return sheet, states, actions
 
 
 def _stable_order(codes: Array) -> Array:
-    """With each row's number below its code, a plain sort does, and is several times as fast."""
-    bits = len(codes).bit_length()
-    if int(codes.max()).bit_length() + bits > 63:
+    """Return the indices that sort some integers from 0 up, with ties in their present order."""
+    index_bits = len(codes).bit_length()
+    if int(codes.max()).bit_length() + index_bits > 63:
         return np.argsort(codes, kind="stable")
-    return np.asarray(np.sort(codes << bits | np.arange(len(codes))) & (2**bits - 1))
+    # With each index packed below its code, a plain sort will do, and is several times as fast.
+    packed = (codes << index_bits) | np.arange(len(codes))
+    return np.asarray(np.sort(packed) & (2**index_bits - 1))
 
 
-def _joined(codes: Array, groups: Array | int, places: Array) -> Array:
-    """Two labels that have rows in one group, and would get one place; or none."""
-    if places.max() == len(places) - 1:  # none share a place
-        return np.empty(0, np.int64)
-    used = np.unique(np.asarray(groups, np.int64) * len(places) + codes)
-    group, code = np.divmod(used, len(places))
-    merged = group * len(places) + places[code]
-    return np.asarray(code[np.isin(merged, merged[repeats(merged)][:1])][:2])
+def _group_rows(
+    sheet: Sheet, state_labels: Array, action_labels: Array
+) -> tuple[UncheckedPairs, Array | slice]:
+    """Return the pairs, sorted and as yet without rewards, and the order that sorts the rows."""
+    columns = sheet.columns
+    codes = columns["state"].astype(np.int64)
+    codes *= len(action_labels)
+    codes += columns["action"]
+    is_sorted = (codes[1:] >= codes[:-1]).all()
+    order = slice(None) if is_sorted else _stable_order(codes)
+    codes = codes[order]
+    first_rows = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+
+    targets = columns["next_state"]
+    if columns["done"].any():
+        targets = np.where(columns["done"], len(state_labels), targets)
+    starts = np.append(first_rows, len(codes))
+    lottery = Lottery.of(starts, targets[order], columns["probability"][order])
+    states, actions = np.divmod(codes[first_rows], len(action_labels))
+    no_rewards = np.empty(0)
+    return UncheckedPairs(state_labels, action_labels, states, actions, no_rewards, lottery), order
 
 
-def _read_transitions(files: TableFiles) -> tuple[Sheet, Array, Array, bool]:
-    """With states and actions as indices into their labels, which are returned too, and whether
-    any of those are numbers other than plain integers."""
-    states, actions = Labels(), Labels()
-    labels = {"state": states, "action": actions, "next_state": states}
-    sheet = _read(files, {**labels, "probability": None, "reward": None}, False)
-    columns, found, has_other_numbers = sheet.columns, [], False
-    for spellings, names in (
-        (
-            named_states(sheet, states, list(files.absorbing), files.transitions),
-            ("state", "next_state"),
-        ),
-        (actions.spellings(), ("action",)),
-    ):
-        noun = names[0]
-        distinct, places = as_integers_or_words(spellings)
-        start = f"{files.transitions.name}: the {noun}s are words, in order of appearance, as"
-        if numbers := by_value(distinct, sheet.decimal_mark):
-            # Two actions clash only at the same state.
-            groups = columns["state"] if noun == "action" else 0
-            if len(clash := _joined(places[columns[noun]], groups, numbers.places)):
-                sheet.warnings.append(
-                    f"{start} {' and '.join(map(quoted, distinct[clash]))} are equal numbers that "
-                    f"each have rows; if they are one {noun}, spell them alike"
-                )
-            elif files.integers_only:
-                sheet.warnings.append(
-                    f"{start} `labels` is `integers`; `labels: numbers` sorts and merges them"
-                )
-            else:
-                distinct, places, has_other_numbers = numbers.labels, numbers.places[places], True
-        elif odd := spoilt_number(distinct, sheet.decimal_mark):
-            sheet.warnings.append(f"{start} {quoted(odd)} is not plainly a number")
-        found.append(distinct)
-        for name in names:
-            columns[name] = places.astype(np.int32)[columns[name]]
-    return sheet, found[0], found[1], has_other_numbers
+def _average_rewards(lottery: Lottery, row_rewards: Array) -> Array:
+    """Return each pair's expected reward. It is -inf if all its rows are, even at weight 0."""
+    first_rows = lottery.starts[:-1].view(np.int64)
+    is_infeasible = np.maximum.reduceat(row_rewards, first_rows) == -np.inf
+    return np.where(is_infeasible, -np.inf, mean_rewards(lottery, row_rewards))
 
 
-def _separate_rewards(listed: UncheckedPairs, files: TableFiles, mark: str) -> tuple[Array, Sheet]:
-    states, actions, path = Labels(), Labels(), files.rewards
-    sheet = _read(files, {"state": states, "action": actions, "reward": None}, True)
-    listed.warnings += sheet.warnings
-    width, mark = len(listed.action_labels), "," if mark == "," else sheet.decimal_mark
-    state = find_labels(states.spellings(), listed.state_labels, mark)[sheet.columns["state"]]
-    action = find_labels(actions.spellings(), listed.action_labels, mark)[sheet.columns["action"]]
-    codes, wanted_codes = listed.states * width + listed.actions, state * width + action
-    pairs = np.minimum(np.searchsorted(codes, wanted_codes), len(codes) - 1)
-    unknown = (state < 0) | (action < 0) | (codes[pairs] != wanted_codes)
-    for wrong, what in (
-        (sheet.columns["done"], f"ends the process; say that in {files.transitions.name} instead"),
-        (unknown, "has no transitions; add them"),
-        (
-            repeats(pairs),
-            f"is listed twice; {blame(sheet.ignored) if sheet.ignored else 'keep one'}",
-        ),
-    ):
-        if wrong.any():
-            row = int(wrong.argmax())
-            named = [
-                ls.spellings()[sheet.columns[n][row]]
-                for n, ls in (("state", states), ("action", actions))
-            ]
-            message = f"state {named[0]}, action {named[1]} {what}"
-            raise InputError(message, file=str(path), line=int(sheet.lines[row]))
-    if len(pairs) < len(codes):
-        missing = int(np.bincount(pairs, minlength=len(codes)).argmin())
-        raise InputError(f"{listed.pair(missing)} has no reward; add its row", file=str(path))
-    rewards = np.empty(len(codes))
-    rewards[pairs] = sheet.columns["reward"]
-    return rewards, sheet
+def _read_separate_rewards(
+    pairs: UncheckedPairs, files: TableFiles, main_decimal_mark: str
+) -> tuple[Array, Sheet]:
+    """Return each pair's entry in the second file, and that file. The pairs must be sorted."""
+    state_codes = Labels()
+    action_codes = Labels()
+    sheet = read_reward_columns(files, state_codes, action_codes)
+    columns = sheet.columns
+
+    def refuse_any(is_wrong: Array, fault: str) -> None:
+        if is_wrong.any():
+            row = int(is_wrong.argmax())
+            state = state_codes.spellings()[columns["state"][row]]
+            action = action_codes.spellings()[columns["action"][row]]
+            message = f"state {state}, action {action} {fault}"
+            raise InputError(message, file=str(files.rewards), line=int(sheet.lines[row]))
+
+    mark = "," if main_decimal_mark == "," else sheet.decimal_mark
+    states = find_labels(state_codes.spellings(), pairs.state_labels, mark)[columns["state"]]
+    actions = find_labels(action_codes.spellings(), pairs.action_labels, mark)[columns["action"]]
+    row_codes = states * len(pairs.action_labels) + actions
+    pair_codes = pairs.pair_codes()
+    pair_count = len(pair_codes)
+    row_pairs = np.minimum(np.searchsorted(pair_codes, row_codes), pair_count - 1)
+
+    refuse_any(columns["done"], f"ends the process; say that in {files.transitions.name} instead")
+    is_unknown = (states < 0) | (actions < 0) | (pair_codes[row_pairs] != row_codes)
+    refuse_any(is_unknown, "has no transitions; add them")
+    remedy = blame_ignored_columns(sheet.ignored) if sheet.ignored else "keep one"
+    refuse_any(find_repeats(row_pairs), f"is listed twice; {remedy}")
+    if len(row_pairs) < pair_count:
+        missing = int(np.bincount(row_pairs, minlength=pair_count).argmin())
+        message = f"{pairs.describe(missing)} has no reward; add its row"
+        raise InputError(message, file=str(files.rewards))
+
+    amounts = np.empty(pair_count)
+    amounts[row_pairs] = columns["reward"]
+    return amounts, sheet
 
 
-def _check_next_states(
-    listed: UncheckedPairs, sheet: Sheet, path: Path, allows_dead_ends: bool
+def _check_states_without_rows(
+    pairs: UncheckedPairs, sheet: Sheet, path: Path, allows_dead_ends: bool
 ) -> None:
-    """Look for next states that have no rows, and for values that ending rows would miss."""
-    labels, targets = listed.state_labels, sheet.columns["next_state"]
-    lacks_rows = np.bincount(listed.states, minlength=len(labels)) == 0
-    lacks_rows[list(listed.absorbing)] = False
-    if lacks_rows.any():
-        state, others = lacks_rows.argmax(), np.count_nonzero(lacks_rows) - 1
-        fault = f"state {labels[state]} is only ever a next state"
-        if not allows_dead_ends:
-            raise InputError(
-                f"{fault}; check its spelling, give it rows, list it under `absorbing`, "
-                + DEAD_END_REMEDY,
-                file=str(path),
-                line=int(sheet.lines[(targets == state).argmax()]),
-            )
-        listed.warnings.append(
-            f"{path.name}: {fault}, and so is a dead end"
-            + f" ({others:,} more like it)" * bool(others)
+    """Refuse a next state that has no rows of its own, or warn of it if dead ends are allowed."""
+    lacks_rows = np.bincount(pairs.states, minlength=len(pairs.state_labels)) == 0
+    lacks_rows[list(pairs.absorbing)] = False
+    count = np.count_nonzero(lacks_rows)
+    if count == 0:
+        return
+    state = lacks_rows.argmax()
+    fault = f"state {pairs.state_labels[state]} is only ever a next state"
+    if not allows_dead_ends:
+        remedy = f"check its spelling, give it rows, list it under `absorbing`, {DEAD_END_REMEDY}"
+        row = (sheet.columns["next_state"] == state).argmax()
+        raise InputError(f"{fault}; {remedy}", file=str(path), line=int(sheet.lines[row]))
+    warning = f"{path.name}: {fault}, and so is a dead end"
+    if count > 1:
+        warning += f" ({count - 1:,} more like it)"
+    pairs.warnings.append(warning)
+
+
+def _warn_of_unearned_values(pairs: UncheckedPairs, sheet: Sheet, path: Path) -> None:
+    """Warn if a row leads to an absorbing state that has a value, but ends before earning it."""
+    states_with_values = [state for state, value in pairs.absorbing.items() if value]
+    if not states_with_values:
+        return
+    targets = sheet.columns["next_state"]
+    is_replaced = np.isin(sheet.columns["state"], list(pairs.absorbing))
+    misses_value = sheet.columns["done"] & ~is_replaced & np.isin(targets, states_with_values)
+    if misses_value.any():
+        row = misses_value.argmax()
+        pairs.warnings.append(
+            f"{path.name}: line {sheet.lines[row]} ends the process, and so does not earn the "
+            f"`absorbing` value of state {pairs.state_labels[targets[row]]}; if it should, make "
+            f"its {quoted(sheet.headings['done'])} false"
         )
-    if valued := [state for state, value in listed.absorbing.items() if value]:
-        ends = sheet.columns["done"] & ~np.isin(sheet.columns["state"], list(listed.absorbing))
-        if (missed := ends & np.isin(targets, valued)).any():
-            row = missed.argmax()
-            listed.warnings.append(
-                f"{path.name}: line {sheet.lines[row]} ends the process, and so does not earn the "
-                f"`absorbing` value of state {labels[targets[row]]}; if it should, make its "
-                f"{quoted(sheet.headings['done'])} false"
-            )
 
 
-def from_sheets(
+def pairs_from_files(
     files: TableFiles, sign: int | None, allows_dead_ends: bool
 ) -> tuple[UncheckedPairs, Traits]:
-    """Without a `sign`, a column of costs is minimised and one of rewards maximised."""
-    sheet, state_labels, action_labels, has_other_numbers = _read_transitions(files)
-    columns, path = sheet.columns, files.transitions
-    if files.rewards and "reward" in columns:
+    """Return the pairs of a table, and the traits of its files.
+
+    `sign` is 1 to maximise and -1 to minimise. If it is None, a column of costs is minimised and
+    one of rewards is maximised.
+    """
+    path = files.transitions
+    sheet, states, actions = _read_transitions(files)
+    if files.rewards and "reward" in sheet.columns:
         raise InputError(f"{path.name} has a reward column already; keep one of the two", "rewards")
-    codes = columns["state"].astype(np.int64) * len(action_labels) + columns["action"]
-    order = _stable_order(codes) if (codes[1:] < codes[:-1]).any() else slice(None)
-    codes = codes[order]
-    starts = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
-    targets = np.where(columns["done"], len(state_labels), columns["next_state"])
-    lottery = Lottery.of(
-        np.append(starts, len(codes)), targets[order], columns["probability"][order]
+    pairs, row_order = _group_rows(sheet, states.labels, actions.labels)
+    pairs.warnings = sheet.warnings
+    pairs.ignored = sheet.ignored
+    pairs.absorbing = find_absorbing_states(
+        files.absorbing, states.labels, sheet.decimal_mark, path.name
     )
-    states, actions = np.divmod(codes[starts], len(action_labels))
-    listed = UncheckedPairs(
-        state_labels,
-        action_labels,
-        states,
-        actions,
-        np.empty(0),
-        lottery,
-        sheet.warnings,
-        sheet.ignored,
-        absorbing_states(files.absorbing, state_labels, sheet.decimal_mark, path.name),
-    )
+
+    # The amounts are rewards or costs: for each pair in a second file, or else for each row.
     if files.rewards:
-        amounts, paying = _separate_rewards(listed, files, sheet.decimal_mark)
+        amounts, reward_sheet = _read_separate_rewards(pairs, files, sheet.decimal_mark)
+        pairs.warnings += reward_sheet.warnings
+        heading = reward_sheet.headings["reward"]
     else:
-        amounts, paying = columns["reward"][order], sheet
-    heading = paying.headings["reward"]
-    has_costs = "cost" in files.columns or (
-        "reward" not in files.columns and header_key(heading) in ("cost", "costs")
-    )
-    if has_costs and sign == 1:
-        listed.warnings.append(
+        amounts = sheet.columns["reward"][row_order]
+        heading = sheet.headings["reward"]
+
+    has_costs = holds_costs(files, heading)
+    if sign is None:
+        sign = -1 if has_costs else 1
+    elif has_costs and sign == 1:
+        pairs.warnings.append(
             f"the column {quoted(heading)} is maximised, as the config says `objective: max`; "
             "`objective: min` finds the lowest cost"
         )
-    listed.rewards = (sign or (-1 if has_costs else 1)) * amounts
-    if not files.rewards:
-        barred = np.maximum.reduceat(listed.rewards, starts) == -np.inf
-        listed.rewards = np.where(barred, -np.inf, mean_rewards(lottery, listed.rewards))
-    _check_next_states(listed, sheet, path, allows_dead_ends)
-    return listed, Traits(has_costs, has_other_numbers, bool(columns["done"].any()))
+    rewards = amounts if sign == 1 else -amounts
+    pairs.rewards = rewards if files.rewards else _average_rewards(pairs.lottery, rewards)
+
+    _check_states_without_rows(pairs, sheet, path, allows_dead_ends)
+    _warn_of_unearned_values(pairs, sheet, path)
+    has_other_numbers = states.has_other_numbers or actions.has_other_numbers
+    return pairs, Traits(has_costs, has_other_numbers, bool(sheet.columns["done"].any()))
