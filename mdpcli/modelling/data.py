@@ -273,9 +273,6 @@ def _read_in_order(selection: Selection, info: ValidationInfo) -> Array:
     if points is not None:
         require_same_order(matrix.row_labels, points, "rows", selection.path)
         require_same_order(matrix.column_labels, points, "columns", selection.path)
-    if set(matrix.row_labels) == set(matrix.column_labels):
-        rows = np.array(matrix.row_labels)
-        require_same_order(matrix.column_labels, rows, "columns", selection.path, "its rows")
     return as_numbers(matrix.values, "")
 
 

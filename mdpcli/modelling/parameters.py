@@ -11,6 +11,7 @@ takes. A config gives a parameter in one of these ways:
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -58,6 +59,10 @@ class Varying(Section):
             raise ValueError("give either `values` or a `file`")
         if len(set(self.over)) < len(self.over):
             raise InputError("a name is here twice; keep one", "over")
+
+        # Under `values`, the rows of such a file could not be matched to the axis by label.
+        if self.values and self.values.path and is_table_file(self.values.path):
+            raise InputError("a CSV or a workbook goes under `file`; rename this key", "values")
 
         path = self.file.path if self.file else None
         is_table = path is not None and is_table_file(path)
@@ -119,11 +124,16 @@ class Varying(Section):
         (axis,) = self.over
         try:
             return read_parameter_column(file, self.column or name, axis, points[axis])
-        except NoHeader:
-            # A file that holds nothing but the one list of numbers needs no header.
-            values = None if self.column else read_bare_vector(file)
-            if values is None:
+        except NoHeader as error:
+            if self.column:
                 raise
+            # A file that holds nothing but the one list of numbers needs no header.
+            values = read_bare_vector(file)
+            if values is None:
+                (mistake,) = error.mistakes
+                remedy = "`column` names another heading, and a file of numbers alone needs none"
+                message = f"{mistake.message}; {remedy}"
+                raise InputError([replace(mistake, message=message)]) from None
             return ParameterValues(values, [])
 
 

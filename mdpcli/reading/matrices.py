@@ -197,7 +197,11 @@ def read_matrix(file: TableFile, column: str | None = None, key: str = "") -> La
         header, body = _split_header(_drop_notes(rows))
         if column is None and key and matching_places(key, header):
             column = key
-        return _to_matrix(header, body, column, str(file.path))
+        matrix = _to_matrix(header, body, column, str(file.path))
+    if set(matrix.row_labels) == set(matrix.column_labels):
+        row_labels = np.array(matrix.row_labels)
+        require_same_order(matrix.column_labels, row_labels, "columns", file.path, "its rows")
+    return matrix
 
 
 def require_same_order(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.errors import InputError, quoted
+from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
 from mdpcli.reading.sheets import AnyHeading, Column, Sheet, read_sheet
@@ -41,6 +41,20 @@ def _read(file: TableFile, wanted: dict[str, Column]) -> Sheet:
     return read_sheet(file.path, wanted, file.code_page, AnyHeading(), file.sheet, file.sheet_key)
 
 
+def _refuse_unknown_labels(
+    sheet: Sheet, keys: Array, axis: str, points: Array, file: TableFile
+) -> None:
+    is_unknown = ~np.isin(keys, points)
+    if is_unknown.any():
+        row = is_unknown.argmax()
+        label = str(keys[row])
+        message = (
+            f"{quoted(label)} is not a label of {axis}; {suggest(label, points.tolist())} "
+            "(or rename this column to take the rows in order)"
+        )
+        raise InputError(message, axis, str(file.path), int(sheet.lines[row]))
+
+
 def _match_rows(sheet: Sheet, keys: Array, axis: str, points: Array, file: TableFile) -> Array:
     """Return the row for each point, given the axis's own column. Both are equally long."""
     row_order = np.argsort(keys, kind="stable")
@@ -48,6 +62,7 @@ def _match_rows(sheet: Sheet, keys: Array, axis: str, points: Array, file: Table
     sorted_keys = keys[row_order]
     sorted_points = points[point_order]
     if points.dtype.kind == "U":
+        _refuse_unknown_labels(sheet, keys, axis, points, file)
         is_match = sorted_keys == sorted_points
     else:
         origin = keys.min() if axis == "t" else 0  # Dates may be counted from any number.
@@ -127,6 +142,10 @@ def read_parameter_column(
     labels = Labels() if points.dtype.kind == "U" else None
     sheet = _read(file, {axis: Column(labels=labels, required=False), column: Column()})
     values = sheet.columns[column]
+    is_finite = np.isfinite(values)
+    if not is_finite.all():
+        line = int(sheet.lines[is_finite.argmin()])
+        raise InputError("every entry must be a finite number", column, str(file.path), line)
     if len(values) != len(points) or axis == column:
         return ParameterValues(values, sheet.warnings)
     if axis not in sheet.columns:

@@ -261,3 +261,9 @@ def test_an_error_cell_of_libreoffice_is_not_a_blank():
     labels = Labels()
     list(read_blocks(Path("t.ods"), {"p": Column(labels=labels)}))
     assert list(labels) == ["#DIV/0!"]
+
+
+def test_an_unknown_label_is_the_one_that_is_named():
+    parameter = load_config(life(write("p.csv", "x,p\nlow,1\ntop,2\n"), over="x")).model.parameters
+    with pytest.raises(mdpcli.InputError, match="line 3: x: `top` is not a label of x"):
+        parameter["p"].load("p", {"x": np.array(["low", "high"])})

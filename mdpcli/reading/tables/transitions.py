@@ -138,18 +138,27 @@ def _stable_order(codes: Array) -> Array:
     return np.asarray(np.sort(packed) & (2**index_bits - 1))
 
 
+def _find_runs(codes: Array) -> Array:
+    """Return the index at which each run of equal codes starts."""
+    return np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+
+
 def _group_rows(
     sheet: Sheet, state_labels: Array, action_labels: Array
 ) -> tuple[UncheckedPairs, Array | slice]:
-    """Return the pairs, sorted and as yet without rewards, and the order that sorts the rows."""
+    """Return the pairs, as yet without rewards, and the sheet's row for each lottery entry."""
     columns = sheet.columns
     codes = columns["state"].astype(np.int64)
     codes *= len(action_labels)
     codes += columns["action"]
-    is_sorted = (codes[1:] >= codes[:-1]).all()
-    order = slice(None) if is_sorted else _stable_order(codes)
-    codes = codes[order]
-    first_rows = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+    order: Array | slice = slice(None)
+    first_rows = _find_runs(codes)
+    # If each pair's rows are together, as is usual, then they can stay where they are.
+    sorted_run_codes = np.sort(codes[first_rows])
+    if (sorted_run_codes[1:] == sorted_run_codes[:-1]).any():
+        order = _stable_order(codes)
+        codes = codes[order]
+        first_rows = _find_runs(codes)
 
     targets = columns["next_state"]
     if columns["done"].any():
@@ -159,6 +168,13 @@ def _group_rows(
     states, actions = np.divmod(codes[first_rows], len(action_labels))
     no_rewards = np.empty(0)
     return UncheckedPairs(state_labels, action_labels, states, actions, no_rewards, lottery), order
+
+
+def _sort_pairs(pairs: UncheckedPairs) -> UncheckedPairs:
+    """Return the pairs in order of state, and then of action."""
+    codes = pairs.pair_codes()
+    is_sorted = (codes[1:] > codes[:-1]).all()
+    return pairs if is_sorted else pairs.select(_stable_order(codes))
 
 
 def _average_rewards(lottery: Lottery, row_rewards: Array) -> Array:
@@ -171,7 +187,7 @@ def _average_rewards(lottery: Lottery, row_rewards: Array) -> Array:
 def _read_separate_rewards(
     pairs: UncheckedPairs, files: TableFiles, main_decimal_mark: str
 ) -> tuple[Array, Sheet]:
-    """Return each pair's entry in the second file, and that file. The pairs must be sorted."""
+    """Return each pair's entry in the second file, and that file."""
     state_codes = Labels()
     action_codes = Labels()
     sheet = read_reward_columns(files, state_codes, action_codes)
@@ -191,7 +207,9 @@ def _read_separate_rewards(
     row_codes = states * len(pairs.action_labels) + actions
     pair_codes = pairs.pair_codes()
     pair_count = len(pair_codes)
-    row_pairs = np.minimum(np.searchsorted(pair_codes, row_codes), pair_count - 1)
+    pair_order = _stable_order(pair_codes)
+    ranks = np.searchsorted(pair_codes[pair_order], row_codes)
+    row_pairs = pair_order[np.minimum(ranks, pair_count - 1)]
 
     refuse_any(columns["done"], f"ends the process; say that in {files.transitions.name} instead")
     is_unknown = (states < 0) | (actions < 0) | (pair_codes[row_pairs] != row_codes)
@@ -199,7 +217,8 @@ def _read_separate_rewards(
     remedy = blame_ignored_columns(sheet.ignored) if sheet.ignored else "keep one"
     refuse_any(find_repeats(row_pairs), f"is listed twice; {remedy}")
     if len(row_pairs) < pair_count:
-        missing = int(np.bincount(row_pairs, minlength=pair_count).argmin())
+        row_counts = np.bincount(row_pairs, minlength=pair_count)
+        missing = int(pair_order[row_counts[pair_order].argmin()])
         message = f"{pairs.describe(missing)} has no reward; add its row"
         raise InputError(message, file=str(files.rewards))
 
@@ -284,6 +303,7 @@ def pairs_from_files(
         )
     rewards = amounts if sign == 1 else -amounts
     pairs.rewards = rewards if files.rewards else _average_rewards(pairs.lottery, rewards)
+    pairs = _sort_pairs(pairs)
 
     _check_states_without_rows(pairs, sheet, path, allows_dead_ends)
     _warn_of_unearned_values(pairs, sheet, path)
