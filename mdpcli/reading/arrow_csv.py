@@ -250,8 +250,10 @@ def _parse_cells(
     mark = "," if decimal_marks == {","} else "."
 
     numbers = {}
-    arrays = _read_columns(part, layout, cell_count, text_types | number_types, mark) or {}
-    if arrays:
+    arrays = _read_columns(part, layout, cell_count, text_types | number_types, mark)
+    if arrays is None:  # Perhaps only because a number is spelt like `1/3`.
+        arrays = {}
+    else:
         for place in layout.number_places:
             column = _to_numbers(arrays.pop(place))
             if column is not None:
@@ -282,6 +284,13 @@ def _count_cells(part: bytes, delimiter: str) -> int:
     return len(split_cells(first_row.group().decode(), delimiter))
 
 
+def _count_rows(numbers: Mapping[int, Array], texts: Mapping[int, TextColumn]) -> int:
+    """Return the length that all the columns have."""
+    lengths = [len(column) for column in numbers.values()]
+    lengths += [len(column.indices) for column in texts.values()]
+    return max(lengths)
+
+
 def parse_part(part: bytes, layout: Layout, decimal_marks: frozenset[str]) -> ParsedPart | None:
     """Return the columns of a part, or None if the part is not clean.
 
@@ -305,8 +314,7 @@ def parse_part(part: bytes, layout: Layout, decimal_marks: frozenset[str]) -> Pa
         if "".join(texts[place].distinct).strip():
             return None
 
-    some_column = [*numbers.values(), *(column.indices for column in texts.values())][0]
-    row_count = len(some_column)
+    row_count = _count_rows(numbers, texts)
     line_count = _count_lines(text)
     if row_count == line_count:
         lines = np.arange(1, row_count + 1, dtype=np.int32)

@@ -126,9 +126,11 @@ def _group_by_labels(coding: Mapping[str, Labels | None], header: Header) -> lis
 
 def _code_labels(labels: Labels, columns: list[TextColumn]) -> list[Array]:
     """Return the codes of each column. New labels are numbered as they appear, row by row."""
+    # For each column: the code of each of its distinct cells, and which of those are new.
     distinct_codes = [labels.look_up(column.distinct) for column in columns]
     new_places = [np.flatnonzero(codes == UNKNOWN) for codes in distinct_codes]
 
+    # Give the new cells their codes, in the order in which the tolerant way would meet them.
     new_cells: list[str] = []
     positions: list[int] = []  # Of each new cell's first appearance, counting row by row.
     for index, (column, places) in enumerate(zip(columns, new_places, strict=True)):
@@ -137,6 +139,7 @@ def _code_labels(labels: Labels, columns: list[TextColumn]) -> list[Array]:
             positions += (column.first_rows()[places] * len(columns) + index).tolist()
     labels.codes([new_cells[index] for index in np.argsort(positions).tolist()])
 
+    # Fill in those codes, and spread the codes of the distinct cells over the rows.
     row_codes = []
     for column, codes, places in zip(columns, distinct_codes, new_places, strict=True):
         codes[places] = labels.look_up([column.distinct[place] for place in places.tolist()])
@@ -186,8 +189,8 @@ class BlockReader:
             # With no column to read, pyarrow could not even count the rows.
             if is_large and self._header.places and arrow_csv.is_available():
                 yield from self._parse_on_threads(chain([text], texts))
-            else:
-                yield _Part(text, None)
+                return
+            yield _Part(text, None)
 
     def _parse_on_threads(self, texts: Iterator[bytes]) -> Iterator[_Part]:
         threads = min(thread_count(), _MAX_THREADS)

@@ -39,7 +39,7 @@ class TableFile(NamedTuple):
 
 
 class TableText(NamedTuple):
-    """The text of an open table."""
+    """The text of an open table, and what opening it has shown."""
 
     parts: Iterator[bytes]
     warnings: list[str]
