@@ -12,8 +12,9 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.reading.numbers import TWO_WAYS, normalise_signs, to_float
 
-# How a missing observation is spelt, in lower case. The point is Stata's spelling.
-MISSING = frozenset(["", ".", "na", "nan", "n/a", "#n/a", "<na>", "none", "null"])
+# How a missing observation is written, in lower case. The point is Stata's mark. The word `none` is
+# not among them, because it is an ordinary answer in a survey.
+MISSING = frozenset(["", ".", "na", "nan", "n/a", "<na>", "null"])
 
 # The code that `Labels.look_up` gives for a label that it has not met.
 UNKNOWN = -1
@@ -22,7 +23,15 @@ UNKNOWN = -1
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 # What a spreadsheet shows where a formula has failed. `Err:502` is LibreOffice's form.
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0_]*[!?]|#N/A|#GETTING_DATA|Err:\d{3}")
+_SPREADSHEET_ERROR = re.compile(
+    r"""
+    \#\S+[!?]                         # such as #DIV/0!, #NAME? and the German #WERT!
+    | \#(N/[ABD]|NV|Н/Д|GETTING_DATA) # the errors without a closing mark, such as #N/A
+    | \#{3,}                          # a number that did not fit its column
+    | Err:\d{3}                       # LibreOffice's own errors
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 
 # First as programs write them, and then as spreadsheets do in other languages.
 _TRUE_WORDS = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"

@@ -13,7 +13,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.cells import Labels
+from mdpcli.reading.cells import Labels, is_spreadsheet_error
 from mdpcli.reading.headers import header_key
 from mdpcli.reading.observation_source import Source
 from mdpcli.reading.observed_frames import (
@@ -27,11 +27,10 @@ from mdpcli.reading.observed_frames import (
 from mdpcli.reading.observed_words import (
     Words,
     is_missing,
-    is_spreadsheet_error,
     may_be_thousands,
     number_in,
 )
-from mdpcli.reading.sheets import Column, read_blocks
+from mdpcli.reading.sheets import AnyHeading, Column, read_blocks
 
 _SHEET_KEY = "estimate.sheet"  # for messages about a workbook's sheets
 
@@ -133,20 +132,13 @@ def read_headings(source: Source, landmarks: Mapping[str, Sequence[str]]) -> lis
     return frame.headings
 
 
-class _AnyHeading:
-    """A container that holds every heading, so that no unused column earns a warning."""
-
-    def __contains__(self, heading: object) -> bool:
-        return True
-
-
 def _rows_of_text(
     source: Source, headings: Collection[str], word_headings: Collection[str]
 ) -> Iterator[Rows]:
     labels = {heading: Labels() for heading in word_headings}
     wanted = {name: Column(labels=labels.get(name), may_be_blank=True) for name in headings}
     for block in read_blocks(
-        source.content, wanted, source.encoding, _AnyHeading(), source.sheet, _SHEET_KEY
+        source.content, wanted, source.encoding, AnyHeading(), source.sheet, _SHEET_KEY
     ):
         rows = Rows(source, block.lines, warnings=block.warnings, decimal_mark=block.decimal_mark)
         for heading, column in block.columns.items():

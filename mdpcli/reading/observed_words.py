@@ -15,19 +15,6 @@ from mdpcli.engine.runtime import Array
 from mdpcli.reading.cells import MISSING, Labels, number_or_missing
 from mdpcli.reading.numbers import TWO_WAYS
 
-# What programs write for a missing value, in lower case. The word `none` is not among them,
-# because it is an ordinary answer in a survey.
-_MISSING_MARKS = frozenset(["", ".", "na", "nan", "n/a", "<na>", "null"])
-
-_SPREADSHEET_ERROR = re.compile(
-    r"""
-    \#\S+[!?]                         # such as #DIV/0!, #NAME? and the German #WERT!
-    | \#(N/[ABD]|NV|Н/Д|GETTING_DATA) # the errors without a closing mark, such as #N/A
-    | \#{3,}                          # a number that did not fit its column
-    | Err:\d{3}                       # LibreOffice's own errors
-    """,
-    re.VERBOSE | re.IGNORECASE,
-)
 _WHOLE_WITH_ZEROS = re.compile(r"(?P<whole>-?\d+)[.,]0*")  # such as 7.0
 _WITH_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d\d")  # R writes 100000 as 1e+05
 
@@ -56,11 +43,7 @@ class Words(NamedTuple):
 
 def is_missing(text: str) -> bool:
     """Return whether a cell is empty, or holds a mark for a missing value."""
-    return text.lower() in _MISSING_MARKS
-
-
-def is_spreadsheet_error(text: str) -> bool:
-    return _SPREADSHEET_ERROR.fullmatch(text) is not None
+    return text.lower() in MISSING
 
 
 def may_be_thousands(text: str, decimal_mark: str) -> bool:
