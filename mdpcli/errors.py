@@ -77,7 +77,7 @@ class StateError(InputError):
         super().__init__(message, key)
         self.states = tuple(states)
 
-    def described(self, describe: Callable[[int], str]) -> InputError:
+    def with_state_names(self, describe: Callable[[int], str]) -> InputError:
         """Return the same error with each `@` replaced by `describe(state)`, such as "stock 3"."""
         (mistake,) = self.mistakes
         message, *texts_after_states = mistake.message.split("@")

@@ -16,7 +16,7 @@ from mdpcli.checking.caps import lift_caps
 from mdpcli.checking.parts import ModelPart, Settings, adjustable_parts, is_approximate, is_count
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.grids import Grid
-from mdpcli.modelling.iid_shocks import MOST_GAUSS_POINTS, IidShock
+from mdpcli.modelling.iid_shocks import MAX_GAUSS_POINTS, IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.problems.problem import Problem
 
@@ -78,8 +78,8 @@ def larger_shocks(problem: Problem) -> Iterator[Change]:
     for key, part, _ in adjustable_parts(problem):
         if isinstance(part, MarkovShock) and part.size and part.count > 1:
             yield Change((key,), Kind.LARGER_CHAIN, {f"{key}.size": 2 * part.size + 1})
-        elif isinstance(part, IidShock) and part.dist and 1 < (part.size or 0) < MOST_GAUSS_POINTS:
-            size = min(2 * (part.size or 0) + 1, MOST_GAUSS_POINTS)
+        elif isinstance(part, IidShock) and part.dist and 1 < (part.size or 0) < MAX_GAUSS_POINTS:
+            size = min(2 * (part.size or 0) + 1, MAX_GAUSS_POINTS)
             yield Change((key,), Kind.MORE_POINTS, {f"{key}.size": size})
 
 
@@ -133,7 +133,7 @@ def following_actions(problem: Problem, state: str, top: float) -> Settings:
     old_top = problem.space[state].values[-1]
     settings: Settings = {}
     for key, part, _ in adjustable_parts(problem):
-        moved_state = problem.primitives.moved.get(key.removeprefix("model.actions."))
+        moved_state = problem.primitives.moved_states.get(key.removeprefix("model.actions."))
         if moved_state != state or not isinstance(part, Grid) or part.values is not None:
             continue
         _, action_top = part.ends

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov import inequality
+from mdpcli.engine.markov import weighted
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
 from mdpcli.models.shared.consumer import Consumer
@@ -65,7 +65,7 @@ class EulerErrors(NamedTuple):
         has_mass = self.weights > 0
         if not has_mass.any():
             return None
-        return float(inequality.moments(values[has_mass], self.weights[has_mass])["mean"])
+        return float(weighted.describe(values[has_mass], self.weights[has_mass])["mean"])
 
 
 def euler_errors(solution: Solution, distribution: Distribution) -> EulerErrors | None:

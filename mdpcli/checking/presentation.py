@@ -16,9 +16,10 @@ from mdpcli.checking.euler_errors import EulerErrors, EulerSummary
 from mdpcli.checking.parts import Settings
 from mdpcli.checking.study import Study, Variant
 from mdpcli.engine.markov.space import Axis
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Line, Panel
-from mdpcli.reporting.tables import figure, table
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import paginate
+from mdpcli.reporting.tables import format_number, table
 
 CAVEAT = (
     "This is an estimate, and not a bound: it compares finite models with each other, and results "
@@ -38,7 +39,7 @@ def _format_result(value: Any) -> str:
         return value
     if isinstance(value, list):
         return f"{len(value)} values"
-    return figure(value, 4)
+    return format_number(value, 4)
 
 
 def _format_move(move: float) -> str:
@@ -165,8 +166,10 @@ def convergence_charts(study: Study) -> list[Chart]:
         values = [level.results.get(name) for level in study.levels]
         if all(isinstance(value, int | float) for value in values):
             line = Line(fineness, np.array(values, float), style="dotted")
-            panels.append(Panel("times as fine as written", plots.words(name), [line], log_x=True))
-    return plots.pages("check", "Results on finer grids", panels[:_MAX_PANELS])
+            panels.append(
+                Panel("times as fine as written", name_in_words(name), [line], log_x=True)
+            )
+    return paginate("check", "Results on finer grids", panels[:_MAX_PANELS])
 
 
 def euler_chart(euler: EulerErrors, asset: Axis) -> Chart:
@@ -182,5 +185,5 @@ def euler_chart(euler: EulerErrors, asset: Axis) -> Chart:
         with np.errstate(invalid="ignore"):  # a point without mass gets NaN, and is not drawn
             mean = np.bincount(euler.points, euler.weights * log_errors, count) / mass
         lines.append(Line(asset.values, mean, "mean, by the distribution"))
-    panel = Panel(plots.words(asset.name), "log10 of the relative error", lines)
+    panel = Panel(name_in_words(asset.name), "log10 of the relative error", lines)
     return Chart("euler", "Euler errors, off the constraint", [panel])

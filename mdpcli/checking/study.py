@@ -22,8 +22,8 @@ from mdpcli.config.config import Config
 from mdpcli.config.loading import with_settings
 from mdpcli.errors import MDPError
 from mdpcli.solving.running import Stopwatch
-from mdpcli.solving.trials import trying
-from mdpcli.sweeps.key_figures import KeyFigures
+from mdpcli.solving.trials import as_out_of_reach
+from mdpcli.sweeps.key_results import KeyResults
 
 # These limits are rules of thumb.
 _MAX_HALVINGS = 7  # of the gaps in the grids
@@ -67,7 +67,7 @@ class _Solved(NamedTuple):
     """A variant with its whole solution, which is too large to keep for long."""
 
     variant: Variant
-    figures: KeyFigures
+    figures: KeyResults
 
 
 def settings_of(change_list: Sequence[Change]) -> Settings:
@@ -92,7 +92,7 @@ class Study:
         self.config = config
 
         progress("solving as written")
-        self.written = KeyFigures(config)
+        self.written = KeyResults(config)
         self.problem = self.written.solution.problem
         self.base = Variant((), self.written.results, self.problem.space.size, self.spent)
         self._names = self._names_to_compare()
@@ -250,8 +250,8 @@ class Study:
         # A starting value that the config gives as an array would not fit the new grids.
         overrides = {**settings, **changes.fixed_start(self.problem), "algorithm.initial": 0}
         try:
-            with trying():
-                figures = KeyFigures(with_settings(self.config, overrides.items(), True))
+            with as_out_of_reach():
+                figures = KeyResults(with_settings(self.config, overrides.items(), True))
                 results = figures.results
         except MDPError as error:
             self.left_out.append(f"{description} could not be solved: {error}")
@@ -279,7 +279,7 @@ def _expected_seconds(sequence: Sequence[Variant], first_slowdown: float) -> flo
     return slowdown * sequence[-1].seconds
 
 
-def _limits_of(figures: KeyFigures) -> list[Limit]:
+def _limits_of(figures: KeyResults) -> list[Limit]:
     return binding_limits(figures.solution, figures.simulation.distribution)
 
 
@@ -292,7 +292,7 @@ def _same_limit(limit: Limit, candidates: list[Limit]) -> Limit | None:
     return None
 
 
-def _has_same_values(first: KeyFigures, second: KeyFigures) -> bool:
+def _has_same_values(first: KeyResults, second: KeyResults) -> bool:
     """Return whether two solutions on the same states have the same values, within their errors."""
     error = first.solution.error_bound + second.solution.error_bound
     gains = [figures.results.get("gain", 0.0) for figures in (first, second)]

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from mdpcli.equilibria.result import economy_of
+from mdpcli.equilibria.result import build_economy
 from mdpcli.estimation.evidence import check_section
 from mdpcli.figures.requested import check_figures, figure_warnings
 from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
-from mdpcli.statistics.sample_paths import length_of
+from mdpcli.statistics.sample_paths import path_length
 from mdpcli.sweeps.points import points_of
 
 
@@ -20,9 +20,9 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
     # Each command prepares its work in these ways. Here they are called only for their errors.
     problem.given_values()
     check_figures(problem)
-    length_of(problem, config.simulate)
+    path_length(problem, config.simulate)
     if config.equilibrium:
-        economy_of(problem)
+        build_economy(problem)
     if config.estimate:
         check_section(problem)
 

@@ -37,7 +37,7 @@ def bench(
     target = options.target_or_default(target, terminal)
     problem = problem_from(target, flags.overrides({"algorithm.tol": tol}))
     m_values = timings.DEFAULT_STEPS if m is None else m
-    algorithms, repeat_count = timings.plan(problem, m_values, repeats)
+    algorithms, repeat_count = timings.plan_timings(problem, m_values, repeats)
     folder = Folder(problem.config.folder)
     folder.check(saving.FILES)
 

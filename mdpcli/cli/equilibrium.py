@@ -22,7 +22,7 @@ def equilibrium(
     ] = None,
 ) -> Status:
     """Clear markets, calibrate, and follow a transition."""
-    from mdpcli.equilibria.result import FILES, Equilibrium, economy_of
+    from mdpcli.equilibria.result import FILES, Equilibrium, build_economy
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
@@ -35,7 +35,7 @@ def equilibrium(
             update(stage, None)
 
         problem = problem_from(target, flags.overrides({"equilibrium.tol": tol}))
-        economy = economy_of(problem, show_search)
+        economy = build_economy(problem, show_search)
         folder = Folder(problem.config.folder)
         folder.check(CORE_FILES + FILES)
         result = Equilibrium(economy)  # this runs the search

@@ -22,14 +22,14 @@ def estimate(
     """Fit a model to data, or to moments."""
     from mdpcli.estimation.result import FILES, Estimates
     from mdpcli.estimation.runs import Runner
-    from mdpcli.parallel.pool import Crew
+    from mdpcli.parallel.pool import Pool
     from mdpcli.problems.mdp import problem_from
     from mdpcli.reading.typed_paths import one_path
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
 
     overrides = flags.overrides()
-    pool = Crew(jobs, scheduler, flags.threads)
+    pool = Pool(jobs, scheduler, flags.threads)
     if data:
         # A relative path would be taken to start at the config's folder, not at the current one.
         overrides.append(("estimate.data", one_path(data).absolute()))

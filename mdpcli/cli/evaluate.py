@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from mdpcli.cli import options
 from mdpcli.cli.terminal import Status, Terminal
-from mdpcli.reporting.summaries import counted, of_evaluation
+from mdpcli.reporting.summaries import format_count, of_evaluation
 
 
 @options.with_shared_flags
@@ -24,7 +24,7 @@ def evaluate(
     from mdpcli.evaluation.valuation import policy_value
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
-    from mdpcli.results.reuse import reusable
+    from mdpcli.results.reuse import find_reusable
 
     with terminal.progress("evaluating the policy"):
         problem = problem_from(target, flags.overrides())
@@ -32,7 +32,7 @@ def evaluate(
         folder.check(FILES)
         value, warnings = policy_value(problem, policy)
 
-    best, _explanation = reusable(folder, problem)
+    best, _explanation = find_reusable(folder, problem)
     if best is None:
         # This saves no checkpoints, which would displace a solution that the folder holds.
         best = solve_with_progress(problem, terminal, folder=None)
@@ -49,7 +49,7 @@ def evaluate(
 def _print_evaluation(terminal: Terminal, summary: Mapping[str, Any], policy_path: str) -> None:
     """Print the policy's value and loss, from the JSON document `summary`."""
     description = of_evaluation(summary)
-    states = counted(summary["states"], "state")
+    states = format_count(summary["states"], "state")
     terminal.say(f": the policy in {policy_path}, over {states}", lead=summary["model"])
     terminal.say()
     for sentence in description["answer"]:

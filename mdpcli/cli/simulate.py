@@ -30,8 +30,8 @@ def simulate(
     from mdpcli.problems.initial_state import start_of
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.results.reuse import open_target, reusable
-    from mdpcli.statistics.sample_paths import length_of
+    from mdpcli.results.reuse import find_reusable, open_target
+    from mdpcli.statistics.sample_paths import path_length
     from mdpcli.statistics.simulation import FILES, Simulation
 
     target = options.target_or_default(target, terminal)
@@ -47,12 +47,12 @@ def simulate(
     # These four are called only for the errors that they raise, so that a mistake costs no solve.
     check_figures(problem)
     start_of(problem, config.simulate)
-    length_of(problem, config.simulate)
+    path_length(problem, config.simulate)
     folder.check(CORE_FILES + FILES)
 
     if stored_solution is None:
         note_ignored_sections(terminal, config.tasks)
-        stored_solution, explanation = reusable(folder, problem)
+        stored_solution, explanation = find_reusable(folder, problem)
         if explanation:
             terminal.note(explanation)
     else:

@@ -31,7 +31,7 @@ def solve(
     from mdpcli.problems.mdp import problem_from
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
-    from mdpcli.results.reuse import resumable
+    from mdpcli.results.reuse import find_resumable
 
     overrides = flags.overrides(
         {"algorithm.name": algorithm, "algorithm.m": m, "algorithm.tol": tol}
@@ -48,7 +48,7 @@ def solve(
 
     unfinished = None
     if resume:
-        unfinished = resumable(folder, problem)
+        unfinished = find_resumable(folder, problem)
         if unfinished is None:
             terminal.note(f"{folder.path} has nothing to resume, so this starts afresh")
     solution = solve_with_progress(problem, terminal, folder, unfinished)

@@ -13,7 +13,7 @@ from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError
-from mdpcli.reporting.summaries import counted, number, rounded_up
+from mdpcli.reporting.summaries import format_bound, format_count, format_value
 
 # Rules of thumb, which keep the table to about a screen. The file `sweep.csv` has all of it.
 _MAX_ROWS_SHOWN = 30
@@ -42,7 +42,7 @@ def sweep(
     ] = False,
 ) -> Status:
     """Solve over a grid of parameters, for a table and figures."""
-    from mdpcli.parallel.pool import Crew
+    from mdpcli.parallel.pool import Pool
     from mdpcli.results.folder import Folder
     from mdpcli.sweeps.planning import plan_sweep
     from mdpcli.sweeps.running import solve_points
@@ -56,7 +56,7 @@ def sweep(
             update(f"point {done:,} of {total:,}", done / max(1, total))
 
         overrides = flags.overrides()
-        pool = Crew(jobs, scheduler, flags.threads)
+        pool = Pool(jobs, scheduler, flags.threads)
         plan = plan_sweep(target, values_by_key, overrides, pool)
         config = plan.points[0].config  # any point's config gives the settings for output
         folder = Folder(config.folder)
@@ -95,7 +95,9 @@ def _print_counts(terminal: Terminal, summary: Mapping[str, Any], point_count: i
     for outcome in ("solved", "reused", "failed", "not_converged"):
         if summary[outcome]:
             counts.append(f"{summary[outcome]:,} {outcome.replace('_', ' ')}")
-    terminal.say(f": {counted(point_count, 'point')} ({', '.join(counts)})", lead=summary["model"])
+    terminal.say(
+        f": {format_count(point_count, 'point')} ({', '.join(counts)})", lead=summary["model"]
+    )
 
 
 def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[str]) -> None:
@@ -123,6 +125,6 @@ def _format_row(row: Row, varied_keys: Sequence[str], result_names: Sequence[str
     """Return the text of a row's cells. A point that failed has no bound, and no results."""
     key_cells = [str(row[key]) for key in varied_keys]
     status = row["status"].replace("_", " ")
-    bound = rounded_up(row["error_bound"]) if "error_bound" in row else ""
-    result_cells = [number(row.get(name)) for name in result_names]
+    bound = format_bound(row["error_bound"]) if "error_bound" in row else ""
+    result_cells = [format_value(row.get(name)) for name in result_names]
     return [*key_cells, status, bound, *result_cells]

@@ -10,7 +10,7 @@ from mdpcli.cli import options
 from mdpcli.cli.summaries import print_chains
 from mdpcli.cli.terminal import Status, Terminal
 from mdpcli.errors import InputError
-from mdpcli.reporting.summaries import counted, size_in_words
+from mdpcli.reporting.summaries import format_count, size_in_words
 
 
 def validate(
@@ -61,7 +61,7 @@ def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) ->
 
     size = size_in_words(summary)
     if summary["sweep_points"]:
-        size += f", {counted(summary['sweep_points'], 'sweep point')}"
+        size += f", {format_count(summary['sweep_points'], 'sweep point')}"
     memory = in_bytes(summary["memory_bytes"])
     terminal.say(f" is valid: {summary['model']}, {size}; about {memory} to solve.", lead=config)
     print_chains(terminal, summary["chains"])

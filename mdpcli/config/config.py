@@ -69,7 +69,7 @@ class Config:
     @cached_property
     def model_key(self) -> str:
         """The fingerprint of the model and its data."""
-        model = self.model.settled(self.source.digest, for_fingerprint=True)
+        model = self.model.with_file_defaults(self.source.digest, for_fingerprint=True)
         return _fingerprint(model, self.source)
 
     @cached_property
@@ -118,7 +118,7 @@ class Config:
             return file_name
 
         sections = {
-            "model": self.model.settled(self.source.digest),
+            "model": self.model.with_file_defaults(self.source.digest),
             "algorithm": self.algorithm,
             "simulate": self.simulate,
             "output": self.output,

@@ -1,7 +1,7 @@
 """The config's section `estimate`: the unknowns, and the data or moments to fit them to.
 
 Only the section itself is checked here. What needs the model or the data is checked when the
-estimation starts. The methods `spelt_out` and `completed` expand short forms before validation.
+estimation starts. The methods `expand_short_form` and `with_defaults` run before validation.
 """
 
 import os
@@ -31,9 +31,9 @@ class Estimand(Unknown):
     shares: list[Number] | None = None
 
     @classmethod
-    def spelt_out(cls, written: Any) -> Any:
+    def expand_short_form(cls, written: Any) -> Any:
         """Return the mapping for an unknown, with a start that is a list moved to `shares`."""
-        written = super().spelt_out(written)
+        written = super().expand_short_form(written)
         if not isinstance(written, Mapping):
             return written
         start: Any = written.get("start")
@@ -48,7 +48,7 @@ class Target(Section):
     se: Positive | None = None
 
     @classmethod
-    def spelt_out(cls, written: Any) -> Any:
+    def expand_short_form(cls, written: Any) -> Any:
         """Return the mapping for a target, which may be written as a bare number."""
         if isinstance(written, Mapping | Target):
             return written
@@ -111,7 +111,7 @@ class EstimateSettings(Section):
     seed: Seed = Field(0, description="for the starts and the bootstrap")
 
     @classmethod
-    def completed(cls, written: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, written: dict[Any, Any]) -> dict[Any, Any]:
         """Return the section with a list of moments or unknowns as a mapping without values."""
         section = dict(written)
         for key in ("moments", "unknowns"):

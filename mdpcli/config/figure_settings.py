@@ -11,12 +11,12 @@ from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
 
 from mdpcli.engine.formulas.parser import canonical_name
 from mdpcli.errors import InputError, quoted
-from mdpcli.modelling.fields import ANY_SPELLING, LONGEST_NAME, ONE_OR_MORE
+from mdpcli.modelling.fields import ANY_SPELLING, MAX_NAME_LENGTH, ONE_OR_MORE
 from mdpcli.modelling.section import Section
 
 _MAX_PANELS = 12  # a rule of thumb for what one figure can show
 
-_FILE_NAME = re.compile(rf"\w[\w-]{{0,{LONGEST_NAME}}}")
+_FILE_NAME = re.compile(rf"\w[\w-]{{0,{MAX_NAME_LENGTH}}}")
 # Windows allows no file of these names, whatever its suffix.
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 
@@ -79,7 +79,7 @@ class FigureSettings(Section):
     title: Text | None = None
 
     @classmethod
-    def spelt_out(cls, given: Any) -> Any:
+    def expand_short_form(cls, given: Any) -> Any:
         """Expand the short form `mine: value` to `mine: {series: value}`."""
         if isinstance(given, str | list | tuple) and given:
             return {"series": given}

@@ -113,7 +113,7 @@ def validate_source(
 
     source = replace(source, content=outline)
     if mistakes:
-        raise InputError(sorted(source.located(mistakes), key=lambda mistake: mistake.line or 0))
+        raise InputError(sorted(source.locate(mistakes), key=lambda mistake: mistake.line or 0))
     if not source.name:  # a dict has no name of its own
         source = replace(source, name=sections["model"].name)
     return Config(source, **sections, sweep=dict(sweep))
@@ -152,7 +152,7 @@ def _validate_model(content: Any, folder: Path | None) -> Section:
         message = f"{quoted(typed_name)} is not a model; {suggest(name, MODELS)}"
         raise InputError(message, "model.name")
     section_class = model_class(name)
-    content = {**section_class.respelt(content), "name": name}
+    content = {**section_class.with_standard_keys(content), "name": name}
     return section_from(section_class, "model", content, folder)
 
 
@@ -171,7 +171,7 @@ def _advice_for_stray_key(key: Any, outline: Mapping[str, Any]) -> str:
         if field_name is None:
             continue
         content = outline.get(name)
-        if isinstance(content, Mapping) and field_name in section_class.respelt(content):
+        if isinstance(content, Mapping) and field_name in section_class.with_standard_keys(content):
             return f"belongs under `{name}:`, which has it already; keep only that one"
         return f"belongs under `{name}:`; indent it there"
     return describe_unknown_key(key, Outline)

@@ -153,7 +153,7 @@ def describe_unknown_key(
         return f"{cause}; {suggestion}"
 
     # What follows is for the `custom` model, in which users name their own numbers.
-    model = section_class.respelt(siblings or {})
+    model = section_class.with_standard_keys(siblings or {})
     parameters = model.get("parameters")
     if isinstance(parameters, Mapping) and key in parameters:
         return f"this is one of the `parameters`, so its key is `model.parameters.{key}`"

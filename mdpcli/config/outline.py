@@ -17,7 +17,7 @@ from mdpcli.modelling.fields import fold
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
 from mdpcli.models.shared.model import Model
-from mdpcli.reading.documents import Lined
+from mdpcli.reading.documents import MappingWithLines
 
 Overrides = Iterable[tuple[str, Any]]
 
@@ -44,7 +44,7 @@ class Outline(Section):
     estimate: Any = None
 
 
-def outline_of(source: Source, overrides: Overrides) -> Lined:
+def outline_of(source: Source, overrides: Overrides) -> MappingWithLines:
     """Return the config's sections, with the overrides applied in order."""
     with source.locating():
         outline = _standardise(source.content)
@@ -91,14 +91,14 @@ def section_class_of(outline: Mapping[str, Any], section: str) -> type[Section] 
     return model_class(name) if name in MODELS else Model
 
 
-def _standardise(content: Any) -> Lined:
+def _standardise(content: Any) -> MappingWithLines:
     """Give the sections their standard names, and expand `model: savings` to `{name: savings}`."""
     if not isinstance(content, Mapping):
         fault = "is empty" if content is None else "must be a mapping of keys to values"
         raise InputError(f"the config {fault}; the least it needs is `model: savings`", "")
     lines = getattr(content, "lines", {})  # a dict from Python has none
-    outline = Lined()
-    for typed_name, name in zip(content, Outline.respelt(content), strict=True):
+    outline = MappingWithLines()
+    for typed_name, name in zip(content, Outline.with_standard_keys(content), strict=True):
         section = content[typed_name]
         if name in ("model", "algorithm") and isinstance(section, str) and section:
             section = {"name": section}
@@ -108,7 +108,7 @@ def _standardise(content: Any) -> Lined:
     return outline
 
 
-def _apply_override(outline: Lined, key: str, value: Any) -> Lined:
+def _apply_override(outline: MappingWithLines, key: str, value: Any) -> MappingWithLines:
     """Return a copy of the outline with one dotted key set."""
     typed_section, *path = key.split(".")
     section = Outline.key_for(typed_section)

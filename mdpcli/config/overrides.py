@@ -2,7 +2,7 @@
 
 An override is a dotted key and its new value. Overrides are applied to the config as it was typed,
 before validation, so they meet the same rules and get the same messages as the file's own keys.
-A `Lined` is a dict that also knows the line of each of its keys.
+A `MappingWithLines` is a dict that also knows the line of each of its keys.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +12,7 @@ from mdpcli.config.messages import FROM_COMMAND_LINE, first_section_class
 from mdpcli.errors import InputError, Mistake, quoted
 from mdpcli.modelling.data import Typed
 from mdpcli.modelling.section import Section
-from mdpcli.reading.documents import Lined, parse_document
+from mdpcli.reading.documents import MappingWithLines, parse_document
 
 
 def split_assignment(text: str, flag: str) -> tuple[str, str]:
@@ -53,9 +53,9 @@ def _without_lines(value: Any) -> Any:
     return value
 
 
-def copy_with_lines(content: Any) -> Lined:
+def copy_with_lines(content: Any) -> MappingWithLines:
     """Return a shallow copy of a mapping and its line numbers; for anything else, an empty one."""
-    copy = Lined()
+    copy = MappingWithLines()
     if isinstance(content, Mapping):
         copy.update(content)
         copy.lines.update(getattr(content, "lines", {}))
@@ -88,7 +88,7 @@ def with_value(
     return _put(copy, key, new_value, is_last=not rest)
 
 
-def _put(mapping: Lined, key: str, value: Any, is_last: bool) -> Lined:
+def _put(mapping: MappingWithLines, key: str, value: Any, is_last: bool) -> MappingWithLines:
     """Set a key, and return the mapping. `is_last` says that the override's dotted key ends here.
 
     A key that the override only passes through keeps its line in the file.

@@ -26,7 +26,7 @@ def to_plain_values(
     """Return a section, or any value in one, as plain dicts, lists, numbers and text.
 
     `key` is the value's dotted key, such as `model.wealth`. With `for_fingerprint`, the keys that
-    a section lists as `QUIET` are left out while they are false or at their default.
+    a section lists as `OMITTED_AT_DEFAULT` are left out while they are false or at their default.
     """
     if type(value) in (float, int, str, bool):  # the usual case, and the quickest to test
         return value
@@ -53,7 +53,7 @@ def _fields_of(section: Section, for_fingerprint: bool) -> dict[str, Any]:
     for name, value in {**vars(section), **section.formulas}.items():
         if value is None or name not in declared:
             continue
-        is_quiet = for_fingerprint and name in section.QUIET
+        is_quiet = for_fingerprint and name in section.OMITTED_AT_DEFAULT
         if is_quiet and (value is False or value == declared[name].default):
             continue
         fields[name] = value

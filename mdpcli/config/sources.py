@@ -46,7 +46,7 @@ class Source:
             self.digests[path] = digest(path)
         return self.digests[path]
 
-    def located(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
+    def locate(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
         """Return the mistakes, each with the file and line of the key that it names."""
         file = str(self.file) if self.file else None
         return [locate(mistake, self.content, file) for mistake in mistakes]
@@ -57,7 +57,7 @@ class Source:
         try:
             yield
         except InputError as error:
-            raise InputError(self.located(error.mistakes)) from None
+            raise InputError(self.locate(error.mistakes)) from None
 
 
 def read_source(target: Target) -> tuple[Source, list[Mistake]]:

@@ -22,7 +22,7 @@ class Unknown(Section):
     max: Number | None = None
 
     @classmethod
-    def spelt_out(cls, given: Any) -> Any:
+    def expand_short_form(cls, given: Any) -> Any:
         """Expand the short forms: a lone number is the start, and a blank sets nothing."""
         if isinstance(given, Mapping | Unknown):
             return given
@@ -46,7 +46,7 @@ class Unknown(Section):
         high = math.inf if self.max is None else self.max
         return low, high
 
-    def starting(self, written: float | None = None) -> float:
+    def starting_value(self, written: float | None = None) -> float:
         """Return the value to start from.
 
         That is `start` if there is one. Otherwise it is the value `written` for this key in the

@@ -129,7 +129,7 @@ class Date:
         """Move a mass through a lottery, then the Markov shocks, and then the IID shocks."""
         shocks = self._shocks
         after_decisions = lottery.push(mass, shocks.post_states)
-        return shocks.over_draws(shocks.push(after_decisions))
+        return shocks.spread_over_draws(shocks.push(after_decisions))
 
 
 class DatedSample(Sample):

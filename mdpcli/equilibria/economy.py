@@ -24,7 +24,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.results.solution import Solution
 from mdpcli.solving.trials import OutOfReach, Trials
 from mdpcli.statistics.distribution import Distribution
-from mdpcli.statistics.moment_formulas import series_of
+from mdpcli.statistics.moment_formulas import moment_series
 from mdpcli.statistics.population import Population
 
 # Each solve is held to this share of `tol`, so that its error does not show in the conditions.
@@ -61,7 +61,7 @@ class SteadyState(NamedTuple):
         skipped = {"value", "t"}
         if problem.primitives.components:
             skipped.add("action")  # the index of a compound action means nothing
-        labels_of = series_of(problem)
+        labels_of = moment_series(problem)
         return [name for name in labels_of if not labels_of[name] and name not in skipped]
 
 

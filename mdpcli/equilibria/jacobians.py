@@ -20,8 +20,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook
 from mdpcli.equilibria.economy import Economy, SteadyState
 from mdpcli.problems.problem import Problem
-from mdpcli.solving.trials import OutOfReach, trying
-from mdpcli.statistics.moments import influence_on, sample_for, value_of
+from mdpcli.solving.trials import OutOfReach, as_out_of_reach
+from mdpcli.statistics.moments import moment_value, split_by_noise, weight_gradient
 
 # The relative step for finite differences. For a discrete choice it must be large enough to change
 # the choice in many states.
@@ -97,11 +97,11 @@ class MomentResponses:
         """Return a moment's slope in each name that its own formula uses, at the same date."""
         moment = self._moments[name]
         numbers = {used: self._steady.numbers[used] for used in moment.numbers}
-        steady_value = value_of(moment, self._steady_sample, numbers)
+        steady_value = moment_value(moment, self._steady_sample, numbers)
         slopes = {}
         for used, number in numbers.items():
             step = self._step_from(number)
-            moved_value = value_of(moment, self._steady_sample, numbers | {used: number + step})
+            moved_value = moment_value(moment, self._steady_sample, numbers | {used: number + step})
             slopes[used] = (moved_value - steady_value) / step
         return slopes
 
@@ -138,7 +138,7 @@ class MomentResponses:
         inputs = self._steady.inputs
         step = self._step_from(inputs[key])
         try:
-            with trying():
+            with as_out_of_reach():
                 return self._variations.at({**inputs, key: inputs[key] + step}), step
         except OutOfReach:
             return self._variations.at({**inputs, key: inputs[key] - step}), -step
@@ -146,7 +146,7 @@ class MomentResponses:
     def _effects_of(self, date: Date) -> _Effects:
         sample = DatedSample(date, self._mass)
         numbers = self._steady.numbers
-        moments = [value_of(moment, sample, numbers) for moment in self._moments.values()]
+        moments = [moment_value(moment, sample, numbers) for moment in self._moments.values()]
         return _Effects(np.array(moments), date.forward(self._mass), _stack(date.take_outlook()))
 
     def _slopes(self, date: Date, step: float) -> _Effects:
@@ -162,8 +162,8 @@ class MomentResponses:
     def _expectations(self, name: str, periods: int) -> Array:
         """Return what a unit of mass adds to a moment, as (dates later, state) (step 2)."""
         moment = self._moments[name]
-        sample = sample_for(moment, self._steady_sample)
-        expectation = sample.section.by_state(influence_on(moment, sample, self._steady.numbers))
+        sample = split_by_noise(moment, self._steady_sample)
+        expectation = sample.section.by_state(weight_gradient(moment, sample, self._steady.numbers))
         expectations = np.empty((periods - 1, len(self._mass)))
         for dates_later in range(periods - 1):
             expectations[dates_later] = expectation

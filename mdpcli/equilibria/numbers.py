@@ -19,7 +19,7 @@ from mdpcli.equilibria.residuals import Sides
 from mdpcli.equilibria.system import System
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import Moment
-from mdpcli.statistics.moments import Sample, Undefined, value_of
+from mdpcli.statistics.moments import Sample, Undefined, moment_value
 
 _KINDS_IN_UNITS = ("mean", "sd", "quantile")  # moments that have the units of their argument
 _KINDS_UP_TO_ONE = ("corr", "autocorr", "gini")
@@ -135,7 +135,7 @@ def _steady_look_up(system: System, population: Sample | None) -> Callable[[str,
             return float(numbers[shifted_name])
         assert population is not None
         try:
-            return value_of(system.moments[name], population, numbers)
+            return moment_value(system.moments[name], population, numbers)
         except Undefined as error:
             raise OutOfReach(f"{name} is undefined: {error}") from None
 
@@ -149,7 +149,7 @@ def _moment_size(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
     if moment.kind not in _KINDS_IN_UNITS:
         return 0.0
     magnitude = Node("abs", (moment.arguments[0],))
-    return value_of(moment._replace(kind="mean", arguments=(magnitude,)), sample, numbers)
+    return moment_value(moment._replace(kind="mean", arguments=(magnitude,)), sample, numbers)
 
 
 def moment_spread(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
@@ -159,13 +159,13 @@ def moment_spread(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) ->
     """
     if moment.kind not in _KINDS_IN_UNITS:
         return 1.0
-    return value_of(moment._replace(kind="sd", arguments=moment.arguments[:1]), sample, numbers)
+    return moment_value(moment._replace(kind="sd", arguments=moment.arguments[:1]), sample, numbers)
 
 
 def series_mean(series: str, sample: Sample) -> float:
     """Return the mean of one of the model's series, or NaN if it has none."""
     try:
-        return value_of(_mean_moment(series), sample, {})
+        return moment_value(_mean_moment(series), sample, {})
     except Undefined:
         return math.nan
 

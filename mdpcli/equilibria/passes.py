@@ -23,9 +23,9 @@ from mdpcli.equilibria.numbers import Numbers
 from mdpcli.equilibria.residuals import Sides
 from mdpcli.equilibria.system import System
 from mdpcli.errors import InputError
-from mdpcli.solving.trials import OutOfReach, trying
+from mdpcli.solving.trials import OutOfReach, as_out_of_reach
 from mdpcli.statistics.distribution import Stationary
-from mdpcli.statistics.moments import Undefined, value_of
+from mdpcli.statistics.moments import Undefined, moment_value
 
 # Rough allowances for the memory check. Each date keeps a lottery, a mass and some series for each
 # row of its cross-section. Inverting the Jacobian takes about ten arrays of its size.
@@ -179,7 +179,7 @@ class DatedEconomy:
             for inputs, value in zip(by_date, path.tolist(), strict=True):
                 inputs[key] = value
         # Once an input's least and greatest values have been validated, the others need not be.
-        with trying():
+        with as_out_of_reach():
             for date in extreme_dates:
                 self.economy.trials.variations.at(by_date[date])
         return by_date
@@ -189,7 +189,7 @@ class DatedEconomy:
         dates = []
         outlook = self.final_outlook
         for inputs in reversed(inputs_by_date):
-            with trying():
+            with as_out_of_reach():
                 problem = self.economy.trials.variations.at(inputs)
                 date = Date(problem, outlook, needs)
             require_same_states(problem, self.final.solution.problem)
@@ -214,7 +214,7 @@ class DatedEconomy:
         for date, sample in enumerate(samples):
             used_numbers = {used: path[date] for used, path in used_paths.items()}
             try:
-                values[date] = value_of(moment, sample, used_numbers)
+                values[date] = moment_value(moment, sample, used_numbers)
             except Undefined as error:
                 raise OutOfReach(f"{name} is undefined at some date: {error}") from None
         return values

@@ -17,10 +17,11 @@ from mdpcli.equilibria.economy import Economy, SteadyState
 from mdpcli.equilibria.finding import Outcome
 from mdpcli.equilibria.numbers import series_mean, series_size
 from mdpcli.modelling.views import SimulationView
-from mdpcli.reporting import plots, simulation_plots
+from mdpcli.reporting import simulation_plots
 from mdpcli.reporting.charts import Chart, Line, Panel
-from mdpcli.reporting.labels import Name, Phrase
-from mdpcli.reporting.tables import figure, table
+from mdpcli.reporting.labels import Name, Phrase, name_in_words
+from mdpcli.reporting.panels import paginate
+from mdpcli.reporting.tables import format_number, table
 from mdpcli.solving.trials import OutOfReach
 
 # Relative to its size, a number below this many times `tol` is shown as zero. That is the accuracy
@@ -70,7 +71,7 @@ def sentences(economy: Economy, outcome: Outcome) -> list[str]:
 
 
 def _describe_values(steady: SteadyState, names: Iterable[str]) -> str:
-    return ", ".join(f"{name} = {figure(steady.values[name])}" for name in names)
+    return ", ".join(f"{name} = {format_number(steady.values[name])}" for name in names)
 
 
 def tables(
@@ -81,19 +82,19 @@ def tables(
 ) -> list[dict[str, Any]]:
     """Return the tables of the aggregates, of the conditions, and of any transition."""
 
-    def format_number(value: float, size: float) -> str:
+    def format_aggregate(value: float, size: float) -> str:
         is_negligible = abs(value) < _ZERO_IN_TOLS * economy.tol * size
-        return figure(0.0 if is_negligible else value)
+        return format_number(0.0 if is_negligible else value)
 
     aggregate_rows = []
     for name, value in aggregates.items():
         size = _size_of_aggregate(economy, outcome.steady, name)
-        aggregate_rows.append([name, format_number(value, size)])
+        aggregate_rows.append([name, format_aggregate(value, size)])
 
     condition_rows = []
     for name, condition in conditions.items():
-        left = format_number(condition.left, condition.scale)
-        right = format_number(condition.right, condition.scale)
+        left = format_aggregate(condition.left, condition.scale)
+        right = format_aggregate(condition.right, condition.scale)
         condition_rows.append([name, left, right, f"{condition.residual:.1e}"])
 
     path_rows = []
@@ -180,14 +181,14 @@ def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
     left = np.concatenate([sides_at[value].left for value in values])
     right = np.concatenate([sides_at[value].right for value in values])
     left_label, right_label = _side_labels(system.settings.conditions[condition])
-    answer_label = Phrase(Name(unknown), f" = {figure(answer, 5)}")
+    answer_label = Phrase(Name(unknown), f" = {format_number(answer, 5)}")
     lines = [
         Line(np.array(values), left, left_label),
         Line(np.array(values), right, right_label),
         Line(np.array([answer]), sides_at[answer].left, answer_label, "points"),
     ]
-    title = f"The two sides of the condition on {plots.words(condition)}"
-    return Chart("equilibrium", title, [Panel(unknown, plots.words(condition), lines)])
+    title = f"The two sides of the condition on {name_in_words(condition)}"
+    return Chart("equilibrium", title, [Panel(unknown, name_in_words(condition), lines)])
 
 
 def _plotted_range(answer: float, low: float, high: float) -> tuple[float, float]:
@@ -217,5 +218,5 @@ def _transition_charts(paths: list[_MovingPath]) -> list[Chart]:
         label = path.name
         if label.endswith("_mean"):
             label = f"mean {label.removesuffix('_mean')}"
-        panels.append(Panel("date", plots.words(label), [Line(dates, path.values), reference]))
-    return plots.pages("transition", "The transition", panels)
+        panels.append(Panel("date", name_in_words(label), [Line(dates, path.values), reference]))
+    return paginate("transition", "The transition", panels)

@@ -18,7 +18,7 @@ from mdpcli.figures.requested import check_figures
 from mdpcli.problems.problem import Problem
 from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.page import cell_html
-from mdpcli.reporting.summaries import about, counted
+from mdpcli.reporting.summaries import about, format_count
 from mdpcli.results import frames
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
@@ -31,7 +31,7 @@ REPORT = "equilibrium.json"
 FILES = (REPORT, "transition.npz", "transition.csv")
 
 
-def economy_of(problem: Problem, observe: Observer = ignore_progress) -> Economy:
+def build_economy(problem: Problem, observe: Observer = ignore_progress) -> Economy:
     """Read a problem's `equilibrium` section. Raises `InputError` with all its mistakes."""
     if not problem.config.equilibrium:
         message = "this config has no such section; add one, with `unknowns` and `conditions`"
@@ -159,7 +159,7 @@ class Equilibrium:
         return summary
 
     def _verdict(self) -> str:
-        solves = counted(self.solves, "solve")
+        solves = format_count(self.solves, "solve")
         if not self.converged:
             return f"Not converged: after {solves}; a warning says why."
         claim = f"every condition holds within {self._economy.tol:g}"
@@ -222,7 +222,7 @@ def _evaluate_condition(outcome: Outcome, name: str) -> ConditionResult:
 
 def equilibrium_or_raise(problem: Problem) -> Equilibrium:
     """Find a problem's equilibrium. On Ctrl-C, raise instead of returning the best point so far."""
-    equilibrium = Equilibrium(economy_of(problem))
+    equilibrium = Equilibrium(build_economy(problem))
     if equilibrium.was_interrupted:
         raise KeyboardInterrupt
     return equilibrium

@@ -20,9 +20,9 @@ from mdpcli.equilibria.blocks import match_conditions, order_blocks
 from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.modelling.fields import to_name
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import series_of_shocks
+from mdpcli.problems.series import policy_free_series
 from mdpcli.problems.variations import look_up
-from mdpcli.statistics.moment_formulas import MomentFormulas, series_of
+from mdpcli.statistics.moment_formulas import MomentFormulas, moment_series
 
 
 class Condition(NamedTuple):
@@ -55,7 +55,7 @@ class System:
         self._read_unknowns()
 
         self._names = [*settings.parameters, *self.key_of, *settings.define]
-        self._formulas = MomentFormulas(series_of(problem), self._names)
+        self._formulas = MomentFormulas(moment_series(problem), self._names)
         # These two fill up as formulas are read.
         self.moments = self._formulas.moments
         self.shifts = self._formulas.shifts
@@ -73,7 +73,7 @@ class System:
         if not self._mistakes:
             self._check_every_unknown_is_determined()
         if self._mistakes:
-            mistakes = problem.config.source.located(self._mistakes)
+            mistakes = problem.config.source.locate(self._mistakes)
             raise InputError(sorted(mistakes, key=lambda mistake: mistake.line or 0))
 
     # What depends on what
@@ -177,7 +177,7 @@ class System:
                 if "." in key:
                     value_in_model = self._add_input(key, Node("name", value=name))
             self.key_of[name] = key
-            self.starts[name] = unknown.starting(value_in_model)
+            self.starts[name] = unknown.starting_value(value_in_model)
         for name in settings.parameters.keys() & settings.define.keys():
             self._refuse(f"define.{name}", f"`{name}` is also in `parameters`; rename one")
 
@@ -219,7 +219,7 @@ class System:
 
     def _require_only_moments_of_shocks(self, formula: Node) -> None:
         """Raise if the formula for an input uses a moment that the agents' policy affects."""
-        exogenous_series = series_of_shocks(self._problem)
+        exogenous_series = policy_free_series(self._problem)
         for name in self.moments_behind(formula):
             moment = self.moments[name]
             problem = f"this is circular: {name} is known only once the model is solved"
@@ -282,7 +282,7 @@ class System:
             if len(path) > periods:
                 raise ValueError(f"it has {len(path)} values, for {periods} periods")
             return path
-        formulas = MomentFormulas(series_of(self._problem), [*self._names, "t"])
+        formulas = MomentFormulas(moment_series(self._problem), [*self._names, "t"])
         formula = formulas.read(path)
         if formulas.moments or formulas.shifts:
             raise ValueError("a path may use only `t` and names; `define` this part")

@@ -10,8 +10,9 @@ from mdpcli.estimation.fitting import Fitting
 from mdpcli.estimation.likelihood import Likelihood
 from mdpcli.estimation.matching import Matching
 from mdpcli.problems.problem import Problem
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import paginate
 
 # These are rules of thumb for a figure that can be read at a glance.
 _MAX_PANELS = 6
@@ -40,7 +41,7 @@ def _measures_of_choice(problem: Problem) -> dict[str, Array]:
     measures = {}
     for axis in action_axes(problem):
         value_by_action = problem.primitives.components.get(axis.name, axis.values)
-        name = plots.words(axis.name)
+        name = name_in_words(axis.name)
         if axis.is_numeric and len(axis.values) > _MAX_VALUES_SHOWN_AS_SHARES:
             measures[f"mean {name}"] = value_by_action.astype(float)
             continue
@@ -59,7 +60,9 @@ def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[P
     predicted = row_counts[:, None] * np.exp(likelihood.log_probabilities(x).choices)
 
     main_axis = problem.config.model.main_axis(problem.space)
-    horizontals = {plots.words(main_axis): problem.space.values_along(main_axis)[likelihood.states]}
+    horizontals = {
+        name_in_words(main_axis): problem.space.values_along(main_axis)[likelihood.states]
+    }
     if problem.config.model.horizon:
         horizontals["date"] = likelihood.dates
     measures = list(_measures_of_choice(problem).items())[: _MAX_PANELS // len(horizontals)]
@@ -94,6 +97,6 @@ def _moment_panels(matching: Matching, x: Array) -> list[Panel]:
 def fit_charts(fitting: Fitting) -> list[Chart]:
     if isinstance(fitting.objective, Likelihood):
         panels = _choice_panels(fitting.solution.problem, fitting.objective, fitting.fit.x)
-        return plots.pages("fit", "Choices in the data and in the model", panels)
+        return paginate("fit", "Choices in the data and in the model", panels)
     panels = _moment_panels(fitting.objective, fitting.fit.x)
-    return plots.pages("fit", "Moments and their targets", panels)
+    return paginate("fit", "Moments and their targets", panels)

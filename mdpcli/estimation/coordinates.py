@@ -65,7 +65,7 @@ class _Unknown(NamedTuple):
 def _read_unknown(config: Config, written: str, estimand: Estimand) -> _Unknown:
     key, value = look_up(config, written)
     if np.ndim(value) == 0 and not estimand.shares:
-        start = np.array([estimand.starting(value)])
+        start = np.array([estimand.starting_value(value)])
         return _Unknown(written, key, start, estimand.bounds, is_list=False)
 
     if not key.endswith(_LISTS_OF_PROBABILITIES):

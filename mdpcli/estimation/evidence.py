@@ -25,7 +25,7 @@ from mdpcli.figures.requested import check_figures
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.observation_source import Source
 from mdpcli.solving.trials import OutOfReach
-from mdpcli.statistics.moment_formulas import series_of
+from mdpcli.statistics.moment_formulas import moment_series
 
 # A rule of thumb: the random starts that are tried before a row is called impossible.
 _MAX_OTHER_STARTS = 8
@@ -57,7 +57,7 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         except InputError as error:
             mistakes += error.mistakes
     if mistakes:
-        located = config.source.located(mistakes)
+        located = config.source.locate(mistakes)
         raise InputError(sorted(located, key=lambda mistake: mistake.line or 0))
     return settings, coordinates
 
@@ -73,7 +73,7 @@ def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[
             "add one, or fit `moments`"
         )
         mistakes.append(Mistake(message, "estimate.likelihood"))
-    roles = ["id", "period", *series_of(problem)]
+    roles = ["id", "period", *moment_series(problem)]
     for role in settings.columns:
         if role not in roles:
             message = f"this is nothing that a column can hold; {suggest(role, roles)}"

@@ -14,8 +14,8 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach
-from mdpcli.statistics.moment_formulas import OF_ENTRANTS, MomentFormulas, series_of
-from mdpcli.statistics.moments import Sample, Undefined, value_of
+from mdpcli.statistics.moment_formulas import OF_ENTRANTS, MomentFormulas, moment_series
+from mdpcli.statistics.moments import Sample, Undefined, moment_value
 
 
 class FittedMoments:
@@ -25,7 +25,7 @@ class FittedMoments:
         settings = problem.config.estimate
         assert settings and settings.moments
         self.texts = list(settings.moments)
-        self.series = series_of(problem)  # with the labels of each, if it has any
+        self.series = moment_series(problem)  # with the labels of each, if it has any
         self._reader = MomentFormulas(self.series)
         self._formulas: dict[str, Node] = {}
 
@@ -62,12 +62,12 @@ class FittedMoments:
                 names |= statistics[name].numbers
         return names & statistics.keys()
 
-    def statistic_values(self, sample_for: Callable[[str], Sample]) -> dict[str, float]:
-        """Return each statistic's value, in the sample that `sample_for` gives for its name."""
+    def statistic_values(self, split_by_noise: Callable[[str], Sample]) -> dict[str, float]:
+        """Return each statistic's value, in the sample that `split_by_noise` gives for its name."""
         values: dict[str, float] = {}
         for name, statistic in self.statistics.items():
             try:
-                values[name] = value_of(statistic, sample_for(name), values)
+                values[name] = moment_value(statistic, split_by_noise(name), values)
             except Undefined as error:
                 raise OutOfReach(f"{name} is undefined: {error}") from None
         return values

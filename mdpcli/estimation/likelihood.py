@@ -22,7 +22,7 @@ from mdpcli.estimation.optimiser import Slopes
 from mdpcli.estimation.panel import FOLLOWS
 from mdpcli.estimation.tally import BEFORE, Cells
 from mdpcli.problems.problem import Problem
-from mdpcli.solving.trials import OutOfReach, Trials, trying
+from mdpcli.solving.trials import OutOfReach, Trials, as_out_of_reach
 
 # The step of a one-sided difference, as a share of the unknown's size. It is a rule of thumb,
 # between the error of too long a step and the rounding of too short a one.
@@ -127,7 +127,7 @@ class Likelihood:
 
     def _problem_at(self, x: Array) -> Problem:
         """Build the model at these values of the unknowns, without solving it."""
-        with trying():
+        with as_out_of_reach():
             problem = self._trials.variations.at(self._coordinates.values(x))
         for axis, original in zip(problem.space.axes, self._space.axes, strict=True):
             if axis is not original and not np.array_equal(axis.values, original.values):
@@ -154,7 +154,7 @@ class Likelihood:
                 # A constant then changes no choice, and a large one would cost digits.
                 value = value - np.median(value)
             fixed_point = operator.continuation(value)
-        with trying():
+        with as_out_of_reach():
             step = self._bellman_step(problem, fixed_point)
         self._latest_solved = _Solved(x, fixed_point, step.log_probabilities)
         return self._latest_solved
@@ -207,7 +207,9 @@ class Likelihood:
             lottery = operator.lottery(old_states[cells], old_actions[cells])
             owners = np.arange(len(cells)).repeat(lottery.lengths)  # of the lottery's outcomes
             new_states = self._columns["state"][cells][owners]
-            by_outcome = lottery.weights * problem.space.shocks.chances(lottery.targets, new_states)
+            by_outcome = lottery.weights * problem.space.shocks.transition_probabilities(
+                lottery.targets, new_states
+            )
             of_arriving = np.bincount(owners, by_outcome, len(cells))
             of_going_on = np.bincount(owners, lottery.weights, len(cells))
             probabilities[cells] = of_arriving / np.where(of_going_on != 0, of_going_on, 1)
@@ -241,7 +243,7 @@ class Likelihood:
 
         for probe in probes:
             nearby, step = self._nearby_problem(x, probe)
-            with trying(), np.errstate(invalid="ignore"):
+            with as_out_of_reach(), np.errstate(invalid="ignore"):
                 new_fixed_point = None
                 if fixed_point is not None:
                     step_nearby = self._bellman_step(nearby, fixed_point)

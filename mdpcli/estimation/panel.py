@@ -22,7 +22,7 @@ from mdpcli.estimation.tally import (
     concatenate_columns,
     split_off_ids,
 )
-from mdpcli.reporting.summaries import counted
+from mdpcli.reporting.summaries import format_count
 
 # With complete rows, this column is 1 in the cells that have a previous period, and else 0.
 FOLLOWS = "follows"
@@ -119,7 +119,7 @@ def read_panel(columns: Columns, design: PanelDesign) -> Panel:
     except OutOfOrder:
         counter = _Counter(columns, design, [_as_one_block(list(columns.blocks()))])
 
-    dropped_rows = f"{counted(counter.dropped_rows, 'row')} with missing values"
+    dropped_rows = f"{format_count(counter.dropped_rows, 'row')} with missing values"
     if counter.tally.is_empty:
         cause = f", after dropping {dropped_rows}" if counter.dropped_rows else ""
         raise columns.source.error(f"no row counts{cause}; check the data, and `estimate.where`")
@@ -129,8 +129,8 @@ def read_panel(columns: Columns, design: PanelDesign) -> Panel:
         warnings.append(f"dropped {dropped_rows}")
     if counter.dropped_moves:
         warnings.append(
-            f"left out {counted(counter.dropped_moves, 'move')} from a row that lacks a value, "
-            "or has one that the model does not; the choice in the next row still counts"
+            f"left out {format_count(counter.dropped_moves, 'move')} from a row that lacks a "
+            "value, or has one that the model does not; the choice in the next row still counts"
         )
     cells, clusters = split_off_ids(counter.tally.cells())
     return Panel(cells, clusters, warnings)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from mdpcli.estimation.findings import Estimate, Findings
 from mdpcli.estimation.overidentification import GapTest
 from mdpcli.estimation.tex import to_tex
-from mdpcli.reporting.summaries import counted
-from mdpcli.reporting.tables import figure, table
+from mdpcli.reporting.summaries import format_count
+from mdpcli.reporting.tables import format_number, table
 
 _DIGITS = 6  # of a target, and of an estimate that has no standard error
 _DIGITS_OF_ERROR = 4  # an estimate and its interval are printed to the same decimal place
@@ -35,7 +35,7 @@ class _Printed(NamedTuple):
 def _format_estimate(row: Estimate) -> _Printed:
     name = row.unknown.removeprefix("model.").removeprefix("parameters.")
     if not row.standard_error:
-        return _Printed(name, figure(row.estimate, _DIGITS))
+        return _Printed(name, format_number(row.estimate, _DIGITS))
     first_digit = math.floor(math.log10(row.standard_error))  # as a power of ten
     decimals = max(0, _DIGITS_OF_ERROR - 1 - first_digit)
     return _Printed(
@@ -49,9 +49,9 @@ def _format_estimate(row: Estimate) -> _Printed:
 def _footer(findings: Findings) -> dict[str, str]:
     """Return the figures that go below the estimates in a paper's table, by their labels."""
     if findings.log_likelihood is not None:
-        footer = {"Log-likelihood": figure(findings.log_likelihood)}
+        footer = {"Log-likelihood": format_number(findings.log_likelihood)}
     else:
-        footer = {"Objective": figure(findings.objective)}
+        footer = {"Objective": format_number(findings.objective)}
     if findings.observations:
         footer["Observations"] = f"{findings.observations:,}"
     return footer
@@ -126,7 +126,7 @@ def _describe_gap_test(test: GapTest) -> str:
         p_value = f"p < {_MIN_PRINTED_P_VALUE}"
     else:
         p_value = f"p = {test.p_value:.3f}"
-    restrictions = counted(test.degrees_of_freedom, "overidentifying restriction")
+    restrictions = format_count(test.degrees_of_freedom, "overidentifying restriction")
     return (
         f"{verdict}, at the {_SIGNIFICANCE:.0%} level: "
         f"the test of {restrictions} gives {test.statistic:.4g}, with {p_value}."
@@ -137,7 +137,7 @@ def sentences(findings: Findings) -> list[str]:
     """Return the sentences that say how good the fit is."""
     data = f" from {findings.observations:,} observations" if findings.observations else ""
     if findings.objective is None:
-        lines = [f"The log-likelihood{data} is {figure(findings.log_likelihood)}."]
+        lines = [f"The log-likelihood{data} is {format_number(findings.log_likelihood)}."]
     else:
         objective = round(findings.objective, 8)  # so that an exact fit shows as 0
         lines = [f"The sum of squared gaps in the moments{data} is {objective:.4g}."]
@@ -175,9 +175,9 @@ def _table_of_moments(findings: Findings) -> list[dict[str, Any]]:
         gap = round(moment.gap, 3) + 0.0  # adding zero turns -0.0 into 0.0
         row = [
             text,
-            figure(moment.target, _DIGITS),
-            figure(moment.model, _DIGITS),
-            figure(moment.se, 3),
+            format_number(moment.target, _DIGITS),
+            format_number(moment.model, _DIGITS),
+            format_number(moment.se, 3),
             f"{gap:.3f}",
         ]
         if moment.rows is not None:

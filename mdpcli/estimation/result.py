@@ -11,7 +11,7 @@ from mdpcli.estimation.fitting import Fitting
 from mdpcli.estimation.runs import Runner
 from mdpcli.problems.problem import Problem
 from mdpcli.reporting.page import cell_html
-from mdpcli.reporting.summaries import about, counted
+from mdpcli.reporting.summaries import about, format_count
 from mdpcli.results.folder import Folder
 from mdpcli.results.manifest import key_for
 from mdpcli.results.solution import figure_format
@@ -92,7 +92,7 @@ class Estimates:
         state = "Converged" if self.converged else "Not converged"
         summary |= {
             "about": about(self.solution.summary),
-            "verdict": f"{state}: after {counted(self.solves, 'solve')}.",
+            "verdict": f"{state}: after {format_count(self.solves, 'solve')}.",
             "answer": presentation.sentences(findings),
             "tables": presentation.tables(findings),
             "warnings": self.warnings,

@@ -20,7 +20,7 @@ from mdpcli.estimation.matching import Matching
 from mdpcli.estimation.optimiser import Fit, minimise
 from mdpcli.estimation.tally import Cells
 from mdpcli.estimation.targets import Targets
-from mdpcli.parallel.pool import Crew
+from mdpcli.parallel.pool import Pool
 from mdpcli.parallel.task import Outcome, Task
 from mdpcli.problems.problem import Problem
 from mdpcli.results.folder import Folder
@@ -95,7 +95,7 @@ class Runner:
 
     def __init__(
         self,
-        pool: Crew,
+        pool: Pool,
         folder: Folder | None = None,
         progress: Callable[[str, float | None], None] = lambda text, share: None,
         notify: Callable[[str], None] = lambda message: None,

@@ -23,10 +23,10 @@ from mdpcli.estimation.precision import check_id_count
 from mdpcli.estimation.tally import BEFORE, Cells
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.observation_source import Source
-from mdpcli.reporting.summaries import counted
+from mdpcli.reporting.summaries import format_count
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import Moment
-from mdpcli.statistics.moments import Sample, Undefined, value_of
+from mdpcli.statistics.moments import Sample, Undefined, moment_value
 
 # With this many, the resampling adds about 1 / sqrt(2 * 400) = 3.5% of error to a standard error.
 RESAMPLES = 400
@@ -106,8 +106,8 @@ class _SeriesReader:
             lacking = int(panel.cells.counts[np.isnan(panel.cells.columns[name])].sum())
             if lacking:
                 panel.warnings.append(
-                    f"{name} is missing in {counted(lacking, 'row')}; each moment uses the rows "
-                    "that have its own columns"
+                    f"{name} is missing in {format_count(lacking, 'row')}; each moment uses the "
+                    "rows that have its own columns"
                 )
         panel.warnings.extend(self._grid_warnings.values())
         return panel
@@ -211,7 +211,7 @@ class _StatisticData:
             mean = self._statistic._replace(
                 kind="mean", arguments=(fails_condition,), condition=None
             )
-            share_left_out = value_of(mean, sample, statistic_values)
+            share_left_out = moment_value(mean, sample, statistic_values)
         return round(float(sample.weights.sum()) * (1 - share_left_out))
 
 

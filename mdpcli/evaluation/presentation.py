@@ -3,8 +3,10 @@
 from mdpcli.engine.runtime import Array
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import array_at_date
-from mdpcli.reporting import plots
 from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.labels import name_in_words
+from mdpcli.reporting.panels import style_for
+from mdpcli.reporting.slices import describe_slice, slice_along
 
 
 def evaluation_chart(problem: Problem, value: Array, optimal_value: Array, loss: Array) -> Chart:
@@ -17,11 +19,11 @@ def evaluation_chart(problem: Problem, value: Array, optimal_value: Array, loss:
     axis = space[model.main_axis(space)]
 
     def line(array: Array, label: str) -> Line:
-        heights = plots.section(space, array_at_date(problem, array, 0), axis.name)
-        return Line(axis.values, heights, label, plots.style_for(axis))
+        heights = slice_along(space, array_at_date(problem, array, 0), axis.name)
+        return Line(axis.values, heights, label, style_for(axis))
 
-    x_label = plots.words(axis.name)
-    title = plots.held_fixed(space, axis.name)
+    x_label = name_in_words(axis.name)
+    title = describe_slice(space, axis.name)
     value_lines = [line(optimal_value, "best policy"), line(value, "given policy")]
     panels = [
         Panel(x_label, model.value_noun(problem.primitives.sign), value_lines, title=title),

@@ -28,7 +28,7 @@ from mdpcli.problems.series import own_series
 from mdpcli.reading.numbers import to_finite
 from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.formatting import format_point
-from mdpcli.reporting.labels import name_in_words, relabelled
+from mdpcli.reporting.labels import label_chart, name_in_words
 from mdpcli.reporting.simulation_plots import path_chart, profile_panel
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def check_figures(problem: Problem) -> None:
     for name, figure in problem.config.output.figures.items():
         mistakes += _find_mistakes(problem, figure, prefix=f"output.figures.{name}.")
     if mistakes:
-        raise InputError(problem.config.source.located(mistakes))
+        raise InputError(problem.config.source.locate(mistakes))
 
 
 def _series_names(problem: Problem, of: str) -> list[str]:
@@ -174,7 +174,7 @@ def _names_to_label(problem: Problem) -> set[str]:
     return names
 
 
-def asked_for(
+def settings_for_plot(
     problem: Problem, name: str | Sequence[str], charts: Sequence[Chart], keys: Mapping[str, Any]
 ) -> FigureSettings:
     """Return the checked settings for a call of `plot(name, **keys)` that names one or more series.
@@ -220,17 +220,17 @@ def _title(problem: Problem, figure: FigureSettings) -> str:
     return ", ".join(labels.get(name, name_in_words(name)) for name in figure.series)
 
 
-def with_own(charts: Sequence[Chart], requested: Sequence[Chart]) -> list[Chart]:
+def merge_charts(charts: Sequence[Chart], requested: Sequence[Chart]) -> list[Chart]:
     """Add the charts that a user asks for to ours. Each replaces any of ours of the same name."""
     by_name = {chart.name: chart for chart in (*charts, *requested)}
     return list(by_name.values())
 
 
-def drawn(chart: Chart, problem: Problem) -> "Figure":
+def draw_labelled(chart: Chart, problem: Problem) -> "Figure":
     """Draw a chart with the user's labels, for `plot` to return."""
     from mdpcli.reporting.drawing import figure_of, font_warnings
 
-    chart = relabelled(chart, problem.config.output.labels)
+    chart = label_chart(chart, problem.config.output.labels)
     for message in font_warnings([chart]):
         warnings.warn(message, stacklevel=2)
     return figure_of(chart)

@@ -79,14 +79,16 @@ def solution_panels(
     if shows_dates:  # every state at every date might not fit in memory, so hold the rest at once
         for name, axis in axes.items():
             if name not in shown_axes and name not in selection:
-                selection[name] = [held_index(axis, first_view.held)]
+                selection[name] = [held_index(axis, first_view.held_indices)]
 
     request = PanelRequest(
         x=x if shows_dates else figure.x,
         y=figure.y,
         by=by,
         levels=len(selection[by]) if by in selection else DEFAULT_LEVELS,
-        at={name: index for name, index in first_view.held.items() if name not in selection},
+        at={
+            name: index for name, index in first_view.held_indices.items() if name not in selection
+        },
         held_points=_describe_selection(axes, selection),
     )
     indices = {

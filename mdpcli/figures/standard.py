@@ -9,9 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from mdpcli.config.figure_settings import FigureSettings
 from mdpcli.engine.runtime import Array
-from mdpcli.figures.requested import asked_for, check_figures, drawn, solution_chart, with_own
+from mdpcli.figures.requested import (
+    check_figures,
+    draw_labelled,
+    merge_charts,
+    settings_for_plot,
+    solution_chart,
+)
 from mdpcli.figures.solution_panels import DATE, DATES_AS_LINES, MAX_DATES, solution_panels
-from mdpcli.modelling.primitives import taken
+from mdpcli.modelling.primitives import take_or_blank
 from mdpcli.modelling.views import SolutionView
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
@@ -44,10 +50,10 @@ def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bo
         for name, figure in problem.config.output.figures.items()
         if figure.of == "solution"
     ]
-    return [_add_caveats(chart, problem, converged) for chart in with_own(charts, requested)]
+    return [_add_caveats(chart, problem, converged) for chart in merge_charts(charts, requested)]
 
 
-def plotted(
+def plot_solution(
     problem: Problem,
     arrays: Mapping[str, Array],
     converged: bool,
@@ -64,11 +70,11 @@ def plotted(
         charts = solution_charts(problem, arrays, converged)
     for chart in charts:
         if chart.name == name:
-            return drawn(chart, problem)
+            return draw_labelled(chart, problem)
     series = _action_names(problem) if name == "policy" else name
-    figure = asked_for(problem, series, charts, {**keys, "of": "solution"})
+    figure = settings_for_plot(problem, series, charts, {**keys, "of": "solution"})
     chart = solution_chart(problem, arrays, "", figure)
-    return drawn(_add_caveats(chart, problem, converged), problem)
+    return draw_labelled(_add_caveats(chart, problem, converged), problem)
 
 
 def _action_names(problem: Problem) -> list[str]:
@@ -125,13 +131,13 @@ def _dated_amount_panels(
         policy_label, policy = model.main_policy(view)
         label = Phrase(Name(DATE), f" {date}")
         shade = date / max(1, model.horizon - 1)
-        values = slice_along(space, view.value, along, first_view.held)
+        values = slice_along(space, view.value, along, first_view.held_indices)
         value_lines.append(Line(grid, values, label, shade=shade))
-        amounts = slice_along(space, policy, along, first_view.held)
+        amounts = slice_along(space, policy, along, first_view.held_indices)
         style: Style = "step" if amounts.dtype.kind in "iu" else "line"
         policy_lines.append(Line(grid, amounts, label, style, shade))
 
-    title = describe_slice(space, along, at=first_view.held)
+    title = describe_slice(space, along, at=first_view.held_indices)
     return [
         Panel(name_in_words(along), first_view.noun, value_lines, title=title),
         Panel(name_in_words(along), policy_label, policy_lines, title=title),
@@ -157,7 +163,7 @@ def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: Sol
         return Panel(name_in_words(along), y_label, lines, title=describe_slice(space, along))
 
     actions = problem.primitives.actions
-    greedy_actions = taken(actions.values, arrays["iterate_policies"][shown])
+    greedy_actions = take_or_blank(actions.values, arrays["iterate_policies"][shown])
     panels = [
         panel(solution.noun, arrays["iterates"][shown], solution.value),
         panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, solution.action),

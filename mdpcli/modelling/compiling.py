@@ -16,7 +16,7 @@ from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Leaf, Program, Scope
 from mdpcli.engine.markov.named_distributions import NamedDistribution, count_needed
 from mdpcli.engine.markov.space import Axis, Space
-from mdpcli.engine.markov.spacing import refined
+from mdpcli.engine.markov.spacing import refine_grid
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.modelling.declared_model import DeclaredModel, grid_of
@@ -73,7 +73,7 @@ def _action_axis(model: DeclaredModel, name: str) -> Axis:
     axis = grid.axis(name, whole=True)
     if refine == 1:
         return axis
-    return replace(axis, values=refined(axis.values.astype(float), refine))
+    return replace(axis, values=refine_grid(axis.values.astype(float), refine))
 
 
 def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:

@@ -50,10 +50,10 @@ class Refined(Part):
 def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
     """Validate a part of this kind, after evaluating the formulas in it."""
     context = {**(info.context or {}), "labels": True}
-    written = kind.spelt_out(written)
+    written = kind.expand_short_form(written)
     if not isinstance(written, Mapping):
         return kind.model_validate(written, context=context)
-    keys = kind.respelt(written)
+    keys = kind.with_standard_keys(written)
     if _has_unknown_distribution(kind, keys):
         # This raises. The other keys mean nothing without their distribution, so get no blame.
         kind.model_validate({"dist": keys["dist"]}, context=context)

@@ -11,7 +11,7 @@ from mdpcli.errors import quoted
 from mdpcli.reading.numbers import to_finite, to_truth, to_whole
 
 # Names become headings of tables and parts of files' names, so they must be short.
-LONGEST_NAME = 60
+MAX_NAME_LENGTH = 60
 # A whole number must fit in 64 bits.
 _MAX_WHOLE = 1e18
 # `round` is left free, as it is a natural name for a state. It is a function only before `(`.
@@ -38,9 +38,9 @@ def fold(name: str) -> str:
 def to_name(written: Any) -> str:
     """Return the name of a variable or a label. Raise `ValueError` if formulas could not use it."""
     name = canonical_name(str(written).strip())
-    if not NAME.fullmatch(name) or len(name) > LONGEST_NAME:
+    if not NAME.fullmatch(name) or len(name) > MAX_NAME_LENGTH:
         raise ValueError(
-            f"{quoted(written)} cannot be a name: use up to {LONGEST_NAME} letters, digits and "
+            f"{quoted(written)} cannot be a name: use up to {MAX_NAME_LENGTH} letters, digits and "
             "underscores, starting with a letter"
         )
     if name in _RESERVED_NAMES:

@@ -140,7 +140,7 @@ class FormulaNoise:
         }
         moves = joint.moves
         if moves is not None:
-            moves = self._program.space.shocks.within_rows(pairs.states[joint.pairs], moves)
+            moves = self._program.space.shocks.to_post_states(pairs.states[joint.pairs], moves)
         return NoiseOutcomes(joint.pairs, joint.probabilities, columns, moves)
 
     def sample(self, steps: Steps, seed: int) -> dict[str, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from mdpcli.engine.markov.space import Axis
-from mdpcli.engine.markov.spacing import spaced
+from mdpcli.engine.markov.spacing import make_grid
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import array_of
 from mdpcli.modelling.fields import Count, Number, Positive, Truth
@@ -28,7 +28,7 @@ class Grid(Part):
         frozenset({"values", "bounded"}),
         frozenset({"range"}),
     )
-    QUIET = frozenset({"bounded"})
+    OMITTED_AT_DEFAULT = frozenset({"bounded"})
 
     min: Number | None = None
     max: Number | None = None
@@ -95,7 +95,7 @@ class Grid(Part):
             return Axis(
                 name, np.arange(low, high + 1, dtype=np.int64 if whole else float), **traits
             )
-        points = spaced(low, high, self.count, self.power or 1.0)
+        points = make_grid(low, high, self.count, self.power or 1.0)
         if (points[1:] <= points[:-1]).any():
             message = "grid points are too close to tell apart; lower `power` or `size`"
             raise InputError(message, f"model.{name}")

@@ -11,15 +11,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from mdpcli.engine.markov import inequality
+from mdpcli.engine.markov import weighted
 from mdpcli.engine.markov.named_distributions import (
     NamedDistribution,
     count_needed,
     unbounded_count,
 )
-from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.rows import rescale_rows
 from mdpcli.engine.markov.space import Axis
-from mdpcli.engine.markov.spacing import spaced
+from mdpcli.engine.markov.spacing import make_grid
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import Vector, array_of
@@ -36,7 +36,7 @@ from mdpcli.modelling.fields import (
 from mdpcli.modelling.parts import Part, Points, Range, ends_of, warnings_about
 
 # Far more than a quadrature rule ever needs, and still quick to compute.
-MOST_GAUSS_POINTS = 1000
+MAX_GAUSS_POINTS = 1000
 # The keys of each named distribution.
 DISTRIBUTIONS = {
     "normal": ("mean", "sd", "size"),
@@ -66,8 +66,8 @@ def coarse_lognormal_warning(size: int, mean_log: float, sd_log: float) -> str |
     arguments = {"mean_log": np.array([mean_log]), "sd_log": np.array([sd_log])}
     values, probs = NamedDistribution("lognormal", size).outcomes(arguments)
     with np.errstate(all="ignore"):
-        mean = inequality.mean(values, probs)
-        sd = inequality.standard_deviation(values, probs)
+        mean = weighted.mean(values, probs)
+        sd = weighted.standard_deviation(values, probs)
         true_mean = float(np.exp(mean_log + sd_log**2 / 2))
         true_sd = true_mean * float(np.sqrt(np.expm1(sd_log**2)))
     is_mean_close = math.isclose(mean, true_mean, rel_tol=_MAX_ERROR_IN_MEAN)
@@ -112,7 +112,7 @@ class IidShock(Part):
         return super().outdated_by(old, new)
 
     @classmethod
-    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
         dist = fold(str(keys.get("dist")))
         if dist == "normal":
             return {"mean": 0.0} | keys
@@ -131,14 +131,14 @@ class IidShock(Part):
             raise ValueError("`p` must be above 0")
         if self.dist == "poisson" and (self.mean or 0) < 0:
             raise ValueError(f"`mean` must be at least 0, not {self.mean:g}")
-        if self.dist and self.size and self.size > MOST_GAUSS_POINTS:
-            raise ValueError(f"a `{self.dist}` may have at most {MOST_GAUSS_POINTS:,} points")
+        if self.dist and self.size and self.size > MAX_GAUSS_POINTS:
+            raise ValueError(f"a `{self.dist}` may have at most {MAX_GAUSS_POINTS:,} points")
         if self.probs is not None:
             probs = array_of(self.probs)
             if len(probs) != self.count:
                 message = f"there are {len(probs)} `probs` for {self.count} `values`; match them"
                 raise ValueError(message)
-            rescaled(probs)  # this raises if they are far from summing to one
+            rescale_rows(probs)  # this raises if they are far from summing to one
         return self
 
     def _check_keys(self) -> None:
@@ -184,7 +184,7 @@ class IidShock(Part):
             return {"min": np.array([self.min]), "max": np.array([self.max])}
         arguments = {}
         if self.probs:
-            arguments["probs"], _ = rescaled(array_of(self.probs))
+            arguments["probs"], _ = rescale_rows(array_of(self.probs))
         if self.values:
             arguments["values"] = array_of(self.values)
         elif self.range:
@@ -207,7 +207,7 @@ class IidShock(Part):
         """Return warnings of probabilities that were rescaled, and of too few points."""
         warning = None
         if self.probs:
-            _, warning = rescaled(array_of(self.probs))
+            _, warning = rescale_rows(array_of(self.probs))
         elif self.dist == "lognormal" and not self.varying:
             warning = coarse_lognormal_warning(self.count, self.mean_log or 0.0, self.sd_log or 0.0)
         return warnings_about(name, warning)
@@ -221,7 +221,7 @@ class IidShock(Part):
             probs = arguments["probs"]  # these were rescaled already, and twice would round them
         if distribution.family == "even" and distribution.size > 1:
             # The very points that a grid with these keys has, so that the two can be compared.
-            values = spaced(self.min or 0.0, self.max or 0.0, distribution.size)
+            values = make_grid(self.min or 0.0, self.max or 0.0, distribution.size)
         elif self.dist in UNBOUNDED_COUNTS:
             probs = np.trim_zeros(probs, "b")
         values = values[: len(probs)].copy()

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import model_validator
 
 from mdpcli.engine.markov.discretise import rouwenhorst, tauchen
-from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.rows import rescale_rows
 from mdpcli.engine.markov.space import Axis, Process
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -57,7 +57,7 @@ class MarkovShock(Part):
         return outdated
 
     @classmethod
-    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
         if keys.keys() & _KEYS_OF_A_CHAIN:
             return keys
         stated = {key: value for key, value in keys.items() if value is not None}
@@ -79,7 +79,7 @@ class MarkovShock(Part):
                     f"`matrix` is {rows} by {columns}, but needs a row and a column for each of "
                     f"the {self.count} `values`"
                 )
-            rescaled(array_of(self.matrix))  # this raises if a row is far from summing to one
+            rescale_rows(array_of(self.matrix))  # this raises if a row is far from summing to one
         return self
 
     @property
@@ -98,7 +98,7 @@ class MarkovShock(Part):
         """
         middle = self.count // 2
         if self.values is not None and self.matrix is not None:
-            matrix, warning = rescaled(array_of(self.matrix))
+            matrix, warning = rescale_rows(array_of(self.matrix))
             values = array_of(self.values).copy()
             return Axis(name, values, matrix, start=middle, warnings=warnings_about(name, warning))
 

@@ -54,7 +54,7 @@ class Objective(Section):
     """The keys that every model has. Validators may read only the fields declared before theirs."""
 
     ALTERNATIVES = (("beta", "r"), ("gamma", "epstein_zin"))
-    QUIET = frozenset({"criterion", "risk_sensitivity"})
+    OMITTED_AT_DEFAULT = frozenset({"criterion", "risk_sensitivity"})
 
     CAN_END: ClassVar[bool] = False
     """Whether the model has a way to say that the process stops."""
@@ -86,7 +86,7 @@ class Objective(Section):
         return outdated
 
     @classmethod
-    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
         """Use the model's default discount only if the user has said nothing of a discount."""
         if _is_average(keys) or keys.get("beta") is not None or keys.get("r") is not None:
             return {"beta": None, "r": None} | keys
@@ -220,7 +220,7 @@ class Objective(Section):
         return self.discount == 1
 
     @property
-    def is_textbook(self) -> bool:
+    def is_plain_discounted(self) -> bool:
         """Whether this is the expected sum for ever under one discount, as closed forms assume."""
         extras = self.horizon, self.taste_shock, self.risk_sensitivity, self.recursive_utility
         return self.discount < 1 and not any(extras)

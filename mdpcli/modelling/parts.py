@@ -89,7 +89,7 @@ class Part(Section):
     _varying: tuple[str, ...] = PrivateAttr(())
 
     @classmethod
-    def spelt_out(cls, written: Any) -> Any:
+    def expand_short_form(cls, written: Any) -> Any:
         """Read `0..40` as `{range: 0..40}`, and a bare list as `{values: ...}`."""
         if isinstance(written, range) and written.step == 1 and len(written):
             written = f"{written[0]}..{written[-1]}"

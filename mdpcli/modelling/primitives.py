@@ -114,31 +114,33 @@ class Primitives:
     # By flat state, in the operator's sign: values that hold at the horizon, whatever `terminal`.
     fixed_values: Mapping[int, float] = field(default_factory=dict)
     # Finds the smallest positive probability of ending.
-    least_ending: Callable[[], float] = lambda: 1.0
+    min_ending_probability: Callable[[], float] = lambda: 1.0
     # Finds the arrays over the states that a formula for `terminal` may name, besides the axes.
-    named: Callable[[], Mapping[str, Array]] = dict
+    find_named_arrays: Callable[[], Mapping[str, Array]] = dict
 
     # What statistics need to know.
     noise: Noise | None = None
     tally: TallyFunction = lambda pairs, mass, date: None
     other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
-    of_shocks: frozenset[str] = frozenset()  # its own series that no state or action affects
-    ends_by_chance: bool = False  # whether no state or action affects the probability of ending
+    exogenous_series: frozenset[str] = frozenset()  # its own series that no state or action affects
+    has_exogenous_ending: bool = (
+        False  # whether no state or action affects the probability of ending
+    )
     # The series that depend on a refined action, directly or through a state that it moves.
     refined_series: frozenset[str] = frozenset()
     # The components whose largest value may only be where the user cut their grid off.
     truncated_actions: tuple[Axis, ...] = ()
 
     # What reports need to know.
-    cautions: WarningFunction = lambda date, find_policy: {}
+    policy_warnings: WarningFunction = lambda date, find_policy: {}
     # The actions that are simply a state's next value, each with the name of that state.
-    moved: Mapping[str, str] = field(default_factory=dict)
+    moved_states: Mapping[str, str] = field(default_factory=dict)
     codes: frozenset[str] = frozenset()  # axes and actions whose numbers stand for labels
 
     @property
     def repeats(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
-        names = self.moved.keys() - self.codes
+        names = self.moved_states.keys() - self.codes
         if self.components or self.actions.name.startswith("next_"):
             names.add("action")
         return names
@@ -172,7 +174,7 @@ class Primitives:
             return values
         is_blank = np.isnan(values)
         labels = np.where(is_blank, 0, values).astype(int).astype(str)
-        return blanked(labels, is_blank)
+        return with_blanks(labels, is_blank)
 
     def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
         """Return `action`, its components and the model's own series, at some pairs.
@@ -191,7 +193,7 @@ class Primitives:
         return actions | self.series(Places(axes | actions, indices, choice), date)
 
 
-def blanked(values: Array, is_blank: Array) -> Array:
+def with_blanks(values: Array, is_blank: Array) -> Array:
     """Return the values with NaN, or an empty label, wherever `is_blank` holds."""
     if not is_blank.any():
         return values
@@ -199,6 +201,6 @@ def blanked(values: Array, is_blank: Array) -> Array:
     return np.where(is_blank, blank, values)
 
 
-def taken(values: Array, indices: Array) -> Array:
+def take_or_blank(values: Array, indices: Array) -> Array:
     """Return `values[indices]`, with a blank wherever an index is -1."""
-    return blanked(values[indices], indices < 0)
+    return with_blanks(values[indices], indices < 0)

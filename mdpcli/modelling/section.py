@@ -33,7 +33,7 @@ class Section(BaseModel):
     """Sets of keys that go together, where there are several ways to give the section."""
     ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of keys of which one replaces the other."""
-    QUIET: ClassVar[frozenset[str]] = frozenset()
+    OMITTED_AT_DEFAULT: ClassVar[frozenset[str]] = frozenset()
     """Keys that are left out of a config's fingerprint while they are false or at their default.
     A result that was stored before such a key existed then keeps its fingerprint."""
     NAME_LISTS: ClassVar[frozenset[str]] = frozenset()
@@ -49,7 +49,7 @@ class Section(BaseModel):
         return _fields_by_folded_name(cls).get(fold(written))
 
     @classmethod
-    def respelt(cls, written: Mapping[Any, Any]) -> dict[Any, Any]:
+    def with_standard_keys(cls, written: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return the mapping with each key replaced by the name of its field.
 
         An unknown key stays as it is, and so does a second spelling of the same field. Validation
@@ -81,12 +81,12 @@ class Section(BaseModel):
         return outdated
 
     @classmethod
-    def completed(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
         """Return the keys with those defaults filled in that depend on the other keys."""
         return keys
 
     @classmethod
-    def spelt_out(cls, written: Any) -> Any:
+    def expand_short_form(cls, written: Any) -> Any:
         """Return a short form, such as `0..40`, as the mapping that it stands for."""
         return written
 
@@ -97,7 +97,7 @@ class Section(BaseModel):
 
     def _updated_with(self, written: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return this section's keys with some laid over them, so that the rest are defaults."""
-        new = self.respelt(written)
+        new = self.with_standard_keys(written)
         old = {key: value for key, value in vars(self).items() if value is not None}
         outdated = self.outdated_by(old, new)
         return {key: value for key, value in old.items() if key not in outdated} | new
@@ -105,11 +105,11 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _prepare(cls, written: Any) -> Any:
-        written = cls.spelt_out(written)
+        written = cls.expand_short_form(written)
         if not isinstance(written, Mapping):
             return written
-        keys = cls.respelt(written)
+        keys = cls.with_standard_keys(written)
         for name, default in _default_subsections(cls).items():
             if isinstance(keys.get(name), Mapping):
                 keys[name] = default._updated_with(keys[name])
-        return cls.completed(keys)
+        return cls.with_defaults(keys)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.primitives import Primitives, blanked, taken
+from mdpcli.modelling.primitives import Primitives, take_or_blank, with_blanks
 
 # A value this small, beside the largest one, is taken for what is left of zero after iterating.
 _NEGLIGIBLE_VALUE = 1e-9
@@ -19,7 +19,7 @@ class Origin(NamedTuple):
     """Where simulations start."""
 
     marginals: Mapping[str, Array]  # the probability of each point, for each axis
-    words: str  # the same, described for the user
+    description: str  # the same, described for the user
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class SolutionView:
         """The value of the best action at each state."""
         if self.amounts is not None:
             return self.amounts
-        return taken(self.primitives.actions.values, self.policy)
+        return take_or_blank(self.primitives.actions.values, self.policy)
 
     @cached_property
     def series(self) -> dict[str, Array]:
@@ -66,7 +66,7 @@ class SolutionView:
         series = self.primitives.series_at(indices, choice, self.date)
         del series["action"]
         return {
-            name: blanked(np.broadcast_to(values, policy.shape), is_dead_end)
+            name: with_blanks(np.broadcast_to(values, policy.shape), is_dead_end)
             for name, values in series.items()
         }
 
@@ -79,7 +79,7 @@ class SolutionView:
         values = series[name] if name in series else self.action[where]
         return self.primitives.as_shown(name, values)
 
-    def chance_of(self, action: int) -> Array:
+    def probability_of(self, action: int) -> Array:
         """Return the probability that this action is taken, at each state."""
         if self.probabilities is None:
             return np.asarray(self.policy == action, np.float64)
@@ -99,7 +99,7 @@ class SolutionView:
         return array[np.ix_(*supports)].ravel(), probabilities.ravel()
 
     @cached_property
-    def held(self) -> dict[str, int]:
+    def held_indices(self) -> dict[str, int]:
         """The index at which to fix each state that a figure or a sentence does not vary.
 
         A state that is left out is fixed in the middle of its grid. Under a horizon the middle
@@ -116,7 +116,7 @@ class SolutionView:
         """The adjective for the policy's action."""
         return "best" if self.probabilities is None else "likeliest"
 
-    def worth(self, value: float) -> str:
+    def format_value(self, value: float) -> str:
         """Format a value. One that the error bound cannot tell from zero is printed as 0."""
         if abs(value) <= self.error_bound:
             largest = np.abs(self.value[self.policy >= 0]).max(initial=0)
@@ -124,7 +124,7 @@ class SolutionView:
                 return "0"
         return f"{value + 0.0:.7g}"  # adding 0.0 turns -0.0 into 0.0
 
-    def called(self, name: str) -> str:
+    def label_of(self, name: str) -> str:
         """Return the user's label for a name, or else the name itself."""
         if name in self.labels:
             return self.labels[name]

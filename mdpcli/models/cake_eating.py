@@ -43,7 +43,7 @@ class CakeEating(FixedReturn):
     def closed_form_share(self) -> float | None:
         """Return the share of wealth that is consumed without a grid, or None if it is unknown."""
         gamma = self.curvature
-        if not self.is_textbook or gamma == 0:
+        if not self.is_plain_discounted or gamma == 0:
             return None
         with np.errstate(all="ignore"):  # extreme parameters may overflow
             share_saved = np.power(self.discount * np.power(self.R, 1 - gamma), 1 / gamma)

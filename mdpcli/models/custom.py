@@ -12,7 +12,7 @@ from mdpcli.engine.formulas.dispatch import operator_for
 from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.parser import NAME, canonical_name
 from mdpcli.engine.formulas.program import Program
-from mdpcli.engine.formulas.valuation import least_ending, with_discount, with_utility
+from mdpcli.engine.formulas.valuation import min_ending_probability, with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.compiling import compile_program
@@ -27,7 +27,7 @@ from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.overshoots import overshoot_warnings
 from mdpcli.modelling.parameters import Parameter
-from mdpcli.modelling.primitives import Primitives, Size, taken
+from mdpcli.modelling.primitives import Primitives, Size, take_or_blank
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import custom_model
@@ -58,7 +58,7 @@ class Custom(Model):
         "next": {"a": "saving"},
     }
 
-    QUIET = Model.QUIET | {"objective"}
+    OMITTED_AT_DEFAULT = Model.OMITTED_AT_DEFAULT | {"objective"}
 
     CAN_END = True
     HAS_DERIVED_KEYS = True
@@ -177,16 +177,17 @@ class Custom(Model):
             bytes_to_build=peak.bytes,
             valuation=valuation,
             sign=sign,
-            least_ending=partial(least_ending, program, self._linked.ends),
-            named=partial(arrays_by_state, program, self.parameters),
+            min_ending_probability=partial(min_ending_probability, program, self._linked.ends),
+            find_named_arrays=partial(arrays_by_state, program, self.parameters),
             noise=formula_noise(program, sign),
             tally=partial(tally_means, program, sign),
-            of_shocks=frozenset(exogenous),
-            ends_by_chance=program.survival is None or is_exogenous(program, program.survival),
+            exogenous_series=frozenset(exogenous),
+            has_exogenous_ending=program.survival is None
+            or is_exogenous(program, program.survival),
             refined_series=series_moved_by(program, refined),
             truncated_actions=tuple(axis for axis in axes if self._is_truncated(axis.name, moved)),
-            cautions=partial(overshoot_warnings, operator),
-            moved=moved,
+            policy_warnings=partial(overshoot_warnings, operator),
+            moved_states=moved,
             codes=custom_model.codes_in(program),
         )
 
@@ -239,7 +240,7 @@ class Custom(Model):
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         name = next(iter(self.actions))
-        return name, taken(solution.primitives.components[name], solution.policy)
+        return name, take_or_blank(solution.primitives.components[name], solution.policy)
 
     def findings(self, solution: SolutionView) -> Findings:
         return custom_model.findings(solution, self.main_axis(solution.space))

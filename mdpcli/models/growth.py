@@ -65,7 +65,7 @@ class Growth(Consumer):
     @property
     def has_closed_form(self) -> bool:
         """Whether utility is logarithmic and capital lasts one period, as the closed form needs."""
-        is_brock_mirman = self.is_textbook and self.curvature == 1 and self.delta == 1
+        is_brock_mirman = self.is_plain_discounted and self.curvature == 1 and self.delta == 1
         return is_brock_mirman and 0 < self.closed_form_saving_rate < 1
 
     @property

@@ -86,7 +86,7 @@ class JobSearch(Model):
         return "wage"
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
-        acceptance = solution.chance_of(WORK)[UNEMPLOYED]
+        acceptance = solution.probability_of(WORK)[UNEMPLOYED]
         return "chance of accepting", np.broadcast_to(acceptance, solution.space.shape)
 
     def findings(self, solution: SolutionView) -> Findings:

@@ -125,7 +125,7 @@ def _share_working(solution: SolutionView) -> Array:
     assert income.matrix is not None
     assert preference.probs is not None and wage_shock.probs is not None
     # The letters stand for the axes: experience h, income f, preference x and wage shock e.
-    works = solution.chance_of(WORK)
+    works = solution.probability_of(WORK)
     by_income = np.einsum("hfxe,x,e->hf", works, preference.probs, wage_shock.probs)
     income_distribution = reduce_dense(income.matrix)
     shares = (by_income * income_distribution).sum(axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.rows import rescale_rows
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
@@ -47,7 +47,7 @@ class Renewal(Model):
     @field_validator("increments")
     @classmethod
     def _check_increments(cls, increments: Data) -> Data:
-        rescaled(array_of(increments))
+        rescale_rows(array_of(increments))
         return increments
 
     def dimensions(self) -> Size:
@@ -56,7 +56,7 @@ class Renewal(Model):
         return Size(states=self.size, actions=2, outcomes=outcomes, extra_bytes=extra_bytes)
 
     def build(self, full_search: bool) -> Primitives:
-        probabilities, warning = rescaled(array_of(self.increments))
+        probabilities, warning = rescale_rows(array_of(self.increments))
         space = Space(Axis("mileage", np.arange(self.size)))
         actions = Axis("replace", np.array([KEEP, REPLACE]))
         pairs = self._state_action_pairs(probabilities)
@@ -82,11 +82,11 @@ class Renewal(Model):
         return PairTable.of(self.size, states, actions, -costs, moves)
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
-        return "chance of replacement", solution.chance_of(REPLACE)
+        return "chance of replacement", solution.probability_of(REPLACE)
 
     def findings(self, solution: SolutionView) -> Findings:
         """Report the hazard of replacement, or without taste shocks, the mileage for it."""
-        hazard = solution.chance_of(REPLACE)
+        hazard = solution.probability_of(REPLACE)
         replacing = np.flatnonzero(solution.policy == REPLACE)
         threshold = int(replacing[0]) if len(replacing) else None
         if self.taste_shock:

@@ -147,7 +147,7 @@ class Table(Model):
     )
 
     @classmethod
-    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, given: dict[Any, Any]) -> dict[Any, Any]:
         """Rename `Q` to `P` if it is a list with a square sparse matrix for each action."""
         matrices = unpack_container(given.get("Q"))
         is_product_layout = given.get("P") is None and given.get("s_indices") is None
@@ -157,7 +157,7 @@ class Table(Model):
             # With as many matrices as states, they may be one for each state. See `ambiguity`.
             if shape == (state_count, state_count) and len(matrices) != state_count:
                 given = given | {"P": matrices, "Q": None}
-        return super().completed(given)
+        return super().with_defaults(given)
 
     @field_validator("encoding")
     @classmethod
@@ -266,7 +266,9 @@ class Table(Model):
             return self.objective
         return "min" if traits.has_costs else "max"
 
-    def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
+    def with_file_defaults(
+        self, digest: Callable[[Path], str], for_fingerprint: bool = False
+    ) -> Self:
         """Return a copy that states the defaults of `objective`, `labels` and `endings`.
 
         A stored result that does not state the last two means `integers` and `ignore`. So that it
@@ -327,7 +329,7 @@ class Table(Model):
             warnings=tuple(checked.warnings),
             sign=sign,
             fixed_values=fixed_values,
-            least_ending=lambda: checked.min_ending_probability,
+            min_ending_probability=lambda: checked.min_ending_probability,
             codes=table_model.codes_in(actions),
         )
 

@@ -11,7 +11,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mdpcli.reading.files import read_bytes
-from mdpcli.reporting.summaries import ReportSection, Summary, Table, counted, number, rounded_up
+from mdpcli.reporting.summaries import (
+    ReportSection,
+    Summary,
+    Table,
+    format_bound,
+    format_count,
+    format_value,
+)
 from mdpcli.sweeps.presentation import moving_columns
 
 # Rules of thumb for how much of the table is worth showing on a page.
@@ -35,7 +42,7 @@ def sweep_section(summary: Summary, folder: Path) -> ReportSection:
         for status in ("failed", "not_converged")
         if summary[status]
     ]
-    points = counted(len(rows), "point")
+    points = format_count(len(rows), "point")
     section = ReportSection(
         about=f"{summary['model']}: {points}, over {', '.join(keys)}",
         verdict=f"Of the points: {', '.join(failures)}." if failures else "Every point converged.",
@@ -74,8 +81,8 @@ def _table(rows: Sequence[_TextRow], keys: Sequence[str], results: Sequence[str]
             [
                 *(row[key] for key in keys),
                 row["status"].replace("_", " "),
-                rounded_up(float(bound)) if bound else "",
-                *(number(_parse_cell(row[name])) for name in results),
+                format_bound(float(bound)) if bound else "",
+                *(format_value(_parse_cell(row[name])) for name in results),
             ]
         )
     headings = [*keys, "status", "bound", *(name.replace("_", " ") for name in results)]

@@ -10,7 +10,7 @@ from mdpcli.parallel.task import FinishedTasks, Task
 
 
 @dataclass(frozen=True)
-class Crew:
+class Pool:
     """The pool of workers that the user asked for with `--jobs`, `--scheduler` and `--threads`."""
 
     jobs: int = 1  # the most local processes to use

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from mdpcli.config.config import Config
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.errors import MDPError
-from mdpcli.reading.files import carrying
+from mdpcli.reading.files import reading_from
 from mdpcli.version import SOLVER_REVISION, __version__
 
 # What a local worker process prints when it has started. Only pickled outcomes follow it.
@@ -77,7 +77,7 @@ def perform_remotely(sender_version: str, pickled_task: bytes, files: Mapping[st
     if sender_version != __version__:
         reason = f"a worker has mdpcli {__version__}, not {sender_version}; install the same"
         return pickle.dumps(Outcome.failed(reason))
-    with carrying(files):  # so that paths are looked up in `files`, and not on this disk
+    with reading_from(files):  # so that paths are looked up in `files`, and not on this disk
         task = pickle.loads(pickled_task)
         if task.solver_revision != SOLVER_REVISION:
             reason = "a worker has another release of mdpcli's solver; install the same"

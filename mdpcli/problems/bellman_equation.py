@@ -37,10 +37,10 @@ class NeedNotEnd(StateError):
     """From some state the sum of rewards may go on for ever, with no discount to make it finite."""
 
 
-def equation_of(model: Model, T: Operator, least_ending: Callable[[], float]) -> Equation:
+def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], float]) -> Equation:
     """Return the model's equation, given an operator T whose expectations are plain means.
 
-    `least_ending` computes the least probability of ending that is above zero.
+    `min_ending_probability` computes the least probability of ending that is above zero.
     """
     if model.criterion == "average":
         return _average_equation(T)
@@ -55,7 +55,7 @@ def equation_of(model: Model, T: Operator, least_ending: Callable[[], float]) ->
         return Equation(EpsteinZin(T, p, theta, model.is_continuous), Recursive)
     if model.risk_sensitivity:
         theta = model.risk_sensitivity
-        return Equation(RiskSensitive(T, theta, model.is_continuous, least_ending()))
+        return Equation(RiskSensitive(T, theta, model.is_continuous, min_ending_probability()))
     return Equation(T)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.engine.algorithms.registry import ALGORITHMS
-from mdpcli.engine.markov.lottery import LARGEST_INDEX
+from mdpcli.engine.markov.lottery import MAX_INDEX
 from mdpcli.engine.runtime.memory import in_bytes, require_memory
 from mdpcli.errors import InputError, SizeError
 from mdpcli.modelling.primitives import Size
@@ -127,9 +127,9 @@ def require_room(config: Config, size: Size) -> None:
         purpose = "solving this model"
     largest = max(needs, key=lambda need: need.size)
     require_memory(sum(need.size for need in needs), purpose, largest.remedy, "model")
-    if max(size.states, size.actions) > LARGEST_INDEX:
-        message = f"there may be at most {LARGEST_INDEX:,} states, and as many actions"
-        if size.actions > LARGEST_INDEX:
+    if max(size.states, size.actions) > MAX_INDEX:
+        message = f"there may be at most {MAX_INDEX:,} states, and as many actions"
+        if size.actions > MAX_INDEX:
             message += f"; {_fewer_actions(size)}"
         raise InputError(message, "model")
 

@@ -38,7 +38,7 @@ def _evaluate_on_states(formula: str, primitives: Primitives, model: Model) -> A
     """Evaluate a formula in the axes and the model's numbers at every state, shaped by the axes."""
     space = primitives.space
     mesh = space.mesh()
-    variables: dict[str, Any] = {**model.constants(), **primitives.named(), **mesh}
+    variables: dict[str, Any] = {**model.constants(), **primitives.find_named_arrays(), **mesh}
     labels_by_axis = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
 
     # A formula may name a label, as in `status == employed`, unless a variable has that name.

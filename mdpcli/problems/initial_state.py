@@ -13,7 +13,7 @@ import numpy as np
 from mdpcli.config.messages import matching_key
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.markov.rows import rescaled
+from mdpcli.engine.markov.rows import rescale_rows
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
@@ -39,7 +39,7 @@ class Start(NamedTuple):
     states: Array  # the flat indices of the states that can occur, in increasing order
     mass: Array  # the probability of each of those
     marginals: dict[str, Array]  # for each axis, the probability of each of its points
-    words: Phrase  # a description, such as "wealth 0.01, income drawn at random"
+    description: Phrase  # a description, such as "wealth 0.01, income drawn at random"
     warnings: list[str]
 
 
@@ -175,7 +175,7 @@ def _start_with_probabilities(axis: Axis, setting: Mapping[str, object]) -> _Axi
         raise ValueError(
             f"there are {len(probs):,} `probs` for its {len(axis.values):,} points; match them"
         )
-    mass, rescaling = rescaled(np.array([to_finite(probability) for probability in probs]))
+    mass, rescaling = rescale_rows(np.array([to_finite(probability) for probability in probs]))
     warning = f"{_KEY}.{axis.name}: {rescaling}" if rescaling else None
     return _AxisStart(mass, "drawn with the given probabilities", is_drawn=True, warning=warning)
 

@@ -164,7 +164,7 @@ class Problem:
         valuation = operator
         if primitives.valuation is not None:
             valuation = self._wrap(primitives.valuation, marked_dead)
-        equation = equation_of(self.config.model, valuation, primitives.least_ending)
+        equation = equation_of(self.config.model, valuation, primitives.min_ending_probability)
         return Problem(self.config, primitives, operator, equation, marked_dead)
 
     def _wrap(self, operator: Operator, marked_dead: Array | None) -> Operator:
@@ -276,7 +276,7 @@ class Problem:
             try:
                 yield
             except StateError as error:
-                raise error.described(self.space.describe) from None
+                raise error.with_state_names(self.space.describe) from None
 
     def job(self, start: Array | None, watcher: Watcher | None = None, **settings: Any) -> Job:
         """Return the job for an algorithm. `settings` override the config's `algorithm` section."""

@@ -19,15 +19,15 @@ def own_series(problem: Problem) -> list[str]:
     return [name for name in names if name != "action" and name not in primitives.components]
 
 
-def series_of_shocks(problem: Problem) -> set[str] | None:
+def policy_free_series(problem: Problem) -> set[str] | None:
     """Return the series whose distribution no policy affects.
 
     Return None if the policy decides who ends, since it then affects every distribution.
     """
-    if problem.operator.may_end and not problem.primitives.ends_by_chance:
+    if problem.operator.may_end and not problem.primitives.has_exogenous_ending:
         return None
     names = {axis.name for axis in problem.space.axes if axis.is_shock}
-    names |= problem.primitives.of_shocks
+    names |= problem.primitives.exogenous_series
     if problem.config.model.horizon:
         names.add("t")
     return names
@@ -40,7 +40,7 @@ def smooth_series(problem: Problem) -> frozenset[str]:
         return primitives.refined_series
     states = [axis.name for axis in problem.space.axes if not axis.is_shock]
     names = frozenset([*states, "action", "reward", "value", *own_series(problem)])
-    return names - primitives.of_shocks
+    return names - primitives.exogenous_series
 
 
 def series_at(problem: Problem, states: Array, actions: Array, date: int) -> dict[str, Array]:

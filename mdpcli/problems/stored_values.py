@@ -105,4 +105,4 @@ def _find_origin(problem: Problem) -> Origin | None:
         start = start_of(problem, problem.config.simulate)
     except InputError:  # for `simulate` to report; it is no reason to lose a solution
         return None
-    return Origin(start.marginals, start.words)
+    return Origin(start.marginals, start.description)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.numbers import TWO_WAYS, normalise_signs, to_float
+from mdpcli.reading.numbers import AMBIGUOUS_NUMBER, normalise_signs, to_float
 
 # How a missing observation is written, in lower case. The point is Stata's mark. The word `none` is
 # not among them, because it is an ordinary answer in a survey.
@@ -39,16 +39,16 @@ _FALSE_WORDS = "false f no n np.false_ falsch faux falso onwaar falskt fałsz л
 _TRUTHS = dict.fromkeys(_TRUE_WORDS.split(), True) | dict.fromkeys(_FALSE_WORDS.split(), False)
 
 
-def shield(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Return a label as it is written to CSV: an apostrophe stops a spreadsheet from running it."""
     if text.lstrip("'").startswith(_FORMULA_SIGNS):
         return f"'{text}"
     return text
 
 
-def _unshield(text: str) -> str:
-    """Undo `shield`."""
-    if text.startswith("'") and shield(text[1:]) == text:
+def _unescape_formula(text: str) -> str:
+    """Undo `escape_formula`."""
+    if text.startswith("'") and escape_formula(text[1:]) == text:
         return text[1:]
     return text
 
@@ -79,7 +79,7 @@ def to_number(text: str) -> float:
             f"{quoted(text.strip())} is not a number but a spreadsheet's error; mend the formula "
             "in that cell"
         )
-    return to_float(_unshield(text), decimal_comma=True)
+    return to_float(_unescape_formula(text), decimal_comma=True)
 
 
 def number_or_missing(text: str) -> float:
@@ -120,16 +120,16 @@ class Labels(dict[str, int]):
         """Return the code of each cell, or `UNKNOWN` for a spelling that has not been met."""
         return np.fromiter(map(self.get, cells, repeat(UNKNOWN)), np.int32, len(cells))
 
-    def spelt(self, codes: Array) -> list[str]:
+    def spellings_of(self, codes: Array) -> list[str]:
         """Return the cleaned spellings of some codes."""
-        return [_unshield(clean_label(self._by_code[code])) for code in codes.tolist()]
+        return [_unescape_formula(clean_label(self._by_code[code])) for code in codes.tolist()]
 
     def spellings(self) -> list[str]:
         """Return the cleaned spellings of all the codes, in order."""
         all_text = "".join(self)
         if all_text.isascii() and "'" not in all_text:  # Then stripping is all there is to do.
             return list(map(str.strip, self))
-        return [_unshield(clean_label(spelling)) for spelling in self]
+        return [_unescape_formula(clean_label(spelling)) for spelling in self]
 
 
 class _AmbiguousCell(NamedTuple):
@@ -197,7 +197,7 @@ class NumberReader:
         for row, cell in enumerate(cells):
             if not _may_be_decimal(mark, cell):
                 continue
-            if not TWO_WAYS.fullmatch(normalise_signs(cell)):
+            if not AMBIGUOUS_NUMBER.fullmatch(normalise_signs(cell)):
                 self.decimal_marks.add(mark)
                 return
             earlier = self._first_ambiguous.get(mark)

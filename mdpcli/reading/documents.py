@@ -1,7 +1,8 @@
 """Read a config in YAML or JSON to dicts, lists and text, and write one out as YAML.
 
 This module cleans the text and explains its syntax errors. `yaml_events.py` builds the content,
-in which every scalar is still text and every mapping is `Lined`: it knows the lines of its keys.
+in which every scalar is still text and every mapping is a `MappingWithLines`, which knows the
+lines of its keys.
 """
 
 import io
@@ -21,7 +22,7 @@ from mdpcli.reading.files import open_bytes
 from mdpcli.reading.formats import FALLBACK_ENCODING, text_encoding
 from mdpcli.reading.typed_paths import BACKSLASHES
 from mdpcli.reading.yaml_events import DocumentBuilder
-from mdpcli.reading.yaml_events import Lined as Lined
+from mdpcli.reading.yaml_events import MappingWithLines as MappingWithLines
 
 # YAML is slow to parse, so anything larger belongs in a file of its own.
 MAX_CONFIG_BYTES = 4_000_000

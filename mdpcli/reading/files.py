@@ -16,14 +16,14 @@ from mdpcli.errors import InputError
 
 _BYTES_AT_ONCE = 2**20
 
-# The content of each file by its path, within `carrying`. Otherwise None.
+# The content of each file by its path, within `reading_from`. Otherwise None.
 _carried_files: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
 # The digests computed so far, within `digesting_once`. Otherwise None.
 _known_digests: ContextVar[dict[Path, str] | None] = ContextVar("digests", default=None)
 
 
 @contextmanager
-def carrying(contents: Mapping[str, bytes] | None) -> Iterator[None]:
+def reading_from(contents: Mapping[str, bytes] | None) -> Iterator[None]:
     """Within the block, read files from these contents and never from this machine's disk.
 
     `contents` is keyed by path. If it is None, files are read from the disk as usual.

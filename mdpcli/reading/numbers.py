@@ -20,7 +20,7 @@ _MAX_NUMBER_LENGTH = 400
 _STEP_SLACK = Decimal("1e-20")
 
 # `1,234` and `1.234` are each a decimal in one country and a thousand in another.
-TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _INFINITY = re.compile(r"[+-]?\.?(inf|infinity|∞)", re.IGNORECASE)
@@ -57,7 +57,7 @@ def remove_grouping(text: str) -> str:
 def _parse_decimal(text: str, decimal_comma: bool) -> Decimal | None:
     """Return the value of digits with an optional mark and exponent, or None for other text."""
     text = _UNDERSCORE_BETWEEN_DIGITS.sub("", text.strip())
-    if "," in text and TWO_WAYS.fullmatch(text) and not decimal_comma:
+    if "," in text and AMBIGUOUS_NUMBER.fullmatch(text) and not decimal_comma:
         readings = f"{text.replace(',', '')} or {text.replace(',', '.')}"
         raise ValueError(f"`{text}` could mean {readings}; write the one you mean")
     plain = remove_grouping(text).replace(",", ".")
@@ -135,7 +135,7 @@ def to_whole(value: object) -> int:
     if not isinstance(value, str):
         return int(number)
     text = normalise_signs(value)
-    if TWO_WAYS.fullmatch(text):
+    if AMBIGUOUS_NUMBER.fullmatch(text):
         raise ValueError(f"`{text}` could mean {text.replace('.', '')} or {number:g}; write that")
     return int(_parse_number(value))  # Not the float, which would round a long integer.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.reading.cells import MISSING, Labels, number_or_missing
-from mdpcli.reading.numbers import TWO_WAYS
+from mdpcli.reading.numbers import AMBIGUOUS_NUMBER
 
 _WHOLE_WITH_ZEROS = re.compile(r"(?P<whole>-?\d+)[.,]0*")  # such as 7.0
 _WITH_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d\d")  # R writes 100000 as 1e+05
@@ -30,7 +30,7 @@ class Words(NamedTuple):
     def from_codes(cls, codes: Array, labels: Labels) -> "Words":
         """Return the column whose rows have these codes among the `labels`."""
         distinct_codes, places = np.unique(codes, return_inverse=True)
-        texts = labels.spelt(distinct_codes)
+        texts = labels.spellings_of(distinct_codes)
         return cls(texts, texts, places)
 
     def by_row(self, by_cell: Iterable[object]) -> Array:
@@ -51,7 +51,7 @@ def may_be_thousands(text: str, decimal_mark: str) -> bool:
 
     An empty `decimal_mark` means that the file shows none, and then a point is assumed.
     """
-    return TWO_WAYS.fullmatch(text) is not None and (decimal_mark or ".") not in text
+    return AMBIGUOUS_NUMBER.fullmatch(text) is not None and (decimal_mark or ".") not in text
 
 
 def number_in(text: str, decimal_mark: str) -> float:

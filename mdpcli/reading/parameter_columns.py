@@ -87,7 +87,7 @@ def _read_times(file: TableFile, column: str, heading: str) -> list[list[float]]
     labels = Labels()
     wanted = {column: Column(), heading: Column(labels=labels, may_be_blank=True)}
     try:
-        cells = labels.spelt(_read(file, wanted).columns[heading])
+        cells = labels.spellings_of(_read(file, wanted).columns[heading])
     except InputError:  # A fault in a column that the model does not use is no concern of ours.
         return []
     if not all(map(_TIME.fullmatch, cells)):
@@ -154,6 +154,6 @@ def read_parameter_column(
 
     keys = sheet.columns[axis]
     if labels is not None:
-        keys = np.array(labels.spelt(keys))
+        keys = np.array(labels.spellings_of(keys))
     rows = _match_rows(sheet, keys, axis, points, file)
     return ParameterValues(values[rows], sheet.warnings)

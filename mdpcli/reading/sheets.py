@@ -119,7 +119,7 @@ def _refuse_error_cells(sheet: Sheet, wanted: Mapping[str, Column], file: str) -
         is_error = np.isin(codes, error_codes)
         if is_error.any():
             row = is_error.argmax()
-            (text,) = labels.spelt(codes[[row]])
+            (text,) = labels.spellings_of(codes[[row]])
             message = f"{quoted(text)} is a spreadsheet's error; mend the formula in that cell"
             raise InputError(message, sheet.headings[name], file, int(sheet.lines[row]))
 

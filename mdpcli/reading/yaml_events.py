@@ -30,7 +30,7 @@ _NUMBER_WITH_COMMA = re.compile(r"[+\-−]?\d+,\d+([eE][+-]?\d+)?%?")
 _Path = tuple[str, ...]
 
 
-class Lined(dict[Any, Any]):
+class MappingWithLines(dict[Any, Any]):
     """A mapping that knows the line of each key."""
 
     def __init__(self) -> None:
@@ -139,8 +139,8 @@ class DocumentBuilder:
             items.append(self._build_value(event, item_path))
         return items
 
-    def _build_mapping(self, path: _Path, in_braces: bool) -> Lined:
-        mapping = Lined()
+    def _build_mapping(self, path: _Path, in_braces: bool) -> MappingWithLines:
+        mapping = MappingWithLines()
         merged: list[Any] = []  # What `<<` brings in.
         for event in self._events:
             if isinstance(event, yaml.MappingEndEvent):
@@ -163,7 +163,9 @@ class DocumentBuilder:
         self._merge(mapping, merged, event)
         return mapping
 
-    def _report_split_value(self, mapping: Lined, bare_key: str, path: _Path, event: Any) -> bool:
+    def _report_split_value(
+        self, mapping: MappingWithLines, bare_key: str, path: _Path, event: Any
+    ) -> bool:
         """Return whether a key with no value is really the end of the value before it.
 
         In `{beta: 0,95}`, YAML sees the value `0` and a key `95`. That is noted as a mistake.
@@ -187,10 +189,10 @@ class DocumentBuilder:
         self._note_mistake(message, (*path, previous_key), event)
         return True
 
-    def _merge(self, mapping: Lined, sources: list[Any], event: Any) -> None:
+    def _merge(self, mapping: MappingWithLines, sources: list[Any], event: Any) -> None:
         """Add the keys of the sources that the mapping lacks. An earlier source wins."""
         for source in sources:
-            if not isinstance(source, Lined):
+            if not isinstance(source, MappingWithLines):
                 raise self._error("`<<` merges mappings only, as in `<<: *name`", event)
             for key, value in source.items():
                 if key not in mapping:

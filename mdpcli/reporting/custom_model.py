@@ -131,7 +131,7 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
     """Return the panel of an action, followed by any others that help to read it."""
     policy_panel = series_panel(solution, name)
     panels = [policy_panel]
-    moved_state = solution.primitives.moved.get(name)
+    moved_state = solution.primitives.moved_states.get(name)
     if moved_state and runs_along(policy_panel, moved_state):
         panels += change_panels(policy_panel)
     options = solution.primitives.label_order(name)
@@ -147,14 +147,14 @@ def _probability_panel(solution: SolutionView, probabilities: Array, name: str, 
     """
     space = solution.space
     axis = space[main]
-    along_main = slices.slice_along(space, probabilities, main, solution.held)
+    along_main = slices.slice_along(space, probabilities, main, solution.held_indices)
     option_of_combination = solution.primitives.components[name].astype(str)
     lines = []
     for option in solution.primitives.label_order(name):
         probability = along_main[:, option_of_combination == option].sum(axis=1)
         lines.append(Line(axis.values, probability, option, style_for(axis)))
     y_label = Phrase("chance, by ", name_in_words(name))
-    title = slices.describe_slice(space, main, at=solution.held)
+    title = slices.describe_slice(space, main, at=solution.held_indices)
     return Panel(name_in_words(main), y_label, lines, title=title)
 
 

@@ -33,7 +33,7 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     """Say where each option of a choice is taken, over the one or two axes that matter most."""
     space = solution.space
     options, choices = _choices_by_state(solution, name)
-    subject = f"the {solution.best} {solution.called(name)} is"
+    subject = f"the {solution.best} {solution.label_of(name)} is"
     if choices.min() == choices.max():
         return [_sentence(f"{subject} always {options[choices.flat[0]]}")]
 
@@ -48,7 +48,7 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
 
     along, second, *held_axes = axes
     held_points = describe_held_axes(solution, held_axes)
-    plane = slice_plane(space, choices, along.name, second.name, solution.held)
+    plane = slice_plane(space, choices, along.name, second.name, solution.held_indices)
     return [
         _sentence(f"{subject} {rule}", [place, *held_points])
         for place, rule in describe_rules_over_plane(along, second, plane, options, solution.labels)
@@ -67,7 +67,7 @@ def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Arr
     else:
         choices = option_of_combination.astype(np.int32)[solution.policy]
     choices[solution.policy < 0] = DEAD_END
-    return [solution.called(str(option)) for option in names], choices
+    return [solution.label_of(str(option)) for option in names], choices
 
 
 def _shares_at_start(solution: SolutionView, choices: Array, options: Sequence[str]) -> str:
@@ -84,11 +84,13 @@ def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None
     Return None if it never does, or does so too often.
     """
     space = solution.space
-    moved_state = solution.primitives.moved.get(name)  # the state of which this is the next value
+    moved_state = solution.primitives.moved_states.get(
+        name
+    )  # the state of which this is the next value
     along = space[moved_state] if moved_state else main
     if not along.is_numeric:
         return None
-    policy = slice_along(space, solution.policy, along.name, solution.held)
+    policy = slice_along(space, solution.policy, along.name, solution.held_indices)
     amounts = remove_rounding_noise(solution.primitives.components[name][policy])
     if moved_state:
         statement = _describe_direction(solution, along, amounts, is_dead=policy < 0)
@@ -112,7 +114,7 @@ def _describe_direction(
     if len(np.unique(informative)) < 2:
         return None
     rule = describe_rule(state, choices, options, solution.labels, dead_end="is a dead end")
-    return f"under the policy, {solution.called(state.name)} {rule}" if rule else None
+    return f"under the policy, {solution.label_of(state.name)} {rule}" if rule else None
 
 
 def _describe_levels(
@@ -130,7 +132,7 @@ def _describe_levels(
     if len(np.unique(choices)) < 2:
         return None
     rule = describe_rule(along, choices, options, solution.labels)
-    return f"the {solution.best} {solution.called(name)} is {rule}" if rule else None
+    return f"the {solution.best} {solution.label_of(name)} is {rule}" if rule else None
 
 
 def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
@@ -142,7 +144,7 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
         if axis is main:
             indices.append(np.array(samples))
         else:
-            indices.append(np.full(len(samples), held_index(axis, solution.held)))
+            indices.append(np.full(len(samples), held_index(axis, solution.held_indices)))
     values = solution.value[tuple(indices)]
     series = {
         name: solution.primitives.as_shown(name, remove_rounding_noise(entries))
@@ -151,12 +153,12 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
 
     sentences = []
     for k, sample in enumerate(samples):
-        place = f"{solution.called(main.name)} {label_point(main, sample, solution.labels)}"
+        place = f"{solution.label_of(main.name)} {label_point(main, sample, solution.labels)}"
         if not np.isfinite(values[k]):
             sentences.append(f"At {place}: a dead end.")
             continue
         items = [_describe_entry(solution, name, entries[k]) for name, entries in series.items()]
-        value = f"{solution.called(solution.noun)} {solution.worth(values[k])}"
+        value = f"{solution.label_of(solution.noun)} {solution.format_value(values[k])}"
         sentences.append(f"At {place}: {', '.join(items[:_MAX_ITEMS])}; {value}.")
 
     other_axes = [axis for axis in solution.space.axes if axis is not main]
@@ -168,8 +170,8 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
 
 def _describe_entry(solution: SolutionView, name: str, entry: object) -> str:
     """Write a series and its entry at one state, as in "hours 0.35" or "choice stay"."""
-    text = solution.called(entry) if isinstance(entry, str) else format_brief(entry)
-    return f"{solution.called(name)} {text}"
+    text = solution.label_of(entry) if isinstance(entry, str) else format_brief(entry)
+    return f"{solution.label_of(name)} {text}"
 
 
 def _sentence(statement: str, points: Sequence[str] = ()) -> str:

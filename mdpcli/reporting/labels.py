@@ -119,7 +119,7 @@ def text_from_json(data: Any) -> str:
     return str(data)
 
 
-def relabelled(chart: Chart, labels: Labels) -> Chart:
+def label_chart(chart: Chart, labels: Labels) -> Chart:
     """Return a chart with the labels in place of the names in its panels."""
     if not labels:
         return chart

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 from mdpcli.reporting.charts import Chart
-from mdpcli.reporting.labels import Labels, relabelled
+from mdpcli.reporting.labels import Labels, label_chart
 from mdpcli.reporting.summaries import ReportSection, Table
 
 MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
@@ -85,7 +85,7 @@ def draw_images(charts: Iterable[Chart], labels: Labels | None) -> tuple[list[Im
     """Draw charts for the screen. Return the images, and any warning about their fonts."""
     from mdpcli.reporting.drawing import SCREEN_DPI, font_warnings, render
 
-    charts = [relabelled(chart, labels or {}) for chart in charts]
+    charts = [label_chart(chart, labels or {}) for chart in charts]
     images = [
         Image(f"{chart.name}.png", render(chart, "png", SCREEN_DPI), chart.title)
         for chart in charts

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.inequality import moments
 from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.weighted import describe
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SolutionView
 from mdpcli.reporting.formatting import format_list, format_point
@@ -45,8 +45,8 @@ def describe_held_axes(solution: SolutionView, held: Collection[Axis]) -> list[s
     descriptions = []
     for axis in solution.space.axes:
         if axis in held and len(axis.values) > 1:
-            point = label_point(axis, held_index(axis, solution.held), solution.labels)
-            descriptions.append(f"{solution.called(axis.name)} {point}")
+            point = label_point(axis, held_index(axis, solution.held_indices), solution.labels)
+            descriptions.append(f"{solution.label_of(axis.name)} {point}")
     return descriptions
 
 
@@ -59,13 +59,13 @@ def start_value_sentences(solution: SolutionView) -> list[str]:
         return []
     values, probabilities = solution.at_origin(solution.value)
     if len(values) == 1:
-        claim = f"is {solution.worth(values[0])}"
+        claim = f"is {solution.format_value(values[0])}"
     elif np.isfinite(values).all():
-        claim = f"averages {solution.worth(moments(values, probabilities)['mean'])}"
+        claim = f"averages {solution.format_value(describe(values, probabilities)['mean'])}"
     else:  # an infinite value decides the mean, whatever its probability
-        claim = f"averages {solution.worth(values.sum())}"
-    start = apply_labels(solution.origin.words, solution.labels)
-    return [f"Starting from {start}, the {solution.called(solution.noun)} {claim}."]
+        claim = f"averages {solution.format_value(values.sum())}"
+    start = apply_labels(solution.origin.description, solution.labels)
+    return [f"Starting from {start}, the {solution.label_of(solution.noun)} {claim}."]
 
 
 def describe_rule(

@@ -65,7 +65,7 @@ def varying_axes(space: Space, array: Array) -> list[Axis]:
 
 def series_panel(solution: SolutionView, name: str) -> Panel:
     """Return the default panel for a series."""
-    request = PanelRequest(at=solution.held)
+    request = PanelRequest(at=solution.held_indices)
     return requested_panel(solution, name, solution.space, solution.shown(name), request)
 
 
@@ -83,7 +83,9 @@ def requested_panel(
     options = primitives.label_order(name)
     panel = _array_panel(space, remove_rounding_noise(array), label, request, options=options)
 
-    moved_state = primitives.moved.get(name)  # the state of which this is the next value, if any
+    moved_state = primitives.moved_states.get(
+        name
+    )  # the state of which this is the next value, if any
     if moved_state and not options and panel.lines and runs_along(panel, moved_state):
         return replace(panel, lines=[*panel.lines, diagonal_line(space[moved_state])])
     return panel
@@ -96,7 +98,7 @@ def runs_along(panel: Panel, axis_name: str) -> bool:
 
 def value_panel(solution: SolutionView, action: str, along: str) -> Panel:
     """Return a panel of the value. With one axis, it shows which option of `action` is best."""
-    request = PanelRequest(x=along, at=solution.held)
+    request = PanelRequest(x=along, at=solution.held_indices)
     panel = requested_panel(solution, "value", solution.space, solution.value, request)
     options = solution.primitives.label_order(action)
     if len(solution.space.axes) > 1 or not 0 < len(options) <= MAX_LINES:

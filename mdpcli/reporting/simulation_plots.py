@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.inequality import lorenz, moments, quantile
 from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.weighted import describe, lorenz, quantile
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.views import SimulationView
 from mdpcli.reporting.charts import Chart, Line, Panel, Style
@@ -125,7 +125,7 @@ def _distribution_panel(simulation: SimulationView, name: str) -> Panel:
     axis = simulation.primitives.space[name]
     mass = simulation.marginals[name]
     line, measure = _close_up_histogram(axis, mass)
-    statistics = moments(axis.values[mass > 0], mass[mass > 0])
+    statistics = describe(axis.values[mass > 0], mass[mass > 0])
     title = ""
     if "mean" in statistics and name not in simulation.primitives.codes:
         mean = statistics["mean"]
@@ -147,7 +147,7 @@ def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
     has_mass = simulation.marginals[name] > 0
     values = simulation.primitives.space[name].values[has_mass]
     mass = simulation.marginals[name][has_mass]
-    gini = moments(values, mass).get("gini")
+    gini = describe(values, mass).get("gini")
     if gini is None:  # some values are negative
         return [distribution]
 

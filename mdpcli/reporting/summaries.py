@@ -40,7 +40,7 @@ class ReportSection(TypedDict, total=False):
     config: str  # the text of the config
 
 
-def number(value: object) -> str:
+def format_value(value: object) -> str:
     """Write a float to five digits, or a large one in full. None gives ""."""
     if value is None:
         return ""
@@ -51,19 +51,19 @@ def number(value: object) -> str:
     return f"{value + 0.0:.5g}"  # adding 0.0 turns -0.0 into 0.0
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Write a time in milliseconds, or in seconds if it would round to 1000 ms or more."""
     if seconds < 0.9995:
         return f"{1e3 * seconds:.3g} ms"
     return f"{seconds:,.1f} s"
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Write a count with its noun, as in "1 state" or "1,200 states"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def rounded_up(bound: float | None) -> str:
+def format_bound(bound: float | None) -> str:
     """Write an error bound to two digits, rounding up so that it is still a bound.
 
     None stands for an infinite bound, as in JSON.
@@ -79,13 +79,13 @@ def rounded_up(bound: float | None) -> str:
 
 def size_in_words(summary: Summary) -> str:
     """Give a model's size, as in "1,000 states (wealth 200 × income 5), 200 actions"."""
-    states = counted(summary["states"], "state")
+    states = format_count(summary["states"], "state")
     if len(summary["axes"]) > 1:
         axes = " × ".join(f"{name} {size:,}" for name, size in summary["axes"].items())
         states += f" ({axes})"
-    parts = [states, counted(summary["actions"], "action")]
+    parts = [states, format_count(summary["actions"], "action")]
     if summary.get("horizon"):
-        parts.append(counted(summary["horizon"], "date"))
+        parts.append(format_count(summary["horizon"], "date"))
     return ", ".join(parts)
 
 
@@ -127,7 +127,7 @@ def of_solution(summary: Summary) -> ReportSection:
     if answer and summary["horizon"]:
         answer.insert(0, "At date 0:")
     if summary.get("dead_ends"):
-        states = counted(summary["dead_ends"], "state")
+        states = format_count(summary["dead_ends"], "state")
         answer.append(f"{states} cannot be sure to avoid a dead end.")
 
     section = start_section(summary)
@@ -144,7 +144,7 @@ def _describe_accuracy(summary: Summary) -> str:
     bound = summary["error_bound"]
     if bound is not None and bound < math.inf:
         subject = "the gain" if "gain" in summary else "every value"
-        return f"{status}: {subject} is within {rounded_up(bound)} of the exact solution."
+        return f"{status}: {subject} is within {format_bound(bound)} of the exact solution."
     if summary["horizon"]:
         return f"{status}: dates remain."
     return f"{status}: no error bound has been verified."
@@ -154,10 +154,10 @@ def _describe_work(summary: Summary) -> str:
     """Say which algorithm ran, for how long, and what structure it used."""
     seconds = summary["seconds"]
     algorithm = summary["algorithm"].replace("_", " ")
-    steps = counted(summary["iterations"], "greedy step")
-    work = f"{algorithm} took {steps} in {duration(seconds['solve'])}"
+    steps = format_count(summary["iterations"], "greedy step")
+    work = f"{algorithm} took {steps} in {format_duration(seconds['solve'])}"
     if seconds["compile"] > _MIN_COMPILE_SECONDS:
-        work += f", after {duration(seconds['compile'])} compiling"
+        work += f", after {format_duration(seconds['compile'])} compiling"
     return f"{work}; {summary['structure']}."
 
 
@@ -187,7 +187,7 @@ def of_simulation(summary: Summary) -> ReportSection:
     else:
         answer.insert(0, f"In the {kind} (exact):")
     if summary.get("lifetime") not in (None, math.inf):
-        lifetime = number(summary["lifetime"])
+        lifetime = format_value(summary["lifetime"])
         unit = "period" if lifetime == "1" else "periods"
         answer.append(f"An entrant stays for {lifetime} {unit} on average.")
 
@@ -212,7 +212,7 @@ def _moment_cells(statistics: Summary, path_mean: float | None) -> list[str]:
     noise = _ROUNDING_NOISE * max(1, abs(quantiles["0.5"] or 0))
 
     def cell(value: float | None) -> str:
-        return "0" if value is not None and abs(value) < noise else number(value)
+        return "0" if value is not None and abs(value) < noise else format_value(value)
 
     mean = cell(statistics["mean"])
     has_gini = statistics.get("gini") is not None and mean != "0"
@@ -230,8 +230,8 @@ def _moment_cells(statistics: Summary, path_mean: float | None) -> list[str]:
 def _describe_paths(summary: Summary) -> str:
     """Say how many paths were simulated, for how long, and from where."""
     settings = summary["settings"]
-    paths = counted(settings["paths"], "path")
-    periods = counted(settings["periods"], "period")
+    paths = format_count(settings["paths"], "path")
+    periods = format_count(settings["periods"], "period")
     sentence = f"Simulated {paths} of {periods}, with seed {settings['seed']}"
     if "start" in summary:  # older results lack it
         sentence += f", starting from {summary['start']}"
@@ -244,22 +244,26 @@ def of_evaluation(summary: Summary) -> ReportSection:
         comparison = "It is optimal, to within the error bound."
     else:
         comparison = (
-            f"It loses up to {number(summary['max_loss'])} against the best, "
+            f"It loses up to {format_value(summary['max_loss'])} against the best, "
             f"at {summary['max_loss_at']}, "
-            f"and {number(summary['mean_loss'])} on average over states."
+            f"and {format_value(summary['mean_loss'])} on average over states."
         )
     if "gain" in summary:
         noun = "gain"
         level = (
-            f"Its gain, the long-run average, is {number(summary['gain'])} a period; "
-            f"the best is {number(summary['optimal_gain'])}."
+            f"Its gain, the long-run average, is {format_value(summary['gain'])} a period; "
+            f"the best is {format_value(summary['optimal_gain'])}."
         )
     else:
         noun = "value"
-        level = f"Its value averages {number(summary['mean_value'])} over states."
+        level = f"Its value averages {format_value(summary['mean_value'])} over states."
 
     section = start_section(summary)
-    section["about"] = f"{summary['model']}: a policy over {counted(summary['states'], 'state')}"
+    section["about"] = (
+        f"{summary['model']}: a policy over {format_count(summary['states'], 'state')}"
+    )
     section["answer"] = [comparison, level]
-    section["verdict"] = f"The best {noun} is known to within {rounded_up(summary['error_bound'])}."
+    section["verdict"] = (
+        f"The best {noun} is known to within {format_bound(summary['error_bound'])}."
+    )
     return section

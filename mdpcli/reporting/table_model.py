@@ -45,36 +45,36 @@ def findings(solution: SolutionView) -> Findings:
     sentences = [_describe_state(solution, state) for state in range(_EXAMPLE_STATES)]
     rule = _policy_rule(solution)
     if rule:
-        sentences.append(f"The {solution.best} {solution.called('action')} is {rule}.")
+        sentences.append(f"The {solution.best} {solution.label_of('action')} is {rule}.")
     sentences += start_value_sentences(solution)
     states = f"all {count:,} states"
     if len(live_values) < count:
         states += " but the dead ends"
     sentences.append(
         f"Over {states}, the {_value_noun(solution)} runs from "
-        f"{solution.worth(lowest)} to {solution.worth(highest)}."
+        f"{solution.format_value(lowest)} to {solution.format_value(highest)}."
     )
     return Findings(figures, sentences)
 
 
 def _value_noun(solution: SolutionView) -> str:
     """Return what to call the value, in a short form, since it may be said of every state."""
-    noun = solution.called(solution.noun)
+    noun = solution.label_of(solution.noun)
     return "cost" if noun == "expected cost" else noun
 
 
 def _describe_state(solution: SolutionView, state: int) -> str:
     """Return a sentence with the action and the value at the state of this index."""
     (axis,) = solution.space.axes
-    state_name = solution.called(str(axis.values[state]))
+    state_name = solution.label_of(str(axis.values[state]))
     action = solution.policy[state]
     if action < 0:
         return f"State {state_name} is a dead end."
-    action_name = solution.called(str(solution.primitives.actions.values[action]))
+    action_name = solution.label_of(str(solution.primitives.actions.values[action]))
     return (
-        f"At {solution.called('state')} {state_name}, "
-        f"take {solution.called('action')} {action_name}: "
-        f"{_value_noun(solution)} {solution.worth(solution.value[state])}."
+        f"At {solution.label_of('state')} {state_name}, "
+        f"take {solution.label_of('action')} {action_name}: "
+        f"{_value_noun(solution)} {solution.format_value(solution.value[state])}."
     )
 
 
@@ -87,7 +87,7 @@ def _policy_rule(solution: SolutionView) -> str | None:
         return None
     choices = np.where(policy < 0, DEAD_END, np.searchsorted(used_actions, policy))
     names = solution.primitives.actions.values[used_actions]
-    options = [solution.called(str(name)) for name in names]
+    options = [solution.label_of(str(name)) for name in names]
     return describe_rule(axis, choices, options, solution.labels)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 _MAX_WRITTEN_IN_FULL = 1e15
 
 
-def figure(value: float | None, digits: int = 7) -> str:
+def format_number(value: float | None, digits: int = 7) -> str:
     """Write a number to `digits` significant digits, or a large one in full. A gap gives ""."""
     if value is None or math.isnan(value):
         return ""

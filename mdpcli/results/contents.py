@@ -16,7 +16,7 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.primitives import taken
+from mdpcli.modelling.primitives import take_or_blank
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import flat_value, is_averaged
@@ -91,7 +91,7 @@ def _shape_by_axes(problem: Problem, flat: Array) -> Array:
 def _chosen_values(problem: Problem, flat: FlatSolution, values_by_action: Array) -> Array:
     """Return, at each state, the entry of `values_by_action` for the action chosen there."""
     policy = _mark_dead_ends(problem, flat.policy, -1)
-    return _shape_by_axes(problem, taken(values_by_action, policy))
+    return _shape_by_axes(problem, take_or_blank(values_by_action, policy))
 
 
 def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
@@ -173,8 +173,8 @@ def to_flat_solution(
 def _value_at_every_state(problem: Problem, arrays: Mapping[str, Array]) -> Array:
     """Return a flat value without dates. An averaged one is repeated for each IID draw."""
     shocks = problem.space.shocks
-    value = flat_value(problem, arrays, 0).reshape(shocks.chain_states, -1, shocks.points)
-    shape = (shocks.chain_states, len(shocks.draws), shocks.points)
+    value = flat_value(problem, arrays, 0).reshape(shocks.markov_states, -1, shocks.points)
+    shape = (shocks.markov_states, len(shocks.draws), shocks.points)
     return np.broadcast_to(value, shape).flatten()
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
-from mdpcli.modelling.primitives import blanked
+from mdpcli.modelling.primitives import with_blanks
 from mdpcli.problems.problem import Problem
 from mdpcli.results.saving import solution_columns
 
@@ -81,7 +81,7 @@ def _label_solution(problem: Problem, stored_arrays: Mapping[str, Array]) -> _La
         if name == "policy":
             columns[name] = np.where(is_at_horizon, -1, extended)
         else:
-            columns[name] = blanked(extended, is_at_horizon)
+            columns[name] = with_blanks(extended, is_at_horizon)
     columns["value"] = stored_arrays["value"]
     return _LabelledArrays({"date": dates, **axes}, columns)
 

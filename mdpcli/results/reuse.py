@@ -20,7 +20,7 @@ from mdpcli.results.solution import Solution, load
 from mdpcli.results.verification import has_shape_of, reason_to_distrust
 
 
-def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
+def find_reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
     """Return the folder's solution if it solves this problem, and a note for the user.
 
     The note says why the solution is used or is not. It is empty if the folder has none.
@@ -42,7 +42,7 @@ def reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, str]:
     return stored, f"using the solution stored in {folder.path}"
 
 
-def resumable(folder: Folder, problem: Problem) -> Solution | None:
+def find_resumable(folder: Folder, problem: Problem) -> Solution | None:
     """Return the folder's solution, finished or not, if a solve can go on from it.
 
     It may come from any algorithm, but a solution of another model is an error.

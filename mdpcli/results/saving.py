@@ -13,7 +13,7 @@ from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
 from mdpcli.reporting.charts import Chart
-from mdpcli.reporting.labels import Labels, relabelled
+from mdpcli.reporting.labels import Labels, label_chart
 from mdpcli.results.folder import Folder
 from mdpcli.results.writers import Content, csv_long, json_file
 
@@ -63,7 +63,7 @@ def _draw_figures(
     """Return each figure's content by file name, and warnings. A user's file is never replaced."""
     from mdpcli.reporting.drawing import font_warnings, render
 
-    chart_of_file = {f"{chart.name}.{plots}": relabelled(chart, labels) for chart in charts}
+    chart_of_file = {f"{chart.name}.{plots}": label_chart(chart, labels) for chart in charts}
     figures = {}
     warnings = []
     for file, is_free in folder.is_free(chart_of_file).items():

@@ -21,7 +21,7 @@ from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.figures.standard import plotted, solution_charts
+from mdpcli.figures.standard import plot_solution, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
@@ -186,7 +186,7 @@ class Solution:
         """
         if not self.is_complete:
             raise InputError("this solve was stopped before it reached date 0; finish it first")
-        return plotted(self.problem, self.arrays, self.converged, name, keys)
+        return plot_solution(self.problem, self.arrays, self.converged, name, keys)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with a row for each state and date, ordered as `value.ravel()` is."""

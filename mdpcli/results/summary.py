@@ -124,7 +124,7 @@ def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]
 
     by_topic: dict[str, str] = {}
     for date in range(problem.config.model.horizon or 1):
-        at_this_date = problem.primitives.cautions(date, partial(flat_policy_at, date))
+        at_this_date = problem.primitives.policy_warnings(date, partial(flat_policy_at, date))
         by_topic = {**at_this_date, **by_topic}
     return list(by_topic.values())
 

@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.reading.cells import shield
+from mdpcli.reading.cells import escape_formula
 
 Content = bytes | Callable[[IO[bytes]], None]
 
@@ -89,7 +89,7 @@ def _to_cell(value: Any) -> Any:
     if isinstance(value, list | dict | bool):
         return json.dumps(value)
     if isinstance(value, str):
-        return shield(value)  # so that a spreadsheet does not run it as a formula
+        return escape_formula(value)  # so that a spreadsheet does not run it as a formula
     return value
 
 
@@ -115,7 +115,7 @@ def _batches_of_rows(arrays: Sequence[Array]) -> Iterator[Iterable[_CsvRow]]:
         for array in arrays:
             cells = array.flat[start : start + _ROWS_PER_BATCH].tolist()
             if array.dtype.kind == "U":
-                cells = [shield(label) for label in cells]
+                cells = [escape_formula(label) for label in cells]
             columns.append(cells)
         yield zip(*columns, strict=True)
 
@@ -133,7 +133,7 @@ def _csv_file(
         text = io.TextIOWrapper(stream, "utf-8", newline="")
         try:
             writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(shield(name) for name in header)
+            writer.writerow(escape_formula(name) for name in header)
             for rows in batches:
                 writer.writerows(rows)
         finally:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpcli.problems.problem import Problem
 from mdpcli.reporting.charts import Chart, Line, Panel, Style
-from mdpcli.reporting.summaries import counted, duration
+from mdpcli.reporting.summaries import format_count, format_duration
 
 HEADINGS = (
     "algorithm",
@@ -58,8 +58,8 @@ def markdown_table(rows: Sequence[Mapping[str, Any]]) -> str:
 def conditions(summary: Mapping[str, Any]) -> str:
     """Say what was timed, and how."""
     return (
-        f"{counted(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
-        f"median of {counted(summary['repeats'], 'run')}, compiling apart"
+        f"{format_count(summary['states'], 'state')}, tolerance {summary['tol']:g}, "
+        f"median of {format_count(summary['repeats'], 'run')}, compiling apart"
     )
 
 
@@ -67,7 +67,7 @@ def conclusion(summary: Mapping[str, Any]) -> str:
     """Say which m was the fastest, and by how much it beat value function iteration."""
     best = next(row for row in summary["timings"] if row["m"] == summary["best_m"])
     return (
-        f"The best m is {best['m']}: {duration(best['seconds'])}, "
+        f"The best m is {best['m']}: {format_duration(best['seconds'])}, "
         f"{best['speedup']:.1f} times as fast as vfi."
     )
 

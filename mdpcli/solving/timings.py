@@ -36,7 +36,7 @@ _HPI = Candidate("hpi")
 _VFI = Candidate("vfi")
 
 
-def plan(problem: Problem, m: object, repeats: object) -> tuple[list[Candidate], int]:
+def plan_timings(problem: Problem, m: object, repeats: object) -> tuple[list[Candidate], int]:
     """Validate the user's `m` and `repeats`. Return the algorithms to time, and how often."""
     if problem.config.model.horizon:
         message = (
@@ -74,7 +74,7 @@ def time_algorithms(
     repeats: int,
     tick: Callable[[], None] = lambda: None,
 ) -> list[Row]:
-    """Time each of the `runs` that `plan` gave, and return a row for each, with vfi's first.
+    """Time each of the `runs` from `plan_timings`, and return a row for each, with vfi's first.
 
     `tick` is called after each timing.
     """

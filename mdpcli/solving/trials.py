@@ -33,7 +33,7 @@ class OutOfReach(MDPError):
 
 
 @contextmanager
-def trying() -> Iterator[None]:
+def as_out_of_reach() -> Iterator[None]:
     """Turn any error of ours into `OutOfReach`, with its message on one line."""
     try:
         yield
@@ -67,7 +67,7 @@ class Trials:
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """Solve the model with some keys set to these values. Raises `OutOfReach` if that fails."""
         stopwatch = Stopwatch()
-        with trying():
+        with as_out_of_reach():
             problem = self.variations.at(values)
             start = self._starting_value(problem)
             self.solves += 1
@@ -90,7 +90,7 @@ class Trials:
     def distribution(self, solution: Solution) -> Distribution:
         """Return a solution's distribution: by date under a horizon, and otherwise stationary."""
         problem = solution.problem
-        with trying():
+        with as_out_of_reach():
             start = start_of(problem, problem.config.simulate)
             if problem.config.model.horizon:
                 return ByDate(solution, start, with_moments=False)

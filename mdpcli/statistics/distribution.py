@@ -100,7 +100,7 @@ class Stationary(Distribution):
 
     def __init__(self, solution: Solution, start: Start, guess: Array | None = None) -> None:
         """`guess` is the mass of a nearby model, which may speed up the search."""
-        from mdpcli.engine.markov.long_run import long_run, long_run_by_steps
+        from mdpcli.engine.markov.long_run import long_run, long_run_without_listing
 
         super().__init__(solution, start)
         size = _BYTES_FOR_A_STATE * self._space.size
@@ -111,7 +111,7 @@ class Stationary(Distribution):
         if T_sigma.is_listable:
             self._long_run = long_run(self._shocks, T_sigma.lottery, entrants, may_end, guess=guess)
         else:
-            self._long_run = long_run_by_steps(self._shocks, T_sigma.push, entrants, may_end)
+            self._long_run = long_run_without_listing(self._shocks, T_sigma.push, entrants, may_end)
         self._choice = T_sigma.choice
         self._class_count = len(self._long_run.weights)
         self.mass = self._long_run.mass
@@ -131,7 +131,7 @@ class Stationary(Distribution):
         arrays = {self.name: self.shaped}
         if self._class_count > 1:
             arrays["recurrent_class"] = self._as_stored(self._long_run.classes, np.max)
-            arrays["class_distribution"] = self._as_stored(self._long_run.within_class)
+            arrays["class_distribution"] = self._as_stored(self._long_run.class_distributions)
             arrays["class_weights"] = self._long_run.weights
         return arrays
 
@@ -277,7 +277,7 @@ class ByDate(Distribution):
     def shaped(self) -> Array:
         mass = self._before_draws * self._scale[:, None]
         if not self._problem.is_averaged:
-            mass = self._shocks.over_draws(mass.ravel()).reshape(len(mass), -1)
+            mass = self._shocks.spread_over_draws(mass.ravel()).reshape(len(mass), -1)
             # At date 0 the IID shocks need not be random: `simulate.initial` may fix them.
             mass[0] = np.bincount(self.start.states, self.start.mass, self._space.size)
         return self._problem.stored_space.unflatten(mass, 1)

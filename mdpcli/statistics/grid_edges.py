@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from mdpcli.engine.markov.inequality import mean
 from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.markov.weighted import mean
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Pairs, Primitives
 

@@ -42,7 +42,7 @@ class Moment(NamedTuple):
     codes: Mapping[str, float] = {}  # the number that stands for each label in its formulas
 
 
-def series_of(problem: Problem) -> Series:
+def moment_series(problem: Problem) -> Series:
     """Return every series that a moment of this model can use."""
     primitives = problem.primitives
     declared = {axis.name: axis.values for axis in problem.space.axes}

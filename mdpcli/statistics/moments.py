@@ -10,8 +10,8 @@ import numpy as np
 from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.markov import inequality
-from mdpcli.engine.markov.inequality import InterpolatedQuantile, mean, standard_deviation
+from mdpcli.engine.markov import weighted
+from mdpcli.engine.markov.weighted import InterpolatedQuantile, mean, standard_deviation
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
@@ -61,11 +61,11 @@ class Sample(ABC):
 AnySample = TypeVar("AnySample", bound=Sample)
 
 
-def value_of(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
+def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
     """Return a moment's value. `numbers` gives the value of each name that is not a series."""
     if moment.kind in OF_ENTRANTS:
         return sample.of_entrants(moment.kind)
-    sample = sample_for(moment, sample)
+    sample = split_by_noise(moment, sample)
     weights = sample.weights * _is_counted(moment, sample, numbers)
     if not weights.sum() > 0:
         raise Undefined("nobody meets its condition")
@@ -86,25 +86,25 @@ def value_of(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> floa
         level = _level(moment, sample, numbers, weights)
         if _is_interpolated(moment, sample):
             return InterpolatedQuantile(x, weights, level).value
-        return inequality.quantile(x[has_weight], weights[has_weight], level)
+        return weighted.quantile(x[has_weight], weights[has_weight], level)
     least = x[has_weight].min()
     if least < 0:
         raise Undefined(f"it needs values of 0 or more, and the least is {least:.4g}")
-    return inequality.gini(x[has_weight], weights[has_weight])
+    return weighted.gini(x[has_weight], weights[has_weight])
 
 
-def influence_on(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
+def weight_gradient(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
     """Return the derivative of a moment with respect to each weight, shaped (rows,).
 
-    `sample` must come from `sample_for`. The derivative is taken as zero for an autocorrelation,
-    and for a quantile that is not interpolated, which moves in steps.
+    `sample` must come from `split_by_noise`. The derivative is taken as zero for an
+    autocorrelation, and for a quantile that is not interpolated, which moves in steps.
     """
     is_stepwise = moment.kind == "quantile" and not _is_interpolated(moment, sample)
     if is_stepwise or moment.kind == "autocorr" or moment.kind in OF_ENTRANTS:
         return np.zeros(len(sample.weights))
     is_counted = _is_counted(moment, sample, numbers)
     weights = sample.weights * is_counted
-    value = value_of(moment, sample, numbers)
+    value = moment_value(moment, sample, numbers)
     x = _argument(moment, 0, sample, numbers, weights)
 
     if moment.kind == "mean":
@@ -121,11 +121,11 @@ def influence_on(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
         level = _level(moment, sample, numbers, weights)
         gradient = InterpolatedQuantile(x, weights, level).gradient()
     else:
-        gradient = inequality.gini_gradient(x, weights)
+        gradient = weighted.gini_gradient(x, weights)
     return np.asarray(gradient * is_counted)
 
 
-def sample_for(moment: Moment, sample: AnySample) -> AnySample:
+def split_by_noise(moment: Moment, sample: AnySample) -> AnySample:
     """Return the sample with a row for each outcome of the noise, if the moment needs that."""
     names = sorted(moment.series.intersection(sample.noisy_series))
     if not names:

@@ -199,7 +199,7 @@ class Population(Sample):
             after_decision = self._problem.operator.at_date(date).push(*section.pairs, weights)
         else:
             after_decision = section.moves.push(weights, shocks.post_states)
-        return shocks.over_draws(shocks.push(after_decision))
+        return shocks.spread_over_draws(shocks.push(after_decision))
 
     def of_entrants(self, name: str) -> float:
         if name == "lifetime":

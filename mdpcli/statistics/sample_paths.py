@@ -11,7 +11,7 @@ from mdpcli.engine.markov.paths import Walk, draw_states
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
-from mdpcli.modelling.primitives import Noise, Pairs, blanked
+from mdpcli.modelling.primitives import Noise, Pairs, with_blanks
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.series import own_series, series_at
 from mdpcli.results.solution import Solution
@@ -29,7 +29,7 @@ class _Stretch(NamedTuple):
     pairs: Pairs | None  # kept only if there is noise to draw; the state is -1 after an ending
 
 
-def length_of(problem: Problem, settings: SimulateSettings) -> int:
+def path_length(problem: Problem, settings: SimulateSettings) -> int:
     """Return the number of periods to simulate, burn-in included. Raise if they will not fit."""
     length = settings.burn_in + settings.periods
     if problem.config.model.horizon:
@@ -52,7 +52,7 @@ def simulate_paths(
 ) -> dict[str, Array]:
     """Return every series, shaped (paths, periods), starting from some mass on these states."""
     problem = solution.problem
-    length = length_of(problem, settings)
+    length = path_length(problem, settings)
     first_states = states[draw_states(mass, settings.paths, settings.seed)]
     walk = Walk(problem.space.shocks, first_states, length, settings.seed, problem.operator.may_end)
     T_sigma = None if problem.config.model.horizon else solution.policy_operator()
@@ -105,7 +105,7 @@ def _follow(
         series = {name: _look_up(values, flat_visits) for name, values in by_pair.items()}
     if problem.operator.may_end:
         has_ended = flat_visits < 0
-        series = {name: blanked(values, has_ended) for name, values in series.items()}
+        series = {name: with_blanks(values, has_ended) for name, values in series.items()}
 
     pairs = None
     if problem.primitives.noise is not None:
@@ -151,7 +151,7 @@ def _follow_period_by_period(solution: Solution, walk: Walk, length: int) -> _St
 
 def _after_ending(last: _Stretch) -> _Stretch:
     """Return a stretch like the last one, in which every path has ended."""
-    series = {name: blanked(x, np.ones(x.shape, bool)) for name, x in last.series.items()}
+    series = {name: with_blanks(x, np.ones(x.shape, bool)) for name, x in last.series.items()}
     if last.pairs is None:
         return _Stretch(series, None)
     return _Stretch(series, Pairs(np.full_like(last.pairs.states, -1), last.pairs.actions))
@@ -188,5 +188,5 @@ def _draw_noise(problem: Problem, noise: Noise, pairs: Pairs, seed: int) -> dict
     for name, values in noise.sample(steps, seed).items():
         path = np.zeros(is_live.shape, values.dtype)
         path[is_live] = values
-        series[name] = blanked(path, has_ended)
+        series[name] = with_blanks(path, has_ended)
     return series

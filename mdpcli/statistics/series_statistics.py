@@ -12,7 +12,7 @@ import numpy as np
 
 from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.sampling import UNSEEN, Steps
-from mdpcli.engine.markov.inequality import mean, moments
+from mdpcli.engine.markov.weighted import describe, mean
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Noise, Pairs, WeightedValues
 from mdpcli.problems.problem import Problem
@@ -110,11 +110,11 @@ class SeriesStatistics:
         for name in self._distributions[0]:
             dated = [distributions[name] for distributions in self._distributions]
             if len(dated) == 1:
-                statistics[name] = moments(*dated[0])
+                statistics[name] = describe(*dated[0])
                 continue
             values = np.concatenate([distribution.values for distribution in dated])
             weights = np.concatenate([distribution.weights for distribution in dated])
-            statistics[name] = moments(values, weights)
+            statistics[name] = describe(values, weights)
         for name in self._sampled.keys() & self._exact_means[0].keys():
             dated_means = np.array([means[name] for means in self._exact_means])
             statistics[name]["mean"] = mean(dated_means, np.array(self._total_mass))
@@ -124,7 +124,7 @@ class SeriesStatistics:
         """Return each series' statistics as lists by date, with None once everyone has exited."""
         statistics = {}
         for name in self._distributions[0]:
-            dated = [moments(*distributions[name]) for distributions in self._distributions]
+            dated = [describe(*distributions[name]) for distributions in self._distributions]
             if name in self._sampled and name in self._exact_means[0]:
                 for record, exact_means in zip(dated, self._exact_means, strict=True):
                     record["mean"] = exact_means[name]

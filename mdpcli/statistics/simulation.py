@@ -10,10 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
-from mdpcli.engine.markov.inequality import moments
+from mdpcli.engine.markov.weighted import describe
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.figures.requested import asked_for, check_figures, drawn, simulation_chart, with_own
+from mdpcli.figures.requested import (
+    check_figures,
+    draw_labelled,
+    merge_charts,
+    settings_for_plot,
+    simulation_chart,
+)
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.reporting import simulation_plots, summaries
@@ -100,11 +106,11 @@ class Simulation:
         standard_charts = [] if keys else self.charts()
         for chart in standard_charts:
             if chart.name == name:
-                return drawn(chart, problem)
-        figure = asked_for(problem, name, standard_charts, {"of": "path", **keys})
+                return draw_labelled(chart, problem)
+        figure = settings_for_plot(problem, name, standard_charts, {"of": "path", **keys})
         if figure.of == "solution":
             raise InputError("for that, use the solution's own `plot`", "of")
-        return drawn(simulation_chart(problem, self._dated_view(), "", figure), problem)
+        return draw_labelled(simulation_chart(problem, self._dated_view(), "", figure), problem)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with a row for each path and period."""
@@ -142,7 +148,7 @@ class Simulation:
             for name, figure in problem.config.output.figures.items()
             if figure.of != "solution"
         ]
-        return with_own(standard, requested)
+        return merge_charts(standard, requested)
 
     def files(self, csv: bool) -> dict[str, Content]:
         """Return the content of each file by its name, but for the summary and the figures."""
@@ -186,13 +192,13 @@ class Simulation:
     def _describe_start(self) -> str:
         if self.settings.initial == "stationary":
             return "the stationary distribution"
-        return apply_labels(self.distribution.start.words, self._labels)
+        return apply_labels(self.distribution.start.description, self._labels)
 
     def _path_statistics(self) -> dict[str, Any]:
         """Return the statistics of each series over all paths and periods, up to any ending."""
         is_live = ~np.isnan(self["reward"])
         weights = np.ones(np.count_nonzero(is_live))
-        return {name: moments(values[is_live], weights) for name, values in self.paths.items()}
+        return {name: describe(values[is_live], weights) for name, values in self.paths.items()}
 
     def _printed_names(self) -> dict[str, str]:
         """Return the series that are worth printing, each with the name to print."""

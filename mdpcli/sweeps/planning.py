@@ -7,9 +7,9 @@ from typing import Any
 from mdpcli.config.loading import validate_source
 from mdpcli.config.outline import Overrides, outline_of
 from mdpcli.config.sources import Source, Target, read_source
-from mdpcli.equilibria.result import economy_of
+from mdpcli.equilibria.result import build_economy
 from mdpcli.errors import InputError
-from mdpcli.parallel.pool import Crew
+from mdpcli.parallel.pool import Pool
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.variations import look_up
 from mdpcli.sweeps.points import Point, points_of
@@ -21,7 +21,7 @@ class Plan:
 
     points: list[Point]
     model_key: str  # the fingerprint of the model before any key is varied
-    pool: Crew
+    pool: Pool
 
     @property
     def varied_keys(self) -> list[str]:
@@ -29,7 +29,7 @@ class Plan:
         return list(self.points[0].values)
 
 
-def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, pool: Crew) -> Plan:
+def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, pool: Pool) -> Plan:
     """Validate a sweep, and return its plan.
 
     `vary` maps dotted keys to their values. The `overrides` set other keys, at every point.
@@ -44,7 +44,7 @@ def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, po
 
 def _refuse_keys_set_by_equilibrium(point: Point) -> None:
     """Raise if a varied key is one that the equilibrium sets, so that varying it has no effect."""
-    system = economy_of(Problem.build(point.config)).system
+    system = build_economy(Problem.build(point.config)).system
     for key in point.values:
         try:
             setting = look_up(point.config, key)

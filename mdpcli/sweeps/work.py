@@ -11,7 +11,7 @@ from typing import Any, Literal
 from mdpcli.equilibria.result import REPORT as EQUILIBRIUM_REPORT
 from mdpcli.parallel.task import Outcome, Task
 from mdpcli.results.writers import as_bytes, json_file, npz_file
-from mdpcli.sweeps.key_figures import KeyFigures
+from mdpcli.sweeps.key_results import KeyResults
 from mdpcli.sweeps.presentation import curves_of
 from mdpcli.version import __version__
 
@@ -42,10 +42,10 @@ class PointTask(Task):
 
     def run(self) -> Outcome:
         """Solve the point, and return its row and its files."""
-        figures = KeyFigures(self.config)
+        figures = KeyResults(self.config)
         return Outcome(_row(figures), self._files(figures), figures.solution.key)
 
-    def _files(self, figures: KeyFigures) -> dict[str, bytes]:
+    def _files(self, figures: KeyResults) -> dict[str, bytes]:
         """Return the content of each file of the point's result folder."""
         wants_arrays = "arrays" in self.outputs
         wants_csv = "csv" in self.outputs
@@ -64,7 +64,7 @@ class PointTask(Task):
         return {name: as_bytes(content) for name, content in files.items()}
 
 
-def _row(figures: KeyFigures) -> dict[str, Any]:
+def _row(figures: KeyResults) -> dict[str, Any]:
     """Return a point's row of `sweep.csv`, without the varied keys."""
     summary = figures.solution.summary
     return {

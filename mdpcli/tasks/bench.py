@@ -7,7 +7,7 @@ from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.problems.mdp import MDP, problem_from
-from mdpcli.solving.timings import DEFAULT_STEPS, Row, plan, time_algorithms
+from mdpcli.solving.timings import DEFAULT_STEPS, Row, plan_timings, time_algorithms
 
 
 def bench(
@@ -34,5 +34,5 @@ def bench(
     """
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides))
-        candidates, repeats = plan(problem, m, repeats)
+        candidates, repeats = plan_timings(problem, m, repeats)
         return time_algorithms(problem, candidates, repeats)

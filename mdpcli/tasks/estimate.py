@@ -11,7 +11,7 @@ from mdpcli.config.sources import Target
 from mdpcli.engine.runtime.threads import using_threads
 from mdpcli.estimation.result import Estimates
 from mdpcli.estimation.runs import Runner
-from mdpcli.parallel.pool import Crew
+from mdpcli.parallel.pool import Pool
 from mdpcli.problems.problem import Problem
 
 
@@ -32,7 +32,7 @@ def estimate(
     changes = list(overrides_from(overrides))
     if data is not None:
         changes.append(("estimate.data", _as_setting(data)))
-    runner = Runner(Crew(jobs, scheduler, threads))
+    runner = Runner(Pool(jobs, scheduler, threads))
     with using_threads(threads):
         problem = Problem.build(load_config(target, changes))
         return Estimates(problem, runner)

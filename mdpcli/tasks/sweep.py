@@ -6,7 +6,7 @@ from typing import Any
 
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
-from mdpcli.parallel.pool import Crew
+from mdpcli.parallel.pool import Pool
 from mdpcli.results.folder import Folder
 from mdpcli.results.solution import figure_format
 from mdpcli.sweeps.planning import plan_sweep
@@ -47,7 +47,7 @@ def sweep(
         not converge is no error, so check each row's `status`.
     """
     values_by_key = dict(overrides_from(vary))
-    pool = Crew(jobs, scheduler, threads)
+    pool = Pool(jobs, scheduler, threads)
     plan = plan_sweep(target, values_by_key, overrides_from(overrides), pool)
     storage = None
     if out is not None:

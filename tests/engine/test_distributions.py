@@ -11,8 +11,8 @@ from scipy import sparse
 from support import config
 
 import mdpcli
-from mdpcli.engine.markov.inequality import lorenz, moments
 from mdpcli.engine.markov.stationary import chain, irreducible
+from mdpcli.engine.markov.weighted import describe, lorenz
 
 
 def chain_solution(P):
@@ -123,7 +123,7 @@ def test_gamblers_ruin_weights_its_classes():
 def test_moments_by_their_definitions():
     random = np.random.default_rng(0)
     values, weights = random.exponential(size=60), random.dirichlet(np.ones(60))
-    found, mean = moments(values, weights), values @ weights
+    found, mean = describe(values, weights), values @ weights
     gini = weights @ np.abs(values[:, None] - values) @ weights / (2 * mean)
     assert (found["mean"], found["sd"], found["gini"]) == pytest.approx(
         (mean, np.sqrt(weights @ (values - mean) ** 2), gini)
@@ -132,7 +132,7 @@ def test_moments_by_their_definitions():
         assert quantile == np.quantile(values, float(level), weights=weights, method="inverted_cdf")
     people, holdings = lorenz(values, weights)
     assert 1 - 2 * np.trapezoid(holdings, people) == pytest.approx(gini)
-    assert "gini" not in moments(values - 1, weights)
+    assert "gini" not in describe(values - 1, weights)
 
 
 @pytest.mark.parametrize("taste", [0, 0.5])

@@ -12,7 +12,7 @@ import mdpcli
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpreter import evaluate
 from mdpcli.engine.formulas.parser import parse
-from mdpcli.engine.markov.spacing import refined, spaced
+from mdpcli.engine.markov.spacing import make_grid, refine_grid
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -27,12 +27,12 @@ def test_grids_hold_the_floats_nearest_their_points(seed):
     high = low + Fraction(rng.randint(1, 999), rng.choice([1, unit]))
     low, high = (Fraction(repr(float(end))) if unit > 10**9 else end for end in (low, high))
     exact = [low + (high - low) * Fraction(k, size - 1) ** power for k in range(size)]
-    assert spaced(float(low), float(high), size, power).tolist() == [float(x) for x in exact]
+    assert make_grid(float(low), float(high), size, power).tolist() == [float(x) for x in exact]
 
 
 def test_refining_keeps_the_points_and_finds_zero():
-    assert refined(spaced(-0.1, 0.5, 3), 3).tolist() == [-0.1, 0, 0.1, 0.2, 0.3, 0.4, 0.5]
-    assert refined(np.array([-0.1, 0.2, 1]), 3)[[0, 1, 3, 6]].tolist() == [-0.1, 0, 0.2, 1]
+    assert refine_grid(make_grid(-0.1, 0.5, 3), 3).tolist() == [-0.1, 0, 0.1, 0.2, 0.3, 0.4, 0.5]
+    assert refine_grid(np.array([-0.1, 0.2, 1]), 3)[[0, 1, 3, 6]].tolist() == [-0.1, 0, 0.2, 1]
 
 
 @pytest.mark.parametrize(

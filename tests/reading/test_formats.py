@@ -17,7 +17,7 @@ from support import config, write
 import mdpcli
 from mdpcli.config.loading import load_config
 from mdpcli.engine.runtime import memory
-from mdpcli.reading.files import carrying
+from mdpcli.reading.files import reading_from
 
 pytestmark = pytest.mark.windows
 
@@ -194,7 +194,7 @@ def test_gzip_and_every_format_travel():
         settings = load_config(config("table", beta=0.9, file=name))
         contents = {str(path): path.read_bytes() for path in settings.files}
         Path(name).unlink()
-        with carrying(contents):
+        with reading_from(contents):
             assert_forest(file=name)
 
 

@@ -44,7 +44,7 @@ def test_missing_values_and_blank_rows(mark, parsed_parts):
     wanted = {"who": Column(labels=labels, may_be_blank=True), "x": Column(may_be_blank=True)}
     sheet = read_sheet(write("t.csv", "\n".join(lines)), wanted)
     np.testing.assert_array_equal(sheet.columns["x"], [meanings[cell] for _, cell in rows])
-    assert labels.spelt(sheet.columns["who"]) == [who for who, _ in rows]
+    assert labels.spellings_of(sheet.columns["who"]) == [who for who, _ in rows]
     assert sheet.lines.tolist() == [*range(2, 402), *range(403, 603)]
     assert sheet.decimal_mark == mark
     assert len(parsed_parts) > 5 and sum(part is None for part in parsed_parts) == 1

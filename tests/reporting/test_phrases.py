@@ -12,8 +12,8 @@ from mdpcli.reporting.labels import (
     Name,
     Phrase,
     apply_labels,
+    label_chart,
     name_in_words,
-    relabelled,
     text_from_json,
     text_to_json,
 )
@@ -62,7 +62,7 @@ def test_a_title_has_the_thresholds_and_then_the_slice():
     labels = {"work": "Toil", "ill": "Sick"}
     figure = {"series": "c", "x": "x", "at": {"health": "ill", "a": 1, "b": 1}}
     chart = solve_patient(labels=labels, figures={"mine": figure}).charts()[-1]
-    (panel,) = relabelled(chart, labels).panels
+    (panel,) = label_chart(chart, labels).panels
     assert panel.title == "Toil from 3, at health Sick, a 1, b 1, date 0"
 
 
@@ -74,7 +74,7 @@ def test_a_sweeps_stored_curves_keep_their_names(tmp_path):
 
     def policy_texts():
         chart = overlay_charts({point_label({"model.beta": 0.98}): curves})[0]
-        (panel,) = relabelled(chart, {"wealth": "W", "income": "Y", "beta": "Patience"}).panels
+        (panel,) = label_chart(chart, {"wealth": "W", "income": "Y", "beta": "Patience"}).panels
         return panel.x_label, panel.y_label, panel.title, panel.lines[0].label
 
     assert policy_texts() == ("W", "next W", "at Y 1", "Patience = 0.98")

@@ -12,10 +12,10 @@ from mdpcli.config.loading import load_config
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.reporting.charts import Chart, Line, Panel
 from mdpcli.reporting.formatting import format_brief, remove_rounding_noise
-from mdpcli.reporting.labels import Name, Phrase, name_in_words, relabelled
+from mdpcli.reporting.labels import Name, Phrase, label_chart, name_in_words
 from mdpcli.reporting.panels import curves_panel
 from mdpcli.reporting.policy_rules import describe_rule
-from mdpcli.reporting.summaries import number, of_simulation
+from mdpcli.reporting.summaries import format_value, of_simulation
 
 CODES = {
     "beta": 0.9,
@@ -103,7 +103,7 @@ def test_tied_slices_share_a_line():
 
 
 def test_rounding_is_not_printed():
-    assert (format_brief(-0.0), number(-0.0)) == ("0", "0")
+    assert (format_brief(-0.0), format_value(-0.0)) == ("0", "0")
     assert remove_rounding_noise(np.array([3e-15, -1e20, 1e-9, 2.0])).tolist() == [
         0,
         -1e20,
@@ -226,7 +226,7 @@ def test_labels_replace_names_and_nothing_else():
     title = Phrase("at ", name_in_words("k_next"), " 2, ", Name("a"), " 1")
     y_label = Phrase("change in ", Name("a"))
     chart = Chart("c", "a chart", [Panel("a b", y_label, [line], title=title)])
-    (panel,) = relabelled(chart, {"a": "Assets", "k_next": "K", "go": "Leave", "1": "Code"}).panels
+    (panel,) = label_chart(chart, {"a": "Assets", "k_next": "K", "go": "Leave", "1": "Code"}).panels
     assert (panel.x_label, panel.y_label) == ("a b", "change in Assets")
     assert panel.title == "at K 2, Assets 1" and panel.lines[0].label == "Assets 0.5 and 1"
     assert panel.lines[0].y.tolist() == ["Leave", ""]

@@ -11,8 +11,8 @@ from support import INPUTS
 import mdpcli
 from mdpcli.engine.formulas import budget
 from mdpcli.statistics import population, series_statistics
-from mdpcli.statistics.moment_formulas import MomentFormulas, series_of
-from mdpcli.statistics.moments import Undefined, value_of
+from mdpcli.statistics.moment_formulas import MomentFormulas, moment_series
+from mdpcli.statistics.moments import Undefined, moment_value
 
 # Demand is censored by the stock, theft matters only after an order, the stock lands between grid
 # points, a fire ends the firm, and the tip moves no state.
@@ -81,11 +81,11 @@ def mean_and_sd(rows, function):
 
 
 def moment(solution, text):
-    reader = MomentFormulas(series_of(solution.problem))
+    reader = MomentFormulas(moment_series(solution.problem))
     reader.read(text)
     (only,) = reader.moments.values()
     sample = population.Population(solution, mdpcli.simulate(solution, 1).distribution)
-    return value_of(only, sample, {})
+    return moment_value(only, sample, {})
 
 
 def test_a_fair_coin(mdp):

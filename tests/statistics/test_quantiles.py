@@ -6,7 +6,7 @@ from scipy import stats
 from support import INPUTS
 
 import mdpcli
-from mdpcli.engine.markov.inequality import InterpolatedQuantile, gini, gini_gradient
+from mdpcli.engine.markov.weighted import InterpolatedQuantile, gini, gini_gradient
 
 
 def test_a_median_can_be_a_target(mdp):

@@ -53,7 +53,7 @@ def _factorise_sparse(T_sigma: PolicyOperator) -> DirectSolver | None:
 
     shocks = T_sigma.shocks
     size = shocks.post_states
-    rough_entries = T_sigma.step_cost * shocks.chain_states
+    rough_entries = T_sigma.step_cost * shocks.markov_states
     if rough_entries > _MAX_ENTRIES:
         return None
     transitions = shocks.matrix() @ T_sigma.lottery.sparse(size)

@@ -38,7 +38,7 @@ class FactoredFormulas(FormulaOperator):
     def method(self) -> str:  # type: ignore[override]
         moves, words = self._moves, ["expectations once a step"]
         if self.per_pair:
-            words[0] += f" over {moves.count * self.shocks.chain_states:,} post-decision states"
+            words[0] += f" over {moves.count * self.shocks.markov_states:,} post-decision states"
         if sum(factor.lottery is not None for factor in moves.factors) > 1:
             words.append("independent moves one at a time")
         if len(self.program.noises) > 1:
@@ -52,11 +52,11 @@ class FactoredFormulas(FormulaOperator):
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
         return self._greedy(self._moves.keys, self._moves.expect(h))
 
-    def prospects(self, h: Array) -> Array:
+    def compact_expected_value(self, h: Array) -> Array:
         return self._moves.expect(h)
 
-    def best_given(self, prospects: Array) -> Greedy:
-        return self._greedy(self._moves.keys, prospects)
+    def maximise_compact(self, compact_expected_value: Array) -> Greedy:
+        return self._greedy(self._moves.keys, compact_expected_value)
 
     def maximise(self, expected: Array) -> Greedy:
         if self.per_pair:
@@ -103,10 +103,10 @@ class FactoredFormulas(FormulaOperator):
     def _places(self, states: Array, actions: Array) -> Array:
         """In what `Transitions.expect` returns."""
         keys, shocks = self._keys(states, actions), self.shocks
-        if shocks.chain_states == 1:
+        if shocks.markov_states == 1:
             return keys
         return np.asarray(
-            states // (shocks.states // shocks.chain_states) * self._moves.count + keys
+            states // (shocks.states // shocks.markov_states) * self._moves.count + keys
         )
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
@@ -126,7 +126,7 @@ class FactoredFormulas(FormulaOperator):
         return ImplicitPolicyOperator(self, choice, lambda h: moves.expect(h).ravel()[places], cost)
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        return self.shocks.within_rows(states, self._moves.lottery(self._keys(states, actions)))
+        return self.shocks.to_post_states(states, self._moves.lottery(self._keys(states, actions)))
 
     def path_lottery(self, states: Array, actions: Array) -> Lottery:
         if self._moves.is_certain or len(states) * self._every_outcome > budget.ENTRIES:
@@ -134,7 +134,7 @@ class FactoredFormulas(FormulaOperator):
         return self._by_outcome(states, actions, False)
 
     def push(self, states: Array, actions: Array, mass: Array) -> Array:
-        size = self.shocks.chain_states * self._moves.count
+        size = self.shocks.markov_states * self._moves.count
         return self._moves.push(np.bincount(self._places(states, actions), mass, size))
 
     def coarser(self) -> Coarser | None:

@@ -202,7 +202,7 @@ class Transitions:
         whole = program.is_plain or not program.motion
         factors = [_whole(scope)] if whole else list(_factors(scope))
         shape = joint_shape(*(factor.keys for factor in factors))
-        self._chains = program.space.shocks.chain_states
+        self._chains = program.space.shocks.markov_states
         if (
             size_of(program, program.axes_of(*program.motion).difference(program.noises))
             > budget.ENTRIES

@@ -16,7 +16,7 @@ from mdpcli.engine.formulas.interpreter import Value, compute, flat, joint_shape
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.named_distributions import NamedDistribution
-from mdpcli.engine.markov.spacing import tidied
+from mdpcli.engine.markov.spacing import snap_to_decimals
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 
@@ -34,7 +34,7 @@ class Noise(NamedTuple):
     def arguments(self, values: Sequence[Value]) -> dict[str, Array]:
         grouped: dict[str, list[Array]] = {}
         for key, value in zip(self.keys, values, strict=True):
-            grouped.setdefault(key, []).append(tidied(*value))
+            grouped.setdefault(key, []).append(snap_to_decimals(*value))
         stacked = {key: np.stack(np.broadcast_arrays(*parts), -1) for key, parts in grouped.items()}
         return {**self.fixed, **stacked}
 

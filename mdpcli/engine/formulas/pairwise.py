@@ -59,7 +59,7 @@ class FormulaOperator(Operator):
         lottery = Lottery.stacked([piece for piece, _ in every_outcome(scope, merged)])
         if lottery.rows != len(states):  # they all move alike
             lottery = lottery.take(np.zeros(len(states)))
-        return self.shocks.within_rows(states, lottery)
+        return self.shocks.to_post_states(states, lottery)
 
     @property
     def _every_outcome(self) -> int:

@@ -118,7 +118,7 @@ def plan_search(
     may_rise = is_shared and len(program.states) == 1 and not dead_ends  # which stop a bisection
     if may_rise and vouched:
         rewards = _rewards_of(scope, reward, budget.INTERPRETED_FOR_MONOTONE_SEARCH)
-        reached = moves.expect(np.tile(np.arange(float(shocks.points)), shocks.chain_states))[0]
+        reached = moves.expect(np.tile(np.arange(float(shocks.points)), shocks.markov_states))[0]
         members = members[
             np.argsort(reached[keys.data[keys.by_action[members[:, 0]]]], kind="stable")
         ]

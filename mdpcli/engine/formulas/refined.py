@@ -99,7 +99,7 @@ class _Climber(Operator):
         moves = Lottery.from_table(
             lower[:, None] + np.arange(2), np.column_stack([1 - share, share])
         )
-        return self.shocks.within_rows(states, moves)
+        return self.shocks.to_post_states(states, moves)
 
     def expected_value(self, h: Array) -> Array:
         rows, (lower, share) = h.reshape(-1, len(self._grid)), self.between(np.arange(self.actions))

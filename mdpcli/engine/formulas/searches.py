@@ -91,7 +91,7 @@ class Rewards(NamedTuple):
 def full_search(rewards: Rewards, keys: Table, future: Array, mean: bool) -> tuple[Array, Array]:
     """The value and the policy; or the value's `mean` over the IID shocks, and no policy."""
     shocks, actions = rewards.shocks, len(keys.by_action)
-    value = np.zeros((shocks.chain_states if mean else shocks.rows, shocks.points))
+    value = np.zeros((shocks.markov_states if mean else shocks.rows, shocks.points))
     policy = np.empty((0 if mean else shocks.rows, shocks.points), np.int32)
     draws, slots = len(shocks.draws), min(actions, _MOST_SLOTS) if len(shocks.draws) > 1 else 1
     given, together = (rewards.tables, keys, future, shocks.draws), draws if mean else 1

@@ -22,7 +22,7 @@ def _greatest(program: Program, reward: Node) -> Iterator[tuple[int, Greedy]]:
         yield date, T.at_date(date).greedy(np.zeros(T.shocks.post_states))
 
 
-def least_ending(program: Program, ends: Node | None) -> float:
+def min_ending_probability(program: Program, ends: Node | None) -> float:
     if ends is None:
         return 1.0
     node, number, chance = program.linker.node, program.linker.number, program.averaged(ends)

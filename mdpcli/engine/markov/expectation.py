@@ -37,7 +37,7 @@ class ShockMatrices(NamedTuple):
     bands: Array  # (shock, block of rows, 2): the range of columns in which a block is not zero
     sizes: Array  # (shock,): the number of values of each Markov shock
     draws: Array  # (e,): the probabilities of the IID draws
-    chain_states: int  # the number of values of z
+    markov_states: int  # the number of values of z
     points: int  # the number of grid points
     width: int  # the length of a row in a tile
 
@@ -47,7 +47,7 @@ def pack_matrices(
 ) -> ShockMatrices:
     """Pack the Markov shocks' square matrices, and the IID probabilities, in this precision."""
     sizes = [len(matrix) for matrix in matrices]
-    chain_states = math.prod(sizes)
+    markov_states = math.prod(sizes)
     largest = max(sizes, default=1)
     blocks = math.ceil(largest / _BLOCK)
     padded: Array = np.zeros((len(sizes), blocks * _BLOCK, largest), dtype)
@@ -62,7 +62,7 @@ def pack_matrices(
 
     lanes = LANE_BYTES // padded.itemsize
     vectors_in_grid = math.ceil(points / lanes)
-    vectors_that_fit = _TILE_BYTES // (LANE_BYTES * chain_states)
+    vectors_that_fit = _TILE_BYTES // (LANE_BYTES * markov_states)
     vectors = min(vectors_in_grid, vectors_that_fit)
     if vectors % 2 == 0:  # an odd number keeps the rows of a tile from sharing cache sets
         vectors += 1
@@ -72,7 +72,7 @@ def pack_matrices(
         bands=bands,
         sizes=np.array(sizes, np.int64),
         draws=draws.astype(dtype),
-        chain_states=chain_states,
+        markov_states=markov_states,
         points=points,
         width=vectors * lanes,
     )
@@ -80,7 +80,7 @@ def pack_matrices(
 
 def scratch_for(packed: ShockMatrices) -> Array:
     """Return the scratch space that one thread needs: two tiles, and room to align them."""
-    return np.empty(2 * packed.chain_states * packed.width + LANE_BYTES, packed.draws.dtype)
+    return np.empty(2 * packed.markov_states * packed.width + LANE_BYTES, packed.draws.dtype)
 
 
 @inlined
@@ -88,7 +88,7 @@ def _two_tiles(packed: ShockMatrices, scratch: Array) -> tuple[Array, Array]:
     """Cut two flat tiles from the scratch space, each starting on a vector's boundary."""
     bytes_to_boundary = -np.int64(scratch.ctypes.data) % LANE_BYTES
     start = bytes_to_boundary // scratch.itemsize
-    size = packed.chain_states * packed.width
+    size = packed.markov_states * packed.width
     return scratch[start : start + size], scratch[start + size : start + 2 * size]
 
 
@@ -138,13 +138,13 @@ def _apply_matrices(
 
     The two tiles take turns as input and output, so both are overwritten.
     """
-    later_states = packed.chain_states  # the number of joint values of the shocks after this one
+    later_states = packed.markov_states  # the number of joint values of the shocks after this one
     for shock in range(len(packed.sizes)):
         size = packed.sizes[shock]
         later_states //= size
         stride = later_states * packed.width  # between rows that differ by one in this shock
         # A line is a set of the tile's rows in which only this shock varies.
-        for line in range(packed.chain_states // size):
+        for line in range(packed.markov_states // size):
             earlier_index = line // later_states
             later_index = line % later_states
             line_start = earlier_index * size * stride + later_index * packed.width
@@ -206,7 +206,7 @@ def average(
     no_base = out[:0]
     for first_point in range(start, stop, packed.width):
         used = min(packed.width, stop - first_point)
-        for z in range(packed.chain_states):
+        for z in range(packed.markov_states):
             row = tile[z * packed.width :]
             _clear(row, used)
             for draw, probability in enumerate(packed.draws):
@@ -215,13 +215,13 @@ def average(
                 for x in range(used):
                     row[x] += probability * drawn_values[x]
         expected, _ = _apply_matrices(packed, tile, spare, used)
-        for z in range(packed.chain_states):
+        for z in range(packed.markov_states):
             offset = z * packed.points + first_point
             _write_row(expected[z * packed.width :], no_base, out, offset, used)
 
 
 @kernel
-def follow(
+def take_policy_steps(
     start: int,
     stop: int,
     steps: tuple[int, int],
@@ -264,7 +264,7 @@ def follow(
 
             # Fill the tile with the discounted value of each choice, averaged over the IID draws.
             # The first draw sets a row and the others add to it, which saves clearing it first.
-            for z in range(packed.chain_states):
+            for z in range(packed.markov_states):
                 row = tile[z * packed.width :]
                 last_vector = (used - 1) // lanes * lanes
                 store(row, last_vector, zeros_like(row))  # its unused lanes must hold numbers too
@@ -296,7 +296,7 @@ def follow(
 
             # Take the expectation over the Markov shocks, and write it out.
             expected, _ = _apply_matrices(packed, tile, spare, used)
-            for z in range(packed.chain_states):
+            for z in range(packed.markov_states):
                 offset = z * packed.points + first_point
                 row = expected[z * packed.width :]
                 if tilts is not None:

@@ -37,7 +37,9 @@ class LongRun(NamedTuple):
 
     mass: Array  # (states,): the long-run share of time spent in each state
     classes: Array  # (states,): each state's class, numbered from 0, or -1 if it is transient
-    within_class: Array  # (states,): the stationary distribution of each class, on its states
+    class_distributions: (
+        Array  # (states,): the stationary distribution of each class, on its states
+    )
     weights: Array  # (classes,): the probability of settling in each class, from the start
     lifetime: float = np.inf  # an entrant's expected number of periods
 
@@ -97,7 +99,7 @@ def long_run(
             under a similar policy. It only saves time.
     """
     if guess is not None and len(shocks.draws) > 1:
-        by_draw = guess.reshape(shocks.chain_states, len(shocks.draws), shocks.points)
+        by_draw = guess.reshape(shocks.markov_states, len(shocks.draws), shocks.points)
         guess = by_draw.sum(axis=1).ravel()
     chain = PolicyChain(shocks, lottery, start, may_end, guess)
     decomposition = try_in_order(METHODS, chain)
@@ -105,7 +107,7 @@ def long_run(
     return _spread_over_states(shocks, start, decomposition)
 
 
-def long_run_by_steps(shocks: Shocks, push: Step, start: Array, may_end: bool) -> LongRun:
+def long_run_without_listing(shocks: Shocks, push: Step, start: Array, may_end: bool) -> LongRun:
     """Compute the long-run distribution of a chain whose lottery is too large to list.
 
     `push` stands in for the lottery: it takes mass on states to mass on post-decision states.
@@ -115,7 +117,7 @@ def long_run_by_steps(shocks: Shocks, push: Step, start: Array, may_end: bool) -
     after_start = shocks.push(push(start))
 
     def step(mass: Array) -> Array:
-        return shocks.push(push(shocks.over_draws(mass)))
+        return shocks.push(push(shocks.spread_over_draws(mass)))
 
     def step_with_entrants(mass: Array) -> Array:
         """Take a period, with the entrants as a last state. They replace whatever mass is lost."""
@@ -141,8 +143,8 @@ def _spread_over_states(shocks: Shocks, start: Array, decomposition: Decompositi
     """Turn a result on pre-draw states, and the entrants' state if any, into one on states."""
     count = shocks.post_states  # there are as many pre-draw states
     classes = decomposition.classes[:count]
-    within_class = decomposition.within_class[:count]
-    entrant_mass = decomposition.within_class[count:].sum()
+    class_distributions = decomposition.class_distributions[:count]
+    entrant_mass = decomposition.class_distributions[count:].sum()
     weights = decomposition.weights
 
     # A state whose IID draw has no probability is never visited, and so is transient.
@@ -150,12 +152,12 @@ def _spread_over_states(shocks: Shocks, start: Array, decomposition: Decompositi
     state_classes = np.where(is_possible_draw, classes.reshape(-1, 1, shocks.points), -1).ravel()
 
     if len(weights) == 1:
-        mass = shocks.over_draws(within_class)
+        mass = shocks.spread_over_draws(class_distributions)
     else:
-        mass = shocks.over_draws(within_class * weights[classes])
+        mass = shocks.spread_over_draws(class_distributions * weights[classes])
 
     if entrant_mass == 0:
-        return LongRun(mass, state_classes, shocks.over_draws(within_class), weights)
+        return LongRun(mass, state_classes, shocks.spread_over_draws(class_distributions), weights)
     # Entrants spend their first period at the start. They recur, so theirs is the only class.
     mass = mass + entrant_mass * start
     return LongRun(mass, state_classes, mass, weights, lifetime=1 / entrant_mass)

@@ -19,9 +19,9 @@ from mdpcli.engine.runtime.threads import spread
 SparseMatrix: TypeAlias = Any  # a `scipy.sparse` array, for which SciPy provides no types
 
 # Targets are stored in 32 bits, and must also fit SciPy's signed indices.
-LARGEST_INDEX = 2**31 - 1
+MAX_INDEX = 2**31 - 1
 # A row that lacks less than this of summing to one is taken as whole, with the gap due to rounding.
-LEAST_CHANCE_OF_ENDING = 1e-13
+MIN_ENDING_PROBABILITY = 1e-13
 
 
 class Lottery(NamedTuple):
@@ -92,7 +92,7 @@ class Lottery(NamedTuple):
         """Return a copy as a CSR matrix (rows, columns), with repeats added and zeros dropped."""
         from scipy.sparse import csr_array
 
-        index_type = np.int32 if len(self.targets) <= LARGEST_INDEX else np.int64
+        index_type = np.int32 if len(self.targets) <= MAX_INDEX else np.int64
         targets = self.targets.astype(index_type)
         starts = self.starts.astype(index_type)
         matrix = csr_array((self.weights.copy(), targets, starts), shape=(self.rows, columns))
@@ -170,9 +170,9 @@ class Lottery(NamedTuple):
         return selection
 
 
-def shortfall(sums: Array) -> Array:
+def ending_probability(sums: Array) -> Array:
     """Return the probability of ending for rows that have these sums, in the same shape."""
-    return np.where(sums < 1 - LEAST_CHANCE_OF_ENDING, 1 - sums, 0.0)
+    return np.where(sums < 1 - MIN_ENDING_PROBABILITY, 1 - sums, 0.0)
 
 
 def starts_of(lengths: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.spacing import tidied
+from mdpcli.engine.markov.spacing import snap_to_decimals
 from mdpcli.engine.runtime import EPSILON, Array
 
 # A tail of this probability is lost in the rounding of a sum of probabilities.
@@ -65,7 +65,7 @@ def _gauss_legendre(count: int) -> Outcomes:
 
 def _tidy_sum(first: Array, second: Array) -> Array:
     """Return the sum, as a short decimal if it is one on paper. So 0.3 - 3 * 0.1 gives 0."""
-    return tidied(first + second, 4 * EPSILON * (np.abs(first) + np.abs(second)))
+    return snap_to_decimals(first + second, 4 * EPSILON * (np.abs(first) + np.abs(second)))
 
 
 def _normal(count: int, mean: Array, sd: Array) -> Outcomes:

@@ -11,7 +11,7 @@ a nearby process.
 
 import numpy as np
 
-from mdpcli.engine.markov.lottery import LEAST_CHANCE_OF_ENDING, Lottery
+from mdpcli.engine.markov.lottery import MIN_ENDING_PROBABILITY, Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
@@ -136,7 +136,7 @@ def _draw_shock_rows(shocks: Shocks, first_rows: Array, periods: int, seed: int)
     shock_rows = np.zeros(shape, np.int64)
 
     # Each shock is one digit of the row's number, and they are appended in turn.
-    later_states = shocks.chain_states  # the number of joint values of the shocks after this one
+    later_states = shocks.markov_states  # the number of joint values of the shocks after this one
     for shock, matrix in enumerate(shocks.matrices):
         later_states //= len(matrix)
         first_values = first_z // later_states % len(matrix)
@@ -188,7 +188,7 @@ def _draw_target(lottery: Lottery, row: int, uniform: float, may_end: bool) -> i
                 return target
     # The number lies beyond the row's sum. If that is only due to rounding, take the last target.
     row_sum = uniform - remainder
-    if may_end and row_sum < 1 - LEAST_CHANCE_OF_ENDING:
+    if may_end and row_sum < 1 - MIN_ENDING_PROBABILITY:
         return _ENDED
     return target
 

@@ -44,7 +44,7 @@ def check_sums(sums: Array, describe: Callable[[int], str]) -> str | None:
     return f"{rows} rescaled to sum to 1; that of {describe(worst)} summed to {sums[worst]:.7g}"
 
 
-def rescaled(rows: Array) -> RescaledRows:
+def rescale_rows(rows: Array) -> RescaledRows:
     """Check a matrix (rows, outcomes) or a single row (outcomes,), and make each row sum to one.
 
     A `ValueError` is raised if a probability is negative, or a sum is too far from one.

@@ -51,10 +51,10 @@ class Shocks:
         self.points = points
         self.matrices = [matrix for matrix in matrices if len(matrix) > 1]
         self.draws: Array = reduce(np.multiply.outer, draws, np.ones(1)).ravel()
-        self.chain_states = math.prod(len(matrix) for matrix in self.matrices)
-        self.rows = self.chain_states * len(self.draws)
+        self.markov_states = math.prod(len(matrix) for matrix in self.matrices)
+        self.rows = self.markov_states * len(self.draws)
         self.states = self.rows * points
-        self.post_states = self.chain_states * points
+        self.post_states = self.markov_states * points
 
         # The matrices are applied one after another, so their sizes add and do not multiply.
         products = sum(len(matrix) for matrix in self.matrices)
@@ -91,14 +91,14 @@ class Shocks:
             return mass
         return self._average(self._packed_transposes, mass)
 
-    def over_draws(self, mass: Array) -> Array:
+    def spread_over_draws(self, mass: Array) -> Array:
         """Spread mass on (z, x) over the IID draws, which gives mass of shape (states,)."""
         if len(self.draws) == 1:
             return mass
         return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
 
     def states_with_mass(self, mass: Array) -> tuple[Array, Array]:
-        """Do as `over_draws`, but return only the states that get any mass, and then their mass."""
+        """Do as `spread_over_draws`, but return only the states with mass, and that mass."""
         occupied = np.flatnonzero(mass)
         possible_draws = np.flatnonzero(self.draws)
         z, x = np.divmod(occupied, self.points)
@@ -140,19 +140,19 @@ class Shocks:
         """Return the post-decision state (z, x) for each of these states (z, e, x)."""
         return np.asarray(self.row_start(states) + states % self.points)
 
-    def within_rows(self, states: Array, lottery: Lottery) -> Lottery:
+    def to_post_states(self, states: Array, lottery: Lottery) -> Lottery:
         """Turn a lottery over grid points x' into one over post-decision states (z, x').
 
         Row i of the lottery belongs to `states[i]`, which supplies its z.
         """
-        if self.chain_states == 1:
+        if self.markov_states == 1:
             return lottery
         targets = lottery.targets + self.row_start(states).repeat(lottery.lengths)
         return Lottery.of(lottery.starts, targets, lottery.weights)
 
     # The transition probabilities themselves.
 
-    def chances(self, post_states: Array, states: Array) -> Array:
+    def transition_probabilities(self, post_states: Array, states: Array) -> Array:
         """Return the probability that the shocks lead from `post_states[i]` to `states[i]`."""
         z, x = np.divmod(post_states, self.points)
         next_row, next_x = np.divmod(states, self.points)

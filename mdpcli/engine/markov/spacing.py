@@ -27,7 +27,7 @@ _SPARE_DIGITS = 4
 _MAX_DECIMAL_PLACES = 22
 
 
-def spaced(low: float, high: float, size: int, power: float = 1.0) -> Array:
+def make_grid(low: float, high: float, size: int, power: float = 1.0) -> Array:
     """Return the `size` points `low + (high - low) * t**power`, for t evenly spaced on [0, 1]."""
     if size == 1:
         return np.array([float(low)])
@@ -41,19 +41,19 @@ def spaced(low: float, high: float, size: int, power: float = 1.0) -> Array:
     return points
 
 
-def refined(grid: Array, parts: int) -> Array:
+def refine_grid(grid: Array, parts: int) -> Array:
     """Cut each gap of a grid (n,) into equal parts, which gives `(n - 1) * parts + 1` points."""
     low = float(grid[0])
     high = float(grid[-1])
-    is_even = np.array_equal(grid, spaced(low, high, len(grid)))
+    is_even = np.array_equal(grid, make_grid(low, high, len(grid)))
     if is_even:
-        return spaced(low, high, (len(grid) - 1) * parts + 1)
+        return make_grid(low, high, (len(grid) - 1) * parts + 1)
     shares = np.arange(parts) / parts
     points_by_gap = _interpolate(grid[:-1, None], grid[1:, None], shares)
     return np.append(points_by_gap, high)
 
 
-def tidied(numbers: Array, errors: Array) -> Array:
+def snap_to_decimals(numbers: Array, errors: Array) -> Array:
     """Replace each number by a short decimal, if there is one within its rounding error.
 
     For example, 0.30000000000000004 becomes 0.3. `errors` bounds the error of each number.
@@ -80,7 +80,7 @@ def _as_typed(number: float) -> Fraction:
 
 
 def _space_exactly(low: Fraction, high: Fraction, size: int, power: int) -> Array | None:
-    """Return the points of `spaced`, each as the nearest float, or None if that is too slow.
+    """Return the points of `make_grid`, each as the nearest float, or None if that is too slow.
 
     Each point is one division of whole numbers, and so is rounded only once.
     """

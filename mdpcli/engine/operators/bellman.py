@@ -56,7 +56,7 @@ class Operator(ABC):
     per_pair = True  # whether g is states by actions; else it is Markov states by destinations
     may_end = False  # whether a lottery's rows can sum to less than one
     longest_duration: float | None = None  # set where the lotteries hold the discounts
-    overwhelming = 2.0**800  # a future so large that no reward counts beside it
+    dominant_scale = 2.0**800  # a future so large that no reward counts beside it
     dead: Array | None = None  # the states that are dead ends, if some are avoided
     dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
 
@@ -101,14 +101,14 @@ class Operator(ABC):
 
     def policy_maximising(self, h: Array) -> PolicyOperator:
         """Return the feasible policy under which h is highest on average, whatever the rewards."""
-        return self.greedy(self.overwhelming * h).T_sigma
+        return self.greedy(self.dominant_scale * h).T_sigma
 
-    def prospects(self, h: Array) -> Array:
-        """`expected_value`, in whatever layout is cheapest for `best_given`."""
+    def compact_expected_value(self, h: Array) -> Array:
+        """`expected_value`, in whatever layout is cheapest for `maximise_compact`."""
         return self.expected_value(h)
 
-    def best_given(self, prospects: Array) -> Greedy:
-        return self.maximise(prospects)
+    def maximise_compact(self, compact_expected_value: Array) -> Greedy:
+        return self.maximise(compact_expected_value)
 
     def greedy_mean(self, h: Array) -> Array:
         """`T v`, averaged over the IID shocks."""

@@ -49,7 +49,7 @@ class Choice(Operator):
         return self.maximise(self.expected_value(h))
 
     def expected_value(self, h: Array) -> Array:
-        rows = h.reshape(self.shocks.chain_states, -1)
+        rows = h.reshape(self.shocks.markov_states, -1)
         if self.transitions is None:
             return rows
         return np.array([self.transitions.expect(row) for row in rows])
@@ -86,7 +86,7 @@ class Choice(Operator):
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
         moves = self.transitions.take(actions) if self.transitions else Lottery.certain(actions)
-        return self.shocks.within_rows(states, moves)
+        return self.shocks.to_post_states(states, moves)
 
     def compiled_opi(self, enough: float, most: int) -> OpiRounds | None:
         shocks = self.shocks

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.markov.expectation import ShockMatrices, average, follow, scratch_for
+from mdpcli.engine.markov.expectation import ShockMatrices, average, scratch_for, take_policy_steps
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.vectors import extremes
 from mdpcli.engine.runtime import Array
@@ -150,7 +150,7 @@ def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds | None]:
             addresses = addresses or (
                 address_of(search, *_search_arguments(payoff, arrays, work)),
                 address_of(average, *_average_arguments(work)),
-                address_of(follow, *_follow_arguments(work, arrays.beta, steps)),
+                address_of(take_policy_steps, *_follow_arguments(work, arrays.beta, steps)),
             )
             count, taken = _run(addresses, payoff, arrays, work, steps, enough, rounds)
         except Exception:  # calls by address lean on numba's private parts, and only save time

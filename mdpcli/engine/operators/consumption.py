@@ -72,7 +72,7 @@ class Consumption(RefinableChoice):
     def _guess(self) -> Array:
         """The marginal value of cash, if one ate what keeps the asset as it is, and `1 - beta` of
         the cash besides. From zero, the policy would creep up a grid point at a time."""
-        (cash, cost, u), chains = self.payoff, self.shocks.chain_states
+        (cash, cost, u), chains = self.payoff, self.shocks.markov_states
         cash, value = cash.reshape(chains, -1, cash.shape[1]), np.zeros(cash.shape)
         with np.errstate(all="ignore"):
             eaten = np.maximum(cash - cost, 0) + (1 - self.beta) * (cash - cost[:, :1])

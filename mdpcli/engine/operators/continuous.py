@@ -143,7 +143,7 @@ class ContinuousConsumption(Consumption):
     """A policy's choice is w' itself."""
 
     discrete = False
-    overwhelming = 1e9  # any more, and consumption would round to zero
+    dominant_scale = 1e9  # any more, and consumption would round to zero
 
     def __init__(
         self, beta: float, shocks: Shocks, grid: Array, budget: Budget, full_search: bool

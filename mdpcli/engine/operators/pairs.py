@@ -91,11 +91,11 @@ class Pairs(Operator):
         scale += compare(value, value).scale if self._skips else 0.0
         return Greedy(value, _ChosenPairs(self, after, h, scale))
 
-    def prospects(self, h: Array) -> Array:
+    def compact_expected_value(self, h: Array) -> Array:
         return self.table.lottery.expect(h)
 
-    def best_given(self, prospects: Array) -> Greedy:
-        scores = self.table.reward + self.beta * prospects
+    def maximise_compact(self, compact_expected_value: Array) -> Greedy:
+        scores = self.table.reward + self.beta * compact_expected_value
         best = self.table.best(scores)
         return Greedy(scores[best], self.policy_operator(self.table.action[best]))
 

@@ -11,7 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from mdpcli.engine.markov.expectation import follow, scratch_for
+from mdpcli.engine.markov.expectation import scratch_for, take_policy_steps
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
@@ -196,7 +196,7 @@ class GridPolicyOperator(PolicyOperator):
     def _stepper(self, initial: Array, base: Array) -> Stepper:
         packed = self.shocks.packed_single if initial.itemsize == 4 else self.shocks.packed
         policy, beta, tilts = self._targets, self.beta, self._tilts
-        return lambda steps, out, a, b: follow(
+        return lambda steps, out, a, b: take_policy_steps(
             a, b, steps, packed, policy, None, tilts, beta, initial, base, out, scratch_for(packed)
         )
 

@@ -12,7 +12,12 @@ from typing import Self
 import numpy as np
 
 from mdpcli.engine.markov.certainty import CertaintyEquivalent, Mean
-from mdpcli.engine.markov.lottery import LEAST_CHANCE_OF_ENDING, Lottery, shortfall, starts_of
+from mdpcli.engine.markov.lottery import (
+    MIN_ENDING_PROBABILITY,
+    Lottery,
+    ending_probability,
+    starts_of,
+)
 from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
@@ -41,10 +46,18 @@ class RiskSensitive(Operator):
     is_linear = False
 
     def __init__(
-        self, plain: Operator, theta: float, interpolates: bool = False, least_ending: float = 1.0
+        self,
+        plain: Operator,
+        theta: float,
+        interpolates: bool = False,
+        min_ending_probability: float = 1.0,
     ) -> None:
-        """`least_ending` is the least chance of ending that is not zero."""
-        self.theta, self._interpolates, self._least_ending = theta, interpolates, least_ending
+        """`min_ending_probability` is the least chance of ending that is not zero."""
+        self.theta, self._interpolates, self._least_ending = (
+            theta,
+            interpolates,
+            min_ending_probability,
+        )
         self._wrap(plain)
 
     def _wrap(self, plain: Operator) -> None:
@@ -78,7 +91,7 @@ class RiskSensitive(Operator):
         return None
 
     def equivalent(self, mean: Mean, h: Array) -> CertaintyEquivalent:
-        ending = shortfall(mean(np.ones(len(h)))) if self.plain.may_end else None
+        ending = ending_probability(mean(np.ones(len(h)))) if self.plain.may_end else None
         return CertaintyEquivalent(mean, h, self.theta, ending)
 
     def extra_rounding(self, scale: float) -> float:
@@ -90,8 +103,8 @@ class RiskSensitive(Operator):
             EPSILON * (self.plain.outcomes + 2),
             np.expm1(min(abs(self.theta) * scale, 700)),
         )
-        if self._least_ending < 2 * LEAST_CHANCE_OF_ENDING:
-            return float(np.log1p(2 * LEAST_CHANCE_OF_ENDING * weight) / abs(self.theta))
+        if self._least_ending < 2 * MIN_ENDING_PROBABILITY:
+            return float(np.log1p(2 * MIN_ENDING_PROBABILITY * weight) / abs(self.theta))
         return float(doubt * min(weight, 1 / self._least_ending) / abs(self.theta))
 
     def continuation(self, value: Array) -> Array:
@@ -103,8 +116,8 @@ class RiskSensitive(Operator):
         if self.is_certain:
             held = previous.plain if isinstance(previous, _RecursivePolicy) else None
             return self._in_values(self.plain.greedy(self.utility(h), held))
-        equivalent = self.equivalent(self.plain.prospects, h).value
-        return self._in_values(self.plain.best_given(self.utility(equivalent)))
+        equivalent = self.equivalent(self.plain.compact_expected_value, h).value
+        return self._in_values(self.plain.maximise_compact(self.utility(equivalent)))
 
     def _in_values(self, step: Greedy) -> Greedy:
         return Greedy(self.value_of(step.value), _RecursivePolicy(self, step.T_sigma))

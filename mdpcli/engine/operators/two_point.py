@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpcli.engine.markov.expectation import follow, scratch_for
+from mdpcli.engine.markov.expectation import scratch_for, take_policy_steps
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.policy import Dynamics, PolicyOperator, Stepper
 from mdpcli.engine.runtime import Array
@@ -51,7 +51,7 @@ class TwoPointPolicyOperator(PolicyOperator):
     def push(self, mass: Array) -> Array:
         shocks, out = self.shocks, np.zeros(self.shocks.post_states)
         given = shocks.points, len(shocks.draws), self.lower, self.share, mass, out
-        spread(lambda a, b: _divide(a, b, *given), shocks.chain_states, 2 * shocks.states)
+        spread(lambda a, b: _divide(a, b, *given), shocks.markov_states, 2 * shocks.states)
         return out
 
     @cached_property
@@ -62,7 +62,7 @@ class TwoPointPolicyOperator(PolicyOperator):
         is_single, lower, beta = initial.itemsize == 4, self.lower, self.beta
         packed = self.shocks.packed_single if is_single else self.shocks.packed
         share = self._single_share if is_single else self.share
-        return lambda steps, out, a, b: follow(
+        return lambda steps, out, a, b: take_policy_steps(
             a, b, steps, packed, lower, share, None, beta, initial, base, out, scratch_for(packed)
         )
 

@@ -45,11 +45,11 @@ class Consumer(Model):
     )
 
     @classmethod
-    def completed(cls, given: dict[Any, Any]) -> dict[Any, Any]:
+    def with_defaults(cls, given: dict[Any, Any]) -> dict[Any, Any]:
         """Drop the default `gamma` if `epstein_zin` takes its place."""
         if given.get("epstein_zin") is not None:
             given = {"gamma": None, **given}
-        return super().completed(given)
+        return super().with_defaults(given)
 
     @model_validator(mode="after")
     def _check_utility(self) -> Self:
@@ -118,7 +118,7 @@ class Consumer(Model):
             actions=Axis(f"next_{asset.name}", asset.values),
             series=self.series,
             warnings=self.parameter_warnings(),
-            of_shocks=self.EXOGENOUS_SERIES,
+            exogenous_series=self.EXOGENOUS_SERIES,
         )
 
     def _budget(self, space: Space) -> Budget:

@@ -34,7 +34,7 @@ _MIN_PLAUSIBLE_RETURN = 0.5
 class Household(Consumer):
     """A consumer whose asset is `wealth`, and whose other axes are shocks."""
 
-    QUIET = Consumer.QUIET | {"wage"}
+    OMITTED_AT_DEFAULT = Consumer.OMITTED_AT_DEFAULT | {"wage"}
 
     wage: NonNegative = Field(1.0, description="multiplies all income in the budget")
 

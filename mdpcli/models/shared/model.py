@@ -27,7 +27,7 @@ from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
 class Model(Objective):
     """A subclass's docstring states its economics, and heads the config that `mdp init` writes."""
 
-    QUIET = Objective.QUIET | {"dead_ends"}
+    OMITTED_AT_DEFAULT = Objective.OMITTED_AT_DEFAULT | {"dead_ends"}
 
     # The keys that `mdp init` must add, where the defaults alone do not make a model.
     STARTER: ClassVar[dict[str, Any]] = {}
@@ -68,7 +68,9 @@ class Model(Objective):
     def findings(self, solution: SolutionView) -> Findings:
         """Return the main results: numbers for `summary.json`, and sentences for the user."""
 
-    def settled(self, digest: Callable[[Path], str], for_fingerprint: bool = False) -> Self:
+    def with_file_defaults(
+        self, digest: Callable[[Path], str], for_fingerprint: bool = False
+    ) -> Self:
         """Return the model with the defaults filled in that depend on its files' contents.
 
         `digest` gives the hash that a file had when it was read. Most models have no such defaults.

@@ -17,7 +17,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
-from mdpcli.reading.numbers import TWO_WAYS, normalise_signs, remove_grouping
+from mdpcli.reading.numbers import AMBIGUOUS_NUMBER, normalise_signs, remove_grouping
 
 # An array of words gives each the room of the longest.
 MAX_LABEL_LENGTH = 200
@@ -59,7 +59,7 @@ def _parse_number(spelling: str, decimal_mark: str) -> int | float | None:
     if whole is not None:
         return whole
     has_decimal_mark = decimal_mark != "" and decimal_mark in spelling
-    if TWO_WAYS.fullmatch(spelling) and not has_decimal_mark:
+    if AMBIGUOUS_NUMBER.fullmatch(spelling) and not has_decimal_mark:
         return None
     text = remove_grouping(spelling)
     if not _NUMBER.fullmatch(text) or ("," in text and decimal_mark != ","):
@@ -74,7 +74,11 @@ def _find_decimal_mark(spellings: Sequence[str]) -> str:
     """Return a mark that some spelling shows to be decimal, or an empty string."""
     for mark in ",.":
         for text in spellings:
-            if mark in text and mark in remove_grouping(text) and not TWO_WAYS.fullmatch(text):
+            if (
+                mark in text
+                and mark in remove_grouping(text)
+                and not AMBIGUOUS_NUMBER.fullmatch(text)
+            ):
                 return mark
     return ""
 
@@ -176,7 +180,7 @@ def find_spoilt_number(labels: Array, decimal_mark: str) -> str | None:
     words = [text for text, number in zip(texts, numbers, strict=True) if number is None]
     # If most are words, such as `(0, 1)`, then they are meant to be.
     are_exceptions = len(words) <= len(texts) / 2
-    if words and (are_exceptions or all(map(TWO_WAYS.fullmatch, words))):
+    if words and (are_exceptions or all(map(AMBIGUOUS_NUMBER.fullmatch, words))):
         return words[0]
     return None
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.engine.markov.lottery import LARGEST_INDEX, Lottery, starts_of
+from mdpcli.engine.markov.lottery import MAX_INDEX, Lottery, starts_of
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
@@ -141,7 +141,7 @@ def _from_pair_layout(arrays: Mapping[str, Any], sign: int) -> UncheckedPairs:
     purpose = "the states that Q's columns stand for"
     require_memory(_BYTES_FOR_A_STATE * state_count, purpose, "use a smaller table")
     _check_indices("s_indices", state_count, states, actions)
-    _check_indices("a_indices", LARGEST_INDEX, states, actions)
+    _check_indices("a_indices", MAX_INDEX, states, actions)
     action_count = int(actions.max()) + 1
     size = _BYTES_FOR_AN_ACTION * action_count
     require_memory(size, "the numbering of actions", "number them from 0 up", "a_indices")
@@ -234,7 +234,7 @@ def pairs_from_arrays(values: Mapping[str, Any], sign: int) -> UncheckedPairs:
     arrays = {name: _convert(value, name) for name, value in values.items()}
 
     shape = arrays["Q"].shape if "Q" in arrays else arrays["P"].shape
-    if len(shape) == 0 or 0 in shape or shape[-1] > LARGEST_INDEX:
+    if len(shape) == 0 or 0 in shape or shape[-1] > MAX_INDEX:
         raise _shape_error(arrays)
     if "s_indices" in arrays:
         return _from_pair_layout(arrays, sign)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.markov.end_components import end_components, steps_to_end
-from mdpcli.engine.markov.lottery import Lottery, shortfall
+from mdpcli.engine.markov.lottery import Lottery, ending_probability
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.pair_search import PairTable
@@ -66,7 +66,7 @@ class EpisodeGraph:
         self.owners = owners.astype(np.int64)
         self.reward = reward
         self.lottery = lottery.without_zeros()
-        self.may_end = shortfall(lottery.expect(np.ones(self.nodes))) > 0
+        self.may_end = ending_probability(lottery.expect(np.ones(self.nodes))) > 0
         self.operator = undiscounted_operator(self.nodes, self.owners, reward, self.lottery)
 
     def policy_of(self, T_sigma: PolicyOperator) -> Array:

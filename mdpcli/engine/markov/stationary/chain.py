@@ -23,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpcli.engine.markov.banded import MAX_QUICK_REDUCTION_WORK
-from mdpcli.engine.markov.lottery import Lottery, SparseMatrix, shortfall
+from mdpcli.engine.markov.lottery import Lottery, SparseMatrix, ending_probability
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.markov.stationary.classes import (
     EntrantLinks,
@@ -50,7 +50,7 @@ class Decomposition(NamedTuple):
     """A chain's recurrent classes, the stationary distribution of each, and their weights."""
 
     classes: Array  # (n,): each state's class, numbered from 0, or -1 if it is transient
-    within_class: Array  # (n,): sums to one over each class, and is zero on transient states
+    class_distributions: Array  # (n,): sums to one over each class, and is zero on transient states
     weights: Array  # (classes,): the probability of settling in each class, from the start
 
     @classmethod
@@ -79,7 +79,7 @@ class PolicyChain:
         if len(shocks.draws) == 1:
             return from_states
         states = np.arange(shocks.states)
-        draw_probabilities = shocks.over_draws(np.ones(shocks.post_states))
+        draw_probabilities = shocks.spread_over_draws(np.ones(shocks.post_states))
         drawing = sparse.csr_array((draw_probabilities, (shocks.post_state_of(states), states)))
         return drawing @ from_states
 
@@ -93,7 +93,7 @@ class PolicyChain:
     @cached_property
     def ending(self) -> Array:
         """The probability of ending in this period, for each pre-draw state."""
-        return shortfall(self.moves.sum(axis=1))
+        return ending_probability(self.moves.sum(axis=1))
 
     @cached_property
     def start_after_decision(self) -> Array:
@@ -108,7 +108,7 @@ class PolicyChain:
     @cached_property
     def ending_at_start(self) -> float:
         """The probability that an entrant ends in the first period."""
-        return float(shortfall(self.start_after_period.sum()))
+        return float(ending_probability(self.start_after_period.sum()))
 
     def advance(self, mass: Array, decide: Callable[[Array], Array]) -> Array:
         """Return the distribution one period after `mass`. Both have shape (n,).
@@ -126,7 +126,7 @@ class PolicyChain:
 
     def by_markov_state(self, values: Array) -> Array:
         """View an array of shape (n,) as (z, x), leaving out the entrants' state."""
-        return values[: self.shocks.post_states].reshape(self.shocks.chain_states, -1)
+        return values[: self.shocks.post_states].reshape(self.shocks.markov_states, -1)
 
     # What the choice of a method rests on.
 
@@ -190,7 +190,7 @@ class PolicyChain:
     def _has_shocks_to_sweep(self) -> bool:
         """Whether there are any shocks, and few enough Markov states for a dense matrix."""
         has_shocks = self.shocks.rows > 1
-        return has_shocks and self.shocks.chain_states <= _MAX_MARKOV_STATES_TO_SWEEP
+        return has_shocks and self.shocks.markov_states <= _MAX_MARKOV_STATES_TO_SWEEP
 
     @cached_property
     def _quickly_proved_class(self) -> Array | None:
@@ -199,7 +199,7 @@ class PolicyChain:
             return None
         if self.guess is not None:  # a guess makes sweeps worth trying on a chain of any size
             candidate = int(self.guess.argmax())
-        elif self.shocks.states * self.shocks.chain_states > _MIN_ENTRIES_TO_SWEEP:
+        elif self.shocks.states * self.shocks.markov_states > _MIN_ENTRIES_TO_SWEEP:
             candidate = 0
         else:
             return None
@@ -211,7 +211,7 @@ class PolicyChain:
         """Whether the full transition matrix would be large, or slow to reduce."""
         if not self.shocks.matrices:  # without Markov shocks, `moves` is that matrix already
             return False
-        entries = self.moves.nnz * self.shocks.chain_states
+        entries = self.moves.nnz * self.shocks.markov_states
         if entries > _MAX_ENTRIES_TO_LIST_AT_ONCE:
             return True
         return self._reduction_work > MAX_QUICK_REDUCTION_WORK
@@ -232,5 +232,5 @@ class PolicyChain:
         moves = self.moves
         origins = np.arange(self.shocks.post_states).repeat(np.diff(moves.indptr))
         longest_move = np.abs(moves.indices - origins).max(initial=0)
-        width = self.shocks.chain_states * (1.0 + longest_move)
+        width = self.shocks.markov_states * (1.0 + longest_move)
         return float(self.shocks.post_states * width**2)

@@ -32,12 +32,12 @@ def solve(chain: PolicyChain) -> Decomposition:
     classes = _number_by_first_state(recurrent_classes(matrix))
     if chain.may_end:
         classes = keep_entrants_class(classes)
-    within_class = _solve_each_class(matrix, classes, chain.may_iterate_once_listed)
+    class_distributions = _solve_each_class(matrix, classes, chain.may_iterate_once_listed)
     has_several_classes = classes.max() > 0
     weights = _absorption_weights(matrix, classes, start) if has_several_classes else np.ones(1)
 
     original_order = np.argsort(order)
-    return Decomposition(classes[original_order], within_class[original_order], weights)
+    return Decomposition(classes[original_order], class_distributions[original_order], weights)
 
 
 def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
@@ -45,7 +45,7 @@ def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
     shocks = chain.shocks
     if not shocks.matrices:
         return chain.moves
-    size = _BYTES_PER_ENTRY * chain.moves.nnz * shocks.chain_states
+    size = _BYTES_PER_ENTRY * chain.moves.nnz * shocks.markov_states
     require_memory(size, "the stationary distribution of this chain", "use smaller grids")
 
     # Replace each move to (z, x') by row z of the shocks' matrix, placed at grid point x'.
@@ -54,7 +54,7 @@ def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
     shock_rows = shocks.joint_matrix()[markov_states]
     lengths = np.diff(shock_rows.indptr)
     weights = shock_rows.data * moves.data.repeat(lengths)
-    targets = shock_rows.indices + (points * shocks.chain_states).repeat(lengths)
+    targets = shock_rows.indices + (points * shocks.markov_states).repeat(lengths)
     starts = starts_of(lengths)[moves.indptr]
     return Lottery.of(starts, targets, weights).sparse(shocks.post_states)
 
@@ -77,7 +77,9 @@ def _number_by_first_state(classes: Array) -> Array:
 
 def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -> Array:
     """Return an array of shape (n,) that holds each class's distribution on its own states."""
-    within_class = (classes >= 0).astype(np.float64)  # this is right for classes of one state
+    class_distributions = (classes >= 0).astype(
+        np.float64
+    )  # this is right for classes of one state
     states_by_class = np.argsort(classes, kind="stable")
     # The transient states sort first, and their group is skipped.
     class_starts = starts_of(np.bincount(classes + 1))[1:]
@@ -86,8 +88,8 @@ def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -
         members = states_by_class[class_starts[number] : class_starts[number + 1]]
         is_whole_chain = len(members) == len(classes)
         class_matrix = matrix if is_whole_chain else matrix[members][:, members]
-        within_class[members] = stationary_distribution(class_matrix, may_iterate)
-    return within_class
+        class_distributions[members] = stationary_distribution(class_matrix, may_iterate)
+    return class_distributions
 
 
 def _absorption_weights(matrix: SparseMatrix, classes: Array, start: Array) -> Array:

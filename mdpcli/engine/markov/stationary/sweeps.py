@@ -108,7 +108,9 @@ def _is_stationary(chain: PolicyChain, mass: Array) -> bool:
     """Return whether one plain period, taken straight from the lottery, leaves `mass` as it is."""
 
     def decide(pre_draw_mass: Array) -> Array:
-        return chain.lottery.push(chain.shocks.over_draws(pre_draw_mass), chain.shocks.post_states)
+        return chain.lottery.push(
+            chain.shocks.spread_over_draws(pre_draw_mass), chain.shocks.post_states
+        )
 
     residual = chain.advance(mass, decide) - mass
     return bool(np.abs(residual).sum() <= _MAX_PERIOD_RESIDUAL)

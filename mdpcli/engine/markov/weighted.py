@@ -12,7 +12,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 
-# The levels of the quantiles that `moments` reports.
+# The levels of the quantiles that `describe` reports.
 QUANTILES = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _LEVELS = np.array(QUANTILES)
 _LEVEL_NAMES = tuple(str(level) for level in QUANTILES)
@@ -157,7 +157,7 @@ def _label_shares(labels: Array, weights: Array) -> dict[str, float]:
     return {str(names[k]): float(shares[k]) for k in commonest}
 
 
-def moments(values: Array, weights: Array) -> dict[str, Any]:
+def describe(values: Array, weights: Array) -> dict[str, Any]:
     """Return what a summary says of a series. The weights must be above zero.
 
     Labels have `shares`. Numbers have `mean`, `sd`, `quantiles` by level, and `gini` if none is

@@ -11,7 +11,7 @@ from mdpcli.solving.running import Stopwatch, solve_or_raise
 from mdpcli.statistics.simulation import Simulation
 
 
-class KeyFigures:
+class KeyResults:
     """Solves a config, at its equilibrium if it has that section, and names the results."""
 
     def __init__(self, config: Config) -> None:
