@@ -53,8 +53,8 @@ def _fields_of(section: Section, for_fingerprint: bool) -> dict[str, Any]:
     for name, value in {**vars(section), **section.formulas}.items():
         if value is None or name not in declared:
             continue
-        is_quiet = for_fingerprint and name in section.OMITTED_AT_DEFAULT
-        if is_quiet and (value is False or value == declared[name].default):
+        is_optional = for_fingerprint and name in section.OMITTED_AT_DEFAULT
+        if is_optional and (value is False or value == declared[name].default):
             continue
         fields[name] = value
     return fields

@@ -101,7 +101,7 @@ def tables(
     for path in _moving_paths(economy, outcome):
         peak_date = int(np.abs(path.values - path.before).argmax())
         landmarks = (path.before, path.values[0], path.values[peak_date], path.values[-1])
-        before, first, peak, last = (format_number(value, path.size) for value in landmarks)
+        before, first, peak, last = (format_aggregate(value, path.size) for value in landmarks)
         path_rows.append([path.name, before, first, peak, str(peak_date), last])
 
     path_headings = ["", "before", "date 0", "furthest", "at date", "last date"]

@@ -172,7 +172,7 @@ def inequality_charts(simulation: SimulationView, name: str) -> list[Chart]:
 def profile_panel(name: str, by_date: Mapping[str, Any]) -> Panel:
     """Return the profile of a series.
 
-    `by_date` has the keys that `inequality.moments` gives, with a list by date for each number.
+    `by_date` has the keys that `weighted.describe` gives, with a list by date for each number.
     """
     if "shares" in by_date:
         return _shares_profile(name, by_date["shares"])
