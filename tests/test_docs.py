@@ -23,7 +23,7 @@ EXAMPLE = re.compile(r"(?:as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
 def test_examples_run(page, mdp, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     # A table of rewards spares compiling a search for each example's own formulas.
-    monkeypatch.setattr(budget, "INTERPRETED_FOR_MONOTONE_SEARCH", budget.INTERPRETED)
+    monkeypatch.setattr(budget, "INTERPRETED_FOR_MONOTONE_SEARCH", budget.MAX_INTERPRETED_ENTRIES)
     shutil.copytree(CONFIGS, "configs")
     for name, language, text in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "yaml":

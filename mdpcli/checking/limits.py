@@ -175,7 +175,7 @@ def _binding_ends_of_actions(solution: Solution, distribution: Distribution) -> 
 
     for action in actions:
         key = f"model.actions.{action}"
-        points = problem.primitives.components[action]
+        points = problem.primitives.action_components[action]
         choices = population.column(action)
         higher = _higher_top_of_action(problem, action, grids[action])
         if higher and is_reached(choices >= points.max()):

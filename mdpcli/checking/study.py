@@ -164,7 +164,9 @@ class Study:
 
     def _names_to_compare(self) -> list[str]:
         skipped = list(_RESULTS_ABOUT_THE_GRID)
-        if self.problem.primitives.components:  # the index of a compound action means nothing
+        if (
+            self.problem.primitives.action_components
+        ):  # the index of a compound action means nothing
             skipped += ["action_mean", "action_sd", "action_median", "action_gini"]
         return [name for name in self.base.results if name not in skipped]
 

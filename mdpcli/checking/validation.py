@@ -18,7 +18,7 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
     chains, model_warnings = problem.diagnosis
 
     # Each command prepares its work in these ways. Here they are called only for their errors.
-    problem.given_values()
+    problem.terminal_or_initial_values()
     check_figures(problem)
     path_length(problem, config.simulate)
     if config.equilibrium:

@@ -46,7 +46,7 @@ class Outline(Section):
 
 def outline_of(source: Source, overrides: Overrides) -> MappingWithLines:
     """Return the config's sections, with the overrides applied in order."""
-    with source.locating():
+    with source.errors_with_line_numbers():
         outline = _standardise(source.content)
     for key, value in overrides:
         outline = _apply_override(outline, key, value)

@@ -52,7 +52,7 @@ class Source:
         return [locate(mistake, self.content, file) for mistake in mistakes]
 
     @contextmanager
-    def locating(self) -> Iterator[None]:
+    def errors_with_line_numbers(self) -> Iterator[None]:
         """Add the file and line to the mistakes of any `InputError` that the block raises."""
         try:
             yield

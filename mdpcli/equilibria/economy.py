@@ -59,7 +59,7 @@ class SteadyState(NamedTuple):
         """The names of the model's series whose means are reported."""
         problem = self.solution.problem
         skipped = {"value", "t"}
-        if problem.primitives.components:
+        if problem.primitives.action_components:
             skipped.add("action")  # the index of a compound action means nothing
         labels_of = moment_series(problem)
         return [name for name in labels_of if not labels_of[name] and name not in skipped]

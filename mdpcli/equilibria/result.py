@@ -35,7 +35,7 @@ def build_economy(problem: Problem, observe: Observer = ignore_progress) -> Econ
     """Read a problem's `equilibrium` section. Raises `InputError` with all its mistakes."""
     if not problem.config.equilibrium:
         message = "this config has no such section; add one, with `unknowns` and `conditions`"
-        with problem.config.source.locating():
+        with problem.config.source.errors_with_line_numbers():
             raise InputError(message, "equilibrium")
     check_figures(problem)
     return Economy(problem, observe)
@@ -75,7 +75,7 @@ class Equilibrium:
     """
 
     def __init__(self, economy: Economy) -> None:
-        with economy.trials.variations.base.config.source.locating():
+        with economy.trials.variations.base.config.source.errors_with_line_numbers():
             outcome = find_equilibrium(economy)
         self._economy = economy
         self._outcome = outcome

@@ -40,7 +40,7 @@ def _measures_of_choice(problem: Problem) -> dict[str, Array]:
     """Return what to average over choices, by its label. Each has the shape (action,)."""
     measures = {}
     for axis in action_axes(problem):
-        value_by_action = problem.primitives.components.get(axis.name, axis.values)
+        value_by_action = problem.primitives.action_components.get(axis.name, axis.values)
         name = name_in_words(axis.name)
         if axis.is_numeric and len(axis.values) > _MAX_VALUES_SHOWN_AS_SHARES:
             measures[f"mean {name}"] = value_by_action.astype(float)

@@ -25,7 +25,7 @@ _NO_INDEX = -1
 
 def action_axes(problem: Problem) -> list[Axis]:
     """Return an axis for each part of the action. The actions are the product of these."""
-    components = problem.primitives.components
+    components = problem.primitives.action_components
     if len(components) < 2:
         return [problem.primitives.actions]
     axes = []

@@ -164,7 +164,7 @@ class Likelihood:
         model = problem.config.model
         operator = problem.equation.T
         if continuation is None:
-            continuation = operator.continuation(np.asarray(problem.given_values()))
+            continuation = operator.continuation(np.asarray(problem.terminal_or_initial_values()))
 
         choices = np.empty((len(self.states), operator.actions))
         for date in reversed(range(int(self.dates.min()), model.horizon or 1)):

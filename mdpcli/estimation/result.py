@@ -35,7 +35,7 @@ class Estimates:
     """
 
     def __init__(self, problem: Problem, runner: Runner) -> None:
-        with problem.config.source.locating():
+        with problem.config.source.errors_with_line_numbers():
             fitting = Fitting(problem, runner)
         findings = findings_of(fitting)
         self._fitting = fitting

@@ -13,7 +13,7 @@ from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import own_series
+from mdpcli.problems.series import model_series_names
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
 from mdpcli.reading.sheets import Column, read_sheet
@@ -63,7 +63,7 @@ def _columns_to_read(problem: Problem) -> dict[str, Column]:
     columns["policy"] = Column(required=False, fallbacks=("action_index",))
     if problem.config.model.horizon:
         columns["date"] = Column(aliases=("t",), required=False)
-    for name, values in primitives.components.items():
+    for name, values in primitives.action_components.items():
         columns[f"action_{name}"] = Column(
             aliases=(name,), labels=_labels_if_text(values), required=False
         )
@@ -108,7 +108,7 @@ class _PolicyTable:
         self._file = str(path)
         self._columns = _columns_to_read(problem)
         # `solution.csv` has these too, so ignoring them deserves no warning.
-        expected_extras = ("value", "choice_probability", *own_series(problem))
+        expected_extras = ("value", "choice_probability", *model_series_names(problem))
         code_page = getattr(problem.config.model, "encoding", None)
         self.sheet = read_sheet(path, self._columns, code_page, expected_extras)
 
@@ -165,7 +165,7 @@ class _PolicyTable:
 
         # By the column that gives them, in order of preference.
         actions_by_column = {}
-        part_columns = [f"action_{name}" for name in primitives.components]
+        part_columns = [f"action_{name}" for name in primitives.action_components]
         if part_columns and all(column in columns for column in part_columns):
             actions_by_column[part_columns[0]] = self._actions_from_parts()
         for column in ("action", "policy"):
@@ -194,7 +194,7 @@ class _PolicyTable:
         """
         indices = []
         sizes = []
-        for name, value_by_action in self._problem.primitives.components.items():
+        for name, value_by_action in self._problem.primitives.action_components.items():
             distinct_values = np.array(list(dict.fromkeys(value_by_action.tolist())))
             indices.append(self._indices_on(Axis(name, distinct_values), f"action_{name}"))
             sizes.append(len(distinct_values))

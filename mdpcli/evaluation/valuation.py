@@ -77,10 +77,12 @@ def _value_by_date(problem: Problem, policy: DatedPolicy) -> Array:
     def as_kept(value: Array) -> Array:
         return problem.space.shocks.mean_over_draws(value) if problem.is_averaged else value
 
-    value = np.asarray(problem.given_values())
+    value = np.asarray(problem.terminal_or_initial_values())
     values_from_last_date = [as_kept(value)]
     for date in reversed(range(policy.dates)):
-        T_sigma = problem.valued(policy_operator_from(problem, policy.at(date), date), date)
+        T_sigma = problem.policy_for_equation(
+            policy_operator_from(problem, policy.at(date), date), date
+        )
         value = T_sigma.value(problem.equation.T.continuation(value))
         values_from_last_date.append(as_kept(value))
     return np.array(values_from_last_date[::-1])

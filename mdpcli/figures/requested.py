@@ -24,7 +24,7 @@ from mdpcli.figures.solution_panels import (
 )
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import own_series
+from mdpcli.problems.series import model_series_names
 from mdpcli.reading.numbers import to_finite
 from mdpcli.reporting.charts import Chart
 from mdpcli.reporting.formatting import format_point
@@ -52,14 +52,14 @@ def check_figures(problem: Problem) -> None:
 def _series_names(problem: Problem, of: str) -> list[str]:
     """Return the series that a figure of a solution, a path or a profile may show."""
     primitives = problem.primitives
-    if primitives.components:
-        actions = list(primitives.components)
+    if primitives.action_components:
+        actions = list(primitives.action_components)
     elif primitives.actions.name == "action":
         actions = ["action"]
     else:
         actions = [primitives.actions.name, "action"]
     others = ["value"] if of == "solution" else [*problem.space.names, "reward"]
-    return [*actions, *own_series(problem), *others]
+    return [*actions, *model_series_names(problem), *others]
 
 
 def _find_mistakes(problem: Problem, figure: FigureSettings, prefix: str = "") -> Iterator[Mistake]:
@@ -168,7 +168,7 @@ def _names_to_label(problem: Problem) -> set[str]:
     names.update(vars(model))
     names.update(getattr(model, "parameters", ()))  # only a custom model has them
     grids = [axis.values for axis in (*problem.space.axes, primitives.actions)]
-    for values in (*grids, *primitives.components.values()):
+    for values in (*grids, *primitives.action_components.values()):
         if values.dtype.kind == "U":
             names.update(values.flat[:MAX_NAMES_SEARCHED].tolist())
     return names

@@ -78,7 +78,7 @@ def plot_solution(
 
 
 def _action_names(problem: Problem) -> list[str]:
-    return list(problem.primitives.components) or ["action"]
+    return list(problem.primitives.action_components) or ["action"]
 
 
 def _add_caveats(chart: Chart, problem: Problem, converged: bool) -> Chart:
@@ -139,7 +139,7 @@ def _dated_amount_panels(
 
     title = describe_slice(space, along, at=first_view.held_indices)
     return [
-        Panel(name_in_words(along), first_view.noun, value_lines, title=title),
+        Panel(name_in_words(along), first_view.value_noun, value_lines, title=title),
         Panel(name_in_words(along), policy_label, policy_lines, title=title),
     ]
 
@@ -165,7 +165,7 @@ def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: Sol
     actions = problem.primitives.actions
     greedy_actions = take_or_blank(actions.values, arrays["iterate_policies"][shown])
     panels = [
-        panel(solution.noun, arrays["iterates"][shown], solution.value),
+        panel(solution.value_noun, arrays["iterates"][shown], solution.value),
         panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, solution.action),
     ]
     return Chart("iterates", "Value functions converging", panels)

@@ -86,12 +86,12 @@ def _table_of_means(scope: Scope, formula: Node) -> Table | None:
     """Return the table of a formula's mean, or None if it would be too large to save work."""
     program = scope.program
     mean = program.averaged(formula)
-    table: Table | None = program.kept.get((Table, mean))
+    table: Table | None = program.cache.get((Table, mean))
     if table is None:
-        max_entries = min(budget.INTERPRETED, program.space.size / _MIN_SAVING_TO_TALLY)
+        max_entries = min(budget.MAX_INTERPRETED_ENTRIES, program.space.size / _MIN_SAVING_TO_TALLY)
         table = tabulate(scope, mean, max_entries)
         if table is not None and DATE not in program.axes_of(mean):
-            program.kept[Table, mean] = table
+            program.cache[Table, mean] = table
     return table
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpolation import is_beyond
-from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
@@ -65,22 +65,22 @@ def _suspect_pairs(operator: FormulaOperator, date: int) -> Table | None:
     """Return a table that marks the feasible pairs that may overshoot, or None if none may."""
     program = operator.program
     varies_by_date = DATE in program.axes_of(*program.motion, *program.feasible)
-    if not varies_by_date and _CACHE_KEY in program.kept:
-        return cast(Table | None, program.kept[_CACHE_KEY])
+    if not varies_by_date and _CACHE_KEY in program.cache:
+        return cast(Table | None, program.cache[_CACHE_KEY])
 
     if DATE in program.axes_of(*program.motion):
         operator = cast(FormulaOperator, operator.at_date(date))
-    may_overshoot = np.asarray(operator.beyond)
+    may_overshoot = np.asarray(operator.may_leave_grid)
     if may_overshoot.any():
         for condition in program.feasible:
             axes = program.axes_of(condition) | axes_in(program, may_overshoot)
             # A condition too large to tabulate is skipped, which only leaves more suspects.
-            if size_of(program, axes) <= budget.INTERPRETED:
+            if size_of(program, axes) <= budget.MAX_INTERPRETED_ENTRIES:
                 holds = np.abs(Scope(program, date).number(condition)) > 0
                 may_overshoot = may_overshoot & holds
 
     suspects = table_of(program, may_overshoot) if may_overshoot.any() else None
-    program.kept[_CACHE_KEY] = suspects
+    program.cache[_CACHE_KEY] = suspects
     return suspects
 
 
@@ -100,7 +100,7 @@ def _find_overshoot(
         except budget.TooLarge:
             overshoots, reached = _beyond_by_combinations(scope, grid, move, survival)
         if len(reached):
-            state_count += int(np.count_nonzero(flat(overshoots, states.shape)))
+            state_count += int(np.count_nonzero(broadcast_flat(overshoots, states.shape)))
             destinations += [reached.min(), reached.max()]
     return _Overshoot(state_count, destinations)
 
@@ -112,9 +112,9 @@ def _beyond_by_stages(scope: Scope, grid: Array, move: Node, survival: Node) -> 
     """
     draws = scope.draws([move, survival])
     next_state, survives = draws.values
-    beyond = flat(is_beyond(grid, next_state) & (survives.number > 0), (draws.size,))
+    beyond = broadcast_flat(is_beyond(grid, next_state) & (survives.number > 0), (draws.size,))
     overshoots = draws.mean(beyond) > 0 if beyond.any() else np.zeros((), bool)
-    return overshoots, flat(next_state.number, beyond.shape)[beyond]
+    return overshoots, broadcast_flat(next_state.number, beyond.shape)[beyond]
 
 
 def _beyond_by_combinations(

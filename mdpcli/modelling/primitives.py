@@ -103,7 +103,7 @@ class Primitives:
     actions: Axis
     series: SeriesFunction = lambda places, date: {}
     # Where an action has several parts: the value of each part, shaped (actions,).
-    components: Mapping[str, Array] = field(default_factory=dict)
+    action_components: Mapping[str, Array] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
 
@@ -141,7 +141,7 @@ class Primitives:
     def repeats(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
         names = self.moved_states.keys() - self.codes
-        if self.components or self.actions.name.startswith("next_"):
+        if self.action_components or self.actions.name.startswith("next_"):
             names.add("action")
         return names
 
@@ -160,7 +160,7 @@ class Primitives:
         """
         values_by_name = {axis.name: axis.values for axis in (*self.space.axes, self.actions)}
         values_by_name["action"] = self.actions.values
-        values_by_name.update(self.components)
+        values_by_name.update(self.action_components)
         values = values_by_name.get(name)
         if values is None:
             return []
@@ -184,7 +184,7 @@ class Primitives:
         """
         is_amount = choice.dtype.kind == "f"
         actions = {"action": choice if is_amount else self.actions.values[choice]}
-        for name, values in self.components.items():
+        for name, values in self.action_components.items():
             actions[name] = values[choice]
         axes = {
             axis.name: axis.values[index]

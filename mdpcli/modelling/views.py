@@ -15,7 +15,7 @@ from mdpcli.modelling.primitives import Primitives, take_or_blank, with_blanks
 _NEGLIGIBLE_VALUE = 1e-9
 
 
-class Origin(NamedTuple):
+class InitialDistribution(NamedTuple):
     """Where simulations start."""
 
     marginals: Mapping[str, Array]  # the probability of each point, for each axis
@@ -33,9 +33,9 @@ class SolutionView:
     probabilities: Array | None  # under taste shocks, with a last dimension for the actions
     date: int = 0
     horizon: int | None = None
-    noun: str = "value"  # what `value` is called, such as "expected cost"
+    value_noun: str = "value"  # what `value` is called, such as "expected cost"
     labels: Mapping[str, str] = field(default_factory=dict)  # the user's `output.labels`
-    find_origin: Callable[[], Origin | None] = lambda: None
+    find_initial_distribution: Callable[[], InitialDistribution | None] = lambda: None
     error_bound: float = 0.0
 
     @property
@@ -86,14 +86,14 @@ class SolutionView:
         return self.probabilities[..., action]
 
     @cached_property
-    def origin(self) -> Origin | None:
+    def initial_distribution(self) -> InitialDistribution | None:
         """Where simulations start, or None if `simulate.initial` is not valid."""
-        return self.find_origin()
+        return self.find_initial_distribution()
 
-    def at_origin(self, array: Array) -> tuple[Array, Array]:
+    def at_initial_states(self, array: Array) -> tuple[Array, Array]:
         """Return an array's entries where simulations start, and the probability of each."""
-        assert self.origin
-        marginals = [self.origin.marginals[name] for name in self.space.names]
+        assert self.initial_distribution
+        marginals = [self.initial_distribution.marginals[name] for name in self.space.names]
         supports = [np.flatnonzero(marginal) for marginal in marginals]
         probabilities = reduce(np.multiply.outer, (m[m != 0] for m in marginals))
         return array[np.ix_(*supports)].ravel(), probabilities.ravel()
@@ -105,14 +105,14 @@ class SolutionView:
         A state that is left out is fixed in the middle of its grid. Under a horizon the middle
         may be out of reach at date 0, so states are fixed where simulations start.
         """
-        if not self.horizon or not self.origin:
+        if not self.horizon or not self.initial_distribution:
             return {}
-        marginals = self.origin.marginals
+        marginals = self.initial_distribution.marginals
         states = [axis.name for axis in self.space.axes if not axis.is_shock]
         return {name: int(marginals[name].argmax()) for name in states}
 
     @property
-    def best(self) -> str:
+    def action_adjective(self) -> str:
         """The adjective for the policy's action."""
         return "best" if self.probabilities is None else "likeliest"
 
@@ -128,7 +128,7 @@ class SolutionView:
         """Return the user's label for a name, or else the name itself."""
         if name in self.labels:
             return self.labels[name]
-        if name == self.noun:
+        if name == self.value_noun:
             return self.labels.get("value", name)
         return name
 

@@ -172,7 +172,7 @@ class Custom(Model):
             operator=operator,
             actions=actions,
             series=partial(mean_definitions, program),
-            components=components,
+            action_components=components,
             warnings=tuple(warnings),
             bytes_to_build=peak.bytes,
             valuation=valuation,
@@ -240,7 +240,7 @@ class Custom(Model):
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         name = next(iter(self.actions))
-        return name, take_or_blank(solution.primitives.components[name], solution.policy)
+        return name, take_or_blank(solution.primitives.action_components[name], solution.policy)
 
     def findings(self, solution: SolutionView) -> Findings:
         return custom_model.findings(solution, self.main_axis(solution.space))

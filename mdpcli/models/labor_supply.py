@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import Field
 
-from mdpcli.engine.markov.banded import reduce_dense
+from mdpcli.engine.markov.banded import stationary_of_dense_matrix
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.pair_search import PairTable
@@ -127,6 +127,6 @@ def _share_working(solution: SolutionView) -> Array:
     # The letters stand for the axes: experience h, income f, preference x and wage shock e.
     works = solution.probability_of(WORK)
     by_income = np.einsum("hfxe,x,e->hf", works, preference.probs, wage_shock.probs)
-    income_distribution = reduce_dense(income.matrix)
+    income_distribution = stationary_of_dense_matrix(income.matrix)
     shares = (by_income * income_distribution).sum(axis=1)
     return np.asarray(np.minimum(1, shares))  # rounding may take a sum just past 1

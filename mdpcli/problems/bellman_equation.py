@@ -33,7 +33,7 @@ class Equation(NamedTuple):
     has_one_solution: bool = True  # if not, a greedy policy need not be a best one
 
 
-class NeedNotEnd(StateError):
+class MayNeverEnd(StateError):
     """From some state the sum of rewards may go on for ever, with no discount to make it finite."""
 
 
@@ -102,7 +102,7 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
     graph = EpisodeGraph(T)
     never_ends = np.isinf(graph.distances)
     if never_ends.any():
-        raise NeedNotEnd(
+        raise MayNeverEnd(
             "from @ the process can never end, whatever is done; give it a way to end (in a table, "
             "name it in `absorbing`), rule such states out with `dead_ends: avoid`, or use a "
             "`beta` below 1, a `horizon` or `criterion: average`",
@@ -128,5 +128,5 @@ def _equation_with_finite_duration(T: Operator, refusal: str) -> Equation:
     try:
         T.longest_duration = float(longest_durations(T).max())
     except Unending as error:
-        raise NeedNotEnd(refusal, "model.beta", [error.state]) from None
+        raise MayNeverEnd(refusal, "model.beta", [error.state]) from None
     return Equation(T)

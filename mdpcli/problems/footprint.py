@@ -48,7 +48,7 @@ def _refine_remedy(size: Size) -> str:
 
 
 @contextmanager
-def blaming_refine(model: Model) -> Iterator[None]:
+def naming_refine_in_refusals(model: Model) -> Iterator[None]:
     """Add to any refusal for size within the block that `refine` is a cause, if it is in use.
 
     The engine sees only the number of actions, and not where they come from.

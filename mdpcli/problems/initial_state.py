@@ -56,7 +56,7 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
     """Return the start that `settings.initial` asks for, with defaults for the other axes."""
     space = problem.space
     starts = {axis.name: _default_start(problem, axis) for axis in space.axes}
-    with problem.config.source.locating():
+    with problem.config.source.errors_with_line_numbers():
         _check_against_horizon(settings, problem.config.model.horizon)
         requested = _requested_starts(problem, settings)
         starts.update(requested)

@@ -71,7 +71,7 @@ class MDP:
     def bellman(self, v: Any, *, date: int = 0) -> Array:
         """Return `T v`: the value of acting optimally for one period, and then receiving `v`."""
         step = self._greedy_step(v, date)
-        return self._problem.value_out(step.value, date)
+        return self._problem.values_for_user(step.value, date)
 
     def greedy(self, v: Any, *, date: int = 0) -> Array:
         """Return the policy that is best against `v`. A tie goes to the first action."""
@@ -83,9 +83,9 @@ class MDP:
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """Return `T_policy v`: the value of following the policy once, and then receiving `v`."""
         problem = self._problem
-        T_sigma = problem.valued(policy_operator_from(problem, policy, date), date)
+        T_sigma = problem.policy_for_equation(policy_operator_from(problem, policy, date), date)
         value = T_sigma.value(self._continuation(v, date))
-        return problem.value_out(value, date)
+        return problem.values_for_user(value, date)
 
     def evaluate(self, policy: Any) -> Array:
         """Return the value of following a policy for ever.
@@ -98,7 +98,7 @@ class MDP:
                 "this model has a horizon; use `mdpcli.evaluate`, which follows its dates"
             )
         policy_value = problem.policy_value(policy_operator_from(problem, policy))
-        return problem.value_out(policy_value.value)
+        return problem.values_for_user(policy_value.value)
 
     def expected_value(self, v: Any, *, date: int = 0) -> Array:
         """Return `E v`, the expectation of `v` next period, without discounting.
@@ -126,7 +126,7 @@ class MDP:
         """
         operator = self._operator(date)
         expected = operator.expected_value(self._continuation(v, date))
-        return self._problem.value_out(operator.q_factors(expected), date)
+        return self._problem.values_for_user(operator.q_factors(expected), date)
 
     def transition_matrix(self, policy: Any, *, date: int = 0) -> Any:
         """Return the probabilities of moving between states under a policy.
@@ -157,7 +157,7 @@ class MDP:
         """Return the flat continuation value at a date, given the user's `v` for the next one."""
         problem = self._problem
         next_date = date + 1 if problem.config.model.horizon else 0
-        return problem.equation.T.continuation(problem.value_in(v, "v", next_date))
+        return problem.equation.T.continuation(problem.values_for_engine(v, "v", next_date))
 
     def _greedy_step(self, v: Any, date: int) -> Greedy:
         return self._operator(date).greedy(self._continuation(v, date))
@@ -171,7 +171,7 @@ def problem_from(target: Target | MDP, overrides: Overrides = ()) -> Problem:
     overrides = list(overrides)
     if not overrides:
         return problem
-    return problem.under(with_settings(problem.config, overrides))
+    return problem.with_config(with_settings(problem.config, overrides))
 
 
 def build(config: Target) -> MDP:

@@ -94,7 +94,7 @@ def _describe_action(problem: Problem, action: Any) -> str:
     """Put an action in words. It is an amount if the choice is continuous, and else an index."""
     if problem.is_continuous:
         return f"{action:.6g}"
-    components = problem.primitives.components
+    components = problem.primitives.action_components
     if len(components) <= 1:
         return problem.primitives.actions.label(action)
     parts = [f"{name} {Axis(name, values).label(action)}" for name, values in components.items()]

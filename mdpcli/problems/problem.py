@@ -29,9 +29,9 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
 from mdpcli.modelling.primitives import Primitives, Size
-from mdpcli.problems.bellman_equation import Equation, NeedNotEnd, equation_of
+from mdpcli.problems.bellman_equation import Equation, MayNeverEnd, equation_of
 from mdpcli.problems.footprint import (
-    blaming_refine,
+    naming_refine_in_refusals,
     require_room,
     require_room_for_expected_values,
     size_warnings,
@@ -39,7 +39,7 @@ from mdpcli.problems.footprint import (
 from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
-from mdpcli.reading.files import digesting_once
+from mdpcli.reading.files import hashing_each_file_once
 
 _TERMINAL_KEY = "model.terminal"
 _INITIAL_KEY = "algorithm.initial"
@@ -64,13 +64,13 @@ class Problem:
     def build(cls, config: Config) -> "Problem":
         """Build the config's model, checking at each stage that a solve would fit in memory."""
         model = config.model
-        with config.source.locating(), digesting_once():
+        with config.source.errors_with_line_numbers(), hashing_each_file_once():
             size = model.dimensions()
             if size is not None:
                 require_room(config, size)
             for path in config.files:
                 config.source.digest(path)  # to record each file as it was when it was read
-            with blaming_refine(model), np.errstate(over="ignore", invalid="ignore"):
+            with naming_refine_in_refusals(model), np.errstate(over="ignore", invalid="ignore"):
                 primitives = model.build(config.algorithm.search == "full")
 
         problem = cls._plain(config, primitives)._with_stored_values_loaded()
@@ -95,7 +95,7 @@ class Problem:
             primitives = model.build_on(self.space, self.config.algorithm.search == "full")
         return self._plain(replace(self.config, model=model), primitives)._complete()
 
-    def under(self, config: Config) -> "Problem":
+    def with_config(self, config: Config) -> "Problem":
         """Return the problem of another config. Only a new model or search is built again."""
         has_new_model = config.model is not self.config.model
         if has_new_model or config.algorithm.search != self.config.algorithm.search:
@@ -117,7 +117,7 @@ class Problem:
     def _complete(self) -> "Problem":
         """Return the problem with what any model can have: dead ends, taste shocks, a criterion."""
         model = self.config.model
-        with self.explaining():
+        with self.readable_errors():
             if model.dead_ends == "avoid":
                 problem = self._with_dead_ends_avoided()
             else:
@@ -136,7 +136,7 @@ class Problem:
         marked_dead = self._flatten_values(terminal, _TERMINAL_KEY) == -np.inf
         try:
             return self._with_equation(marked_dead)
-        except NeedNotEnd:
+        except MayNeverEnd:
             if not model.is_episodic:
                 raise
         # Finding traps lists every state-action pair, so it waits until there may be some.
@@ -195,7 +195,7 @@ class Problem:
         """Return the values of the result folder that a setting names, or None if it names none."""
         if not isinstance(setting, Data):
             return None
-        with self.config.source.locating():
+        with self.config.source.errors_with_line_numbers():
             value = from_result(self.space, setting, key)
         return None if value is None else Data(array=np.ascontiguousarray(value))
 
@@ -203,7 +203,7 @@ class Problem:
         """Refuse the problem if solving it would not fit in memory."""
         config = self.config
         T = self.equation.T
-        with config.source.locating():
+        with config.source.errors_with_line_numbers():
             require_room(config, self.size)
             if config.algorithm.form == "expected_value" and T.per_pair:
                 dates = config.model.horizon or 0
@@ -218,7 +218,7 @@ class Problem:
     @property
     def stored_space(self) -> Space:
         """The axes of a solution's arrays, which lack the IID shocks if it averages over them."""
-        return self.space.without_draws if self.is_averaged else self.space
+        return self.space.without_iid_shocks if self.is_averaged else self.space
 
     @property
     def size(self) -> Size:
@@ -270,9 +270,12 @@ class Problem:
     # Solving
 
     @contextmanager
-    def explaining(self) -> Iterator[None]:
+    def readable_errors(self) -> Iterator[None]:
         """Within the block, give each error its line in the config, and its states in words."""
-        with self.config.source.locating(), blaming_refine(self.config.model):
+        with (
+            self.config.source.errors_with_line_numbers(),
+            naming_refine_in_refusals(self.config.model),
+        ):
             try:
                 yield
             except StateError as error:
@@ -286,7 +289,7 @@ class Problem:
         job = algorithm.job(self.equation.T, start)
         return job._replace(watcher=watcher, criterion=self.equation.criterion)
 
-    def valued(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
+    def policy_for_equation(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
         """Return a policy of `operator` as one of the equation's, with its discounts or utility."""
         T = self.equation.T
         if T is self.operator:
@@ -295,13 +298,13 @@ class Problem:
 
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
         """Return the flat value of following a policy of `operator` for ever."""
-        with self.explaining():
+        with self.readable_errors():
             criterion = self.equation.criterion(self.equation.T, 0.0)
-            return criterion.policy_value(self.valued(T_sigma))
+            return criterion.policy_value(self.policy_for_equation(T_sigma))
 
     # From users' arrays to flat ones
 
-    def given_values(self) -> Array | None:
+    def terminal_or_initial_values(self) -> Array | None:
         """Return the flat terminal values under a horizon, and otherwise the start, if any."""
         model = self.config.model
         if model.horizon:
@@ -312,11 +315,11 @@ class Problem:
 
     def _read_values(self, setting: Any, key: str, date: int) -> Array:
         """Return the flat values that a setting gives as a number, an array or a formula."""
-        with self.config.source.locating():
+        with self.config.source.errors_with_line_numbers():
             values = as_array(self.primitives, self.config.model, setting, key)
-            return self.value_in(values, key, date)
+            return self.values_for_engine(values, key, date)
 
-    def value_in(self, values: Any, name: str, date: int = 0) -> Array:
+    def values_for_engine(self, values: Any, name: str, date: int = 0) -> Array:
         """Check a user's value function, or one number for all states, and return it flat.
 
         `name` is the key or the argument that an error should blame.
@@ -376,7 +379,9 @@ class Problem:
         marked[dead] = mark
         return marked
 
-    def value_out(self, flat: Array, date: int | None = 0, space: Space | None = None) -> Array:
+    def values_for_user(
+        self, flat: Array, date: int | None = 0, space: Space | None = None
+    ) -> Array:
         """Return flat values as users see them, on the axes of `space`, or else the problem's.
 
         If `date` is None, they have a first axis of dates.
@@ -394,4 +399,4 @@ class Problem:
             means = self.space.shocks.mean_over_draws(flat)
             flat = means.reshape(*flat.shape[:-1], -1)
         date = None if self.config.model.horizon else 0
-        return self.value_out(flat, date, self.stored_space)
+        return self.values_for_user(flat, date, self.stored_space)

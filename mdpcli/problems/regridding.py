@@ -27,7 +27,7 @@ def from_result(space: Space, data: Data, key: str) -> Array | None:
 
     # A result that was averaged over the IID shocks lacks their axes.
     stored_axes = tuple(stored["axes"].tolist())
-    if stored_axes not in (space.names, space.without_draws.names):
+    if stored_axes not in (space.names, space.without_iid_shocks.names):
         message = f"that result's axes are {', '.join(stored_axes)}, not {', '.join(space.names)}"
         raise InputError(message, key)
 

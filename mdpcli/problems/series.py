@@ -11,12 +11,12 @@ from mdpcli.modelling.primitives import Pairs, WeightedValues
 from mdpcli.problems.problem import Problem
 
 
-def own_series(problem: Problem) -> list[str]:
+def model_series_names(problem: Problem) -> list[str]:
     """Return the names of the model's own series, such as consumption."""
     primitives = problem.primitives
     first = np.zeros(1, int)
     names = primitives.series_at([first] * len(problem.space.axes), first, 0)
-    return [name for name in names if name != "action" and name not in primitives.components]
+    return [name for name in names if name != "action" and name not in primitives.action_components]
 
 
 def policy_free_series(problem: Problem) -> set[str] | None:
@@ -39,7 +39,7 @@ def smooth_series(problem: Problem) -> frozenset[str]:
     if not problem.is_continuous:
         return primitives.refined_series
     states = [axis.name for axis in problem.space.axes if not axis.is_shock]
-    names = frozenset([*states, "action", "reward", "value", *own_series(problem)])
+    names = frozenset([*states, "action", "reward", "value", *model_series_names(problem)])
     return names - primitives.exogenous_series
 
 
@@ -59,7 +59,7 @@ def _series_but_axes(
     """Return the actions, the reward and the model's own series, in that order."""
     primitives = problem.primitives
     from_model = primitives.series_at(indices, pairs.actions, date)
-    series = {name: from_model.pop(name) for name in ("action", *primitives.components)}
+    series = {name: from_model.pop(name) for name in ("action", *primitives.action_components)}
     rewards = problem.operator.at_date(date).rewards(pairs.states, pairs.actions)
     series["reward"] = primitives.sign * rewards
     for name, values in from_model.items():
@@ -82,7 +82,7 @@ def weighted_series(
     # There are far fewer actions than pairs, so adding up the mass on each saves sorting later.
     mass_by_action = np.bincount(pairs.actions, mass)
     taken = np.flatnonzero(mass_by_action)
-    action_values = {"action": primitives.actions.values, **primitives.components}
+    action_values = {"action": primitives.actions.values, **primitives.action_components}
     result = {
         name: WeightedValues(values[taken], mass_by_action[taken])
         for name, values in action_values.items()

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.views import Origin, SolutionView
+from mdpcli.modelling.views import InitialDistribution, SolutionView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
 
@@ -47,7 +47,7 @@ def flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Arra
 
     It has an entry for each state, or if averaged, for each state without its IID shocks.
     """
-    space = problem.space.without_draws if is_averaged(arrays) else problem.space
+    space = problem.space.without_iid_shocks if is_averaged(arrays) else problem.space
     value = space.flatten(array_at_date(problem, arrays["value"], date))
     return np.where(np.isinf(value), _VALUE_AT_DEAD_ENDS, problem.primitives.sign * value)
 
@@ -56,7 +56,7 @@ def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) ->
     """Return the flat continuation value that the choice at a date is made against."""
     next_value = flat_value(problem, arrays, date + 1)
     if is_averaged(arrays):
-        return problem.space.shocks.without_draws.expect(next_value)
+        return problem.space.shocks.without_iid_shocks.expect(next_value)
     return problem.equation.T.continuation(next_value)
 
 
@@ -79,9 +79,9 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
         probabilities=solution.choice if model.taste_shock else None,
         date=date,
         horizon=model.horizon,
-        noun=model.value_noun(problem.primitives.sign),
+        value_noun=model.value_noun(problem.primitives.sign),
         labels=problem.config.output.labels,
-        find_origin=partial(_find_origin, problem),
+        find_initial_distribution=partial(_find_initial_distribution, problem),
     )
 
 
@@ -93,16 +93,16 @@ def _recompute_date(problem: Problem, arrays: Mapping[str, Array], date: int) ->
     policy = problem.with_dead_ends(T.action_indices(step.T_sigma), -1, date)
     choice = problem.with_dead_ends(step.T_sigma.choice, 0, date)
     return _OneDate(
-        value=problem.value_out(step.value, date),
+        value=problem.values_for_user(step.value, date),
         policy=space.unflatten(policy),
         choice=space.unflatten(choice),
     )
 
 
-def _find_origin(problem: Problem) -> Origin | None:
+def _find_initial_distribution(problem: Problem) -> InitialDistribution | None:
     """Return where simulations start, or None if `simulate.initial` is invalid."""
     try:
         start = start_of(problem, problem.config.simulate)
     except InputError:  # for `simulate` to report; it is no reason to lose a solution
         return None
-    return Origin(start.marginals, start.description)
+    return InitialDistribution(start.marginals, start.description)

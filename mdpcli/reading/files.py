@@ -18,7 +18,7 @@ _BYTES_AT_ONCE = 2**20
 
 # The content of each file by its path, within `reading_from`. Otherwise None.
 _carried_files: ContextVar[Mapping[str, bytes] | None] = ContextVar("carried", default=None)
-# The digests computed so far, within `digesting_once`. Otherwise None.
+# The digests computed so far, within `hashing_each_file_once`. Otherwise None.
 _known_digests: ContextVar[dict[Path, str] | None] = ContextVar("digests", default=None)
 
 
@@ -62,7 +62,7 @@ def read_chunks(stream: BinaryIO) -> Iterator[bytes]:
 
 
 @contextmanager
-def digesting_once() -> Iterator[None]:
+def hashing_each_file_once() -> Iterator[None]:
     """Within the block, take files not to change, and so compute each digest only once."""
     token = _known_digests.set({})
     try:

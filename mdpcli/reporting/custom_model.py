@@ -85,7 +85,7 @@ def _could_be_code(axis: Axis) -> bool:
 def findings(solution: SolutionView, along: str) -> Findings:
     """Describe the policy, mainly along the axis `along`, and give the value at the start."""
     main = solution.space[along]
-    actions = solution.primitives.components
+    actions = solution.primitives.action_components
     choices = [name for name in actions if solution.primitives.label_order(name)]
     amounts = [name for name in actions if name not in choices]
 
@@ -109,12 +109,14 @@ def _actions_at_middle(solution: SolutionView, main: Axis) -> dict[str, object]:
         index = len(axis.values) // 2 if axis is main else slices.middle_index(axis)
         indices.append(np.array([index]))
     series = solution.series_at(indices)
-    return {f"{name}_at_middle": series[name].item() for name in solution.primitives.components}
+    return {
+        f"{name}_at_middle": series[name].item() for name in solution.primitives.action_components
+    }
 
 
 def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
     """Return charts of the value, the policy and the definitions. `main` names the main axis."""
-    actions = list(solution.primitives.components)
+    actions = list(solution.primitives.action_components)
     policy_panels = []
     for name in actions:
         policy_panels += _policy_panels(solution, name, main)
@@ -148,7 +150,7 @@ def _probability_panel(solution: SolutionView, probabilities: Array, name: str, 
     space = solution.space
     axis = space[main]
     along_main = slices.slice_along(space, probabilities, main, solution.held_indices)
-    option_of_combination = solution.primitives.components[name].astype(str)
+    option_of_combination = solution.primitives.action_components[name].astype(str)
     lines = []
     for option in solution.primitives.label_order(name):
         probability = along_main[:, option_of_combination == option].sum(axis=1)
@@ -161,7 +163,7 @@ def _probability_panel(solution: SolutionView, probabilities: Array, name: str, 
 def _definitions_to_show(solution: SolutionView) -> list[str]:
     """Return the definitions that repeat no other series. Constant ones are a last resort."""
     series = solution.series
-    actions = solution.primitives.components
+    actions = solution.primitives.action_components
     definitions = {name: values for name, values in series.items() if name not in actions}
     distinct = _distinct_names(definitions, already_shown=[series[name] for name in actions])
     varying = [name for name in distinct if varying_axes(solution.space, series[name])]

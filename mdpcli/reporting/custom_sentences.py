@@ -33,7 +33,7 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     """Say where each option of a choice is taken, over the one or two axes that matter most."""
     space = solution.space
     options, choices = _choices_by_state(solution, name)
-    subject = f"the {solution.best} {solution.label_of(name)} is"
+    subject = f"the {solution.action_adjective} {solution.label_of(name)} is"
     if choices.min() == choices.max():
         return [_sentence(f"{subject} always {options[choices.flat[0]]}")]
 
@@ -43,7 +43,7 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
         choices_along = slice_along(space, choices, along.name)
         rule = describe_rule(along, choices_along, options, solution.labels)
         return [_sentence(f"{subject} {rule}")] if rule else []
-    if len(axes) > _MAX_AXES_FOR_RULES and solution.origin:
+    if len(axes) > _MAX_AXES_FOR_RULES and solution.initial_distribution:
         return [f"At the start, {subject} {_shares_at_start(solution, choices, options)}."]
 
     along, second, *held_axes = axes
@@ -57,7 +57,7 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
 
 def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Array]:
     """Return a choice's options, and the index of the one taken at each state, or `DEAD_END`."""
-    components = solution.primitives.components
+    components = solution.primitives.action_components
     # The policy picks one combination of all the actions, and each combination has one option.
     names, option_of_combination = np.unique(components[name], return_inverse=True)
     if solution.probabilities is not None and len(components) > 1:
@@ -72,7 +72,7 @@ def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Arr
 
 def _shares_at_start(solution: SolutionView, choices: Array, options: Sequence[str]) -> str:
     """List the commonest options where simulations start, as in "go for 70.0% and stay for ..."."""
-    choices_at_start, probabilities = solution.at_origin(choices)
+    choices_at_start, probabilities = solution.at_initial_states(choices)
     shares = np.bincount(choices_at_start, probabilities, len(options))
     commonest = np.argsort(-shares, kind="stable")[:_MAX_ITEMS]
     return format_list([f"{options[k]} for {shares[k]:.1%}" for k in commonest if shares[k]])
@@ -91,7 +91,7 @@ def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None
     if not along.is_numeric:
         return None
     policy = slice_along(space, solution.policy, along.name, solution.held_indices)
-    amounts = remove_rounding_noise(solution.primitives.components[name][policy])
+    amounts = remove_rounding_noise(solution.primitives.action_components[name][policy])
     if moved_state:
         statement = _describe_direction(solution, along, amounts, is_dead=policy < 0)
     else:
@@ -132,7 +132,7 @@ def _describe_levels(
     if len(np.unique(choices)) < 2:
         return None
     rule = describe_rule(along, choices, options, solution.labels)
-    return f"the {solution.best} {solution.label_of(name)} is {rule}" if rule else None
+    return f"the {solution.action_adjective} {solution.label_of(name)} is {rule}" if rule else None
 
 
 def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
@@ -158,7 +158,7 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
             sentences.append(f"At {place}: a dead end.")
             continue
         items = [_describe_entry(solution, name, entries[k]) for name, entries in series.items()]
-        value = f"{solution.label_of(solution.noun)} {solution.format_value(values[k])}"
+        value = f"{solution.label_of(solution.value_noun)} {solution.format_value(values[k])}"
         sentences.append(f"At {place}: {', '.join(items[:_MAX_ITEMS])}; {value}.")
 
     other_axes = [axis for axis in solution.space.axes if axis is not main]

@@ -55,17 +55,17 @@ def start_value_sentences(solution: SolutionView) -> list[str]:
 
     A relative value gets none, since it means something only as a difference.
     """
-    if solution.noun in RELATIVE_VALUE_NOUNS or not solution.origin:
+    if solution.value_noun in RELATIVE_VALUE_NOUNS or not solution.initial_distribution:
         return []
-    values, probabilities = solution.at_origin(solution.value)
+    values, probabilities = solution.at_initial_states(solution.value)
     if len(values) == 1:
         claim = f"is {solution.format_value(values[0])}"
     elif np.isfinite(values).all():
         claim = f"averages {solution.format_value(describe(values, probabilities)['mean'])}"
     else:  # an infinite value decides the mean, whatever its probability
         claim = f"averages {solution.format_value(values.sum())}"
-    start = apply_labels(solution.origin.description, solution.labels)
-    return [f"Starting from {start}, the {solution.label_of(solution.noun)} {claim}."]
+    start = apply_labels(solution.initial_distribution.description, solution.labels)
+    return [f"Starting from {start}, the {solution.label_of(solution.value_noun)} {claim}."]
 
 
 def describe_rule(

@@ -77,7 +77,7 @@ def requested_panel(
     `space` may have only some of the points of the model's axes, and may add an axis of dates.
     """
     if name == "value":
-        return _array_panel(space, array, solution.noun, request, allow_steps=False)
+        return _array_panel(space, array, solution.value_noun, request, allow_steps=False)
     primitives = solution.primitives
     label = name_in_words(primitives.noun_for(name))
     options = primitives.label_order(name)

@@ -45,7 +45,9 @@ def findings(solution: SolutionView) -> Findings:
     sentences = [_describe_state(solution, state) for state in range(_EXAMPLE_STATES)]
     rule = _policy_rule(solution)
     if rule:
-        sentences.append(f"The {solution.best} {solution.label_of('action')} is {rule}.")
+        sentences.append(
+            f"The {solution.action_adjective} {solution.label_of('action')} is {rule}."
+        )
     sentences += start_value_sentences(solution)
     states = f"all {count:,} states"
     if len(live_values) < count:
@@ -59,7 +61,7 @@ def findings(solution: SolutionView) -> Findings:
 
 def _value_noun(solution: SolutionView) -> str:
     """Return what to call the value, in a short form, since it may be said of every state."""
-    noun = solution.label_of(solution.noun)
+    noun = solution.label_of(solution.value_noun)
     return "cost" if noun == "expected cost" else noun
 
 

@@ -110,7 +110,7 @@ def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray
 def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
     """Return the arrays that only some models, or some settings, have."""
     entries: dict[str, LazyArray] = {}
-    for name, values in problem.primitives.components.items():
+    for name, values in problem.primitives.action_components.items():
         entries[f"action_{name}"] = partial(_chosen_values, problem, flat, values)
     if problem.config.model.taste_shock:
         probabilities = _mark_dead_ends(problem, flat.choice, 0)
@@ -130,14 +130,14 @@ def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:
     compute = mdp.q_factor if problem.config.algorithm.form == "q_factor" else mdp.expected_value
     horizon = problem.config.model.horizon
     if not horizon:
-        return compute(problem.value_out(flat.value))
-    value = problem.value_out(flat.value, date=None)
+        return compute(problem.values_for_user(flat.value))
+    value = problem.values_for_user(flat.value, date=None)
     return np.stack([compute(value[date + 1], date=date) for date in range(horizon)])
 
 
 def _iterate_values(problem: Problem, flat: FlatSolution) -> Array:
     """Return the value functions that were kept, shaped (iterates, *axes)."""
-    return np.stack([problem.value_out(value) for value, _ in flat.iterates])
+    return np.stack([problem.values_for_user(value) for value, _ in flat.iterates])
 
 
 def _iterate_policies(problem: Problem, flat: FlatSolution) -> Array:

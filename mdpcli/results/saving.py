@@ -96,7 +96,7 @@ def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str,
     columns["policy"] = arrays["policy"]
     columns["action"] = arrays["action"]
     for name, values in _all_series(problem, arrays).items():
-        is_action = name in problem.primitives.components
+        is_action = name in problem.primitives.action_components
         columns[f"action_{name}" if is_action else name] = values
     if "choice_probabilities" in arrays:
         columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)

@@ -50,7 +50,7 @@ def has_shape_of(stored: Solution, problem: Problem) -> bool:
 
 def _space_of(stored: Solution, problem: Problem) -> Space:
     """Return the problem's states, without the IID shocks if the solution is averaged."""
-    return problem.space.without_draws if is_averaged(stored.arrays) else problem.space
+    return problem.space.without_iid_shocks if is_averaged(stored.arrays) else problem.space
 
 
 def _satisfies_bellman_equation(stored: Solution, problem: Problem) -> bool:
@@ -75,20 +75,20 @@ def _bellman_step(stored: Solution, problem: Problem, date: int) -> Array:
     """Compute the value at a date from the stored value at the next, shaped as it is stored."""
     T = problem.equation.T.at_date(date)
     continuation = continuation_of(problem, stored.arrays, date)
-    with problem.explaining():
+    with problem.readable_errors():
         if is_averaged(stored.arrays):
             flat = T.greedy_mean(continuation)
         else:
             flat = T.greedy(continuation).value
-    return problem.value_out(flat, date, _space_of(stored, problem))
+    return problem.values_for_user(flat, date, _space_of(stored, problem))
 
 
 def _terminal_value(stored: Solution, problem: Problem, horizon: int) -> Array:
     """Return the problem's value at the horizon, shaped as it is stored."""
-    flat = np.asarray(problem.given_values())
+    flat = np.asarray(problem.terminal_or_initial_values())
     if is_averaged(stored.arrays):
         flat = problem.space.shocks.mean_over_draws(flat)
-    return problem.value_out(flat, horizon, _space_of(stored, problem))
+    return problem.values_for_user(flat, horizon, _space_of(stored, problem))
 
 
 def _agree(stored_value: Array, recomputed_value: Array, error_bound: float) -> bool:

@@ -41,7 +41,7 @@ def run_algorithm(
     Backward induction keeps the dates that an `unfinished` solution has solved.
     """
     horizon = problem.config.model.horizon
-    with problem.explaining():
+    with problem.readable_errors():
         if horizon:
             return backward.solve(job, horizon, unfinished, problem.is_averaged)
         return ALGORITHMS[problem.config.algorithm.name].solve(job)
@@ -77,7 +77,9 @@ def solve_problem(
     if unfinished and not problem.config.model.horizon:
         start = unfinished.value
     else:
-        start = problem.given_values()  # the terminal value, or the config's starting guess
+        start = (
+            problem.terminal_or_initial_values()
+        )  # the terminal value, or the config's starting guess
     job = problem.job(start, tell_observer if observer else None)
     return to_solution(run_algorithm(problem, job, unfinished))
 

@@ -43,7 +43,7 @@ def plan_timings(problem: Problem, m: object, repeats: object) -> tuple[list[Can
             "backward induction is the only algorithm for a horizon, so there is nothing to "
             "compare; `mdp solve` reports its time"
         )
-        with problem.config.source.locating():
+        with problem.config.source.errors_with_line_numbers():
             raise InputError(message, "model.horizon")
     candidates = [_HPI, _VFI, Candidate("auto")]
     candidates += [Candidate("opi", steps) for steps in _read_values_of_m(m)]
@@ -78,7 +78,7 @@ def time_algorithms(
 
     `tick` is called after each timing.
     """
-    start = problem.given_values()
+    start = problem.terminal_or_initial_values()
     rows: dict[Candidate, Row] = {}
     times: dict[Candidate, list[float]] = {candidate: [] for candidate in runs}
     # Each round times everything once, so that a slow spell of the machine falls on all alike.
@@ -109,7 +109,7 @@ def _time_once(
     while True:
         job = problem.job(start, name=candidate.name, m=candidate.m or 1, keep_iterates=0)
         stopwatch = Stopwatch()
-        with problem.explaining():
+        with problem.readable_errors():
             result = ALGORITHMS[candidate.name].solve(job)
         seconds = stopwatch.read()
         if result.status == "interrupted":

@@ -103,7 +103,7 @@ class Trials:
         latest = _if_it_fits(self._latest_value, problem)
         # Under a horizon, the value to start from is the terminal one, and is no mere guess.
         if latest is None or problem.config.model.horizon:
-            return problem.given_values()
+            return problem.terminal_or_initial_values()
         return latest
 
     def _tol_for_tiny_values(self, problem: Problem, value: Array) -> float:

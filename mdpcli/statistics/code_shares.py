@@ -74,7 +74,7 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
             mass_by_action = np.bincount(choice, mass, len(mass_by_action))
         else:  # under taste shocks it holds the probability of each action
             mass_by_action = mass @ choice
-    components = primitives.components or {"action": primitives.actions.values}
+    components = primitives.action_components or {"action": primitives.actions.values}
     for name, values in components.items():
         if name in primitives.codes:
             codes = values.astype(str)

@@ -259,7 +259,7 @@ class ByDate(Distribution):
         self._shares_at_action_tops.append(shares)
 
     def _marginals_after_draws(self, before_draws: Array) -> Marginals:
-        other_axes = marginals_of(self._space.without_draws, before_draws)
+        other_axes = marginals_of(self._space.without_iid_shocks, before_draws)
         total = before_draws.sum()
 
         def marginal(axis: Axis) -> Array:

@@ -51,7 +51,7 @@ def shares_at_action_tops(primitives: Primitives, pairs: Pairs, mass: Array) -> 
     """Return, for each action whose grid may be cut off, the share who choose its largest value."""
     shares = {}
     for axis in primitives.truncated_actions:
-        chosen = primitives.components[axis.name][pairs.actions]
+        chosen = primitives.action_components[axis.name][pairs.actions]
         shares[axis.name] = mean(chosen == axis.values[-1], mass)
     return shares
 

@@ -47,7 +47,7 @@ def moment_series(problem: Problem) -> Series:
     primitives = problem.primitives
     declared = {axis.name: axis.values for axis in problem.space.axes}
     declared["action"] = primitives.actions.values
-    declared.update(primitives.components)
+    declared.update(primitives.action_components)
     series: dict[str, Sequence[str]] = {}
     for name, values in declared.items():
         is_labelled = values.dtype.kind == "U"

@@ -13,7 +13,7 @@ from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import spread
 from mdpcli.modelling.primitives import Noise, Pairs, with_blanks
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import own_series, series_at
+from mdpcli.problems.series import model_series_names, series_at
 from mdpcli.results.solution import Solution
 
 # Arrays as long as the paths, besides one for each series: the action, the reward and scratch.
@@ -36,12 +36,16 @@ def path_length(problem: Problem, settings: SimulateSettings) -> int:
         length = min(length, problem.config.model.horizon)
     primitives = problem.primitives
     # An axis needs an array of indices as well as one of values.
-    arrays = 2 * len(problem.space.axes) + len(primitives.components) + len(own_series(problem))
+    arrays = (
+        2 * len(problem.space.axes)
+        + len(primitives.action_components)
+        + len(model_series_names(problem))
+    )
     arrays += _OTHER_ARRAYS
     if primitives.noise is not None:
         arrays += _ARRAYS_FOR_NOISE
     size = 8.0 * arrays * settings.paths * length
-    with problem.config.source.locating():
+    with problem.config.source.errors_with_line_numbers():
         purpose = f"simulating {settings.paths:,} paths of {length:,} periods"
         require_memory(size, purpose, "use fewer `paths` or `periods`", "simulate")
     return length

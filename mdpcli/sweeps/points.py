@@ -83,7 +83,7 @@ def points_of(
     `vary` adds keys to the config's own `sweep` section, or replaces them. Memory is checked only
     if the points will `run_here`, and not on a cluster.
     """
-    with source.locating():
+    with source.errors_with_line_numbers():
         varied = _varied_keys(outline_of(source, ()).get("sweep"), vary)
         _require_few_enough_points(varied)
         shown_values = [_distinct_shown_values(varied_key) for varied_key in varied]

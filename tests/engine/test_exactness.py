@@ -68,7 +68,7 @@ def test_meaning(text, expected):
 @pytest.mark.parametrize("is_compiled", [False, True])
 def test_a_model_on_tenths_is_the_same_as_in_fractions(is_compiled, monkeypatch):
     if is_compiled:
-        monkeypatch.setattr(budget, "INTERPRETED", 0)
+        monkeypatch.setattr(budget, "MAX_INTERPRETED_ENTRIES", 0)
     tenths = {"min": -1, "max": 2, "size": 31}
     given = config(
         "custom",

@@ -132,7 +132,7 @@ def _model(reward, **keys):
 
 
 def test_compiled_code_means_what_numpy_does(monkeypatch):
-    monkeypatch.setattr(budget, "INTERPRETED", 0)
+    monkeypatch.setattr(budget, "MAX_INTERPRETED_ENTRIES", 0)
     terms = [
         "abs(x*y)^0.5 + (x + y)^2 + (x - y)^3 + 2^(x*y) - (x*z) / (3 + y)",
         "exp(x*y) + log(9 + x*y) + sqrt(9 + y*z) + floor(x*y) + ceil(-(y*z)) + min(x, "

@@ -171,7 +171,7 @@ def _tables(move):
     [*((kind, True) for kind in MOVES), *((kind, False) for kind in list(MOVES)[:2])],
 )
 def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
-    for limit in () if tabulated else ("ENTRIES", "INTERPRETED"):
+    for limit in () if tabulated else ("ENTRIES", "MAX_INTERPRETED_ENTRIES"):
         monkeypatch.setattr(budget, limit, 0)
     moves, (R, Q) = MOVES[kind][0], _tables(MOVES[kind][1])
     (exact, policy), mdp = brute_force.solve(R, Q, 0.9), mdpcli.build(_everything(moves))

@@ -107,5 +107,5 @@ class _Induction:
     def _apply(self, T: Operator, later_value: Array) -> Array:
         """Return a date's values from the next date's, both in the shape that is kept."""
         if self._averaged:
-            return T.greedy_mean(self._operator.shocks.without_draws.expect(later_value))
+            return T.greedy_mean(self._operator.shocks.without_iid_shocks.expect(later_value))
         return self._greedy(T, later_value).value

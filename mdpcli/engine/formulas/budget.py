@@ -7,7 +7,9 @@ from mdpcli.engine.runtime.memory import available_memory, in_bytes
 from mdpcli.errors import InputError, SizeError
 
 ENTRIES = 2e7  # of any table that is kept
-INTERPRETED = 4e6  # of those that NumPy works out, which makes several arrays for each operation
+MAX_INTERPRETED_ENTRIES = (
+    4e6  # of those that NumPy works out, which makes several arrays for each operation
+)
 AT_ONCE = 2**21  # outcomes, where work is done in pieces
 # Monotone search looks at few rewards, so it pays to work out all only while there are very few.
 INTERPRETED_FOR_MONOTONE_SEARCH = 2e5

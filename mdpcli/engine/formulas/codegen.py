@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.arithmetic import OPERATIONS, PLAIN, subtract
-from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.tabulation import Table, layout_of, size_of
@@ -113,8 +113,12 @@ class Code:
 
     def tables(self, scope: Scope) -> Tables:
         pairs = list(zip(scope(self._columns), self._layouts, strict=True))
-        data = np.concatenate([flat(value.number, layout.shape) for value, layout in pairs])
-        errors = np.concatenate([flat(value.error, layout.shape) for value, layout in pairs])
+        data = np.concatenate(
+            [broadcast_flat(value.number, layout.shape) for value, layout in pairs]
+        )
+        errors = np.concatenate(
+            [broadcast_flat(value.error, layout.shape) for value, layout in pairs]
+        )
         gammas = [1 - subtract(1.0, 0.0, *gamma)[0].item() for gamma in scope(self._curvatures)]
         if not np.isfinite(gammas).all():
             raise InputError("the second argument of `crra` is not a finite number", "model.reward")
@@ -131,7 +135,7 @@ class Code:
         if node.op not in OPERATIONS and node.op != "mean":
             return True
         spans = bool(states) and axes.issuperset(states) and not axes.isdisjoint(actions)
-        is_small = size_of(program, axes) <= budget.INTERPRETED or not axes - {DATE}
+        is_small = size_of(program, axes) <= budget.MAX_INTERPRETED_ENTRIES or not axes - {DATE}
         return is_small and (node.op == "mean" or not spans)
 
     def _reward(self, reward: Node, names: dict[Node, str]) -> Iterator[str]:

@@ -28,7 +28,7 @@ class FactoredFormulas(FormulaOperator):
     def __init__(self, beta: float, scope: Scope, dead_ends: bool, vouched: bool) -> None:
         moves = Transitions(scope)
         super().__init__(beta, scope, moves.outcomes + moves.terms, dead_ends)
-        self._moves, self.beyond = moves, moves.beyond
+        self._moves, self.may_leave_grid = moves, moves.beyond
         self._plan = plan_search(
             scope, guarded_reward(scope, moves.faulty), moves, dead_ends, vouched
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpreter import Value, flat
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Leaf, Program, Scope
 from mdpcli.engine.formulas.tabulation import axes_in
@@ -56,7 +56,7 @@ def _fault(scope: Scope) -> tuple[str, str, str] | None:
     survival = program.survival or program.linker.number(1)
     for at, move in enumerate([survival, *program.moves]):
         draws = scope.draws([move, survival])
-        found, goes_on = (flat(value.number, (draws.size,)) for value in draws.values)
+        found, goes_on = (broadcast_flat(value.number, (draws.size,)) for value in draws.values)
         if (np.isnan(found) & (goes_on != 0)).any():
             if at == 0:
                 return "ends", "is not a probability from 0 to 1", _REMEDY

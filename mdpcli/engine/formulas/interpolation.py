@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpreter import Value, flat
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat
 from mdpcli.engine.markov.lottery import starts_of
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel
@@ -78,7 +78,7 @@ def corners(grids: Sequence[Array], moves: Sequence[Value], mass: Array) -> tupl
     targets, weights = np.zeros(1, np.int32), mass[..., None]
     for grid, (points, errors) in zip(grids, moves, strict=True):
         lows, shares = np.empty(points.size, np.int32), np.empty(points.size)
-        _locate_all(grid, points.ravel(), flat(errors, points.shape), lows, shares)
+        _locate_all(grid, points.ravel(), broadcast_flat(errors, points.shape), lows, shares)
         targets = targets * len(grid) + lows.reshape(*points.shape, 1)
         if (shares > 0).any():
             share = np.nan_to_num(shares).reshape(*points.shape, 1)

@@ -35,7 +35,7 @@ class Value(NamedTuple):
 def _picked(array: Array, shape: tuple[int, ...], places: Array) -> Array:
     if array.size == 1:
         return array.reshape(())
-    return np.asarray(flat(array, shape)[places])
+    return np.asarray(broadcast_flat(array, shape)[places])
 
 
 def joint_shape(*arrays: Array) -> tuple[int, ...]:
@@ -43,7 +43,7 @@ def joint_shape(*arrays: Array) -> tuple[int, ...]:
     return tuple(max(size) if min(size) else 0 for size in sizes)[::-1]
 
 
-def flat(array: Array, shape: tuple[int, ...]) -> Array:
+def broadcast_flat(array: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast to a shape, in one dimension."""
     if array.shape != shape:
         array, given = np.empty(shape, array.dtype), array

@@ -77,7 +77,7 @@ class Proof:
         return len(self._program.axes_of(node) & {self._state, self._choice})
 
     def _values(self, node: Node) -> Array:
-        require(self._program.size(self._program.axes_of(node)) <= budget.INTERPRETED)
+        require(self._program.size(self._program.axes_of(node)) <= budget.MAX_INTERPRETED_ENTRIES)
         return self._scope.number(node)
 
     def _finite(self, node: Node) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpolation import corners, is_beyond
-from mdpcli.engine.formulas.interpreter import Value, flat, joint_shape
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, joint_shape
 from mdpcli.engine.formulas.noise import distinct, settled_parts
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
@@ -66,7 +66,9 @@ def every_outcome(scope: Scope, merged: bool) -> Iterator[tuple[Lottery, Array]]
     for values, chance in scope.jointly(program.motion):
         targets, weights, faults = destinations(program, range(len(program.states)), values, chance)
         count, shape = len(chance), joint_shape(targets, weights)
-        targets, weights = (flat(array, shape).reshape(count, -1) for array in (targets, weights))
+        targets, weights = (
+            broadcast_flat(array, shape).reshape(count, -1) for array in (targets, weights)
+        )
         if merged and targets.shape[1] > points:
             places = (targets + points * np.arange(count)[:, None]).ravel()
             weights = np.bincount(places, weights.ravel(), count * points).reshape(count, -1)
@@ -94,7 +96,7 @@ def _factor(scope: Scope, states: tuple[int, ...], roots: Sequence[Node]) -> Fac
     program = scope.program
     if (
         size_of(program, program.axes_of(*settled_parts(roots, program.noises)))
-        > budget.INTERPRETED
+        > budget.MAX_INTERPRETED_ENTRIES
     ):
         raise budget.TooLarge
     draws, width = scope.draws(roots), math.prod(len(program.grids[state]) for state in states)
@@ -135,9 +137,9 @@ def independent_moves(program: Program) -> Iterator[tuple[tuple[int, ...], tuple
 def _factors(scope: Scope) -> Iterator[Factor]:
     program = scope.program
     for states, roots in independent_moves(program):
-        factor = program.kept.get((Factor, states)) or _factor(scope, states, roots)
+        factor = program.cache.get((Factor, states)) or _factor(scope, states, roots)
         if program.is_dated and DATE not in program.axes_of(*roots):
-            program.kept[Factor, states] = factor
+            program.cache[Factor, states] = factor
         yield factor
 
 
@@ -164,7 +166,7 @@ def _merged_if_cheaper(factors: list[Factor], shape: tuple[int, ...]) -> list[Fa
     keys, firsts = distinct([factor.keys for factor in factors], shape)
     if len(firsts) * lengths > 5 * budget.ENTRIES:
         raise budget.TooLarge
-    lottery = _product(factors, [flat(factor.keys, shape)[firsts] for factor in factors])
+    lottery = _product(factors, [broadcast_flat(factor.keys, shape)[firsts] for factor in factors])
     states = tuple(state for factor in factors for state in factor.states)
     return [Factor(states, math.prod(factor.width for factor in factors), keys, lottery)]
 

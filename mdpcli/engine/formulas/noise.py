@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.interpreter import Value, compute, flat, joint_shape
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, compute, joint_shape
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.named_distributions import NamedDistribution
@@ -55,7 +55,7 @@ class Draws(NamedTuple):
 
     def mean(self, last: Array) -> Array:
         """At each place, of something given at the last keys."""
-        means = flat(np.asarray(last, np.float64), (self.size,))
+        means = broadcast_flat(np.asarray(last, np.float64), (self.size,))
         for stage in reversed(self.stages):
             means = stage.expect(means)
         return np.asarray(means[self.keys])
@@ -167,7 +167,7 @@ def _keyed(
         if value.number.size > 1
     ]
     numbers, firsts = distinct(columns or [np.zeros(())], shape)
-    matters = flat(np.asarray(needed[noise.draw] if noise else True), shape)[firsts]
+    matters = broadcast_flat(np.asarray(needed[noise.draw] if noise else True), shape)[firsts]
     known = {node: value.pick(shape, firsts) for node, value in known.items()}
     return numbers, _Keys(known, matters)
 
@@ -177,7 +177,9 @@ def _joined(arrays: Sequence[Array], counts: Sequence[int]) -> Array:
     first = arrays[0]
     if all(array.size == 1 and array.item() == first.item() for array in arrays):
         return first
-    return np.concatenate([flat(a, (count,)) for a, count in zip(arrays, counts, strict=True)])
+    return np.concatenate(
+        [broadcast_flat(a, (count,)) for a, count in zip(arrays, counts, strict=True)]
+    )
 
 
 def _unreachable(node: Node, _: object) -> Value:

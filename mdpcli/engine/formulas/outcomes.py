@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.budget import TooLarge
-from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.motion import destinations
 from mdpcli.engine.formulas.noise import distinct
 from mdpcli.engine.formulas.parser import Node
@@ -35,10 +35,10 @@ def marginal_outcomes(
     """Return the values that a formula takes and the mass on each, given the mass on each pair."""
     draws = scope.draws([formula], max_outcomes)
     counts = draws.key_counts
-    mass = np.bincount(flat(draws.keys, mass.shape), mass, counts[0])
+    mass = np.bincount(broadcast_flat(draws.keys, mass.shape), mass, counts[0])
     for stage, count in zip(draws.stages, counts[1:], strict=True):
         mass = stage.push(mass, count)
-    values = flat(draws.values[0].number, mass.shape)
+    values = broadcast_flat(draws.values[0].number, mass.shape)
     return values[mass > 0], mass[mass > 0]
 
 
@@ -65,7 +65,7 @@ def joint_outcomes(
             raise TooLarge
         to_outcomes = stage.then(to_outcomes, outcome_count)
 
-    keys = flat(draws.keys, (pair_count,))
+    keys = broadcast_flat(draws.keys, (pair_count,))
     if to_outcomes.lengths[keys].sum() > max_outcomes:
         raise TooLarge
     rows = to_outcomes.take(keys)
@@ -79,6 +79,9 @@ def joint_outcomes(
     return JointOutcomes(
         pairs=np.arange(pair_count).repeat(rows.lengths),
         probabilities=rows.weights,
-        values=[flat(v.number, (outcome_count,))[rows.targets] for v in values[: len(formulas)]],
+        values=[
+            broadcast_flat(v.number, (outcome_count,))[rows.targets]
+            for v in values[: len(formulas)]
+        ],
         moves=moves,
     )

@@ -20,7 +20,7 @@ _MOST_OUTCOMES_IN_A_STEP = 1e12
 
 
 class FormulaOperator(Operator):
-    beyond: Array = np.ones((), bool)  # on the mesh: False where no move goes beyond a grid
+    may_leave_grid: Array = np.ones((), bool)  # on the mesh: False where no move goes beyond a grid
     _rewards: Rewards
 
     def __init__(self, beta: float, scope: Scope, outcomes: int, dead_ends: bool) -> None:

@@ -72,12 +72,12 @@ def _lines_along(program: Program, state: str, choice: str) -> Lines:
         numbers = np.arange(program.size(names)).reshape([program.sizes[name] for name in names])
         return np.moveaxis(numbers, names.index(last), -1).reshape(-1, program.sizes[last])
 
-    if (key := (Lines, state, choice)) not in program.kept:
+    if (key := (Lines, state, choice)) not in program.cache:
         points = numbered(program.groups.states, state)
         actions = np.ascontiguousarray(numbered(program.groups.actions, choice), np.int32)
         stride, members = int(points[0, 1]), actions.reshape(*actions.shape, 1)
-        program.kept[key] = Lines(points[:, 0].copy(), stride, points.shape[1], members, actions)
-    lines: Lines = program.kept[key]
+        program.cache[key] = Lines(points[:, 0].copy(), stride, points.shape[1], members, actions)
+    lines: Lines = program.cache[key]
     return lines
 
 
@@ -104,7 +104,7 @@ def plan_search(
 ) -> Plan:
     program, keys, shocks = scope.program, moves.keys, scope.program.space.shocks
     if program.is_plain:
-        return Plan("full search", _rewards_of(scope, reward, budget.INTERPRETED))
+        return Plan("full search", _rewards_of(scope, reward, budget.MAX_INTERPRETED_ENTRIES))
     if pair := proved_pair(scope, reward):
         rewards = _rewards_of(scope, reward, budget.INTERPRETED_FOR_MONOTONE_SEARCH, pair)
         words = "monotone search, verified from the reward's form"
@@ -125,7 +125,7 @@ def plan_search(
         words = f"{static}monotone search on your word (`monotone: true`), so the bound rests on it"
         return Plan(words, rewards, members, None, _bisecting(rewards, members), True)
 
-    rewards = _rewards_of(scope, reward, budget.INTERPRETED)
+    rewards = _rewards_of(scope, reward, budget.MAX_INTERPRETED_ENTRIES)
     pays = (static or not rewards.is_table) and (may_rise or not program.is_dated)
     tabulates = bool(pays) and shocks.states * len(members) <= budget.ENTRIES
     best, rises = (

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.arithmetic import PLAIN
-from mdpcli.engine.formulas.interpreter import Value, compute, flat, joint_shape
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, compute, joint_shape
 from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.noise import Draws, Noise, draw_in_turn
 from mdpcli.engine.formulas.parser import Node, in_order
@@ -113,7 +113,7 @@ class Program:
         return {}
 
     @cached_property
-    def kept(self) -> dict[Any, Any]:
+    def cache(self) -> dict[Any, Any]:
         """What does not change with the date is made once, and kept here by those who make it."""
         return {}
 
@@ -206,7 +206,7 @@ class Scope:
         """`places` may give each place a date of its own, under the axis `DATE`."""
         self.program, self.date = program, date
         self._places = {DATE: date, **(places or program.mesh)}
-        self._undated = program.kept.setdefault(Scope, {}) if places is None else {}
+        self._undated = program.cache.setdefault(Scope, {}) if places is None else {}
         self._found: dict[Node, Value] = dict(self._undated)
 
     def __call__(self, nodes: Sequence[Node]) -> list[Value]:
@@ -258,7 +258,7 @@ class Scope:
 
     def _pieces(self, axes: frozenset[str], shape: tuple[int, ...], step: int) -> Iterator[Places]:
         names = axes.difference(self.program.noises, [DATE])
-        places = {name: flat(np.asarray(self._places[name]), shape) for name in names}
+        places = {name: broadcast_flat(np.asarray(self._places[name]), shape) for name in names}
         places[""] = np.arange(math.prod(shape))
         for first in range(0, len(places[""]), step):
             yield {name: index[first : first + step] for name, index in places.items()}
@@ -280,7 +280,8 @@ class Scope:
                 return self._joint_mean(node)
             pieces = self._pieces(self.program.axes_of(node), shape, -(-size // 4))
             means = (
-                flat(Scope(self.program, self.date, p)._mean(node), p[""].shape) for p in pieces
+                broadcast_flat(Scope(self.program, self.date, p)._mean(node), p[""].shape)
+                for p in pieces
             )
             return np.concatenate(list(means)).reshape(shape)
         return draws.mean(draws.values[0].number)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.motion import destinations, independent_moves
 from mdpcli.engine.formulas.noise import UNDRAWN, Draws
 from mdpcli.engine.formulas.parser import Node
@@ -95,7 +95,7 @@ def _draw_noise(
             continue
         draws = Scope(program, 0, _places(program, steps.take(rows))).draws(moves)
         arrivals = _arrivals(program, states, draws)
-        keys = flat(draws.keys, rows.shape)
+        keys = broadcast_flat(draws.keys, rows.shape)
         for turn, name in enumerate(draws.noises):
             stage = draws.stages[turn]
             entries = _draw_entries(
@@ -141,7 +141,7 @@ def _arrivals(program: Program, states: Sequence[int], draws: Draws) -> list[Lot
     ending = _point_count(program, states)
     targets, weights, _ = destinations(program, states, draws.values, np.ones(draws.size))
     if len(draws.values) > len(states):
-        survival = flat(draws.values[-1].number, (draws.size,))
+        survival = broadcast_flat(draws.values[-1].number, (draws.size,))
         targets = np.broadcast_to(targets, weights.shape)
         targets = np.column_stack([targets, np.full(draws.size, ending)])
         weights = np.column_stack([weights, 1 - survival])

@@ -38,9 +38,11 @@ class Rewards(NamedTuple):
         cls, scope: Scope, reward: Node, motion: bool = False, pair: tuple[str, str] | None = None
     ) -> "Rewards":
         program = scope.program
-        code = program.kept.get((Code, reward, motion, pair)) or Code(program, reward, motion, pair)
+        code = program.cache.get((Code, reward, motion, pair)) or Code(
+            program, reward, motion, pair
+        )
         if reward is program.mean_reward:
-            program.kept[Code, reward, motion, pair] = code
+            program.cache[Code, reward, motion, pair] = code
         return cls(
             compile_kernels(code.source, code.joint),
             code.tables(scope),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpreter import flat
+from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.runtime import Array
@@ -68,7 +68,7 @@ class Layout(NamedTuple):
 
 def layout_of(program: Program, axes: frozenset[str]) -> Layout:
     """Of an array over these axes. If it has one state's, it has all, so that points adjoin."""
-    if (Layout, axes) not in program.kept:
+    if (Layout, axes) not in program.cache:
         shocks, actions, states = program.groups
         step = int(not axes.isdisjoint(states))
         held = axes.union(states) if step else axes
@@ -85,10 +85,10 @@ def layout_of(program: Program, axes: frozenset[str]) -> Layout:
             return found
 
         by_noise = [strides[name] for name in program.noises]
-        program.kept[Layout, axes] = Layout(
+        program.cache[Layout, axes] = Layout(
             shape, offsets(shocks), offsets(actions), by_noise, step
         )
-    layout: Layout = program.kept[Layout, axes]
+    layout: Layout = program.cache[Layout, axes]
     return layout
 
 
@@ -105,7 +105,9 @@ def axes_in(program: Program, array: Array) -> frozenset[str]:
 def table_of(program: Program, array: Array, by_point: bool = False) -> Table:
     """`by_point` gives it an entry for each grid point, even if they are all the same."""
     layout = layout_of(program, axes_in(program, array).union(program.groups.states * by_point))
-    return Table(flat(array, layout.shape), layout.by_row[:, None], layout.by_action, layout.step)
+    return Table(
+        broadcast_flat(array, layout.shape), layout.by_row[:, None], layout.by_action, layout.step
+    )
 
 
 def _axes_given_action(scope: Scope, root: Node) -> frozenset[str]:

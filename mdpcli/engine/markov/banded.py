@@ -91,7 +91,7 @@ def reduce_states(matrix: SparseMatrix, order: Array, width: int, among: slice) 
     return _distribution_from_logs(log_mass[wanted])
 
 
-def reduce_dense(matrix: Array) -> Array:
+def stationary_of_dense_matrix(matrix: Array) -> Array:
     """Compute the stationary distribution, of shape (n,), of an irreducible dense matrix (n, n)."""
     band = np.array(matrix, order="C")  # at full width, the band is a plain copy of the matrix
     reduction = _reduce_band(band, width=len(matrix) - 1)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mdpcli.engine.markov.banded import reduce_dense
+from mdpcli.engine.markov.banded import stationary_of_dense_matrix
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 
@@ -30,7 +30,7 @@ def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
     matrix = axis.matrix
     assert process is not None and matrix is not None
 
-    mass = reduce_dense(matrix)
+    mass = stationary_of_dense_matrix(matrix)
     deviations = process.points - (mass * process.points).sum()
     variance = float((mass * deviations**2).sum())
     autocovariance = float(np.einsum("i,ij,j", mass * deviations, matrix, deviations))

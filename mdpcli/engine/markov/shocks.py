@@ -67,7 +67,7 @@ class Shocks:
         return Shocks(points, self.matrices, [self.draws])
 
     @cached_property
-    def without_draws(self) -> "Shocks":
+    def without_iid_shocks(self) -> "Shocks":
         """The Markov shocks alone, beside the same grid."""
         return Shocks(self.points, self.matrices)
 

@@ -118,7 +118,7 @@ class Space:
         )
 
     @cached_property
-    def without_draws(self) -> "Space":
+    def without_iid_shocks(self) -> "Space":
         """The space without its IID shocks. Its flat order is that of post-decision states."""
         return Space(*(axis for axis in self.axes if axis.probs is None))
 

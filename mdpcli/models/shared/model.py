@@ -111,7 +111,9 @@ class Model(Objective):
     def value_chart(self, solution: SolutionView) -> Chart:
         along = self.main_axis(solution.space)
         guides = self.value_guides(solution)
-        panel = curves_panel(solution.space, solution.value, along, solution.noun, guides=guides)
+        panel = curves_panel(
+            solution.space, solution.value, along, solution.value_noun, guides=guides
+        )
         return Chart("value", "The value function", [panel])
 
     def policy_chart(self, solution: SolutionView) -> Chart:

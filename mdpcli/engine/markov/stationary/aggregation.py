@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from mdpcli.engine.markov.banded import reduce_dense
+from mdpcli.engine.markov.banded import stationary_of_dense_matrix
 from mdpcli.engine.markov.lottery import SparseMatrix
 from mdpcli.engine.markov.stationary.classes import recurrent_classes
 from mdpcli.engine.markov.stationary.iteration import converge_from_two_starts
@@ -49,7 +49,9 @@ def solve(matrix: SparseMatrix) -> Array | None:
         """Keep the distribution within each block, and give each block its stationary mass."""
         within_block = mass / np.bincount(blocks, weights=mass)[blocks]
         between_blocks = membership.T @ sparse.diags_array(within_block) @ into_blocks
-        block_mass = np.maximum(reduce_dense(between_blocks.toarray()), _MIN_BLOCK_MASS)
+        block_mass = np.maximum(
+            stationary_of_dense_matrix(between_blocks.toarray()), _MIN_BLOCK_MASS
+        )
         return np.asarray(within_block * block_mass[blocks])
 
     def converge(mass: Array) -> Array | None:
