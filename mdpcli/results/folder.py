@@ -10,11 +10,19 @@ import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mdpcli.errors import InputError, MDPError
 from mdpcli.reading.typed_paths import from_home
 from mdpcli.results import commit
-from mdpcli.results.manifest import PREVIOUS, REPORT, SOLUTION, Displacement, Manifest
+from mdpcli.results.manifest import (
+    PREVIOUS,
+    REPORT,
+    SOLUTION,
+    Displacement,
+    Manifest,
+    solution_entries,
+)
 from mdpcli.results.renames import AccessRefused, UndoFailed
 from mdpcli.results.writers import Content
 
@@ -75,6 +83,13 @@ class Folder:
         if manifest.keys.get("solve") != key or manifest.converged != converged:
             return False
         return all(name in manifest.files and (self.path / name).is_file() for name in names)
+
+    def solution_entries(self, names: Collection[str]) -> dict[str, Any]:
+        """Return those of these entries that the folder's solution has, if it has a solution."""
+        try:
+            return solution_entries(self.path, names)
+        except OSError as error:
+            raise self._write_error(error) from None
 
     def is_free(self, names: Iterable[str]) -> dict[str, bool]:
         """Return, for each name, whether we can write that file without replacing a user's."""

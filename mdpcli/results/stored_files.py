@@ -7,7 +7,6 @@ from typing import Any
 from mdpcli.config.settings import OutputSettings
 from mdpcli.reading.files import read_bytes
 from mdpcli.results.folder import Folder
-from mdpcli.results.manifest import solution_entries
 from mdpcli.results.summary import solver_revision_in
 
 
@@ -37,7 +36,7 @@ def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None, warnings: li
 
 def stored_solver_revision(folder: Folder) -> int | None:
     """Return the solver revision of the folder's solution, or None if it has no readable one."""
-    entries = solution_entries(folder.path, {"summary"})
+    entries = folder.solution_entries({"summary"})
     try:
         summary = json.loads(str(entries["summary"]))
     except (KeyError, ValueError):

@@ -71,10 +71,11 @@ def test_many_large_definitions_are_counted(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "keys", [{"refine": 10**9}, {"refine": 10**5, "taste_shock": 1}, {"refine": 3000, "lp": True}]
+    "keys", [{"refine": 10**9}, {"refine": 10**5, "taste_shock": 1}, {"refine": 3, "lp": True}]
 )
 def test_a_refusal_names_refine_when_that_is_the_cause(keys, monkeypatch):
     monkeypatch.setenv("MDP_MEMORY_GB", "2")
+    monkeypatch.setattr("mdpcli.engine.algorithms.lp._MAX_PAIRS", 1000)
     model = {
         "name": "custom",
         "beta": 0.5,

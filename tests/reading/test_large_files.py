@@ -32,7 +32,7 @@ def parsed_parts(monkeypatch):
 @pytest.mark.parametrize("mark", ".,")
 def test_missing_values_and_blank_rows(mark, parsed_parts):
     rng = random.Random(0)
-    missing = dict.fromkeys(["", "NA", ".", "nan", "#N/A"], np.nan)
+    missing = dict.fromkeys(["", "NA", ".", "nan", "N/A"], np.nan)
     meanings = missing | {f"0{mark}25": 0.25, "-3": -3, f"1{mark}125": 1.125}
     rows = [(rng.choice(["a", "b"]), rng.choice(list(meanings))) for _ in range(600)]
     rows[200] = ("a", " n/A")

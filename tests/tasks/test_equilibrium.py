@@ -139,12 +139,14 @@ def test_every_moment_against_the_transition_matrix():
     w, y = (x.ravel() for x in np.meshgrid(*solution.grids.values(), indexing="ij"))
     saved = solution.action.ravel()
     c, x = w + y - saved / 1.01, saved - w - mass @ (saved - w)
+    grid = solution.grids["wealth"]
+    at_or_below = np.array([mass[w <= point].sum() for point in grid])
     covariance = np.cov(w, y, aweights=mass, bias=True)
     expected = [
         np.average(c, weights=mass * (w > mass @ w)),
         np.sqrt(np.cov(np.log(c), aweights=mass, bias=True)),
         mass @ np.abs(w[:, None] - w) @ mass / (2 * mass @ w),
-        w[np.searchsorted(np.cumsum(mass), 0.5)],
+        np.interp(0.5, at_or_below[:-1], (grid[:-1] + grid[1:]) / 2),  # the choice is continuous
         covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]),
         (mass * x) @ solution.mdp.transition_matrix(solution.action) @ x / (mass @ x**2),
         mass @ solution.value.ravel(),
