@@ -219,6 +219,8 @@ def test_drawing_in_pieces_changes_nothing(monkeypatch):
     whole = mdpcli.solve({"model": SHOP})
     paths = mdpcli.simulate(whole, 20, 5).paths
     monkeypatch.setattr(budget, "BYTES_FOR_A_PIECE", 1000)
+    monkeypatch.setattr(budget, "AT_ONCE", 20)
+    monkeypatch.setattr("mdpcli.engine.formulas.sampling._STEPS_AT_ONCE", 7)
     in_pieces = mdpcli.solve({"model": SHOP})
     assert np.array_equal(in_pieces.value, whole.value)
     for name, path in mdpcli.simulate(in_pieces, 20, 5).paths.items():
@@ -251,3 +253,20 @@ def test_a_transition_follows_the_noise():
     assert result.unknowns["persistence"] == pytest.approx(0.4, abs=1e-6)
     heads = 0.2 * (1 - share) + 0.9 * share
     assert result.transition["spread"][0] == pytest.approx(math.sqrt(heads * (1 - heads)), abs=1e-6)
+
+
+@pytest.mark.parametrize("search", ["auto", "full"])
+def test_epstein_zin_consumes_the_mean_of_a_noisy_reward(search):
+    model = {
+        "name": "custom",
+        "beta": 0.9,
+        "epstein_zin": {"ies": 0.5, "risk_aversion": 3},
+        "states": {"s": "0..1"},
+        "actions": {"a": [0, 1]},
+        "noise": {"c": {"dist": "bernoulli", "p": 0.3}},
+        "reward": "1 + a*max(c, s)",
+        "next": {"s": "c"},
+    }
+    noisy = mdpcli.solve({"model": model}, {"search": search})
+    by_hand = mdpcli.solve({"model": model | {"reward": "1 + a*(0.3 + 0.7*s)"}})
+    assert noisy.value == pytest.approx(by_hand.value, abs=noisy.error_bound + by_hand.error_bound)

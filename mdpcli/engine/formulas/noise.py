@@ -22,6 +22,8 @@ from mdpcli.engine.runtime.jit import kernel, unsigned
 
 UNDRAWN = -1
 
+# Equal keys are merged piece by piece only if that makes them this many times fewer.
+_MIN_SHRINKAGE = 2
 _BYTES_FOR_A_VALUE = 16  # a number and its rounding error
 
 
@@ -213,13 +215,17 @@ class _Draw:
         )
         allowance.take(bytes_kept + keys.nbytes + 2 * budget.BYTES_FOR_A_PIECE)
         pieces = []
+        merge = True
         for first in range(0, keys.size, keys_at_once):
             some = np.arange(first, min(keys.size, first + keys_at_once))
-            piece = self._from_few_keys(keys.take(some), merge=True)
+            piece = self._from_few_keys(keys.take(some), merge)
+            if first == 0:
+                # The outcomes of a continuous noise seldom coincide, and looking takes time.
+                merge = _MIN_SHRINKAGE * piece.after.size <= len(piece.outcomes)
             # Joining the pieces copies them, and merging their keys takes as much again.
             allowance.take(3 * (piece.nbytes + piece.after.nbytes))
             pieces.append(piece)
-        return self._from_pieces(pieces)
+        return self._from_pieces(pieces, merge or self._next_noise is not None)
 
     def _from_few_keys(self, keys: _Keys, merge: bool) -> _Stage:
         """Unless `merge`, each outcome leads to a key of its own."""
@@ -243,8 +249,8 @@ class _Draw:
         outcomes = np.where(keys.matters[parents], outcomes, UNDRAWN).astype(np.int32)
         return _Stage(lottery, outcomes, after)
 
-    def _from_pieces(self, pieces: Sequence[_Stage]) -> _Stage:
-        """Join the pieces, and merge the keys that several of them lead to."""
+    def _from_pieces(self, pieces: Sequence[_Stage], merge: bool) -> _Stage:
+        """Join the pieces. If `merge`, equal keys that they lead to become one."""
         counts = [piece.after.size for piece in pieces]
         if sum(counts) == 0:
             return pieces[0]._replace(lottery=Lottery.stacked([p.lottery for p in pieces]))
@@ -255,7 +261,11 @@ class _Draw:
                 _joined([value.number for value in values], counts),
                 _joined([value.error for value in values], counts),
             )
-        merged, after = _keyed(self._roots, known, (sum(counts),), self._next_noise)
+        if merge:
+            merged, after = _keyed(self._roots, known, (sum(counts),), self._next_noise)
+        else:
+            merged = np.arange(sum(counts), dtype=np.int32)
+            after = _Keys(known, np.ones(sum(counts), bool))
         lotteries = []
         for piece, first in zip(pieces, np.cumsum([0, *counts]), strict=False):
             starts, targets, weights = piece.lottery

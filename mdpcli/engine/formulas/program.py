@@ -146,13 +146,20 @@ class Program:
 
     def averaged(self, root: Node) -> Node:
         """Its mean over the noise: term by term, each over only its own noise."""
-        node, noises = self.linker.node, self.noises.keys()
-        if self.is_plain or not root.uses & noises:
-            return node("mean", root) if root.uses & noises else root
+        node = self.linker.node
+
+        def noise_in(part: Node) -> frozenset[str]:
+            # Not `uses`, which also counts the noise inside a mean that has been taken already.
+            return self.axes_of(part).intersection(self.noises)
+
+        if root.uses.isdisjoint(self.noises) or not noise_in(root):
+            return root
+        if self.is_plain:
+            return node("mean", root)
         means: dict[Node, Node] = {}
         for part in in_order(root):
-            own = [arg.uses & noises for arg in part.args]
-            if not part.uses & noises:
+            own = [noise_in(arg) for arg in part.args]
+            if not noise_in(part):
                 means[part] = part
             elif (
                 part.op in ("+", "-", "negate")

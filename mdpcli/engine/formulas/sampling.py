@@ -10,7 +10,7 @@ so that noise and path have their true joint distribution, and always agree with
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.motion import destinations, independent_moves
-from mdpcli.engine.formulas.noise import UNDRAWN, Draws
+from mdpcli.engine.formulas.noise import UNDRAWN, Draws, distinct
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
@@ -30,6 +30,8 @@ UNSEEN = -2
 
 # Far above the streams of the shocks, so that a seed's noise is independent of its shocks.
 _FIRST_STREAM = 1000
+# Each part of a formula is an array this long, so this bounds the scratch memory.
+_STEPS_AT_ONCE = 2**18
 
 
 class Steps(NamedTuple):
@@ -54,10 +56,8 @@ def sample_formulas(
         name: np.random.default_rng([_FIRST_STREAM + number, seed]).random(count)
         for number, name in enumerate(program.noises)
     }
-    most_outcomes = max(program.sizes[name] for name in program.noises)
-    steps_at_once = max(1, budget.AT_ONCE // most_outcomes)
-
     values = [np.empty(count) for _ in formulas]
+    steps_at_once = _STEPS_AT_ONCE
     first = 0
     while first < count:
         block = slice(first, min(count, first + steps_at_once))
@@ -65,15 +65,48 @@ def sample_formulas(
         try:
             outcomes = _draw_noise(program, used, steps.take(block), block_uniforms)
         except budget.TooLarge:
-            if steps_at_once == 1:
+            # Fewer steps visit fewer state-action pairs, and so have fewer outcomes to list.
+            if block.stop - first == 1:
                 raise
-            steps_at_once = max(1, steps_at_once // 4)
+            steps_at_once = max(1, (block.stop - first) // 4)
             continue
-        scope = Scope(program, 0, _places(program, steps.take(block)) | outcomes)
-        for array, value in zip(values, scope(formulas), strict=True):
-            array[block] = value.number
+        places = _places(program, steps.take(block)) | outcomes
+        for array, block_values in zip(values, _evaluate(program, formulas, places), strict=True):
+            array[block] = block_values
         first = block.stop
     return values
+
+
+def _distinct_places(
+    places: Mapping[str, Array], axes: frozenset[str]
+) -> tuple[Array, dict[str, Array]]:
+    """Return the number of each step's place along these axes, and the distinct places."""
+    columns = [index for name, index in places.items() if name in axes]
+    case_of_step, first_steps = distinct(columns or [np.zeros(())], places[DATE].shape)
+    return case_of_step, {name: index[first_steps] for name, index in places.items()}
+
+
+def _evaluate(program: Program, formulas: Sequence[Node], places: dict[str, Array]) -> list[Array]:
+    """Return each formula at each step. `places` includes the outcome of each noise."""
+    axes = program.axes_of(*formulas)
+    case_of_step, cases = _distinct_places(places, axes)
+    case_count = len(cases[DATE])
+    # A noise whose distribution varies has all its outcomes computed at every place.
+    varying = [name for name, noise in program.noises.items() if noise.keys and name in axes]
+    widest = max((program.sizes[name] for name in varying), default=1)
+    by_case = [np.empty(case_count) for _ in formulas]
+    for block in _blocks(case_count, widest):
+        scope = Scope(program, 0, {name: index[block] for name, index in cases.items()})
+        for array, value in zip(by_case, scope(formulas), strict=True):
+            array[block] = value.number
+    return [array[case_of_step] for array in by_case]
+
+
+def _blocks(count: int, width: int) -> Iterator[slice]:
+    """Yield slices of `count` rows, few enough that a table of this width stays small."""
+    rows_at_once = max(1, budget.AT_ONCE // width)
+    for first in range(0, count, rows_at_once):
+        yield slice(first, min(count, first + rows_at_once))
 
 
 def _places(program: Program, steps: Steps) -> dict[str, Array]:
@@ -108,8 +141,9 @@ def _draw_noise(
     for name in used.intersection(program.noises):
         (rows,) = np.nonzero(outcomes[name] == UNDRAWN)
         if len(rows):
-            probabilities = _probabilities(program, name, steps.take(rows))
-            outcomes[name][rows] = _invert(probabilities, uniforms[name][rows])
+            outcomes[name][rows] = _draw_freely(
+                program, name, steps.take(rows), uniforms[name][rows]
+            )
     return {name: outcomes[name] for name in used.intersection(program.noises)}
 
 
@@ -156,42 +190,85 @@ def _draw_entries(
 ) -> Array:
     """Return an entry of `stage` for each step, drawn from its key's row given its point."""
     # Steps with the same key and point share their probabilities, which are computed once.
-    width = int(points.max()) + 1
-    cases, case_of_step = np.unique(keys.astype(np.int64) * width + points, return_inverse=True)
-    case_keys, case_points = np.divmod(cases, width)
-
-    starts = stage.starts[case_keys].astype(np.int64)
-    lengths = stage.lengths[case_keys]
+    case_of_step, first_steps = distinct([keys, points], keys.shape)
+    case_points = points[first_steps]
+    starts = stage.starts[keys[first_steps]].astype(np.int64)
+    lengths = stage.lengths[keys[first_steps]]
     positions = np.arange(lengths.max())
-    is_entry = positions < lengths[:, None]
-    entries = np.where(is_entry, starts[:, None] + positions, 0)
-    prior = np.where(is_entry, stage.weights[entries], 0.0)
-    posterior = prior * _look_up(arrival, stage.targets[entries], case_points[:, None])
-    # Rounding can let a path take a step of negligible probability that no outcome explains.
-    is_unexplained = posterior.sum(axis=1) == 0
-    posterior[is_unexplained] = prior[is_unexplained]
-    return np.asarray(starts[case_of_step] + _invert(posterior[case_of_step], uniforms))
+    arrival_probability = _ProbabilityTable(arrival, int(case_points.max()) + 1)
+
+    def posterior(cases: slice) -> Array:
+        is_entry = positions < lengths[cases, None]
+        entries = np.where(is_entry, starts[cases, None] + positions, 0)
+        prior = np.where(is_entry, stage.weights[entries], 0.0)
+        weights = prior * arrival_probability.at(stage.targets[entries], case_points[cases, None])
+        # Rounding can let a path take a step of negligible probability that no outcome explains.
+        is_unexplained = weights.sum(axis=1) == 0
+        weights[is_unexplained] = prior[is_unexplained]
+        return np.asarray(weights)
+
+    drawn = _draw_columns(posterior, len(positions), case_of_step, uniforms)
+    return np.asarray(starts[case_of_step] + drawn)
 
 
-def _look_up(lottery: Lottery, rows: Array, targets: Array) -> Array:
-    """Return the probability that each of `rows` leads to its target. The two broadcast."""
-    width = int(max(lottery.targets.max(initial=0), targets.max())) + 1
-    cells = np.arange(lottery.rows).repeat(lottery.lengths) * width + lottery.targets
-    order = np.argsort(cells)
-    wanted = rows.astype(np.int64) * width + targets
-    entries = order[np.minimum(np.searchsorted(cells[order], wanted), len(cells) - 1)]
-    return np.where(cells[entries] == wanted, lottery.weights[entries], 0.0)
+class _ProbabilityTable:
+    """A lottery whose probabilities can be looked up by row and target."""
+
+    def __init__(self, lottery: Lottery, target_count: int) -> None:
+        self._width = max(target_count, int(lottery.targets.max(initial=0)) + 1)
+        cells = np.arange(lottery.rows).repeat(lottery.lengths) * self._width + lottery.targets
+        order = np.argsort(cells)
+        self._cells = cells[order]
+        self._weights = lottery.weights[order]
+
+    def at(self, rows: Array, targets: Array) -> Array:
+        """Return the probability that each of `rows` leads to its target. The two broadcast."""
+        wanted = rows.astype(np.int64) * self._width + targets
+        nearest = np.minimum(np.searchsorted(self._cells, wanted), len(self._cells) - 1)
+        return np.where(self._cells[nearest] == wanted, self._weights[nearest], 0.0)
 
 
-def _probabilities(program: Program, noise: str, steps: Steps) -> Array:
-    """Return the probability of each outcome of a noise, shaped (steps or 1, outcomes)."""
-    places = {name: index[:, None] for name, index in _places(program, steps).items()}
-    places[noise] = np.arange(program.sizes[noise])[None, :]
-    return Scope(program, 0, places).number(program.chance(noise))
+def _draw_freely(program: Program, noise: str, steps: Steps, uniforms: Array) -> Array:
+    """Return an outcome of a noise for each step, drawn from the noise's own distribution."""
+    probability = program.chance(noise)
+    size = program.sizes[noise]
+    case_of_step, cases = _distinct_places(_places(program, steps), program.axes_of(probability))
+
+    def prior(block: slice) -> Array:
+        places = {name: index[block, None] for name, index in cases.items()}
+        places[noise] = np.arange(size)[None, :]
+        return Scope(program, 0, places).number(probability)
+
+    return _draw_columns(prior, size, case_of_step, uniforms)
 
 
-def _invert(weights: Array, uniforms: Array) -> Array:
-    """Draw a column from each row of `weights`, by inverting its cumulative distribution."""
-    cumulative = np.cumsum(weights, axis=1)
-    cumulative /= cumulative[:, -1:]
-    return np.asarray(np.count_nonzero(cumulative <= uniforms[:, None], axis=1))
+def _draw_columns(
+    weights_of: Callable[[slice], Array], width: int, case_of_step: Array, uniforms: Array
+) -> Array:
+    """Draw a column for each step, with probabilities in proportion to its case's row of weights.
+
+    `weights_of` gives the rows of some cases, shaped (cases, width).
+    """
+    columns = np.empty(len(uniforms), np.int64)
+    for cases in _blocks(int(case_of_step.max()) + 1, width):
+        cumulative = np.cumsum(weights_of(cases), axis=1)
+        cumulative /= cumulative[:, -1:]
+        (steps,) = np.nonzero((case_of_step >= cases.start) & (case_of_step < cases.stop))
+        columns[steps] = _first_above(
+            cumulative, case_of_step[steps] - cases.start, uniforms[steps]
+        )
+    return columns
+
+
+def _first_above(cumulative: Array, rows: Array, uniforms: Array) -> Array:
+    """Return the first column of each row that exceeds its uniform, by bisecting all at once."""
+    width = cumulative.shape[1]
+    entries = cumulative.ravel()
+    row_starts = rows.astype(np.int64) * width
+    low = row_starts.copy()
+    remaining = width  # the answer lies in the `remaining` entries from `low` on
+    while remaining > 1:
+        half = remaining // 2
+        low += np.where(entries[low + (half - 1)] <= uniforms, half, 0)
+        remaining -= half
+    return np.asarray(low - row_starts)
