@@ -16,7 +16,7 @@ _MAX_RELATIVE_SD_ERROR = 0.5
 # The probability of moving is found by subtraction, so a smaller one is only rounding error.
 _MIN_MEASURABLE_PROBABILITY = 1e-15
 
-# Rouwenhorst's method matches both moments exactly, so only Tauchen's chains get a warning.
+# Rouwenhorst's method matches both moments exactly, so only Tauchen's chains need this remedy.
 _REMEDY = "use `method: rouwenhorst`, or a larger `size`"
 
 
@@ -44,7 +44,14 @@ def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
     }
 
     warnings = []
-    if 1 - autocorrelation < _MIN_RELATIVE_MEAN_REVERSION * (1 - process.autocorrelation):
+    # Neighbouring points may have been rounded to one float, or their gap may vanish when squared.
+    squared_gaps = np.diff(process.points) ** 2
+    if squared_gaps.min() == 0:
+        warnings.append(
+            f"the values of {axis.name} are too close together for floating point; "
+            "raise `nu`, or set it to 0"
+        )
+    elif 1 - autocorrelation < _MIN_RELATIVE_MEAN_REVERSION * (1 - process.autocorrelation):
         frequency = _describe_frequency_of_moves(matrix, mass)
         warnings.append(
             f"the Tauchen chain for {axis.name} almost never moves ({frequency}); {_REMEDY}"
