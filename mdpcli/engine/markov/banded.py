@@ -1,11 +1,12 @@
 """Compute stationary distributions by state reduction (Grassmann, Taksar and Heyman, 1985).
 
-State reduction removes the states one at a time, from the last. Whatever would enter a removed
-state is passed on to where it would leave for. The masses are then restored from the first state
-on, since each state's outflow to earlier states must equal its inflow from them.
+State reduction removes the states one at a time, from the last. When state s is removed, each
+move i -> s is replaced by moves i -> j, in proportion to the probabilities of s -> j for j < s.
+The stationary masses are then found from the first state on, because in each reduced chain the
+last state's outflow to earlier states must equal its inflow from them.
 
-It never subtracts, so every probability keeps its digits however nearly reducible the chain is.
-It does not iterate, so periodicity and slow mixing do not matter.
+The method never subtracts, so every probability stays accurate even if parts of the chain are
+barely connected. It does not iterate, so periodicity and slow mixing do not matter.
 
 The *width* of a matrix is the greatest distance of an entry from the diagonal. The matrix is stored
 as a *band*, in which entry (row, column) is `band[row, column - max(0, row - width)]`. The *work*
@@ -24,15 +25,16 @@ from mdpcli.errors import MDPError
 
 # A rule of thumb: this much work is too little to be worth avoiding by an iterative method.
 MAX_QUICK_REDUCTION_WORK = 3e8
-# Reordering the states cannot pay for itself unless there is more work than this for each entry.
+# Reordering the states is tried only if the work exceeds this times the number of nonzero entries.
 _MAX_WORK_PER_ENTRY_UNORDERED = 1000
 _NANOSECONDS_PER_WORK = 0.3  # roughly; it serves only to cut the work into interruptible pieces
 
 _SMALLEST_FLOAT = 5e-324
-# Masses are put on a new scale when they leave this range, well before they underflow or overflow.
+# Masses are put on a new scale when an inflow falls below this, which is well before underflow.
 _MIN_SCALED_INFLOW = 1e-150
+# They are also put on a new scale when a mass rises above this, which is well before overflow.
 _MAX_SCALED_MASS = 1e50
-# What underflow could have lost must be this many binary digits below the largest mass.
+# The error that underflow may have caused must be below the largest mass divided by 2**this.
 _MIN_SAFE_BITS = 30
 
 
@@ -73,11 +75,13 @@ def reduce_states(matrix: SparseMatrix, order: Array, width: int, among: slice) 
     have spoilt it.
     """
     positions = _positions_in(order)
-    band = np.zeros((len(order), min(len(order), 2 * width + 1)))
+    band_columns = min(len(order), 2 * width + 1)
+    band = np.zeros((len(order), band_columns))
     _fill_band(matrix.indptr, matrix.indices, matrix.data, positions, width, band)
     log_mass, exits = _reduce_band(band, width)
 
-    # Each mass could be off by this much, if its inflow from the heaviest before it underflowed.
+    # A probability below the smallest float has become zero. So a state may have lost an inflow of
+    # `largest earlier mass * smallest float`, and its mass may be off by that over its `exits`.
     log_heaviest_earlier = np.maximum.accumulate(np.append(-np.inf, log_mass[:-1]))
     log_lost_inflow = log_heaviest_earlier + np.log2(_SMALLEST_FLOAT)
     log_error = log_lost_inflow - np.log2(np.maximum(exits, _SMALLEST_FLOAT))
@@ -118,7 +122,8 @@ def _reduce_band(band: Array, width: int) -> _Reduction:
     for start, stop in reversed(pieces(size, cost)):
         _remove_states(start, stop, width, band, exits)
     log_mass = np.empty(size)
-    _restore_masses(width, band, exits, np.empty(size), log_mass)
+    scratch = np.empty(size)
+    _restore_masses(width, band, exits, scratch, log_mass)
     return _Reduction(log_mass, exits)
 
 
@@ -157,19 +162,20 @@ def _remove_states(start: int, stop: int, width: int, band: Array, exits: Array)
         if total == 0:
             continue
 
-        # Make them conditional on leaving. Zeros at the front are skipped, to save time below.
-        zeros = 0
-        while leaving[zeros] == 0:
-            zeros += 1
-        leaving = leaving[zeros:]
+        # Divide those probabilities by their total. Leading zeros are skipped, to save time below.
+        zero_count = 0
+        while leaving[zero_count] == 0:
+            zero_count += 1
+        leaving = leaving[zero_count:]
         for k in range(len(leaving)):
             leaving[k] /= total
 
-        # What an earlier state sends to this one goes straight on to where this one leads.
+        # Replace each move `row -> state` by moves from `row` to the destinations of `state`.
+        # `onward[k]` and `leaving[k]` belong to the same column of the matrix.
         for row in range(first, state):
             first_column = max(0, row - width)
             entering = band[row, state - first_column]
-            onward = band[row, first + zeros - first_column :]
+            onward = band[row, first + zero_count - first_column :]
             if entering > 0:
                 for k in range(len(leaving)):
                     onward[k] += entering * leaving[k]
@@ -181,7 +187,8 @@ def _log_inflow(width: int, band: Array, log_mass: Array, state: int) -> float:
     log_largest = -np.inf
     total = 0.0  # the sum so far, as a multiple of its largest term
     for row in range(max(0, state - width), state):
-        log_term = log_mass[row] + np.log2(band[row, state - max(0, row - width)])
+        first_column = max(0, row - width)
+        log_term = log_mass[row] + np.log2(band[row, state - first_column])
         if log_term > log_largest:
             total = total * np.exp2(log_largest - log_term) + 1
             log_largest = log_term
@@ -196,8 +203,9 @@ def _restore_masses(
 ) -> None:
     """Fill `log_mass`, from `mass[state] = inflow from earlier states / exits[state]`.
 
-    Masses can differ by more than floats hold, which is why their logarithms are recorded. The
-    scratch array `scaled_mass` holds those that are still in use, divided by `2**log_scale`.
+    The ratio of two masses can exceed the range of floats, so their logarithms are recorded. The
+    scratch array `scaled_mass` holds `mass / 2**log_scale`. It is kept up to date only for the
+    states within `width` of the current state, since no others flow into it.
     """
     scaled_mass[0] = 1.0
     log_mass[0] = 0.0
@@ -206,7 +214,8 @@ def _restore_masses(
         first = max(0, state - width)
         inflow = 0.0
         for row in range(first, state):
-            inflow += scaled_mass[row] * band[row, state - max(0, row - width)]
+            first_column = max(0, row - width)
+            inflow += scaled_mass[row] * band[row, state - first_column]
 
         may_have_underflowed = inflow < _MIN_SCALED_INFLOW
         if may_have_underflowed:
@@ -217,7 +226,9 @@ def _restore_masses(
         scaled_mass[state] = np.exp2(log_mass[state] - log_scale)
 
         if may_have_underflowed or scaled_mass[state] > _MAX_SCALED_MASS:
-            log_scale = -1e300  # finite, so that the differences below are never NaN
+            # Rescale so that the largest recent mass is 1. The search for it starts from a finite
+            # number, because `-inf - (-inf)` would be NaN if all those masses were zero.
+            log_scale = -1e300
             for row in range(first, state + 1):
                 log_scale = max(log_scale, log_mass[row])
             for row in range(first, state + 1):

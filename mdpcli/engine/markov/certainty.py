@@ -1,11 +1,15 @@
 """Compute certainty equivalents, `log E[exp(theta x)] / theta`, from any linear way to take means.
 
-The caller supplies the mean, so each structure's own quick expectation serves. The values are
-shifted so that the *exponents* `theta (x - origin)` run from 0 up. Their exponentials then run from
-1 up, so that no probability underflows when it is multiplied by one.
+The caller supplies the function that takes means, and so can use the quickest one for its model.
+That function gives several means at once, one for each *row* of probabilities over the outcomes.
 
-One exponential spans only so many orders of magnitude. Exponents that lie further apart are split
-into *layers*, and the mean of each layer is taken on its own scale.
+An *origin* is subtracted from the values x, so that the least *exponent* `theta (x - origin)` is 0.
+Every exponential is then at least 1, so `probability * exponential` cannot underflow. The *span*
+is the largest exponent.
+
+A large exponent would overflow. So the exponents are split into *layers*: from 0 to 600, from 600
+to 1200, and so on. A layer's lower limit, its *floor*, is subtracted before `exp` is applied, and
+is added back to the logarithm of the layer's mean.
 """
 
 from collections.abc import Callable
@@ -21,10 +25,11 @@ Mean = Callable[[Array], Array]
 
 # `exp` overflows just above 709. A layer stays well short of that, to leave room for sums.
 _LAYER_DEPTH = 600.0
+# The exponential of this is still finite.
 _MAX_EXPONENT = 700
-# If the exponents span less than this, the certainty equivalent is the mean, to within rounding.
+# If the span is less than this, the certainty equivalent is the plain mean, to within rounding.
 _MIN_SPAN = 1e-100
-# If they span no more than this, an exponential's leading 1 would swamp the digits that matter.
+# Up to this span, `expm1` and `log1p` are used, since `exp(small) = 1 + small` would lose digits.
 _MAX_SPAN_FOR_EXPM1 = 1
 
 
@@ -38,8 +43,8 @@ class _Layer(NamedTuple):
 class CertaintyEquivalent:
     """The certainty equivalent of the values `x`, of shape (outcomes,), in each row of a mean.
 
-    `ending`, of shape (rows,), is each row's probability of a further outcome that has the value
-    zero, and that `mean` leaves out.
+    `ending`, of shape (rows,), is the probability in each row that the process ends. An ending is
+    one more outcome, whose value is zero. `mean` leaves that outcome out.
 
     Attributes:
         value: The certainty equivalents, of shape (rows,).
@@ -58,7 +63,8 @@ class CertaintyEquivalent:
         ending_exponent = -theta * origin
 
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            # An overflow passes through the plain mean too, to be reported by the caller.
+            # The plain mean also serves if x has overflowed. The infinity or NaN then reaches the
+            # caller, which reports it.
             if not _MIN_SPAN < span < np.inf:
                 self.value = mean(x)
                 self._log_means = np.zeros(self.value.shape)
@@ -67,7 +73,7 @@ class CertaintyEquivalent:
                 log_means = self._log_means_near_zero(ending, ending_exponent)
             else:
                 log_means = self._log_means_by_layer(ending, ending_exponent)
-        # A mean lies within the range of its outcomes, whatever rounding has done to it.
+        # Every exponent lies between 0 and the span, so only rounding can put `log_means` outside.
         self._log_means = np.clip(log_means, 0, span)
         self.value = self._log_means / theta + origin
 
@@ -76,6 +82,7 @@ class CertaintyEquivalent:
 
         It is the mean of `change` under probabilities that are tilted by `exp(theta x)`.
         """
+        # This is a generator, so that only one layer's term is in memory beside the total.
         layer_means = (
             scale * self._mean(layer.weights * change)
             for layer, scale in zip(self._layers, self._scales, strict=True)
@@ -117,8 +124,8 @@ class CertaintyEquivalent:
         exponents = self._exponents
         needs_layers = _LAYER_DEPTH < exponents.max() < np.inf
         if not needs_layers:
-            return [_Layer(0.0, np.exp(exponents))]
-        floors = exponents - exponents % _LAYER_DEPTH
+            return [_Layer(floor=0.0, weights=np.exp(exponents))]
+        floors = exponents - exponents % _LAYER_DEPTH  # the floor of each outcome's layer
         weights = np.exp(np.clip(exponents - floors, 0, _LAYER_DEPTH))
         return [
             _Layer(floor, np.where(floors == floor, weights, 0.0)) for floor in np.unique(floors)
@@ -127,7 +134,8 @@ class CertaintyEquivalent:
     @cached_property
     def _scales(self) -> list[Array]:
         """For each layer, `exp(floor) / E[exp(exponent)]` in each row."""
-        # A row with no weight in a layer may lie far below it, and then any finite scale will do.
+        # If a row gives no probability to a layer, this scale could overflow. It then multiplies
+        # a mean of zero, so capping it changes nothing, and avoids `inf * 0`.
         return [
             np.exp(np.minimum(layer.floor - self._log_means, _MAX_EXPONENT))
             for layer in self._layers

@@ -8,12 +8,12 @@ from mdpcli.engine.markov.banded import stationary_of_dense_matrix
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 
-# Rules of thumb for when to warn. A chain is stuck if its 1 - autocorrelation is less than this
-# share of the process's.
+# A rule of thumb. Mean reversion is `1 - autocorrelation`. Warn if the chain's mean reversion is
+# less than this times that of the process.
 _MIN_RELATIVE_MEAN_REVERSION = 0.1
-# Its standard deviation may differ from the process's by this share.
+# A rule of thumb. Warn if `abs(chain's sd - process's sd)` is more than this times the latter.
 _MAX_RELATIVE_SD_ERROR = 0.5
-# The probability of moving is found by subtraction, so a smaller one is only rounding error.
+# The probability of moving is `1 - probability of staying`. Below this it is only rounding error.
 _MIN_MEASURABLE_PROBABILITY = 1e-15
 
 # Rouwenhorst's method matches both moments exactly, so only Tauchen's chains need this remedy.
@@ -23,18 +23,21 @@ _REMEDY = "use `method: rouwenhorst`, or a larger `size`"
 def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
     """Compare a discretised shock's chain with the process that it stands for.
 
-    Return a report of the standard deviation and the autocorrelation of each, and a list that holds
-    a warning if they are far apart. The chain's moments are under its stationary distribution.
+    Return (report, warnings). The report gives the standard deviation and the autocorrelation of
+    the chain and of the process. There is at most one warning, given if the two are far apart.
+    The chain's moments are taken under its stationary distribution.
     """
     process = axis.process
     matrix = axis.matrix
     assert process is not None and matrix is not None
 
     mass = stationary_of_dense_matrix(matrix)
-    deviations = process.points - (mass * process.points).sum()
+    mean = (mass * process.points).sum()
+    deviations = process.points - mean
     variance = float((mass * deviations**2).sum())
     autocovariance = float(np.einsum("i,ij,j", mass * deviations, matrix, deviations))
     sd = math.sqrt(variance)
+    # A chain with no variance is constant, so it counts as perfectly persistent.
     autocorrelation = autocovariance / variance if variance != 0 else 1.0
     report = {
         "sd": sd,
@@ -43,6 +46,8 @@ def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
         "process_autocorrelation": process.autocorrelation,
     }
 
+    mean_reversion = 1 - autocorrelation
+    process_mean_reversion = 1 - process.autocorrelation
     warnings = []
     # Neighbouring points may have been rounded to one float, or their gap may vanish when squared.
     squared_gaps = np.diff(process.points) ** 2
@@ -51,7 +56,7 @@ def diagnose(axis: Axis) -> tuple[dict[str, float], list[str]]:
             f"the values of {axis.name} are too close together for floating point; "
             "raise `nu`, or set it to 0"
         )
-    elif 1 - autocorrelation < _MIN_RELATIVE_MEAN_REVERSION * (1 - process.autocorrelation):
+    elif mean_reversion < _MIN_RELATIVE_MEAN_REVERSION * process_mean_reversion:
         frequency = _describe_frequency_of_moves(matrix, mass)
         warnings.append(
             f"the Tauchen chain for {axis.name} almost never moves ({frequency}); {_REMEDY}"

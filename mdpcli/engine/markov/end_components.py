@@ -1,8 +1,9 @@
-"""Find how far each state of a decision process is from the end, and where the end can be put off.
+"""Find how soon a decision process can end from each state, and where it can go on for ever.
 
 The process is a list of state-action *pairs* over `count` states. `owners`, of shape (pairs,),
-gives the state of each pair. `lottery` has a row for each pair, and its targets are states. Only
-which moves are possible matters here, so the lottery must have no entries of zero probability.
+gives the state of each pair. `lottery` is a sparse matrix of probabilities, with a row for each
+pair. The columns of its entries, called *targets*, are the next states. Every entry is taken to be
+a possible move, so the lottery must have no entries of zero probability.
 
 An *end component* is a set of states, with some of their pairs, such that those pairs never lead
 out of the set, and can lead from each of its states to every other. A policy can circle in it for
@@ -23,7 +24,8 @@ from mdpcli.engine.runtime.jit import kernel
 class EndComponents(NamedTuple):
     """The largest end components of a process."""
 
-    components: Array  # (states,): each state's component; a state in none has a number to itself
+    # (states,): each state's component. A state that is in none has a number that no other has.
+    components: Array
     is_inside: Array  # (pairs,): whether a pair belongs to the component of its state
 
 
@@ -32,6 +34,8 @@ def steps_to_end(count: int, owners: Array, lottery: Lottery, ends: Array) -> Ar
 
     `ends`, of shape (pairs,), is True for the pairs that may end the process at once.
     """
+    # The graph has a node for each state, and one more for the end. Searching backwards from that
+    # node gives every state's distance at once.
     end_node = count
     sources = np.append(owners.repeat(lottery.lengths), owners[ends])
     targets = np.append(lottery.targets, np.full(np.count_nonzero(ends), end_node))
@@ -49,7 +53,8 @@ def end_components(count: int, owners: Array, lottery: Lottery, allowed: Array) 
     allowed_pairs = np.flatnonzero(allowed)
     owners = owners[allowed_pairs]
     lottery = lottery.take(allowed_pairs)
-    pairs_into_state = Lottery.from_sparse(lottery.sparse(count).T)
+    # This is the transpose: the targets in row s are the pairs that can lead to state s.
+    pairs_into_state = Lottery.from_sparse(lottery.sparse(columns=count).T)
 
     # Each entry of the lottery is an edge between two states.
     edge_pairs = np.arange(len(allowed_pairs)).repeat(lottery.lengths)
@@ -57,7 +62,7 @@ def end_components(count: int, owners: Array, lottery: Lottery, allowed: Array) 
     targets = lottery.targets
 
     # A pair that never leaves its state is inside a component whatever else is dropped. It links
-    # no two states, so it is set aside.
+    # no two states, so it is left out of the search, and added to the result afterwards.
     edges_away = np.bincount(edge_pairs, weights=sources != targets, minlength=len(allowed_pairs))
     stands_still = edges_away == 0
     is_kept = ~stands_still
@@ -73,10 +78,12 @@ def end_components(count: int, owners: Array, lottery: Lottery, allowed: Array) 
         edge_leaves = is_edge_kept & (components[sources] != components[targets])
         if not edge_leaves.any():
             break
-        is_kept[edge_pairs[edge_leaves]] = False
+        leaving_pairs = edge_pairs[edge_leaves]
+        is_kept[leaving_pairs] = False
 
+    inside_pairs = allowed_pairs[is_kept | stands_still]
     is_inside = np.zeros(len(allowed), bool)
-    is_inside[allowed_pairs[is_kept | stands_still]] = True
+    is_inside[inside_pairs] = True
     return EndComponents(components, is_inside)
 
 

@@ -3,12 +3,20 @@
 A state is (z, e, x), stored flat in that order: the Markov shocks, the IID shocks and the grid
 point. An expectation is indexed by (z, x), and z itself has one axis for each Markov shock.
 
-A *tile* has a row of consecutive grid points for every z. It is filled (averaging over IID shocks
-on the way), multiplied by each Markov matrix along that shock's axis, and written out. Memory is
-thus crossed once a step, and no BLAS thread pool competes with ours.
+A *tile* is a flat scratch array with one row for each z. Every row covers the same run of
+consecutive grid points. An expectation over that run takes three stages:
+
+1. Fill the tile with values that are averaged over the *draws*, which are the values of e.
+2. Multiply the tile by each Markov shock's transition matrix, along that shock's axis.
+3. Write the tile to the output.
+
+So an expectation makes only one pass over main memory. It does not call BLAS, whose threads would
+compete with this package's threads.
 
 `load`, `store` and `add_multiple` work on a SIMD *vector* of several floats, called *lanes*, at a
-time. The rows of a tile are whole vectors, of which the first `used` entries hold grid points.
+time. `add_multiple(a, factor, b)` is `a + factor * b`, and `zeros_like(array)` is one vector of
+zeros. A tile's row is a whole number of vectors long. Only its first `used` entries hold grid
+points. An index is made `unsigned` to spare numba's check for a negative one.
 """
 
 import math
@@ -21,12 +29,14 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, store, zeros_like
 
-# This many rows of a matrix are multiplied at once. Their sums fit the registers of AVX2 and NEON.
-_BLOCK = 5
+# A *block* is this many rows of a transition matrix, which are multiplied at once. Their sums fit
+# the registers of AVX2 and NEON. `_multiply_block` is written out for exactly five rows.
+_BLOCK_ROWS = 5
 # A tile is about this large at most, so that it stays in the processor's cache.
 _TILE_BYTES = 2**18
-# A range of columns is stored as its first column, and one past its last.
+# The position, on the last axis of `ShockMatrices.bands`, of a range's first column.
 _FIRST = 0
+# The position there of the column that is one past the range's last.
 _STOP = 1
 
 
@@ -49,22 +59,25 @@ def pack_matrices(
     sizes = [len(matrix) for matrix in matrices]
     markov_states = math.prod(sizes)
     largest = max(sizes, default=1)
-    blocks = math.ceil(largest / _BLOCK)
-    padded: Array = np.zeros((len(sizes), blocks * _BLOCK, largest), dtype)
+    blocks = math.ceil(largest / _BLOCK_ROWS)
+    padded: Array = np.zeros((len(sizes), blocks * _BLOCK_ROWS, largest), dtype)
     for shock, matrix in enumerate(matrices):
         padded[shock, : len(matrix), : len(matrix)] = matrix
 
-    by_block = padded.reshape(len(sizes), blocks, _BLOCK, largest)
+    by_block = padded.reshape(len(sizes), blocks, _BLOCK_ROWS, largest)
     is_column_used = np.asarray(by_block.any(axis=2))
     bands = np.empty((len(sizes), blocks, 2), np.int64)
-    bands[..., _FIRST] = is_column_used.argmax(axis=2)
-    bands[..., _STOP] = largest - is_column_used[..., ::-1].argmax(axis=2)
+    leading_zero_columns = is_column_used.argmax(axis=2)  # `argmax` finds the first True
+    trailing_zero_columns = is_column_used[..., ::-1].argmax(axis=2)
+    bands[..., _FIRST] = leading_zero_columns
+    bands[..., _STOP] = largest - trailing_zero_columns
 
     lanes = LANE_BYTES // padded.itemsize
     vectors_in_grid = math.ceil(points / lanes)
     vectors_that_fit = _TILE_BYTES // (LANE_BYTES * markov_states)
     vectors = min(vectors_in_grid, vectors_that_fit)
-    if vectors % 2 == 0:  # an odd number keeps the rows of a tile from sharing cache sets
+    # An odd number of vectors in a row keeps the rows from competing for the same cache slots.
+    if vectors % 2 == 0:
         vectors += 1
 
     return ShockMatrices(
@@ -134,30 +147,31 @@ def _multiply_block(
 def _apply_matrices(
     packed: ShockMatrices, tile: Array, spare: Array, used: int
 ) -> tuple[Array, Array]:
-    """Multiply a tile by every Markov matrix. Return the tile with the result, and then the other.
+    """Multiply `tile` by every Markov matrix, and return (result, unused tile).
 
-    The two tiles take turns as input and output, so both are overwritten.
+    `tile` and `spare` take turns as input and output. Both are overwritten, and either may end up
+    holding the result.
     """
     later_states = packed.markov_states  # the number of joint values of the shocks after this one
     for shock in range(len(packed.sizes)):
         size = packed.sizes[shock]
         later_states //= size
         stride = later_states * packed.width  # between rows that differ by one in this shock
-        # A line is a set of the tile's rows in which only this shock varies.
+        # A line is a set of the tile's rows in which only this shock varies. It is fixed by the
+        # joint value of the earlier shocks, and the joint value of the later shocks.
         for line in range(packed.markov_states // size):
             earlier_index = line // later_states
             later_index = line % later_states
             line_start = earlier_index * size * stride + later_index * packed.width
-            for row in range(0, size, _BLOCK):
+            for row in range(0, size, _BLOCK_ROWS):
+                rows = packed.matrices[shock, row:]
+                first_column = packed.bands[shock, row // _BLOCK_ROWS, _FIRST]
+                stop_column = packed.bands[shock, row // _BLOCK_ROWS, _STOP]
+                rows_left = size - row
+                source = tile[line_start:]
+                out = spare[line_start + row * stride :]
                 _multiply_block(
-                    packed.matrices[shock, row:],
-                    packed.bands[shock, row // _BLOCK, _FIRST],
-                    packed.bands[shock, row // _BLOCK, _STOP],
-                    size - row,
-                    tile[line_start:],
-                    stride,
-                    spare[line_start + row * stride :],
-                    used,
+                    rows, first_column, stop_column, rows_left, source, stride, out, used
                 )
         tile, spare = spare, tile
     return tile, spare
@@ -190,7 +204,8 @@ def _write_row(row: Array, base: Array, out: Array, offset: int, used: int) -> N
     left_over = used % lanes
     for x in range(0, used - left_over, lanes):
         _write_vector(row, x, base, out, offset)
-    if left_over > 0:  # the last vector overlaps the one before it, so as not to pass the end
+    if left_over > 0:
+        # Write one more vector that ends exactly at `used`. It rewrites some entries identically.
         _write_vector(row, used - lanes, base, out, offset)
 
 
@@ -203,7 +218,7 @@ def average(
     Both arrays are flat, and `scratch` comes from `scratch_for`.
     """
     tile, spare = _two_tiles(packed, scratch)
-    no_base = out[:0]
+    no_base = out[:0]  # an empty array, so that `_write_row` adds nothing
     for first_point in range(start, stop, packed.width):
         used = min(packed.width, stop - first_point)
         for z in range(packed.markov_states):
@@ -239,15 +254,22 @@ def take_policy_steps(
 
     Here h is the continuation value. All arrays are flat, except `buffers`.
 
+    The loops run over steps, then tiles, then Markov states z, then IID draws, and then the grid
+    points x of the tile. The innermost loop is written out once for each form of its term, so that
+    the form is not chosen again at every point. At most one of `shares` and `tilts` is given.
+
     Args:
         start: The first grid point x to compute.
-        stop: One past the last. Several steps in one call need the whole grid.
-        steps: The number of the first step to take, and one past that of the last.
+        stop: One past the last grid point. To take several steps in one call, start and stop must
+            cover the whole grid, since a step may read any point of the step before.
+        steps: (first_step, stop_step). The steps in `range(first_step, stop_step)` are taken.
         packed: The shocks.
         policy: The grid point that is chosen at each state (z, e, x).
-        shares: If not None, each state's weight on the grid point above the one that is chosen.
-        tilts: If not None, two factors. The first, on (z, e, x), multiplies each term inside the
-            expectation. The second, on (z, x), multiplies the expectation.
+        shares: If not None, choices lie between grid points. A state goes to `policy + 1` with
+            probability `shares`, and otherwise to `policy`.
+        tilts: If not None, (term_tilts, expectation_tilts), which reweight the probabilities for
+            a certainty equivalent. `term_tilts`, on (z, e, x), multiplies each term inside the
+            expectation. `expectation_tilts`, on (z, x), multiplies the expectation.
         beta: The discount factor.
         initial: The h on (z, x) from which step 0 starts.
         base: The constant term on (z, x), or an empty array for none.
@@ -258,7 +280,8 @@ def take_policy_steps(
     lanes = LANE_BYTES // scratch.itemsize
     first_step, stop_step = steps
     for step in range(first_step, stop_step):
-        h = initial if step == 0 else buffers[1 - step % 2]
+        written_buffer = step % 2
+        h = initial if step == 0 else buffers[1 - written_buffer]
         for first_point in range(start, stop, packed.width):
             used = min(packed.width, stop - first_point)
 
@@ -266,14 +289,17 @@ def take_policy_steps(
             # The first draw sets a row and the others add to it, which saves clearing it first.
             for z in range(packed.markov_states):
                 row = tile[z * packed.width :]
-                last_vector = (used - 1) // lanes * lanes
-                store(row, last_vector, zeros_like(row))  # its unused lanes must hold numbers too
-                future = h[z * packed.points :]
+                # The row's last vector may reach past `used`. It is zeroed, so that the products
+                # with the matrices never read uninitialised memory there.
+                last_vector_start = (used - 1) // lanes * lanes
+                store(row, last_vector_start, zeros_like(row))
+                future = h[z * packed.points :]  # future[x'] is h[z, x']
                 for draw, probability in enumerate(packed.draws):
                     first_state = (z * len(packed.draws) + draw) * packed.points + first_point
-                    chosen = policy[first_state:]
-                    weight = row.dtype.type(beta * probability)
+                    chosen = policy[first_state:]  # chosen[x] is the choice at the tile's point x
+                    weight = row.dtype.type(beta * probability)  # cast to the tile's precision
                     if shares is not None:
+                        # Interpolate between the chosen grid point and the next one up.
                         share_above = shares[first_state:]
                         future_above = future[1:]
                         for x in range(used):
@@ -282,12 +308,13 @@ def take_policy_steps(
                             term = weight * (below + share_above[x] * (above - below))
                             row[x] = term if draw == 0 else row[x] + term
                     elif tilts is not None:
+                        # Reweight each term.
                         term_tilts, _ = tilts
                         tilt = term_tilts[first_state:]
                         for x in range(used):
                             term = weight * tilt[x] * future[chosen[x]]
                             row[x] = term if draw == 0 else row[x] + term
-                    elif draw == 0:
+                    elif draw == 0:  # this branch and the next are the plain case
                         for x in range(used):
                             row[x] = weight * future[chosen[x]]
                     else:
@@ -304,4 +331,4 @@ def take_policy_steps(
                     tilt = expectation_tilts[offset:]
                     for x in range(used):
                         row[x] *= tilt[x]
-                _write_row(row, base, buffers[step % 2], offset, used)
+                _write_row(row, base, buffers[written_buffer], offset, used)

@@ -2,8 +2,11 @@
 
 A *lottery* is a sparse matrix L whose row i is a probability distribution over *targets*, which are
 its columns. Most often the rows are states or state-action pairs, and the targets are the
-post-decision states that they lead to. What a row lacks of summing to one is the probability that
-the process ends there.
+post-decision states that they lead to. A row may sum to less than one, and `1 - sum` is then the
+probability that the process ends there.
+
+`spread(task, count, cost)` calls `task(start, stop)` on ranges that cover `range(count)`. It uses
+several threads if the cost, in rough nanoseconds, is high enough.
 """
 
 from collections.abc import Sequence
@@ -20,8 +23,10 @@ SparseMatrix: TypeAlias = Any  # a `scipy.sparse` array, for which SciPy provide
 
 # Targets are stored in 32 bits, and must also fit SciPy's signed indices.
 MAX_INDEX = 2**31 - 1
-# A row that lacks less than this of summing to one is taken as whole, with the gap due to rounding.
+# If `1 - sum` of a row is below this, it is taken as rounding error, and the process does not end.
 MIN_ENDING_PROBABILITY = 1e-13
+# In `_compose`, this marks a target that no entry has had yet.
+_NO_ENTRY = -1
 
 
 class Lottery(NamedTuple):
@@ -48,14 +53,15 @@ class Lottery(NamedTuple):
     @classmethod
     def certain(cls, targets: Array) -> "Lottery":
         """Make the lottery in which row i leads to `targets[i]` for sure."""
-        return cls.of(np.arange(len(targets) + 1), targets, np.ones(len(targets)))
+        return cls.of(np.arange(len(targets) + 1), targets, weights=np.ones(len(targets)))
 
     @classmethod
     def from_table(cls, targets: Array, weights: Array) -> "Lottery":
         """Make a lottery from two arrays that broadcast to (rows, outcomes), dropping zeros."""
         targets, weights = np.broadcast_arrays(targets, weights)
         is_kept = weights > 0
-        return cls.of(starts_of(is_kept.sum(axis=1)), targets[is_kept], weights[is_kept])
+        lengths = is_kept.sum(axis=1)
+        return cls.of(starts_of(lengths), targets[is_kept], weights[is_kept])
 
     @classmethod
     def from_sparse(cls, matrix: SparseMatrix) -> "Lottery":
@@ -121,7 +127,7 @@ class Lottery(NamedTuple):
         is_kept = self.weights != 0
         if is_kept.all():
             return self
-        kept_before_entry = starts_of(is_kept)
+        kept_before_entry = starts_of(is_kept)  # [k]: how many of the first k entries are kept
         starts = kept_before_entry[self.starts]
         return Lottery.of(starts, self.targets[is_kept], self.weights[is_kept])
 
@@ -130,20 +136,22 @@ class Lottery(NamedTuple):
 
         `columns` is the number of columns of `later`. Repeated targets are added up.
         """
-        # The first pass only counts the entries of each row, and the second fills them in.
+        # The first pass is given a lottery with no room for entries, so it only fills `starts`.
         starts = np.zeros(self.rows + 1, np.uint64)
-        _compose(self, later, np.full(columns, -1), _allocate(starts))
+        _compose(self, later, np.full(columns, _NO_ENTRY), _allocate(starts))
         entries = int(starts[-1])
         _require_room(12.0 * entries)  # 4 bytes for a target, and 8 for a weight
+
+        # The second pass fills in the entries.
         product = _allocate(starts)
-        _compose(self, later, np.full(columns, -1), product)
+        _compose(self, later, np.full(columns, _NO_ENTRY), product)
         return product
 
     def times(self, other: "Lottery", columns: int) -> "Lottery":
         """Return the joint lottery of this and an independent one, row by row.
 
-        `columns` is the number of columns of `other`. Our target i and its target j make the joint
-        target `i * columns + j`.
+        `columns` is the number of columns of `other`. Target i of `self` and target j of `other`
+        make the joint target `i * columns + j`.
         """
         starts = starts_of(self.lengths * other.lengths)
         entries = int(starts[-1])
@@ -200,6 +208,7 @@ def _row_mean(lottery: Lottery, row: int, values: Array) -> float:
     return total
 
 
+# `fused` lets the compiler turn each multiplication and addition into one instruction.
 row_mean = inlined(_row_mean, fused=True)
 
 
@@ -232,10 +241,11 @@ def _copy_rows(start: int, stop: int, source: Lottery, rows: Array, out: Lottery
 def _compose(first: Lottery, later: Lottery, last_entry: Array, out: Lottery) -> None:
     """Set `out = first @ later`. If `out` has no room for entries, fill only its starts.
 
-    `last_entry` is scratch space, -1 at first, for the last entry of `out` that has each target.
+    `last_entry` is scratch space, which the caller fills with `_NO_ENTRY`. `last_entry[target]` is
+    the position of the latest entry of `out` that has this target.
     """
     fills_entries = len(out.targets) > 0
-    count = 0
+    count = 0  # the number of entries of `out` so far
     for row in range(len(first.starts) - 1):
         row_start = count
         for first_entry in range(first.starts[row], first.starts[row + 1]):

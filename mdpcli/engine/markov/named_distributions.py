@@ -1,7 +1,8 @@
 """Named distributions, such as the normal and the Poisson, as finitely many outcomes.
 
-A continuous distribution becomes the points and weights of its Gauss quadrature rule. A count with
-no upper limit is cut where its tail is negligible.
+A continuous distribution becomes the points and weights of its Gauss quadrature rule. The geometric
+and Poisson distributions, on 0, 1, 2, ..., are cut where their tails are negligible. Throughout,
+the argument `count` is the number of outcomes.
 
 A distribution's arguments may be arrays, so that it can differ from state to state. Each is then
 shaped (..., 1), and the results are shaped (..., outcomes) or broadcast to that.
@@ -25,9 +26,12 @@ _MAX_TRIALS_WITHOUT_LOGARITHMS = 500
 _PROBABILITY_SLACK = 1e-12
 # Listed probabilities are rescaled if their sum is this close to one, and refused otherwise.
 _SUM_SLACK = 1e-6
-# More outcomes than could ever be stored. It keeps a count finite, so that it can be refused.
+# The number of outcomes needed is capped here, so that it is never infinite. This is more than
+# could ever be stored, so the caller still refuses it.
 _MAX_COUNT = 1e18
+# The upper limit of an argument that only has to be finite.
 _LARGEST = float(np.finfo(np.float64).max)
+# The lower limit of an argument that has to be above 0.
 _SMALLEST = 1e-300
 
 
@@ -50,9 +54,11 @@ def _gauss_jacobi(count: int, a: float, b: float) -> Outcomes:
     from scipy import special
 
     with np.errstate(all="ignore"):
+        # This rule is on [-1, 1], for the density (1 - x)^(b - 1) (1 + x)^(a - 1).
         points, weights = special.roots_jacobi(count, b - 1, a - 1)
     if not 0 < weights.sum() < np.inf:
-        # For large shapes a factor that the weights share overflows, so they are found without it.
+        # If a or b is large, a factor common to all of SciPy's weights overflows. The weights are
+        # rescaled below, so use their formula without that factor.
         weights = 1 / (1 - points**2) / special.eval_jacobi(count - 1, b, a, points) ** 2
     return Outcomes((points + 1) / 2, weights / weights.sum())
 
@@ -60,12 +66,13 @@ def _gauss_jacobi(count: int, a: float, b: float) -> Outcomes:
 @cache
 def _gauss_legendre(count: int) -> Outcomes:
     """Return the quadrature rule for the uniform distribution from 0 to 1."""
-    return _gauss_jacobi(count, 1.0, 1.0)
+    return _gauss_jacobi(count, a=1.0, b=1.0)
 
 
 def _tidy_sum(first: Array, second: Array) -> Array:
-    """Return the sum, as a short decimal if it is one on paper. So 0.3 - 3 * 0.1 gives 0."""
-    return snap_to_decimals(first + second, 4 * EPSILON * (np.abs(first) + np.abs(second)))
+    """Return the sum, or a short decimal within its rounding error. So 0.3 - 3 * 0.1 gives 0."""
+    rounding_error = 4 * EPSILON * (np.abs(first) + np.abs(second))
+    return snap_to_decimals(first + second, rounding_error)
 
 
 def _normal(count: int, mean: Array, sd: Array) -> Outcomes:
@@ -90,12 +97,14 @@ def _evenly_spaced(count: int, min: Array, max: Array) -> Outcomes:
 
 def _beta(count: int, a: Array, b: Array) -> Outcomes:
     shapes = np.concatenate(np.broadcast_arrays(a, b), axis=-1)  # (..., 2)
-    # A shape that is not allowed may belong to an infeasible pair, so it must not raise here.
+    # An invalid a or b is replaced by 1. It may belong to an infeasible state-action pair, whose
+    # outcomes are never used, so it must not raise an error here.
     shapes = np.where((shapes > 0) & (shapes < np.inf), shapes, 1.0)
-    # Each rule takes an eigenvalue problem, so it is found once for each distinct pair of shapes.
-    # NumPy finds distinct complex numbers much faster than distinct rows.
-    distinct, rule_of = np.unique(shapes[..., 0] + 1j * shapes[..., 1], return_inverse=True)
-    rules = [_gauss_jacobi(count, pair.real, pair.imag) for pair in distinct.tolist()]
+    # Each rule takes an eigenvalue problem, so it is found once for each distinct (a, b). These are
+    # written as a + bi, as NumPy finds distinct complex numbers much faster than distinct rows.
+    as_complex = shapes[..., 0] + 1j * shapes[..., 1]
+    distinct, rule_of = np.unique(as_complex, return_inverse=True)
+    rules = [_gauss_jacobi(count, a=number.real, b=number.imag) for number in distinct.tolist()]
     rule_of = rule_of.reshape(shapes.shape[:-1])
     values = np.array([rule.values for rule in rules])
     probs = np.array([rule.probs for rule in rules])
@@ -119,44 +128,56 @@ def _binomial(count: int, p: Array) -> Outcomes:
 
 
 def unbounded_count(count: int, p: Any = None, mean: Any = None) -> tuple[Array, Array]:
-    """Return the distribution of D, which is geometric if `p` is given, and Poisson with `mean`.
+    """Return the distribution of a random whole number D, as (probabilities, tail).
 
-    The results are P(D = d) for d below `count`, and P(D >= d) for d up to `count`. The second is
-    never found by subtracting from one, which would lose a small tail.
+    D is geometric if `p` is given, and otherwise Poisson with this `mean`. `probabilities[d]` is
+    P(D = d), for d < count. `tail[d]` is P(D >= d), for d <= count. The tail is never computed as
+    `1 - P(D < d)`, which would lose the digits of a small tail.
     """
     d = np.arange(count + 1)
     if p is not None:
         with np.errstate(all="ignore"):
-            tail = np.where(d > 0, np.exp(d * np.log1p(-np.minimum(p, 1))), 1.0)
+            # The tail is (1 - p)^d. At d = 0 it is set apart, as p = 1 would give `0 * -inf`.
+            log_failure = np.log1p(-np.minimum(p, 1))
+            tail = np.where(d > 0, np.exp(d * log_failure), 1.0)
         return p * tail[..., :-1], tail
 
     from scipy.special import pdtr, pdtrc
 
+    # `pdtr(k, mean)` is P(D <= k), and `pdtrc(k, mean)` is P(D > k).
     tail = np.where(d > 0, pdtrc(np.maximum(d - 1, 0), mean), 1.0)
-    # A difference of small numbers keeps its digits, so each half uses its own side's sums.
+    # A difference of numbers near 1 loses digits. So P(D = d) is a difference of P(D <= d) below
+    # the median, and a difference of the tail above it.
     from_below = np.diff(pdtr(d[:-1], mean), prepend=0.0)
     from_above = -np.diff(tail)
-    return np.where(tail[..., 1:] > 0.5, from_below, from_above), tail
+    is_below_median = tail[..., 1:] > 0.5
+    return np.where(is_below_median, from_below, from_above), tail
 
 
 def count_needed(p: float | None = None, mean: float | None = None) -> int:
     """Return enough outcomes to leave a negligible tail, for the arguments of `unbounded_count`."""
     if p is None:
-        # Nine standard deviations are enough for a large mean, and 25 more for a small one.
+        # Go nine standard deviations above the mean, which is enough if the mean is large. Add 25
+        # outcomes, which a small mean needs.
         mean = mean or 0
         return int(mean + 9 * math.sqrt(mean)) + 25
-    # The geometric tail at d is (1 - p)^d.
+    # The geometric tail at d is (1 - p)^d, which becomes negligible at d = last. The outcomes run
+    # from 0 to `int(last) + 1`.
     last = math.log(NEGLIGIBLE_TAIL) / math.log1p(-p) if p < 1 else 0
     return int(min(last, _MAX_COUNT)) + 2
 
 
 def _truncated_count(count: int, **argument: Array) -> Outcomes:
-    """Cut a count where its tail is negligible. The last outcome takes the whole tail."""
+    """Cut a geometric or Poisson distribution where its tail is negligible.
+
+    The last outcome that is kept takes the whole tail. Any later outcomes have probability zero.
+    """
     pmf, tail = unbounded_count(count, **argument)
     tail_from_here = tail[..., :-1]
     is_kept = tail_from_here >= NEGLIGIBLE_TAIL
     is_next_kept = tail[..., 1:] >= NEGLIGIBLE_TAIL
-    probs = np.where(is_next_kept, pmf, np.where(is_kept, tail_from_here, 0.0))
+    probs_at_the_cut = np.where(is_kept, tail_from_here, 0.0)
+    probs = np.where(is_next_kept, pmf, probs_at_the_cut)
     return Outcomes(np.arange(float(count)), probs)
 
 
@@ -185,7 +206,7 @@ _FAMILIES: dict[str, Callable[..., Outcomes]] = {
 class _Range(NamedTuple):
     low: float
     high: float
-    words: str
+    words: str  # the range as a message puts it, such as "at least 0"
 
 
 def _range_of(family: str, key: str) -> _Range:
@@ -205,8 +226,8 @@ class Condition(NamedTuple):
     """Something that a distribution's arguments must meet, in parts that make up a message."""
 
     subject: str  # such as "the sum of `probs`"
-    values: Array  # of the subject
-    holds: Array  # shaped like `values`
+    values: Array  # the values that the subject takes
+    holds: Array  # whether each of those values meets the condition
     demand: str  # what the subject must be, such as "at least 0"
 
 
@@ -217,7 +238,7 @@ class NamedDistribution(NamedTuple):
     size: int
 
     def outcomes(self, arguments: Mapping[str, Array]) -> Outcomes:
-        """Return the values and their probabilities. They mean nothing where not `allowed`."""
+        """Return the values and their probabilities. Ignore them wherever `allowed` is False."""
         with np.errstate(all="ignore"):
             return _FAMILIES[self.family](self.size, **arguments)
 
@@ -233,7 +254,7 @@ class NamedDistribution(NamedTuple):
         if "probs" in arguments:
             sums = arguments["probs"].sum(axis=-1, keepdims=True)
             holds = np.abs(sums - 1) <= _SUM_SLACK
-            conditions.append(Condition("the sum of `probs`", sums, holds, "1"))
+            conditions.append(Condition("the sum of `probs`", sums, holds, demand="1"))
         if "max" in arguments:
             width = arguments["max"] - arguments["min"]
             conditions.append(Condition("`max` less `min`", width, width >= 0, "at least 0"))

@@ -1,12 +1,15 @@
 """Simulate seeded paths of a controlled Markov chain.
 
 A state is (z, e, x): the Markov shocks, the IID shocks and the grid point. Its *shock row* is the
-pair (z, e), so the state's number is `shock_row * grid_size + x`. In each period the policy takes
-the state to a state-action *pair*, and the pair's outcome is a post-decision state (z, x').
+number of its (z, e), so the state's number is `shock_row * grid_size + x`. In each period the
+policy takes the state to a state-action *pair*, and the pair's outcome is a post-decision state
+(z, x'), whose number is `z * grid_size + x'`. A *lottery* is a sparse matrix of probabilities.
+
+In `Shocks`, `points` is the grid's size, and `draws` holds the probability of each value of e.
 
 Each source of randomness has its own *stream* of uniform numbers, and is drawn by inverting its
-cumulative distribution. So one seed gives the same shocks under any policy, and nearby shocks under
-a nearby process.
+cumulative distribution. So one seed gives the same shocks under any policy, and a small change in
+the shocks' probabilities makes only a small change in the shocks that are drawn.
 """
 
 import numpy as np
@@ -24,8 +27,8 @@ _OUTCOME_STREAM = 2
 _IID_STREAM = 3
 _FIRST_MARKOV_STREAM = 4  # each further Markov shock takes the next number
 
-# The interval from 0 to 1 is cut into this many equal bins. A guide table says where in a
-# cumulative distribution each bin begins, which spares most of the search for a draw.
+# The interval from 0 to 1 is cut into this many equal bins. A *guide table* gives the lowest
+# outcome that a uniform number in each bin can select. The search for the outcome starts there.
 _GUIDE_BINS = 256
 _ENDED = -1  # stands for the state and the pair of a path that has ended
 
@@ -55,27 +58,32 @@ class Walk:
         first_rows, first_points = np.divmod(first.astype(np.int64), shocks.points)
         # (paths,): the grid point in the period that comes next. It is negative after an ending.
         self._points = first_points
-        # (paths, periods): the pair in periods that have been taken, and the shock row in the rest.
+        # (paths, periods): each entry starts as a shock row. When its period is simulated, it is
+        # overwritten by the state-action pair.
         self._history = _draw_shock_rows(shocks, first_rows, periods, seed)
 
     def states_at(self, period: int) -> Array:
-        """Return each path's state in `period`, which must come next, or -1 if it has ended."""
+        """Return each path's state in `period`, or -1 for a path that has ended.
+
+        `period` must be the first period that has not been simulated yet.
+        """
         states = self._history[:, period] * self._shocks.points + self._points
         return np.where(self._points < 0, _ENDED, states)
 
     def follow(
         self, start: int, stop: int, offers: Lottery | None, outcomes: Lottery, rows: Array
     ) -> Array:
-        """Take the periods from start to stop, which must come next.
+        """Simulate the periods from start to stop.
 
         Args:
-            start: The first period to take.
-            stop: One past the last.
+            start: The first period that has not been simulated yet.
+            stop: One past the last period to simulate.
             offers: The probabilities with which the policy takes each state to each pair. If it is
-                None, each state has one pair, which has the same number.
+                None, state i always takes pair i.
             outcomes: The probabilities with which each pair leads to each post-decision state.
-            rows: An empty array, if the lotteries cover every state. For a single period they may
-                cover only some, and `rows` (paths,) then gives the row for each path's state.
+            rows: An empty array, if the lotteries have a row for every state. To simulate a single
+                period, they may have rows for only some states. Then `rows`, of shape (paths,),
+                gives the row that stands for each path's state.
 
         Returns:
             The pair that each path takes in each period, of shape (paths, stop - start). It is -1
@@ -87,17 +95,21 @@ class Walk:
             offers = outcomes  # it is never read, but the kernel needs some lottery in its place
         else:
             action_uniforms = self._stream(_ACTION_STREAM)
-        has_random_outcomes = len(outcomes.targets) > outcomes.rows or self._may_end
+        has_several_targets_in_a_row = len(outcomes.targets) > outcomes.rows
+        has_random_outcomes = has_several_targets_in_a_row or self._may_end
         outcome_uniforms = self._stream(_OUTCOME_STREAM) if has_random_outcomes else no_uniforms
 
         nanoseconds_per_step = 5 + len(outcomes.targets) / outcomes.rows  # roughly
         cost = (stop - start) * len(self._points) * nanoseconds_per_step
+        grid_size = self._shocks.points
+        draw_count = len(self._shocks.draws)
+        # The periods are taken in short pieces, so that Ctrl-C can interrupt between them.
         for piece_start, piece_stop in pieces(stop - start, cost):
             _take_decisions(
                 start + piece_start,
                 start + piece_stop,
-                self._shocks.points,
-                len(self._shocks.draws),
+                grid_size,
+                draw_count,
                 self._may_end,
                 offers,
                 outcomes,
@@ -123,19 +135,21 @@ def _uniforms(seed: int, stream: int, shape: tuple[int, ...]) -> Array:
 def _cumulative(probabilities: Array) -> Array:
     """Return cumulative sums along the last axis.
 
-    They are exactly 1 from the last possible outcome on, so that no draw can run past it.
+    They are scaled to be exactly 1 from the last possible outcome on. A uniform number is below 1,
+    so it never selects a later outcome.
     """
     sums = np.cumsum(probabilities, axis=-1)
     return np.asarray(sums / sums[..., -1:])
 
 
 def _draw_shock_rows(shocks: Shocks, first_rows: Array, periods: int, seed: int) -> Array:
-    """Return each path's shock row in each period, (paths, periods), from those in the first."""
+    """Return the shock rows, of shape (paths, periods), given `first_rows` for period 0."""
     shape = (len(first_rows), periods)
     first_z, first_draws = np.divmod(first_rows, len(shocks.draws))
     shock_rows = np.zeros(shape, np.int64)
 
-    # Each shock is one digit of the row's number, and they are appended in turn.
+    # A shock row is a number with one digit for each shock. A shock with n values is appended as
+    # `shock_row * n + value`. The Markov shocks come first, and e is the last digit.
     later_states = shocks.markov_states  # the number of joint values of the shocks after this one
     for shock, matrix in enumerate(shocks.matrices):
         later_states //= len(matrix)
@@ -160,17 +174,20 @@ def _append_markov_shock(
 ) -> None:
     """Simulate one Markov shock, and append its value to `shock_rows` as one more digit.
 
-    `cumulative` (n, n) holds the cumulative sums of its matrix's rows, and `guide` (n, bins) their
-    guide tables. `first_values` is (paths,), and the other two arrays are (paths, periods).
+    `cumulative` (n, n) holds the cumulative sums of each row of the shock's transition matrix, and
+    `guide` (n, bins) holds each row's guide table. `first_values` (paths,) is the shock's value in
+    period 0. `uniforms` and `shock_rows` have shape (paths, periods).
     """
     size = len(cumulative)
     for path in range(len(first_values)):
         value = unsigned(first_values[path])
         for period in range(uniforms.shape[1]):
             shock_rows[path, period] = shock_rows[path, period] * size + np.int64(value)
+            # The next value is the first whose cumulative probability exceeds the uniform number.
             uniform = uniforms[path, period]
             sums = cumulative[value]
-            value = unsigned(guide[value, np.uint32(uniform * _GUIDE_BINS)])
+            guide_bin = np.uint32(uniform * _GUIDE_BINS)
+            value = unsigned(guide[value, guide_bin])
             while sums[value] <= uniform:
                 value += unsigned(1)
 
@@ -186,7 +203,8 @@ def _draw_target(lottery: Lottery, row: int, uniform: float, may_end: bool) -> i
             remainder -= lottery.weights[entry]
             if remainder < 0:
                 return target
-    # The number lies beyond the row's sum. If that is only due to rounding, take the last target.
+    # The uniform number is at least the row's sum. If that sum falls short of 1 only by rounding,
+    # the process does not end, and the last target is taken.
     row_sum = uniform - remainder
     if may_end and row_sum < 1 - MIN_ENDING_PROBABILITY:
         return _ENDED
@@ -210,22 +228,24 @@ def _take_decisions(
 ) -> None:
     """Replace the shock rows in `history[:, start:stop]` by pairs, and move each path's point.
 
-    An empty array of uniform numbers means that there is nothing to draw. `draw_count` is the
-    number of values of e, and `Walk.follow` describes the lotteries and `rows`.
+    `action_uniforms` is empty if state i always takes pair i. `outcome_uniforms` is empty if each
+    pair has one certain outcome. `points` holds each path's grid point, and `draw_count` is the
+    number of values of e. `Walk.follow` describes `offers`, `outcomes` and `rows`.
     """
+    choice_may_end = False  # only the outcome of a pair can end a path, and never its choice
     for path in range(len(points)):
         point = points[path]
         path_history = history[path]
-        listed_row = rows[path] if len(rows) > 0 else -1
+        listed_row = rows[path] if len(rows) > 0 else -1  # -1: a state's number is its row
         for period in range(unsigned(start), unsigned(stop)):
-            if point < 0:
+            if point < 0:  # the path has ended
                 path_history[period] = _ENDED
                 continue
             shock_row = path_history[period]
             state = listed_row if listed_row >= 0 else shock_row * grid_size + point
 
             if len(action_uniforms) > 0:
-                pair = _draw_target(offers, state, action_uniforms[path, period], False)
+                pair = _draw_target(offers, state, action_uniforms[path, period], choice_may_end)
             else:
                 pair = state
             path_history[period] = pair

@@ -7,10 +7,10 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 
-# A sum may be half a per cent from one, as happens when probabilities are rounded for print. It is
-# rescaled in silence if it is within a millionth. Both limits have a margin, so that a sum which is
-# exactly at the limit on paper is not pushed over it by floating point.
+# A sum may differ from one by 0.005, as happens when probabilities are rounded for print. The 1e-12
+# keeps floating point from pushing a sum such as 1.005 over the limit.
 _MAX_ERROR = 0.005 + 1e-12
+# A sum within 1e-6 of one is rescaled without a warning. This limit too has a margin for rounding.
 _MAX_SILENT_ERROR = 1e-6 * (1 + 1e-9)
 
 
@@ -28,7 +28,7 @@ def check_sums(sums: Array, describe: Callable[[int], str]) -> str | None:
     raised if a sum is too far from one to be rescaled, or is not a number.
     """
     errors = np.abs(sums - 1)
-    is_acceptable = errors <= _MAX_ERROR
+    is_acceptable = errors <= _MAX_ERROR  # this is False for NaN
     if not is_acceptable.all():
         first_wrong = int(is_acceptable.argmin())
         raise ValueError(

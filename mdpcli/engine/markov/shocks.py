@@ -6,7 +6,9 @@ decisions move. A decision leads to a *post-decision state* (z, x'). Its *contin
 
     h(z, x') = E[v(z', e', x') | z],
 
-where v is the value function. Every array over states or post-decision states is flat.
+where v is the value function. Every array over states or post-decision states is *flat*, which
+means that it has one dimension. State (z, e, x) has the index `(z * len(draws) + e) * points + x`,
+and post-decision state (z, x') has the index `z * points + x'`.
 """
 
 import math
@@ -22,8 +24,10 @@ from mdpcli.engine.runtime.threads import spread
 
 # A smaller probability than this is about the rounding error of a sum in single precision.
 _NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-7
-# Rough times for an expectation. They serve only to choose among ways that give the same answer.
+# The rough time that an expectation takes for each state. Such times serve only to choose among
+# ways that give the same answer.
 _NANOSECONDS_PER_STATE = 0.6
+# The rough time to multiply one value by one entry of a transition matrix.
 _NANOSECONDS_PER_PRODUCT = 0.04
 
 
@@ -37,11 +41,12 @@ class Shocks:
         points: The number of grid points x.
         matrices: The transition matrix of each Markov shock that has more than one value.
         draws: The probability of each draw e, of shape (draws,). Without IID shocks it is [1].
-        chain_states: The number of values of z.
+        markov_states: The number of values of z.
         rows: The number of pairs (z, e). An array over states is a table of rows by points.
         states: The number of states (z, e, x).
         post_states: The number of post-decision states (z, x').
-        terms: The number of terms that are added for one expectation, which bounds its rounding.
+        terms: The number of terms that are added for one expectation. Callers use it to bound
+            the rounding error.
         cost: The rough time that `expect` takes, in nanoseconds.
     """
 
@@ -50,6 +55,7 @@ class Shocks:
     ) -> None:
         self.points = points
         self.matrices = [matrix for matrix in matrices if len(matrix) > 1]
+        # The IID shocks are independent, so their joint probabilities are an outer product.
         self.draws: Array = reduce(np.multiply.outer, draws, np.ones(1)).ravel()
         self.markov_states = math.prod(len(matrix) for matrix in self.matrices)
         self.rows = self.markov_states * len(self.draws)
@@ -57,9 +63,9 @@ class Shocks:
         self.post_states = self.markov_states * points
 
         # The matrices are applied one after another, so their sizes add and do not multiply.
-        products = sum(len(matrix) for matrix in self.matrices)
-        self.terms = products + len(self.draws)
-        markov_cost = _NANOSECONDS_PER_PRODUCT * products * self.post_states
+        products_per_state = sum(len(matrix) for matrix in self.matrices)
+        self.terms = products_per_state + len(self.draws)
+        markov_cost = _NANOSECONDS_PER_PRODUCT * products_per_state * self.post_states
         self.cost = _NANOSECONDS_PER_STATE * self.states + markov_cost
 
     def on_grid_of(self, points: int) -> "Shocks":
@@ -95,15 +101,16 @@ class Shocks:
         """Spread mass on (z, x) over the IID draws, which gives mass of shape (states,)."""
         if len(self.draws) == 1:
             return mass
-        return np.ravel(mass.reshape(-1, 1, self.points) * self.draws[:, None])
+        by_point = mass.reshape(-1, 1, self.points)  # (z, 1, x)
+        return np.ravel(by_point * self.draws[:, None])
 
     def states_with_mass(self, mass: Array) -> tuple[Array, Array]:
-        """Do as `spread_over_draws`, but return only the states with mass, and that mass."""
+        """Spread mass on (z, x) over the IID draws. Return (states that get mass, their mass)."""
         occupied = np.flatnonzero(mass)
         possible_draws = np.flatnonzero(self.draws)
         z, x = np.divmod(occupied, self.points)
         states_at_first_draw = z * len(self.draws) * self.points + x
-        # These two have shape (possible draws, occupied).
+        # `states` and `state_mass` have shape (possible draws, occupied).
         states = states_at_first_draw + possible_draws[:, None] * self.points
         state_mass = mass[occupied] * self.draws[possible_draws, None]
         return states.ravel(), state_mass.ravel()
@@ -143,7 +150,8 @@ class Shocks:
     def to_post_states(self, states: Array, lottery: Lottery) -> Lottery:
         """Turn a lottery over grid points x' into one over post-decision states (z, x').
 
-        Row i of the lottery belongs to `states[i]`, which supplies its z.
+        A lottery is a sparse matrix of probabilities, whose columns are called targets. Its row i
+        belongs to `states[i]`, which supplies the z for that row.
         """
         if self.markov_states == 1:
             return lottery
@@ -158,7 +166,8 @@ class Shocks:
         next_row, next_x = np.divmod(states, self.points)
         next_z, draw = np.divmod(next_row, len(self.draws))
         probabilities = np.where(x == next_x, self.draws[draw], 0.0)
-        # Each Markov shock is one digit of z. Take the digits off one by one, from the last.
+        # z is a number with one digit for each Markov shock, in the base of that shock's size.
+        # Take the digits off one by one, from the last.
         for matrix in reversed(self.matrices):
             z, index = np.divmod(z, len(matrix))
             next_z, next_index = np.divmod(next_z, len(matrix))
@@ -191,7 +200,10 @@ class Shocks:
 
     @cached_property
     def packed_single(self) -> ShockMatrices:
-        """The shocks in single precision, without far tails, for corrections checked afterwards."""
+        """The shocks in single precision, with negligible probabilities set to zero.
+
+        They are only approximate, so any result from them must be checked in double precision.
+        """
         matrices = []
         for matrix in self.matrices:
             without_tails = np.where(matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION, matrix, 0.0)
@@ -202,4 +214,5 @@ class Shocks:
     def _packed_transposes(self) -> ShockMatrices:
         """The Markov shocks alone, transposed, so that an expectation moves mass forward."""
         transposes = [matrix.T for matrix in self.matrices]
-        return pack_matrices(transposes, np.ones(1), self.points, np.float64)
+        one_certain_draw = np.ones(1)
+        return pack_matrices(transposes, one_certain_draw, self.points, np.float64)

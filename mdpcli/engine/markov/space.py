@@ -3,7 +3,8 @@
 A user's array has one dimension for each axis, in the order in which the model declares them.
 Kernels number the states in one dimension, in the *flat order* (z, e, x): first the Markov shocks,
 then the IID shocks, and last the grid states, which decisions move. Axes of the same kind keep
-their declared order.
+their declared order. A *flat* array has one entry for each state, in flat order, and a *flat state*
+is an index into such an array.
 """
 
 import math
@@ -23,7 +24,7 @@ class Process(NamedTuple):
 
     sd: float  # its unconditional standard deviation
     autocorrelation: float
-    points: Array  # (values,): the chain's points, before any exponential is taken
+    points: Array  # (values,): the chain's points. They are logarithms if the process is in logs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Axis:
     process: Process | None = None  # what the matrix was discretised from, if anything
     start: int = 0  # the index at which simulations begin by default
     open_below: bool = False  # whether the grid's minimum only truncates it, and is no constraint
-    open_above: bool = False  # the same for its maximum
+    open_above: bool = False  # whether the grid's maximum only truncates it, and is no constraint
     warnings: tuple[str, ...] = ()
 
     @property
@@ -95,8 +96,10 @@ class Space:
         self.axes = axes
         self.shape = tuple(len(axis.values) for axis in axes)
         self.size = math.prod(self.shape)
-        # The declared positions of the axes in flat order, and each axis's position in that order.
+        # `axes[_flat_order[k]]` comes k-th in flat order. Sorting is stable, so axes of the same
+        # kind keep their declared order.
         self._flat_order = sorted(range(len(axes)), key=lambda i: _rank_in_flat_order(axes[i]))
+        # This is the inverse: `axes[i]` has position `_flat_positions[i]` in flat order.
         self._flat_positions = [self._flat_order.index(i) for i in range(len(axes))]
         self._flat_shape = tuple(self.shape[i] for i in self._flat_order)
         self._cached_values_along: dict[str, Array] = {}
@@ -119,19 +122,21 @@ class Space:
 
     @cached_property
     def without_iid_shocks(self) -> "Space":
-        """The space without its IID shocks. Its flat order is that of post-decision states."""
+        """The space without its IID shocks. Its flat states are the post-decision states (z, x)."""
         return Space(*(axis for axis in self.axes if axis.probs is None))
 
     def along(self, name: str, flat: Array) -> Array:
         """Reshape a flat array to three dimensions: earlier axes, the named axis and later axes."""
-        position = self._flat_positions[self.names.index(name)]
+        declared = self.names.index(name)
+        position = self._flat_positions[declared]
         earlier_size = math.prod(self._flat_shape[:position])
         return flat.reshape(earlier_size, self._flat_shape[position], -1)
 
     def values_along(self, name: str) -> Array:
         """Return the named axis's value at each flat state, in an array of shape (size,)."""
         if name not in self._cached_values_along:
-            shape = self.along(name, np.empty(self.size, bool)).shape
+            placeholder = np.empty(self.size, bool)  # only its shape is used
+            shape = self.along(name, placeholder).shape
             values = np.broadcast_to(self[name].values[:, None], shape)
             self._cached_values_along[name] = values.ravel()
         return self._cached_values_along[name]
@@ -146,8 +151,8 @@ class Space:
     def flatten(self, array: Array, lead: int = 0) -> Array:
         """Merge the state dimensions of a user's array into one, copying only if necessary.
 
-        They come after `lead` other dimensions, and may be followed by more. So an array of shape
-        (*leading, *self.shape, *trailing) becomes one of shape (*leading, self.size, *trailing).
+        An array of shape (*leading, *self.shape, *trailing) becomes one of shape
+        (*leading, self.size, *trailing). `lead` is the number of leading dimensions.
         """
         first_trailing = lead + len(self.axes)
         state_dimensions = [lead + declared for declared in self._flat_order]
@@ -172,12 +177,14 @@ class Space:
         for position, declared in enumerate(self._flat_order):
             axis = self.axes[declared]
             # Broadcasting supplies the leading dimensions, so only the later ones are added.
-            values[axis.name] = _along_dimension(axis.values, 0, len(self.axes) - position)
+            dimensions = len(self.axes) - position
+            values[axis.name] = _along_dimension(axis.values, dimension=0, dimensions=dimensions)
         table = function(values)
         if table.shape != self._flat_shape:
             table = np.broadcast_to(table, self._flat_shape).copy()
         table = np.require(table, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
-        return table.reshape(self.shocks.rows, -1)
+        shock_value_count = self.shocks.rows  # the number of joint values (z, e)
+        return table.reshape(shock_value_count, -1)
 
     def indices(self, states: Array) -> list[Array]:
         """Return the index of some flat states along each axis, in the declared order of axes."""

@@ -1,4 +1,4 @@
-"""Make grids whose points are the floats nearest to their values on paper.
+"""Make grids whose points are the floats nearest to their exact mathematical values.
 
 Plain floating point would put the second of 7 even points from -0.1 to 0.5 a rounding error away
 from zero, and a formula such as `x == 0` or `x >= 0` could then go wrong. So points are computed
@@ -14,14 +14,16 @@ from mdpcli.engine.runtime import EPSILON, Array
 
 # Grids with these powers are computed exactly.
 _EXACT_POWERS = (1, 2, 3, 4)
-# Every whole number below this is a float.
+# A float holds every whole number below this exactly.
 _MAX_EXACT_INTEGER = 2**53
-# Larger whole numbers need a loop in Python, which is too slow for a longer grid than this.
+# Whole numbers above 2**53 need a loop in Python, which is too slow for more points than this.
 _MAX_POINTS_IN_PYTHON = 5000
-# Rules of thumb for what a person would type: up to nine decimal places, or a simple fraction.
+# A rule of thumb: a person would type a decimal with up to nine places.
 _MAX_DECIMAL_DENOMINATOR = 10**9
+# A rule of thumb: a person would type a fraction whose denominator is at most this.
 _MAX_FRACTION_DENOMINATOR = 10**4
-# A decimal counts as short if its last digit comes this many places before the error's first.
+# A short decimal has this many fewer places than are accurate. With an error of 1e-16, a decimal
+# is short if it has at most 12 places.
 _SPARE_DIGITS = 4
 # 10**22 is the largest power of ten that a float holds exactly.
 _MAX_DECIMAL_PLACES = 22
@@ -32,7 +34,7 @@ def make_grid(low: float, high: float, size: int, power: float = 1.0) -> Array:
     if size == 1:
         return np.array([float(low)])
     if power in _EXACT_POWERS:
-        exact_points = _space_exactly(_as_typed(low), _as_typed(high), size, int(power))
+        exact_points = _exact_points(_as_typed(low), _as_typed(high), size, int(power))
         if exact_points is not None:
             return exact_points
     shares = (np.arange(size) / (size - 1)) ** power
@@ -45,8 +47,8 @@ def refine_grid(grid: Array, parts: int) -> Array:
     """Cut each gap of a grid (n,) into equal parts, which gives `(n - 1) * parts + 1` points."""
     low = float(grid[0])
     high = float(grid[-1])
-    is_even = np.array_equal(grid, make_grid(low, high, len(grid)))
-    if is_even:
+    is_evenly_spaced = np.array_equal(grid, make_grid(low, high, len(grid)))
+    if is_evenly_spaced:
         return make_grid(low, high, (len(grid) - 1) * parts + 1)
     shares = np.arange(parts) / parts
     points_by_gap = _interpolate(grid[:-1, None], grid[1:, None], shares)
@@ -59,18 +61,18 @@ def snap_to_decimals(numbers: Array, errors: Array) -> Array:
     For example, 0.30000000000000004 becomes 0.3. `errors` bounds the error of each number.
     """
     with np.errstate(all="ignore"):
-        sound_places = np.floor(-np.log10(errors))
-        places = np.clip(sound_places - _SPARE_DIGITS, 0, _MAX_DECIMAL_PLACES)
+        accurate_places = np.floor(-np.log10(errors))
+        places = np.clip(accurate_places - _SPARE_DIGITS, 0, _MAX_DECIMAL_PLACES)
         scale = 10.0**places
         decimals = np.rint(numbers * scale) / scale + 0.0  # adding zero turns -0.0 into 0.0
-        # The decimal is itself rounded, which may double the gap.
+        # The decimal is itself rounded to a float, so twice the error is allowed.
         return np.where(np.abs(decimals - numbers) < 2 * errors, decimals, numbers)
 
 
 def _as_typed(number: float) -> Fraction:
     """Return the short decimal, or the simple fraction such as 1/3, that gives this float.
 
-    If there is neither, return the shortest decimal that does.
+    If there is neither, return the shortest decimal that gives this float, however long it is.
     """
     decimal = Fraction(repr(float(number)))
     if decimal.denominator <= _MAX_DECIMAL_DENOMINATOR:
@@ -79,10 +81,11 @@ def _as_typed(number: float) -> Fraction:
     return fraction if float(fraction) == number else decimal
 
 
-def _space_exactly(low: Fraction, high: Fraction, size: int, power: int) -> Array | None:
+def _exact_points(low: Fraction, high: Fraction, size: int, power: int) -> Array | None:
     """Return the points of `make_grid`, each as the nearest float, or None if that is too slow.
 
-    Each point is one division of whole numbers, and so is rounded only once.
+    Point k is `(first * steps + (last - first) * k**power) / denominator`, in which every name is
+    a whole number. So each point is rounded only once, by the division.
     """
     common_denominator = math.lcm(low.denominator, high.denominator)
     first = int(low * common_denominator)
@@ -90,6 +93,8 @@ def _space_exactly(low: Fraction, high: Fraction, size: int, power: int) -> Arra
     steps = (size - 1) ** power
     denominator = common_denominator * steps
 
+    # This bounds every whole number below. The 2 is there because `last - first` may be twice as
+    # large as either end.
     largest_term = 2 * max(abs(first), abs(last), common_denominator) * steps
     if largest_term < _MAX_EXACT_INTEGER:
         numerators = first * steps + (last - first) * np.arange(size) ** power
@@ -101,7 +106,7 @@ def _space_exactly(low: Fraction, high: Fraction, size: int, power: int) -> Arra
 
 
 def _interpolate(low: Array | float, high: Array | float, shares: Array) -> Array:
-    """Return `low + (high - low) * shares`, with zero for any result that is only rounding."""
+    """Return `low + (high - low) * shares`. A result within rounding error of 0 becomes 0."""
     points = low + (high - low) * shares
     rounding_error = 4 * EPSILON * np.abs(low)
     return np.where(np.abs(points) < rounding_error, 0.0, points)

@@ -5,6 +5,6 @@
 | What the choice of a method rests on | `method`, `chain` |
 | Finding the recurrent classes | `reach`, `classes` |
 | Gauss-Seidel sweeps along the grid | `sweeps`, `flows`, `gauss_seidel` |
-| GMRES on plain periods | `iteration` |
-| Working from the listed matrix | `listing`, `irreducible`, `aggregation` |
+| Taking one period after another, accelerated by GMRES | `iteration` |
+| Building the transition matrix, and solving it | `listing`, `irreducible`, `aggregation` |
 """

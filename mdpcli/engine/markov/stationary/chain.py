@@ -1,17 +1,20 @@
 """The Markov chain that a policy induces, and the facts about it that decide how it is solved.
 
 The chain is studied on *pre-draw states* (z, x): the Markov state and the grid point, before the
-IID shocks e are drawn. A period has three parts. First e is drawn, then the policy's lottery leads
-to a *post-decision state* (z, x'), and then the Markov shocks lead to the next (z', x'). Pre-draw
-and post-decision states are numbered alike, so there are `shocks.post_states` of each.
+IID shocks e are drawn. A period has three parts. First e is drawn, with the probabilities
+`shocks.draws`. Then the policy's *lottery*, a sparse matrix of probabilities, leads to a
+*post-decision state* (z, x'). Last, the Markov shocks lead to the next (z', x'), which is what
+`shocks.push` does to mass. Pre-draw and post-decision states are numbered alike, so there are
+`shocks.post_states` of each.
 
-Where the process can end, the chain has one more state, the last. It is an *entrant's* first
-period, and every ending leads to it. Below, n is the number of pre-draw states, plus one if there
-is an entrants' state.
+Where the process can end, each agent who exits is replaced by an *entrant*. The chain then has one
+more state, the last. It stands for an entrant's first period, and every ending leads to it. Below,
+n is the number of pre-draw states, plus one if there is an entrants' state.
 
-The methods are *sweeps* along the grid, *iteration* on one period after another, and *listing* the
-transition matrix, which is then most often solved exactly by *state reduction*. The first two need
-the chain to have only one recurrent class.
+Three methods are tried in turn. *Sweeps* pass up and down the grid, and *iteration* takes one
+period after another. Both need the chain to have only one recurrent class. *Listing* builds the
+transition matrix, and most often solves it exactly by *state reduction*. The *work* of that is
+`states * width**2`, where the width is the greatest distance of an entry from the diagonal.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,7 @@ from mdpcli.engine.markov.banded import MAX_QUICK_REDUCTION_WORK
 from mdpcli.engine.markov.lottery import Lottery, SparseMatrix, ending_probability
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.markov.stationary.classes import (
+    TRANSIENT,
     EntrantLinks,
     classes_under_shocks,
     keep_entrants_class,
@@ -35,12 +39,12 @@ from mdpcli.engine.runtime import Array
 
 # A sweep multiplies by the Markov shocks' joint matrix, which it holds dense.
 _MAX_MARKOV_STATES_TO_SWEEP = 256
-# On a chain whose matrix has no more entries than this, state reduction is about as quick. The
-# entries are estimated as the number of states times the number of Markov states.
+# If the transition matrix has no more entries than this, state reduction is about as quick as
+# sweeps. The entries are estimated as the number of states times the number of Markov states.
 _MIN_ENTRIES_TO_SWEEP = 1e4
 # A rule of thumb: it pays to avoid listing a matrix that has more entries than this.
 _MAX_ENTRIES_TO_LIST_AT_ONCE = 1e6
-# Where sweeps give up, iterating on plain periods takes longer than this much state reduction.
+# If sweeps give up, state reduction is preferred to iteration when its work is at most this.
 _MAX_REDUCTION_WORK_AFTER_SWEEPS = 5e9
 # Sweeps are not trusted with a class that is connected only by moves less likely than this.
 _RARE_PROBABILITY = 1e-9
@@ -56,7 +60,7 @@ class Decomposition(NamedTuple):
     @classmethod
     def of_one_class(cls, members: Array, mass: Array) -> "Decomposition":
         """Describe a chain with one class, from its mask and its distribution, both (n,)."""
-        return cls(np.where(members, 0, -1), mass, np.ones(1))
+        return cls(np.where(members, 0, TRANSIENT), mass, weights=np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,9 @@ class PolicyChain:
             return from_states
         states = np.arange(shocks.states)
         draw_probabilities = shocks.spread_over_draws(np.ones(shocks.post_states))
-        drawing = sparse.csr_array((draw_probabilities, (shocks.post_state_of(states), states)))
+        pre_draw_states = shocks.post_state_of(states)  # the (z, x) of each (z, e, x)
+        # `drawing` leads from each (z, x) to each (z, e, x), with the probability of e.
+        drawing = sparse.csr_array((draw_probabilities, (pre_draw_states, states)))
         return drawing @ from_states
 
     @cached_property
@@ -140,7 +146,8 @@ class PolicyChain:
         members = self.class_to_iterate_on
         if members is None or not self.may_end:
             return members
-        # Sweeps replace those who end by entrants, so entrants must recur, and some must survive.
+        # Sweeps replace agents who exit by entrants. So the entrants' state must be recurrent, and
+        # some entrants must survive their first period.
         entrants_recur = members[-1]
         if entrants_recur and self.start_after_decision.any():
             return members
@@ -159,7 +166,8 @@ class PolicyChain:
             classes = keep_entrants_class(classes_under_shocks(self.shocks, self.moves, links))
         else:
             classes = classes_under_shocks(self.shocks, self.moves)
-        if classes.max() > 0:
+        has_several_classes = classes.max() > 0
+        if has_several_classes:
             return None
         return np.asarray(classes == 0)
 
@@ -167,34 +175,42 @@ class PolicyChain:
     def may_iterate_once_listed(self) -> bool:
         """Whether iteration is worth trying on the listed matrix, if earlier methods have failed.
 
-        It is not if it has failed on this chain already, or if state reduction should be quicker.
+        If `class_to_iterate_on` is not None, iteration has already been tried and has failed. Nor
+        is it worth trying if state reduction should be quicker.
         """
         return self.class_to_iterate_on is None and not self._prefers_reduction_after_sweeps
 
     def depends_on_rare_moves(self, members: Array) -> bool:
         """Return whether the class with this mask might fall apart without its rare moves.
 
-        Parts that only such moves join may interleave on the grid. The second start, by which
-        sweeps check their answer, then shifts hardly any mass between them, and shows nothing.
+        Sweeps check their answer by starting again with mass shifted along the grid. Two parts of
+        the class that only rare moves join may alternate along the grid. The shift would then move
+        hardly any mass from one part to the other, and a wrong answer would pass the check.
         """
         weights = self.lottery.weights
         is_rare = (weights > 0) & (weights < _RARE_PROBABILITY)
         if not is_rare.any():
             return False
         common_moves = self.lottery._replace(weights=np.where(is_rare, 0.0, weights))
-        member = int(members.argmax())
-        support = prove_single_class(self.markov_matrix, self.shocks.draws, common_moves, member)
-        return support is None
+        first_member = int(members.argmax())
+        proved_class = prove_single_class(
+            self.markov_matrix, self.shocks.draws, common_moves, candidate=first_member
+        )
+        return proved_class is None
 
     @property
     def _has_shocks_to_sweep(self) -> bool:
         """Whether there are any shocks, and few enough Markov states for a dense matrix."""
-        has_shocks = self.shocks.rows > 1
+        has_shocks = self.shocks.rows > 1  # `rows` is the number of joint values (z, e)
         return has_shocks and self.shocks.markov_states <= _MAX_MARKOV_STATES_TO_SWEEP
 
     @cached_property
     def _quickly_proved_class(self) -> Array | None:
-        """The mask (n,) of the only class, if a proof that needs no graph is tried and succeeds."""
+        """The mask (n,) of the only recurrent class, found without building the chain's graph.
+
+        It is None if that short cut is not worth trying, or if it fails. The short cut starts from
+        a *candidate*, which is a state that may be recurrent.
+        """
         if self.may_end or not self._has_shocks_to_sweep:
             return None
         if self.guess is not None:  # a guess makes sweeps worth trying on a chain of any size
@@ -218,7 +234,7 @@ class PolicyChain:
 
     @property
     def _prefers_reduction_after_sweeps(self) -> bool:
-        """Whether, should sweeps give up on a quickly proved class, state reduction comes next."""
+        """Whether to skip iteration, and go straight to state reduction, if sweeps give up."""
         if self._quickly_proved_class is None or not self.shocks.matrices:
             return False
         return self._reduction_work <= _MAX_REDUCTION_WORK_AFTER_SWEEPS
@@ -227,7 +243,8 @@ class PolicyChain:
     def _reduction_work(self) -> float:
         """The work of state reduction: the number of states times the band's width squared.
 
-        With states ordered by grid point, a move of k points spans k + 1 groups of Markov states.
+        Listing orders the states by grid point, and then by Markov state. So if the longest move
+        is k grid points, the width is at most `(k + 1) * markov_states`.
         """
         moves = self.moves
         origins = np.arange(self.shocks.post_states).repeat(np.diff(moves.indptr))

@@ -7,13 +7,20 @@ flow from higher ones. Given one of them, a Gauss-Seidel *sweep* along the grid 
 The grid is cut at a middle point, into a lower and an upper *side*. The *outward flow* is the one
 that heads away from the middle: the falling flow on the lower side, and the rising flow on the
 upper. A *round* starts from the outward flow, sweeps in from both ends to the middle, and then
-sweeps back out, to give the next outward flow. The two sides can run at once, and what crosses the
-middle goes on within the same round. On a small grid the middle is the top, so there is one side.
+sweeps back out, to give the next outward flow. The two sides can be swept at once. Mass that
+crosses the middle on the way in is carried further by the other side's outward sweep. On a small
+grid the whole grid is the lower side, so a round is one sweep up and one sweep down.
 
-The stationary distribution is the mass that goes with the outward flow that a round leaves as it
-is. Where the process can end, the mass that ends is kept in the last entry of the falling flow.
+An outward flow determines the mass at every state. If a round leaves the flow unchanged, that mass
+is the stationary distribution. Where the process can end, the mass that ends is kept in the last
+entry of the falling flow.
+
+A *stayer* is a state from which mass may stay at the same grid point. Its *return visits* are the
+expected numbers of later periods that this mass spends there, in each Markov state, before leaving.
+The `tables` hold the shocks' transition matrix, and below it each stayer's row of return visits.
 """
 
+import math
 from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple, Self
@@ -34,15 +41,16 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.lanes import LANE_BYTES
 from mdpcli.engine.runtime.threads import pieces, spread
 
-# Rows are padded to a multiple of this, which makes them whole SIMD vectors in either precision.
-_VECTOR_LENGTH = LANE_BYTES // 4
+# The number of single-precision floats in a SIMD vector. Rows are padded to a multiple of this,
+# which makes them a whole number of vectors in double precision too.
+_VECTOR_LENGTH = LANE_BYTES // np.dtype(np.float32).itemsize
 # A rule of thumb: a longer flow than this is swept from both ends, on two threads.
 _MAX_SMALL_FLOW_SIZE = 2e5
-# Each state that may stay at its grid point needs a row in a table of return visits. Sweeps are
-# not used if that table would pass a fixed allowance plus a few entries for each state.
+# The table of return visits may always have this many entries.
 _FREE_RETURN_ENTRIES = 1e7
+# It may have this many more for each state. If it needs still more, sweeps are not used.
 _MAX_RETURN_ENTRIES_PER_STATE = 4
-# Smaller entries are dropped from the single-precision tables, which serve only for corrections.
+# Entries up to this are set to zero in the single-precision tables, which need only be approximate.
 _NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-12
 
 _LOWER_SIDE = 0
@@ -63,8 +71,8 @@ class _Layout(NamedTuple):
     """How a flow is stored: flat, with a padded row of grid points for each Markov state."""
 
     markov_states: int
-    first_point: int  # only the stretch of the grid that the recurrent class covers is stored
-    points: int  # the length of that stretch
+    first_point: int  # the lowest grid point of the recurrent class; no lower point is stored
+    points: int  # the number of grid points from there to the class's highest point
     stride: int  # the length of a row, with its padding
 
     @classmethod
@@ -74,9 +82,10 @@ class _Layout(NamedTuple):
         first_point = int(occupied_points[0])
         points = int(occupied_points[-1]) + 1 - first_point
         vectors = points // _VECTOR_LENGTH + 1  # this leaves a spare entry, for the mass that ends
-        if vectors % 2 == 0:  # an odd number of vectors keeps the rows from sharing cache sets
+        # An odd number of vectors in a row keeps the rows from competing for the same cache slots.
+        if vectors % 2 == 0:
             vectors += 1
-        return cls(len(support), first_point, points, vectors * _VECTOR_LENGTH)
+        return cls(len(support), first_point, points, stride=vectors * _VECTOR_LENGTH)
 
     @property
     def size(self) -> int:
@@ -88,8 +97,8 @@ def build_flows(
 ) -> "Flows | None":
     """Prepare a chain for sweeps, or return None if it cannot be swept.
 
-    It cannot be if a move changes the Markov state, if too many states may stay at their grid
-    points, or if mass hardly ever leaves some point.
+    A chain cannot be swept if a move changes the Markov state, if it has too many stayers, or if
+    mass hardly ever leaves some grid point.
 
     Args:
         matrix: The Markov shocks' joint transition matrix, of shape (z, z').
@@ -100,12 +109,13 @@ def build_flows(
     """
     layout = _Layout.covering(support)
     ending = np.empty(0) if turnover is None else turnover.ending
-    capacity = len(lottery.targets) + len(ending)
+    capacity = len(lottery.targets) + len(ending)  # the most moves that there can be
     moves = Moves(
-        offsets=np.empty((3, layout.points + 1), np.int64),
+        offsets=np.empty((3, layout.points + 1), np.int64),  # rows RISING, FALLING and STAYING
         sources=np.empty(capacity, np.uint16),
         targets=np.empty(capacity, np.uint32),
-        weights=np.zeros(capacity),  # some go unused, and must still convert to single precision
+        # These are zeroed, since unused entries are also converted to single precision.
+        weights=np.zeros(capacity),
         stayers=np.empty(layout.size, np.uint16),
     )
     stay_probabilities = np.empty(layout.size)
@@ -137,7 +147,7 @@ def _build_tables(
     markov_states = layout.markov_states
     offsets = moves.offsets[STAYING]
     stayer_count = int(offsets[-1])
-    width = (markov_states + _VECTOR_LENGTH - 1) // _VECTOR_LENGTH * _VECTOR_LENGTH
+    width = math.ceil(markov_states / _VECTOR_LENGTH) * _VECTOR_LENGTH
     if stayer_count * width > _FREE_RETURN_ENTRIES + _MAX_RETURN_ENTRIES_PER_STATE * layout.size:
         return None
 
@@ -146,9 +156,11 @@ def _build_tables(
     padded_matrix[:, :markov_states] = matrix
     returns = tables[markov_states:]
     stayers = moves.stayers[:stayer_count]
+    # Start each row as the probability of being at the same point, in each Markov state, one
+    # period later. `count_return_visits` turns it into expected visits over all later periods.
     np.multiply(padded_matrix[stayers], stay_probabilities[:stayer_count, None], out=returns)
     cost = 0.1 * stayer_count * markov_states * width  # in rough nanoseconds
-    for start, stop in pieces(layout.points, cost):
+    for start, stop in pieces(layout.points, cost):  # short pieces, so that Ctrl-C can interrupt
         if not count_return_visits(start, stop, offsets, moves.stayers, returns):
             return None
     return tables
@@ -186,9 +198,11 @@ class Flows:
     def _use_memory(self, memory: Array) -> None:
         """Keep the two flows in `memory`, of shape (2, size), and work in its precision."""
         self._flows: dict[int, Array] = {RISING: memory[RISING], FALLING: memory[FALLING]}
-        self._empty = np.empty(0, memory.dtype)
+        self._empty = np.empty(0, memory.dtype)  # stands for an array that a sweep is not given
         width = self._tables.shape[1]
-        self._scratch = [_aligned_zeros(4, width, memory.dtype.type) for _ in _SIDES]
+        self._scratch = [
+            _aligned_zeros(rows=4, width=width, dtype=memory.dtype.type) for _ in _SIDES
+        ]
 
     def in_single_precision(self) -> Self:
         """Return a copy that sweeps in single precision, for corrections that are checked later."""
@@ -198,19 +212,22 @@ class Flows:
         single._tables = _aligned_zeros(rows, width, np.float32)
         is_kept = self._tables > _NEGLIGIBLE_IN_SINGLE_PRECISION
         np.copyto(single._tables, self._tables, where=is_kept)
-        # Both of its flows fit in the memory of our rising flow, which is free between rounds.
+        # The copy's two flows fit in the memory of the original's rising flow. They can share it,
+        # because the original keeps nothing there between rounds.
         single._use_memory(self._flows[RISING].view(np.float32).reshape(2, self.size))
         return single
 
     def outward_flow(self, mass: Array) -> Array:
         """Return the outward flow that this mass on (z, x) makes in one period."""
         padded_mass = np.empty(self.size)
-        self._without_padding(padded_mass)[:] = self._stretch_of(mass)
+        self._without_padding(padded_mass)[:] = self._at_stored_points(mass)
         for direction, flow in self._flows.items():
             flow.fill(0.0)
             for side in _SIDES:
                 self._sweep(side, direction, opposite_flow=self._empty, mass=padded_mass)
-        outward = padded_mass  # its memory is free to be used again
+        # Copy the result out of the flows, which the next sweep overwrites. `padded_mass` is no
+        # longer needed, so its memory is reused.
+        outward = padded_mass
         outward[:] = self._join_sides()
         return outward
 
@@ -237,7 +254,7 @@ class Flows:
         else:
             mass = np.zeros(self.support.size + 1)
             mass[-1] = _entrant_mass(self._turnover, outward)
-        self._stretch_of(mass)[:] = self._without_padding(padded_mass)
+        self._at_stored_points(mass)[:] = self._without_padding(padded_mass)
         return mass
 
     def _sweep_in(self, outward: Array, mass: Array) -> None:
@@ -250,7 +267,8 @@ class Flows:
             if self._turnover is not None and direction == RISING:
                 # Entrants count as part of the rising flow, wherever on the grid they arrive.
                 entrants = _entrant_mass(self._turnover, outward)
-                self._without_padding(flow)[:] = entrants * self._stretch_of(self._turnover.entry)
+                entry = self._at_stored_points(self._turnover.entry)
+                self._without_padding(flow)[:] = entrants * entry
             self._sweep(side, direction, opposite_flow=outward, mass=mass)
 
         self._on_both_sides(sweep_side)
@@ -268,11 +286,16 @@ class Flows:
 
         rows, width = self._tables.shape
         stayer_count = rows - self._layout.markov_states
-        cost = len(self._moves.targets) + 0.05 * (self.size + stayer_count) * width  # nanoseconds
+        multiplications = (self.size + stayer_count) * width
+        cost = len(self._moves.targets) + 0.05 * multiplications  # in rough nanoseconds
         spread(run_sides, len(_SIDES), cost)
 
     def _sweep(self, side: int, direction: int, opposite_flow: Array, mass: Array) -> None:
-        """Sweep one side, adding to the flow in this direction. See `gauss_seidel.sweep`."""
+        """Sweep one side, adding to the flow in this direction.
+
+        If `opposite_flow` is empty, the mass at each point is read from `mass`. Otherwise it is
+        computed from the two flows, and is written to `mass` unless that is empty.
+        """
         if side == _LOWER_SIDE:
             start = 0
             stop = self._middle
@@ -302,7 +325,7 @@ class Flows:
             self._without_padding(outward)[:, self._middle :] = rising[:, self._middle :]
         return outward
 
-    def _stretch_of(self, mass: Array) -> Array:
+    def _at_stored_points(self, mass: Array) -> Array:
         """View mass on the whole grid as (z, x), for only the points that a flow covers."""
         whole_grid = mass.ravel()[: self.support.size].reshape(self.support.shape)
         first = self._layout.first_point
@@ -320,4 +343,5 @@ def _entrant_mass(turnover: Turnover, outward: Array) -> float:
     It is more than the mass that ends, because some entrants end at once and are replaced in turn.
     """
     ended = outward[-1]
-    return float(ended / turnover.entry.sum())
+    share_that_survives = turnover.entry.sum()
+    return float(ended / share_that_survives)

@@ -3,10 +3,11 @@
 A chain is *irreducible* if every state leads to every other. Its transition matrix P then has
 exactly one distribution with `mass @ P = mass`. There are three ways to find it:
 
-- State reduction is exact. It needs the entries to lie in a narrow band about the diagonal, since
-  its *work* is the number of states times the square of the band's width.
-- Iteration by GMRES is fast, but gives up on a chain that mixes slowly or nearly falls apart.
-- Aggregation handles a chain that nearly falls apart, and is too large to reduce.
+- State reduction eliminates the states one by one, and is exact. It needs the entries to lie in a
+  narrow *band* about the diagonal. The band's *width* is the greatest distance of an entry from the
+  diagonal, and the method's *work* is `states * width**2`.
+- Iteration by GMRES is fast, but gives up if the chain mixes slowly or has barely connected parts.
+- Aggregation handles a chain that has barely connected parts, and is too large to reduce.
 
 `METHODS` gives the order in which they are tried, and the condition for each.
 """
@@ -23,19 +24,23 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import available_memory
 from mdpcli.errors import MDPError
 
-# Rules of thumb. State reduction goes first if its work, and the size of its band, are either
-# small in themselves or in proportion to the number of entries in the matrix.
+# A rule of thumb: this much work for each nonzero entry of the matrix still counts as quick.
 _MAX_QUICK_WORK_PER_ENTRY = 1000
+# A rule of thumb: for a quick reduction, `states * width` may be this much for each nonzero entry.
 _MAX_QUICK_BAND_PER_ENTRY = 20
+# A rule of thumb: `states * width` may exceed that allowance by this much.
 _SMALL_BAND = 1e7
 # The most work that is worth waiting for when iteration has failed. It too is a rule of thumb.
 _MAX_SLOW_REDUCTION_WORK = 1e11
-# The band holds 8-byte floats on both sides of the diagonal, and may take half of the free memory.
-_BYTES_PER_STATE_AND_WIDTH = 32.0
-# Iteration gives up early, at blocks of this many periods, if state reduction can take over.
+# The band holds an 8-byte float on each side of the diagonal, for each state and unit of width.
+_BYTES_PER_STATE_AND_WIDTH = 2 * 8.0
+# The band may take this share of the available memory.
+_MAX_SHARE_OF_MEMORY = 0.5
+# Iteration takes a *block* of periods at a time, and doubles the block when progress is slow. If
+# state reduction can take over, iteration gives up when a block would have more periods than this.
 _MAX_BLOCK_BEFORE_REDUCTION = 32
-# Iterative methods get masses right only in absolute terms, which says little about how a smaller
-# share of the mass than this is divided.
+# Iterative methods bound the absolute error of each mass, but not its relative error. So they are
+# not trusted for a distribution conditional on states that hold less of the mass than this.
 _MIN_SHARE_TO_CONDITION_ON = 1e-5
 
 _EVERY_STATE = slice(None)
@@ -57,7 +62,8 @@ class IrreducibleChain:
         """Whether state reduction fits in memory, and would finish in a bearable time."""
         if self.reduction_work > _MAX_SLOW_REDUCTION_WORK:
             return False
-        return _BYTES_PER_STATE_AND_WIDTH * self.size * self.width < available_memory()
+        band_bytes = _BYTES_PER_STATE_AND_WIDTH * self.size * self.width
+        return band_bytes < _MAX_SHARE_OF_MEMORY * available_memory()
 
     @cached_property
     def mass_by_iteration(self) -> Array | None:
@@ -65,8 +71,8 @@ class IrreducibleChain:
         if not self.may_iterate:
             return None
         max_block = _MAX_BLOCK_BEFORE_REDUCTION if self.can_be_reduced else iteration.MAX_BLOCK
-        step = self.matrix.T.tocsr().dot
-        return iteration.find_fixed_point(step, np.ones(self.size), max_block)
+        step = self.matrix.T.tocsr().dot  # step(mass) is `mass @ matrix`
+        return iteration.find_fixed_point(step, support=np.ones(self.size), max_block=max_block)
 
 
 def _is_quick_to_reduce(chain: IrreducibleChain) -> bool:
@@ -132,6 +138,9 @@ def stationary_distribution(
     chain = IrreducibleChain(matrix, may_iterate, among)
     mass = try_in_order(METHODS, chain)
     if mass is None:
+        # Iteration may have converged, but left too little mass `among` the chosen states. That
+        # too is slow mixing: `listing` chooses the recurrent classes of a chain that restarts, and
+        # they hold little mass only if the process takes very long to reach one.
         raise MDPError(
             f"the chain on these {chain.size:,} states mixes too slowly to iterate on, and is too "
             "large to reduce exactly, so its stationary distribution is out of reach; use smaller "

@@ -3,8 +3,9 @@
 All that is needed is a *step*: a function that takes a distribution to the one a period later.
 GMRES is applied to a *block* of several steps, which is made longer whenever progress is slow.
 
-A small residual proves nothing if the chain nearly falls apart, because mass that is in the wrong
-part hardly moves. So an answer is accepted only if a second start leads to the same one.
+The *residual* is the change that a block makes to a distribution. A small residual proves nothing
+if parts of the chain are barely connected, because mass that is in the wrong part hardly moves. So
+an answer is accepted only if a second starting distribution leads to the same answer.
 """
 
 from collections.abc import Callable
@@ -19,30 +20,33 @@ from mdpcli.engine.runtime import Array
 
 Step = Callable[[Array], Array]
 
-# Iteration stops when a block moves no more than this much mass in all. It also stops at the
-# looser limit, if the residual has ceased to halve, since only rounding is then left.
+# Iteration stops when the sum of the residual's absolute values is at most this.
 _TOLERANCE = 1e-14
+# It also stops below this limit if that sum has ceased to halve, as only rounding error is left.
 _MAX_ROUNDING_RESIDUAL = 100 * _TOLERANCE
 # The answers from two starts may differ by this much, summed over states.
 _MAX_DISAGREEMENT = 1e-8
 
 # The rest are rules of thumb.
-_FIRST_BLOCK = 8  # periods
+_FIRST_BLOCK = 8  # the number of periods in a block, before any doubling
 MAX_BLOCK = 1024  # a chain that needs longer blocks mixes too slowly to iterate on
-_GMRES_DEPTH = 10
+_GMRES_DEPTH = 10  # the most blocks that one cycle of GMRES may take
 _MIN_GAIN_PER_CYCLE = 30  # if a cycle divides the residual by less, the block is doubled
 _MIN_CYCLE_TARGET = 1e-8  # no cycle is asked to leave a smaller share of the residual
 _TARGET_MARGIN = 3  # a cycle aims this many times below the tolerance
-_EVEN_SHARE_OF_SECOND_START = 0.01  # so that states which the first answer left empty get mass
+# The second start has this much mass added evenly, for states that the first answer left empty.
+_EVEN_SHARE_OF_SECOND_START = 0.01
 
 
 def solve(chain: PolicyChain) -> Decomposition | None:
     """Iterate on a policy's chain that has one class, without listing its transition matrix."""
-    members = chain.class_to_iterate_on
+    members = chain.class_to_iterate_on  # the mask of the only recurrent class
     assert members is not None
-    # An expectation under the transposed moves pushes mass forward, and can use several threads.
+    # `decide(mass)` is `mass @ chain.moves`, which applies the policy's decisions. It is computed
+    # as an expectation under the transposed matrix, because that can use several threads.
     decide = Lottery.from_sparse(chain.moves.T).expect
-    mass = find_fixed_point(partial(chain.advance, decide=decide), members)
+    step = partial(chain.advance, decide=decide)
+    mass = find_fixed_point(step, support=members)
     if mass is None:
         return None
     return Decomposition.of_one_class(members, mass)
@@ -69,7 +73,8 @@ def converge_from_two_starts(
     if first_answer is None:
         return None
 
-    # Shaking the answer moves mass between any parts that barely communicate, and there it stays.
+    # Random factors move mass between any parts of the chain that are barely connected. Iteration
+    # would not move that mass back, so the two answers would then differ.
     even_mass = _EVEN_SHARE_OF_SECOND_START * support / support.sum()
     random_factors = np.random.default_rng(0).random(len(first_answer))
     second_start = (first_answer + even_mass) * random_factors
@@ -77,7 +82,7 @@ def converge_from_two_starts(
     if second_answer is None or np.abs(first_answer - second_answer).sum() > _MAX_DISAGREEMENT:
         return None
 
-    mass = first_answer * support
+    mass = first_answer * support  # this clears any rounding error outside the class
     return np.asarray(mass / mass.sum())
 
 
@@ -99,7 +104,9 @@ def _converge(step: Step, max_block: int, mass: Array) -> Array | None:
             residual = _advance(step, block, mass) - mass
         smallest_norm = min(smallest_norm, norm)
         target = max(_MIN_CYCLE_TARGET, _TOLERANCE / norm / _TARGET_MARGIN)
-        correction = gmres.cycle(partial(_advance, step, block), residual, target).solution
+        # `mass + correction` is stationary if `correction = residual + take_block(correction)`.
+        take_block = partial(_advance, step, block)
+        correction = gmres.cycle(take_block, residual, reduction=target).solution
         mass = mass + correction
     return None
 

@@ -2,7 +2,11 @@
 
 This is the method of last resort, and the only one for a chain with several recurrent classes.
 The chain's states are the pre-draw states (z, x), which pair a Markov state with a grid point,
-followed by one state for entrants if the process can end. Below, n is their number.
+followed by one state for entrants if the process can end. Entrants replace the agents who exit.
+Below, n is the number of states. An array `classes` (n,) gives each state's recurrent class,
+numbered from 0, or `TRANSIENT`, which is -1.
+
+`chain.moves` holds the policy's moves from (z, x) to (z, x'). The Markov shocks then change z.
 """
 
 import numpy as np
@@ -10,7 +14,11 @@ from scipy import sparse
 
 from mdpcli.engine.markov.lottery import Lottery, SparseMatrix, starts_of
 from mdpcli.engine.markov.stationary.chain import Decomposition, PolicyChain
-from mdpcli.engine.markov.stationary.classes import keep_entrants_class, recurrent_classes
+from mdpcli.engine.markov.stationary.classes import (
+    TRANSIENT,
+    keep_entrants_class,
+    recurrent_classes,
+)
 from mdpcli.engine.markov.stationary.irreducible import stationary_distribution
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
@@ -20,14 +28,15 @@ _BYTES_PER_ENTRY = 50.0  # a rough allowance for the matrix and the arrays that 
 
 def solve(chain: PolicyChain) -> Decomposition:
     """Find every recurrent class, its stationary distribution, and its weight from the start."""
-    # Ordering the states by grid point, and not by Markov state, keeps the matrix banded.
-    order = np.arange(chain.shocks.post_states).reshape(-1, chain.shocks.points).T.ravel()
+    # Order the states as (x, z), and not as (z, x), to keep the matrix's entries near its diagonal.
+    state_numbers = np.arange(chain.shocks.post_states).reshape(-1, chain.shocks.points)  # (z, x)
+    order = state_numbers.T.ravel()
     matrix = _transition_matrix(chain, order)
     start = chain.start_after_period[order]
     if chain.may_end:
         start = np.append(start, chain.ending_at_start)
         matrix = _add_entrants_state(matrix, chain.ending[order], start)
-        order = np.append(order, len(order))
+        order = np.append(order, len(order))  # the entrants' state is last in both orders
 
     classes = _number_by_first_state(recurrent_classes(matrix))
     if chain.may_end:
@@ -50,13 +59,16 @@ def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
 
     # Replace each move to (z, x') by row z of the shocks' matrix, placed at grid point x'.
     moves = chain.moves[order]
-    markov_states, points = np.divmod(moves.indices, shocks.points)
-    shock_rows = shocks.joint_matrix()[markov_states]
+    target_z, target_x = np.divmod(moves.indices, shocks.points)
+    shock_rows = shocks.joint_matrix()[target_z]  # one row for each move
     lengths = np.diff(shock_rows.indptr)
     weights = shock_rows.data * moves.data.repeat(lengths)
-    targets = shock_rows.indices + (points * shocks.markov_states).repeat(lengths)
-    starts = starts_of(lengths)[moves.indptr]
-    return Lottery.of(starts, targets, weights).sparse(shocks.post_states)
+    # In the new order, (z', x') has the number `x' * markov_states + z'`.
+    targets = shock_rows.indices + (target_x * shocks.markov_states).repeat(lengths)
+    first_entry_of_move = starts_of(lengths)
+    starts = first_entry_of_move[moves.indptr]
+    # These are the arrays of a CSR matrix. `Lottery.sparse` builds it, and adds up repeats.
+    return Lottery.of(starts, targets, weights).sparse(columns=shocks.post_states)
 
 
 def _add_entrants_state(matrix: SparseMatrix, ending: Array, start: Array) -> SparseMatrix:
@@ -70,19 +82,20 @@ def _number_by_first_state(classes: Array) -> Array:
     """Renumber the classes in the order of their first states. Transient states stay at -1."""
     labels, first_states = np.unique(classes[classes >= 0], return_index=True)
     # The table has one spare entry at its end, which is the one that the label -1 looks up.
-    new_numbers = np.full(labels.max() + 2, -1)
-    new_numbers[labels[np.argsort(first_states)]] = np.arange(len(labels))
+    new_numbers = np.full(labels.max() + 2, TRANSIENT)
+    labels_in_order = labels[np.argsort(first_states)]
+    new_numbers[labels_in_order] = np.arange(len(labels))
     return np.asarray(new_numbers[classes])
 
 
 def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -> Array:
     """Return an array of shape (n,) that holds each class's distribution on its own states."""
-    class_distributions = (classes >= 0).astype(
-        np.float64
-    )  # this is right for classes of one state
+    # A class of one state has the mass 1 there. Larger classes are overwritten below.
+    class_distributions = np.where(classes == TRANSIENT, 0.0, 1.0)
     states_by_class = np.argsort(classes, kind="stable")
-    # The transient states sort first, and their group is skipped.
-    class_starts = starts_of(np.bincount(classes + 1))[1:]
+    # Group 0 holds the transient states, which sort first. Group k + 1 holds class k.
+    group_sizes = np.bincount(classes + 1)
+    class_starts = starts_of(group_sizes)[1:]  # where each class starts in `states_by_class`
     class_sizes = np.diff(class_starts)
     for number in np.flatnonzero(class_sizes > 1):
         members = states_by_class[class_starts[number] : class_starts[number + 1]]
@@ -95,26 +108,34 @@ def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -
 def _absorption_weights(matrix: SparseMatrix, classes: Array, start: Array) -> Array:
     """Return the probability of settling in each class, from the distribution `start` (n,).
 
-    Shrink each class to one state that leads back to the start. That looped chain is irreducible
-    on the states that it reaches, and visits the shrunken classes in proportion to the
-    probabilities that are sought. Its state 0 is the start, the classes come next, and the
-    transient states come last.
+    This builds a *looped* chain, which restarts whenever it enters a class. Its states are:
+
+    - state 0, which leads to the distribution `start`;
+    - one state for each class, which leads back to state 0;
+    - the transient states, with their original moves.
+
+    Each trip round the loop visits exactly one class. So the looped chain's stationary masses on
+    the classes are proportional to the probabilities of settling in them.
     """
     class_count = classes.max() + 1
     transient = np.flatnonzero(classes < 0)
     first_transient = 1 + class_count
     size = first_transient + len(transient)
 
-    looped_state = 1 + classes
+    looped_state = 1 + classes  # the state of the looped chain that stands for each original state
     looped_state[transient] = np.arange(first_transient, size)
+    # `Lottery.certain(targets).sparse(size)` is the matrix with a 1 at each (i, targets[i]).
     shrink = Lottery.certain(looped_state).sparse(size)
     start_row = sparse.csr_array(start[None, :]) @ shrink
-    class_rows = Lottery.certain(np.zeros(class_count)).sparse(size)
+    back_to_start = np.zeros(class_count)
+    class_rows = Lottery.certain(back_to_start).sparse(size)
     transient_rows = matrix[transient] @ shrink
     looped = sparse.vstack([start_row, class_rows, transient_rows], format="csr")
     looped.eliminate_zeros()
 
-    reached = np.flatnonzero(recurrent_classes(looped) >= 0)
+    # Every state leads to state 0, so the only recurrent class is the set that state 0 reaches.
+    reached = np.flatnonzero(recurrent_classes(looped) != TRANSIENT)
+    # `reached` is sorted, so it holds state 0, then some classes, and then some transient states.
     class_positions = slice(1, int(np.searchsorted(reached, first_transient)))
     reached_classes = reached[class_positions] - 1
     weights = np.zeros(class_count)

@@ -1,9 +1,13 @@
 """Prove quickly that a policy's chain has only one recurrent class, without building its graph.
 
-A period leads from a *pre-draw state* (z, x), through the IID draw and the policy's lottery, to a
-*post-decision state* (z, x'), and from there through the Markov shocks to (z', x'). If every state
-leads to one particular post-decision state, there is only one class, and it consists of whatever
-that state leads to. A backward search checks the first, and a forward search finds the second.
+A period starts at a *pre-draw state* (z, x): the Markov state and the grid point. The IID shocks e
+are drawn, and the policy's *lottery*, a sparse matrix of probabilities, leads to a *post-decision
+state* (z, x'). From there the Markov shocks lead to (z', x'). Both kinds of state have the number
+`z * points + x`.
+
+The proof picks one post-decision state, the *candidate*. A backward search checks that every state
+leads to the candidate. If so, there is only one recurrent class, which consists of the states that
+the candidate leads to. A forward search finds those states.
 
 A set of states is stored as one 64-bit word for each grid point x, whose bit z says whether (z, x)
 is in the set. A search grows its set by sweeping up and down the grid.
@@ -18,9 +22,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 
 _WORD_BITS = 64
+# `_BITS[z]` is the word in which only bit z is set.
 _BITS = np.uint64(1) << np.arange(_WORD_BITS, dtype=np.uint64)
-# Both are rules of thumb. The proof is only a short cut, so it gives up before it grows costly.
+# A rule of thumb. The proof is only a short cut, so a search gives up after this many sweeps.
 _MAX_SWEEPS = 60
+# A rule of thumb: the proof gives up after this many candidates have failed.
 _MAX_CANDIDATES = 3
 
 
@@ -54,6 +60,7 @@ def prove_single_class(
         descendants = _search(matrix, draws, lottery, candidate, backward=False)
         every_state_leads_to_it = ancestors.is_complete and _is_full(ancestors.pre_draw, bits)
         if every_state_leads_to_it and descendants.is_complete:
+            # Unpack the words into one row of booleans for each Markov state.
             return np.array([(descendants.pre_draw & bit) != 0 for bit in bits])
         # The candidate may be transient. A state far downstream of it is more likely to recur.
         candidate = descendants.furthest
@@ -62,7 +69,8 @@ def prove_single_class(
 
 def _is_full(words: Array, bits: Array) -> bool:
     """Return whether a set holds every state, which is when each word has all of these bits."""
-    return bool(words.min() == bits.sum())
+    full_word = bits.sum()  # no word can be larger than this
+    return bool(words.min() == full_word)
 
 
 def _search(matrix: Array, draws: Array, lottery: Lottery, origin: int, backward: bool) -> _Search:
@@ -70,7 +78,7 @@ def _search(matrix: Array, draws: Array, lottery: Lottery, origin: int, backward
     bits = _BITS[: len(matrix)]
     points = lottery.rows // len(draws) // len(matrix)
     is_linked = matrix.T > 0 if backward else matrix > 0
-    links = is_linked @ bits
+    links = is_linked @ bits  # this packs each row of booleans into one word
 
     pre_draw, post_decision, passed_on = np.zeros((3, points), np.uint64)
     origin_z, origin_x = divmod(origin, points)
@@ -82,10 +90,11 @@ def _search(matrix: Array, draws: Array, lottery: Lottery, origin: int, backward
         last_target = _grow_sets(
             downward, backward, lottery, draws, links, pre_draw, post_decision, passed_on
         )
-        if last_target < 0 or _is_full(pre_draw, bits):
-            return _Search(pre_draw, True, furthest)
+        has_stopped_growing = last_target < 0
+        if has_stopped_growing or _is_full(pre_draw, bits):
+            return _Search(pre_draw, is_complete=True, furthest=furthest)
         furthest = last_target
-    return _Search(pre_draw, False, furthest)
+    return _Search(pre_draw, is_complete=False, furthest=furthest)
 
 
 @kernel
@@ -101,17 +110,28 @@ def _grow_sets(
 ) -> int:
     """Sweep the grid once, and add to the sets `pre_draw` and `post_decision`.
 
-    Return the post-decision state to which the last new state leads, or -1 if none was new.
+    At each grid point x, two stages alternate until they add nothing:
 
-    `links[z]` is the word of Markov states that can follow z, or if `backward` that can precede it.
-    `passed_on` is the set of states whose links have been followed already.
+    1. Follow the Markov shocks, which change z but not x. Going forward, they lead from states in
+       `post_decision` to pre-draw states. Going backward, they lead from states in `pre_draw` to
+       the post-decision states that can precede them.
+    2. Follow the lottery's moves from pre-draw states at x that are not yet in `pre_draw`. Going
+       forward, these are the states that stage 1 reached, and the target of each possible move
+       joins `post_decision`. Going backward, a state joins `pre_draw` if one of its possible moves
+       has a target in `post_decision`.
+
+    `links[z]` is the word of Markov states that can follow z, or if `backward` that can precede z.
+    `passed_on` is the set of states from which stage 1 has been done already.
+
+    Return the target of the last move that added a state to `pre_draw`, or -1 if none was added.
     """
     markov_states = len(links)
     points = len(pre_draw)
     one = unsigned(1)
-    all_markov_states = ~unsigned(0) >> unsigned(_WORD_BITS - markov_states)
-    # The shocks lead from post-decision to pre-draw states. This is the side that we cross from.
-    before_shocks = pre_draw if backward else post_decision
+    all_bits = ~unsigned(0)
+    all_markov_states = all_bits >> unsigned(_WORD_BITS - markov_states)  # one bit for each z
+    # This is the set from which stage 1 starts.
+    shock_sources = pre_draw if backward else post_decision
     last_target = -1
 
     for step in range(points):
@@ -120,14 +140,16 @@ def _grow_sets(
         while is_growing:  # a move that stays at x can bring more states at x into reach
             is_growing = False
 
-            # Cross the Markov shocks, from the states at x that are new.
-            new_states = before_shocks[x] & ~passed_on[x]
-            passed_on[x] = before_shocks[x]
+            # Stage 1. `linked` collects the Markov states that are linked to the new states at x.
+            new_states = shock_sources[x] & ~passed_on[x]
+            passed_on[x] = shock_sources[x]
             linked = unsigned(0)
             if new_states:
                 for z in range(markov_states):
+                    # `is_new` is 1 or 0. Multiplying by it does the work of `if is_new:`, and
+                    # spares the loop a branch.
                     is_new = (new_states >> unsigned(z)) & one
-                    linked |= links[z] * is_new  # a product, to spare the loop a branch
+                    linked |= links[z] * is_new
 
             if backward:
                 post_decision[x] |= linked
@@ -137,23 +159,29 @@ def _grow_sets(
             if not to_examine:
                 break
 
-            # Cross the lottery. Going forward, every possible move adds its target to the set.
-            # Going backward, a state joins the set if one of its moves has a target in the set.
+            # Stage 2. Visit each state (z, x) in `to_examine`, each IID draw, and each move.
             for z in range(markov_states):
                 bit = one << unsigned(z)
                 if not (to_examine & bit):
                     continue
                 for draw in range(len(draws)):
-                    state = unsigned((z * len(draws) + draw) * points) + x
+                    state = unsigned((z * len(draws) + draw) * points) + x  # the lottery's row
                     for entry in range(lottery.starts[state], lottery.starts[state + one]):
+                        # Split the target into its grid point and the bit of its Markov state.
+                        # That is nearly always z itself, and then no division is needed.
                         target: Any = np.int64(lottery.targets[entry])
                         target_x = unsigned(target - z * points)
                         target_bit = bit
-                        # A dead end borrows the moves of another state, whose z may differ. If
-                        # that z is lower, the unsigned difference has wrapped round to be large.
-                        if target_x >= unsigned(points):
+                        # A dead end (a state with no feasible action) borrows the moves of another
+                        # state, whose z may differ. This test catches a lower z too, because a
+                        # negative difference becomes a huge unsigned number.
+                        has_other_z = target_x >= unsigned(points)
+                        if has_other_z:
                             target_x = unsigned(target % points)
                             target_bit = one << unsigned(target // points)
+
+                        # Going forward, any possible move counts. Going backward, its target must
+                        # already be in the set.
                         is_possible = lottery.weights[entry] > 0 and draws[unsigned(draw)] > 0
                         if is_possible and (not backward or (post_decision[target_x] & target_bit)):
                             post_decision[target_x] |= target_bit

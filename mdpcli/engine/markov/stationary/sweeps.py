@@ -1,15 +1,18 @@
 """Find a stationary distribution by Gauss-Seidel sweeps along the grid, accelerated by GMRES.
 
-The unknown is a *flow*: the mass that arrives at each state from one side of the grid. A *round*
-of sweeps maps one flow linearly to the next, and its fixed point gives the stationary distribution
-(see `flows.py`). On a linear map, GMRES is what Anderson mixing amounts to. The number of rounds
-that it needs does not grow with the grid.
+The unknown is a *flow*: the mass that arrives at each state from one side of the grid. A *sweep*
+visits the grid points in one direction, and passes on the mass that moves that way. A *round* is a
+sweep in each direction. It maps one flow linearly to the next, and its fixed point gives the
+stationary distribution. The *residual* is the change that a round makes to the flow. The number of
+rounds that GMRES needs does not grow with the grid.
 
-A small residual proves nothing if the chain nearly falls apart, so a second start must come to the
-same answer. Last, one plain period must leave that answer unchanged.
+A small residual proves nothing if parts of the chain are barely connected, so a second start must
+come to the same answer. Last, a *plain period*, which is one step of the chain itself, must leave
+that answer unchanged.
 
 Distributions here are on the pairs (z, x) of a Markov state and a grid point, flattened, with one
-more entry at the end for entrants if the process can end.
+more entry at the end for entrants if the process can end. The mask of the only recurrent class is
+called `members` in that form, and `support` when it has shape (z, x).
 """
 
 import math
@@ -27,13 +30,14 @@ from mdpcli.engine.runtime import Array
 
 # An answer is rejected if one plain period moves more than this much of its mass.
 _MAX_PERIOD_RESIDUAL = 1e-13
-# Rounds stop when they move no more than this share of the flow. They also stop at the looser
-# limit, if the residual has ceased to halve, since only rounding is then left.
+# Rounds stop when one moves no more than this share of the flow.
 _TOLERANCE = 2e-13
+# They also stop below this limit if that share has ceased to halve, as only rounding error is left.
 _MAX_ROUNDING_RESIDUAL = 100 * _TOLERANCE
-# Where mass keeps changing direction, rounds gain little on plain periods, and cost more. So sweeps
-# give up after some free rounds, plus a few more for each digit that they have gained.
+# Where mass keeps changing direction, a round achieves little more than a plain period, and costs
+# more. So sweeps give up if progress is slow. They are always allowed this many rounds.
 _FREE_ROUNDS = 20
+# They are allowed this many more rounds for each digit gained, which is `-log10(residual / flow)`.
 _MAX_ROUNDS_PER_DIGIT = 6
 
 
@@ -44,13 +48,14 @@ class _Comparison(NamedTuple):
     max_gap: float
 
 
-# A part that hardly communicates with the rest keeps the mass that it was given, so a rough answer
-# is enough to show it. The precise comparison is made only if the rough one narrowly fails.
+# A barely connected part of the chain keeps the mass that it starts with, so a rough second answer
+# is enough to reveal such a part. The precise comparison is made only if the rough one just fails.
 _COMPARISONS = (
     _Comparison(tolerance=1e-7, max_gap=1e-5),
     _Comparison(tolerance=_TOLERANCE, max_gap=1e-8),
 )
-# If the rough answer is further off than this, rounding could bias both starts alike.
+# If the rough comparison finds a larger gap than this, sweeps give up. Rounding could then bias the
+# answers from both starts alike, so their agreement in the precise comparison would prove nothing.
 _MAX_GAP_TO_LOOK_CLOSER = 3e-3
 
 
@@ -58,12 +63,12 @@ class _GmresSettings(NamedTuple):
     """The precision and the length of a cycle of GMRES."""
 
     dtype: type
-    depth: int  # each level holds one more vector in memory
+    depth: int  # the most rounds in a cycle; each needs one more vector in memory
     min_target: float  # no cycle is asked to leave a smaller share of the residual
 
 
 _SMALL_CHAIN_GMRES = _GmresSettings(np.float64, depth=16, min_target=1e-10)
-# On a large chain it is memory that takes the time, so cycles are short and in single precision.
+# On a large chain, reading memory takes most of the time. So cycles are short, in single precision.
 _LARGE_CHAIN_GMRES = _GmresSettings(np.float32, depth=8, min_target=1e-5)
 
 
@@ -86,15 +91,15 @@ def solve(chain: PolicyChain) -> Decomposition | None:
 def solve_shocks_alone(chain: PolicyChain) -> Decomposition | None:
     """Solve a chain whose only class lies at one grid point, so that only the shocks move.
 
-    Its distribution is that of the Markov shocks. Return None if that proves not to be so, which
-    means that the policy's moves change the Markov state too.
+    The answer should be the stationary distribution of the Markov shocks. Return None if that fails
+    the checks, which happens when the policy's moves change the Markov state too.
     """
     members = chain.class_to_sweep
     assert members is not None
     support = chain.by_markov_state(members)
     is_visited = support.any(axis=1)
     shock_matrix = sparse.csr_array(chain.markov_matrix[is_visited][:, is_visited])
-    is_irreducible = (recurrent_classes(shock_matrix) == 0).all()
+    is_irreducible = (recurrent_classes(shock_matrix) == 0).all()  # every state is in class 0
     if not is_irreducible:
         return None
     mass = np.zeros(len(members))
@@ -105,12 +110,12 @@ def solve_shocks_alone(chain: PolicyChain) -> Decomposition | None:
 
 
 def _is_stationary(chain: PolicyChain, mass: Array) -> bool:
-    """Return whether one plain period, taken straight from the lottery, leaves `mass` as it is."""
+    """Return whether one plain period, which does not use the flows, leaves `mass` as it is."""
 
     def decide(pre_draw_mass: Array) -> Array:
-        return chain.lottery.push(
-            chain.shocks.spread_over_draws(pre_draw_mass), chain.shocks.post_states
-        )
+        """Draw the IID shocks e, and apply the policy's moves from (z, e, x) to (z, x')."""
+        mass_on_states = chain.shocks.spread_over_draws(pre_draw_mass)
+        return chain.lottery.push(mass_on_states, columns=chain.shocks.post_states)
 
     residual = chain.advance(mass, decide) - mass
     return bool(np.abs(residual).sum() <= _MAX_PERIOD_RESIDUAL)
@@ -120,6 +125,7 @@ def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None
     """Return the distribution reached from `guess`, if a different start leads to it as well."""
     support = flows.support
     solver = _FlowSolver(flows)
+    # `outward_flow` gives the flow that some mass makes. The mask serves as an even mass.
     flow = flows.outward_flow(support if guess is None else guess)
     is_usable = 0 < flow.sum() < np.inf  # a guess may have no mass on the class
     if not is_usable:
@@ -134,10 +140,11 @@ def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None
         second_mass = solver.converge(flow, comparison.tolerance)
         if second_mass is None:
             return None
-        # Adding the mean keeps states with almost no mass from dominating the comparison.
+        # A state's gap is `(second_mass - mass) / (mass + mean_mass)`, computed in place. Adding
+        # the mean keeps states with almost no mass from dominating the comparison.
         gaps = np.subtract(second_mass, mass, out=second_mass)
         gaps /= mass + mean_mass
-        largest_gap = max(-gaps.min(), gaps.max())
+        largest_gap = max(-gaps.min(), gaps.max())  # the largest absolute value, without a copy
         if largest_gap <= comparison.max_gap:
             return mass
         if largest_gap > _MAX_GAP_TO_LOOK_CLOSER:
@@ -148,7 +155,8 @@ def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None
 def _shake(mass: Array, support: Array) -> Array:
     """Return a second start, which like the mask `support` has shape (z, x).
 
-    It shifts mass between Markov states, between points, and between long stretches of the grid.
+    It is `mass` plus an even distribution, times a factor with three terms. They shift mass between
+    Markov states, between neighbouring grid points, and from the bottom of the grid to the top.
     """
     markov_states, points = support.shape
     random = np.random.default_rng(0)
@@ -207,7 +215,8 @@ class _FlowSolver:
                 return None
 
             # Aim at half the tolerance. If GMRES gets there, no round is spent on confirming it.
-            progress = self._correct(flow, residual, residual_norm, tolerance / share_moved / 2)
+            target = tolerance / share_moved / 2
+            progress = self._correct(flow, residual, residual_norm, target)
             if share_moved * progress.relative_residual <= tolerance / 2:
                 return self._distribution(flow)
             rounds += 1 + progress.rounds
@@ -222,9 +231,12 @@ class _FlowSolver:
         unit_residual = np.multiply(residual, 1 / norm, dtype=self._settings.dtype)
         sweep_round = self._flows_for_gmres.sweep_round
         cycle = self._gmres.cycle(sweep_round, unit_residual, max(target, min_target))
-        flow += np.multiply(cycle.solution, norm, out=residual)
-        # GMRES's own estimate is not believed far beyond what its precision can deliver.
-        return _Progress(max(cycle.relative_residual, min_target / 10), cycle.products)
+        correction = np.multiply(cycle.solution, norm, out=residual)  # this undoes the scaling
+        flow += correction
+        # GMRES's estimate of its residual is not believed below a tenth of `min_target`, since
+        # rounding limits what one cycle can achieve.
+        relative_residual = max(cycle.relative_residual, min_target / 10)
+        return _Progress(relative_residual, rounds=cycle.products)
 
     def _distribution(self, flow: Array) -> Array:
         """Return the mass that goes with a flow, clipped at zero and scaled to sum to one."""
