@@ -16,7 +16,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.problems.series import model_series_names
 from mdpcli.reading.cells import Labels
 from mdpcli.reading.headers import header_key
-from mdpcli.reading.sheets import Column, read_sheet
+from mdpcli.reading.sheets import EMPTY, Column, read_sheet
 from mdpcli.reading.tables.labels import find_labels
 
 # A spreadsheet rounds numbers, so one that is within this share of the grid's spacing from a point
@@ -54,18 +54,26 @@ def _columns_to_read(problem: Problem) -> dict[str, Column]:
         labels = None if axis.is_numeric else Labels()
         columns[axis.name] = Column(labels=labels, fallbacks=fallbacks)
 
+    # `solution.csv` leaves the action blank at a dead end.
+    has_dead_ends = problem.operator.dead is not None
     columns["action"] = Column(
         aliases=(primitives.actions.name,),
         labels=_labels_if_text(primitives.actions.values),
         required=False,
         fallbacks=("a", "idaction") if is_table_model else (),
+        may_be_blank=has_dead_ends,
     )
-    columns["policy"] = Column(required=False, fallbacks=("action_index",))
+    columns["policy"] = Column(
+        required=False, fallbacks=("action_index",), may_be_blank=has_dead_ends
+    )
     if problem.config.model.horizon:
         columns["date"] = Column(aliases=("t",), required=False)
     for name, values in primitives.action_components.items():
         columns[f"action_{name}"] = Column(
-            aliases=(name,), labels=_labels_if_text(values), required=False
+            aliases=(name,),
+            labels=_labels_if_text(values),
+            required=False,
+            may_be_blank=has_dead_ends,
         )
     return columns
 
@@ -121,8 +129,9 @@ class _PolicyTable:
         shape = [len(axis.values) for axis in axes]
         indices = tuple(self._indices_on(axis, axis.name) for axis in axes)
         state_of_row = np.ravel_multi_index(indices, shape)
-        choice_of_row = self._choices()
-        self._require_one_row_for_each_state(state_of_row, axes)
+        is_dead = np.broadcast_to(self._dead_ends(), np.prod(shape))
+        choice_of_row = self._choices(ignored_rows=is_dead[state_of_row])
+        self._require_one_row_for_each_state(state_of_row, axes, is_dead)
         choices = np.zeros(np.prod(shape), choice_of_row.dtype)  # a dead end may have no row
         choices[state_of_row] = choice_of_row
         return choices.reshape(shape)
@@ -137,7 +146,10 @@ class _PolicyTable:
         # A table without dates is followed at every date, so it needs any state that is ever alive.
         return np.ravel(by_date if "date" in self.sheet.columns else by_date.all(axis=0))
 
-    def _require_one_row_for_each_state(self, state_of_row: Array, axes: list[Axis]) -> None:
+    def _require_one_row_for_each_state(
+        self, state_of_row: Array, axes: list[Axis], is_dead: Array
+    ) -> None:
+        """Raise if a state is listed twice, or if one that is not a dead end is left out."""
         shape = [len(axis.values) for axis in axes]
         row_counts = np.bincount(state_of_row, minlength=np.prod(shape))
 
@@ -150,14 +162,17 @@ class _PolicyTable:
             state = int(row_counts.argmax())
             second_row = int(np.flatnonzero(state_of_row == state)[1])
             raise self._error_at(second_row, f"{describe(state)} is listed twice; keep one")
-        is_missing = (row_counts == 0) & np.logical_not(self._dead_ends())
+        is_missing = (row_counts == 0) & ~is_dead
         if is_missing.any():
             state = int(is_missing.argmax())
             message = f"{describe(state)} has no row; a policy needs an action at every state"
             raise InputError(message, file=self._file)
 
-    def _choices(self) -> Array:
-        """Return each row's action, as an index, or as an amount if the choice is continuous."""
+    def _choices(self, ignored_rows: Array) -> Array:
+        """Return each row's action, as an index, or as an amount if the choice is continuous.
+
+        A row for which `ignored_rows` is True gets the index 0, whatever its cells hold.
+        """
         columns = self.sheet.columns
         primitives = self._problem.primitives
         if self._problem.is_continuous and "action" in columns:
@@ -167,10 +182,12 @@ class _PolicyTable:
         actions_by_column = {}
         part_columns = [f"action_{name}" for name in primitives.action_components]
         if part_columns and all(column in columns for column in part_columns):
-            actions_by_column[part_columns[0]] = self._actions_from_parts()
+            actions_by_column[part_columns[0]] = self._actions_from_parts(ignored_rows)
         for column in ("action", "policy"):
             if column in columns:
-                actions_by_column[column] = self._indices_on(primitives.actions, column)
+                actions_by_column[column] = self._indices_on(
+                    primitives.actions, column, ignored_rows
+                )
         if not actions_by_column:
             message = "no column is headed `action` (values) or `policy` (indices)"
             raise InputError(message, file=self._file)
@@ -187,7 +204,7 @@ class _PolicyTable:
                 )
         return actions
 
-    def _actions_from_parts(self) -> Array:
+    def _actions_from_parts(self, ignored_rows: Array) -> Array:
         """Return the index of each row's action, from a column for each of its parts.
 
         The actions are every combination of the parts' values, with the last varying fastest.
@@ -196,12 +213,16 @@ class _PolicyTable:
         sizes = []
         for name, value_by_action in self._problem.primitives.action_components.items():
             distinct_values = np.array(list(dict.fromkeys(value_by_action.tolist())))
-            indices.append(self._indices_on(Axis(name, distinct_values), f"action_{name}"))
+            part = Axis(name, distinct_values)
+            indices.append(self._indices_on(part, f"action_{name}", ignored_rows))
             sizes.append(len(distinct_values))
         return np.asarray(np.ravel_multi_index(tuple(indices), sizes))
 
-    def _indices_on(self, axis: Axis, column: str) -> Array:
-        """Return the index on an axis of each row's entry in a column."""
+    def _indices_on(self, axis: Axis, column: str, ignored_rows: Array | None = None) -> Array:
+        """Return the index on an axis of each row's entry in a column.
+
+        A row for which `ignored_rows` is True gets the index 0, whatever its entry.
+        """
         points = axis.values
         allowed = f"this model's values of {axis.name}"
         if self._holds_indices(column):
@@ -218,8 +239,14 @@ class _PolicyTable:
         else:
             indices = _nearest_grid_points(entries, points)
 
-        if (indices < 0).any():
-            row = int((indices < 0).argmax())
+        if ignored_rows is not None:
+            indices = np.where(ignored_rows, 0, indices)
+        is_unknown = indices == _NOT_FOUND
+        if is_unknown.any():
+            row = int(is_unknown.argmax())
+            is_blank = not entries[row].strip() if labels else np.isnan(entries[row])
+            if is_blank:
+                raise self._error_at(row, EMPTY, column)
             raise self._error_at(row, f"{quoted(entries[row])} is not among {allowed}", column)
         return indices
 

@@ -53,6 +53,24 @@ def test_formulas_from_the_command_line(mdp):
         mdpcli.evaluate("m.yaml", [0, 0])
 
 
+@pytest.mark.parametrize("in_formulas", [False, True])
+def test_the_csv_of_a_solution_with_dead_ends_can_be_evaluated(mdp, in_formulas):
+    target = write("m.yaml", IN_FORMULAS) if in_formulas else TRAP
+    assert mdp("solve", target, "--out", "result", "--no-plots", "--csv").status == 0
+    ran = mdp("evaluate", target, "--policy", "result/solution.csv", "--out", "e", "--no-plots")
+    assert ran.status == 0, ran.err
+    summary = mdpcli.evaluate(target, "result/solution.csv").summary
+    assert summary["is_optimal"] and not summary["warnings"]
+
+
+def test_a_policy_table_needs_an_action_only_at_living_states():
+    end_action = mdpcli.solve(TRAP).action[mdpcli.build(TRAP).grids["state"] == "end"].item()
+    rows = f"state,action\na,safe\nend,{end_action}\n"
+    assert mdpcli.evaluate(TRAP, write("p.csv", rows)).summary["is_optimal"]
+    with pytest.raises(mdpcli.InputError, match="line 2: action: the value is empty"):
+        mdpcli.evaluate(TRAP, write("p.csv", rows.replace("safe", "")))
+
+
 def test_taste_shocks_choose_among_the_safe_actions():
     solution = mdpcli.solve(table("pit,sit,pit,1,1\na,slow,end,1,5", taste_shock=1))
     assert by_state(solution) == pytest.approx({"a": 5 - np.log(2), "end": 0, "pit": np.inf})
