@@ -94,7 +94,10 @@ def _terminal_value(stored: Solution, problem: Problem, horizon: int) -> Array:
 def _agree(stored_value: Array, recomputed_value: Array, error_bound: float) -> bool:
     """Return whether two value functions have the same dead ends, and are close elsewhere."""
     is_alive = np.isfinite(stored_value)
-    if not np.array_equal(is_alive, np.isfinite(recomputed_value)):
+    # At a dead end both must hold the same infinity. A NaN fails here, since it equals nothing.
+    if not np.array_equal(stored_value[~is_alive], recomputed_value[~is_alive]):
+        return False
+    if not np.isfinite(recomputed_value[is_alive]).all():
         return False
     residual = np.abs(recomputed_value[is_alive] - stored_value[is_alive])
     # Each of the two may be up to one error bound from the true value.

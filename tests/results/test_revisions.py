@@ -80,6 +80,14 @@ def test_a_current_result_is_trusted_without_a_check(mdp, monkeypatch):
     assert "using the solution" in simulate(mdp, "o/config.yaml")
 
 
+def test_nan_does_not_pass_for_a_dead_end():
+    value = np.array([1.0, -np.inf])
+    assert verification._agree(value, value, error_bound=0.0)
+    for spoilt in (np.array([1.0, np.nan]), np.array([1.0, np.inf])):
+        assert not verification._agree(spoilt, value, error_bound=0.0)
+    assert not verification._agree(np.array([np.nan]), np.array([np.nan]), error_bound=0.0)
+
+
 def test_a_result_of_a_newer_revision_is_checked(mdp):
     mdpcli.solve(INVENTORY).save("o")
     rewrite("o", SOLVER_REVISION + 1)
