@@ -103,6 +103,7 @@ class Problem:
             return Problem.build(replace(config, source=source))
         problem = replace(self, config=config)
         problem._require_room()
+        problem._refuse_averaging_that_loses_the_policy()
         return problem._with_stored_values_loaded()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -122,13 +123,18 @@ class Problem:
                 problem = self._with_dead_ends_avoided()
             else:
                 problem = self._with_equation(marked_dead=None)
-            if self.is_averaged and not problem.equation.has_one_solution:
+        problem._refuse_averaging_that_loses_the_policy()
+        return problem
+
+    def _refuse_averaging_that_loses_the_policy(self) -> None:
+        """Refuse `output.average_iid` if a greedy step on the stored means need not be optimal."""
+        if self.is_averaged and not self.equation.has_one_solution:
+            with self.readable_errors():
                 raise InputError(
                     "where the end can be put off, a mean does not give back a policy that ends; "
                     "delete this key",
                     "output.average_iid",
                 )
-        return problem
 
     def _with_dead_ends_avoided(self) -> "Problem":
         model = self.config.model

@@ -204,3 +204,17 @@ def test_setting_one_value_keeps_the_other_absorbing_states():
     assert (row["lowest_value"], row["highest_value"]) == pytest.approx(
         (0, 5), abs=row["error_bound"]
     )
+
+
+def test_a_built_model_whose_end_can_be_put_off_refuses_average_iid():
+    model = {
+        "name": "custom",
+        "beta": 1,
+        "shocks": {"offer": {"values": [1, 2], "probs": [0.5, 0.5]}},
+        "actions": {"accept": [0, 1]},
+        "reward": "offer if accept else -0.1",
+        "ends": "accept",
+    }
+    for target in ({"model": model}, mdpcli.build({"model": model})):
+        with pytest.raises(mdpcli.InputError, match="average_iid: where the end can be put off"):
+            mdpcli.solve(target, overrides={"output.average_iid": True})
