@@ -2,7 +2,10 @@
 
 The table has a row for each state, with a column for each axis, and perhaps one for the `date`.
 It gives the action in any of three ways: a column `action_<name>` for each part of the action, a
-column `action` with its value, or a column `policy` with its index. The first of these is used.
+column `action` with its value, or a column `policy` with its index. If the table has more than one
+of these, the earliest in that list is used.
+
+A *dead end* is a state with no feasible plan. It needs no row, and its action is ignored.
 """
 
 from pathlib import Path
@@ -19,13 +22,13 @@ from mdpcli.reading.headers import header_key
 from mdpcli.reading.sheets import EMPTY, Column, read_sheet
 from mdpcli.reading.tables.labels import find_labels
 
-# A spreadsheet rounds numbers, so one that is within this share of the grid's spacing from a point
-# is that point. A grid of one point has no spacing, and a share of the point's size stands for it.
-# Both are rules of thumb.
+# A spreadsheet rounds numbers. So a number counts as a grid point if its distance from that point
+# is at most this share of the grid's spacing. It is a rule of thumb.
 _MAX_SHARE_OF_SPACING = 0.05
+# A grid of one point x has no spacing, so this times abs(x) is used. It is a rule of thumb.
 _SPACING_OF_SINGLE_POINT = 0.01
 
-_NOT_FOUND = -1
+_NOT_FOUND = -1  # in place of an index; `find_labels` returns the same
 
 
 def read_policy_table(problem: Problem, path: Path) -> tuple[Array, list[str]]:
@@ -41,7 +44,8 @@ def _columns_to_read(problem: Problem) -> dict[str, Column]:
     """
     space = problem.space
     primitives = problem.primitives
-    # These accept the short headings of other software too, as a `table` model's own file does.
+    # A `table` model's own file may have other software's short headings, such as `s` and `a`.
+    # So a policy for such a model may have them too.
     is_table_model = space.names == ("state",)
 
     columns = {}
@@ -121,30 +125,41 @@ class _PolicyTable:
         self.sheet = read_sheet(path, self._columns, code_page, expected_extras)
 
     def policy(self) -> Array:
-        """Return the choice at each state, shaped by the dates, if given, and then the axes."""
+        """Return the choice at each state, shaped by the dates, if given, and then the axes.
+
+        If the table has dates, the date is treated as one more axis, and so as part of the state.
+        """
         axes = list(self._problem.space.axes)
         if "date" in self.sheet.columns:
             dates = np.arange(self._problem.config.model.horizon or 0)
             axes.insert(0, Axis("date", dates))
         shape = [len(axis.values) for axis in axes]
+        state_count = int(np.prod(shape))
         indices = tuple(self._indices_on(axis, axis.name) for axis in axes)
         state_of_row = np.ravel_multi_index(indices, shape)
-        is_dead = np.broadcast_to(self._dead_ends(), np.prod(shape))
+        is_dead = np.broadcast_to(self._dead_ends(), state_count)
         choice_of_row = self._choices(ignored_rows=is_dead[state_of_row])
         self._require_one_row_for_each_state(state_of_row, axes, is_dead)
-        choices = np.zeros(np.prod(shape), choice_of_row.dtype)  # a dead end may have no row
+        choices = np.zeros(state_count, choice_of_row.dtype)  # a dead end may have no row
         choices[state_of_row] = choice_of_row
         return choices.reshape(shape)
 
     def _dead_ends(self) -> Array | bool:
-        """Return whether each state is a dead end, flat, and by date if the table has dates."""
+        """Return whether each state is a dead end, or just False if the model has no dead ends.
+
+        The order is that of `policy().ravel()`, so it runs over the dates if the table has them.
+        """
         problem = self._problem
         if problem.operator.dead is None:
             return False
         dates = range(problem.config.model.horizon or 1)
-        by_date = np.array([problem.space.unflatten(np.asarray(problem.dead(t))) for t in dates])
-        # A table without dates is followed at every date, so it needs any state that is ever alive.
-        return np.ravel(by_date if "date" in self.sheet.columns else by_date.all(axis=0))
+        flat_by_date = [np.asarray(problem.dead(date)) for date in dates]
+        by_date = np.array([problem.space.unflatten(is_dead) for is_dead in flat_by_date])
+        if "date" in self.sheet.columns:
+            return np.ravel(by_date)
+        # A table without dates is followed at every date. So it may leave a state out only if that
+        # state is a dead end at every date.
+        return np.ravel(by_date.all(axis=0))
 
     def _require_one_row_for_each_state(
         self, state_of_row: Array, axes: list[Axis], is_dead: Array
@@ -178,7 +193,7 @@ class _PolicyTable:
         if self._problem.is_continuous and "action" in columns:
             return columns["action"]
 
-        # By the column that gives them, in order of preference.
+        # The actions according to each column that gives them. The preferred column is added first.
         actions_by_column = {}
         part_columns = [f"action_{name}" for name in primitives.action_components]
         if part_columns and all(column in columns for column in part_columns):
@@ -207,13 +222,13 @@ class _PolicyTable:
     def _actions_from_parts(self, ignored_rows: Array) -> Array:
         """Return the index of each row's action, from a column for each of its parts.
 
-        The actions are every combination of the parts' values, with the last varying fastest.
+        The actions are every combination of the parts' values, with the last part varying fastest.
         """
         indices = []
         sizes = []
         for name, value_by_action in self._problem.primitives.action_components.items():
-            distinct_values = np.array(list(dict.fromkeys(value_by_action.tolist())))
-            part = Axis(name, distinct_values)
+            distinct_values = list(dict.fromkeys(value_by_action.tolist()))  # keeps their order
+            part = Axis(name, np.array(distinct_values))
             indices.append(self._indices_on(part, f"action_{name}", ignored_rows))
             sizes.append(len(distinct_values))
         return np.asarray(np.ravel_multi_index(tuple(indices), sizes))
@@ -231,10 +246,11 @@ class _PolicyTable:
 
         entries = self.sheet.columns[column]
         labels = self._columns[column].labels
-        if labels:
-            # A column of labels holds each one's position among the spellings that were met.
+        if labels is not None:
+            # A column of text is read as integers: entry k stands for the text `spellings[k]`.
             spellings = labels.spellings()
-            indices = find_labels(spellings, points)[entries]
+            index_of_spelling = find_labels(spellings, points)
+            indices = index_of_spelling[entries]
             entries = np.array(spellings)[entries]
         else:
             indices = _nearest_grid_points(entries, points)
@@ -244,18 +260,21 @@ class _PolicyTable:
         is_unknown = indices == _NOT_FOUND
         if is_unknown.any():
             row = int(is_unknown.argmax())
-            is_blank = not entries[row].strip() if labels else np.isnan(entries[row])
+            entry = entries[row]
+            is_blank = np.isnan(entry) if labels is None else entry.strip() == ""
             if is_blank:
                 raise self._error_at(row, EMPTY, column)
-            raise self._error_at(row, f"{quoted(entries[row])} is not among {allowed}", column)
+            raise self._error_at(row, f"{quoted(entry)} is not among {allowed}", column)
         return indices
 
     def _holds_indices(self, column: str) -> bool:
         """Return whether a column holds indices into a grid, and not the grid's own values."""
         if column == "policy":
             return True
+        # `header_key` gives a heading's standard spelling, by which headings are compared.
         heading = header_key(self.sheet.headings[column])
-        if heading == header_key(column):  # even for an axis that is called `state_index`
+        # A column under an axis's own name holds values, even if the axis is called `state_index`.
+        if heading == header_key(column):
             return False
         return heading in (header_key("state_index"), header_key(f"{column}_index"))
 

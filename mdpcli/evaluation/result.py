@@ -2,7 +2,7 @@
 
 The loss at a state is how much worse the policy does than the best one, and is never negative.
 Under the average reward it is the shortfall in the gain, which is the long-run mean reward. A dead
-end, a state with no feasible plan, has an infinite value and no loss.
+end, a state with no feasible plan, has an infinite value and no loss. Every other state is *alive*.
 """
 
 from dataclasses import dataclass
@@ -28,9 +28,10 @@ from mdpcli.version import FORMAT_VERSION
 
 FILES = ("evaluation.npz", "evaluation.json")
 
-# Differences below these shares of the largest value or gain count as rounding. They are rules of
-# thumb. The gain's is wider because a policy's gain is found by iterating.
+# A loss below this share of the largest absolute value counts as rounding. It is a rule of thumb.
 _VALUE_ROUNDING = 1e-12
+# Gains that differ by less than this share of the largest absolute gain count as equal. This rule
+# of thumb is wider than that for values, because a policy's gain is found by iterating.
 _GAIN_ROUNDING = 1e-8
 
 
@@ -48,15 +49,17 @@ class Evaluation:
 
 
 def compare_with(best: Solution, followed: PolicyValue, warnings: list[str]) -> Evaluation:
-    """Compare the best solution with the flat value of the policy that was `followed`.
+    """Compare the best solution with the value of the policy that was `followed`.
 
-    `warnings`, from reading that policy, go into the summary.
+    `followed` has the engine's arrays, with one axis of states. `warnings` come from reading that
+    policy, and go into the summary.
     """
     problem = best.problem
     sign = problem.primitives.sign  # -1 if the values are costs
     value = problem.stored_value(followed.value)
     is_alive = np.isfinite(best.value)
-    if not array_at_date(problem, is_alive, 0).any():
+    # Some state is always alive. But a mean over the IID shocks is infinite if any of its terms is.
+    if not array_at_date(problem, is_alive, date=0).any():
         raise InputError(
             "every mean over the IID shocks takes in a dead end, so none can be compared; "
             "set this to false",
@@ -64,7 +67,7 @@ def compare_with(best: Solution, followed: PolicyValue, warnings: list[str]) -> 
         )
 
     gains = {}
-    if followed.gain is None:
+    if followed.gain is None:  # the criterion is not the average reward
         shortfall = np.where(is_alive, best.value, 0) - np.where(is_alive, value, 0)
     else:
         gain = problem.stored_value(followed.gain)
@@ -84,11 +87,13 @@ def compare_with(best: Solution, followed: PolicyValue, warnings: list[str]) -> 
 
 
 def _differs_between_states(gain: Array, error_bound: float) -> bool:
-    return bool(np.ptp(gain) > _GAIN_ROUNDING * np.abs(gain).max() + error_bound)
+    spread = gain.max() - gain.min()
+    rounding = _GAIN_ROUNDING * np.abs(gain).max()
+    return bool(spread > rounding + error_bound)
 
 
 def _summarise_loss(best: Solution, value: Array, loss: Array) -> dict[str, Any]:
-    """Return the largest and the mean loss at date 0, and whether any date has a real loss."""
+    """Return the largest and the mean loss at date 0, and whether it is negligible at all dates."""
     problem = best.problem
     space = problem.stored_space
     is_alive = np.isfinite(best.value)
@@ -97,10 +102,11 @@ def _summarise_loss(best: Solution, value: Array, loss: Array) -> dict[str, Any]
     is_loss_negligible = bool(loss.max() <= 2 * best.error_bound + rounding)
 
     def mean_at_start(array: Array) -> float:
-        is_alive_at_start = array_at_date(problem, is_alive, 0)
-        return float(array_at_date(problem, array, 0)[is_alive_at_start].mean())
+        is_alive_at_start = array_at_date(problem, is_alive, date=0)
+        at_start = array_at_date(problem, array, date=0)
+        return float(at_start[is_alive_at_start].mean())
 
-    flat_loss_at_start = space.flatten(array_at_date(problem, loss, 0))
+    flat_loss_at_start = space.flatten(array_at_date(problem, loss, date=0))
     return {
         "model": best.summary["model"],
         "states": best.summary["states"],
@@ -131,23 +137,22 @@ def save_evaluation(
         files["evaluation.csv"] = csv_long(dated_columns(problem, date_count) | arrays)
     return save(
         folder,
-        "evaluate",
-        key_for(config.model_key, evaluation.value.tobytes()),
-        ("evaluation.json", {**evaluation.summary, "config": best.config_text}),
-        files,
-        lambda: _charts(evaluation, problem),
-        plots,
-        config.output.labels,
+        command="evaluate",
+        key=key_for(config.model_key, evaluation.value.tobytes()),
+        report=("evaluation.json", {**evaluation.summary, "config": best.config_text}),
+        files=files,
+        charts=lambda: _charts(evaluation, problem),
+        plots=plots,
+        labels=config.output.labels,
         keep=config.files,
     )
 
 
 def _charts(evaluation: Evaluation, problem: Problem) -> list[Chart]:
-    if not problem.stored_space.axes:  # all were IID shocks, and have been averaged over
+    if not problem.stored_space.axes:  # all axes were IID shocks, and have been averaged over
         return []
     loss = evaluation.loss
-    if evaluation.summary[
-        "is_optimal"
-    ]:  # so the loss is only rounding, which a chart would magnify
+    if evaluation.summary["is_optimal"]:
+        # The loss is only numerical error, which a chart would magnify.
         loss = np.zeros_like(loss)
     return [evaluation_chart(problem, evaluation.value, evaluation.optimal_value, loss)]

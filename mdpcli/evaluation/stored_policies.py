@@ -2,6 +2,8 @@
 
 The two models must have the same axes and actions. Their shocks may take other values, and their
 labels may come in another order.
+
+A solution is *averaged* if it stores only its values' means over the IID shocks, and no policy.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,17 +19,18 @@ from mdpcli.problems.stored_values import is_averaged, view_of
 from mdpcli.reading.tables.labels import places_among
 from mdpcli.results.solution import Solution
 
-# Two grids are the same if they differ only by rounding. These allowances are rules of thumb: one
-# is relative to each point, and one to the largest point, for the points near zero.
+# Two grid points may differ by this share of their size, for rounding. It is a rule of thumb.
 _POINT_TOLERANCE = 1e-9
+# They may also differ by this share of the grid's largest absolute point, which matters for points
+# near zero. It is a rule of thumb too.
 _SCALE_TOLERANCE = 1e-15
 
 
 class DatedPolicy(NamedTuple):
     """A policy that is produced one date at a time, since all dates together may be too large."""
 
-    dates: int
-    at: Callable[[int], Array]
+    date_count: int
+    at: Callable[[int], Array]  # takes a date, and returns the policy at that date
 
 
 def policy_of(solution: Solution, problem: Problem) -> Array | DatedPolicy:
@@ -38,7 +41,7 @@ def policy_of(solution: Solution, problem: Problem) -> Array | DatedPolicy:
     horizon = solution.problem.config.model.horizon
     if horizon:
         return DatedPolicy(horizon, partial(_recompute_policy, solution, problem))
-    return _recompute_policy(solution, problem, 0)
+    return _recompute_policy(solution, problem, date=0)
 
 
 def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
@@ -62,7 +65,8 @@ def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
 def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
     """Return the policy in a solution's arrays, with states and actions in the problem's order.
 
-    That is the array `problem.choice_name` if the solution has it, and otherwise `policy`.
+    It is the form of policy that the problem prefers, if the solution has that form: amounts for a
+    continuous choice, or probabilities under taste shocks. Otherwise it is the actions' indices.
     """
     space = problem.space
     stored_axes = tuple(arrays["axes"].tolist())
@@ -72,8 +76,8 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
 
     array_name = problem.choice_name if problem.choice_name in arrays else "policy"
     choice = arrays[array_name]
-    date_dimensions = arrays["policy"].ndim - len(stored_axes)
-    for dimension, axis in enumerate(space.axes, start=date_dimensions):
+    first_axis_dimension = arrays["policy"].ndim - len(stored_axes)  # 1 if dates come first, or 0
+    for dimension, axis in enumerate(space.axes, start=first_axis_dimension):
         if not axis.is_shock:
             stored_states = _stored_indices(axis.values, arrays, f"grid_{axis.name}")
             choice = choice.take(stored_states, dimension)
@@ -83,8 +87,9 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
         return choice
     if array_name == "choice_probabilities":
         return choice.take(stored_actions, axis=-1)
-    new_index_of = np.argsort(stored_actions)  # the inverse permutation
-    # -1 marks dead ends, and the dates that are not solved yet.
+    # `stored_actions` maps the problem's indices to the stored ones, and `argsort` inverts that.
+    new_index_of = np.argsort(stored_actions)
+    # Keep each -1, which marks a state with no feasible plan, or a date that is not solved yet.
     return np.where(choice < 0, choice, new_index_of[choice])
 
 
@@ -96,7 +101,8 @@ def _stored_indices(points: Array, arrays: Mapping[str, Array], grid_name: str) 
         has_labels = "U" in (points.dtype.kind, stored_points.dtype.kind)
         if has_labels:
             indices = places_among(points, stored_points)
-            if np.array_equal(np.sort(indices), in_order):
+            is_permutation = np.array_equal(np.sort(indices), in_order)
+            if is_permutation:
                 return indices
         elif _are_same_numbers(points, stored_points):
             return in_order

@@ -34,8 +34,9 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
     horizon = problem.config.model.horizon
     if horizon and not isinstance(policy, DatedPolicy):
         policy = _as_dated_policy(problem, policy, horizon)
-    if isinstance(policy, DatedPolicy) and policy.dates != horizon:
-        raise InputError(f"it has {policy.dates} dates, but the horizon is {horizon}", "policy")
+    if isinstance(policy, DatedPolicy) and policy.date_count != horizon:
+        message = f"it has {policy.date_count} dates, but the horizon is {horizon}"
+        raise InputError(message, "policy")
 
     if horizon:
         return PolicyValue(_value_by_date(problem, policy)), warnings
@@ -59,7 +60,7 @@ def _is_solution_file(path: Path) -> bool:
 
 
 def _as_dated_policy(problem: Problem, policy: Any, horizon: int) -> DatedPolicy:
-    """Return an array as a policy by date. One that has no axis of dates is the same at each."""
+    """Return an array as a policy by date. An array with no axis of dates serves every date."""
     shape = np.shape(policy)
     axis_count = len(problem.space.axes)
     has_dates = len(shape) > axis_count and shape[1 : axis_count + 1] == problem.space.shape
@@ -69,8 +70,9 @@ def _as_dated_policy(problem: Problem, policy: Any, horizon: int) -> DatedPolicy
 
 
 def _value_by_date(problem: Problem, policy: DatedPolicy) -> Array:
-    """Compute a policy's flat value at each date, backwards from the terminal values.
+    """Compute a policy's value at each date, backwards from the terminal values.
 
+    The result is shaped (horizon + 1, states), with the states in the engine's order.
     Under `output.average_iid`, only each date's mean over the IID shocks is kept.
     """
 
@@ -79,10 +81,10 @@ def _value_by_date(problem: Problem, policy: DatedPolicy) -> Array:
 
     value = np.asarray(problem.terminal_or_initial_values())
     values_from_last_date = [as_kept(value)]
-    for date in reversed(range(policy.dates)):
-        T_sigma = problem.policy_for_equation(
-            policy_operator_from(problem, policy.at(date), date), date
-        )
-        value = T_sigma.value(problem.equation.T.continuation(value))
+    for date in reversed(range(policy.date_count)):
+        checked_policy = policy_operator_from(problem, policy.at(date), date)
+        T_sigma = problem.policy_for_equation(checked_policy, date)  # one step under the policy
+        continuation = problem.equation.T.continuation(value)
+        value = T_sigma.value(continuation)
         values_from_last_date.append(as_kept(value))
     return np.array(values_from_last_date[::-1])

@@ -1,7 +1,11 @@
-"""From what a config maximises to the Bellman operator and the criterion that algorithms get.
+"""Making the Bellman equation for a model's objective: its operator T, and its criterion.
 
 The *criterion* says how to bound a solve's error and how to evaluate a policy. The checks that the
 problem has an answer at all are made here too, so that they fail when the model is built.
+
+A *moving discount* is a discount factor that depends on the state or the action. A model is
+*episodic* if it has a beta of 1 and no horizon, so that it adds up rewards until the process ends.
+In the message of a `StateError`, `@` stands for the state to blame, and is filled in later.
 """
 
 from collections.abc import Callable
@@ -20,8 +24,8 @@ from mdpcli.engine.operators.preferences import EpsteinZin, RiskSensitive
 from mdpcli.errors import InputError, StateError
 from mdpcli.models.shared.model import Model
 
-# If every step ends with at least this probability, that acts as a discount. A smaller one would
-# give too wide an error bound. The figure is a rule of thumb.
+# If every step ends the process with probability at least p, the model can be solved as if it were
+# discounted by 1 - p. A p below this would give too wide an error bound. It is a rule of thumb.
 _MIN_ENDING_AS_A_DISCOUNT = 1e-4
 
 
@@ -30,7 +34,8 @@ class Equation(NamedTuple):
 
     T: Operator
     criterion: Callable[[Operator, float], Criterion] = Criterion  # takes T and the tolerance
-    has_one_solution: bool = True  # if not, a greedy policy need not be a best one
+    # Whether only one v solves the equation. If several do, a greedy policy need not be optimal.
+    has_one_solution: bool = True
 
 
 class MayNeverEnd(StateError):
@@ -40,7 +45,7 @@ class MayNeverEnd(StateError):
 def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], float]) -> Equation:
     """Return the model's equation, given an operator T whose expectations are plain means.
 
-    `min_ending_probability` computes the least probability of ending that is above zero.
+    `min_ending_probability` computes the smallest positive probability that the process ends.
     """
     if model.criterion == "average":
         return _average_equation(T)
@@ -50,12 +55,15 @@ def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], 
         return _episodic_equation(model, T)
     utility = model.recursive_utility
     if utility is not None:
-        p = 1 - 1 / utility.ies
-        theta = 1 - utility.risk_aversion
-        return Equation(EpsteinZin(T, p, theta, model.is_continuous), Recursive)
+        time_exponent = 1 - 1 / utility.ies  # `ies` is the intertemporal elasticity of substitution
+        risk_exponent = 1 - utility.risk_aversion
+        epstein_zin = EpsteinZin(T, time_exponent, risk_exponent, model.is_continuous)
+        return Equation(epstein_zin, Recursive)
     if model.risk_sensitivity:
-        theta = model.risk_sensitivity
-        return Equation(RiskSensitive(T, theta, model.is_continuous, min_ending_probability()))
+        risk_sensitive = RiskSensitive(
+            T, model.risk_sensitivity, model.is_continuous, min_ending_probability()
+        )
+        return Equation(risk_sensitive)
     return Equation(T)
 
 
@@ -99,8 +107,8 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
             "can be put off for ever; rule that out, or use a `beta` below 1",
         )
 
-    graph = EpisodeGraph(T)
-    never_ends = np.isinf(graph.distances)
+    graph = EpisodeGraph(T)  # its first nodes are the states, in order
+    never_ends = np.isinf(graph.distances)  # a distance is infinite if no path leads to the end
     if never_ends.any():
         raise MayNeverEnd(
             "from @ the process can never end, whatever is done; give it a way to end (in a table, "
@@ -109,21 +117,26 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
             "model.beta",
             [int(never_ends.argmax())],
         )
-    refuse_gainful_loops(graph)
+    refuse_gainful_loops(graph)  # a loop that gains each time round would make values infinite
     return Equation(T, partial(Episodic, graph), has_one_solution=False)
 
 
 def _every_step_may_end(T: Operator) -> bool:
     """Return whether every action ends the process often enough for that to act as a discount."""
+    # Take a continuation value of 1 at every post-decision state. Nothing follows the end, so its
+    # expectation is the probability that the process survives the step.
     ones = np.ones(T.shocks.post_states)
-    highest_survival = T.policy_maximising(ones).expect(ones).max()
+    safest_policy = T.policy_maximising(ones)
+    highest_survival = safest_policy.expect(ones).max()
     return bool(highest_survival <= 1 - _MIN_ENDING_AS_A_DISCOUNT)
 
 
 def _equation_with_finite_duration(T: Operator, refusal: str) -> Equation:
-    """Return a discounted equation, with T's longest expected duration for `1/(1 - beta)`.
+    """Return an equation that is solved as a discounted one, and set `T.longest_duration`.
 
-    If that is infinite, raise with the message `refusal`, whose `@` stands for the state to blame.
+    A duration is the expected sum of the discounts of all periods, which is `1/(1 - beta)` for a
+    constant beta. Error bounds use the longest duration, over all states and policies, in place of
+    `1/(1 - beta)`. If it is infinite, raise `MayNeverEnd` with the message `refusal`.
     """
     try:
         T.longest_duration = float(longest_durations(T).max())

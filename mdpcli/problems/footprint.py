@@ -1,6 +1,11 @@
 """The memory that a solve will need, estimated before anything is allocated.
 
-The figures for each state or pair are rough counts of the arrays that a solve holds at its peak.
+The numbers of bytes here are rough counts of the arrays that a solve holds at its peak.
+
+A *pair* is a state-action pair. An *outcome* is one of the post-decision states that an action can
+lead to. A *draw* is one joint value of the IID shocks. An *iterate* is an intermediate value
+function that `keep_iterates` asks to keep. The setting `refine` makes an action's grid finer, which
+multiplies the number of actions by `size.refinement`.
 """
 
 from collections.abc import Iterator
@@ -16,19 +21,19 @@ from mdpcli.modelling.primitives import Size
 from mdpcli.models.shared.model import Model
 
 _BYTES_FOR_A_FLOAT = 8.0
-_BYTES_FOR_A_CHAIN_ENTRY = 40.0  # a transition matrix is kept in several layouts
+_BYTES_FOR_A_CHAIN_ENTRY = 40.0  # a Markov shock's transition matrix is kept in several layouts
 _BYTES_FOR_AN_OUTCOME = 40.0  # for each state, and each outcome of its action beyond the first
 _BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS = 64.0
 _BYTES_FOR_A_Q_FACTOR = 32.0
 _BYTES_FOR_AN_EXPECTED_VALUE = 48.0
-_BYTES_FOR_A_PAIR_AT_A_DATE = 16.0
+_BYTES_FOR_A_PAIR_AT_A_DATE = 16.0  # for each table over the pairs that is kept at every date
 _BYTES_FOR_A_STATE_AT_A_DATE = 36.0
 _BYTES_FOR_A_DATE = 50.0
 _BYTES_FOR_A_STATE_IN_AN_ITERATE = 28.0
 
-# A result of a gigabyte is slow to write and to share, so the user hears of a way to shrink it.
+# In bytes. A larger result is slow to write and to share, so the user is told how to shrink it.
 _LARGE_RESULT = 1e9
-# A count is an exact integer, which may be too large for a float. This is as good as infinite.
+# A count is an exact integer, which may be too large for a float, so it is capped at this.
 _MAX_COUNT = 10**100
 # A message would be unreadable with a longer number in it.
 _MAX_COUNT_TO_PRINT = 1e18
@@ -36,7 +41,7 @@ _MAX_COUNT_TO_PRINT = 1e18
 
 class _Need(NamedTuple):
     size: float  # in bytes
-    remedy: str  # what would save it
+    remedy: str  # what the user can do to need less
 
 
 def _as_float(count: int) -> float:
@@ -49,9 +54,9 @@ def _refine_remedy(size: Size) -> str:
 
 @contextmanager
 def naming_refine_in_refusals(model: Model) -> Iterator[None]:
-    """Add to any refusal for size within the block that `refine` is a cause, if it is in use.
+    """If the `with` block raises a `SizeError` and the model uses `refine`, say so in the message.
 
-    The engine sees only the number of actions, and not where they come from.
+    The engine cannot say that itself, since it sees only the number of actions.
     """
     try:
         yield
@@ -70,7 +75,7 @@ def _fewer_actions(size: Size) -> str:
     return f"{_refine_remedy(size)}, or smaller grids"
 
 
-def _need_for_dates(config: Config, size: Size, dates: int) -> _Need:
+def _need_for_dates(config: Config, size: Size, date_count: int) -> _Need:
     """Return the need for storing the solution at every date of a horizon."""
     stored_states = _as_float(size.states)
     remedy = "every date is kept: use a shorter `horizon`, or smaller grids"
@@ -78,7 +83,8 @@ def _need_for_dates(config: Config, size: Size, dates: int) -> _Need:
         stored_states /= _as_float(size.draws)
     elif size.draws > 1:
         remedy += ", or `output.average_iid: true`"
-    return _Need((_BYTES_FOR_A_STATE_AT_A_DATE * stored_states + _BYTES_FOR_A_DATE) * dates, remedy)
+    bytes_per_date = _BYTES_FOR_A_STATE_AT_A_DATE * stored_states + _BYTES_FOR_A_DATE
+    return _Need(bytes_per_date * date_count, remedy)
 
 
 def _needs(config: Config, size: Size) -> list[_Need]:
@@ -87,28 +93,35 @@ def _needs(config: Config, size: Size) -> list[_Need]:
     settings = config.algorithm
     states = _as_float(size.states)
     pairs = states * _as_float(size.actions)
-    dates = model.horizon or 0
+    date_count = model.horizon or 0
 
     for_states = ALGORITHMS[settings.name].bytes_for_a_state * states
-    for_states += _BYTES_FOR_A_CHAIN_ENTRY * size.chain**2
+    largest_matrix_entry_count = size.chain**2  # `chain` counts the largest Markov shock's points
+    for_states += _BYTES_FOR_A_CHAIN_ENTRY * largest_matrix_entry_count
     for_states += _BYTES_FOR_AN_OUTCOME * states * _as_float(size.outcomes - 1)
-    needs = [_Need(for_states, "use smaller grids"), _Need(size.extra_bytes, _fewer_actions(size))]
+    for_models_own_tables = size.extra_bytes
+    needs = [
+        _Need(for_states, "use smaller grids"),
+        _Need(for_models_own_tables, _fewer_actions(size)),
+    ]
 
     if model.taste_shock:
-        stored_dates = 0 if config.output.average_iid else dates
-        each = _BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS + _BYTES_FOR_A_PAIR_AT_A_DATE * stored_dates
+        stored_date_count = 0 if config.output.average_iid else date_count
+        bytes_per_pair = (
+            _BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS + _BYTES_FOR_A_PAIR_AT_A_DATE * stored_date_count
+        )
         reason = "taste shocks keep a probability for every state and action"
-        needs.append(_Need(each * pairs, f"{reason}: {_fewer_actions(size)}"))
+        needs.append(_Need(bytes_per_pair * pairs, f"{reason}: {_fewer_actions(size)}"))
     if settings.form == "q_factor":
-        each = _BYTES_FOR_A_Q_FACTOR + _BYTES_FOR_A_PAIR_AT_A_DATE * dates
+        bytes_per_pair = _BYTES_FOR_A_Q_FACTOR + _BYTES_FOR_A_PAIR_AT_A_DATE * date_count
         remedy = "that is for the table of Q-factors: use `form: expected_value`, or smaller grids"
         if size.refinement > 1:
             remedy += ", or a smaller `refine`"
-        needs.append(_Need(each * pairs, remedy))
-    if dates:
-        needs.append(_need_for_dates(config, size, dates))
-    iterates = min(settings.keep_iterates, settings.max_iter)
-    for_iterates = _BYTES_FOR_A_STATE_IN_AN_ITERATE * states * iterates
+        needs.append(_Need(bytes_per_pair * pairs, remedy))
+    if date_count:
+        needs.append(_need_for_dates(config, size, date_count))
+    iterate_count = min(settings.keep_iterates, settings.max_iter)
+    for_iterates = _BYTES_FOR_A_STATE_IN_AN_ITERATE * states * iterate_count
     needs.append(_Need(for_iterates, "use a smaller `keep_iterates`"))
     return needs
 
@@ -134,24 +147,28 @@ def require_room(config: Config, size: Size) -> None:
         raise InputError(message, "model")
 
 
-def require_room_for_expected_values(states: int, actions: int, dates: int) -> None:
+def require_room_for_expected_values(states: int, actions: int, date_count: int) -> None:
     """Raise `InputError` if a table of expected values by state and action would not fit."""
-    each = _BYTES_FOR_AN_EXPECTED_VALUE + _BYTES_FOR_A_PAIR_AT_A_DATE * dates
+    bytes_per_pair = _BYTES_FOR_AN_EXPECTED_VALUE + _BYTES_FOR_A_PAIR_AT_A_DATE * date_count
     purpose = f"a table of expected values for {states:,} states by {actions:,} actions"
-    require_memory(each * states * actions, purpose, "use `form: value`", "algorithm.form")
+    total_bytes = bytes_per_pair * states * actions
+    require_memory(total_bytes, purpose, "use `form: value`", "algorithm.form")
 
 
 def size_warnings(config: Config, size: Size) -> list[str]:
     """Return a warning if the result will be large only because it holds every IID draw."""
     if config.output.average_iid:
         return []
-    arrays = size.arrays
+    numbers_per_state = size.arrays  # one for each stored array, such as the value and the policy
     if config.model.taste_shock:
-        arrays += size.actions
-    stored = _BYTES_FOR_A_FLOAT * arrays * size.states * (config.model.horizon or 1)
-    if stored <= _LARGE_RESULT or stored / size.draws > _LARGE_RESULT:
+        numbers_per_state += size.actions  # the choice probabilities
+    date_count = config.model.horizon or 1
+    stored_bytes = _BYTES_FOR_A_FLOAT * numbers_per_state * size.states * date_count
+    if stored_bytes <= _LARGE_RESULT:
+        return []
+    if stored_bytes / size.draws > _LARGE_RESULT:  # it would be large even if it were averaged
         return []
     return [
-        f"the result will take about {in_bytes(stored)}, as it holds all {size.draws:,} draws of "
-        "the IID shocks; `output.average_iid: true` stores the mean over them instead"
+        f"the result will take about {in_bytes(stored_bytes)}, as it holds all {size.draws:,} "
+        "draws of the IID shocks; `output.average_iid: true` stores the mean over them instead"
     ]

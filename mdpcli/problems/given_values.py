@@ -13,7 +13,7 @@ from mdpcli.modelling.data import Data, ValueFormula
 from mdpcli.modelling.primitives import Primitives
 from mdpcli.models.shared.model import Model
 
-# The code of a label that formulas cannot name, and so one that equals no other code.
+# The code for a label that formulas cannot name. No label that they can name has this code.
 _UNNAMED_LABEL = -1
 
 
@@ -22,6 +22,7 @@ def as_array(
 ) -> Any:
     """Return the value function that the config's `key` is set to, as a number or an array.
 
+    `setting` is a number, `Data` (an array, or a file that holds one), a formula, or None for 0.
     An array is meant to be shaped by the model's axes, but the caller must check that.
     """
     if isinstance(setting, ValueFormula):
@@ -30,14 +31,17 @@ def as_array(
         except FormulaError as error:
             raise InputError(str(error), key) from None
     if isinstance(setting, Data):
-        return setting.load("value")
+        return setting.load("value")  # the name of the array to take from a file of several
     return setting or 0.0
 
 
 def _evaluate_on_states(formula: str, primitives: Primitives, model: Model) -> Array:
-    """Evaluate a formula in the axes and the model's numbers at every state, shaped by the axes."""
+    """Return a formula's value at every state, in an array that is shaped by the axes.
+
+    The formula may name the axes, the model's constants, and arrays that the model offers.
+    """
     space = primitives.space
-    mesh = space.mesh()
+    mesh = space.mesh()  # each axis's points, by name, shaped to broadcast against one another
     variables: dict[str, Any] = {**model.constants(), **primitives.find_named_arrays(), **mesh}
     labels_by_axis = {axis.name: axis.values.tolist() for axis in space.axes if not axis.is_numeric}
 
@@ -45,6 +49,7 @@ def _evaluate_on_states(formula: str, primitives: Primitives, model: Model) -> A
     nameable_labels = {}
     for name, labels in labels_by_axis.items():
         nameable_labels[name] = [label for label in labels if label not in variables]
+    # The linker resolves the names in a formula, and gives each label a number, called its code.
     linker = Linker(variables, {}, nameable_labels)
 
     # Formulas compute with numbers, so each label is replaced by the linker's code for it.

@@ -2,6 +2,10 @@
 
 Each axis starts at one point or is drawn from a distribution, independently of the others. A *dead
 end* is a state from which no policy can be sure always to have a feasible action.
+
+An axis is a Markov shock if it has a transition `matrix`, an IID shock if it has `probs`, and
+otherwise a grid. A `Name` is text that a report may replace by the user's label for it, and a
+`Phrase` is text that is made of names and plain strings.
 """
 
 from collections.abc import Mapping
@@ -25,9 +29,10 @@ from mdpcli.reading.numbers import to_finite
 from mdpcli.reporting.labels import Name, Phrase, join_phrases
 
 _KEY = "simulate.initial"
-# A start may lie beyond its grid by this share of the range with no warning, to allow for rounding.
+# A start outside its grid gets a warning, unless it is within this share of the grid's range from
+# the nearer end. That allows for rounding.
 _MAX_OVERSHOOT = 0.01
-# The search for a misspelt name is slow, so it looks no further than this.
+# The search for a misspelt name is slow, so it compares at most this many names.
 _MAX_NAMES_SEARCHED = 1000
 # Rows of a transition matrix that differ by less than this, relatively, differ only by rounding.
 _ROW_TOLERANCE = 1e-12
@@ -67,6 +72,8 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
             starts.update(_move_off_dead_ends(space, starts, movable, space.unflatten(is_dead)))
 
     marginals = {name: start.mass for name, start in starts.items()}
+    # The possible states are all combinations of the possible points of each axis. The axes are
+    # independent, so a state's probability is the product of its points' probabilities.
     supports = [np.flatnonzero(marginal) for marginal in marginals.values()]
     states = space.state_at(np.ix_(*supports)).ravel()
     probabilities = [marginal[marginal > 0] for marginal in marginals.values()]
@@ -89,10 +96,11 @@ def _check_against_horizon(settings: SimulateSettings, horizon: int | None) -> N
 def _default_start(problem: Problem, axis: Axis) -> _AxisStart:
     """Start an axis at its default point, or draw it if it is a shock without memory.
 
-    The shock is drawn only if the process ends, as the first period is then part of the answer.
+    The shock is drawn only if there is a horizon or the process may end. The first period then
+    weighs in the statistics, as it does not in the long run.
     """
-    ends = problem.config.model.horizon or problem.operator.may_end
-    if ends and _is_memoryless(axis):
+    is_finite_lived = problem.config.model.horizon or problem.operator.may_end
+    if is_finite_lived and _is_memoryless(axis):
         return _start_stationary(axis)
     return _start_at(axis, axis.start)
 
@@ -108,7 +116,7 @@ def _is_memoryless(axis: Axis) -> bool:
 
 def _requested_starts(problem: Problem, settings: SimulateSettings) -> dict[str, _AxisStart]:
     """Return the start of each axis that `settings.initial` names."""
-    if isinstance(settings.initial, str):  # a word for the whole start, which names no axis
+    if isinstance(settings.initial, str):  # a single word, such as `stationary`, names no axis
         return {}
     state_axes = {axis.name: axis for axis in problem.space.axes}
     # An axis may be a state that is drawn from a shock of the same name, as a wage offer is.
@@ -119,7 +127,8 @@ def _requested_starts(problem: Problem, settings: SimulateSettings) -> dict[str,
         if name is None:
             raise InputError(f"unknown axis; {suggest(key, state_axes)}", f"{_KEY}.{key}")
         try:
-            starts[name] = _read_start(shocks.get(name, state_axes[name]), setting)
+            axis = shocks.get(name, state_axes[name])
+            starts[name] = _read_start(axis, setting)
         except ValueError as error:
             raise InputError(str(error), f"{_KEY}.{name}") from None
     return starts
@@ -130,7 +139,8 @@ def _read_start(axis: Axis, setting: object) -> _AxisStart:
     if isinstance(setting, Mapping):
         return _start_with_probabilities(axis, setting)
     is_name_of_point = not axis.is_numeric and setting in axis.values.tolist()
-    if fold(str(setting)) == "stationary" and not is_name_of_point:
+    standard_spelling = fold(str(setting))
+    if standard_spelling == "stationary" and not is_name_of_point:
         return _start_stationary(axis)
     if axis.is_numeric:
         return _start_near(axis, to_finite(setting))
@@ -150,7 +160,8 @@ def _start_near(axis: Axis, value: float) -> _AxisStart:
     start = _start_at(axis, index)
     low = axis.values.min()
     high = axis.values.max()
-    if max(low - value, value - high) <= _MAX_OVERSHOOT * (high - low):
+    distance_outside = max(low - value, value - high)  # negative inside the grid
+    if distance_outside <= _MAX_OVERSHOOT * (high - low):
         return start
     warning = f"{axis.name} {value:g} is outside its grid, so paths start at {axis.label(index)}"
     return start._replace(warning=warning)
@@ -175,8 +186,9 @@ def _start_with_probabilities(axis: Axis, setting: Mapping[str, object]) -> _Axi
         raise ValueError(
             f"there are {len(probs):,} `probs` for its {len(axis.values):,} points; match them"
         )
-    mass, rescaling = rescale_rows(np.array([to_finite(probability) for probability in probs]))
-    warning = f"{_KEY}.{axis.name}: {rescaling}" if rescaling else None
+    given = np.array([to_finite(probability) for probability in probs])
+    mass, rescaling_note = rescale_rows(given)  # which makes them sum to exactly one
+    warning = f"{_KEY}.{axis.name}: {rescaling_note}" if rescaling_note else None
     return _AxisStart(mass, "drawn with the given probabilities", is_drawn=True, warning=warning)
 
 
@@ -190,9 +202,13 @@ def _start_stationary(axis: Axis) -> _AxisStart:
         raise ValueError(
             f"{axis.name} is not a shock, and has none of its own; give a value or {{probs}}"
         )
-    count = len(axis.values)
-    moves = Lottery.from_table(np.arange(count), axis.matrix)
-    limit = long_run(Shocks(count), moves, _start_at(axis, axis.start).mass)
+    # `long_run` takes shocks beside a grid, and sparse transition probabilities on that grid. So
+    # present this one chain as a grid with no shocks.
+    point_count = len(axis.values)
+    no_shocks = Shocks(point_count)
+    transitions = Lottery.from_table(np.arange(point_count), axis.matrix)
+    first_mass = _start_at(axis, axis.start).mass
+    limit = long_run(no_shocks, transitions, first_mass)
     if len(limit.weights) > 1:  # there is a weight for each recurrent class
         raise ValueError(f"{axis.name} has several stationary distributions; give {{probs}}")
     return _AxisStart(limit.mass, "drawn as in the long run", is_drawn=True)
@@ -201,10 +217,10 @@ def _start_stationary(axis: Axis) -> _AxisStart:
 def _move_off_dead_ends(
     space: Space, starts: Mapping[str, _AxisStart], movable: list[Axis], is_dead: Array
 ) -> dict[str, _AxisStart]:
-    """Return new starts for the `movable` axes, if the present ones risk a dead end.
+    """Return new starts for the `movable` axes, if `starts` could begin at a dead end.
 
-    They go to the first point that is safe however the other axes are drawn. `is_dead` is shaped
-    by the axes.
+    The movable axes go to the first combination of their points that is not a dead end, however the
+    other axes are drawn. `is_dead` is shaped by the axes.
     """
     supports = [np.flatnonzero(start.mass) for start in starts.values()]
     is_dead_at_start = is_dead[np.ix_(*supports)]
@@ -219,10 +235,10 @@ def _move_off_dead_ends(
         else:
             candidates.append(supports[dimension])
             fixed_dimensions.append(dimension)
-    # This is shaped by the movable axes alone.
+    # For each combination of the movable axes' points: whether starting there risks a dead end.
     is_risky = is_dead[np.ix_(*candidates)].any(axis=tuple(fixed_dimensions))
     if is_risky.all():
-        first_dead = np.argwhere(is_dead_at_start)[0]
+        first_dead = np.argwhere(is_dead_at_start)[0]  # a position within each axis's support
         indices = [support[k] for support, k in zip(supports, first_dead, strict=True)]
         state = space.describe(int(space.state_at(indices)))
         raise InputError(f"{state} is a dead end; start somewhere else", _KEY)
@@ -239,7 +255,7 @@ def _describe(starts: Mapping[str, _AxisStart]) -> Phrase:
         group = [name]
         if start.is_drawn:
             group = [other for other in starts if starts[other].description == start.description]
-        if name == group[0]:  # a group is described where its first axis stands
+        if name == group[0]:  # describe each group once, when its first axis comes up
             subject = join_phrases(" and ", map(Name, group))
             clauses.append(Phrase(subject, " ", start.description))
     return join_phrases(", ", clauses)

@@ -6,6 +6,9 @@ always maximise. Each method here translates its arguments, calls the engine, an
 A post-decision state is where a state and an action lead before the next shocks are drawn. The
 continuation value is the expected next value at each post-decision state. A dead end is a state
 from which no feasible plan goes on; users see an infinite value and the action -1 there.
+
+`T_sigma` is the engine's operator for following one fixed policy. A *target* is anything that names
+a model: a config's path, a result folder, a model's name, or a dict like the YAML.
 """
 
 import warnings
@@ -22,7 +25,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.problems.policies import policy_operator_from
-from mdpcli.problems.problem import Problem
+from mdpcli.problems.problem import NO_ACTION, Problem
 
 # A rough allowance for an index and a probability, and the copies made while building the matrix.
 _BYTES_PER_MATRIX_ENTRY = 40.0
@@ -44,7 +47,7 @@ class MDP:
 
     @property
     def beta(self) -> float:
-        """The discount factor. It is NaN if the discount moves, and 1 for the average reward."""
+        """The discount factor. It is NaN if it is not constant, and 1 for the average reward."""
         model = self._problem.config.model
         return np.nan if model.has_moving_discount else model.discount
 
@@ -77,13 +80,14 @@ class MDP:
         """Return the policy that is best against `v`. A tie goes to the first action."""
         step = self._greedy_step(v, date)
         policy = self._operator(date).action_indices(step.T_sigma).astype(np.int64)
-        policy = self._problem.with_dead_ends(policy, -1, date)
+        policy = self._problem.with_dead_ends(policy, mark=NO_ACTION, date=date)
         return self._problem.space.unflatten(policy)
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """Return `T_policy v`: the value of following the policy once, and then receiving `v`."""
         problem = self._problem
-        T_sigma = problem.policy_for_equation(policy_operator_from(problem, policy, date), date)
+        checked_policy = policy_operator_from(problem, policy, date)
+        T_sigma = problem.policy_for_equation(checked_policy, date)
         value = T_sigma.value(self._continuation(v, date))
         return problem.values_for_user(value, date)
 
@@ -109,12 +113,17 @@ class MDP:
         """
         problem = self._problem
         operator = self._operator(date)
-        if operator.is_linear:
-            # The equation's operator may have a moving discount folded into its probabilities.
+        if operator.is_linear:  # E is a plain mean, and not a certainty equivalent
+            # The equation's operator may have its probabilities multiplied by a discount factor
+            # that is not constant. The problem's own operator has the true probabilities.
             operator = problem.operator.at_date(date)
-        expected = problem.primitives.sign * operator.expected_value(self._continuation(v, date))
-        if operator.per_pair:
-            return problem.space.unflatten(problem.with_dead_ends(expected, 0, date))
+        continuation = self._continuation(v, date)
+        sign = problem.primitives.sign  # -1 if users see costs
+        expected = sign * operator.expected_value(continuation)
+        if operator.per_pair:  # `expected` is shaped (states, actions)
+            expected = problem.with_dead_ends(expected, mark=0, date=date)
+            return problem.space.unflatten(expected)
+        # Otherwise `expected` is shaped (joint values of the Markov shocks, actions).
         chain_sizes = [len(axis.values) for axis in problem.space.axes if axis.matrix is not None]
         by_shocks_then_action = expected.reshape(*chain_sizes, -1)
         return np.moveaxis(by_shocks_then_action, -1, 0).copy()
@@ -138,26 +147,32 @@ class MDP:
         space = problem.space
         # A lottery holds sparse rows of probabilities, here from states to post-decision states.
         lottery = policy_operator_from(problem, policy, date).lottery
-        size = _BYTES_PER_MATRIX_ENTRY * len(lottery.targets) * space.shocks.rows
+        # Each of its entries can lead to one next state for each joint value of all the shocks.
+        shock_value_count = space.shocks.rows
+        size = _BYTES_PER_MATRIX_ENTRY * len(lottery.targets) * shock_value_count
         require_memory(size, "this transition matrix", "`apply_policy` and `stationary` need none")
 
-        row_weights = problem.with_dead_ends(np.ones(space.size), 0, date)
-        lottery = lottery._replace(weights=lottery.weights * row_weights.repeat(lottery.lengths))
+        # Set the probabilities in each dead end's row to zero.
+        factor_by_row = problem.with_dead_ends(np.ones(space.size), mark=0, date=date)
+        factor_by_entry = factor_by_row.repeat(lottery.lengths)
+        lottery = lottery._replace(weights=lottery.weights * factor_by_entry)
 
         # The engine's number for each state, in the order of `value.ravel()`.
         user_order = space.unflatten(np.arange(space.size)).ravel()
         to_post_decision_states = lottery.take(user_order).sparse(space.shocks.post_states)
         to_next_states = to_post_decision_states @ space.shocks.matrix()
-        return Lottery.from_sparse(to_next_states[:, user_order]).sparse(space.size)
+        in_user_order = Lottery.from_sparse(to_next_states[:, user_order])
+        return in_user_order.sparse(space.size)
 
     def _operator(self, date: int) -> Operator:
         return self._problem.equation.T.at_date(date)
 
     def _continuation(self, v: Any, date: int) -> Array:
-        """Return the flat continuation value at a date, given the user's `v` for the next one."""
+        """Return the flat continuation value at a date, given the user's `v` at the next date."""
         problem = self._problem
         next_date = date + 1 if problem.config.model.horizon else 0
-        return problem.equation.T.continuation(problem.values_for_engine(v, "v", next_date))
+        next_value = problem.values_for_engine(v, name="v", date=next_date)
+        return problem.equation.T.continuation(next_value)
 
     def _greedy_step(self, v: Any, date: int) -> Greedy:
         return self._operator(date).greedy(self._continuation(v, date))

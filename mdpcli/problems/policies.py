@@ -1,7 +1,8 @@
 """Checking a user's policy, and making it into the engine's operator for following it.
 
-The user's policy is shaped by the model's axes, and the engine's is flat. Whatever the user gives
-at a dead end, a state with no feasible plan, is ignored.
+The user's policy is shaped by the model's axes. The engine's is *flat*: it has one axis of states.
+Whatever the user gives at a dead end, a state with no feasible plan, is ignored. It is replaced by
+the choice at the first state that is not a dead end, which is what `Problem.standing_in` does.
 """
 
 from typing import Any
@@ -31,7 +32,8 @@ def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> Policy
     space = problem.space
     operator = problem.operator.at_date(date)
     numbers = as_numbers(policy, _ERROR_KEY)
-    if problem.config.model.taste_shock and numbers.shape == (*space.shape, operator.actions):
+    action_count = operator.actions
+    if problem.config.model.taste_shock and numbers.shape == (*space.shape, action_count):
         return operator.policy_operator(_flat_probabilities(problem, numbers, date))
 
     if numbers.shape not in (space.shape, (space.size,)):
@@ -42,8 +44,8 @@ def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> Policy
 
     holds_amounts = problem.is_continuous and np.asarray(policy).dtype.kind == "f"
     if not holds_amounts:
-        choice = _to_action_indices(problem, choice, operator.actions)
-        if problem.is_continuous:  # its operator takes amounts
+        choice = _to_action_indices(problem, choice, action_count)
+        if problem.is_continuous:  # the operator of a continuous choice takes amounts
             choice = problem.primitives.actions.values[choice]
     _require_feasible(problem, date, np.arange(space.size), choice)
     return operator.policy_operator(choice)
@@ -63,7 +65,7 @@ def _flat_probabilities(problem: Problem, probabilities: Array, date: int) -> Ar
 
 
 def _to_action_indices(problem: Problem, numbers: Array, action_count: int) -> Array:
-    """Return a number for each state as integers, each of which must be an action's index."""
+    """Check that the number at each state is an action's index, and return them as integers."""
     is_index = (numbers >= 0) & (numbers < action_count) & (numbers == np.floor(numbers))
     if not is_index.all():
         state = int(is_index.argmin())
@@ -76,7 +78,7 @@ def _to_action_indices(problem: Problem, numbers: Array, action_count: int) -> A
 
 
 def _require_feasible(problem: Problem, date: int, states: Array, actions: Array) -> None:
-    """Raise for the first infeasible one of some state-action pairs, given as two flat arrays."""
+    """Raise `InputError` unless `actions[i]` is feasible at `states[i]` for every i."""
     is_feasible = problem.operator.at_date(date).rewards(states, actions) > -np.inf
     if is_feasible.all():
         return
@@ -94,6 +96,7 @@ def _describe_action(problem: Problem, action: Any) -> str:
     """Put an action in words. It is an amount if the choice is continuous, and else an index."""
     if problem.is_continuous:
         return f"{action:.6g}"
+    # If an action is made of several choices, this has each choice's values, indexed by action.
     components = problem.primitives.action_components
     if len(components) <= 1:
         return problem.primitives.actions.label(action)

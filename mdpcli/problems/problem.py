@@ -1,11 +1,23 @@
-"""A built model: its operator, and the translation of its arrays to and from users' terms.
+"""A built model: its operators, and the translation of its arrays to and from users' terms.
 
 The engine's arrays are *flat*: they have one axis of states, hold rewards to be maximised, and are
 finite everywhere. Users' arrays have an axis for each variable, hold costs if the model minimises,
 and are infinite at dead ends.
 
-A *dead end* is a state that `dead_ends: avoid` rules out. So that the engine sees only finite
-numbers, each one copies the first living state, which is its *stand-in*.
+A problem has two Bellman operators, which in most models are the same object:
+
+- `operator` holds the rewards and the transition probabilities. Simulations follow it.
+- `equation.T` is the one that is solved. It differs if the discount factor moves with the state or
+  the action, or if preferences are recursive (Epstein-Zin or risk-sensitive).
+
+`T_sigma` is the operator that follows one fixed policy.
+
+A *dead end* is a state from which no policy can be sure always to have a feasible action. Dead
+ends are allowed only under `dead_ends: avoid`. All other states are *living*. So that the engine
+sees only finite numbers, each dead end copies the first living state, which is its *stand-in*.
+
+A *draw* is one joint value of the IID shocks. Under `output.average_iid` a solution is *averaged*:
+it stores only the mean of the value over the draws, and no policy.
 """
 
 from collections.abc import Iterator, Mapping
@@ -41,6 +53,8 @@ from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
 from mdpcli.reading.files import hashing_each_file_once
 
+NO_ACTION = -1  # what a policy holds in place of an action's index where nothing is chosen
+
 _TERMINAL_KEY = "model.terminal"
 _INITIAL_KEY = "algorithm.initial"
 
@@ -50,11 +64,11 @@ class Problem:
     """A config together with all that is built from it in order to solve it."""
 
     config: Config
-    primitives: Primitives  # what the model itself builds
-    operator: Operator  # the rewards and the moves, which distributions and paths follow
-    equation: Equation  # what is solved; in the plain case its T is that operator
-    # Under `dead_ends: avoid`, whether each state is a dead end whatever actions it has: because
-    # its terminal value is -inf, or because with a beta of 1 it cannot be sure to end.
+    primitives: Primitives  # the states, actions and operator, as the model itself builds them
+    operator: Operator  # `primitives.operator`, with any dead ends avoided and taste shocks added
+    equation: Equation  # the Bellman equation that is solved
+    # Under `dead_ends: avoid`, whether each state is a dead end even if it has feasible actions.
+    # Either its terminal value is -inf, or beta is 1 and no policy is sure to end from there.
     marked_dead: Array | None = None
     dead_end_warnings: tuple[str, ...] = ()
 
@@ -64,42 +78,52 @@ class Problem:
     def build(cls, config: Config) -> "Problem":
         """Build the config's model, checking at each stage that a solve would fit in memory."""
         model = config.model
+        full_search = config.algorithm.search == "full"
         with config.source.errors_with_line_numbers(), hashing_each_file_once():
-            size = model.dimensions()
+            size = model.dimensions()  # None if the size is not known until the model is built
             if size is not None:
                 require_room(config, size)
             for path in config.files:
-                config.source.digest(path)  # to record each file as it was when it was read
+                config.source.digest(path)  # remembers the file's hash now, before it can change
             with naming_refine_in_refusals(model), np.errstate(over="ignore", invalid="ignore"):
-                primitives = model.build(config.algorithm.search == "full")
+                primitives = model.build(full_search)
 
-        problem = cls._plain(config, primitives)._with_stored_values_loaded()
-        # A table's size, and the shape of another form's function, are known only by now.
+        problem = cls._incomplete(config, primitives)._with_stored_values_loaded()
+        # Only now do we know the size of a model that is read from a table. The same goes for the
+        # shape of the expected values, which are stored if `algorithm.form` asks for them.
         if size is None or config.algorithm.form != "value":
             problem._require_room()
         problem = problem._complete()
-        # Either of these may change the shape of the expected value.
-        if problem.operator.dead is not None or primitives.valuation is not None:
+        has_dead_ends = problem.operator.dead is not None
+        solves_another_operator = primitives.valuation is not None
+        # In both cases the equation has a new operator, whose expected values may take more room.
+        if has_dead_ends or solves_another_operator:
             problem._require_room()
         return problem
 
     def with_numbers(self, numbers: Mapping[str, float]) -> "Problem | None":
-        """Return the problem at other values of some of the model's keys, which must be valid.
+        """Return the problem with some of the model's numbers changed, as in `{"beta": 0.9}`.
 
-        Return None if the model has no quick way to that, and must be validated and built afresh.
+        The numbers are not validated, so they must be known to be valid. Return None if the model
+        derives other things from its numbers during validation, which then cannot be skipped.
         """
         if self.config.model.HAS_DERIVED_KEYS:
             return None
         model = self.config.model.model_copy(update=numbers)
+        full_search = self.config.algorithm.search == "full"
         with np.errstate(over="ignore", invalid="ignore"):
-            primitives = model.build_on(self.space, self.config.algorithm.search == "full")
-        return self._plain(replace(self.config, model=model), primitives)._complete()
+            primitives = model.build_on(self.space, full_search)
+        config = replace(self.config, model=model)
+        return self._incomplete(config, primitives)._complete()
 
     def with_config(self, config: Config) -> "Problem":
-        """Return the problem of another config. Only a new model or search is built again."""
+        """Return the problem of another config.
+
+        It is built again only if the `model` section or `algorithm.search` has changed.
+        """
         has_new_model = config.model is not self.config.model
         if has_new_model or config.algorithm.search != self.config.algorithm.search:
-            source = replace(config.source, digests={})  # its files will be read again
+            source = replace(config.source, digests={})  # forget the hashes of files read earlier
             return Problem.build(replace(config, source=source))
         problem = replace(self, config=config)
         problem._require_room()
@@ -111,12 +135,12 @@ class Problem:
         return Problem.build, (self.config,)
 
     @classmethod
-    def _plain(cls, config: Config, primitives: Primitives) -> "Problem":
-        """Return the problem of the model's own operator, which `_complete` must then add to."""
+    def _incomplete(cls, config: Config, primitives: Primitives) -> "Problem":
+        """Return a problem with only the model's own operator. Call `_complete` on it next."""
         return cls(config, primitives, primitives.operator, Equation(primitives.operator))
 
     def _complete(self) -> "Problem":
-        """Return the problem with what any model can have: dead ends, taste shocks, a criterion."""
+        """Return the problem with its Bellman equation, and any dead ends and taste shocks."""
         model = self.config.model
         with self.readable_errors():
             if model.dead_ends == "avoid":
@@ -137,24 +161,32 @@ class Problem:
                 )
 
     def _with_dead_ends_avoided(self) -> "Problem":
+        """Return the complete problem under `dead_ends: avoid`."""
         model = self.config.model
         terminal = as_array(self.primitives, model, model.terminal, _TERMINAL_KEY)
         marked_dead = self._flatten_values(terminal, _TERMINAL_KEY) == -np.inf
-        try:
+        if not model.is_episodic:
             return self._with_equation(marked_dead)
+
+        # An episodic model has a beta of 1 and no horizon, so it may have traps: states from which
+        # no policy is sure to end. Finding them lists every state-action pair, so it is done
+        # only if building the equation shows that the process may never end.
+        try:
+            problem = self._with_equation(marked_dead)
         except MayNeverEnd:
-            if not model.is_episodic:
-                raise
-        # Finding traps lists every state-action pair, so it waits until there may be some.
-        return self._with_traps_avoided(marked_dead)
+            problem = None
+        if problem is None:
+            problem = self._with_traps_avoided(marked_dead)
+        return problem
 
     def _with_traps_avoided(self, marked_dead: Array) -> "Problem":
-        """Return the problem in which a state that cannot be sure to end is a dead end too."""
+        """Return the problem in which each trap is a dead end, in addition to `marked_dead`."""
         from mdpcli.engine.algorithms.criteria.traps import find_traps  # which imports SciPy
 
-        traps = find_traps(avoiding(self.primitives.operator, None, marked_dead))
-        problem = self._with_equation(traps.dead)
-        if traps.free_state is None:
+        no_horizon = None
+        traps = find_traps(avoiding(self.primitives.operator, no_horizon, marked_dead))
+        problem = self._with_equation(marked_dead=traps.dead)
+        if traps.free_state is None:  # there is no trap in which staying for ever costs nothing
             return problem
         warning = (
             f"from {self.space.describe(traps.free_state)} the process can go on for ever at no "
@@ -164,13 +196,20 @@ class Problem:
         return replace(problem, dead_end_warnings=(warning,))
 
     def _with_equation(self, marked_dead: Array | None) -> "Problem":
-        """Return the problem with its final operator and equation. None avoids no dead ends."""
+        """Return the problem with its final operator and equation.
+
+        If `marked_dead` is None, dead ends are not handled.
+        """
         primitives = self.primitives
         operator = self._wrap(primitives.operator, marked_dead)
-        valuation = operator
-        if primitives.valuation is not None:
-            valuation = self._wrap(primitives.valuation, marked_dead)
-        equation = equation_of(self.config.model, valuation, primitives.min_ending_probability)
+        # A model written in formulas builds a second operator, `valuation`, if it has a moving
+        # discount or Epstein-Zin utility. The equation is then made from that second operator.
+        if primitives.valuation is None:
+            operator_to_solve = operator
+        else:
+            operator_to_solve = self._wrap(primitives.valuation, marked_dead)
+        model = self.config.model
+        equation = equation_of(model, operator_to_solve, primitives.min_ending_probability)
         return Problem(self.config, primitives, operator, equation, marked_dead)
 
     def _wrap(self, operator: Operator, marked_dead: Array | None) -> Operator:
@@ -183,9 +222,10 @@ class Problem:
         return operator
 
     def _with_stored_values_loaded(self) -> "Problem":
-        """Return the problem with any values that come from a result folder held in its config.
+        """Return the problem with each result folder in its config replaced by the folder's values.
 
-        That folder may be the one that this solve is about to overwrite.
+        `model.terminal` and `algorithm.initial` may each name such a folder. It is read now,
+        because it may be the very folder that this solve is about to overwrite.
         """
         config = self.config
         terminal = self._load_stored_values(config.model.terminal, _TERMINAL_KEY)
@@ -198,7 +238,7 @@ class Problem:
         return self if config is self.config else replace(self, config=config)
 
     def _load_stored_values(self, setting: object, key: str) -> Data | None:
-        """Return the values of the result folder that a setting names, or None if it names none."""
+        """Return the values in the result folder that a setting names. Otherwise return None."""
         if not isinstance(setting, Data):
             return None
         with self.config.source.errors_with_line_numbers():
@@ -211,23 +251,27 @@ class Problem:
         T = self.equation.T
         with config.source.errors_with_line_numbers():
             require_room(config, self.size)
-            if config.algorithm.form == "expected_value" and T.per_pair:
-                dates = config.model.horizon or 0
-                require_room_for_expected_values(self.space.size, T.actions, dates)
+            has_expected_value_for_each_state_and_action = T.per_pair
+            form = config.algorithm.form
+            if form == "expected_value" and has_expected_value_for_each_state_and_action:
+                date_count = config.model.horizon or 0
+                require_room_for_expected_values(self.space.size, T.actions, date_count)
 
     # What the problem is like
 
     @property
     def space(self) -> Space:
+        """The states, as a product of axes."""
         return self.primitives.space
 
     @property
     def stored_space(self) -> Space:
-        """The axes of a solution's arrays, which lack the IID shocks if it averages over them."""
+        """The axes of a solution's arrays. An averaged solution has none for the IID shocks."""
         return self.space.without_iid_shocks if self.is_averaged else self.space
 
     @property
     def size(self) -> Size:
+        """The counts from which the memory for a solve is estimated."""
         return self.config.model.dimensions() or Size(self.space.size, self.operator.actions)
 
     @property
@@ -242,13 +286,17 @@ class Problem:
 
     @property
     def choice_name(self) -> str:
-        """The name of the array in a solution that says in full what its policy does."""
+        """The name of the solution's array from which its policy can be followed exactly.
+
+        `policy` holds one action's index at each state. That is not enough under taste shocks,
+        where the action is random, or for a continuous choice, which may lie between grid points.
+        """
         if self.config.model.taste_shock:
             return "choice_probabilities"
         return "action" if self.is_continuous else "policy"
 
     def dead(self, date: int) -> Array | None:
-        """Return whether each flat state is a dead end at this date; None if none ever is."""
+        """Return whether each flat state is a dead end at a date, or None if the model has none."""
         if self.operator.dead is None:
             return None
         if date == self.config.model.horizon:
@@ -262,7 +310,7 @@ class Problem:
         warnings = [*self.config.source.warnings, *self.primitives.warnings]
         for axis in (*self.space.axes, *self.primitives.other_shocks):
             warnings += axis.warnings
-            if axis.process:
+            if axis.process:  # the axis was discretised from a continuous process
                 chains[axis.name], chain_warnings = diagnose(axis)
                 warnings += chain_warnings
         warnings += self.dead_end_warnings
@@ -277,7 +325,11 @@ class Problem:
 
     @contextmanager
     def readable_errors(self) -> Iterator[None]:
-        """Within the block, give each error its line in the config, and its states in words."""
+        """Make the errors that are raised within the `with` block fit for the user to read.
+
+        Each gets its line number in the config. A state's index becomes words, such as "stock 3".
+        A refusal for lack of memory names the setting `refine` if that is a cause.
+        """
         with (
             self.config.source.errors_with_line_numbers(),
             naming_refine_in_refusals(self.config.model),
@@ -296,25 +348,32 @@ class Problem:
         return job._replace(watcher=watcher, criterion=self.equation.criterion)
 
     def policy_for_equation(self, T_sigma: PolicyOperator, date: int = 0) -> PolicyOperator:
-        """Return a policy of `operator` as one of the equation's, with its discounts or utility."""
+        """Return the operator that follows the same policy as `T_sigma`, but in `equation.T`.
+
+        `T_sigma` comes from `self.operator`, so it lacks any moving discount or recursive utility.
+        """
         T = self.equation.T
         if T is self.operator:
             return T_sigma
         return T.at_date(date).policy_operator(T_sigma.choice)
 
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
-        """Return the flat value of following a policy of `operator` for ever."""
+        """Return the flat value of following a policy for ever. `T_sigma` is from `operator`."""
+        tolerance = 0.0  # a criterion takes the tolerance of its solve, but there is no solve here
         with self.readable_errors():
-            criterion = self.equation.criterion(self.equation.T, 0.0)
+            criterion = self.equation.criterion(self.equation.T, tolerance)
             return criterion.policy_value(self.policy_for_equation(T_sigma))
 
     # From users' arrays to flat ones
 
     def terminal_or_initial_values(self) -> Array | None:
-        """Return the flat terminal values under a horizon, and otherwise the start, if any."""
+        """Return the flat terminal values if there is a horizon, and else the starting guess.
+
+        Return None if the guess is left at its default of 0, so that the algorithm may choose it.
+        """
         model = self.config.model
         if model.horizon:
-            return self._read_values(model.terminal, _TERMINAL_KEY, model.horizon)
+            return self._read_values(model.terminal, _TERMINAL_KEY, date=model.horizon)
         if self.config.algorithm.initial == 0:
             return None
         return self._read_values(self.config.algorithm.initial, _INITIAL_KEY, date=0)
@@ -333,10 +392,10 @@ class Problem:
         flat = self.standing_in(self._flatten_values(values, name), date)
         is_finite = np.isfinite(flat)
         if not is_finite.all():
-            first = int(is_finite.argmin())
-            message = f"must be finite everywhere, but is not at {self.space.describe(first)}"
-            if name == _TERMINAL_KEY and flat[first] == -np.inf:
-                message += ", or let it mark dead ends with `dead_ends: avoid`"
+            bad_state = int(is_finite.argmin())
+            message = f"must be finite everywhere, but is not at {self.space.describe(bad_state)}"
+            if name == _TERMINAL_KEY and flat[bad_state] == -np.inf:
+                message += "; to make such states dead ends, set `dead_ends: avoid`"
             raise InputError(message, name)
         if self.config.model.recursive_utility and flat.min() <= 0:
             state = self.space.describe(int(flat.argmin()))
@@ -351,36 +410,40 @@ class Problem:
             array = array.reshape(space.shape)
         if array.ndim > 0 and array.shape != space.shape:
             raise InputError(f"its shape is {array.shape}, but {self.shape_in_words()}", name)
-        flat = self.primitives.sign * space.flatten(np.broadcast_to(array, space.shape))
+        at_every_state = np.broadcast_to(array, space.shape)
+        flat = self.primitives.sign * space.flatten(at_every_state)  # the sign is -1 for costs
         if name == _TERMINAL_KEY:
+            # The model itself fixes some states' values at the horizon, whatever `terminal` says.
             for state, fixed_value in self.primitives.fixed_values.items():
                 flat[state] = fixed_value
         return flat
 
     def standing_in(self, flat: Array, date: int) -> Array:
-        """Return a flat array with the stand-in's entry at each dead end."""
+        """Return a flat array in which each dead end has the entry of the first living state."""
         dead = self.dead(date)
         if dead is None:
             return flat
         first_living = dead.argmin()
-        sources = np.where(dead, first_living, np.arange(len(dead)))
-        return np.asarray(flat[sources])
+        state_to_copy = np.where(dead, first_living, np.arange(len(dead)))
+        return np.asarray(flat[state_to_copy])
 
     # From flat arrays to users' ones
 
     def with_dead_ends(self, flat: Array, mark: float, date: int | None) -> Array:
         """Return a flat array with `mark` at each dead end.
 
-        If `date` is None, the array has a first axis of dates. If it is averaged over the IID
-        shocks, an entry is marked when any draw that can happen makes it a dead end.
+        If `date` is None, the array has a first axis of dates. If the array is averaged, an entry
+        is marked when its state is a dead end under any draw that has a positive probability.
         """
         if self.operator.dead is None or flat.size == 0:
             return flat
         if date is None:
             return np.stack([self.with_dead_ends(row, mark, t) for t, row in enumerate(flat)])
         dead = np.asarray(self.dead(date))
-        if len(flat) != len(dead):
-            dead = self.space.shocks.mean_over_draws(dead.astype(float)) > 0
+        is_array_averaged = len(flat) != len(dead)  # `dead` has an entry for every draw
+        if is_array_averaged:
+            probability_of_dead_end = self.space.shocks.mean_over_draws(dead.astype(float))
+            dead = probability_of_dead_end > 0
         marked = flat.copy()
         marked[dead] = mark
         return marked
@@ -388,21 +451,25 @@ class Problem:
     def values_for_user(
         self, flat: Array, date: int | None = 0, space: Space | None = None
     ) -> Array:
-        """Return flat values as users see them, on the axes of `space`, or else the problem's.
+        """Return flat values as users see them: shaped by the axes, and infinite at dead ends.
 
-        If `date` is None, they have a first axis of dates.
+        `space` gives the axes, and defaults to the problem's own. If `date` is None, both `flat`
+        and the result have a first axis of dates.
         """
         flat = self.with_dead_ends(flat, -np.inf, date)
-        if self.primitives.sign < 0:
+        if self.primitives.sign < 0:  # users see costs
             flat = 0.0 - flat  # unlike `-flat`, this gives no negative zeros
-        leading_axes = 1 if date is None else 0
-        return (space or self.space).unflatten(flat, leading_axes)
+        leading_axis_count = 1 if date is None else 0
+        return (space or self.space).unflatten(flat, leading_axis_count)
 
     def stored_value(self, flat: Array) -> Array:
-        """Return a solution's flat values, of every date, as they are stored."""
+        """Return the array `value` of `solution.npz`, given the flat values of all dates.
+
+        For an averaged solution, `flat` may hold every draw, or may hold the means already.
+        """
         has_every_draw = flat.shape[-1] > self.stored_space.size
         if self.is_averaged and has_every_draw:
             means = self.space.shocks.mean_over_draws(flat)
             flat = means.reshape(*flat.shape[:-1], -1)
-        date = None if self.config.model.horizon else 0
+        date = None if self.config.model.horizon else 0  # None stands for all dates
         return self.values_for_user(flat, date, self.stored_space)

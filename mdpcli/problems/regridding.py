@@ -47,11 +47,12 @@ def _regrid(value: Array, dimension: int, old_points: Array, axis: Axis, key: st
     """Return `value` with one dimension moved from its old points to those of `axis`."""
     if np.array_equal(old_points, axis.values):
         return value
-    if axis.is_numeric and old_points.dtype.kind in "fiu":
+    were_numbers = old_points.dtype.kind in "fiu"  # floats, integers or unsigned integers
+    if axis.is_numeric and were_numbers:
         return _interpolate(value, dimension, old_points, axis.values)
 
     # Labels cannot be interpolated, so each must be among the old ones.
-    old_indices = places_among(axis.values, old_points)
+    old_indices = places_among(axis.values, old_points)  # -1 if a label has no single match
     if (old_indices < 0).any():
         label = axis.label(int(old_indices.argmin()))
         raise InputError(f"that result has no value for {axis.name} {label}, or has two", key)
@@ -59,7 +60,7 @@ def _regrid(value: Array, dimension: int, old_points: Array, axis: Axis, key: st
 
 
 def _interpolate(value: Array, dimension: int, old_points: Array, new_points: Array) -> Array:
-    """Interpolate along one dimension: linearly between the old points, and flat beyond them."""
+    """Interpolate along one dimension: linearly between the old points, constant beyond them."""
     order = np.argsort(old_points, kind="stable")
     # Each new point's position among the sorted old ones: 2.25 is a quarter of the way from 2 to 3.
     position = np.interp(new_points, old_points[order], np.arange(len(old_points)))
@@ -68,11 +69,13 @@ def _interpolate(value: Array, dimension: int, old_points: Array, new_points: Ar
     value_below = np.take(value, order[below], dimension)
     value_above = np.take(value, order[above], dimension)
 
+    # Shape the weights so that they broadcast along `dimension`.
     later_dimensions = (1,) * (value.ndim - dimension - 1)
     weight_above = (position - below).reshape(-1, *later_dimensions)
     with np.errstate(invalid="ignore"):
         interpolated = value_below + weight_above * (value_above - value_below)
 
-    # A dead end has an infinite value. Beside one, take the value of the other neighbour.
+    # A dead end, a state with no feasible plan, has an infinite value. If one of a new point's two
+    # neighbours is a dead end, take the value of the other neighbour.
     finite_neighbour = np.where(np.isfinite(value_below), value_below, value_above)
     return np.asarray(np.where(np.isfinite(interpolated), interpolated, finite_neighbour))

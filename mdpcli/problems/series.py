@@ -1,7 +1,11 @@
-"""The series that are reported of state-action pairs.
+"""The series of a model: the quantities that are reported for a state-action pair.
 
-They are the axes, the action and its components, the reward, and the model's own series. Here a
-series that uses noise is its mean given the pair; `statistics` goes on to the noise's outcomes.
+They are the axes, the action and its components, the reward, and the model's own series, such as
+consumption. An action has *components* if it is made of several choices, such as hours and saving.
+
+*Noise* is randomness that is drawn after the action is chosen. For a series that depends on noise,
+this module gives the mean, given the state and the action. The package `statistics` gives the
+distribution over the noise's outcomes.
 """
 
 import numpy as np
@@ -14,15 +18,18 @@ from mdpcli.problems.problem import Problem
 def model_series_names(problem: Problem) -> list[str]:
     """Return the names of the model's own series, such as consumption."""
     primitives = problem.primitives
-    first = np.zeros(1, int)
-    names = primitives.series_at([first] * len(problem.space.axes), first, 0)
+    # The names are the same everywhere, so compute the series at the first state and action only.
+    first_index = np.zeros(1, int)
+    first_state = [first_index] * len(problem.space.axes)
+    names = primitives.series_at(first_state, first_index, date=0)
     return [name for name in names if name != "action" and name not in primitives.action_components]
 
 
 def policy_free_series(problem: Problem) -> set[str] | None:
     """Return the series whose distribution no policy affects.
 
-    Return None if the policy decides who ends, since it then affects every distribution.
+    Return None if the state or the action affects the probability that the process ends. The
+    policy then decides who survives, and so affects every distribution.
     """
     if problem.operator.may_end and not problem.primitives.has_exogenous_ending:
         return None
@@ -34,7 +41,11 @@ def policy_free_series(problem: Problem) -> set[str] | None:
 
 
 def smooth_series(problem: Problem) -> frozenset[str]:
-    """Return the series that stand for a continuum, as a continuous or refined choice sets them."""
+    """Return the series whose values approximate a continuous variable.
+
+    These depend on a continuous choice, or on a *refined* action, which is an action whose grid the
+    setting `refine` has made finer than the state's.
+    """
     primitives = problem.primitives
     if not problem.is_continuous:
         return primitives.refined_series
@@ -44,8 +55,8 @@ def smooth_series(problem: Problem) -> frozenset[str]:
 
 
 def series_at(problem: Problem, states: Array, actions: Array, date: int) -> dict[str, Array]:
-    """Return every series at some pairs. All arrays are shaped (pairs,)."""
-    indices = problem.space.indices(states)
+    """Return every series at the pairs `(states[i], actions[i])`, where the states are flat."""
+    indices = problem.space.indices(states)  # for each axis, the index of each state along it
     axes = {
         axis.name: axis.values[index]
         for axis, index in zip(problem.space.axes, indices, strict=True)
@@ -70,8 +81,12 @@ def _series_but_axes(
 def weighted_series(
     problem: Problem, pairs: Pairs, mass: Array, date: int
 ) -> dict[str, WeightedValues]:
-    """Return the distribution of every series but the axes, given the mass on each pair."""
+    """Return the distribution of every series except the axes.
+
+    `mass` is the probability of each of the state-action pairs.
+    """
     primitives = problem.primitives
+    # Some models have a quick way to these distributions. The others return None.
     distributions = primitives.tally(pairs, mass, date)
     if distributions is None:
         series = _series_but_axes(problem, problem.space.indices(pairs.states), pairs, date)
@@ -81,10 +96,10 @@ def weighted_series(
 
     # There are far fewer actions than pairs, so adding up the mass on each saves sorting later.
     mass_by_action = np.bincount(pairs.actions, mass)
-    taken = np.flatnonzero(mass_by_action)
+    actions_taken = np.flatnonzero(mass_by_action)
     action_values = {"action": primitives.actions.values, **primitives.action_components}
     result = {
-        name: WeightedValues(values[taken], mass_by_action[taken])
+        name: WeightedValues(values[actions_taken], mass_by_action[actions_taken])
         for name, values in action_values.items()
     }
     for name, distribution in distributions.items():

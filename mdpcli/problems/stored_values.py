@@ -4,6 +4,8 @@
 horizon. A solution stored with `output.average_iid` is *averaged*: its values are means over the
 IID shocks, and it has no policy. The policy can be found again from the continuation value, which
 is the expected next value once the action has been taken and before the shocks are drawn.
+
+The operator's arrays are *flat*: they have one axis of states, and hold rewards, never costs.
 """
 
 from collections.abc import Mapping
@@ -16,11 +18,11 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import InitialDistribution, SolutionView
 from mdpcli.problems.initial_state import start_of
-from mdpcli.problems.problem import Problem
+from mdpcli.problems.problem import NO_ACTION, Problem
 
 # A dead end, a state with no feasible plan, is stored with an infinite value, but the operator
-# needs a finite one. No feasible action leads there, so any will do, if it is above 0 as
-# Epstein-Zin utility requires.
+# needs a finite one. No feasible action leads to a dead end, so the number does not matter, except
+# that Epstein-Zin utility requires it to be above 0.
 _VALUE_AT_DEAD_ENDS = 1.0
 
 
@@ -45,17 +47,18 @@ def array_at_date(problem: Problem, array: Array, date: int) -> Array:
 def flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
     """Return the stored value at a date as the operator takes it: flat, finite and maximised.
 
-    It has an entry for each state, or if averaged, for each state without its IID shocks.
+    It has an entry for each state. An averaged solution's states leave out the IID shocks.
     """
     space = problem.space.without_iid_shocks if is_averaged(arrays) else problem.space
     value = space.flatten(array_at_date(problem, arrays["value"], date))
-    return np.where(np.isinf(value), _VALUE_AT_DEAD_ENDS, problem.primitives.sign * value)
+    as_rewards = problem.primitives.sign * value  # the sign is -1 if the stored values are costs
+    return np.where(np.isinf(value), _VALUE_AT_DEAD_ENDS, as_rewards)
 
 
 def continuation_of(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
-    """Return the flat continuation value that the choice at a date is made against."""
+    """Return the flat continuation value at a date, from the stored value at the next date."""
     next_value = flat_value(problem, arrays, date + 1)
-    if is_averaged(arrays):
+    if is_averaged(arrays):  # the mean over the IID shocks has been taken already
         return problem.space.shocks.without_iid_shocks.expect(next_value)
     return problem.equation.T.continuation(next_value)
 
@@ -86,12 +89,13 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
 
 
 def _recompute_date(problem: Problem, arrays: Mapping[str, Array], date: int) -> _OneDate:
-    """Find one date of an averaged solution again, at every state, by one greedy step."""
+    """Recompute the value and the policy of an averaged solution at a date, at every state."""
     space = problem.space
     T = problem.equation.T.at_date(date)
     step = T.greedy(continuation_of(problem, arrays, date))
-    policy = problem.with_dead_ends(T.action_indices(step.T_sigma), -1, date)
-    choice = problem.with_dead_ends(step.T_sigma.choice, 0, date)
+    greedy_policy = step.T_sigma
+    policy = problem.with_dead_ends(T.action_indices(greedy_policy), mark=NO_ACTION, date=date)
+    choice = problem.with_dead_ends(greedy_policy.choice, mark=0, date=date)
     return _OneDate(
         value=problem.values_for_user(step.value, date),
         policy=space.unflatten(policy),
@@ -103,6 +107,6 @@ def _find_initial_distribution(problem: Problem) -> InitialDistribution | None:
     """Return where simulations start, or None if `simulate.initial` is invalid."""
     try:
         start = start_of(problem, problem.config.simulate)
-    except InputError:  # for `simulate` to report; it is no reason to lose a solution
+    except InputError:  # `simulate` will report it; a solve must not fail because of it
         return None
     return InitialDistribution(start.marginals, start.description)

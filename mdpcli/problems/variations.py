@@ -1,7 +1,7 @@
-"""One model at other values of some of its keys, as an equilibrium or an estimate needs it.
+"""Building one model again and again, with other values for some of its keys.
 
-A search for either tries many values, so validating and building the model from nothing each time
-would be slow. `Variations` skips those steps where it safely can.
+The search for an equilibrium or for an estimate tries many values, so validating and building the
+model from nothing each time would be slow. `Variations` skips those steps where it safely can.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from mdpcli.problems.problem import Problem
 
 
 class ModelSetting(NamedTuple):
-    """A key of the model that a search can move."""
+    """A key of the model whose value a search can vary."""
 
     key: str  # dotted, in its standard spelling, as in `model.income.rho`
     value: Any  # a float, an array, or None if the key is not set
@@ -30,9 +30,13 @@ class _Interval(NamedTuple):
 
 
 def look_up(config: Config, key: str) -> ModelSetting:
-    """Find a dotted key of the model, in any spelling. Raise if a search could not move it."""
+    """Find a dotted key of the model, such as `model.beta`, in any spelling that configs accept.
+
+    Raise `InputError` if there is no such key, or if a search could not vary its value smoothly.
+    """
     section, *path = (part.strip() for part in key.split("."))
-    if fold(section) != "model" or not path:
+    is_in_model = fold(section) == "model"  # `fold` gives a key's standard spelling
+    if not is_in_model or not path:
         raise InputError("name a key of the model, as in `model.beta`")
 
     names = ["model"]
@@ -41,7 +45,7 @@ def look_up(config: Config, key: str) -> ModelSetting:
         name, value = _step_into(value, part, parent_name=names[-1])
         names.append(name)
 
-    if isinstance(value, Data):
+    if isinstance(value, Data):  # an array, or a file that holds one
         value = value.array
     if isinstance(value, Section | Mapping | list | str | bool):
         raise InputError("this key does not hold a number; name one that does")
@@ -55,7 +59,7 @@ def _step_into(parent: Any, key: str, parent_name: str) -> tuple[str, Any]:
     if isinstance(parent, Section):
         name = parent.key_for(key)
         if name is None:
-            # The key is meant to hold a number, so ask for the advice that suits one.
+            # The advice depends on the type of the key's value. Here 0 stands for any number.
             message = describe_unknown_key(key, type(parent), value=0, siblings=vars(parent))
             raise InputError(message)
         return name, getattr(parent, name)
@@ -70,8 +74,8 @@ def _step_into(parent: Any, key: str, parent_name: str) -> tuple[str, Any]:
 class Variations:
     """Builds a problem at one set of values after another. Keys are as `look_up` spells them.
 
-    The values that a key allows form an interval. So once two values have passed validation, those
-    between them need none, provided that nothing else in the model is derived from that key.
+    The values that a key allows form an interval. So once two values have passed validation, any
+    value between them is valid too, as long as nothing else in the model is derived from that key.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -91,6 +95,7 @@ class Variations:
 
         problem = self._build_without_validating(changes)
         if problem is None:
+            # `is_fresh` promises that no user's code has changed the config since it was loaded.
             config = with_settings(self.base.config, values.items(), is_fresh=True)
             problem = Problem.build(config)
             self._record_as_valid(values)

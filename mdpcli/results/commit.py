@@ -1,14 +1,17 @@
-"""Replacing a result folder's files, so that no kill or full disk can tear them or mix them.
+"""Replacing a result folder's files, safely even if the process is killed or the disk is full.
+
+No file is ever left half written, and the files of two results are never mixed.
 
 New files are first written in full to a hidden *staging folder*. Then only renames remain:
 
 1. Any result that is being displaced is copied to the subfolder `previous/`.
 2. The files that the new ones outdate are removed.
 3. `solution.npz`, which is a whole result by itself, is replaced in one step.
-4. Its companions come in, the summaries last.
+4. The other new files are moved in, with the JSON summaries last.
 
 So at each instant every file belongs to the solution that is there. If a rename fails, those before
 it are taken back. A *manifest* lists the files in a folder that mdp wrote; no others are touched.
+It also holds a *key*, or fingerprint, for the result of each command that has written there.
 """
 
 import filecmp
@@ -34,8 +37,8 @@ from mdpcli.results.renames import Renames, link_or_copy, with_retries
 from mdpcli.results.writers import Content
 
 STAGING = ".mdp-staging"
-_INTERIM_MANIFEST = ".interim"
-_EDITED_CONFIG = "config.edited.yaml"
+_INTERIM_MANIFEST = ".interim"  # the manifest that holds while the renames are under way
+_EDITED_CONFIG = "config.edited.yaml"  # the name in `previous/` of a config that the user edited
 
 
 def commit(
@@ -53,11 +56,13 @@ def commit(
         _write_durably(staging / _INTERIM_MANIFEST, (new | old).to_json())
         _write_durably(staging / MANIFEST, new.to_json())
 
+        # `uninterrupted` holds back Ctrl-C until the block is over.
         with uninterrupted(), Renames(staging) as renames:
             if displaced.files:
                 _archive(folder, displaced, staging / PREVIOUS, renames)
             renames.put(staging / _INTERIM_MANIFEST, folder / MANIFEST)
-            for name in _removal_order(_outdated_files(old, new, displaced, files)):
+            outdated = _outdated_files(old, new, displaced, arriving=files)
+            for name in _removal_order(outdated):
                 renames.remove(folder / name)
             for name in _arrival_order(files):
                 renames.put(staging / name, folder / name)
@@ -70,7 +75,7 @@ def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None
         for name, content in files.items():
             _write_quickly(f"{staging}{os.sep}{name}", content)
         _write_quickly(f"{staging}{os.sep}{MANIFEST}", manifest.to_json())
-        with_retries(lambda: staging.rename(folder), folder)
+        with_retries(lambda: staging.rename(folder), blamed_file=folder)
 
 
 @contextmanager
@@ -126,7 +131,7 @@ def _write_quickly(path: str, content: bytes) -> None:
 
 
 def _arrival_order(names: Iterable[str]) -> list[str]:
-    """Sort files so that each comes after those that it refers to."""
+    """Sort files so that each is put in place after the files that it refers to."""
 
     def rank(name: str) -> int:
         if name.startswith("input_"):  # arrays that the solution's config reads
@@ -141,7 +146,7 @@ def _arrival_order(names: Iterable[str]) -> list[str]:
 
 
 def _removal_order(names: Iterable[str]) -> list[str]:
-    """Sort files so that each goes before those that it refers to."""
+    """Sort files so that each is removed before the files that it refers to."""
     return list(reversed(_arrival_order(names)))
 
 
@@ -162,9 +167,10 @@ def _outdated_files(
 
 
 def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames) -> None:
-    """Copy the displaced files to `previous/`, in place of the older ones that they outdate.
+    """Copy the displaced files to `previous/`, in place of the older files that they outdate.
 
-    The copies are made in `staging`, which must not exist yet.
+    The copies are made in `staging`, which must not exist yet. `REPORT` is the command whose page
+    shows a whole folder, so its files in `previous/` are outdated by any change there.
     """
     previous = folder / PREVIOUS
     older = Manifest.of(previous)
@@ -173,16 +179,19 @@ def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames)
     if _EDITED_CONFIG in originals:
         displaced = replace(displaced, files=displaced.files | {_EDITED_CONFIG: "solve"})
 
+    # `archived` will be the new manifest of `previous/`, and `outdated` the files to remove there.
     if _is_archived(folder, displaced, older):
-        # The run that was cut short may have archived files that are gone from the folder, so
-        # only those that we have new copies of are replaced.
+        # An earlier run archived this same result, and was then cut short. It may have removed some
+        # of the originals already, so replace only the files of which we have new copies.
         archived = older.without({REPORT}) | displaced
-        outdated = originals.keys() | older.only({REPORT}).files.keys()
+        report_files = older.only({REPORT}).files
+        outdated = originals.keys() | report_files.keys()
     else:
-        if "solve" in displaced.keys:
+        displaced_commands = set(displaced.keys)  # `keys` maps each command to its result's key
+        if "solve" in displaced_commands:  # a solution replaces everything in `previous/`
             archived = displaced
         else:
-            archived = older.without({*displaced.keys, REPORT}) | displaced
+            archived = older.without(displaced_commands | {REPORT}) | displaced
         dropped = older.files.keys() - archived.files.keys()
         outdated = displaced.files.keys() | dropped
     _write_durably(staging / MANIFEST, archived.to_json())
@@ -192,7 +201,7 @@ def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames)
         renames.remove(previous / name)
     renames.put(staging / MANIFEST, previous / MANIFEST)
     for name in _arrival_order(originals):
-        renames.put(staging / name, previous / name, originals[name])
+        renames.put(staging / name, previous / name, original=originals[name])
 
 
 def _stage_copies(folder: Path, displaced: Manifest, staging: Path) -> dict[str, Path]:
@@ -212,9 +221,11 @@ def _stage_copies(folder: Path, displaced: Manifest, staging: Path) -> dict[str,
 
     config_path = folder / CONFIG
     solved_config = str(entries["config"]).encode()
-    if with_retries(config_path.read_bytes, config_path) != solved_config:
-        with_retries(lambda: (staging / CONFIG).rename(staging / _EDITED_CONFIG), config_path)
-        _write_durably(staging / CONFIG, solved_config)
+    current_config = with_retries(config_path.read_bytes, blamed_file=config_path)
+    if current_config != solved_config:
+        staged_config = staging / CONFIG
+        with_retries(lambda: staged_config.rename(staging / _EDITED_CONFIG), config_path)
+        _write_durably(staged_config, solved_config)
         originals[_EDITED_CONFIG] = config_path
     return originals
 

@@ -3,6 +3,10 @@
 An algorithm returns a `FlatSolution`, whose arrays are flat over the states and always maximise.
 The stored arrays are shaped by the model's axes, after an axis of dates if there is a horizon.
 docs/results.md lists them. A solution that is *averaged* over the IID shocks has no policy.
+
+`flat.policy` holds the index of the action at each state. `flat.choice` holds the same, or else the
+amounts of a continuous choice, or the choice probabilities under taste shocks. An *iterate* is an
+intermediate value function, which the setting `keep_iterates` asks to keep.
 """
 
 import json
@@ -18,7 +22,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.primitives import take_or_blank
 from mdpcli.problems.mdp import MDP
-from mdpcli.problems.problem import Problem
+from mdpcli.problems.problem import NO_ACTION, Problem
 from mdpcli.problems.stored_values import flat_value, is_averaged
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
@@ -61,7 +65,7 @@ def arrays_of(problem: Problem, flat: FlatSolution) -> LazyArrays:
     space = problem.stored_space
     entries: dict[str, LazyArray] = {"axes": lambda: np.array(space.names, str)}
     for axis in space.axes:
-        entries[f"grid_{axis.name}"] = axis.values.copy
+        entries[f"grid_{axis.name}"] = axis.values.copy  # not called until the array is needed
     entries["action_grid"] = problem.primitives.actions.values.copy
     entries["value"] = problem.stored_value(flat.value)
     error_history = partial(np.array, flat.error_history)
@@ -90,15 +94,16 @@ def _shape_by_axes(problem: Problem, flat: Array) -> Array:
 
 def _chosen_values(problem: Problem, flat: FlatSolution, values_by_action: Array) -> Array:
     """Return, at each state, the entry of `values_by_action` for the action chosen there."""
-    policy = _mark_dead_ends(problem, flat.policy, -1)
-    return _shape_by_axes(problem, take_or_blank(values_by_action, policy))
+    policy = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)
+    chosen = take_or_blank(values_by_action, policy)  # NaN or "" where there is no action
+    return _shape_by_axes(problem, chosen)
 
 
 def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
     """Return `policy`, the indices of the chosen actions, and `action`, their values."""
 
     def policy() -> Array:
-        indices = _mark_dead_ends(problem, flat.policy, -1)
+        indices = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)
         return _shape_by_axes(problem, indices.astype(np.int64))
 
     if problem.is_continuous:
@@ -113,7 +118,7 @@ def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArr
     for name, values in problem.primitives.action_components.items():
         entries[f"action_{name}"] = partial(_chosen_values, problem, flat, values)
     if problem.config.model.taste_shock:
-        probabilities = _mark_dead_ends(problem, flat.choice, 0)
+        probabilities = _mark_dead_ends(problem, flat.choice, mark=0)
         entries["choice_probabilities"] = _shape_by_axes(problem, probabilities)
     form = problem.config.algorithm.form
     if form != "value" and flat.is_complete:
@@ -131,7 +136,7 @@ def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:
     horizon = problem.config.model.horizon
     if not horizon:
         return compute(problem.values_for_user(flat.value))
-    value = problem.values_for_user(flat.value, date=None)
+    value = problem.values_for_user(flat.value, date=None)  # None stands for all dates
     return np.stack([compute(value[date + 1], date=date) for date in range(horizon)])
 
 
@@ -142,7 +147,9 @@ def _iterate_values(problem: Problem, flat: FlatSolution) -> Array:
 
 def _iterate_policies(problem: Problem, flat: FlatSolution) -> Array:
     """Return the greedy policy of each value function that was kept, shaped (iterates, *axes)."""
-    policies = [problem.with_dead_ends(policy, -1, 0) for _, policy in flat.iterates]
+    policies = [
+        problem.with_dead_ends(policy, mark=NO_ACTION, date=0) for _, policy in flat.iterates
+    ]
     return problem.space.unflatten(np.stack(policies).astype(np.int64), lead=1)
 
 
@@ -151,7 +158,8 @@ def to_flat_solution(
 ) -> FlatSolution:
     """Turn stored arrays back into an algorithm's result, so that a solve can resume from them."""
     horizon = problem.config.model.horizon
-    # An averaged solution has no policy, and without a horizon a solve needs only the value.
+    # The policy stays empty in two cases. An averaged solution has none, and a solve without a
+    # horizon resumes from the value alone.
     policy = np.zeros((horizon or 0, 0), int)
     choice = policy
     if not horizon:
@@ -167,13 +175,24 @@ def to_flat_solution(
             policy = problem.space.flatten(arrays["policy"], lead=1).copy()
             choice = problem.space.flatten(arrays[problem.choice_name], lead=1).copy()
     error_history = arrays["error_history"].tolist()
-    return FlatSolution(value, policy, choice, "running", error_bound, error_history)
+    return FlatSolution(
+        value,
+        policy,
+        choice,
+        status="running",
+        error_bound=error_bound,
+        error_history=error_history,
+    )
 
 
 def _value_at_every_state(problem: Problem, arrays: Mapping[str, Array]) -> Array:
-    """Return a flat value without dates. An averaged one is repeated for each IID draw."""
+    """Return the flat value of a solution without a horizon, with an entry for every state.
+
+    Flat states are ordered as (Markov shocks, IID shocks, grid points). An averaged value has one
+    entry in the middle dimension, which is repeated for each joint value of the IID shocks.
+    """
     shocks = problem.space.shocks
-    value = flat_value(problem, arrays, 0).reshape(shocks.markov_states, -1, shocks.points)
+    value = flat_value(problem, arrays, date=0).reshape(shocks.markov_states, -1, shocks.points)
     shape = (shocks.markov_states, len(shocks.draws), shocks.points)
     return np.broadcast_to(value, shape).flatten()
 
@@ -207,7 +226,7 @@ def _read_summary_of_whole_solution(arrays: Mapping[str, Array]) -> dict[str, An
         required_arrays |= {"policy", "action"}
     missing |= required_arrays - arrays.keys()
     if missing:
-        raise KeyError(min(missing))
+        raise KeyError(min(missing))  # the alphabetically first, so that the message never varies
     if summary["error_bound"] is not None:  # JSON has null for an infinite bound
         float(summary["error_bound"])  # which raises unless it is a number
     return summary

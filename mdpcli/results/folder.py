@@ -3,6 +3,7 @@
 The folder's *manifest* lists the files that mdp wrote, and holds a *key* for each command's result:
 a fingerprint of all that the result depends on. When a result with another key comes, the old one
 moves to the subfolder `previous/`. This module decides what changes, and `commit` makes the change.
+To *archive* a file is to move it to `previous/`. A file is *ours* if the manifest lists it.
 """
 
 import errno
@@ -35,7 +36,7 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = from_home(path)
-        self.has_moved_files = False  # whether a write through this object sent any to `previous/`
+        self.has_moved_files = False  # whether this object has moved any files to `previous/`
         self._is_locked = False
 
     def check(self, names: Iterable[str]) -> None:
@@ -45,10 +46,10 @@ class Folder:
         """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            # Making a staging folder proves that we may write here.
+            # Making a temporary subfolder, as every write does, proves that we may write here.
             with self.locked(), commit.staging_folder(self.path / commit.STAGING):
                 self._refuse_to_replace_users_files(Manifest.of(self.path), names)
-        except InputError:
+        except InputError:  # a kind of `ValueError`, which the last clause must not catch
             raise
         except OSError as error:
             if isinstance(error, AccessRefused) or error.errno in _DISK_FULL_CODES:
@@ -61,7 +62,7 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out during the block, which may be inside another such block.
+        """Keep other runs out during the `with` block. Such blocks may be nested.
 
         The system frees the lock if its holder is killed.
         """
@@ -78,14 +79,14 @@ class Folder:
                 self._is_locked = False
 
     def holds(self, key: str, converged: bool, names: Iterable[str]) -> bool:
-        """Return whether the folder has the solution with this key and status, and these files."""
+        """Return whether the folder's solution has this `key` and `converged`, and these files."""
         manifest = self._read_manifest()
         if manifest.keys.get("solve") != key or manifest.converged != converged:
             return False
         return all(name in manifest.files and (self.path / name).is_file() for name in names)
 
     def solution_entries(self, names: Collection[str]) -> dict[str, Any]:
-        """Return those of these entries that the folder's solution has, if it has a solution."""
+        """Return the named arrays of `solution.npz`, leaving out any that cannot be found."""
         try:
             return solution_entries(self.path, names)
         except OSError as error:
@@ -109,10 +110,16 @@ class Folder:
     ) -> None:
         """Store the files of a command's result, all or none, and displace what they outdate.
 
-        `converged` matters only for the command `solve`. `add` says that these are more files of a
-        result that is here already, so that none of its earlier files is deleted. `keep` lists the
-        files that the config reads: any that are in this folder stay, even if they also go to
-        `previous/`. `supersedes` sends all that is here to `previous/` even if its key is the same.
+        Args:
+            command: The command whose result this is, such as "solve".
+            key: The result's fingerprint.
+            files: The content of each file, by its name.
+            converged: Whether the solve converged. It matters only for the command `solve`.
+            add: Whether these are more files of a result that is here already. If so, none of that
+                result's earlier files is deleted.
+            keep: The files that the config reads. Any that are in this folder stay here, even if
+                they are also copied to `previous/`.
+            supersedes: Whether to archive everything here, even a result with the same key.
         """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -120,7 +127,7 @@ class Folder:
                 old = Manifest.of(self.path)
                 self._refuse_to_replace_users_files(old, files)
 
-                results = old.without({REPORT})  # any write outdates the report
+                results = old.without({REPORT})  # any write outdates the page of `mdp report`
                 if supersedes:
                     displacement = Displacement(archived=results.commands)
                 else:
@@ -130,9 +137,12 @@ class Folder:
                     staying = staying.without(displacement.deleted)
                 # An input that stays now belongs to this command.
                 names = [*files, *self._inputs_to_keep(keep, old)]
-                new = staying | Manifest({command: key}, converged, dict.fromkeys(names, command))
+                command_of_file = dict.fromkeys(names, command)
+                arriving = Manifest(keys={command: key}, converged=converged, files=command_of_file)
+                new = staying | arriving
+                displaced = old.only(displacement.archived)
 
-                commit.commit(self.path, old, new, old.only(displacement.archived), files)
+                commit.commit(self.path, old, new, displaced, files)
                 if displacement.archived:
                     self.has_moved_files = True
         except OSError as error:
@@ -141,14 +151,15 @@ class Folder:
     def create(
         self, key: str, files: Mapping[str, bytes], converged: bool, supersedes: bool = False
     ) -> None:
-        """Store a solution as `write` does, but faster if the folder is new, as a sweep's are.
+        """Store a solution as `write` does, but faster if the folder is new.
 
-        The caller must hold the lock of the parent folder.
+        A sweep makes many new folders. The caller must hold the lock of the parent folder.
         """
         if self.path.exists():
             self.write("solve", key, files, converged=converged, supersedes=supersedes)
             return
-        manifest = Manifest({"solve": key}, converged, dict.fromkeys(files, "solve"))
+        command_of_file = dict.fromkeys(files, "solve")
+        manifest = Manifest(keys={"solve": key}, converged=converged, files=command_of_file)
         try:
             commit.create(self.path, manifest, files)
         except OSError as error:
@@ -161,7 +172,7 @@ class Folder:
             raise self._write_error(error) from None
 
     def _inputs_to_keep(self, inputs: Collection[Path], manifest: Manifest) -> set[str]:
-        """Return the names of those inputs that mdp wrote in this folder, bar the solution."""
+        """Return the names of the inputs that mdp wrote in this folder, except `solution.npz`."""
         names = {path.name for path in inputs if path.parent == self.path.resolve()}
         return {name for name in names if name in manifest.files and name != SOLUTION}
 

@@ -1,7 +1,10 @@
 """Converting results to pandas and xarray. Both libraries are optional, and imported on use.
 
 Throughout, `axes` maps each axis's name to its points, and `arrays` maps names to arrays that
-broadcast to the shape of those axes.
+broadcast to the shape of those axes. `stored_arrays` are the arrays of `solution.npz`.
+
+With a horizon H, the stored value has the dates 0 to H. Nothing is chosen at date H, so the policy
+and all that follows from it have only the dates 0 to H - 1, and are padded here.
 """
 
 from collections.abc import Mapping
@@ -13,7 +16,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.modelling.primitives import with_blanks
-from mdpcli.problems.problem import Problem
+from mdpcli.problems.problem import NO_ACTION, Problem
 from mdpcli.results.saving import solution_columns
 
 
@@ -22,12 +25,17 @@ class MissingLibrary(MDPError, ImportError):
 
 
 class _LabelledArrays(NamedTuple):
+    """The two arguments of `to_pandas` and `to_xarray`."""
+
     axes: dict[str, Array]
     arrays: dict[str, Array]
 
 
 def to_pandas(axes: Mapping[str, Array], arrays: Mapping[str, Array]) -> Any:
-    """Return a DataFrame with a column for each axis and each array, its rows in `ravel` order."""
+    """Return a DataFrame with a column for each axis and each array.
+
+    It has a row for each combination of the axes' points, with the last axis varying fastest.
+    """
     pandas = _import_optional("pandas")
     mesh = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
     axis_columns = dict(zip(axes, mesh, strict=True))
@@ -56,8 +64,9 @@ def solution_dataset(problem: Problem, stored_arrays: Mapping[str, Array]) -> An
     dataset = to_xarray(solution.axes, solution.arrays)
     probabilities = stored_arrays.get("choice_probabilities")
     if probabilities is not None:
-        # Under a horizon the value has one more date, at which nothing is chosen. That stays NaN.
-        padded = np.full((*dataset["value"].shape, probabilities.shape[-1]), np.nan)
+        action_count = probabilities.shape[-1]
+        padded = np.full((*dataset["value"].shape, action_count), np.nan)
+        # With a horizon, this fills every date but the last. Without one, it fills everything.
         padded[: len(probabilities)] = probabilities
         dimensions = (*dataset["value"].dims, "action_grid")
         dataset["choice_probabilities"] = (dimensions, padded)
@@ -73,21 +82,25 @@ def _label_solution(problem: Problem, stored_arrays: Mapping[str, Array]) -> _La
     if not horizon:
         return _LabelledArrays(axes, columns)
 
-    # The columns stop before the horizon, where nothing is chosen. Add a blank date for it.
     dates = np.arange(horizon + 1)
-    is_at_horizon = (dates == horizon).reshape(-1, *[1] * len(axes))
+    date_shape = (len(dates),) + (1,) * len(axes)  # which broadcasts against (dates, *axes)
+    is_at_horizon = (dates == horizon).reshape(date_shape)
     for name, values in columns.items():
+        # Make room for date H by repeating the last date, and then blank it out.
         extended = np.concatenate([values, values[-1:]])
         if name == "policy":
-            columns[name] = np.where(is_at_horizon, -1, extended)
+            columns[name] = np.where(is_at_horizon, NO_ACTION, extended)
         else:
-            columns[name] = with_blanks(extended, is_at_horizon)
-    columns["value"] = stored_arrays["value"]
+            columns[name] = with_blanks(extended, is_at_horizon)  # NaN, or "" for text
+    columns["value"] = stored_arrays["value"]  # the one column that is not blank at date H
     return _LabelledArrays({"date": dates, **axes}, columns)
 
 
 def _full_copies(axes: Mapping[str, Array], arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Broadcast the arrays to the axes, as copies, so that editing them leaves the result alone."""
+    """Return a copy of each array, broadcast to the full shape of the axes.
+
+    They are copies so that a user who edits a DataFrame or a Dataset does not alter its source.
+    """
     shape = tuple(len(points) for points in axes.values())
     return {name: np.broadcast_to(values, shape).copy() for name, values in arrays.items()}
 

@@ -3,6 +3,9 @@
 Several commands (`solve`, `simulate`, `bench` and so on) may write to one folder. Each leaves a
 *key*, which is a fingerprint of all that its files depend on. A key has the form
 `<the model's fingerprint>-<a fingerprint of the rest>`, so equal keys mean the same result.
+
+A new result may *displace* older ones. Their files are then either *archived*, which means moved to
+the subfolder `previous/`, or deleted.
 """
 
 import hashlib
@@ -25,7 +28,7 @@ CORE_FILES = (SOLUTION, CONFIG, "summary.json")  # what every solve writes
 PREVIOUS = "previous"  # the subfolder that keeps the last result that was displaced
 REPORT = "report"  # the command whose page shows the whole folder, so that any change outdates it
 
-# Stored keys have this many hexadecimal digits after the model's, so it must not change.
+# The hexadecimal digits in the second part of a key. Changing it would make stored keys differ.
 _KEY_DIGITS = 16
 
 
@@ -53,9 +56,10 @@ def require_known_format(version: object, path: Path) -> None:
 
 
 def solution_entries(folder: Path, names: Collection[str]) -> dict[str, Any]:
-    """Return the named arrays of the folder's `solution.npz`, or none if it is missing or damaged.
+    """Return the named arrays of the folder's `solution.npz`, as far as it has them.
 
-    A file that another program has locked is not damaged, so that raises `AccessRefused`.
+    The result is empty if the file is missing or damaged. If another program has locked the file,
+    raise `AccessRefused`, since the file is then not damaged.
     """
     path = folder / SOLUTION
     if not path.is_file():
@@ -65,11 +69,12 @@ def solution_entries(folder: Path, names: Collection[str]) -> dict[str, Any]:
         try:
             return read_npz(path, names)
         except InputError as error:
+            # `read_npz` turns a `PermissionError` into an `InputError`. Undo that, to try again.
             if isinstance(error.__context__, PermissionError):
                 raise error.__context__ from None
             return {}
 
-    return with_retries(read, path)
+    return with_retries(read, blamed_file=path)
 
 
 class Displacement(NamedTuple):
@@ -95,7 +100,8 @@ class Manifest:
         if from_solution is not None:
             if manifest is None:
                 manifest = cls(files=dict.fromkeys(CORE_FILES, "solve"))
-            # The solution has the last word, as a kill can come between it and the manifest.
+            # Where the two disagree, believe `solution.npz`. A run may have been killed after it
+            # replaced one of the two files and before it replaced the other.
             return manifest | from_solution
         if manifest is not None:
             return manifest

@@ -56,15 +56,15 @@ class _Undo(NamedTuple):
     """How to take back one step of a change."""
 
     operation: Callable[[], object]
-    blamed_file: Path
+    blamed_file: Path  # the file to name in the error if the operation is refused
 
 
 class Renames:
     """A context manager that keeps all the renames made in its block, or none of them.
 
     Files that are removed or replaced wait in `spare_folder`, which the caller deletes afterwards.
-    An error in the block takes the steps back in reverse order. That passes through the same states
-    as making them, so a kill is no more harmful on the way back than on the way there.
+    An error in the block takes the steps back in reverse order. The folder then passes through the
+    same states as it did on the way there, so killing the process meanwhile is no more harmful.
     """
 
     def __init__(self, spare_folder: Path) -> None:
@@ -106,7 +106,7 @@ class Renames:
         """Rename `source` to `target` in one step, so that a file it replaces is never missing.
 
         If `source` is a hard link to one of the user's files, give that file as `original`. A
-        program that has the original open blocks the link too, so the original is the one to name.
+        program that has the original open blocks the link too, so an error must name the original.
         """
         if target.exists():
             spare = self._new_spare_path()

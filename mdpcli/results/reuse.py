@@ -1,7 +1,9 @@
 """Using a folder's stored solution in place of a solve, or as the start of one.
 
-A stored solution must be of the same problem, which its fingerprint (`key`) shows. The first part
-of a key is the model's own. It must also be right, which `verification.py` decides.
+A stored solution must be of the same problem. Its `key` shows that: a key is a fingerprint of the
+model and its data (the `model_key`), followed by a fingerprint of the algorithm's settings. The
+solution must also be correct, which is in doubt if another release of mdp wrote it.
+`reason_to_distrust` checks that.
 """
 
 from collections.abc import Callable
@@ -65,8 +67,9 @@ def _remedies_for_other_model(folder: Folder, stored: Solution, problem: Problem
     """Say what can be done when `--resume` finds another model, leaving out what would fail."""
     config = problem.config
     remedies = "leave out --resume to solve this one"
-    # Backward induction has no starting guess.
-    if not config.model.horizon and config.algorithm.initial == 0:
+    takes_starting_guess = not config.model.horizon  # backward induction has none
+    has_starting_guess = config.algorithm.initial != 0
+    if takes_starting_guess and not has_starting_guess:
         setting = quote_argument(f"algorithm.initial={folder.path}")
         remedies += f" (--set {setting} then starts from the stored values)"
     if _folder_config_is_of(folder, stored):
@@ -88,8 +91,10 @@ def open_target(
 ) -> tuple[Problem, Solution | None]:
     """Build a target's problem, and return it with its solution if the target has a usable one.
 
-    Only a result folder can have one. If that is unfinished or wrong, or the overrides change the
-    problem, then the problem is built from the folder's `config.yaml`, to be solved again.
+    A target is a config's path, a model's name or a result folder, and only a folder can have a
+    solution. If the solution is unfinished or wrong, or the overrides change the problem, then the
+    problem is built from the folder's `config.yaml`, to be solved again. `notify` is given any
+    message for the user about that.
     """
     folder = one_path(target)
     if not (folder / SOLUTION).exists():
@@ -120,7 +125,8 @@ def _config_keeping_solution(
         return config if config.has_same_solution_as(stored_config) else None
     except InputError:
         if (folder / "config.yaml").exists():
-            return None  # the mistake is found again there, with a line that the user can look at
+            # The caller will load `config.yaml`, and report the same mistake with a line number.
+            return None
         raise
 
 
@@ -137,7 +143,7 @@ def _problem_solved_by(
     if reason:
         notify(f"{reason}, so solving again")
         return None
-    # The release that solved it may not have had every warning, such as that costs are maximised.
+    # An earlier release may have solved it, so add any warnings about the model that it lacks.
     for warning in problem.primitives.warnings:
         if warning not in stored.warnings:
             stored.summary["warnings"].append(warning)

@@ -47,10 +47,11 @@ def save(
         figures, warnings = _draw_figures(folder, charts(), plots, labels or {})
         summary["files"] += list(figures)
         summary["warnings"] = [*summary["warnings"], *warnings]
+        # The figures join the files just written, and must not displace them.
         options |= {"add": True, "supersedes": False}
         try:
             folder.write(command, key, {**figures, summary_file: json_file(summary)}, **options)
-        except InputError:
+        except InputError:  # a kind of `MDPError`, whose message must stay as it is
             raise
         except MDPError as error:
             raise MDPError(f"the numbers are saved, but not the figures: {error}") from None
@@ -75,16 +76,16 @@ def _draw_figures(
     return figures, warnings
 
 
-def dated_columns(problem: Problem, dates: int | None) -> dict[str, Array]:
-    """Return the columns that name a state, led by the date if there is a number of `dates`.
+def dated_columns(problem: Problem, date_count: int | None) -> dict[str, Array]:
+    """Return a column for each axis of the states, after a column `date` if there are dates.
 
-    Each is shaped to broadcast against the stored arrays, (dates, points of each axis...).
+    Each is shaped to broadcast against a stored array, which is shaped (dates, *axes) or (*axes).
     """
     state_columns = problem.stored_space.mesh()
-    if not dates:
+    if not date_count:
         return state_columns
-    shape = (dates,) + (1,) * len(state_columns)
-    return {"date": np.arange(dates).reshape(shape), **state_columns}
+    shape = (date_count,) + (1,) * len(state_columns)
+    return {"date": np.arange(date_count).reshape(shape), **state_columns}
 
 
 def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -96,15 +97,20 @@ def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str,
     columns["policy"] = arrays["policy"]
     columns["action"] = arrays["action"]
     for name, values in _all_series(problem, arrays).items():
-        is_action = name in problem.primitives.action_components
-        columns[f"action_{name}" if is_action else name] = values
+        is_part_of_action = name in problem.primitives.action_components
+        heading = f"action_{name}" if is_part_of_action else name
+        columns[heading] = values
     if "choice_probabilities" in arrays:
+        # The probability of the likeliest action.
         columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)
     return columns
 
 
 def _all_series(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Return each action and each of the model's own series, with any dates as the first axis."""
+    """Return each part of the action, and each quantity that the model reports, at every state.
+
+    An example of such a quantity, or *series*, is consumption. Any dates are the first axis.
+    """
     horizon = problem.config.model.horizon
     if not horizon:
         return view_of(problem, arrays).series

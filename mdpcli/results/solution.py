@@ -3,6 +3,11 @@
 A solution is either *fresh* from an algorithm, or *loaded*. A fresh one has its built problem, and
 makes its summary on demand. A loaded one has its summary, and builds its problem on demand, so it
 can be read and copied even if the model's data files are gone.
+
+A *key* is a fingerprint of all that a result depends on. The *solver revision* is a number that
+rises whenever a correction to mdp changes results. An *averaged* solution stores only its values'
+means over the IID shocks, and no policy. A *flat* array is the engine's, with one axis of states.
+A *dead end* is a state with no feasible plan.
 """
 
 import math
@@ -79,6 +84,7 @@ class Solution:
     def __reduce__(self) -> Any:
         if self._run:  # its arrays are computed on demand, by functions that cannot be pickled
             return Solution.of, tuple(self._run)
+        # A loaded one is pickled in the usual way: as an empty instance and its attributes.
         return object.__new__, (Solution,), vars(self)
 
     def __repr__(self) -> str:
@@ -224,7 +230,7 @@ class Solution:
 
     @cached_property
     def written_config(self) -> WrittenConfig:
-        """The text of `config.yaml`, and the files of arrays that it refers to."""
+        """The text of `config.yaml`, and the files of arrays that the text refers to."""
         if self._run:
             return self.problem.config.written
         names = self.summary.get("inputs", ())
@@ -245,7 +251,8 @@ class Solution:
     def is_complete(self) -> bool:
         """False if backward induction was stopped before it reached date 0."""
         has_dates = self.value.ndim > len(self.axes)
-        return self.error_bound < math.inf or not has_dates
+        # Backward induction leaves the bound infinite until it has solved date 0.
+        return not has_dates or self.error_bound < math.inf
 
     @property
     def was_interrupted(self) -> bool:
@@ -283,7 +290,10 @@ class Solution:
         return solution_charts(self.problem, self.arrays, self.converged)
 
     def files(self, arrays: bool = True, csv: bool = False) -> dict[str, Content]:
-        """Return the content of each file of the result, except the summary and the figures."""
+        """Return the content of each file of the result, except the summary and the figures.
+
+        `arrays` says whether to include `solution.npz`, and `csv` whether to add `solution.csv`.
+        """
         files: dict[str, Content] = {}
         if arrays:
             metadata = {
@@ -307,8 +317,8 @@ class Solution:
 
         With `add`, the folder's other files of this same solution are not treated as outdated.
         """
-        # Do not build the problem just for this, as the model's data files may be gone.
-        is_built = "problem" in vars(self)
+        # Do not build the problem only to list its data files, as those files may be gone.
+        is_built = "problem" in vars(self)  # where `cached_property` keeps its result
         data_files = self.problem.config.files if is_built else []
 
         summary = self.summary
@@ -321,17 +331,18 @@ class Solution:
                 summary = summary | {"drawn_with": style}
         return save(
             folder,
-            "solve",
-            self.key,
-            ("summary.json", summary),
-            self.files(csv=csv),
-            self.charts,
-            plots if self.is_complete else "none",
-            labels,
+            command="solve",
+            key=self.key,
+            report=("summary.json", summary),
+            files=self.files(csv=csv),
+            charts=self.charts,
+            plots=plots if self.is_complete else "none",
+            labels=labels,
             converged=self.converged,
             add=add,
             keep=data_files,
-            # The same key under another revision may have had other numbers, and so other figures.
+            # A solution from another revision may have other numbers, even if its key is the same.
+            # So its files, figures included, must all be displaced.
             supersedes=stored_solver_revision(folder) not in (None, self.solver_revision),
         )
 
@@ -352,19 +363,22 @@ class Solution:
         file. The report is returned as it was written.
         """
         report_name, _ = report
-        # With the revision in the key, none of an earlier revision's files stays beside these.
+        # Put the revision in the key, so that this command's files from another revision count as
+        # a different result, and are displaced.
         key = f"{key}-revision{SOLVER_REVISION}"
         folder.check([*CORE_FILES, *files, report_name])
         with folder.locked():
-            # Only a simulation may rely on the stored copy. Another `equilibrium` or `estimate`
-            # section may have led to the same solution, and its config must not stay.
+            # Only `simulate` may skip writing a solution that the folder already has. For other
+            # commands, a different `equilibrium` or `estimate` section may have led to the same
+            # solution, and the `config.yaml` with that section must be replaced.
             if command != "simulate" or not self._is_stored_in(folder, csv):
                 self.store(folder, csv=csv, add=True)
             labels = self.problem.config.output.labels
             summary = save(folder, command, key, report, files, charts, plots, labels)
             if plots != "none" and not self._is_drawn_in(folder, plots):
-                warnings = self.store(folder, plots, csv, add=True)["warnings"]
-                summary["warnings"] = list(dict.fromkeys([*summary["warnings"], *warnings]))
+                solution_summary = self.store(folder, plots, csv, add=True)
+                warnings = [*summary["warnings"], *solution_summary["warnings"]]
+                summary["warnings"] = list(dict.fromkeys(warnings))  # without duplicates
         return summary
 
     def _is_stored_in(self, folder: Folder, csv: bool) -> bool:
@@ -378,11 +392,12 @@ class Solution:
         """Return whether the folder has this solution's figures, in the style that is asked for."""
         if not folder.holds(self.key, self.converged, [f"value.{plots}", "summary.json"]):
             return False
-        return was_drawn_with(folder, figure_style(self.problem.config.output), self.warnings)
+        style = figure_style(self.problem.config.output)
+        return was_drawn_with(folder, style, self.warnings)
 
 
 def figure_format(plots: str | None) -> str:
-    """Validate the `plots` argument of a public function, and return it as `output.plots` is."""
+    """Validate a public function's `plots` as if it were `output.plots`, and return its value."""
     return section_from(OutputSettings, "output", {"plots": plots}).plots
 
 

@@ -13,7 +13,8 @@ from mdpcli.results.summary import solver_revision_in
 def figure_style(output: OutputSettings) -> dict[str, Any] | None:
     """Return the user's labels and own figures as plain data, or None if there are neither.
 
-    They are no part of a solution's fingerprint, so `summary.json` records them as `drawn_with`.
+    The fingerprint that identifies a solution does not cover these settings. So `summary.json`
+    records them as `drawn_with`, which shows whether the figures must be drawn again.
     """
     style = output.model_dump(include={"labels", "figures"})
     return style if any(style.values()) else None
@@ -35,7 +36,10 @@ def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None, warnings: li
 
 
 def stored_solver_revision(folder: Folder) -> int | None:
-    """Return the solver revision of the folder's solution, or None if it has no readable one."""
+    """Return the solver revision of the folder's solution, or None if that cannot be read.
+
+    The revision is a number that rises whenever a correction to mdp changes results.
+    """
     entries = folder.solution_entries({"summary"})
     try:
         summary = json.loads(str(entries["summary"]))

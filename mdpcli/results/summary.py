@@ -1,7 +1,8 @@
 """Making `summary.json`: what was solved, how the solve went, and what the model finds in it.
 
 docs/results.md lists the keys. `flat` is the algorithm's own result, and `arrays` is the same
-solution shaped by the model's axes.
+solution shaped by the model's axes. The *gain* is the long-run mean reward, under that criterion.
+The *solver revision* is a number that rises whenever a correction to mdp changes results.
 """
 
 import platform
@@ -35,7 +36,7 @@ _VERSIONS = {
 class Timing(NamedTuple):
     """What a summary says of the run that made a solution."""
 
-    seconds: Mapping[str, float]  # spent to `solve`, and to `compile`
+    seconds: Mapping[str, float]  # the time taken, under the keys "solve" and "compile"
     resumed_from: int | None  # the greedy steps before this run, if it was resumed
 
 
@@ -51,7 +52,7 @@ def summarise(
     """Return the summary of a fresh solution."""
     model = problem.config.model
     settings = problem.config.algorithm
-    chains, model_warnings = problem.diagnosis
+    chains, model_warnings = problem.diagnosis  # `chains` reports on each discretised shock
     findings = _findings(problem, flat, arrays)
 
     summary: dict[str, Any] = {
@@ -65,7 +66,8 @@ def summarise(
     }
     answer = findings.sentences
     if flat.gain is not None:
-        gain = problem.primitives.sign * flat.gain + 0.0  # adding 0.0 turns -0.0 into 0.0
+        sign = problem.primitives.sign  # -1 if users see costs
+        gain = sign * flat.gain + 0.0  # adding 0.0 turns -0.0 into 0.0
         summary["gain"] = gain
         answer = [_describe_gain(problem, gain), *answer]
 
@@ -98,9 +100,9 @@ def summarise(
 
 
 def _findings(problem: Problem, flat: FlatSolution, arrays: Mapping[str, Array]) -> Findings:
-    """Return the model's own figures and sentences on the solution at date 0, if that is solved."""
+    """Return the model's key numbers and sentences about date 0, if that date is solved."""
     if not flat.is_complete:
-        return Findings({}, [])
+        return Findings(figures={}, sentences=[])
     # The model prints as zero a value that is within the bound of zero. An unfinished solve's bound
     # may be huge, and must not hide real values.
     error_bound = min(flat.error_bound, problem.config.algorithm.tol)
@@ -117,7 +119,7 @@ def _describe_gain(problem: Problem, gain: float) -> str:
 
 
 def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]:
-    """Return the model's warnings about the policy: for each topic, that of the earliest date."""
+    """Return the model's warnings about the policy. Each topic gets only its earliest warning."""
 
     def flat_policy_at(date: int) -> Array:
         return problem.space.flatten(view_of(problem, arrays, date).policy)
@@ -125,7 +127,7 @@ def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]
     by_topic: dict[str, str] = {}
     for date in range(problem.config.model.horizon or 1):
         at_this_date = problem.primitives.policy_warnings(date, partial(flat_policy_at, date))
-        by_topic = {**at_this_date, **by_topic}
+        by_topic = {**at_this_date, **by_topic}  # an earlier date's warning wins
     return list(by_topic.values())
 
 

@@ -1,11 +1,14 @@
-"""Deciding whether a stored solution can be trusted to solve a problem with its fingerprint.
+"""Deciding whether a stored solution can be trusted to solve a problem.
 
-Each solution records the revision of the solver that wrote it (see `version.py`). If no correction
-since then has touched solutions, it is trusted as it is. Otherwise it is checked: one step of the
-Bellman operator must leave its values where they are, to within its error bound.
+The caller has found that the two have the same model and data. But the solver itself may have been
+corrected since. So each solution records the solver's *revision*, a number that rises with every
+such correction (see `version.py`). If no later correction affects solutions, the stored one is
+trusted as it is. Otherwise, or if it is from a newer solver than this, it is checked: one step of
+the Bellman operator T must leave its values where they are, to within its error bound.
 
 A solution is *averaged* if it stores only means over the IID shocks. A dead end is a state with no
-feasible plan, and is stored with an infinite value.
+feasible plan, and is stored with an infinite value. The operator's arrays are *flat*: they have one
+axis of states, where the stored arrays have an axis for each variable.
 """
 
 import numpy as np
@@ -17,15 +20,17 @@ from mdpcli.problems.stored_values import array_at_date, continuation_of, is_ave
 from mdpcli.results.solution import Solution
 from mdpcli.version import SOLVER_REVISION, possible_faults_in_solution
 
-# The relative allowance for rounding in the check's own step. It is a rule of thumb.
+# The check's own Bellman step may be off by this share of a value, from rounding. A rule of thumb.
 _ROUNDING_ALLOWANCE = 1e-11
 
 
 def reason_to_distrust(stored: Solution, problem: Problem) -> str | None:
     """Say why a stored solution does not solve the problem, or return None if it does.
 
-    The solution must have converged, unless it has a horizon. Then the dates solved are checked.
+    Without a horizon, pass only a solution that has converged. With a horizon, it may be
+    unfinished, and only the dates that it has solved are checked.
     """
+    # Each fault is a clause for the message, such as "a data file had been misread".
     faults = possible_faults_in_solution(stored.solver_revision)
     is_from_newer_solver = stored.solver_revision > SOLVER_REVISION
     if not faults and not is_from_newer_solver:
@@ -42,7 +47,7 @@ def reason_to_distrust(stored: Solution, problem: Problem) -> str | None:
 
 def has_shape_of(stored: Solution, problem: Problem) -> bool:
     """Return whether a stored solution has the problem's numbers of states and actions."""
-    shape_at_one_date = array_at_date(problem, stored.value, 0).shape
+    shape_at_one_date = array_at_date(problem, stored.value, date=0).shape
     has_same_states = shape_at_one_date == _space_of(stored, problem).shape
     has_same_actions = len(stored.action_grid) == len(problem.primitives.actions.values)
     return bool(has_same_states and has_same_actions)
@@ -54,19 +59,25 @@ def _space_of(stored: Solution, problem: Problem) -> Space:
 
 
 def _satisfies_bellman_equation(stored: Solution, problem: Problem) -> bool:
+    """Return whether a Bellman step gives back the stored values, at every date that is solved."""
     horizon = problem.config.model.horizon
     if not horizon:
-        # Under the average reward, the equation is `gain + v = T v`.
+        # Under the average reward, the equation is `gain + v = T v`, where the gain is the
+        # long-run mean reward. Other solutions have no gain, and their equation is `v = T v`.
         value = stored.value + stored.summary.get("gain", 0.0)
-        return _agree(value, _bellman_step(stored, problem, 0), stored.error_bound)
+        recomputed = _bellman_step(stored, problem, 0)  # without a horizon, the date is always 0
+        return _agree(value, recomputed, stored.error_bound)
 
-    # Backward induction records a bound for each date that it has solved, from the last date down.
+    # Backward induction starts at the last date, and records one error bound for each date solved.
+    solved_date_count = len(stored.error_history)
+    first_solved_date = horizon - solved_date_count
     error_bound = float(stored.error_history.max(initial=0))
-    first_solved_date = horizon - len(stored.error_history)
-    if not _agree(stored.value[horizon], _terminal_value(stored, problem, horizon), error_bound):
+    terminal_value = _terminal_value(stored, problem, horizon)
+    if not _agree(stored.value[horizon], terminal_value, error_bound):
         return False
     for date in range(first_solved_date, horizon):
-        if not _agree(stored.value[date], _bellman_step(stored, problem, date), error_bound):
+        recomputed = _bellman_step(stored, problem, date)
+        if not _agree(stored.value[date], recomputed, error_bound):
             return False
     return True
 
@@ -77,7 +88,7 @@ def _bellman_step(stored: Solution, problem: Problem, date: int) -> Array:
     continuation = continuation_of(problem, stored.arrays, date)
     with problem.readable_errors():
         if is_averaged(stored.arrays):
-            flat = T.greedy_mean(continuation)
+            flat = T.greedy_mean(continuation)  # the mean of T v over the IID shocks
         else:
             flat = T.greedy(continuation).value
     return problem.values_for_user(flat, date, _space_of(stored, problem))
@@ -85,9 +96,9 @@ def _bellman_step(stored: Solution, problem: Problem, date: int) -> Array:
 
 def _terminal_value(stored: Solution, problem: Problem, horizon: int) -> Array:
     """Return the problem's value at the horizon, shaped as it is stored."""
-    flat = np.asarray(problem.terminal_or_initial_values())
+    flat = np.asarray(problem.terminal_or_initial_values())  # terminal, as there is a horizon
     if is_averaged(stored.arrays):
-        flat = problem.space.shocks.mean_over_draws(flat)
+        flat = problem.space.shocks.mean_over_draws(flat)  # the mean over the IID shocks
     return problem.values_for_user(flat, horizon, _space_of(stored, problem))
 
 

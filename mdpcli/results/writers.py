@@ -39,9 +39,9 @@ def as_bytes(content: Content) -> bytes:
 def strict_json(document: Any, indent: int | None = 2) -> str:
     """Return a document as standard JSON, which has no infinity or NaN: those become null."""
     try:
-        # Most documents have none, and so need not be copied.
+        # Most documents have no infinity or NaN, and so need not be copied.
         return json.dumps(document, indent=indent, allow_nan=False)
-    except ValueError:
+    except ValueError:  # it has an infinity or a NaN
         return json.dumps(_replace_non_finite(document), indent=indent, allow_nan=False)
 
 
@@ -77,12 +77,13 @@ def npz_file(arrays: Mapping[str, Any]) -> Content:
 
 def csv_records(records: Sequence[Mapping[str, Any]]) -> Content:
     """Return a CSV with a row for each record, and a column for each key that any of them has."""
-    header = list(dict.fromkeys(name for record in records for name in record))
+    all_names = chain.from_iterable(records)
+    header = list(dict.fromkeys(all_names))  # without duplicates, in order of first appearance
     rows = []
     for record in records:
         rows.append([_to_cell(record.get(name)) for name in header])
     text_cells = [cell for cell in chain.from_iterable(rows) if isinstance(cell, str)]
-    return _csv_file(header, [rows], rows_are_ascii="".join(text_cells).isascii())
+    return _csv_file(header, batches=[rows], rows_are_ascii="".join(text_cells).isascii())
 
 
 def _to_cell(value: Any) -> Any:
@@ -94,10 +95,10 @@ def _to_cell(value: Any) -> Any:
 
 
 def csv_long(columns: Mapping[str, Array]) -> Content:
-    """Return a CSV with a row for each entry of some arrays, which must broadcast together."""
+    """Return a CSV with a column for each array. They are broadcast together and flattened."""
     arrays = np.broadcast_arrays(*columns.values())
     is_ascii = all(_is_ascii(array) for array in columns.values())
-    return _csv_file(list(columns), _batches_of_rows(arrays), is_ascii)
+    return _csv_file(list(columns), _batches_of_rows(arrays), rows_are_ascii=is_ascii)
 
 
 def _is_ascii(array: Array) -> bool:
@@ -124,7 +125,7 @@ def _csv_file(
     header: Sequence[str], batches: Iterable[Iterable[_CsvRow]], rows_are_ascii: bool
 ) -> Content:
     """Return the content of a CSV in UTF-8, given its rows in batches."""
-    # Without a byte-order mark, Excel reads what is not ASCII in the system's code page.
+    # Without a byte-order mark, Excel takes the file to be in the system's own encoding, not UTF-8.
     needs_byte_order_mark = not (rows_are_ascii and "".join(header).isascii())
 
     def write(stream: IO[bytes]) -> None:
@@ -137,6 +138,6 @@ def _csv_file(
             for rows in batches:
                 writer.writerows(rows)
         finally:
-            text.detach()  # or it would close the caller's stream
+            text.detach()  # otherwise the wrapper would close the caller's stream
 
     return write
