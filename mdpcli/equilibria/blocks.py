@@ -18,20 +18,26 @@ def match_conditions(depends: Array) -> Array:
     """
     from scipy.sparse import csgraph, csr_array
 
-    return np.asarray(csgraph.maximum_bipartite_matching(csr_array(depends), "row"))
+    # With "row", SciPy returns the row (condition) that is matched to each column (unknown).
+    return np.asarray(csgraph.maximum_bipartite_matching(csr_array(depends), perm_type="row"))
 
 
 def order_blocks(depends: Array, matched_conditions: Array) -> list[Array]:
-    """Return the indices of the unknowns in each block, with every block after those it needs."""
+    """Return the indices of the unknowns in each block, with every block after those it needs.
+
+    `matched_conditions` holds the index of each unknown's condition, from `match_conditions`.
+    """
     from scipy.sparse import csgraph, csr_array
 
-    # One unknown needs another if its condition depends on that other.
+    # `needs[i, j]` is true if the condition that is matched to unknown i depends on unknown j.
     needs = depends[matched_conditions]
     # Unknowns that need each other, directly or not, must be found together.
-    count, block_of = csgraph.connected_components(csr_array(needs), connection="strong")
+    block_count, block_of = csgraph.connected_components(csr_array(needs), connection="strong")
     earlier_blocks: dict[int, set[int]] = {}
-    for block in range(count):
-        is_needed = needs[block_of == block].any(axis=0)
-        earlier_blocks[block] = set(block_of[is_needed].tolist()) - {block}
+    for block in range(block_count):
+        is_member = block_of == block
+        is_needed = needs[is_member].any(axis=0)
+        needed_blocks = set(block_of[is_needed].tolist())
+        earlier_blocks[block] = needed_blocks - {block}
     order = TopologicalSorter(earlier_blocks).static_order()
     return [np.flatnonzero(block_of == block) for block in order]

@@ -13,8 +13,8 @@ from mdpcli.engine.runtime import Array
 
 Point = tuple[float, ...]
 
-# Bounds are wide if their range is more than this many times their distance from zero, counting
-# that distance as at least 1. This is a rule of thumb.
+# Bounds are wide if `high - low > _MAX_NARROW_RANGE * max(1, d)`, where d is the distance from zero
+# to the nearest value within them. This is a rule of thumb.
 _MAX_NARROW_RANGE = 100
 
 
@@ -34,27 +34,32 @@ class Coordinates:
         self.low = self._transform(low)
         self.high = self._transform(high)
         self.spans = np.where(is_logarithmic, 1.0, high - low)
-        # Rounding on the way to a position and back would make a known point look new.
+        # The point behind each position that `position_of` has returned. Converting a position back
+        # by arithmetic would add rounding error, and a point already solved would then look new.
         self._known_points: dict[tuple[float, ...], Point] = {}
 
     @classmethod
     def from_bounds(cls, low: Array, high: Array, start: Array) -> "Coordinates":
         """Return coordinates that are logarithmic for the unknowns whose bounds are wide."""
-        distance_from_zero = np.abs(np.clip(0.0, low, high))
+        nearest_to_zero = np.clip(0.0, low, high)
+        distance_from_zero = np.abs(nearest_to_zero)
         is_wide = high - low > _MAX_NARROW_RANGE * np.maximum(1.0, distance_from_zero)
         start_sizes = np.where(start == 0, 1.0, np.minimum(1.0, np.abs(start)))
-        return cls(low, high, is_wide, np.where(is_wide, start_sizes, high - low))
+        units = np.where(is_wide, start_sizes, high - low)
+        return cls(low, high, is_logarithmic=is_wide, units=units)
 
     def magnified_at(self, point: Point) -> "Coordinates":
-        """Return coordinates in which every unknown moves by shares of its value at a point."""
+        """Return logarithmic coordinates whose units are the sizes of the unknowns at a point."""
         sizes = np.abs(point)
         units = np.where(sizes == 0, self.units, sizes)
-        return Coordinates(self._low_values, self._high_values, np.full(len(point), True), units)
+        is_logarithmic = np.full(len(point), True)
+        return Coordinates(self._low_values, self._high_values, is_logarithmic, units)
 
     def _transform(self, values: Array) -> Array:
         return np.where(self.is_logarithmic, np.arcsinh(values / self.units), values)
 
     def position_of(self, point: Point) -> Array:
+        """Return a point's position, and remember the point so that `point_at` gives it exactly."""
         position = self._transform(np.array(point))
         self._known_points[tuple(position.tolist())] = point
         return position

@@ -1,10 +1,13 @@
 """One date of a transition: the agents' policy, found backward, and their mass, carried forward.
 
-A *mass* is an array with the share of the population in each state. A *cross-section* has a row for
-each state-action pair that the policy takes, and *weights* are the shares of the population in
-those rows. A *lottery* holds the probabilities of moving to each post-decision state, which is the
-state after the action and before the next shocks. An agent who exits is replaced by an *entrant*,
-drawn from `simulate.initial`.
+- A *mass* is an array with the share of the population in each state.
+- A *cross-section*, or *section*, has a row for each state-action pair that the policy takes.
+  *Weights* are the shares of the population in those rows.
+- A *series* is a quantity with a value in each row, and a *moment* is a statistic of some series.
+- A *noise* is a random draw that is made after the action, and is no part of the state.
+- A *lottery* holds the probabilities of moving to each post-decision state, which is the state
+  after the action and before the next shocks.
+- An agent who exits is replaced by an *entrant*, drawn from `simulate.initial`.
 """
 
 from collections.abc import Collection, Iterable
@@ -34,7 +37,7 @@ class Needs(NamedTuple):
     """What each date must keep, so that some moments can be computed later."""
 
     series: frozenset[str]
-    moment_kinds: frozenset[str]
+    moment_kinds: frozenset[str]  # such as "mean" and "quantile"
 
     @classmethod
     def of(cls, moments: Collection[Moment]) -> "Needs":
@@ -54,16 +57,19 @@ class Date:
 
     def __init__(self, problem: Problem, next_outlook: Outlook, needs: Needs) -> None:
         self.space = problem.space
+        # The series that stand for a continuum, whose quantiles are interpolated.
         self.smooth_series = smooth_series(problem) if "quantile" in needs.moment_kinds else ()
-        self._may_end = problem.operator.may_end
+        self._may_end = problem.operator.may_end  # whether any agent can exit
 
         bellman = problem.equation.T
-        value, policy = bellman.greedy(bellman.continuation(next_outlook.value))
+        continuation_value = bellman.continuation(next_outlook.value)
+        value, policy = bellman.greedy(continuation_value)
         self._shocks = bellman.shocks
         if bellman is problem.operator:
             self._lottery = policy.lottery
         else:
-            # The equation's lottery may have discounts folded in. Agents move by the plain one.
+            # The probabilities in `bellman` may have been multiplied by discount factors. Agents
+            # move by the true probabilities, which `problem.operator` holds.
             self._lottery = problem.operator.policy_operator(policy.choice).lottery
 
         lifetime = None
@@ -71,16 +77,21 @@ class Date:
             lifetime = 1 + self._expect_among_survivors(next_outlook.lifetime)
         self._outlook: Outlook | None = Outlook(value, lifetime)
 
-        # The solver maximises, so it holds the negative of a cost.
+        # The solver maximises, so in a model of costs (sign -1) it holds their negatives.
         reported_value = value if problem.primitives.sign > 0 else -value
-        self.section = CrossSection(problem, 0, None, policy.choice, lambda: reported_value)
+        # `states=None` gives the section rows for every state.
+        self.section = CrossSection(
+            problem, date=0, states=None, choice=policy.choice, value=lambda: reported_value
+        )
+        # An autocorrelation follows each row to the next date. A randomised policy has several
+        # rows for each state, and so needs a lottery for each row.
         self._lottery_by_row = self._lottery
-        is_randomised = policy.choice.ndim > 1
+        is_randomised = policy.choice.ndim > 1  # it then has the shape (state, action)
         if is_randomised and "autocorr" in needs.moment_kinds:
             self._lottery_by_row = problem.operator.lottery(*self.section.pairs)
         self.section.keep_only(needs.series)
 
-        self.entrant_moments = {"lifetime": np.inf}
+        self.entrant_moments = {"lifetime": np.inf}  # replaced below if lifetimes are tracked
         if self._may_end or "entrant_value" in needs.moment_kinds:
             self._entrants = start_of(problem, problem.config.simulate)
             self.entrant_moments["entrant_value"] = self._expect_for_entrant(reported_value)
@@ -103,8 +114,9 @@ class Date:
         return next_mass
 
     def forward_rows(self, weights: Array, section: CrossSection) -> Array:
-        """Return the next date's mass of the survivors among some weights on a section's rows."""
-        if section.moves is not None:  # its rows are split by noise, which has moves of its own
+        """Move weights on a section's rows to the next date, and return the survivors' mass."""
+        # A section that is split by the outcomes of a noise has its own lottery, `moves`.
+        if section.moves is not None:
             return self._push(section.moves, weights)
         return self._push(self._lottery_by_row, weights)
 
@@ -129,21 +141,31 @@ class Date:
         """Move a mass through a lottery, then the Markov shocks, and then the IID shocks."""
         shocks = self._shocks
         after_decisions = lottery.push(mass, shocks.post_states)
-        return shocks.spread_over_draws(shocks.push(after_decisions))
+        after_markov_shocks = shocks.push(after_decisions)
+        return shocks.spread_over_draws(after_markov_shocks)
 
 
 class DatedSample(Sample):
     """The population at one date, as a sample for moments."""
 
-    def __init__(self, date: Date, mass: Array, section: CrossSection | None = None) -> None:
-        """The rows are those of the date's own cross-section, unless another is given."""
+    def __init__(
+        self,
+        date: Date,
+        mass: Array,
+        section: CrossSection | None = None,
+        split_by: Collection[str] = (),
+    ) -> None:
+        """The rows are those of the date's own cross-section, unless another `section` is given.
+
+        `split_by` names the series by whose random outcomes the rows of that section were split.
+        """
         self.date = date
         self.mass = mass
         self.section = section or date.section
         self.weights = self.section.weights(mass)
-        self.noisy_series = self.section.noisy_series
-        self.next_sample: DatedSample | None = None
-        self._split_by: Collection[str] = ()  # the series whose outcomes the rows tell apart
+        self.noisy_series = self.section.noisy_series  # the series that depend on a noise
+        self.next_sample: DatedSample | None = None  # None at the last date
+        self._split_by = split_by
 
     @property
     def smooth_series(self) -> Collection[str]:
@@ -154,14 +176,17 @@ class DatedSample(Sample):
         return self.section.column(name)
 
     def over_noise(self, names: Collection[str], with_moves: bool) -> "DatedSample":
-        """Return the sample with each row split by the outcomes of some series that use noise."""
-        split = DatedSample(self.date, self.mass, self.section.over_noise(names, with_moves))
+        """Return the sample with each row split by the outcomes of some series that use noise.
+
+        `carried` works on the result only if `with_moves` is true.
+        """
+        section = self.section.over_noise(names, with_moves)
+        split = DatedSample(self.date, self.mass, section, split_by=names)
         split.next_sample = self.next_sample
-        split._split_by = names
         return split
 
     def carried(self, weights: Array) -> tuple["DatedSample", Array]:
-        """Return the next date's sample, and where in it some weights on these rows end up."""
+        """Move weights forward a date. Returns the next sample, and the weights on its rows."""
         if self.next_sample is None:
             next_sample = self  # the last date stands for those after it
         elif self._split_by:

@@ -4,6 +4,12 @@ A *steady state* is the solved model with its stationary distribution. Its *inpu
 the model that the `equilibrium` section sets. An input may use a *shock moment* such as
 `mean(income)`, which no policy affects, but which is known only once the model is built and solved.
 Shock moments are therefore guessed, and the guesses are checked after each solve.
+
+- A *block* is a group of unknowns that must be found together, with as many conditions.
+- A condition's *residual* is `abs(left - right) / max(abs(left), abs(right), floor)`. The *floor*
+  keeps the divisor above zero for a condition whose sides both vanish.
+- A *series* is a quantity that varies across agents, such as `wealth`.
+- `OutOfReach` means that the model is invalid, or has no answer, at the values that were tried.
 """
 
 import math
@@ -61,15 +67,16 @@ class SteadyState(NamedTuple):
         skipped = {"value", "t"}
         if problem.primitives.action_components:
             skipped.add("action")  # the index of a compound action means nothing
-        labels_of = moment_series(problem)
-        return [name for name in labels_of if not labels_of[name] and name not in skipped]
+        labels_of = moment_series(problem)  # a numeric series has no labels
+        numeric = [name for name, labels in labels_of.items() if not labels]
+        return [name for name in numeric if name not in skipped]
 
 
 class SteadyOutcome(NamedTuple):
     """Where the search for a steady state ended."""
 
     steady: SteadyState
-    floors: dict[str, float]  # the least scale against which each condition's gap was measured
+    floors: dict[str, float]  # by the name of the condition
     failure: str | None  # why the conditions do not hold; None if they do
 
 
@@ -82,18 +89,16 @@ class Economy:
         self.tol = self.system.settings.tol
         self.observe = observe
         self.trials = Trials(problem, _SOLVER_SHARE_OF_TOL * self.tol)
-        # This is None if the agents' choices, and so the moments, move smoothly with the inputs.
-        self.smoothing_advice = _smoothing_advice(problem)
+        # Whether the agents' choices, and so the moments, move smoothly with the inputs.
+        model = problem.config.model
+        self.is_smooth = bool(model.is_continuous or model.taste_shock)
+        self.smoothing_advice = None if self.is_smooth else _smoothing_advice(problem)
         self.shock_moments = self.system.moments_behind(*self.system.inputs.values())
-        self._guesses: dict[str, float] | None = None
+        self._guesses: dict[str, float] | None = None  # of the shock moments; None before any solve
         # The steady state that comes nearest to meeting the conditions of the latest block.
         self.best: SteadyState | None = None
         self._best_residual = math.inf
         self._latest: SteadyState | None = None
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.smoothing_advice is None
 
     def find(self, start: Mapping[str, float], subsystem: Subsystem) -> SteadyOutcome:
         """Search for the steady state in which a subsystem's conditions hold, block by block.
@@ -113,8 +118,9 @@ class Economy:
         try:
             return SteadyOutcome(self.steady_state(values), floors, first_failure)
         except OutOfReach as error:
-            place = ", ".join(f"{name} = {values[name]:.7g}" for name in subsystem.unknowns)
-            message = f"the model cannot be used at {place or 'these values'}: {error}"
+            clauses = [f"{name} = {values[name]:.7g}" for name in subsystem.unknowns]
+            values_text = ", ".join(clauses) if clauses else "these values"
+            message = f"the model cannot be used at {values_text}: {error}"
             raise InputError(message, "equilibrium") from None
 
     def _block(self, part: Subsystem, values: Mapping[str, float]) -> Block:
@@ -126,13 +132,27 @@ class Economy:
 
         low, high = np.array([self.system.bounds(name) for name in part.unknowns]).T
         start = np.array([values[name] for name in part.unknowns], float)
-        advice = self.smoothing_advice if self.system.needs_solving(part.conditions) else None
-        return Block(part.unknowns, part.conditions, sides, start, low, high, self.tol, advice)
+        # Conditions that use no moment are not affected by the agents' discrete choices.
+        is_smooth = self.is_smooth or not self.system.needs_solving(part.conditions)
+        return Block(
+            unknowns=part.unknowns,
+            conditions=part.conditions,
+            sides=sides,
+            start=start,
+            low=low,
+            high=high,
+            tol=self.tol,
+            is_smooth=is_smooth,
+            smoothing_advice=None if is_smooth else self.smoothing_advice,
+        )
 
     def sides(self, conditions: list[str], values: Mapping[str, float]) -> Sides:
-        """Evaluate some conditions, solving the model only if they use its moments."""
+        """Evaluate some conditions, solving the model only if they use its moments.
+
+        This also keeps `best` up to date, and reports progress to the observer.
+        """
         steady = self.steady_state(values) if self.system.needs_solving(conditions) else None
-        numbers = steady.numbers if steady else SteadyNumbers(self.system, values, None)
+        numbers = steady.numbers if steady else SteadyNumbers(self.system, values, population=None)
         sides = numbers.sides(conditions)
         for name, left, right in zip(conditions, sides.left, sides.right, strict=True):
             if not (math.isfinite(left) and math.isfinite(right)):
@@ -151,7 +171,7 @@ class Economy:
         if self._guesses is None:
             self._guesses = self._first_guesses(values)
         for _ in range(MAX_GUESSES):
-            numbers = SteadyNumbers(self.system, {**values, **self._guesses}, None)
+            numbers = SteadyNumbers(self.system, {**values, **self._guesses}, population=None)
             inputs = {key: numbers.evaluate(formula) for key, formula in self.system.inputs.items()}
             steady = self._solve(values, inputs)
             actual = {name: steady.numbers[name] for name in self.shock_moments}
@@ -174,23 +194,26 @@ class Economy:
     ) -> str | None:
         """Return the name of a shock moment that was guessed wrongly, or None.
 
-        The values are numbers, or arrays by date. A moment that is near zero is compared against
-        the spread of its argument in the steady state.
+        The values are numbers, or arrays by date. For a moment such as `mean(x)`, the error is
+        relative to `max(abs(guess), sd(x))`, so that a moment near zero can be guessed rightly.
         """
         for name, guess in guesses.items():
             error = np.abs(actual[name] - guess)
             if np.all(error <= _GUESS_TOLERANCE * np.abs(guess)):
-                continue
+                continue  # the spread need not be computed
             spread = moment_spread(self.system.moments[name], steady.population, steady.numbers)
             if np.any(error > _GUESS_TOLERANCE * np.maximum(np.abs(guess), spread)):
                 return name
         return None
 
     def _first_guesses(self, values: Mapping[str, float]) -> dict[str, float]:
-        """Return the shock moments of the model with only those inputs set that need no guess."""
+        """Return first guesses at the shock moments, from one solve of the model.
+
+        In that solve, each input whose formula uses a moment is left unset.
+        """
         if not self.shock_moments:
             return {}
-        numbers = SteadyNumbers(self.system, values, None)
+        numbers = SteadyNumbers(self.system, values, population=None)
         inputs = {}
         for key, formula in self.system.inputs.items():
             if not self.system.moments_behind(formula):
@@ -206,11 +229,9 @@ class Economy:
         return SteadyState(values, numbers, inputs, solution, distribution, population)
 
 
-def _smoothing_advice(problem: Problem) -> str | None:
-    """Return the ways to smooth this model's moments, or None if its choice is smooth already."""
+def _smoothing_advice(problem: Problem) -> str:
+    """Return advice on how to smooth the moments of a model whose choice is discrete."""
     model = problem.config.model
-    if model.is_continuous or model.taste_shock:
-        return None
     remedies = []
     if hasattr(model, "choice"):
         remedies.append("`choice: continuous`")

@@ -2,6 +2,13 @@
 
 A transition starts in the *initial* steady state. If a parameter's path ends away from where it
 began, the change is *permanent*, and the transition ends in a different, *final* steady state.
+
+- A *pass* solves the agents' problem along given paths of the unknowns. It yields a *sample*, which
+  is the population, at each date.
+- A *series* is a quantity that varies across agents, such as `wealth`.
+- A condition's *residual* is `abs(left - right) / max(abs(left), abs(right), floor)`. The *floor*
+  keeps the divisor above zero for a condition whose sides both vanish.
+- `OutOfReach` means that the model is invalid, or has no answer, at the values that were tried.
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,22 +24,22 @@ from mdpcli.equilibria.transition import TransitionSearch
 from mdpcli.errors import InputError
 from mdpcli.solving.trials import OutOfReach
 
-# By its last date, a path should be within this share of its greatest distance from the final
-# steady state. A distance below `_NOISE_IN_TOLS` times `tol` may be mere error, and is let pass.
-# Both are rules of thumb.
+# Both of these are rules of thumb.
+# A path has not settled if its last distance from the final steady state is more than this share of
+# its greatest distance from that steady state.
 _MAX_UNSETTLED_SHARE = 0.01
-_NOISE_IN_TOLS = 100
+# A relative distance below this many times `tol` may be numerical error, and gets no warning.
+_MAX_ERROR_IN_TOLS = 100
 
 _NO_FINAL_STEADY_STATE = "the transition's final steady state was not found"
 
 
 @dataclass
 class Outcome:
-    """As far as the search got."""
+    """What the search found before it converged, failed or was interrupted."""
 
-    steady: SteadyState  # the initial one
-    # The least scale against which each condition's gap was measured there.
-    floors: dict[str, float] = field(default_factory=dict)
+    steady: SteadyState  # the initial steady state
+    floors: dict[str, float] = field(default_factory=dict)  # of each condition, in `steady`
     failures: list[str] = field(default_factory=list)  # why it did not converge
     warnings: list[str] = field(default_factory=list)
     final: SteadyState | None = None  # only after a permanent change
@@ -46,7 +53,8 @@ def find_equilibrium(economy: Economy) -> Outcome:
     system = economy.system
     outcome = None
     try:
-        initial = economy.find(system.settings.parameters | system.starts, system.steady)
+        start = system.settings.parameters | system.starts
+        initial = economy.find(start, system.steady)
         outcome = Outcome(initial.steady, initial.floors)
         if initial.failure:
             outcome.failures.append(initial.failure)
@@ -55,7 +63,8 @@ def find_equilibrium(economy: Economy) -> Outcome:
     except KeyboardInterrupt:
         if not economy.best:
             raise
-        outcome = outcome or Outcome(economy.best)
+        if outcome is None:  # the initial steady state had not been found yet
+            outcome = Outcome(economy.best)
         outcome.was_interrupted = True
     except OutOfReach as error:
         raise InputError(str(error), "equilibrium") from None
@@ -104,6 +113,7 @@ def _add_transition(outcome: Outcome, economy: Economy, periods: int) -> None:
         outcome.was_interrupted = True
     except OutOfReach as error:
         search.obstacle = str(error)
+    # However the search ended, report the best paths that it found.
     if search.best:
         _record_paths(outcome, dated, search.best_pass())
         _record_residuals(outcome, economy, search.best.sides, search.obstacle)
@@ -149,7 +159,7 @@ def _record_paths(outcome: Outcome, dated: DatedEconomy, best_pass: Pass) -> Non
         paths[name] = value + np.zeros(dated.periods)  # a constant becomes a path
     for series in dated.final.numeric_series:
         means = [series_mean(series, sample) for sample in best_pass.samples]
-        paths.setdefault(f"{series}_mean", np.array(means))
+        paths.setdefault(f"{series}_mean", np.array(means))  # a user's name takes precedence
     outcome.paths = paths
     outcome.warnings += _unsettled_warnings(dated, paths)
     outcome.warnings += _moving_shock_warnings(dated.initial, best_pass)
@@ -157,10 +167,14 @@ def _record_paths(outcome: Outcome, dated: DatedEconomy, best_pass: Pass) -> Non
 
 
 def _record_residuals(outcome: Outcome, economy: Economy, sides: Sides, obstacle: str) -> None:
-    """Record each condition's largest residual along the path, and a failure if one is too big."""
+    """Record each condition's largest residual along the path, and a failure if one is too big.
+
+    `obstacle` says why some trial paths could not be used, and is empty if all could be.
+    """
     conditions = economy.system.moving.conditions
-    residuals = sides.residuals
-    outcome.path_residuals = dict(zip(conditions, residuals.max(axis=1).tolist(), strict=True))
+    residuals = sides.residuals  # (condition, date)
+    largest_residuals = residuals.max(axis=1).tolist()
+    outcome.path_residuals = dict(zip(conditions, largest_residuals, strict=True))
     if sides.largest_residual <= economy.tol:
         return
     row, date = np.unravel_index(residuals.argmax(), residuals.shape)
@@ -176,16 +190,17 @@ def _unsettled_warnings(dated: DatedEconomy, paths: dict[str, Array]) -> list[st
     final = dated.final
     final_values = {name: final.values[name] for name in dated.system.moving.unknowns}
     sizes = {name: abs(value) for name, value in final_values.items()}
+    state_names = final.solution.problem.space.names
     for series in final.numeric_series:
-        if series in final.solution.problem.space.names:
+        if series in state_names:
             final_values[f"{series}_mean"] = series_mean(series, final.population)
             sizes[f"{series}_mean"] = series_size(series, final.population)
 
     for name, final_value in final_values.items():
         path = paths[name]
         distances = np.abs(path - final_value)
-        noise = _NOISE_IN_TOLS * dated.economy.tol * sizes[name]
-        if distances[-1] > max(noise, _MAX_UNSETTLED_SHARE * distances.max()):
+        possible_error = _MAX_ERROR_IN_TOLS * dated.economy.tol * sizes[name]
+        if distances[-1] > max(possible_error, _MAX_UNSETTLED_SHARE * distances.max()):
             return [
                 f"the transition has not settled by its last date: {name} is {path[-1]:.6g} "
                 f"there, against {final_value:.6g} in the end; use more `periods`"
@@ -194,11 +209,15 @@ def _unsettled_warnings(dated: DatedEconomy, paths: dict[str, Array]) -> list[st
 
 
 def _moving_shock_warnings(initial: SteadyState, best_pass: Pass) -> list[str]:
-    """Warn of each AR(1) whose points move, since agents keep their places among those points."""
+    """Warn of each discretised AR(1) whose points move along the transition.
+
+    An agent at the i-th point stays at the i-th point, so moving that point changes their shock.
+    """
     spaces = [sample.date.space for sample in best_pass.samples]
     warnings = []
     for axis in initial.solution.problem.space.axes:
-        if not axis.process or axis.matrix is None:
+        is_discretised_ar1 = axis.process and axis.matrix is not None
+        if not is_discretised_ar1:
             continue
         if any(not np.array_equal(space[axis.name].values, axis.values) for space in spaces):
             warnings.append(
@@ -212,12 +231,13 @@ def _moving_shock_warnings(initial: SteadyState, best_pass: Pass) -> list[str]:
 def _grid_edge_warnings(final: SteadyState, best_pass: Pass) -> list[str]:
     """Warn of each grid at whose end the agents pile up at some date."""
     space = final.solution.problem.space
+    # An end is open if the grid was merely cut off there, and the model has no such constraint.
     truncated = [axis.name for axis in space.axes if axis.open_above or axis.open_below]
     marginals_by_date = []
     for sample in best_pass.samples:
-        # `along` puts the named axis in the middle of three, and the other two are summed over.
-        marginals = {
-            name: np.einsum("ijk->j", space.along(name, sample.mass)) for name in truncated
-        }
+        marginals = {}
+        for name in truncated:
+            mass = space.along(name, sample.mass)  # three dimensions; the named axis is the middle
+            marginals[name] = np.einsum("ijk->j", mass)
         marginals_by_date.append(marginals)
     return final.distribution.edge_warnings(marginals_by_date, lambda date: f"mass at date {date}")

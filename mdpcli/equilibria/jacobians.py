@@ -9,6 +9,11 @@ This is the fake news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021)
 3. Combine the two in the fake news matrix. Its entry (t, s) is the effect at date `t` of news about
    date `s` that comes at date 0, and is withdrawn at date 1.
 4. Sum that matrix along its diagonals, to get the Jacobian.
+
+A *moment* is a statistic of the population, and an *input* is a key of the model that the
+`equilibrium` section sets. A *mass* holds the share of the population in each state. An *outlook*
+holds each state's value from some date on, and its expected lifetime if a moment needs that. A
+`Date` finds the best policy at one date, given the outlook from the next date on.
 """
 
 from collections.abc import Sequence
@@ -23,14 +28,17 @@ from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, as_out_of_reach
 from mdpcli.statistics.moments import moment_value, split_by_noise, weight_gradient
 
-# The relative step for finite differences. For a discrete choice it must be large enough to change
-# the choice in many states.
+# The relative step for finite differences, if the agents' choices move smoothly with the inputs.
 _SMOOTH_STEP = 1e-6
+# The relative step for a discrete choice. It must be large enough to change many states' choices.
 _COARSE_STEP = 3e-3
 
 
 class _Effects(NamedTuple):
-    """What one date's policy leads to, from the stationary mass; or the derivatives of that."""
+    """What one date's policy leads to, if the mass at that date is the stationary one.
+
+    The derivatives of these arrays with respect to an input are held in the same form.
+    """
 
     moments: Array  # at that date, with the shape (moment,)
     next_mass: Array  # (state,)
@@ -79,7 +87,7 @@ class MomentResponses:
         self._steady_effects = self._effects_of(self._steady_date)
 
     def to_inputs(self, keys: Sequence[str], periods: int) -> dict[str, dict[str, Array]]:
-        """Return a Jacobian for each moment and key, as (date of the moment, date of the input)."""
+        """Return `jacobians[moment][key]`, shaped (date of the moment, date of the input)."""
         if not self._moments:
             return {}
         expectations = {name: self._expectations(name, periods) for name in self._moments}
@@ -89,12 +97,15 @@ class MomentResponses:
             for column, name in enumerate(self._moments):
                 at_date_zero = news.moments_today[:, column]
                 at_later_dates = expectations[name] @ news.mass_tomorrow.T
-                fake_news = np.vstack([at_date_zero, at_later_dates])
+                fake_news = np.vstack([at_date_zero, at_later_dates])  # step 3
                 jacobians[name][key] = _sum_along_diagonals(fake_news)
         return jacobians
 
     def to_numbers(self, name: str) -> dict[str, float]:
-        """Return a moment's slope in each name that its own formula uses, at the same date."""
+        """Return a moment's slope in each number that is written in it, with the population fixed.
+
+        For `mean(wealth * r)`, this is {"r": the mean of wealth}.
+        """
         moment = self._moments[name]
         numbers = {used: self._steady.numbers[used] for used in moment.numbers}
         steady_value = moment_value(moment, self._steady_sample, numbers)
@@ -110,12 +121,15 @@ class MomentResponses:
 
     def _news(self, key: str, periods: int) -> _News:
         """Go backward from a change in one input (step 1)."""
-        news = _News(np.zeros((periods, len(self._moments))), np.zeros((periods, len(self._mass))))
+        news = _News(
+            moments_today=np.zeros((periods, len(self._moments))),
+            mass_tomorrow=np.zeros((periods, len(self._mass))),
+        )
         steady_outlook = _stack(self._outlook)
         # At the date of the change, the input differs and the outlook is the steady one.
         problem, step = self._model_with_changed_input(key)
         next_outlook = self._outlook
-        first_change = 0.0
+        first_change = 0.0  # the most that the outlook changes at the date when the input does
         for dates_ahead in range(periods):
             slopes = self._slopes(Date(problem, next_outlook, self._needs), step)
             news.moments_today[dates_ahead] = slopes.moments
@@ -127,27 +141,35 @@ class MomentResponses:
             if dates_ahead == 0:
                 first_change = largest_slope * abs(step)
             # At each earlier date, the input is the steady one and the outlook differs. The step
-            # grows as the news fades, so that the difference does not sink into rounding error.
+            # is chosen so that the outlook always differs by `first_change` at most. Otherwise the
+            # difference would fade from date to date, until it was lost in rounding error.
             problem = self._steady.solution.problem
             step = first_change / largest_slope
             next_outlook = _unstack(steady_outlook + step * slopes.outlook)
         return news
 
     def _model_with_changed_input(self, key: str) -> tuple[Problem, float]:
-        """Return the model with an input a step up, or down if up is invalid; and that step."""
+        """Return the model with one input changed by a small step, and the signed step.
+
+        The input is raised, or else lowered if raising it makes the model invalid.
+        """
         inputs = self._steady.inputs
         step = self._step_from(inputs[key])
         try:
-            with as_out_of_reach():
-                return self._variations.at({**inputs, key: inputs[key] + step}), step
+            with as_out_of_reach():  # turns any error in building the model into `OutOfReach`
+                problem = self._variations.at({**inputs, key: inputs[key] + step})
         except OutOfReach:
-            return self._variations.at({**inputs, key: inputs[key] - step}), -step
+            step = -step
+            problem = self._variations.at({**inputs, key: inputs[key] + step})
+        return problem, step
 
     def _effects_of(self, date: Date) -> _Effects:
         sample = DatedSample(date, self._mass)
         numbers = self._steady.numbers
         moments = [moment_value(moment, sample, numbers) for moment in self._moments.values()]
-        return _Effects(np.array(moments), date.forward(self._mass), _stack(date.take_outlook()))
+        next_mass = date.forward(self._mass)
+        outlook = _stack(date.take_outlook())
+        return _Effects(np.array(moments), next_mass, outlook)
 
     def _slopes(self, date: Date, step: float) -> _Effects:
         """Return how a date's effects differ from the steady state's, per unit of the step."""
@@ -162,8 +184,11 @@ class MomentResponses:
     def _expectations(self, name: str, periods: int) -> Array:
         """Return what a unit of mass adds to a moment, as (dates later, state) (step 2)."""
         moment = self._moments[name]
+        # The sample has a row for each state-action pair that the policy takes, and for each
+        # outcome of any random draw (noise) that the moment depends on.
         sample = split_by_noise(moment, self._steady_sample)
-        expectation = sample.section.by_state(weight_gradient(moment, sample, self._steady.numbers))
+        gradient_by_row = weight_gradient(moment, sample, self._steady.numbers)
+        expectation = sample.section.by_state(gradient_by_row)  # the mean over each state's rows
         expectations = np.empty((periods - 1, len(self._mass)))
         for dates_later in range(periods - 1):
             expectations[dates_later] = expectation
@@ -172,8 +197,9 @@ class MomentResponses:
 
 
 def _largest_entry(stacked_outlook: Array) -> float:
-    """Return the largest absolute value in an outlook; its lifetimes count if all values are 0."""
-    largest_value = float(np.abs(_unstack(stacked_outlook).value).max())
+    """Return `max(abs(values))` of an outlook, or `max(abs(lifetimes))` if all its values are 0."""
+    values = _unstack(stacked_outlook).value
+    largest_value = float(np.abs(values).max())
     if largest_value > 0:
         return largest_value
     return float(np.abs(stacked_outlook).max())

@@ -1,10 +1,15 @@
 """A cheap stand-in for a transition, which gives its search a first guess and a Jacobian.
 
-In this model the moments respond linearly to the inputs, around the final steady state. All the
-formulas of the `equilibrium` section stay exact. The paths of the unknowns are one array, with the
-shape (unknown, date). The *gaps* of the conditions, left side less right, are (condition, date).
+In this model the *moments*, such as `mean(wealth)`, respond linearly to the *inputs*, which are the
+keys of the model that the `equilibrium` section sets. The approximation is taken around the final
+steady state. All the formulas of the `equilibrium` section stay exact.
+
+The paths of the unknowns are one array, with the shape (unknown, date). The *gaps* of the
+conditions are `left - right`, with the shape (condition, date). A gap is judged relative to its
+*scale*, `max(abs(left), abs(right), floor)`, where the *floor* matters if both sides vanish.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,10 +29,11 @@ _RELATIVE_STEP = 1e-7
 _MAX_SIZE_PADDING = 1e-2
 # A Jacobian whose condition number passes this is treated as singular.
 _MAX_CONDITION_NUMBER = 1e10
-_MAX_NEWTON_STEPS = 60
+# The most Newton steps that are taken on the linear model.
+_MAX_NEWTON_STEP_COUNT = 60
 # The shares of a Newton step to try in turn, until one makes progress.
 _DAMPINGS = 0.5 ** np.arange(12)
-# The Jacobian is taken again after a step that leaves more than this share of the way to go.
+# The Jacobian is computed again if the next Newton step is longer than this share of the last.
 _MAX_REMAINING_SHARE = 0.1
 
 
@@ -40,7 +46,7 @@ class LinearModel:
         moment_names: set[str] = set()
         for condition in system.moving.conditions:
             moment_names.update(system.moments_behind(*system.conditions[condition]))
-        self._moving_inputs = {}
+        self._moving_inputs = {}  # the formulas of the inputs that depend on a moving unknown
         for key, formula in system.inputs.items():
             if system.names_behind(formula).intersection(system.moving.unknowns):
                 self._moving_inputs[key] = formula
@@ -49,14 +55,17 @@ class LinearModel:
         responses = MomentResponses(
             dated.economy, dated.final, dated.final_outlook, mass, sorted(moment_names)
         )
+        # By moment and input: a matrix with the shape (date of the moment, date of the input).
         self._jacobians = responses.to_inputs(list(self._moving_inputs), dated.periods)
+        # By moment: its slope in each number that is written in it, such as r in `mean(r * a)`.
         self._slopes = {name: responses.to_numbers(name) for name in moment_names}
 
     def sides(self, unknowns: Array) -> Sides:
         """Return the sides as (condition, ..., date), given unknowns as (unknown, ..., date)."""
         dated = self._dated
         final = dated.final
-        # The moments that inputs use are those of shocks, and are held at their final values.
+        # An input's formula can use only moments that no policy affects, such as `mean(income)`.
+        # Those moments are held at their values in the final steady state.
         before_solving = dated.numbers(unknowns, lambda name, _: final.numbers[name])
         input_changes = {}
         for key, formula in self._moving_inputs.items():
@@ -71,35 +80,39 @@ class LinearModel:
                 path = path + slope * (numbers[used] - final.numbers[used])
             return path
 
-        return dated.sides(dated.numbers(unknowns, moment_path), unknowns.shape[1:])
+        after_solving = dated.numbers(unknowns, moment_path)
+        return dated.sides(after_solving, shape=unknowns.shape[1:])
 
 
 class Jacobian:
     """The derivatives of a linear model's gaps at some paths of the unknowns.
 
-    `sizes`, with the shape (unknown, 1), holds an ordinary magnitude for each unknown. The matrix
-    is inverted with the unknowns in those sizes and all conditions equally steep, so that the
-    units of neither matter.
+    `sizes`, with the shape (unknown, 1), holds an ordinary magnitude for each unknown. Before the
+    matrix is inverted, each unknown is divided by its size and each condition by its steepest
+    slope, so that it does not matter in what units either is written.
     """
 
     def __init__(self, model: LinearModel, unknowns: Array) -> None:
-        count, periods = unknowns.shape
+        count, periods = unknowns.shape  # there are as many conditions as unknowns
+        nudge_count = count * periods
         self.sizes = _sizes_of_unknowns(model, unknowns)
 
-        # Nudge each unknown at each date in turn, all in one call.
-        nudges = np.diag(np.repeat(_RELATIVE_STEP * self.sizes, periods))
-        nudged = unknowns + nudges.reshape(count * periods, count, periods)
-        nudged_gaps = model.sides(nudged.swapaxes(0, 1)).gaps  # (condition, nudge, date)
+        # Each nudge moves one unknown at one date. All the nudges are evaluated in one call.
+        nudge_lengths = np.repeat(_RELATIVE_STEP * self.sizes, periods)
+        nudges = np.diag(nudge_lengths).reshape(nudge_count, count, periods)
+        nudged = (unknowns + nudges).swapaxes(0, 1)  # (unknown, nudge, date)
+        nudged_gaps = model.sides(nudged).gaps  # (condition, nudge, date)
         changes = nudged_gaps - model.sides(unknowns).gaps[:, None, :]
         slopes = changes.swapaxes(1, 2) / _RELATIVE_STEP  # (condition, date, nudge)
         if not np.isfinite(slopes).all():
             raise OutOfReach("the conditions have no finite slopes along the first guess")
 
-        # The steepest slope of each condition in each unknown, over all dates.
-        self._steepest = np.abs(slopes).reshape(count, periods, count, periods).max(axis=(1, 3))
-        self._row_scales = self._steepest.max(axis=1, keepdims=True)
-        balanced = relative_to(slopes, self._row_scales[:, :, None])
-        self._inverse = _invert(balanced.reshape(count * periods, count * periods))
+        # The axes are (condition, date of the condition, unknown, date of the unknown).
+        absolute_slopes = np.abs(slopes).reshape(count, periods, count, periods)
+        self._steepest = absolute_slopes.max(axis=(1, 3))  # (condition, unknown)
+        self._row_scales = self._steepest.max(axis=1, keepdims=True)  # (condition, 1)
+        balanced = relative_to(slopes, self._row_scales[:, :, None])  # divides, unless by zero
+        self._inverse = _invert(balanced.reshape(nudge_count, nudge_count))
 
     def newton_step(self, gaps: Array) -> Array:
         """Return what to subtract from the unknowns to close some gaps, in units of `sizes`."""
@@ -111,16 +124,18 @@ class Jacobian:
 
         This is the scale for a condition at the dates where both of its sides vanish.
         """
+        # Each unknown moves by the share `FLOOR_STEP` of its largest value, counted in `sizes`.
         moves = FLOOR_STEP * np.abs(unknowns).max(axis=1) / self.sizes.ravel()
-        return np.asarray((self._steepest * moves).max(axis=1, keepdims=True))
+        changes = self._steepest * moves  # (condition, unknown)
+        return np.asarray(changes.max(axis=1, keepdims=True))
 
 
 def _sizes_of_unknowns(model: LinearModel, unknowns: Array) -> Array:
     """Return an ordinary magnitude for each unknown, with the shape (unknown, 1).
 
-    This is its largest value plus some padding, in case it merely happens to be near zero. An
-    unknown that is tiny by nature shows in that a tiny move changes a condition by its whole
-    scale. Its padding is no larger than that move.
+    This is its largest absolute value plus some padding, in case it merely happens to be near zero.
+    But `_MAX_SIZE_PADDING` would swamp an unknown that is naturally tiny. So the padding is at most
+    the *full-scale move*: the move in the unknown that changes a gap by its condition's scale.
     """
     sides = model.sides(unknowns)
     scales = sides.scales.max(axis=1)
@@ -132,7 +147,7 @@ def _sizes_of_unknowns(model: LinearModel, unknowns: Array) -> Array:
         changes = np.abs(model.sides(nudged).gaps - sides.gaps).max(axis=1)
         is_informative = (changes > 0) & (scales > 0)
         full_scale_moves = step * scales[is_informative] / changes[is_informative]
-        # The largest counts, as a condition whose sides vanish is changed in full by any move.
+        # Take the largest, since a condition whose sides vanish has a full-scale move near zero.
         padding = full_scale_moves.max() if is_informative.any() else _MAX_SIZE_PADDING
         sizes[row] += min(padding, _MAX_SIZE_PADDING)
     return np.asarray(sizes[:, None])
@@ -141,32 +156,34 @@ def _sizes_of_unknowns(model: LinearModel, unknowns: Array) -> Array:
 def _invert(matrix: Array) -> Array:
     """Return the inverse of a matrix, or its pseudo-inverse if it is singular or nearly so.
 
-    A Jacobian is singular where a condition on a stock holds at date 0 whatever the prices.
+    A Jacobian is singular if, for example, a condition is on a stock that is already fixed at date
+    0, and so does not respond there to any unknown.
     """
-    try:
+    with suppress(np.linalg.LinAlgError):  # raised if the matrix is exactly singular
         inverse = np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        inverse = None
-    if inverse is not None and np.abs(inverse).max() * np.abs(matrix).max() < _MAX_CONDITION_NUMBER:
-        return np.asarray(inverse)
-    return np.asarray(np.linalg.pinv(matrix, 1 / _MAX_CONDITION_NUMBER))
+        condition_number = np.abs(inverse).max() * np.abs(matrix).max()  # a rough estimate
+        if condition_number < _MAX_CONDITION_NUMBER:
+            return np.asarray(inverse)
+    # The matrix is singular, or nearly so.
+    return np.asarray(np.linalg.pinv(matrix, rcond=1 / _MAX_CONDITION_NUMBER))
 
 
 def solve_linear_model(model: LinearModel, unknowns: Array, tol: float) -> tuple[Array, Jacobian]:
     """Take damped Newton steps from some paths. Returns the last paths, and the last Jacobian."""
     jacobian = Jacobian(model, unknowns)
     sides = model.sides(unknowns)
-    for _ in range(_MAX_NEWTON_STEPS):
+    for _ in range(_MAX_NEWTON_STEP_COUNT):
         step = jacobian.newton_step(sides.gaps)
         for damping in _DAMPINGS:
             trial = unknowns - damping * step * jacobian.sizes
             trial_sides = model.sides(trial)
             next_step = jacobian.newton_step(trial_sides.gaps)
             remaining_share = np.linalg.norm(next_step) / np.linalg.norm(step)
-            if remaining_share < 1:
+            made_progress = remaining_share < 1
+            if made_progress:
                 break
-        else:
-            break  # no share of the step makes progress
+        if not made_progress:
+            break
 
         unknowns = trial
         sides = trial_sides

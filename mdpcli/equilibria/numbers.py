@@ -1,10 +1,12 @@
 """The values of the names in an `equilibrium` section, computed when they are first asked for.
 
 A name is a parameter, an unknown, a definition, a *moment* such as `mean(wealth)`, or a *shift*,
-which is `lag(x)` or `lead(x)`. Moments and shifts are named by their own text.
+which is `lag(x)` or `lead(x)`. The name of a moment or a shift is its own text: "mean(wealth)". A
+*series* is a quantity that varies across agents, and a *sample* is the population of agents.
 
-The *size* of a formula is that of its largest term, before any terms cancel. It tells whether a
-value is zero but for numerical error: `mean(assets)` is, if it is tiny beside `mean(abs(assets))`.
+The *size* of a formula is the absolute value of its largest term, before any terms cancel. A value
+that is tiny beside its size is zero but for numerical error. For example, the size of
+`mean(assets)` is `mean(abs(assets))`.
 """
 
 import math
@@ -21,7 +23,9 @@ from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import Moment
 from mdpcli.statistics.moments import Sample, Undefined, moment_value
 
-_KINDS_IN_UNITS = ("mean", "sd", "quantile")  # moments that have the units of their argument
+# These moments are in the same units as their argument.
+_KINDS_IN_UNITS = ("mean", "sd", "quantile")
+# These moments have no units, and are at most 1 in absolute value.
 _KINDS_UP_TO_ONE = ("corr", "autocorr", "gini")
 
 
@@ -50,9 +54,14 @@ class Numbers(dict[str, Any]):
         """Return the value of a formula, as a float or an array."""
         if formula.op == "name":
             return self[formula.value]
-        # No node is named as careful, because rounding errors need no tracking here.
-        (result,) = compute([formula], {}, lambda leaf, _: Value.given(self[leaf.value]), ())
-        return result.number if result.number.ndim else float(result.number)
+
+        def value_of_name(leaf: Node, _arguments: list[Value]) -> Value:
+            return Value.given(self[leaf.value])
+
+        # `careful` lists the nodes whose rounding errors are tracked, and none need that here.
+        (result,) = compute([formula], found={}, other=value_of_name, careful=())
+        is_array = result.number.ndim > 0
+        return result.number if is_array else float(result.number)
 
 
 class SteadyNumbers(Numbers):
@@ -69,10 +78,12 @@ class SteadyNumbers(Numbers):
     def sides(self, conditions: Sequence[str]) -> Sides:
         """Return the sides of some conditions.
 
-        Where one side is exactly zero, the floor is the size of the condition's largest term. So
-        `supply - demand == 0` is held to the same standard as `supply == demand`.
+        A condition is judged by `abs(left - right) / max(abs(left), abs(right), floor)`. Where one
+        side is exactly zero, the floor is the size of the condition's largest term, and otherwise
+        it is zero. So `supply - demand == 0` is held to the same standard as `supply == demand`.
         """
-        sides = Sides(*np.zeros((3, len(conditions))))
+        count = len(conditions)
+        sides = Sides(left=np.zeros(count), right=np.zeros(count), floors=np.zeros(count))
         for row, name in enumerate(conditions):
             left, right = self._system.conditions[name]
             sides.left[row] = self.evaluate(left)
@@ -119,7 +130,8 @@ class SteadyNumbers(Numbers):
             elif node.op == "name":
                 sizes.append(factor * self.size_of(node.value))
             elif node.op == "log":
-                # A logarithm near zero is a relative difference already, so its size is 1.
+                # Near zero, log(a / b) is about (a - b) / b, which is a relative difference
+                # already. So a logarithm is given a size of at least 1.
                 sizes.append(factor * max(1.0, abs(self.evaluate(node))))
             else:
                 sizes.append(factor * abs(self.evaluate(node)))
@@ -132,7 +144,7 @@ def _steady_look_up(system: System, population: Sample | None) -> Callable[[str,
     def look_up(name: str, numbers: Numbers) -> float:
         if name in system.shifts:
             shifted_name, _ = system.shifts[name]
-            return float(numbers[shifted_name])
+            return float(numbers[shifted_name])  # in a steady state, lag(x) = lead(x) = x
         assert population is not None
         try:
             return moment_value(system.moments[name], population, numbers)
@@ -143,29 +155,34 @@ def _steady_look_up(system: System, population: Sample | None) -> Callable[[str,
 
 
 def _moment_size(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
-    """Return the size of what a moment summarises, or zero if its value is the only guide."""
+    """Return `mean(abs(x))` for a mean, sd or quantile of x, and 1 for a correlation or a Gini.
+
+    Any other moment, such as `lifetime`, gets zero.
+    """
     if moment.kind in _KINDS_UP_TO_ONE:
         return 1.0
     if moment.kind not in _KINDS_IN_UNITS:
         return 0.0
     magnitude = Node("abs", (moment.arguments[0],))
-    return moment_value(moment._replace(kind="mean", arguments=(magnitude,)), sample, numbers)
+    mean_magnitude = moment._replace(kind="mean", arguments=(magnitude,))
+    return moment_value(mean_magnitude, sample, numbers)
 
 
 def moment_spread(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
-    """Return how much a moment can move when a given small share of the population moves.
+    """Return `sd(x)` for a mean, sd or quantile of x, and 1 for any other moment.
 
-    This is the standard deviation of the moment's argument, or 1 for a moment without units.
+    This is the scale of the error in the moment that a small error in the distribution causes.
     """
     if moment.kind not in _KINDS_IN_UNITS:
         return 1.0
-    return moment_value(moment._replace(kind="sd", arguments=moment.arguments[:1]), sample, numbers)
+    standard_deviation = moment._replace(kind="sd", arguments=moment.arguments[:1])
+    return moment_value(standard_deviation, sample, numbers)
 
 
 def series_mean(series: str, sample: Sample) -> float:
     """Return the mean of one of the model's series, or NaN if it has none."""
     try:
-        return moment_value(_mean_moment(series), sample, {})
+        return moment_value(_mean_moment(series), sample, numbers={})
     except Undefined:
         return math.nan
 
@@ -173,7 +190,7 @@ def series_mean(series: str, sample: Sample) -> float:
 def series_size(series: str, sample: Sample) -> float:
     """Return the mean absolute value of one of the model's series, or NaN if it has none."""
     try:
-        return _moment_size(_mean_moment(series), sample, {})
+        return _moment_size(_mean_moment(series), sample, numbers={})
     except Undefined:
         return math.nan
 

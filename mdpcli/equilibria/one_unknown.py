@@ -1,7 +1,13 @@
 """The search for one unknown: walk until the condition's gap changes sign, then use Brent's method.
 
-The *gap* is the condition's left side less its right. A *bracket* is two points at which the gap
-has opposite signs. The walk moves along the coordinate that `coordinates.py` gives the unknown.
+- The *gap* is the condition's left side minus its right side.
+- A *point* is a tuple that holds the unknown's value. It is *out of reach* if the model is invalid
+  there, or has no answer there.
+- A *bracket* is two points at which the gap has opposite signs.
+- A *position* is a point's coordinate: the value itself if the unknown's bounds are narrow, and
+  otherwise a logarithmic function of the value.
+- A *span* is the length in which steps are measured: the distance between the bounds, or 1 on a
+  logarithmic coordinate.
 """
 
 import math
@@ -13,28 +19,31 @@ import numpy as np
 from mdpcli.equilibria.coordinates import Point
 from mdpcli.equilibria.search import CompressedGaps, Search
 
-# The constants of the walk are rules of thumb. Lengths are in spans of the coordinate.
+# The constants of the walk are rules of thumb.
+# The length of a walk's first step, in spans.
 _FIRST_STEP = 0.05
-_MAX_STEPS = 40
-# A step aims a little beyond the root that the secant predicts, so as to bracket it.
+# The most steps that one walk takes.
+_MAX_STEP_COUNT = 40
+# A step is this many times the distance to the root that the secant predicts, so as to pass it.
 _OVERSHOOT = 1.1
-# The secant only creeps up on a root where the gap is flat, so it guides just this many steps.
-_MAX_SECANT_STEPS = 12
-# Each step is from this many times as long as the one before, to that many.
+# The secant converges slowly where the gap has almost no slope, so it guides only this many steps.
+_MAX_SECANT_STEP_COUNT = 12
+# A step is at least this many times as long as the step before.
 _MIN_GROWTH = 0.05
+# A step is at most this many times as long as the step before.
 _MAX_GROWTH = 4.0
-# On a logarithmic coordinate, longer steps than this would soon overflow.
-_MAX_STEP = 2.0
-# The walk gives up this close to a point that is out of reach.
+# The longest step, in spans. On a logarithmic coordinate, longer steps would soon overflow.
+_MAX_STEP_LENGTH = 2.0
+# The walk gives up once it is within this many spans of a point that is out of reach.
 _MIN_DISTANCE_TO_FAILURE = 1e-6
-# The points to try between the ends of the walk, in case it stepped over two roots at once.
-_SCAN_POINTS = 8
+# How many points to try between the ends of the walks, in case one step passed two roots.
+_SCAN_POINT_COUNT = 8
 
 # Brent's method goes on almost until rounding stops it, so that a jump can be told from a root.
-# The absolute tolerance, in spans, matters only for a bracket around zero.
 _RELATIVE_TOLERANCE = 1e-13
+# This tolerance is in spans, and matters only for a bracket around zero.
 _ABSOLUTE_TOLERANCE = 1e-20
-_MAX_BRENT_STEPS = 200
+_MAX_BRENT_STEP_COUNT = 200
 
 
 class _Bracket(NamedTuple):
@@ -47,23 +56,29 @@ class _Line:
 
     def __init__(self, search: Search, start: Point) -> None:
         self._coordinates = search.coordinates
-        self._gaps = CompressedGaps(search, search.coordinates, start)
+        self._gaps = CompressedGaps(search, search.coordinates, anchor=start)
         self.low = float(search.coordinates.low[0])
         self.high = float(search.coordinates.high[0])
         self.span = float(search.coordinates.spans[0])
 
     def gap(self, position: float) -> float:
-        """Return the compressed gap at a position, or NaN if it is out of reach."""
-        return float(self._gaps(np.array([position]))[0])
+        """Return the gap at a position, or NaN if it is out of reach, and record it in the search.
+
+        The gap is rescaled by `CompressedGaps`, which keeps its sign.
+        """
+        (gap,) = self._gaps(np.array([position]))
+        return float(gap)
 
     def position_of(self, point: Point) -> float:
         return float(self._coordinates.position_of(point)[0])
 
 
 def solve_for_one_unknown(search: Search, start: Point) -> str:
-    """Look for a root, and return the sentence that explains the failure if there is none.
+    """Look for a root, and record every point that is tried in `search`.
 
-    `start` must have been evaluated, and be within reach. What is found is recorded in `search`.
+    `start` must have been evaluated, and be within reach. A good enough root usually ends this
+    function by raising `SearchFinished`. Otherwise it returns an explanation of the failure, which
+    the caller must ignore if `search.has_root`.
     """
     line = _Line(search, start)
     bracket = _find_bracket(search, line, line.position_of(start))
@@ -73,35 +88,42 @@ def solve_for_one_unknown(search: Search, start: Point) -> str:
     bracket = _narrowest_bracket(search) or bracket
     explanation = _explain_jump(search, bracket)
     nearer_end = min(bracket, key=lambda point: abs(search.sides_at[point].gaps[0]))
-    search.test_for_vanishing_sides(nearer_end)
+    search.record_root_if_sides_vanish(nearer_end)
     return explanation
 
 
 def _find_bracket(search: Search, line: _Line, start: float) -> _Bracket | None:
-    """Walk each way while the gap narrows, then each way regardless, and then scan in between."""
+    """Try ever more points, until the search has recorded a bracket. Returns None if it never does.
+
+    First walk in each direction for as long as the gap shrinks. Then walk in each direction
+    whatever the gap does. Finally try evenly spaced points between the ends of those walks.
+    """
     for only_while_narrowing in (True, False):
         for direction in (1, -1):
             if _narrowest_bracket(search) is None:
-                _walk(line, start, direction * _FIRST_STEP * line.span, only_while_narrowing)
+                first_step = direction * _FIRST_STEP * line.span
+                _walk(line, start, first_step, only_while_narrowing)
     lowest = line.position_of(min(search.sides_at))
     highest = line.position_of(max(search.sides_at))
-    for position in np.linspace(lowest, highest, _SCAN_POINTS + 2)[1:-1]:
+    interior_positions = np.linspace(lowest, highest, _SCAN_POINT_COUNT + 2)[1:-1]
+    for position in interior_positions:
         if _narrowest_bracket(search) is None:
-            line.gap(position)
+            line.gap(position)  # called only to record the point in the search
     return _narrowest_bracket(search)
 
 
 def _walk(line: _Line, position: float, step: float, only_while_narrowing: bool) -> None:
     """Go in the direction of `step` until the gap changes sign, or there is no further to go."""
+    # The walk cannot pass `limit`: the bound, or the nearest position found to be out of reach.
     limit = line.high if step > 0 else line.low
     limit_is_out_of_reach = False
-    max_step = _MAX_STEP * line.span
+    max_step = _MAX_STEP_LENGTH * line.span
     if math.isfinite(limit):
         # However far the bound is, half of the steps allowed must be enough to get there.
-        max_step = max(max_step, 2 * abs(limit - position) / _MAX_STEPS)
+        max_step = max(max_step, 2 * abs(limit - position) / _MAX_STEP_COUNT)
     gap = line.gap(position)
 
-    for steps_taken in range(_MAX_STEPS):
+    for steps_taken in range(_MAX_STEP_COUNT):
         if limit_is_out_of_reach:
             if abs(limit - position) <= _MIN_DISTANCE_TO_FAILURE * line.span:
                 return
@@ -122,15 +144,17 @@ def _walk(line: _Line, position: float, step: float, only_while_narrowing: bool)
         if only_while_narrowing and abs(trial_gap) > abs(gap):
             return
 
-        growth = _step_growth(gap, trial_gap) if steps_taken < _MAX_SECANT_STEPS else _MAX_GROWTH
+        follows_secant = steps_taken < _MAX_SECANT_STEP_COUNT
+        growth = _step_growth(gap, trial_gap) if follows_secant else _MAX_GROWTH
         step = (trial - position) * growth
-        step = math.copysign(min(abs(step), max_step), step)
+        if abs(step) > max_step:
+            step = math.copysign(max_step, step)
         position = trial
         gap = trial_gap
 
 
 def _step_growth(gap_before: float, gap_after: float) -> float:
-    """Return the length of the next step, as a multiple of the one that changed the gap so."""
+    """Return `next step / last step`, given the gaps before and after the last step."""
     if abs(gap_after) >= abs(gap_before):
         return _MAX_GROWTH
     steps_to_root = gap_after / (gap_before - gap_after)  # along the secant
@@ -148,7 +172,7 @@ def _narrowest_bracket(search: Search) -> _Bracket | None:
 
 
 def _narrow(line: _Line, bracket: _Bracket) -> None:
-    """Close in on the change of sign by Brent's method."""
+    """Close in on the change of sign by Brent's method. The search records the points tried."""
     from scipy.optimize import brentq
 
     try:
@@ -158,7 +182,7 @@ def _narrow(line: _Line, bracket: _Bracket) -> None:
             line.position_of(bracket.upper),
             xtol=_ABSOLUTE_TOLERANCE * line.span,
             rtol=_RELATIVE_TOLERANCE,
-            maxiter=_MAX_BRENT_STEPS,
+            maxiter=_MAX_BRENT_STEP_COUNT,
             disp=False,
         )
     except ValueError:  # SciPy met a NaN, as a point in between is out of reach
@@ -174,8 +198,8 @@ def _explain_missing_root(search: Search) -> str:
         f"and {search.describe_sides(highest)}",
     ]
     if search.failure_at:
-        point, reason = list(search.failure_at.items())[-1]
-        clauses.append(f"at {search.describe_point(point)}: {reason}")
+        last_failure, reason = list(search.failure_at.items())[-1]
+        clauses.append(f"at {search.describe_point(last_failure)}: {reason}")
     reached_a_bound = lowest == tuple(search.block.low) or highest == tuple(search.block.high)
     if reached_a_bound:
         clauses.append("widen the bounds, or check the condition")
@@ -191,5 +215,7 @@ def _explain_jump(search: Search, bracket: _Bracket) -> str:
         if bracket.lower < point < bracket.upper:
             return f"{crossing}; and in between, {reason}"
     (condition,) = search.block.conditions
-    remedy = search.block.smoothing_advice or "check it for a pole or a step, or raise `tol`"
+    remedy = search.block.smoothing_advice
+    if search.block.is_smooth:  # no discrete choice can be to blame
+        remedy = "check it for a pole or a step, or raise `tol`"
     return f"`{condition}` jumps over zero: {crossing}; {remedy}"

@@ -1,9 +1,16 @@
 """The economy along a given path of its unknowns, from one steady state towards another.
 
 A *pass* goes backward through the dates to find the agents' policies, and then forward to find
-where the agents are. It yields every moment by date. The paths of the unknowns are one array, with
-the shape (unknown, date). *Inputs* are the keys of the model that the `equilibrium` section sets,
-and *shock moments* are the moments that their formulas use, which a pass must guess beforehand.
+where the agents are. It yields every *moment*, such as `mean(wealth)`, by date. The paths of the
+unknowns are one array, with the shape (unknown, date).
+
+- *Inputs* are the keys of the model that the `equilibrium` section sets.
+- *Shock moments* are the moments that the inputs' formulas use. A pass must guess them beforehand.
+- A *mass* holds the share of the population in each state.
+- An *outlook* holds each state's value from some date on, and perhaps its expected lifetime.
+- A *series* is a quantity that varies across agents, such as `wealth`.
+- A *shift* is `lag(x)` or `lead(x)`.
+- `OutOfReach` means that the model is invalid, or has no answer, along the paths that were tried.
 """
 
 import math
@@ -27,9 +34,11 @@ from mdpcli.solving.trials import OutOfReach, as_out_of_reach
 from mdpcli.statistics.distribution import Stationary
 from mdpcli.statistics.moments import Undefined, moment_value
 
-# Rough allowances for the memory check. Each date keeps a lottery, a mass and some series for each
-# row of its cross-section. Inverting the Jacobian takes about ten arrays of its size.
+# Both of these are rough allowances for the memory check.
+# Each date keeps transition probabilities, a mass and some series for each row. A row is a state,
+# or under taste shocks a state-action pair.
 _BYTES_PER_ROW_AND_DATE = 100
+# Inverting the Jacobian takes about ten arrays of its size, with 8 bytes for each entry.
 _BYTES_PER_JACOBIAN_ENTRY = 80.0
 
 
@@ -46,15 +55,15 @@ def parameter_paths(system: System, initial: SteadyState, periods: int) -> dict[
     for name, written in system.paths.items():
         if isinstance(written, list):
             # A list that is too short keeps its last value.
-            paths[name] = np.pad(written, (0, periods - len(written)), "edge")
+            paths[name] = np.pad(written, (0, periods - len(written)), mode="edge")
             continue
         known = {used: initial.numbers[used] for used in written.uses - {"t"}}
         known["t"] = np.arange(periods)
         # A path's formula holds no moment or shift, so there is nothing to look up.
-        numbers = Numbers(system, known, lambda name, numbers: None)
+        numbers = Numbers(system, known, look_up=lambda name, numbers: None)
         path = np.full(periods, numbers.evaluate(written), float)
         if not np.isfinite(path).all():
-            date = np.isfinite(path).argmin()
+            date = np.flatnonzero(~np.isfinite(path))[0]
             message = f"is {path[date]:g} at date {date}; mend it"
             raise InputError(message, f"equilibrium.transition.paths.{name}")
         paths[name] = path
@@ -91,18 +100,19 @@ class DatedEconomy:
         self._require_memory()
         self._needs = Needs.of(self.system.moments.values())
         self.final_outlook = Outlook(final.solution.flat_value, self._final_lifetimes())
+        # The guessed path of each shock moment. `run_pass` replaces them if they prove wrong.
         self._guesses = {
             name: np.full(periods, final.numbers[name]) for name in economy.shock_moments
         }
 
     def _require_memory(self) -> None:
         problem = self.final.solution.problem
-        rows = problem.space.size
+        row_count = problem.space.size
         if problem.config.model.taste_shock:
-            rows *= problem.operator.actions
-        jacobian_entries = (self.periods * len(self.system.moving.unknowns)) ** 2
-        size = _BYTES_PER_ROW_AND_DATE * rows * self.periods
-        total = size + _BYTES_PER_JACOBIAN_ENTRY * jacobian_entries
+            row_count *= problem.operator.actions
+        jacobian_entry_count = (self.periods * len(self.system.moving.unknowns)) ** 2
+        bytes_for_dates = _BYTES_PER_ROW_AND_DATE * row_count * self.periods
+        total = bytes_for_dates + _BYTES_PER_JACOBIAN_ENTRY * jacobian_entry_count
         require_memory(total, "this transition", "use fewer `periods`", "equilibrium.transition")
 
     def _final_lifetimes(self) -> Array | None:
@@ -112,9 +122,9 @@ class DatedEconomy:
         if self.final.distribution.lifetime == math.inf:
             return None
         undiscounted = self.final.solution.policy_operator().altered(beta=1.0)
-        start = np.zeros(undiscounted.shocks.post_states)
+        guess = np.zeros(undiscounted.shocks.post_states)  # one for each post-decision state
         try:
-            return durations_under(undiscounted, Evaluator(), start)
+            return durations_under(undiscounted, Evaluator(), guess)
         except Unending:
             message = "`lifetime` needs the process to end from every state; leave it out"
             raise InputError(message, "equilibrium.transition") from None
@@ -135,8 +145,12 @@ class DatedEconomy:
         return Numbers(self.system, known, look_up)
 
     def _shifted_path(self, shift: str, numbers: Numbers) -> Array:
-        """Return a lag or a lead, which takes a steady state's value beyond either end."""
-        name, offset = self.system.shifts[shift]
+        """Return the path of a lag or a lead.
+
+        At date 0, a lag is the value in the initial steady state. At the last date, a lead is the
+        value in the final steady state.
+        """
+        name, offset = self.system.shifts[shift]  # the offset is -1 for a lag, and 1 for a lead
         path = numbers[name] + np.zeros(self.periods)  # a constant becomes a path
         shifted: Array = np.roll(path, -offset, axis=-1)
         if offset > 0:
@@ -146,14 +160,17 @@ class DatedEconomy:
         return shifted
 
     def sides(self, numbers: Numbers, shape: tuple[int, ...]) -> Sides:
-        """Return the sides of the conditions, each broadcast to a shape, and with no floors."""
+        """Return the left and right sides of the conditions, each broadcast to a shape.
+
+        The floors, which are lower limits on the scales that residuals are relative to, are zero.
+        """
         conditions = self.system.moving.conditions
         left = np.empty((len(conditions), *shape))
         right = np.empty((len(conditions), *shape))
         for row, name in enumerate(conditions):
             left[row] = numbers.evaluate(self.system.conditions[name].left)
             right[row] = numbers.evaluate(self.system.conditions[name].right)
-        return Sides(left, right, np.zeros((len(conditions), 1)))
+        return Sides(left, right, floors=np.zeros((len(conditions), 1)))
 
     def run_pass(self, unknowns: Array, extra_series: Collection[str] = ()) -> Pass:
         """Solve the agents' problem along a path. The samples also keep the `extra_series`."""
@@ -178,7 +195,8 @@ class DatedEconomy:
             extreme_dates |= {int(path.argmin()), int(path.argmax())}
             for inputs, value in zip(by_date, path.tolist(), strict=True):
                 inputs[key] = value
-        # Once an input's least and greatest values have been validated, the others need not be.
+        # Build the model where each input is least and greatest, only so as to validate it. The
+        # values in between then need no validation.
         with as_out_of_reach():
             for date in extreme_dates:
                 self.economy.trials.variations.at(by_date[date])
@@ -209,6 +227,7 @@ class DatedEconomy:
     def _moment_path(self, samples: list[DatedSample], name: str, numbers: Numbers) -> Array:
         """Return the value of a moment at each date."""
         moment = self.system.moments[name]
+        # `moment.numbers` are the names in it that are not series, such as r in `mean(r * wealth)`.
         used_paths = {used: np.broadcast_to(numbers[used], self.periods) for used in moment.numbers}
         values = np.empty(self.periods)
         for date, sample in enumerate(samples):

@@ -2,6 +2,10 @@
 
 The *size* of a number is that of its largest term before any terms cancel, such as the mean of
 `abs(assets)` for `mean(assets)`. A number that is tiny beside its size is shown as zero.
+
+A *series* is a quantity that varies across agents, and a *moment* is a statistic of the population.
+An *aggregate* is an unknown, a definition or a moment. `OutOfReach` is raised for a number that has
+no value, as where the model is invalid or a moment is undefined.
 """
 
 import math
@@ -24,15 +28,18 @@ from mdpcli.reporting.panels import paginate
 from mdpcli.reporting.tables import format_number, table
 from mdpcli.solving.trials import OutOfReach
 
-# Relative to its size, a number below this many times `tol` is shown as zero. That is the accuracy
-# at which the search for a steady state aims.
+# A number below `_ZERO_IN_TOLS * tol * size` is shown as zero. That is the accuracy at which the
+# search for a steady state aims.
 _ZERO_IN_TOLS = 0.01
-# A path is shown if it moves by more than this many times `tol`, which is clearly more than error.
+# A path is shown if it moves by more than `_MIN_MOVE_IN_TOLS * tol * size`, which is clearly more
+# than numerical error.
 _MIN_MOVE_IN_TOLS = 10
-# The figure of a condition's two sides takes a solve for each of its points. On each side of the
-# answer it covers a share of the unknown's range, or of its value if the bounds are wide.
-_POINTS_EACH_SIDE = 6
+# The figure of a condition has this many points below the answer, and as many above. Each point
+# takes a solve.
+_POINT_COUNT_EACH_WAY = 6
+# If the unknown's bounds are narrow, the figure extends each way by this share of `high - low`.
 _SHARE_OF_RANGE = 0.2
+# If the unknown's bounds are wide, the figure extends each way by this share of the answer.
 _SHARE_OF_VALUE = 0.1
 
 
@@ -41,7 +48,7 @@ class ConditionResult(NamedTuple):
 
     left: float
     right: float
-    scale: float
+    scale: float  # at least the larger of `abs(left)` and `abs(right)`
     residual: float  # the absolute difference of the sides, divided by the scale
 
 
@@ -59,14 +66,14 @@ def sentences(economy: Economy, outcome: Outcome) -> list[str]:
     if system.steady.unknowns:
         # A transition is begun only from a steady state that meets the conditions.
         began_transition = outcome.final is not None or outcome.paths is not None
-        place = _describe_values(outcome.steady, system.steady.unknowns)
+        values_text = _describe_values(outcome.steady, system.steady.unknowns)
         if began_transition or not outcome.failures:
-            answer.append(f"The equilibrium is at {place}.")
+            answer.append(f"The equilibrium is at {values_text}.")
         else:
-            answer.append(f"The nearest point found is {place}.")
+            answer.append(f"The nearest point found is {values_text}.")
     if outcome.final and outcome.paths:
-        place = _describe_values(outcome.final, [*system.paths, *system.moving.unknowns])
-        answer.append(f"The change is permanent: in the end {place}.")
+        values_text = _describe_values(outcome.final, [*system.paths, *system.moving.unknowns])
+        answer.append(f"The change is permanent: in the end {values_text}.")
     return answer
 
 
@@ -99,7 +106,8 @@ def tables(
 
     path_rows = []
     for path in _moving_paths(economy, outcome):
-        peak_date = int(np.abs(path.values - path.before).argmax())
+        distances = np.abs(path.values - path.before)
+        peak_date = int(distances.argmax())
         landmarks = (path.before, path.values[0], path.values[peak_date], path.values[-1])
         before, first, peak, last = (format_aggregate(value, path.size) for value in landmarks)
         path_rows.append([path.name, before, first, peak, str(peak_date), last])
@@ -113,13 +121,13 @@ def tables(
 
 
 def _size_of_aggregate(economy: Economy, steady: SteadyState, name: str) -> float:
-    """Return the size of a definition or a moment. An unknown gets zero, and so is shown as is."""
+    """Return the size of an aggregate. An unknown has the size zero, so it is never shown as 0."""
     if name in economy.system.definitions or name in economy.system.moments:
         try:
             return steady.numbers.size_of(name)
         except OutOfReach:
             return math.nan
-    if name.startswith("mean("):
+    if name.startswith("mean("):  # the mean of a series, which is reported though no formula has it
         series = name.removeprefix("mean(").removesuffix(")")
         return series_size(series, steady.population)
     return 0.0
@@ -138,18 +146,18 @@ def _moving_paths(economy: Economy, outcome: Outcome) -> list[_MovingPath]:
                 size = steady.numbers.size_of(name)
             except OutOfReach:
                 continue
-        else:
+        else:  # every other path is the mean of a series, such as `wealth_mean`
             series = name.removesuffix("_mean")
             before = series_mean(series, steady.population)
             size = series_size(series, steady.population)
         largest_move = float(np.abs(values - before).max())
         if largest_move > _MIN_MOVE_IN_TOLS * economy.tol * size:
-            moving.append(_MovingPath(name, values, before, max(size, largest_move)))
+            moving.append(_MovingPath(name, values, before, size=max(size, largest_move)))
     return moving
 
 
 def charts(economy: Economy, outcome: Outcome) -> list[Chart]:
-    """Return the figures of the distribution, of a lone condition, and of any transition."""
+    """Draw the distribution, the condition if there is only one, and any transition."""
     figures = [_distribution_chart(outcome.steady)]
     if len(economy.system.steady.unknowns) == 1 and not outcome.was_interrupted:
         figures.append(_condition_chart(economy, outcome.steady))
@@ -159,8 +167,11 @@ def charts(economy: Economy, outcome: Outcome) -> list[Chart]:
 def _distribution_chart(steady: SteadyState) -> Chart:
     problem = steady.solution.problem
     distribution = steady.distribution
-    view = SimulationView(problem.primitives, {}, distribution.marginals, distribution.when)
-    return simulation_plots.distribution_chart(view, problem.config.model.main_axis(problem.space))
+    view = SimulationView(
+        problem.primitives, path={}, marginals=distribution.marginals, when=distribution.when
+    )
+    main_axis = problem.config.model.main_axis(problem.space)
+    return simulation_plots.distribution_chart(view, main_axis)
 
 
 def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
@@ -171,9 +182,11 @@ def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
     answer = steady.values[unknown]
 
     sides_at = {answer: steady.numbers.sides([condition])}
-    for end in _plotted_range(answer, *system.bounds(unknown)):
+    low, high = system.bounds(unknown)
+    for end in _plotted_range(answer, low, high):
         # Go outward from the answer, since each solve starts from the one before.
-        for value in np.linspace(answer, end, _POINTS_EACH_SIDE + 1)[1:].tolist():
+        outward_values = np.linspace(answer, end, _POINT_COUNT_EACH_WAY + 1)[1:]
+        for value in outward_values.tolist():
             with suppress(OutOfReach):
                 sides_at[value] = economy.sides([condition], {**steady.values, unknown: value})
 
@@ -181,24 +194,26 @@ def _condition_chart(economy: Economy, steady: SteadyState) -> Chart:
     left = np.concatenate([sides_at[value].left for value in values])
     right = np.concatenate([sides_at[value].right for value in values])
     left_label, right_label = _side_labels(system.settings.conditions[condition])
-    answer_label = Phrase(Name(unknown), f" = {format_number(answer, 5)}")
+    answer_label = Phrase(Name(unknown), f" = {format_number(answer, digits=5)}")
     lines = [
         Line(np.array(values), left, left_label),
         Line(np.array(values), right, right_label),
-        Line(np.array([answer]), sides_at[answer].left, answer_label, "points"),
+        Line(np.array([answer]), sides_at[answer].left, answer_label, style="points"),
     ]
     title = f"The two sides of the condition on {name_in_words(condition)}"
-    return Chart("equilibrium", title, [Panel(unknown, name_in_words(condition), lines)])
+    panel = Panel(x_label=unknown, y_label=name_in_words(condition), lines=lines)
+    return Chart("equilibrium", title, [panel])
 
 
 def _plotted_range(answer: float, low: float, high: float) -> tuple[float, float]:
     """Return the least and the greatest value of the unknown to draw."""
     coordinates = Coordinates.from_bounds(np.array([low]), np.array([high]), np.array([answer]))
-    if coordinates.is_logarithmic.any():
-        reach = _SHARE_OF_VALUE * (abs(answer) or 1)
+    has_wide_bounds = coordinates.is_logarithmic.any()
+    if has_wide_bounds:
+        half_width = _SHARE_OF_VALUE * (abs(answer) or 1)
     else:
-        reach = _SHARE_OF_RANGE * (high - low)
-    return max(low, answer - reach), min(high, answer + reach)
+        half_width = _SHARE_OF_RANGE * (high - low)
+    return max(low, answer - half_width), min(high, answer + half_width)
 
 
 def _side_labels(condition_text: str) -> tuple[str, str]:
@@ -214,9 +229,11 @@ def _transition_charts(paths: list[_MovingPath]) -> list[Chart]:
     for path in paths:
         dates = np.arange(len(path.values))
         legend = "" if panels else "before"  # only the first panel explains the reference line
-        reference = Line(dates[[0, -1]], np.full(2, path.before), legend, "reference")
+        first_and_last_date = dates[[0, -1]]
+        reference = Line(first_and_last_date, np.full(2, path.before), legend, style="reference")
         label = path.name
         if label.endswith("_mean"):
             label = f"mean {label.removesuffix('_mean')}"
-        panels.append(Panel("date", name_in_words(label), [Line(dates, path.values), reference]))
+        lines = [Line(dates, path.values), reference]
+        panels.append(Panel(x_label="date", y_label=name_in_words(label), lines=lines))
     return paginate("transition", "The transition", panels)

@@ -1,12 +1,14 @@
 """How far a condition `left == right` is from holding, whatever units it is written in.
 
-The *gap* of a condition is `left - right`. Its *residual* is the gap divided by its *scale*, and is
-what `equilibrium.tol` limits. The scale is the larger of the two sides in absolute value, so that
-multiplying a condition by a constant leaves its residual as it was.
+    gap = left - right
+    scale = max(abs(left), abs(right), floor)
+    residual = abs(gap) / scale
 
-That alone fails for a condition such as `mean(assets) == 0`, whose sides vanish at the root. Such a
-condition has a *floor* under its scale. A floor is always measured from the condition itself, so it
-too is multiplied by any constant that multiplies the condition.
+`equilibrium.tol` limits the residual. Multiplying a condition by a constant leaves it unchanged.
+
+The *floor* is zero for most conditions. It is there for one such as `mean(assets) == 0`, whose
+sides vanish at the root, and whose residual would otherwise be 1 however small the gap. A floor is
+measured from the condition itself, so multiplying the condition by a constant multiplies it too.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""The result of `mdp equilibrium`, and the files that it is saved in."""
+"""The result of `mdp equilibrium`, and the files that it is saved in.
+
+An unknown has a *key*, such as `model.beta`, and a short *name*, such as `beta`. A *series* is a
+quantity that varies across agents, and a *moment* is a statistic such as `mean(wealth)`. A
+condition's *residual* is `abs(left - right) / scale`. Its *scale* is the largest of `abs(left)`,
+`abs(right)` and a *floor*, which keeps the scale above zero where both sides vanish.
+"""
 
 import math
 import os
@@ -75,7 +81,8 @@ class Equilibrium:
     """
 
     def __init__(self, economy: Economy) -> None:
-        with economy.trials.variations.base.config.source.errors_with_line_numbers():
+        written_problem = economy.trials.variations.base  # before any unknown is set
+        with written_problem.config.source.errors_with_line_numbers():
             outcome = find_equilibrium(economy)
         self._economy = economy
         self._outcome = outcome
@@ -98,6 +105,7 @@ class Equilibrium:
         self.transition: Paths | None = None
         if outcome.paths:
             self.transition = Paths(outcome.paths)
+            # Make the path of each unknown available under its key too.
             for name in system.moving.unknowns:
                 self.transition[system.key_of[name]] = outcome.paths[name]
 
@@ -105,12 +113,12 @@ class Equilibrium:
         warnings += self.solution.warnings + steady.distribution.warnings
         if outcome.final:
             warnings += [f"in the end, {text}" for text in outcome.final.distribution.warnings]
-        self.warnings = list(dict.fromkeys(warnings))
+        self.warnings = list(dict.fromkeys(warnings))  # without duplicates, in order
 
     def __repr__(self) -> str:
-        place = ", ".join(f"{name} = {value:.7g}" for name, value in self.unknowns.items())
+        values_text = ", ".join(f"{name} = {value:.7g}" for name, value in self.unknowns.items())
         status = "converged" if self.converged else "not converged"
-        return f"<Equilibrium at {place}: {status}>"
+        return f"<Equilibrium at {values_text}: {status}>"
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -201,10 +209,19 @@ class Equilibrium:
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """Write the solution, the report and the figures, and return the report as written."""
         report = (REPORT, self.summary)
-        config_text = self.solution.written_config[0]
-        key = key_for(self.solution.key, json_file([config_text, self.converged]))
+        config_text = self.solution.written_config.text
+        # The key is a fingerprint of the result, which depends on the model and on this content.
+        content = json_file([config_text, self.converged])
+        key = key_for(self.solution.key, content)
         return self.solution.store_with(
-            folder, "equilibrium", key, report, self.files(), self._charts, plots, csv
+            folder,
+            command="equilibrium",
+            key=key,
+            report=report,
+            files=self.files(),
+            charts=self._charts,
+            plots=plots,
+            csv=csv,
         )
 
 
@@ -213,10 +230,13 @@ def _evaluate_condition(outcome: Outcome, name: str) -> ConditionResult:
     try:
         sides = outcome.steady.numbers.sides([name])
     except OutOfReach:
-        return ConditionResult(math.nan, math.nan, math.nan, math.nan)
+        return ConditionResult(left=math.nan, right=math.nan, scale=math.nan, residual=math.nan)
     sides = sides.with_floors(outcome.floors.get(name, 0.0))
     return ConditionResult(
-        sides.left.item(), sides.right.item(), sides.scales.item(), sides.residuals.item()
+        left=sides.left.item(),
+        right=sides.right.item(),
+        scale=sides.scales.item(),
+        residual=sides.residuals.item(),
     )
 
 

@@ -1,7 +1,8 @@
 """Finding the values of some unknowns at which as many conditions hold, or saying why they do not.
 
-The answer depends neither on the units of the conditions, which `residuals.py` takes out, nor on
-how wide the bounds of the unknowns are, which `coordinates.py` sees to.
+A *block* holds those unknowns and conditions, and a *point* holds a value for each unknown. The
+answer depends neither on the units in which the conditions are written (see `residuals.py`), nor on
+how wide the bounds of the unknowns are (see `coordinates.py`).
 """
 
 from contextlib import suppress
@@ -21,7 +22,8 @@ class Root(NamedTuple):
     """The best point that a search found."""
 
     point: Point
-    floors: Array  # the least scale against which each condition's gap was measured there
+    # Each condition's error there is `abs(left - right) / max(abs(left), abs(right), floor)`.
+    floors: Array
     failure: str | None  # why the conditions do not hold there; None if they do
 
 
@@ -31,14 +33,15 @@ def find_root(block: Block) -> Root:
     with np.errstate(all="ignore"):
         search = Search(block)
         explanation = None
-        with suppress(SearchFinished):
+        with suppress(SearchFinished):  # raised as soon as a good enough root is recorded
             start = _first_usable_start(search)
             if len(block.unknowns) == 1:
                 explanation = solve_for_one_unknown(search, start)
             else:
                 explanation = solve_for_several_unknowns(search, start)
     failure = None if search.has_root else explanation
-    return Root(search.best, search.sides_at[search.best].floors, failure)
+    best = search.best
+    return Root(best, search.sides_at[best].floors, failure)
 
 
 def _first_usable_start(search: Search) -> Point:
@@ -46,6 +49,7 @@ def _first_usable_start(search: Search) -> Point:
     for point in search.starts():
         if search.evaluate(point) is not None:
             return point
-    point, reason = next(iter(search.failure_at.items()))
-    message = f"no start can be used; at {search.describe_point(point)}: {reason}"
+    first_start = next(iter(search.failure_at))
+    reason = search.failure_at[first_start]
+    message = f"no start can be used; at {search.describe_point(first_start)}: {reason}"
     raise InputError(message, "equilibrium.unknowns")

@@ -1,8 +1,16 @@
 """The record of a search for a root, which the methods for one and for several unknowns share.
 
-A *block* is a group of unknowns with as many conditions. A *point* holds a value for each unknown,
-and is *out of reach* if the model is invalid or has no answer there. Gaps, residuals, scales and
-floors are defined in `residuals.py`, and positions in `coordinates.py`.
+- A *block* is a group of unknowns, with as many conditions of the form `left == right`.
+- A *point* holds a value for each unknown. It is *out of reach* if the model is invalid there, or
+  has no answer there.
+- A condition's *gap* is `left - right`, and its *scale* is `max(abs(left), abs(right), floor)`.
+  The *floor* keeps the scale above zero for a condition whose sides both vanish at the root.
+- A condition's *residual* is `abs(gap) / scale`. At a *root*, every residual is at most `tol`.
+- A *position* is a point in the coordinates along which the search moves. An unknown with narrow
+  bounds is its own coordinate, and any other has the *logarithmic* one `arcsinh(value / unit)`.
+- An unknown's *unit* is an ordinary magnitude for its value.
+- A coordinate's *span* is the length in which steps along it are measured: the distance between
+  its bounds, or 1 if it is logarithmic.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,24 +23,26 @@ from mdpcli.equilibria.coordinates import Coordinates, Point
 from mdpcli.equilibria.residuals import FLOOR_STEP, Sides
 from mdpcli.solving.trials import OutOfReach
 
-# The search aims at `tol` divided by this, as unknowns can be far less exact than conditions.
+# The search aims at residuals of `tol / _MARGIN`, because the error in the unknowns can be far
+# larger than the residuals of the conditions.
 _MARGIN = 100
-# Noise may put that aim out of reach. Once within `tol`, the search tries only this many more
-# points for each unknown.
+# Numerical error may make that aim unattainable. So once the residuals are within `tol`, the search
+# tries only this many more points for each unknown.
 _MAX_TRIES_FOR_MARGIN = 3
 
 # The constants below are rules of thumb.
-# Other starts lie at these distances from the first, in spans of the coordinates.
+# The alternative starts lie at these distances from the block's own start, in spans.
 _START_DISTANCES = (0.01, 0.03, 0.1, 0.3, 1, 3)
-# A logarithmic coordinate has no natural end, so it also gets starts at these distances.
+# A logarithmic coordinate has no natural end, so it also gets starts at these distances, in spans.
 FAR_DISTANCES = (6, 12, 24)
-# A position is next to a bound, or to zero, if it is within this share of a span.
+# A position counts as next to a bound, or next to zero, if it is within this many spans of it.
 NEARBY = 1e-5
-# A floor is measured over this share of its unit for an unknown that is exactly zero.
+# A floor is measured by moving an unknown by a step of `FLOOR_STEP * min(abs(value), high - low)`.
+# If the value is exactly zero, the step is `_FLOOR_STEP_AT_ZERO * min(1, unit)` instead.
 _FLOOR_STEP_AT_ZERO = 1e-4
-# The shares of that step to try in turn, if a longer one is out of bounds or out of reach.
+# That step is multiplied by each of these in turn, until it stays within bounds and within reach.
 _FLOOR_STEP_SHARES = (1, 0.1, 0.01)
-# A side is compressed once it passes about this share of its condition's scale.
+# `CompressedGaps` is nearly linear in a side that is below this share of its condition's scale.
 _LINEAR_SHARE = 0.1
 
 
@@ -43,15 +53,11 @@ class Block(NamedTuple):
     conditions: list[str]
     sides: Callable[[Point], Sides]  # raises `OutOfReach` for a point that is out of reach
     start: Array
-    low: Array
-    high: Array
+    low: Array  # the lower bounds
+    high: Array  # the upper bounds
     tol: float
-    # What to tell the user if the conditions jump with a discrete choice; None if they cannot.
-    smoothing_advice: str | None
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.smoothing_advice is None
+    is_smooth: bool  # false if the conditions can jump where an agent's discrete choice changes
+    smoothing_advice: str | None  # how the user can remove such jumps; None for a smooth block
 
 
 class SearchFinished(Exception):
@@ -65,7 +71,7 @@ class Search:
         self.block = block
         self.coordinates = Coordinates.from_bounds(block.low, block.high, block.start)
         self.sides_at: dict[Point, Sides] = {}
-        self.failure_at: dict[Point, str] = {}  # why each point that is out of reach is so
+        self.failure_at: dict[Point, str] = {}  # the error message at each point out of reach
         self._tries_within_tol = 0
 
     @property
@@ -82,9 +88,9 @@ class Search:
         return self.best_residual <= self.block.tol
 
     def evaluate(self, point: Point) -> Sides | None:
-        """Return the sides at a point, or None if it is out of reach.
+        """Return the sides at a point, or None if it is out of reach, and record the outcome.
 
-        Raises `SearchFinished` once there is no need to go on.
+        Raises `SearchFinished` once a root is known and is not worth refining further.
         """
         if point not in self.sides_at and point not in self.failure_at:
             try:
@@ -112,22 +118,26 @@ class Search:
         origin = coordinates.position_of(start)
         steps = [distance * coordinates.spans for distance in _START_DISTANCES]
         if coordinates.is_logarithmic.any():
-            steps += [distance * coordinates.is_logarithmic for distance in FAR_DISTANCES]
+            # These steps move only the logarithmic coordinates.
+            steps += [np.where(coordinates.is_logarithmic, far, 0) for far in FAR_DISTANCES]
         random = np.random.default_rng(0)
         for step in steps:
-            for _ in self.block.unknowns:
+            for _ in self.block.unknowns:  # with more unknowns, more directions are tried
                 directions = random.choice([-1, 1], len(origin))
                 yield coordinates.point_at(origin + directions * step)
                 yield coordinates.point_at(origin - directions * step)
 
-    def test_for_vanishing_sides(self, point: Point) -> None:
-        """Record a root at the point where a method came to rest, if the sides vanish there.
+    def record_root_if_sides_vanish(self, point: Point) -> None:
+        """Record a root at or next to the point where a method stopped, if the sides vanish there.
 
         In `mean(profit) == 0`, every firm's profit may be zero at the root. The residual then
-        stays at 1 however close the method comes, unless it lands on the root exactly. So this
-        tries the exact values that the point is next to, and then gives the conditions floors.
+        stays at 1 however close the method comes, unless it lands on the root exactly. So there
+        are two candidates: the point rounded to any nearby zero or bound, and the point itself.
+        Each is judged first as it is, and then with floors that are measured around it.
         """
-        for candidate in dict.fromkeys([self._rounded_to_zero_or_bounds(point), point]):
+        rounded = self._rounded_to_zero_or_bounds(point)
+        candidates = [rounded] if rounded == point else [rounded, point]
+        for candidate in candidates:
             sides = self.evaluate(candidate)
             if self.has_root:
                 return
@@ -135,18 +145,19 @@ class Search:
                 continue
             floors = self._measure_floors(candidate)
             if sides.with_floors(floors).largest_residual <= self.block.tol:
-                # The model was last solved at a neighbour. Solve it here again, so that the
-                # recorded sides are those of the solution that the caller will keep.
+                # Measuring the floors solved the model at neighbouring points. Solve it at the
+                # candidate again, so that the recorded sides match the solution that is kept.
                 self.sides_at[candidate] = self.block.sides(candidate).with_floors(floors)
+                return
 
     def _rounded_to_zero_or_bounds(self, point: Point) -> Point:
-        """Return the point with each unknown that is next to zero or to a bound put on it."""
+        """Return the point, with any unknown that is next to zero or to a bound set equal to it."""
         coordinates = self.coordinates
         position = coordinates.position_of(point)
-        reach = NEARBY * coordinates.spans
-        values = np.where(np.abs(position) < reach, 0.0, point)
-        values = np.where(position - coordinates.low < reach, self.block.low, values)
-        values = np.where(coordinates.high - position < reach, self.block.high, values)
+        max_distance = NEARBY * coordinates.spans
+        values = np.where(np.abs(position) < max_distance, 0.0, point)
+        values = np.where(position - coordinates.low < max_distance, self.block.low, values)
+        values = np.where(coordinates.high - position < max_distance, self.block.high, values)
         return tuple(values.tolist())
 
     def _measure_floors(self, point: Point) -> Array:
@@ -154,9 +165,10 @@ class Search:
         ranges = self.block.high - self.block.low
         floors = np.zeros(len(point))
         for index, value in enumerate(point):
-            step = FLOOR_STEP * min(abs(value), ranges[index])
             if value == 0:
                 step = _FLOOR_STEP_AT_ZERO * min(1.0, self.coordinates.units[index])
+            else:
+                step = FLOOR_STEP * min(abs(value), ranges[index])
             for share in _FLOOR_STEP_SHARES:
                 changes = self._changes_in_gaps(point, index, share * step)
                 if changes is not None:
@@ -165,16 +177,19 @@ class Search:
         return floors
 
     def _changes_in_gaps(self, point: Point, index: int, step: float) -> Array | None:
-        """Return how much each gap changes when one unknown moves by a step; None if it cannot.
+        """Return how much each gap changes when the unknown at `index` moves by a step.
 
-        Of a step down and a step up, the smaller change counts. A jump or a pole on one side
-        then cannot pass for a steep slope.
+        Both a step down and a step up are tried, and the smaller change counts, so that a jump or
+        a pole in one direction is not mistaken for a steep slope. Returns None if either step
+        leaves the bounds or is out of reach.
         """
         changes = []
         for value in (point[index] - step, point[index] + step):
             if not self.block.low[index] <= value <= self.block.high[index]:
                 return None
-            sides = self.evaluate((*point[:index], float(value), *point[index + 1 :]))
+            neighbour = list(point)
+            neighbour[index] = float(value)
+            sides = self.evaluate(tuple(neighbour))
             if sides is None:
                 return None
             changes.append(np.abs(sides.gaps - self.sides_at[point].gaps))
@@ -196,11 +211,14 @@ class Search:
                     f"`{name}` has its left side, {sides.left[row]:.7g}, "
                     f"{relation} its right, {sides.right[row]:.7g}"
                 )
-        return f"at {self.describe_point(point, digits)}, {' and '.join(clauses) or 'all hold'}"
+        failures = " and ".join(clauses) if clauses else "all hold"
+        return f"at {self.describe_point(point, digits)}, {failures}"
 
     def describe_crossing(self, point: Point, other: Point) -> str:
-        """Return a clause on two points that are so close that they need many digits."""
-        return f"{self.describe_sides(point, 15)}; but {self.describe_sides(other, 15)}"
+        """Describe two very close points between which a gap changes sign, with many digits."""
+        at_point = self.describe_sides(point, digits=15)
+        at_other = self.describe_sides(other, digits=15)
+        return f"{at_point}; but {at_other}"
 
 
 class CompressedGaps:
@@ -208,19 +226,22 @@ class CompressedGaps:
 
     Each side goes through `arcsinh`, which is linear near zero and logarithmic far out. That
     straightens a side that explodes, as savings do when the interest rate nears its limit. Sides
-    are first divided by their scale at the point `anchor`, so that their units do not matter.
+    are first divided by a share of their scale at the point `anchor`, so that it does not matter
+    whether a condition is written in dollars or in millions.
     """
 
     def __init__(self, search: Search, coordinates: Coordinates, anchor: Point) -> None:
         self.coordinates = coordinates
         self._search = search
-        self._units = _LINEAR_SHARE * search.sides_at[anchor].scales
+        self._divisors = _LINEAR_SHARE * search.sides_at[anchor].scales
 
     def __call__(self, position: Array) -> Array:
         """Return the gaps, with the shape (condition,). They are NaN where out of reach."""
         sides = self._search.evaluate(self.coordinates.point_at(position))
         if sides is None:
             return np.full(len(position), np.nan)
-        compressed = np.arcsinh(sides.left / self._units) - np.arcsinh(sides.right / self._units)
-        # A condition whose sides were both zero at the anchor has no unit to be compressed in.
-        return np.where(self._units > 0, compressed, sides.gaps)
+        # A divisor is zero if both sides were zero at the anchor. That condition keeps its plain
+        # gap. Dividing by the zero gives no warning, as `find_root` turns NumPy's warnings off.
+        left = np.arcsinh(sides.left / self._divisors)
+        right = np.arcsinh(sides.right / self._divisors)
+        return np.where(self._divisors > 0, left - right, sides.gaps)

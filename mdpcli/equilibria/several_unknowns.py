@@ -1,8 +1,15 @@
 """The search for several unknowns: least squares on the conditions' gaps, within a trust region.
 
-The *gap* of a condition is its left side less its right. The search has a few rounds. Each starts
-from the best point so far, and takes its finite differences over a step of a different length.
-Points, positions and spans are defined in `coordinates.py`.
+The search has a few *rounds*. Each starts from the best point so far, and takes its finite
+differences over a step of a different length.
+
+- A condition's *gap* is its left side minus its right side. Its *residual* is the gap's absolute
+  value, relative to the size of the sides.
+- A *point* holds the values of the unknowns, and a *position* holds their coordinates. An unknown
+  with narrow bounds is its own coordinate, and any other has a logarithmic one.
+- A coordinate's *span* is the length in which steps along it are measured: the distance between
+  its bounds, or 1 if it is logarithmic.
+- An unknown's *unit* is an ordinary magnitude for its value.
 """
 
 import numpy as np
@@ -12,14 +19,16 @@ from mdpcli.equilibria.coordinates import Coordinates, Point
 from mdpcli.equilibria.search import FAR_DISTANCES, NEARBY, CompressedGaps, Search
 
 # All these constants are rules of thumb.
-# The step for finite differences in each round, in spans. Where a discrete choice makes the
-# conditions jump, a step across many small jumps sees through them.
+# The step for finite differences in each round, in spans, if the conditions are smooth.
 _SMOOTH_STEPS = (1e-5, 1e-5, 1e-2, 1e-7)
+# The steps if a discrete choice makes the conditions jump. They are longer, so that a difference
+# covers many small jumps and measures their trend.
 _COARSE_STEPS = (1e-2, 1e-3, 1e-1, 1e-5)
 # A round that leaves a larger residual than this is probably stuck on a plateau, as where everyone
 # saves the most that they can. Other starts are then tried.
 _MAX_PROMISING_RESIDUAL = 0.05
-# An unknown that is smaller than this share of its unit is too small for the steps above.
+# An unknown whose value is below this share of its unit is too small for the steps above. The
+# round is then repeated in coordinates that are magnified around that value.
 _MIN_RESOLVED_SHARE = 1e-3
 # A gap that changes sign within this many spans of the best point is taken to jump there.
 _MAX_JUMP_WIDTH = 1e-3
@@ -29,16 +38,19 @@ _ROUND_LIMITS = {"ftol": 1e-8, "xtol": 1e-12, "gtol": 1e-14, "max_nfev": 40}
 
 
 def solve_for_several_unknowns(search: Search, start: Point) -> str:
-    """Look for a root, and return the sentence that explains the failure if there is none.
+    """Look for a root, and record every point that is tried in `search`.
 
-    `start` must have been evaluated, and be within reach. What is found is recorded in `search`.
+    `start` must have been evaluated, and be within reach. A good enough root usually ends this
+    function by raising `SearchFinished`. Otherwise it returns an explanation of the failure, which
+    the caller must ignore if `search.has_root`.
     """
     coordinates = search.coordinates
-    for step in _SMOOTH_STEPS if search.block.is_smooth else _COARSE_STEPS:
+    steps = _SMOOTH_STEPS if search.block.is_smooth else _COARSE_STEPS
+    for step in steps:
         end = _run_round(search, coordinates, start, step)
         if _has_tiny_unknown(coordinates, end):
             end = _run_round(search, coordinates.magnified_at(end), end, step)
-        search.test_for_vanishing_sides(end)
+        search.record_root_if_sides_vanish(end)
         if search.has_root:
             break
         if search.best_residual > _MAX_PROMISING_RESIDUAL:
@@ -50,7 +62,8 @@ def solve_for_several_unknowns(search: Search, start: Point) -> str:
 def _try_other_starts(search: Search, stuck: Point) -> None:
     """Evaluate the search's other starts, and points far along each logarithmic coordinate.
 
-    An unknown that is orders of magnitude too small has no visible slope, and needs such a leap.
+    The far points help an unknown that is orders of magnitude too small, since the gaps then have
+    no measurable slope in it. The search records every point, so `search.best` may change.
     """
     for point in search.starts():
         search.evaluate(point)
@@ -65,17 +78,19 @@ def _try_other_starts(search: Search, stuck: Point) -> None:
 
 def _has_tiny_unknown(coordinates: Coordinates, point: Point) -> bool:
     sizes = np.abs(point)
-    return bool(((sizes > 0) & (sizes < _MIN_RESOLVED_SHARE * coordinates.units)).any())
+    is_tiny = (sizes > 0) & (sizes < _MIN_RESOLVED_SHARE * coordinates.units)
+    return bool(is_tiny.any())
 
 
 def _run_round(search: Search, coordinates: Coordinates, start: Point, step: float) -> Point:
     """Minimise the sum of the squared gaps from a start, and return the point where that ends."""
     from scipy.optimize import least_squares
 
-    gaps = CompressedGaps(search, coordinates, start)
+    gaps = CompressedGaps(search, coordinates, anchor=start)  # maps a position to rescaled gaps
     origin = coordinates.position_of(start)
     # Weigh the conditions so that each is equally steep at the start.
-    steepness = np.hypot.reduce(_jacobian(gaps, origin, step) * coordinates.spans, axis=1)
+    slopes_per_span = _jacobian(gaps, origin, step) * coordinates.spans
+    steepness = np.hypot.reduce(slopes_per_span, axis=1)  # the Euclidean norm of each row
     weights = 1 / np.where(steepness > 0, steepness, 1)
     try:
         result = least_squares(
@@ -98,7 +113,11 @@ def _jacobian(gaps: CompressedGaps, position: Array, step: float) -> Array:
 
 
 def _slopes_along(gaps: CompressedGaps, position: Array, index: int, step: float) -> Array:
-    """Return the slopes along one coordinate: forward, or else backward, or else as zeros."""
+    """Return the slope of each gap along one coordinate, by a forward difference.
+
+    If the forward neighbour is out of bounds or has NaN gaps, use a backward difference. If that
+    fails too, return zeros.
+    """
     coordinates = gaps.coordinates
     gaps_here = gaps(position)
     for direction in (1, -1):
@@ -115,19 +134,19 @@ def _explain_failure(search: Search) -> str:
     """Say whether a bound or a jump stopped the search, and describe its best point."""
     block = search.block
     best = search.best
-    bounded_unknowns = _unknowns_at_bounds(search, best)
-    if bounded_unknowns:
+    stuck_unknowns = _unknowns_at_bounds(search, best)
+    if stuck_unknowns:
         return (
             f"no root was found within the bounds: {search.describe_sides(best)}; "
-            f"widen those of {', '.join(bounded_unknowns)}"
+            f"widen those of {', '.join(stuck_unknowns)}"
         )
-    nearest = f"no root was found: the nearest is {search.describe_sides(best)}; try other starts"
+    no_root = f"no root was found: the nearest is {search.describe_sides(best)}; try other starts"
     if block.is_smooth:
-        return nearest
+        return no_root
     worst_row = int(search.sides_at[best].residuals.argmax())
     across = _point_across_jump(search, best, worst_row)
     if across is None:
-        return f"{nearest}; {block.smoothing_advice}"
+        return f"{no_root}; {block.smoothing_advice}"
     return (
         f"`{block.conditions[worst_row]}` jumps over zero: "
         f"{search.describe_crossing(best, across)}; {block.smoothing_advice}"
@@ -137,13 +156,16 @@ def _explain_failure(search: Search) -> str:
 def _unknowns_at_bounds(search: Search, point: Point) -> list[str]:
     coordinates = search.coordinates
     position = coordinates.position_of(point)
-    room = np.minimum(position - coordinates.low, coordinates.high - position)
-    indices = np.flatnonzero(room < NEARBY * coordinates.spans)
+    distance_to_bound = np.minimum(position - coordinates.low, coordinates.high - position)
+    indices = np.flatnonzero(distance_to_bound < NEARBY * coordinates.spans)
     return [search.block.unknowns[index] for index in indices]
 
 
 def _point_across_jump(search: Search, point: Point, row: int) -> Point | None:
-    """Return the nearest point so far at which one gap has the other sign, if it is very near."""
+    """Return the nearest recorded point at which the gap of condition `row` has the opposite sign.
+
+    Returns None if there is no such point within `_MAX_JUMP_WIDTH` spans.
+    """
     coordinates = search.coordinates
     position = coordinates.position_of(point)
     sign = np.sign(search.sides_at[point].gaps[row])

@@ -1,9 +1,14 @@
 """Reading an `equilibrium` section into a system of equations, or into a list of its mistakes.
 
-An unknown has a *key*, under which it is written, and a *name*, by which formulas call it: the key
-`model.beta` has the name `beta`. An *input* is a key of the model that the section sets, because it
-is an unknown or is under `set`. A *moment*, such as `mean(wealth)`, and a *shift*, which is
-`lag(x)` or `lead(x)`, stand in formulas as names that are spelt like their own text.
+- An unknown has a *key*, under which it is written, and a *name*, by which formulas call it. The
+  key `model.beta` has the name `beta`.
+- An *input* is a key of the model that the section sets, as an unknown or under `set`.
+- A *series* is a quantity that varies across agents, such as `wealth`.
+- A *moment* is a statistic of the population, such as `mean(wealth)`.
+- A *shift* is `lag(x)` or `lead(x)`.
+
+A parsed formula is a `Node`, and its `uses` are the names in it. Parsing replaces each moment and
+each shift by a name, which is its own text: the moment `mean(wealth)` has the name "mean(wealth)".
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
@@ -56,7 +61,7 @@ class System:
 
         self._names = [*settings.parameters, *self.key_of, *settings.define]
         self._formulas = MomentFormulas(moment_series(problem), self._names)
-        # These two fill up as formulas are read.
+        # `_formulas` adds to both of these dicts whenever it reads a formula.
         self.moments = self._formulas.moments
         self.shifts = self._formulas.shifts
         self.definitions = self._read_formulas("define", settings.define)
@@ -66,14 +71,14 @@ class System:
 
         self.steady = Subsystem(list(self.key_of), list(self.conditions))
         self.moving = self.steady
-        self.paths: dict[str, Node | list[float]] = {}  # by the name of the parameter
+        self.paths: dict[str, Node | list[float]] = {}  # each moving parameter's path, by its name
         if settings.transition:
             self._read_transition(settings.transition)
 
         if not self._mistakes:
             self._check_every_unknown_is_determined()
         if self._mistakes:
-            mistakes = problem.config.source.locate(self._mistakes)
+            mistakes = problem.config.source.locate(self._mistakes)  # adds their line numbers
             raise InputError(sorted(mistakes, key=lambda mistake: mistake.line or 0))
 
     # What depends on what
@@ -115,7 +120,7 @@ class System:
 
     def _direct_dependencies(self, name: str) -> frozenset[str]:
         if name in self.moments:
-            return self.moments[name].numbers
+            return self.moments[name].numbers  # the names in it that are not series
         if name in self.shifts:
             shifted_name, _ = self.shifts[name]
             return frozenset([shifted_name])
@@ -125,6 +130,7 @@ class System:
 
     def _dependence(self, subsystem: Subsystem) -> Array:
         """Return whether each condition depends on each unknown, as (condition, unknown)."""
+        # A condition that uses a moment also depends on whatever the model's inputs depend on.
         names_behind_model = self.names_behind(*self.inputs.values())
         depends = np.zeros((len(subsystem.conditions), len(subsystem.unknowns)), bool)
         for row, condition in enumerate(subsystem.conditions):
@@ -136,16 +142,17 @@ class System:
 
     # Reading the section
 
-    def _refuse(self, key: str, message: str) -> None:
+    def _record_mistake(self, key: str, message: str) -> None:
+        """Record a mistake under a key of the section. `__init__` raises them all at its end."""
         self._mistakes.append(Mistake(message, f"equilibrium.{key}"))
 
     @contextmanager
     def _recording_mistakes(self, key: str) -> Iterator[None]:
-        """Record a `ValueError` as a mistake under a key, and carry on after the block."""
+        """Record a `ValueError` as a mistake under a key, and go on after the `with` statement."""
         try:
             yield
         except ValueError as error:
-            self._refuse(key, str(error))
+            self._record_mistake(key, str(error))
 
     def _read_formulas(self, group: str, texts: Mapping[str, str]) -> dict[str, Node]:
         """Parse the formulas under one key of the section, leaving out any with mistakes."""
@@ -156,7 +163,7 @@ class System:
         return formulas
 
     def _add_input(self, written_key: str, formula: Node) -> float | None:
-        """Record that a formula sets a key of the model, and return the key's own value."""
+        """Record that a formula sets a key of the model, and return the key's configured value."""
         key, value = look_up(self._problem.config, written_key)
         if np.ndim(value):
             raise ValueError("this key holds a list; name one that holds a number")
@@ -174,12 +181,14 @@ class System:
                 name = to_name(name)
                 if name in (*settings.parameters, *settings.define, *self.key_of):
                     raise ValueError(f"`{name}` is used twice in this section; rename one")
-                if "." in key:
+                is_key_of_model = "." in key
+                if is_key_of_model:
+                    # The formula for this input is just the unknown's name.
                     value_in_model = self._add_input(key, Node("name", value=name))
             self.key_of[name] = key
             self.starts[name] = unknown.starting_value(value_in_model)
         for name in settings.parameters.keys() & settings.define.keys():
-            self._refuse(f"define.{name}", f"`{name}` is also in `parameters`; rename one")
+            self._record_mistake(f"define.{name}", f"`{name}` is also in `parameters`; rename one")
 
     def _read_conditions(self) -> dict[str, Condition]:
         conditions = {}
@@ -187,7 +196,7 @@ class System:
             if formula.op == "==":
                 conditions[name] = Condition(*formula.args)
             else:
-                self._refuse(f"conditions.{name}", "write one equation, as `left == right`")
+                self._record_mistake(f"conditions.{name}", "write one equation, as `left == right`")
         return conditions
 
     def _read_inputs(self) -> None:
@@ -196,7 +205,7 @@ class System:
         cycle = self._find_cycle()
         if cycle:
             first_definition = next(name for name in cycle if name in self.definitions)
-            self._refuse(
+            self._record_mistake(
                 f"define.{first_definition}",
                 f"definitions go round in a cycle, {' -> '.join(cycle)}; "
                 "make one an unknown, with a condition",
@@ -208,10 +217,11 @@ class System:
                     self._require_only_moments_of_shocks(formula)
 
     def _find_cycle(self) -> list[str]:
-        """Return some names of which each depends on the next, in a cycle; or none."""
+        """Return a cycle such as ["a", "b", "a"], where each name uses the next; [] if none."""
         names = (*self.definitions, *self.moments, *self.shifts)
+        dependencies = {name: self._direct_dependencies(name) for name in names}
         try:
-            TopologicalSorter({name: self._direct_dependencies(name) for name in names}).prepare()
+            TopologicalSorter(dependencies).prepare()  # called only to detect a cycle
         except CycleError as error:
             _, cycle = error.args
             return list(reversed(cycle))
@@ -219,29 +229,32 @@ class System:
 
     def _require_only_moments_of_shocks(self, formula: Node) -> None:
         """Raise if the formula for an input uses a moment that the agents' policy affects."""
+        # This is None if the policy decides who exits, since it then affects every series.
         exogenous_series = policy_free_series(self._problem)
         for name in self.moments_behind(formula):
             moment = self.moments[name]
-            problem = f"this is circular: {name} is known only once the model is solved"
+            reason = f"this is circular: {name} is known only once the model is solved"
             remedy = "put an unknown in its place, with a condition that they agree"
             if exogenous_series is None:
-                raise ValueError(f"{problem}, as who ends depends on what they do; {remedy}")
-            if moment.kind == "entrant_value" or moment.series - exogenous_series:
-                raise ValueError(f"{problem}; {remedy}")
+                raise ValueError(f"{reason}, as who ends depends on what they do; {remedy}")
+            endogenous_series = moment.series - exogenous_series
+            if moment.kind == "entrant_value" or endogenous_series:
+                raise ValueError(f"{reason}; {remedy}")
 
     def _check_counts(self, key: str, unknowns: Sized, conditions: Sized) -> None:
         if len(unknowns) != len(conditions):
             counts = f"unknowns: {len(unknowns)}, conditions: {len(conditions)}"
-            self._refuse(key, f"there must be a condition for each unknown ({counts})")
+            self._record_mistake(key, f"there must be a condition for each unknown ({counts})")
 
     def _check_every_unknown_is_determined(self) -> None:
         if not self.steady.unknowns:
             return
         matched_conditions = match_conditions(self._dependence(self.steady))
         for name, condition in zip(self.steady.unknowns, matched_conditions, strict=True):
-            if condition < 0:
+            is_unmatched = condition < 0
+            if is_unmatched:
                 message = "no condition is left to settle this; use it in one, or under `set`"
-                self._refuse(f"unknowns.{self.key_of[name]}", message)
+                self._record_mistake(f"unknowns.{self.key_of[name]}", message)
 
     def _read_transition(self, transition: TransitionSettings) -> None:
         self._check_model_allows_transition()
@@ -265,12 +278,14 @@ class System:
         obstacles = []
         if problem.config.model.horizon:
             obstacles.append("a `horizon`")
-        if problem.operator.dead is not None:
+        if problem.operator.dead is not None:  # some states are dead ends
             obstacles.append("dead ends")
         elif not problem.equation.has_one_solution:
             obstacles.append("a beta of 1")
         for obstacle in obstacles:
-            self._refuse("transition", f"a model with {obstacle} cannot have one; delete either")
+            self._record_mistake(
+                "transition", f"a model with {obstacle} cannot have one; delete either"
+            )
 
     def _read_path(self, name: str, path: str | list[float], periods: int) -> Node | list[float]:
         """Check one parameter's path, and parse it if it is a formula."""
@@ -291,11 +306,15 @@ class System:
     def _read_selection(
         self, key: str, words: list[str] | None, name_of: Mapping[str, str]
     ) -> list[str]:
-        """Return the names that a list under `transition` selects, or all if there is no list."""
+        """Return the names that a list under `transition` selects, or all if there is no list.
+
+        `words` is the list as written. `name_of` maps each accepted spelling to its name.
+        """
         if words is None:
             words = list(name_of)
         for word in words:
             if word not in name_of:
                 message = f"`{word}` is not among them; {suggest(word, name_of)}"
-                self._refuse(f"transition.{key}", message)
-        return list(dict.fromkeys(name_of.get(word, word) for word in words))
+                self._record_mistake(f"transition.{key}", message)
+        names = [name_of.get(word, word) for word in words]
+        return list(dict.fromkeys(names))  # without duplicates, in order

@@ -3,10 +3,13 @@
 1. Solve a cheap linear model, for a first guess at the paths of the unknowns and a Jacobian.
 2. Run a *pass*, which solves the agents' problem along those paths, and evaluate the conditions.
 3. Correct the paths by a step of Broyden's method, which starts from that Jacobian, and repeat.
-4. If the model is invalid along some trial, go back to the best paths and take shorter steps.
+4. If the model is invalid along some trial paths, which raises `OutOfReach`, go back to the best
+   paths and take shorter steps.
 
-The paths of the unknowns are one array, with the shape (unknown, date). Gaps, residuals and floors
-are defined in `residuals.py`.
+The paths of the unknowns are one array, with the shape (unknown, date). At each date, a condition's
+*gap* is `left - right`, and its *residual* is `abs(gap) / max(abs(left), abs(right), floor)`. The
+*floor* keeps that divisor above zero where both sides vanish. A *series* is a quantity that varies
+across agents, such as `wealth`.
 """
 
 from collections.abc import Mapping
@@ -23,16 +26,18 @@ from mdpcli.equilibria.search import SearchFinished
 from mdpcli.solving.trials import OutOfReach
 
 # All these constants are rules of thumb.
-# The search aims at `tol` divided by this, but takes only one more pass once it is within `tol`.
+# The search aims at residuals of `tol / _MARGIN`, but runs only one more pass once they are within
+# `tol`.
 _MARGIN = 10
+# The search gives up after this many passes in all.
 _MAX_PASSES = 60
-# A pass is a setback unless it cuts the best residual to this share. The search gives up after
-# `_MAX_SETBACKS` of them in a row.
+# A pass is a *setback* unless its residual is below this share of the best residual so far.
 _PROGRESS_SHARE = 0.9
+# The search gives up after this many setbacks in a row.
 _MAX_SETBACKS = 6
 # Once the residual is within this many times `tol`, the next pass is likely to be the last.
-_NEARLY_DONE = 1000
-# The length of Broyden's first step in each attempt, as a share of Newton's.
+_NEARLY_DONE_IN_TOLS = 1000
+# The length of the first step in each run of Broyden's method, as a share of the Newton step.
 _DAMPINGS = 0.5 ** np.arange(8)
 
 
@@ -47,7 +52,8 @@ class TransitionSearch:
     """A search for the paths that meet the conditions at every date.
 
     `steady_floors` holds the floor that each condition had in the steady states. After `run`,
-    `best` is the best attempt if there was any, and `obstacle` says why a trial could not be used.
+    `best` is the best attempt, or None if no pass succeeded. `obstacle` says why the latest
+    unusable paths could not be used, and is empty if all could be.
     """
 
     def __init__(self, dated: DatedEconomy, steady_floors: Mapping[str, float]) -> None:
@@ -56,17 +62,18 @@ class TransitionSearch:
         self._dated = dated
         self._tol = dated.economy.tol
         floors = [steady_floors[name] for name in dated.system.moving.conditions]
-        self._floors: Array = np.array(floors).reshape(-1, 1)
+        self._floors: Array = np.array(floors).reshape(-1, 1)  # (condition, 1)
         self._reported_series = dated.final.numeric_series
         self._best_pass: Pass | None = None  # kept only if it has all the reported series
-        self._passes = 0
-        self._setbacks = 0
+        self._pass_count = 0
+        self._setback_count = 0
 
     def run(self) -> None:
         """Search until the conditions hold or progress stops."""
         dated = self._dated
         final_values = [dated.final.values[name] for name in dated.system.moving.unknowns]
         constant_paths = np.outer(final_values, np.ones(dated.periods))
+        # `_try_paths` ends the search by raising `SearchFinished`.
         with suppress(SearchFinished), np.errstate(all="ignore"):
             if not final_values:
                 self._try_paths(constant_paths)  # there is nothing to find, so one pass is all
@@ -80,6 +87,7 @@ class TransitionSearch:
                     self._run_broyden(start, jacobian, damping)
                     return
                 except OutOfReach as error:
+                    # Go back to the best paths, and run again with the next, shorter first step.
                     self.obstacle = str(error)
                     start = self.best.unknowns if self.best else constant_paths
 
@@ -94,17 +102,20 @@ class TransitionSearch:
 
         def newton_step(scaled_unknowns: Array) -> Array:
             unknowns = scaled_unknowns.reshape(start.shape) * jacobian.sizes
-            return jacobian.newton_step(self._try_paths(unknowns).gaps).ravel()
+            sides = self._try_paths(unknowns)
+            return jacobian.newton_step(sides.gaps).ravel()
 
-        # The Newton step is zero where the gaps are, and its own Jacobian is near the identity.
-        # SciPy starts from `-1 / alpha` times the identity, so its first step is a damped Newton's.
+        # SciPy works on the unknowns divided by `jacobian.sizes`, their ordinary magnitudes. It
+        # seeks a zero of the Newton step, which is zero wherever the gaps are zero, and whose own
+        # Jacobian is near the identity. SciPy's first guess at that Jacobian is `-1 / alpha` times
+        # the identity, so its first step is `damping` times the Newton step.
         with suppress(NoConvergence, ValueError):
             broyden1(
                 newton_step,
                 (start / jacobian.sizes).ravel(),
                 alpha=-damping,
                 line_search=None,
-                f_tol=0,
+                f_tol=0,  # `_try_paths` decides when the search has converged
                 maxiter=_MAX_PASSES,
             )
 
@@ -112,12 +123,14 @@ class TransitionSearch:
         """Run a pass and return its sides. Raises `SearchFinished` once the search should end."""
         dated = self._dated
         best_before = self.best.sides.largest_residual if self.best else np.inf
-        # A pass that is likely to be the last keeps every series, which spares another pass.
-        keeps_every_series = best_before < _NEARLY_DONE * self._tol
-        self._passes += 1
+        # A pass that is likely to be the last keeps every series that is reported, so that
+        # `best_pass` need not run it again.
+        keeps_every_series = best_before < _NEARLY_DONE_IN_TOLS * self._tol
+        self._pass_count += 1
         self._best_pass = None  # two passes might not fit in memory
-        new_pass = dated.run_pass(unknowns, self._reported_series if keeps_every_series else ())
-        sides = dated.sides(new_pass.numbers, (dated.periods,)).with_floors(self._floors)
+        extra_series = self._reported_series if keeps_every_series else ()
+        new_pass = dated.run_pass(unknowns, extra_series)
+        sides = dated.sides(new_pass.numbers, shape=(dated.periods,)).with_floors(self._floors)
         if not np.isfinite(sides.gaps).all():
             raise OutOfReach("a condition is NaN or infinite at some date")
 
@@ -127,13 +140,16 @@ class TransitionSearch:
             if keeps_every_series:
                 self._best_pass = new_pass
         if residual < _PROGRESS_SHARE * best_before:
-            self._setbacks = 0
+            self._setback_count = 0
         else:
-            self._setbacks += 1
-        dated.economy.observe(f"the transition, pass {self._passes}", min(residual, best_before))
+            self._setback_count += 1
+        dated.economy.observe(
+            f"the transition, pass {self._pass_count}", min(residual, best_before)
+        )
 
+        # If `best_before` was within `tol` already, this was the one further pass that is allowed.
         has_converged = residual <= self._tol / _MARGIN or best_before <= self._tol
-        has_given_up = self._setbacks >= _MAX_SETBACKS or self._passes >= _MAX_PASSES
+        has_given_up = self._setback_count >= _MAX_SETBACKS or self._pass_count >= _MAX_PASSES
         if has_converged or has_given_up:
             raise SearchFinished
         return sides
