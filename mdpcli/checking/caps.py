@@ -3,6 +3,10 @@
 A *cap* is a number, or a parameter, that equals the top of a state's grid and holds the state
 there. It stands either in a `min` of the state's next value, as in `min(queue + 1, 50)`, or in a
 comparison with the state, as in `queue < 50`. A higher top has no effect until its caps are lifted.
+
+A grid's *top* is its last point. *Settings* are config keys with the values to write for them. A
+parsed formula is a tree of `Node`s, each with an operation `op`, its `args`, and the names that it
+`uses`.
 """
 
 import re
@@ -21,7 +25,7 @@ _NUMBER = re.compile(r"[0-9_.]+(?:[eE][+-]?[0-9]+)?")
 class _Formula(NamedTuple):
     key: str
     text: str
-    position: int = 0  # among the formulas under its key, as `feasible` holds a list
+    position: int = 0  # its index in the list under `model.feasible`; 0 under any other key
 
 
 class Cap(NamedTuple):
@@ -29,7 +33,7 @@ class Cap(NamedTuple):
 
     formula: _Formula
     node: Node  # the number, or the parameter's name
-    is_in_min: bool  # and otherwise in a comparison
+    is_in_min: bool  # true if it stands in a `min`, and false if in a comparison
 
 
 def find_caps(problem: Problem, state: str) -> list[Cap]:
@@ -41,7 +45,7 @@ def find_caps(problem: Problem, state: str) -> list[Cap]:
     aliases = _aliases(problem, state)
     caps = []
     for formula in _formulas(problem):
-        for node in in_order(parse(formula.text)):
+        for node in in_order(parse(formula.text)):  # every node of the formula
             is_in_min = node.op == "min" and formula.key in keys_behind_next
             is_comparison = node.op in _COMPARISONS and not node.uses.isdisjoint(aliases)
             if not (is_in_min or is_comparison):
@@ -55,16 +59,18 @@ def find_caps(problem: Problem, state: str) -> list[Cap]:
 def lift_caps(problem: Problem, states: Collection[str], top: float) -> Settings:
     """Return the settings that move all the caps on some states to a new top."""
     settings: Settings = {}
-    places: dict[_Formula, set[int]] = {}  # where each formula has a number to replace
+    # For each formula, the index in its text at which each number to be replaced starts.
+    starts_by_formula: dict[_Formula, set[int]] = {}
     for state in states:
         for cap in find_caps(problem, state):
             if cap.node.op == "number":
-                places.setdefault(cap.formula, set()).add(cap.node.at)
+                starts = starts_by_formula.setdefault(cap.formula, set())
+                starts.add(cap.node.at)
             else:
                 settings[f"model.parameters.{cap.node.value}"] = as_typed(top)
 
     feasible = list(getattr(problem.config.model, "feasible", []))
-    for formula, starts in places.items():
+    for formula, starts in starts_by_formula.items():
         text = _replace_numbers(formula.text, starts, top)
         if formula.key == "model.feasible":
             feasible[formula.position] = text
@@ -96,7 +102,8 @@ def _keys_behind_next(problem: Problem, state: str) -> set[str]:
     keys = {f"model.next.{state}"}
     pending = [group_of(problem, "next")[state]]
     while pending:
-        for name in parse(pending.pop()).uses & definitions.keys():
+        used_names = parse(pending.pop()).uses
+        for name in used_names & definitions.keys():
             if f"model.define.{name}" not in keys:
                 keys.add(f"model.define.{name}")
                 pending.append(definitions[name])
@@ -116,7 +123,9 @@ def _constant_value(problem: Problem, node: Node) -> float | None:
     """Return the value of a node that is a number or a plain parameter, and otherwise None."""
     if node.op == "number":
         return float(node.value)
-    parameter = group_of(problem, "parameters").get(node.value) if node.op == "name" else None
+    if node.op != "name":
+        return None
+    parameter = group_of(problem, "parameters").get(node.value)
     return parameter if isinstance(parameter, float) else None
 
 

@@ -3,6 +3,14 @@
 A *part* of a model is a grid or a shock. A *change* is a set of config keys with new values. This
 module makes grids finer and wider, and chains larger. `limits.py` moves the caps of states and the
 ends of actions' grids, which matter only where the agents reach them.
+
+- A *chain* is the Markov chain that stands for an AR(1) shock.
+- A grid's *top* is its last point, and its *bottom* is its first.
+- A grid is written as listed `values`, as a `range` of whole numbers such as "0..50", or as `size`
+  points from `min` to `max`. In that last form, point i of 0 to n is at
+  `min + (max - min) * (i / n) ** power`, and a `power` of None means 1. The fields of the forms
+  that are not used are None, but `count` always gives the number of points.
+- An axis is *open* above or below if it was merely cut off there, and the model has no such limit.
 """
 
 import math
@@ -50,7 +58,7 @@ class Change(NamedTuple):
 
 
 def finer_grids(problem: Problem, times: int) -> list[Change]:
-    """Return a change for each grid that cuts every gap in `times` parts, keeping its points."""
+    """Return a change for each grid, which keeps its points and splits each interval in `times`."""
     changes = []
     for key, part, _ in adjustable_parts(problem):
         if isinstance(part, Grid) and is_approximate(problem, key, part):
@@ -78,18 +86,24 @@ def larger_shocks(problem: Problem) -> Iterator[Change]:
     for key, part, _ in adjustable_parts(problem):
         if isinstance(part, MarkovShock) and part.size and part.count > 1:
             yield Change((key,), Kind.LARGER_CHAIN, {f"{key}.size": 2 * part.size + 1})
-        elif isinstance(part, IidShock) and part.dist and 1 < (part.size or 0) < MAX_GAUSS_POINTS:
-            size = min(2 * (part.size or 0) + 1, MAX_GAUSS_POINTS)
-            yield Change((key,), Kind.MORE_POINTS, {f"{key}.size": size})
+        elif isinstance(part, IidShock) and part.dist:
+            old_size = part.size or 0
+            if 1 < old_size < MAX_GAUSS_POINTS:
+                size = min(2 * old_size + 1, MAX_GAUSS_POINTS)
+                yield Change((key,), Kind.MORE_POINTS, {f"{key}.size": size})
 
 
 def doubled_top(grid: Grid) -> float:
-    """Return a top that about doubles a grid's range, and lies where its points would go on."""
+    """Return a new top that about doubles a grid's range.
+
+    The new top is one of the points that the grid would have if its spacing were continued.
+    """
     low, high = grid.ends
     power = grid.power or 1
-    gaps = grid.count - 1
-    new_gaps = math.ceil(gaps * 2 ** (1 / power))
-    return _without_rounding_error(low + (high - low) * (new_gaps / gaps) ** power)
+    interval_count = grid.count - 1
+    new_interval_count = math.ceil(interval_count * 2 ** (1 / power))
+    range_growth = (new_interval_count / interval_count) ** power
+    return _without_rounding_error(low + (high - low) * range_growth)
 
 
 def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
@@ -97,9 +111,10 @@ def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
     low, high = grid.ends
     if grid.range:
         return {key: f"{low}..{math.floor(top)}"}
-    growth = ((top - low) / (high - low)) ** (1 / (grid.power or 1))
-    gaps = round((grid.count - 1) * growth)
-    return {f"{key}.max": top, f"{key}.size": gaps + 1}
+    range_growth = (top - low) / (high - low)
+    interval_growth = range_growth ** (1 / (grid.power or 1))
+    interval_count = round((grid.count - 1) * interval_growth)
+    return {f"{key}.max": top, f"{key}.size": interval_count + 1}
 
 
 def lower_bottom(key: str, grid: Grid) -> Settings:
@@ -111,29 +126,32 @@ def lower_bottom(key: str, grid: Grid) -> Settings:
     if (grid.power or 1) != 1:
         return {}
     low, high = grid.ends
-    gaps = grid.count - 1
-    spacing = (high - low) / gaps
-    extra_points = gaps // 2
+    interval_count = grid.count - 1
+    spacing = (high - low) / interval_count
+    extra_point_count = interval_count // 2
     if low > 0:
+        # The number of further points that fit below `low` and strictly above zero.
         points_above_zero = math.ceil(_without_rounding_error(low / spacing)) - 1
-        extra_points = min(extra_points, points_above_zero)
-    if extra_points == 0:
+        extra_point_count = min(extra_point_count, points_above_zero)
+    if extra_point_count == 0:
         return {}
     if grid.range:
-        return {key: f"{low - extra_points}..{high}"}
-    bottom = _without_rounding_error(low - extra_points * spacing)
-    return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_points}
+        return {key: f"{low - extra_point_count}..{high}"}
+    bottom = _without_rounding_error(low - extra_point_count * spacing)
+    return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_point_count}
 
 
 def following_actions(problem: Problem, state: str, top: float) -> Settings:
     """Return the settings that take some actions up to a state's new top.
 
-    These are the actions that are the state's next value, and whose grids end where its does.
+    An action is included if it is the state's next value, and its grid has the state's old top.
     """
     old_top = problem.space[state].values[-1]
     settings: Settings = {}
     for key, part, _ in adjustable_parts(problem):
-        moved_state = problem.primitives.moved_states.get(key.removeprefix("model.actions."))
+        action = key.removeprefix("model.actions.")
+        # This is None unless the part is an action that is some state's next value.
+        moved_state = problem.primitives.moved_states.get(action)
         if moved_state != state or not isinstance(part, Grid) or part.values is not None:
             continue
         _, action_top = part.ends
@@ -147,16 +165,19 @@ def _raise_top_of_state(problem: Problem, key: str, grid: Grid, state: str) -> C
     top = doubled_top(grid)
     settings = extend_to_top(key, grid, top)
     settings |= following_actions(problem, state, top)
-    settings |= lift_caps(problem, [state], top)
+    settings |= lift_caps(problem, [state], top)  # such as the 50 in `min(a + 1, 50)`
     return Change((key,), Kind.HIGHER_TOP, settings)
 
 
 def _widen_chain(key: str, shock: MarkovShock) -> Change:
-    """Make a Tauchen chain reach about a third further, with as many new points at each end."""
-    gaps = shock.count - 1
-    new_gaps = gaps + 2 * math.ceil(gaps / 6)
-    n_std = _without_rounding_error((shock.n_std or 0) * new_gaps / gaps)
-    return Change((key,), Kind.WIDER_CHAIN, {f"{key}.n_std": n_std, f"{key}.size": new_gaps + 1})
+    """Make a Tauchen chain reach about a third further, at the same spacing."""
+    interval_count = shock.count - 1
+    # Adding a sixth of the intervals at each end makes the whole chain a third wider.
+    added_at_each_end = math.ceil(interval_count / 6)
+    new_interval_count = interval_count + 2 * added_at_each_end
+    n_std = _without_rounding_error((shock.n_std or 0) * new_interval_count / interval_count)
+    settings: Settings = {f"{key}.n_std": n_std, f"{key}.size": new_interval_count + 1}
+    return Change((key,), Kind.WIDER_CHAIN, settings)
 
 
 def _without_rounding_error(number: float) -> float:
@@ -173,7 +194,8 @@ def point_counts(problem: Problem) -> dict[str, int]:
 def fixed_start(problem: Problem) -> dict[str, float]:
     """Return the settings that fix where simulations start.
 
-    A default start is a place on a grid, and would otherwise move when the grid does.
+    A default start is the index `axis.start` on a grid, so its value could otherwise change when
+    the grid does. A default start at index 0, the bottom, is left as it is.
     """
     initial = problem.config.simulate.initial
     if not isinstance(initial, dict):
@@ -182,7 +204,7 @@ def fixed_start(problem: Problem) -> dict[str, float]:
     settings = {}
     for axis in problem.space.axes:
         is_real_valued_state = not axis.is_shock and np.issubdtype(axis.values.dtype, np.floating)
-        if is_real_valued_state and axis.start and axis.name.casefold() not in already_fixed:
+        if is_real_valued_state and axis.start != 0 and axis.name.casefold() not in already_fixed:
             settings[f"simulate.initial.{axis.name}"] = float(axis.values[axis.start])
     return settings
 
@@ -213,6 +235,7 @@ def _doubt_about(
     if is_count(problem, key, part):
         return f"{name} was taken for a count; if it is none, give it another size."
     bottom, _ = part.ends
+    # `bounded` declares that the ends are real limits, and a bottom of zero is taken for one.
     if axis and name.startswith("states.") and not part.bounded and bottom != 0:
         mass_at_bottom = marginals[axis.name][0]
         if mass_at_bottom > _MAX_MASS_AT_BOTTOM:

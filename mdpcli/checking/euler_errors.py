@@ -21,23 +21,27 @@ from mdpcli.problems.series import series_at
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution
 
-# Errors are raised to this, the precision of floating point, so that they have logarithms.
+# A smaller error is replaced by this, the precision of floating point, so that it has a logarithm.
 _MIN_ERROR = 1e-16
 # A state with no more mass than this is taken as never visited.
 _MAX_NEGLIGIBLE_MASS = 1e-9
-# Marginal utility is infinite at zero consumption, and infinity times a zero probability is NaN.
+# Marginal utility is capped at this. It would be infinite at zero consumption, and infinity times a
+# zero probability is NaN.
 _MAX_MARGINAL_UTILITY = 1e100
 # The relative step of the finite difference that gives the asset's return.
 _RELATIVE_STEP = 1e-6
 
 
 class EulerSummary(NamedTuple):
-    """The figures that `check.json` holds. The first three are None if no state has mass."""
+    """The statistics of the errors that `check.json` holds.
+
+    `mean`, `mean_log10` and `max` are None if nobody is off the constraint.
+    """
 
     mean: float | None
     mean_log10: float | None
     max: float | None  # among the states that have mass
-    max_anywhere: float
+    max_anywhere: float  # among all states off the constraint, even those that nobody is in
     share_unconstrained: float
 
 
@@ -65,7 +69,8 @@ class EulerErrors(NamedTuple):
         has_mass = self.weights > 0
         if not has_mass.any():
             return None
-        return float(weighted.describe(values[has_mass], self.weights[has_mass])["mean"])
+        statistics = weighted.describe(values[has_mass], self.weights[has_mass])
+        return float(statistics["mean"])
 
 
 def euler_errors(solution: Solution, distribution: Distribution) -> EulerErrors | None:
@@ -74,20 +79,25 @@ def euler_errors(solution: Solution, distribution: Distribution) -> EulerErrors 
     model = problem.config.model
     if not isinstance(model, Consumer) or not model.gamma or not model.discount:
         return None
-    if model.taste_shock or model.risk_sensitivity or problem.operator.dead is not None:
+    has_dead_ends = problem.operator.dead is not None
+    if model.taste_shock or model.risk_sensitivity or has_dead_ends:
         return None
 
+    # For each date, the states that have mass, and their mass. With no horizon there is one entry.
     occupied = list(distribution.occupied())
     if model.horizon:
         occupied.pop()  # the last date has no next period
-    grid_size = len(problem.space.axes[0].values)
+    date_count = len(occupied)
+    asset = problem.space.axes[0]
+    grid_size = len(asset.values)
     points, errors, weights = [], [], []
     for date, (occupied_states, mass) in enumerate(occupied):
         with np.errstate(all="ignore"):
             errors_by_state = _errors_at_date(solution, model, date)
-        mass_by_state = np.bincount(occupied_states, mass, problem.space.size) / len(occupied)
+        mass_at_date = np.bincount(occupied_states, weights=mass, minlength=problem.space.size)
+        mass_by_state = mass_at_date / date_count  # all dates count equally
         states = np.flatnonzero(np.isfinite(errors_by_state))
-        points.append(states % grid_size)  # the asset varies fastest among the flat states
+        points.append(states % grid_size)  # states are numbered with the asset varying fastest
         errors.append(np.maximum(errors_by_state[states], _MIN_ERROR))
         weights.append(mass_by_state[states])
     if not any(len(at_date) for at_date in points):
@@ -101,6 +111,7 @@ def _errors_at_date(solution: Solution, model: Consumer, date: int) -> Array:
     space = problem.space
     states = np.arange(space.size)
     policy = solution.policy_operator(date)
+    # `today` and `tomorrow` map names, such as "consumption", to their values in every state.
     today = series_at(problem, states, policy.choice, date)
     tomorrow = today
     if model.horizon:
@@ -111,12 +122,14 @@ def _errors_at_date(solution: Solution, model: Consumer, date: int) -> Array:
     price, gross_return = _price_and_return(model, space)
     marginal_value = tomorrow["consumption"] ** -model.gamma * gross_return
     marginal_value = np.minimum(marginal_value, _MAX_MARGINAL_UTILITY)
-    expected = policy.expect(space.shocks.expect(marginal_value))
+    by_post_decision_state = space.shocks.expect(marginal_value)  # averaged over the next shocks
+    expected = policy.expect(by_post_decision_state)  # by today's state, given what is saved there
     implied_consumption = (model.discount * expected / price) ** (-1 / model.gamma)
     errors = np.abs(1 - implied_consumption / today["consumption"])
 
     grid = space.axes[0].values
-    is_unconstrained = (grid[0] < today["action"]) & (today["action"] < grid[-1])
+    saved = today["action"]
+    is_unconstrained = (grid[0] < saved) & (saved < grid[-1])
     return np.where(is_unconstrained, errors, np.nan)
 
 
@@ -124,10 +137,13 @@ def _price_and_return(model: Consumer, space: Space) -> tuple[Array, Array]:
     """Return, in each state, the cost of a unit of the asset and the cash from a further unit."""
     asset = space.axes[0]
     values = {name: space.values_along(name) for name in space.names}
-    price = model.cost(values, np.ones(space.size)) - model.cost(values, np.zeros(space.size))
+    cost_of_saving_one = model.cost(values, np.ones(space.size))
+    cost_of_saving_nothing = model.cost(values, np.zeros(space.size))
+    price = cost_of_saving_one - cost_of_saving_nothing
 
     holdings = values[asset.name]
     grid_range = asset.values[-1] - asset.values[0]
     step = _RELATIVE_STEP * np.where(holdings == 0, grid_range, np.abs(holdings))
     cash_with_more = model.cash({**values, asset.name: holdings + step})
-    return price, (cash_with_more - model.cash(values)) / step
+    gross_return = (cash_with_more - model.cash(values)) / step
+    return price, gross_return

@@ -3,6 +3,10 @@
 A *limit* is the cap on a state that counts things, such as the length of a queue, or an end of an
 action's own grid. It may be real, or it may be there only to make the model finite. It *binds* if
 part of the population is at it, and only then can moving it change the results.
+
+A grid's *top* is its last point, and its *bottom* is its first. A *change* holds *settings*, which
+are config keys with new values, and *subjects*, which are the keys of what it is about. To *lift* a
+cap is to rewrite the formulas that hold a state at its old top, such as `min(queue + 1, 50)`.
 """
 
 from collections.abc import Iterator
@@ -24,8 +28,8 @@ from mdpcli.statistics.population import Population
 # A limit binds if more than this share of the population is at it. The share is a rule of thumb.
 # It is small, because a thin tail that has been cut off can still weigh in a mean.
 _MAX_IGNORED_MASS = 1e-4
-# A grid with fewer points is a choice between alternatives, and no range.
-_MIN_POINTS = 3
+# A grid with fewer points than this lists alternatives, such as 0 and 1, and has no end to move.
+_MIN_POINT_COUNT = 3
 
 
 class Limit(NamedTuple):
@@ -38,8 +42,9 @@ class Limit(NamedTuple):
 def binding_limits(solution: Solution, distribution: Distribution) -> list[Limit]:
     """Return every limit that binds under a solution."""
     caps = _binding_caps(solution.problem, distribution)
-    limits = [Limit(change, None) for change in caps]
-    # An action whose top is the same parameter as a state's moves with that.
+    limits = [Limit(change, action=None) for change in caps]
+    # An action's top may be written with the same parameter as a state's cap. Raising that cap
+    # raises the action's top too, so the action needs no limit of its own.
     moved_parameters = {subject for change in caps for subject in change.subjects}
     for limit in _binding_ends_of_actions(solution, distribution):
         assert limit.action
@@ -57,7 +62,8 @@ def _movable_grids(problem: Problem, group: str) -> dict[str, Grid]:
     for key, part, _ in adjustable_parts(problem):
         if not key.startswith(prefix) or not isinstance(part, Grid):
             continue
-        if part.values is None and not part.bounded and part.count >= _MIN_POINTS:
+        # Listed `values` cannot be extended, and `bounded` declares that the ends are real.
+        if part.values is None and not part.bounded and part.count >= _MIN_POINT_COUNT:
             grids[key.removeprefix(prefix)] = part
     return grids
 
@@ -67,7 +73,9 @@ def _movable_grids(problem: Problem, group: str) -> dict[str, Grid]:
 
 def _binding_caps(problem: Problem, distribution: Distribution) -> list[Change]:
     """Return a change for each cap that binds. States that share a cap are raised together."""
+    # The states' grids by name, grouped by the parameter that sets their top.
     by_parameter: dict[str, dict[str, Grid]] = {}
+    # The grids whose top no such parameter sets, grouped by the value of the top.
     by_number: dict[float, dict[str, Grid]] = {}
     for name, grid in _movable_grids(problem, "states").items():
         if not is_count(problem, f"model.states.{name}", grid):
@@ -80,14 +88,16 @@ def _binding_caps(problem: Problem, distribution: Distribution) -> list[Change]:
             by_number.setdefault(top, {})[name] = grid
 
     def is_reached(state: str) -> bool:
-        return bool(distribution.marginals[state][-1] > _MAX_IGNORED_MASS)
+        mass_at_top = distribution.marginals[state][-1]
+        return bool(mass_at_top > _MAX_IGNORED_MASS)
 
     def is_held_by_min(state: str) -> bool:
+        """Return whether the state's next value is capped as in `min(queue + 1, 50)`."""
         return any(cap.is_in_min for cap in find_caps(problem, state))
 
     binding = []
     for parameter, grids in by_parameter.items():
-        if any(map(is_reached, grids)):
+        if any(is_reached(state) for state in grids):
             binding.append(_double_parameter(problem, parameter, grids))
     for grids in by_number.values():
         if any(is_reached(state) and is_held_by_min(state) for state in grids):
@@ -97,7 +107,7 @@ def _binding_caps(problem: Problem, distribution: Distribution) -> list[Change]:
 
 def _formula_of_top(grid: Grid) -> str:
     """Return the formula in which a grid's top was written, or "0" if it was a plain number."""
-    if "range" in grid.formulas:
+    if "range" in grid.formulas:  # text such as "0..capacity"
         _, _, top = str(grid.formulas["range"]).partition("..")
         return top
     return str(grid.formulas.get("max", 0))
@@ -111,7 +121,8 @@ def _numeric_parameters(problem: Problem) -> dict[str, float]:
 def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
     """Return the parameter that raises a grid's top when it is doubled, if there is one.
 
-    A parameter that also enters a shock or a noise sets the size of the whole model, and is no cap.
+    A parameter that also enters a shock or a noise (a random draw that is no state) sets the size
+    of the whole model, and is not taken for a cap.
     """
     parameters = _numeric_parameters(problem)
     names = parse(_formula_of_top(grid)).uses
@@ -119,8 +130,9 @@ def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
         return None
     random_parts = [*group_of(problem, "shocks").values(), *group_of(problem, "noise").values()]
     random_text = " ".join(str(text) for part in random_parts for text in part.formulas.values())
+    names_in_random_parts = set(NAME.findall(canonical_name(random_text)))
     _, top = grid.ends
-    for name in sorted(names - set(NAME.findall(canonical_name(random_text)))):
+    for name in sorted(names - names_in_random_parts):
         if _top_after_doubling(problem, grid, name) > top:
             return name
     return None
@@ -129,7 +141,8 @@ def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
 def _top_after_doubling(problem: Problem, grid: Grid, parameter: str) -> float:
     parameters = _numeric_parameters(problem)
     parameters[parameter] *= 2
-    (top,) = evaluate([parse(_formula_of_top(grid))], parameters)
+    formula = parse(_formula_of_top(grid))
+    (top,) = evaluate([formula], parameters)
     return float(top)
 
 
@@ -140,10 +153,12 @@ def _double_parameter(problem: Problem, parameter: str, grids: dict[str, Grid]) 
     for state, grid in grids.items():
         top = _top_after_doubling(problem, grid, parameter)
         settings |= lift_caps(problem, [state], top)
+        # A `size` that is a plain number would not grow with the top. Keep the points 1 apart.
         if grid.size and "size" not in grid.formulas:
             bottom, _ = grid.ends
             settings[f"model.states.{state}.size"] = round(top - bottom) + 1
-    settings[key] = as_typed(2 * _numeric_parameters(problem)[parameter])
+    old_value = _numeric_parameters(problem)[parameter]
+    settings[key] = as_typed(2 * old_value)  # 40, and not 40.0
     return Change((key,), Kind.HIGHER_CAP, settings)
 
 
@@ -155,7 +170,8 @@ def _double_numeric_cap(problem: Problem, grids: dict[str, Grid]) -> Change:
         settings |= changes.extend_to_top(f"model.states.{state}", grid, top)
         settings |= changes.following_actions(problem, state, top)
     settings |= lift_caps(problem, grids, top)
-    return Change(tuple(f"model.states.{state}" for state in grids), Kind.HIGHER_CAP, settings)
+    subjects = tuple(f"model.states.{state}" for state in grids)
+    return Change(subjects, Kind.HIGHER_CAP, settings)
 
 
 # Ends of actions' grids
@@ -164,7 +180,8 @@ def _double_numeric_cap(problem: Problem, grids: dict[str, Grid]) -> Change:
 def _binding_ends_of_actions(solution: Solution, distribution: Distribution) -> Iterator[Limit]:
     problem = solution.problem
     grids = _movable_grids(problem, "actions")
-    actions = [name for name in grids if name not in problem.primitives.codes]
+    labelled_names = problem.primitives.codes  # their numbers only stand for labels
+    actions = [name for name in grids if name not in labelled_names]
     if not actions:
         return
     population = Population(solution, distribution)
@@ -186,7 +203,7 @@ def _binding_ends_of_actions(solution: Solution, distribution: Distribution) -> 
 
 
 def _higher_top_of_action(problem: Problem, action: str, grid: Grid) -> Settings:
-    """Return the settings that double an action's range, or none if its top cannot move."""
+    """Return the settings that double an action's range, or {} if its top cannot move."""
     _, top = grid.ends
     new_top = changes.doubled_top(grid)
     state = problem.primitives.moved_states.get(action)
@@ -198,9 +215,10 @@ def _higher_top_of_action(problem: Problem, action: str, grid: Grid) -> Settings
 
 
 def _lower_bottom_of_action(problem: Problem, action: str, grid: Grid) -> Settings:
-    """Return the settings that lower an action's bottom, or none if it is taken for a real limit.
+    """Return the settings that lower an action's bottom, or {} if it is taken for a real limit.
 
-    Zero is taken so, and so is the least next value of a state, which is usually a borrowing limit.
+    A bottom of zero is taken for a real limit. So is the bottom of an action that is a state's next
+    value, because that bottom is usually a borrowing limit.
     """
     bottom, _ = grid.ends
     if bottom == 0 or action in problem.primitives.moved_states:

@@ -1,7 +1,8 @@
 """How far a result moves from one solve to another, relative to its size.
 
 *Results* are the named numbers in a row of a sweep, such as `wealth_mean`, `wealth_gini` and
-`job_share_office`. A few are words or lists.
+`job_share_office`, which is the share of agents whose `job` has the label `office`. A few results
+are words or lists. A result's *size* is its larger absolute value in the two solves.
 """
 
 import math
@@ -13,8 +14,11 @@ import numpy as np
 Results = Mapping[str, Any]
 
 # A result near zero would seem to swing wildly, so each has a least size. All are rules of thumb.
-_MIN_SIZE_OF_SHARE = 0.1  # and of a Gini coefficient
-_MIN_SIZE_AS_SHARE_OF_MEAN = 0.1  # for a mean, a median or a standard deviation
+# The least size of a label's share, and of a Gini coefficient.
+_MIN_SIZE_OF_SHARE = 0.1
+# The least size of a mean, a median or an sd is `max(sd, _MIN_SIZE_AS_SHARE_OF_MEAN * abs(mean))`.
+_MIN_SIZE_AS_SHARE_OF_MEAN = 0.1
+# The least size of any result.
 _MIN_SIZE = 1e-9
 
 
@@ -24,7 +28,11 @@ def result_or_default(name: str, results: Results) -> Any:
 
 
 def relative_move(name: str, old: Results, new: Results) -> float:
-    """Return the change in a result relative to its size, or infinity if it changes in kind."""
+    """Return the change in a result, relative to its size.
+
+    This is infinite if the change cannot be measured: if the result appears or disappears, is a
+    word that changes, is a list whose length changes, or is not finite.
+    """
     before = result_or_default(name, old)
     after = result_or_default(name, new)
     if before == after:
@@ -34,10 +42,12 @@ def relative_move(name: str, old: Results, new: Results) -> float:
         return 0.0 if name.endswith("_gini") else math.inf
     if isinstance(before, str) or np.shape(before) != np.shape(after):
         return math.inf
-    size = max(np.abs([before, after]).max(), _min_size(name, old), _min_size(name, new), _MIN_SIZE)
+    largest_value = np.abs([before, after]).max()
+    size = max(largest_value, _min_size(name, old), _min_size(name, new), _MIN_SIZE)
     if not math.isfinite(size):
         return math.inf
-    return float(np.abs(np.subtract(before, after)).max() / size)
+    largest_change = np.abs(np.subtract(before, after)).max()
+    return float(largest_change / size)
 
 
 def _min_size(name: str, results: Results) -> float:

@@ -1,7 +1,8 @@
 """Finding the grids and shocks in a model's config, and telling which of them only approximate.
 
 A *part* is a grid or a shock. A built-in model holds each under a key of its own, as in
-`model.wealth`. A custom model holds them by name within groups, as in `model.states.a`.
+`model.wealth`. A custom model holds them by name within groups, as in `model.states.a`. A
+*noise* is a random draw that, unlike a shock, is no part of the state.
 """
 
 from collections.abc import Iterator
@@ -18,11 +19,11 @@ Settings = dict[str, float | str | list[str]]  # config keys, with the values to
 class ModelPart(NamedTuple):
     key: str
     part: Part
-    axis: Axis | None  # None for an action or a noise, which is no axis of the state space
+    axis: Axis | None  # its axis of the state space; None for an action or a noise
 
 
 def group_of(problem: Problem, group: str) -> dict[str, Any]:
-    """Return a custom model's entries under a key such as `actions`; none for other models."""
+    """Return a custom model's entries under a key such as `actions`; {} for other models."""
     entries = vars(problem.config.model).get(group)
     return entries if isinstance(entries, dict) else {}
 
@@ -40,11 +41,15 @@ def adjustable_parts(problem: Problem) -> Iterator[ModelPart]:
 
 
 def _names_fixed_by_arrays(problem: Problem) -> set[str]:
-    """Return the names of the parts for which some parameter has a value at each point."""
+    """Return the names of the parts whose points cannot change, as an array is laid out on them.
+
+    A parameter that is an array has a value at each point of the parts in its `over`.
+    """
     names: set[str] = set()
     for parameter in group_of(problem, "parameters").values():
         names.update(getattr(parameter, "over", ()))
-    # An action may share a state's grid, which is then fixed with it.
+    # An action may name a state's grid as its own, as in `a` or `{grid: a}`. If the action is
+    # fixed, that state's grid is fixed too.
     for name, action in group_of(problem, "actions").items():
         shared_grid = getattr(action, "grid", action)
         if name in names and isinstance(shared_grid, str):
@@ -55,11 +60,13 @@ def _names_fixed_by_arrays(problem: Problem) -> set[str]:
 def is_count(problem: Problem, key: str, grid: Grid) -> bool:
     """Return whether a grid counts things, so that there is nothing between its points.
 
-    In a custom model, consecutive whole numbers are taken so, unless an action refines them.
+    A custom model's grid of consecutive whole numbers is taken to count things, unless an action
+    uses `refine` to choose values between its points.
     """
-    is_in_custom_model = key.count(".") > 1
+    is_in_custom_model = key.count(".") > 1  # `model.states.a`, as opposed to `model.wealth`
     low, high = grid.ends
-    is_consecutive = low % 1 == 0 and high - low == grid.count - 1 and (grid.power or 1) == 1
+    is_evenly_spaced = (grid.power or 1) == 1
+    is_consecutive = is_evenly_spaced and low % 1 == 0 and high - low == grid.count - 1
     if not (is_in_custom_model and is_consecutive):
         return False
     for action in group_of(problem, "actions").values():
@@ -70,4 +77,5 @@ def is_count(problem: Problem, key: str, grid: Grid) -> bool:
 
 def is_approximate(problem: Problem, key: str, grid: Grid) -> bool:
     """Return whether a grid's points stand for a continuum, and so can be made finer."""
+    # `size` is None for a grid that is written as listed `values` or as a `range`.
     return (grid.size or 0) > 1 and not is_count(problem, key, grid)

@@ -1,7 +1,14 @@
 """What a study found, in sentences, tables and figures.
 
-A *variant* is the model with some changes made, and a *level* is a variant with all its grids
-finer. A *cause* is a change that moved some results by more than the study's `tol`.
+- A *study* solves a model again under better approximations. A *move* is the relative change that
+  this makes in a result.
+- A *variant* is the model with some changes made, and a *level* is a variant with all its grids
+  finer. The first of a study's `levels` is the model as written.
+- A *cause* is a change that moved some results by more than the study's `tol`. Its *subjects* are
+  the keys of what is to blame, and its *settings* are the keys and values to write.
+- A cause has a *widening* if it is a limit that the agents run into: the cap on a state, or an end
+  of an action's grid. The widening is *settled* if moving the limit further stopped mattering.
+- A study's *doubts* are sentences on the grids and shocks that it left alone.
 """
 
 import math
@@ -25,8 +32,9 @@ CAVEAT = (
     "This is an estimate, and not a bound: it compares finite models with each other, and results "
     "can seem to settle before they have."
 )
-# These keep a report short. `check.json` has every result.
+# The most results in the table of one cause, to keep it short. `check.json` has every result.
 _MAX_ROWS_PER_CAUSE = 6
+# The most results that are drawn against the fineness of the grids.
 _MAX_PANELS = 6
 # A smaller move than this is rounding error, and is not drawn.
 _MIN_DRAWN_MOVE = 1e-9
@@ -39,7 +47,7 @@ def _format_result(value: Any) -> str:
         return value
     if isinstance(value, list):
         return f"{len(value)} values"
-    return format_number(value, 4)
+    return format_number(value, digits=4)
 
 
 def _format_move(move: float) -> str:
@@ -73,7 +81,7 @@ def sentences(study: Study, causes: Sequence[Cause]) -> list[str]:
 
 def _describe_cause(study: Study, cause: Cause) -> str:
     """Say what a cause moves, and what to write."""
-    name, *other_names = cause.results
+    name, *other_names = cause.results  # the most informative result comes first
     before = _format_result(study.base.results[name])
     after = _format_result(cause.results[name])
     may_move_further = cause.widening is not None and not cause.widening.is_settled
@@ -82,6 +90,7 @@ def _describe_cause(study: Study, cause: Cause) -> str:
     if other_names:
         results = "result" if len(other_names) == 1 else "results"
         effect += f", and {len(other_names)} other {results} by over {100 * study.tol:g}%"
+    # A kind is a phrase, such as "a finer grid".
     finding = f"{cause.kind.capitalize()} for {_format_subjects(cause)} {effect}."
     settings = _format_settings(cause.settings)
 
@@ -90,7 +99,7 @@ def _describe_cause(study: Study, cause: Cause) -> str:
     advice = f"Unless that is a real limit, write {settings}."
     if may_move_further:
         advice += " It still binds there."
-    if cause.widening.action is None:
+    if cause.widening.action is None:  # the limit is the cap on a state
         return f"{finding} {advice}"
     end = "top" if cause.kind == Kind.HIGHER_TOP else "bottom"
     return f"The {end} of the grid of {cause.widening.action} binds. {finding} {advice}"
@@ -113,7 +122,8 @@ def _further_advice(study: Study, causes: Sequence[Cause]) -> list[str]:
     kinds = {cause.kind for cause in causes if cause.widening is None}
     if Kind.FINER_GRID in kinds and getattr(study.config.model, "choice", "") == "grid":
         advice.append("`choice: continuous` usually needs far fewer points.")
-    if kinds - {Kind.FINER_GRID}:
+    blames_a_range_or_shock = any(kind != Kind.FINER_GRID for kind in kinds)
+    if blames_a_range_or_shock:
         advice.append("Then check again: each range and chain was tried only one step further.")
     elif any(cause.widening for cause in causes):
         advice.append("Then check again: other limits may bind once this one has moved.")
@@ -135,7 +145,8 @@ def tables(study: Study, causes: Sequence[Cause]) -> list[dict[str, Any]]:
     all_tables = []
     for cause in causes:
         rows = []
-        for name in list(cause.results)[:_MAX_ROWS_PER_CAUSE]:
+        most_informative = list(cause.results)[:_MAX_ROWS_PER_CAUSE]
+        for name in most_informative:
             before = _format_result(study.base.results[name])
             after = _format_result(cause.results[name])
             rows.append([name, before, after, _format_move(cause.moves[name])])
@@ -151,7 +162,7 @@ def _row_for_variant(study: Study, variant: Variant) -> list[str]:
         text = f"{value:g}" if isinstance(value, int | float) else value
         settings.append(f"{key.removeprefix('model.')} {text}")
     largest_move = max(study.all_moves(variant).values(), default=0.0)
-    return [", ".join(settings), f"{variant.states:,}", _format_move(largest_move)]
+    return [", ".join(settings), f"{variant.state_count:,}", _format_move(largest_move)]
 
 
 def convergence_charts(study: Study) -> list[Chart]:
@@ -160,7 +171,7 @@ def convergence_charts(study: Study) -> list[Chart]:
         return []
     moves = study.all_moves(study.levels[-1])
     visible_moves = {name: move for name, move in moves.items() if move > _MIN_DRAWN_MOVE}
-    fineness = 2.0 ** np.arange(len(study.levels))
+    fineness = 2.0 ** np.arange(len(study.levels))  # each level is twice as fine as the last
     panels = []
     for name in most_informative_first(study, visible_moves):
         values = [level.results.get(name) for level in study.levels]
@@ -174,16 +185,18 @@ def convergence_charts(study: Study) -> list[Chart]:
 
 def euler_chart(euler: EulerErrors, asset: Axis) -> Chart:
     """Draw the largest and the mean logarithm of the Euler error at each point of the grid."""
-    count = len(asset.values)
+    point_count = len(asset.values)
     log_errors = np.log10(euler.errors)
-    largest = np.full(count, -np.inf)
+    # `euler.points` holds the index on the asset's grid of each error. Many errors share a point.
+    largest = np.full(point_count, -np.inf)
     np.maximum.at(largest, euler.points, log_errors)
     lines = [Line(asset.values, largest, "largest, over all shocks")]
 
-    mass = np.bincount(euler.points, euler.weights, count)
+    mass = np.bincount(euler.points, weights=euler.weights, minlength=point_count)
     if mass.any():
         with np.errstate(invalid="ignore"):  # a point without mass gets NaN, and is not drawn
-            mean = np.bincount(euler.points, euler.weights * log_errors, count) / mass
+            weighted_errors = euler.weights * log_errors
+            mean = np.bincount(euler.points, weights=weighted_errors, minlength=point_count) / mass
         lines.append(Line(asset.values, mean, "mean, by the distribution"))
     panel = Panel(name_in_words(asset.name), "log10 of the relative error", lines)
     return Chart("euler", "Euler errors, off the constraint", [panel])

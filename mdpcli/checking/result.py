@@ -1,4 +1,9 @@
-"""The result of `mdp check`, and the files that it is saved in."""
+"""The result of `mdp check`, and the files that it is saved in.
+
+A *study* solves the model again under better approximations, within a *budget* of seconds. Its
+*levels* are the model as written, and then the model on ever finer grids. A *cause* is a change to
+the config that moves some results by more than the share `tol`.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -24,8 +29,9 @@ from mdpcli.results.writers import json_file
 from mdpcli.version import FORMAT_VERSION
 
 REPORT = "check.json"
-# Both defaults are rules of thumb: a move of 1% is worth knowing of, and a minute worth waiting.
+# A rule of thumb: a result that moves by 1% is worth knowing of.
 DEFAULT_TOL = 0.01
+# A rule of thumb, in seconds: a check is worth waiting a minute for.
 DEFAULT_BUDGET = 60.0
 
 
@@ -40,7 +46,7 @@ class Check(dict[str, Any]):
     ) -> None:
         seconds = _to_positive(budget, "budget")
         study = Study(config, _to_positive(tol, "tol"), seconds, progress)
-        written = study.written
+        written = study.written  # the solution and results of the model as written
         self._study = study
         self._euler = euler_errors(written.solution, written.simulation.distribution)
 
@@ -70,7 +76,7 @@ class Check(dict[str, Any]):
             tables=presentation.tables(study, causes),
             notes=[presentation.CAVEAT, timing],
             warnings=[*written.warnings, *left_out],
-            config=config.written[0],
+            config=config.written.text,
             format_version=FORMAT_VERSION,
         )
 
@@ -93,18 +99,26 @@ class Check(dict[str, Any]):
     def _charts(self) -> list[Chart]:
         charts = presentation.convergence_charts(self._study)
         if self._euler:
-            asset = self._study.problem.space.axes[0]
+            asset = self._study.problem.space.axes[0]  # a consumer's asset is its first axis
             charts.append(presentation.euler_chart(self._euler, asset))
         return charts
 
     def store(self, folder: Folder, plots: str) -> dict[str, Any]:
         """Write the report and the figures, and return the report as written."""
         config = self._study.config
-        key = key_for(model_of(self._study.written.solution.key), json_file(self["results"]))
-        report = (REPORT, dict(self))
-        labels = config.output.labels
+        # A key is a fingerprint. This one depends on the model and on the check's results.
+        model_key = model_of(self._study.written.solution.key)
+        key = key_for(model_key, json_file(self["results"]))
         return save(
-            folder, "check", key, report, {}, self._charts, plots, labels, keep=config.files
+            folder,
+            command="check",
+            key=key,
+            report=(REPORT, dict(self)),
+            files={},
+            charts=self._charts,
+            plots=plots,
+            labels=config.output.labels,
+            keep=config.files,
         )
 
 

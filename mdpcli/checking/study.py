@@ -1,10 +1,13 @@
 """Solving a model again under better approximations, and seeing which results move.
 
-A *variant* is the model with some changes made, and its results. A study tries, within its budget:
+A *change* holds *settings*, which are config keys with new values, and *subjects*, which are the
+keys of what it is about. A *variant* is the model with some changes made, and its named results. A
+*move* is the relative change in a result. A study tries, within its budget of time:
 
 1. ever finer grids, all together; each of these variants is a *level*;
-2. each wider range and each larger chain, one at a time;
-3. each limit that the agents run into, moved out again and again until that stops mattering;
+2. each wider range, and each shock with more points, one at a time;
+3. each *limit* that the agents run into, moved out again and again until that stops mattering; a
+   limit is the cap on a state, or an end of an action's grid, and it *binds* if agents are at it;
 4. each finer grid alone, if the levels moved something, to see which grid is to blame.
 """
 
@@ -20,34 +23,41 @@ from mdpcli.checking.moves import Results, relative_move
 from mdpcli.checking.parts import Settings
 from mdpcli.config.config import Config
 from mdpcli.config.loading import with_settings
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.solving.running import Stopwatch
 from mdpcli.solving.trials import as_out_of_reach
 from mdpcli.sweeps.key_results import KeyResults
 
-# These limits are rules of thumb.
-_MAX_HALVINGS = 7  # of the gaps in the grids
-_MAX_WIDENINGS = 6  # of one limit
+# These numbers are rules of thumb.
+# The most times that the spacing of the grids is halved.
+_MAX_HALVING_COUNT = 7
+# The most times that one limit is moved out.
+_MAX_WIDENING_COUNT = 6
+# The levels may use this share of the budget.
 _BUDGET_SHARE_FOR_LEVELS = 0.6
-# The next variant in a sequence is expected to be slower by the same factor as the last one was,
-# times this margin; and at least twice as slow.
+# If the last variant in a sequence took k times as long as the one before, the next is expected to
+# take `_SLOWDOWN_MARGIN * k` times as long as the last.
 _SLOWDOWN_MARGIN = 1.2
+# That expected factor is at least this.
 _MIN_SLOWDOWN = 2
 # A grid that is tried alone is made this many times as fine.
 _FINENESS_ALONE = 4
-# A grid shares the blame for a move if alone it causes this share of what the worst grid does.
+# A grid shares the blame for a result if refining it alone moves the result by at least this share
+# of the largest move that any one grid causes.
 _MIN_SHARE_OF_BLAME = 1 / 3
 
 # This result measures the grid itself, and so is never compared.
 _RESULTS_ABOUT_THE_GRID = ("policy_gap",)
-# Results with these endings are taken at a place on the grid, which moves when an end does.
-_ENDINGS_OF_PLACED_RESULTS = ("_at_middle", "_at_top")
+# Results with these suffixes are read at the middle or the top of a grid. They are not compared
+# after a change to the grid's ends, since they would then be read at a different state.
+_SUFFIXES_OF_RESULTS_AT_A_POINT = ("_at_middle", "_at_top")
 
 
 class Variant(NamedTuple):
-    changes: Sequence[Change]  # none for the model as written
+    changes: Sequence[Change]  # empty for the model as written
     results: Results
-    states: int
+    state_count: int
     seconds: float
 
     @property
@@ -67,7 +77,7 @@ class _Solved(NamedTuple):
     """A variant with its whole solution, which is too large to keep for long."""
 
     variant: Variant
-    figures: KeyResults
+    key_results: KeyResults  # holds the solution, its simulation and its named results
 
 
 def settings_of(change_list: Sequence[Change]) -> Settings:
@@ -88,20 +98,26 @@ class Study:
         self._progress = progress
         self._stopwatch = Stopwatch()
         if config.equilibrium and config.equilibrium.transition:
-            config = with_settings(config, [("equilibrium.transition", None)], True)
+            config = with_settings(config, [("equilibrium.transition", None)], is_fresh=True)
         self.config = config
 
         progress("solving as written")
         self.written = KeyResults(config)
         self.problem = self.written.solution.problem
-        self.base = Variant((), self.written.results, self.problem.space.size, self.spent)
+        self.base = Variant(
+            changes=(),
+            results=self.written.results,
+            state_count=self.problem.space.size,
+            seconds=self.spent,
+        )
         self._names = self._names_to_compare()
         marginals = self.written.simulation.distribution.marginals
+        # A sentence on each grid or shock that was left alone, though it may only approximate.
         self.doubts = list(changes.doubts(self.problem, marginals))
-        self.left_out: list[str] = []  # why each variant that was not used was not
+        self.left_out: list[str] = []  # the reason for each variant that was skipped or failed
 
         self.levels = [self.base]
-        self.has_grids = bool(changes.finer_grids(self.problem, 2))
+        self.has_grids = bool(changes.finer_grids(self.problem, times=2))
         self.grids_are_settled = self._refine_grids() if self.has_grids else True
         self.wider_and_larger = self._try_wider_and_larger()
         self.widenings = self._widen_limits()
@@ -125,12 +141,15 @@ class Study:
     # Comparing variants
 
     def all_moves(self, variant: Variant, since: Variant | None = None) -> dict[str, float]:
-        """Return each result's relative move since another variant, or the base; largest first."""
+        """Return each result's move from `since` to `variant`, the largest first.
+
+        If `since` is None, moves are measured from the model as written.
+        """
         old = (since or self.base).results
         moves_an_end = any(change.moves_an_end for change in variant.changes)
         moves = {}
         for name in self._names:
-            if not (moves_an_end and name.endswith(_ENDINGS_OF_PLACED_RESULTS)):
+            if not (moves_an_end and name.endswith(_SUFFIXES_OF_RESULTS_AT_A_POINT)):
                 moves[name] = relative_move(name, old, variant.results)
         ranked = sorted(moves, key=lambda name: -moves[name])
         return {name: moves[name] for name in ranked}
@@ -141,7 +160,10 @@ class Study:
         return {name: move for name, move in moves.items() if move > self.tol}
 
     def first_adequate(self, sequence: Sequence[Variant]) -> Variant:
-        """Return the first of some ever better variants from which on all agree with the last."""
+        """Return the earliest variant that is close enough to the last, in an ever better sequence.
+
+        That variant, and every one after it, has all its results within `tol` of the last's.
+        """
         adequate = sequence[-1]
         for variant in reversed(sequence):
             if self.large_moves(sequence[-1], since=variant):
@@ -164,9 +186,8 @@ class Study:
 
     def _names_to_compare(self) -> list[str]:
         skipped = list(_RESULTS_ABOUT_THE_GRID)
-        if (
-            self.problem.primitives.action_components
-        ):  # the index of a compound action means nothing
+        # The index of a compound action means nothing, and so neither do its moments.
+        if self.problem.primitives.action_components:
             skipped += ["action_mean", "action_sd", "action_median", "action_gini"]
         return [name for name in self.base.results if name not in skipped]
 
@@ -175,24 +196,31 @@ class Study:
     def _refine_grids(self) -> bool:
         """Add levels, and return whether the last one changed the results little.
 
-        This goes on until two halvings in a row change little, as one can by chance.
+        Each level halves the spacing of the grids. A halving is *calm* if it moves every result by
+        less than `tol / 2`. One halving can be calm by chance, so this goes on until two in a row
+        are.
         """
-        first_slowdown = 2.0 ** len(changes.finer_grids(self.problem, 2))
-        calm_halvings = 0
-        while calm_halvings < 2 and len(self.levels) <= _MAX_HALVINGS:
-            finer = changes.finer_grids(self.problem, 2 ** len(self.levels))
-            expected = _expected_seconds(self.levels, first_slowdown)
-            level = self._try(finer, expected, _BUDGET_SHARE_FOR_LEVELS)
+        grid_count = len(changes.finer_grids(self.problem, times=2))
+        first_slowdown = 2.0**grid_count  # each grid gets about twice as many points
+        calm_halving_count = 0
+        while calm_halving_count < 2 and len(self.levels) <= _MAX_HALVING_COUNT:
+            finer = changes.finer_grids(self.problem, times=2 ** len(self.levels))
+            expected_seconds = _expected_seconds(self.levels, first_slowdown)
+            level = self._try(finer, expected_seconds, _BUDGET_SHARE_FOR_LEVELS)
             if level is None:
                 break
-            largest_move = max(self.all_moves(level, since=self.levels[-1]).values())
-            calm_halvings = calm_halvings + 1 if largest_move < self.tol / 2 else 0
+            moves = self.all_moves(level, since=self.levels[-1])
+            if max(moves.values()) < self.tol / 2:
+                calm_halving_count += 1
+            else:
+                calm_halving_count = 0
             self.levels.append(level)
-        return calm_halvings > 0
+        return calm_halving_count > 0
 
     def _try_wider_and_larger(self) -> list[Variant]:
         candidates = [*changes.wider_ranges(self.problem), *changes.larger_shocks(self.problem)]
-        variants = [self._try([change], 2 * self.base.seconds) for change in candidates]
+        expected_seconds = 2 * self.base.seconds
+        variants = [self._try([change], expected_seconds) for change in candidates]
         return [variant for variant in variants if variant]
 
     def _widen_limits(self) -> list[Widening]:
@@ -200,25 +228,29 @@ class Study:
         return [widening for widening in widenings if widening]
 
     def _widen(self, limit: Limit) -> Widening | None:
-        """Move one limit out for as long as it binds and matters. None if nothing was learnt."""
+        """Move one limit out for as long as it binds and moves the results.
+
+        Returns None if no wider variant could be solved, or if the first one gained nothing.
+        """
         variants: list[Variant] = []
         previous = _Solved(self.base, self.written)
         change = limit.change
-        for _ in range(_MAX_WIDENINGS):
-            expected = _expected_seconds([self.base, *variants], _MIN_SLOWDOWN)
-            solved = self._solve([change], expected)
+        for _ in range(_MAX_WIDENING_COUNT):
+            expected_seconds = _expected_seconds([self.base, *variants], _MIN_SLOWDOWN)
+            solved = self._solve([change], expected_seconds)
             if solved is None:
                 break
             # Where all actions tie, an end may be chosen though nothing is gained by going further.
-            if limit.action and _has_same_values(previous.figures, solved.figures):
-                return Widening(limit.action, variants, True) if variants else None
+            if limit.action and _has_same_values(previous.key_results, solved.key_results):
+                return Widening(limit.action, variants, is_settled=True) if variants else None
             variants.append(solved.variant)
-            further = _same_limit(limit, _limits_of(solved.figures))
+            # This is None if the limit no longer binds.
+            further = _same_limit(limit, _limits_of(solved.key_results))
             if further is None or not self.large_moves(solved.variant, since=previous.variant):
-                return Widening(limit.action, variants, True)
+                return Widening(limit.action, variants, is_settled=True)
             change = change._replace(settings=change.settings | further.change.settings)
             previous = solved
-        return Widening(limit.action, variants, False) if variants else None
+        return Widening(limit.action, variants, is_settled=False) if variants else None
 
     def _try_grids_alone(self) -> list[Variant]:
         grids = changes.finer_grids(self.problem, _FINENESS_ALONE)
@@ -252,17 +284,19 @@ class Study:
         # A starting value that the config gives as an array would not fit the new grids.
         overrides = {**settings, **changes.fixed_start(self.problem), "algorithm.initial": 0}
         try:
-            with as_out_of_reach():
-                figures = KeyResults(with_settings(self.config, overrides.items(), True))
-                results = figures.results
+            with as_out_of_reach():  # puts the message of any `MDPError` on one line
+                config = with_settings(self.config, overrides.items(), is_fresh=True)
+                key_results = KeyResults(config)
+                results = key_results.results
         except MDPError as error:
             self.left_out.append(f"{description} could not be solved: {error}")
             return None
-        if self.written.converged and not figures.converged:
+        if self.written.converged and not key_results.converged:
             self.left_out.append(f"{description} did not converge")
             return None
-        states = figures.solution.problem.space.size
-        return _Solved(Variant(change_list, results, states, self.spent - began), figures)
+        state_count = key_results.solution.problem.space.size
+        variant = Variant(change_list, results, state_count, seconds=self.spent - began)
+        return _Solved(variant, key_results)
 
 
 def _expected_seconds(sequence: Sequence[Variant], first_slowdown: float) -> float:
@@ -274,15 +308,16 @@ def _expected_seconds(sequence: Sequence[Variant], first_slowdown: float) -> flo
     if len(sequence) <= 2:
         slowdown = first_slowdown
         if len(sequence) == 2:
-            slowdown = max(slowdown, sequence[1].states / sequence[0].states)
+            growth_in_states = sequence[1].state_count / sequence[0].state_count
+            slowdown = max(slowdown, growth_in_states)
     else:
         last_slowdown = sequence[-1].seconds / sequence[-2].seconds
         slowdown = max(_MIN_SLOWDOWN, _SLOWDOWN_MARGIN * last_slowdown)
     return slowdown * sequence[-1].seconds
 
 
-def _limits_of(figures: KeyResults) -> list[Limit]:
-    return binding_limits(figures.solution, figures.simulation.distribution)
+def _limits_of(key_results: KeyResults) -> list[Limit]:
+    return binding_limits(key_results.solution, key_results.simulation.distribution)
 
 
 def _same_limit(limit: Limit, candidates: list[Limit]) -> Limit | None:
@@ -297,6 +332,10 @@ def _same_limit(limit: Limit, candidates: list[Limit]) -> Limit | None:
 def _has_same_values(first: KeyResults, second: KeyResults) -> bool:
     """Return whether two solutions on the same states have the same values, within their errors."""
     error = first.solution.error_bound + second.solution.error_bound
-    gains = [figures.results.get("gain", 0.0) for figures in (first, second)]
-    values = [figures.solution.flat_value for figures in (first, second)]
-    return all(np.allclose(old, new, rtol=0, atol=error) for old, new in (gains, values))
+
+    def are_close(old: Array | float, new: Array | float) -> bool:
+        return bool(np.allclose(old, new, rtol=0, atol=error))
+
+    # The gain is the long-run average reward. Most models have no such result.
+    has_same_gain = are_close(first.results.get("gain", 0.0), second.results.get("gain", 0.0))
+    return has_same_gain and are_close(first.solution.flat_value, second.solution.flat_value)

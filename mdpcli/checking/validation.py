@@ -15,19 +15,20 @@ from mdpcli.sweeps.points import points_of
 def validate_problem(problem: Problem) -> dict[str, Any]:
     """Raise the `InputError` that any command would raise before solving, or else report sizes."""
     config = problem.config
-    chains, model_warnings = problem.diagnosis
+    chains, model_warnings = problem.diagnosis  # `chains` reports on each discretised shock
 
-    # Each command prepares its work in these ways. Here they are called only for their errors.
+    # Other commands make these calls to prepare their work. Here their results are discarded, and
+    # the calls are made only so that they raise any `InputError`.
     problem.terminal_or_initial_values()
     check_figures(problem)
     path_length(problem, config.simulate)
     if config.equilibrium:
         build_economy(problem)
     if config.estimate:
-        check_section(problem)
+        check_section(problem)  # checks the `estimate` section
 
     sweep_points = points_of(config.source, vary={}) if config.sweep else []
-    start = start_of(problem, config.simulate)
+    start = start_of(problem, config.simulate)  # the distribution from which simulations start
     memory = bytes_needed(config, problem.size) + problem.primitives.bytes_to_build
     return {
         "model": config.model.name,
@@ -35,7 +36,7 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
         "memory_bytes": round(memory),
-        "structure": problem.equation.T.method,
+        "structure": problem.equation.T.method,  # T is the Bellman operator
         "sweep_points": len(sweep_points),
         "chains": chains,
         "warnings": model_warnings + start.warnings + figure_warnings(problem),
