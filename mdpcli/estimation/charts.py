@@ -1,4 +1,8 @@
-"""Figures of a fit: the data's choices, or the targets, beside the model's."""
+"""Figures of a fit: the data's choices, or the targets, beside the model's.
+
+A *target* is the value that a moment should have. `x` is the vector of the estimates. A *panel* is
+one pair of axes in a figure, and `paginate` spreads panels over as many figures as they need.
+"""
 
 from typing import NamedTuple
 
@@ -10,42 +14,55 @@ from mdpcli.estimation.fitting import Fitting
 from mdpcli.estimation.likelihood import Likelihood
 from mdpcli.estimation.matching import Matching
 from mdpcli.problems.problem import Problem
-from mdpcli.reporting.charts import Chart, Line, Panel
+from mdpcli.reporting.charts import Chart, Line, Panel, Style
 from mdpcli.reporting.labels import name_in_words
 from mdpcli.reporting.panels import paginate
 
 # These are rules of thumb for a figure that can be read at a glance.
 _MAX_PANELS = 6
 _MAX_BINS = 15
-_MAX_VALUES_SHOWN_AS_SHARES = 3  # a numeric action with more is shown by its mean
+# A numeric action with more values than this is shown by its mean, and not by each value's share.
+_MAX_VALUES_SHOWN_AS_SHARES = 3
 
 
 class _Bins(NamedTuple):
-    of_value: Array  # (value,): the bin that each is in
+    bin_of_value: Array  # (value,): the index of each value's bin
     positions: Array  # (bin,): where to draw each
+
+
+def _holds_text(values: Array) -> bool:
+    return values.dtype.kind == "U"
 
 
 def _bin(values: Array, weights: Array) -> _Bins:
     """Give each distinct value a bin, or put many numbers in bins of equal width."""
     distinct, index = np.unique(values, return_inverse=True)
-    if len(distinct) <= _MAX_BINS or values.dtype.kind == "U":
+    if len(distinct) <= _MAX_BINS or _holds_text(values):
         return _Bins(index, distinct)
     inner_edges = np.linspace(values.min(), values.max(), _MAX_BINS + 1)[1:-1]
-    _, index = np.unique(np.digitize(values, inner_edges), return_inverse=True)  # none is empty
-    means = np.bincount(index, values * weights) / np.bincount(index, weights)
-    return _Bins(index, means)
+    index_with_empty_bins = np.digitize(values, inner_edges)
+    # Renumber the bins so as to leave out the empty ones.
+    _, index = np.unique(index_with_empty_bins, return_inverse=True)
+    weighted_means = np.bincount(index, values * weights) / np.bincount(index, weights)
+    return _Bins(index, weighted_means)
 
 
 def _measures_of_choice(problem: Problem) -> dict[str, Array]:
-    """Return what to average over choices, by its label. Each has the shape (action,)."""
+    """Return the quantities to average over choices, by label. Each has the shape (action,).
+
+    The action may have several components, such as hours and saving. A quantity is either one
+    component's value, or is 1 for the actions in which a component has a certain value.
+    """
     measures = {}
     for axis in action_axes(problem):
+        # An action that has no named components is its own only component.
         value_by_action = problem.primitives.action_components.get(axis.name, axis.values)
         name = name_in_words(axis.name)
         if axis.is_numeric and len(axis.values) > _MAX_VALUES_SHOWN_AS_SHARES:
             measures[f"mean {name}"] = value_by_action.astype(float)
             continue
-        first_shown = 1 if len(axis.values) == 2 else 0  # of two shares, one says it all
+        # With two values, the first one's share is 1 minus the second's, so it is left out.
+        first_shown = 1 if len(axis.values) == 2 else 0
         for index in range(first_shown, len(axis.values)):
             is_chosen = value_by_action == axis.values[index]
             measures[f"share with {name} {axis.label(index)}"] = is_chosen.astype(float)
@@ -53,31 +70,33 @@ def _measures_of_choice(problem: Problem) -> dict[str, Array]:
 
 
 def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[Panel]:
-    """Return panels of the choices against the main state, and against the date if it matters."""
+    """Return panels of the choices against the main state, and under a horizon the date."""
     # A situation is a date and a state that occur in the data.
     observed = likelihood.observed_counts()  # (situation, action)
     row_counts = observed.sum(axis=1)
-    predicted = row_counts[:, None] * np.exp(likelihood.log_probabilities(x).choices)
+    choice_probabilities = np.exp(likelihood.log_probabilities(x).choices)
+    predicted = row_counts[:, None] * choice_probabilities
 
     main_axis = problem.config.model.main_axis(problem.space)
-    horizontals = {
-        name_in_words(main_axis): problem.space.values_along(main_axis)[likelihood.states]
-    }
+    value_by_state = problem.space.values_along(main_axis)
+    # For the label of each horizontal axis, the position of each situation along that axis.
+    horizontals = {name_in_words(main_axis): value_by_state[likelihood.states]}
     if problem.config.model.horizon:
         horizontals["date"] = likelihood.dates
-    measures = list(_measures_of_choice(problem).items())[: _MAX_PANELS // len(horizontals)]
+    measure_count = _MAX_PANELS // len(horizontals)
+    measures = list(_measures_of_choice(problem).items())[:measure_count]
 
     panels = []
     for x_label, values in horizontals.items():
         bins = _bin(values, row_counts)
-        rows_by_bin = np.bincount(bins.of_value, row_counts)
+        rows_by_bin = np.bincount(bins.bin_of_value, row_counts)
         for y_label, measure in measures:
-            in_data = np.bincount(bins.of_value, observed @ measure) / rows_by_bin
-            in_model = np.bincount(bins.of_value, predicted @ measure) / rows_by_bin
-            is_labels = values.dtype.kind == "U"
+            in_data = np.bincount(bins.bin_of_value, observed @ measure) / rows_by_bin
+            in_model = np.bincount(bins.bin_of_value, predicted @ measure) / rows_by_bin
+            model_style: Style = "points" if _holds_text(values) else "line"
             lines = [
-                Line(bins.positions, in_model, "model", "points" if is_labels else "line"),
-                Line(bins.positions, in_data, "data", "points"),
+                Line(bins.positions, in_model, "model", style=model_style),
+                Line(bins.positions, in_data, "data", style="points"),
             ]
             panels.append(Panel(x_label, y_label, lines))
     return panels
@@ -90,7 +109,7 @@ def _moment_panels(matching: Matching, x: Array) -> list[Panel]:
         matching.fitted_moments.texts, matching.targets.values, matching.moments(x), strict=True
     ):
         bars = Line(np.array(["target", "model"]), np.array([target, model]), style="bars")
-        panels.append(Panel("", "", [bars], title=text))
+        panels.append(Panel(x_label="", y_label="", lines=[bars], title=text))
     return panels
 
 

@@ -2,6 +2,8 @@
 
 A *role* is something that a column can hold: `id`, `period`, or one of the model's variables.
 Its column is the one that `estimate.columns` names, or else the one that is headed by its name.
+A *label* is a value of a variable whose values are words, such as `employed`. `where` is the
+config's condition `estimate.where`, which selects the rows that count.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,21 +22,23 @@ from mdpcli.reading.observation_source import Source
 from mdpcli.reading.observations import Rows, find_heading, read_headings, read_rows
 from mdpcli.reading.observed_words import is_missing, standard_spelling
 
-# Other headings for two roles. `mdp simulate --csv` heads its ids `path`.
+# Other headings for the `id` column. `mdp simulate --csv` heads its ids `path`.
 ID_ALIASES = ("path",)
+# Other headings for the `period` column.
 PERIOD_ALIASES = ("date", "t")
 # An id like these, in lower case, probably marks a spreadsheet's row of sums or means.
 _SUMMARY_IDS = ("total", "totals", "grand total", "sum", "mean", "average")
-# These only keep messages short and quick to make.
+# An error about a missing column lists at most this many of the file's headings.
 _MAX_HEADINGS_LISTED = 30
+# A correction for a misspelt label is sought among only this many labels, to keep that quick.
 _MAX_LABELS_SEARCHED = 1000
 
 
 class Role(NamedTuple):
     """How to find and to read the column for one role."""
 
-    aliases: Sequence[str] = ()  # headings that serve if none has the role's own name
-    labels: Sequence[str] = ()  # of a variable whose values are words
+    aliases: Sequence[str] = ()  # headings to look for if no column has the role's own name
+    labels: Sequence[str] = ()  # the words that the variable can be; empty if it is numeric
     is_required: bool = True
 
 
@@ -47,8 +51,8 @@ class Block(NamedTuple):
 
     values: dict[str, Array]
     is_selected: Array  # whether the row meets `where`
-    is_undecided: Array  # whether a missing value kept `where` from saying
-    lines: Array
+    is_undecided: Array  # whether a missing value left `where` neither true nor false
+    lines: Array  # each row's line number in the file, for messages
 
 
 class Columns:
@@ -60,7 +64,7 @@ class Columns:
         self.source = source
         self.warnings: list[str] = []  # complete once all the blocks have been read
         self._roles = roles
-        self._renamed = settings.columns
+        self._configured_headings = settings.columns  # by the name of a role, or a name in `where`
         self._condition = parse(settings.where) if settings.where else None
         self._all_headings = self._read_headings()
         self._role_headings = self._find_roles()
@@ -68,37 +72,49 @@ class Columns:
 
     def _names_for(self, role: str) -> list[str]:
         """Return the headings that a role's column may have, best first."""
-        names = list(dict.fromkeys([role, *self._roles[role].aliases]))
+        other_names = [alias for alias in self._roles[role].aliases if alias != role]
+        names = [role, *other_names]
         for name in names:
-            if name in self._renamed:
-                return [self._renamed[name]]
+            if name in self._configured_headings:
+                return [self._configured_headings[name]]
         return names
 
     def _is_required(self, role: str) -> bool:
-        """Return whether a role needs a column, as it does if `estimate.columns` names one."""
+        """Return whether a role needs a column. Naming one in `estimate.columns` requires it."""
         names = [role, *self._roles[role].aliases]
-        return self._roles[role].is_required or any(name in self._renamed for name in names)
+        is_configured = any(name in self._configured_headings for name in names)
+        return self._roles[role].is_required or is_configured
 
-    def _landmarks(self) -> dict[str, Sequence[str]]:
-        """Return names that the header must hold, each with others that may stand in for it."""
+    def _names_expected_in_header(self) -> dict[str, Sequence[str]]:
+        """Return names that the header must hold, each with the aliases that may replace it.
+
+        The reader uses these names to tell the header from a title above it, and to find the
+        right sheet of a workbook.
+        """
         required = [self._names_for(role) for role in self._roles if self._is_required(role)]
-        landmarks: dict[str, Sequence[str]] = {name: () for name, *others in required if not others}
-        if not landmarks:
-            # Names with stand-ins are a last resort, since a header may hold several of those.
-            landmarks = {name: others for name, *others in required}
+        expected: dict[str, Sequence[str]] = {
+            name: () for name, *aliases in required if not aliases
+        }
+        if not expected:
+            # Names with aliases are a last resort, since a header may hold several of the aliases.
+            expected = {name: aliases for name, *aliases in required}
         if self._condition is None:
-            return landmarks
+            return expected
         for name in names_of_columns(self._condition):
-            heading = self._renamed.get(name, name)
-            listed = [each for first, others in landmarks.items() for each in (first, *others)]
-            # Two names that match loosely could be one column, so only the first is demanded.
-            if header_key(heading) not in map(header_key, listed):
-                landmarks[heading] = ()
-        return landmarks
+            heading = self._configured_headings.get(name, name)
+            # `header_key` drops case and punctuation. Two names that differ only in those could
+            # mean the same column, so only the first of them is demanded.
+            keys_so_far = set()
+            for expected_name, aliases in expected.items():
+                keys_so_far.add(header_key(expected_name))
+                keys_so_far.update(map(header_key, aliases))
+            if header_key(heading) not in keys_so_far:
+                expected[heading] = ()
+        return expected
 
     def _read_headings(self) -> list[str]:
         try:
-            return read_headings(self.source, self._landmarks())
+            return read_headings(self.source, self._names_expected_in_header())
         except NoHeader as error:
             (mistake,) = error.mistakes
             message = f"{mistake.message}, or `estimate.columns` must say what holds them"
@@ -113,7 +129,8 @@ class Columns:
 
     def _find_roles(self) -> dict[str, str]:
         """Return the heading for each role that the data have."""
-        # A model may have both `k` and `K`, and then neither may take the other's column.
+        # Headings may match regardless of case. But a model may have both `k` and `K`, and then
+        # neither may take the other's column, so each role's exact names are reserved for it.
         reserved = {name for role in self._roles for name in self._names_for(role)}
         headings = {}
         for role in self._roles:
@@ -134,7 +151,7 @@ class Columns:
         must_be_columns = names_of_columns(self._condition)
         headings = {}
         for name in sorted(self._condition.uses):
-            wanted = [self._renamed.get(name, name)]
+            wanted = [self._configured_headings.get(name, name)]
             heading = find_heading(self.source, wanted, self._all_headings)
             if heading is not None:
                 headings[name] = heading
@@ -144,7 +161,9 @@ class Columns:
 
     def blocks(self) -> Iterator[Block]:
         """Yield all the rows, from the first, whether or not `where` selects them."""
-        headings = dict.fromkeys([*self._role_headings.values(), *self._where_headings.values()])
+        needed_headings = [*self._role_headings.values(), *self._where_headings.values()]
+        headings = dict.fromkeys(needed_headings)  # in order, without duplicates
+        # These columns are read as text, and all the others as numbers.
         word_headings = {
             heading
             for role, heading in self._role_headings.items()
@@ -155,7 +174,7 @@ class Columns:
             where = Where(self._condition, self._where_headings, word_headings)
             word_headings |= where.word_headings
 
-        ids = Labels()
+        ids = Labels()  # maps each id's text to a number from 0, in order of first appearance
         for rows in read_rows(self.source, headings, word_headings):
             selection = where.select(rows) if where else _select_all(rows)
             values = {
@@ -190,14 +209,18 @@ class Columns:
         index_of = {label: float(index) for index, label in enumerate(labels)}
 
         def index_in(text: str) -> float:
+            """Find a label as it is written, or else with `7.0` respelt as `7`."""
             if text in index_of:
                 return index_of[text]
             return index_of.get(standard_spelling(text, rows.decimal_mark), np.nan)
 
+        # `texts` lists each distinct cell once. `by_row` turns a result for each distinct cell
+        # into an array with a result for each row.
         indices = words.by_row(map(index_in, words.texts))
-        is_strange = is_selected & np.isnan(indices) & ~words.by_row(map(is_missing, words.texts))
-        if is_strange.any():
-            row = int(is_strange.argmax())
+        is_absent = words.by_row(map(is_missing, words.texts))
+        is_unknown_label = is_selected & np.isnan(indices) & ~is_absent
+        if is_unknown_label.any():
+            row = int(is_unknown_label.argmax())
             text = words.text_at(row)
             remedy = suggest(text, labels[:_MAX_LABELS_SEARCHED])
             message = f"{quoted(text)} is not a label of {role}; {remedy}"
@@ -211,9 +234,12 @@ def _select_all(rows: Rows) -> Selection:
 
 
 def _number_ids(rows: Rows, heading: str, ids: Labels) -> Array:
-    """Return each row's id as a number from 0, or NaN. New ones are added to `ids`."""
+    """Return each row's id as a number from 0, or NaN if it is missing. New ids join `ids`."""
     words = rows.words[heading]
-    # Stata's codes are used, and not their labels, since two people may have one name.
+    # `stored` lists each distinct cell once. For a Stata file it has the numeric codes and not
+    # the value labels, which matters since two people may have the same name.
     numbers = ids.codes(standard_spelling(text, rows.decimal_mark) for text in words.stored)
     is_absent = [is_missing(text) for text in words.stored]
-    return np.asarray(np.where(is_absent, np.nan, numbers)[words.places])
+    number_by_distinct_cell = np.where(is_absent, np.nan, numbers)
+    distinct_cell_of_row = words.places
+    return np.asarray(number_by_distinct_cell[distinct_cell_of_row])

@@ -1,7 +1,10 @@
 """Read observed decisions in the model's terms: a date, a state and an action for each row.
 
 States and actions become the indices by which the model knows them. A number that lies between
-two points of a grid goes to the nearer.
+two points of a grid goes to the nearer point.
+
+An *axis* is one variable of the model, with its possible values. A *role* is something that a
+column of data can hold: `id`, `period`, or a variable. A *block* is some consecutive rows.
 """
 
 import numpy as np
@@ -14,28 +17,33 @@ from mdpcli.estimation.panel import Panel, PanelDesign, read_panel
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.observation_source import Source
 
-# A value was on its grid point, but for rounding in the file, if it is nearer than this share of
-# the grid's step plus this share of the point. Both are rules of thumb.
+# Moving a value to its grid point earns no warning if the move is only rounding in the file:
+#     abs(value - point) <= _ROUNDING_OF_STEP * grid step + _ROUNDING_OF_POINT * abs(point)
+# Both factors are rules of thumb.
 _ROUNDING_OF_STEP = 1e-4
 _ROUNDING_OF_POINT = 1e-6
-# A grid of one point is given a step of this relative size, which allows only for rounding.
+# A grid of one point has no step, so it is given this times (1 + abs(point)), to allow rounding.
 _STEP_OF_ONE_POINT = 1e-9
+# Stands for the index of a value that is missing or beyond the grid.
 _NO_INDEX = -1
 
 
 def action_axes(problem: Problem) -> list[Axis]:
-    """Return an axis for each part of the action. The actions are the product of these."""
+    """Return an axis for each component of the action, such as hours and saving.
+
+    The model's actions are all the combinations of these axes' values.
+    """
     components = problem.primitives.action_components
     if len(components) < 2:
         return [problem.primitives.actions]
     axes = []
     for name, value_by_action in components.items():
-        distinct_values = dict.fromkeys(value_by_action.tolist())
-        axes.append(Axis(name, np.array(list(distinct_values))))
+        distinct_values = list(dict.fromkeys(value_by_action.tolist()))  # in their first order
+        axes.append(Axis(name, np.array(distinct_values)))
     return axes
 
 
-def _steps(points: Array) -> Array:
+def _grid_steps(points: Array) -> Array:
     """Return the distances between sorted grid points."""
     if len(points) > 1:
         return np.diff(points)
@@ -45,7 +53,7 @@ def _steps(points: Array) -> Array:
 def is_beyond(axis: Axis, values: Array) -> Array:
     """Return whether each value is more than half a step outside a numeric axis. NaN is not."""
     points = np.sort(axis.values.astype(float))
-    steps = _steps(points)
+    steps = _grid_steps(points)
     lowest = points[0] - steps[0] / 2
     highest = points[-1] + steps[-1] / 2
     return np.asarray((values < lowest) | (values > highest))
@@ -57,7 +65,9 @@ def _role_of(axis: Axis, aliases: tuple[str, ...] = ()) -> Role:
 
 
 def _is_complete(block: Block) -> Array:
-    return np.asarray(~np.isnan(list(block.values.values())).any(axis=0))
+    """Return whether each row has a value for every role."""
+    is_missing = np.isnan(list(block.values.values()))  # (role, row)
+    return np.asarray(~is_missing.any(axis=0))
 
 
 class _Encoder:
@@ -67,7 +77,8 @@ class _Encoder:
         self._space = problem.space
         self._horizon = problem.config.model.horizon
         self._source = source
-        self.largest_shifts: dict[str, float] = {}  # to a grid point, for each role that had any
+        # For each role whose values were moved to grid points, the largest distance moved.
+        self.largest_shifts: dict[str, float] = {}
 
         self.roles = {axis.name: _role_of(axis) for axis in problem.space.axes}
         axes = action_axes(problem)
@@ -85,8 +96,10 @@ class _Encoder:
         action_indices = [
             self._indices(block, role, axis) for role, axis in self._action_axes.items()
         ]
-        has_indices = np.min([*state_indices, *action_indices], axis=0) != _NO_INDEX
+        all_indices = np.array([*state_indices, *action_indices])  # (axis, row)
+        has_indices = (all_indices != _NO_INDEX).all(axis=0)
         action_shape = [len(axis.values) for axis in self._action_axes.values()]
+        # `_NO_INDEX` is clipped to 0 below, only so that an unusable row raises no error.
         return {
             "date": np.where(has_indices, self._dates(block), np.nan),
             "state": self._space.state_at([np.maximum(index, 0) for index in state_indices]),
@@ -94,7 +107,10 @@ class _Encoder:
         }
 
     def _dates(self, block: Block) -> Array:
-        """Return each row's date, or NaN if its period is none. With no horizon, all are 0."""
+        """Return each row's date, or NaN if its period is not one of the model's dates.
+
+        If the model has no horizon, every row has the date 0.
+        """
         if not self._horizon:
             return np.zeros(len(block.lines))
         periods = block.values["period"]
@@ -107,11 +123,15 @@ class _Encoder:
         if role not in block.values:  # an axis with one value needs no column
             return np.zeros(len(block.lines), int)
         values = block.values[role]
+        # A column of labels holds their indices already.
         indices = self._nearest_points(block, role, axis) if axis.is_numeric else values
         return np.where(np.isnan(values), _NO_INDEX, indices).astype(int)
 
     def _nearest_points(self, block: Block, role: str, axis: Axis) -> Array:
-        """Return the index of the grid point nearest each value, or `_NO_INDEX` beyond the grid."""
+        """Return the index of the grid point nearest each value, or `_NO_INDEX` beyond the grid.
+
+        This also updates `largest_shifts`, and raises if a selected row is beyond the grid.
+        """
         values = block.values[role]
         order = np.argsort(axis.values)
         points = axis.values[order].astype(float)
@@ -125,15 +145,15 @@ class _Encoder:
         midpoints = (points[1:] + points[:-1]) / 2
         nearest = np.searchsorted(midpoints, values)
         shifts = np.where(block.is_selected, np.abs(values - points[nearest]), 0)
-        steps = _steps(points)
-        step_at_point = steps[np.minimum(nearest, len(steps) - 1)]
+        steps = _grid_steps(points)
+        step_at_point = steps[np.minimum(nearest, len(steps) - 1)]  # the last point has no next
         rounding = _ROUNDING_OF_STEP * step_at_point + _ROUNDING_OF_POINT * np.abs(points[nearest])
         if (shifts > rounding).any():
             self.largest_shifts[role] = max(self.largest_shifts.get(role, 0), float(shifts.max()))
         return np.where(is_outside, _NO_INDEX, order[nearest])
 
     def _refuse(self, block: Block, is_wrong: Array, role: str, fault: str) -> None:
-        """Raise about the first wrong row that counts, if there is one."""
+        """Raise an error about the first wrong row among the selected rows, if there is one."""
         wrong_rows = np.flatnonzero(is_wrong & block.is_selected)
         if len(wrong_rows) == 0:
             return
@@ -145,14 +165,15 @@ class _Encoder:
 
 
 def read_decisions(problem: Problem, settings: EstimateSettings, source: Source) -> Panel:
-    """Read the data for a likelihood, into cells with the columns `date`, `state` and `action`."""
+    """Read the data for a likelihood, as counts of each distinct `date`, `state` and `action`."""
     encoder = _Encoder(problem, source)
+    uses_bootstrap = settings.draws > 0
     design = PanelDesign(
         encode=encoder.encode,
         is_usable=_is_complete,
         needs_complete_rows=True,
-        links_periods=settings.likelihood == "full",
-        keeps_ids=settings.standard_errors == "clustered" or settings.draws > 0,
+        links_periods=settings.likelihood == "full",  # which fits the moves between states too
+        keeps_ids=settings.standard_errors == "clustered" or uses_bootstrap,
     )
     roles = dict(encoder.roles)
     if design.links_periods or problem.config.model.horizon:

@@ -1,7 +1,9 @@
 """Check the `estimate` section against the model, and gather what the model is fitted to.
 
 That *evidence* is either cells of data (distinct rows with their counts), for a likelihood, or
-targets for moments.
+the target values of moments. *Coordinates* are the free numbers that a search moves, and `x` is a
+vector of them. A *move* is the change of state from one period to the next. `OutOfReach` is raised
+where the model is invalid or cannot be solved.
 """
 
 from pathlib import Path
@@ -27,7 +29,7 @@ from mdpcli.reading.observation_source import Source
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import moment_series
 
-# A rule of thumb: the random starts that are tried before a row is called impossible.
+# This many random starts are tried before a row is called impossible. It is a rule of thumb.
 _MAX_OTHER_STARTS = 8
 
 
@@ -53,7 +55,7 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         mistakes += error.mistakes
     if settings.moments:
         try:
-            FittedMoments(problem)
+            FittedMoments(problem)  # made only to validate the formulas
         except InputError as error:
             mistakes += error.mistakes
     if mistakes:
@@ -73,7 +75,7 @@ def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[
             "add one, or fit `moments`"
         )
         mistakes.append(Mistake(message, "estimate.likelihood"))
-    roles = ["id", "period", *moment_series(problem)]
+    roles = ["id", "period", *moment_series(problem)]  # the last are the model's variables
     for role in settings.columns:
         if role not in roles:
             message = f"this is nothing that a column can hold; {suggest(role, roles)}"
@@ -91,7 +93,7 @@ def gather(problem: Problem, settings: EstimateSettings, coordinate_count: int) 
     source = Source(settings.data, settings.sheet, settings.encoding)
     if not settings.needs_data:
         targets, warnings = given_targets(settings)
-        return Evidence(targets, None, source, warnings)
+        return Evidence(targets, clusters=None, source=source, warnings=warnings)
 
     if settings.data is None:
         raise InputError("is missing; name a file here, or give one with --data", "estimate.data")
@@ -99,9 +101,10 @@ def gather(problem: Problem, settings: EstimateSettings, coordinate_count: int) 
         raise InputError(f"there is no file {settings.data}; check the path", "estimate.data")
     if settings.moments:
         targets, warnings = targets_from_data(problem, settings, source)
-        return Evidence(targets, None, source, warnings)
+        return Evidence(targets, clusters=None, source=source, warnings=warnings)
 
     cells, clusters, warnings = read_decisions(problem, settings, source)
+    # If moves are fitted, the column `FOLLOWS` is 1 in each cell that has a previous period.
     if FOLLOWS in cells.columns and not cells.columns[FOLLOWS].any():
         raise InputError(
             "no row follows another of its id by one `period`, so there are no moves to fit; "
@@ -116,9 +119,10 @@ def gather(problem: Problem, settings: EstimateSettings, coordinate_count: int) 
 def find_possible_start(
     problem: Problem, likelihood: Likelihood, coordinates: Coordinates, evidence: Evidence
 ) -> Array:
-    """Return a start at which every row has a positive probability, the config's if it will do.
+    """Return a start at which every row has a positive probability.
 
-    If no start that is tried will do, refuse a row that was impossible at as many as can be.
+    The config's start is tried first, and then random ones. If all of them fail, raise an error
+    about a row that was impossible at several of them, as that row is the likeliest to be wrong.
     """
     at_start = likelihood.log_probabilities(coordinates.start)
     stays_impossible = ~np.isfinite(likelihood.by_cell(at_start))
@@ -134,9 +138,11 @@ def find_possible_start(
             continue
         if not is_impossible.any():
             return x
+        # Narrow the set of rows to blame, but never to an empty set.
         if (stays_impossible & is_impossible).any():
             stays_impossible &= is_impossible
-    raise _impossible_rows_error(problem, evidence, stays_impossible, at_start.moves == -np.inf)
+    has_impossible_move = at_start.moves == -np.inf
+    raise _impossible_rows_error(problem, evidence, stays_impossible, has_impossible_move)
 
 
 def _impossible_rows_error(
@@ -145,9 +151,11 @@ def _impossible_rows_error(
     """Return the error about the first impossible row. The arrays have the shape (cell,)."""
     cells = evidence.content
     assert isinstance(cells, Cells)
-    first = int(np.where(is_impossible, cells.lines, np.inf).argmin())
+    impossible_lines = np.where(is_impossible, cells.lines, np.inf)
+    first = int(impossible_lines.argmin())  # the impossible cell that is earliest in the file
     row = {name: int(column[first]) for name, column in cells.columns.items()}
     if has_impossible_move[first]:
+        # The columns whose names start with `BEFORE` hold the previous period.
         previous_pair = _describe_pair(problem, row[BEFORE + "state"], row[BEFORE + "action"])
         fault = f"{previous_pair} cannot lead to {problem.space.describe(row['state'])}"
     else:

@@ -1,4 +1,8 @@
-"""What an estimation found, as plain records for its tables, sentences and files."""
+"""What an estimation found, as plain records for its tables, sentences and files.
+
+A fit maximises a likelihood, or else brings the model's moments near to *targets*. A *gap* is a
+moment's value in the model minus its target, after scaling. `se` is short for standard error.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,8 @@ from mdpcli.estimation.likelihood import Likelihood
 from mdpcli.estimation.matching import Matching
 from mdpcli.estimation.overidentification import GapTest
 
-_HALF_WIDTH_95 = 1.959964  # of a 95% interval, in standard errors
+# A 95% confidence interval reaches this many standard errors to each side of the estimate.
+_HALF_WIDTH_95 = 1.959964
 
 
 class Estimate(NamedTuple):
@@ -17,7 +22,7 @@ class Estimate(NamedTuple):
 
     unknown: str
     estimate: float
-    standard_error: float | None = None  # None if none is claimed
+    standard_error: float | None = None  # None if it could not be found
     low_95: float | None = None
     high_95: float | None = None
 
@@ -27,24 +32,25 @@ class MomentFit(NamedTuple):
 
     target: float
     model: float
-    gap: float  # the model's value less the target, in standard errors or relative to the target
-    se: float | None  # None unless every target has one
-    rows: int | None  # of data that the target is from; None if it was given
+    gap: float  # model - target, in standard errors or else relative to the target
+    se: float | None  # the target's standard error; None unless every target has one
+    rows: int | None  # how many rows of data the target is from; None if the config gives it
 
 
 class Findings(NamedTuple):
     estimates: list[Estimate]
     converged: bool
-    standard_errors_by: str | None  # the method; None if there are none
+    standard_errors_by: str | None  # the method's name; None if there are no standard errors
     observations: int | None
-    starts: int
-    starts_agreeing: int
+    starts: int  # how many starting points were searched from
+    starts_agreeing: int  # how many of those searches reached these estimates
     log_likelihood: float | None  # None for a fit of moments
     # The rest is empty or None for a likelihood.
     moments: dict[str, MomentFit]
     objective: float | None  # the sum of the squared gaps
-    gap_test: GapTest | None
-    why_no_gap_test: str | None  # a clause, if moments outnumber unknowns and yet there is none
+    gap_test: GapTest | None  # of the overidentifying restrictions
+    # If moments outnumber unknowns but the test failed, the reason, worded to follow "because".
+    why_no_gap_test: str | None
     has_given_se: bool  # whether the config gives an `se` for any target
 
 
@@ -53,7 +59,7 @@ def _estimates(fitting: Fitting) -> list[Estimate]:
     estimates = []
     for index, (name, value) in enumerate(zip(fitting.coordinates.names, values, strict=True)):
         variance = np.nan if fitting.covariance is None else fitting.covariance[index, index]
-        if variance >= 0:
+        if variance >= 0:  # false for NaN, which marks an estimate that has no standard error
             error = float(np.sqrt(variance))
             half_width = _HALF_WIDTH_95 * error
             estimates.append(Estimate(name, value, error, value - half_width, value + half_width))
@@ -65,7 +71,7 @@ def _estimates(fitting: Fitting) -> list[Estimate]:
 def _moment_fits(fitting: Fitting, matching: Matching) -> dict[str, MomentFit]:
     targets = matching.targets
     model_values = matching.moments(fitting.fit.x)
-    gaps = (model_values - targets.values) / targets.gap_units
+    gaps = (model_values - targets.values) / targets.gap_divisors
     return {
         text: MomentFit(
             target=float(targets.values[index]),
@@ -84,7 +90,7 @@ def _method_of_standard_errors(fitting: Fitting) -> str | None:
         return None
     if settings.moments:
         return "moments"
-    if settings.draws:
+    if settings.draws:  # the number of bootstrap resamples
         return "bootstrap"
     return str(settings.standard_errors or "outer_product")
 

@@ -1,7 +1,8 @@
 """The formulas under `estimate.moments`, and their values.
 
 Each listed *moment* is a formula of *statistics*: `sd(wealth)/mean(wealth)` has two. A statistic
-is taken of *series*, which are the model's variables.
+is taken of *series*, which are the model's variables. A moment's *text* is its formula as written.
+A parsed formula's `uses` are the names in it, where each statistic counts as one name.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,7 +26,8 @@ class FittedMoments:
         settings = problem.config.estimate
         assert settings and settings.moments
         self.texts = list(settings.moments)
-        self.series = moment_series(problem)  # with the labels of each, if it has any
+        # Each series' name, with the words that it can be. A numeric series has no words.
+        self.series = moment_series(problem)
         self._reader = MomentFormulas(self.series)
         self._formulas: dict[str, Node] = {}
 
@@ -43,11 +45,14 @@ class FittedMoments:
     def _read(self, text: str, is_from_data: bool) -> None:
         formula = self._reader.read(text)
         self._formulas[text] = formula
-        if not formula.uses or formula.uses & self._reader.shifts.keys():
+        is_constant = not formula.uses
+        has_lag_or_lead = bool(formula.uses & self._reader.shifts.keys())
+        if is_constant or has_lag_or_lead:
             raise ValueError("write a formula of moments, such as mean(wealth), with no lag")
         if not is_from_data:
             return
         names = self.statistics_in(text)
+        # `OF_ENTRANTS` names the statistics of a newly entered agent, such as `lifetime`.
         if names.intersection(OF_ENTRANTS):
             raise ValueError("this cannot be taken from data; give the moments' values")
         if not any(self._reader.moments[name].series for name in names):
@@ -57,17 +62,19 @@ class FittedMoments:
         """Return the names of the statistics that a moment uses, with those inside others."""
         statistics = self._reader.moments
         names = set(self._formulas[text].uses)
-        for name in reversed(statistics):  # from the outermost
+        # In reverse order, each statistic comes before any statistic that is inside it.
+        for name in reversed(statistics):
             if name in names:
-                names |= statistics[name].numbers
+                inner_names = statistics[name].numbers  # all that it uses, apart from series
+                names |= inner_names
         return names & statistics.keys()
 
-    def statistic_values(self, split_by_noise: Callable[[str], Sample]) -> dict[str, float]:
-        """Return each statistic's value, in the sample that `split_by_noise` gives for its name."""
+    def statistic_values(self, sample_for: Callable[[str], Sample]) -> dict[str, float]:
+        """Return each statistic's value, in the sample that `sample_for` gives for its name."""
         values: dict[str, float] = {}
         for name, statistic in self.statistics.items():
             try:
-                values[name] = moment_value(statistic, split_by_noise(name), values)
+                values[name] = moment_value(statistic, sample_for(name), values)
             except Undefined as error:
                 raise OutOfReach(f"{name} is undefined: {error}") from None
         return values

@@ -1,7 +1,14 @@
 """Carry out an estimation: read the evidence, search for the best fit, and find its covariance.
 
-Throughout, `x` is the vector of the unknowns' free coordinates. A covariance is of the *entries*,
-which are the numbers that the user sees, and has the shape (entry, entry).
+The *evidence* is either data for a likelihood, as *cells* (distinct rows with their counts), or
+*targets* for moments. A *gap* is (model's moment - target) / the target's standard error.
+
+The *entries* are the estimated numbers that the user sees. The *coordinates*, in the vector `x`,
+are the entries without the last probability of each list. A covariance is of the entries.
+The *directions* are the independent ways in which the estimates are free to move, scaled so that
+the objective's *curvature* (its approximate Hessian) is the identity along them.
+
+`OutOfReach` is raised where the model is invalid or cannot be solved.
 """
 
 from dataclasses import replace
@@ -16,21 +23,25 @@ from mdpcli.estimation.matching import Matching
 from mdpcli.estimation.optimiser import Fit, minimise, slopes_at_right_scale
 from mdpcli.estimation.overidentification import GapTest, Untestable, compute_gap_test
 from mdpcli.estimation.precision import Precision
-from mdpcli.estimation.runs import Run, Runner, objective_for
+from mdpcli.estimation.runs import UNKNOWN_FRACTION, Run, Runner, objective_for
 from mdpcli.estimation.tally import Cells
 from mdpcli.estimation.targets import Targets
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach
 
-# Each is joined to the user's seed, so that starts and bootstrap draws are independent.
+# Each of these is combined with the user's seed, to give an independent stream of random numbers.
 _STREAM_OF_STARTS = 0
-_STREAM_OF_DRAWS = 1
+_STREAM_OF_BOOTSTRAP = 1
 
-# The rest are rules of thumb.
-_SAME_FIT = 1e-3  # two starts fit equally well if their objectives differ by no more
-_SAME_ESTIMATES = 0.1  # they agree if their squared distance, in standard errors, is less
-_MIN_SHARE_OF_DRAWS = 0.5  # that must converge, for a bootstrap to give standard errors
-# The observed information should be near 1 in the units used. With less than this it is none.
+# The remaining constants are rules of thumb.
+# Two starts fit equally well if their objectives differ by at most this.
+_SAME_FIT = 1e-3
+# Two starts agree if the squared distance between their estimates, in standard errors, is less.
+_SAME_ESTIMATES = 0.1
+# A bootstrap gives standard errors only if at least this fraction of its resamples converge.
+_MIN_CONVERGED_FRACTION = 0.5
+# Along the directions, the information matrix should have eigenvalues near 1. An eigenvalue below
+# this means that the likelihood is flat.
 _MIN_INFORMATION = 1e-6
 
 
@@ -42,14 +53,17 @@ class Fitting:
         self._runner = runner
         self.settings, self.coordinates = check_section(problem)
 
-        runner.progress("reading the data", None)
+        runner.progress("reading the data", UNKNOWN_FRACTION)
         self.evidence = gather(problem, self.settings, len(self.coordinates.start))
         self.warnings = list(self.evidence.warnings)
 
+        # `trials` solves the model at each point tried, and calls `observe` before every solve.
         self.objective, self.trials = objective_for(
             problem, self.coordinates, self.evidence.content
         )
-        self.trials.observe = lambda: runner.progress(f"solve {self.trials.solves:,}", None)
+        self.trials.observe = lambda: runner.progress(
+            f"solve {self.trials.solves:,}", UNKNOWN_FRACTION
+        )
         self.starts_agreeing = 1
         self.fit = self._fit_once() if self.settings.starts == 1 else self._fit_from_many_starts()
         if not self.fit.converged:
@@ -57,7 +71,7 @@ class Fitting:
 
         self.covariance: Array | None = None
         self.gap_test: GapTest | None = None
-        self.why_no_gap_test: str | None = None  # a clause, if the test is called for in vain
+        self.why_no_gap_test: str | None = None  # the reason, if the test applies but is impossible
         self._assess_precision()
         self.solution = self.trials.solve(self.coordinates.values(self.fit.x))
 
@@ -91,22 +105,24 @@ class Fitting:
 
         lowest = min(fit.value for fit in fits)
         good_fits = [fit for fit in fits if fit.value <= lowest + _SAME_FIT]
+        # Prefer a fit that converged, and among those the lowest objective.
         best = min(good_fits, key=lambda fit: (not fit.converged, fit.value))
         curvature = slopes_at_right_scale(self.objective, self.coordinates, best.x).curvature
-        distances = [(fit.x - best.x) @ curvature @ (fit.x - best.x) for fit in good_fits]
-        agreeing = int(np.count_nonzero(np.array(distances) < _SAME_ESTIMATES))
-        if agreeing < count:
+        squared_distances = [(fit.x - best.x) @ curvature @ (fit.x - best.x) for fit in good_fits]
+        agreeing_count = int(np.count_nonzero(np.array(squared_distances) < _SAME_ESTIMATES))
+        if agreeing_count < count:
             self.warnings.append(
-                f"the starts disagree: of {count}, {agreeing} reached these estimates, "
-                f"{len(good_fits) - agreeing} fit as well elsewhere, "
+                f"the starts disagree: of {count}, {agreeing_count} reached these estimates, "
+                f"{len(good_fits) - agreeing_count} fit as well elsewhere, "
                 f"{len(fits) - len(good_fits)} fit worse, and {count - len(fits)} could not be used"
             )
-        self.starts_agreeing = agreeing
+        self.starts_agreeing = agreeing_count
         return best
 
     def _make_run(self, name: str, start: Array, evidence: Cells | Targets) -> Run:
         """Return a search as a task that another process can do."""
-        # The data travel as `evidence`, so the config is rid of any DataFrame that it holds.
+        # The data are sent as `evidence`, so any DataFrame is removed from the config. One may be
+        # in the config's raw `source`, and in its settings, from which `portable` drops it.
         config = self._problem.config
         content = {key: part for key, part in config.source.content.items() if key != "estimate"}
         source = replace(config.source, content=content)
@@ -116,7 +132,7 @@ class Fitting:
     def _explain_failure(self) -> str:
         """Return the warning that the search did not converge, with the likeliest remedy."""
         is_bounded = np.isfinite(self.coordinates.low) & np.isfinite(self.coordinates.high)
-        if self.fit.obstacle:
+        if self.fit.obstacle:  # why the model could not be used at some point that was tried
             advice = "narrow the bounds" if is_bounded.all() else "give bounds"
             remedy = f"it ran into values that cannot be used ({self.fit.obstacle}), so {advice}"
         elif isinstance(self.objective, Matching) and not self.objective.is_smooth:
@@ -168,7 +184,11 @@ class Fitting:
         return self._covariance_from_scores(self.objective, precision)
 
     def _covariance_from_moments(self, matching: Matching, precision: Precision) -> Array | None:
-        """Return the sandwich covariance. Along the directions, its bread is the identity."""
+        """Return the sandwich covariance, or None if some target has no standard error.
+
+        With J the gaps' Jacobian and S their covariance, it is inv(J'J) J' S J inv(J'J). Along
+        the directions J'J is the identity, which leaves J' S J.
+        """
         targets = matching.targets
         if targets.covariance is None:
             return None
@@ -177,11 +197,15 @@ class Fitting:
         return precision.covariance_of_entries(sensitivity.T @ targets.covariance @ sensitivity)
 
     def _covariance_from_scores(self, likelihood: Likelihood, precision: Precision) -> Array:
-        """Return the inverse of the information, or the sandwich that is clustered by id."""
+        """Return the inverse of the information matrix, or the sandwich clustered by id.
+
+        A *score* is the gradient of one row's log-likelihood.
+        """
         kind = self.settings.standard_errors or "outer_product"
         scores = likelihood.scores(self.fit.x) @ precision.directions  # (cell, direction)
         if kind == "outer_product":
-            information = np.einsum("ki,kj->ij", scores * likelihood.counts[:, None], scores)
+            weighted_scores = scores * likelihood.counts[:, None]
+            information = np.einsum("ki,kj->ij", weighted_scores, scores)  # a sum over cells
         else:
             information = precision.hessian(likelihood)
         if (np.linalg.eigvalsh(information) < _MIN_INFORMATION).any():
@@ -191,7 +215,8 @@ class Fitting:
         clusters = self.evidence.clusters
         if kind == "clustered" and clusters:
             influences = clusters.totals(scores) @ covariance  # (id, direction)
-            covariance = influences.T @ influences * clusters.size / (clusters.size - 1)
+            id_count = clusters.size
+            covariance = influences.T @ influences * id_count / (id_count - 1)
         return precision.covariance_of_entries(covariance)
 
     def _covariance_by_bootstrap(self, precision: Precision) -> Array | None:
@@ -200,14 +225,14 @@ class Fitting:
         clusters = self.evidence.clusters
         assert isinstance(cells, Cells) and clusters
         count = self.settings.draws
-        random = np.random.default_rng([_STREAM_OF_DRAWS, self.settings.seed])
+        random = np.random.default_rng([_STREAM_OF_BOOTSTRAP, self.settings.seed])
         runs = []
         for number in range(count):
             resample = cells._replace(counts=clusters.resample(random))
             runs.append(self._make_run(f"draw_{number}", self.fit.x, resample))
         fits = [fit for fit in self._runner.fits(runs, "bootstrap draw") if fit.converged]
 
-        has_enough = len(fits) >= _MIN_SHARE_OF_DRAWS * count
+        has_enough = len(fits) >= _MIN_CONVERGED_FRACTION * count
         if len(fits) < count:
             cause = f" ({self._runner.errors[-1]})" if self._runner.errors else ""
             consequence = "are left out" if has_enough else "there are no standard errors"
@@ -217,5 +242,6 @@ class Fitting:
             )
         if not has_enough:
             return None
-        draws = [self.coordinates.entries(fit.x) for fit in fits]
-        return precision.blank_unclaimed(np.atleast_2d(np.cov(draws, rowvar=False)))
+        resampled_estimates = [self.coordinates.entries(fit.x) for fit in fits]
+        covariance = np.atleast_2d(np.cov(resampled_estimates, rowvar=False))
+        return precision.with_nan_where_undefined(covariance)

@@ -1,11 +1,16 @@
 """The nested fixed point likelihood of observed choices, and of moves between states.
 
 The data are *cells*: distinct rows, each with a count. A *situation* is a date and a state that
-occur in them. `x` is the vector of the unknowns' free coordinates. The *continuation value* is the
-function on which the model's Bellman operator works, and is its fixed point if there is no horizon.
+occur in them. A *move* is the change of state from one period to the next. `x` is the vector of
+the unknowns' free coordinates, and a *probe* is a direction in which to differentiate. A *score*
+is the derivative of a log probability. `OutOfReach` means that the model cannot be used at `x`.
 
-For a derivative, the model is built at a nearby value of the unknown, and not solved. One step of
-it from the fixed point gives a residual, and one linear solve gives how far the fixed point moves.
+The *continuation value* is the expected value of next period's state. If there is no horizon, it
+is the fixed point of the Bellman step.
+
+For a derivative, the model is built at a nearby `x`, but is not solved there. One Bellman step of
+the nearby model, from the old fixed point, gives a residual. One linear solve then turns that
+residual into the change in the fixed point.
 """
 
 from collections.abc import Iterator
@@ -24,10 +29,11 @@ from mdpcli.estimation.tally import BEFORE, Cells
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, Trials, as_out_of_reach
 
-# The step of a one-sided difference, as a share of the unknown's size. It is a rule of thumb,
-# between the error of too long a step and the rounding of too short a one.
+# A one-sided difference steps by this fraction of a probe. It is a rule of thumb: a longer step
+# has more truncation error, and a shorter one has more rounding error.
 _STEP = 1e-6
-# A change in a log probability is only rounding if it is below this share of the values' size.
+# A change in a log probability is taken for rounding if it is at most
+# _MIN_EFFECT * (1 + max(abs(fixed point))), or just _MIN_EFFECT under a horizon.
 _MIN_EFFECT = 1e-12
 
 
@@ -43,7 +49,7 @@ class _BellmanStep(NamedTuple):
 
     log_probabilities: LogProbabilities
     continuation: Array  # the new continuation value
-    policy_operator: PolicyOperator  # of the choices that were made
+    policy_operator: PolicyOperator  # the step with its choice probabilities held fixed
 
 
 class _Solved(NamedTuple):
@@ -73,17 +79,24 @@ class Likelihood:
         self._space = trials.variations.base.space
         self.counts = cells.counts
         self._columns = {name: column.astype(np.int64) for name, column in cells.columns.items()}
-        self._cells_with_moves = np.flatnonzero(self._columns.get(FOLLOWS, 0))
+        # If moves are fitted, the column `FOLLOWS` is 1 in each cell that has a previous period,
+        # and the columns whose names start with `BEFORE` hold that period.
+        if FOLLOWS in self._columns:
+            self._cells_with_moves = np.flatnonzero(self._columns[FOLLOWS])
+        else:
+            self._cells_with_moves = np.empty(0, int)
 
+        # Encode each (date, state) as one integer, in order to find the distinct situations.
         situation_codes = self._columns["date"] * self._space.size + self._columns["state"]
         distinct_codes, self._situation_of_cell = np.unique(situation_codes, return_inverse=True)
         self.dates, self.states = np.divmod(distinct_codes, self._space.size)  # (situation,)
 
+        # Caches, since the value and the slopes are often wanted at the same point.
         self._latest_solved: _Solved | None = None
         self._latest_derivatives: _Derivatives | None = None
 
     def value(self, x: Array) -> float:
-        is_present = self.counts > 0  # a bootstrap draw leaves some cells empty
+        is_present = self.counts > 0  # a bootstrap resample leaves some cells empty
         logs = self.by_cell(self.log_probabilities(x))[is_present]
         if not np.isfinite(logs).all():
             raise OutOfReach("some observation has no chance at these values")
@@ -102,6 +115,7 @@ class Likelihood:
         expected_counts = (rows_by_situation[:, None] * choice_probabilities).ravel()
         choice_scores = np.array([each.choices.ravel() for each in derivatives])
         move_scores = np.array([each.moves for each in derivatives])
+        # Each of these sums weight * score_i * score_j over the observations k.
         information = np.einsum("ik,jk->ij", choice_scores * expected_counts, choice_scores)
         information += np.einsum("ik,jk->ij", move_scores * self.counts, move_scores)
         return Slopes(gradient, information)
@@ -148,10 +162,12 @@ class Likelihood:
             fixed_point = None
             self._trials.solves += 1  # the pass back from the horizon, below, is the solve
         else:
-            operator = problem.equation.T
-            value = self._trials.solve(self._coordinates.values(x)).flat_value
+            operator = problem.equation.T  # the Bellman operator
+            solution = self._trials.solve(self._coordinates.values(x))
+            value = solution.flat_value  # (state,)
             if not operator.may_end:
-                # A constant then changes no choice, and a large one would cost digits.
+                # If the process never ends, adding a constant to all values changes no choice.
+                # Centring the values keeps a large constant from using up their precision.
                 value = value - np.median(value)
             fixed_point = operator.continuation(value)
         with as_out_of_reach():
@@ -160,22 +176,30 @@ class Likelihood:
         return self._latest_solved
 
     def _bellman_step(self, problem: Problem, continuation: Array | None) -> _BellmanStep:
-        """Take one step from a continuation value; or given None, go back from the horizon."""
+        """Take one Bellman step from a continuation value, and return the log probabilities.
+
+        Under a horizon, `continuation` is None. Then there is one step for each date, from the
+        terminal values back to the earliest date in the data.
+        """
         model = problem.config.model
-        operator = problem.equation.T
+        operator = problem.equation.T  # the Bellman operator
         if continuation is None:
             continuation = operator.continuation(np.asarray(problem.terminal_or_initial_values()))
 
         choices = np.empty((len(self.states), operator.actions))
-        for date in reversed(range(int(self.dates.min()), model.horizon or 1)):
+        first_date = int(self.dates.min())
+        date_count = model.horizon or 1  # without a horizon, every row has the date 0
+        for date in reversed(range(first_date, date_count)):
             dated_operator = operator.at_date(date)
+            # (state, action): the value of taking each action, before its taste shock
             q_factors = dated_operator.q_factors(dated_operator.expected_value(continuation))
             value, policy_operator = dated_operator.best_of(q_factors)
             is_now = self.dates == date
             states = self.states[is_now]
-            # With logit taste shocks, the value is the log of the sum that normalises the choices.
+            # With logit taste shocks of scale s, value = s * log(sum(exp(q / s))). So an action's
+            # log probability is (q - value) / s.
             choices[is_now] = (q_factors[states] - value[states, None]) / model.taste_shock
-            is_dead_end = problem.dead(date)
+            is_dead_end = problem.dead(date)  # (state,), or None if the model has no dead ends
             if is_dead_end is not None:
                 choices[is_now & is_dead_end[self.states]] = -np.inf
             continuation = operator.continuation(value)
@@ -187,8 +211,8 @@ class Likelihood:
     def _move_probabilities(self, problem: Problem) -> Array:
         """Return the probability of each cell's state, given its previous state and action.
 
-        It is also given that the process goes on, because data do not show endings. It is 0
-        after an infeasible action, and 1 for a cell that has no previous period.
+        The probability is also conditional on the process not ending, because data do not show
+        endings. It is 0 after an infeasible action, and 1 for a cell that has no previous period.
         """
         probabilities = np.ones(len(self.counts))
         if len(self._cells_with_moves) == 0:
@@ -204,15 +228,18 @@ class Likelihood:
             cells = cells[is_feasible]
 
             # Each cell's action leads to some post-decision states, which the shocks then move.
+            # The lottery lists these outcomes cell after cell: `lengths` counts each cell's
+            # outcomes, `targets` are their post-decision states and `weights` their probabilities.
             lottery = operator.lottery(old_states[cells], old_actions[cells])
-            owners = np.arange(len(cells)).repeat(lottery.lengths)  # of the lottery's outcomes
-            new_states = self._columns["state"][cells][owners]
+            cell_of_outcome = np.arange(len(cells)).repeat(lottery.lengths)
+            new_states = self._columns["state"][cells][cell_of_outcome]
             by_outcome = lottery.weights * problem.space.shocks.transition_probabilities(
                 lottery.targets, new_states
             )
-            of_arriving = np.bincount(owners, by_outcome, len(cells))
-            of_going_on = np.bincount(owners, lottery.weights, len(cells))
-            probabilities[cells] = of_arriving / np.where(of_going_on != 0, of_going_on, 1)
+            probability_of_arriving = np.bincount(cell_of_outcome, by_outcome, len(cells))
+            probability_of_going_on = np.bincount(cell_of_outcome, lottery.weights, len(cells))
+            nonzero_divisor = np.where(probability_of_going_on != 0, probability_of_going_on, 1)
+            probabilities[cells] = probability_of_arriving / nonzero_divisor
         return probabilities
 
     def _derivatives(self, x: Array) -> list[LogProbabilities]:
@@ -223,22 +250,30 @@ class Likelihood:
             return latest.by_coordinate
 
         along_probes = list(self._derivatives_along(x, probes))
+        choices_by_probe = np.array([derivative.choices for derivative in along_probes])
+        moves_by_probe = np.array([derivative.moves for derivative in along_probes])
+        # by_probe = probes @ by_coordinate, so multiply by the inverse along the first axis.
         inverse = np.linalg.inv(probes)  # (coordinate, probe)
-        choices = np.einsum("ij,j...->i...", inverse, np.array([d.choices for d in along_probes]))
-        moves = np.einsum("ij,j...->i...", inverse, np.array([d.moves for d in along_probes]))
+        choices = np.einsum("ij,j...->i...", inverse, choices_by_probe)
+        moves = np.einsum("ij,j...->i...", inverse, moves_by_probe)
         by_coordinate = list(map(LogProbabilities, choices, moves))
         self._latest_derivatives = _Derivatives(x, probes, by_coordinate)
         return by_coordinate
 
     def _derivatives_along(self, x: Array, probes: Array) -> Iterator[LogProbabilities]:
         """Yield the derivatives of the log probabilities along each row of `probes`."""
-        _, fixed_point, old = self._solve(x)
+        solved = self._solve(x)
+        fixed_point = solved.fixed_point
+        old = solved.log_probabilities
         problem = self._problem_at(x)
         rounding = _MIN_EFFECT
         if fixed_point is not None:
             rounding *= 1 + np.abs(fixed_point).max()
             step_here = self._bellman_step(problem, fixed_point)
-            criterion = problem.equation.criterion(problem.equation.T, 0.0)
+            # The criterion is used only for its `response`: the first-order change in the fixed
+            # point when every Bellman step changes by a given residual.
+            tolerance = 0.0
+            criterion = problem.equation.criterion(problem.equation.T, tolerance)
             evaluator = Evaluator()
 
         for probe in probes:

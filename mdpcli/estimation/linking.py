@@ -1,4 +1,8 @@
-"""Link each row of a panel to the row of the same id's previous period."""
+"""Link each row of a panel to the row of the same id's previous period.
+
+The data are read in *blocks* of consecutive rows. A block gives each id as a number from 0, and
+has NaN where an id or a period is missing.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,7 @@ from mdpcli.reading.observation_source import Source
 
 
 class OutOfOrder(Exception):
-    """An id has a period that is earlier than one that it had in an earlier block."""
+    """An id's periods go back in time from one block to a later block."""
 
 
 class Previous(NamedTuple):
@@ -52,36 +56,38 @@ class Linker:
         values = values[rows]
         self._make_room(int(ids.max()) + 1, values.shape[1])
 
-        # An id's last row so far is the one above, or else the one remembered from earlier blocks.
-        starts_id = np.append(True, ids[1:] != ids[:-1])
-        last_periods = np.roll(periods, 1)
-        last_periods[starts_id] = self._latest_periods[ids[starts_id]]
-        last_values = np.roll(values, 1, axis=0)
-        last_values[starts_id] = self._latest_values[ids[starts_id]]
+        # In this order, a row is preceded by the row above it, which `np.roll` moves down by one.
+        # But an id's first row is preceded by the row that is remembered from earlier blocks.
+        is_first_of_id = np.append(True, ids[1:] != ids[:-1])
+        preceding_periods = np.roll(periods, 1)
+        preceding_periods[is_first_of_id] = self._latest_periods[ids[is_first_of_id]]
+        preceding_values = np.roll(values, 1, axis=0)
+        preceding_values[is_first_of_id] = self._latest_values[ids[is_first_of_id]]
 
-        is_repeated = last_periods == periods
+        is_repeated = preceding_periods == periods
         if is_repeated.any():
             message = "this id has this period twice; keep one, or name the right `id` column"
             raise self._source.error(message, int(block.lines[rows[is_repeated]].min()))
-        if (last_periods > periods).any():
+        if (preceding_periods > periods).any():
             raise OutOfOrder
 
-        ends_id = np.roll(starts_id, -1)
-        self._latest_periods[ids[ends_id]] = periods[ends_id]
-        self._latest_values[ids[ends_id]] = values[ends_id]
+        is_last_of_id = np.append(is_first_of_id[1:], True)
+        self._latest_periods[ids[is_last_of_id]] = periods[is_last_of_id]
+        self._latest_values[ids[is_last_of_id]] = values[is_last_of_id]
 
-        follows = last_periods == periods - 1
-        last_values[~follows] = np.nan
+        follows = preceding_periods == periods - 1
+        preceding_values[~follows] = np.nan
         previous.exists[rows] = follows
-        previous.values[rows] = last_values
+        previous.values[rows] = preceding_values
         return previous
 
     def _make_room(self, id_count: int, column_count: int) -> None:
-        """Grow the memory to hold this many ids. It at least doubles, so that this is rare."""
+        """Grow the memory to hold this many ids. It at least doubles, so it seldom grows."""
         capacity = len(self._latest_periods)
         if id_count <= capacity:
             return
         extra = max(id_count - capacity, capacity)
         self._latest_periods = np.append(self._latest_periods, np.full(extra, np.nan))
+        # The reshape gives the initial empty array the right number of columns.
         old_values = self._latest_values.reshape(capacity, column_count)
         self._latest_values = np.vstack([old_values, np.full((extra, column_count), np.nan)])

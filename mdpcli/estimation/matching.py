@@ -2,7 +2,8 @@
 
 A *gap* is the model's moment less its target, divided by the target's standard error. The model's
 moments come from its exact distribution, so they have no simulation noise. Throughout, `x` is the
-vector of the unknowns' free coordinates.
+vector of the unknowns' free coordinates, and a *probe* is a direction in which to differentiate,
+about as long as its unknown is large. `OutOfReach` means that the model cannot be used at `x`.
 """
 
 from contextlib import suppress
@@ -17,11 +18,11 @@ from mdpcli.estimation.targets import Targets
 from mdpcli.solving.trials import OutOfReach, Trials
 from mdpcli.statistics.population import Population
 
-# Steps for finite differences, as shares of an unknown's size. Moments that move in jumps need a
-# step that spans several jumps. Both are rules of thumb.
+# A finite difference steps by this fraction of a probe. It is a rule of thumb.
 _SMOOTH_STEP = 1e-4
+# Moments that move in jumps need this longer step, to cover several jumps. It is a rule of thumb.
 _COARSE_STEP = 1e-2
-# A relative change in every moment that is below this is taken as the solver's own error.
+# If no moment changes by more than this fraction of itself, the change is taken for solver error.
 _MIN_EFFECT = 1e-9
 
 
@@ -32,6 +33,7 @@ class Matching:
         problem = trials.variations.base
         self.targets = targets
         self.fitted_moments = FittedMoments(problem)
+        # Otherwise the policy, and with it the moments, jump as the unknowns change.
         self.is_smooth = bool(problem.is_continuous or problem.config.model.taste_shock)
         self._trials = trials
         self._coordinates = coordinates
@@ -43,6 +45,7 @@ class Matching:
         if point not in self._moments_by_point:
             solution = self._trials.solve(self._coordinates.values(x))
             population = Population(solution, self._trials.distribution(solution))
+            # In the model, every statistic is taken in the same population.
             statistics = self.fitted_moments.statistic_values(lambda name: population)
             self._moments_by_point[point] = self.fitted_moments.moment_values(statistics)
         return self._moments_by_point[point]
@@ -65,6 +68,7 @@ class Matching:
         step = _SMOOTH_STEP if self.is_smooth and not has_quantile else _COARSE_STEP
         probes = self._coordinates.probes(x)
         along_probes = np.array([self._derivative(x, probe, step) for probe in probes])
+        # along_probes = probes @ jacobian.T
         return np.asarray(np.linalg.solve(probes, along_probes).T)
 
     def _derivative(self, x: Array, probe: Array, step: float) -> Array:
@@ -75,11 +79,12 @@ class Matching:
                 moments_by_offset[sign * step] = self.moments(x + sign * step * probe)
         if not moments_by_offset:
             raise OutOfReach("the model cannot be solved on either side of these values")
-        if len(moments_by_offset) == 1:
+        if len(moments_by_offset) == 1:  # so take a one-sided difference
             moments_by_offset[0.0] = self.moments(x)
 
-        first_offset, second_offset = moments_by_offset
-        change = moments_by_offset[first_offset] - moments_by_offset[second_offset]
-        if not (np.abs(change) > _MIN_EFFECT * np.abs(moments_by_offset[first_offset])).any():
+        (first_offset, first_moments), (second_offset, second_moments) = moments_by_offset.items()
+        change = first_moments - second_moments
+        has_changed = np.abs(change) > _MIN_EFFECT * np.abs(first_moments)
+        if not has_changed.any():
             return np.zeros(len(change))
         return np.asarray(change / (first_offset - second_offset) / self.targets.scales)

@@ -1,10 +1,12 @@
 """Test whether the gaps that a fit of moments leaves are larger than chance would explain.
 
-The fit weights each gap by its own standard error and ignores the targets' correlations. So the
-sum of squared gaps is not chi-squared, as it would be under the efficient weighting. The test here
-holds for any weighting. To first order, the gaps that remain are the part of the targets' error
-that no change in the unknowns can absorb, and that part is measured against its own covariance.
-With independent targets, the statistic is the sum of squared gaps after all.
+A *gap* is (model's moment - target) / the target's standard error. The fit minimises the sum of
+squared gaps, and so ignores the targets' correlations. That sum is therefore not chi-squared, as
+it would be under the efficient weighting.
+
+The test here holds for any weighting. It takes the linear combinations g of the gaps that, to
+first order, no change in the unknowns can alter. With V their covariance, the statistic is
+g' inv(V) g. With independent targets, this equals the sum of squared gaps.
 """
 
 from typing import NamedTuple
@@ -14,10 +16,10 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.estimation.targets import RESAMPLES, Targets
 
-# A combination of gaps has a variance near 1. With less than this it has none but for rounding,
-# as when shares that sum to one are all listed.
+# A combination of gaps normally has a variance near 1. A variance below this counts as zero, which
+# happens if, say, the moments include several shares that sum to one.
 _MIN_VARIANCE = 1e-10
-# The model should match such a combination exactly. This many standard errors allow for rounding.
+# A combination with zero variance should itself be zero. It may be this large, from rounding.
 _MAX_GAP_WITHOUT_VARIANCE = 1e-4
 
 
@@ -46,6 +48,7 @@ def compute_gap_test(gaps: Array, jacobian: Array, targets: Targets) -> GapTest:
     combinations = null_space(jacobian.T) if jacobian.size else np.eye(len(gaps))
     correlation = targets.covariance / np.outer(targets.scales, targets.scales)
     variances, rotation = np.linalg.eigh(combinations.T @ correlation @ combinations)
+    # Rotating by the eigenvectors makes the combinations uncorrelated, so that V is diagonal.
     uncorrelated_gaps = gaps @ combinations @ rotation
 
     varies = variances > _MIN_VARIANCE
@@ -56,25 +59,29 @@ def compute_gap_test(gaps: Array, jacobian: Array, targets: Targets) -> GapTest:
 
     statistic = float((uncorrelated_gaps[varies] ** 2 / variances[varies]).sum())
     degrees_of_freedom = int(varies.sum())
-    p_value = _p_value(statistic, degrees_of_freedom, targets.independent_units)
+    p_value = _p_value(statistic, degrees_of_freedom, sample_size=targets.independent_unit_count)
     return GapTest(statistic, degrees_of_freedom, p_value)
 
 
-def _p_value(statistic: float, degrees_of_freedom: int, independent_units: int | None) -> float:
+def _p_value(statistic: float, degrees_of_freedom: int, sample_size: int | None) -> float:
     """Return the probability of a larger statistic, if the model is right.
 
-    Given standard errors are taken as exact, so the statistic is chi-squared. A covariance from
-    data is itself uncertain, and chi-squared would reject too often when there are few ids. So
-    Hotelling's T-squared distribution is used, which is a multiple of an F distribution.
-    """
-    from scipy.special import chdtrc, fdtrc
+    `sample_size` is the number of ids, or else of rows, that were resampled to find the targets'
+    covariance. It is None if the config gives the standard errors. Those are taken as exact, so
+    the statistic is chi-squared.
 
-    if independent_units is None:
+    A covariance from data is itself uncertain, and chi-squared would reject too often when there
+    are few ids. So Hotelling's T-squared distribution is used, which is a multiple of an F.
+    """
+    from scipy.special import chdtrc, fdtrc  # the upper tails of chi-squared and of F
+
+    if sample_size is None:
         return float(chdtrc(degrees_of_freedom, statistic))
     # A bootstrap's variances are too small by the factor (n - 1) / n.
-    t_squared = statistic * (independent_units - 1) / independent_units
-    # The covariance errs because the units are few, and because the resamples are. These add.
-    covariance_freedom = 1 / (1 / (independent_units - 1) + 1 / (RESAMPLES - 1))
+    t_squared = statistic * (sample_size - 1) / sample_size
+    # The covariance has two sources of error: a finite sample, and a finite number of resamples.
+    # Each adds a variance proportional to 1 / (count - 1), so the reciprocals are summed.
+    covariance_freedom = 1 / (1 / (sample_size - 1) + 1 / (RESAMPLES - 1))
     denominator_freedom = covariance_freedom - degrees_of_freedom + 1
     if denominator_freedom <= 0:
         raise Untestable("there are too many moments for their covariance to be estimated")

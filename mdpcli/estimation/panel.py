@@ -1,8 +1,11 @@
-"""Turn rows of data into a panel of cells, and decide what a missing value costs.
+"""Turn rows of data into a panel of cells, and decide which rows a missing value rules out.
 
 A *cell* is one combination of values, with the number of rows that have it. A likelihood needs
 *complete* rows, which have every value. Moments keep a row that has any, since each moment uses
 the rows that have its own columns.
+
+Rows are read in *blocks*, with a column for each *role*: `id`, `period`, or a model's variable.
+A *move* is the change of state from an id's previous period. *Clusters* count the cells by id.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,7 +27,8 @@ from mdpcli.estimation.tally import (
 )
 from mdpcli.reporting.summaries import format_count
 
-# With complete rows, this column is 1 in the cells that have a previous period, and else 0.
+# The name of a column that is added if periods are linked and rows must be complete. It is 1 in
+# the cells that have a complete previous period, and 0 in the others.
 FOLLOWS = "follows"
 
 
@@ -53,19 +57,20 @@ class _Counter:
         self._design = design
         self._linker = Linker(columns.source)
         self.tally = Tally()
-        self.dropped_rows = 0
-        self.dropped_moves = 0
+        self.dropped_row_count = 0
+        self.dropped_move_count = 0
         for block in blocks:
             self._add(block)
 
     def _add(self, block: Block) -> None:
-        # After a path ends, a simulation leaves its rows blank. Those are no loss.
+        # After a path ends, a simulation leaves its rows blank. They are not reported as dropped.
         is_observation = ~_is_blank(block)
         is_usable = self._design.is_usable(block) & is_observation
+        # A row is undecided if a missing value left `estimate.where` neither true nor false.
         is_lost = block.is_undecided | (block.is_selected & ~is_usable)
-        self.dropped_rows += int(np.count_nonzero(is_lost & is_observation))
+        self.dropped_row_count += int(np.count_nonzero(is_lost & is_observation))
 
-        # The other rows stay in the block, as each may be the previous period of one that counts.
+        # Uncounted rows stay in the block, as each may be the previous period of a counted row.
         is_counted = block.is_selected & is_usable
         block = block._replace(is_selected=is_counted)
         columns = self._design.encode(block)
@@ -79,21 +84,27 @@ class _Counter:
 
     def _previous_period(self, block: Block, columns: dict[str, Array]) -> dict[str, Array]:
         """Return the `columns` as they were in each row's previous period, under new names."""
-        previous = self._linker.previous(block, np.column_stack(list(columns.values())))
+        values = np.column_stack(list(columns.values()))  # (row, column)
+        previous = self._linker.previous(block, values)
         names = [BEFORE + name for name in columns]
         if not self._design.needs_complete_rows:
             return dict(zip(names, previous.values.T, strict=True))
 
         follows = ~np.isnan(previous.values).any(axis=1)
         is_lost = block.is_selected & previous.exists & ~follows
-        self.dropped_moves += int(np.count_nonzero(is_lost))
-        earlier = dict(zip(names, np.where(follows, previous.values.T, 0.0), strict=True))
+        self.dropped_move_count += int(np.count_nonzero(is_lost))
+        # Rows without a usable previous period get zeros, which `FOLLOWS` marks as placeholders.
+        previous_columns = np.where(follows, previous.values.T, 0.0)
+        earlier = dict(zip(names, previous_columns, strict=True))
         earlier[FOLLOWS] = follows.astype(float)
         return earlier
 
 
 def _is_blank(block: Block) -> Array:
-    """Return whether each row lacks all of the model's variables, where there are several."""
+    """Return whether each row lacks all of the model's variables.
+
+    If only one variable is read, a row that lacks it counts as a missing value, and not as blank.
+    """
     variables = [column for role, column in block.values.items() if role not in ("id", "period")]
     if len(variables) < 2:
         return np.zeros(len(block.lines), bool)
@@ -117,19 +128,21 @@ def read_panel(columns: Columns, design: PanelDesign) -> Panel:
     try:
         counter = _Counter(columns, design, columns.blocks())
     except OutOfOrder:
-        counter = _Counter(columns, design, [_as_one_block(list(columns.blocks()))])
+        # Start again with all the rows in one block, since a block's rows may be in any order.
+        whole_data = _as_one_block(list(columns.blocks()))
+        counter = _Counter(columns, design, [whole_data])
 
-    dropped_rows = f"{format_count(counter.dropped_rows, 'row')} with missing values"
+    dropped_rows = f"{format_count(counter.dropped_row_count, 'row')} with missing values"
     if counter.tally.is_empty:
-        cause = f", after dropping {dropped_rows}" if counter.dropped_rows else ""
+        cause = f", after dropping {dropped_rows}" if counter.dropped_row_count else ""
         raise columns.source.error(f"no row counts{cause}; check the data, and `estimate.where`")
 
     warnings = list(columns.warnings)
-    if counter.dropped_rows:
+    if counter.dropped_row_count:
         warnings.append(f"dropped {dropped_rows}")
-    if counter.dropped_moves:
+    if counter.dropped_move_count:
         warnings.append(
-            f"left out {format_count(counter.dropped_moves, 'move')} from a row that lacks a "
+            f"left out {format_count(counter.dropped_move_count, 'move')} from a row that lacks a "
             "value, or has one that the model does not; the choice in the next row still counts"
         )
     cells, clusters = split_off_ids(counter.tally.cells())

@@ -1,8 +1,12 @@
 """The directions in which estimates can vary, and the unknowns that can have no standard error.
 
-*Entries* are the numbers that the user sees, and *coordinates* are the free ones among them.
-An entry has no standard error if it is on a bound, where it is then held, or if it is
-*unidentified*: it changes along some direction in which the objective is flat.
+*Entries* are the estimated numbers that the user sees. *Coordinates* are the entries without the
+last probability of each list, and `coordinates.matrix` holds the entries' derivatives with respect
+to them. The *curvature* approximates the objective's Hessian. A direction is *flat* if the
+curvature along it is nearly zero.
+
+An entry has no standard error if it is on a bound, where it is then held fixed. Nor has it one if
+it is *unidentified*, which means that it changes along some flat direction.
 """
 
 import numpy as np
@@ -12,12 +16,17 @@ from mdpcli.errors import InputError
 from mdpcli.estimation.coordinates import Coordinates
 from mdpcli.estimation.optimiser import MIN_CURVATURE, Objective
 
-# All of these are rules of thumb.
-_MIN_IDS = 5  # for resampling or clustering at all
+# These constants are rules of thumb.
+# With fewer ids than this, resampling or clustering by id is refused.
+_MIN_IDS = 5
 _MIN_IDS_WITHOUT_WARNING = 20
-_HESSIAN_STEP = 0.01  # in standard errors
-_MAX_FLAT_COMPONENT = 1e-3  # that an identified entry may have, as a cosine
-_MIN_RELATIVE_SPEED = 1e-9  # a direction that nears a bound more slowly runs along it
+# The step of the central differences for the Hessian, in standard errors.
+_HESSIAN_STEP = 0.01
+# An entry is unidentified if its unit gradient, projected on the flat directions, is longer.
+_MAX_FLAT_COMPONENT = 1e-3
+# A direction counts as parallel to a bound if the distance to that bound changes at less than this
+# fraction of the fastest rate for any bound.
+_MIN_RELATIVE_SPEED = 1e-9
 
 
 def check_id_count(id_count: int, dimensions: int) -> list[str]:
@@ -37,8 +46,9 @@ def check_id_count(id_count: int, dimensions: int) -> list[str]:
 class Precision:
     """What the objective's `curvature` at the estimates `x` says of how they can vary.
 
-    `directions`, of shape (coordinate, direction), span the moves that leave each entry on its
-    bound and are not flat. The curvature is one along each, and zero between any two.
+    The columns of `directions`, of shape (coordinate, direction), are a basis for the changes in
+    `x` that are not flat, and that move no entry off its bound. They are scaled so that
+    directions.T @ curvature @ directions is the identity.
     """
 
     def __init__(self, coordinates: Coordinates, x: Array, curvature: Array) -> None:
@@ -50,11 +60,13 @@ class Precision:
 
         # Work in units that put ones on the curvature's diagonal, so that scales do not matter.
         norms = np.sqrt(np.diag(curvature))
+        # A coordinate with no curvature is measured against its typical size instead.
         norms = np.where(norms > 0, norms, 1 / coordinates.sizes(x))
         scaled_curvature = curvature / np.outer(norms, norms)
         entry_gradients = coordinates.matrix / norms  # (entry, coordinate)
         entry_gradients /= np.linalg.norm(entry_gradients, axis=1, keepdims=True)
 
+        # (coordinate, move): a basis for the changes that move no entry off its bound
         if self._is_on_bound.any():
             free_moves = null_space(entry_gradients[self._is_on_bound])
         else:
@@ -80,20 +92,23 @@ class Precision:
 
     def _distance_to_bounds(self, direction: Array) -> float:
         """Return how far the estimates can go either way along a direction, within the bounds."""
+        # `room` is the distance to each bound, and `normals` are the gradients of those distances.
         room, normals = self._coordinates.slack(self._x)
-        speeds = np.abs(normals @ direction)
-        can_be_reached = (speeds > _MIN_RELATIVE_SPEED * speeds.max(initial=0)) & (room > 0)
-        return float((room[can_be_reached] / speeds[can_be_reached]).min(initial=np.inf))
+        speeds = np.abs(normals @ direction)  # absolute, since the move may go either way
+        is_approached = speeds > _MIN_RELATIVE_SPEED * speeds.max(initial=0)
+        can_be_reached = is_approached & (room > 0)
+        distances = room[can_be_reached] / speeds[can_be_reached]
+        return float(distances.min(initial=np.inf))
 
     def covariance_of_entries(self, along_directions: Array) -> Array:
         """Convert a covariance of shape (direction, direction) to the shape (entry, entry)."""
         entry_changes = self._coordinates.matrix @ self.directions
-        return self.blank_unclaimed(entry_changes @ along_directions @ entry_changes.T)
+        return self.with_nan_where_undefined(entry_changes @ along_directions @ entry_changes.T)
 
-    def blank_unclaimed(self, covariance: Array) -> Array:
+    def with_nan_where_undefined(self, covariance: Array) -> Array:
         """Return the entries' covariance with NaN for those that have no standard error."""
-        is_unclaimed = self._is_on_bound | self._is_unidentified
-        return np.where(is_unclaimed[None, :] | is_unclaimed[:, None], np.nan, covariance)
+        is_undefined = self._is_on_bound | self._is_unidentified
+        return np.where(is_undefined[None, :] | is_undefined[:, None], np.nan, covariance)
 
     def warnings(self) -> list[str]:
         """Return a warning for each entry on a bound, and one for all that are unidentified."""

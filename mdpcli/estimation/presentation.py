@@ -1,4 +1,8 @@
-"""An estimation's findings in words and tables: for the terminal, the page and a paper."""
+"""An estimation's findings in words and tables: for the terminal, the HTML page and a paper.
+
+A moment's *gap* is its value in the model minus its target. The gap is divided by the target's
+standard error (`se`) if every target has one. Otherwise the gaps are called *relative*.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,10 +13,16 @@ from mdpcli.estimation.tex import to_tex
 from mdpcli.reporting.summaries import format_count
 from mdpcli.reporting.tables import format_number, table
 
-_DIGITS = 6  # of a target, and of an estimate that has no standard error
-_DIGITS_OF_ERROR = 4  # an estimate and its interval are printed to the same decimal place
-_SIGNIFICANCE = 0.05  # the conventional level
-_MIN_PRINTED_P_VALUE = 0.001  # further out, the test's approximation gives no reliable digits
+# Significant digits of a moment, and of an estimate that has no standard error.
+_DIGITS = 6
+# Significant digits of a standard error. Its estimate and interval get the same decimal places.
+_STANDARD_ERROR_DIGITS = 4
+# Significant digits of a target's standard error.
+_TARGET_ERROR_DIGITS = 3
+# The conventional significance level.
+_SIGNIFICANCE = 0.05
+# A smaller p-value is shown as "p < 0.001", since the test's approximation is unreliable there.
+_MIN_PRINTED_P_VALUE = 0.001
 
 _METHODS_OF_ERRORS = {
     "outer_product": "from the outer product of the scores",
@@ -24,7 +34,7 @@ _METHODS_OF_ERRORS = {
 
 
 class _Printed(NamedTuple):
-    """An estimate as text. The last two are empty if it has no standard error."""
+    """An estimate as text. The standard error and the interval may be empty."""
 
     name: str
     estimate: str
@@ -36,8 +46,8 @@ def _format_estimate(row: Estimate) -> _Printed:
     name = row.unknown.removeprefix("model.").removeprefix("parameters.")
     if not row.standard_error:
         return _Printed(name, format_number(row.estimate, _DIGITS))
-    first_digit = math.floor(math.log10(row.standard_error))  # as a power of ten
-    decimals = max(0, _DIGITS_OF_ERROR - 1 - first_digit)
+    leading_exponent = math.floor(math.log10(row.standard_error))  # -2 for 0.034
+    decimals = max(0, _STANDARD_ERROR_DIGITS - 1 - leading_exponent)
     return _Printed(
         name,
         estimate=f"{row.estimate:.{decimals}f}",
@@ -47,7 +57,7 @@ def _format_estimate(row: Estimate) -> _Printed:
 
 
 def _footer(findings: Findings) -> dict[str, str]:
-    """Return the figures that go below the estimates in a paper's table, by their labels."""
+    """Return the numbers that go below the estimates in a paper's table, by their labels."""
     if findings.log_likelihood is not None:
         footer = {"Log-likelihood": format_number(findings.log_likelihood)}
     else:
@@ -70,7 +80,9 @@ def _note(findings: Findings) -> str:
 
 def markdown(findings: Findings) -> bytes:
     """Return the table of estimates in Markdown."""
-    rows = [["", "Estimate", ""], [":--", "--:", ":--"]]
+    headings = ["", "Estimate", ""]
+    alignments = [":--", "--:", ":--"]  # left, right, left
+    rows = [headings, alignments]
     for printed in map(_format_estimate, findings.estimates):
         error = f"({printed.standard_error})" if printed.standard_error else ""
         rows.append([f"`{printed.name}`", printed.estimate, error])
@@ -83,7 +95,7 @@ def latex(findings: Findings) -> bytes:
     """Return the table of estimates as a LaTeX `tabular`, which needs no package."""
 
     def in_math(number: str) -> str:
-        return "$" + number.replace(",", "{,}") + "$"  # a bare comma would bring a space
+        return "$" + number.replace(",", "{,}") + "$"  # LaTeX puts a space after a bare comma
 
     lines = [r"\begin{tabular}{lc}", r"\hline", r" & Estimate \\", r"\hline"]
     for printed in map(_format_estimate, findings.estimates):
@@ -136,7 +148,7 @@ def _describe_gap_test(test: GapTest) -> str:
 def sentences(findings: Findings) -> list[str]:
     """Return the sentences that say how good the fit is."""
     data = f" from {findings.observations:,} observations" if findings.observations else ""
-    if findings.objective is None:
+    if findings.objective is None:  # the fit is of a likelihood, and not of moments
         lines = [f"The log-likelihood{data} is {format_number(findings.log_likelihood)}."]
     else:
         objective = round(findings.objective, 8)  # so that an exact fit shows as 0
@@ -177,7 +189,7 @@ def _table_of_moments(findings: Findings) -> list[dict[str, Any]]:
             text,
             format_number(moment.target, _DIGITS),
             format_number(moment.model, _DIGITS),
-            format_number(moment.se, 3),
+            format_number(moment.se, _TARGET_ERROR_DIGITS),
             f"{gap:.3f}",
         ]
         if moment.rows is not None:
@@ -188,4 +200,5 @@ def _table_of_moments(findings: Findings) -> list[dict[str, Any]]:
 
 def tables(findings: Findings) -> list[dict[str, Any]]:
     """Return the table of estimates, and that of moments if any were fitted."""
+    # Each of these is a list that holds one table, or is empty if the table would have no rows.
     return _table_of_estimates(findings) + _table_of_moments(findings)

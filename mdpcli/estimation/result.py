@@ -41,6 +41,7 @@ class Estimates:
         self._fitting = fitting
         self._findings = findings
 
+        # This groups a list of numbers into a dict, with a number or a list for each unknown.
         by_unknown = fitting.coordinates.by_unknown
         self.estimates: dict[str, Any] = by_unknown([row.estimate for row in findings.estimates])
         self.standard_errors: dict[str, Any] = by_unknown(
@@ -52,6 +53,7 @@ class Estimates:
         self.log_likelihood = findings.log_likelihood
         self.objective = findings.objective
         self.observations = findings.observations
+        # The runner counts the solves of multiple starts and of bootstrap resamples.
         self.solves = fitting.trials.solves + runner.solves
         self.warnings = [*fitting.warnings, *self.solution.warnings]
         if findings.moments:
@@ -122,14 +124,15 @@ class Estimates:
             _MARKDOWN_FILE: presentation.markdown(self._findings),
             _TEX_FILE: presentation.latex(self._findings),
         }
+        # A fingerprint of the solution and of these files, which identifies the stored result.
         key = key_for(self.solution.key, b"".join(files.values()))
         return self.solution.store_with(
             folder,
-            "estimate",
-            key,
-            (_JSON_FILE, self.summary),
-            files,
-            lambda: fit_charts(self._fitting),
-            plots,
-            csv,
+            command="estimate",
+            key=key,
+            report=(_JSON_FILE, self.summary),
+            files=files,
+            charts=lambda: fit_charts(self._fitting),
+            plots=plots,
+            csv=csv,
         )

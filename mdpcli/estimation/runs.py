@@ -1,7 +1,10 @@
-"""Searches from several starts, and on bootstrap draws, as tasks for a pool of processes.
+"""Searches from several starts, and on bootstrap resamples, as tasks for a pool of processes.
 
 A *run* is one such search. Its result is stored as soon as it finishes, so that a command that
 was interrupted can go on where it stopped.
+
+The *evidence* that a run fits is either `Cells` (distinct rows of data with their counts), for a
+likelihood, or `Targets` for moments. A *trial* is one solve of the model during a search.
 """
 
 import hashlib
@@ -30,9 +33,13 @@ from mdpcli.version import SOLVER_REVISION, __version__
 
 _RUNS_FOLDER = "runs"  # within the result's folder; it has a folder for each run
 _RECORD_FILE = "run.json"
-# How closely each trial is solved. These are rules of thumb. Moments need more, since their
-# derivatives are differences between separate solves.
+# A run's fingerprint keeps this many hexadecimal digits of a hash.
+_HASH_DIGITS = 16
+# What a `progress` callback is given if the fraction of the work that is done is not known.
+UNKNOWN_FRACTION = None
+# The tolerance to which each trial is solved for a likelihood. It is a rule of thumb.
 _TOL_FOR_LIKELIHOOD = 1e-7
+# Moments need a tighter one, since their derivatives are differences between separate solves.
 _TOL_FOR_MOMENTS = 1e-8
 
 # A run's result as it travels and is stored, in JSON: `x`, `value`, `converged` and `solves`.
@@ -83,21 +90,21 @@ class Run(Task):
         digest = hashlib.sha256(settings.encode())
         for array in (self.start, *arrays):
             digest.update(np.ascontiguousarray(array, float).data)
-        return f"{self.config.key}-{digest.hexdigest()[:16]}"
+        return f"{self.config.key}-{digest.hexdigest()[:_HASH_DIGITS]}"
 
 
 class Runner:
     """Makes runs in a pool. Given the result's `folder`, it stores them there and reuses them.
 
-    `progress` is called with a text and the share that is done, if that is known. `notify` is
-    called with messages for the user.
+    `progress` is called with a text and the fraction that is done, or `UNKNOWN_FRACTION`.
+    `notify` is called with messages for the user.
     """
 
     def __init__(
         self,
         pool: Pool,
         folder: Folder | None = None,
-        progress: Callable[[str, float | None], None] = lambda text, share: None,
+        progress: Callable[[str, float | None], None] = lambda text, fraction: None,
         notify: Callable[[str], None] = lambda message: None,
     ) -> None:
         self._pool = pool
@@ -109,11 +116,14 @@ class Runner:
         self.errors: list[str] = []  # of the runs that failed
 
     def fits(self, runs: Sequence[Run], noun: str) -> list[Fit]:
-        """Return the fits of the runs that do not fail, in order. Messages call each a `noun`."""
+        """Return the fits of the runs that do not fail, in order.
+
+        `noun` is what messages call a run, such as "start" or "bootstrap draw".
+        """
         if self._folder is None:
             records = self._records(runs, noun)
         else:
-            self._folder.check(())
+            self._folder.check(names=())  # creates the folder, or raises if it cannot be written
             with self._folder.locked():
                 records = self._records(runs, noun)
         return [
@@ -129,8 +139,9 @@ class Runner:
         if len(to_make) < len(runs):
             self._notify(f"{len(runs) - len(to_make):,} of the {noun}s were stored already")
 
+        # The pool yields (index in `to_make`, outcome) pairs. An outcome's `row` is the record.
         with closing(self._pool.run(to_make, self._notify)) as outcomes:
-            for count, (index, outcome) in enumerate(outcomes, 1):
+            for count, (index, outcome) in enumerate(outcomes, start=1):
                 self.progress(f"{noun} {count:,} of {len(to_make):,}", count / len(to_make))
                 if "error" in outcome.row:
                     self.errors.append(outcome.row["error"])
@@ -142,7 +153,7 @@ class Runner:
         return list(records.values())
 
     def _load(self, run: Run) -> Record | None:
-        """Return the stored record of this very run, or None if there is no sound one."""
+        """Return a run's stored record, or None if that is missing, damaged or of another run."""
         if self._folder is None:
             return None
         try:
@@ -153,5 +164,5 @@ class Runner:
 
     def _store(self, run: Run, record: Record) -> None:
         if self._folder is not None:
-            files = {_RECORD_FILE: json_file({"key": run.key, "row": record}, None)}
+            files = {_RECORD_FILE: json_file({"key": run.key, "row": record}, indent=None)}
             Folder(self._folder.path / run.name).create(run.key, files, record["converged"])

@@ -17,7 +17,7 @@ from mdpcli.engine.runtime.memory import require_memory
 ID = "the id"  # the column of ids
 BEFORE = "before "  # the prefix of the columns that hold the same id's previous period
 
-# A rough allowance for one number of a cell, with the copies that merging makes of it.
+# Roughly the memory for each number in a cell, including the copies that merging makes.
 _BYTES_PER_NUMBER = 30.0
 
 
@@ -26,18 +26,19 @@ class Cells(NamedTuple):
 
     columns: dict[str, Array]
     counts: Array
-    lines: Array  # of each cell's first row
+    lines: Array  # the line number, in the file, of each cell's first row
 
 
 def _merge_equal(cells: Cells) -> tuple[Cells, Array]:
     """Return the cells with equal ones merged, and the new index of each old cell."""
     # Cells are compared bit by bit. Adding zero turns -0.0 into 0.0.
     floats = [column + 0.0 for column in cells.columns.values()]
-    new_indices, firsts = distinct(floats, cells.counts.shape)
+    # `distinct` numbers the distinct combinations, and finds the first cell that has each one.
+    new_indices, first_occurrences = distinct(floats, cells.counts.shape)
     merged = Cells(
-        columns={name: column[firsts] for name, column in cells.columns.items()},
+        columns={name: column[first_occurrences] for name, column in cells.columns.items()},
         counts=np.bincount(new_indices, cells.counts),
-        lines=cells.lines[firsts],
+        lines=cells.lines[first_occurrences],
     )
     return merged, new_indices
 
@@ -51,7 +52,7 @@ class Tally:
     """The cells of the rows that have been added so far."""
 
     def __init__(self) -> None:
-        self._parts: list[Cells] = []  # no cell is twice in one part
+        self._parts: list[Cells] = []  # within a part, the cells are distinct
 
     @property
     def is_empty(self) -> bool:
@@ -62,12 +63,15 @@ class Tally:
         part, _ = _merge_equal(Cells(dict(columns), np.ones(len(lines)), lines))
         self._parts.append(part)
 
-        # Merging only when the new parts outweigh the first keeps the total work linear.
+        # The first part is the result of the last merge. Merging again only when the later parts
+        # together have more cells than it keeps the total work linear in the number of rows.
         first_size, *later_sizes = (len(part.counts) for part in self._parts)
         if sum(later_sizes) > first_size:
             numbers_per_cell = len(columns) + 2  # with its count and its line
-            size = _BYTES_PER_NUMBER * (first_size + sum(later_sizes)) * numbers_per_cell
-            require_memory(size, "counting these data", "use fewer rows, or round their values")
+            byte_count = _BYTES_PER_NUMBER * (first_size + sum(later_sizes)) * numbers_per_cell
+            require_memory(
+                byte_count, "counting these data", "use fewer rows, or round their values"
+            )
             self._parts = [self.cells()]
 
     def cells(self) -> Cells:
@@ -111,5 +115,5 @@ def split_off_ids(cells: Cells) -> tuple[Cells, Clusters | None]:
         return cells, None
     other_columns = {name: column for name, column in cells.columns.items() if name != ID}
     merged, new_indices = _merge_equal(cells._replace(columns=other_columns))
-    _, ids = np.unique(cells.columns[ID], return_inverse=True)
+    _, ids = np.unique(cells.columns[ID], return_inverse=True)  # renumbered from 0, with no gaps
     return merged, Clusters(new_indices, ids, cells.counts)

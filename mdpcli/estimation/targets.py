@@ -1,8 +1,13 @@
 """The targets that a model's moments are fitted to: given in the config, or taken from data.
 
+A *moment* is a formula of *statistics*, such as `mean(work)`, which are taken of *series*, the
+model's variables. A *gap* is the model's moment minus its target. Data are read in *blocks* of
+rows, with a column for each *role* (`id`, `period` or a series), and are counted into *cells*,
+which are distinct rows with their counts.
+
 In data, each statistic uses the rows that have its own columns, so a missing wage does not change
-`mean(work)`. The bootstrap draws whole ids, or whole rows if there are no ids, with their gaps.
-So the targets' covariance allows for statistics that share only some of their rows.
+`mean(work)`. The bootstrap draws whole ids, or whole rows if there are no ids, and keeps their
+missing values. So the targets' covariance allows for statistics that share only some rows.
 """
 
 from collections.abc import Mapping
@@ -28,12 +33,12 @@ from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import Moment
 from mdpcli.statistics.moments import Sample, Undefined, moment_value
 
-# With this many, the resampling adds about 1 / sqrt(2 * 400) = 3.5% of error to a standard error.
+# The number of bootstrap resamples. A standard error is then off by about 1 / sqrt(2 * 400) = 3.5%.
 RESAMPLES = 400
-# The search measures its progress in standard errors. Where there are none, it takes this share
-# of each target for one. That sets how closely it converges, and does not move the best fit.
+# The search measures its progress in standard errors. If the targets have none, it uses this
+# fraction of each target instead. That sets how closely it converges, but not the best fit.
 _ASSUMED_RELATIVE_ERROR = 0.01
-# A standard error that is a smaller share of its target than this is only rounding.
+# A standard error of at most this times abs(target) is only rounding, and counts as zero.
 _MIN_RELATIVE_ERROR = 1e-12
 
 
@@ -42,22 +47,23 @@ class Targets(NamedTuple):
 
     values: Array  # (moment,)
     scales: Array  # (moment,): standard errors, or what the search uses in their place
-    covariance: Array | None  # (moment, moment); None if no standard errors are claimed
+    covariance: Array | None  # (moment, moment); None unless every target has a standard error
     # The rest is only for targets that come from data.
-    observations: int | None = None  # the rows that count
-    rows_used: tuple[int, ...] | None = None  # by each moment
-    independent_units: int | None = None  # the ids, or else the rows, that were resampled
+    observations: int | None = None  # the number of rows that count
+    rows_used: tuple[int, ...] | None = None  # the number of rows that each moment uses
+    independent_unit_count: int | None = None  # the number of ids, or else of rows, to resample
 
     @property
-    def gap_units(self) -> Array:
+    def gap_divisors(self) -> Array:
         """What each gap is divided by when it is reported."""
         if self.covariance is not None:
             return self.scales
+        # Undo the factor that `given_targets` applied for the search.
         return self.scales / _ASSUMED_RELATIVE_ERROR
 
 
-def _gap_unit(target: Target) -> float:
-    """Return the target's standard error; or failing that its size; or 1 if it is zero."""
+def _gap_divisor(target: Target) -> float:
+    """Return the target's standard error if it has one, or else abs(target), or 1 if that is 0."""
     if target.se is not None:
         return target.se
     return abs(target.value) if target.value != 0 else 1.0
@@ -68,14 +74,14 @@ def given_targets(settings: EstimateSettings) -> tuple[Targets, list[str]]:
     assert settings.moments
     targets = [target for target in settings.moments.values() if target is not None]
     values = np.array([target.value for target in targets], float)
-    units = np.array([_gap_unit(target) for target in targets], float)
+    divisors = np.array([_gap_divisor(target) for target in targets], float)
     has_error = [target.se is not None for target in targets]
     if all(has_error):
-        return Targets(values, units, np.diag(units**2)), []
+        return Targets(values, scales=divisors, covariance=np.diag(divisors**2)), []
     warnings = []
     if any(has_error):
         warnings.append("some moments have no `se`, so no standard errors are claimed")
-    return Targets(values, _ASSUMED_RELATIVE_ERROR * units, None), warnings
+    return Targets(values, scales=_ASSUMED_RELATIVE_ERROR * divisors, covariance=None), warnings
 
 
 class _SeriesReader:
@@ -88,6 +94,7 @@ class _SeriesReader:
         statistics = moments.statistics.values()
         self._links_periods = any(statistic.kind == "autocorr" for statistic in statistics)
         names = sorted({name for statistic in statistics for name in statistic.series})
+        # Each series is read from the column of its own name, except the date `t` under a horizon.
         self._role_of = {name: name for name in names}
         if "t" in names and problem.config.model.horizon:
             self._role_of["t"] = "period"
@@ -103,21 +110,23 @@ class _SeriesReader:
         )
         panel = read_panel(Columns(self._source, settings, self._roles()), design)
         for name in self._role_of:
-            lacking = int(panel.cells.counts[np.isnan(panel.cells.columns[name])].sum())
-            if lacking:
+            is_missing = np.isnan(panel.cells.columns[name])
+            missing_count = int(panel.cells.counts[is_missing].sum())
+            if missing_count:
                 panel.warnings.append(
-                    f"{name} is missing in {format_count(lacking, 'row')}; each moment uses the "
-                    "rows that have its own columns"
+                    f"{name} is missing in {format_count(missing_count, 'row')}; each moment uses "
+                    "the rows that have its own columns"
                 )
         panel.warnings.extend(self._grid_warnings.values())
         return panel
 
     def _roles(self) -> dict[str, Role]:
+        # The action's column may be headed "action", or by the model's own name for the action.
         action_names = {"action", self._problem.primitives.actions.name}
         roles = {}
         for name, role in self._role_of.items():
             aliases = list(action_names - {name}) if name in action_names else []
-            roles[role] = Role(aliases, self._moments.series[name])
+            roles[role] = Role(aliases, labels=self._moments.series[name])
         roles["id"] = Role(ID_ALIASES, is_required=False)
         if self._links_periods or "period" in roles:
             roles["period"] = Role(PERIOD_ALIASES)
@@ -126,9 +135,8 @@ class _SeriesReader:
     def _has_id_and_some_series(self, block: Block) -> Array:
         series = [block.values[role] for role in self._role_of.values()]
         is_usable = ~np.isnan(series).all(axis=0)
-        if (
-            "id" in block.values
-        ):  # without its id, a row cannot be resampled with that id's other rows
+        if "id" in block.values:
+            # Without its id, a row cannot be resampled with that id's other rows.
             is_usable &= ~np.isnan(block.values["id"])
         return np.asarray(is_usable)
 
@@ -164,9 +172,11 @@ class _DataSample(Sample):
         return self.columns[name]
 
     def carried(self, weights: Array) -> tuple["_DataSample", Array]:
+        """Return the sample a period later. A cell holds both periods, so its weight stays."""
         return replace(self, columns=self.next_columns), weights
 
     def of_entrants(self, name: str) -> float:
+        """Refuse a statistic of a newly entered agent, such as `lifetime`."""
         raise Undefined("data do not show it")
 
 
@@ -176,10 +186,12 @@ class _StatisticData:
     def __init__(self, statistic: Moment, moments: FittedMoments, cells: Cells) -> None:
         self._statistic = statistic
         if statistic.kind == "autocorr":
-            # A cell is a pair of periods, and any condition is on the earlier.
+            # A cell holds two periods, and the earlier one's columns are prefixed with `BEFORE`.
+            # A condition applies to the earlier, so the later needs only the argument's series.
             (argument,) = statistic.arguments
+            argument_series = statistic.series & argument.uses
             columns = {name: cells.columns[BEFORE + name] for name in statistic.series}
-            next_columns = {name: cells.columns[name] for name in statistic.series & argument.uses}
+            next_columns = {name: cells.columns[name] for name in argument_series}
         else:
             columns = {name: cells.columns[name] for name in statistic.series}
             next_columns = {}
@@ -189,16 +201,16 @@ class _StatisticData:
             self.has_values &= ~np.isnan(column)
 
         def restrict(name: str, column: Array) -> Array:
-            """Return a column in those cells, with labels in place of their indices."""
+            """Return a column's values where `has_values`, with labels as words and not indices."""
             values = column[self.has_values]
             labels = moments.series[name]
             return np.array(labels)[values.astype(int)] if labels else values
 
         self._columns = {name: restrict(name, column) for name, column in columns.items()}
-        self._next_columns = {name: restrict(name, x) for name, x in next_columns.items()}
+        self._next_columns = {name: restrict(name, column) for name, column in next_columns.items()}
 
     def sample(self, counts: Array) -> _DataSample:
-        """Return the sample, given the number of rows in each of all the cells."""
+        """Return the sample, given the row count of every cell, with or without the values."""
         return _DataSample(self._columns, self._next_columns, counts[self.has_values])
 
     def rows_used(self, counts: Array, statistic_values: Mapping[str, float]) -> int:
@@ -207,6 +219,7 @@ class _StatisticData:
         condition = self._statistic.condition
         share_left_out = 0.0
         if condition is not None:
+            # The share of the rows that fail the condition is the statistic mean(not condition).
             fails_condition = Node("not", (condition,))
             mean = self._statistic._replace(
                 kind="mean", arguments=(fails_condition,), condition=None
@@ -246,7 +259,7 @@ class _DataMoments:
         return self.values(random.multinomial(total, counts / total).astype(float))
 
     def rows_used(self) -> tuple[int, ...]:
-        """Return the rows that each moment uses: the fewest that any of its statistics does."""
+        """Return each moment's number of rows, which is the minimum over its statistics."""
         counts = self._panel.cells.counts
         values = self._statistic_values(counts)
         rows = {name: data.rows_used(counts, values) for name, data in self._data.items()}
@@ -263,8 +276,8 @@ def targets_from_data(
     moments = FittedMoments(problem)
     panel = _SeriesReader(problem, moments, source).read(settings)
     observations = int(panel.cells.counts.sum())
-    independent_units = panel.clusters.size if panel.clusters else observations
-    warnings = panel.warnings + check_id_count(independent_units, len(moments.texts))
+    independent_unit_count = panel.clusters.size if panel.clusters else observations
+    warnings = panel.warnings + check_id_count(independent_unit_count, len(moments.texts))
 
     data = _DataMoments(moments, panel, source)
     try:
@@ -288,5 +301,12 @@ def targets_from_data(
                 "this is the same in every resample, so it has no standard error; leave it out",
                 f"estimate.moments.{text}",
             )
-    targets = Targets(values, errors, covariance, observations, data.rows_used(), independent_units)
+    targets = Targets(
+        values,
+        scales=errors,
+        covariance=covariance,
+        observations=observations,
+        rows_used=data.rows_used(),
+        independent_unit_count=independent_unit_count,
+    )
     return targets, warnings

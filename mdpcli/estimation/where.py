@@ -4,6 +4,10 @@ A name in the condition is a column, or else a *word*: a label that `==` compare
 such as `female` in `sex == female`. A missing value makes a comparison *undecided*. As in SQL, the
 rest of the condition may still settle the row: `work == 0 or wage > 2` holds for someone who does
 not work, whether or not the wage is there.
+
+A *mark* is text that stands for a missing value, such as `NA`. The condition is a tree of `Node`s.
+Each has an operator `op`, its arguments `args`, and `uses`, the set of all the names within it.
+A node whose `op` is "name" has that name as its `value`.
 """
 
 from collections.abc import Mapping
@@ -20,7 +24,8 @@ from mdpcli.reading.observations import Rows
 from mdpcli.reading.observed_words import is_missing, number_in
 
 _KEY = "estimate.where"
-# A rule of thumb: enough of a column's values to suggest one, without keeping every id.
+# About this many of a column's distinct values are kept, to suggest a correction for a misspelt
+# word. The limit is a rule of thumb, and keeps a column of ids from filling memory.
 _MAX_VALUES_REMEMBERED = 1000
 
 
@@ -36,7 +41,10 @@ def _compares_two_names(node: Node) -> bool:
 
 
 def names_of_columns(condition: Node) -> list[str]:
-    """Return the names that cannot be words, as they stand elsewhere than in `name == name`."""
+    """Return the names in a condition that must be columns.
+
+    In `sex == female and age > 30`, that is only `age`, as either side of `==` might be a word.
+    """
     if condition.op == "name":
         return [condition.value]
     if _compares_two_names(condition):
@@ -49,17 +57,20 @@ class _WordColumn:
 
     def __init__(self, heading: str) -> None:
         self.heading = heading
-        self.named_words: set[str] = set()  # that the condition compares it with
+        self.named_words: set[str] = set()  # the words that the condition compares it with
         self.values_seen: dict[str, None] = {}  # an ordered set
-        self.has_words = False  # as opposed to only numbers
+        self.has_words = False  # whether any value so far was a word, and not a number
         # These describe the latest rows, and have the shape (row,).
         self.texts = np.empty(0, str)
-        self.numbers = np.empty(0)  # NaN for a word too
+        self.numbers = np.empty(0)  # NaN for a word, and for a missing value
         self.is_missing = np.empty(0, bool)
 
     def load(self, rows: Rows) -> None:
         """Take in the next rows."""
         words = rows.words[self.heading]
+        # `words.texts` lists each distinct cell once, and `words.stored` is the same list with
+        # Stata's codes in place of its labels. `by_row` expands such a list to one item per row.
+        # `canonical_name` respells look-alike letters, as the parser does in the condition.
         texts = [canonical_name(text) for text in words.texts]
         self.texts = words.by_row(texts)
         self.numbers = words.by_row(number_in(text, rows.decimal_mark) for text in words.stored)
@@ -82,7 +93,7 @@ class _EqualsConstant:
 
     column: _WordColumn
     constant: str | float
-    was_met: bool = False
+    was_met: bool = False  # whether any row so far was equal to the constant; `compare` sets it
 
     def compare(self) -> Array:
         """Return 1, 0 or NaN for each of the latest rows: equal, unequal or undecided."""
@@ -98,7 +109,8 @@ class _EqualsConstant:
         heading = self.column.heading
         if isinstance(self.constant, str):
             message = f"{quoted(self.constant)} is neither a column nor a value in the column"
-            remedy = suggest(self.constant, filter(None, self.column.values_seen))
+            nonblank_values = [text for text in self.column.values_seen if text]
+            remedy = suggest(self.constant, nonblank_values)
             raise InputError(f"{message} {heading}; {remedy}", _KEY)
         if self.column.has_words:
             message = f"{self.constant:g} is not a value in the column {heading}, which holds words"
@@ -116,6 +128,7 @@ class _EqualColumns:
 
     def compare(self) -> Array:
         """Return 1, 0 or NaN for each of the latest rows: equal, unequal or undecided."""
+        # `a == b` is ambiguous if the column `a` holds the word "b", or the other way round.
         for column, name in ((self.left, self.right_name), (self.right, self.left_name)):
             if (column.texts == name).any():
                 raise InputError(
@@ -124,7 +137,8 @@ class _EqualColumns:
                     _KEY,
                 )
         are_words = self.left.is_word | self.right.is_word
-        # As numbers, `f` and `n` would both be 0, for false and for no.
+        # Compare letters as text even if they can be read as numbers. Otherwise `f` (false) would
+        # equal `n` (no), as both are read as 0.
         are_words |= np.char.isalpha(self.left.texts) & np.char.isalpha(self.right.texts)
         have_same_text = self.left.texts == self.right.texts
         is_equal = np.where(are_words, have_same_text, self.left.numbers == self.right.numbers)
@@ -134,27 +148,28 @@ class _EqualColumns:
 class Where:
     """The condition, for one pass through the data.
 
-    `headings` gives the column for each name that is one; the other names are words.
-    `word_headings` are the columns that are read as words for some other reason.
+    `headings` maps each name that is a column to that column's heading. All other names are words.
+    The argument `word_headings` lists the columns that the caller reads as words anyway. The
+    attribute `word_headings` lists the condition's columns that must be read as words.
     """
 
     def __init__(
         self, condition: Node, headings: Mapping[str, str], word_headings: set[str]
     ) -> None:
         self._headings = headings
-        compared_by_name = {
-            headings[name]
-            for node in in_order(condition)
-            if _compares_two_names(node)
-            for name in node.uses & headings.keys()
-        }
-        self.word_headings = compared_by_name | (word_headings & set(headings.values()))
+        # A column on either side of `name == name` may hold words.
+        self.word_headings = word_headings & set(headings.values())
+        for node in in_order(condition):
+            if _compares_two_names(node):
+                self.word_headings |= {headings[name] for name in node.uses if name in headings}
         self._word_columns = {
             heading: _WordColumn(heading) for heading in sorted(self.word_headings)
         }
+        # The comparisons of words, each by the name that replaces it in `_formula`.
         self._comparisons: dict[str, _EqualsConstant | _EqualColumns] = {}
         self._formula = self._with_comparisons_named(condition)
-        self._marks_dropped: dict[str, str] = {}  # for a heading, a mark such as `NA` in it
+        # By heading, a mark that left a row undecided, but that may have been meant as a label.
+        self._missing_value_marks: dict[str, str] = {}
 
     def _word_column(self, node: Node) -> _WordColumn | None:
         """Return the column of words that a node names, if it names one."""
@@ -163,7 +178,10 @@ class Where:
         return self._word_columns.get(self._headings[node.value])
 
     def _with_comparisons_named(self, node: Node) -> Node:
-        """Return a formula of numbers alone, in which a name stands for each test of words."""
+        """Return the formula with each comparison of words replaced by a new name.
+
+        The comparisons are added to `_comparisons`. The formula that remains needs only numbers.
+        """
         comparison = self._comparison_of_words(*node.args) if node.op == "==" else None
         if comparison is None:
             arguments = tuple(self._with_comparisons_named(argument) for argument in node.args)
@@ -190,7 +208,7 @@ class Where:
         if other_side.op == "name":
             column.named_words.add(other_side.value)
             return _EqualsConstant(column, other_side.value)
-        if other_side.uses:
+        if other_side.uses:  # it is a formula of columns, and not a constant
             return None
         (number,) = evaluate([other_side], {})
         return _EqualsConstant(column, float(number))
@@ -215,14 +233,17 @@ class Where:
 
     def _examine_undecided(self, rows: Rows, is_undecided: Array) -> None:
         """Refuse a word that was needed as a number, and note marks that may be labels."""
-        used_as_numbers = {self._headings.get(name) for name in self._formula.uses}
+        used_as_numbers = {
+            self._headings[name] for name in self._formula.uses if name in self._headings
+        }
         for heading, column in self._word_columns.items():
             is_needed_word = is_undecided & column.is_word
             if heading in used_as_numbers and is_needed_word.any():
                 raise rows.not_a_number(heading, int(is_needed_word.argmax()))
-            for mark in np.unique(column.texts[is_undecided & column.is_missing]).tolist():
+            marks = column.texts[is_undecided & column.is_missing]
+            for mark in np.unique(marks).tolist():
                 if mark.isalpha() and column.named_words:
-                    self._marks_dropped.setdefault(heading, mark)
+                    self._missing_value_marks.setdefault(heading, mark)
 
     def finish(self) -> list[str]:
         """Make the checks that need all the rows, and return any warnings."""
@@ -232,7 +253,7 @@ class Where:
         warnings = [
             f"{quoted(mark)} in the column {heading} was taken as a missing value; if it is a "
             f"label, name it in `where`, as in `{heading} == {mark}`"
-            for heading, mark in self._marks_dropped.items()
+            for heading, mark in self._missing_value_marks.items()
         ]
         for column in self._word_columns.values():
             warnings += _warnings_about_case(column)
@@ -272,5 +293,6 @@ def _select(formula: Node, values: Mapping[str, Array], row_count: int) -> Selec
             in_branch = np.where(is_true[test], is_undecided[if_true], is_undecided[if_false])
             undecided = is_undecided[test] | in_branch
         is_undecided[node] = undecided
-        is_true[node] = (np.abs(value) > 0) & ~undecided
+        is_nonzero = np.abs(value) > 0  # unlike `value != 0`, this is false for NaN
+        is_true[node] = is_nonzero & ~undecided
     return Selection(is_true[formula], is_undecided[formula])

@@ -2,6 +2,7 @@
 
 A `row` is one of `timings.csv`, and a `summary` is the content of `timings.json`. Only the rows of
 optimistic policy iteration (opi) have an `m`, its number of policy steps for each greedy step.
+The other algorithms include value function iteration (vfi) and Howard's policy iteration (hpi).
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,8 @@ HEADINGS = (
     "hpi's policy",
 )
 
-_MAX_MARKED_POINTS = 39  # with more, the dots would run together; a rule of thumb
+# A line with more points than this is drawn without dots, which would run together.
+_MAX_MARKED_POINTS = 39
 
 
 def cells(row: Mapping[str, Any]) -> list[str]:
@@ -73,18 +75,19 @@ def conclusion(summary: Mapping[str, Any]) -> str:
 
 
 def timings_chart(problem: Problem, rows: Sequence[Mapping[str, Any]]) -> Chart:
-    """Return a chart of opi's time against m, with a level line for each other algorithm."""
+    """Return a chart of opi's time against m, with a horizontal line for each other algorithm."""
     opi_rows = [row for row in rows if row["m"]]
-    m = np.array([row["m"] for row in opi_rows])
+    m = np.array([row["m"] for row in opi_rows])  # in increasing order
     opi_times = np.array([_milliseconds(row) for row in opi_rows])
     style: Style = "dotted" if len(m) <= _MAX_MARKED_POINTS else "line"
     lines = [Line(m, opi_times, "opi", style)]
 
-    margin = 1 if len(m) == 1 else 0  # so that the level lines have some length
+    margin = 1 if len(m) == 1 else 0  # so that the horizontal lines have some length
     ends = np.array([m[0] - margin, m[-1] + margin])
     for row in rows:
         if not row["m"]:
-            lines.append(Line(ends, np.full(2, _milliseconds(row)), row["algorithm"]))
+            heights = np.full(len(ends), _milliseconds(row))
+            lines.append(Line(ends, heights, row["algorithm"]))
 
     config = problem.config
     panel = Panel(

@@ -1,4 +1,9 @@
-"""Solving a problem with the algorithm that its config names, and timing the solve."""
+"""Solving a problem with the algorithm that its config names, and timing the solve.
+
+A `Job` is an algorithm's input: the Bellman operator, a starting value and the settings. A
+`FlatSolution` is its raw result, in which states are numbered along one axis. A `Solution` is that
+result as the user sees it. A *greedy step* chooses the best action in every state.
+"""
 
 import time
 from collections.abc import Callable
@@ -14,8 +19,8 @@ from mdpcli.results.contents import to_flat_solution
 from mdpcli.results.solution import Solution
 from mdpcli.results.summary import Timing
 
-# It is called after each greedy step, with the number of steps so far, the error bound, and a
-# function that returns the solution so far.
+# An observer is called after each greedy step, with the number of steps so far, the error bound,
+# and a function that returns the solution so far.
 Observer = Callable[[int, float, Callable[[], Solution]], None]
 
 
@@ -43,6 +48,7 @@ def run_algorithm(
     horizon = problem.config.model.horizon
     with problem.readable_errors():
         if horizon:
+            # If `is_averaged`, only the values' means over the IID shocks are stored.
             return backward.solve(job, horizon, unfinished, problem.is_averaged)
         return ALGORITHMS[problem.config.algorithm.name].solve(job)
 
@@ -58,28 +64,27 @@ def solve_problem(
     On Ctrl-C this returns the solution so far, with the status `interrupted`. Pass a running
     `stopwatch` to count earlier work, such as building the problem, in the solve's time.
     """
-    check_figures(problem)  # so that a mistake in them is not found only after a long solve
+    check_figures(problem)  # report a mistake in the requested figures before a long solve
     stopwatch = stopwatch or Stopwatch()
     unfinished = None
     steps_before = None
     if resume:
         unfinished = to_flat_solution(problem, resume.arrays, resume.error_bound)
-        steps_before = len(unfinished.error_history)
+        steps_before = len(unfinished.error_history)  # which has an entry for each greedy step
 
     def to_solution(flat: FlatSolution) -> Solution:
         return Solution.of(problem, flat, Timing(stopwatch.read(), steps_before))
 
-    def tell_observer(steps: int, bound: float, flat_so_far: Callable[[], FlatSolution]) -> None:
+    def tell_observer(steps: int, bound: float, result_so_far: Callable[[], FlatSolution]) -> None:
         assert observer is not None
-        observer(steps, bound, lambda: to_solution(flat_so_far()))
+        observer(steps, bound, lambda: to_solution(result_so_far()))
 
     start: Array | None
     if unfinished and not problem.config.model.horizon:
         start = unfinished.value
     else:
-        start = (
-            problem.terminal_or_initial_values()
-        )  # the terminal value, or the config's starting guess
+        # The terminal values under a horizon, and otherwise the config's starting guess.
+        start = problem.terminal_or_initial_values()
     job = problem.job(start, tell_observer if observer else None)
     return to_solution(run_algorithm(problem, job, unfinished))
 

@@ -1,4 +1,8 @@
-"""Writing the timings of `mdp bench` to a result folder, as CSV, Markdown, JSON and a figure."""
+"""Writing the timings of `mdp bench` to a result folder, as CSV, Markdown, JSON and a figure.
+
+A row holds one algorithm's timing. Only the rows of optimistic policy iteration (opi) have an `m`,
+its number of policy steps for each greedy step.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,13 +26,13 @@ def save_timings(
     markdown = markdown_table(rows).encode()
     return save(
         folder,
-        "bench",
-        key_for(config.model_key, markdown),
-        ("timings.json", _summarise(problem, rows, repeats)),
-        {"timings.csv": csv_records(rows), "timings.md": markdown},
-        lambda: [timings_chart(problem, rows)],
-        plots,
-        keep=config.files,
+        command="bench",
+        key=key_for(config.model_key, markdown),  # a fingerprint of the model and the timings
+        report=("timings.json", _summarise(problem, rows, repeats)),
+        files={"timings.csv": csv_records(rows), "timings.md": markdown},
+        charts=lambda: [timings_chart(problem, rows)],
+        plots=plots,
+        keep=config.files,  # the config's input files, which must not be deleted
     )
 
 

@@ -19,6 +19,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.reading.numbers import to_whole
 from mdpcli.solving.running import Stopwatch
 
+# The values of m that are timed unless the user gives others.
 DEFAULT_STEPS = "1,2,5,10,20,50,100,200"
 
 Row = dict[str, Any]  # of `timings.csv`
@@ -70,23 +71,23 @@ def _read_repeats(repeats: object) -> int:
 
 def time_algorithms(
     problem: Problem,
-    runs: list[Candidate],
+    candidates: list[Candidate],
     repeats: int,
     tick: Callable[[], None] = lambda: None,
 ) -> list[Row]:
-    """Time each of the `runs` from `plan_timings`, and return a row for each, with vfi's first.
+    """Time the `candidates` from `plan_timings`, and return a row for each, with vfi's first.
 
     `tick` is called after each timing.
     """
     start = problem.terminal_or_initial_values()
     rows: dict[Candidate, Row] = {}
-    times: dict[Candidate, list[float]] = {candidate: [] for candidate in runs}
-    # Each round times everything once, so that a slow spell of the machine falls on all alike.
+    times: dict[Candidate, list[float]] = {candidate: [] for candidate in candidates}
+    # Each round times everything once, so that a slow spell of the machine affects all alike.
     for _ in range(repeats):
-        for candidate in runs:
+        for candidate in candidates:
             result, seconds = _time_once(problem, candidate, start)
             times[candidate].append(seconds)
-            if candidate == _HPI:  # which comes first
+            if candidate == _HPI:  # `plan_timings` puts hpi first, so the others can use this
                 hpi_policy = result.policy
             if candidate not in rows:
                 rows[candidate] = _row_without_times(candidate, result, hpi_policy)
@@ -106,20 +107,21 @@ def _time_once(
     problem: Problem, candidate: Candidate, start: Array | None
 ) -> tuple[FlatSolution, float]:
     """Return a solve's result and its seconds. A solve that had to compile is run again."""
+    m = candidate.m or 1  # a placeholder for the algorithms other than opi
     while True:
-        job = problem.job(start, name=candidate.name, m=candidate.m or 1, keep_iterates=0)
+        job = problem.job(start, name=candidate.name, m=m, keep_iterates=0)
         stopwatch = Stopwatch()
         with problem.readable_errors():
             result = ALGORITHMS[candidate.name].solve(job)
         seconds = stopwatch.read()
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        if not seconds["compile"]:
+        if seconds["compile"] == 0:
             return result, seconds["solve"]
 
 
 def _row_without_times(candidate: Candidate, result: FlatSolution, hpi_policy: Array) -> Row:
-    """Return a row with every column in its place, and None for those that need all the times."""
+    """Return a row with its columns in order. Those that need all the repeats are still None."""
     return {
         "algorithm": candidate.name,
         "m": candidate.m,

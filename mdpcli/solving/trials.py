@@ -20,8 +20,8 @@ from mdpcli.results.summary import Timing
 from mdpcli.solving.running import Stopwatch, run_algorithm
 from mdpcli.statistics.distribution import ByDate, Distribution, Stationary
 
-# A solver's tolerance is absolute, and would leave few correct digits in values that are all
-# smaller than this. Those are found to a relative tolerance instead. This is a rule of thumb.
+# A solver's tolerance is absolute, so it leaves few correct digits in tiny values. If max(abs(v))
+# is below this rule of thumb, the tolerance is multiplied by max(abs(v)).
 _MIN_ORDINARY_VALUE = 0.01
 
 
@@ -34,7 +34,7 @@ class OutOfReach(MDPError):
 
 @contextmanager
 def as_out_of_reach() -> Iterator[None]:
-    """Turn any error of ours into `OutOfReach`, with its message on one line."""
+    """Turn any `MDPError` into `OutOfReach`, with its message on one line."""
     try:
         yield
     except InputError as error:
@@ -44,7 +44,7 @@ def as_out_of_reach() -> Iterator[None]:
 
 
 def _without_file_and_line(mistake: Mistake) -> str:
-    """Describe a mistake in a trial value, which stands in no file."""
+    """Describe a mistake without a location, since a trial value does not come from a file."""
     return f"{mistake.key}: {mistake.message}" if mistake.key else mistake.message
 
 
@@ -52,7 +52,7 @@ class Trials:
     """Solves one problem at many trial points, and counts the `solves`.
 
     Each solve aims at an error of `tol` in the values, where rounding allows. It counts as
-    converged if it meets the config's own `algorithm.tol`. `observe` is called before each.
+    converged if it meets the config's own `algorithm.tol`. `observe` is called before each solve.
     """
 
     def __init__(self, problem: Problem, tol: float) -> None:
@@ -72,7 +72,9 @@ class Trials:
             start = self._starting_value(problem)
             self.solves += 1
             self.observe()
-            result = run_algorithm(problem, problem.job(start, tol=self._tol, stop="bound"))
+            # With stop="bound", the algorithm stops once its error bound is within `tol`.
+            job = problem.job(start, tol=self._tol, stop="bound")
+            result = run_algorithm(problem, job)
             tighter_tol = self._tol_for_tiny_values(problem, result.value)
             if result.status == "converged" and result.error_bound > tighter_tol:
                 job = problem.job(result.value, tol=tighter_tol, stop="bound")
@@ -80,28 +82,30 @@ class Trials:
 
         if result.status == "interrupted":
             raise KeyboardInterrupt
+        # Missing the tighter tolerance does not matter if the config's own is met.
         if result.error_bound <= problem.config.algorithm.tol:
             result.status = "converged"
         elif result.status == "max_iter":
             raise OutOfReach("the solve did not converge within `algorithm.max_iter`")
         self._latest_value = result.value
-        return Solution.of(problem, result, Timing(stopwatch.read(), None))
+        return Solution.of(problem, result, Timing(stopwatch.read(), resumed_from=None))
 
     def distribution(self, solution: Solution) -> Distribution:
         """Return a solution's distribution: by date under a horizon, and otherwise stationary."""
         problem = solution.problem
         with as_out_of_reach():
-            start = start_of(problem, problem.config.simulate)
+            start = start_of(problem, problem.config.simulate)  # where agents begin
             if problem.config.model.horizon:
                 return ByDate(solution, start, with_moments=False)
-            stationary = Stationary(solution, start, _if_it_fits(self._latest_mass, problem))
+            first_guess = _if_sized_for(self._latest_mass, problem)
+            stationary = Stationary(solution, start, first_guess)
         self._latest_mass = stationary.mass
         return stationary
 
     def _starting_value(self, problem: Problem) -> Array | None:
         """Return the latest value function if it can serve, and otherwise the config's own."""
-        latest = _if_it_fits(self._latest_value, problem)
-        # Under a horizon, the value to start from is the terminal one, and is no mere guess.
+        latest = _if_sized_for(self._latest_value, problem)
+        # Under a horizon, the starting value is the terminal value, which is part of the model.
         if latest is None or problem.config.model.horizon:
             return problem.terminal_or_initial_values()
         return latest
@@ -110,11 +114,12 @@ class Trials:
         """Return the tolerance that a value function needs if it is tiny, or else infinity."""
         if problem.config.model.horizon:
             return np.inf  # backward induction is exact
-        largest = float(np.abs(value[np.isfinite(value)]).max(initial=0))
+        finite_values = value[np.isfinite(value)]
+        largest = float(np.abs(finite_values).max(initial=0))
         return self._tol * largest if 0 < largest < _MIN_ORDINARY_VALUE else np.inf
 
 
-def _if_it_fits(by_state: Array | None, problem: Problem) -> Array | None:
+def _if_sized_for(by_state: Array | None, problem: Problem) -> Array | None:
     """Return an array if it has an entry for each of a problem's states, and otherwise None."""
     if by_state is not None and len(by_state) == problem.space.size:
         return by_state

@@ -36,13 +36,16 @@ class KeyResults:
 
     @cached_property
     def results(self) -> dict[str, Any]:
-        """The model's findings, the moments of the exact distribution, and the `prices`."""
+        """The model's own findings, the moments of the exact distribution, and the `prices`.
+
+        Some models also have a `gain`, the long-run average reward, or an expected `lifetime`.
+        """
         summary = self.solution.summary
         distribution = self.simulation.distribution.report
         results = {}
         if "gain" in summary:
             results["gain"] = summary["gain"]
-        results |= summary["findings"]
+        results |= summary["findings"]  # the named results that this kind of model reports
         # A model with a horizon has no stationary distribution, so its dates are pooled.
         moments = distribution.get("stationary") or distribution["all_dates"]
         results |= _moment_columns(moments)
@@ -54,7 +57,7 @@ class KeyResults:
     def warnings(self) -> list[str]:
         """The warnings about the solution and its distribution."""
         if self.equilibrium:
-            return self.equilibrium.warnings  # which include those
+            return self.equilibrium.warnings  # these include the solution's and the distribution's
         return self.solution.warnings + self.simulation.distribution.warnings
 
 
@@ -62,7 +65,7 @@ def _moment_columns(moments_by_series: Mapping[str, Any]) -> dict[str, Any]:
     """Flatten each series' moments into columns, named like `wealth_mean` or `job_share_none`."""
     columns = {}
     for series, moments in moments_by_series.items():
-        if "shares" in moments:  # a series of labels
+        if "shares" in moments:  # the series' values are words, so it has a share for each
             for label, share in moments["shares"].items():
                 columns[f"{series}_share_{label}"] = share
             continue

@@ -1,4 +1,7 @@
-"""Planning a sweep: every point is validated before any is solved."""
+"""Planning a sweep: every point is validated before any is solved.
+
+A *point* is one combination of the varied keys' values, with the config that has those values.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -35,7 +38,9 @@ def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, po
     `vary` maps dotted keys to their values. The `overrides` set other keys, at every point.
     """
     source, reading_mistakes = read_source(target)
-    source = replace(source, content=outline_of(source, overrides))
+    overridden_sections = outline_of(source, overrides)
+    source = replace(source, content=overridden_sections)
+    # A pool has a scheduler if it sends its tasks to a cluster.
     points = points_of(source, vary, reading_mistakes, run_here=not pool.scheduler)
     if points[0].config.equilibrium:
         _refuse_keys_set_by_equilibrium(points[0])
@@ -44,17 +49,19 @@ def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, po
 
 def _refuse_keys_set_by_equilibrium(point: Point) -> None:
     """Raise if a varied key is one that the equilibrium sets, so that varying it has no effect."""
-    system = build_economy(Problem.build(point.config)).system
+    economy = build_economy(Problem.build(point.config))
+    keys_set_by_equilibrium = economy.system.inputs
     for key in point.values:
         try:
             setting = look_up(point.config, key)
         except InputError:  # it is not one of the model's numbers, so no equilibrium can set it
             continue
-        if setting.key in system.inputs:
+        if setting.key in keys_set_by_equilibrium:  # both are spelt as the model spells them
             raise InputError(f"`{key}` cannot be varied, as `equilibrium` sets it", "sweep")
 
 
 def _unvaried_model_key(source: Source, first_point: Point) -> str:
+    """Return the fingerprint of the model with no key varied, or else of the first point's."""
     try:
         return validate_source(source).model_key
     except InputError:  # a config may be complete only with the varied keys

@@ -29,8 +29,9 @@ _MAX_POINTS = 100_000
 _MAX_MISTAKES = 20
 # A point's folder has a short name, because some systems limit the length of a whole path.
 _MAX_NAME_LENGTH = 80
+# A name that had to be altered ends in this many digits of a hash, which keep it unique.
 _HASH_DIGITS_IN_NAME = 8
-# A whole number below this is exact as a float, and is shown without a decimal point.
+# A whole number smaller than this is exact as a float, and is shown without a decimal point.
 _MAX_SHOWN_INTEGER = 1e15
 
 
@@ -54,7 +55,7 @@ class Point:
 
     @cached_property
     def name(self) -> str:
-        """The name of the point's folder, which is safe on any system, and no other point's."""
+        """The name of the point's folder, which is valid on any system and unique in the sweep."""
         parts = [f"{key.removeprefix('model.')}={value}" for key, value in self.values.items()]
         full_name = ",".join(parts)
         safe_name = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", full_name)
@@ -80,23 +81,28 @@ def points_of(
 ) -> list[Point]:
     """Return a sweep's points, with the last key varying fastest, or raise with their mistakes.
 
-    `vary` adds keys to the config's own `sweep` section, or replaces them. Memory is checked only
-    if the points will `run_here`, and not on a cluster.
+    `vary` adds keys to the config's own `sweep` section, or replaces them. `reading_mistakes`
+    were found in reading the config, and are reported with the points' own. Memory is checked
+    only if the points will `run_here`, and not on a cluster.
     """
     with source.errors_with_line_numbers():
-        varied = _varied_keys(outline_of(source, ()).get("sweep"), vary)
+        sections = outline_of(source, overrides=())
+        varied = _varied_keys(sections.get("sweep"), vary)
         _require_few_enough_points(varied)
         shown_values = [_distinct_shown_values(varied_key) for varied_key in varied]
     keys = [varied_key.key for varied_key in varied]
     combinations = product(*(varied_key.values for varied_key in varied))
+    shown_combinations = product(*shown_values)  # the same, as the table shows them
 
     points: list[Point] = []
     # The keys of a dict serve as an ordered set, since many points may share one mistake.
     mistakes = dict.fromkeys(reading_mistakes)
-    for values, shown in zip(combinations, product(*shown_values), strict=True):
+    for values, shown in zip(combinations, shown_combinations, strict=True):
         overrides = list(zip(keys, values, strict=True))
         try:
-            if points:  # reuse the sections that do not vary
+            if points:
+                # Reuse the first point's validated sections, apart from those that vary.
+                # `is_fresh` says that no user's code can have changed that config since.
                 config = with_settings(points[0].config, overrides, is_fresh=True)
             else:
                 config = validate_source(source, overrides)
@@ -106,7 +112,8 @@ def points_of(
             if len(mistakes) >= _MAX_MISTAKES:
                 break
         else:
-            points.append(Point(dict(zip(keys, shown, strict=True)), config))
+            shown_by_key = dict(zip(keys, shown, strict=True))
+            points.append(Point(shown_by_key, config))
     if mistakes:
         raise InputError(mistakes)
     return points
@@ -118,7 +125,7 @@ def _check_before_solving(config: Config, run_here: bool) -> None:
         size = config.model.dimensions()  # None if only reading the model's files can tell
         if size:
             require_room(config, size)
-    _ = config.key  # the fingerprint reads the data files
+    _ = config.key  # computing this fingerprint reads the data files, and raises if it cannot
 
 
 def _varied_keys(sweep_section: Any, vary: Mapping[str, Any]) -> list[_VariedKey]:
@@ -159,7 +166,7 @@ def _with_dotted_keys(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[
 def _standard_spelling(key: str) -> str:
     """Return one spelling for all ways to write a dotted key. Raise if it cannot be varied."""
     typed_section, _, rest = key.partition(".")
-    section = fold(typed_section)
+    section = fold(typed_section)  # in lower case, with underscores and no Greek letters
     if section not in _SECTIONS_THAT_CAN_VARY or not rest:
         example = "model.beta" if rest else f"model.{key}"
         raise InputError(
@@ -177,9 +184,9 @@ def _standard_spelling(key: str) -> str:
 def _read_values(key: str, values: Any) -> list[Any]:
     """Return a key's values, from a list, one value, or text like `1,5,20` or `0.9..0.99:0.01`."""
     if isinstance(values, str) and values.lstrip().startswith("["):
-        values = typed_value(key, values.strip())
+        values = typed_value(key, values.strip())  # parses text such as "[1, 5, 20]" as a list
     if isinstance(values, str):
-        # Text from the command line has a class of its own, which each item must keep.
+        # Text from the command line is marked by a subclass of `str`. Each item keeps that mark.
         text_class = type(values)
         try:
             return [text_class(item) for item in expand_list(values)]
@@ -206,7 +213,7 @@ def _distinct_shown_values(varied_key: _VariedKey) -> list[Any]:
 
 
 def _as_shown(value: Any) -> Any:
-    """Return a value as a number if it is one, however typed. Lists and dicts become JSON."""
+    """Return a value as the table shows it: "2.0" becomes 2, and a list or a dict becomes JSON."""
     value = to_builtin_types(value)
     if isinstance(value, list | dict):
         return json.dumps(value)

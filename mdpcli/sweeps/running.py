@@ -1,4 +1,7 @@
-"""Solving the points of a sweep that are not stored already, and gathering the table."""
+"""Solving the points of a sweep that are not stored already, and gathering the table.
+
+A *point* is one combination of the varied keys' values. It gives one row of the table.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -31,21 +34,22 @@ def solve_points(
 
     with ExitStack() as stack:
         if storage:
-            storage.folder.check(FILES)
+            storage.folder.check(FILES)  # raises now if the results could not be written later
             stack.enter_context(locked_points_folder(storage.folder.path))
             results = stored_rows(storage.folder.path, points, tasks, notify)
-        missing = [index for index in range(len(points)) if index not in results]
-        progress(0, len(missing))
+        unsolved_indices = [index for index in range(len(points)) if index not in results]
+        progress(0, len(unsolved_indices))
 
         stack.enter_context(using_threads(plan.pool.threads))
-        outcomes = plan.pool.run([tasks[index] for index in missing], notify)
+        outcomes = plan.pool.run([tasks[index] for index in unsolved_indices], notify)
         stack.enter_context(closing(outcomes))  # which stops the workers, should this loop fail
+        # The pool yields (position in its list of tasks, outcome) pairs.
         for done_count, (position, outcome) in enumerate(outcomes, start=1):
-            index = missing[position]
-            if storage and outcome.files:  # a point that failed has none
+            index = unsolved_indices[position]
+            if storage and outcome.files:  # a point that failed has no files
                 store_point(storage.folder.path, points[index], tasks[index], outcome)
             results[index] = outcome.row
-            progress(done_count, len(missing))
+            progress(done_count, len(unsolved_indices))
 
     rows = [point.values | results[index] for index, point in enumerate(points)]
-    return rows, len(missing)
+    return rows, len(unsolved_indices)

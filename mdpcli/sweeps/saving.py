@@ -1,4 +1,8 @@
-"""Writing a finished sweep's table, summary and figures. Its points are stored already."""
+"""Writing a finished sweep's table, summary and figures.
+
+A *point* is one combination of the varied keys' values, and is stored already. A point's *curves*
+are the arrays that the figures show of it: its policy, its distribution and a simulated path.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,28 +24,28 @@ FILES = ("sweep.csv", "sweep.json")
 _Rows = Sequence[Mapping[str, Any]]  # one for each point of the plan, in order
 
 
-def save_sweep(plan: Plan, rows: _Rows, solved_now: int, storage: Storage) -> dict[str, Any]:
+def save_sweep(plan: Plan, rows: _Rows, solved_count: int, storage: Storage) -> dict[str, Any]:
     """Write the sweep's own files, and return the content of `sweep.json`.
 
-    `solved_now` is the number of points that were not reused from the folder.
+    `solved_count` is the number of points that were not reused from the folder.
     """
     config = plan.points[0].config
     table = _csv_table(plan.points, rows)
     return save(
         storage.folder,
-        "sweep",
-        key_for(plan.model_key, table),
-        ("sweep.json", _summarise(plan, rows, solved_now)),
-        {"sweep.csv": table},
-        lambda: _charts(plan, rows, storage.folder.path),
-        storage.plots,
-        config.output.labels,
-        keep=config.files,
+        command="sweep",
+        key=key_for(plan.model_key, table),  # a fingerprint of the model and the table
+        report=("sweep.json", _summarise(plan, rows, solved_count)),
+        files={"sweep.csv": table},
+        charts=lambda: _charts(plan, rows, storage.folder.path),
+        plots=storage.plots,
+        labels=config.output.labels,
+        keep=config.files,  # the config's input files, which must not be deleted
     )
 
 
 def _csv_table(points: Sequence[Point], rows: _Rows) -> bytes:
-    """Return `sweep.csv`: the rows, each with its point's folder, which a failed point lacks."""
+    """Return `sweep.csv`: the rows, each with its point's folder unless the point failed."""
     records = []
     for point, row in zip(points, rows, strict=True):
         folder = None if row.get("error") else f"{POINTS_FOLDER}/{point.name}"
@@ -49,14 +53,14 @@ def _csv_table(points: Sequence[Point], rows: _Rows) -> bytes:
     return as_bytes(csv_records(records))
 
 
-def _summarise(plan: Plan, rows: _Rows, solved_now: int) -> dict[str, Any]:
+def _summarise(plan: Plan, rows: _Rows, solved_count: int) -> dict[str, Any]:
     statuses = [row["status"] for row in rows]
     return {
         "model": plan.points[0].config.model.name,
         "varied": plan.varied_keys,
         "points": len(rows),
-        "solved": solved_now,
-        "reused": len(rows) - solved_now,
+        "solved": solved_count,
+        "reused": len(rows) - solved_count,
         "failed": statuses.count("failed"),
         "not_converged": statuses.count("not_converged"),
         "warnings": _distinct_warnings(plan.points, rows),

@@ -1,7 +1,8 @@
 """Storing each point of a sweep as soon as it is solved, and finding those that can be reused.
 
-Under the sweep's folder, its `root`, each point has an ordinary result folder. That also holds a
-receipt, `point.json`, with the point's row of the table and what is needed to trust the row.
+A *point* is one combination of the varied keys' values. Under the sweep's folder, called `root`,
+each point has an ordinary result folder. That folder also holds a *receipt*, `point.json`, with the
+point's row of the table and the facts that tell whether the row can be reused.
 """
 
 import json
@@ -30,7 +31,7 @@ class Storage:
     folder: Folder
     arrays: bool  # whether to keep each point's solution and simulation
     plots: str  # the format of the figures, or "none"
-    csv: bool
+    csv: bool  # whether to write each point's CSV files
 
     @property
     def outputs(self) -> frozenset[Output]:
@@ -48,8 +49,8 @@ class Storage:
 class _Receipt(NamedTuple):
     key: str  # the fingerprint of the point's task
     solver_revision: int
-    outputs: set[str]
-    files: list[str]
+    outputs: set[str]  # the kinds of optional file that were written; stored as "has"
+    files: list[str]  # the names of the files that were written
     row: dict[str, Any]
 
 
@@ -62,7 +63,7 @@ def folder_of(root: Path, point: Point) -> Path:
 def locked_points_folder(root: Path) -> Iterator[None]:
     """Create the folder of the points, and keep other sweeps out of it while the block runs."""
     folder = Folder(root / POINTS_FOLDER)
-    folder.check(())
+    folder.check(names=())  # creates the folder, or raises if it cannot be written
     with folder.locked():
         yield
 
@@ -79,6 +80,7 @@ def store_point(root: Path, point: Point, task: PointTask, outcome: Outcome) -> 
     files = {**outcome.files, _RECEIPT_FILE: json_file(receipt, indent=None)}
     folder = folder_of(root, point)
     earlier = _read_receipt(folder)
+    # A result from another revision of the solver goes to `previous/`, even if its key matches.
     supersedes = earlier is not None and earlier.solver_revision != SOLVER_REVISION
     Folder(folder).create(outcome.key, files, outcome.row["converged"], supersedes)
 
@@ -88,8 +90,8 @@ def stored_rows(
 ) -> dict[int, dict[str, Any]]:
     """Return the rows of the points that need not be solved again, by their index in `points`.
 
-    A row holds statistics, which cannot be checked short of computing them again. So only rows of
-    this very revision of the solver are reused, and `notify` is told of any others.
+    The statistics in a row cannot be checked without computing them again. So a row is reused
+    only if the current revision of the solver made it. `notify` is told how many were outdated.
     """
     stored_names = {path.name for path in (root / POINTS_FOLDER).iterdir()}
     rows = {}
@@ -134,7 +136,7 @@ def _fulfils(receipt: _Receipt, task: PointTask) -> bool:
 
 
 def _has_files(folder: Path, names: Sequence[str]) -> bool:
-    """Return whether the files are all there. A power cut can leave one empty."""
+    """Return whether the files all exist and are not empty, as one may be after a power cut."""
     try:
         return all((folder / name).stat().st_size > 0 for name in names)
     except (OSError, ValueError):

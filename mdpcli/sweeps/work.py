@@ -1,6 +1,7 @@
 """The work for one point of a sweep, as a task that can run in another process or on a cluster.
 
-The task writes nothing. It returns the point's row of the table, and its files as bytes.
+A *point* is one combination of the varied keys' values. The task writes nothing to disk.
+It returns the point's row of the table, and its files as bytes.
 """
 
 import hashlib
@@ -17,10 +18,13 @@ from mdpcli.version import __version__
 
 CURVES_FILE = "curves.npz"
 
-# A point's optional files: its solution and simulation, the curves that the sweep's figures
-# overlay, and the long-format CSV files.
+# The kinds of optional file that a point can have:
+# - "arrays": its solution and simulation;
+# - "curves": its policy, distribution and path, for the sweep's figures;
+# - "csv": its long-format CSV files.
 Output = Literal["arrays", "curves", "csv"]
 
+# A task's fingerprint keeps this many hexadecimal digits of a hash.
 _HASH_DIGITS = 16
 
 
@@ -33,7 +37,7 @@ class PointTask(Task):
     @property
     def key(self) -> str:
         """The fingerprint of the point's row: of its solution, and all else that the row uses."""
-        # The release is among them, because another may have other columns.
+        # The version is included because another release may write other columns.
         parts = [__version__, vars(self.config.simulate)]
         if self.config.equilibrium:
             parts.append(self.config.equilibrium.model_dump())
@@ -42,39 +46,39 @@ class PointTask(Task):
 
     def run(self) -> Outcome:
         """Solve the point, and return its row and its files."""
-        figures = KeyResults(self.config)
-        return Outcome(_row(figures), self._files(figures), figures.solution.key)
+        solved = KeyResults(self.config)
+        return Outcome(_row(solved), self._files(solved), solved.solution.key)
 
-    def _files(self, figures: KeyResults) -> dict[str, bytes]:
+    def _files(self, solved: KeyResults) -> dict[str, bytes]:
         """Return the content of each file of the point's result folder."""
         wants_arrays = "arrays" in self.outputs
         wants_csv = "csv" in self.outputs
-        files = figures.solution.files(arrays=wants_arrays, csv=wants_csv)
+        files = solved.solution.files(arrays=wants_arrays, csv=wants_csv)
         if wants_arrays:
-            files |= figures.simulation.files(wants_csv)
-            files["simulation.json"] = json_file(figures.simulation.summary)
-        if figures.equilibrium:
-            files[EQUILIBRIUM_REPORT] = json_file(figures.equilibrium.summary)
+            files |= solved.simulation.files(wants_csv)
+            files["simulation.json"] = json_file(solved.simulation.summary)
+        if solved.equilibrium:
+            files[EQUILIBRIUM_REPORT] = json_file(solved.equilibrium.summary)
             if wants_arrays:
-                files |= figures.equilibrium.files()
+                files |= solved.equilibrium.files()
         if "curves" in self.outputs:
-            files[CURVES_FILE] = npz_file(curves_of(figures.simulation))
-        summary = {**figures.solution.summary, "files": [*files, "summary.json"]}
+            files[CURVES_FILE] = npz_file(curves_of(solved.simulation))
+        summary = {**solved.solution.summary, "files": [*files, "summary.json"]}
         files["summary.json"] = json_file(summary, indent=None)
         return {name: as_bytes(content) for name, content in files.items()}
 
 
-def _row(figures: KeyResults) -> dict[str, Any]:
+def _row(solved: KeyResults) -> dict[str, Any]:
     """Return a point's row of `sweep.csv`, without the varied keys."""
-    summary = figures.solution.summary
+    summary = solved.solution.summary
     return {
-        "status": "converged" if figures.converged else "not_converged",
-        # An equilibrium's own columns are known by their place, between `status` and `converged`.
-        **figures.prices,
-        "converged": figures.converged,
+        "status": "converged" if solved.converged else "not_converged",
+        # Keep an equilibrium's columns before `converged`: `moving_columns` finds them by that.
+        **solved.prices,
+        "converged": solved.converged,
         "error_bound": summary["error_bound"],
         "iterations": summary["iterations"],
         "states": summary["states"],
-        **figures.results,
-        "warnings": "; ".join(figures.warnings),
+        **solved.results,
+        "warnings": "; ".join(solved.warnings),
     }
