@@ -2,6 +2,15 @@
 
 A figure shows *series*: the value, actions, definitions and so on. Its key `of` says whether they
 are those of the "solution", of a simulated "path", or of the "profile" of distributions by date.
+
+A figure of the solution gives the model's axes these roles:
+
+- `x` runs across, and `y` runs up if the figure is a map.
+- `by` has a line for each of several of its points.
+- `at` holds other axes at the points that the user typed, as in {"income": ["1.2"]}.
+
+A `Mistake` is an error message with the config key that it is about. The user's *labels*, under
+`output.labels`, are the words to print in place of the model's names.
 """
 
 import warnings
@@ -34,36 +43,45 @@ from mdpcli.reporting.simulation_plots import path_chart, profile_panel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A point may lie beyond its axis by this share of the range with no warning, to allow for rounding.
+# A point in `at` gets a warning if it lies outside its axis by more than this times the axis's
+# range. The allowance is for a user who types a rounded end point.
 _MAX_OVERSHOOT = 0.01
 # A rule of thumb for how alike two names must be, from 0 to 1, for one to be a typo for the other.
 _MIN_TYPO_SIMILARITY = 0.75
 
 
 def check_figures(problem: Problem) -> None:
-    """Raise an InputError for any mistakes in `output.figures`, so that a typo costs no solve."""
+    """Raise an InputError for any mistakes in `output.figures`.
+
+    This needs no solution, so a typo can be reported before any time is spent on solving.
+    """
     mistakes: list[Mistake] = []
     for name, figure in problem.config.output.figures.items():
         mistakes += _find_mistakes(problem, figure, prefix=f"output.figures.{name}.")
     if mistakes:
-        raise InputError(problem.config.source.locate(mistakes))
+        with_line_numbers = problem.config.source.locate(mistakes)
+        raise InputError(with_line_numbers)
 
 
 def _series_names(problem: Problem, of: str) -> list[str]:
     """Return the series that a figure of a solution, a path or a profile may show."""
     primitives = problem.primitives
-    if primitives.action_components:
+    if primitives.action_components:  # a custom model, whose actions the user named
         actions = list(primitives.action_components)
     elif primitives.actions.name == "action":
         actions = ["action"]
-    else:
+    else:  # a built-in model, whose action has a name such as "next_wealth"; either name will do
         actions = [primitives.actions.name, "action"]
     others = ["value"] if of == "solution" else [*problem.space.names, "reward"]
     return [*actions, *model_series_names(problem), *others]
 
 
 def _find_mistakes(problem: Problem, figure: FigureSettings, prefix: str = "") -> Iterator[Mistake]:
-    """Yield what a figure asks for that the model lacks. `prefix` leads each mistake's key."""
+    """Yield a mistake for each thing that a figure asks for and the model lacks.
+
+    `prefix` is the start of each mistake's key, such as "output.figures.mine.". It is empty for a
+    call of `plot`, whose arguments are not in the config.
+    """
     axes = figure_axes(problem)
     if figure.of == "profile" and DATE not in axes:
         yield Mistake("a profile by date needs a `horizon`; try `path`", f"{prefix}of")
@@ -82,6 +100,7 @@ def _find_axis_mistakes(
     figure: FigureSettings, axes: Mapping[str, Axis], prefix: str
 ) -> Iterator[Mistake]:
     """Yield the mistakes in a figure's `x`, `y`, `by` and `at`."""
+    # Each key of the figure that can name an axis, with the axis that it names, or None.
     axis_by_key = {"x": figure.x, "y": figure.y, "by": figure.by}
     for name in figure.at:
         axis_by_key[f"at.{name}"] = name
@@ -91,11 +110,11 @@ def _find_axis_mistakes(
             yield Mistake(f"{quoted(axis_name)} is not an axis; {remedy}", prefix + key)
 
     for name, points in figure.at.items():
-        if name not in axes:
+        if name not in axes:  # that mistake was yielded above
             continue
         try:
             for point in points:
-                index_of_point(axes[name], point)
+                index_of_point(axes[name], point)  # called only to see whether it raises
         except ValueError as error:
             yield Mistake(str(error), f"{prefix}at.{name}")
 
@@ -106,9 +125,9 @@ def _find_axis_mistakes(
 
 
 def figure_warnings(problem: Problem) -> list[str]:
-    """Return warnings of misspelt labels, and of slices that lie beyond their axes.
+    """Return warnings of misspelt labels, and of points in `at` that lie outside their axes.
 
-    The latter are not errors, so that a config still runs with a smaller grid or horizon.
+    Such a point is not an error, so that a config still runs with a smaller grid or horizon.
     """
     messages = _label_typo_warnings(problem)
     for figure_name, figure in problem.config.output.figures.items():
@@ -124,7 +143,7 @@ def figure_warnings(problem: Problem) -> list[str]:
 def _points_out_of_range(
     figure: FigureSettings, axes: Mapping[str, Axis]
 ) -> Iterator[tuple[Axis, str]]:
-    """Yield each number in a figure's `at` that lies beyond its axis, with that axis."""
+    """Yield (axis, point as typed) for each number in a figure's `at` that is outside its axis."""
     for name, points in figure.at.items():
         if name not in axes or not axes[name].is_numeric:
             continue
@@ -135,14 +154,16 @@ def _points_out_of_range(
                 value = to_finite(point)
             except ValueError:  # `check_figures` reports that
                 continue
-            if max(low - value, value - high) > _MAX_OVERSHOOT * (high - low):
+            distance_outside = max(low - value, value - high)  # negative for a point inside
+            if distance_outside > _MAX_OVERSHOOT * (high - low):
                 yield axes[name], point
 
 
 def _label_typo_warnings(problem: Problem) -> list[str]:
     """Warn of each key of `output.labels` that names nothing, but is close to a name.
 
-    Other unknown keys pass, since other commands print names unknown here, such as a sweep's keys.
+    An unknown key that is close to no name gets no warning. It may be meant for another command,
+    which prints names that are not known here, such as the keys that a sweep varies.
     """
     labels = problem.config.output.labels
     if not labels:
@@ -161,15 +182,19 @@ def _label_typo_warnings(problem: Problem) -> list[str]:
 
 
 def _names_to_label(problem: Problem) -> set[str]:
-    """Return the model's series, keys and parameters, and the named points of axes and actions."""
+    """Return every name that a label could replace.
+
+    These are the model's series, keys and parameters, and those points of its axes and actions that
+    are words, such as "employed".
+    """
     model = problem.config.model
     primitives = problem.primitives
-    names = {"value", "cost", DATE, "period", *_series_names(problem, "path")}
-    names.update(vars(model))
+    names = {"value", "cost", DATE, "period", *_series_names(problem, of="path")}
+    names.update(vars(model))  # the keys of the config's `model` section
     names.update(getattr(model, "parameters", ()))  # only a custom model has them
     grids = [axis.values for axis in (*problem.space.axes, primitives.actions)]
     for values in (*grids, *primitives.action_components.values()):
-        if values.dtype.kind == "U":
+        if values.dtype.kind == "U":  # an array of strings
             names.update(values.flat[:MAX_NAMES_SEARCHED].tolist())
     return names
 
@@ -181,10 +206,12 @@ def settings_for_plot(
 
     `charts` are the ready-made figures, whose names are suggested if `name` is misspelt.
     """
-    figure = section_from(FigureSettings, "", {"series": name, **keys})
+    # The section's name is empty, because these settings come from a call and not from a config.
+    figure = section_from(FigureSettings, name="", content={"series": name, **keys})
     known_names = [*(chart.name for chart in charts), *_series_names(problem, figure.of)]
     if isinstance(name, str) and charts and name not in known_names:
-        suggestion = suggest(name, dict.fromkeys(known_names))
+        distinct_names = list(dict.fromkeys(known_names))  # "value" is both a chart and a series
+        suggestion = suggest(name, distinct_names)
         raise InputError(f"{quoted(name)} is no figure or series; {suggestion}")
     mistakes = list(_find_mistakes(problem, figure))
     if mistakes:
@@ -204,8 +231,11 @@ def simulation_chart(
 ) -> Chart:
     """Return the chart that a user asks for of a simulation's path or profile."""
     title = _title(problem, figure)
-    # A simulation keeps a built-in model's action under "action", and not under its own name.
-    keys = [series if series in view.path else "action" for series in dict.fromkeys(figure.series)]
+    # As in a figure of the solution, each distinct name that the user typed gets a panel.
+    distinct_names = list(dict.fromkeys(figure.series))
+    # The names have been checked. The only one that `view.path` can lack is a built-in model's own
+    # name for its action, such as "next_wealth", which a simulation keeps under "action".
+    keys = [series if series in view.path else "action" for series in distinct_names]
     if figure.of == "profile":
         panels = [profile_panel(view.primitives.noun_for(key), view.by_date[key]) for key in keys]
         return Chart(name, title, panels)
@@ -221,7 +251,7 @@ def _title(problem: Problem, figure: FigureSettings) -> str:
 
 
 def merge_charts(charts: Sequence[Chart], requested: Sequence[Chart]) -> list[Chart]:
-    """Add the charts that a user asks for to ours. Each replaces any of ours of the same name."""
+    """Return both lists as one. A requested chart replaces a standard chart of the same name."""
     by_name = {chart.name: chart for chart in (*charts, *requested)}
     return list(by_name.values())
 

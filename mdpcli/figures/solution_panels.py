@@ -1,6 +1,11 @@
 """Builds the panels for the slice of a solution that a figure's settings ask for.
 
 Under a finite horizon the date is an axis like any other: a figure can run along it, or hold it.
+
+A figure's settings give the axes these roles. `x` runs across, `y` runs up if the figure is a map,
+and `by` has a line for each of several of its points. Every other axis is *held* at one point,
+which the user can choose in `at`. A *series* is the value, an action or another quantity with an
+entry at each state. A *view* is the solution at one date, built from the stored `arrays`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,10 +27,11 @@ from mdpcli.reporting.series_panels import PanelRequest, requested_panel
 from mdpcli.reporting.slices import describe_point, held_index, spaced_indices
 
 DATE = "date"
-# Rules of thumb for how many dates to show: with a line for each, and along an axis of a figure.
+# A rule of thumb for how many dates to show when each date has a line of its own.
 DATES_AS_LINES = 5
+# A rule of thumb for how many dates to show along an axis of a figure.
 MAX_DATES = 200
-# The search for a misspelt name is slow, so it looks no further than this.
+# The search for a misspelt name is slow, so it tries only this many of an axis's names.
 MAX_NAMES_SEARCHED = 1000
 
 
@@ -39,9 +45,10 @@ def figure_axes(problem: Problem) -> dict[str, Axis]:
 
 
 def index_of_point(axis: Axis, text: str) -> int:
-    """Return the index of the point that a user typed: that name, or the nearest number.
+    """Return the index of the point that a user typed. On a numeric axis, take the nearest point.
 
-    Raise a ValueError, with a message for the user, if the text is neither.
+    Raise a ValueError, with a message for the user, if a numeric axis is not given a number, or if
+    an axis of names does not have this name.
     """
     if axis.is_numeric:
         return axis.nearest(to_finite(text))
@@ -76,27 +83,35 @@ def solution_panels(
         selection[DATE] = [0]
     dates = selection.get(DATE, [0])
     first_view = view_of(problem, arrays, dates[0])
-    if shows_dates:  # every state at every date might not fit in memory, so hold the rest at once
+    if shows_dates:
+        # Every state at every date might not fit in memory. So select the one held point of each
+        # axis that is not shown now, before any series is computed.
         for name, axis in axes.items():
             if name not in shown_axes and name not in selection:
                 selection[name] = [held_index(axis, first_view.held_indices)]
 
+    # `held_indices` gives the default index of some axes. A selection takes its place.
+    still_to_hold = {
+        name: index for name, index in first_view.held_indices.items() if name not in selection
+    }
     request = PanelRequest(
+        # With dates, the other axes were cut down above, so `x` is settled. Without dates, an `x`
+        # of None lets each series have the axis that suits it.
         x=x if shows_dates else figure.x,
         y=figure.y,
         by=by,
         levels=len(selection[by]) if by in selection else DEFAULT_LEVELS,
-        at={
-            name: index for name, index in first_view.held_indices.items() if name not in selection
-        },
+        at=still_to_hold,
         held_points=_describe_selection(axes, selection),
     )
-    indices = {
-        name: np.array(selection.get(name, range(len(axis.values)))) for name, axis in axes.items()
-    }
-    space = Space(
-        *(replace(axis, values=axis.values[indices[name]]) for name, axis in axes.items())
-    )
+
+    indices = {}  # for every axis, the indices to keep
+    reduced_axes = []
+    for name, axis in axes.items():
+        all_indices = range(len(axis.values))
+        indices[name] = np.array(selection.get(name, all_indices))
+        reduced_axes.append(replace(axis, values=axis.values[indices[name]]))
+    space = Space(*reduced_axes)
     series = _select_series(problem, arrays, first_view, figure.series, indices)
     return [
         requested_panel(first_view, name, space, array, request) for name, array in series.items()
@@ -104,7 +119,10 @@ def solution_panels(
 
 
 def _default_x(problem: Problem, figure: FigureSettings) -> str:
-    """Return the model's main axis, or if that has another role, the first axis that has none."""
+    """Return the axis to run across: the model's main axis if it is free, or the first free one.
+
+    An axis is free unless the figure names it in `at`, `y` or `by`.
+    """
     taken = (*figure.at, figure.y, figure.lines_by)
     free = [name for name in figure_axes(problem) if name not in taken]
     main = problem.config.model.main_axis(problem.space)
@@ -130,7 +148,8 @@ def _select_series(
 ) -> dict[str, Array]:
     """Return each series at the given indices of each axis, with any dates as the last dimension.
 
-    `first_view` is the solution at the first of the dates, which may have been costly to compute.
+    `first_view` is the solution at the first of the dates. It is passed in so that it need not be
+    computed again, which can be costly.
     """
     states = np.ix_(*(indices[name] for name in problem.space.names))
     at_first_date = {name: first_view.shown(name, states) for name in names}

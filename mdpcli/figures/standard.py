@@ -1,6 +1,11 @@
 """Gathers a solution's charts: the model's own, those that any model can have, and the user's.
 
 Throughout, `arrays` are the solution's stored arrays, by their names in `solution.npz`.
+
+A *view* is the solution at one date, built from those arrays. A *dead end* is a state at which no
+action is sure to keep later actions feasible. The *iterates* are the value functions that the
+solver passed through, if they were stored. The *greedy* policy of an iterate is the policy that
+would be best if that iterate were the true value.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +35,8 @@ if TYPE_CHECKING:
 
 # A rule of thumb for how many shaded lines can be told apart.
 _MAX_ITERATES_SHOWN = 40
-# Where only averages are stored, each date's policy takes a greedy step, so few dates are shown.
+# An *averaged* solution stores only the means of its values over the IID shocks, and no policy.
+# The policy of each date that is shown must then be computed again, so at most this many are.
 _MAX_RECOMPUTED_DATES = 10
 
 
@@ -73,7 +79,7 @@ def plot_solution(
             return draw_labelled(chart, problem)
     series = _action_names(problem) if name == "policy" else name
     figure = settings_for_plot(problem, series, charts, {**keys, "of": "solution"})
-    chart = solution_chart(problem, arrays, "", figure)
+    chart = solution_chart(problem, arrays, name="", figure=figure)  # no file, so no name
     return draw_labelled(_add_caveats(chart, problem, converged), problem)
 
 
@@ -84,7 +90,8 @@ def _action_names(problem: Problem) -> list[str]:
 def _add_caveats(chart: Chart, problem: Problem, converged: bool) -> Chart:
     """Say in a chart's title whatever the reader must know in order to trust it."""
     title = chart.title
-    if problem.operator.dead is not None:
+    has_dead_ends = problem.operator.dead is not None
+    if has_dead_ends:
         title += " (blank at dead ends)"
     if not converged:
         title += " (not converged)"
@@ -94,8 +101,8 @@ def _add_caveats(chart: Chart, problem: Problem, converged: bool) -> Chart:
 def _dates_chart(problem: Problem, arrays: Mapping[str, Array], first_view: SolutionView) -> Chart:
     """Return a chart of the value and the first action by date, under a finite horizon."""
     action = _action_names(problem)[0]
-    is_discrete_choice = bool(problem.primitives.label_order(action))
-    if is_discrete_choice:
+    options = problem.primitives.label_order(action)  # empty if the action is an amount
+    if options:
         panels = _dated_choice_panels(problem, arrays, action)
     else:
         panels = _dated_amount_panels(problem, arrays, first_view)
@@ -105,12 +112,12 @@ def _dates_chart(problem: Problem, arrays: Mapping[str, Array], first_view: Solu
 def _dated_choice_panels(problem: Problem, arrays: Mapping[str, Array], action: str) -> list[Panel]:
     """Return curves of the value at a few dates, and a map of the choice over dates and states."""
     along = problem.config.model.main_axis(problem.space)
-    value = FigureSettings.model_validate({"series": "value", "x": along, "by": DATE})
-    policy = FigureSettings.model_validate({"series": action, "x": DATE, "y": along})
+    value_figure = FigureSettings.model_validate({"series": "value", "x": along, "by": DATE})
+    policy_figure = FigureSettings.model_validate({"series": action, "x": DATE, "y": along})
     max_dates = _MAX_RECOMPUTED_DATES if problem.is_averaged else MAX_DATES
     return [
-        *solution_panels(problem, arrays, value),
-        *solution_panels(problem, arrays, policy, max_dates),
+        *solution_panels(problem, arrays, value_figure),
+        *solution_panels(problem, arrays, policy_figure, max_dates),
     ]
 
 
@@ -130,7 +137,7 @@ def _dated_amount_panels(
         view = view_of(problem, arrays, date)
         policy_label, policy = model.main_policy(view)
         label = Phrase(Name(DATE), f" {date}")
-        shade = date / max(1, model.horizon - 1)
+        shade = date / max(1, model.horizon - 1)  # from 0 at the first date to 1 at the last
         values = slice_along(space, view.value, along, first_view.held_indices)
         value_lines.append(Line(grid, values, label, shade=shade))
         amounts = slice_along(space, policy, along, first_view.held_indices)
@@ -150,7 +157,7 @@ def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: Sol
     along = problem.config.model.main_axis(space)
     grid = space[along].values
     count = len(arrays["iterates"])
-    shown = spaced_indices(count, _MAX_ITERATES_SHOWN)
+    shown = spaced_indices(count, _MAX_ITERATES_SHOWN)  # the numbers of the iterates to draw
 
     def panel(y_label: str, iterates: Array, limit: Array) -> Panel:
         lines = []
@@ -159,13 +166,16 @@ def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: Sol
             label = Phrase(Name("iterate"), f" {number}") if is_first_or_last else ""
             shade = number / max(1, count - 1)
             lines.append(Line(grid, slice_along(space, iterate, along), label, shade=shade))
-        lines.append(Line(grid, slice_along(space, limit, along), "solution", "reference"))
+        lines.append(
+            Line(grid, slice_along(space, limit, along), label="solution", style="reference")
+        )
         return Panel(name_in_words(along), y_label, lines, title=describe_slice(space, along))
 
     actions = problem.primitives.actions
-    greedy_actions = take_or_blank(actions.values, arrays["iterate_policies"][shown])
+    greedy_policies = arrays["iterate_policies"][shown]  # indices of actions, or -1 at a dead end
+    greedy_actions = take_or_blank(actions.values, greedy_policies)
     panels = [
-        panel(solution.value_noun, arrays["iterates"][shown], solution.value),
-        panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, solution.action),
+        panel(solution.value_noun, arrays["iterates"][shown], limit=solution.value),
+        panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, limit=solution.action),
     ]
     return Chart("iterates", "Value functions converging", panels)

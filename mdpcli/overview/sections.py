@@ -53,8 +53,9 @@ def _timings_section(summary: Summary, folder: Path) -> ReportSection:
     return section
 
 
-# By the summary's file name, in the order of the page. Any other summary that has an `answer` is
-# already in the form of a `ReportSection`, and comes before these.
+# The kinds of result, by the name of the summary's file, in the order of the page. A summary with
+# any other name is shown if it has an `answer`. It is then already in the form of a
+# `ReportSection`, and its section comes before those listed here.
 _KINDS = {
     _SOLUTION_SUMMARY: _ResultKind("Solution", lambda summary, _: summaries.of_solution(summary)),
     _SIMULATION_SUMMARY: _ResultKind(
@@ -71,18 +72,18 @@ _KINDS = {
 def write_report(folder: str | os.PathLike[str]) -> dict[str, Any]:
     """Write the page in a result folder, and return what `mdp report --json` prints."""
     path = one_path(folder)
-    if path.name == SOLUTION:
+    if path.name == SOLUTION:  # the user named `solution.npz` in place of its folder
         path = path.parent
     if not path.is_dir() or not Manifest.of(path).files:
         raise _no_result_error(path)
     target = Folder(path)
-    target.check([FILE])
+    target.check([FILE])  # raises if the page may not be written there
     with target.locked():  # so that no run can change the folder between reading and writing
         page = _Page(path)
         page.add_results()
         if not page.sections:
             raise _no_result_error(path)
-        target.write(REPORT, REPORT, {FILE: page.to_html().encode()})
+        target.write(command=REPORT, key=REPORT, files={FILE: page.to_html().encode()})
     return {
         "folder": str(path),
         "files": [FILE],
@@ -104,7 +105,8 @@ class _Page:
         self.font_warnings: list[str] = []  # about the figures that were drawn for the page
         self._folder = folder
         self._manifest = Manifest.of(folder)
-        # `solution.npz` has its own copies of these two. This is empty if there is no solution.
+        # `solution.npz` holds its own copies of the summary and the config. This mapping has those
+        # two entries, and is empty if the folder has no solution.
         self._solution_entries = solution_entries(folder, {"summary", "config"})
         self._warnings_shown: set[str] = set()
         self._heading_of_config: dict[str, str] = {}  # by the config's text
@@ -116,7 +118,7 @@ class _Page:
         for file in self._summary_files():
             try:
                 self._add_result(file)
-            except InputError:
+            except InputError:  # this already has a message for the user
                 raise
             except (ValueError, LookupError, TypeError, AttributeError) as error:
                 message = f"this result is damaged ({error!r}); run its command again"
@@ -137,7 +139,8 @@ class _Page:
         if "summary" in self._solution_entries:
             files.add(_SOLUTION_SUMMARY)
         known_files = [file for file in _KINDS if file in files]
-        return [*sorted(files - _KINDS.keys()), *known_files]
+        other_files = sorted(files - _KINDS.keys())
+        return [*other_files, *known_files]
 
     def _read_summary(self, file: str) -> Any:
         path = self._folder / file
@@ -159,7 +162,8 @@ class _Page:
             return
 
         images = self._saved_images(file, summary)
-        can_be_drawn = file in (_SOLUTION_SUMMARY, _SIMULATION_SUMMARY) and self._solution_entries
+        has_solution = bool(self._solution_entries)
+        can_be_drawn = has_solution and file in (_SOLUTION_SUMMARY, _SIMULATION_SUMMARY)
         has_viewable_image = any(not image.file.endswith(".pdf") for image in images)
         if can_be_drawn and not has_viewable_image:
             try:
@@ -175,7 +179,8 @@ class _Page:
         self.sections.append(PageSection(heading, section, images))
 
     def _saved_images(self, file: str, summary: Summary) -> list[Image]:
-        """Return the figures that a summary lists, if they still belong to its command."""
+        """Return the figures that a summary lists, unless another command has replaced them."""
+        # The manifest may lack `summary.json`, if that was read from `solution.npz`.
         command = self._manifest.files.get(file, "solve")
         images = []
         for name in summary.get("files", ()):
@@ -200,6 +205,7 @@ class _Page:
         self._warnings_shown.update(warnings)
 
     def _move_config_to_end(self, section: ReportSection, heading: str) -> None:
+        """Take the config out of a section, and keep it for the end of the page if it is new."""
         config = section.pop("config", None)
         if not isinstance(config, str) or config in self._heading_of_config:
             return

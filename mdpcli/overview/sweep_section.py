@@ -21,8 +21,9 @@ from mdpcli.reporting.summaries import (
 )
 from mdpcli.sweeps.presentation import moving_columns
 
-# Rules of thumb for how much of the table is worth showing on a page.
+# A rule of thumb for how many rows are worth showing on a page. More are thinned evenly.
 _MAX_ROWS = 200
+# A rule of thumb for how many columns of results are worth showing on a page.
 _MAX_RESULTS = 7
 
 _TextRow = Mapping[str, str]
@@ -30,13 +31,16 @@ _TextRow = Mapping[str, str]
 
 def sweep_section(summary: Summary, folder: Path) -> ReportSection:
     """Return what to say of a sweep, given the content of `sweep.json` and its folder."""
-    text = read_bytes(folder / "sweep.csv").decode("utf-8-sig")
+    text = read_bytes(folder / "sweep.csv").decode("utf-8-sig")  # drops any byte order mark
     rows = list(csv.DictReader(io.StringIO(text, newline="")))
     keys = summary["varied"]
+    # The names of the numeric results that differ between points, with the most telling first.
     results = moving_columns([_parse_row(row) for row in rows], keys)
     shown_results = results[:_MAX_RESULTS]
-    shown_rows = rows[:: math.ceil(len(rows) / _MAX_ROWS)]
+    stride = math.ceil(len(rows) / _MAX_ROWS)
+    shown_rows = rows[::stride]
 
+    # As in ["2 failed", "1 not converged"]. The summary has a count for each status.
     failures = [
         f"{summary[status]:,} {status.replace('_', ' ')}"
         for status in ("failed", "not_converged")

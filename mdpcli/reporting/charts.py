@@ -2,7 +2,8 @@
 
 A chart is one figure. It has panels, and a panel has lines or a surface. Coordinates are arrays of
 numbers or of strings, in which NaN or an empty string leaves a gap. Any text in a panel may be a
-`labels.Phrase`, so that the user's labels can replace the names in it.
+`labels.Phrase`: a string that remembers which of its words are names in the model, so that the
+user's `output.labels` can replace those words.
 """
 
 from collections.abc import Sequence
@@ -29,9 +30,11 @@ class Line:
 
     x: Array
     y: Array
-    label: str = ""  # for the legend, which leaves out a line that has none
+    label: str = ""  # the text in the legend; if it is empty, the line is not in the legend
     style: Style = "line"
-    shade: float | None = None  # its place, from 0 to 1, among lines that form a sequence
+    # For lines that form a sequence, such as one for each date: 0 for the first line and 1 for the
+    # last. It picks the colour from a gradient. If it is None, the line gets an ordinary colour.
+    shade: float | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     legend_outside: bool = False
-    is_path: bool = False  # a simulated path, whose first point is never cropped as an outlier
+    # Whether this shows a simulated path. In other panels, a curve's first point is left out of
+    # view if it lies far below all the other points.
+    is_path: bool = False
 
 
 @dataclass(frozen=True)

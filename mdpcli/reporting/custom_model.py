@@ -2,6 +2,11 @@
 
 An action is either a *choice* among named options, or an *amount*. Whole numbers that stand for
 options, such as occupations 1 to 3, are called *codes*, and are treated like names.
+
+A *definition* is a named formula under the model's key `define`. A *series* is any quantity with an
+entry at each state, such as an action or a definition. The *main axis* is the state or shock that
+charts run along by default. A `Program` is the compiled model. Its formulas are trees of nodes, and
+a node whose `op` is "name" stands for the variable or parameter that its `value` names.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,17 +43,24 @@ _MAX_PATHS = 8
 
 
 def moved_states(program: Program) -> dict[str, str]:
-    """Map each action that is nothing but the next value of a numeric state to that state."""
+    """Map each action that is itself the next value of a numeric state to that state's name.
+
+    For example, `next: {wealth: saving}` gives {"saving": "wealth"}.
+    """
     actions = {axis.name for axis in program.action_axes}
     return {
-        move.value: state.name
-        for state, move in zip(program.states, program.moves, strict=True)
-        if move.op == "name" and move.value in actions and state.is_numeric
+        next_value.value: state.name
+        for state, next_value in zip(program.states, program.moves, strict=True)
+        if next_value.op == "name" and next_value.value in actions and state.is_numeric
     }
 
 
 def codes_in(program: Program) -> frozenset[str]:
-    """Return the axes and actions that are codes: formulas only test them for equality."""
+    """Return the names of the axes and actions that are codes.
+
+    Every variable with a few whole values starts as a candidate. It is ruled out if a formula does
+    anything with it other than test it for equality.
+    """
     axes = (*program.space.axes, *program.action_axes)
     codes = {axis.name for axis in axes if _could_be_code(axis)}
     if not codes:
@@ -59,16 +71,18 @@ def codes_in(program: Program) -> frozenset[str]:
         formulas.append(program.discount)
     # Sets of variables that are equated with each other, and so are of the same kind.
     equated = [{action, state} for action, state in moved_states(program).items()]
-    for node in in_order(*formulas):
+    variables = program.sizes.keys()  # the names of the states, shocks, actions and noises
+    for node in in_order(*formulas):  # every node of every formula
         names = {argument.value for argument in node.args if argument.op == "name"}
         has_plain_arguments = all(argument.op in ("name", "number") for argument in node.args)
         is_equality_test = node.op in ("==", "!=") and has_plain_arguments
         if not is_equality_test:
             codes -= names
-        elif all(name in program.sizes for name in names):  # none of them is a parameter
+        elif all(name in variables for name in names):  # no parameter is being compared
             equated.append(names)
 
-    # What is equated with an amount is an amount too. Each pass follows one more link of a chain.
+    # A variable that is equated with an amount is an amount too. With a == b and b == c, ruling
+    # out c rules out b and then a, so there are as many passes as there are equations.
     for _ in range(len(equated)):
         for names in equated:
             if not names <= codes:
@@ -77,7 +91,10 @@ def codes_in(program: Program) -> frozenset[str]:
 
 
 def _could_be_code(axis: Axis) -> bool:
-    """Return whether an axis has a few whole numbers. Of 0 and 1 alone, the mean says all."""
+    """Return whether an axis has a few whole numbers, of which the largest is above 1.
+
+    A variable that is 0 or 1 stays a number, because its mean already is the share of ones.
+    """
     is_whole = axis.values.dtype.kind == "i"
     return bool(is_whole and len(axis.values) <= MAX_REGIONS and axis.values.max() > 1)
 
@@ -86,6 +103,7 @@ def findings(solution: SolutionView, along: str) -> Findings:
     """Describe the policy, mainly along the axis `along`, and give the value at the start."""
     main = solution.space[along]
     actions = solution.primitives.action_components
+    # `label_order` lists the options of a choice, and is empty for an amount.
     choices = [name for name in actions if solution.primitives.label_order(name)]
     amounts = [name for name in actions if name not in choices]
 
@@ -103,8 +121,8 @@ def findings(solution: SolutionView, along: str) -> Findings:
 
 
 def _actions_at_middle(solution: SolutionView, main: Axis) -> dict[str, object]:
-    """Return each action at the state in the middle of every axis, by the key that reports it."""
-    indices = []
+    """Return the actions taken at the middle state, as in {"saving_at_middle": 1.5}."""
+    indices = []  # for each axis, an array with the one index of that state
     for axis in solution.space.axes:
         index = len(axis.values) // 2 if axis is main else slices.middle_index(axis)
         indices.append(np.array([index]))
@@ -135,6 +153,7 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
     panels = [policy_panel]
     moved_state = solution.primitives.moved_states.get(name)
     if moved_state and runs_along(policy_panel, moved_state):
+        # This adds a panel of (next value - current value) if the policy is near the 45° line.
         panels += change_panels(policy_panel)
     options = solution.primitives.label_order(name)
     if solution.probabilities is not None and 0 < len(options) <= MAX_LINES:
@@ -145,7 +164,8 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
 def _probability_panel(solution: SolutionView, probabilities: Array, name: str, main: str) -> Panel:
     """Return a panel with the probability of each option of a choice, under taste shocks.
 
-    `probabilities` is shaped by the axes, and then by the combinations of all the actions.
+    `probabilities` has shape (*space.shape, combinations), where a combination has one value for
+    each of the model's actions.
     """
     space = solution.space
     axis = space[main]
@@ -161,7 +181,10 @@ def _probability_panel(solution: SolutionView, probabilities: Array, name: str, 
 
 
 def _definitions_to_show(solution: SolutionView) -> list[str]:
-    """Return the definitions that repeat no other series. Constant ones are a last resort."""
+    """Return the names of the definitions that equal no action and no earlier definition.
+
+    Definitions that are the same at every state are left out, unless there are no others.
+    """
     series = solution.series
     actions = solution.primitives.action_components
     definitions = {name: values for name, values in series.items() if name not in actions}
@@ -184,9 +207,11 @@ def _distinct_names(series: Mapping[str, Array], already_shown: Sequence[Array] 
 def simulation_charts(simulation: SimulationView, states: Sequence[str]) -> list[Chart]:
     """Return the paths of `states`, the actions and the definitions, and states' distributions."""
     primitives = simulation.primitives
+    # `repeats` names the series that only repeat another one, as next wealth repeats wealth.
     skipped = {*primitives.space.names, *primitives.repeats, "reward"} - set(states)
     paths = {name: path for name, path in simulation.path.items() if name not in skipped}
+    path_names = _distinct_names(paths)[:_MAX_PATHS]
     return [
-        simulation_plots.path_chart(simulation, *_distinct_names(paths)[:_MAX_PATHS]),
+        simulation_plots.path_chart(simulation, *path_names),
         simulation_plots.distribution_chart(simulation, *states[:PANELS_PER_FIGURE]),
     ]

@@ -1,7 +1,17 @@
 """Describes the policy of a custom model in sentences, knowing nothing of its economics.
 
-An action is either a *choice* among named options, or an *amount*. `policy_rules` says what a rule
-is. `main` is always the axis that is described by default.
+The terms used here:
+
+- An action is either a *choice* among named *options*, or an *amount*, which is a number.
+- A *rule* is the text that says what is chosen along one axis, such as "stay for wealth up to 2,
+  and leave from 3". It has a clause for each *stretch*, a run of neighbouring points at which the
+  same thing is chosen. `describe_rule` returns None if there are more than `MAX_STRETCHES`.
+- An axis that a sentence does not run along is *held* at one point.
+- A *dead end* is a state at which no action is sure to keep later actions feasible. There,
+  `solution.policy` is -1 in place of the index of an action. A model in which every state is a dead
+  end is refused before it is solved.
+- `main` is the axis that is described by default.
+- An array called `choices` holds an index into a list of options for each point, or `DEAD_END`.
 """
 
 from collections.abc import Sequence
@@ -28,15 +38,21 @@ _MAX_ITEMS = 6
 # If a choice depends on more axes than this, a slice over two of them would say little.
 _MAX_AXES_FOR_RULES = 4
 
+# The classes that `_sign_classes` puts numbers in. They are indices into a list of three options.
+_NEGATIVE, _ZERO, _POSITIVE = 0, 1, 2
+
 
 def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     """Say where each option of a choice is taken, over the one or two axes that matter most."""
     space = solution.space
     options, choices = _choices_by_state(solution, name)
+    # As in "the best job is", or under taste shocks, "the likeliest job is".
     subject = f"the {solution.action_adjective} {solution.label_of(name)} is"
     if choices.min() == choices.max():
-        return [_sentence(f"{subject} always {options[choices.flat[0]]}")]
+        only_option = options[choices.flat[0]]
+        return [_sentence(f"{subject} always {only_option}")]
 
+    # The axes that the choice depends on, sorted so that those most worth describing come first.
     axes = varying_axes(space, choices) or [main]
     if len(axes) == 1:
         (along,) = axes
@@ -49,31 +65,39 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     along, second, *held_axes = axes
     held_points = describe_held_axes(solution, held_axes)
     plane = slice_plane(space, choices, along.name, second.name, solution.held_indices)
+    # Each rule runs along the first axis, and comes with the points of the second where it applies.
+    rules = describe_rules_over_plane(along, second, plane, options, solution.labels)
     return [
-        _sentence(f"{subject} {rule}", [place, *held_points])
-        for place, rule in describe_rules_over_plane(along, second, plane, options, solution.labels)
+        _sentence(f"{subject} {rule}", points=[second_points, *held_points])
+        for second_points, rule in rules
     ]
 
 
 def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Array]:
     """Return a choice's options, and the index of the one taken at each state, or `DEAD_END`."""
+    # The policy picks a combination, which has one value for each of the model's actions.
+    # `components[name]` holds the value of the action `name` in each combination.
     components = solution.primitives.action_components
-    # The policy picks one combination of all the actions, and each combination has one option.
     names, option_of_combination = np.unique(components[name], return_inverse=True)
     if solution.probabilities is not None and len(components) > 1:
-        # The likeliest option need not be the one in the likeliest combination.
+        # Under taste shocks, the likeliest option need not be part of the likeliest combination.
+        # So add up the probabilities of all the combinations that have each option.
         has_option = option_of_combination[:, None] == np.arange(len(names))
-        choices = (solution.probabilities @ has_option).argmax(axis=-1).astype(np.int32)
+        option_probabilities = solution.probabilities @ has_option
+        choices = option_probabilities.argmax(axis=-1).astype(np.int32)
     else:
         choices = option_of_combination.astype(np.int32)[solution.policy]
-    choices[solution.policy < 0] = DEAD_END
+    choices[solution.policy < 0] = DEAD_END  # either branch left a meaningless index there
     return [solution.label_of(str(option)) for option in names], choices
 
 
 def _shares_at_start(solution: SolutionView, choices: Array, options: Sequence[str]) -> str:
-    """List the commonest options where simulations start, as in "go for 70.0% and stay for ..."."""
+    """List the commonest options where simulations start, as in "go for 70.0% and stay for 30.0%".
+
+    An initial distribution never includes a dead end, so no choice at the start is `DEAD_END`.
+    """
     choices_at_start, probabilities = solution.at_initial_states(choices)
-    shares = np.bincount(choices_at_start, probabilities, len(options))
+    shares = np.bincount(choices_at_start, weights=probabilities, minlength=len(options))
     commonest = np.argsort(-shares, kind="stable")[:_MAX_ITEMS]
     return format_list([f"{options[k]} for {shares[k]:.1%}" for k in commonest if shares[k]])
 
@@ -81,25 +105,33 @@ def _shares_at_start(solution: SolutionView, choices: Array, options: Sequence[s
 def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None:
     """Say where an amount changes in kind, such as where a state stops rising or an order is 0.
 
-    Return None if it never does, or does so too often.
+    Return None if there is no such change, or if there are too many changes for one sentence.
     """
     space = solution.space
-    moved_state = solution.primitives.moved_states.get(
-        name
-    )  # the state of which this is the next value
+    # If this action is simply the next value of a state, this is the name of that state.
+    moved_state = solution.primitives.moved_states.get(name)
     along = space[moved_state] if moved_state else main
     if not along.is_numeric:
         return None
     policy = slice_along(space, solution.policy, along.name, solution.held_indices)
-    amounts = remove_rounding_noise(solution.primitives.action_components[name][policy])
+    is_dead = policy < 0
+    amount_of_combination = solution.primitives.action_components[name]
+    # At a dead end, the index -1 picks the last amount as a placeholder. It is never reported,
+    # because both functions below put `DEAD_END` wherever `is_dead` is true.
+    amounts = remove_rounding_noise(amount_of_combination[policy])
     if moved_state:
-        statement = _describe_direction(solution, along, amounts, is_dead=policy < 0)
+        statement = _describe_direction(solution, along, amounts, is_dead)
     else:
-        statement = _describe_levels(solution, name, along, amounts, is_dead=policy < 0)
+        statement = _describe_amounts_taken(solution, name, along, amounts, is_dead)
     if statement is None:
         return None
     other_axes = [axis for axis in space.axes if axis is not along]
     return _sentence(statement, describe_held_axes(solution, other_axes))
+
+
+def _sign_classes(numbers: Array) -> Array:
+    """Return `_NEGATIVE`, `_ZERO` or `_POSITIVE` for each number."""
+    return np.select([numbers < 0, numbers > 0], [_NEGATIVE, _POSITIVE], default=_ZERO)
 
 
 def _describe_direction(
@@ -107,27 +139,32 @@ def _describe_direction(
 ) -> str | None:
     """Say where a state falls, stays and rises. The arrays have an entry for each of its points."""
     options = ["falls", "stays", "rises"]
-    choices = np.sign(remove_rounding_noise(next_values - state.values)) + 1
-    choices = np.where(is_dead, DEAD_END, choices).astype(int)
-    # A state cannot fall from the bottom of its grid, so to stay there marks no threshold.
-    informative = choices[1:] if choices[0] == options.index("stays") else choices
+    changes = remove_rounding_noise(next_values - state.values)
+    choices = np.where(is_dead, DEAD_END, _sign_classes(changes))
+    # A state cannot fall from the bottom of its grid. So "stays at the bottom, and falls everywhere
+    # else" is no real change of direction, and gets no sentence.
+    stays_at_bottom = choices[0] == _ZERO
+    informative = choices[1:] if stays_at_bottom else choices
     if len(np.unique(informative)) < 2:
         return None
     rule = describe_rule(state, choices, options, solution.labels, dead_end="is a dead end")
     return f"under the policy, {solution.label_of(state.name)} {rule}" if rule else None
 
 
-def _describe_levels(
+def _describe_amounts_taken(
     solution: SolutionView, name: str, along: Axis, amounts: Array, is_dead: Array
 ) -> str | None:
-    """Say where an amount takes each of a few levels, or else where it has each sign."""
-    levels = np.unique(amounts)
-    if len(levels) <= MAX_STRETCHES:
-        options = [format_brief(level) for level in levels]
-        choices = np.searchsorted(levels, amounts)
+    """Say where an amount takes each of its values if they are few, or else where it has each sign.
+
+    The arrays have an entry for each point of the axis `along`.
+    """
+    distinct_amounts = np.unique(amounts)
+    if len(distinct_amounts) <= MAX_STRETCHES:
+        options = [format_brief(amount) for amount in distinct_amounts]
+        choices = np.searchsorted(distinct_amounts, amounts)
     else:
         options = ["below 0", "0", "above 0"]
-        choices = np.sign(amounts) + 1
+        choices = _sign_classes(amounts)
     choices = np.where(is_dead, DEAD_END, choices).astype(int)
     if len(np.unique(choices)) < 2:
         return None
@@ -136,7 +173,7 @@ def _describe_levels(
 
 
 def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
-    """Give the series and the value at the two ends and the middle of the main axis."""
+    """Give the actions, definitions and value at the two ends and the middle of the main axis."""
     count = len(main.values)
     samples = sorted({0, count // 2, count - 1})
     indices = []  # for each axis, its index at each sampled state
@@ -144,8 +181,10 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
         if axis is main:
             indices.append(np.array(samples))
         else:
-            indices.append(np.full(len(samples), held_index(axis, solution.held_indices)))
+            index = held_index(axis, solution.held_indices)
+            indices.append(np.full(len(samples), index))
     values = solution.value[tuple(indices)]
+    # `as_shown` turns numbers that stand for options, such as occupations 1 to 3, into text.
     series = {
         name: solution.primitives.as_shown(name, remove_rounding_noise(entries))
         for name, entries in solution.series_at(indices).items()
@@ -154,7 +193,7 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
     sentences = []
     for k, sample in enumerate(samples):
         place = f"{solution.label_of(main.name)} {label_point(main, sample, solution.labels)}"
-        if not np.isfinite(values[k]):
+        if not np.isfinite(values[k]):  # the value is infinite only at a dead end
             sentences.append(f"At {place}: a dead end.")
             continue
         items = [_describe_entry(solution, name, entries[k]) for name, entries in series.items()]
@@ -175,7 +214,7 @@ def _describe_entry(solution: SolutionView, name: str, entry: object) -> str:
 
 
 def _sentence(statement: str, points: Sequence[str] = ()) -> str:
-    """Make a sentence of a statement, led by the points at which it holds, if there are any."""
+    """Return "At income 1, age 3: statement.", or just "Statement." if there are no `points`."""
     if points:
         return f"At {', '.join(points)}: {statement}."
     return f"{statement[0].upper()}{statement[1:]}."

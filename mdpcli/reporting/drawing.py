@@ -27,7 +27,8 @@ from mdpcli.reporting.panel_drawing import draw_panel, printable  # noqa: E402
 
 SCREEN_DPI = 120
 
-# Sizes in inches, chosen by eye.
+# Sizes in inches, chosen by eye. A figure has a sole panel, or a grid of panels, or a stack of
+# panels that stand one above the other.
 _SOLE_PANEL_WIDTH = 6.4
 _SOLE_PANEL_HEIGHT = 4.3
 _GRID_PANEL_WIDTH = 4.8
@@ -41,8 +42,9 @@ _MAX_STACK_HEIGHT = 9.9
 _OUTSIDE_LEGEND_WIDTH = 1.5
 
 _MAX_COLUMNS = 3
-# The characters that fit on one line of a panel's title.
+# The characters that fit on one line of a panel's title, in a figure with one column.
 _WIDE_TITLE_LENGTH = 70
+# The characters that fit on one line of a panel's title, in a figure with several columns.
 _NARROW_TITLE_LENGTH = 46
 
 _STYLE: dict[Any, Any] = {
@@ -60,8 +62,8 @@ _STYLE: dict[Any, Any] = {
     "legend.handlelength": 2.6,
     "lines.linewidth": 1.8,
     "savefig.dpi": 200,
-    "pdf.fonttype": 42,
-    "svg.hashsalt": "mdp",
+    "pdf.fonttype": 42,  # embed fonts as TrueType
+    "svg.hashsalt": "mdp",  # without a fixed salt, an SVG's ids are random
     "text.parse_math": False,  # users' labels are text, dollar signs and all
     "text.usetex": False,
 }
@@ -116,12 +118,13 @@ def font_warnings(charts: Iterable[Chart]) -> list[str]:
 def _style_for(chart: Chart) -> Iterator[None]:
     """Give matplotlib our style and the fonts that a chart needs, for the length of a block."""
     with _DRAWING_LOCK, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # matplotlib warns of a flat range, which is harmless, and of each missing character,
-        # which `font_warnings` reports better.
+        # matplotlib warns of an axis whose two limits are equal, which is harmless. It also warns
+        # of each character that its fonts lack, which `font_warnings` reports better.
         warnings.simplefilter("ignore", UserWarning)
         fonts = choose_fonts(_text_in(chart))
         matplotlib.rcParams["font.family"] = [*matplotlib.rcParams["font.family"], *fonts.fallbacks]
-        if fonts.has_postscript_outlines:  # our usual type 42 is for TrueType outlines
+        if fonts.has_postscript_outlines:
+            # Our usual PDF font type, 42, is for TrueType outlines. Type 3 takes any outlines.
             matplotlib.rcParams["pdf.fonttype"] = 3
         yield
 
@@ -139,7 +142,7 @@ def _text_in(chart: Chart) -> str:
             texts += [panel.surface.label, *panel.surface.regions]
             coordinates += [panel.surface.x, panel.surface.y]
     for values in coordinates:
-        if values.dtype.kind == "U":
+        if values.dtype.kind == "U":  # strings, which are written at the ticks
             texts += values.tolist()
     return printable("".join(texts))
 
@@ -154,6 +157,7 @@ def _draw_figure(chart: Chart, figure_class: type[Figure]) -> Figure:
     for axes, panel in zip(grid, chart.panels, strict=False):
         legend = _legend_entries(panel)
         # A legend that says no more than the one before it would only cover curves.
+        # That is so if its entries are the first entries of the last legend that was drawn.
         needs_legend = legend != last_legend[: len(legend)]
         if needs_legend:
             last_legend = legend
@@ -180,13 +184,15 @@ def _choose_layout(chart: Chart) -> _Layout:
     if chart.stacked:
         height = _STACK_MARGIN + _STACK_PANEL_HEIGHT * count
         height = min(max(height, _MIN_STACK_HEIGHT), _MAX_STACK_HEIGHT)
-        return _Layout(count, 1, _STACK_WIDTH + legend_width, height)
+        return _Layout(rows=count, columns=1, width=_STACK_WIDTH + legend_width, height=height)
     if count == 1:
-        return _Layout(1, 1, _SOLE_PANEL_WIDTH + legend_width, _SOLE_PANEL_HEIGHT)
+        width = _SOLE_PANEL_WIDTH + legend_width
+        return _Layout(rows=1, columns=1, width=width, height=_SOLE_PANEL_HEIGHT)
     columns = 2 if count == 4 else min(count, _MAX_COLUMNS)  # four panels make a square
     rows = math.ceil(count / columns)
     width = _GRID_PANEL_WIDTH * columns + legend_width
-    return _Layout(rows, columns, width, _GRID_MARGIN + _GRID_PANEL_HEIGHT * rows)
+    height = _GRID_MARGIN + _GRID_PANEL_HEIGHT * rows
+    return _Layout(rows, columns, width, height)
 
 
 def _has_outside_legend(panel: Panel) -> bool:

@@ -3,6 +3,9 @@
 The default font has Latin, Greek and Cyrillic letters, but draws Japanese, say, as boxes. Given a
 list of font families, matplotlib takes each character from the first family that has it. This
 module makes that list. The families that it adds to the user's own are called fallbacks.
+
+A *collection* is one file, usually a .ttc, that holds several fonts, which are called its *faces*.
+A font stores the shapes of its characters as *outlines*, in the TrueType or the PostScript format.
 """
 
 import struct
@@ -20,7 +23,12 @@ from matplotlib.ft2font import FT2Font
 # FreeType raises RuntimeError for a damaged font. matplotlib raises a subclass of it for a font
 # of bitmaps, and ValueError for a family that it cannot find.
 _UNUSABLE_FONT_ERRORS = (OSError, RuntimeError, ValueError)
+# The weight of ordinary text, on the scale where bold is 700.
 _REGULAR_WEIGHT = 400
+# The first four bytes of a collection.
+_COLLECTION_TAG = b"ttcf"
+# The first four bytes of a font with PostScript outlines.
+_POSTSCRIPT_TAG = b"OTTO"
 # Enough to recognise the script and the words, while the warning stays short.
 _MAX_CHARACTERS_NAMED = 12
 
@@ -30,7 +38,7 @@ class FontChoice(NamedTuple):
 
     fallbacks: tuple[str, ...] = ()  # the families to try after the user's own, in order
     missing: frozenset[str] = frozenset()  # the characters that no installed font has
-    has_postscript_outlines: bool = False  # whether a fallback has these, and not TrueType ones
+    has_postscript_outlines: bool = False  # whether any of the fallbacks has such outlines
 
 
 class _InstalledFont(NamedTuple):
@@ -100,17 +108,18 @@ def _unlikeness_to_default(entry: font_manager.FontEntry) -> tuple[bool, int, bo
     Among the faces of a collection it prefers the first, which every matplotlib can read.
     """
     is_slanted = entry.style != "normal"
+    # A weight is either a word, such as "bold", or a number.
     weight = font_manager.weight_dict.get(str(entry.weight)) or int(entry.weight)
     words = entry.name.lower()
     is_sans_serif = ("sans" in words or "gothic" in words) and "mono" not in words
-    face = getattr(entry, "index", 0)
+    face = getattr(entry, "index", 0)  # older versions of matplotlib do not number the faces
     return is_slanted, abs(weight - _REGULAR_WEIGHT), not is_sans_serif, face, entry.name
 
 
 @lru_cache(maxsize=64)  # a search may open every font, and a command's figures share their words
 def _find_fallbacks(characters: frozenset[str], fonts: tuple[_InstalledFont, ...]) -> FontChoice:
     """Choose few families that have the characters, so that a word is seldom in mixed fonts."""
-    drawn_by: dict[str, set[str]] = {}
+    drawn_by: dict[str, set[str]] = {}  # for each useful family, the characters that it can draw
     for font in fonts:
         if font.family in drawn_by or not _drawn_by_file(font.file, characters):
             continue
@@ -121,7 +130,8 @@ def _find_fallbacks(characters: frozenset[str], fonts: tuple[_InstalledFont, ...
 
     fallbacks = []
     missing = characters
-    for family in sorted(drawn_by, key=lambda family: -len(drawn_by[family])):
+    most_characters_first = sorted(drawn_by, key=lambda family: -len(drawn_by[family]))
+    for family in most_characters_first:
         if drawn_by[family] & missing:
             fallbacks.append(family)
             missing -= drawn_by[family]
@@ -169,9 +179,10 @@ def _has_postscript_outlines(file: str) -> bool:
     """Return whether a font, or the first of a collection, has the tag of PostScript outlines."""
     with Path(file).open("rb") as stream:
         tag = stream.read(4)
-        if tag == b"ttcf":  # a collection, whose header gives the first font's offset at byte 12
+        if tag == _COLLECTION_TAG:
+            # At byte 12, the header gives the first font's offset as a big-endian 32-bit integer.
             stream.seek(12)
             (offset,) = struct.unpack(">I", stream.read(4))
             stream.seek(offset)
             tag = stream.read(4)
-    return tag == b"OTTO"
+    return tag == _POSTSCRIPT_TAG

@@ -7,13 +7,15 @@ import numpy as np
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 
-# Relative to the numbers around it, a number below this is taken for a zero with rounding error.
-# It is a rule of thumb, which allows for a few thousand roundings.
+# An array's entry is taken for zero if its size is below this times max(1, the median size of the
+# entries). This is a rule of thumb, which allows for a few thousand roundings.
 _ROUNDING_NOISE = 1e-12
-# The same for a grid point, which takes few operations to compute, relative to the grid's spacing.
+# A grid point is written as 0 if its size is at most this times the gap to its nearest neighbour.
+# This is stricter than `_ROUNDING_NOISE`, because a grid point takes few operations to compute.
 _GRID_NOISE = 1e-13
 # About this many entries are enough to judge the typical size of an array's numbers.
 _SAMPLE_SIZE = 1000
+# This many significant digits tell any two floats apart.
 _DIGITS_IN_A_FLOAT = 17
 
 
@@ -22,7 +24,7 @@ def format_brief(value: object) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
     size = abs(float(value))
-    if 999.5 <= size < 1e4:
+    if 999.5 <= size < 1e4:  # from 999.5 up, three digits would give "1e+03"
         return f"{value:,.5g}"
     if 1e4 <= size < 1e9:
         return f"{value:,.0f}"
@@ -39,6 +41,7 @@ def format_point(axis: Axis, index: int) -> str:
     gap = min(gaps, default=abs(value))
     if abs(value) <= _GRID_NOISE * gap:
         return "0"
+    # Start from three digits, and add digits until the text is nearer to this point than to others.
     text = format_brief(value)
     for digits in range(4, _DIGITS_IN_A_FLOAT + 1):
         error = abs(float(text.replace(",", "")) - value)
@@ -70,7 +73,8 @@ def remove_rounding_noise(values: Array) -> Array:
     if values.dtype.kind != "f":
         return values
     sizes = np.abs(values)
-    sample = sizes.flat[:: 1 + sizes.size // _SAMPLE_SIZE]
+    stride = 1 + sizes.size // _SAMPLE_SIZE
+    sample = sizes.flat[::stride]
     sample = np.sort(sample[np.isfinite(sample)])
-    typical_size = sample[len(sample) // 2] if len(sample) else 0
-    return np.where(sizes < _ROUNDING_NOISE * max(1, typical_size), 0.0, values)
+    median_size = sample[len(sample) // 2] if len(sample) else 0
+    return np.where(sizes < _ROUNDING_NOISE * max(1, median_size), 0.0, values)

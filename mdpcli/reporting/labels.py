@@ -26,9 +26,9 @@ from mdpcli.reporting.charts import Chart, Line, Panel, Surface
 
 Labels = Mapping[str, str]  # the label of each name that has one
 
-# Under the average criterion, values are known only up to a constant, and are called so.
+# What the value is called under the long-run average criterion, where only its differences matter.
 RELATIVE_VALUE_NOUNS = ("relative value", "relative cost")
-# What a chart may call the value and the reward. A label for either covers its synonyms too.
+# Other words that a chart may use for "value" and "reward". The user's label replaces these too.
 _SYNONYMS = {"value": ("expected cost", *RELATIVE_VALUE_NOUNS), "reward": ("cost",)}
 # The statistics that end the keys of results, as in `wealth_mean`.
 _STATISTICS = ("mean", "sd", "median", "gini")
@@ -37,8 +37,9 @@ _STATISTICS = ("mean", "sd", "median", "gini")
 class Name(str):
     """A name that a label may replace.
 
-    If it has no label, `fallback` is labelled in its place. That is the same text as a phrase,
-    for a name that is derived from another, as "next wealth" is.
+    A name that is derived from another name has a `fallback`, which is used if the user gave no
+    label for the whole name. For "next wealth" it is `Phrase("next ", Name("wealth"))`, so the
+    label {wealth: Assets} gives "next Assets".
     """
 
     fallback: str | None
@@ -79,10 +80,10 @@ def name_in_words(key: str) -> str:
     text = key.replace("_", " ")
     series, _, statistic = key.rpartition("_")
     if series and statistic in _STATISTICS:
-        return Name(text, Phrase(name_in_words(series), " ", Name(statistic)))
+        return Name(text, fallback=Phrase(name_in_words(series), " ", Name(statistic)))
     prefix, _, state = key.partition("_")
     if prefix == "next" and state:
-        return Name(text, Phrase("next ", name_in_words(state)))
+        return Name(text, fallback=Phrase("next ", name_in_words(state)))
     return Name(text)
 
 
@@ -115,7 +116,7 @@ def text_from_json(data: Any) -> str:
     if isinstance(data, list):
         return Phrase(*map(text_from_json, data))
     if isinstance(data, dict):
-        return Name(data["name"], text_from_json(data["fallback"]))
+        return Name(data["name"], fallback=text_from_json(data["fallback"]))
     return str(data)
 
 
@@ -128,7 +129,10 @@ def label_chart(chart: Chart, labels: Labels) -> Chart:
 
 
 def _with_chart_spellings(labels: Labels) -> Labels:
-    """Add the other ways in which charts write each name. A label for the exact name wins."""
+    """Add the other ways in which charts write each name, such as "net worth" for `net_worth`.
+
+    If the user gave a label for such a spelling itself, that label is kept.
+    """
     spellings = {}
     for name, label in labels.items():
         for spelling in (name_in_words(name), *_SYNONYMS.get(name, ())):
@@ -171,4 +175,5 @@ def _label_values(values: Array, labels: Labels) -> Array:
     if values.dtype.kind != "U":
         return values
     names, positions = np.unique(values, return_inverse=True)
-    return np.array([labels.get(name, name) for name in names.tolist()], str)[positions]
+    labelled_names = np.array([labels.get(name, name) for name in names.tolist()], dtype=str)
+    return labelled_names[positions]

@@ -13,16 +13,16 @@ from mdpcli.reporting.summaries import ReportSection, Table
 
 MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
 
-# These are all rules of thumb for the layout.
+# The next four are rules of thumb for the layout.
 _MAX_INCHES_IN_COLUMN = 8.5  # a wider figure takes the whole width of the page
-_REM_PER_INCH = 5.2  # a figure is never stretched beyond this scale
+_REM_PER_INCH = 5.2  # a figure's greatest width on the page, in CSS rem for each of its inches
 _MAX_UNWRAPPED_CHARACTERS = 40  # a longer cell of a table is prose, and may wrap
-_MAX_WARNINGS = 50
+_MAX_WARNINGS = 50  # in one section; any more are only counted
 
 _METRES_PER_INCH = 0.0254
 _POINTS_PER_INCH = 72
 _HEADER_BYTES = 1000  # matplotlib states an image's size within this many bytes of its start
-_PNG_WIDTH_OFFSET = 16
+_PNG_WIDTH_OFFSET = 16  # the byte at which a PNG file states its width in pixels
 # Control characters, other than tab and newline, and halves of surrogate pairs.
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
 
@@ -106,7 +106,7 @@ def cell_html(
 def page_html(
     title: str, sections: Sequence[PageSection], configs: Sequence[tuple[str, str]], footer: str
 ) -> str:
-    """Return a whole page. `configs` holds a heading and a text for each config, shown last."""
+    """Return a whole page. `configs` holds (heading, YAML text) pairs, which are shown last."""
     blocks = [(heading, _section_html(text, images)) for heading, text, images in sections]
     blocks += [(heading, f"<pre>{_escape(config)}</pre>") for heading, config in configs]
     links = ""
@@ -120,20 +120,20 @@ def page_html(
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{_escape_plainly(title)}</title><style>{_PAGE_STYLE}{_STYLE}</style></head>\n"
         f'<body><main class="mdp"><h1>{_escape(title)}</h1><nav>{links}</nav>\n{body}'
-        f"{_paragraphs([footer], 'note')}</main></body></html>\n"
+        f"{_paragraphs([footer], css_class='note')}</main></body></html>\n"
     )
 
 
 def _section_html(section: ReportSection, images: Sequence[Image]) -> str:
     """Return the HTML of one result, without a heading."""
-    parts = [_paragraphs([section.get("about")], "about")]
+    parts = [_paragraphs([section.get("about")], css_class="about")]
     answer = _paragraphs(section.get("answer") or ())
     if answer:
         parts.append(f'<div class="answer">{answer}</div>')
     parts.append(_verdict_html(section))
     parts.append(_warnings_html(section.get("warnings") or ()))
     parts += [_table_html(table) for table in section.get("tables") or ()]
-    parts.append(_paragraphs(section.get("notes") or (), "note"))
+    parts.append(_paragraphs(section.get("notes") or (), css_class="note"))
     if images:
         figures = "".join(_image_html(image) for image in images)
         parts.append(f'<div class="figures">{figures}</div>')
@@ -144,24 +144,24 @@ def _section_html(section: ReportSection, images: Sequence[Image]) -> str:
 
 
 def _verdict_html(section: ReportSection) -> str:
-    """Return the verdict, made to stand out if the result did not converge."""
+    """Return the sentence on the result's accuracy, made to stand out if it did not converge."""
     verdict = section.get("verdict") or ""
     if section.get("converged", True):
         return _paragraphs([verdict])
     if not verdict.startswith("Not converged"):
         verdict = f"Not converged. {verdict}"
-    return _paragraphs([verdict], "warning failed")
+    return _paragraphs([verdict], css_class="warning failed")
 
 
 def _warnings_html(warnings: Sequence[str]) -> str:
     shown = list(warnings[:_MAX_WARNINGS])
     if len(warnings) > _MAX_WARNINGS:
         shown.append(f"and {len(warnings) - _MAX_WARNINGS:,} more")
-    return _paragraphs([f"Warning: {warning}" for warning in shown], "warning")
+    return _paragraphs([f"Warning: {warning}" for warning in shown], css_class="warning")
 
 
 def _table_html(table: Table) -> str:
-    caption = _paragraphs([table.get("title")], "caption")
+    caption = _paragraphs([table.get("title")], css_class="caption")
     head = "".join(f'<th scope="col">{_escape(heading)}</th>' for heading in table["headings"])
     body = "".join(_row_html(row) for row in table["rows"])
     return (
@@ -182,8 +182,9 @@ def _row_html(row: Sequence[object]) -> str:
 def _image_html(image: Image) -> str:
     """Return an element that holds the image's content, so that the page needs no other file."""
     stem, _, extension = image.file.rpartition(".")
-    source = f"data:{MEDIA_TYPES[extension]};base64,{base64.b64encode(image.content).decode()}"
-    if extension == "pdf":  # no browser shows one as an image
+    encoded_content = base64.b64encode(image.content).decode()
+    source = f"data:{MEDIA_TYPES[extension]};base64,{encoded_content}"
+    if extension == "pdf":  # a PDF cannot go in an <img>, so offer it as a download
         name = _escape_plainly(image.file)
         return f'<p><a download="{name}" href="{source}">{name}</a></p>'
     description = _escape_plainly(image.title or stem.replace("_", " "))
@@ -197,7 +198,7 @@ def _width_in_inches(content: bytes) -> float:
     """Return the width of a PNG or an SVG as matplotlib writes them, or 0 if it is not stated."""
     header = content[:_HEADER_BYTES]
     if header.startswith(b"\x89PNG"):
-        # The chunk `pHYs` starts with the pixels per metre, in four bytes.
+        # The chunk `pHYs` starts with the pixels per metre, as a big-endian 32-bit integer (">I").
         _, _, resolution_chunk = header.partition(b"pHYs")
         if len(resolution_chunk) < 4:
             return 0.0
@@ -215,7 +216,10 @@ def _paragraphs(texts: Iterable[object], css_class: str = "") -> str:
 
 
 def _escape(text: object) -> str:
-    """Escape text, and set its dollar signs apart, as notebooks typeset what is between two."""
+    """Escape text for HTML, and put each dollar sign in a <span> of its own.
+
+    A notebook would otherwise typeset the text between two dollar signs as mathematics.
+    """
     return _escape_plainly(text).replace("$", "<span>$</span>")
 
 

@@ -1,6 +1,9 @@
 """Draws one panel of a chart on matplotlib's axes: its lines or its map, its ticks and its legend.
 
 Lines differ by dash as well as by colour, for print and for colour-blind readers.
+
+A *map* shows a quantity over two axes by colour, with a *cell* for each pair of points. Coordinates
+are arrays of numbers, or of *names*, which are strings and have the dtype kind "U".
 """
 
 import re
@@ -26,29 +29,34 @@ _BAND_COLOUR = "#56B4E9"
 _AREA_COLOURS = (
     "#4477AA", "#EEDD88", "#CC6677", "#AADDEE", "#117733", "#BBBB55", "#882255", "#CCCCCC",
 )  # fmt: skip
+# A solid line, and then matplotlib's dash patterns: (offset, (length drawn, length skipped, ...)).
 _DASHES = "-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2, 1)), (0, (8, 2))
 _MARKERS = "o", "s", "^", "D", "v"
 _REFERENCE_LOOK = {"color": "0.15", "linestyle": (0, (1, 1.6)), "linewidth": 1.2, "zorder": 3}
-_LIGHTEST_SHADE = 0.88  # the colour map's yellow end is hard to see on white
+# Shaded lines use only this share of the colour map, because its yellow end is hard to see.
+_LIGHTEST_SHADE = 0.88
 _LEGEND_OUTSIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 
-# More points than these would take longer to draw, and would hardly be seen.
+# A line is thinned to this many points. More would take longer to draw, and hardly be seen.
 _MAX_POINTS_ON_LINE = 4000
+# A map is thinned to at most this many cells along each axis, for the same reason.
 _MAX_CELLS_ACROSS = 600
 
 # The rest are rules of thumb for what stays readable.
 _MAX_NAMES_SHOWN = 20  # on an axis, or in the legend of a map
-_MAX_NAME_LENGTH = 24  # on an axis
-_MAX_UPRIGHT_CHARACTERS = 45  # in all the names along an x axis; more are slanted
-_MAX_NAMES_WITH_MARGIN = 6  # so few names get half a step of room at each end of the axis
-_MAX_TICKED_CELLS = 10  # a map with so few cells across gets a tick at each
-_MAX_LEGEND_ENTRIES_INSIDE = 6
-_MIN_POINTS_FOR_SMALL_MARKERS = 40
+_MAX_NAME_LENGTH = 24  # a longer name on an axis is cut short
+_MAX_UPRIGHT_CHARACTERS = 45  # if the names on an x axis have more in total, they are slanted
+_MAX_NAMES_WITH_MARGIN = 6  # an axis with at most this many gets half a step of room at each end
+_MAX_TICKED_CELLS = 10  # a map with at most this many cells along an axis gets a tick at each
+_MAX_LEGEND_ENTRIES_INSIDE = 6  # a longer legend goes beside the panel
+_MIN_POINTS_FOR_SMALL_MARKERS = 40  # a line with fewer points gets large markers
 _MAX_SEPARATED_BARS = 60  # more bars than this touch each other
-_MIN_BARS_ACROSS = 20  # a bar at a real number is at most the axis's range over this
+_MIN_BARS_ACROSS = 20  # where x holds floats, a bar's width is at most (range of x) / this
 _MIN_POINTS_TO_CROP = 50  # on a coarser grid, the first point is too much of the curve to lose
-_MIN_SHARE_OF_EACH_SIGN = 0.1  # of a map's range, for it to be coloured by sign
-_MAX_RATIO_FOR_FINE_LOG_TICKS = 1e3  # between the ends of a log axis with ticks at 2 and 5 too
+# A map is coloured by sign if more than this share of its range lies on each side of zero.
+_MIN_SHARE_OF_EACH_SIGN = 0.1
+# A log axis has ticks at 1, 2, 5, 10, ... if high / low is below this, and else at 1, 10, 100, ...
+_MAX_RATIO_FOR_FINE_LOG_TICKS = 1e3
 
 
 def printable(text: object) -> str:
@@ -65,16 +73,20 @@ class _Scale:
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
         self._position_of_name: dict[str, int] = {}
-        self._is_whole = True
-        self._has_ticks = False
+        self._is_whole = True  # whether all the numbers placed so far are whole
+        self._has_ticks = False  # whether `tick_each_cell` has already set the ticks
 
     def place(self, values: Array) -> Array:
-        """Return the position of each value, or NaN for an empty name or an infinite number."""
+        """Return the position of each value, or NaN for an empty name or an infinite number.
+
+        This also records what kind of values they are, for `finish_ticks`.
+        """
         if values.dtype.kind == "U":
             return np.array([self._place_name(name) for name in values.tolist()])
         is_finite = np.isfinite(values)
         if values.dtype.kind not in "iu":
-            # Floats count as whole only if they have gaps, which turn integers into floats.
+            # An array of integers becomes one of floats when NaN is put in it. So floats count as
+            # whole numbers only if some are not finite and none of the others has a fraction.
             has_fractions = (values[is_finite] % 1).any()
             if is_finite.all() or has_fractions:
                 self._is_whole = False
@@ -103,7 +115,8 @@ class _Scale:
 
     def _tick_names(self) -> None:
         count = len(self._position_of_name)
-        names = list(self._position_of_name)[:: 1 + count // _MAX_NAMES_SHOWN]
+        stride = 1 + count // _MAX_NAMES_SHOWN
+        names = list(self._position_of_name)[::stride]
         positions = [self._position_of_name[name] for name in names]
         texts = [printable(_shorten(name)) for name in names]
         is_horizontal = isinstance(self._axis, XAxis)
@@ -132,7 +145,9 @@ def draw_panel(axes: Axes, panel: Panel, title_length: int, with_legend: bool) -
     legend_texts = []
     number = 0  # counts the lines that take a colour of the palette
     for line in panel.lines:
-        artist = _draw_line(axes, line, number, x_scale.place(line.x), y_scale.place(line.y))
+        x = x_scale.place(line.x)
+        y = y_scale.place(line.y)
+        artist = _draw_line(axes, line, number, x, y)
         if line.style not in ("reference", "band"):
             number += 1
         if line.label:
@@ -171,7 +186,7 @@ def _draw_line(axes: Axes, line: Line, number: int, x: Array, y: Array) -> Any:
     if len(x) > _MAX_POINTS_ON_LINE:
         kept = np.linspace(0, len(x) - 1, _MAX_POINTS_ON_LINE).astype(int)
         x = x[kept]
-        y = y[..., kept]
+        y = y[..., kept]  # a band's `y` has two rows
     if line.style == "bars":
         return axes.bar(x, y, _bar_width(line, x), color=colour)
     if line.style == "band":
@@ -182,12 +197,14 @@ def _draw_line(axes: Axes, line: Line, number: int, x: Array, y: Array) -> Any:
 
 
 def _bar_width(line: Line, x: Array) -> float:
+    """Return a width at which bars at the positions `x` do not overlap."""
     gaps = np.diff(np.unique(x))
     width = float(gaps.min()) if len(gaps) else 1.0
     if len(x) <= _MAX_SEPARATED_BARS:
-        width *= 0.85
+        width *= 0.85  # leave some space between the bars
     if line.x.dtype.kind == "f" and len(gaps):  # a wide bar would suggest a range of values
-        width = min(width, gaps.sum() / _MIN_BARS_ACROSS)
+        x_range = gaps.sum()
+        width = min(width, x_range / _MIN_BARS_ACROSS)
     return width
 
 
@@ -235,10 +252,11 @@ def _crop_first_point(axes: Axes, panel: Panel) -> None:
         return
     lowest_first_point = min(curve[0] for curve in curves)
     rest = np.concatenate([curve[1:] for curve in curves])
-    span = rest.max() - rest.min()
+    range_of_rest = rest.max() - rest.min()
     drop = rest.min() - lowest_first_point
-    if drop > span > 0:
-        axes.set_ylim(rest.min() - 0.1 * span, rest.max() + 0.05 * span)
+    if drop > range_of_rest > 0:
+        # Show the rest, with a small margin below and above.
+        axes.set_ylim(rest.min() - 0.1 * range_of_rest, rest.max() + 0.05 * range_of_rest)
 
 
 def _set_log_ticks(axis: Axis) -> None:
@@ -277,10 +295,12 @@ def _draw_surface(axes: Axes, surface: Surface, x_scale: _Scale, y_scale: _Scale
 
 def _cells_to_draw(positions: Array) -> Array:
     """Return the indices of a map's cells along one axis, in increasing order, thinned if many."""
-    return np.argsort(positions)[:: 1 + len(positions) // _MAX_CELLS_ACROSS]
+    stride = 1 + len(positions) // _MAX_CELLS_ACROSS
+    return np.argsort(positions)[::stride]
 
 
 def _has_contours(z: np.ma.MaskedArray) -> bool:
+    """Return whether `z` has two or more rows and columns, and unmasked entries that differ."""
     return bool(min(z.shape) > 1 and z.count() > 0 and z.max() > z.min())
 
 
@@ -291,8 +311,10 @@ def _draw_regions(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.Mas
         colours = ListedColormap(_AREA_COLOURS[:count])
     else:
         colours = ListedColormap(matplotlib.colormaps["turbo"](np.linspace(0, 1, count)))
+    # `z` holds the index of each cell's region. These limits give index k the k-th colour.
     axes.pcolormesh(x, y, z, cmap=colours, vmin=-0.5, vmax=count - 0.5, rasterized=True)
-    indices = np.unique(z.compressed()).astype(int).tolist()[:_MAX_NAMES_SHOWN]
+    occurring_regions = np.unique(z.compressed()).astype(int)
+    indices = occurring_regions[:_MAX_NAMES_SHOWN].tolist()
     patches: list[Artist] = [Patch(color=colours(index)) for index in indices]
     axes.legend(
         patches,
@@ -306,7 +328,7 @@ def _draw_regions(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.Mas
 
 def _draw_heat_map(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.MaskedArray) -> None:
     """Draw a map of numbers, with a colour bar."""
-    values = z.compressed()
+    values = z.compressed()  # the entries that are not masked
     low = float(values.min()) if len(values) else 0.0
     high = float(values.max()) if len(values) else 0.0
     has_both_signs = min(-low, high) > _MIN_SHARE_OF_EACH_SIGN * (high - low)
@@ -316,5 +338,6 @@ def _draw_heat_map(axes: Axes, surface: Surface, x: Array, y: Array, z: np.ma.Ma
         cells = axes.pcolormesh(x, y, z, rasterized=True, cmap="viridis")
     colour_bar = axes.figure.colorbar(cells, ax=axes)
     colour_bar.set_label(printable(surface.label))
-    if high > low and not (values % 1).any():
+    has_fractions = (values % 1).any()
+    if high > low and not has_fractions:
         colour_bar.locator = MaxNLocator(integer=True)

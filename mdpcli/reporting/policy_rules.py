@@ -1,8 +1,12 @@
-"""Puts a policy into words, as in "slow for waiting up to 2, and fast from 3".
+"""Puts a policy into words, as in "slow for queue up to 2, and fast from 3".
 
 Such a description of a policy along one axis is a *rule*. It names the *option* that is chosen on
 each *stretch*, a run of neighbouring points with the same choice. Throughout, `choices` holds an
-index into `options` for each point, or `DEAD_END`.
+index into `options` for each point. It holds `DEAD_END` at a *dead end*, a state at which no action
+is sure to keep later actions feasible.
+
+An axis that a rule does not run along is *held* at one point. `labels` maps the model's names to
+the words that the user wants printed in their place.
 """
 
 from collections.abc import Collection, Sequence
@@ -24,7 +28,7 @@ NO_OPTION = "none (a dead end)"
 # These are all rules of thumb for what a reader can take in from a sentence.
 MAX_STRETCHES = 5  # in one rule
 _MAX_POINTS_LISTED = 4  # for one option; more are only counted
-_MAX_RULES = 4  # for the places on a second axis
+_MAX_RULES = 4  # for one choice, when its rule differs between the points of a second axis
 
 
 class PlacedRule(NamedTuple):
@@ -51,9 +55,10 @@ def describe_held_axes(solution: SolutionView, held: Collection[Axis]) -> list[s
 
 
 def start_value_sentences(solution: SolutionView) -> list[str]:
-    """Return a sentence on the value where simulations start, or none if there is no such value.
+    """Return a list with one sentence on the value where simulations start.
 
-    A relative value gets none, since it means something only as a difference.
+    The list is empty if the start is not known. It is also empty under the long-run average
+    criterion, where the value is *relative*: only its differences between states mean anything.
     """
     if solution.value_noun in RELATIVE_VALUE_NOUNS or not solution.initial_distribution:
         return []
@@ -61,8 +66,9 @@ def start_value_sentences(solution: SolutionView) -> list[str]:
     if len(values) == 1:
         claim = f"is {solution.format_value(values[0])}"
     elif np.isfinite(values).all():
-        claim = f"averages {solution.format_value(describe(values, probabilities)['mean'])}"
-    else:  # an infinite value decides the mean, whatever its probability
+        mean = describe(values, probabilities)["mean"]
+        claim = f"averages {solution.format_value(mean)}"
+    else:  # an infinite value makes the mean infinite, and the plain sum has that same infinity
         claim = f"averages {solution.format_value(values.sum())}"
     start = apply_labels(solution.initial_distribution.description, solution.labels)
     return [f"Starting from {start}, the {solution.label_of(solution.value_noun)} {claim}."]
@@ -82,13 +88,13 @@ def describe_rule(
         clauses = _clauses_by_stretch(axis, choices, options, labels)
     else:
         clauses = _clauses_by_option(axis, choices, options, labels)
-    return format_list(clauses, ", and ") if clauses else None
+    return format_list(clauses, last_separator=", and ") if clauses else None
 
 
 def _clauses_by_stretch(
     axis: Axis, choices: Array, options: Sequence[str], labels: Labels
 ) -> list[str]:
-    """Return a clause for each stretch of a numeric axis, or none if there are too many."""
+    """Return a clause for each stretch of a numeric axis, or [] if there are too many."""
     order = _increasing_order(axis)
     choices = choices[order]
     stretch_count = 1 + np.count_nonzero(np.diff(choices))
@@ -96,10 +102,12 @@ def _clauses_by_stretch(
         return []
     axis_name = labels.get(axis.name, axis.name)
     clauses = []
+    # `first` and `last` are the positions of a stretch's ends, in increasing order of the axis.
+    # Only the first clause names the axis.
     for first, last in runs_of(choices):
         low = format_point(axis, order[first])
         high = format_point(axis, order[last])
-        if last == 0:
+        if last == 0:  # the first stretch is a single point
             where = f"for {axis_name} {high}"
         elif first == 0:
             where = f"for {axis_name} up to {high}"
@@ -116,7 +124,7 @@ def _clauses_by_stretch(
 def _clauses_by_option(
     axis: Axis, choices: Array, options: Sequence[str], labels: Labels
 ) -> list[str]:
-    """Return a clause for each option chosen on an axis of names, or none if there are too many."""
+    """Return a clause for each option chosen on an axis of names, or [] if there are too many."""
     distinct_choices = np.unique(choices)
     if len(distinct_choices) > MAX_STRETCHES:
         return []
@@ -144,7 +152,8 @@ def describe_rules_over_plane(
     order = _increasing_order(second)
     rules = []
     for first, last in _stretches_to_describe(choices[:, order]):
-        rule = describe_rule(axis, choices[:, order[first]], options, labels)
+        choices_along_axis = choices[:, order[first]]
+        rule = describe_rule(axis, choices_along_axis, options, labels)
         if rule is None:
             continue
         low = label_point(second, order[first], labels)
@@ -155,13 +164,18 @@ def describe_rules_over_plane(
             points = f"{low} and {high}"
         else:
             points = f"{low} to {high}"
-        rules.append(PlacedRule(f"{labels.get(second.name, second.name)} {points}", rule))
+        second_name = labels.get(second.name, second.name)
+        rules.append(PlacedRule(place=f"{second_name} {points}", rule=rule))
     return rules
 
 
 def _stretches_to_describe(choices: Array) -> list[Run]:
-    """Return the runs of equal columns, or if many, those with the first, middle or last column."""
+    """Return the stretches of neighbouring columns that are equal to each other.
+
+    If there are too many, return only those that contain the first, middle or last column.
+    """
     differs_from_previous = (choices[:, 1:] != choices[:, :-1]).any(axis=0)
+    # Number the stretches. The columns A A B B C give [0, 0, 1, 1, 2].
     stretch_of_column = np.append(0, np.cumsum(differs_from_previous))
     stretches = runs_of(stretch_of_column)
     if len(stretches) <= _MAX_RULES:

@@ -2,6 +2,11 @@
 
 A *series* is the value, an action or any other quantity with an entry at each state. Its entries
 are numbers, or the names of the *options* of a discrete choice, such as "stay" and "leave".
+
+A *panel* is one pair of axes in a figure. A *map* shows a series over two axes by colour: a region
+map has a colour for each option, and a heat map has a scale of colours for numbers. An axis that a
+panel does not show is *held* at one point. An array of names has the dtype kind "U", and has an
+empty string at a dead end, where no action is chosen.
 """
 
 from collections.abc import Sequence
@@ -21,9 +26,12 @@ from mdpcli.reporting.panels import DEFAULT_LEVELS, MAX_LINES, curves_panel, dia
 from mdpcli.reporting.policy_rules import MAX_STRETCHES
 
 # These are all rules of thumb for what a reader can take in.
-_MAX_POINTS_FOR_CURVES = 5  # two states with more points than this each make a heat map
+# A series over two states is drawn as a heat map if both states have more points than this.
+_MAX_POINTS_FOR_CURVES = 5
+# A title lists the points at which the chosen option changes, if there are at most this many.
 _MAX_THRESHOLDS_IN_TITLE = 3
-MAX_REGIONS = 12  # that can be told apart by colour
+# This many regions of a map can be told apart by colour.
+MAX_REGIONS = 12
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class PanelRequest:
     y: str | None = None  # the axis that runs up, for a map
     by: str | None = None  # the axis that has a line for some of its points
     levels: int = DEFAULT_LEVELS  # the number of those lines
-    at: slices.HeldAt = field(default_factory=dict)  # where to hold the other axes
+    at: slices.HeldAt = field(default_factory=dict)  # by axis, the index to hold it at
     # For the title: where the caller already held axes, as in "date 3".
     held_points: Sequence[str] = ()
 
@@ -50,12 +58,13 @@ class _ShownAxes(NamedTuple):
 def varying_axes(space: Space, array: Array) -> list[Axis]:
     """Return the axes that an array depends on, in order of how much they deserve to be shown.
 
-    States come before shocks, but the first axis that a curve can run along leads the list.
+    States come before shocks, and otherwise the declared order is kept. Then the first numeric axis
+    with three or more points is moved to the front, because a curve can be drawn along it.
     """
     axes = [
         axis for dimension, axis in enumerate(space.axes) if slices.varies_along(array, dimension)
     ]
-    axes.sort(key=lambda axis: axis.is_shock)
+    axes.sort(key=lambda axis: axis.is_shock)  # False sorts before True
     for axis in axes:
         if axis.is_numeric and len(axis.values) > 2:
             axes.remove(axis)
@@ -66,7 +75,8 @@ def varying_axes(space: Space, array: Array) -> list[Axis]:
 def series_panel(solution: SolutionView, name: str) -> Panel:
     """Return the default panel for a series."""
     request = PanelRequest(at=solution.held_indices)
-    return requested_panel(solution, name, solution.space, solution.shown(name), request)
+    array = solution.shown(name)  # the series at every state
+    return requested_panel(solution, name, solution.space, array, request)
 
 
 def requested_panel(
@@ -80,12 +90,11 @@ def requested_panel(
         return _array_panel(space, array, solution.value_noun, request, allow_steps=False)
     primitives = solution.primitives
     label = name_in_words(primitives.noun_for(name))
-    options = primitives.label_order(name)
+    options = primitives.label_order(name)  # empty unless the series is a discrete choice
     panel = _array_panel(space, remove_rounding_noise(array), label, request, options=options)
 
-    moved_state = primitives.moved_states.get(
-        name
-    )  # the state of which this is the next value, if any
+    # If the series is an action that is simply a state's next value, add the 45° line.
+    moved_state = primitives.moved_states.get(name)
     if moved_state and not options and panel.lines and runs_along(panel, moved_state):
         return replace(panel, lines=[*panel.lines, diagonal_line(space[moved_state])])
     return panel
@@ -97,7 +106,11 @@ def runs_along(panel: Panel, axis_name: str) -> bool:
 
 
 def value_panel(solution: SolutionView, action: str, along: str) -> Panel:
-    """Return a panel of the value. With one axis, it shows which option of `action` is best."""
+    """Return a panel of the value along the axis `along`.
+
+    If the model has just one axis, and `action` is a choice among a few options, the curve is split
+    into a line for each option, drawn where that option is chosen.
+    """
     request = PanelRequest(x=along, at=solution.held_indices)
     panel = requested_panel(solution, "value", solution.space, solution.value, request)
     options = solution.primitives.label_order(action)
@@ -106,7 +119,8 @@ def value_panel(solution: SolutionView, action: str, along: str) -> Panel:
 
     (line,) = panel.lines
     chosen = solution.shown(action)
-    if len(slices.runs_of(chosen)) > MAX_STRETCHES:  # too patchy for lines
+    stretches = slices.runs_of(chosen)  # the runs of neighbouring states with the same option
+    if len(stretches) > MAX_STRETCHES:  # too patchy for lines
         line = replace(line, style="points")
     lines = [
         replace(line, y=np.where(chosen == option, line.y, np.nan), label=option)
@@ -130,7 +144,8 @@ def _array_panel(
     shown = _choose_axes(space, varying, request, holds_names=array.dtype.kind == "U")
     # It does not matter where an axis is held if the array does not depend on it.
     constant = [name for name in space.names if name not in varying]
-    held_points = slices.describe_held_points(space, [*shown, *constant], request.at)
+    not_in_title = [shown.x, shown.y, shown.by, *constant]
+    held_points = slices.describe_held_points(space, not_in_title, request.at)
     title = slices.describe_place([*held_points, *request.held_points])
 
     if shown.y:
@@ -164,26 +179,32 @@ def _array_panel(
 def _choose_axes(
     space: Space, varying: Sequence[str], request: PanelRequest, holds_names: bool
 ) -> _ShownAxes:
-    """Fill the roles that a request leaves open, from the axes that the array varies along."""
+    """Choose whichever of the axes `x`, `y` and `by` a request leaves open.
+
+    `varying` names the axes that the array depends on, with those most worth showing first.
+    """
     candidates = [name for name in varying if name not in (request.x, request.y, request.by)]
     if request.x:
         x = request.x
     elif candidates:
         x = candidates.pop(0)
-    else:  # the array is flat, so any axis will do, though one with several points is better
+    else:  # the array is constant along every unused axis, so any of them will do
         unused = [name for name in space.names if name not in (request.y, request.by)]
-        x = min(unused, key=lambda name: len(space[name].values) == 1)
+        with_several_points = [name for name in unused if len(space[name].values) > 1]
+        x = with_several_points[0] if with_several_points else unused[0]
 
     if request.y or request.by or not candidates:
         return _ShownAxes(x, request.y, request.by)
     second = candidates[0]
     if holds_names or (_is_fine_state(space[x]) and _is_fine_state(space[second])):
+        # Draw a map, on which the axis that was declared first runs across.
         across, up = sorted((x, second), key=space.names.index)
         return _ShownAxes(across, y=up, by=None)
     return _ShownAxes(x, y=None, by=second)
 
 
 def _is_fine_state(axis: Axis) -> bool:
+    """Return whether an axis is a numeric state with too many points to draw a line for each."""
     return axis.is_numeric and not axis.is_shock and len(axis.values) > _MAX_POINTS_FOR_CURVES
 
 
@@ -192,7 +213,7 @@ def _surface(x: Axis, y: Axis, plane: Array, label: str, options: Sequence[str])
     if plane.dtype.kind != "U":
         return Surface(x.values, y.values, plane, label)
     if 0 < len(options) <= MAX_REGIONS:
-        # An option then keeps its colour from figure to figure, whichever others are there.
+        # List even the options that are never chosen, so that each has one colour in all figures.
         regions = list(options)
     else:
         regions = np.unique(plane[plane != ""]).tolist()
@@ -213,8 +234,10 @@ def _describe_thresholds(axis: Axis, chosen: Array) -> list[str]:
 
     The list is empty if there are too many changes, or if the axis is not in increasing order.
     """
+    # Every run of equal options but the first begins at a threshold.
     thresholds = [run.first for run in slices.runs_of(chosen)[1:]]
-    if len(thresholds) > _MAX_THRESHOLDS_IN_TITLE or (np.diff(axis.values) <= 0).any():
+    is_out_of_order = (np.diff(axis.values) <= 0).any()
+    if len(thresholds) > _MAX_THRESHOLDS_IN_TITLE or is_out_of_order:
         return []
     descriptions: list[str] = []
     for index in thresholds:

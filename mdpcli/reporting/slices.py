@@ -3,6 +3,8 @@
 A *slice* runs along some axes, and *holds* each of the others at one point. Throughout, `at` maps
 the name of an axis to the index at which to hold it, and an axis that it leaves out is held at its
 middle. An `array` has the shape of its `space`, perhaps followed by further dimensions.
+
+A `Phrase` is a string in which the user's own labels can later replace each `Name`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -49,6 +51,7 @@ def spaced_indices(count: int, max_count: int) -> list[int]:
 
 
 def _slice(space: Space, array: Array, free: Collection[str], at: HeldAt | None) -> Array:
+    """Return an array's entries along the axes named in `free`, with the others held."""
     index = [slice(None) if axis.name in free else held_index(axis, at) for axis in space.axes]
     return array[tuple(index)]
 
@@ -65,7 +68,7 @@ def slice_plane(space: Space, array: Array, x: str, y: str, at: HeldAt | None = 
 
 
 def point_text(axis: Axis, index: int) -> str:
-    """Return a point of an axis, as part of a phrase. A label can replace a name, not a number."""
+    """Return a point of an axis as text. A point that is not a number is returned as a `Name`."""
     text = format_point(axis, index)
     return text if axis.is_numeric else Name(text)
 
@@ -78,7 +81,7 @@ def describe_point(axis: Axis, index: int) -> Phrase:
 def describe_held_points(
     space: Space, free: Collection[str | None], at: HeldAt | None = None
 ) -> list[Phrase]:
-    """Describe where each axis is held, except those named in `free` and those of one point."""
+    """Describe where each axis is held, unless it is named in `free` or has only one point."""
     return [
         describe_point(axis, held_index(axis, at))
         for axis in space.axes
@@ -98,6 +101,7 @@ def describe_slice(space: Space, *free: str | None, at: HeldAt | None = None) ->
 
 def are_equal(first: Array, second: Array) -> bool:
     """Return whether two arrays of any types are equal, counting NaN as equal to NaN."""
+    # An array of strings, whose dtype kind is "U", never equals an array of numbers.
     if (first.dtype.kind == "U") != (second.dtype.kind == "U"):
         return False
     are_floats = first.dtype.kind == second.dtype.kind == "f"
@@ -106,19 +110,20 @@ def are_equal(first: Array, second: Array) -> bool:
 
 def varies_along(array: Array, dimension: int) -> bool:
     """Return whether an array's entries depend on their index in this dimension."""
-    first_slice = array.take([0], dimension)
+    first_slice = array.take([0], axis=dimension)
     return not are_equal(array, np.broadcast_to(first_slice, array.shape))
 
 
 def is_whole(values: Array) -> bool:
-    """Return whether all finite entries are whole, even if gaps or formulas made them floats."""
+    """Return whether all finite entries are whole numbers, even if they are stored as floats."""
     if values.dtype.kind != "f":
         return bool(values.dtype.kind in "iu")
-    return not (values[np.isfinite(values)] % 1).any()
+    fractional_parts = values[np.isfinite(values)] % 1
+    return not fractional_parts.any()
 
 
 def runs_of(values: Array) -> list[Run]:
-    """Split a vector into stretches of equal entries."""
+    """Split a vector into runs of equal entries: [7, 7, 4] gives [Run(0, 1), Run(2, 2)]."""
     changes = (np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()
     starts = [0, *changes]
     stops = [*changes, len(values)]

@@ -2,6 +2,14 @@
 
 A *summary* is the content of a command's JSON file, such as `summary.json`. The command line
 imports this module at its start, so it must import nothing heavy.
+
+The terms that summaries use:
+
+- The *gain* is the long-run average reward per period. Only that criterion reports one.
+- A *dead end* is a state at which no action is sure to keep later actions feasible.
+- A *greedy step* finds the best action at every state once.
+- A *series* is a simulated quantity, such as a state, an action or the reward. Its *exact*
+  statistics come from its distribution, and its *path mean* from the simulated paths.
 """
 
 import math
@@ -14,8 +22,9 @@ Summary = Mapping[str, Any]
 _MAX_SHARES_LISTED = 8
 # Compiling is mentioned only if the user will have noticed the wait.
 _MIN_COMPILE_SECONDS = 1
-# Relative to the median, or to 1, a statistic below this is taken for a zero with rounding error.
+# A statistic whose size is below this times max(1, abs(median)) is rounding error, and shown as 0.
 _ROUNDING_NOISE = 1e-12
+# The columns of a simulation's table. The first column, with no heading, names the series.
 _MOMENT_HEADINGS = ("", "mean", "sd", "10%", "median", "90%", "Gini", "path mean")
 
 
@@ -32,7 +41,7 @@ class ReportSection(TypedDict, total=False):
 
     about: str  # the model and its size
     answer: list[str]  # sentences with the findings
-    verdict: str  # how far they can be trusted
+    verdict: str  # a sentence on how accurate the findings are
     converged: bool
     tables: list[Table]
     notes: list[str]  # details of lesser interest
@@ -41,7 +50,7 @@ class ReportSection(TypedDict, total=False):
 
 
 def format_value(value: object) -> str:
-    """Write a float to five digits, or a large one in full. None gives ""."""
+    """Write a float to five digits, or a large one in full, as in 123,456. None becomes empty."""
     if value is None:
         return ""
     if not isinstance(value, float):
@@ -66,15 +75,18 @@ def format_count(count: int, noun: str) -> str:
 def format_bound(bound: float | None) -> str:
     """Write an error bound to two digits, rounding up so that it is still a bound.
 
-    None stands for an infinite bound, as in JSON.
+    None stands for an infinite bound, because JSON has no infinity. The bound must not be NaN.
     """
     if bound is None:
         bound = math.inf
     nearest = f"{bound:.1e}"
     if float(nearest) >= bound:
         return nearest
-    half_of_last_digit = 10 ** math.floor(math.log10(bound)) / 20
-    return f"{bound + half_of_last_digit:.1e}"
+    # The text was rounded down, as 1.23e-5 is to 1.2e-5. Adding half a unit of the second digit,
+    # here 0.05e-5, makes it round up to 1.3e-5.
+    exponent = math.floor(math.log10(bound))
+    unit_of_second_digit = 10**exponent / 10
+    return f"{bound + unit_of_second_digit / 2:.1e}"
 
 
 def size_in_words(summary: Summary) -> str:
@@ -110,7 +122,7 @@ def chains_in_words(chains: Summary) -> list[str]:
 
 
 def start_section(summary: Summary) -> ReportSection:
-    """Return a section with the parts that are copied from a summary as they are."""
+    """Return a new section with a summary's `converged`, `warnings` and `config`, if present."""
     section = ReportSection()
     if "converged" in summary:
         section["converged"] = summary["converged"]
@@ -145,13 +157,13 @@ def _describe_accuracy(summary: Summary) -> str:
     if bound is not None and bound < math.inf:
         subject = "the gain" if "gain" in summary else "every value"
         return f"{status}: {subject} is within {format_bound(bound)} of the exact solution."
-    if summary["horizon"]:
+    if summary["horizon"]:  # backward induction has no bound until it has solved every date
         return f"{status}: dates remain."
     return f"{status}: no error bound has been verified."
 
 
 def _describe_work(summary: Summary) -> str:
-    """Say which algorithm ran, for how long, and what structure it used."""
+    """Say which algorithm ran, for how long, and how it made use of the model's structure."""
     seconds = summary["seconds"]
     algorithm = summary["algorithm"].replace("_", " ")
     steps = format_count(summary["iterations"], "greedy step")
@@ -166,8 +178,14 @@ def of_simulation(summary: Summary) -> ReportSection:
 
     A numeric series gets a row of moments, and a discrete choice a sentence with its shares.
     """
-    exact = summary.get("stationary") or summary["all_dates"]
-    # The series to show, each with what to call it. Older results do not say.
+    # A summary has exactly one of these two keys. Either gives the statistics of each series.
+    if "stationary" in summary:
+        exact = summary["stationary"]
+        kind = "stationary distribution"
+    else:
+        exact = summary["all_dates"]
+        kind = "distribution over all dates"
+    # `shown` maps each series to show to its label. Older results lack it, and show every series.
     shown = summary.get("shown") or {name: name for name in exact}
     rows = []
     answer = []
@@ -180,12 +198,12 @@ def of_simulation(summary: Summary) -> ReportSection:
             path_mean = summary["paths"][name].get("mean")
             rows.append([label, *_moment_cells(statistics, path_mean)])
 
-    kind = "stationary distribution" if "stationary" in summary else "distribution over all dates"
     tables = []
     if rows:
         tables.append(Table(title=f"The {kind} (exact)", headings=_MOMENT_HEADINGS, rows=rows))
     else:
         answer.insert(0, f"In the {kind} (exact):")
+    # Where the process can end, `lifetime` is the expected number of periods until it does.
     if summary.get("lifetime") not in (None, math.inf):
         lifetime = format_value(summary["lifetime"])
         unit = "period" if lifetime == "1" else "periods"
@@ -209,12 +227,14 @@ def _list_shares(shares: Mapping[str, float], labels: Mapping[str, str]) -> str:
 def _moment_cells(statistics: Summary, path_mean: float | None) -> list[str]:
     """Return a series' cells under `_MOMENT_HEADINGS`, apart from the first, which is its name."""
     quantiles = statistics["quantiles"]
-    noise = _ROUNDING_NOISE * max(1, abs(quantiles["0.5"] or 0))
+    median = quantiles["0.5"] or 0  # JSON holds None for a number that is not finite
+    zero_threshold = _ROUNDING_NOISE * max(1, abs(median))
 
     def cell(value: float | None) -> str:
-        return "0" if value is not None and abs(value) < noise else format_value(value)
+        return "0" if value is not None and abs(value) < zero_threshold else format_value(value)
 
     mean = cell(statistics["mean"])
+    # The Gini coefficient is divided by the mean, so it means nothing if the mean is shown as 0.
     has_gini = statistics.get("gini") is not None and mean != "0"
     return [
         mean,
@@ -250,19 +270,19 @@ def of_evaluation(summary: Summary) -> ReportSection:
         )
     if "gain" in summary:
         noun = "gain"
-        level = (
+        performance = (
             f"Its gain, the long-run average, is {format_value(summary['gain'])} a period; "
             f"the best is {format_value(summary['optimal_gain'])}."
         )
     else:
         noun = "value"
-        level = f"Its value averages {format_value(summary['mean_value'])} over states."
+        performance = f"Its value averages {format_value(summary['mean_value'])} over states."
 
     section = start_section(summary)
     section["about"] = (
         f"{summary['model']}: a policy over {format_count(summary['states'], 'state')}"
     )
-    section["answer"] = [comparison, level]
+    section["answer"] = [comparison, performance]
     section["verdict"] = (
         f"The best {noun} is known to within {format_bound(summary['error_bound'])}."
     )

@@ -1,6 +1,11 @@
 """Decides what to say and draw of a table model, whose states and actions are only names.
 
-Such a model has one axis, `state`, and one action, `action`. Its policy is -1 at a dead end.
+Such a model has one axis, `state`, and one action, `action`. Its policy holds the index of the best
+action at each state. It holds -1 at a *dead end*, a state at which no action is sure to keep later
+actions feasible.
+
+A *rule* is a text such as "wait for state up to 2, and go from 3". It has a clause for each
+*stretch*, a run of neighbouring states with the same action, and has at most `MAX_STRETCHES`.
 """
 
 from dataclasses import replace
@@ -21,12 +26,15 @@ from mdpcli.reporting.slices import runs_of
 
 # These are all rules of thumb.
 _MAX_STATES_LISTED = 10  # a larger table gets a few examples and a summary
-_EXAMPLE_STATES = 3
+_EXAMPLE_COUNT = 3  # how many states of a larger table are given as examples
 _MAX_CODES = 8  # a few numbered actions are alternatives, but many are more likely amounts
 
 
 def codes_in(actions: Axis) -> frozenset[str]:
-    """Return {"action"} if the actions' numbers stand for alternatives, and else an empty set."""
+    """Return {"action"} if the actions are *codes*, and otherwise an empty set.
+
+    Codes are whole numbers that stand for alternatives and not for amounts.
+    """
     if actions.values.dtype.kind in "iu" and len(actions.values) <= _MAX_CODES:
         return frozenset({"action"})
     return frozenset()
@@ -35,14 +43,14 @@ def codes_in(actions: Axis) -> frozenset[str]:
 def findings(solution: SolutionView) -> Findings:
     """Give the action and the value at each state, or summarise them if the states are many."""
     count = len(solution.policy)
-    live_values = solution.value[solution.policy >= 0]
-    lowest = float(live_values.min()) + 0.0  # adding 0.0 turns -0.0 into 0.0
-    highest = float(live_values.max()) + 0.0
+    viable_values = solution.value[solution.policy >= 0]  # without the dead ends
+    lowest = float(viable_values.min()) + 0.0  # adding 0.0 turns -0.0 into 0.0
+    highest = float(viable_values.max()) + 0.0
     figures = {"lowest_value": lowest, "highest_value": highest}
     if count <= _MAX_STATES_LISTED:
         return Findings(figures, [_describe_state(solution, state) for state in range(count)])
 
-    sentences = [_describe_state(solution, state) for state in range(_EXAMPLE_STATES)]
+    sentences = [_describe_state(solution, state) for state in range(_EXAMPLE_COUNT)]
     rule = _policy_rule(solution)
     if rule:
         sentences.append(
@@ -50,7 +58,7 @@ def findings(solution: SolutionView) -> Findings:
         )
     sentences += start_value_sentences(solution)
     states = f"all {count:,} states"
-    if len(live_values) < count:
+    if len(viable_values) < count:
         states += " but the dead ends"
     sentences.append(
         f"Over {states}, the {_value_noun(solution)} runs from "
@@ -84,9 +92,11 @@ def _policy_rule(solution: SolutionView) -> str | None:
     """Say which action is taken at which states, or return None if that would take too long."""
     (axis,) = solution.space.axes
     policy = solution.policy
-    used_actions = np.flatnonzero(np.bincount(policy[policy >= 0]))
+    state_count_by_action = np.bincount(policy[policy >= 0])
+    used_actions = np.flatnonzero(state_count_by_action)
     if len(used_actions) > MAX_STRETCHES:
         return None
+    # For each state, the position of its action in `used_actions`.
     choices = np.where(policy < 0, DEAD_END, np.searchsorted(used_actions, policy))
     names = solution.primitives.actions.values[used_actions]
     options = [solution.label_of(str(name)) for name in names]
@@ -96,11 +106,14 @@ def _policy_rule(solution: SolutionView) -> str | None:
 def solution_charts(solution: SolutionView) -> list[Chart]:
     """Return charts of the value and of the policy."""
     policy_panel = series_panel(solution, "action")
-    if len(runs_of(solution.policy)) > MAX_STRETCHES:
+    stretches = runs_of(solution.policy)
+    if len(stretches) > MAX_STRETCHES:
         # Neighbouring states may be unrelated, so they should not be joined by a line.
         points = [replace(line, style="points") for line in policy_panel.lines]
         policy_panel = replace(policy_panel, lines=points)
     return [
-        Chart("value", "The value function", [value_panel(solution, "action", "state")]),
+        Chart(
+            "value", "The value function", [value_panel(solution, action="action", along="state")]
+        ),
         Chart("policy", "The optimal policy", [policy_panel]),
     ]

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-# From here on, a float's last digits mean nothing, so an exponent is the honest way to write it.
+# A number this large is written with an exponent, because a float has only about 16 true digits.
 _MAX_WRITTEN_IN_FULL = 1e15
 
 
 def format_number(value: float | None, digits: int = 7) -> str:
-    """Write a number to `digits` significant digits, or a large one in full. A gap gives ""."""
+    """Write a number to `digits` significant digits, or a large one in full, as in 123,456,789.
+
+    None and NaN give an empty string.
+    """
     if value is None or math.isnan(value):
         return ""
     if 10**digits <= abs(value) < _MAX_WRITTEN_IN_FULL:
