@@ -1,4 +1,9 @@
-"""The cake-eating problem, with its closed form for comparison."""
+"""The cake-eating problem, with its closed form for comparison.
+
+`curvature` is gamma in the utility c^(1 - gamma) / (1 - gamma). *Cash* is what the household has to
+consume or save. A *guide* is a reference line in a chart. A *dead end* is a level of wealth from
+which the household cannot always consume enough, and the policy there is -1.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -34,14 +39,17 @@ class CakeEating(FixedReturn):
         return Size(states=self.wealth.count, actions=self.wealth.count)
 
     def axes(self) -> list[Axis]:
-        whole_cake = self.wealth.count - 1
+        whole_cake = self.wealth.count - 1  # simulations start at the top of the grid
         return [self.wealth.axis("wealth", start=whole_cake, open_above=True)]
 
     def cash(self, at: Values) -> Array:
         return self.wealth_with_interest(at)
 
     def closed_form_share(self) -> float | None:
-        """Return the share of wealth that is consumed without a grid, or None if it is unknown."""
+        """Return consumption / wealth in the exact solution, where wealth is not held to a grid.
+
+        Return None if the closed form does not apply.
+        """
         gamma = self.curvature
         if not self.is_plain_discounted or gamma == 0:
             return None
@@ -56,7 +64,8 @@ class CakeEating(FixedReturn):
         """Report consumption in the middle of the grid, or just above any dead ends there."""
         grid = solution.space["wealth"].values
         middle = len(grid) // 2
-        first_viable = int((solution.policy >= 0).argmax())
+        is_viable = solution.policy >= 0
+        first_viable = int(is_viable.argmax())
         index = max(middle, first_viable)
         wealth = grid[index]
         consumption = float(solution.series["consumption"][index])
@@ -82,11 +91,12 @@ class CakeEating(FixedReturn):
         consumption = share * wealth
         growth = (beta * self.R) ** (1 / self.curvature)  # of consumption, by the Euler equation
         power = 1 - self.curvature
-        if power == 0:
+        # The value is the sum over t of beta^t u(consumption * growth^t).
+        if power == 0:  # log utility
             value = (np.log(consumption) + beta * np.log(growth) / (1 - beta)) / (1 - beta)
         else:
             value = consumption**power / power / (1 - beta * growth**power)
-        return [Line(wealth, value, "closed form", "reference")]
+        return [Line(wealth, value, label="closed form", style="reference")]
 
     def consumption_guides(self, solution: SolutionView) -> list[Line]:
         """Return the closed form of consumption, if there is one."""
@@ -94,7 +104,7 @@ class CakeEating(FixedReturn):
         if share is None:
             return []
         wealth = solution.space["wealth"].values
-        return [Line(wealth, share * wealth, "closed form", "reference")]
+        return [Line(wealth, share * wealth, label="closed form", style="reference")]
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [path_chart(simulation, "wealth", "consumption")]

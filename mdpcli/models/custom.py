@@ -1,4 +1,15 @@
-"""The model that users write themselves, in formulas. `modelling` does the work of reading it."""
+"""The model that users write themselves, in formulas. `modelling` does the work of reading it.
+
+The formulas are first *linked*, which resolves the names in them, and then compiled to a *program*,
+from which the Bellman operator is made. The terms used here:
+
+- *Shocks* are seen before deciding, and *noise* is drawn after deciding.
+- A *moving* discount is a formula whose value is not one constant.
+- A *series* is a quantity that is reported at each state, such as a formula under `define`. It is
+  *exogenous* if no state or action affects it.
+- A *refined* action uses a state's grid with extra points between those of the grid.
+- A *dead end* is a state at which no action is sure to keep later actions feasible.
+"""
 
 import math
 from functools import cached_property, partial
@@ -34,10 +45,15 @@ from mdpcli.reporting import custom_model
 from mdpcli.reporting.charts import Chart
 
 # Each variable is a dimension of the arrays that formulas are computed on, and NumPy allows 64.
-MAX_VARIABLES = 10  # of each of the four kinds
+MAX_VARIABLES = 10  # of each kind: states, shocks, actions and noise
+# The most formulas under `define`.
 MAX_DEFINITIONS = 200
-# A rough count of the arrays over the actions that are made while building.
+# A rough allowance, for each action, for the arrays over the actions that are made while building.
 _BYTES_FOR_AN_ACTION = 100.0
+# The size of one entry in a table of a formula's values.
+_BYTES_PER_FLOAT = 8.0
+# The number of actions is capped at this in the estimate of memory, so that it fits in a float.
+_MAX_ACTIONS_COUNTED = 1e100
 
 
 class Custom(Model):
@@ -58,6 +74,7 @@ class Custom(Model):
         "next": {"a": "saving"},
     }
 
+    # These keys count towards a config's fingerprint only if they are not at their defaults.
     OMITTED_AT_DEFAULT = Model.OMITTED_AT_DEFAULT | {"objective"}
 
     CAN_END = True
@@ -122,6 +139,7 @@ class Custom(Model):
 
     @property
     def discount(self) -> float:
+        """The constant discount factor. It is 1 if the discount moves: see `_valuation`."""
         beta = constant_discount(vars(self))
         return 1.0 if beta is None else beta
 
@@ -133,18 +151,20 @@ class Custom(Model):
         states = math.prod(part.count for part in (*self.states.values(), *self.shocks.values()))
         grids = [grid_of(self, name) for name in self.actions]
         actions = math.prod(grid.size for grid in grids)
-        chains = [shock.count for shock in self.shocks.values() if isinstance(shock, MarkovShock)]
-        draws = [s.count for s in self.shocks.values() if not isinstance(s, MarkovShock)]
-        # Tables are never larger than their budget, and building checks them again as they grow.
-        extra_bytes = 8.0 * min(states * actions, budget.ENTRIES)
-        extra_bytes += _BYTES_FOR_AN_ACTION * min(actions, 1e100)
+        shocks = self.shocks.values()
+        markov_sizes = [shock.count for shock in shocks if isinstance(shock, MarkovShock)]
+        iid_sizes = [shock.count for shock in shocks if not isinstance(shock, MarkovShock)]
+        # No table of a formula's values is kept with more than `budget.ENTRIES` entries. Building
+        # checks the memory again as the tables grow.
+        extra_bytes = _BYTES_PER_FLOAT * min(states * actions, budget.ENTRIES)
+        extra_bytes += _BYTES_FOR_AN_ACTION * min(actions, _MAX_ACTIONS_COUNTED)
         return Size(
             states,
             actions,
-            chain=max(chains, default=1),
+            chain=max(markov_sizes, default=1),
             extra_bytes=extra_bytes,
-            draws=math.prod(draws),
-            arrays=3 + len(self.actions),  # value, policy, action, and one for each component
+            draws=math.prod(iid_sizes),
+            arrays=3 + len(self.actions),  # value, policy, action, and one for each named action
             refinement=math.prod(float(grid.refine) for grid in grids),
         )
 
@@ -158,14 +178,20 @@ class Custom(Model):
             valuation = self._valuation(program)
         sign = 1 if self.objective == "max" else -1
 
-        # Several actions are numbered as their product, with the last varying fastest.
+        # The operator chooses among all combinations of the user's actions, which are numbered with
+        # the last action varying fastest. `components` gives each action's value by combination.
         axes = program.action_axes
         mesh = np.meshgrid(*(axis.values for axis in axes), indexing="ij")
         components = {axis.name: values.ravel() for axis, values in zip(axes, mesh, strict=True)}
         actions = axes[0] if len(axes) == 1 else Axis("action", np.arange(program.actions))
 
         refined = [name for name in self.actions if grid_of(self, name).refine > 1]
-        exogenous = [name for name, x in program.series.items() if is_exogenous(program, x)]
+        exogenous = [
+            name for name, formula in program.series.items() if is_exogenous(program, formula)
+        ]
+        # `survival` is the formula for the probability of not ending, or None if there is none.
+        has_exogenous_ending = program.survival is None or is_exogenous(program, program.survival)
+        # Each action that is itself a state's next value, with that state: {"saving": "wealth"}.
         moved = custom_model.moved_states(program)
         return Primitives(
             space=program.space,
@@ -182,8 +208,7 @@ class Custom(Model):
             noise=formula_noise(program, sign),
             tally=partial(tally_means, program, sign),
             exogenous_series=frozenset(exogenous),
-            has_exogenous_ending=program.survival is None
-            or is_exogenous(program, program.survival),
+            has_exogenous_ending=has_exogenous_ending,
             refined_series=series_moved_by(program, refined),
             truncated_actions=tuple(axis for axis in axes if self._is_truncated(axis.name, moved)),
             policy_warnings=partial(overshoot_warnings, operator),
@@ -192,23 +217,35 @@ class Custom(Model):
         )
 
     def _operator(self, program: Program) -> FormulaOperator:
-        return operator_for(self.discount, program, self.dead_ends == "avoid", self.monotone)
+        allows_dead_ends = self.dead_ends == "avoid"
+        return operator_for(self.discount, program, allows_dead_ends, self.monotone)
 
     def _valuation(self, program: Program) -> FormulaOperator | None:
-        """Return the operator with a moving discount or recursive utility, if there is either."""
+        """Return a second operator, which includes the moving discount or Epstein-Zin utility.
+
+        The model's main operator leaves both out. Return None if the model has neither.
+        """
         if self._linked.discount is not None:
             return self._operator(with_discount(program, self._linked.discount))
         if self.epstein_zin:
-            return self._operator(with_utility(program, 1 / self.epstein_zin.ies))
+            curvature = 1 / self.epstein_zin.ies
+            return self._operator(with_utility(program, curvature))
         return None
 
     def _is_truncated(self, action: str, moved: dict[str, str]) -> bool:
-        """Return whether an action's largest value may be only where its grid was cut off."""
+        """Return whether the top of an action's grid may be a mere cut-off, and not a real limit.
+
+        The user is warned if such a top is chosen. `moved` maps each action that is itself a
+        state's next value to the name of that state.
+        """
         grid = grid_of(self, action).grid
         if grid.max is None or grid.bounded:
             return False
-        # If it is the next value of a state with the same top, that state gets the warning.
-        return action not in moved or self.states[moved[action]].ends.high > grid.max
+        if action not in moved:
+            return True
+        # If the action can reach the top of the state that it moves, that state gets the warning.
+        state = self.states[moved[action]]
+        return state.ends.high > grid.max
 
     def _unused_parameters(self) -> list[str]:
         """Return the parameters whose names appear in no formula."""
@@ -216,10 +253,11 @@ class Custom(Model):
         texts += [self.ends or "", str(self.beta), getattr(self.terminal, "formula", "")]
         for group in (self.states, self.shocks, self.actions, self.noise):
             for part in group.values():
-                if not isinstance(part, str):
+                if not isinstance(part, str):  # a string only names the state whose grid is used
                     texts += [str(formula) for formula in part.formulas.values()]
                     texts += part.labels
-        names = NAME.findall(canonical_name(" ".join(texts)))
+        all_text = canonical_name(" ".join(texts))  # spelt as the parser spells names
+        names = NAME.findall(all_text)
         return sorted(self.parameters.keys() - set(names))
 
     def _monotone_warnings(self, program: Program) -> list[str]:
@@ -232,7 +270,7 @@ class Custom(Model):
         return []
 
     def main_axis(self, space: Space) -> str:
-        """Return the first axis with enough numbers to draw along, or else the very first."""
+        """Return the first numeric axis with three or more points, or else the first axis."""
         for axis in space.axes:
             if axis.is_numeric and len(axis.values) > 2:
                 return axis.name
@@ -240,7 +278,8 @@ class Custom(Model):
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         name = next(iter(self.actions))
-        return name, take_or_blank(solution.primitives.action_components[name], solution.policy)
+        value_by_combination = solution.primitives.action_components[name]
+        return name, take_or_blank(value_by_combination, solution.policy)  # blank at dead ends
 
     def findings(self, solution: SolutionView) -> Findings:
         return custom_model.findings(solution, self.main_axis(solution.space))

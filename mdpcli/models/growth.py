@@ -1,4 +1,9 @@
-"""The neoclassical growth model, with Brock and Mirman's closed form for comparison."""
+"""The neoclassical growth model, with Brock and Mirman's closed form for comparison.
+
+*Cash* is what the planner has to consume or keep as capital. `curvature` is gamma in the utility
+c^(1 - gamma) / (1 - gamma). A *guide* is a reference line in a chart. An end of a grid is *open* if
+it only cuts the grid off, and is not a real limit.
+"""
 
 import math
 
@@ -42,7 +47,8 @@ class Growth(Consumer):
         return Size(states=self.capital.count * chain, actions=self.capital.count, chain=chain)
 
     def axes(self) -> list[Axis]:
-        # Paths start a twentieth of the way up: at the bottom, growth may be out of reach.
+        # Simulations start a twentieth of the way up the grid. At the bottom, output may be too
+        # small to pay for the next grid point, and capital would then never grow.
         start = self.capital.count // 20
         lowest, _ = self.capital.ends
         capital = self.capital.axis("capital", start=start, open_below=lowest > 0, open_above=True)
@@ -57,6 +63,7 @@ class Growth(Consumer):
         return self.output(at) + (1 - self.delta) * at["capital"]
 
     def cash_rises(self, space: Space) -> bool:
+        """Return whether cash rises with capital, which is sure unless productivity is negative."""
         return not self.productivity or bool(space["productivity"].values.min() >= 0)
 
     def series(self, at: Values, date: int) -> dict[str, Array]:
@@ -81,9 +88,13 @@ class Growth(Consumer):
         """Return the closed form beside each line of the policy, or else the 45° line."""
         if not self.has_closed_form:
             return super().policy_guides(solution)
-        panel = curves_panel(solution.space, self.closed_form_policy(solution), "capital", "")
+        # This panel is never drawn. It gives lines at the same productivities as the policy's.
+        panel = curves_panel(
+            solution.space, self.closed_form_policy(solution), along="capital", y_label=""
+        )
+        # Only the first line has a label, so that the legend has one entry for them all.
         return [
-            Line(line.x, line.y, "closed form" if number == 0 else "", "reference")
+            Line(line.x, line.y, label="closed form" if number == 0 else "", style="reference")
             for number, line in enumerate(panel.lines)
         ]
 
@@ -96,7 +107,7 @@ class Growth(Consumer):
         rate = self.closed_form_saving_rate
         intercept = (math.log(1 - rate) + rate * math.log(rate) / (1 - rate)) / (1 - self.discount)
         value = intercept + self.alpha * np.log(capital) / (1 - rate)
-        return [Line(capital, value, "closed form", "reference")]
+        return [Line(capital, value, label="closed form", style="reference")]
 
     def findings(self, solution: SolutionView) -> Findings:
         """Report the steady state at middle productivity, and any gap to the closed form."""
@@ -108,10 +119,12 @@ class Growth(Consumer):
         else:
             sentence = f"Capital grows until it reaches {steady_state:.5g}"
         figures = {"steady_state": steady_state}
-        sentences = [f"{sentence} {describe_slice(space, 'capital')}".strip() + "."]
+        place = describe_slice(space, "capital")  # such as "at productivity 1", or empty
+        sentences = [f"{sentence} {place}".strip() + "."]
 
         if self.has_closed_form:
-            gap = float(np.nanmax(np.abs(solution.action - self.closed_form_policy(solution))))
+            gaps = np.abs(solution.action - self.closed_form_policy(solution))
+            gap = float(np.nanmax(gaps))  # a state with no feasible action has NaN
             figures["policy_gap"] = gap
             sentences.append(
                 f"The policy is within {gap:.2g} of the closed form, k' = alpha beta z k^alpha."

@@ -1,4 +1,9 @@
-"""A firm's demand for labor under a fixed cost of adjustment, which gives a band of inaction."""
+"""A firm's demand for labor under a fixed cost of adjustment, which gives a band of inaction.
+
+The *band of inaction* is the range of labor that the firm leaves as it is, at a given productivity.
+Outside the band, it moves its labor to a *target*. An end of a grid is *open* if it only cuts the
+grid off, and is not a real limit.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -62,7 +67,8 @@ class Hiring(Model):
         at_start = {"labor": labor.values, "productivity": productivity.values[productivity.start]}
         best_labor = labor.values[self.profit(at_start).argmax()]
         space = Space(labor.starting_near(best_labor), productivity)
-        firm = Firm(space.tabulate(self.profit), labor.values, self.kappa)
+        profit_by_state = space.tabulate(self.profit)
+        firm = Firm(profit=profit_by_state, grid=labor.values, cost=self.kappa)
         return Primitives(
             space,
             FixedAdjustment(self.discount, space.shocks, firm, full_search),
@@ -71,6 +77,7 @@ class Hiring(Model):
         )
 
     def series(self, at: Mapping[str, Array], date: int) -> dict[str, Array]:
+        """Return the extra quantity to report: 1 where the firm changes its labor, and else 0."""
         return {"adjusts": (at["action"] != at["labor"]).astype(float)}
 
     def findings(self, solution: SolutionView) -> Findings:
@@ -81,7 +88,7 @@ class Hiring(Model):
         high = _finite_or_none(band.high[middle])
         target = _finite_or_none(band.target[middle])
 
-        place = describe_slice(solution.space, "labor")
+        place = describe_slice(solution.space, "labor")  # such as "at productivity 10", or empty
         sentence = f"Leave labor alone from {format_brief(low)} to {format_brief(high)} {place}"
         sentence = sentence.strip()
         if target is not None:
@@ -94,10 +101,18 @@ class Hiring(Model):
         productivity = solution.space["productivity"].values
         band = _inaction_band(solution)
         lines = [
-            Line(productivity, band.target, "target, when adjusting"),
-            Line(productivity, np.array([band.low, band.high]), "band of inaction", "band"),
+            Line(productivity, band.target, label="target, when adjusting"),
+            Line(
+                productivity,
+                np.array([band.low, band.high]),
+                label="band of inaction",
+                style="band",
+            ),
         ]
-        panels = [*super().policy_chart(solution).panels, Panel("productivity", "labor", lines)]
+        panels = [
+            *super().policy_chart(solution).panels,
+            Panel(x_label="productivity", y_label="labor", lines=lines),
+        ]
         return Chart("policy", "The hiring policy and its band of inaction", panels)
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
@@ -111,7 +126,7 @@ class _InactionBand(NamedTuple):
     """Where the firm leaves its labor alone. Each array has an entry for each productivity."""
 
     low: Array  # the least labor that is left alone, or inf if none is
-    high: Array  # the most, or -inf
+    high: Array  # the most labor that is left alone, or -inf if none is
     target: Array  # the labor that a firm outside the band moves to, or NaN if none moves
 
 
@@ -119,7 +134,7 @@ def _inaction_band(solution: SolutionView) -> _InactionBand:
     labor = solution.space["labor"].values[:, None]
     stays = solution.action == labor  # shape (labor, productivity)
     # With a fixed cost, all who move choose the same labor, so any one of them shows the target.
-    first_mover = stays.argmin(axis=0)
+    first_mover = stays.argmin(axis=0)  # at each productivity, the first labor that is changed
     target = solution.action[first_mover, np.arange(len(first_mover))]
     return _InactionBand(
         low=np.where(stays, labor, np.inf).min(axis=0),

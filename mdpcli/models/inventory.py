@@ -44,6 +44,7 @@ class Inventory(Model):
         # E min(x, D) is the sum of P(D >= d) over d = 1..x.
         expected_sales = np.append(0, np.cumsum(tail[1:]))
         order_cost = self.c * units + np.where(units > 0, self.kappa, 0.0)
+        # The operator needs the distribution of demand too, since that decides the next stock.
         payoff = StockPayoff(expected_sales, order_cost, pmf, tail)
         return Primitives(
             Space(Axis("stock", units)),
@@ -55,11 +56,13 @@ class Inventory(Model):
 
     def findings(self, solution: SolutionView) -> Findings:
         """Report the highest stock at which the firm orders, and its orders up to there."""
+        # `solution.action[x]` is the best order at the stock x.
         stocks_with_orders = np.flatnonzero(solution.action)
         if len(stocks_with_orders) == 0:
             return Findings({"reorder_point": None, "order_sizes": []}, ["Never order."])
         reorder_point = int(stocks_with_orders[-1])
         orders = solution.action[: reorder_point + 1]
+        # A clause for each run of stocks with the same order, as in "25 at stock 0 to 1".
         clauses = [
             f"{orders[first]} at stock {format_range(solution.space['stock'], first, last)}"
             for first, last in runs_of(orders)
@@ -71,5 +74,7 @@ class Inventory(Model):
         return Findings(figures, [sentence])
 
     def policy_chart(self, solution: SolutionView) -> Chart:
-        panel = curves_panel(solution.space, solution.action, "stock", "order", style="step")
+        panel = curves_panel(
+            solution.space, solution.action, along="stock", y_label="order", style="step"
+        )
         return Chart("policy", "The optimal order", [panel])

@@ -27,6 +27,7 @@ class Investment(Model):
     v(y, z) = max over y' of (a0 - a1 y + z - c) y - gamma (y' - y)^2 + beta E v(y', z')
     """
 
+    # A sweep draws this series beside each simulated path of output.
     COMPANION = "frictionless"
 
     r: Number | None = Field(0.04, description=RATE)
@@ -62,7 +63,8 @@ class Investment(Model):
         output = self.output.axis("output", open_below=lowest != 0, open_above=True)
         starting_output = self.frictionless(shock.values[shock.start])
         space = Space(output.starting_near(starting_output), shock)
-        firm = Firm(space.tabulate(self.profit), output.values, self.gamma)
+        profit_by_state = space.tabulate(self.profit)
+        firm = Firm(profit=profit_by_state, grid=output.values, cost=self.gamma)
         return Primitives(
             space,
             QuadraticAdjustment(self.discount, space.shocks, firm, full_search),
@@ -74,25 +76,31 @@ class Investment(Model):
         """Report where output heads under the middle shock, and how fast."""
         space = solution.space
         output = space["output"].values
-        change = slice_along(space, solution.action, "output") - output
+        next_output = slice_along(space, solution.action, "output")  # at the middle shock
+        change = next_output - output
         # On a grid, output may come to rest at several neighbouring points.
         resting_points = output[np.abs(change) == np.abs(change).min()]
         target = float(resting_points.mean())
         shock = space["shock"]
-        frictionless = float(self.frictionless(shock.values[middle_index(shock)]))
+        middle_shock = shock.values[middle_index(shock)]
+        frictionless = float(self.frictionless(middle_shock))
 
-        sentence = f"Output heads for {format_brief(target)} {describe_slice(space, 'output')}"
+        place = describe_slice(space, "output")  # such as "at shock 0", or empty
+        sentence = f"Output heads for {format_brief(target)} {place}"
         sentence = f"{sentence.strip()} (frictionless: {format_brief(frictionless)})"
         speed = None
         if len(output) > 1:
             gap = target - output
-            speed = float((change * gap).sum() / (gap * gap).sum())  # the least-squares slope
+            # Fit change = speed * gap by least squares.
+            speed = float((change * gap).sum() / (gap * gap).sum())
             sentence += f", closing {speed:.0%} of the gap each period"
         return Findings({"target_output": target, "adjustment_speed": speed}, [sentence + "."])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
-        lines = [path_line(simulation.path[name], name) for name in ("output", "frictionless")]
-        panel = Panel("period", "output", lines, is_path=True)
+        lines = [
+            path_line(simulation.path[name], label=name) for name in ("output", "frictionless")
+        ]
+        panel = Panel(x_label="period", y_label="output", lines=lines, is_path=True)
         return [
             Chart("path", "Output beside its frictionless level", [panel]),
             distribution_chart(simulation, "output"),

@@ -1,4 +1,8 @@
-"""McCall's model of job search, with Markov wage offers and jobs that may end."""
+"""McCall's model of job search, with Markov wage offers and jobs that may end.
+
+The state is (employed, wage). For an unemployed worker, the wage is the offer in hand. The model is
+built as a table of state-action pairs, each with a reward and a distribution of the next state.
+"""
 
 import numpy as np
 from pydantic import Field
@@ -59,28 +63,37 @@ class JobSearch(Model):
         )
         actions = Axis("work", np.array([REJECT, WORK]))
         pairs = self._state_action_pairs(offers)
-        operator = Pairs(self.discount, Shocks(space.size), len(actions.values), pairs, full_search)
+        no_shocks = Shocks(space.size)
+        action_count = len(actions.values)
+        operator = Pairs(self.discount, no_shocks, action_count, pairs, full_search)
+        # `other_shocks` lets reports describe the Markov chain of offers, though it is not an axis.
         return Primitives(space, operator, actions, other_shocks=(offers,))
 
     def _state_action_pairs(self, offers: Axis) -> PairTable:
         """Tabulate three cases at each wage: rejecting an offer, accepting it, and having a job."""
         assert offers.matrix is not None
         count = len(offers.values)
-        unemployed = np.arange(count)  # the index of the state, at each wage
+        # The states are numbered with the unemployed first, at each wage, and then the employed.
+        unemployed = np.arange(count)
         employed = count + unemployed
 
-        # A row for each wage, with a column for each new offer, and a last one for keeping the job.
+        # The possible next states, and their probabilities after each action. These tables have a
+        # row for each wage, a column for each new offer, and a last column for keeping the job.
         next_states = np.column_stack([np.broadcast_to(unemployed, (count, count)), employed])
         if_rejecting = np.column_stack([offers.matrix, np.zeros(count)])
         keeps_job = np.full(count, 1 - self.separation)
         if_working = np.column_stack([self.separation * offers.matrix, keeps_job])
 
+        # Stack the three cases. An employed worker cannot quit, and so has only the action WORK.
         states = np.concatenate([unemployed, unemployed, employed])
         actions = np.repeat([REJECT, WORK, WORK], count)
         rewards = np.concatenate([np.full(count, self.c), offers.values, offers.values])
         probabilities = np.vstack([if_rejecting, if_working, if_working])
-        moves = Lottery.from_table(np.tile(next_states, (3, 1)), probabilities)
-        return PairTable.of(2 * count, states, actions, rewards, moves)
+        moves = Lottery.from_table(
+            np.vstack([next_states, next_states, next_states]), probabilities
+        )
+        state_count = 2 * count
+        return PairTable.of(state_count, states, actions, rewards, moves)
 
     def main_axis(self, space: Space) -> str:
         return "wage"
@@ -110,13 +123,15 @@ class JobSearch(Model):
             title = Phrase(name_in_words("reservation_wage"), f" {format_brief(reservation_wage)}")
 
         value_lines = [
-            Line(wages, solution.value[UNEMPLOYED], "holding the offer"),
-            Line(wages, solution.value[EMPLOYED], "employed"),
+            Line(wages, solution.value[UNEMPLOYED], label="holding the offer"),
+            Line(wages, solution.value[EMPLOYED], label="employed"),
         ]
-        value_panel = Panel("wage", "value", value_lines, title=title)
+        value_panel = Panel(x_label="wage", y_label="value", lines=value_lines, title=title)
         policy_label, acceptance = self.main_policy(solution)
         policy_line = Line(wages, acceptance[UNEMPLOYED], style="step")
-        policy_panel = Panel("wage offer", policy_label, [policy_line], title=title)
+        policy_panel = Panel(
+            x_label="wage offer", y_label=policy_label, lines=[policy_line], title=title
+        )
         return [
             Chart("value", "The value function", [value_panel]),
             Chart("policy", "Which offers to accept", [policy_panel]),

@@ -1,4 +1,8 @@
-"""A parent's choice of whether to work, when work builds experience that raises the wage."""
+"""A parent's choice of whether to work, when work builds experience that raises the wage.
+
+The state is (experience, income, preference, wage shock). The model is built as a table of
+state-action pairs, each with a reward and the post-decision state that it leads to.
+"""
 
 from collections.abc import Mapping
 
@@ -49,14 +53,14 @@ class LaborSupply(Model):
     wage_shock: IidShock = Field(IidShock(min=0.2, max=1, size=5), description="eta, IID")
 
     def dimensions(self) -> Size:
-        draws = self.preference.count * self.wage_shock.count
-        states = (self.experience.max + 1) * self.income.count * draws
+        iid_combination_count = self.preference.count * self.wage_shock.count
+        states = (self.experience.max + 1) * self.income.count * iid_combination_count
         return Size(
             states=states,
             actions=2,
             chain=self.income.count,
             extra_bytes=_BYTES_PER_STATE * states,
-            draws=draws,
+            draws=iid_combination_count,
         )
 
     def reward_at_home(self, at: Mapping[str, Array]) -> Array:
@@ -76,14 +80,15 @@ class LaborSupply(Model):
         )
         actions = Axis("work", np.array([HOME, WORK]))
         pairs = self._state_action_pairs(space)
-        operator = Pairs(self.discount, space.shocks, len(actions.values), pairs, full_search)
+        action_count = len(actions.values)
+        operator = Pairs(self.discount, space.shocks, action_count, pairs, full_search)
         return Primitives(space, operator, actions)
 
     def _state_action_pairs(self, space: Space) -> PairTable:
         """Tabulate staying home at each state, and then working at each state."""
         states = np.arange(space.size)
         # A post-decision state is the income and the new experience, before the next shocks.
-        # One more period of experience is the next such state.
+        # Experience varies fastest in their numbering, so adding 1 adds a period of experience.
         after_home = space.shocks.post_state_of(states)
         can_gain = space.values_along("experience") < self.experience.max
         after_work = np.where(can_gain, after_home + 1, after_home)
@@ -93,9 +98,11 @@ class LaborSupply(Model):
         work_rewards = space.tabulate(self.reward_at_work)
         rewards = np.append(home_rewards, work_rewards)
         moves = Lottery.certain(np.append(after_home, after_work))
-        return PairTable.of(space.size, np.tile(states, 2), actions, rewards, moves)
+        state_of_pair = np.tile(states, 2)
+        return PairTable.of(space.size, state_of_pair, actions, rewards, moves)
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
+        # The share depends only on experience, so it is repeated along the three shocks' axes.
         shares = _share_working(solution)[:, None, None, None]
         return "share who work", np.broadcast_to(shares, solution.space.shape)
 
@@ -110,7 +117,11 @@ class LaborSupply(Model):
 
     def policy_chart(self, solution: SolutionView) -> Chart:
         line = Line(solution.space["experience"].values, _share_working(solution), style="dotted")
-        return Chart("policy", "Who works", [Panel("experience", "share who work", [line])])
+        return Chart(
+            "policy",
+            "Who works",
+            [Panel(x_label="experience", y_label="share who work", lines=[line])],
+        )
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
         return [
@@ -124,8 +135,9 @@ def _share_working(solution: SolutionView) -> Array:
     _, income, preference, wage_shock = solution.space.axes
     assert income.matrix is not None
     assert preference.probs is not None and wage_shock.probs is not None
-    # The letters stand for the axes: experience h, income f, preference x and wage shock e.
     works = solution.probability_of(WORK)
+    # Average over the two IID shocks. The letters stand for the axes: experience h, income f,
+    # preference x and wage shock e.
     by_income = np.einsum("hfxe,x,e->hf", works, preference.probs, wage_shock.probs)
     income_distribution = stationary_of_dense_matrix(income.matrix)
     shares = (by_income * income_distribution).sum(axis=1)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mdpcli.models.shared.model import Model
 
-# Each model's name, which is also that of its file in this package, and the class in that file.
+# The name of each model's class, by the model's name. The model "savings" is in `savings.py`.
 MODELS = {
     "inventory": "Inventory",
     "savings": "Savings",

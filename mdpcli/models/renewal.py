@@ -1,4 +1,10 @@
-"""Rust's model of when to replace a bus engine."""
+"""Rust's model of when to replace a bus engine.
+
+The state is the engine's mileage, counted in *bins* of equal width. A *rise* is the number of bins
+that the mileage gains in one period. The *hazard* is the probability of replacing at a mileage. The
+model is built as a table of state-action pairs, each with a reward and a distribution of the next
+mileage.
+"""
 
 from typing import Annotated, Literal
 
@@ -47,7 +53,7 @@ class Renewal(Model):
     @field_validator("increments")
     @classmethod
     def _check_increments(cls, increments: Data) -> Data:
-        rescale_rows(array_of(increments))
+        rescale_rows(array_of(increments))  # called only to raise if they are not probabilities
         return increments
 
     def dimensions(self) -> Size:
@@ -56,11 +62,13 @@ class Renewal(Model):
         return Size(states=self.size, actions=2, outcomes=outcomes, extra_bytes=extra_bytes)
 
     def build(self, full_search: bool) -> Primitives:
+        # Probabilities whose sum is only close to 1 are rescaled, perhaps with a warning.
         probabilities, warning = rescale_rows(array_of(self.increments))
         space = Space(Axis("mileage", np.arange(self.size)))
         actions = Axis("replace", np.array([KEEP, REPLACE]))
         pairs = self._state_action_pairs(probabilities)
-        operator = Pairs(self.discount, space.shocks, len(actions.values), pairs, full_search)
+        action_count = len(actions.values)
+        operator = Pairs(self.discount, space.shocks, action_count, pairs, full_search)
         warnings = (f"increments: {warning}",) if warning else ()
         return Primitives(space, operator, actions, warnings=warnings)
 
@@ -70,22 +78,23 @@ class Renewal(Model):
         rises = np.arange(len(probabilities))
         # Next period's mileage, with a row for each mileage and a column for each rise.
         if_kept = np.minimum(mileage[:, None] + rises, self.size - 1)
+        # A new engine that is driven at once moves on like a kept engine at mileage 0.
         new_engine = if_kept[0] if self.after_replacement == "driven" else 0
         if_replaced = np.broadcast_to(new_engine, if_kept.shape)
 
         states = np.tile(mileage, 2)
         actions = np.repeat([KEEP, REPLACE], self.size)
-        costs = np.append(
-            self.maintenance_cost * mileage, np.full(self.size, self.replacement_cost)
-        )
+        keeping_costs = self.maintenance_cost * mileage
+        replacing_costs = np.full(self.size, self.replacement_cost)
+        rewards = -np.append(keeping_costs, replacing_costs)
         moves = Lottery.from_table(np.vstack([if_kept, if_replaced]), probabilities)
-        return PairTable.of(self.size, states, actions, -costs, moves)
+        return PairTable.of(self.size, states, actions, rewards, moves)
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         return "chance of replacement", solution.probability_of(REPLACE)
 
     def findings(self, solution: SolutionView) -> Findings:
-        """Report the hazard of replacement, or without taste shocks, the mileage for it."""
+        """Report the hazard, or if there are no taste shocks, the mileage at which to replace."""
         hazard = solution.probability_of(REPLACE)
         replacing = np.flatnonzero(solution.policy == REPLACE)
         threshold = int(replacing[0]) if len(replacing) else None

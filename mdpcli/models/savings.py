@@ -1,4 +1,9 @@
-"""The optimal savings problem, with persistent income risk and a fixed return."""
+"""The optimal savings problem, with persistent income risk and a fixed return.
+
+The base classes build and report the model. This file gives its axes, and its *cash*: what the
+household has to consume or save. An axis that is *open above* has a top that only cuts the grid
+off, and is not a real limit. An `exponential` axis takes exp of the points of an AR(1) process.
+"""
 
 from pydantic import Field
 

@@ -1,4 +1,10 @@
-"""The optimal savings problem, with persistent income risk and a random return."""
+"""The optimal savings problem, with persistent income risk and a random return.
+
+The base class builds and reports the model. This file gives its axes, its *cash* (what the
+household has to consume or save) and the *cost* of each choice of next wealth. An axis that is
+*open above* has a top that only cuts the grid off, and is not a real limit. An `exponential` axis
+takes exp of the points of an AR(1) process.
+"""
 
 from pydantic import Field, field_validator
 
@@ -65,10 +71,10 @@ class StochasticReturns(Household):
         panel = curves_panel(
             solution.space,
             solution.action,
-            "wealth",
-            name_in_words("next_wealth"),
+            along="wealth",
+            y_label=name_in_words("next_wealth"),
             by="returns",
-            levels=MAX_LINES,
+            levels=MAX_LINES,  # the most returns to draw a line for
             guides=self.policy_guides(solution),
         )
         return Chart("policy", "The savings policy", [panel])

@@ -3,12 +3,20 @@
 This module defines the model's keys and builds its operator. The package `reading.tables` turns
 the arrays or files into a checked list of state-action pairs. Inside, rewards are always
 maximised: the *sign* is 1 if the user gave rewards, and -1 if they gave costs.
+
+The other terms used here:
+
+- An *absorbing* state is never left, and has a fixed value, which is 0 unless the user gives one.
+- An *ending* is a transition that stops the process, as marked by a column such as `done`.
+- A file's *traits* are the facts about its content that decide the defaults of some keys: whether
+  it has costs, whether it has endings, and whether it has numeric labels that are not integers.
+- A *digest* is the hash of a file. A *fingerprint* is the hash of a config, which tells whether a
+  stored result belongs to that config.
 """
 
 import codecs
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -39,14 +47,14 @@ from mdpcli.reporting.charts import Chart
 _SIGNS = {"max": 1, "min": -1}
 
 # The traits of the files that have been read, by `_content_key`. A config's fingerprint depends on
-# them, and this spares it reading the files a second time.
+# the traits, and with this cache it can be computed without reading the files a second time.
 _known_traits: dict[str, Traits] = {}
 
 
 def _content_key(files: TableFiles, digest: Callable[[Path], str]) -> str:
     """Return text that is equal for equal contents and settings, wherever the files are kept."""
     digests = [digest(path) for path in (files.transitions, files.rewards) if path]
-    settings = replace(files, transitions=Path(), rewards=None)
+    settings = replace(files, transitions=Path(), rewards=None)  # without the two paths
     return repr((digests, settings))
 
 
@@ -150,11 +158,13 @@ class Table(Model):
     def with_defaults(cls, given: dict[Any, Any]) -> dict[Any, Any]:
         """Rename `Q` to `P` if it is a list with a square sparse matrix for each action."""
         matrices = unpack_container(given.get("Q"))
-        is_product_layout = given.get("P") is None and given.get("s_indices") is None
-        if is_product_layout and has_sparse_matrices(matrices):
+        # With `s_indices`, `Q` has a row for each state-action pair, and is never renamed.
+        may_be_renamed = given.get("P") is None and given.get("s_indices") is None
+        if may_be_renamed and has_sparse_matrices(matrices):
             shape = next(matrix.shape for matrix in matrices if is_sparse(matrix))
             state_count = shape[-1]
-            # With as many matrices as states, they may be one for each state. See `ambiguity`.
+            # If there are as many matrices as states, each may belong to a state and not to an
+            # action. `Q` is then left as it is, and `ambiguity` gives a warning.
             if shape == (state_count, state_count) and len(matrices) != state_count:
                 given = given | {"P": matrices, "Q": None}
         return super().with_defaults(given)
@@ -216,7 +226,7 @@ class Table(Model):
         """A warning, if `Q` is a list of sparse matrices that fits two layouts."""
         if not isinstance(self.Q, Data) or self.s_indices:
             return None
-        count = self.Q.matrices
+        count = self.Q.matrices  # how many sparse matrices were stacked to make `Q.array`
         if count < 2 or self.Q.array.shape != (count * count, count):
             return None
         return (
@@ -253,13 +263,15 @@ class Table(Model):
 
     def _find_traits(self, files: TableFiles, digest: Callable[[Path], str]) -> Traits:
         """Return the files' traits, and read the files only if a build has not done so."""
-        with suppress(InputError):  # Building the model will report it.
+        try:
             traits = _known_traits.get(_content_key(files, digest))
             if traits is None:
                 _pairs, traits = self._read_files(files)
-            return traits
-        # A file that is refused must not match a result that passed over its endings.
-        return Traits(has_endings=files.reads_endings)
+        except InputError:
+            # Building the model will report the error. Assume that the file has endings, so that
+            # its fingerprint cannot match a stored result that was solved with endings ignored.
+            return Traits(has_endings=files.reads_endings)
+        return traits
 
     def _objective(self, traits: Traits) -> str:
         if self.objective:
@@ -271,8 +283,9 @@ class Table(Model):
     ) -> Self:
         """Return a copy that states the defaults of `objective`, `labels` and `endings`.
 
-        A stored result that does not state the last two means `integers` and `ignore`. So that it
-        keeps its fingerprint, a fingerprint includes each only where it makes a difference.
+        A stored result whose config lacks `labels` and `endings` was solved with `labels: integers`
+        and `endings: ignore`. Such a result should keep its fingerprint. So with `for_fingerprint`,
+        each of those two keys is stated only if it changes how these files are read.
         """
         traits = Traits()
         labels = None
@@ -295,11 +308,11 @@ class Table(Model):
     ) -> UncheckedPairs:
         """Return the pairs with each absorbing state held at its fixed value, or else at zero."""
         values = {state: fixed_values.get(state, 0.0) for state in pairs.absorbing}
-        if self.is_episodic:
+        if self.is_episodic:  # there is no discounting, so pay the value once and end
             return pairs.with_fixed_states(values, ends=True)
         if self.discount == 1 and not self.horizon and any(values.values()):
             raise InputError("a value counts for nothing in a long-run average", "absorbing")
-        # To stay and earn (1 - beta) v each period has the value v. That holds under a horizon
+        # Staying for ever and earning (1 - beta) v each period is worth v. It is under a horizon
         # too, as the state's terminal value is then fixed at v.
         rewards = {state: (1 - self.discount) * value for state, value in values.items()}
         return pairs.with_fixed_states(rewards)
@@ -318,9 +331,10 @@ class Table(Model):
 
         space = Space(Axis("state", pairs.state_labels))
         actions = Axis("action", pairs.action_labels)
-        can_end = checked.min_ending_probability < math.inf
+        can_end = checked.min_ending_probability < math.inf  # it is infinite if nothing ends
+        action_count = len(actions.values)
         operator = Pairs(
-            self.discount, space.shocks, len(actions.values), checked.table, full_search, can_end
+            self.discount, space.shocks, action_count, checked.table, full_search, can_end
         )
         return Primitives(
             space,

@@ -1,4 +1,9 @@
-"""The optimal savings problem, with both persistent and transient income risk."""
+"""The optimal savings problem, with both persistent and transient income risk.
+
+The base classes build and report the model. This file gives its axes, and its *cash*: what the
+household has to consume or save. An axis that is *open above* has a top that only cuts the grid
+off, and is not a real limit. An `exponential` axis takes exp of the points of an AR(1) process.
+"""
 
 from pydantic import Field
 
@@ -24,6 +29,7 @@ class TransientPersistent(Household, FixedReturn):
     v(w, z, e) = max over w' of u(R w + z + e - w') + beta E v(w', z', e')
     """
 
+    # The reported quantities that depend on the shocks alone.
     EXOGENOUS_SERIES = frozenset({"income"})
 
     beta: Number | None = Field(0.98, description=BETA)
@@ -62,7 +68,8 @@ class TransientPersistent(Household, FixedReturn):
 
     def solution_charts(self, solution: SolutionView) -> list[Chart]:
         """Add contours of saving over the two kinds of income, for the poorest and the richest."""
-        # The poorest have the lowest wealth that is not a dead end at every income.
+        # The policy is -1 at a dead end, where the household cannot be sure always to consume. The
+        # poorest have the lowest wealth at which at least one income is not a dead end.
         is_viable = (solution.policy >= 0).any(axis=(1, 2))
         poorest = int(is_viable.argmax())
         richest = len(solution.space["wealth"].values) - 1
@@ -79,4 +86,6 @@ def _saving_panel(solution: SolutionView, wealth_index: int) -> Panel:
     saved = solution.action[wealth_index]
     surface = Surface(persistent, transient, saved, name_in_words("next_wealth"), smooth=True)
     title = Phrase("at ", Name("wealth"), f" {format_brief(wealth[wealth_index])}")
-    return Panel("persistent income", "transient income", surface=surface, title=title)
+    return Panel(
+        x_label="persistent income", y_label="transient income", surface=surface, title=title
+    )

@@ -2,6 +2,10 @@
 
 The agent has one *asset*, such as wealth or capital, and chooses its next value. It consumes its
 *cash* less the *cost* of that choice. A subclass gives the axes, the cash and the cost.
+
+A *dead end* is a state at which no choice leaves enough to consume, now or later. A *monotone
+search* saves time by assuming that the best choice rises with the asset, while a *full search*
+tries every choice. A *series* is a quantity that is reported at each state, such as consumption.
 """
 
 from abc import abstractmethod
@@ -25,8 +29,9 @@ from mdpcli.models.shared.model import Model
 from mdpcli.reporting.charts import Chart, Line
 from mdpcli.reporting.panels import curves_panel
 
+# The description of the key `gamma`, which several models have.
 GAMMA = "relative risk aversion; 1 is log utility"
-# The relative rounding error in cash. Less consumption than this is really zero.
+# Consumption below this times abs(cash) is rounding error, and is reported as zero.
 _CASH_ROUNDING = 4 * EPSILON
 
 Values = Mapping[str, Array]  # the values of the axes at some states, by name
@@ -74,7 +79,7 @@ class Consumer(Model):
     def curvature(self) -> float:
         """The exponent gamma in the period's utility, c^(1 - gamma) / (1 - gamma)."""
         if self.epstein_zin:
-            return 1 / self.epstein_zin.ies
+            return 1 / self.epstein_zin.ies  # the intertemporal elasticity of substitution
         return self.gamma or 0.0
 
     @property
@@ -90,7 +95,10 @@ class Consumer(Model):
         """Return what there is to consume or save."""
 
     def cost(self, at: Values, saved: Array) -> Array:
-        """Return what it costs to start next period with `saved`. Only IID shocks may move it."""
+        """Return what it costs to start next period with the amount `saved` of the asset.
+
+        The cost may depend on IID shocks, but not on Markov shocks or on the current asset.
+        """
         return saved
 
     def cash_rises(self, space: Space) -> bool:
@@ -112,9 +120,10 @@ class Consumer(Model):
         if not self.cash_rises(space):
             full_search = True
         operator_class = ContinuousConsumption if self.is_continuous else Consumption
+        operator = operator_class(self.discount, space.shocks, asset.values, budget, full_search)
         return Primitives(
             space,
-            operator_class(self.discount, space.shocks, asset.values, budget, full_search),
+            operator,
             actions=Axis(f"next_{asset.name}", asset.values),
             series=self.series,
             warnings=self.parameter_warnings(),
@@ -124,25 +133,31 @@ class Consumer(Model):
     def _budget(self, space: Space) -> Budget:
         """Tabulate the cash at each state and the cost of each choice, and check for dead ends."""
         asset = space.axes[0]
-        at = space.mesh()
+        at = space.mesh()  # the values of each axis, shaped to broadcast together
         cash = space.tabulate(self.cash)  # shape (values of the shocks, asset)
-        cost = self.cost(at, at[asset.name]).reshape(len(asset.values), -1)
-        cost = np.array(cost.T, order="C")  # shape (IID draws or 1, next asset)
+        # The choices of next period's asset are the points of the asset's own grid.
+        cost = self.cost(at, saved=at[asset.name]).reshape(len(asset.values), -1)
+        # The shape is (values of the IID shocks, next asset), with one row if no shock matters.
+        cost = np.array(cost.T, order="C")
         budget = Budget(cash, cost, crra_utility(self.curvature))
+        # Where cash differs from a choice's cost only by rounding, this sets it to that cost.
         settle_cash(budget, asset.values.astype(float))
         if self.dead_ends == "refuse":
             self._refuse_dead_ends(space, budget)
         if self.curvature < 1 and not self._allows_zero_consumption:
-            # At this curvature the search would allow zero consumption. With a hair less cash,
-            # such a choice is infeasible.
+            # With a curvature below 1 the search allows zero consumption, which Epstein-Zin utility
+            # does not. Lowering cash to the next smaller float makes such a choice infeasible.
             np.nextafter(budget.cash, -np.inf, out=budget.cash)
         return budget
 
     def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
         """Raise an InputError if at some state even the cheapest choice leaves too little."""
         rows = np.arange(len(budget.cash))  # one for each value of the shocks
+        # In each row, the index of the asset at which cash is lowest.
         poorest = np.zeros_like(rows) if self.cash_rises(space) else budget.cash.argmin(axis=1)
-        cheapest_cost = budget.cost[rows % len(budget.cost), 0]
+        # `cost` has rows only for the IID shocks, which vary fastest among the rows of `cash`.
+        cost_rows = rows % len(budget.cost)
+        cheapest_cost = budget.cost[cost_rows, 0]  # of choosing the lowest point of the grid
         max_consumption = budget.cash[rows, poorest] - cheapest_cost
         if self._allows_zero_consumption:
             is_feasible = max_consumption >= 0
@@ -153,8 +168,9 @@ class Consumer(Model):
         if is_feasible.all():
             return
 
-        row = int(is_feasible.argmin())
-        state = space.describe(row * space.shocks.points + poorest[row])
+        row = int(is_feasible.argmin())  # the first row with no feasible choice
+        asset_count = space.shocks.points
+        state = space.describe(row * asset_count + poorest[row])
         asset = space.names[0]
         remedy = (
             f"change the grid's `min` so that the poorest can keep their {asset} and still consume"
@@ -183,15 +199,18 @@ class Consumer(Model):
         space = solution.space
         consumption = solution.series["consumption"]
         guides = self.consumption_guides(solution)
-        panel = curves_panel(space, consumption, space.names[0], "consumption", guides=guides)
+        panel = curves_panel(
+            space, consumption, along=space.names[0], y_label="consumption", guides=guides
+        )
         return [*super().solution_charts(solution), Chart("consumption", "Consumption", [panel])]
 
 
 def target_asset(grid: Array, next_asset: Array) -> float | None:
     """Return the level up to which the agent adds to its asset, given the choice at each point.
 
-    If it never does, that is the lowest point that is no dead end. A dead end has the choice NaN,
-    and if all points are dead ends the result is None.
+    That is the amount chosen at the highest point where the asset still rises. If the asset rises
+    nowhere, return the lowest point that is not a dead end, or None if all points are dead ends.
+    `next_asset` is NaN at a dead end.
     """
     rising = np.flatnonzero(next_asset > grid)
     if len(rising):

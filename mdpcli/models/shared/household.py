@@ -1,7 +1,8 @@
 """What the savings models share: how interest is paid, and what is reported of wealth.
 
 A *dead end* is a state from which the household cannot be sure always to afford some consumption.
-The action there is NaN.
+The action there is NaN. The *target* wealth is the level up to which the household keeps adding
+to its wealth, if its shocks stay as they are.
 """
 
 from typing import Annotated, Literal
@@ -34,6 +35,7 @@ _MIN_PLAUSIBLE_RETURN = 0.5
 class Household(Consumer):
     """A consumer whose asset is `wealth`, and whose other axes are shocks."""
 
+    # These keys count towards a config's fingerprint only if they are not at their defaults.
     OMITTED_AT_DEFAULT = Consumer.OMITTED_AT_DEFAULT | {"wage"}
 
     wage: NonNegative = Field(1.0, description="multiplies all income in the budget")
@@ -57,11 +59,12 @@ class Household(Consumer):
         panel = curves_panel(
             solution.space,
             solution.action,
-            "wealth",
-            name_in_words("next_wealth"),
+            along="wealth",
+            y_label=name_in_words("next_wealth"),
             levels=2,
             guides=self.policy_guides(solution),
         )
+        # `change_panels` adds a panel of the change in wealth if the policy is near the 45° line.
         return Chart("policy", "The savings policy", [panel, *change_panels(panel)])
 
     def simulation_charts(self, simulation: SimulationView) -> list[Chart]:
@@ -72,7 +75,8 @@ def _describe_saving(solution: SolutionView, at: dict[str, int]) -> tuple[float 
     """Return the target wealth and a sentence on it, with each shock held at its index in `at`."""
     space = solution.space
     wealth = space["wealth"].values
-    shocks = ", ".join(f"{name} {format_brief(space[name].values[at[name]])}" for name in at)
+    shock_values = {name: space[name].values[index] for name, index in at.items()}
+    shocks = ", ".join(f"{name} {format_brief(value)}" for name, value in shock_values.items())
     saved = slice_along(space, solution.action, "wealth", at)
     target = target_asset(wealth, saved)
     if target is None:
@@ -85,7 +89,7 @@ def _describe_saving(solution: SolutionView, at: dict[str, int]) -> tuple[float 
     else:
         clauses = [f"save up to {format_brief(target)}"]
 
-    first_viable = np.flatnonzero(~np.isnan(saved))[0]
+    first_viable = np.flatnonzero(~np.isnan(saved))[0]  # the first point that is not a dead end
     example = max(len(wealth) // 2, first_viable)  # the middle, unless that is a dead end
     consumption = slice_along(space, solution.series["consumption"], "wealth", at)[example]
     clauses.append(
@@ -110,7 +114,10 @@ class FixedReturn(Consumer):
         return saved if self.interest_on == "wealth" else saved / self.R
 
     def parameter_warnings(self) -> tuple[str, ...]:
-        """Warn if the gross return `R` seems to be confused with a net rate, or with `r`."""
+        """Warn if the gross return `R` seems to be confused with a net rate, or with the key `r`.
+
+        The key `r` is another way to give the discount factor, and does not affect the return.
+        """
         if self.R < _MIN_PLAUSIBLE_RETURN:
             remedy = f"{self.R:.0%} interest is R: {1 + self.R:g}"
             return (f"`R` is a gross return, so {self.R:g} loses most savings; {remedy}",)

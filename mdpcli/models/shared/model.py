@@ -3,6 +3,10 @@
 A model is a section of the config, whose fields are its keys. It *builds* its primitives, which are
 its states, its actions and its Bellman operator. Once solved, it is shown a *view* of the solution
 or of a simulation, and returns its findings and its charts.
+
+The *main axis* is the state that charts run along. A *series* is a quantity that is reported at
+each state, such as consumption. A *guide* is a reference line in a chart. A *fingerprint* is the
+hash of a config, which tells whether a stored result belongs to that config.
 """
 
 from abc import abstractmethod
@@ -27,6 +31,7 @@ from mdpcli.reporting.simulation_plots import distribution_chart, path_chart
 class Model(Objective):
     """A subclass's docstring states its economics, and heads the config that `mdp init` writes."""
 
+    # These keys count towards the fingerprint only if they are not at their defaults.
     OMITTED_AT_DEFAULT = Objective.OMITTED_AT_DEFAULT | {"dead_ends"}
 
     # The keys that `mdp init` must add, where the defaults alone do not make a model.
@@ -34,7 +39,7 @@ class Model(Objective):
     # Whether validation computes other things from the model's numbers. If it does, a number
     # cannot be changed without validating again.
     HAS_DERIVED_KEYS: ClassVar[bool] = False
-    # A series that a sweep shows beside each path of the main axis.
+    # The name of a series that a sweep draws beside each simulated path of the main axis.
     COMPANION: ClassVar[str | None] = None
 
     dead_ends: Annotated[Literal["refuse", "avoid"], ANY_SPELLING] = Field(
@@ -50,7 +55,8 @@ class Model(Objective):
     def dimensions(self) -> Size | None:
         """Return the model's size for the memory check, without allocating its arrays.
 
-        Return None if only reading the model's files can tell. The readers then do the check.
+        Return None if the size is not known until the model's files are read. The code that reads
+        them then does the check.
         """
 
     @abstractmethod
@@ -60,7 +66,8 @@ class Model(Objective):
     def build_on(self, space: Space, full_search: bool) -> Primitives:
         """Do as `build` does, but reuse `space` if that saves time.
 
-        `space` is that of a model which differed from this one only in keys that are plain numbers.
+        `space` comes from an earlier build of this model with other values for keys that are plain
+        numbers, such as `beta`.
         """
         return self.build(full_search)
 
@@ -79,6 +86,7 @@ class Model(Objective):
 
     def constants(self) -> dict[str, float]:
         """Return the numbers that a formula for `initial` or `terminal` may name."""
+        # `isinstance` would let booleans through too.
         numbers = {key: value for key, value in vars(self).items() if type(value) in (float, int)}
         numbers["beta"] = self.discount
         return numbers
