@@ -120,7 +120,7 @@ def test_in_a_browser_wide_and_narrow():
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags += " --no-sandbox"
     profile = f"--user-data-dir={Path('profile').resolve()}"
-    ran = finish(BROWSER, *flags.split(), profile, harness.resolve().as_uri(), encoding="utf-8")
+    ran = finish(BROWSER, *flags.split(), profile, harness.resolve().as_uri())
     body = re.search(r"<body>(\[.*\])", ran.stdout, re.DOTALL)
     assert body, ran.stderr
     desk, phone = json.loads(html.unescape(body[1]))
