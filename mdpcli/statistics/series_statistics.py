@@ -98,11 +98,21 @@ class SeriesStatistics:
 
     @property
     def warnings(self) -> list[str]:
-        return [
-            f"the noise gives {name} too many outcomes to list, so only its mean is exact; its "
-            f"other statistics are estimated from {self._sample_size:,} random draws"
-            for name in self._sampled
-        ]
+        warnings = []
+        for name in self._sampled:
+            if self._has_mean_to_correct(name):
+                consequence = "only its mean is exact; its other statistics are"
+            else:
+                consequence = "its shares are"
+            warnings.append(
+                f"the noise gives {name} too many outcomes to list, so {consequence} estimated "
+                f"from {self._sample_size:,} random draws"
+            )
+        return warnings
+
+    def _has_mean_to_correct(self, name: str) -> bool:
+        """Return whether a series was sampled and is numeric, so that it has an exact mean."""
+        return name in self._sampled and name in self._exact_means[0]
 
     def pooled(self) -> dict[str, Any]:
         """Return each series' statistics over all the dates, each weighted by its mass."""
@@ -111,13 +121,13 @@ class SeriesStatistics:
             dated = [distributions[name] for distributions in self._distributions]
             if len(dated) == 1:
                 statistics[name] = describe(*dated[0])
-                continue
-            values = np.concatenate([distribution.values for distribution in dated])
-            weights = np.concatenate([distribution.weights for distribution in dated])
-            statistics[name] = describe(values, weights)
-        for name in self._sampled.keys() & self._exact_means[0].keys():
-            dated_means = np.array([means[name] for means in self._exact_means])
-            statistics[name]["mean"] = mean(dated_means, np.array(self._total_mass))
+            else:
+                values = np.concatenate([distribution.values for distribution in dated])
+                weights = np.concatenate([distribution.weights for distribution in dated])
+                statistics[name] = describe(values, weights)
+            if self._has_mean_to_correct(name):
+                dated_means = np.array([means[name] for means in self._exact_means])
+                statistics[name]["mean"] = mean(dated_means, np.array(self._total_mass))
         return statistics
 
     def by_date(self, dates: int) -> dict[str, Any]:
@@ -125,7 +135,7 @@ class SeriesStatistics:
         statistics = {}
         for name in self._distributions[0]:
             dated = [describe(*distributions[name]) for distributions in self._distributions]
-            if name in self._sampled and name in self._exact_means[0]:
+            if self._has_mean_to_correct(name):
                 for record, exact_means in zip(dated, self._exact_means, strict=True):
                     record["mean"] = exact_means[name]
             statistics[name] = _as_lists(dated, padding=[None] * (dates - len(dated)))

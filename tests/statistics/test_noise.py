@@ -270,3 +270,18 @@ def test_epstein_zin_consumes_the_mean_of_a_noisy_reward(search):
     noisy = mdpcli.solve({"model": model}, {"search": search})
     by_hand = mdpcli.solve({"model": model | {"reward": "1 + a*(0.3 + 0.7*s)"}})
     assert noisy.value == pytest.approx(by_hand.value, abs=noisy.error_bound + by_hand.error_bound)
+
+
+def test_sampled_labels_are_not_said_to_have_a_mean(monkeypatch):
+    monkeypatch.setattr(series_statistics, "_MAX_OUTCOMES_AT_A_DATE", 10)
+    model = {
+        "name": "custom",
+        "beta": 0,
+        "shocks": {"x": [0]},
+        "actions": {"a": ["low", "high"]},
+        "noise": {name: {"dist": "normal", "sd": 1, "size": 5} for name in ("e", "f")},
+        "define": {"luck": "high if e + f > 0 else low"},
+        "reward": "0",
+    }
+    (warning,) = mdpcli.simulate(mdpcli.solve({"model": model}), 1).summary["warnings"]
+    assert "luck too many outcomes to list, so its shares are estimated" in warning
