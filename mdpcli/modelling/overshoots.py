@@ -53,9 +53,10 @@ def overshoot_warnings(
             continue
         highest = max(overshoot.destinations)
         farthest = highest if highest > grid[-1] else min(overshoot.destinations)
+        noun = "state" if overshoot.state_count == 1 else "states"
         warnings[axis.name] = (
             f"the optimal policy sends {axis.name} beyond its grid, as far as {farthest:.4g}, "
-            f"from {overshoot.state_count:,} states; it is put at the grid's end. Widen the "
+            f"from {overshoot.state_count:,} {noun}; it is put at the grid's end. Widen the "
             "grid, or bound it with `min` or `max` in `next`"
         )
     return warnings

@@ -243,6 +243,13 @@ def test_leaving_the_grid_warns():
     assert "sends w beyond its grid" in warning
 
 
+def test_leaving_the_grid_from_one_state_is_in_the_singular():
+    model = {"name": "custom", "beta": 0, "states": {"x": "0..2"}, "actions": {"a": [0]}}
+    model |= {"reward": "x", "next": {"x": "x + 1"}}
+    (warning,) = mdpcli.solve({"model": model}).warnings
+    assert "as far as 3, from 1 state;" in warning
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
