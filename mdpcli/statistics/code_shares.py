@@ -1,4 +1,10 @@
-"""The shares of codes: whole numbers that only stand for labels, and so have no useful mean."""
+"""The share of the population at each value of a *code*.
+
+A code is a state variable, a shock or an action whose values are whole numbers that only stand for
+categories, so that its mean is of no use. `primitives.codes` holds the names of the codes. *Mass*
+is probability, and a *flat* state is one integer that numbers a combination of the state variables
+and the shocks.
+"""
 
 from typing import Any
 
@@ -16,17 +22,22 @@ def with_code_shares(solution: Solution, distribution: Distribution) -> dict[str
     if not primitives.codes:
         return report
     date_count = solution.problem.config.model.horizon or 1
-    masses = [_mass_on_codes(solution, distribution, date) for date in range(date_count)]
-    surviving = np.array(report["surviving"][:-1]) if "surviving" in report else np.ones(date_count)
+    masses_by_date = [_mass_on_codes(solution, distribution, date) for date in range(date_count)]
+    # The share of agents who have not exited, at each date with a decision.
+    if "surviving" in report:
+        surviving = np.array(report["surviving"][:-1])  # the last entry follows the last decision
+    else:
+        surviving = np.ones(date_count)
 
     def add_shares(section: str, name: str, shares: dict[str, Any]) -> None:
-        # Copies, so that the distribution's own report stays as it is.
-        report[section] = {**report[section], name: {**report[section][name], "shares": shares}}
+        # Both dicts are copied, so that the distribution's own report stays as it is.
+        statistics = {**report[section][name], "shares": shares}
+        report[section] = {**report[section], name: statistics}
 
-    for name in masses[0]:
-        dated = np.array([mass[name] for mass in masses])  # (dates, codes)
-        pooled = surviving @ dated / surviving.sum()
-        labels = primitives.label_order(name)
+    for name in masses_by_date[0]:
+        dated = np.array([masses[name] for masses in masses_by_date])  # shaped (dates, values)
+        pooled = surviving @ dated / surviving.sum()  # the mean over dates, weighted by survival
+        labels = primitives.label_order(name)  # the code's values, as text
         commonest_first = [k for k in np.argsort(-pooled, kind="stable") if pooled[k] > 0]
         pooled_shares = {labels[k]: float(pooled[k]) for k in commonest_first}
         if "stationary" in report:
@@ -40,24 +51,28 @@ def with_code_shares(solution: Solution, distribution: Distribution) -> dict[str
 
 def _while_surviving(shares: Array, surviving: Array) -> list[float | None]:
     """Return a share for each date, or None where everyone has exited."""
-    return [float(x) if left > 0 else None for x, left in zip(shares, surviving, strict=True)]
+    return [
+        float(share) if survivors > 0 else None
+        for share, survivors in zip(shares, surviving, strict=True)
+    ]
 
 
 def _occupied_at(solution: Solution, distribution: Distribution, date: int) -> Occupied:
-    """Return the states with mass at one date, and their shares of those who are still there."""
+    """Return the flat states with mass at one date, and the share of the survivors in each."""
     problem = solution.problem
     if not problem.config.model.horizon:
-        return next(distribution.occupied())
+        return next(distribution.occupied())  # a stationary distribution yields only one item
     if date == 0:
         return Occupied(distribution.start.states, distribution.start.mass)
     flat = problem.stored_space.flatten(distribution.shaped[date])
     if problem.is_averaged:
+        # The stored array has no axes for the IID shocks, so spread its mass over their values.
         return Occupied(*problem.space.shocks.states_with_mass(flat))
     return Occupied(np.flatnonzero(flat), flat[flat != 0])
 
 
 def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) -> dict[str, Array]:
-    """Return the mass on each value of each axis and action that is a code, at one date."""
+    """Return the mass on each value of each code, at one date."""
     primitives = solution.problem.primitives
     space = primitives.space
     states, mass = _occupied_at(solution, distribution, date)
@@ -65,19 +80,21 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
     masses = {}
     for axis, indices in zip(space.axes, space.indices(states), strict=True):
         if axis.name in primitives.codes:
-            masses[axis.name] = np.bincount(indices, mass, len(axis.values))
+            masses[axis.name] = np.bincount(indices, weights=mass, minlength=len(axis.values))
 
     mass_by_action: Array = np.zeros(len(primitives.actions.values))
     if len(states):
         choice = solution.choice_at(date, states)
-        if choice.ndim == 1:
-            mass_by_action = np.bincount(choice, mass, len(mass_by_action))
-        else:  # under taste shocks it holds the probability of each action
+        if choice.ndim == 1:  # the index of the action at each state
+            mass_by_action = np.bincount(choice, weights=mass, minlength=len(mass_by_action))
+        else:  # under taste shocks, the probability of each action, shaped (states, actions)
             mass_by_action = mass @ choice
+    # An action may combine several variables. Each *component* is one's value at each action.
     components = primitives.action_components or {"action": primitives.actions.values}
     for name, values in components.items():
         if name in primitives.codes:
-            codes = values.astype(str)
+            label_of_action = values.astype(str)
             labels = primitives.label_order(name)
-            masses[name] = np.array([mass_by_action[codes == label].sum() for label in labels])
+            totals = [mass_by_action[label_of_action == label].sum() for label in labels]
+            masses[name] = np.array(totals)
     return masses

@@ -1,6 +1,15 @@
 """The exact distribution over states under a solution: stationary, or at each date of a horizon.
 
-Arrays of mass are flat, in the order of `engine.markov.shocks`, unless they are called shaped.
+An *axis* is a state variable or a shock, and *mass* is probability. A state is (z, e, x): the
+Markov shocks z, the IID shocks e, whose joint value is called the *draw*, and the grid point x,
+which decisions move. A decision leads to a *post-decision state* (z, x').
+
+A *flat* array has one entry for each state, in the order (z, e, x). A *shaped* array has one
+dimension for each axis. If `problem.is_averaged`, shaped arrays have no dimensions for the IID
+shocks. Arrays of mass are flat unless they are called shaped.
+
+`start` is the distribution of the first period's state. If the process can end, an agent *exits*
+when it does. A *series* is any quantity that is reported, such as an axis, an action or the reward.
 """
 
 from abc import ABC, abstractmethod
@@ -23,8 +32,9 @@ from mdpcli.statistics import grid_edges
 from mdpcli.statistics.grid_edges import Marginals
 from mdpcli.statistics.series_statistics import SeriesStatistics
 
-# Rough counts of the arrays that are held at the peak.
+# A rough figure for the peak memory of the working arrays, for each state.
 _BYTES_FOR_A_STATE = 300
+# A rough figure for the further memory under a horizon, for each stored state at each date.
 _BYTES_FOR_A_STATE_AT_A_DATE = 100.0
 
 
@@ -37,15 +47,16 @@ class Occupied(NamedTuple):
 
 def marginals_of(space: Space, mass: Array) -> Marginals:
     """Return the mass on each point of each axis, given the mass on each flat state."""
+    # `along` reshapes to (earlier axes, this axis, later axes). Sum over the first and the last.
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
 
 
 class Distribution(ABC):
     """What the two kinds of distribution have in common."""
 
-    name: str  # of its main array in `distribution.npz`
-    when: str  # what it is, in words
-    marginals: Marginals  # under a horizon, over all its dates
+    name: str  # the name of its main array in `distribution.npz`
+    when: str  # a description for the user, such as "stationary distribution"
+    marginals: Marginals  # the mass on each point of each axis, pooled over any dates
     lifetime: float  # the expected number of periods of an agent who has just entered
 
     def __init__(self, solution: Solution, start: Start) -> None:
@@ -68,7 +79,7 @@ class Distribution(ABC):
     @property
     @abstractmethod
     def report(self) -> dict[str, Any]:
-        """The statistics of every series, and the rest of its part of `simulation.json`."""
+        """This distribution's entries in `simulation.json`, such as each series' statistics."""
 
     @property
     @abstractmethod
@@ -84,9 +95,14 @@ class Distribution(ABC):
     def occupied(self) -> Iterator[Occupied]:
         """Yield the states with mass, for each date at which anyone decides."""
 
-    def edge_warnings(self, dated: Sequence[Marginals], which: Callable[[int], str]) -> list[str]:
-        """Return warnings of mass on the ends of the states' grids; see `grid_edges`."""
-        return grid_edges.edge_warnings(self._space.axes, dated, which)
+    def edge_warnings(
+        self, dated: Sequence[Marginals], describe_mass: Callable[[int], str]
+    ) -> list[str]:
+        """Return warnings of too much mass on the first or last point of a state's grid.
+
+        `describe_mass(k)` names `dated[k]` in a warning, as in "mass at date 3".
+        """
+        return grid_edges.edge_warnings(self._space.axes, dated, describe_mass)
 
 
 class Stationary(Distribution):
@@ -99,20 +115,22 @@ class Stationary(Distribution):
     when = "stationary distribution"
 
     def __init__(self, solution: Solution, start: Start, guess: Array | None = None) -> None:
-        """`guess` is the mass of a nearby model, which may speed up the search."""
+        """`guess` is the stationary mass of a similar model, which may speed up the search."""
         from mdpcli.engine.markov.long_run import long_run, long_run_without_listing
 
         super().__init__(solution, start)
         size = _BYTES_FOR_A_STATE * self._space.size
         require_memory(size, "the distribution over states", "use smaller grids")
-        T_sigma = solution.policy_operator()
+        T_sigma = solution.policy_operator()  # the transitions under the optimal policy
         may_end = self._problem.operator.may_end
-        entrants = np.bincount(start.states, start.mass, self._space.size)
-        if T_sigma.is_listable:
+        entrants = np.bincount(start.states, weights=start.mass, minlength=self._space.size)
+        if T_sigma.is_listable:  # its sparse transition matrix, `lottery`, is small enough to form
             self._long_run = long_run(self._shocks, T_sigma.lottery, entrants, may_end, guess=guess)
         else:
             self._long_run = long_run_without_listing(self._shocks, T_sigma.push, entrants, may_end)
+        # At each state, the action; or under taste shocks, the probability of each action.
         self._choice = T_sigma.choice
+        # `weights` has the probability of settling in each recurrent class of the chain.
         self._class_count = len(self._long_run.weights)
         self.mass = self._long_run.mass
         self.lifetime = self._long_run.lifetime
@@ -130,7 +148,8 @@ class Stationary(Distribution):
     def arrays(self) -> dict[str, Array]:
         arrays = {self.name: self.shaped}
         if self._class_count > 1:
-            arrays["recurrent_class"] = self._as_stored(self._long_run.classes, np.max)
+            # A transient state has the class -1, so the maximum prefers a recurrent class.
+            arrays["recurrent_class"] = self._as_stored(self._long_run.classes, merge_draws=np.max)
             arrays["class_distribution"] = self._as_stored(self._long_run.class_distributions)
             arrays["class_weights"] = self._long_run.weights
         return arrays
@@ -161,7 +180,7 @@ class Stationary(Distribution):
             )
         warnings += self.edge_warnings([self.marginals], lambda _: "stationary mass")
         primitives = self._problem.primitives
-        if primitives.truncated_actions:
+        if primitives.truncated_actions:  # actions whose largest value may be an arbitrary cut-off
             shares = grid_edges.shares_at_action_tops(primitives, *self._pairs_taken())
             warnings += grid_edges.action_warnings(
                 primitives, [shares], lambda _: "in the long run"
@@ -185,9 +204,13 @@ class Stationary(Distribution):
         return Pairs(states, actions), mass
 
     def _as_stored(self, flat: Array, merge_draws: Callable[..., Array] = np.sum) -> Array:
-        """Shape an array like the solution's `value`, which may have no axes for IID shocks."""
+        """Shape a flat array like the solution's `value`.
+
+        If that has no dimensions for the IID shocks, `merge_draws` reduces over their draws.
+        """
         if self._problem.is_averaged:
-            by_draw = flat.reshape(-1, len(self._shocks.draws), self._shocks.points)
+            draw_count = len(self._shocks.draws)
+            by_draw = flat.reshape(-1, draw_count, self._shocks.points)  # shaped (z, e, x)
             flat = merge_draws(by_draw, axis=1).ravel()
         return self._problem.stored_space.unflatten(flat)
 
@@ -202,7 +225,7 @@ class ByDate(Distribution):
     when = "distribution, over all dates"
 
     def __init__(self, solution: Solution, start: Start, with_moments: bool) -> None:
-        """`report` can be used only `with_moments`, since they are gathered on the way."""
+        """`report` needs `with_moments`, which gathers the series' statistics date by date."""
         super().__init__(solution, start)
         problem = self._problem
         self._horizon = horizon = problem.config.model.horizon or 0
@@ -212,17 +235,18 @@ class ByDate(Distribution):
 
         self._statistics = SeriesStatistics(problem) if with_moments else None
         self._shares_at_action_tops: list[dict[str, float]] = []
-        # Both of these count only those who have not exited, and so may sum to less than one.
+        # Mass counts only those who have not exited, so at a date it may sum to less than one.
         self._marginals_by_date: list[Marginals] = [start.marginals]
-        # Shaped (horizon + 1, post-decision states): the mass before each date's IID draws.
+        # The mass on (z, x) before each date's IID draw, shaped (horizon + 1, number of (z, x)).
         self._before_draws = self._push_forward()
 
         if problem.operator.may_end:
             self.surviving = self._before_draws.sum(axis=1)
         else:
             self.surviving = np.ones(horizon + 1)
+        # Nobody decides at the last date, which is the horizon itself, so that date is left out.
         self.lifetime = float(self.surviving[:-1].sum())
-        # This turns a date's mass into shares of those who are still there.
+        # For each date, the factor that turns mass into shares of those who have not exited.
         self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
         deciding = self._marginals_by_date[:-1]
         self.marginals = {
@@ -231,20 +255,26 @@ class ByDate(Distribution):
         }
 
     def _push_forward(self) -> Array:
-        """Return the mass before each date's IID draws, and record the rest on the way."""
+        """Return the mass on (z, x) before each date's IID draw.
+
+        This also fills `_marginals_by_date`, `_statistics` and `_shares_at_action_tops`.
+        """
         shocks = self._shocks
         states = self.start.states
         mass = self.start.mass
-        before_draws = [np.bincount(shocks.post_state_of(states), mass, shocks.post_states)]
+        without_draws = shocks.post_state_of(states)  # (z, x) for each state (z, e, x)
+        before_draws = [np.bincount(without_draws, weights=mass, minlength=shocks.post_states)]
         for date in range(self._horizon):
             if len(states) == 0:
-                # Everyone has exited, so this date is as empty as the last.
+                # Everyone has exited, so repeat the previous date's arrays of zeros.
                 before_draws.append(before_draws[-1])
                 self._marginals_by_date.append(self._marginals_by_date[-1])
                 continue
             choice = self._solution.choice_at(date, states)
             states, actions, mass = pairs_taken(states, choice, mass)
             self._record(Pairs(states, actions), mass)
+            # The decision moves mass to (z, x'), the Markov shocks move it to (z', x'), and the
+            # IID draw spreads it over the next states (z', e', x').
             after_decision = self._problem.operator.at_date(date).push(states, actions, mass)
             before_draws.append(shocks.push(after_decision))
             self._marginals_by_date.append(self._marginals_after_draws(before_draws[-1]))
@@ -259,16 +289,20 @@ class ByDate(Distribution):
         self._shares_at_action_tops.append(shares)
 
     def _marginals_after_draws(self, before_draws: Array) -> Marginals:
+        """Return the marginal of every axis, IID shocks included, given the mass on (z, x)."""
         other_axes = marginals_of(self._space.without_iid_shocks, before_draws)
         total = before_draws.sum()
 
         def marginal(axis: Axis) -> Array:
-            return other_axes[axis.name] if axis.probs is None else total * axis.probs
+            if axis.probs is not None:  # an IID shock
+                return np.asarray(total * axis.probs)
+            return other_axes[axis.name]
 
         return {axis.name: marginal(axis) for axis in self._space.axes}
 
     def occupied(self) -> Iterator[Occupied]:
         yield Occupied(self.start.states, self.start.mass)
+        # Date 0 has just been yielded, and nobody decides at the last date.
         for before_draws in self._before_draws[1:-1]:
             if before_draws.any():
                 yield Occupied(*self._shocks.states_with_mass(before_draws))
@@ -280,7 +314,7 @@ class ByDate(Distribution):
             mass = self._shocks.spread_over_draws(mass.ravel()).reshape(len(mass), -1)
             # At date 0 the IID shocks need not be random: `simulate.initial` may fix them.
             mass[0] = np.bincount(self.start.states, self.start.mass, self._space.size)
-        return self._problem.stored_space.unflatten(mass, 1)
+        return self._problem.stored_space.unflatten(mass, lead=1)  # the date stays in front
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
@@ -308,6 +342,7 @@ class ByDate(Distribution):
         later_shares: list[Mapping[str, Array]] = []
         for marginals, scale in zip(self._marginals_by_date[1:], self._scale[1:], strict=True):
             later_shares.append({name: scale * mass for name, mass in marginals.items()})
+        # Entry k of `later_shares` is therefore for date k + 1.
         return [
             *self.start.warnings,
             *self.edge_warnings(later_shares, lambda k: f"mass at date {k + 1}"),

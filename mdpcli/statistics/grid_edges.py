@@ -1,7 +1,10 @@
-"""Warnings that mass has gathered at the end of a grid, where the grid only cuts the model off.
+"""Warnings that probability mass has gathered at an arbitrary end of a grid.
 
-Each function takes a list with an entry for each date, or one entry for a stationary distribution,
-and a function that puts an entry's position into words. It warns of the worst entry.
+An end is *open*, and an action's grid is *truncated*, if the grid merely stops there and the model
+itself has no such limit. Much mass on such an end suggests that a wider grid would change results.
+
+The two functions that warn take a list `dated`, with an entry for each date, or one entry for a
+stationary distribution. They warn only of the entry with the most mass on the end.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +19,7 @@ from mdpcli.modelling.primitives import Pairs, Primitives
 # The mass on each point of an axis, by the name of the axis.
 Marginals = Mapping[str, Array]
 
-# A rule of thumb: with less than this on its last point, a grid seldom changes the statistics much.
+# A rule of thumb: an end point with less mass than this seldom changes the statistics much.
 _MAX_MASS_ON_AN_EDGE = 0.01
 # With fewer points every point is an end, so mass there says nothing.
 _MIN_POINTS = 3
@@ -25,12 +28,15 @@ _MIN_POINTS = 3
 def edge_warnings(
     axes: Sequence[Axis], dated: Sequence[Marginals], describe_mass: Callable[[int], str]
 ) -> list[str]:
-    """Return a warning for each open end of a state's grid that holds too much mass."""
+    """Return a warning for each open end of a state's grid that holds too much mass.
+
+    `describe_mass(k)` names `dated[k]` in a warning, as in "mass at date 3".
+    """
     warnings = []
     for axis in axes:
         if len(axis.values) < _MIN_POINTS:
             continue
-        open_ends = []
+        open_ends = []  # (index of the point, word for the end, key in the config)
         if axis.open_below:
             open_ends.append((0, "bottom", "min"))
         if axis.open_above:
@@ -48,11 +54,16 @@ def edge_warnings(
 
 
 def shares_at_action_tops(primitives: Primitives, pairs: Pairs, mass: Array) -> dict[str, float]:
-    """Return, for each action whose grid may be cut off, the share who choose its largest value."""
+    """Return, for each truncated action, the share of agents who choose its largest value.
+
+    `mass` is the mass on each of the state-action pairs `pairs`.
+    """
     shares = {}
     for axis in primitives.truncated_actions:
-        chosen = primitives.action_components[axis.name][pairs.actions]
-        shares[axis.name] = mean(chosen == axis.values[-1], mass)
+        # An action index stands for a combination of values, one for each action variable.
+        value_by_action_index = primitives.action_components[axis.name]
+        is_at_top = value_by_action_index[pairs.actions] == axis.values[-1]
+        shares[axis.name] = mean(is_at_top, weights=mass)
     return shares
 
 
@@ -63,7 +74,8 @@ def action_warnings(
 ) -> list[str]:
     """Return a warning for each action whose largest value is chosen too often.
 
-    `dated` holds results of `shares_at_action_tops`.
+    `dated` holds results of `shares_at_action_tops`. `describe_date(k)` says when `dated[k]`
+    applies, as in "at date 3" or "in the long run".
     """
     warnings = []
     for axis in primitives.truncated_actions:

@@ -1,8 +1,16 @@
 """Reading formulas that hold moments, such as `mean(hours, t < 45) / mean(hours)`.
 
-A moment is a statistic of the population. Reading a formula replaces each moment in it by a name,
-which is the moment's own text, and records the moment under that name. The formula is then ordinary
-arithmetic, to be evaluated once `moments.value_of` has given each name its number.
+A *series*, such as `hours`, has a value for each agent. Its values are numbers, or *labels*, which
+are words such as `employed`. A *moment* is a statistic of series over the population. A *shift*,
+such as `lag(K)`, is a number's value at the previous or the next date of a transition path.
+
+Reading a formula replaces each moment in it by a name, which is the moment's own text, and records
+the moment under that name. The formula is then ordinary arithmetic, to be evaluated once
+`moments.moment_value` has given each name its number.
+
+A parsed formula is a tree of `Node`. A node has an operation `op`, its arguments `args`, the names
+`uses` that appear in it, and its position `at` in the text. Its `value` is the name if `op` is
+"name", the number if `op` is "number", and the statistic's or the shift's name if `op` is "call".
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -12,6 +20,7 @@ import numpy as np
 
 from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.parser import FUNCTIONS, NAME, FormulaError, Node, parse
+from mdpcli.engine.runtime import Array
 from mdpcli.errors import suggest
 from mdpcli.problems.problem import Problem
 
@@ -19,7 +28,7 @@ from mdpcli.problems.problem import Problem
 STATISTICS = {"mean": 1, "sd": 1, "gini": 1, "quantile": 2, "corr": 2, "autocorr": 1}
 # Moments of an agent who has just entered. They are plain names, with no arguments.
 OF_ENTRANTS = ("lifetime", "entrant_value")
-# How many dates each of these functions moves its argument along a transition.
+# For each shift, the number of dates that it looks ahead.
 _SHIFTS = {"lag": -1, "lead": 1}
 # For the parser: each function's name, and its fewest and most arguments.
 _CALLS = (
@@ -27,7 +36,7 @@ _CALLS = (
     *((name, 1, 1) for name in _SHIFTS),
 )
 
-# The name of each series, with its labels if its values are labels.
+# The name of each series, with its labels. A numeric series has an empty sequence.
 Series = Mapping[str, Sequence[str]]
 
 
@@ -36,33 +45,44 @@ class Moment(NamedTuple):
 
     kind: str  # a name in STATISTICS or OF_ENTRANTS
     arguments: tuple[Node, ...] = ()
-    condition: Node | None = None
+    condition: Node | None = None  # who counts; None means everyone
     series: frozenset[str] = frozenset()  # the series that it uses
     numbers: frozenset[str] = frozenset()  # the other names that it uses
     codes: Mapping[str, float] = {}  # the number that stands for each label in its formulas
 
 
+def _has_labels(values: Array) -> bool:
+    return bool(values.dtype.kind == "U")
+
+
 def moment_series(problem: Problem) -> Series:
     """Return every series that a moment of this model can use."""
     primitives = problem.primitives
+    # The values of the state variables, the shocks and the actions.
     declared = {axis.name: axis.values for axis in problem.space.axes}
     declared["action"] = primitives.actions.values
     declared.update(primitives.action_components)
     series: dict[str, Sequence[str]] = {}
     for name, values in declared.items():
-        is_labelled = values.dtype.kind == "U"
-        series[name] = list(dict.fromkeys(values.tolist())) if is_labelled else ()
+        if _has_labels(values):
+            distinct_labels = dict.fromkeys(values.tolist())
+            series[name] = list(distinct_labels)
+        else:
+            series[name] = ()
     declared_labels = [label for labels in series.values() for label in labels]
     series["reward"] = ()
 
-    # The model's own series are known only by evaluating them, for which any one pair will do.
-    first = np.zeros(1, int)
-    action = primitives.actions.values[:1] if problem.is_continuous else first
-    for name, values in primitives.series_at([first] * len(problem.space.axes), action, 0).items():
+    # The series that the model defines are known only by evaluating them. Any state-action pair
+    # will do, so take the first. A continuous action is given as an amount, and not as an index.
+    index_zero = np.zeros(1, int)
+    first_state = [index_zero] * len(problem.space.axes)
+    first_action = primitives.actions.values[:1] if problem.is_continuous else index_zero
+    for name, values in primitives.series_at(first_state, first_action, date=0).items():
         if name not in declared:
-            series[name] = declared_labels if values.dtype.kind == "U" else ()
+            # One pair does not show which labels the series can take, so allow every declared one.
+            series[name] = declared_labels if _has_labels(values) else ()
     if primitives.noise is not None:
-        series.update(primitives.noise.series)
+        series.update(primitives.noise.series)  # the series that are random even at a given pair
 
     series["value"] = ()
     if problem.config.model.horizon:
@@ -103,7 +123,7 @@ class MomentFormulas:
         """
         self._series = series
         self._numbers = numbers
-        self.moments: dict[str, Moment] = {}  # a moment comes after any that it holds
+        self.moments: dict[str, Moment] = {}  # a nested moment comes before the one that holds it
         self.shifts: dict[str, tuple[str, int]] = {}  # the name shifted, and by how many dates
 
     def read(self, text: str) -> Node:
@@ -111,6 +131,7 @@ class MomentFormulas:
         return self._read_outside_moments(parse(text, _CALLS), text)
 
     def _read_outside_moments(self, node: Node, text: str) -> Node:
+        """Read a part of the formula `text` that must be one number, and so cannot be a series."""
         if node.op == "call":
             return self._replace_call(node, text)
         if node.op != "name":
@@ -130,6 +151,7 @@ class MomentFormulas:
         raise FormulaError(message, text, node.at)
 
     def _read_inside_moment(self, node: Node, text: str) -> Node:
+        """Read a part of a moment's argument, where series are allowed and moments may nest."""
         is_of_entrants = node.value in OF_ENTRANTS and node.value not in self._series
         if node.op == "call" or is_of_entrants:
             return self._read_outside_moments(node, text)
@@ -152,17 +174,26 @@ class MomentFormulas:
     def _read_moment(self, call: Node, text: str) -> Moment:
         trees = [self._read_inside_moment(argument, text) for argument in call.args]
         linker = self._linker()
+        # Linking checks that every name is known, and that no arithmetic is done on labels.
         formulas = [linker.link(text, tree=tree) for tree in trees]
-        count = STATISTICS[call.value]
-        arguments = tuple(formulas[:count])
-        condition = formulas[count] if len(formulas) > count else None
+        argument_count = STATISTICS[call.value]
+        arguments = tuple(formulas[:argument_count])
+        condition = formulas[argument_count] if len(formulas) > argument_count else None
+        # A quantile's second argument is its level, which cannot differ between agents.
         if call.value == "quantile" and not arguments[1].uses.isdisjoint(self._series):
             message = "the level must be one number from 0 to 1, as in quantile(wealth, 0.9)"
             raise FormulaError(message, text, call.args[1].at)
 
         names = frozenset(name for formula in formulas for name in formula.uses)
         series = names.intersection(self._series)
-        return Moment(call.value, arguments, condition, series, names - series, linker.codes)
+        return Moment(
+            kind=call.value,
+            arguments=arguments,
+            condition=condition,
+            series=series,
+            numbers=names - series,
+            codes=linker.codes,
+        )
 
     def _linker(self) -> Linker:
         """Return a linker that knows every name and label that a moment may use."""
@@ -170,7 +201,9 @@ class MomentFormulas:
         labels_by_series = {}
         for series, labels in self._series.items():
             if labels:
+                # A formula can mention a label only if it is a valid name that is not yet taken.
                 writable = [x for x in labels if x not in names and NAME.fullmatch(x)]
-                # The placeholder still marks the series as labels, which take no arithmetic.
+                # If there is no such label, an empty one still tells the linker to refuse
+                # arithmetic on this series.
                 labels_by_series[series] = writable or [""]
-        return Linker(names, {}, labels_by_series)
+        return Linker(names, definitions={}, labels=labels_by_series)

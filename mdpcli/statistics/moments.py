@@ -1,4 +1,14 @@
-"""The value of a moment in a sample, which is the model's exact distribution or rows of data."""
+"""The value of a moment in a sample, which is the model's exact distribution or rows of data.
+
+A *moment* is a statistic such as `mean(hours, t < 45)`. It has a `kind` ("mean"), `arguments`
+(`hours`) and perhaps a `condition` on who counts (`t < 45`). The arguments and the condition are
+formulas: trees of `Node`, each with an operation `op`, arguments `args`, and the names it `uses`.
+
+A name in a formula is either a *series*, which has a value at each row of the sample, or one of the
+`numbers`, which are the same for everyone. Formulas compute with floats, so each *label* (a word,
+such as `employed`) is replaced by a number, its *code*. *Noise* is drawn after the decision, so a
+series that uses it has several possible outcomes at one row.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,10 +26,14 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
 
-# A standard deviation this small, beside the largest value, is only rounding error.
+# A standard deviation of at most this times max(abs(x)) is only rounding error.
 _NEGLIGIBLE_SPREAD = 1e-13
 # The code of a label that no formula can name. It equals no other code.
 _UNNAMED_LABEL = -1.0
+# The position of a moment's first argument: the x in `corr(x, y)` or `quantile(x, level)`.
+_FIRST = 0
+# The position of its second argument: the y, or the level.
+_SECOND = 1
 
 
 class Undefined(MDPError):
@@ -30,12 +44,12 @@ class Sample(ABC):
     """Weighted rows, each with a value of every series."""
 
     weights: Array  # shaped (rows,)
-    # The series whose `column` is only their mean over noise; see `over_noise`.
+    # The series that use noise. Until `over_noise` is applied, `column` gives their mean at a row.
     noisy_series: Collection[str] = ()
 
     @property
     def smooth_series(self) -> Collection[str]:
-        """The series that stand for a continuum, whose quantiles are interpolated."""
+        """The series that approximate a continuous quantity. Their quantiles are interpolated."""
         return ()
 
     @abstractmethod
@@ -44,16 +58,20 @@ class Sample(ABC):
 
     @abstractmethod
     def carried(self, weights: Array) -> tuple["Sample", Array]:
-        """Return the next period's sample, and where in it some weights on these rows end up."""
+        """Move weights on these rows forward by one period.
+
+        Return the next period's sample, and the weight that arrives at each of its rows.
+        """
 
     @abstractmethod
     def of_entrants(self, name: str) -> float:
-        """Return `lifetime` or `entrant_value`."""
+        """Return a new agent's expected `lifetime`, or its expected value, `entrant_value`."""
 
     def over_noise(self, names: Collection[str], with_moves: bool) -> Self:
         """Return the sample with each row split by the outcomes of some `noisy_series`.
 
-        `carried` works on the result only `with_moves`.
+        Set `with_moves` if `carried` will be called on the result. The rows then also record the
+        next state that each outcome leads to.
         """
         return self
 
@@ -66,17 +84,18 @@ def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
     if moment.kind in OF_ENTRANTS:
         return sample.of_entrants(moment.kind)
     sample = split_by_noise(moment, sample)
-    weights = sample.weights * _is_counted(moment, sample, numbers)
+    is_counted = _is_counted(moment, sample, numbers)
+    weights = sample.weights * is_counted  # zero at the rows that fail the condition
     if not weights.sum() > 0:
         raise Undefined("nobody meets its condition")
-    x = _argument(moment, 0, sample, numbers, weights)
+    x = _argument(moment, _FIRST, sample, numbers, weights)
 
     if moment.kind == "mean":
         return mean(x, weights)
     if moment.kind == "sd":
         return standard_deviation(x, weights)
     if moment.kind == "corr":
-        y = _argument(moment, 1, sample, numbers, weights)
+        y = _argument(moment, _SECOND, sample, numbers, weights)
         return mean(_standardise(x, weights) * _standardise(y, weights), weights)
     if moment.kind == "autocorr":
         return _autocorrelation(moment, x, weights, sample, numbers)
@@ -87,6 +106,7 @@ def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
         if _is_interpolated(moment, sample):
             return InterpolatedQuantile(x, weights, level).value
         return weighted.quantile(x[has_weight], weights[has_weight], level)
+    # The only kind that remains is "gini".
     least = x[has_weight].min()
     if least < 0:
         raise Undefined(f"it needs values of 0 or more, and the least is {least:.4g}")
@@ -103,9 +123,9 @@ def weight_gradient(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) 
     if is_stepwise or moment.kind == "autocorr" or moment.kind in OF_ENTRANTS:
         return np.zeros(len(sample.weights))
     is_counted = _is_counted(moment, sample, numbers)
-    weights = sample.weights * is_counted
+    weights = sample.weights * is_counted  # zero at the rows that fail the condition
     value = moment_value(moment, sample, numbers)
-    x = _argument(moment, 0, sample, numbers, weights)
+    x = _argument(moment, _FIRST, sample, numbers, weights)
 
     if moment.kind == "mean":
         gradient = (x - value) / weights.sum()
@@ -115,13 +135,14 @@ def weight_gradient(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) 
         gradient = ((x - mean(x, weights)) ** 2 - value**2) / (2 * value) / weights.sum()
     elif moment.kind == "corr":
         x = _standardise(x, weights)
-        y = _standardise(_argument(moment, 1, sample, numbers, weights), weights)
+        y = _standardise(_argument(moment, _SECOND, sample, numbers, weights), weights)
         gradient = (x * y - value * (x**2 + y**2) / 2) / weights.sum()
     elif moment.kind == "quantile":
         level = _level(moment, sample, numbers, weights)
         gradient = InterpolatedQuantile(x, weights, level).gradient()
-    else:
+    else:  # "gini"
         gradient = weighted.gini_gradient(x, weights)
+    # The weight of a row that fails the condition has no effect on the moment.
     return np.asarray(gradient * is_counted)
 
 
@@ -130,9 +151,11 @@ def split_by_noise(moment: Moment, sample: AnySample) -> AnySample:
     names = sorted(moment.series.intersection(sample.noisy_series))
     if not names:
         return sample
-    counts_by_noise = moment.condition is not None and not moment.condition.uses.isdisjoint(names)
-    if moment.kind == "mean" and not counts_by_noise and _is_linear(moment.arguments[0], names):
-        # The mean over the noise, which the sample holds already, gives the same answer.
+    condition = moment.condition
+    condition_uses_noise = condition is not None and not condition.uses.isdisjoint(names)
+    is_linear_mean = moment.kind == "mean" and _is_linear(moment.arguments[_FIRST], names)
+    if is_linear_mean and not condition_uses_noise:
+        # E[a x + b] = a E[x] + b, and the sample already holds E[x] at each row.
         return sample
     try:
         return sample.over_noise(names, with_moves=moment.kind == "autocorr")
@@ -149,18 +172,22 @@ def _is_linear(formula: Node, names: Collection[str]) -> bool:
         return True
     if not all(_is_linear(argument, names) for argument in formula.args):
         return False
+    # Every argument is linear. It remains to see whether the operation keeps them so.
     is_constant = [argument.uses.isdisjoint(names) for argument in formula.args]
     if formula.op == "*":
         return any(is_constant)
     if formula.op == "/":
-        return is_constant[1]
+        _, is_divisor_constant = is_constant
+        return is_divisor_constant
     if formula.op == "if":
-        return is_constant[0]
+        is_test_constant, _, _ = is_constant
+        return is_test_constant
     return formula.op in ("+", "-", "negate")
 
 
 def _is_interpolated(moment: Moment, sample: Sample) -> bool:
-    return not moment.arguments[0].uses.isdisjoint(sample.smooth_series)
+    """Return whether a quantile is interpolated, because its argument uses a smooth series."""
+    return not moment.arguments[_FIRST].uses.isdisjoint(sample.smooth_series)
 
 
 def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
@@ -171,10 +198,15 @@ def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[st
             return _as_numbers(sample.column(name), moment.codes)
         return np.asarray(numbers[name])
 
+    def value_of_name(node: Node, _arguments: list[Value]) -> Value:
+        # A `Value` is an array `number`, together with its rounding error.
+        return Value.given(look_up(node.value))
+
     if formula.op == "name":
         values = look_up(formula.value)
     else:
-        (result,) = compute([formula], {}, lambda node, _: Value.given(look_up(node.value)))
+        already_computed: dict[Node, Value] = {}
+        (result,) = compute([formula], already_computed, value_of_name)
         values = result.number
     if values.shape == sample.weights.shape:
         return values
@@ -183,7 +215,8 @@ def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[st
 
 def _as_numbers(column: Array, codes: Mapping[str, float]) -> Array:
     """Return a column with each label replaced by its code."""
-    if column.dtype.kind != "U":
+    has_labels = column.dtype.kind == "U"
+    if not has_labels:
         return column
     labels, label_of_row = np.unique(column, return_inverse=True)
     label_codes = np.array([codes.get(label, _UNNAMED_LABEL) for label in labels.tolist()])
@@ -194,7 +227,8 @@ def _is_counted(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> A
     """Return whether each row meets the moment's condition. NaN counts as false."""
     if moment.condition is None:
         return True
-    return np.asarray(np.abs(_evaluate(moment.condition, moment, sample, numbers)) > 0)
+    values = _evaluate(moment.condition, moment, sample, numbers)
+    return np.asarray(np.abs(values) > 0)  # `!= 0` would be true for NaN
 
 
 def _argument(
@@ -207,21 +241,24 @@ def _argument(
         return values
     if not is_finite[weights > 0].all():
         raise Undefined("what it takes is NaN or infinite for part of the population")
+    # The other rows have no weight, but must still be cleared, since 0 * NaN is NaN.
     return np.where(is_finite, values, 0.0)
 
 
 def _level(moment: Moment, sample: Sample, numbers: Mapping[str, Any], weights: Array) -> float:
-    """Return the level of a quantile, which is the same at every row."""
-    level = float(_argument(moment, 1, sample, numbers, weights)[0])
+    """Return the level of a quantile, such as the 0.9 in `quantile(wealth, 0.9)`."""
+    level_by_row = _argument(moment, _SECOND, sample, numbers, weights)
+    level = float(level_by_row[0])  # it is the same at every row
     if not 0 <= level <= 1:
         raise Undefined(f"its level is {level:g}, and must be from 0 to 1")
     return level
 
 
 def _standardise(x: Array, weights: Array) -> Array:
-    """Return x less its mean, over its standard deviation."""
+    """Return (x - mean) / standard deviation."""
     sd = standard_deviation(x, weights)
-    if not sd > _NEGLIGIBLE_SPREAD * np.abs(x[weights > 0]).max():
+    largest = np.abs(x[weights > 0]).max()
+    if not sd > _NEGLIGIBLE_SPREAD * largest:
         raise Undefined("what it takes does not vary")
     return np.asarray((x - mean(x, weights)) / sd)
 
@@ -241,8 +278,12 @@ def _autocorrelation(
         raise Undefined("nobody is there for two periods in a row")
     _, arriving_x = sample.carried(weights * x)
     _, arriving_squares = sample.carried(weights * x**2)
-    later_x = _standardise(_argument(moment, 0, later, numbers, arriving), arriving)
+    later_x = _argument(moment, _FIRST, later, numbers, arriving)
+    later_x = _standardise(later_x, arriving)
+    # The variance of this period's x, among those who are still there in the next period.
     variance = arriving_squares.sum() / total - (arriving_x.sum() / total) ** 2
     if not variance > 0:
         raise Undefined("what it takes does not vary")
-    return float((arriving_x * later_x).sum() / total / math.sqrt(variance))
+    # `later_x` has mean 0 and standard deviation 1, so the covariance is the mean product.
+    covariance = (arriving_x * later_x).sum() / total
+    return float(covariance / math.sqrt(variance))

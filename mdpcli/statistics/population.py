@@ -1,7 +1,13 @@
-"""The model's exact distribution as a sample for moments.
+"""The model's exact distribution, as a weighted sample whose moments can be taken.
 
-The sample has a row for each state-action pair that is taken. Where a moment needs the outcomes of
-noise, each row is split into one for each outcome.
+The sample has a row for each state-action pair that is taken, and a column for each *series*: a
+state variable, a shock, an action, the reward, the value, or something that the model defines.
+
+*Noise* is drawn after the decision, so a series that uses it is random even at a given pair. Its
+column holds its mean. Where a moment needs more, each row is split into one for each outcome.
+
+*Mass* is probability. A *flat* state is one integer that numbers a combination of the shocks and
+the state variables. A *post-decision state* is where a decision leads, before the shocks change.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -26,7 +32,10 @@ _MAX_OUTCOMES = 2e7
 
 
 class CrossSection:
-    """The rows of one date. It holds no mass: `weights` spreads any mass on states over them."""
+    """The rows of one date.
+
+    It does not store a distribution. Given any mass on states, `weights` gives each row's weight.
+    """
 
     def __init__(
         self,
@@ -38,9 +47,11 @@ class CrossSection:
     ) -> None:
         """`choice` is the policy at `states`, or at every state if that is None.
 
-        Under taste shocks it is shaped (states, actions), and a state has a row for each action.
-        `value` finds the value at every flat state, and is called only if a moment uses that.
+        Under taste shocks `choice` holds probabilities, shaped (states, actions), and a state has
+        a row for each action that it may take. `value` finds the value at every flat state, and is
+        called only if a moment uses the series `value`.
         """
+        # `keep_only` sets the next two attributes to None.
         self._problem: Problem | None = problem
         self._find_value: Callable[[], Array] | None = value
         self._date = date
@@ -48,20 +59,23 @@ class CrossSection:
         self._columns: dict[str, Array] = {}
         # The state of each row. A slice spares copying where each state is its own row.
         self._states: Array | slice = slice(None) if states is None else states
-        # The probability of each row given its state, unless that is 1 throughout.
+        # The probability of each row given its state. It is None if each state has a single row.
         self._probabilities: Array | None = None
         if states is None:
             states = np.arange(problem.space.size)
         self.pairs = Pairs(states, choice)
         if choice.ndim > 1:
-            states, actions, self._probabilities = pairs_taken(states, choice, np.ones(len(choice)))
+            # With a mass of 1 on each state, a pair's mass is its probability given the state.
+            unit_mass = np.ones(len(choice))
+            states, actions, self._probabilities = pairs_taken(states, choice, unit_mass)
             self._states = states
             self.pairs = Pairs(states, actions)
         self.size = len(states)
 
-        # These are set by `over_noise`: the section that was split, and which of its rows each of
-        # these came from; and the lottery from these rows to the post-decision states.
+        # Set by `over_noise`: the section that was split, and for each row here, its row there.
         self._parent: tuple[CrossSection, Array] | None = None
+        # Set by `over_noise` if `with_moves`: the probability of each post-decision state given
+        # each row, as a sparse matrix.
         self.moves: Lottery | None = None
 
     @property
@@ -76,6 +90,7 @@ class CrossSection:
         return self._columns[name]
 
     def _compute_column(self, name: str) -> None:
+        """Store the column `name` in `_columns`, perhaps with other columns."""
         if self._parent is not None:
             parent, rows = self._parent
             self._columns[name] = parent.column(name)[rows]
@@ -89,27 +104,33 @@ class CrossSection:
         elif name == "t" and problem.config.model.horizon:
             self._columns[name] = np.full(self.size, self._date)
         else:
-            # The other series come all at once.
-            self._columns = series_at(problem, *self.pairs, self._date) | self._columns
+            # The other series are computed all at once. Columns that exist already are kept.
+            states, actions = self.pairs
+            self._columns = series_at(problem, states, actions, self._date) | self._columns
 
     def keep_only(self, names: Iterable[str]) -> None:
-        """Compute these columns, and let go of the rest and of the model, which may be large."""
+        """Compute these columns, and release the other columns and the model, to save memory."""
         if self._noise is not None:
             # Labels that use noise have no mean, and so no column before `over_noise`.
-            names = [name for name in names if not self._noise.series.get(name)]
+            noisy_labels = {name for name, labels in self._noise.series.items() if labels}
+            names = [name for name in names if name not in noisy_labels]
         self._columns = {name: self.column(name) for name in names}
         self._problem = None
         self._find_value = None
         if self._noise is None:
-            del self.pairs
+            del self.pairs  # with noise, `over_noise` still needs them
 
     def over_noise(
         self, names: Collection[str], with_moves: bool, max_outcomes: float = _MAX_OUTCOMES
     ) -> "CrossSection":
-        """Return the section with each row split by the joint outcomes of some `noisy_series`."""
+        """Return the section with each row split by the joint outcomes of some `noisy_series`.
+
+        If `with_moves`, outcomes that lead to different next states get different rows, and the
+        result has `moves`. Raise `TooLarge` rather than list more than `max_outcomes` outcomes.
+        """
         assert self._noise is not None
         outcomes = self._noise.outcomes(names, self.pairs, self._date, with_moves, max_outcomes)
-        rows = outcomes.pairs
+        rows = outcomes.pairs  # for each new row, the row of this section that it comes from
         split = copy(self)
         split._parent = self, rows
         split._noise = None
@@ -134,7 +155,7 @@ class CrossSection:
         if self._probabilities is None:
             return by_row
         assert not isinstance(self._states, slice)
-        return np.bincount(self._states, by_row * self._probabilities)
+        return np.bincount(self._states, weights=by_row * self._probabilities)
 
 
 class Population(Sample):
@@ -157,7 +178,8 @@ class Population(Sample):
         self.noisy_series = sections[0].noisy_series
         weights = []
         for section, (states, mass) in zip(sections, self._distribution.occupied(), strict=True):
-            weights.append(section.weights(np.bincount(states, mass, self._problem.space.size)))
+            mass_by_state = np.bincount(states, weights=mass, minlength=self._problem.space.size)
+            weights.append(section.weights(mass_by_state))
         self.weights = np.concatenate(weights)
 
     @property
@@ -165,6 +187,7 @@ class Population(Sample):
         return smooth_series(self._problem)
 
     def _value_at(self, date: int) -> Array:
+        """Return the value function at one date, at every flat state."""
         view = view_of(self._problem, self._solution.arrays, date)
         return self._problem.space.flatten(view.value)
 
@@ -180,29 +203,37 @@ class Population(Sample):
         return split
 
     def carried(self, weights: Array) -> tuple["Population", Array]:
+        """Move weights on the rows forward by one period. They arrive at rows of this sample."""
         sections = self._sections
         if not self._problem.config.model.horizon:
-            return self, sections[0].weights(self._push(0, weights))
+            (section,) = sections
+            next_mass = self._push(date=0, weights=weights)
+            return self, section.weights(next_mass)
         ends = np.cumsum([section.size for section in sections])
         weights_by_date = np.split(weights, ends[:-1])
         # Nobody arrives at date 0, and those at the last date arrive nowhere.
         arriving = [np.zeros(sections[0].size)]
         for date in range(len(sections) - 1):
-            arriving.append(sections[date + 1].weights(self._push(date, weights_by_date[date])))
+            next_mass = self._push(date, weights_by_date[date])
+            arriving.append(sections[date + 1].weights(next_mass))
         return self, np.concatenate(arriving)
 
     def _push(self, date: int, weights: Array) -> Array:
         """Return the mass on next period's flat states, given weights on one date's rows."""
         shocks = self._problem.space.shocks
         section = self._sections[date]
+        # `after_decision` is the mass on each post-decision state.
         if section.moves is None:
             after_decision = self._problem.operator.at_date(date).push(*section.pairs, weights)
         else:
             after_decision = section.moves.push(weights, shocks.post_states)
-        return shocks.spread_over_draws(shocks.push(after_decision))
+        after_markov_shocks = shocks.push(after_decision)
+        return shocks.spread_over_draws(after_markov_shocks)  # the draws are of the IID shocks
 
     def of_entrants(self, name: str) -> float:
         if name == "lifetime":
             return self._distribution.lifetime
+        # The only other name is "entrant_value": the expected value in a new agent's first state.
         start = self._distribution.start
-        return float((self._value_at(0)[start.states] * start.mass).sum())
+        start_values = self._value_at(date=0)[start.states]
+        return float((start_values * start.mass).sum())

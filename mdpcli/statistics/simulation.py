@@ -1,4 +1,10 @@
-"""The public class `Simulation`: paths, the exact distribution, and their files and figures."""
+"""The public class `Simulation`: paths, the exact distribution, and their files and figures.
+
+A *series* is any quantity that is reported, such as a state variable, an action or the reward. The
+*paths* are random. The *exact distribution* over states is computed without any random draws: it
+is the stationary one, or under a horizon the one at each date. A *profile* is a figure of a series'
+statistics by date. A `Chart` describes a figure that has not yet been drawn.
+"""
 
 import os
 from collections.abc import Sequence
@@ -71,8 +77,9 @@ class Simulation:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """What `simulation.json` holds: statistics of the paths and of the exact distribution."""
-        solved = self.solution.summary
-        summary = {name: solved[name] for name in ("model", "converged", "error_bound", "chains")}
+        solution_summary = self.solution.summary
+        copied_keys = ("model", "converged", "error_bound", "chains")
+        summary = {name: solution_summary[name] for name in copied_keys}
         # A horizon may allow fewer periods than were asked for.
         summary["settings"] = {**vars(self.settings), "periods": self["reward"].shape[1]}
         summary["start"] = self._describe_start()
@@ -82,7 +89,7 @@ class Simulation:
         if self._labels:
             summary["labels"] = self._labels
         summary["warnings"] = [
-            *solved["warnings"],
+            *solution_summary["warnings"],
             *self.distribution.warnings,
             *self.distribution.report_warnings,
         ]
@@ -103,6 +110,7 @@ class Simulation:
         `keys` are `title`, and `of="profile"` for the exact distribution by date.
         """
         problem = self.solution.problem
+        # A ready-made chart cannot take `keys`, so with any keys `name` must name series.
         standard_charts = [] if keys else self.charts()
         for chart in standard_charts:
             if chart.name == name:
@@ -110,7 +118,8 @@ class Simulation:
         figure = settings_for_plot(problem, name, standard_charts, {"of": "path", **keys})
         if figure.of == "solution":
             raise InputError("for that, use the solution's own `plot`", "of")
-        return draw_labelled(simulation_chart(problem, self._dated_view(), "", figure), problem)
+        chart = simulation_chart(problem, self._dated_view(), name="", figure=figure)
+        return draw_labelled(chart, problem)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with a row for each path and period."""
@@ -130,7 +139,7 @@ class Simulation:
         return distribution_of(self.solution, self.settings)
 
     def view(self) -> SimulationView:
-        """Return what a model is shown: the first path, and the distribution over states."""
+        """Return what a model needs for its charts: the first path, and the exact marginals."""
         first_path = {name: values[0] for name, values in self.paths.items()}
         primitives = self.solution.problem.primitives
         distribution = self.distribution
@@ -151,7 +160,7 @@ class Simulation:
         return merge_charts(standard, requested)
 
     def files(self, csv: bool) -> dict[str, Content]:
-        """Return the content of each file by its name, but for the summary and the figures."""
+        """Return the content of each file by its name, except the summary and the figures."""
         version = {"format_version": FORMAT_VERSION}
         seed = self.settings.seed
         stored_seed = seed if seed <= _MAX_SEED_AS_A_NUMBER else str(seed)
@@ -164,28 +173,39 @@ class Simulation:
             numbering = {"path": axes["path"][:, None], "period": axes["period"]}
             files["simulation.csv"] = csv_long(numbering | self.paths)
             horizon = self.solution.problem.config.model.horizon
-            states = dated_columns(self.solution.problem, horizon + 1 if horizon else None)
+            date_count = horizon + 1 if horizon else None  # dates run from 0 to the horizon
+            states = dated_columns(self.solution.problem, date_count)
             files["distribution.csv"] = csv_long(states | {"probability": self.distribution.shaped})
         return files
 
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """Write the solution and this simulation, and return the summary as it was written."""
+        # The key identifies this result by the solution and the simulation's settings.
         key = key_for(self.solution.key, json_file(vars(self.settings)))
         report = ("simulation.json", self.summary)
         return self.solution.store_with(
-            folder, "simulate", key, report, self.files(csv), self.charts, plots, csv
+            folder,
+            command="simulate",
+            key=key,
+            report=report,
+            files=self.files(csv),
+            charts=self.charts,
+            plots=plots,
+            csv=csv,
         )
 
     @property
     def _labels(self) -> dict[str, str]:
+        """The text that the user wants printed in place of each name."""
         return self.solution.problem.config.output.labels
 
     @cached_property
     def _report(self) -> dict[str, Any]:
+        """The statistics of the exact distribution, with shares for numbered categories."""
         return with_code_shares(self.solution, self.distribution)
 
     def _path_axes(self) -> dict[str, Array]:
-        """Return the numbers of the paths and of the periods, which count the burn-in."""
+        """Return the numbers of the paths and of the periods. Periods start at `burn_in`."""
         paths, periods = self["reward"].shape
         return {"path": np.arange(paths), "period": self.settings.burn_in + np.arange(periods)}
 
@@ -196,7 +216,7 @@ class Simulation:
 
     def _path_statistics(self) -> dict[str, Any]:
         """Return the statistics of each series over all paths and periods, up to any ending."""
-        is_live = ~np.isnan(self["reward"])
+        is_live = ~np.isnan(self["reward"])  # the reward is NaN once a path has ended
         weights = np.ones(np.count_nonzero(is_live))
         return {name: describe(values[is_live], weights) for name, values in self.paths.items()}
 
@@ -205,9 +225,12 @@ class Simulation:
         primitives = self.solution.problem.primitives
         names = {}
         for name in self.paths:
-            if name not in primitives.repeats:
-                noun = primitives.noun_for(name)
-                names[name] = self._labels.get(noun, self._labels.get(name, noun))
+            if name in primitives.repeats:  # it only duplicates another series
+                continue
+            noun = primitives.noun_for(name)  # such as "cost" for "reward"
+            # The user's label may be filed under the noun, which comes first, or under the name.
+            fallback = self._labels.get(name, noun)
+            names[name] = self._labels.get(noun, fallback)
         return names
 
     def _dated_view(self) -> SimulationView:
