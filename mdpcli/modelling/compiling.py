@@ -1,7 +1,13 @@
 """From a `custom` model's linked formulas to the engine's `Program`.
 
-This adds the numbers to the graph of formulas: the grids, the shocks' chains, the noises'
-distributions and the parameters' values, some of which are read from files.
+The *linked* formulas are one graph of `Node`s, built by a `Linker`, in which every name has been
+resolved. A `Program` is that graph together with its numbers: the grids, the shocks' chains, the
+noises' distributions and the parameters' values, some of which are read from files.
+
+An *axis* is a state, a shock or an action, with the values that it takes. A *noise* is a random
+variable that is drawn after the decision. An argument of its distribution *varies* if it is a
+formula in more than constants, such as `p: 1 / (1 + stock)`. A *label* is a value that is a word.
+Formulas compute with floats, so each label has a number, its *code*.
 """
 
 from collections.abc import Iterator
@@ -24,27 +30,34 @@ from mdpcli.modelling.iid_shocks import UNBOUNDED_COUNTS, IidShock, coarse_logno
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.parameters import Varying
 
-# Rough counts of the arrays that are made for each outcome, and for each entry of a table.
+# A rough figure for the memory that it takes to list one outcome of a noise.
 _BYTES_FOR_AN_OUTCOME = 100.0
+# A rough figure for the memory that it takes to evaluate a noise's arguments at one point.
 _BYTES_FOR_AN_ENTRY = 50.0
 
 
 def compile_program(
     model: DeclaredModel, linked: LinkedModel, full_search: bool
 ) -> tuple[Program, list[str]]:
-    """Return the model's program, and any warnings about its parameters and its noise."""
+    """Return the model's program, and any warnings about its parameters and its noise.
+
+    With `full_search`, the program takes no shortcuts when it is solved.
+    """
     linker = linked.linker
+    # `whole` keeps a range such as 0..40 as integers. `open_above` says that the top of the grid
+    # is only a cut-off, unless the grid itself says otherwise.
     states = [grid.axis(name, whole=True, open_above=True) for name, grid in model.states.items()]
     shocks = [shock.axis(name) for name, shock in model.shocks.items()]
     actions = [_action_axis(model, name) for name in model.actions]
     noises = {name: _noise(linked, name, part) for name, part in model.noise.items()}
     leaves, warnings = _leaves(model, linked, [*states, *shocks, *actions])
+    # The engine always maximises, so a cost is negated.
     reward = linked.reward if model.objective == "max" else linker.node("negate", linked.reward)
     program = Program(
         linker=linker,
         feasible=linked.feasible,
         reward=reward,
-        moves=[linked.moves[name] for name in model.states],
+        moves=[linked.moves[name] for name in model.states],  # each state's next value
         survival=_survival(linker, linked.ends),
         series={name: linker.defined[name] for name in model.define},
         noises=noises,
@@ -58,17 +71,20 @@ def compile_program(
         warnings += part.warnings(name)
         if part.dist == "lognormal" and part.varying:
             warnings += _varying_lognormal_warnings(program, name)
-    return _with_counts_truncated(program), list(dict.fromkeys(warnings))
+    distinct_warnings = list(dict.fromkeys(warnings))
+    return _with_counts_truncated(program), distinct_warnings
 
 
 def _as_numbers(linker: Linker, values: Array) -> Array:
     """Return the values, with each label replaced by its code."""
-    if values.dtype.kind != "U":
+    has_labels = values.dtype.kind == "U"
+    if not has_labels:
         return values
     return np.array([linker.codes[label] for label in values.tolist()])
 
 
 def _action_axis(model: DeclaredModel, name: str) -> Axis:
+    """Return an action's axis, with each gap in its grid cut into `refine` equal parts."""
     grid, refine = grid_of(model, name)
     axis = grid.axis(name, whole=True)
     if refine == 1:
@@ -77,8 +93,9 @@ def _action_axis(model: DeclaredModel, name: str) -> Axis:
 
 
 def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:
+    """Return the engine's form of the noise that the config declares as `part`."""
     linker = linked.linker
-    draw = linker.defined[name]
+    draw = linker.defined[name]  # the node that stands for the noise's value in formulas
     varying_keys = [argument.key for argument in linked.noise_arguments[name]]
     if varying_keys:
         fixed = {
@@ -88,7 +105,7 @@ def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:
         }
         return Noise(draw, part.distribution, fixed, varying_keys)
 
-    # The distribution is the same everywhere, so its outcomes are listed once.
+    # No argument varies, so the distribution is the same everywhere. Its outcomes are listed once.
     size = _BYTES_FOR_AN_OUTCOME * part.count
     require_memory(size, "listing its outcomes", "use fewer", f"model.noise.{name}")
     axis = part.axis(name)
@@ -99,18 +116,24 @@ def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:
 def _leaves(
     model: DeclaredModel, linked: LinkedModel, axes: list[Axis]
 ) -> tuple[dict[str, Leaf], list[str]]:
-    """Return the value of every variable and parameter, and any warnings from reading files."""
-    leaves = {name: Leaf(None, (name,)) for name in model.noise}
+    """Return a `Leaf` for every variable and parameter, and any warnings from reading files.
+
+    A leaf of the graph is an array, with the name of the axis along each dimension. `Value.given`
+    pairs an array with its rounding error. A leaf whose value is None stands for its own index:
+    the number of a noise's outcome, or the date.
+    """
+    leaves = {name: Leaf(value=None, axes=(name,)) for name in model.noise}
     for axis in axes:
-        leaves[axis.name] = Leaf(Value.given(_as_numbers(linked.linker, axis.values)), (axis.name,))
+        numbers = _as_numbers(linked.linker, axis.values)
+        leaves[axis.name] = Leaf(value=Value.given(numbers), axes=(axis.name,))
     points = {axis.name: axis.values for axis in axes}
     if model.horizon:
-        leaves["t"] = Leaf(None, (DATE,))
+        leaves["t"] = Leaf(value=None, axes=(DATE,))
         points["t"] = np.arange(model.horizon)
 
     warnings: list[str] = []
     for name, parameter in (linked.constants | model.parameters).items():
-        if not isinstance(parameter, Varying):
+        if not isinstance(parameter, Varying):  # a single number
             leaves[name] = Leaf(Value.given(parameter))
             continue
         values, file_warnings = parameter.load(name, points)
@@ -127,24 +150,32 @@ def _survival(linker: Linker, ends: Node | None) -> Node | None:
         return None
     zero = linker.number(0)
     one = linker.number(1)
-    is_probability = linker.node("and", linker.node("<=", zero, ends), linker.node("<=", ends, one))
-    return linker.node("if", is_probability, linker.node("-", one, ends), linker.number(np.nan))
+    is_at_least_zero = linker.node("<=", zero, ends)
+    is_at_most_one = linker.node("<=", ends, one)
+    is_probability = linker.node("and", is_at_least_zero, is_at_most_one)
+    survival = linker.node("-", one, ends)
+    return linker.node("if", is_probability, survival, linker.number(np.nan))
 
 
 def _argument_values(program: Program, name: str) -> Iterator[dict[str, Array]]:
     """Yield the arguments of a noise's distribution at every state and action, date by date.
 
-    Each is shaped (n,), and holds only the places where the arguments are allowed.
+    Each argument is an array shaped (n,). Points at which any argument is invalid, such as a
+    negative standard deviation, are left out.
     """
     noise = program.noises[name]
+    # The node's first argument is the number of the outcome. The rest are the arguments that vary.
     formulas = noise.draw.args[1:]
     axes = program.axes_of(*formulas)
     size = _BYTES_FOR_AN_ENTRY * program.size(axes)
     require_memory(size, "tabulating its distribution", "use smaller grids", f"model.noise.{name}")
-    for date in range(program.dates if DATE in axes else 1):
-        arguments = noise.arguments(Scope(program, date)(formulas))
+    date_count = program.dates if DATE in axes else 1
+    for date in range(date_count):
+        evaluate_everywhere = Scope(program, date)
+        arguments = noise.arguments(evaluate_everywhere(formulas))
         is_allowed = noise.distribution.allowed(arguments)
         if is_allowed.any():
+            # The last dimension is for the entries of a list. Here each argument is one number.
             yield {
                 key: np.broadcast_to(values[..., 0], is_allowed.shape)[is_allowed]
                 for key, values in arguments.items()
@@ -152,7 +183,7 @@ def _argument_values(program: Program, name: str) -> Iterator[dict[str, Array]]:
 
 
 def _varying_lognormal_warnings(program: Program, name: str) -> list[str]:
-    """Return a warning if a lognormal noise has too few points where it is at its widest."""
+    """Return a warning if a lognormal noise has too few points where its `sd_log` is largest."""
     mean_log = 0.0
     sd_log = 0.0
     for arguments in _argument_values(program, name):
@@ -165,19 +196,23 @@ def _varying_lognormal_warnings(program: Program, name: str) -> list[str]:
 
 
 def _with_counts_truncated(program: Program) -> Program:
-    """Give each unbounded count that varies as many outcomes as it needs at its widest."""
+    """Set the number of outcomes of each geometric or Poisson noise whose argument varies.
+
+    It gets enough outcomes to leave a negligible tail at the point where its mean is largest. A
+    noise whose argument does not vary is not affected, as `_noise` gave it the family "listed".
+    """
     noises = dict(program.noises)
     for name, noise in program.noises.items():
         family = noise.distribution.family
         if family not in UNBOUNDED_COUNTS:
             continue
-        needed = 2
+        needed = 2  # the fewest outcomes that it may have
         for arguments in _argument_values(program, name):
             if family == "geometric":
                 needed = max(needed, count_needed(p=arguments["p"].min()))
             else:
                 needed = max(needed, count_needed(mean=arguments["mean"].max()))
-        (key,) = noise.keys
+        (key,) = noise.keys  # its only argument, `p` or `mean`
         require_memory(
             _BYTES_FOR_AN_OUTCOME * needed,
             f"its widest distribution has {needed:,} outcomes, which",

@@ -1,6 +1,7 @@
 """Formulas in a `custom` model's parameters alone, such as the `K` in `stock: 0..K`.
 
 They are evaluated while the config is read, so that the result can be validated like any number.
+A discount factor is called *moving* if it depends on the state, the action or the date.
 """
 
 import math
@@ -11,11 +12,12 @@ from typing import Any
 
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.linking import Linker
-from mdpcli.engine.formulas.parser import FormulaError, parse
+from mdpcli.engine.formulas.parser import FormulaError, Node, parse
 from mdpcli.reading.arrays import ARRAY_FILES
 from mdpcli.reading.numbers import to_float
 
-# A result within rounding of a fraction with such a denominator is taken to be that fraction.
+# A result that is within rounding error of a simple fraction is replaced by that fraction. These
+# are the largest denominators to allow, tried in this order.
 _SIMPLE_DENOMINATORS = (1, 10**3, 10**6)
 
 
@@ -24,7 +26,10 @@ class NotConstant(ValueError):
 
 
 def is_formula(written: Any) -> bool:
-    """Return whether a value is a formula, and not a number, the path of a file or a mistyping."""
+    """Return whether a value is a formula, and not a number or the path of a file.
+
+    Text such as `1.2.3`, with no letter and no operator, is a mistyped number and not a formula.
+    """
     if not isinstance(written, str) or not written.strip():
         return False
     if Path(written).suffix.lower() in ARRAY_FILES:
@@ -32,7 +37,7 @@ def is_formula(written: Any) -> bool:
     try:
         to_float(written)
     except ValueError:
-        has_subtraction = "-" in written.strip()[1:]
+        has_subtraction = "-" in written.strip()[1:]  # a leading minus is only a sign
         return has_subtraction or any(c.isalpha() or c in "*^()+/" for c in written)
     return False
 
@@ -52,31 +57,44 @@ def evaluate_constant(written: Any, parameters: Mapping[str, Any]) -> Any:
         return written
     numbers = {name: value for name, value in parameters.items() if isinstance(value, float)}
     tree = parse(written)
-    if not tree.uses <= numbers.keys():
+    names_used = tree.uses
+    if not names_used <= numbers.keys():
         raise NotConstant(_why_not_constant(written, parameters, numbers))
-    (value,) = compute([tree], {}, lambda name, _: Value.given(numbers[name.value]))
+
+    def value_of_name(node: Node, _arguments: list[Value]) -> Value:
+        # A `Value` is a `number`, together with its rounding `error`.
+        return Value.given(numbers[node.value])
+
+    already_computed: dict[Node, Value] = {}
+    (value,) = compute([tree], already_computed, value_of_name)
     return _as_on_paper(float(value.number), float(value.error))
 
 
 def _why_not_constant(
     text: str, parameters: Mapping[str, Any], numbers: Mapping[str, float]
 ) -> str:
-    name = min(parse(text).uses - numbers.keys())
+    """Return the message for a formula that uses a name which is not among the `numbers`."""
+    other_names = parse(text).uses - numbers.keys()
+    name = min(other_names)  # the first in sorted order, so that the message is always the same
     if name in parameters:
         return f"`{name}` varies, but one number is needed here"
     if name == "t":
         return "only the distribution of a `noise` may vary with the date; move this there"
     reason = "a formula here may use parameters only"
     try:
-        # The linker's error points at the unknown name, and suggests another.
-        Linker(numbers, {}).link(text)
+        # This is called only for its error, which points at the unknown name and suggests another.
+        Linker(variables=numbers, definitions={}).link(text)
     except FormulaError as error:
         reason += f": {error}"
     return reason
 
 
 def _as_on_paper(number: float, error: float) -> float:
-    """Undo rounding, so that `0.3/step` is a whole count, and a grid from `-3*step` has a zero."""
+    """Return the simple fraction that is within rounding error of a number, or else the number.
+
+    With `step: 0.1`, floating point makes `0.3/step` 2.9999999999999996, and this makes it 3. It
+    also makes `-3*step` equal to -0.3, so that a grid which starts there can contain zero.
+    """
     if not math.isfinite(number):
         return number
     for denominator in _SIMPLE_DENOMINATORS:
@@ -89,8 +107,8 @@ def _as_on_paper(number: float, error: float) -> float:
 def constant_discount(keys: Mapping[str, Any]) -> float | None:
     """Return the discount factor that a model's keys give, or None if it is a moving discount.
 
-    A formula in the parameters whose value is not from 0 to 1 counts as moving, and so goes through
-    the checks that a moving discount gets.
+    A constant formula whose value is outside [0, 1] also gives None, so that it is checked later
+    in the same way as a moving discount.
     """
     beta = keys.get("beta")
     if beta is None:

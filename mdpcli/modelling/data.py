@@ -5,7 +5,10 @@ CSV or a workbook. If the file holds more than the one array, a mapping selects 
 `{file: shocks.mat, variable: Pi}` or `{file: data.xlsx, sheet: wages, column: mean}`.
 
 The functions that take a `ValidationInfo` are pydantic validators. Its context has the `folder`
-that paths are relative to, and its `data` has the section's earlier keys.
+that paths are relative to, and its `data` has the keys of the same mapping that are already valid.
+
+A *section* is a validated mapping in a config. A config's *fingerprint* is a hash of its content,
+by which stored results are recognised.
 """
 
 import io
@@ -47,8 +50,12 @@ from mdpcli.reading.numbers import to_finite, to_float
 from mdpcli.reading.table_files import TABLE_SUFFIXES, TableFile
 from mdpcli.reading.typed_paths import from_home, refuse_escapes
 
-# No array of ours has this many axes. The limit stops a list that contains itself.
+# No array in a config has this many dimensions. The limit stops the recursion on a list that
+# contains itself.
 _MAX_LIST_DEPTH = 8
+# Some readers take the config key to blame in their errors. Inside a validator it is left empty,
+# since pydantic adds the key that is being validated.
+_THIS_KEY = ""
 
 
 class Typed(str):
@@ -65,7 +72,7 @@ class Data:
     """An array or a file. A file that has been read already has both a path and an array."""
 
     path: Path | None = None
-    array: Any = None  # Dense or sparse, and never shared with the user.
+    array: Any = None  # Dense or sparse. It is a copy, so the user cannot change it later.
     matrices: int = 0  # If it was given as a list of sparse matrices, how many were stacked.
 
     def load(self, name: str) -> Any:
@@ -102,13 +109,15 @@ def to_path(value: Any, info: ValidationInfo) -> Path:
     context = info.context or {}
     folder = context.get("folder") or Path()
     try:
-        # The config may have been written on Windows and be read elsewhere.
+        # `from_home` expands a leading `~`. The second candidate is for a config that was written
+        # on Windows, with backslashes, and is read elsewhere.
         candidates = [folder / from_home(text), folder / from_home(text.replace("\\", "/"))]
         if isinstance(value, Typed):
             candidates.append(Path(text))
         for path in candidates:
             if path.exists():
                 return path.resolve()
+        # Nothing exists there. Raise if that is because YAML read a backslash as an escape.
         refuse_escapes(str(value))
         return candidates[0].resolve()
     except (OSError, RuntimeError) as error:
@@ -171,13 +180,17 @@ class Selection(Section):
             try:
                 return read_matrix(file, self.column, key)
             except InputError as error:
-                # The mistake is placed at the config's line, so the file's goes in its message.
+                # A `ValueError` is reported at the config's line. The position in the data file is
+                # kept as part of its message.
                 raise ValueError(str(error)) from None
         array = read_array(self.path, self.variable or key, must_match=bool(self.variable))
         return LabelledMatrix(array, row_labels=[], column_labels=[])
 
     def holding(self, array: Any) -> "Data | Selection":
-        """Return the key's final value, with the array that was read."""
+        """Return the validated value of the config's key, with `array` as what was read.
+
+        That is a `Selection` if anything was selected from the file, and otherwise plain `Data`.
+        """
         file = Data(self.path, array)
         if self.variable or self.sheet or self.column:
             return self.model_copy(update={"file": file})
@@ -195,6 +208,7 @@ def _to_selection(value: Any, info: ValidationInfo) -> Selection | None:
     """Return the file that a value names, with any selection, or None if it names no file."""
     if isinstance(value, Selection):
         return value
+    # A mapping with no text among its keys may be an array, written as {0: ..., 1: ...}.
     if isinstance(value, Mapping) and any(isinstance(key, str) for key in value):
         return Selection.model_validate(value, context=info.context)
     if not isinstance(value, str | Path):
@@ -202,15 +216,16 @@ def _to_selection(value: Any, info: ValidationInfo) -> Selection | None:
     if not str(value).strip():
         raise ValueError("the value is empty; give a list or a file, or delete the key")
     if Path(value).suffix.lower() not in ARRAY_FILES:
-        refuse_escapes(str(value))
+        refuse_escapes(str(value))  # This raises if YAML read a backslash in it as an escape.
         raise _not_an_array(value)
     return Selection(file=Data(to_path(value, info)))
 
 
 def _parse_entries(value: Any, place: str = "", depth: int = 0) -> Any:
     """Return nested lists with their entries as floats. `place` is an index such as `[2][0]`."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        return np.asarray(value)  # Otherwise a row of an `np.matrix` would be a matrix again.
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":  # It is numeric already.
+        # `asarray` makes an `np.matrix` a plain array. Otherwise its rows would be matrices again.
+        return np.asarray(value)
     if isinstance(value, list | tuple | range | np.ndarray) and depth < _MAX_LIST_DEPTH:
         if all(type(item) is float for item in value):
             return value
@@ -229,15 +244,16 @@ def _copy_array(value: Any) -> Data:
         return value
     if is_sparse(value):
         return Data(array=value.tocsr(copy=True))
-    value = unpack_container(value)
+    value = unpack_container(value)  # A MATLAB cell array, or {0: ..., 1: ...}, becomes a list.
     if has_sparse_matrices(value):
-        return Data(array=stack_matrices(value, ""), matrices=len(value))
+        return Data(array=stack_matrices(value, _THIS_KEY), matrices=len(value))
     if isinstance(value, list | tuple | range):
-        return Data(array=as_numbers(_parse_entries(value), ""))
+        return Data(array=as_numbers(_parse_entries(value), _THIS_KEY))
     if not hasattr(value, "__array__"):
         raise _not_an_array(value)
     require_memory(8.0 * np.size(value), "a copy of this array", "pass it sparse, or as a file")
-    return Data(array=np.array(as_numbers(value, ""), order="C"))
+    numbers = as_numbers(value, _THIS_KEY)  # This may still be the user's own array.
+    return Data(array=np.array(numbers, order="C"))
 
 
 def _to_any_array(value: Any, info: ValidationInfo) -> Data | Selection:
@@ -247,12 +263,13 @@ def _to_any_array(value: Any, info: ValidationInfo) -> Data | Selection:
         return _copy_array(value)
     if not selection.variable and not is_table_file(selection.path):
         return selection.file  # It may be large, and so is read only when the model is built.
-    return selection.holding(selection.read(info.field_name or "").values)
+    matrix = selection.read(info.field_name or "")
+    return selection.holding(matrix.values)
 
 
 def _check_array(array: Any, dimensions: int) -> Array:
     """Return a vector or a matrix as contiguous floats, and refuse any other shape."""
-    numbers = np.ascontiguousarray(as_numbers(array, ""))
+    numbers = np.ascontiguousarray(as_numbers(array, _THIS_KEY))
     if numbers.ndim != dimensions or numbers.size == 0:
         kind = "a list of numbers" if dimensions == 1 else "a list of rows of numbers"
         raise ValueError(f"must be {kind}, and not empty")
@@ -262,18 +279,24 @@ def _check_array(array: Any, dimensions: int) -> Array:
 
 
 def _check_in_memory(value: Any, info: ValidationInfo, dimensions: int) -> Data:
+    """Validate a vector or a matrix that is given directly, and not as the path of a file."""
     data = _copy_array(value)
-    return Data(data.path, _check_array(data.load(info.field_name or ""), dimensions))
+    array = data.load(info.field_name or "")
+    return Data(data.path, _check_array(array, dimensions))
 
 
 def _read_in_order(selection: Selection, info: ValidationInfo) -> Array:
-    """Read a vector or a matrix whose rows and columns go with the section's `values`, if any."""
+    """Read a vector or a matrix, such as a shock's `probs` or its transition `matrix`.
+
+    If the same section has `values`, labels in the file that name them must be in the same order.
+    """
     matrix = selection.read(info.field_name or "")
-    points = getattr((info.data or {}).get("values"), "array", None)
+    earlier_keys = info.data or {}
+    points = getattr(earlier_keys.get("values"), "array", None)
     if points is not None:
         require_same_order(matrix.row_labels, points, "rows", selection.path)
         require_same_order(matrix.column_labels, points, "columns", selection.path)
-    return as_numbers(matrix.values, "")
+    return as_numbers(matrix.values, _THIS_KEY)
 
 
 def _to_vector(value: Any, info: ValidationInfo) -> Data | Selection:
@@ -295,7 +318,8 @@ def _to_matrix(value: Any, info: ValidationInfo) -> Data | Selection:
     selection = _to_selection(value, info)
     if selection is None:
         return _check_in_memory(value, info, dimensions=2)
-    return selection.holding(_check_array(_read_in_order(selection, info), dimensions=2))
+    array = _read_in_order(selection, info)
+    return selection.holding(_check_array(array, dimensions=2))
 
 
 def _read_value_function(selection: Selection) -> Data:
@@ -307,7 +331,8 @@ def _read_value_function(selection: Selection) -> Data:
             "the numbers alone in the order of the model's states"
         )
         raise InputError(message, file=str(selection.path))
-    value = selection.holding(flatten_vector(as_numbers(matrix.values, "")))
+    numbers = flatten_vector(as_numbers(matrix.values, _THIS_KEY))
+    value = selection.holding(numbers)
     # The solver takes a value function as `Data`, which has no room for a selection. So a stored
     # config, and its fingerprint, record the selected numbers in place of the file.
     return value if isinstance(value, Data) else Data(array=value.array)
@@ -318,26 +343,31 @@ def _text_to_value_function(text: str | Path, info: ValidationInfo) -> float | D
     try:
         to_float(str(text))
     except ValueError as not_a_number:
-        path = to_path(text, info)
-        if path.is_dir():
-            return Data(path / "solution.npz")
-        if path.suffix.lower() in TABLE_SUFFIXES:
-            return _read_value_function(Selection(file=Data(path)))
-        if path.exists() or path.suffix.lower() in BINARY_ARRAY_FILES:
-            return Data(path)
-        remedy = "or give an array file, a result folder, or `{formula: ...}`"
-        raise InputError(f"{not_a_number}, {remedy} (nothing is at {path})") from None
+        return _path_to_value_function(to_path(text, info), not_a_number)
     return to_finite(str(text))
+
+
+def _path_to_value_function(path: Path, not_a_number: ValueError) -> Data:
+    """Validate the path of a value function. `not_a_number` says why its text is not a number."""
+    if path.is_dir():
+        return Data(path / "solution.npz")
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return _read_value_function(Selection(file=Data(path)))
+    if path.exists() or path.suffix.lower() in BINARY_ARRAY_FILES:
+        return Data(path)
+    remedy = "or give an array file, a result folder, or `{formula: ...}`"
+    raise InputError(f"{not_a_number}, {remedy} (nothing is at {path})") from None
 
 
 def _to_value_function(value: Any, info: ValidationInfo) -> float | Data | ValueFormula:
     if isinstance(value, Data | ValueFormula):
         return value
     if isinstance(value, dict):
-        keys = [fold(str(key)) for key in value]
+        keys = [fold(str(key)) for key in value]  # In the standard spelling, such as lower case.
         if keys == ["formula"]:
             (formula,) = value.values()
-            parse(str(formula))  # So that a mistake in it is reported with the config's others.
+            # Parse it now only so that a mistake in it is reported with the config's other ones.
+            parse(str(formula))
             return ValueFormula(str(formula))
         if "file" in keys:
             return _read_value_function(Selection.model_validate(value, context=info.context))

@@ -1,8 +1,15 @@
 """The types of a `custom` model's states, shocks, actions and noise, for pydantic.
 
-Any number in them may be a formula in the parameters, which is evaluated as they are read. In a
-noise, a formula may also use the states and the actions. Its key then *varies*: it is validated
-with a placeholder here, and `linking` takes the formula from the part's `formulas`.
+Each of these is a `Part`: a small mapping such as `{min: 0, max: 2*K, size: 50}`. Any number in it
+may be a formula in the parameters, which is evaluated as the part is read.
+
+A *noise* is a random variable that is drawn after the decision. In a noise, a formula may also use
+the states and the actions, as in `p: 1 / (1 + stock)`. Such a key *varies*. It has no single value,
+so it is validated with a placeholder number, and its text is kept in the part's `formulas` for
+`linking` to use. A *label* is a value that is a word, such as `employed`.
+
+In a validator, `info.data` holds the model's keys that have already been validated, and
+`info.field_name` is the key being validated, such as "states" or "noise".
 """
 
 from collections.abc import Callable, Mapping
@@ -32,11 +39,13 @@ from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.parts import Part, is_range, is_word
 from mdpcli.reading.numbers import to_finite
 
+# The values of these keys are names, such as `normal`, and are never read as formulas.
 _KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "grid")
+# These keys hold lists, in which each entry may be a formula.
 _KEYS_THAT_ARE_LISTS = ("values", "probs")
 # These set the number of a noise's outcomes, which must be the same at every state.
 _KEYS_THAT_CANNOT_VARY = ("size", "n", "range")
-# Values that pass validation whatever the other keys are. For any other key, 1 does.
+# Placeholders that pass validation whatever the other keys are. Every other key uses 1.
 _PLACEHOLDERS = {"p": 0.5, "min": -1e150, "max": 1e150}
 
 
@@ -49,13 +58,14 @@ class Refined(Part):
 
 def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
     """Validate a part of this kind, after evaluating the formulas in it."""
-    context = {**(info.context or {}), "labels": True}
+    context = {**(info.context or {}), "labels": True}  # `values` may be labels
     written = kind.expand_short_form(written)
     if not isinstance(written, Mapping):
         return kind.model_validate(written, context=context)
     keys = kind.with_standard_keys(written)
     if _has_unknown_distribution(kind, keys):
-        # This raises. The other keys mean nothing without their distribution, so get no blame.
+        # This call raises. It validates `dist` alone, so that the other keys, which mean nothing
+        # without a known distribution, are not reported as mistakes too.
         kind.model_validate({"dist": keys["dist"]}, context=context)
 
     parameters = info.data.get("parameters", {})
@@ -86,7 +96,8 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
 def _has_unknown_distribution(kind: type[Part], keys: Mapping[str, Any]) -> bool:
     if "dist" not in kind.model_fields or keys.get("dist") is None:
         return False
-    return fold(str(keys["dist"])) not in DISTRIBUTIONS
+    standard_spelling = fold(str(keys["dist"]))
+    return standard_spelling not in DISTRIBUTIONS
 
 
 def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:
@@ -99,11 +110,13 @@ def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:
         return False
     if key == "values":
         # A list of plain words is a list of labels, unless some are the names of parameters.
-        return not all(is_word(item) and canonical_name(item) not in parameters for item in value)
+        are_labels = all(is_word(item) and canonical_name(item) not in parameters for item in value)
+        return not are_labels
     return True
 
 
 def _evaluate_key(key: str, value: Any, constants: Mapping[str, Any]) -> Any:
+    """Return a key's value with its formulas evaluated, so that `0..K` may become `0..40.0`."""
     if key == "range" and is_range(value):
         first, last = evaluate_constant(value.split("..", 1), constants)
         return f"{first}..{last}"
@@ -113,31 +126,32 @@ def _evaluate_key(key: str, value: Any, constants: Mapping[str, Any]) -> Any:
 def _placeholder(key: str, value: Any) -> Any:
     """Return a valid value to stand in for a formula, or a list of them, that varies."""
     if not isinstance(value, str):
-        return [1 / len(value)] * len(value)
+        return [1 / len(value)] * len(value)  # these sum to one, so they are valid as `probs` too
     if key in _KEYS_THAT_ARE_LISTS:
         raise InputError(f"a list is needed here, not {quoted(value)}", key) from None
     return _PLACEHOLDERS.get(key, 1)
 
 
 def _as_text(key: str, value: Any) -> Any:
-    """Return what was written, with every entry of a list as a formula."""
+    """Return what was written, with every entry of a list turned into text, even a number."""
     if key in _KEYS_THAT_ARE_LISTS and not isinstance(value, str):
         return [str(item) for item in value]
     return value
 
 
 def _validator(choose_kind: Callable[[Any], type[Part] | None]) -> WrapValidator:
-    """Return a validator that chooses the kind of part first, so that errors speak of that alone.
+    """Return a validator that first chooses one kind of part, and reports only that kind's errors.
 
-    pydantic would try every kind in a union, and report the errors of them all. `choose_kind`
-    returns None for a value that is a name.
+    Left to itself, pydantic would try every kind in a union, and report the errors of them all.
+    `choose_kind` returns None for a value that is the name of a state, and not a part.
     """
 
     def validate(written: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
         if isinstance(written, Part):
             return written
         if "parameters" not in info.data and _mentions_formula(written):
-            # The parameters failed to validate. Errors here would only repeat theirs.
+            # The parameters failed to validate. The formulas here cannot be evaluated without them,
+            # so pass the value on unchecked rather than report the same mistake again.
             return written
         kind = choose_kind(written)
         if kind is None:
@@ -148,16 +162,20 @@ def _validator(choose_kind: Callable[[Any], type[Part] | None]) -> WrapValidator
 
 
 def _mentions_formula(written: Any) -> bool:
+    """Return whether a part, as the user wrote it, has anything that looks like a formula."""
     if isinstance(written, Mapping):
-        return has_formula([x for key, x in written.items() if key not in _KEYS_THAT_ARE_WORDS])
+        values = [value for key, value in written.items() if key not in _KEYS_THAT_ARE_WORDS]
+        return has_formula(values)
     return has_formula(written)
 
 
 def _has_any_key(written: Any, kind: type[Part], *keys: str) -> bool:
+    """Return whether a value is a mapping with any of these keys of `kind`, in any spelling."""
     return isinstance(written, Mapping) and any(kind.key_for(key) in keys for key in written)
 
 
 def _kind_of_shock(written: Any) -> type[Part]:
+    # `dist` is tested first, because a normal or a Poisson IID shock has a `mean` too.
     if _has_any_key(written, IidShock, "dist"):
         return IidShock
     if _has_any_key(written, MarkovShock, "rho", "nu", "matrix", "method", "mean", "intercept"):

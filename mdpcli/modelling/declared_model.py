@@ -1,4 +1,9 @@
-"""The keys of a `custom` model once each is valid, and the checks that they fit together."""
+"""The keys of a `custom` model once each is valid, and the checks that they fit together.
+
+A *group* is a key such as `states` or `define`, under which the user gives names. A *label* is a
+variable's value that is a word, such as `employed`. Formulas write labels without quotes, so no
+label may also be the name of something else. A `Mistake` is a message with the config key to blame.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
@@ -10,11 +15,13 @@ from mdpcli.modelling.iid_shocks import IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.parameters import Varying
 
-# The keys under which the user gives names.
+# The groups whose names are variables or parameters.
 VARIABLE_GROUPS = ("parameters", "states", "shocks", "actions", "noise")
+# All the groups. Names under `define` stand for formulas.
 _GROUPS = (*VARIABLE_GROUPS, "define")
 # These groups' names appear in results, as columns and arrays.
 _REPORTED_GROUPS = ("states", "shocks", "actions", "define")
+# Results already have columns or arrays with these names.
 _NAMES_THAT_RESULTS_USE = (
     "action",
     "reward",
@@ -30,7 +37,7 @@ _NAMES_THAT_RESULTS_USE = (
 
 
 class DeclaredModel(Protocol):
-    """The keys of `models.custom.Custom`, which this package comes before and cannot import."""
+    """The keys of `models.custom.Custom`. That class imports this module, so cannot be imported."""
 
     horizon: int | None
     beta: float | str | None
@@ -48,7 +55,7 @@ class DeclaredModel(Protocol):
 
 
 class ActionGrid(NamedTuple):
-    """An action's points: those of `grid`, with each gap cut in `refine` even parts."""
+    """An action's points: those of `grid`, with each gap cut into `refine` equal parts."""
 
     grid: Grid
     refine: int
@@ -62,16 +69,19 @@ def grid_of(model: DeclaredModel, action: str) -> ActionGrid:
     """Return an action's points, whether it has a grid of its own or uses a state's."""
     declared = model.actions[action]
     if isinstance(declared, Grid):
-        return ActionGrid(declared, 1)
+        return ActionGrid(declared, refine=1)
     if isinstance(declared, Refined):
         return ActionGrid(model.states[declared.grid], declared.refine)
-    return ActionGrid(model.states[declared], 1)
+    return ActionGrid(model.states[declared], refine=1)  # `declared` is the name of a state
 
 
 def declaration_mistakes(
     model: DeclaredModel, labels: Mapping[str, Sequence[str]]
 ) -> list[Mistake]:
-    """Return the mistakes that need no formula to find. `labels` has those of each variable."""
+    """Return the mistakes that can be found without reading any formula.
+
+    `labels` gives the labels of each variable whose values are labels.
+    """
     return [
         *_clashing_names(model, labels),
         *_mistaken_actions(model, labels),
@@ -81,7 +91,10 @@ def declaration_mistakes(
 
 
 def _clashing_names(model: DeclaredModel, labels: Mapping[str, Sequence[str]]) -> Iterator[Mistake]:
+    """Yield a mistake for each name or label that is already in use."""
+    # For each name seen so far, the words that complete the message "it is also ...".
     first_use = {"t": "the date"} if model.horizon else {}
+    # For each name seen so far, the config key that declared it.
     first_key: dict[str, str] = {}
     for group in _GROUPS:
         for name in getattr(model, group):
@@ -104,6 +117,7 @@ def _clashing_names(model: DeclaredModel, labels: Mapping[str, Sequence[str]]) -
 def _mistaken_actions(
     model: DeclaredModel, labels: Mapping[str, Sequence[str]]
 ) -> Iterator[Mistake]:
+    """Yield the mistakes in actions that take their grid from a state."""
     for name, declared in model.actions.items():
         if isinstance(declared, Grid):
             continue
@@ -118,6 +132,7 @@ def _mistaken_actions(
 
 
 def _mistaken_parameters(model: DeclaredModel) -> Iterator[Mistake]:
+    """Yield a mistake wherever an array parameter is said to vary `over` an unknown name."""
     axes = [*model.states, *model.shocks, *model.actions]
     if model.horizon:
         axes.append("t")
@@ -135,6 +150,7 @@ def _mistaken_parameters(model: DeclaredModel) -> Iterator[Mistake]:
 
 
 def _mistaken_states(model: DeclaredModel) -> Iterator[Mistake]:
+    """Yield mistakes unless `states` and `next` match, and there is a state or a shock."""
     for name in model.next:
         if name not in model.states:
             remedy = suggest(name, model.states) if model.states else "add it to `states`"

@@ -12,9 +12,10 @@ from mdpcli.reading.numbers import to_finite, to_truth, to_whole
 
 # Names become headings of tables and parts of files' names, so they must be short.
 MAX_NAME_LENGTH = 60
-# A whole number must fit in 64 bits.
+# A round limit below 2**63, so that a whole number fits in a 64-bit integer.
 _MAX_WHOLE = 1e18
-# `round` is left free, as it is a natural name for a state. It is a function only before `(`.
+# Names that mean something in formulas. `round` is not reserved, as it is a natural name for a
+# state. A formula reads it as the function only where `(` follows it.
 _RESERVED_NAMES = {*FUNCTIONS, *KEYWORDS, "inf"} - {"round"}
 _GREEK = {
     "β": "beta",
@@ -25,18 +26,23 @@ _GREEK = {
     "α": "alpha",
     "δ": "delta",
 }
+# White space, the ASCII hyphen, and the Unicode hyphens, dash and minus sign that look like it.
 _SPACES_AND_DASHES = re.compile(r"[\s\-‐‑–−]+")
 
 
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
-    """Return the standard spelling of a key: lower case, with underscores and no Greek letters."""
+    """Return the standard spelling of a key: lower case, with underscores between words.
+
+    For example, `Taste Shock` gives `taste_shock`, and `β` gives `beta`.
+    """
     folded = _SPACES_AND_DASHES.sub("_", name.strip().casefold())
     return _GREEK.get(folded, folded)
 
 
 def to_name(written: Any) -> str:
     """Return the name of a variable or a label. Raise `ValueError` if formulas could not use it."""
+    # Letters that look alike, such as the micro sign and mu, are given one spelling.
     name = canonical_name(str(written).strip())
     if not NAME.fullmatch(name) or len(name) > MAX_NAME_LENGTH:
         raise ValueError(
@@ -55,7 +61,7 @@ def to_formula(written: Any) -> str:
     text = str(written).strip()
     if not text:
         raise ValueError("the value is empty; give a formula, or delete the key")
-    parse(text)
+    parse(text)  # called only to raise if the syntax is wrong
     return text
 
 

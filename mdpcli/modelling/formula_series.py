@@ -1,4 +1,14 @@
-"""The series of a `custom` model: its reward and its definitions, at state-action pairs."""
+"""The *series* of a `custom` model: its reward and its definitions, at state-action pairs.
+
+A `Program` holds the model's formulas, each of which is a `Node`. `program.series` has those under
+`define`. A `Scope` evaluates formulas at one date, either at given pairs or at all pairs, and
+`scope.number(formula)` is the resulting array.
+
+*Noise* is drawn after the decision, so a formula that uses it is random even at a given pair.
+`program.averaged(formula)` is the formula for its mean over the noise. A *label* is a value that is
+a word, which formulas hold as a number, its *code*. *Mass* is probability. `sign` is -1 if the user
+minimises a cost, which the program holds as a negative reward, and otherwise 1.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -24,32 +34,35 @@ def _as_reported(program: Program, formula: Node, numbers: Array) -> Array:
     """Return a formula's values, as words if they are the codes of labels."""
     if not program.linker.labels_of(formula):
         return numbers
-    labels = np.array(list(program.linker.codes))
+    labels = np.array(list(program.linker.codes))  # a label's code is its position here
     return np.asarray(labels[numbers.astype(int)])
 
 
 def _signed(sign: int, rewards: Array) -> Array:
     """Return rewards as the user wrote them. The program holds a cost as its negative."""
-    return rewards if sign > 0 else 0.0 - rewards
+    return rewards if sign > 0 else 0.0 - rewards  # `-rewards` would turn 0.0 into -0.0
 
 
 def _definitions_with_a_mean(program: Program) -> dict[str, Node]:
-    """Return every definition but the labels that use noise, since labels have no mean."""
+    """Return the definitions, except any that is a random label, since labels have no mean."""
     definitions = {}
     for name, formula in program.series.items():
         uses_noise = not formula.uses.isdisjoint(program.noises)
-        if not (uses_noise and program.linker.labels_of(formula)):
+        is_random_label = uses_noise and bool(program.linker.labels_of(formula))
+        if not is_random_label:
             definitions[name] = formula
     return definitions
 
 
 def mean_definitions(program: Program, places: Places, date: int) -> dict[str, Array]:
     """Return each definition at some pairs, averaged over any noise that it uses."""
-    scope = Scope(program, date, program.places(places.indices, places.policy))
-    return {
-        name: _as_reported(program, formula, scope.number(program.averaged(formula)))
-        for name, formula in _definitions_with_a_mean(program).items()
-    }
+    indices_by_axis = program.places(places.indices, places.policy)
+    scope = Scope(program, date, indices_by_axis)
+    means = {}
+    for name, formula in _definitions_with_a_mean(program).items():
+        numbers = scope.number(program.averaged(formula))
+        means[name] = _as_reported(program, formula, numbers)
+    return means
 
 
 def tally_means(
@@ -57,12 +70,14 @@ def tally_means(
 ) -> dict[str, WeightedValues] | None:
     """Return the distribution of the reward and the definitions, each averaged over the noise.
 
-    This is a shortcut for models with many IID draws. There a formula seldom depends on all the
-    shocks, so most pairs share an entry of its table, and the mass can be added up by entry.
-    Return None where that would save nothing.
+    This is a shortcut for models with IID shocks. A formula's `Table` has an entry for each
+    combination of only the variables that the formula needs. A formula seldom needs all the shocks,
+    so many pairs share an entry, and their mass can be added up by entry, or *tallied*. Return
+    None if that would save no work.
     """
     shocks = program.space.shocks
-    if len(shocks.draws) == 1 or shocks.states < _MIN_STATES_TO_TALLY:
+    has_iid_shocks = len(shocks.draws) > 1  # `draws` has an entry for each of their joint values
+    if not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
         return None
     formulas = {"reward": program.reward, **_definitions_with_a_mean(program)}
     scope = Scope(program, date)
@@ -73,9 +88,10 @@ def tally_means(
             return None
         tables[name] = table
 
+    grid_point_count = shocks.points
     tallies = {}
     for name, table in tables.items():
-        values, weights = table.tally(shocks.points, pairs.states, pairs.actions, mass)
+        values, weights = table.tally(grid_point_count, pairs.states, pairs.actions, mass)
         if name == "reward":
             values = sign * values
         tallies[name] = WeightedValues(_as_reported(program, formulas[name], values), weights)
@@ -86,12 +102,15 @@ def _table_of_means(scope: Scope, formula: Node) -> Table | None:
     """Return the table of a formula's mean, or None if it would be too large to save work."""
     program = scope.program
     mean = program.averaged(formula)
-    table: Table | None = program.cache.get((Table, mean))
+    cache_key = (Table, mean)
+    table: Table | None = program.cache.get(cache_key)
     if table is None:
-        max_entries = min(budget.MAX_INTERPRETED_ENTRIES, program.space.size / _MIN_SAVING_TO_TALLY)
+        max_entries_that_pay = program.space.size / _MIN_SAVING_TO_TALLY
+        # `MAX_INTERPRETED_ENTRIES` is the largest table that NumPy is allowed to evaluate.
+        max_entries = min(budget.MAX_INTERPRETED_ENTRIES, max_entries_that_pay)
         table = tabulate(scope, mean, max_entries)
         if table is not None and DATE not in program.axes_of(mean):
-            program.cache[Table, mean] = table
+            program.cache[cache_key] = table  # it is the same at every date
     return table
 
 
@@ -102,11 +121,14 @@ def formula_noise(program: Program, sign: int) -> "FormulaNoise | None":
 
 
 class FormulaNoise:
-    """The series that use noise, over its outcomes. `primitives.Noise` describes each method."""
+    """The distributions of the series that use noise. This implements `primitives.Noise`.
+
+    A method that takes `max_outcomes` raises `TooLarge` rather than list more outcomes than that.
+    """
 
     def __init__(self, program: Program, sign: int) -> None:
-        # A copy has none of the tables that solving left in the program. A transition keeps one
-        # of these objects for every date, so it must be small.
+        # `replace` with no changes makes a copy without the tables that solving has cached. A
+        # transition path keeps one `FormulaNoise` for every date, so each must be small.
         self._program = replace(program)
         self._sign = sign
         every_formula = {"reward": program.reward, **program.series}
@@ -118,12 +140,14 @@ class FormulaNoise:
 
     @property
     def series(self) -> dict[str, list[str]]:
+        """The name of each series that uses noise, with its labels, or [] if it is numeric."""
         labels_of = self._program.linker.labels_of
         return {name: sorted(labels_of(formula)) for name, formula in self._formulas.items()}
 
     def distribution(
         self, name: str, pairs: Pairs, mass: Array, date: int, max_outcomes: float
     ) -> WeightedValues:
+        """Return the exact distribution of one series, given the mass on each pair."""
         scope = self._scope(pairs, date)
         values, weights = marginal_outcomes(scope, self._formulas[name], mass, max_outcomes)
         return WeightedValues(self._as_reported(name, values), weights)
@@ -131,6 +155,10 @@ class FormulaNoise:
     def outcomes(
         self, names: Collection[str], pairs: Pairs, date: int, with_moves: bool, max_outcomes: float
     ) -> NoiseOutcomes:
+        """Return a row for each pair and each joint outcome of these series at that pair.
+
+        If `with_moves`, also return the probability of each post-decision state given each row.
+        """
         formulas = [self._formulas[name] for name in names]
         scope = self._scope(pairs, date)
         joint = joint_outcomes(scope, formulas, len(pairs.states), with_moves, max_outcomes)
@@ -140,10 +168,13 @@ class FormulaNoise:
         }
         moves = joint.moves
         if moves is not None:
-            moves = self._program.space.shocks.to_post_states(pairs.states[joint.pairs], moves)
+            # These lead to grid points. A post-decision state also has the row's Markov shocks.
+            state_of_row = pairs.states[joint.pairs]
+            moves = self._program.space.shocks.to_post_states(state_of_row, moves)
         return NoiseOutcomes(joint.pairs, joint.probabilities, columns, moves)
 
     def sample(self, steps: Steps, seed: int) -> dict[str, Array]:
+        """Return a random value of every series at each step (period) of some simulated paths."""
         sampled = sample_formulas(self._program, list(self._formulas.values()), steps, seed)
         return {
             name: self._as_reported(name, values)
@@ -152,8 +183,8 @@ class FormulaNoise:
 
     def _scope(self, pairs: Pairs, date: int) -> Scope:
         program = self._program
-        places = program.places(program.space.indices(pairs.states), pairs.actions)
-        return Scope(program, date, places)
+        indices_by_axis = program.places(program.space.indices(pairs.states), pairs.actions)
+        return Scope(program, date, indices_by_axis)
 
     def _as_reported(self, name: str, numbers: Array) -> Array:
         if name == "reward":

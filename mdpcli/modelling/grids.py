@@ -1,4 +1,14 @@
-"""The grid of a state or an action, as it is written in a config."""
+"""The grid of a state or an action, as it is written in a config.
+
+A grid has one of three forms:
+
+    {min: 0, max: 10, size: 50, power: 2}    a `power` above 1 crowds the points towards `min`
+    {values: [1, 2, 5]}                      the values may also be *labels*, which are words
+    {range: 0..40}                           every whole number from the first to the last
+
+`bounded: true` says that the grid's ends are real limits of the model. Otherwise an end may be
+*open*, which means that the grid is merely cut off there.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -19,15 +29,14 @@ class Ends(NamedTuple):
     high: float
 
 
-# It has three forms: `size` points from `min` to `max`, which a `power` above 1 crowds towards
-# `min`; listed `values`, which may be labels; and a `range` of whole numbers. `bounded` says that
-# its ends are real limits, and not just where it was cut off.
 class Grid(Part):
+    # The keys that each of the three forms may have.
     FORMS = (
         frozenset({"min", "max", "size", "power", "bounded"}),
         frozenset({"values", "bounded"}),
         frozenset({"range"}),
     )
+    # Unless it is true, this key is left out of the hash by which stored results are recognised.
     OMITTED_AT_DEFAULT = frozenset({"bounded"})
 
     min: Number | None = None
@@ -40,6 +49,7 @@ class Grid(Part):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        # Each tuple lists the keys that one form requires.
         self._require_one_form(("min", "max", "size"), ("values",), ("range",))
         if self.range or self.labels:
             return self
@@ -64,6 +74,7 @@ class Grid(Part):
             return Ends(values[0], values[-1])
         if self.range:
             return Ends(*ends_of(self.range))
+        # Validation has ensured that both are given. `or 0.0` is for the type checker.
         return Ends(self.min or 0.0, self.max or 0.0)
 
     @property
@@ -76,25 +87,26 @@ class Grid(Part):
         return self.size or 0
 
     def not_negative(self) -> Self:
-        """Return the grid, or raise `ValueError` if it goes below zero. Models validate with it."""
+        """Return the grid, or raise `ValueError` if it goes below zero."""
         if self.ends.low < 0:
             raise ValueError(f"this quantity cannot be negative; raise {self.ends.low:g} to 0")
         return self
 
     def axis(self, name: str, whole: bool = False, **traits: Any) -> Axis:
-        """Return the grid as an axis, with these further fields of `Axis`.
+        """Return the grid as an `Axis`, which is the engine's form of a variable and its values.
 
-        A range is held as integers if `whole`, and otherwise as floats.
+        `traits` are further fields of `Axis`, such as `open_above`. A range is held as integers if
+        `whole`, and otherwise as floats.
         """
         if self.bounded or self.range or self.labels:
+            # These grids have no open end, whatever the caller asks for.
             traits |= {"open_below": False, "open_above": False}
         if self.values is not None:
             return Axis(name, array_of(self.values).copy(), **traits)
         low, high = self.ends
         if self.range:
-            return Axis(
-                name, np.arange(low, high + 1, dtype=np.int64 if whole else float), **traits
-            )
+            dtype = np.int64 if whole else float
+            return Axis(name, np.arange(low, high + 1, dtype=dtype), **traits)
         points = make_grid(low, high, self.count, self.power or 1.0)
         if (points[1:] <= points[:-1]).any():
             message = "grid points are too close to tell apart; lower `power` or `size`"

@@ -1,7 +1,16 @@
 """An IID shock or a noise, as it is written in a config.
 
-It is one of: a named distribution `dist` with its own keys; `size` equally likely points from `min`
-to `max`; or listed `values` or a `range`, with optional `probs`.
+An IID shock is seen before the decision, and a *noise* is drawn after it. Either has one of these
+forms:
+
+    {dist: normal, mean: 0, sd: 1, size: 7}    a named distribution, with its own keys
+    {min: 0, max: 1, size: 5}                  equally spaced and equally likely points
+    {values: [1, 5], probs: [0.9, 0.1]}        `probs` is optional
+    {range: 0..3, probs: [...]}                `probs` is optional
+    {probs: [0.2, 0.5, 0.3]}                   the values are 0, 1, 2, and so on
+
+A *count* is a distribution on 0, 1, 2, and so on. (The property `count` is something else: the
+number of outcomes.) `fold` gives a word's standard spelling, so that `Normal` means `normal`.
 """
 
 import math
@@ -35,7 +44,8 @@ from mdpcli.modelling.fields import (
 )
 from mdpcli.modelling.parts import Part, Points, Range, ends_of, warnings_about
 
-# Far more than a quadrature rule ever needs, and still quick to compute.
+# The largest `size` of a named continuous distribution, whose points come from Gaussian quadrature.
+# It is far more than is ever needed, and still quick to compute.
 MAX_GAUSS_POINTS = 1000
 # The keys of each named distribution.
 DISTRIBUTIONS = {
@@ -48,18 +58,20 @@ DISTRIBUTIONS = {
     "geometric": ("p",),
     "poisson": ("mean",),
 }
+# The counts that have no largest value, and so must be cut off.
 UNBOUNDED_COUNTS = ("geometric", "poisson")
 _COUNTS = ("bernoulli", "binomial", *UNBOUNDED_COUNTS)
-# Rules of thumb for when a lognormal's points are a poor stand-in for it: the relative errors.
+# A rule of thumb: warn if a lognormal's points miss its mean by more than this relative error.
 _MAX_ERROR_IN_MEAN = 0.01
+# A rule of thumb: warn if they miss its standard deviation by more than this relative error.
 _MAX_ERROR_IN_SD = 0.1
 
 
 def coarse_lognormal_warning(size: int, mean_log: float, sd_log: float) -> str | None:
     """Return a warning if a lognormal's points miss its mean or its standard deviation.
 
-    The other continuous distributions need no such check, as two points give both exactly. One
-    point is taken as a wish to switch the shock off.
+    The other continuous distributions need no such check, as two points give both exactly. A
+    `size` of 1 gets no warning, since it is taken to mean that the shock is switched off.
     """
     if size == 1 or sd_log == 0:
         return None
@@ -71,7 +83,7 @@ def coarse_lognormal_warning(size: int, mean_log: float, sd_log: float) -> str |
         true_mean = float(np.exp(mean_log + sd_log**2 / 2))
         true_sd = true_mean * float(np.sqrt(np.expm1(sd_log**2)))
     is_mean_close = math.isclose(mean, true_mean, rel_tol=_MAX_ERROR_IN_MEAN)
-    # A spread at the level of rounding cannot be measured from the points.
+    # `abs_tol` excuses a standard deviation so small that rounding in the points hides it.
     is_sd_close = math.isclose(sd, true_sd, rel_tol=_MAX_ERROR_IN_SD, abs_tol=1e-12 * true_mean)
     if is_mean_close and is_sd_close:
         return None
@@ -82,6 +94,7 @@ def coarse_lognormal_warning(size: int, mean_log: float, sd_log: float) -> str |
 
 
 class IidShock(Part):
+    # The keys that each form may have.
     FORMS = (
         frozenset({"min", "max", "size"}),
         frozenset({"values", "probs"}),
@@ -107,6 +120,7 @@ class IidShock(Part):
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
+        """Return the keys of `old` to drop when `new` overrides it. A new `dist` drops them all."""
         if "dist" in new and fold(str(new["dist"])) != fold(str(old.get("dist"))):
             return set(old)
         return super().outdated_by(old, new)
@@ -142,11 +156,13 @@ class IidShock(Part):
         return self
 
     def _check_keys(self) -> None:
+        """Raise `ValueError` unless the keys that were given make up exactly one form."""
         if self.dist:
             keys = DISTRIBUTIONS[self.dist]
             if self.keys_given != {"dist", *keys}:
                 raise ValueError(f"`{self.dist}` takes " + ", ".join(f"`{key}`" for key in keys))
         elif self.keys_given not in ({"probs"}, {"range"}, {"range", "probs"}):
+            # Each tuple lists the keys that one of the remaining forms requires.
             self._require_one_form(("min", "max", "size"), ("values",), ("dist",))
 
     @property
@@ -156,7 +172,7 @@ class IidShock(Part):
             return count_needed(self.p, self.mean)
         if self.dist == "bernoulli":
             return 2
-        if self.n is not None:
+        if self.n is not None:  # a binomial, with outcomes from 0 to n
             return self.n + 1
         if self.range:
             first, last = ends_of(self.range)
@@ -168,16 +184,17 @@ class IidShock(Part):
 
     @property
     def distribution(self) -> NamedDistribution:
-        """The engine's form of it, whose methods take `arguments`."""
+        """The family of the distribution and its number of outcomes, without its `arguments`."""
         if self.dist:
             return NamedDistribution(self.dist, self.count)
-        return NamedDistribution("listed" if self.min is None else "even", self.count)
+        family = "listed" if self.min is None else "even"  # "even" is the form {min, max, size}
+        return NamedDistribution(family, self.count)
 
     @property
     def arguments(self) -> dict[str, Array]:
         """The arguments of `distribution`, by key."""
         if self.dist:
-            # The other two keys only set the number of outcomes.
+            # `n` and `size` are not arguments, since they only set the number of outcomes.
             keys = [key for key in DISTRIBUTIONS[self.dist] if key not in ("n", "size")]
             return {key: np.array([getattr(self, key)]) for key in keys}
         if self.min is not None:
@@ -201,14 +218,15 @@ class IidShock(Part):
             return self.min
         if self.dist in _COUNTS:
             return 0.0
-        return float(self.axis("").values.min())
+        return float(self.axis(name="").values.min())
 
     def warnings(self, name: str) -> tuple[str, ...]:
-        """Return warnings of probabilities that were rescaled, and of too few points."""
+        """Return a warning if `probs` had to be rescaled, or if a lognormal has too few points."""
         warning = None
         if self.probs:
             _, warning = rescale_rows(array_of(self.probs))
         elif self.dist == "lognormal" and not self.varying:
+            # If a key varies with the state or the action, `compiling` makes this check instead.
             warning = coarse_lognormal_warning(self.count, self.mean_log or 0.0, self.sd_log or 0.0)
         return warnings_about(name, warning)
 
@@ -218,16 +236,18 @@ class IidShock(Part):
         arguments = self.arguments
         values, probs = distribution.outcomes(arguments)
         if "probs" in arguments:
-            probs = arguments["probs"]  # these were rescaled already, and twice would round them
+            # These sum to one already. `outcomes` rescales them again, which adds rounding error.
+            probs = arguments["probs"]
         if distribution.family == "even" and distribution.size > 1:
-            # The very points that a grid with these keys has, so that the two can be compared.
+            # Use exactly the points of a grid with the same keys, so that they compare as equal.
             values = make_grid(self.min or 0.0, self.max or 0.0, distribution.size)
         elif self.dist in UNBOUNDED_COUNTS:
-            probs = np.trim_zeros(probs, "b")
+            probs = np.trim_zeros(probs, trim="b")  # drop the zeros at the back
         values = values[: len(probs)].copy()
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             raise InputError("its values overflow; lower its spread or its level", f"model.{name}")
-        return Axis(name, values, probs=probs, start=len(probs) // 2, warnings=self.warnings(name))
+        middle = len(probs) // 2
+        return Axis(name, values, probs=probs, start=middle, warnings=self.warnings(name))
 
 
 class CountShock(IidShock):
@@ -242,11 +262,12 @@ class CountShock(IidShock):
         return self
 
     def pmf_and_tail(self, count: int) -> tuple[Array, Array]:
-        """Return P(D = d) and P(D >= d) for d below `count`, each shaped (count,)."""
+        """Return P(D = d) and P(D >= d) for this shock D and d < `count`, each shaped (count,)."""
         if self.dist in UNBOUNDED_COUNTS:
             pmf, tail = unbounded_count(count, self.p, self.mean)
-            return pmf, tail[:-1].copy()
-        pmf = np.append(np.asarray(self.axis("").probs), np.zeros(count))
+            return pmf, tail[:-1].copy()  # `tail` has one more entry, for d = count
+        probs = np.asarray(self.axis(name="").probs)
+        pmf = np.append(probs, np.zeros(count))  # padded, so that it has at least `count` entries
         # Summed from the far end, since subtracting from one would lose a small tail.
         tail = np.cumsum(pmf[::-1])[::-1]
         return pmf[:count], tail[:count].copy()

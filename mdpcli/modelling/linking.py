@@ -2,6 +2,11 @@
 
 To link a formula is to replace each name in it by what the name stands for. That needs no grid and
 no file, so it is done while the config is validated. `compiling` then adds the numbers.
+The engine's `Linker` does the linking, and each linked formula is a `Node` of its graph.
+
+A *noise* is a random variable that is drawn after the decision. A key of its distribution *varies*
+if it is a formula in more than constants, such as `p: 1 / (1 + stock)`. A *label* is a value that
+is a word. A discount factor is *moving* if it depends on the state, the action or the date.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,7 +36,18 @@ class _Definition(NamedTuple):
 
 
 class LinkedModel:
-    """A model's formulas as one graph. Making it raises `InputError` with all their mistakes."""
+    """A model's formulas as one graph. If they have mistakes, making it raises one `InputError`.
+
+    Attributes:
+        linker: Holds the graph. `linker.defined` has the node of each definition and each noise.
+        constants: The values of `beta` and `horizon`, unless the user has taken those names.
+        noise_arguments: For each noise, the formulas of the keys that vary.
+        feasible: The conditions that a state-action pair must meet.
+        reward: The reward, as the user wrote it.
+        ends: The probability of ending, or None if the model never ends.
+        discount: The discount factor if it is moving, and otherwise None.
+        moves: For each state, its next value.
+    """
 
     def __init__(self, model: DeclaredModel) -> None:
         self._model = model
@@ -62,8 +78,14 @@ class LinkedModel:
                 definitions[name] = _Definition(text, f"noise.{noise}.{key}")
 
         texts = {name: definition.text for name, definition in definitions.items()}
-        self.linker = Linker([*variables, *self.constants], texts, labels, argument_names)
+        self.linker = Linker(
+            variables=[*variables, *self.constants],
+            definitions=texts,
+            labels=labels,
+            distributions=argument_names,
+        )
         self._mistakes = declaration_mistakes(model, labels)
+        # `faults` has the error of each definition that could not be linked.
         for name, fault in self.linker.faults.items():
             self._mistakes.append(Mistake(str(fault), definitions[name].key))
 
@@ -82,23 +104,30 @@ class LinkedModel:
             for state, text in model.next.items()
         }
         if self._mistakes:
-            raise InputError(dict.fromkeys(self._mistakes))
+            # A formula that is linked twice, such as a state's next value, reports a mistake twice.
+            distinct_mistakes = dict.fromkeys(self._mistakes)
+            raise InputError(distinct_mistakes)
 
     def _labels_by_variable(self) -> dict[str, Sequence[str]]:
         """Return the labels of each variable whose values are labels."""
         model = self._model
         parts: dict[str, Part | None] = {**model.states, **model.shocks}
         for name, action in model.actions.items():
+            # An action that is given as the name of a state has that state's values.
             parts[name] = model.states.get(action) if isinstance(action, str) else action
         for name, noise in model.noise.items():
-            if not any(argument.key == "values" for argument in self.noise_arguments[name]):
+            varying_keys = [argument.key for argument in self.noise_arguments[name]]
+            if "values" not in varying_keys:  # words in `values` that vary are not labels
                 parts[name] = noise
         return {name: part.labels for name, part in parts.items() if part and part.labels}
 
     def _definitions(
         self, names_in_use: set[str], has_moving_discount: bool
     ) -> dict[str, _Definition]:
-        """Return the user's definitions, and `next_<state>` and `beta` where those are free."""
+        """Return the user's definitions, and the ones that are built in.
+
+        Those are `next_<state>` and a moving `beta`, unless the user has taken their names.
+        """
         model = self._model
         definitions = {
             name: _Definition(text, f"define.{name}") for name, text in model.define.items()
@@ -113,22 +142,29 @@ class LinkedModel:
         return definitions
 
     def _check_noise_argument(self, argument: _Definition) -> None:
+        """Record a mistake if an argument of a noise's distribution itself uses noise."""
         reason = "is noise, which a distribution cannot use; combine them in `define`"
-        self._link(argument.key, argument.text, dict.fromkeys(self._model.noise, reason))
+        forbidden = dict.fromkeys(self._model.noise, reason)
+        self._link(argument.key, argument.text, forbidden)
 
     def _link_before_noise(self, key: str, text: str) -> Node:
         """Link a formula that must be known when the decision is made."""
         reason = f"is noise, drawn after the decision, so `{key}` cannot use it"
-        return self._link(key, text, dict.fromkeys(self._model.noise, reason))
+        forbidden = dict.fromkeys(self._model.noise, reason)
+        return self._link(key, text, forbidden)
 
     def _link(self, key: str, text: str, forbidden: Mapping[str, str] | None = None) -> Node:
-        """Link a formula for a number. `forbidden` has a reason for each name it may not use."""
+        """Link a numeric formula, and record any mistake in it under the config key `key`.
+
+        `forbidden` maps each name that the formula may not use to the reason.
+        """
         try:
             return self.linker.link(text, forbidden)
         except FormulaError as error:
             return self._record_mistake(error, key)
 
     def _link_move(self, state: str, text: str, has_labels: bool) -> Node:
+        """Link the formula for a state's next value."""
         if not has_labels:
             return self._link(f"next.{state}", text)
         try:
@@ -145,7 +181,8 @@ class LinkedModel:
 def _varying_arguments(noise: IidShock, names_in_use: set[str]) -> list[NoiseArgument]:
     """Return the formulas in a noise's distribution that use more than the parameters."""
     formulas = {key: noise.formulas[key] for key in noise.varying}
-    # Plain words were read as labels. If all of them are variables, they are formulas after all.
+    # `values: [a, b]` was read as a list of labels. If every word in it is the name of a variable
+    # or a definition, it is a list of formulas instead.
     if noise.labels and names_in_use.issuperset(noise.labels):
         formulas["values"] = noise.labels
     arguments = []

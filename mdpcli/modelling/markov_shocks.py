@@ -2,6 +2,7 @@
 
 It is either the AR(1) process `z' = intercept + rho z + nu N(0, 1)`, to be approximated by a chain
 with `size` points, or a chain that is given by its `values` and its transition `matrix`.
+Below, the first form is called a *process* and the second a *chain*.
 """
 
 import math
@@ -36,14 +37,16 @@ _MAX_VALUE = 1e150
 
 
 class MarkovShock(Part):
+    # The keys that each form may have.
     FORMS = (_KEYS_OF_A_PROCESS, _KEYS_OF_A_CHAIN)
+    # Overriding either of these two keys drops the other.
     ALTERNATIVES = (("intercept", "mean"),)
 
     rho: Correlation | None = None
     nu: NonNegative | None = None
     size: Count | None = None
     method: Annotated[Literal["tauchen", "rouwenhorst"], ANY_SPELLING] | None = None
-    n_std: Positive | None = None
+    n_std: Positive | None = None  # Tauchen's points span this many standard deviations each way
     intercept: Number | None = None
     mean: Number | None = None
     values: Points | None = None
@@ -51,22 +54,27 @@ class MarkovShock(Part):
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
+        """Return the keys of `old` to drop when `new` overrides it."""
         outdated = super().outdated_by(old, new)
-        if fold(str(new.get("method"))) == "rouwenhorst":
+        method = fold(str(new.get("method")))  # in its standard spelling
+        if method == "rouwenhorst":
             outdated.add("n_std")  # only Tauchen's method uses it
         return outdated
 
     @classmethod
     def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
+        """Return the keys with the defaults of a process filled in. A chain has no defaults."""
         if keys.keys() & _KEYS_OF_A_CHAIN:
             return keys
         stated = {key: value for key, value in keys.items() if value is not None}
+        # A default is not used if a stated key rules it out, as `mean` rules out `intercept`.
         unused = cls.outdated_by(_DEFAULTS_OF_A_PROCESS, stated)
         defaults = {key: x for key, x in _DEFAULTS_OF_A_PROCESS.items() if key not in unused}
         return defaults | stated
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        # Each tuple lists the keys that one form requires.
         self._require_one_form(("rho", "nu", "size"), ("values", "matrix"))
         if self.mean is not None and self.intercept is not None:
             raise ValueError(
@@ -84,7 +92,7 @@ class MarkovShock(Part):
 
     @property
     def count(self) -> int:
-        """The number of points. A process with no innovations has one, whatever its `size`."""
+        """The number of points. A process with `nu: 0` has one, whatever its `size`."""
         if self.values is not None:
             return len(array_of(self.values))
         if not self.nu:
@@ -94,7 +102,8 @@ class MarkovShock(Part):
     def axis(self, name: str, exponential: bool = False) -> Axis:
         """Return the shock as an axis, on which simulations start in the middle.
 
-        If `exponential`, a process is taken to be in logs. Listed values are never changed.
+        If `exponential`, a process describes the shock's logarithm, so the axis holds exp(z). The
+        `values` of a chain are used as they are, even then.
         """
         middle = self.count // 2
         if self.values is not None and self.matrix is not None:
@@ -102,6 +111,7 @@ class MarkovShock(Part):
             values = array_of(self.values).copy()
             return Axis(name, values, matrix, start=middle, warnings=warnings_about(name, warning))
 
+        # Validation has ensured that both are given. `or 0.0` is for the type checker.
         rho = self.rho or 0.0
         nu = self.nu or 0.0
         with np.errstate(all="ignore"):
@@ -114,7 +124,8 @@ class MarkovShock(Part):
         warnings: tuple[str, ...] = ()
         if self.method == "rouwenhorst" and self.n_std:
             warnings = warnings_about(name, "`n_std` has no effect on Rouwenhorst's method")
-        process = Process(nu / math.sqrt(1 - rho**2), rho, points)
+        unconditional_sd = nu / math.sqrt(1 - rho**2)
+        process = Process(sd=unconditional_sd, autocorrelation=rho, points=points)
         return Axis(name, values, matrix, process=process, start=middle, warnings=warnings)
 
     def _discretise(self, rho: float, nu: float) -> tuple[Array, Array]:

@@ -1,4 +1,9 @@
-"""The keys that say what is maximised, and which of them can be combined."""
+"""The config keys that say what is maximised, and which of them can be combined.
+
+Every model's config is a subclass of `Objective`, and `cls.model_fields` holds that model's keys. A
+key is *emptied* if the user sets it to null. A discount factor *moves* if it depends on the state,
+the action or the date. In a validator, `info.data` holds the keys that are already validated.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -10,11 +15,13 @@ from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number, Positive, fold
 from mdpcli.modelling.section import Section
 
+# The descriptions of three keys, for models that declare those keys themselves.
 BETA = "the discount factor; or give the discount rate r, for beta = 1/(1+r)"
 RATE = "the discount rate, for beta = 1/(1+r); or give beta itself"
 EPSTEIN_ZIN = "recursive utility of consumption, with {ies, risk_aversion}"
 
-# Stands for a discount that is needed and was not given, so that the error is reported at `beta`.
+# `with_defaults` puts this under `beta` if a discount is needed and none was given. The validator
+# of `beta` then raises, so that the error is reported at that key.
 _MISSING = object()
 
 # The features that a model may have, each in the words that a message uses for it.
@@ -47,13 +54,16 @@ class EpsteinZin(Section):
 
 
 def _is_average(keys: Mapping[str, Any]) -> bool:
+    """Return whether keys that are not yet validated say `criterion: average`, in any spelling."""
     return fold(str(keys.get("criterion"))) == "average"
 
 
 class Objective(Section):
     """The keys that every model has. Validators may read only the fields declared before theirs."""
 
+    # Overriding either key of one of these pairs drops the other.
     ALTERNATIVES = (("beta", "r"), ("gamma", "epstein_zin"))
+    # At their defaults, these are left out of the hash by which stored results are recognised.
     OMITTED_AT_DEFAULT = frozenset({"criterion", "risk_sensitivity"})
 
     CAN_END: ClassVar[bool] = False
@@ -76,7 +86,9 @@ class Objective(Section):
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        # Emptying a key replaces nothing, unless it is one of the two ways to give the discount.
+        """Return the keys of `old` to drop when `new` overrides it."""
+        # Emptying a key does not drop its alternative, except that emptying `beta` drops `r`, and
+        # emptying `r` drops `beta`.
         replacing = {
             key: value for key, value in new.items() if value is not None or key in ("beta", "r")
         }
@@ -90,7 +102,7 @@ class Objective(Section):
         """Use the model's default discount only if the user has said nothing of a discount."""
         if _is_average(keys) or keys.get("beta") is not None or keys.get("r") is not None:
             return {"beta": None, "r": None} | keys
-        is_emptied = "beta" in keys or "r" in keys
+        is_emptied = "beta" in keys or "r" in keys  # if either is present here, it is None
         has_default = cls.model_fields["beta"].default or cls.model_fields["r"].default
         if has_default and not is_emptied:
             return keys
@@ -107,6 +119,7 @@ class Objective(Section):
     @classmethod
     def _refuse_rewards_as_rate(cls, r: Any) -> Any:
         is_array = isinstance(r, list) or str(r).endswith((".npy", ".npz"))
+        # In a model that takes its rewards as an array, their key is a capital `R`.
         if is_array and "R" in cls.model_fields:
             raise ValueError("`r` is the discount rate; for the rewards write a capital `R`")
         return r
@@ -137,10 +150,12 @@ class Objective(Section):
 
     @classmethod
     def _check_rate(cls, r: float, beta: float | str | None) -> None:
+        """Raise `ValueError` if the discount rate is out of range, or is given beside `beta`."""
+        # A model with the key `interest_on` also has a gross return `R`, easily mistyped as `r`.
         has_return = "interest_on" in cls.model_fields
-        hint = (
-            "; if you mean the gross return on savings, write a capital `R`" if has_return else ""
-        )
+        hint = ""
+        if has_return:
+            hint = "; if you mean the gross return on savings, write a capital `R`"
         if beta is not None:
             raise ValueError(
                 f"`beta` and `r` both set the discount, as beta = 1/(1+r); keep one{hint}"
@@ -197,7 +212,7 @@ class Objective(Section):
 
     @property
     def discount(self) -> float:
-        """The discount factor. It is 1 where no single number discounts every step."""
+        """The discount factor. It is 1 under `criterion: average`, and if the discount moves."""
         if self.beta is not None:
             return self.beta
         return 1 / (1 + (self.r or 0.0))
@@ -214,14 +229,17 @@ class Objective(Section):
 
     @property
     def is_episodic(self) -> bool:
-        """Whether nothing but an ending keeps the sum of the rewards finite."""
+        """Whether rewards are summed with no discount and no horizon, until the process ends."""
         if self.criterion == "average" or self.has_moving_discount or self.horizon:
             return False
         return self.discount == 1
 
     @property
     def is_plain_discounted(self) -> bool:
-        """Whether this is the expected sum for ever under one discount, as closed forms assume."""
+        """Whether the objective is just E[sum of beta^t reward] for ever, with a constant beta < 1.
+
+        Closed-form solutions assume this.
+        """
         extras = self.horizon, self.taste_shock, self.risk_sensitivity, self.recursive_utility
         return self.discount < 1 and not any(extras)
 

@@ -1,6 +1,15 @@
-"""Warnings that a `custom` model's optimal policy sends a state beyond its grid.
+"""Warnings that a `custom` model's optimal policy sends a state variable beyond its grid.
 
-Such a move is put at the end of the grid, so the grid then changes the model.
+To *overshoot* is to have a next value below the grid's first point or above its last. The solver
+uses the nearest end of the grid instead, so the choice of grid then changes the model.
+
+The search has two steps. The first marks the *suspects*: the state-action pairs that may overshoot.
+The second evaluates the next values exactly, at only the suspects that the policy takes.
+
+A `Program` holds the model's formulas, each of which is a `Node`. A `Scope` evaluates formulas at
+one date, either at given pairs or at all pairs. *Noise* is drawn after the decision, so a next
+value that uses noise has several outcomes at one pair. A *flat* state is one integer that numbers
+a combination of the shocks and the state variables.
 """
 
 from collections.abc import Callable
@@ -18,14 +27,17 @@ from mdpcli.engine.formulas.tabulation import Table, axes_in, size_of, table_of
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Pairs
 
-# States are examined in blocks, so that listing their noise takes little memory.
-_STATES_AT_ONCE = 2**16
+# Pairs are examined this many at a time, so that listing their noise takes little memory.
+_PAIRS_AT_ONCE = 2**16
+# The key under which the table of suspects is kept in `program.cache`.
 _CACHE_KEY = "pairs that may overshoot"
 
 
 class _Overshoot(NamedTuple):
-    state_count: int  # the number of states from which the move can go beyond the grid
-    destinations: list[float]  # some of the values that it reaches, with the extremes among them
+    """How often, and how far, one state variable overshoots."""
+
+    state_count: int  # the number of states from which it overshoots with positive probability
+    destinations: list[float]  # some next values beyond the grid, including the lowest and highest
 
 
 def overshoot_warnings(
@@ -33,22 +45,25 @@ def overshoot_warnings(
 ) -> dict[str, str]:
     """Return a warning for each state variable that the policy sends beyond its grid.
 
-    `find_policy` returns the action at each flat state. It is called only if some pair could
-    overshoot, as finding the policy may take a greedy step.
+    `find_policy` returns the index of the action at each flat state, or -1 at a dead end. It is
+    called only if there are suspects, as it may have to maximise over the actions at every state.
     """
     program = operator.program
     suspects = _suspect_pairs(operator, date)
     if suspects is None:
         return {}
     policy = find_policy()
-    states = np.flatnonzero(policy >= 0)
-    is_suspect = suspects.data[suspects.cells(operator.shocks.points, states, policy[states])]
-    states = states[is_suspect]
-    pairs = Pairs(states, policy[states])
+    live_states = np.flatnonzero(policy >= 0)
+    grid_point_count = operator.shocks.points
+    positions_in_table = suspects.cells(grid_point_count, live_states, policy[live_states])
+    is_suspect = suspects.data[positions_in_table]
+    suspect_states = live_states[is_suspect]
+    pairs = Pairs(suspect_states, policy[suspect_states])
 
     warnings = {}
-    for axis, grid, move in zip(program.states, program.grids, program.moves, strict=True):
-        overshoot = _find_overshoot(program, date, pairs, grid, move)
+    # For each state variable, `program.moves` has the formula for its next value.
+    for axis, grid, next_formula in zip(program.states, program.grids, program.moves, strict=True):
+        overshoot = _find_overshoot(program, date, pairs, grid, next_formula)
         if overshoot.state_count == 0:
             continue
         highest = max(overshoot.destinations)
@@ -63,21 +78,31 @@ def overshoot_warnings(
 
 
 def _suspect_pairs(operator: FormulaOperator, date: int) -> Table | None:
-    """Return a table that marks the feasible pairs that may overshoot, or None if none may."""
+    """Return a table of booleans that marks the suspects, or None if there are none.
+
+    Every feasible pair that overshoots is marked. Other pairs may be marked too.
+    """
     program = operator.program
-    varies_by_date = DATE in program.axes_of(*program.motion, *program.feasible)
+    # `program.motion` is the formulas for the next values, and for the probability of not ending.
+    is_transition_dated = DATE in program.axes_of(*program.motion)
+    is_feasibility_dated = DATE in program.axes_of(*program.feasible)
+    varies_by_date = is_transition_dated or is_feasibility_dated
     if not varies_by_date and _CACHE_KEY in program.cache:
         return cast(Table | None, program.cache[_CACHE_KEY])
 
-    if DATE in program.axes_of(*program.motion):
+    if is_transition_dated:
         operator = cast(FormulaOperator, operator.at_date(date))
+    # This broadcasts over all pairs. It is False where the operator has ruled an overshoot out.
     may_overshoot = np.asarray(operator.may_leave_grid)
     if may_overshoot.any():
         for condition in program.feasible:
-            axes = program.axes_of(condition) | axes_in(program, may_overshoot)
+            combined_axes = program.axes_of(condition) | axes_in(program, may_overshoot)
+            entry_count = size_of(program, combined_axes)
             # A condition too large to tabulate is skipped, which only leaves more suspects.
-            if size_of(program, axes) <= budget.MAX_INTERPRETED_ENTRIES:
-                holds = np.abs(Scope(program, date).number(condition)) > 0
+            if entry_count <= budget.MAX_INTERPRETED_ENTRIES:
+                at_all_pairs = Scope(program, date).number(condition)
+                # A condition holds where it is neither 0 nor NaN. `!= 0` would accept NaN.
+                holds = np.abs(at_all_pairs) > 0
                 may_overshoot = may_overshoot & holds
 
     suspects = table_of(program, may_overshoot) if may_overshoot.any() else None
@@ -86,48 +111,71 @@ def _suspect_pairs(operator: FormulaOperator, date: int) -> Table | None:
 
 
 def _find_overshoot(
-    program: Program, date: int, pairs: Pairs, grid: Array, move: Node
+    program: Program, date: int, pairs: Pairs, grid: Array, next_formula: Node
 ) -> _Overshoot:
-    """Return how often and how far one state's move goes beyond its grid, from these pairs."""
-    survival = program.survival or program.linker.number(1)
+    """Return how often and how far one state variable overshoots its grid, from these pairs."""
+    # The formula for the probability of not ending. It is the constant 1 if the model never ends.
+    survival_formula = program.survival or program.linker.number(1)
+    formulas = [next_formula, survival_formula]
     state_count = 0
     destinations: list[float] = []
-    for first in range(0, len(pairs.states), _STATES_AT_ONCE):
-        states = pairs.states[first : first + _STATES_AT_ONCE]
-        actions = pairs.actions[first : first + _STATES_AT_ONCE]
-        scope = Scope(program, date, program.places(program.space.indices(states), actions))
+    for first in range(0, len(pairs.states), _PAIRS_AT_ONCE):
+        states = pairs.states[first : first + _PAIRS_AT_ONCE]
+        actions = pairs.actions[first : first + _PAIRS_AT_ONCE]
+        indices_by_axis = program.places(program.space.indices(states), actions)
+        scope = Scope(program, date, indices_by_axis)
         try:
-            overshoots, reached = _beyond_by_stages(scope, grid, move, survival)
-        except budget.TooLarge:
-            overshoots, reached = _beyond_by_combinations(scope, grid, move, survival)
+            can_overshoot, reached = _overshoots_noise_by_noise(scope, grid, formulas)
+        except budget.TooLarge:  # the noise has too many outcomes to hold at once
+            can_overshoot, reached = _overshoots_by_combinations(scope, grid, formulas)
         if len(reached):
-            state_count += int(np.count_nonzero(broadcast_flat(overshoots, states.shape)))
+            # `can_overshoot` has a single entry if the answer is the same for all the pairs.
+            by_pair = broadcast_flat(can_overshoot, states.shape)
+            state_count += int(np.count_nonzero(by_pair))
             destinations += [reached.min(), reached.max()]
     return _Overshoot(state_count, destinations)
 
 
-def _beyond_by_stages(scope: Scope, grid: Array, move: Node, survival: Node) -> tuple[Array, Array]:
-    """Return whether each pair can go beyond the grid, and the values beyond it that are reached.
-
-    The noises are drawn one at a time. A move after an ending does not count.
-    """
-    draws = scope.draws([move, survival])
-    next_state, survives = draws.values
-    beyond = broadcast_flat(is_beyond(grid, next_state) & (survives.number > 0), (draws.size,))
-    overshoots = draws.mean(beyond) > 0 if beyond.any() else np.zeros((), bool)
-    return overshoots, broadcast_flat(next_state.number, beyond.shape)[beyond]
-
-
-def _beyond_by_combinations(
-    scope: Scope, grid: Array, move: Node, survival: Node
+def _overshoots_noise_by_noise(
+    scope: Scope, grid: Array, formulas: list[Node]
 ) -> tuple[Array, Array]:
-    """Do what `_beyond_by_stages` does, more slowly, through every combination of the noises."""
-    overshoots = []
+    """Return whether each of the scope's pairs can overshoot, and the next values beyond the grid.
+
+    `formulas` are for the next value and for the probability of not ending. An outcome after which
+    the process is certain to end does not count.
+    """
+    # One list of `outcomes.size` joint outcomes of the two formulas serves all the pairs.
+    outcomes = scope.draws(formulas)
+    # Each of these is a `Value`: an array `number`, together with its rounding error.
+    next_value, survival = outcomes.values
+    is_overshoot = is_beyond(grid, next_value) & (survival.number > 0)
+    is_overshoot = broadcast_flat(is_overshoot, (outcomes.size,))
+    if is_overshoot.any():
+        probability_by_pair = outcomes.mean(is_overshoot)
+        can_overshoot = probability_by_pair > 0
+    else:
+        can_overshoot = np.zeros((), bool)
+    next_by_outcome = broadcast_flat(next_value.number, is_overshoot.shape)
+    return can_overshoot, next_by_outcome[is_overshoot]
+
+
+def _overshoots_by_combinations(
+    scope: Scope, grid: Array, formulas: list[Node]
+) -> tuple[Array, Array]:
+    """Return whether each pair can overshoot, and some next values beyond the grid.
+
+    Those values include the lowest and the highest. This is slower than
+    `_overshoots_noise_by_noise`, as it goes through every combination of the noises at every pair.
+    """
+    can_overshoot = []
     reached: list[float] = []
-    for (next_state, survives), probability in scope.jointly([move, survival]):
-        beyond = is_beyond(grid, next_state) & (survives.number > 0) & (probability > 0)
-        overshoots.append(beyond.reshape(len(beyond), -1).any(axis=1))
-        values = np.broadcast_to(next_state.number, beyond.shape)[beyond]
+    # `jointly` yields some of the pairs at a time. Its arrays broadcast to a shape with one
+    # dimension for those pairs, and then one for the outcomes of each noise.
+    for (next_value, survival), probability in scope.jointly(formulas):
+        is_overshoot = is_beyond(grid, next_value) & (survival.number > 0) & (probability > 0)
+        by_pair_and_outcome = is_overshoot.reshape(len(is_overshoot), -1)
+        can_overshoot.append(by_pair_and_outcome.any(axis=1))
+        values = np.broadcast_to(next_value.number, is_overshoot.shape)[is_overshoot]
         if len(values):
             reached += [values.min(), values.max()]
-    return np.concatenate(overshoots), np.array(reached)
+    return np.concatenate(can_overshoot), np.array(reached)

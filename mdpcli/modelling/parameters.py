@@ -8,6 +8,9 @@ takes. A config gives a parameter in one of these ways:
     luck: {over: area, values: [0.5, 0.8]}
     death: {over: t, file: life_table.csv}     # the column `death`
     price: {over: [bonds, y], file: price.npy}
+
+A *table file* is a CSV file or a workbook. An *archive* is an `.npz` or a `.mat` file, which holds
+named variables.
 """
 
 from collections.abc import Mapping
@@ -44,6 +47,7 @@ def _describe_size(axis: str, size: int) -> str:
 class Varying(Section):
     """A parameter with a value for each point of one or more axes."""
 
+    # Overriding either of these two keys drops the other.
     ALTERNATIVES = (("values", "file"),)
 
     over: Annotated[list[Name], ONE_OR_MORE, Field(min_length=1)]
@@ -60,7 +64,7 @@ class Varying(Section):
         if len(set(self.over)) < len(self.over):
             raise InputError("a name is here twice; keep one", "over")
 
-        # Under `values`, the rows of such a file could not be matched to the axis by label.
+        # A table file's rows are matched to the axis by their labels, which only `file` does.
         if self.values and self.values.path and is_table_file(self.values.path):
             raise InputError("a CSV or a workbook goes under `file`; rename this key", "values")
 
@@ -73,7 +77,8 @@ class Varying(Section):
             raise InputError("applies to a `file` with columns only; delete it", "column")
         if self.variable and not is_archive:
             raise InputError("applies to a .mat or an .npz `file` only; delete it", "variable")
-        if is_table and len(self.over) > (1 if self.column else 2):
+        max_table_axes = 1 if self.column else 2
+        if is_table and len(self.over) > max_table_axes:
             message = "a column has one axis and a sheet has two; for more, give a .npy file"
             raise InputError(message, "file")
         return self
@@ -88,11 +93,14 @@ class Varying(Section):
         array = as_numbers(values, key)
 
         shape = tuple(len(points[axis]) for axis in self.over)
+        # A shape such as (1, n) or (n, 1) has all its entries along its longest dimension.
         is_row_or_column = array.size == max(array.shape, default=0)
         if len(shape) == 1 and is_row_or_column:
             array = array.ravel()
         if array.shape != shape:
-            count = " × ".join(f"{size:,}" for size in array.shape) or "no list of"
+            count = " × ".join(f"{size:,}" for size in array.shape)
+            if array.ndim == 0:
+                count = "no list of"  # the message then reads "it has no list of values"
             needs = " and ".join(map(_describe_size, self.over, shape))
             raise InputError(f"it has {count} values, but {needs}; give one for each", key)
         if not np.isfinite(array).all():
@@ -102,17 +110,20 @@ class Varying(Section):
     def _read_values(self, name: str, points: Mapping[str, Array]) -> ParameterValues:
         """Return the values as the config or the file has them, with their shape unchecked."""
         if self.values is not None:
-            return ParameterValues(self.values.load(name), [])
+            return ParameterValues(self.values.load(name), warnings=[])
         assert self.file is not None and self.file.path is not None
         path = self.file.path
         if not is_table_file(path):
             variable = self.variable or self.column or name
-            return ParameterValues(read_array(path, variable, bool(self.variable)), [])
+            # Unless `variable` was given, an archive's only array is used whatever its name.
+            array = read_array(path, variable, must_match=bool(self.variable))
+            return ParameterValues(array, warnings=[])
         if len(self.over) == 2:
-            return ParameterValues(self._read_matrix(path, points), [])
+            return ParameterValues(self._read_matrix(path, points), warnings=[])
         return self._read_column(path, name, points)
 
     def _read_matrix(self, path: Path, points: Mapping[str, Array]) -> Array:
+        """Read a whole sheet. Labels that name the axes' points must be in the axes' order."""
         matrix = read_matrix(TableFile(path, sheet=self.sheet, sheet_key="sheet"))
         row_axis, column_axis = self.over
         require_same_order(matrix.row_labels, points[row_axis], "rows", path)
@@ -120,6 +131,7 @@ class Varying(Section):
         return matrix.values
 
     def _read_column(self, path: Path, name: str, points: Mapping[str, Array]) -> ParameterValues:
+        """Read the column headed `column`, or `name` by default, or else a bare list of numbers."""
         file = TableFile(path, sheet=self.sheet, sheet_key="sheet")
         (axis,) = self.over
         try:
@@ -134,11 +146,14 @@ class Varying(Section):
                 remedy = "`column` names another heading, and a file of numbers alone needs none"
                 message = f"{mistake.message}; {remedy}"
                 raise InputError([replace(mistake, message=message)]) from None
-            return ParameterValues(values, [])
+            return ParameterValues(values, warnings=[])
 
 
 def _to_parameter(value: Any, _handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-    """Validate a parameter as the one kind that it can be, so that errors speak of that alone."""
+    """Validate a parameter as either a number or a `Varying`, according to how it is written.
+
+    pydantic's own `_handler` is not called, as it would try both and report the errors of both.
+    """
     is_list = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     if is_list:
         value = {"over": "t", "values": value}

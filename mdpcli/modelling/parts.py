@@ -1,6 +1,9 @@
 """What grids, Markov shocks and IID shocks have in common: ranges, labels and several forms.
 
-Each of those is a *part*: a small section of a model, which becomes one of its axes.
+Each of those is a *part*: a small mapping in a model's config that declares one variable, such as
+`{min: 0, max: 10, size: 50}`. A *range*, such as `0..40`, is every whole number between its ends.
+A *label* is a value that is a word, such as `employed`. A *form* is one of the alternative sets of
+keys with which a part can be written. Each subclass lists its forms in `FORMS`.
 """
 
 from collections.abc import Mapping
@@ -24,7 +27,8 @@ from mdpcli.modelling.section import Section
 from mdpcli.reading.arrays import ARRAY_FILES
 from mdpcli.reading.numbers import to_whole
 
-# A formula for a state with labels makes one comparison for each, so there cannot be very many.
+# The formula for a labelled state's next value makes one comparison for each label, so there
+# cannot be very many.
 MAX_LABELS = 1000
 # Formulas compute in floats, which hold every whole number up to this one exactly.
 _MAX_END_OF_A_RANGE = 2**52
@@ -57,7 +61,7 @@ def _to_range(written: Any) -> str:
 
 
 def is_word(written: Any) -> bool:
-    """Return whether this is a single word, and so a label or a name, not a number or a formula."""
+    """Return whether a value is one word, such as `low_2`, that does not start with a digit."""
     if not isinstance(written, str):
         return False
     text = written.strip()
@@ -65,9 +69,12 @@ def is_word(written: Any) -> bool:
 
 
 def _to_points(written: Any, as_numbers: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
-    """Read a list of numbers, or of labels in a model whose formulas can use those."""
+    """Read a list of numbers, or a list of labels if the validation context allows labels.
+
+    Only a `custom` model allows them. `as_numbers` is pydantic's own validator for a `Vector`.
+    """
     items = written.array if isinstance(written, Data) else written
-    if isinstance(items, np.ndarray) and items.dtype.kind == "U":
+    if isinstance(items, np.ndarray) and items.dtype.kind == "U":  # an array of text
         items = items.tolist()
     allows_labels = (info.context or {}).get("labels")
     has_words = isinstance(items, list | tuple) and any(is_word(item) for item in items)
@@ -84,8 +91,9 @@ Points = Annotated[Vector, WrapValidator(_to_points)]
 
 
 class Part(Section):
-    # `declarations` sets these two, in a `custom` model.
+    # What `formulas` returns. It is set by `declarations._read_part`, in a `custom` model.
     _formulas: dict[str, Any] | None = PrivateAttr(None)
+    # What `varying` returns. It is set in the same place.
     _varying: tuple[str, ...] = PrivateAttr(())
 
     @classmethod
@@ -93,23 +101,28 @@ class Part(Section):
         """Read `0..40` as `{range: 0..40}`, and a bare list as `{values: ...}`."""
         if isinstance(written, range) and written.step == 1 and len(written):
             written = f"{written[0]}..{written[-1]}"
-        if "range" not in cls.model_fields:
+        if "range" not in cls.model_fields:  # a part such as a Markov shock has no short form
             return written
         if is_range(written):
             return {"range": written}
         if isinstance(written, list | tuple | range | np.ndarray):
             return {"values": written}
         if isinstance(written, Mapping) and _is_range_and_no_path(written.get("values")):
+            # Read `{values: 0..40}` as `{range: 0..40}`, and keep the other keys.
             return {"range" if key == "values" else key: item for key, item in written.items()}
         return written
 
     @property
     def formulas(self) -> dict[str, Any]:
+        """The text that the user wrote, for each key that was given as a formula."""
         return self._formulas or {}
 
     @property
     def varying(self) -> tuple[str, ...]:
-        """The keys whose formulas use more than parameters. Their fields hold only placeholders."""
+        """The keys whose formulas have no single value, for example because they use a state.
+
+        The fields for these keys hold only placeholder numbers. The real content is in `formulas`.
+        """
         return self._varying
 
     @property
@@ -128,20 +141,24 @@ class Part(Section):
         """Raise `ValueError` unless the keys belong to one of `FORMS`, and none is missing.
 
         `required` lists the keys that the first form needs, then those of the second, and so on.
+        It may be shorter than `FORMS`, and the later forms are then not considered.
         """
         keys = self.keys_given
-        possible = [need for form, need in zip(self.FORMS, required, strict=False) if keys <= form]
-        if any(keys.issuperset(need) for need in possible):
+        # The required keys of each form that allows all the keys that were given.
+        candidates = [
+            needed for allowed, needed in zip(self.FORMS, required, strict=False) if keys <= allowed
+        ]
+        if any(keys.issuperset(needed) for needed in candidates):
             return
-        forms = " or ".join("{" + ", ".join(need) + "}" for need in required)
-        if len(possible) == 1:
-            missing = ", ".join(f"`{key}`" for key in possible[0] if key not in keys)
+        forms = " or ".join("{" + ", ".join(needed) + "}" for needed in required)
+        if len(candidates) == 1:
+            missing = ", ".join(f"`{key}`" for key in candidates[0] if key not in keys)
             raise ValueError(f"{missing} must be given too; the forms are {forms}")
         raise ValueError(f"give one of the forms {forms}, without mixing them")
 
 
 def _is_range_and_no_path(written: Any) -> bool:
-    """A path such as `../grid.npy` has two dots too."""
+    """Return whether a value is a range, and not a path with two dots, such as `../grid.npy`."""
     return is_range(written) and not str(written).lower().endswith(ARRAY_FILES)
 
 

@@ -1,8 +1,15 @@
-"""What a model hands over when it is built.
+"""`Primitives`, which a model returns when it is built, and the small types that go with it.
 
-A *series* is a quantity that is reported for each state-action pair: an axis, an action, the
-reward, or something that the model defines, such as consumption. *Noise* is drawn after the
-decision, so a series that uses it is random even when the pair is given.
+An *axis* is a state variable or a shock, with the values that it takes. A *flat* state is one
+integer that numbers a combination of all the axes. A *pair* is a state-action pair, and *mass* is
+probability. An action may combine several variables, which are its *components*.
+
+A *series* is a quantity that is reported for each pair: an axis, an action, the reward, or one of
+the model's *own* series, such as consumption. Its values are numbers, or *labels*, which are words
+and have the dtype kind "U". A *code* is a variable whose whole numbers only stand for categories.
+A *blank* is a missing value: NaN, or an empty label.
+
+*Noise* is drawn after the decision, so a series that uses it is random even when the pair is given.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -25,10 +32,10 @@ class Size(NamedTuple):
     actions: int
     chain: int = 1  # the number of points of the largest Markov shock
     outcomes: int = 1  # the number of post-decision states that one action can lead to
-    extra_bytes: float = 0.0  # for tables and scratch space that are the model's own
+    extra_bytes: float = 0.0  # the memory for any tables and scratch space special to the model
     draws: int = 1  # the number of combinations of the IID shocks
     arrays: int = 3  # how many arrays over the states a solution holds, such as value and policy
-    refinement: float = 1.0  # how many times as many actions there are because of `refine`
+    refinement: float = 1.0  # the factor by which the key `refine` multiplies the actions
 
 
 class Pairs(NamedTuple):
@@ -46,30 +53,33 @@ class WeightedValues(NamedTuple):
 
 
 class Places(dict[str, Array]):
-    """The value of each axis and each action at some pairs, by name. The arrays broadcast."""
+    """The value of each axis and each action at some pairs, by name, as arrays that broadcast."""
 
     def __init__(self, values: Mapping[str, Array], indices: Sequence[Array], policy: Array):
         super().__init__(values)
-        self.indices = indices  # along each axis
-        self.policy = policy  # the index of the action
+        self.indices = indices  # the pairs' indices along each axis
+        self.policy = policy  # the index of each pair's action, or its amount if it is continuous
 
 
 class NoiseOutcomes(NamedTuple):
-    """A row for each of some pairs and each outcome of the noise there."""
+    """A table with a row for each pair and each outcome of the noise at that pair."""
 
     pairs: Array  # the position of each row's pair, shaped (rows,)
-    probabilities: Array  # of each row, given its pair
+    probabilities: Array  # the probability of each row, given its pair
     columns: Mapping[str, Array]  # the value of some series at each row
-    moves: Lottery | None  # from each row to the post-decision states, if that was asked for
+    # If `with_moves`: the probability of each post-decision state given each row, a sparse matrix.
+    moves: Lottery | None
 
 
 class Noise(Protocol):
-    """The series of a model that use noise. A method that is given `max_outcomes` raises
-    `TooLarge` rather than list more."""
+    """The series of a model that use noise.
+
+    A method that takes `max_outcomes` raises `TooLarge` rather than list more outcomes than that.
+    """
 
     @property
     def series(self) -> Mapping[str, Sequence[str]]:
-        """The names of these series, each with its labels if its values are labels."""
+        """The name of each series that uses noise, with its labels. A numeric one has none."""
 
     def distribution(
         self, name: str, pairs: Pairs, mass: Array, date: int, max_outcomes: float
@@ -79,18 +89,22 @@ class Noise(Protocol):
     def outcomes(
         self, names: Collection[str], pairs: Pairs, date: int, with_moves: bool, max_outcomes: float
     ) -> NoiseOutcomes:
-        """Return the exact joint outcomes of some series at each pair."""
+        """Return the exact joint outcomes of some series at each pair.
+
+        If `with_moves`, outcomes that lead to different next states get different rows.
+        """
 
     def sample(self, steps: Steps, seed: int) -> dict[str, Array]:
-        """Return a random value of every series at each step, consistent with its next state."""
+        """Draw every series at each step (period) of some paths, given the step's next state."""
 
 
-# Given places and a date: the model's own series there, each averaged over any noise.
+# Takes some pairs and a date. Returns the model's own series there, each averaged over any noise.
 SeriesFunction = Callable[[Places, int], dict[str, Array]]
-# Given pairs, their mass and a date: the distribution of the reward and of the model's own series,
-# each averaged over any noise; or None if the function has no quick way to it.
+# Takes pairs, their mass and a date. Returns the distribution of the reward and of the model's own
+# series, each averaged over any noise. It is a shortcut, and returns None if it would save no work.
 TallyFunction = Callable[[Pairs, Array, int], dict[str, WeightedValues] | None]
-# Given a date and a function that finds the flat policy at that date: warnings, by their subject.
+# Takes a date, and a function that finds the action at each flat state at that date. Returns
+# warnings, keyed by the name of the variable that each is about.
 WarningFunction = Callable[[int, Callable[[], Array]], Mapping[str, str]]
 
 
@@ -102,45 +116,49 @@ class Primitives:
     operator: Operator
     actions: Axis
     series: SeriesFunction = lambda places, date: {}
-    # Where an action has several parts: the value of each part, shaped (actions,).
+    # For each component of the action, its value at each action, shaped (actions,).
     action_components: Mapping[str, Array] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
 
     # What is maximised.
-    # The operator with a moving discount or recursive utility in it, if `operator` lacks that.
+    # A version of `operator` that includes a varying discount factor or recursive utility. It is
+    # None if `operator` needs no such addition.
     valuation: Operator | None = None
     sign: int = 1  # -1 if users see costs, and the operator sees their negatives
-    # By flat state, in the operator's sign: values that hold at the horizon, whatever `terminal`.
+    # Terminal values of some flat states, which override the config's `terminal`. Costs are negated
+    # here, as they are in the operator.
     fixed_values: Mapping[int, float] = field(default_factory=dict)
     # Finds the smallest positive probability of ending.
     min_ending_probability: Callable[[], float] = lambda: 1.0
     # Finds the arrays over the states that a formula for `terminal` may name, besides the axes.
-    find_named_arrays: Callable[[], Mapping[str, Array]] = dict
+    find_named_arrays: Callable[[], Mapping[str, Array]] = lambda: {}
 
     # What statistics need to know.
     noise: Noise | None = None
     tally: TallyFunction = lambda pairs, mass, date: None
-    other_shocks: tuple[Axis, ...] = ()  # chains that the model uses, but not as axes
+    other_shocks: tuple[Axis, ...] = ()  # Markov chains that the model uses, but not as axes
     exogenous_series: frozenset[str] = frozenset()  # its own series that no state or action affects
-    has_exogenous_ending: bool = (
-        False  # whether no state or action affects the probability of ending
-    )
-    # The series that depend on a refined action, directly or through a state that it moves.
+    # Whether no state and no action affects the probability of ending.
+    has_exogenous_ending: bool = False
+    # The series that depend, directly or through a state, on an action whose grid uses `refine` to
+    # add points between a state's grid points.
     refined_series: frozenset[str] = frozenset()
-    # The components whose largest value may only be where the user cut their grid off.
+    # The components of the action whose largest value may be just where a grid was cut off.
     truncated_actions: tuple[Axis, ...] = ()
 
     # What reports need to know.
     policy_warnings: WarningFunction = lambda date, find_policy: {}
     # The actions that are simply a state's next value, each with the name of that state.
     moved_states: Mapping[str, str] = field(default_factory=dict)
-    codes: frozenset[str] = frozenset()  # axes and actions whose numbers stand for labels
+    codes: frozenset[str] = frozenset()  # the names of the axes and actions that are codes
 
     @property
     def repeats(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
+        # An action that is a state's next value repeats that state, but a code is shown anyway.
         names = self.moved_states.keys() - self.codes
+        # `action` repeats its components, or a state if it is named like `next_wealth`.
         if self.action_components or self.actions.name.startswith("next_"):
             names.add("action")
         return names
@@ -156,7 +174,7 @@ class Primitives:
     def label_order(self, name: str) -> list[str]:
         """Return the labels or codes of an axis or an action, in the order declared.
 
-        The list is empty for an amount, and for any other series.
+        The list is empty if its values are ordinary numbers, or if `name` is any other series.
         """
         values_by_name = {axis.name: axis.values for axis in (*self.space.axes, self.actions)}
         values_by_name["action"] = self.actions.values
@@ -166,14 +184,16 @@ class Primitives:
             return []
         if values.dtype.kind != "U" and name not in self.codes:
             return []
-        return [str(label) for label in dict.fromkeys(values.tolist())]
+        distinct_values = dict.fromkeys(values.tolist())  # a component's values repeat
+        return [str(value) for value in distinct_values]
 
     def as_shown(self, name: str, values: Array) -> Array:
         """Return a series' values for a figure, with codes turned into labels."""
         if name not in self.codes or values.dtype.kind == "U":
             return values
         is_blank = np.isnan(values)
-        labels = np.where(is_blank, 0, values).astype(int).astype(str)
+        whole_numbers = np.where(is_blank, 0, values).astype(int)  # NaN cannot be cast to int
+        labels = whole_numbers.astype(str)
         return with_blanks(labels, is_blank)
 
     def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
@@ -190,7 +210,8 @@ class Primitives:
             axis.name: axis.values[index]
             for axis, index in zip(self.space.axes, indices, strict=True)
         }
-        return actions | self.series(Places(axes | actions, indices, choice), date)
+        places = Places(axes | actions, indices, choice)
+        return actions | self.series(places, date)
 
 
 def with_blanks(values: Array, is_blank: Array) -> Array:

@@ -2,6 +2,9 @@
 
 Before pydantic validates a section, `Section._prepare` expands any short form, corrects the
 spelling of the keys, and fills in defaults. Subclasses adjust each step by overriding a method.
+
+To *fold* a key is to give it its standard spelling, so that `Taste Shock` becomes `taste_shock`. A
+config's *fingerprint* is a hash of its content, by which stored results are recognised.
 """
 
 from collections.abc import Mapping
@@ -15,7 +18,9 @@ from mdpcli.modelling.fields import fold
 
 @cache
 def _fields_by_folded_name(section: type["Section"]) -> dict[str, str]:
-    # `R` is a gross return or a reward and `r` a discount rate, so neither stands for the other.
+    """Return the name of each field, keyed by its folded spelling."""
+    # `R` and `r` are left out, so that they match only exactly. `R` is a gross return or a reward,
+    # and `r` is a discount rate.
     return {fold(name): name for name in section.model_fields if name not in ("R", "r")}
 
 
@@ -32,12 +37,13 @@ class Section(BaseModel):
     FORMS: ClassVar[tuple[frozenset[str], ...]] = ()
     """Sets of keys that go together, where there are several ways to give the section."""
     ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
-    """Pairs of keys of which one replaces the other."""
+    """Pairs of keys, such as `beta` and `r`, where overriding either one drops the other."""
     OMITTED_AT_DEFAULT: ClassVar[frozenset[str]] = frozenset()
     """Keys that are left out of a config's fingerprint while they are false or at their default.
     A result that was stored before such a key existed then keeps its fingerprint."""
     NAME_LISTS: ClassVar[frozenset[str]] = frozenset()
-    """Keys that list names, or map them to values. Setting one name's value keeps the others."""
+    """Keys that hold a list of names, or a mapping from names to values. An override of one
+    name's value leaves the other names in place."""
 
     @classmethod
     def key_for(cls, written: Any) -> str | None:
@@ -67,11 +73,11 @@ class Section(BaseModel):
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        """Return the keys of `old` that must be dropped when those of `new` are laid over them."""
+        """Return the keys of `old` that must be dropped when `new` overrides it."""
         new_keys = new.keys() & cls.model_fields.keys()
         all_keys = new_keys | old.keys()
         if cls.FORMS and not any(all_keys <= form for form in cls.FORMS):
-            return set(old)
+            return set(old)  # no form allows both the old keys and the new, so start afresh
         outdated = set()
         for first, second in cls.ALTERNATIVES:
             if first in new_keys:
@@ -82,7 +88,7 @@ class Section(BaseModel):
 
     @classmethod
     def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
-        """Return the keys with those defaults filled in that depend on the other keys."""
+        """Return the keys, with any defaults added that depend on which other keys were given."""
         return keys
 
     @classmethod
@@ -96,7 +102,7 @@ class Section(BaseModel):
         return {}
 
     def _updated_with(self, written: Mapping[Any, Any]) -> dict[Any, Any]:
-        """Return this section's keys with some laid over them, so that the rest are defaults."""
+        """Return the keys `written`, with this section's values for the keys that they omit."""
         new = self.with_standard_keys(written)
         old = {key: value for key, value in vars(self).items() if value is not None}
         outdated = self.outdated_by(old, new)
@@ -109,6 +115,7 @@ class Section(BaseModel):
         if not isinstance(written, Mapping):
             return written
         keys = cls.with_standard_keys(written)
+        # A subsection may be given in part. `{size: 500}` keeps the default grid's `min` and `max`.
         for name, default in _default_subsections(cls).items():
             if isinstance(keys.get(name), Mapping):
                 keys[name] = default._updated_with(keys[name])

@@ -1,4 +1,9 @@
-"""What a model is shown when it reports on a solution or a simulation, and what it returns."""
+"""The inputs and the result of a model's own reports on a solution or a simulation.
+
+An *axis* is a state variable or a shock. A *series* is a quantity that is reported for each state,
+such as the action or consumption. `Primitives` is the built model. A *dead end* is a state from
+which no policy can stay feasible. A series is *blank* there: NaN, or empty text.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +16,8 @@ from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Primitives, take_or_blank, with_blanks
 
-# A value this small, beside the largest one, is taken for what is left of zero after iterating.
+# A value is printed as 0 if it is within the error bound of 0, and is also at most this times the
+# largest absolute value.
 _NEGLIGIBLE_VALUE = 1e-9
 
 
@@ -19,7 +25,7 @@ class InitialDistribution(NamedTuple):
     """Where simulations start."""
 
     marginals: Mapping[str, Array]  # the probability of each point, for each axis
-    description: str  # the same, described for the user
+    description: str  # this distribution in words, for the user
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class SolutionView:
     value_noun: str = "value"  # what `value` is called, such as "expected cost"
     labels: Mapping[str, str] = field(default_factory=dict)  # the user's `output.labels`
     find_initial_distribution: Callable[[], InitialDistribution | None] = lambda: None
-    error_bound: float = 0.0
+    error_bound: float = 0.0  # on the distance between `value` and the exact value function
 
     @property
     def space(self) -> Space:
@@ -44,7 +50,7 @@ class SolutionView:
 
     @cached_property
     def action(self) -> Array:
-        """The value of the best action at each state."""
+        """What is chosen at each state: an amount or a label, and not an index."""
         if self.amounts is not None:
             return self.amounts
         return take_or_blank(self.primitives.actions.values, self.policy)
@@ -52,7 +58,8 @@ class SolutionView:
     @cached_property
     def series(self) -> dict[str, Array]:
         """The components of the action and the model's own series, at every state."""
-        return self.series_at(np.indices(self.space.shape, sparse=True))
+        every_state = np.indices(self.space.shape, sparse=True)
+        return self.series_at(every_state)
 
     def series_at(self, indices: Sequence[Array]) -> dict[str, Array]:
         """Return `series` at the states with these indices along each axis."""
@@ -71,11 +78,15 @@ class SolutionView:
         }
 
     def shown(self, name: str, indices: Sequence[Array] | None = None) -> Array:
-        """Return the value, the action or any series for a figure, at some states or at all."""
-        where = ... if indices is None else tuple(indices)
+        """Return the value, the action or any series for a figure.
+
+        `indices` selects states by their index along each axis. None selects every state.
+        """
+        where = ... if indices is None else tuple(indices)  # `array[...]` is the whole array
         if name == "value":
             return self.value[where]
         series = self.series if indices is None else self.series_at(indices)
+        # Any name that is not among the series means the action.
         values = series[name] if name in series else self.action[where]
         return self.primitives.as_shown(name, values)
 
@@ -95,15 +106,17 @@ class SolutionView:
         assert self.initial_distribution
         marginals = [self.initial_distribution.marginals[name] for name in self.space.names]
         supports = [np.flatnonzero(marginal) for marginal in marginals]
-        probabilities = reduce(np.multiply.outer, (m[m != 0] for m in marginals))
+        # The axes start independently, so the joint distribution is the marginals' outer product.
+        nonzero_marginals = [marginal[marginal != 0] for marginal in marginals]
+        probabilities = reduce(np.multiply.outer, nonzero_marginals)
         return array[np.ix_(*supports)].ravel(), probabilities.ravel()
 
     @cached_property
     def held_indices(self) -> dict[str, int]:
         """The index at which to fix each state that a figure or a sentence does not vary.
 
-        A state that is left out is fixed in the middle of its grid. Under a horizon the middle
-        may be out of reach at date 0, so states are fixed where simulations start.
+        Callers fix a state that is not in this mapping at the middle of its grid. Under a horizon
+        the middle may be out of reach at date 0, so each state is fixed at its likeliest start.
         """
         if not self.horizon or not self.initial_distribution:
             return {}
@@ -117,9 +130,10 @@ class SolutionView:
         return "best" if self.probabilities is None else "likeliest"
 
     def format_value(self, value: float) -> str:
-        """Format a value. One that the error bound cannot tell from zero is printed as 0."""
+        """Format a value, as 0 if it is both within the error bound of zero and negligible."""
         if abs(value) <= self.error_bound:
-            largest = np.abs(self.value[self.policy >= 0]).max(initial=0)
+            is_live = self.policy >= 0  # not a dead end
+            largest = np.abs(self.value[is_live]).max(initial=0)
             if abs(value) <= _NEGLIGIBLE_VALUE * largest:
                 return "0"
         return f"{value + 0.0:.7g}"  # adding 0.0 turns -0.0 into 0.0
@@ -141,8 +155,9 @@ class SimulationView:
     path: Mapping[str, Array]  # each series, shaped (periods,)
     marginals: Mapping[str, Array]  # the mass on each point, for each axis
     when: str  # which distribution that is, as in "stationary distribution"
-    # Under a horizon: each series' statistics, each a list by date; and the share not yet ended.
+    # Under a horizon: for each series, each of its statistics as a list by date.
     by_date: Mapping[str, Any] = field(default_factory=dict)
+    # Under a horizon, if the process can end: the share that has not yet ended, at each date.
     surviving: Sequence[float] = ()
 
 
