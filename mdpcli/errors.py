@@ -14,13 +14,14 @@ MISSING_RUNTIME = (
     "and try again"
 )
 
-# Both limits are rules of thumb, which keep a message to a few lines.
+# The most names that a message lists. A rule of thumb, which keeps the message to a few lines.
 _MAX_NAMES_SUGGESTED = 30
+# The most characters of a user's value that a message repeats. This too is a rule of thumb.
 _MAX_QUOTED_LENGTH = 60
 
 
 class MDPError(Exception):
-    """The base of all of mdpcli's errors. It is raised itself when the input is not to blame."""
+    """The base of all of mdpcli's errors. A plain `MDPError` means the input is not to blame."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class SizeError(InputError):
 class StateError(InputError):
     """The input is wrong at some states, which the engine knows only by their indices.
 
-    The message has an `@` in the place of each of `states`, in order.
+    The message is a template, as in "from @ it never ends". Each `@` is a placeholder for the name
+    of a state, and `states` has the index of the state for each `@`, in order.
     """
 
     def __init__(self, message: str, key: str, states: Iterable[int]) -> None:
@@ -95,8 +97,10 @@ def is_runtime_missing(error: BaseException) -> bool:
 
     Windows does not say which library it could not find, so we try to load the runtime ourselves.
     """
-    # Python gives the first message for an extension module, and llvmlite the second for its DLL.
-    symptoms = ("DLL load failed", "load shared object file")
+    symptoms = (
+        "DLL load failed",  # Python's words, for an extension module
+        "load shared object file",  # the words of llvmlite, which numba imports
+    )
     if not any(symptom in str(error) for symptom in symptoms):
         return False
     if sys.platform == "win32":

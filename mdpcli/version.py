@@ -3,7 +3,8 @@
 - The version names the release.
 - The format version says how a result's files are laid out.
 - The solver revision says what its numbers mean. It rises whenever a correction makes the same
-  config and data give other numbers. Fingerprints cannot show that, since they hash only the input.
+  config and data give other numbers. A result's fingerprint, which is a hash of its config and
+  data, stays the same after such a correction, and so cannot show that the result is outdated.
 
 To make such a correction, add it to `CORRECTIONS` under the next revision.
 """
@@ -17,12 +18,12 @@ FORMAT_VERSION = 1
 class Correction(NamedTuple):
     """A fault that results of earlier revisions may have."""
 
-    revision: int  # the first that is known to be free of it
-    affects_solutions: bool  # if not, it affects only statistics that are computed from solutions
+    revision: int  # the first solver revision that is known to be free of the fault
+    affects_solutions: bool  # False if only statistics computed from solutions were wrong
     fault: str  # as a clause for a message
 
 
-OLDEST_REVISION = 0  # of any result that does not record one
+OLDEST_REVISION = 0  # assumed for a result that records no revision
 
 CORRECTIONS = (
     Correction(1, affects_solutions=True, fault="rounding had decided what was feasible"),

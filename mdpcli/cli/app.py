@@ -54,8 +54,8 @@ _COMMANDS_BY_HEADING: dict[str, dict[str, Callable[..., Status | None]]] = {
     },
 }
 
-# Importing numba makes many objects and no garbage, so at Python's default of 700 or 2,000 the
-# collector would search them again and again for nothing.
+# Importing numba makes many objects and no garbage. At Python's default threshold of 700 or 2,000
+# new objects, the garbage collector would search them again and again for nothing.
 _NEW_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
@@ -116,7 +116,8 @@ def _diagnose(error: Exception) -> _Failure:
     """Return the failure that an error stands for. With MDP_DEBUG set, a bug is raised again."""
     if isinstance(error, InputError):
         return _Failure(Status.BAD_INPUT, error.mistakes)
-    # A usage error is known by this method, as its class's module varies with typer's version.
+    # Only typer's usage errors, such as an unknown flag, have this method. `isinstance` is not used
+    # because the module that defines their class varies with typer's version.
     if hasattr(error, "format_message"):
         message = f"{error.format_message()} See `mdp --help`."
         return _Failure(Status.BAD_INPUT, [Mistake(message)])
@@ -135,7 +136,7 @@ def _diagnose(error: Exception) -> _Failure:
 
 
 def _print_failure(failure: _Failure, arguments: Sequence[str]) -> None:
-    # The flag is looked for here, because the arguments may be what could not be parsed.
+    # Search the raw arguments for `--json`, since the failure may be that they could not be parsed.
     terminal = Terminal(as_json="--json" in arguments)
     terminal.errors(failure.mistakes)
     terminal.json(
@@ -175,9 +176,11 @@ def _treat_as_ctrl_c(signal_number: int, frame: FrameType | None) -> None:
 def main() -> None:
     """Set up this process for the `mdp` command, run it, and exit with its status."""
     set_up_streams()
-    # We thread our own kernels; idle BLAS pools would only slow the start and take address space.
+    # Our compiled code has its own threads. Those of BLAS would sit idle, while slowing the start
+    # and taking address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # A batch system's polite kill saves the iterate, as Ctrl-C does.
+    # A batch system ends a job with SIGTERM. Treat it as Ctrl-C, so that a solve saves its
+    # progress.
     signal.signal(signal.SIGTERM, _treat_as_ctrl_c)
     # A process that a script starts in the background would otherwise ignore SIGINT.
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -11,7 +11,7 @@ from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.terminal import Status, Terminal
 
-# A rule of thumb, which keeps the table on one screen. The best m is shown besides these.
+# A rule of thumb, which keeps the table on one screen. The row of the fastest m is shown as well.
 _MAX_OPI_ROWS_SHOWN = 10
 
 # One algorithm's timing. Its `m` is None unless the algorithm is opi.
@@ -39,7 +39,7 @@ def bench(
     m_values = timings.DEFAULT_STEPS if m is None else m
     algorithms, repeat_count = timings.plan_timings(problem, m_values, repeats)
     folder = Folder(problem.config.folder)
-    folder.check(saving.FILES)
+    folder.check(saving.FILES)  # fail now if these files cannot be written
 
     total_solves = len(algorithms) * repeat_count
     solves_done = 0
@@ -62,7 +62,7 @@ def _print_timings(terminal: Terminal, summary: Mapping[str, Any], rows: Sequenc
     """Print the table of timings, with only some of opi's rows if it has many."""
     from mdpcli.solving import presentation
 
-    opi_rows = [row for row in rows if row["m"]]
+    opi_rows = [row for row in rows if row["m"]]  # the other algorithms have no m
     other_rows = [row for row in rows if not row["m"]]
     opi_rows_shown = _sample_opi_rows(opi_rows, summary["best_m"])
 
@@ -80,7 +80,8 @@ def _sample_opi_rows(rows: list[Row], best_m: int) -> list[Row]:
     """Return a few of opi's rows, which are in order of m, and always the fastest."""
     if len(rows) <= _MAX_OPI_ROWS_SHOWN:
         return rows
-    # Time changes fastest at small m, so the row numbers go from 1 to the last in equal ratios.
+    # Time changes fastest at small m, so space the row numbers geometrically. Of 200 rows, this
+    # picks rows 1, 2, 3, 6, 11, 19, 34, 62, 111 and 200.
     exponents = [step / (_MAX_OPI_ROWS_SHOWN - 1) for step in range(_MAX_OPI_ROWS_SHOWN)]
     row_numbers = {round(len(rows) ** exponent) for exponent in exponents}
     return [

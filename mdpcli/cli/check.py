@@ -5,7 +5,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.summaries import print_description
-from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.terminal import UNKNOWN_SHARE, Status, Terminal
 
 
 @options.with_shared_flags
@@ -27,13 +27,14 @@ def check(
 
     config = load_config(target, flags.overrides())
     folder = Folder(config.folder)
-    folder.check([REPORT])  # that the file can be written
+    folder.check([REPORT])  # fail now if this file cannot be written
 
     with terminal.progress("checking") as update:
 
         def show_stage(text: str) -> None:
-            update(text, None)
+            update(text, UNKNOWN_SHARE)
 
+        # Making a `Check` runs all the solves.
         result = Check(config, tol or DEFAULT_TOL, budget or DEFAULT_BUDGET, show_stage)
         show_stage("saving")
         summary = result.store(folder, config.output.plots)

@@ -9,7 +9,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.summaries import print_description
-from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.terminal import UNKNOWN_SHARE, Status, Terminal
 
 
 @options.with_shared_flags
@@ -32,15 +32,15 @@ def equilibrium(
         def show_search(stage: str, residual: float) -> None:
             if residual < math.inf:
                 stage += f", residual {residual:.1e}"
-            update(stage, None)
+            update(stage, UNKNOWN_SHARE)
 
         problem = problem_from(target, flags.overrides({"equilibrium.tol": tol}))
         economy = build_economy(problem, show_search)
         folder = Folder(problem.config.folder)
-        folder.check(CORE_FILES + FILES)
+        folder.check(CORE_FILES + FILES)  # fail now if these files cannot be written
         result = Equilibrium(economy)  # this runs the search
 
-    # The search's progress bar is gone, so nothing more must be sent to it.
+    # `observe` is `show_search`, whose progress bar has now closed. Replace it with a no-op.
     economy.observe = lambda stage, residual: None
     # After Ctrl-C the user wants to stop, so no figures are drawn.
     plots = "none" if result.was_interrupted else problem.config.output.plots

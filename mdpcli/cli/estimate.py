@@ -5,7 +5,7 @@ from typing import Annotated
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
 from mdpcli.cli.summaries import print_description
-from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.terminal import UNKNOWN_SHARE, Status, Terminal
 
 
 @options.with_shared_flags
@@ -31,16 +31,17 @@ def estimate(
     overrides = flags.overrides()
     pool = Pool(jobs, scheduler, flags.threads)
     if data:
-        # A relative path would be taken to start at the config's folder, not at the current one.
+        # Make the path absolute. In a config, a relative path starts at the config's folder, but
+        # the user typed this one relative to the current folder.
         overrides.append(("estimate.data", one_path(data).absolute()))
 
     with terminal.progress("building the model") as update:
         problem = problem_from(target, overrides)
         folder = Folder(problem.config.folder)
-        folder.check(CORE_FILES + FILES)
-        runner = Runner(pool, folder, update, terminal.note)
+        folder.check(CORE_FILES + FILES)  # fail now if these files cannot be written
+        runner = Runner(pool, folder, progress=update, notify=terminal.note)
         estimates = Estimates(problem, runner)  # this runs the fit
-        update("saving", None)
+        update("saving", UNKNOWN_SHARE)
         summary = estimates.store(folder, problem.config.output.plots, flags.csv)
     print_description(terminal, summary)
     terminal.finish(summary, folder.has_moved_files, beside_solution=True)

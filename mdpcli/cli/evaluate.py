@@ -29,9 +29,10 @@ def evaluate(
     with terminal.progress("evaluating the policy"):
         problem = problem_from(target, flags.overrides())
         folder = Folder(problem.config.folder)
-        folder.check(FILES)
+        folder.check(FILES)  # fail now if these files cannot be written
         value, warnings = policy_value(problem, policy)
 
+    # `best` is the optimal solution. It is read from the folder if this model was solved there.
     best, _explanation = find_reusable(folder, problem)
     if best is None:
         # This saves no checkpoints, which would displace a solution that the folder holds.

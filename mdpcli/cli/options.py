@@ -22,8 +22,8 @@ Override = tuple[str, Any]
 def text_option(flag: str, metavar: str, help_text: str) -> Any:
     """Declare a flag that takes a value, which the help shows as `metavar`.
 
-    Most such values are left as text, so that the config's own rules read `1e4` or `4%`, and word
-    the errors.
+    Most such values are left as text for the config to validate. A flag then accepts the same
+    forms as a config file, such as `1e4` or `4%`, and gives the same error messages.
     """
     return typer.Option(flag, metavar=metavar, help=help_text, show_default=False)
 
@@ -97,7 +97,9 @@ class SharedFlags:
     ] = None
 
     def overrides(self, command_flags: Mapping[str, str | None] | None = None) -> list[Override]:
-        """Return all the overrides on the command line, with those of `--set` first, so they lose.
+        """Return all the overrides on the command line, in the order in which to apply them.
+
+        Those of `--set` come first, so a flag such as `--tol` wins over `--set algorithm.tol`.
 
         `command_flags` has the text of each flag that only this command takes, under the config key
         that it sets, as in `{"algorithm.tol": "1e-8"}`. None stands for a flag that was left out.
@@ -110,7 +112,7 @@ class SharedFlags:
             if text is not None:
                 overrides.append((key, typed_value(key, text)))
         if self.out is not None:
-            # As a path, empty text would become ".", and so escape the config's own rule for it.
+            # Keep `--out ""` empty, so that validation refuses it. As a path it would become ".".
             folder = str(one_path(self.out)) if self.out else ""
             overrides.append(("output.dir", folder))
         if self.no_plots:
@@ -121,8 +123,9 @@ class SharedFlags:
 def with_shared_flags(command: Callable[..., Status]) -> Callable[..., Status]:
     """Decorate a command whose first two parameters are a `Terminal` and a `SharedFlags`.
 
-    In their place, typer is shown the fields of `SharedFlags`, so that it makes a flag of each. The
-    command runs under the limit of `--threads`.
+    Typer makes flags from a function's signature. The returned function's signature lacks those
+    two parameters, and has one for each field of `SharedFlags` instead. When called, it builds the
+    `Terminal` and the `SharedFlags`, and runs the command under the limit of `--threads`.
     """
     shared_parameters = signature(SharedFlags).parameters
     _terminal, _flags, *command_parameters = signature(command).parameters.values()

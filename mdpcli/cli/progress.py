@@ -18,8 +18,8 @@ from rich.text import Text
 from mdpcli.engine.runtime.jit import compile_clock
 
 _BAR_WIDTH = 20  # characters
-# A bar that reached its total would stop its clock, and the work may not be over. So the total is
-# a little more than a share can be.
+# The share that is done runs from 0 to 1. rich stops a bar's clock when the bar reaches its total,
+# and the work may go on after the share reaches 1. So the total is a little more than 1.
 _BAR_TOTAL = 1.001
 
 

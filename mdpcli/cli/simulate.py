@@ -44,7 +44,7 @@ def simulate(
     config = problem.config
     folder = Folder(config.folder)
 
-    # These four are called only for the errors that they raise, so that a mistake costs no solve.
+    # Make these four calls for the errors that they may raise, before time is spent on solving.
     check_figures(problem)
     start_of(problem, config.simulate)
     path_length(problem, config.simulate)
@@ -56,7 +56,8 @@ def simulate(
         if explanation:
             terminal.note(explanation)
     else:
-        stored_solution.problem = problem  # whose figures and labels may have been set anew
+        # The command line may have changed the figures and labels since the solution was stored.
+        stored_solution.problem = problem
     solution = stored_solution or solve_with_progress(problem, terminal, folder)
     if solution.was_interrupted:
         summary = solution.store(folder)
@@ -65,7 +66,7 @@ def simulate(
 
     simulation = Simulation(solution, config.simulate)
     with terminal.progress("simulating"):
-        if stored_solution is None:  # whatever happens next, the solve is not lost
+        if stored_solution is None:  # save the new solution first, in case the simulation fails
             solution.store(folder)
         summary = simulation.store(folder, config.output.plots, flags.csv)
     print_solution(terminal, solution.summary)

@@ -40,7 +40,8 @@ def solve(
         problem = problem_from(target, overrides)
     config = problem.config
     folder = Folder(config.folder)
-    folder.check([*CORE_FILES, "solution.csv"] if flags.csv else CORE_FILES)
+    files_to_write = [*CORE_FILES, "solution.csv"] if flags.csv else CORE_FILES
+    folder.check(files_to_write)  # fail now if they cannot be written
 
     note_ignored_sections(terminal, config.tasks)
     if m and config.algorithm.name != "opi":
@@ -51,11 +52,11 @@ def solve(
         unfinished = find_resumable(folder, problem)
         if unfinished is None:
             terminal.note(f"{folder.path} has nothing to resume, so this starts afresh")
-    solution = solve_with_progress(problem, terminal, folder, unfinished)
+    solution = solve_with_progress(problem, terminal, folder, resume=unfinished)
 
     with terminal.progress("saving"):
         if solution.was_interrupted:  # the user wants to stop, so save only what resuming needs
-            summary = solution.store(folder, "none", csv=False)
+            summary = solution.store(folder, plots="none", csv=False)
         else:
             summary = solution.store(folder, config.output.plots, flags.csv)
     print_solution(terminal, summary)

@@ -15,7 +15,7 @@ from typing import Any
 from mdpcli.cli.terminal import Terminal
 from mdpcli.reporting import summaries
 
-# The columns of a distribution's table that a narrow terminal does without, least needed first.
+# The columns to drop from a distribution's table, in this order, if the terminal is too narrow.
 _DROPPABLE_QUANTILES = ("90%", "10%", "median")
 
 
@@ -25,7 +25,7 @@ def print_description(terminal: Terminal, description: Mapping[str, Any]) -> Non
     terminal.say(colon + size, lead=model_name)
     terminal.say()
     for sentence in description["answer"]:
-        terminal.say(f"  {sentence}", "cyan")
+        terminal.say(f"  {sentence}", style="cyan")
     for table in description.get("tables", ()):
         terminal.table(table["headings"], table["rows"], table["title"])
     terminal.say()

@@ -11,12 +11,13 @@ import typer
 
 from mdpcli.cli import options
 from mdpcli.cli.options import text_option
-from mdpcli.cli.terminal import Status, Terminal
+from mdpcli.cli.terminal import UNKNOWN_SHARE, Status, Terminal
 from mdpcli.errors import InputError
 from mdpcli.reporting.summaries import format_bound, format_count, format_value
 
-# Rules of thumb, which keep the table to about a screen. The file `sweep.csv` has all of it.
+# A rule of thumb for the height of a screen. The file `sweep.csv` has every row.
 _MAX_ROWS_SHOWN = 30
+# A rule of thumb for the width of a screen, in columns of results.
 _MAX_RESULTS_SHOWN = 5
 
 Row = Mapping[str, Any]
@@ -63,7 +64,7 @@ def sweep(
         keep_arrays = not no_arrays
         storage = Storage(folder, keep_arrays, config.output.plots, flags.csv)
         rows, newly_solved_count = solve_points(plan, storage, show_points_done, terminal.note)
-        update("saving", None)
+        update("saving", UNKNOWN_SHARE)
         summary = save_sweep(plan, rows, newly_solved_count, storage)
 
     _print_counts(terminal, summary, len(rows))
@@ -95,9 +96,8 @@ def _print_counts(terminal: Terminal, summary: Mapping[str, Any], point_count: i
     for outcome in ("solved", "reused", "failed", "not_converged"):
         if summary[outcome]:
             counts.append(f"{summary[outcome]:,} {outcome.replace('_', ' ')}")
-    terminal.say(
-        f": {format_count(point_count, 'point')} ({', '.join(counts)})", lead=summary["model"]
-    )
+    points = format_count(point_count, "point")
+    terminal.say(f": {points} ({', '.join(counts)})", lead=summary["model"])
 
 
 def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[str]) -> None:
@@ -105,7 +105,8 @@ def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[s
     from mdpcli.sweeps.points import short_name
     from mdpcli.sweeps.presentation import moving_columns
 
-    result_names = moving_columns(rows, varied_keys)[:_MAX_RESULTS_SHOWN]
+    results_that_differ = moving_columns(rows, varied_keys)  # the most informative come first
+    result_names = results_that_differ[:_MAX_RESULTS_SHOWN]
     stride = math.ceil(len(rows) / _MAX_ROWS_SHOWN)
     rows_shown = rows[::stride]
 
@@ -122,7 +123,7 @@ def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[s
 
 
 def _format_row(row: Row, varied_keys: Sequence[str], result_names: Sequence[str]) -> list[str]:
-    """Return the text of a row's cells. A point that failed has no bound, and no results."""
+    """Return the text of a row's cells. A point that failed has no error bound, and no results."""
     key_cells = [str(row[key]) for key in varied_keys]
     status = row["status"].replace("_", " ")
     bound = format_bound(row["error_bound"]) if "error_bound" in row else ""

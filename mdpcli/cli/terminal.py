@@ -30,6 +30,8 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 # Updates a progress bar. It takes the text to show, and the share that is done, or None if unknown.
 UpdateProgress = Callable[[str, float | None], None]
+# Pass this as the share when it is not known how much of the work is done.
+UNKNOWN_SHARE = None
 
 
 class Status(IntEnum):
@@ -67,7 +69,9 @@ def set_up_streams() -> None:
 class Terminal:
     """Prints for one command, as its flags `--json` and `--quiet` allow."""
 
-    has_printed_result = False  # whether any command in this process has called `finish`
+    # Shared by all instances, and set by `finish`. After Ctrl-C, `app.run` reads it to learn
+    # whether the command has already told the user what it saved.
+    has_printed_result = False
 
     def __init__(self, as_json: bool = False, quiet: bool = False) -> None:
         self._as_json = as_json
@@ -78,7 +82,7 @@ class Terminal:
     def say(self, text: str = "", style: str = "", lead: str = "") -> None:
         """Print a line of the result: `lead` in bold, and then `text` in its style."""
         if self._shows_results:
-            _print_line([_Span(lead, "bold"), _Span(text, style)])
+            _print_line([_StyledText(lead, "bold"), _StyledText(text, style)])
 
     def table(
         self,
@@ -127,7 +131,7 @@ class Terminal:
     def note(self, text: str) -> None:
         """Print a remark on what the command is doing, unless `--quiet` was given."""
         if not self._quiet:
-            _print_line([_Span(text, "dim")], to_stderr=True)
+            _print_line([_StyledText(text, "dim")], to_stderr=True)
 
     def warnings(self, warnings: Sequence[str], once: bool = True) -> None:
         """Print the first few warnings. With `once`, leave out any that were given before."""
@@ -138,11 +142,15 @@ class Terminal:
         if len(warnings) > _MAX_WARNINGS_SHOWN:
             lines.append(f"and {len(warnings) - _MAX_WARNINGS_SHOWN:,} more")
         for line in lines:
-            _print_line([_Span("warning: ", "bold yellow"), _Span(line)], to_stderr=True)
+            _print_line(
+                [_StyledText("warning: ", "bold yellow"), _StyledText(line)], to_stderr=True
+            )
 
     def errors(self, mistakes: Sequence[Mistake]) -> None:
         for mistake in mistakes:
-            _print_line([_Span("error: ", "bold red"), _Span(str(mistake))], to_stderr=True)
+            _print_line(
+                [_StyledText("error: ", "bold red"), _StyledText(str(mistake))], to_stderr=True
+            )
 
     @contextmanager
     def progress(self, text: str, show_time_left: bool = False) -> Iterator[UpdateProgress]:
@@ -161,7 +169,11 @@ class Terminal:
 
 def _escape_controls(text: str) -> str:
     """Write control characters as escapes, so that a file's text cannot command the terminal."""
-    return _CONTROL_CHARACTER.sub(lambda match: ascii(match.group()).strip("'"), text)
+
+    def escape(match: re.Match[str]) -> str:
+        return ascii(match.group()).strip("'")  # `ascii` puts quotes around the escape
+
+    return _CONTROL_CHARACTER.sub(escape, text)
 
 
 def _console(to_stderr: bool) -> "Console":
@@ -173,25 +185,25 @@ def _console(to_stderr: bool) -> "Console":
     )
 
 
-class _Span(NamedTuple):
+class _StyledText(NamedTuple):
     """A piece of a line that is all in one style."""
 
     text: str
     style: str = ""
 
 
-def _print_line(spans: Iterable[_Span], to_stderr: bool = False) -> None:
+def _print_line(pieces: Iterable[_StyledText], to_stderr: bool = False) -> None:
     """Print one line, which on a terminal is styled, and wrapped between words."""
     stream = sys.stderr if to_stderr else sys.stdout
-    safe_spans = [_Span(_escape_controls(span.text), span.style) for span in spans]
+    safe_pieces = [_StyledText(_escape_controls(piece.text), piece.style) for piece in pieces]
     if not stream.isatty():
-        print("".join(span.text for span in safe_spans), file=stream, flush=True)
+        print("".join(piece.text for piece in safe_pieces), file=stream, flush=True)
         return
     from rich.padding import Padding
     from rich.text import Text
 
     console = _console(to_stderr)
-    line = Text.assemble(*safe_spans)
+    line = Text.assemble(*safe_pieces)
     indent = len(line.plain) - len(line.plain.lstrip(" "))
     if indent:
         # Padding, unlike leading spaces, also indents what wraps onto later lines.
@@ -221,9 +233,11 @@ def _print_table(
     from rich.text import Text
 
     columns = []
+    # `zip` transposes the table, so `texts` is one column: its heading, and then its cells.
     for texts in zip(headings, *rows, strict=True):
         heading, *cells = [_escape_controls(text) for text in texts]
-        columns.append(_Column(heading, cells, width=max(map(len, [heading, *cells]))))
+        width = max(len(text) for text in [heading, *cells])
+        columns.append(_Column(heading, cells, width))
 
     console = _console(to_stderr=False)
     if not console.is_terminal:
@@ -249,12 +263,15 @@ def _narrow_columns(
     for column in columns:
         # A heading may wrap between its words; a number never does.
         heading = column.heading.replace("_", " ")
-        width = max(map(len, [*heading.split(), *column.cells]))
+        unbreakable_texts = [*heading.split(), *column.cells]
+        width = max(len(text) for text in unbreakable_texts)
         narrow_columns.append(_Column(heading, column.cells, width))
 
     headings = [column.heading for column in columns]
-    dropping_order = [narrow_columns[headings.index(_escape_controls(name))] for name in droppable]
+    droppable_positions = [headings.index(_escape_controls(name)) for name in droppable]
+    dropping_order = [narrow_columns[position] for position in droppable_positions]
     for column in dropping_order:
-        if _total_width(narrow_columns) - _COLUMN_GAP > max_width:  # no gap follows the last
+        table_width = _total_width(narrow_columns) - _COLUMN_GAP  # no gap follows the last column
+        if table_width > max_width:
             narrow_columns.remove(column)
     return narrow_columns

@@ -62,8 +62,8 @@ def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) ->
     size = size_in_words(summary)
     if summary["sweep_points"]:
         size += f", {format_count(summary['sweep_points'], 'sweep point')}"
-    memory = in_bytes(summary["memory_bytes"])
+    memory = in_bytes(summary["memory_bytes"])  # as text, with a unit
     terminal.say(f" is valid: {summary['model']}, {size}; about {memory} to solve.", lead=config)
     print_chains(terminal, summary["chains"])
-    # Two configs may each earn the same warning.
+    # Print a warning even if an earlier config had the same one.
     terminal.warnings(summary["warnings"], once=False)

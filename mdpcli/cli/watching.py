@@ -9,7 +9,7 @@ import os
 import time
 from collections.abc import Callable
 
-from mdpcli.cli.terminal import Terminal, UpdateProgress
+from mdpcli.cli.terminal import UNKNOWN_SHARE, Terminal, UpdateProgress
 from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
@@ -18,8 +18,9 @@ from mdpcli.results.folder import Folder
 from mdpcli.results.solution import Solution
 from mdpcli.solving.running import solve_problem
 
-# Both are rules of thumb: a minute's work is little to lose, and nobody reads a bar any faster.
+# A rule of thumb: a minute's work is little to lose.
 _DEFAULT_SECONDS_BETWEEN_CHECKPOINTS = 60
+# A rule of thumb: nobody reads a progress bar any faster.
 _MIN_SECONDS_BETWEEN_UPDATES = 0.1
 
 
@@ -35,9 +36,11 @@ def solve_with_progress(
     with terminal.progress("solving") as update:
         progress = _SolveProgress(problem, update)
 
-        def after_step(steps: int, error_bound: float, so_far: Callable[[], Solution]) -> None:
+        def after_step(
+            steps: int, error_bound: float, solution_so_far: Callable[[], Solution]
+        ) -> None:
             progress.show(steps, error_bound)
-            checkpoints.save_if_due(so_far)
+            checkpoints.save_if_due(solution_so_far)
 
         return solve_problem(problem, after_step, resume)
 
@@ -49,7 +52,7 @@ class _SolveProgress:
         self._tol = problem.config.algorithm.tol
         self._horizon = problem.config.model.horizon
         self._update = update
-        self._largest_bound = 0.0  # of those that were finite
+        self._largest_bound = 0.0  # the largest finite error bound so far
         self._last_update_time = time.monotonic()
 
     def show(self, steps: int, error_bound: float) -> None:
@@ -64,7 +67,7 @@ class _SolveProgress:
         if self._horizon:  # each step solves one date, from the last to the first
             self._update(f"solving date {self._horizon - steps:,}", steps / self._horizon)
         elif error_bound == math.inf:
-            self._update(f"step {steps:,}", None)
+            self._update(f"step {steps:,}", UNKNOWN_SHARE)
         else:
             text = f"step {steps:,}, error bound {error_bound:.1e}"
             self._update(text, self._share_done(error_bound))
@@ -106,4 +109,4 @@ def _seconds_between_checkpoints() -> float:
     try:
         return to_finite(os.environ.get(variable, _DEFAULT_SECONDS_BETWEEN_CHECKPOINTS))
     except ValueError as error:
-        raise InputError(str(error), variable) from None
+        raise InputError(str(error), key=variable) from None

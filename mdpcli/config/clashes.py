@@ -1,4 +1,9 @@
-"""Finding keys of different sections that are each valid, but cannot be used together."""
+"""Finding keys of different sections that are each valid, but cannot be used together.
+
+`output.average_iid` saves space by storing only the mean of the value function over the IID shocks,
+and no policy. `lp` is the algorithm that solves a model as a linear program. A `Mistake` is a
+message, with the config's key that the message is about.
+"""
 
 from collections.abc import Iterator
 
@@ -14,28 +19,35 @@ def find_clashes(
     if output and output.average_iid:
         yield from _clashes_with_averaging(model, algorithm)
     if algorithm.name == "lp":
-        for feature in _features_beyond_lp(model):
-            yield Mistake(f"`lp` cannot solve a model with {feature}; use `auto`", "algorithm.name")
+        for feature in _features_lp_cannot_solve(model):
+            message = f"`lp` cannot solve a model with {feature}; use `auto`"
+            yield Mistake(message, key="algorithm.name")
     if algorithm.form == "q_factor" and model.is_continuous:
         message = (
             "a continuous choice has no table of Q-factors; use `expected_value`, or `choice: grid`"
         )
-        yield Mistake(message, "algorithm.form")
+        yield Mistake(message, key="algorithm.form")
 
 
 def _clashes_with_averaging(model: Model, algorithm: AlgorithmSettings) -> Iterator[Mistake]:
     """Yield the clashes with `output.average_iid`, which stores only means over the IID shocks."""
     for preference in _recursive_preferences(model):
-        message = f"under {preference} a plain mean does not give the policy back; keep one"
-        yield Mistake(message, "output.average_iid")
-    message = "stores arrays on every state, which `output.average_iid` leaves out; keep one"
+        message = (
+            f"with {preference}, the policy cannot be recovered from a plain mean of the values "
+            f"over the IID shocks; remove either `output.average_iid` or {preference}"
+        )
+        yield Mistake(message, key="output.average_iid")
+    message = (
+        "this key stores arrays on every state, but `output.average_iid` stores only means over "
+        "the IID shocks; remove one of the two keys"
+    )
     if algorithm.form != "value":
-        yield Mistake(message, "algorithm.form")
+        yield Mistake(message, key="algorithm.form")
     if algorithm.keep_iterates:
-        yield Mistake(message, "algorithm.keep_iterates")
+        yield Mistake(message, key="algorithm.keep_iterates")
 
 
-def _features_beyond_lp(model: Model) -> list[str]:
+def _features_lp_cannot_solve(model: Model) -> list[str]:
     """Name the features of a model that the linear program cannot express."""
     features = []
     if model.horizon:
@@ -48,10 +60,10 @@ def _features_beyond_lp(model: Model) -> list[str]:
 
 
 def _recursive_preferences(model: Model) -> list[str]:
-    """Name the model's keys that value the future by something other than its plain mean."""
+    """Name the keys in use that make the continuation value differ from the expectation E[v]."""
     keys = []
     if model.risk_sensitivity:
         keys.append("`risk_sensitivity`")
-    if model.recursive_utility:
+    if model.recursive_utility:  # the config's key for this is `epstein_zin`
         keys.append("`epstein_zin`")
     return keys

@@ -2,6 +2,9 @@
 
 A fingerprint is a hash of settings and data. Results are stored with their fingerprints, so a
 change to what goes into one stops every earlier result from being reused or resumed.
+
+The properties whose names end in `key` are fingerprints. A `Data` is a value in a config that is
+either a file, with a `path`, or an in-memory `array`. `source.digest(path)` hashes a file.
 """
 
 import hashlib
@@ -24,8 +27,8 @@ from mdpcli.models.shared.model import Model
 from mdpcli.reading.documents import to_yaml
 from mdpcli.reading.typed_paths import from_home
 
-# A larger array gets a file of its own, to keep `config.yaml` readable. The figure is a rule of
-# thumb, but fingerprints depend on it.
+# An array with more numbers than this gets a file of its own, to keep `config.yaml` readable. The
+# limit is a rule of thumb, but changing it would change fingerprints.
 _MAX_INLINE_NUMBERS = 10_000
 _FINGERPRINT_DIGITS = 32  # hexadecimal
 
@@ -63,6 +66,7 @@ class Config:
         if self.equilibrium:
             sections["equilibrium"] = self.equilibrium
         if self.estimate:
+            # `portable` leaves out observations that were passed in memory.
             sections["estimate"] = self.estimate.portable()
         return sections
 
@@ -82,7 +86,7 @@ class Config:
 
     @cached_property
     def key(self) -> str:
-        """The fingerprint of the solution: two configs with the same key have the same one."""
+        """The fingerprint of the solution: configs with equal keys have equal solutions."""
         return f"{self.model_key}-{self.method_key}"
 
     def has_same_solution_as(self, other: "Config") -> bool:
@@ -107,6 +111,7 @@ class Config:
         input_files: dict[str, bytes] = {}
 
         def path_or_numbers(key: str, data: Data) -> Any:
+            """Return what the YAML shows for `data`. Add a large array to `input_files`."""
             if data.path:
                 return str(data.path)
             if _is_inline(data):
@@ -147,6 +152,6 @@ def _fingerprint(section: Section, source: Source) -> str:
         _, content = data.as_file()
         return hashlib.sha256(content).hexdigest()
 
-    values = to_plain_values(section, "", hash_or_numbers, for_fingerprint=True)
+    values = to_plain_values(section, key="", render_data=hash_or_numbers, for_fingerprint=True)
     digest = hashlib.sha256(json.dumps(values).encode())
     return digest.hexdigest()[:_FINGERPRINT_DIGITS]

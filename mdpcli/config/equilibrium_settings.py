@@ -1,7 +1,7 @@
 """The keys of a config's `equilibrium` section.
 
 Formulas are kept as text here. `equilibria/system.py` parses them, once the model has been built
-and the names of its series are known.
+and the names of its series (the variables that formulas may refer to) are known.
 """
 
 from typing import Annotated, Any
@@ -30,8 +30,8 @@ def _to_text(value: Any) -> str:
     return text
 
 
-def _to_path(value: Any) -> str | list[float]:
-    """Return a parameter's path, as the text of a formula or as a list of numbers by date."""
+def _to_values_by_date(value: Any) -> str | list[float]:
+    """Return a parameter's values over a transition: a formula's text, or a list by date."""
     is_array = getattr(value, "ndim", 0) > 0
     if not is_array and not isinstance(value, list | tuple):
         return _to_text(value)
@@ -43,7 +43,7 @@ def _to_path(value: Any) -> str | list[float]:
 Text = Annotated[str, BeforeValidator(_to_text), WithJsonSchema({"type": ["string", "number"]})]
 DatedValues = Annotated[
     str | list[float],
-    PlainValidator(_to_path),
+    PlainValidator(_to_values_by_date),
     WithJsonSchema({"type": ["string", "number", "array"]}),
 ]
 Names = Annotated[list[Text], ONE_OR_MORE]

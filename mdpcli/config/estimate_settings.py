@@ -2,6 +2,9 @@
 
 Only the section itself is checked here. What needs the model or the data is checked when the
 estimation starts. The methods `expand_short_form` and `with_defaults` run before validation.
+
+`fold` gives a word's standard spelling, in lower case and with underscores. `ANY_SPELLING` applies
+it to a field. A bootstrap *draw* is one resampling of the data.
 """
 
 import os
@@ -19,9 +22,9 @@ from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import to_whole
 
 _KINDS_OF_STANDARD_ERRORS = ("outer_product", "hessian", "clustered")
-# Both are rules of thumb. Fewer draws give no useful standard error, and more starts or draws
-# than this are probably a slip of the keyboard.
+# Fewer bootstrap draws than this give no useful standard error. A rule of thumb.
 _MIN_DRAWS = 10
+# More starting points or bootstrap draws than this are probably a typing mistake. A rule of thumb.
 _MAX_RUNS = 10_000
 
 
@@ -71,7 +74,7 @@ def _read_standard_errors(written: Any) -> str | dict[str, int]:
 
 
 def _read_data(written: Any, info: ValidationInfo) -> Any:
-    """Return the path of a file of data, or a DataFrame or a dict of arrays as it is."""
+    """Return a data file's path as a `Path`. Return a DataFrame or a dict of arrays unchanged."""
     if isinstance(written, str | os.PathLike):
         return to_path(written, info)
     if not hasattr(written, "keys"):
@@ -112,7 +115,7 @@ class EstimateSettings(Section):
 
     @classmethod
     def with_defaults(cls, written: dict[Any, Any]) -> dict[Any, Any]:
-        """Return the section with a list of moments or unknowns as a mapping without values."""
+        """Return the section with `moments: [a, b]` as `{a: None, b: None}`, and `unknowns` too."""
         section = dict(written)
         for key in ("moments", "unknowns"):
             if isinstance(section.get(key), list | tuple):
@@ -126,14 +129,16 @@ class EstimateSettings(Section):
             return self
         for key in ("likelihood", "standard_errors"):
             if getattr(self, key):
-                raise InputError("is for a likelihood, and `moments` fits those instead", key)
+                message = "is for a likelihood, but `moments` asks for a fit to moments; delete it"
+                raise InputError(message, key)
 
         has_value = [target is not None for target in self.moments.values()]
         if not any(has_value):
             return self
         if not all(has_value):
-            message = "give every moment a value, or none, to take all from `data`"
+            message = "give every moment a value, or give no values, to take them all from `data`"
             raise InputError(message, "moments")
+        # Every moment has a value, so no data will be read.
         is_set = {
             "data": self.data is not None,
             "columns": bool(self.columns),
@@ -141,7 +146,11 @@ class EstimateSettings(Section):
         }
         for key in is_set:
             if is_set[key]:
-                raise InputError("is not used, as `moments` gives the values; keep one", key)
+                message = (
+                    "is not used, as `moments` gives the values; delete either this key or "
+                    "those values"
+                )
+                raise InputError(message, key)
         return self
 
     @property

@@ -1,6 +1,9 @@
 """The keys `output.figures` and `output.labels`, with the checks that need no built model.
 
 Whether a figure's series and axes exist is checked later, in `figures/requested.py`.
+
+An *axis* is one dimension of the solution's arrays, such as wealth. A *series* is a quantity to
+draw, such as the value. A *map* is a figure that has an axis `y` as well as an axis `x`.
 """
 
 import re
@@ -20,12 +23,14 @@ _FILE_NAME = re.compile(rf"\w[\w-]{{0,{MAX_NAME_LENGTH}}}")
 # Windows allows no file of these names, whatever its suffix.
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 
-# The names of the standard figures. Each file belongs to one command, so a user's figure may take
-# the place of a standard one only if the same command draws both.
+# The three patterns below match the names of the standard figures. A user's figure may replace a
+# standard one only if the same command draws both. These are the figures of `mdp solve`.
 _SOLVE_FIGURES = re.compile(
     r"(value|policy|defined|dates|iterates|consumption|hazard|saving)(_\d)?"
 )
+# The figures of `mdp simulate`.
 _SIMULATE_FIGURES = re.compile(r"(path|distribution|lorenz|profiles)(_\d)?")
+# The figures of all other commands, which a user's figure can never replace.
 _OTHER_FIGURES = re.compile(r"evaluation|timings|sweep_.*|equilibrium|fit|euler|transition(_\d)?")
 
 
@@ -87,7 +92,10 @@ class FigureSettings(Section):
 
     @property
     def lines_by(self) -> str | None:
-        """The axis whose values each get a line: `by`, or else the first with a list in `at`."""
+        """The axis whose values each get a line.
+
+        That is `by` if it is given, and otherwise the first axis with several values in `at`.
+        """
         if self.by:
             return self.by
         for axis, values in self.at.items():
@@ -110,7 +118,7 @@ class FigureSettings(Section):
                 raise InputError(message, key)
 
     def _require_one_role_for_each_axis(self) -> None:
-        """Check that each axis is drawn along, or has lines, or is held at one value."""
+        """Check that no axis has two roles. The roles are `x`, `y`, lines, and a fixed value."""
         if self.y and self.lines_by:
             raise InputError("a map has no lines; keep `y`, or else `by` or a list in `at`", "y")
         if self.x and self.x in (self.y, self.lines_by):

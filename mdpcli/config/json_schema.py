@@ -1,4 +1,8 @@
-"""The JSON Schema of a config, which `mdp schema` prints for editors to complete and check keys."""
+"""The JSON Schema of a config, which `mdp schema` prints for editors to complete and check keys.
+
+`SETTINGS` maps `algorithm`, `simulate` and `output` to their classes. `TASKS` does the same for the
+optional sections, `equilibrium` and `estimate`.
+"""
 
 from typing import Any
 
@@ -15,7 +19,8 @@ class _SchemaGenerator(GenerateJsonSchema):
     """pydantic's generator, taught to write the defaults that are sections or arrays."""
 
     def encode_default(self, dft: Any) -> Any:
-        return to_plain_values(dft, "", as_number_lists)
+        """Return a field's default value, which pydantic calls `dft`, in JSON's types."""
+        return to_plain_values(dft, key="", render_data=as_number_lists)
 
 
 def config_schema() -> dict[str, Any]:
@@ -34,7 +39,8 @@ def config_schema() -> dict[str, Any]:
     }
     # A fixed `name` lets an editor tell which model's keys apply.
     for name, section_class in models.items():
-        definitions["$defs"][section_class.__name__]["properties"]["name"] = {"const": name}
+        model_schema = definitions["$defs"][section_class.__name__]
+        model_schema["properties"]["name"] = {"const": name}
 
     # The model and the algorithm may each be given by name alone.
     model_references = [references[name] for name in MODELS]

@@ -2,6 +2,10 @@
 
 A source is the config as it was typed. Its outline is its sections once the overrides, which are
 pairs of a dotted key and a value, have been applied.
+
+`SETTINGS` maps `algorithm`, `simulate` and `output` to their classes, and `TASKS` does the same for
+the optional sections, `equilibrium` and `estimate`. `fold` gives a word's standard spelling. A
+section's `key_for` gives the field that a key means in any spelling, or None.
 """
 
 from collections.abc import Iterable, Mapping
@@ -49,7 +53,7 @@ def load_stored_config(text: str, path: Path, data_digests: Mapping[str, str]) -
     is refused, because the model would no longer be the one that the solution belongs to.
     """
     folder = path.parent
-    document, _ = parse_document(text, str(path))
+    document, _has_non_ascii = parse_document(text, str(path))
     content = upgrade_stored_config(document.content)
     source = Source(content, name=folder.name, file=path, folder=folder)
     for file, stored_digest in data_digests.items():
@@ -57,25 +61,27 @@ def load_stored_config(text: str, path: Path, data_digests: Mapping[str, str]) -
             message = f"this file has changed since {folder} was solved from it; solve again"
             raise InputError(message, file=file)
     # A finished solution has no more use for its starting values, whose file may be gone.
-    return validate_source(source, [("algorithm.initial", 0)])
+    return validate_source(source, overrides=[("algorithm.initial", 0)])
 
 
 def with_settings(config: Config, overrides: Overrides, is_fresh: bool = False) -> Config:
     """Return a config with some overrides, validating only the sections that they touch.
 
-    A config that came from a dict still refers to it, and its owner may have changed it since.
-    So the model is taken from the validated section, unless the caller says that the config
-    `is_fresh`: that no user's code has run since it was loaded.
+    If the config was loaded from a dict, its source is that very dict, which the user may have
+    changed since. So overrides of the model are applied to the validated model, and not to the
+    dict. Pass `is_fresh` to skip that step if no user's code has run since the config was loaded.
     """
     overrides = list(overrides)
-    touched = {Outline.key_for(key.split(".")[0]) for key, _ in overrides}
+    typed_section_names = [key.split(".")[0] for key, _ in overrides]
+    touched = {Outline.key_for(name) for name in typed_section_names}
     untouched_sections = {}
     for name in (*_SECTIONS_OF_EVERY_CONFIG, *TASKS):
         if name not in touched:
             untouched_sections[name] = getattr(config, name)
 
     source = config.source
-    if source.file is None and "model" in touched and not is_fresh:
+    is_from_file = source.file is not None
+    if "model" in touched and not is_from_file and not is_fresh:
         model = to_plain_values(config.model, "model", render_data=lambda key, data: data)
         source = replace(source, content={**source.content, "model": model})
     return validate_source(source, overrides, valid_sections=untouched_sections)
@@ -89,7 +95,8 @@ def validate_source(
 ) -> Config:
     """Return the validated config, or raise one `InputError` with every mistake that was found.
 
-    `reading_mistakes` are reported with the rest. `valid_sections` are taken as they are.
+    `reading_mistakes` are those found in parsing the file, and are reported with the rest.
+    `valid_sections` are sections, by name, that need not be validated again.
     """
     outline = outline_of(source, overrides)
     mistakes = [*reading_mistakes, *_stray_key_mistakes(outline)]
@@ -113,7 +120,8 @@ def validate_source(
 
     source = replace(source, content=outline)
     if mistakes:
-        raise InputError(sorted(source.locate(mistakes), key=lambda mistake: mistake.line or 0))
+        mistakes_with_lines = source.locate(mistakes)
+        raise InputError(sorted(mistakes_with_lines, key=lambda mistake: mistake.line or 0))
     if not source.name:  # a dict has no name of its own
         source = replace(source, name=sections["model"].name)
     return Config(source, **sections, sweep=dict(sweep))
@@ -146,7 +154,8 @@ def _validate_model(content: Any, folder: Path | None) -> Section:
     """Validate the model section, with the class that its `name` key chooses."""
     typed_name = model_name(content)
     if not typed_name or not isinstance(typed_name, str):
-        raise InputError(f"name a model, as in `model: savings`; {suggest('', MODELS)}", "model")
+        list_of_models = suggest(word="", known=MODELS)
+        raise InputError(f"name a model, as in `model: savings`; {list_of_models}", key="model")
     name = fold(typed_name)
     if name not in MODELS:
         message = f"{quoted(typed_name)} is not a model; {suggest(name, MODELS)}"

@@ -2,6 +2,9 @@
 
 A `Mistake` is one thing wrong with a config. It has a message, a dotted key such as
 `model.wealth.size`, and, once it has been located, a file and a line.
+
+`fold` gives a word's standard spelling, in lower case and with underscores. A section's `key_for`
+gives the field that a key means in any spelling, or None.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +24,7 @@ FROM_COMMAND_LINE = 0
 
 _MAX_EXAMPLES = 3  # of models or keys in one message, to keep it short
 
-# By pydantic's type of error: how a number must stand to its bound.
+# For each of pydantic's errors about a bound, the words that follow "it must be".
 _BOUND_WORDS = {
     "greater_than": "above",
     "greater_than_equal": "at least",
@@ -87,7 +90,8 @@ def _reword(error: Mapping[str, Any], section_class: type[Section], content: Any
     if error_type in ("extra_forbidden", "invalid_key"):
         *parents, key = path
         siblings = None if parents else content
-        return describe_unknown_key(key, _section_class_at(section_class, parents), value, siblings)
+        parent_class = _section_class_at(section_class, parents)
+        return describe_unknown_key(key, parent_class, value, siblings)
     if error_type == "missing":
         return "is missing; add it"
     if value is None or (isinstance(value, str) and not value):
@@ -102,7 +106,7 @@ def _reword(error: Mapping[str, Any], section_class: type[Section], content: Any
         options = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         word = _QUANTECON_ALGORITHMS.get(str(value), str(value))
         return f"{quoted(value)} is not an option; {suggest(word, options)}"
-    if error_type == "model_type":
+    if error_type == "model_type":  # "model" is pydantic's word for what we call a section
         keys = list(_section_class_at(section_class, path).model_fields)
         examples = ", ".join(keys[:_MAX_EXAMPLES])
         return f"must be a mapping of keys ({examples}, ...) to values, not {quoted(value)}"
@@ -132,11 +136,11 @@ def describe_unknown_key(
 ) -> str:
     """Say why a section cannot have this key, and what to write instead.
 
-    `value` is the key's value, and `siblings` the rest of the section. They serve to choose the
-    advice, which should not be to do what has been done.
+    `value` is the key's value, and `siblings` is the whole section as typed. They are used to avoid
+    advising the user to add something that the section has already.
     """
     field_name = section_class.key_for(key)
-    if field_name:
+    if field_name:  # a known key is refused only if it is a second spelling of the same field
         return f"means the same as `{field_name}`, which is given too; keep one"
     if key == "R":
         return (
@@ -149,7 +153,8 @@ def describe_unknown_key(
     other_models = _describe_key_of_other_models(key, section_class)
     cause = other_models or "unknown key"
     suggestion = suggest(fold(str(key)), section_class.model_fields)
-    if "parameters" not in section_class.model_fields:
+    is_custom_model = "parameters" in section_class.model_fields
+    if not is_custom_model:
         return f"{cause}; {suggestion}"
 
     # What follows is for the `custom` model, in which users name their own numbers.
@@ -187,7 +192,10 @@ def _describe_key_of_other_models(key: Any, section_class: type[Section]) -> str
 
 
 def _advice_for_custom_key(key: str, model: Mapping[Any, Any]) -> str | None:
-    """Say how a `custom` model expresses a key of another model, given the keys that it has."""
+    """Say what a `custom` model has in place of another model's `key`, or return None.
+
+    `model` is the user's model section.
+    """
     if key == "choice":
         return "for a nearly continuous choice, write an action as {grid: a state, refine: 20}"
     if key == "cost":
@@ -224,18 +232,18 @@ def locate(mistake: Mistake, content: Any, file: str | None) -> Mistake:
 
 
 def _line_of(dotted_key: str, content: Any) -> int | None:
-    """Return the line of the deepest part of a dotted key that the content has."""
+    """Return the line of a dotted key. If the content lacks it, use its nearest parent."""
     line = None
     parts = dotted_key.split(".")
     while parts and isinstance(content, Mapping):
-        length = _parts_in_next_key(parts, content)
-        key = matching_key(content, ".".join(parts[:length]))
+        part_count = _parts_in_next_key(parts, content)
+        key = matching_key(content, ".".join(parts[:part_count]))
         if key is None:
             break
         lines = getattr(content, "lines", {})  # a dict from Python has none
         line = lines.get(key, line)
         content = content[key]
-        parts = parts[length:]
+        parts = parts[part_count:]
     return line
 
 

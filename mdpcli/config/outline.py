@@ -1,6 +1,10 @@
 """A config's outline: its sections by their standard names, overridden but not yet validated.
 
 An override is a dotted key and its new value, such as `("model.beta", 0.9)`.
+
+A `MappingWithLines` is a dict that also knows the line of each key in the file. `fold` gives a
+word's standard spelling. A section's `key_for` gives the field that a key means in any spelling, or
+None.
 """
 
 from collections.abc import Iterable, Mapping
@@ -95,10 +99,12 @@ def _standardise(content: Any) -> MappingWithLines:
     """Give the sections their standard names, and expand `model: savings` to `{name: savings}`."""
     if not isinstance(content, Mapping):
         fault = "is empty" if content is None else "must be a mapping of keys to values"
-        raise InputError(f"the config {fault}; the least it needs is `model: savings`", "")
+        # The empty key stands for the whole config. Unlike None, it gets the file's name added.
+        raise InputError(f"the config {fault}; the least it needs is `model: savings`", key="")
     lines = getattr(content, "lines", {})  # a dict from Python has none
     outline = MappingWithLines()
-    for typed_name, name in zip(content, Outline.with_standard_keys(content), strict=True):
+    standard_names = list(Outline.with_standard_keys(content))
+    for typed_name, name in zip(content, standard_names, strict=True):
         section = content[typed_name]
         if name in ("model", "algorithm") and isinstance(section, str) and section:
             section = {"name": section}

@@ -3,6 +3,10 @@
 An override is a dotted key and its new value. Overrides are applied to the config as it was typed,
 before validation, so they meet the same rules and get the same messages as the file's own keys.
 A `MappingWithLines` is a dict that also knows the line of each of its keys.
+
+A *path* is a dotted key split into its parts, such as `["wealth", "size"]`. A *field* is a key that
+a section's class declares, and `key_for` finds the field that a typed key means. An *entry* is an
+item of a mapping whose keys the user chooses, such as `parameters`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -27,14 +31,15 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
 def typed_value(key: str, text: str) -> Any:
     """Return the value of some text that was typed on the command line for a key.
 
-    Lists, mappings and quoted text are read as YAML. Anything else stays as it was typed.
+    Lists, mappings and quoted text are read as YAML. Anything else stays text, in the
+    subclass `Typed`, which marks that a path in it may be relative to the current folder.
     """
     if text == "null":
         return None
     if not text.startswith(("[", "{", "'", '"')):
         return Typed(text)
     try:
-        document, _ = parse_document(f"value: {text}")
+        document, _has_non_ascii = parse_document(f"value: {text}")
     except InputError as error:
         raise _error_for_key(key, error.mistakes) from None
     if document.mistakes:
@@ -77,7 +82,8 @@ def with_value(
     rest = path[1:]
     field_name = section_class.key_for(key) if section_class else None
     if section_class is None or field_name is None:
-        return _put(copy, key, with_value(copy.get(key), rest, value), is_last=not rest)
+        new_value = with_value(copy.get(key), rest, value)
+        return _put(copy, key, new_value, is_last=not rest)
 
     # From each field's standard name to the key as the user spelt it.
     spellings = {section_class.key_for(typed) or typed: typed for typed in copy}
@@ -119,6 +125,7 @@ def _new_field_value(
     old_value: Any, path: Sequence[str], value: Any, section_class: type[Section], field_name: str
 ) -> Any:
     """Return the value of a field once the key at `path` inside it is set."""
+    # The fields in `NAME_LISTS` may be written either as a list of names or as a mapping.
     if field_name in section_class.NAME_LISTS:
         old_value = _names_as_mapping(old_value)
     annotation = section_class.model_fields[field_name].annotation
@@ -140,7 +147,10 @@ def _names_as_mapping(names: Any) -> Any:
 def _with_entry_value(
     content: Any, path: Sequence[str], value: Any, entry_class: type[Section] | None
 ) -> Any:
-    """Do what `with_value` does, in a mapping from the user's own names to `entry_class`."""
+    """Return a copy of a mapping of entries in which the key at the end of `path` has `value`.
+
+    `entry_class` is the class that validates each entry, or None if entries are not sections.
+    """
     if not path:
         return value
     copy = copy_with_lines(content)
@@ -157,7 +167,8 @@ def _split_off_entry_name(
     The name may itself be a dotted key. In `equilibrium.unknowns.model.beta.min`, the entry of
     `unknowns` is `model.beta`, and `min` is a field of that entry.
     """
-    if path[0] != "model" or "model" in entries:
+    may_have_dotted_name = path[0] == "model" and "model" not in entries
+    if not may_have_dotted_name:
         return path[0].strip(), path[1:]
     whole_path = ".".join(path)
     ends_in_field = entry_class is not None and entry_class.key_for(path[-1]) is not None

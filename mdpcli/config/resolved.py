@@ -1,7 +1,7 @@
 """Turning a validated section back into dicts and lists, with every default filled in.
 
-A section holds each array or file as a `Data`. What stands for one in the dicts depends on their
-purpose (a path, a list of numbers, a hash), so the caller supplies a function for that.
+A section holds each array or file as a `Data`. The caller supplies a function, `render_data`, that
+replaces each `Data` by what the caller needs: a path, a list of numbers, or a hash.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -47,14 +47,14 @@ def to_plain_values(
 
 
 def _fields_of(section: Section, for_fingerprint: bool) -> dict[str, Any]:
-    """Return the fields that are set. A number that was given as a formula is that formula."""
+    """Return the fields that are not None. A number computed from a formula gives the formula."""
     declared = type(section).__pydantic_fields__
     fields = {}
     for name, value in {**vars(section), **section.formulas}.items():
         if value is None or name not in declared:
             continue
-        is_optional = for_fingerprint and name in section.OMITTED_AT_DEFAULT
-        if is_optional and (value is False or value == declared[name].default):
+        may_be_omitted = for_fingerprint and name in section.OMITTED_AT_DEFAULT
+        if may_be_omitted and (value is False or value == declared[name].default):
             continue
         fields[name] = value
     return fields

@@ -2,6 +2,9 @@
 
 The description of each field is shown to users by `mdp init` and `mdp schema`. The classes have
 comments in place of docstrings, because `mdp schema` would publish those too.
+
+`opi` is optimistic policy iteration, which takes `m` policy steps for each greedy step. `fold`
+gives a word's standard spelling, and `ANY_SPELLING` applies it to a field.
 """
 
 import os
@@ -102,7 +105,8 @@ _FigureFormat = Annotated[Literal["png", "pdf", "svg", "none"], BeforeValidator(
 _Figures = Annotated[dict[FileName, FigureSettings], AfterValidator(check_figure_names)]
 
 
-# How the model is solved. Every key here is part of a solution's fingerprint.
+# How the model is solved. Every key here is part of a solution's fingerprint, the hash that
+# decides whether a stored solution can be reused.
 class AlgorithmSettings(Section):
     name: Annotated[Literal[*ALGORITHMS], ANY_SPELLING] = Field(  # type: ignore[valid-type]
         "auto", description=_algorithm_names_in_words()
@@ -127,7 +131,10 @@ class AlgorithmSettings(Section):
     keep_iterates: Whole = Field(0, description="store and plot this many first value functions")
 
     def job(self, operator: Operator, start: Array | None) -> Job:
-        """Return these settings as an algorithm takes them, with a flat value to `start` from."""
+        """Return these settings as a `Job`, which is the argument that an algorithm takes.
+
+        `start` is the value function to start from, shaped (states,), or None.
+        """
         schedule = [self.m] if isinstance(self.m, int) else self.m
         return Job(
             operator,
@@ -141,7 +148,7 @@ class AlgorithmSettings(Section):
         )
 
 
-# How paths are drawn, and where both they and the exact distribution start.
+# How paths are simulated. `initial` is also the start of the exact distribution over states.
 class SimulateSettings(Section):
     periods: Count = Field(2000, description="the length of each path")
     paths: Count = Field(1, description="how many paths")

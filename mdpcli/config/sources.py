@@ -21,8 +21,8 @@ Target = str | os.PathLike[str] | Mapping[str, Any]
 
 _DATA_FILE_SUFFIXES = (*ARRAY_FILES, ".csv", ".tsv", ".gz", ".xlsx", ".xls", ".ods")
 
-# A result's config states every key that its release had. So where a stored table model lacks one
-# of these, it was solved before the key existed, and in the way that this value asks for.
+# A result's config lists every key that existed when it was written. If a stored `table` model
+# lacks one of these keys, it is older than the key. The value here restores the older behaviour.
 _TABLE_KEYS_OF_OLDER_RESULTS = {"labels": "integers", "endings": "ignore"}
 
 
@@ -31,16 +31,16 @@ class Source:
     """A config as it was typed, kept so that an error can name its file and line."""
 
     content: Any  # dicts, lists and text, not yet validated
-    name: str  # of the default result folder
+    name: str  # the default result folder is outputs/<name>
     file: Path | None = None
-    folder: Path | None = None  # that the paths of data files are relative to
+    folder: Path | None = None  # the paths of data files are relative to this folder
     warnings: tuple[str, ...] = ()
     digests: dict[Path, str] = field(default_factory=dict)  # the cache of `digest`
 
     def digest(self, path: Path) -> str:
         """Return the hash of a data file as it was when first used.
 
-        It is never hashed again, so that a later edit cannot pass for what was read.
+        The hash is kept, so that it still describes the data that were read if the file is edited.
         """
         if path not in self.digests:
             self.digests[path] = digest(path)
@@ -66,12 +66,12 @@ def read_source(target: Target) -> tuple[Source, list[Mistake]]:
     A repeated key is such a mistake. The caller reports them together with those of validation.
     """
     if isinstance(target, Mapping):
-        return Source(target, name=""), []
+        return Source(target, name=""), []  # it is named after its model, once that is validated
     if not isinstance(target, str | os.PathLike):
         raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
-    name = fold(os.fspath(target))
+    name = fold(os.fspath(target))  # in the standard spelling, in case it is a model's name
     if name in MODELS and not _is_file(target):
-        return Source({"model": name}, name), []
+        return Source({"model": name}, name=name), []
 
     path = _find_config_file(one_path(target))
     document = read_document(path)
@@ -88,7 +88,7 @@ def read_source(target: Target) -> tuple[Source, list[Mistake]]:
 
 
 def upgrade_stored_config(content: Any) -> Any:
-    """Return a stored result's config with the keys that keep it meaning what it meant."""
+    """Return a stored config with newer keys added, at values that give its original behaviour."""
     if not _reads_table_of_rows(content):
         return content
     for key, value in _TABLE_KEYS_OF_OLDER_RESULTS.items():
@@ -104,13 +104,14 @@ def _reads_table_of_rows(content: Any) -> bool:
     model = content.get("model")
     if not isinstance(model, Mapping) or model.get("name") != "table" or not model.get("file"):
         return False
-    return not str(model["file"]).lower().endswith(ARCHIVES)
+    holds_arrays = str(model["file"]).lower().endswith(ARCHIVES)  # .npz or .mat
+    return not holds_arrays
 
 
 def _find_config_file(path: Path) -> Path:
     """Return the config that a path leads to, or explain why it leads to none.
 
-    The path of a missing file is returned too, for the reader to report.
+    The path of a missing file is returned too, so that opening it reports the error.
     """
     if _is_file(path / "config.yaml"):
         return path / "config.yaml"

@@ -1,4 +1,8 @@
-"""The starter config that `mdp init` writes: every key of a model, with a comment on each."""
+"""The starter config that `mdp init` writes: every key of a model, with a comment on each.
+
+A model's class may have `STARTER` values, which the starter shows in place of the defaults. `fold`
+gives a word's standard spelling.
+"""
 
 import inspect
 from collections.abc import Mapping
@@ -99,24 +103,26 @@ def _section_lines(section_class: type[Section], starter_values: Mapping[str, An
             lines += _with_comment(f"  {key}:", comment)
             lines += [f"    {name}: {_to_inline_yaml(item)}" for name, item in value.items()]
         elif value is None:
-            lines += _with_comment(f"  # {key}: {_to_inline_yaml(_EXAMPLE_VALUES[key])}", comment)
+            example = _to_inline_yaml(_EXAMPLE_VALUES[key])
+            lines += _with_comment(f"  # {key}: {example}", comment)
         else:
             lines += _with_comment(f"  {key}: {_to_inline_yaml(value)}", comment)
     return lines
 
 
 def _order_model_keys(values: Mapping[str, Any]) -> list[str]:
-    """Return a model's keys in the order in which a reader wants them, given their values.
+    """Return a model's keys in the order in which the starter shows them, given their values.
 
-    Of the keys that all models share, those in use come first, with both ways to give the
-    discount. The model's own keys follow, and the other shared keys come last.
+    First come the keys that all models share and that have a value, along with `beta` and `r`. The
+    model's own keys follow. The remaining shared keys, and `criterion`, come last.
     """
     shared = [key for key in values if key in Model.model_fields]
     specific = [key for key in values if key not in shared]
     in_use = [key for key in shared if values[key] and key != "criterion"]
     unused_discount_keys = [key for key in ("beta", "r") if key not in in_use]
-    # The first two in use are the name and either the discount or the horizon.
-    leading = in_use[:2] + unused_discount_keys + in_use[2:]
+    name_and_discount = in_use[:2]  # or the name and the horizon, if there is no discount
+    others_in_use = in_use[2:]
+    leading = name_and_discount + unused_discount_keys + others_in_use
     trailing = [key for key in shared if key not in leading]
     return leading + specific + trailing
 

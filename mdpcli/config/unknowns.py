@@ -9,8 +9,9 @@ from pydantic import model_validator
 from mdpcli.modelling.fields import Number
 from mdpcli.modelling.section import Section
 
-# A bound such as 1e8 usually stands for no bound, and is no guide to where to start. It is taken so
-# if it is more than this many times the least magnitude allowed, or 1. This is a rule of thumb.
+# A bound such as 1e8 usually stands for no bound, and is no guide to where to start. A bound is
+# treated so if abs(bound) > this * max(1, m), where m is the smallest absolute value between the
+# bounds. The factor is a rule of thumb.
 _MAX_INFORMATIVE_BOUND = 1e4
 
 
@@ -61,7 +62,11 @@ class Unknown(Section):
 
 
 def _start_between(low: float, high: float) -> float:
-    """Return the midpoint of the bounds, or if that is far off, a value near the closer bound."""
+    """Return the midpoint of the bounds, if it is of moderate size.
+
+    Otherwise return a value a little inside the bound that is of moderate size, or 1 if neither is.
+    For example, (0, 1) gives 0.5, (4, inf) gives 6, and (-inf, inf) gives 1.
+    """
     least_magnitude = 0.0 if low <= 0 <= high else min(abs(low), abs(high))
     limit = _MAX_INFORMATIVE_BOUND * max(1, least_magnitude)
     midpoint = (low + high) / 2

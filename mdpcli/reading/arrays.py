@@ -23,9 +23,11 @@ from mdpcli.reading.files import open_bytes
 from mdpcli.reading.matlab import read_mat
 from mdpcli.reading.table_files import TABLE_SUFFIXES
 
-# Endings of file names: of archives, of all binary arrays, and of all that may hold an array.
+# The suffixes of files that hold several arrays by name.
 ARCHIVES = (".npz", ".mat")
+# The suffixes of NumPy's and MATLAB's files.
 BINARY_ARRAY_FILES = (".npy", *ARCHIVES)
+# The suffixes of all files that may hold an array, including CSVs and workbooks.
 ARRAY_FILES = (*BINARY_ARRAY_FILES, *TABLE_SUFFIXES)
 
 # What NumPy, SciPy and the zip reader raise when a file is damaged.
@@ -50,7 +52,7 @@ def _reporting_damage(path: Path) -> Iterator[None]:
     """Within the block, turn the errors that a damaged file causes into an `InputError`."""
     try:
         yield
-    except InputError:
+    except InputError:  # It is a `ValueError`, so the next clause would catch it.
         raise
     except _DAMAGE_ERRORS as error:
         message = f"the file is damaged, or is not in NumPy's format ({error}); save it again"
@@ -132,7 +134,8 @@ def read_array(path: Path, name: str, must_match: bool = False) -> Any:
     if path.suffix.lower() not in ARCHIVES:
         raise InputError("an array file must be a .npy, an .npz or a .mat", file=str(path))
     arrays = read_named(path)
-    if {"format", "shape", "data"} <= arrays.keys():
+    is_scipy_sparse_file = {"format", "shape", "data"} <= arrays.keys()
+    if is_scipy_sparse_file:
         return _assemble_sparse(arrays, path)
     if name in arrays:
         return arrays[name]
@@ -163,14 +166,14 @@ def unpack_container(value: Any) -> Any:
     if not isinstance(value, np.ndarray) or value.dtype != object or value.size == 0:
         return value
     holds_matrices = np.ndim(value.flat[0]) == 2
-    is_row_or_column = value.size in value.shape
+    is_row_or_column = value.size in value.shape  # then every other axis has length 1
     if holds_matrices and is_row_or_column:
         return value.ravel().tolist()
     return value.tolist()
 
 
 def stack_matrices(matrices: Any, key: str) -> Any:
-    """Return one sparse matrix with each of these, dense or sparse, below the one before.
+    """Return one sparse matrix made by stacking dense or sparse `matrices` vertically.
 
     `key` is the config's key, for messages to name.
     """
@@ -190,13 +193,14 @@ def as_numbers(array: Any, key: str) -> Array:
     """
     if is_sparse(array) or getattr(array, "dtype", np.float64) != np.float64:
         # A sparse or compressed array of small integers may be many times its size as floats.
-        size = 8.0 * math.prod(np.shape(array))
+        bytes_per_float = 8.0
+        size = bytes_per_float * math.prod(np.shape(array))
         require_memory(size, "this array, in full", "use a smaller one", key or None)
     try:
         dense = np.asarray(array.toarray() if is_sparse(array) else array)
     except ValueError:
         raise InputError("its rows differ in length; make them all the same", key) from None
-    if dense.dtype.kind not in "fiub":
+    if dense.dtype.kind not in "fiub":  # floats, signed and unsigned integers, and booleans
         raise InputError(f"must hold real numbers, not {dense.dtype.name} values", key)
     return dense.astype(np.float64, copy=False)
 

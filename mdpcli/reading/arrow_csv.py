@@ -6,6 +6,9 @@ the same number of cells, no row consists of blank cells, and no cell spans line
 returns None for any other part, and the tolerant reader then takes over.
 
 Nothing here keeps state, so several parts can be parsed at once, on different threads.
+
+A *place* is the index of a cell within its row. *Padding* is the spaces at the start of a cell, as
+in `a, b`. The *decimal mark* is the point or comma before a number's fraction.
 """
 
 import codecs
@@ -29,8 +32,9 @@ _LAST_VISIBLE = ord("~")
 _LINE_BREAK = re.compile(rb"[\r\n]")
 _FILLED_LINE = re.compile(rb"[^\r\n]+")
 
-# pyarrow matches these exactly, so the usual capitals are listed too. A column with any other
-# spelling is read as text, which is slower but gives the same result.
+# `MISSING` has the ways to write a missing value, in lower case. pyarrow's matching is sensitive to
+# case, so the usual capitals are listed too. A column with any other spelling is read as text,
+# which is slower but gives the same result.
 _MISSING_SPELLINGS = ["NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
 
 
@@ -87,7 +91,8 @@ def _as_array(part: bytes) -> Array:
 
 def _may_have_long_line(part: bytes) -> bool:
     """Return whether a line may be long enough to hold a cell that `csv.reader` refuses."""
-    # Such a line would cover at least one whole window of half that length.
+    # Cut the part into windows of half the longest cell allowed. A line longer than that cell would
+    # cover a whole window, which would then have no line break.
     window = csv.field_size_limit() // 2
     starts = range(0, len(part) - window, window)
     return not all(_LINE_BREAK.search(part, start, start + window) for start in starts)
@@ -115,7 +120,8 @@ def _remove_padding(part: bytes, delimiter: str) -> bytes | None:
     if not is_padding.any():
         return part
 
-    is_quoted = np.logical_xor.accumulate(chars == _QUOTE)  # True from each opening quote on.
+    # True where an odd number of quotes has been seen: from an opening quote up to its closing one.
+    is_quoted = np.logical_xor.accumulate(chars == _QUOTE)
     is_padding &= ~is_quoted
     # Extend each run of padding by one space at a time.
     run_ends = np.flatnonzero(is_padding)
@@ -128,7 +134,7 @@ def _remove_padding(part: bytes, delimiter: str) -> bytes | None:
     is_opening_quote = (chars == _QUOTE) & is_quoted[~is_padding]
     if (is_opening_quote & ~_find_cell_starts(chars, delimiter)).any():
         return None
-    # A line of spaces between a CR and an LF must not vanish, and leave a CRLF.
+    # Removing the spaces from CR, spaces, LF would turn two line breaks into a single CRLF.
     unpadded: bytes = chars.tobytes()
     return unpadded if _count_lines(unpadded) == _count_lines(part) else None
 
@@ -155,7 +161,7 @@ def _find_line_ends(part: bytes) -> Array:
         is_lone_return = chars == _CARRIAGE_RETURN
         is_lone_return[:-1] &= ~is_end[1:]
         is_end |= is_lone_return
-    is_end[-1:] = True
+    is_end[-1:] = True  # The last line may have no line break. A slice allows for an empty part.
     return is_end
 
 
@@ -181,7 +187,8 @@ def _count_visible_lines(part: bytes, delimiter: str) -> int:
     chars = _as_array(part)
     is_visible = (chars > _SPACE) & (chars <= _LAST_VISIBLE)
     is_visible &= (chars != ord(delimiter)) & (chars != _QUOTE)
-    return int(np.count_nonzero(np.logical_or.reduceat(is_visible, _find_line_starts(part))))
+    line_has_visible = np.logical_or.reduceat(is_visible, _find_line_starts(part))
+    return int(np.count_nonzero(line_has_visible))
 
 
 def _read_columns(
@@ -222,13 +229,15 @@ def _view_values(array: Any, dtype: type) -> Array:
 
 
 def _to_numbers(array: Any) -> Array | None:
-    """Return a pyarrow array of floats, with NaN for a missing value.
+    """Convert a pyarrow array of floats to NumPy, with NaN for a missing value.
 
-    Return None if a cell spells NaN, as pyarrow takes more such spellings than Python does.
+    Return None if pyarrow parsed some cell's text as NaN. It accepts more spellings of NaN than
+    Python does, so such a column must be read again as text.
     """
     numbers = _view_values(array, np.float64)
     if array.null_count > 0:
         validity, _values = array.buffers()
+        # pyarrow keeps one bit for each value, which is 0 if the value is missing.
         bits = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
         is_present = bits[array.offset : array.offset + len(array)]
         numbers = np.where(is_present, numbers, np.nan)
@@ -259,15 +268,17 @@ def _parse_cells(
             if column is not None:
                 numbers[place] = column
 
-    # Whatever is still lacking is read again, as text.
+    # Read again, as text, each column that is still lacking. If this part has a decimal mark that
+    # no earlier part has confirmed, the caller needs the text of every column of numbers too.
     is_mark_in_doubt = mark not in decimal_marks and mark.encode() in part
     lacking = [place for place in text_places if place not in arrays]
     lacking += [place for place in number_types if is_mark_in_doubt or place not in numbers]
     if lacking:
-        more = _read_columns(part, layout, cell_count, dict.fromkeys(lacking, text_type), mark)
-        if more is None:
+        lacking_types = dict.fromkeys(lacking, text_type)
+        reread_arrays = _read_columns(part, layout, cell_count, lacking_types, mark)
+        if reread_arrays is None:
             return None
-        arrays |= more
+        arrays |= reread_arrays
 
     texts = {}
     for place, array in arrays.items():
@@ -311,7 +322,8 @@ def parse_part(part: bytes, layout: Layout, decimal_marks: frozenset[str]) -> Pa
         return None
     numbers, texts = cells
     for place in range(layout.width, cell_count):
-        if "".join(texts[place].distinct).strip():
+        text_beyond_header = "".join(texts[place].distinct)
+        if text_beyond_header.strip():
             return None
 
     row_count = _count_rows(numbers, texts)
@@ -323,7 +335,8 @@ def parse_part(part: bytes, layout: Layout, decimal_marks: frozenset[str]) -> Pa
     if len(lines) != row_count:  # A quoted cell spans lines.
         return None
 
-    # A row that has a number is not blank, and that spares us looking at the text.
+    # A clean part has no blank rows. If some column has a number in every row, that is certain, and
+    # the slower look at the text is not needed.
     all_have_a_number = any(not np.isnan(column).any() for column in numbers.values())
     if not all_have_a_number and _count_visible_lines(text, layout.delimiter) != row_count:
         return None

@@ -4,6 +4,10 @@ The text comes in *parts*, which are runs of whole lines in UTF-8, and each part
 There are two ways to read a part. The *tolerant* way uses `csv.reader`, and copes with anything.
 The *quick* way uses pyarrow, and is taken for the clean parts of a large file. Both give the same
 columns, the same codes for labels, and the same errors.
+
+A part is *clean* if it is regular enough for pyarrow to cut it into the same cells. A *label* is a
+cell that is kept as text, such as a state's name. A `Labels` gives each distinct label an integer
+*code*, in order of first appearance. A *place* is the index of a cell within its row.
 """
 
 import csv
@@ -28,11 +32,12 @@ from mdpcli.reading.text_parts import skips_padding, split_lines
 # time than importing pyarrow does.
 MIN_LARGE_PART_BYTES = 2_000_000
 
-# Each thread holds a part in memory, and one thread has to code the labels of them all, so more
-# would gain little. The number is a rule of thumb.
+# More threads would gain little, since the main thread alone assigns the codes of labels, and each
+# thread holds a part in memory. The number is a rule of thumb.
 _MAX_THREADS = 4
 
-# The tolerant way holds so few rows as lists that the garbage collector never sees them age.
+# The tolerant way makes a Python list of each row. In batches this small, the lists are freed
+# before the garbage collector moves them to an older generation.
 _ROWS_AT_ONCE = 512
 
 
@@ -44,7 +49,7 @@ class Block(NamedTuple):
 
 
 class BlockJoiner:
-    """Join blocks end to end as they come. Kept apart until the last, they fragment the heap.
+    """Join blocks end to end as they come, since keeping them all would fragment the heap.
 
     Room is made at the start for a few more than `expected_rows`, which may be an estimate. If
     that is not enough, everything is copied to larger arrays.
@@ -52,7 +57,8 @@ class BlockJoiner:
 
     def __init__(self, expected_rows: int) -> None:
         self._columns: dict[str, Array] = {}
-        self._lines: Array = np.empty(expected_rows + expected_rows // 10, np.int32)
+        spare_rows = expected_rows // 10
+        self._lines: Array = np.empty(expected_rows + spare_rows, np.int32)
         self._row_count = 0
 
     def add(self, block: Block) -> None:
@@ -116,6 +122,7 @@ class _LineSupply:
 
 
 def _group_by_labels(coding: Mapping[str, Labels | None], header: Header) -> list[_LabelGroup]:
+    """Group the columns of labels by the `Labels` object that they share."""
     groups: dict[int, _LabelGroup] = {}
     for name, labels in coding.items():
         if labels is not None:
@@ -128,21 +135,24 @@ def _code_labels(labels: Labels, columns: list[TextColumn]) -> list[Array]:
     """Return the codes of each column. New labels are numbered as they appear, row by row."""
     # For each column: the code of each of its distinct cells, and which of those are new.
     distinct_codes = [labels.look_up(column.distinct) for column in columns]
-    new_places = [np.flatnonzero(codes == UNKNOWN) for codes in distinct_codes]
+    new_indices_by_column = [np.flatnonzero(codes == UNKNOWN) for codes in distinct_codes]
 
     # Give the new cells their codes, in the order in which the tolerant way would meet them.
     new_cells: list[str] = []
     positions: list[int] = []  # Of each new cell's first appearance, counting row by row.
-    for index, (column, places) in enumerate(zip(columns, new_places, strict=True)):
-        if len(places) > 0:
-            new_cells += [column.distinct[place] for place in places.tolist()]
-            positions += (column.first_rows()[places] * len(columns) + index).tolist()
-    labels.codes([new_cells[index] for index in np.argsort(positions).tolist()])
+    for column_number, column in enumerate(columns):
+        new_indices = new_indices_by_column[column_number]
+        if len(new_indices) > 0:
+            new_cells += [column.distinct[index] for index in new_indices.tolist()]
+            first_rows = column.first_rows()[new_indices]
+            positions += (first_rows * len(columns) + column_number).tolist()
+    new_cells_in_order = [new_cells[index] for index in np.argsort(positions).tolist()]
+    labels.codes(new_cells_in_order)  # Called for its effect, which is to add them to `labels`.
 
     # Fill in those codes, and spread the codes of the distinct cells over the rows.
     row_codes = []
-    for column, codes, places in zip(columns, distinct_codes, new_places, strict=True):
-        codes[places] = labels.look_up([column.distinct[place] for place in places.tolist()])
+    for column, codes, indices in zip(columns, distinct_codes, new_indices_by_column, strict=True):
+        codes[indices] = labels.look_up([column.distinct[index] for index in indices.tolist()])
         row_codes.append(codes.take(column.indices))
     return row_codes
 
@@ -190,7 +200,7 @@ class BlockReader:
             if is_large and self._header.places and arrow_csv.is_available():
                 yield from self._parse_on_threads(chain([text], texts))
                 return
-            yield _Part(text, None)
+            yield _Part(text, parsing=None)
 
     def _parse_on_threads(self, texts: Iterator[bytes]) -> Iterator[_Part]:
         threads = min(thread_count(), _MAX_THREADS)
@@ -215,7 +225,8 @@ class BlockReader:
             for name, place in self._number_places.items():
                 columns[name] = self._parsed_numbers(parsed, place, lines)
         except InputError:
-            return None  # Of several mistakes, the tolerant way chooses which to name.
+            # Let the tolerant way read this part, so that both ways report the same mistake.
+            return None
         for labels, places in self._label_groups:
             codes = _code_labels(labels, [parsed.texts[place] for place in places.values()])
             columns.update(zip(places, codes, strict=True))
@@ -262,7 +273,7 @@ class BlockReader:
         for row in islice(reader, _ROWS_AT_ONCE):
             if len(row) != width:
                 row = self._fit_to_header(row, self._last_line + reader.line_num)
-            # The first cell nearly always settles it, which spares joining them all.
+            # Skip blank rows. Testing the first cell nearly always spares joining all the cells.
             if row[0].strip() or "".join(row).strip():
                 rows.append(row)
                 lines.append(reader.line_num)
@@ -290,7 +301,8 @@ class BlockReader:
         for labels, places in self._label_groups:
             # The group's cells are coded row by row, so that codes follow the order of the file.
             group_cells = [cells_by_place[place] for place in places.values()]
-            codes = labels.codes(chain.from_iterable(zip(*group_cells, strict=True)))
+            cells_row_by_row = chain.from_iterable(zip(*group_cells, strict=True))
+            codes = labels.codes(cells_row_by_row)
             codes_by_column = codes.reshape(len(rows), len(places)).T
             columns.update(zip(places, codes_by_column, strict=True))
         return columns

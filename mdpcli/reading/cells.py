@@ -1,4 +1,8 @@
-"""Interpret the cells of a table: labels, truth values, and numbers with either decimal mark."""
+"""Interpret the cells of a table: labels, truth values, and numbers with either decimal mark.
+
+A *label* is a cell that is kept as text, such as a state's name. A *mark* is a point or a comma in
+a number. It is either the *decimal mark* or a separator between thousands.
+"""
 
 import re
 import unicodedata
@@ -33,8 +37,9 @@ _SPREADSHEET_ERROR = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 
-# First as programs write them, and then as spreadsheets do in other languages.
+# The words for true that programs write, followed by those of spreadsheets in other languages.
 _TRUE_WORDS = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
+# The words for false, from the same sources.
 _FALSE_WORDS = "false f no n np.false_ falsch faux falso onwaar falskt fałsz ложь"
 _TRUTHS = dict.fromkeys(_TRUE_WORDS.split(), True) | dict.fromkeys(_FALSE_WORDS.split(), False)
 
@@ -83,7 +88,7 @@ def to_number(text: str) -> float:
 
 
 def number_or_missing(text: str) -> float:
-    """Return the number in an observation's cell: NaN if it is missing, and 1 or 0 for a truth."""
+    """Return the number in an observation's cell: NaN if it is missing, 1 for yes, and 0 for no."""
     word = text.strip().lower()
     if word in MISSING:
         return np.nan
@@ -106,11 +111,14 @@ class Labels(dict[str, int]):
 
     def codes(self, cells: Iterable[str]) -> Array:
         """Return the code of each cell, giving the next free code to each new spelling."""
-        # This iterator yields our current length each time, so that the loop runs wholly in C.
+        # The next free code is always len(self), which this endless iterator yields. `setdefault`
+        # stores that code only for a new spelling. Written with `map`, the loop runs wholly in C.
         free_codes = iter(self.__len__, None)
         codes = np.fromiter(map(self.setdefault, cells, free_codes), np.int32)
 
-        new_spellings = list(islice(reversed(self), len(self) - len(self._by_code)))
+        # A dict keeps its keys in order of insertion, so the new spellings are its last keys.
+        new_count = len(self) - len(self._by_code)
+        new_spellings = list(islice(reversed(self), new_count))
         new_spellings.reverse()
         self._by_code += new_spellings
         self.blanks += [self[spelling] for spelling in new_spellings if not spelling.strip()]
@@ -151,14 +159,14 @@ class NumberReader:
     """A reader of the numbers in one file, which settles what `1,234` and `1.234` mean.
 
     Such a cell is read as a decimal for the time being. Once the whole file has been read,
-    `refuse_ambiguous` raises an error unless the other cells bear that reading out.
+    `refuse_ambiguous` raises an error unless another cell, such as `0,5`, confirms that reading.
     """
 
     def __init__(self, file: str, allows_missing: bool = False) -> None:
         self._file = file
         self._convert = number_or_missing if allows_missing else to_number
         self.decimal_marks: set[str] = set()  # Those that some cell has shown to be decimal.
-        self._first_ambiguous: dict[str, _AmbiguousCell] = {}  # For each mark.
+        self._first_ambiguous: dict[str, _AmbiguousCell] = {}  # Keyed by mark.
 
     def read(self, heading: str, cells: Sequence[str], lines: Array) -> Array:
         """Return the numbers in some cells of one column. `lines` has the line of each cell."""
@@ -177,14 +185,15 @@ class NumberReader:
 
     def _read_cell(self, heading: str, cell: str, line: int) -> float:
         try:
-            # This comes first, as in `read`, so that no cell's value depends on its neighbours.
+            # Try `float` first, as `read` does for a whole column. A cell then has the same value
+            # whether or not another cell sent its column down this slower path.
             return float(cell.replace(",", "."))
         except ValueError:
-            pass
+            pass  # It may still be a fraction, a percentage or a missing value.
         try:
             return self._convert(cell)
         except ValueError as error:
-            raise InputError(str(error), heading, self._file, line) from None
+            raise InputError(str(error), key=heading, file=self._file, line=line) from None
 
     def note_marks(self, heading: str, cells: Sequence[str], lines: Array) -> None:
         """Record what some cells show of the decimal mark. `read` does this too."""
@@ -194,6 +203,7 @@ class NumberReader:
                 self._note_mark(mark, heading, cells, lines)
 
     def _note_mark(self, mark: str, heading: str, cells: Sequence[str], lines: Array) -> None:
+        """Record `mark` as decimal if a cell proves it so, and note the earliest ambiguous cell."""
         for row, cell in enumerate(cells):
             if not _may_be_decimal(mark, cell):
                 continue

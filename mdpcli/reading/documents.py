@@ -30,7 +30,8 @@ MAX_CONFIG_BYTES = 4_000_000
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _LINE_WIDTH = 98
 
-# Later versions of marshal's format note which objects are shared, so that equal values may differ.
+# Marshalled values are the keys of a cache, so equal values must give equal bytes. Later versions
+# of marshal's format do not ensure that, because they record which objects are shared.
 _MARSHAL_VERSION = 2
 
 # What word processors, web pages and old editors leave in text without showing it.
@@ -46,7 +47,7 @@ class Document:
     """The content of a config, with what was noticed in reading it."""
 
     content: Any
-    mistakes: list[Mistake] = field(default_factory=list)  # Those that reading can go on past.
+    mistakes: list[Mistake] = field(default_factory=list)  # Not fatal, like a repeated key.
     warnings: list[str] = field(default_factory=list)
 
 
@@ -75,6 +76,7 @@ def _explain_syntax_error(error: yaml.YAMLError, text: str, file: str | None) ->
     if start and "quoted scalar" in str(error.context) and start.line < len(lines):
         scalar = lines[start.line][start.column :]
         if scalar.startswith('"') and "\\" in scalar:
+            # This is probably a Windows path. `BACKSLASHES` is the advice on how to write one.
             return InputError(f"not valid YAML: {BACKSLASHES}", file=file, line=start.line + 1)
 
     problem = error.problem
@@ -101,12 +103,13 @@ def read_document(path: Path) -> Document:
     """Return the document in a file of YAML or JSON, in any common encoding."""
     with open_bytes(path) as stream:
         content = stream.read(MAX_CONFIG_BYTES + 1)
-    encoding = text_encoding(io.BytesIO(content), path, "a config is YAML or JSON")
+    encoding = text_encoding(io.BytesIO(content), path, remedy="a config is YAML or JSON")
     if len(content) > MAX_CONFIG_BYTES:
         limit = f"a config may be at most {MAX_CONFIG_BYTES // 10**6} MB"
         raise InputError(f"{limit}; put large arrays in .npy or CSV files", file=str(path))
 
-    # In these two encodings a stray byte spoils one character only, perhaps in a comment.
+    # In UTF-8 and in the fallback, cp1252, a stray byte spoils one character only, and that may be
+    # in a comment. So it is not worth refusing the file.
     on_error = "replace" if encoding in ("utf-8", FALLBACK_ENCODING) else "strict"
     try:
         text = content.decode(encoding, on_error)
@@ -129,7 +132,7 @@ def _format_entry(key: str, marshalled_value: bytes) -> str:
     # In this range Python writes a float with no exponent, and so just as YAML does.
     if type(value) is float and 1e-4 <= abs(value) < 1e15:
         return f"  {key}: {value}\n"
-    # None puts the innermost lists and mappings on one line each.
+    # With a flow style of None, PyYAML puts the innermost lists and mappings on one line each.
     flow_style = None if isinstance(value, dict | list) else False
     text = yaml.dump(
         {key: value},

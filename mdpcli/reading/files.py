@@ -43,11 +43,12 @@ def open_bytes(path: Path) -> BinaryIO:
             return io.BytesIO(carried_files[str(path)])
         if not path.is_dir():
             return path.open("rb")
-    except (FileNotFoundError, KeyError):
+    except (FileNotFoundError, KeyError):  # A `KeyError` means that it was not among those sent.
         raise InputError("there is no such file; check the path", file=str(path)) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot be read: {reason}", file=str(path)) from None
+    # Only a folder gets this far: for any other path, the code above has returned or raised.
     raise InputError("this is a folder; name a file", file=str(path))
 
 
@@ -63,7 +64,7 @@ def read_chunks(stream: BinaryIO) -> Iterator[bytes]:
 
 @contextmanager
 def hashing_each_file_once() -> Iterator[None]:
-    """Within the block, take files not to change, and so compute each digest only once."""
+    """Within the block, assume that files do not change, and compute each digest only once."""
     token = _known_digests.set({})
     try:
         yield

@@ -1,4 +1,7 @@
-"""Tell what a file is, and how its text is encoded, from its bytes and not from its name."""
+"""Tell what a file is, and how its text is encoded, from its bytes and not from its name.
+
+A *code page* is an encoding that is not Unicode, such as cp1252.
+"""
 
 import codecs
 import re
@@ -11,10 +14,10 @@ from mdpcli.reading.files import read_chunks
 # Text that is not Unicode is most often from Windows in Western Europe or the Americas.
 FALLBACK_ENCODING = "cp1252"
 
-# How the files start that we read although they are not text.
+# The first bytes of the binary formats that can hold a table.
 GZIP = b"\x1f\x8b"
-ZIP = b"PK\x03\x04"
-OFFICE = b"\xd0\xcf\x11\xe0"
+ZIP = b"PK\x03\x04"  # which includes .xlsx and .ods
+OFFICE = b"\xd0\xcf\x11\xe0"  # the older Office formats, such as .xls
 
 # A pattern for the start of each kind of binary file, and what a message calls that kind.
 _BINARY_KINDS = {
@@ -49,12 +52,14 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
-# In UTF-16, every other byte of Western text is zero. Half that share leaves room for other text.
+# In UTF-16, half the bytes of Western text are zero. Asking for a quarter allows for other scripts.
 _MIN_SHARE_OF_ZEROS_IN_UTF16 = 1 / 4
 
-# Text may hold a few stray control characters, whereas one random byte in twelve is one.
+# These are rare in text, whereas about one random byte in twelve is one of them.
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
+# Text of any length may have this many control characters.
 _MAX_STRAY_CONTROLS = 2
+# Beyond those, this share of its characters may be control characters.
 _MAX_SHARE_OF_CONTROLS = 1 / 50
 
 
@@ -104,7 +109,7 @@ def _detect_encoding(stream: BinaryIO, code_page: str | None) -> str:
 
 
 def text_encoding(stream: BinaryIO, path: Path, remedy: str, code_page: str | None = None) -> str:
-    """Return the encoding of a text file. Refuse a binary file by its kind, with the `remedy`.
+    """Return the encoding of a text file. For a binary file, raise an error ending in `remedy`.
 
     `code_page` is the user's choice of encoding for text that is not Unicode.
     """
@@ -115,7 +120,7 @@ def text_encoding(stream: BinaryIO, path: Path, remedy: str, code_page: str | No
 
     encoding = _detect_encoding(stream, code_page)
     text = head.decode(encoding, "replace")
-    controls = len(_CONTROL_CHARACTER.findall(text))
-    if controls > _MAX_STRAY_CONTROLS + _MAX_SHARE_OF_CONTROLS * len(text):
+    control_count = len(_CONTROL_CHARACTER.findall(text))
+    if control_count > _MAX_STRAY_CONTROLS + _MAX_SHARE_OF_CONTROLS * len(text):
         raise InputError(f"this is binary data, not a text file; {remedy}", file=str(path))
     return encoding

@@ -3,6 +3,8 @@
 A column has a *name*, by which the program knows it, and a *heading*, which is the text in the
 file. Headings match *loosely*, without regard to case, spaces and punctuation, but an exact
 match wins: life tables have both `lx` and `Lx`.
+
+A *place* is the index of a cell within its row.
 """
 
 import csv
@@ -16,15 +18,18 @@ from mdpcli.errors import InputError, quoted
 # Room for a title and notes above the header. The number is a rule of thumb.
 MAX_LINES_TO_HEADER = 50
 
-# A title has spaces too, so a space separates only where nothing else gives a header.
+# Two groups of delimiters. Every line is tried with the first group before any line is tried with a
+# space, because a title above the header has spaces too.
 _DELIMITERS_BY_PREFERENCE = (",;\t|", " ")
 
+# A name that ends in a prime, such as s'.
 _PRIMED_NAME = re.compile(r"^([^'‘’]+)['’′]$")
 _DECIMAL_COMMA_OR_WHOLE = re.compile(r"[+\-−]?\d+(,\d+)?([eE][+-]?\d+)?\s?%?")
 
 Headings = Mapping[str, Sequence[Sequence[str]]]
-"""For each column's name, its possible headings in ranks. All columns have as many ranks, and
-the headings of a rank count only if the file has none of the earlier ranks."""
+"""For each column's name, its possible headings in *ranks*: groups, in order of preference.
+With `{"state": (["state", "from_state"], ["s"])}`, the heading `s` counts only if the file has
+neither `state` nor `from_state`. Every column has the same number of ranks."""
 
 
 class NoHeader(InputError):
@@ -67,13 +72,14 @@ def matching_places(heading: str, cells: Sequence[str]) -> list[int]:
 
 def _name_cells(cells: Sequence[str], headings: Headings) -> dict[int, str]:
     """Return the name of the column that each cell heads, by place. Other cells are left out."""
-    keys = set(map(header_key, cells))
+    cell_keys = set(map(header_key, cells))
     names: dict[int, str] = {}
+    # Each pass takes the same rank of every column, and skips the columns that have been found.
     for rank in zip(*headings.values(), strict=True):
         candidates = []
         for name, texts in zip(headings, rank, strict=True):
             if name not in names.values():
-                candidates += [(name, text) for text in texts if header_key(text) in keys]
+                candidates += [(name, text) for text in texts if header_key(text) in cell_keys]
 
         # A cell that is exactly one column's heading is not open to another's loose match.
         exact_names: dict[int, str] = {}
@@ -82,6 +88,7 @@ def _name_cells(cells: Sequence[str], headings: Headings) -> dict[int, str]:
             for place in matching_places(text, cells):
                 matches = exact_names if cells[place].strip() == text else loose_names
                 matches[place] = name
+        # In a union the right side wins: earlier ranks first, then exact matches, then loose ones.
         names = loose_names | exact_names | names
     return dict(sorted(names.items()))
 
@@ -157,7 +164,11 @@ def _has_row_names(header: Header, lines: Sequence[str]) -> bool:
 
 
 def _fit_to_rows(header: Header, lines: Sequence[str], file: str) -> Header:
-    """Return the header as the first rows show it to be meant. `lines` are those rows."""
+    """Return the header, corrected by what the first rows below it, `lines`, show.
+
+    Rows that start with an unheaded name shift every column by one. A single column of numbers such
+    as `0,5` is given another delimiter, so that its commas are read as decimal marks.
+    """
     has_row_names = _has_row_names(header, lines)
 
     # A lone heading does not show the delimiter, so commas below it may be decimal.
@@ -170,7 +181,7 @@ def _fit_to_rows(header: Header, lines: Sequence[str], file: str) -> Header:
                 f"{quoted(lines[0].strip())} could be a decimal, or a row's number and its "
                 "value; write decimals with a point, or give the row numbers a heading"
             )
-            raise InputError(message, header.cells[0].strip(), file, header.line + 1)
+            raise InputError(message, key=header.cells[0].strip(), file=file, line=header.line + 1)
         return header._replace(delimiter=";")
 
     if has_row_names:

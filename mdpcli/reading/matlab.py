@@ -1,4 +1,8 @@
-"""Read MATLAB's `.mat` files, and turn the MDP toolbox's arrays to Python's order of axes."""
+"""Read MATLAB's `.mat` files, and turn the MDP toolbox's arrays to Python's order of axes.
+
+MATLAB's MDP toolbox keeps transition probabilities as `P[s, s', a]`, for a state s, a next state s'
+and an action a. `R` holds rewards, and `Q` holds probabilities in another layout.
+"""
 
 import inspect
 import io
@@ -14,14 +18,18 @@ from mdpcli.errors import InputError
 from mdpcli.reading.files import open_bytes
 from mdpcli.reading.formats import first_bytes
 
-# A file of version 5 to 7 has a header, whose last two bytes show its byte order. Variables
-# follow. Each opens with a tag of two integers: its type, and the size of the rest.
+# A file of version 5 to 7 has a header of this size, and then its variables.
 _HEADER_BYTES = 128
+# The header's last two bytes, and the byte order that they stand for in the module `struct`.
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+# Each variable opens with a *tag* of two integers: its type, and the size of the rest.
 _TAG_BYTES = 8
+# The type in the tag of a compressed variable.
 _COMPRESSED_TYPE = 15
-_BYTES_TO_EXPAND_A_TAG = 4096  # Ample compressed input for the first few bytes of output.
+# This much compressed input is ample to decompress the tag at its start.
+_BYTES_TO_EXPAND_A_TAG = 4096
 
+# The first bytes of files that SciPy cannot read.
 _UNREADABLE_FORMATS = (b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave", b"Octave-1")
 
 
@@ -93,7 +101,8 @@ def _to_python_axes(name: str, array: Any) -> Any:
     is_toolbox_cube = array.ndim == 3 and array.shape[0] == array.shape[1]
     if name in ("P", "R") and is_toolbox_cube:
         return np.moveaxis(array, 2, 0)
-    # MATLAB has no vectors, only rows and columns. A table's own arrays need their two axes.
+    # MATLAB stores a vector as a matrix of one row or column. P, Q and R may really be such
+    # matrices, so they keep both axes.
     is_row_or_column = array.ndim == 2 and 1 in array.shape
     if name not in ("P", "Q", "R") and is_row_or_column:
         return array.ravel()

@@ -7,6 +7,10 @@ row of column labels and a column of row labels, as pandas and R write them:
     ,good,bad
     good,0.9,0.1
     bad,0.2,0.8
+
+The *corner* is the header's first cell, above the row labels. A *place* is the index of a cell
+within its row. A *part* is a run of whole lines, as bytes. A note is *marked* if it starts like
+`Source:` or `# `. A cell is *meant as a number* if it is one, or stands for one as `n/a` does.
 """
 
 import re
@@ -95,7 +99,8 @@ def _has_numbers(sheet_parts: Iterator[bytes], file: TableFile) -> bool:
 def _drop_notes(rows: list[_Row]) -> list[_Row]:
     """Return the rows without the notes at their end.
 
-    Text straight under the numbers is kept unless it is marked as a note, so that it is refused.
+    Unmarked text straight under the numbers may be a damaged row. It is kept, so that reading it
+    as numbers reports an error. At least one of the `rows` must have a number.
     """
     end = len(rows)
     while not rows[end - 1].has_number:
@@ -123,7 +128,8 @@ def _split_header(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     body = [_Row(row.line, row.cells[margin:]) for row in rows[start:]]
     width = max(len(row.cells) for row in body)
 
-    # A header may consist of numbers. Its corner gives it away, by being blank or a word.
+    # The first row with numbers may be a header whose labels are numbers. It is one if its corner
+    # is blank, or is a word above a number.
     if len(body) > 1:
         corner, *labels = body[0].cells
         is_above_numbers = is_meant_as_number(body[1].cells[0])
@@ -142,8 +148,11 @@ def _split_header(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
 
 def _could_label_rows(cells: list[str]) -> bool:
     """Return whether these cells are all words, or else count from 0 or from 1."""
-    count = [str(number) for number in range(len(cells) + 1)]
-    return cells in (count[:-1], count[1:]) or not any(map(is_meant_as_number, cells))
+    counting_from_0 = [str(number) for number in range(len(cells))]
+    counting_from_1 = [str(number + 1) for number in range(len(cells))]
+    if cells in (counting_from_0, counting_from_1):
+        return True
+    return not any(map(is_meant_as_number, cells))
 
 
 def _find_column(header: list[str], column: str, file: str) -> int:
@@ -169,7 +178,8 @@ def _to_matrix(
     if column is not None:
         places = [_find_column(header, column, file)]
     else:
-        places = list(range(1 if has_row_labels else 0, width))
+        first_place = 1 if has_row_labels else 0
+        places = list(range(first_place, width))
 
     reader = NumberReader(file)
     lines = np.array([row.line for row in body])
@@ -198,28 +208,33 @@ def read_matrix(file: TableFile, column: str | None = None, key: str = "") -> La
         if column is None and key and matching_places(key, header):
             column = key
         matrix = _to_matrix(header, body, column, str(file.path))
+    # If rows and columns have the same labels, as in a transition matrix, the order must match too.
     if set(matrix.row_labels) == set(matrix.column_labels):
         row_labels = np.array(matrix.row_labels)
-        require_same_order(matrix.column_labels, row_labels, "columns", file.path, "its rows")
+        require_same_order(matrix.column_labels, row_labels, "columns", file.path, owner="its rows")
     return matrix
 
 
 def require_same_order(
     labels: Sequence[str], points: Array, what: str, path: Path, owner: str = "the model"
 ) -> None:
-    """Refuse labels that name the `owner`'s points in another order, as numbers go by position.
+    """Raise an error if a file's `labels` are the `points` in a different order.
 
-    `what` is "rows" or "columns". Labels that are not points, such as `V1`, say nothing of the
-    order and are let through.
+    The `points` are the values that the rows or columns stand for, such as the states of a shock.
+    Numbers are matched to points by position, so another order would be misread. Labels that are
+    not points, such as `V1`, say nothing of the order and are let through.
+
+    `what` is "rows" or "columns", and `owner` says whose points they are. Both are for the message.
     """
     if len(labels) != len(points):
         return
-    places = find_labels(labels, points)
-    matched = np.flatnonzero(places >= 0)
-    # Numbers that match only in part are more likely to count the rows than to be points.
-    if points.dtype.kind != "U" and len(matched) < len(points):
+    point_of_label = find_labels(labels, points)  # -1 for a label that is not a point
+    matched = np.flatnonzero(point_of_label >= 0)
+    # If only some numeric labels are points, the labels are more likely to be row numbers.
+    points_are_numbers = points.dtype.kind != "U"
+    if points_are_numbers and len(matched) < len(points):
         return
-    misplaced = matched[places[matched] != matched]
+    misplaced = matched[point_of_label[matched] != matched]
     if len(misplaced) > 0:
         first = misplaced[0]
         message = (
@@ -243,4 +258,4 @@ def read_bare_vector(file: TableFile) -> Array | None:
         is_row = len(body) == 1 and is_meant_as_number(body[0].cells[0])
         if header or not (is_column or is_row):
             return None
-        return _to_matrix(header, body, None, str(file.path)).values.ravel()
+        return _to_matrix(header, body, column=None, file=str(file.path)).values.ravel()

@@ -61,7 +61,8 @@ def is_marked_note(cells: Sequence[str]) -> bool:
 class NoteRemover:
     """A filter that takes the notes off the end of a table's text.
 
-    `max_cells` is the most cells that an unmarked note may fill. A line with more is a row.
+    `max_cells` is the most cells that an unmarked note may fill. A line with more is a row. The
+    *tail* of some text is its lines after the last one that is surely a row.
     """
 
     def __init__(self, delimiter: str, max_cells: int) -> None:
@@ -71,7 +72,8 @@ class NoteRemover:
 
     def remove_from(self, parts: Iterator[bytes]) -> Iterator[bytes]:
         """Yield the parts of the text, which are runs of whole lines, without the notes."""
-        latest_rows = b""  # These wait until it is known whether they are the last.
+        # Rows are yielded one part late, so that `warning` is set before the last ones go out.
+        latest_rows = b""
         tail = b""  # The lines after the latest rows, which are notes unless more rows follow.
         for part in parts:
             text = tail + part
@@ -102,7 +104,7 @@ class NoteRemover:
         """Return the number of bytes after the last line that is surely a row."""
         lines = text[-_MAX_NOTE_BYTES:].splitlines(keepends=True)
         if len(text) > _MAX_NOTE_BYTES:
-            del lines[0]  # It may lack its beginning.
+            del lines[0]  # The slice above may have cut off the start of this line.
         length = 0
         for line in reversed(lines):
             if self._classify(line) is _Line.ROW:

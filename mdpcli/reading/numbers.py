@@ -1,6 +1,8 @@
 """Read numbers as people type them: `1e-5`, `1/3`, `4%`, `0,98`, `10 000`, and ranges like `1..9`.
 
 Every error here is a `ValueError` whose text is meant for the user.
+
+A *mark* is a point or a comma in a number. *Grouping* is the use of separators between thousands.
 """
 
 import math
@@ -16,7 +18,8 @@ MAX_LIST_LENGTH = 100_000
 # Room for any float written out in full. Exact arithmetic on far longer text would be slow.
 _MAX_NUMBER_LENGTH = 400
 
-# A step such as 1/3 does not divide a range exactly, and must still reach its end.
+# Added to the number of steps in a range before it is rounded down. A step such as 1/3 is not exact
+# as a decimal, and without this the range could stop one value short of its end.
 _STEP_SLACK = Decimal("1e-20")
 
 # `1,234` and `1.234` are each a decimal in one country and a thousand in another.
@@ -29,6 +32,7 @@ _GROUPED_BY_SPACES = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
 # A mark surely separates thousands if it is repeated, or if the other mark follows it.
 _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})")
+# Text that starts like a number and has `..` in it. A path such as `../a.csv` does not match.
 _RANGE = re.compile(r"[-+−]?\.?\d.*\.\.")
 _RANGE_WITH_COLONS = re.compile(r"[-+.\d]+(:[-+.\d]+)+")  # As MATLAB writes it: 1:2:9.
 
@@ -66,9 +70,9 @@ def _parse_decimal(text: str, decimal_comma: bool) -> Decimal | None:
 
 def _parse_ratio(text: str, decimal_comma: bool) -> Decimal | None:
     """Return the value of a decimal, a fraction or a percentage, or None for other text."""
-    above, slash, below = text.removesuffix("%").partition("/")
-    numerator = _parse_decimal(above, decimal_comma)
-    denominator = _parse_decimal(below, decimal_comma) if slash else Decimal(1)
+    numerator_text, slash, denominator_text = text.removesuffix("%").partition("/")
+    numerator = _parse_decimal(numerator_text, decimal_comma)
+    denominator = _parse_decimal(denominator_text, decimal_comma) if slash else Decimal(1)
     if numerator is None or denominator is None or denominator == 0:
         return None
     if text.endswith("%"):
@@ -136,8 +140,12 @@ def to_whole(value: object) -> int:
         return int(number)
     text = normalise_signs(value)
     if AMBIGUOUS_NUMBER.fullmatch(text):
-        raise ValueError(f"`{text}` could mean {text.replace('.', '')} or {number:g}; write that")
-    return int(_parse_number(value))  # Not the float, which would round a long integer.
+        as_thousands = text.replace(".", "")
+        raise ValueError(
+            f"`{text}` could mean {as_thousands} or {number:g}; write the one you mean"
+        )
+    # Parse the text exactly, because the float `number` has rounded any very long integer.
+    return int(_parse_number(value))
 
 
 def to_truth(value: object) -> bool:

@@ -25,7 +25,7 @@ class Source(NamedTuple):
     @property
     def has_lines(self) -> bool:
         """Whether this is a text file or a workbook, whose rows are known by line number."""
-        return self.suffix not in (None, STATA, *PARQUET, *ARCHIVES)
+        return self.suffix not in (None, STATA, *PARQUET, *ARCHIVES)  # archives: .npz and .mat
 
     def describe_line(self, line: int) -> str:
         """Return "line 7", or "row 7" for data without lines, whose rows count from 1."""

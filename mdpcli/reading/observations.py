@@ -3,6 +3,11 @@
 A caller first asks `read_headings` which columns there are, and picks among them with
 `find_heading`. It then passes the exact headings to `read_rows`. So names are matched to
 columns in the same way whatever the format.
+
+A column of *words* is one that is kept as text, in a `Words`. That lists each distinct cell once,
+and its method `by_row` spreads one value for each distinct cell over the rows. A *frame* is a set
+of typed columns, such as a DataFrame. A source `has_lines` if it is a text file or a workbook, and
+otherwise it is read as frames.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -84,8 +89,8 @@ def find_heading(
 ) -> str | None:
     """Return the heading that matches one of the `names`, or None if there is none.
 
-    An exact match wins. Failing that, case and punctuation are ignored, though not so as to take
-    a heading that is `reserved` for something else. Earlier names come before later ones.
+    Exact matches are tried first, in the order of `names`. Then come loose matches, which ignore
+    case and punctuation. A heading that is `reserved` for something else can only match exactly.
     """
     exact = [[heading for heading in headings if heading == name] for name in names]
     free = [heading for heading in headings if heading not in reserved]
@@ -107,16 +112,18 @@ def _is_like(heading: str, name: str) -> bool:
 def read_headings(source: Source, landmarks: Mapping[str, Sequence[str]]) -> list[str]:
     """Return the headings of all the columns.
 
-    The `landmarks` are names that the header must hold, each with others that may stand in for
-    it. They tell the header from a title above it, and the right sheet from a workbook's others.
+    `landmarks` maps each name that the header must have to the other names accepted in its place.
+    They serve to tell the header from a title above it, and to choose a workbook's sheet.
     """
     if source.has_lines:
-        # They are read as labels, so that no cell can be refused yet.
+        # Read the landmarks' columns as text, so that no cell is refused for not being a number.
         wanted = {
             name: Column(labels=Labels(), fallbacks=tuple(others), may_be_blank=True)
             for name, others in landmarks.items()
         }
-        blocks = read_blocks(source.content, wanted, source.encoding, (), source.sheet, _SHEET_KEY)
+        blocks = read_blocks(
+            source.content, wanted, source.encoding, sheet=source.sheet, sheet_key=_SHEET_KEY
+        )
         first_block = next(blocks)
         return [*first_block.headings.values(), *first_block.ignored]
 
@@ -127,6 +134,7 @@ def read_headings(source: Source, landmarks: Mapping[str, Sequence[str]]) -> lis
     for name, others in landmarks.items():
         heading = find_heading(source, [name, *others], frame.headings)
         if heading and frame.is_by_path_and_period(heading):
+            # Arrays shaped (path, period) imply two more columns, `path` and `period`.
             implied = [each for each in IMPLIED_HEADINGS if each not in frame.headings]
             return frame.headings + implied
     return frame.headings
@@ -137,9 +145,15 @@ def _rows_of_text(
 ) -> Iterator[Rows]:
     labels = {heading: Labels() for heading in word_headings}
     wanted = {name: Column(labels=labels.get(name), may_be_blank=True) for name in headings}
-    for block in read_blocks(
-        source.content, wanted, source.encoding, AnyHeading(), source.sheet, _SHEET_KEY
-    ):
+    blocks = read_blocks(
+        source.content,
+        wanted,
+        source.encoding,
+        expected=AnyHeading(),
+        sheet=source.sheet,
+        sheet_key=_SHEET_KEY,
+    )
+    for block in blocks:
         rows = Rows(source, block.lines, warnings=block.warnings, decimal_mark=block.decimal_mark)
         for heading, column in block.columns.items():
             if heading in labels:
@@ -155,7 +169,7 @@ def _rows_of_frames(
     rows_before = 0
     for frame in read_frames(source):
         columns = frame.flat_columns(headings)
-        (length,) = {len(column) for column in columns.values()}
+        (length,) = {len(column) for column in columns.values()}  # all are equally long
         for start in range(0, length, ROWS_AT_ONCE):
             stop = min(start + ROWS_AT_ONCE, length)
             rows = Rows(source, lines=rows_before + 1 + np.arange(start, stop))

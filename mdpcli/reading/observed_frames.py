@@ -2,6 +2,9 @@
 
 A *frame* is a DataFrame, a dict of arrays, the arrays of an `.npz` or `.mat` file, or one chunk
 of a Stata or Parquet file. Its columns are converted so that they mean what they would in a CSV.
+
+A column of *words* is one that is kept as text. Stata may store such a column as integer codes,
+with a *value label* for each code, such as `female` for 2.
 """
 
 import math
@@ -46,7 +49,11 @@ class Frame:
         return self._source.suffix != ".mat" and np.ndim(self._table[self._keys[heading]]) == 2
 
     def flat_columns(self, headings: Collection[str]) -> dict[str, Array]:
-        """Return these columns, or the implied ones, as arrays of shape (row,)."""
+        """Return the columns with these headings, each as an array of shape (row,).
+
+        If `path` or `period` is asked for and is not a column, it is made from the indices of the
+        other columns, which are then shaped (path, period).
+        """
         arrays = {
             heading: _as_array(self._table[self._keys[heading]])
             for heading in headings
@@ -96,8 +103,9 @@ def in_double_precision(numbers: Array) -> Array:
     doubles = numbers.astype(np.float64)
     if numbers.dtype.kind == "f" and numbers.dtype.itemsize < doubles.dtype.itemsize:
         has_fraction = np.isfinite(doubles) & (doubles != np.rint(doubles))
-        distinct, places = np.unique(numbers[has_fraction], return_inverse=True)
-        doubles[has_fraction] = distinct.astype(str).astype(np.float64)[places]
+        distinct, index_in_distinct = np.unique(numbers[has_fraction], return_inverse=True)
+        shortest_decimals = distinct.astype(str)
+        doubles[has_fraction] = shortest_decimals.astype(np.float64)[index_in_distinct]
     return doubles
 
 
@@ -123,8 +131,8 @@ def as_words(column: Array, value_labels: ValueLabels) -> Words:
 
     labels = Labels()
     if column.dtype.kind in NUMERIC_KINDS:
-        # Only distinct numbers are spelt. They are coded in order of appearance, as in a text
-        # file, so that a bootstrap draws the same ids whatever the format.
+        # Turn only the distinct numbers into text. Give them codes in order of first appearance, as
+        # for a text file, so that a bootstrap resamples the same ids whatever the file's format.
         distinct, first_rows, places = np.unique(column, return_index=True, return_inverse=True)
         order = np.argsort(first_rows)
         distinct_codes = np.empty(len(distinct), np.int32)
@@ -134,7 +142,8 @@ def as_words(column: Array, value_labels: ValueLabels) -> Words:
         codes = labels.codes(map(_spell, column.tolist()))
 
     words = Words.from_codes(codes, labels)
-    return words._replace(texts=[value_labels.get(code, code) for code in words.stored])
+    shown_texts = [value_labels.get(stored_text, stored_text) for stored_text in words.stored]
+    return words._replace(texts=shown_texts)
 
 
 @contextmanager
@@ -158,8 +167,8 @@ def _stata_value_labels(reader: Any, headings: list[str]) -> dict[str, ValueLabe
     """Return the value labels of each column. The reader must have read a chunk already."""
     label_sets = reader.value_labels()
     value_labels: dict[str, ValueLabels] = {}
-    # pandas has no public list of the set that each column uses. Its own conversion will not
-    # serve, because that discards the codes, and refuses a label that is used for two.
+    # pandas has no public list of the set of labels that each column uses, hence `_lbllist`. Its
+    # option `convert_categoricals` discards the codes, and refuses two codes that share a label.
     for heading, set_name in zip(headings, reader._lbllist, strict=True):
         labels = label_sets.get(set_name, {})
         value_labels[heading] = {str(code): clean_label(text) for code, text in labels.items()}

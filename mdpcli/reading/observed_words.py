@@ -22,8 +22,9 @@ _WITH_EXPONENT = re.compile(r"-?\d(\.\d+)?[eE]\+\d\d")  # R writes 100000 as 1e+
 class Words(NamedTuple):
     """Some rows of one column. Each distinct cell is listed once, in order of appearance."""
 
+    # The two lists differ only for Stata, which may store a code such as 2 and show it as `female`.
     texts: list[str]  # each distinct cell as it is shown
-    stored: list[str]  # the same, except that a Stata value label is replaced by its code
+    stored: list[str]  # each distinct cell as it is stored
     places: Array  # (row,): the index of each row's cell in those lists
 
     @classmethod
@@ -31,11 +32,12 @@ class Words(NamedTuple):
         """Return the column whose rows have these codes among the `labels`."""
         distinct_codes, places = np.unique(codes, return_inverse=True)
         texts = labels.spellings_of(distinct_codes)
-        return cls(texts, texts, places)
+        return cls(texts=texts, stored=texts, places=places)
 
     def by_row(self, by_cell: Iterable[object]) -> Array:
         """Return an array of shape (row,), given one value for each distinct cell."""
-        return np.asarray(np.array(list(by_cell))[self.places])
+        distinct_values = np.array(list(by_cell))
+        return np.asarray(distinct_values[self.places])
 
     def text_at(self, row: int) -> str:
         return self.texts[int(self.places[row])]

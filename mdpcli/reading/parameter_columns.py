@@ -3,6 +3,9 @@
 An *axis* is the date `t`, a state, a shock or an action, and its *points* are the values that it
 takes. If the file has a column headed with the axis's name, rows are matched to points by that
 column. Otherwise they are taken in file order, with a warning if that order looks wrong.
+
+A *sheet* is the columns that were read from the file. Its *keys* are the cells of the column headed
+with the axis's name. The *parts* of a time are its numbers: `2020Q1` has 2020 and 1.
 """
 
 import re
@@ -18,7 +21,8 @@ from mdpcli.reading.headers import header_key
 from mdpcli.reading.sheets import AnyHeading, Column, Sheet, read_sheet
 from mdpcli.reading.table_files import TableFile
 
-# A spreadsheet rounds, so a row matches a point that is within this share of the mean spacing.
+# A spreadsheet rounds, so a key matches a point if abs(key - point) is at most this times (largest
+# point - smallest point) / (number of points).
 _MAX_ROUNDING = 0.05
 
 # Headings of columns that count time, in the form that `header_key` gives. Life tables use `x`.
@@ -56,12 +60,13 @@ def _refuse_unknown_labels(
 
 
 def _match_rows(sheet: Sheet, keys: Array, axis: str, points: Array, file: TableFile) -> Array:
-    """Return the row for each point, given the axis's own column. Both are equally long."""
+    """Return the row for each point, by matching the `keys` to as many `points`."""
     row_order = np.argsort(keys, kind="stable")
     point_order = np.argsort(points, kind="stable")
     sorted_keys = keys[row_order]
     sorted_points = points[point_order]
-    if points.dtype.kind == "U":
+    points_are_words = points.dtype.kind == "U"
+    if points_are_words:
         _refuse_unknown_labels(sheet, keys, axis, points, file)
         is_match = sorted_keys == sorted_points
     else:
@@ -76,7 +81,8 @@ def _match_rows(sheet: Sheet, keys: Array, axis: str, points: Array, file: Table
             "match them, or rename this column to take the rows in order"
         )
         raise InputError(message, axis, str(file.path), int(sheet.lines[row_order[first]]))
-    return np.asarray(row_order[np.argsort(point_order)])
+    rank_of_point = np.argsort(point_order)
+    return np.asarray(row_order[rank_of_point])
 
 
 def _read_times(file: TableFile, column: str, heading: str) -> list[list[float]]:
@@ -120,7 +126,9 @@ def _check_file_order(sheet: Sheet, file: TableFile, column: str, axis: str) -> 
     """
     for place, heading in enumerate(sheet.all_headings):
         is_time = _TIME_HEADING.fullmatch(header_key(heading)) is not None
-        if not heading or heading == sheet.headings[column] or not (is_time or place == 0):
+        is_other_column = heading != "" and heading != sheet.headings[column]
+        may_show_order = is_time or place == 0
+        if not is_other_column or not may_show_order:
             continue
         times = _read_times(file, column, heading)
         disorder = _describe_disorder(times)
@@ -139,7 +147,8 @@ def read_parameter_column(
 
     If the file has more or fewer rows than there are points, they are returned as they are.
     """
-    labels = Labels() if points.dtype.kind == "U" else None
+    points_are_words = points.dtype.kind == "U"
+    labels = Labels() if points_are_words else None  # With None, a column is read as numbers.
     sheet = _read(file, {axis: Column(labels=labels, required=False), column: Column()})
     values = sheet.columns[column]
     is_finite = np.isfinite(values)

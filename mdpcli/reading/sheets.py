@@ -2,6 +2,10 @@
 
 The caller says which columns it wants. Each comes back as an array of numbers, or of the codes of
 its labels. `read_sheet` reads all the rows at once, and `read_blocks` streams them.
+
+A *label* is a cell that is kept as text, such as a state's name. A `Labels` gives each distinct
+label an integer *code*. The file's text comes in *parts*, which are runs of whole lines, and each
+part gives a *block* of rows. A *place* is the index of a cell within its row.
 """
 
 from collections.abc import Container, Iterator, Mapping
@@ -31,11 +35,12 @@ class Column:
     """How to find and read one wanted column. Its name is its usual heading."""
 
     aliases: tuple[str, ...] = ()  # Other headings, which are as good as the name.
-    labels: Labels | None = None  # What codes the column's labels, or None for numbers.
+    labels: Labels | None = None  # Assigns the codes of labels. None for a column of numbers.
     required: bool = True
     fallbacks: tuple[str, ...] = ()  # Headings that count only if the others are absent.
     heading: str | None = None  # The user's own heading, in place of the name and the aliases.
-    may_be_blank: bool = False  # If one column of numbers may be, all may, and hold NaN there.
+    # A blank number is read as NaN. Allowing blanks in one column of numbers allows them in all.
+    may_be_blank: bool = False
 
 
 @dataclass
@@ -72,11 +77,12 @@ def _read_header(
     for name, column in wanted.items():
         users_own = [column.heading] if column.heading else []
         usual = [] if column.heading else [name, *column.aliases]
-        headings[name] = (users_own, usual, column.fallbacks)
+        headings[name] = (users_own, usual, column.fallbacks)  # In order of preference.
     required = [name for name, column in wanted.items() if column.required]
     first_lines = [line.decode() for line in lines[:MAX_LINES_TO_HEADER]]
     header = find_header(first_lines, headings, required, file)
-    return header, chain([b"".join(lines[header.line :])], parts)
+    already_read_below_header = b"".join(lines[header.line :])
+    return header, chain([already_read_below_header], parts)
 
 
 def _has_header(parts: Iterator[bytes], wanted: Mapping[str, Column], file: str) -> bool:
@@ -98,7 +104,14 @@ def _describe_header(header: Header, expected: Container[str], path: Path) -> Sh
     warnings = []
     if ignored:
         warnings.append(f"{path.name}: ignored the extra columns {', '.join(map(quoted, ignored))}")
-    return Sheet({}, np.empty(0, np.int32), warnings, headings, ignored, "", all_headings)
+    return Sheet(
+        columns={},
+        lines=np.empty(0, np.int32),
+        warnings=warnings,
+        headings=headings,
+        ignored=ignored,
+        all_headings=all_headings,
+    )
 
 
 def _refuse_blank_labels(block: Block, wanted: Mapping[str, Column], file: str) -> None:
@@ -108,7 +121,8 @@ def _refuse_blank_labels(block: Block, wanted: Mapping[str, Column], file: str) 
             continue
         is_blank = np.isin(codes, column.labels.blanks)
         if is_blank.any():
-            raise InputError(EMPTY, name, file, int(block.lines[is_blank.argmax()]))
+            first_line = int(block.lines[is_blank.argmax()])
+            raise InputError(EMPTY, key=name, file=file, line=first_line)
 
 
 def _refuse_error_cells(sheet: Sheet, wanted: Mapping[str, Column], file: str) -> None:
@@ -156,7 +170,8 @@ def _stream_rows(
 
     # Where there are labels, a line of words that fills every column may well be a row.
     has_labels = any(labels is not None for labels in coding.values())
-    notes = NoteRemover(header.delimiter, header.width - 1 if has_labels else header.width)
+    max_cells_in_note = header.width - 1 if has_labels else header.width
+    notes = NoteRemover(header.delimiter, max_cells_in_note)
 
     has_rows = False
     for block in reader.blocks(notes.remove_from(parts)):
@@ -188,9 +203,9 @@ def read_blocks(
     Columns that are neither wanted nor `expected` earn a warning. The other arguments are those of
     `TableFile`. A workbook's error cell among labels comes as its text, such as `#REF!`.
 
-    Trust no block until the last has been read. Only the whole file settles what `1,234` means, so
-    that refusal comes at the end, and only the last block's `decimal_mark` and `warnings` are
-    final.
+    Read all the blocks before relying on any. Only the whole file shows whether `1,234` is a
+    decimal, so the error about such a number is raised after the last block. For the same reason,
+    only the last block's `decimal_mark` and `warnings` are final.
     """
     file = TableFile(path, code_page, sheet, sheet_key)
     with open_table(file, partial(_has_header, wanted=wanted, file=str(path))) as text:
@@ -219,10 +234,11 @@ def read_sheet(
     has_header = partial(_has_header, wanted=wanted, file=str(path))
     with open_table(file, has_header, _BYTES_FOR_A_ROW) as text:
         joiner = BlockJoiner(text.expected_rows)
-        for latest in _stream_rows(text, wanted, expected, path):
-            joiner.add(Block(latest.columns, latest.lines))
+        for latest_block in _stream_rows(text, wanted, expected, path):
+            joiner.add(Block(latest_block.columns, latest_block.lines))
         columns, lines = joiner.joined()
-        whole = replace(latest, columns=columns, lines=lines)
+        # The last block's warnings and decimal mark hold for the whole file.
+        whole = replace(latest_block, columns=columns, lines=lines)
         if text.is_workbook:
             _refuse_error_cells(whole, wanted, str(path))
     return whole

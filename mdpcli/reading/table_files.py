@@ -57,7 +57,7 @@ def _measure_text(stream: BinaryIO, path: Path, bytes_for_a_row: int) -> int:
     sample = first_bytes(stream, _SAMPLE_BYTES)
     size = stream.seek(0, io.SEEK_END)
     stream.seek(0)
-    rows = _count_line_breaks(sample) * size / max(1, len(sample))
+    rows = _count_line_breaks(sample) * size / max(1, len(sample))  # The sample may be empty.
     require_memory(bytes_for_a_row * rows, f"reading {path}", "use a smaller table")
     return int(rows)
 
@@ -65,16 +65,17 @@ def _measure_text(stream: BinaryIO, path: Path, bytes_for_a_row: int) -> int:
 def _measure_gzip(stream: BinaryIO, path: Path, bytes_for_a_row: int) -> int:
     """Count the rows by expanding the stream a little at a time, and check that they will fit.
 
-    The size that gzip records is of no use: it wraps at 4 GB, and covers only the last member.
+    The size that gzip records is of no use: it wraps round at 4 GB, and if several gzip streams
+    were joined into one file, it covers only the last.
     """
     purpose = f"reading even part of what {path} expands to"
     rows = 0
-    needed = 0
+    bytes_needed = 0
     for text in read_chunks(stream):
         line_breaks = _count_line_breaks(text)
         rows += line_breaks
-        needed += max(len(text), bytes_for_a_row * line_breaks)
-        require_memory(needed, purpose, "use a smaller table")
+        bytes_needed += max(len(text), bytes_for_a_row * line_breaks)
+        require_memory(bytes_needed, purpose, "use a smaller table")
     stream.seek(0)
     return rows
 
@@ -137,12 +138,13 @@ def _choose_sheet(
 def _open_sheet(
     stream: BinaryIO, file: TableFile, holds_table: Callable[[Iterator[bytes]], bool]
 ) -> Iterator[TableText]:
+    # In Excel's binary formats, .xls and .xlsb, an error cell cannot be told from a blank one.
     is_binary = first_bytes(stream).startswith(OFFICE) or file.path.suffix.lower() == ".xlsb"
     texts = read_workbook(stream, file.path, file.sheet)
     name = _choose_sheet(texts, file, holds_table)
     try:
         yield TableText(
-            _sheet_parts(texts[name]), [], is_workbook=True, hides_error_cells=is_binary
+            _sheet_parts(texts[name]), warnings=[], is_workbook=True, hides_error_cells=is_binary
         )
     except InputError as error:
         mistakes = [
@@ -158,8 +160,9 @@ def open_table(
 ) -> Iterator[TableText]:
     """Open a table's text. Errors raised within the block are given the name of the sheet.
 
-    `holds_table` is shown the parts of each sheet of a workbook, and says whether it is the one.
-    `bytes_for_a_row` is what the caller will keep of each row, for the memory check.
+    `holds_table` takes the parts of a workbook's sheet, and returns whether it has the table.
+    `bytes_for_a_row` is the memory that the caller will keep for each row of a text file. If it is
+    0, the rows are not counted and the memory is not checked.
     """
     with open_bytes(file.path) as stream:
         if first_bytes(stream).startswith((ZIP, OFFICE)):

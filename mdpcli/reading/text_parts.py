@@ -10,8 +10,8 @@ import io
 from collections.abc import Iterator
 from typing import BinaryIO
 
-# Each part has its labels looked up anew, which favours long parts; but several parts are in
-# memory at once. This size is a compromise.
+# About the size of a part. Longer parts are quicker, since the distinct cells of each part are
+# looked up again. But several parts are in memory at once, so this size is a compromise.
 BYTES_AT_ONCE = 2**21
 
 # The first part is short. It holds the header, and its rows usually show which decimal mark the
@@ -47,7 +47,7 @@ def _end_of_last_line(chunk: bytes) -> int:
 def _require_utf8(part: bytes) -> bytes:
     """Return the part, or raise `UnicodeError` if it is not valid UTF-8."""
     if not part.isascii():
-        part.decode()
+        part.decode()  # Called only for the error that it may raise.
     return part
 
 

@@ -51,7 +51,7 @@ def matching_paths(typed: str) -> list[str]:
     if not _is_pattern(text):
         return [text]
     # Only * and ? are wildcards. A bracket is common in a folder's name, so it stands for itself.
-    pattern = text.replace("[", "[[]")
+    pattern = text.replace("[", "[[]")  # `[[]` is glob's way to write a literal `[`
     matches = glob.glob(pattern, recursive=True)  # noqa: PTH207 - Path.glob refuses a full path
     return sorted(matches) or [text]
 
@@ -66,6 +66,7 @@ def one_path(typed: str | os.PathLike[str]) -> Path:
             examples += ", ..."
         raise InputError(f"this matches {len(matches):,} paths ({examples}); name one", file=text)
     (path,) = matches
+    # `matching_paths` gives a pattern back unchanged if nothing matches it.
     if _is_pattern(path):
         message = "there is no such file or folder: nothing matches this pattern; check the path"
         raise InputError(message, file=text)
@@ -81,7 +82,8 @@ def quote_argument(argument: str | os.PathLike[str]) -> str:
         return text
     # Double quotes are the only kind that both cmd and PowerShell know. Backslashes just before
     # the closing quote would escape it, unless they are doubled.
-    final_backslashes = text[len(text.rstrip("\\")) :]
+    without_final_backslashes = text.rstrip("\\")
+    final_backslashes = text.removeprefix(without_final_backslashes)
     return f'"{text}{final_backslashes}"'
 
 

@@ -27,21 +27,25 @@ _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", _ODS_SHEETS}
 
 # A cell's tag that does not close itself, with the column's letters and the row's number.
 _XLSX_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+# A cell's tag up to the attribute t="e", which gives its type as an error.
 _XLSX_ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\b[^>]*\st=)["']e["']""")
 # The tag of a table, a row or a cell, with its attributes.
 _ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell|)([\s/][^>]*|)>")
+# The attribute that says how many rows or cells a tag stands for.
 _ODS_REPEATS = re.compile(rb'-repeated="(\d{1,9})"')
+# The tag of a cell that holds an error.
 _ODS_ERROR_TAG = re.compile(rb'<table:table-cell\s[^<]*?calcext:value-type="error"[^<]*>')
+# The attributes that hold a cell's stored value and its type.
 _ODS_VALUE = re.compile(rb'\soffice:(?:string-value|value-type|value)="[^"]*"')
 
 _BYTES_FOR_A_CELL = 80  # In the library, as a Python object, and as text.
-_BYTES_FOR_A_BYTE_OF_XML = 8
+_BYTES_FOR_A_BYTE_OF_XML = 8  # The memory allowed for each byte of the unzipped workbook.
 
 # Whole numbers below this are written without a point, as they may be labels.
 _MAX_WHOLE_NUMBER = 1e18
 
 
-class _Span(NamedTuple):
+class _Extent(NamedTuple):
     """The size of the rectangle from a sheet's first cell to its last filled one."""
 
     rows: int
@@ -56,21 +60,21 @@ def _column_number(letters: bytes) -> int:
     return number
 
 
-def _xlsx_span(xml: bytes) -> _Span:
+def _xlsx_extent(xml: bytes) -> _Extent:
     cells = _XLSX_FILLED_CELL.findall(xml)
     if not cells:
-        return _Span(0, 0)
+        return _Extent(0, 0)
     _letters, last_row = cells[-1]
     columns = {letters for letters, _row in cells}
-    return _Span(int(last_row), max(map(_column_number, columns)))
+    return _Extent(int(last_row), max(map(_column_number, columns)))
 
 
-def _ods_span(xml: bytes) -> _Span:
-    """Return the span over all sheets.
+def _ods_extent(xml: bytes) -> _Extent:
+    """Return the most rows, and the most columns, that any sheet of an .ods file fills.
 
     One tag may stand for a run of rows or cells, and empty runs pad each sheet to its edges.
     """
-    span = _Span(0, 0)
+    extent = _Extent(0, 0)
     row = 0
     column = 0
     for tag in _ODS_TAG.finditer(xml):
@@ -79,20 +83,21 @@ def _ods_span(xml: bytes) -> _Span:
         count = int(repeats.group(1)) if repeats else 1
         if kind == b"-cell":
             column += count
-            if b"value-type" in attributes:
-                span = _Span(max(span.rows, row), max(span.columns, column))
+            is_filled = b"value-type" in attributes
+            if is_filled:
+                extent = _Extent(max(extent.rows, row), max(extent.columns, column))
         elif kind == b"-row":
             row += count
             column = 0
         else:  # A new sheet begins.
             row = 0
             column = 0
-    return span
+    return extent
 
 
-def _require_room_for(span: _Span, path: Path) -> None:
-    purpose = f"reading the {span.rows:,} rows by {span.columns:,} columns that {path} spans"
-    size = float(_BYTES_FOR_A_CELL) * span.rows * span.columns
+def _require_room_for(extent: _Extent, path: Path) -> None:
+    purpose = f"reading the {extent.rows:,} rows by {extent.columns:,} columns that {path} spans"
+    size = float(_BYTES_FOR_A_CELL) * extent.rows * extent.columns
     require_memory(size, purpose, "delete cells far from the table")
 
 
@@ -138,11 +143,11 @@ def _prepare_archive(stream: BinaryIO, path: Path) -> BinaryIO:
         for name in archive.namelist():
             if name == _ODS_SHEETS:
                 xml = archive.read(name)
-                _require_room_for(_ods_span(xml), path)
+                _require_room_for(_ods_extent(xml), path)
                 exposed = _expose_ods_errors(xml)
             elif name.startswith(_XLSX_SHEETS):
                 xml = archive.read(name)
-                _require_room_for(_xlsx_span(xml), path)
+                _require_room_for(_xlsx_extent(xml), path)
                 exposed = _expose_xlsx_errors(xml)
             else:
                 continue
@@ -166,7 +171,7 @@ def _format_cell(value: object) -> str:
 def _to_csv(sheet: Any, path: Path) -> str:
     """Return the text of one of python-calamine's sheets."""
     last_row, last_column = sheet.end or (0, 0)
-    _require_room_for(_Span(last_row + 1, last_column + 1), path)
+    _require_room_for(_Extent(last_row + 1, last_column + 1), path)
     text = io.StringIO()
     writer = csv.writer(text)
     for row in sheet.to_python(skip_empty_area=False):

@@ -15,9 +15,9 @@ import yaml
 
 from mdpcli.errors import InputError, Mistake
 
-# Both are far beyond any real config. They stop a small file from exhausting the stack or, through
-# aliases of aliases, the memory.
+# Far deeper than any real config. The limit stops a small file from exhausting the stack.
 MAX_DEPTH = 30
+# Far more than any real config has. The limit stops aliases of aliases from exhausting the memory.
 MAX_VALUES = 2_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -52,7 +52,7 @@ class DocumentBuilder:
     """A builder of the content of one YAML text. Call `build` once."""
 
     def __init__(self, text: str, file: str | None) -> None:
-        self.mistakes: list[Mistake] = []  # Those that building can go on past.
+        self.mistakes: list[Mistake] = []  # Those that are not fatal, such as a repeated key.
         self.is_ascii = True  # Whether all keys and values are. Comments do not count.
         self._events: Iterator[Any] = yaml.parse(text, Loader=_LOADER)
         self._file = file
@@ -66,7 +66,7 @@ class DocumentBuilder:
         for event in self._events:
             if not isinstance(event, yaml.NodeEvent):
                 continue
-            document = self._build_value(event, ())
+            document = self._build_value(event, path=())
             if not document:
                 continue
             if content is not None:
@@ -97,10 +97,12 @@ class DocumentBuilder:
         if event.tag and event.tag not in _PLAIN_TAGS:
             raise self._error(f"YAML tags are not read; remove `{event.tag}`", event)
 
+        # An anchor must record the size and depth of its own value, for its aliases to be counted.
+        # So measure this value apart from the rest, and fold its depth back in at the end.
         count_before = self._value_count
         deepest_before = self._deepest
         self._deepest = 0
-        self._count(1, len(path), event)
+        self._count(value_count=1, depth=len(path), event=event)
 
         value: Any
         if isinstance(event, yaml.ScalarEvent):
@@ -141,7 +143,7 @@ class DocumentBuilder:
 
     def _build_mapping(self, path: _Path, in_braces: bool) -> MappingWithLines:
         mapping = MappingWithLines()
-        merged: list[Any] = []  # What `<<` brings in.
+        merged: list[Any] = []  # The mappings that YAML's merge key, `<<`, adds to this one.
         for event in self._events:
             if isinstance(event, yaml.MappingEndEvent):
                 break
@@ -150,7 +152,8 @@ class DocumentBuilder:
                 raise self._error("a key must be a plain name", event)
             value = self._build_value(next(self._events), (*path, key))
 
-            if in_braces and value == "" and self._report_split_value(mapping, key, path, event):
+            is_bare_key_in_braces = in_braces and value == ""
+            if is_bare_key_in_braces and self._report_split_value(mapping, key, path, event):
                 continue
             if key == "<<":
                 merged += value if isinstance(value, list) else [value]
@@ -168,7 +171,8 @@ class DocumentBuilder:
     ) -> bool:
         """Return whether a key with no value is really the end of the value before it.
 
-        In `{beta: 0,95}`, YAML sees the value `0` and a key `95`. That is noted as a mistake.
+        In `{beta: 0,95}`, YAML sees the value `0` and a key `95`. In such a case this method also
+        adds to `mistakes`, and puts the whole number back in `mapping`.
         """
         previous_key = next(reversed(mapping), None)
         if not previous_key or not isinstance(mapping[previous_key], str):

@@ -34,5 +34,5 @@ def bench(
     """
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides))
-        candidates, repeats = plan_timings(problem, m, repeats)
-        return time_algorithms(problem, candidates, repeats)
+        algorithms, repeat_count = plan_timings(problem, m, repeats)
+        return time_algorithms(problem, algorithms, repeat_count)

@@ -18,9 +18,10 @@ def check(
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
 ) -> Check:
-    """Estimate how much a config's results owe to its grids, caps and chains.
+    """Solve a model again on finer and wider grids, and report how much its results change.
 
-    A result counts as having moved if it changes by more than the share `tol` of its size.
+    This covers the grids, their limits, and the Markov chains that approximate the shocks.
+    A result counts as having moved if its relative change is more than `tol`.
     `budget` is about how many seconds to spend. Nothing is written to disk.
     """
     with using_threads(threads):

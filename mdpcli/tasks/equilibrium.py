@@ -21,4 +21,5 @@ def equilibrium(
     """
     with using_threads(threads):
         config = load_config(target, overrides_from(overrides))
+        # "Or raise" refers to Ctrl-C, which raises `KeyboardInterrupt`.
         return equilibrium_or_raise(Problem.build(config))

@@ -35,7 +35,7 @@ def estimate(
     runner = Runner(Pool(jobs, scheduler, threads))
     with using_threads(threads):
         problem = Problem.build(load_config(target, changes))
-        return Estimates(problem, runner)
+        return Estimates(problem, runner)  # this runs the fit
 
 
 def _as_setting(data: Any) -> Any:

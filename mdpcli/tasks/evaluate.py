@@ -23,9 +23,9 @@ def evaluate(
 
     Args:
         target: A config's path, a result folder, a model's name, a dict like the YAML, or an `MDP`.
-        policy: An array of indices into the actions, shaped by the axes; a `Solution`; or the path
-            of a result folder, an array file or a CSV. With a horizon, an array may have a first
-            axis of dates, and is otherwise followed at every date.
+        policy: An array of indices into the actions, shaped by the state's axes; a `Solution`; or
+            the path of a result folder, an array file or a CSV. With a horizon, an array may have a
+            first axis of dates. An array without that axis is followed at every date.
         overrides: Keys to set, as `--set` does, such as `{"model.beta": 0.9}`.
         threads: The most threads to use.
 
@@ -35,4 +35,5 @@ def evaluate(
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides))
         value, warnings = policy_value(problem, policy)
-        return compare_with(solve_or_raise(problem), value, warnings)
+        optimal_solution = solve_or_raise(problem)  # it raises `KeyboardInterrupt` on Ctrl-C
+        return compare_with(optimal_solution, value, warnings)

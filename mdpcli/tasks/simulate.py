@@ -47,7 +47,8 @@ def simulate(
     )
     simulation = Simulation(solution, settings)
     with using_threads(threads):
-        _ = simulation.paths  # they are drawn on first use, which must be within this limit
+        # The paths are drawn when first read. Read them now, while the limit on threads holds.
+        _ = simulation.paths
     return simulation
 
 
@@ -56,7 +57,7 @@ def stationary(
 ) -> Array:
     """Compute the exact long-run distribution over states under a solution's policy.
 
-    Anything that the user should know of it is issued as a Python warning.
+    Any warnings about the distribution are issued as Python warnings.
 
     Args:
         solution: A result of `solve` or `load`.
@@ -78,12 +79,12 @@ def stationary(
 
 
 def _check_solution(solution: Solution) -> None:
-    """Refuse what is not a solution, and warn the user's own code of one that has not converged."""
+    """Raise an error if this is not a `Solution`, and warn if it has not converged."""
     if not isinstance(solution, Solution):
         raise InputError("give a solution, from `mdpcli.solve` or `mdpcli.load`")
     if not solution.converged:
         message = f"this solution has not converged: its error bound is {solution.error_bound:.3g}"
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=3)  # point at the caller of the public function
 
 
 def _simulate_settings(solution: Solution, **arguments: Any) -> SimulateSettings:

@@ -29,7 +29,7 @@ def solve(
         threads: The most threads to use.
 
     Returns:
-        A `Solution`. A solve that stops short is no error, so check its `converged`.
+        A `Solution`. A solve that does not converge raises no error, so check `converged`.
 
     Raises:
         InputError: If the config or its data cannot be used. It lists the mistakes.

@@ -44,15 +44,15 @@ def sweep(
 
     Returns:
         The rows of `sweep.csv`, as dicts, without the column `folder`. A point that fails or does
-        not converge is no error, so check each row's `status`.
+        not converge raises no error, so check each row's `status`.
     """
-    values_by_key = dict(overrides_from(vary))
+    values_by_key = dict(overrides_from(vary))  # this checks that `vary` is a dict or None
     pool = Pool(jobs, scheduler, threads)
     plan = plan_sweep(target, values_by_key, overrides_from(overrides), pool)
     storage = None
     if out is not None:
         storage = Storage(Folder(out), arrays, figure_format(plots), csv=False)
-    rows, solved_now = solve_points(plan, storage)
+    rows, newly_solved_count = solve_points(plan, storage)
     if storage:
-        save_sweep(plan, rows, solved_now, storage)
+        save_sweep(plan, rows, newly_solved_count, storage)
     return rows

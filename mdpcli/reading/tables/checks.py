@@ -2,6 +2,10 @@
 
 That form is a list of state-action pairs. Each pair has a reward, and a row in a *lottery*: a
 sparse matrix of the probabilities (`weights`) of next states (`targets`).
+
+A *pair* is always a state-action pair. An *entry* of the lottery is one next state of one pair,
+with its probability. The entries of row i start at `starts[i]`, and there are `lengths[i]` of them.
+`sign` is 1 if the user gave rewards, and -1 if the user gave costs.
 """
 
 from collections.abc import Mapping
@@ -16,7 +20,7 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import DEAD_END_REMEDY, InputError, quoted
 
-# Probabilities that sum to more than this are nearer to two whole rows than to one.
+# A sum of probabilities above this is nearer to 2 than to 1, which suggests repeated rows.
 _MAX_SUM_OF_ONE_ROW = 1.5
 
 
@@ -58,9 +62,10 @@ class UncheckedPairs:
         )
 
     def with_fixed_states(self, rewards: Mapping[int, float], ends: bool = False) -> Self:
-        """Return a copy in which each state in `rewards` has one pair, in place of its own.
+        """Return a copy in which each state in `rewards` has one pair, and no others.
 
-        That pair pays the state's reward. It then stays in the state, or `ends` the process.
+        That pair pays `rewards[state]`. It then stays in the state, or with `ends` it ends the
+        process.
         """
         if not rewards:
             return self
@@ -85,7 +90,7 @@ class CheckedPairs(NamedTuple):
 
 
 def blame_ignored_columns(headings: list[str]) -> str:
-    """Return the remedy for rows that look like repeats, as only such a column tells them apart."""
+    """Return the remedy for rows that look repeated, but may differ in these ignored columns."""
     names = " or ".join(map(quoted, headings))
     return f"the likely cause is the ignored column {names}: keep the rows for one of its values"
 
@@ -111,22 +116,22 @@ def row_sums(lottery: Lottery, entries: Array) -> Array:
 def mean_rewards(lottery: Lottery, rewards: Array) -> Array:
     """Return each row's mean of `rewards`, which is shaped like the lottery's weights.
 
-    Entries with a zero or faulty probability do not count, unless their reward is NaN. The faults
-    are refused later, by `check_pairs`.
+    The mean is weighted by probability. Entries whose probability is zero, negative or not finite
+    are left out, but a NaN reward always makes the mean NaN. `check_pairs` reports any faults.
     """
-    counts = np.isfinite(lottery.weights) & (lottery.weights > 0)
+    is_counted = np.isfinite(lottery.weights) & (lottery.weights > 0)
     weights = lottery.weights
     with np.errstate(invalid="ignore"):
-        if not counts.all():
-            weights = np.where(counts, weights, 0)
-            rewards = np.where(counts | np.isnan(rewards), rewards, 0)
+        if not is_counted.all():
+            weights = np.where(is_counted, weights, 0)
+            rewards = np.where(is_counted | np.isnan(rewards), rewards, 0)
         totals = row_sums(lottery, weights * rewards)
     sums = row_sums(lottery, weights)
     return np.asarray(totals / np.where(sums > 0, sums, 1))
 
 
 def _refuse_any(pairs: UncheckedPairs, is_wrong: Array, template: str) -> None:
-    """Raise an error if any pair is wrong. In the template, `{pair}` stands for the first."""
+    """Raise an error if any pair is wrong. In the template, `{pair}` is the first such pair."""
     count = np.count_nonzero(is_wrong)
     if count == 0:
         return
@@ -205,8 +210,8 @@ def check_pairs(pairs: UncheckedPairs, sign: int, allows_dead_ends: bool) -> Che
     _check_probabilities(pairs)
     weights, warning = _rescale_rows(pairs)
 
-    # The entries that end the process count in the sums above. For the solver, the probability of
-    # ending is what a row lacks of summing to one.
+    # So far each row sums to one, including the entries that end the process. Set those entries to
+    # zero, because the solver takes the probability of ending to be 1 - (the row's sum).
     state_count = len(pairs.state_labels)
     endings = np.flatnonzero(pairs.lottery.targets == state_count)
     ending_weights = weights[endings]
@@ -215,7 +220,8 @@ def check_pairs(pairs: UncheckedPairs, sign: int, allows_dead_ends: bool) -> Che
     pairs = replace(pairs, lottery=pairs.lottery._replace(weights=weights))
 
     # The solver needs a pair at every state, if only an infeasible one.
-    pairs = pairs.with_fixed_states(dict.fromkeys(dead_ends, -np.inf))
+    dead_end_rewards = dict.fromkeys(dead_ends, -np.inf)
+    pairs = pairs.with_fixed_states(dead_end_rewards)
     table = PairTable.of(state_count, pairs.states, pairs.actions, pairs.rewards, pairs.lottery)
     warnings = [*pairs.warnings, warning] if warning else pairs.warnings
     return CheckedPairs(table, min_ending_probability, warnings)

@@ -2,6 +2,10 @@
 
 The main file has a row for each transition. The rewards are a column of it, or else are in a
 second file that has a row for each state-action pair.
+
+States and actions are given by *labels*, which are cells kept as text. A `Labels` gives each
+distinct label an integer code, and a `Sheet` holds the columns that were read, as numbers or as
+such codes. The optional column `done` is true in the rows that end the process.
 """
 
 from collections.abc import Mapping
@@ -48,8 +52,8 @@ class TableFiles:
     rewards_sheet: str | None
     encoding: str | None
     columns: Mapping[str, str]  # The user's own heading for each column that has one.
-    integers_only: bool  # Whether numeric labels other than plain integers stay words.
-    reads_endings: bool  # Whether a column `done` is read, and not passed over like any other.
+    integers_only: bool  # Whether labels such as `0.5` are kept as text, and not as numbers.
+    reads_endings: bool  # Whether a column `done` is read. If False, it is ignored.
     absorbing: Mapping[str, float | None]  # The label of each such state, and its value if any.
 
 
@@ -60,7 +64,7 @@ def _describe_column(files: TableFiles, name: str, labels: Labels | None = None)
         users_heading = files.columns.get("cost", users_heading)
     if users_heading:
         return Column(labels=labels, heading=users_heading)
-    return Column(_HEADINGS[name].aliases, labels, fallbacks=_HEADINGS[name].short)
+    return Column(aliases=_HEADINGS[name].aliases, labels=labels, fallbacks=_HEADINGS[name].short)
 
 
 def _warn_of_ignored_endings(sheet: Sheet, path: Path) -> None:
@@ -107,7 +111,9 @@ def read_transition_columns(files: TableFiles, states: Labels, actions: Labels) 
         "probability": _describe_column(files, "probability"),
         "reward": _describe_column(files, "reward"),
     }
-    if files.rewards:  # Then a column of rewards is sought only so that it can be refused.
+    if files.rewards:
+        # The rewards are in a second file. Look for them here too, so that the caller can refuse
+        # a table that has them in both files.
         wanted["reward"] = Column(_HEADINGS["reward"].aliases, required=False)
     return _read_columns(files, wanted, is_main_file=True)
 

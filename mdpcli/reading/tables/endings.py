@@ -2,6 +2,9 @@
 
 It stops in two ways. An *ending row* is a transition whose column `done` is true, so that nothing
 follows it. An *absorbing state* is one that the config says is never left.
+
+A `Sheet` holds a file's columns. In a column of labels, such as the names of states, each cell is
+replaced by an integer *code*, and `spellings[code]` is the cell's text.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,8 +48,10 @@ def find_absorbing_states(
     """
     names = list(absorbing)
     # The config may write a number with the file's decimal mark, or with its own.
-    states = find_labels(names, labels, decimal_mark)
-    states = np.where(states < 0, find_labels(names, labels), states)
+    # `find_labels` gives -1 for a name that is not among the labels.
+    states_by_file_mark = find_labels(names, labels, decimal_mark)
+    states_by_own_mark = find_labels(names, labels)
+    states = np.where(states_by_file_mark >= 0, states_by_file_mark, states_by_own_mark)
 
     values: dict[int, float | None] = {}
     for name, state in zip(names, states.tolist(), strict=True):
@@ -73,7 +78,7 @@ def drop_final_labels(sheet: Sheet, spellings: list[str], absorbing: Sequence[st
 
     `spellings` are those of the codes in the columns `state` and `next_state`. Return the ones
     that remain, and recode both columns of the sheet to match. A row that led to a dropped label
-    is given its own state as its next, which nothing reads.
+    gets its own state as its next state. That is a placeholder, as the row ends the process.
     """
     origins = sheet.columns["state"]
     targets = sheet.columns["next_state"]
@@ -89,9 +94,11 @@ def drop_final_labels(sheet: Sheet, spellings: list[str], absorbing: Sequence[st
     state_spellings = set(compress(spellings, is_state))
     others = list(compress(spellings, ~is_state))
     is_duplicate = np.array([text in state_spellings for text in others], bool)
-    is_state[~is_state] = is_duplicate | is_among(others, absorbing, sheet.decimal_mark)
+    is_absorbing = is_among(others, absorbing, sheet.decimal_mark)
+    is_state[~is_state] = is_duplicate | is_absorbing
 
-    new_codes = np.cumsum(is_state, dtype=np.int32) - 1
+    new_codes = np.cumsum(is_state, dtype=np.int32) - 1  # Numbers the remaining labels 0, 1, ...
+    remaining_targets = np.where(is_state[targets], targets, origins)
     sheet.columns["state"] = new_codes[origins]
-    sheet.columns["next_state"] = new_codes[np.where(is_state[targets], targets, origins)]
+    sheet.columns["next_state"] = new_codes[remaining_targets]
     return list(compress(spellings, is_state))

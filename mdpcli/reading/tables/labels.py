@@ -3,6 +3,10 @@
 A *spelling* is the text of a cell. Several spellings may be one *label*, as `3` and `3.0` are.
 Labels that are all numbers go in increasing order. Otherwise they are all *words*, and go in order
 of first appearance. An array of labels holds either numbers or strings.
+
+A *place* is an index into an array of labels. The *decimal mark* is a point or a comma, or an empty
+string if it is not known. A number is *ambiguous* if it is like `1,200` or `1.200`, whose mark may
+be decimal or may separate thousands.
 """
 
 import math
@@ -19,13 +23,13 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted
 from mdpcli.reading.numbers import AMBIGUOUS_NUMBER, normalise_signs, remove_grouping
 
-# An array of words gives each the room of the longest.
+# In a NumPy array of strings, every label takes as much memory as the longest, hence this limit.
 MAX_LABEL_LENGTH = 200
 
-# An int64 holds this many digits. More make an identifier, which a float would garble.
+# An int64 holds this many digits. A label with more stays a word, since a float would round it.
 _MAX_DIGITS = 18
 
-# Spreadsheets write 3 as 3.0 or 3.00 too. Three zeros might be a thousand.
+# A whole number, which spreadsheets may write as 3, 3.0 or 3.00. Not 3.000, which may mean 3000.
 _WHOLE = re.compile(rf"([+-]?[0-9]{{1,{_MAX_DIGITS}}})(?:[.,]0{{0,2}})?")
 _NUMBER = re.compile(
     rf"[+-]?(\d{{1,{_MAX_DIGITS}}}([.,]\d*)?|[.,]\d+)([eE][+-]?\d{{1,3}})?", re.ASCII
@@ -74,11 +78,10 @@ def _find_decimal_mark(spellings: Sequence[str]) -> str:
     """Return a mark that some spelling shows to be decimal, or an empty string."""
     for mark in ",.":
         for text in spellings:
-            if (
-                mark in text
-                and mark in remove_grouping(text)
-                and not AMBIGUOUS_NUMBER.fullmatch(text)
-            ):
+            if mark not in text:
+                continue
+            separates_thousands = mark not in remove_grouping(text)
+            if not separates_thousands and not AMBIGUOUS_NUMBER.fullmatch(text):
                 return mark
     return ""
 
@@ -159,7 +162,10 @@ def _may_spell_numbers(labels: Array) -> bool:
 
 
 def number_by_value(labels: Array, decimal_mark: str) -> Numbering | None:
-    """Sort and merge words as the numbers that they spell, or return None if they do not all."""
+    """Read labels that are words as numbers, sort them, and merge those that are equal.
+
+    Return None if the labels are numbers already, or if any of them does not spell a number.
+    """
     if not _may_spell_numbers(labels):
         return None
     numbers = _parse_numbers(labels.tolist(), decimal_mark)
@@ -170,7 +176,10 @@ def number_by_value(labels: Array, decimal_mark: str) -> Numbering | None:
 
 
 def find_spoilt_number(labels: Array, decimal_mark: str) -> str | None:
-    """Return a label such as `n/a` or an ambiguous `1,200`, if only such keep labels as words."""
+    """Return a label that keeps otherwise numeric labels from being read as numbers, or None.
+
+    For example, among `1`, `2` and `n/a` that is `n/a`. An ambiguous `1,200` is another such label.
+    """
     if not _may_spell_numbers(labels):
         return None
     texts: list[str] = labels.tolist()
@@ -190,7 +199,11 @@ def find_labels(spellings: Sequence[str], labels: Array, decimal_mark: str = "")
     if len(spellings) == 0:
         return np.empty(0, np.int64)
     place_of = {label: place for place, label in enumerate(labels.tolist())}
-    keys = spellings if _are_words(labels) else _parse_numbers(spellings, decimal_mark, ".")
+    keys = (
+        spellings
+        if _are_words(labels)
+        else _parse_numbers(spellings, decimal_mark, default_mark=".")
+    )
     return np.array([place_of.get(key, -1) for key in keys], np.int64)
 
 
@@ -199,10 +212,12 @@ def is_among(spellings: Sequence[str], names: Sequence[str], decimal_mark: str) 
 
     The names are from a config, and may have the file's `decimal_mark` or their own.
     """
-    named_numbers = {*_parse_numbers(names, decimal_mark, "."), *_parse_numbers(names, "", ".")}
+    with_file_mark = _parse_numbers(names, file_mark=decimal_mark, default_mark=".")
+    with_own_mark = _parse_numbers(names, file_mark="", default_mark=".")
+    named_numbers = {*with_file_mark, *with_own_mark}
     named_numbers.discard(None)
     named_words = set(names)
-    numbers = _parse_numbers(spellings, decimal_mark, ".")
+    numbers = _parse_numbers(spellings, decimal_mark, default_mark=".")
     is_named = [
         text in named_words or number in named_numbers
         for text, number in zip(spellings, numbers, strict=True)
@@ -211,9 +226,10 @@ def is_among(spellings: Sequence[str], names: Sequence[str], decimal_mark: str) 
 
 
 def places_among(labels: Array, other_labels: Array) -> Array:
-    """Return each label's index among those of another result. One of the two must be words.
+    """Return the index of each of `labels` in `other_labels`. One of the two arrays must be words.
 
-    The index is -1 for a label that the other lacks, or that two of its words spell.
+    The index is -1 if `other_labels` lacks the label, or has it twice, as the words `1.5` and
+    `1.50`.
     """
     if _are_words(labels):
         return find_labels(labels.tolist(), other_labels)

@@ -6,8 +6,12 @@ With s for a state, a for an action and s' for a next state, there are three lay
 - the layout of *pairs* has `R[pair]`, `Q[pair, s']`, `s_indices[pair]` and `a_indices[pair]`;
 - the MDP *toolbox's* layout has `P[a, s, s']`, with `R[s, a]`, `R[s]` or `R[a, s, s']`.
 
-A sparse matrix has two axes only, so it holds the first two of three axes stacked into one.
+A sparse matrix has two axes only, so a sparse `Q[s, a, s']` is shaped (states * actions, states),
+and a sparse `P[a, s, s']` is shaped (actions * states, states).
 Throughout, `sign` is 1 if `R` holds rewards and -1 if it holds costs.
+
+A *pair* is a state-action pair. A *lottery* is a sparse matrix of probabilities with a row for each
+pair. Each of its entries has a next state, in `targets`, and a probability.
 """
 
 from collections.abc import Mapping
@@ -39,10 +43,10 @@ _LAYOUTS = (
 )
 
 # Allowances for the memory check, which cover the working copies made in building a table.
-_BYTES_FOR_A_SPARSE_ENTRY = 40.0
-_BYTES_FOR_A_DENSE_ENTRY = 48.0
-_BYTES_FOR_A_STATE = 24.0
-_BYTES_FOR_AN_ACTION = 8.0
+_BYTES_FOR_A_SPARSE_ENTRY = 40.0  # For each stored entry, and each row, of a sparse matrix.
+_BYTES_FOR_A_DENSE_ENTRY = 48.0  # For each nonzero entry of a dense array.
+_BYTES_FOR_A_STATE = 24.0  # For each column of Q, in the layout of pairs.
+_BYTES_FOR_AN_ACTION = 8.0  # For each index up to the largest in `a_indices`.
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -57,7 +61,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 
 def _convert(value: Any, name: str) -> Any:
-    """Return one of the arrays as dense floats, or as sparse if it can be large and came so."""
+    """Return the array called `name` as dense floats. A sparse R, Q or P stays sparse."""
     array = unpack_container(value)
     if has_sparse_matrices(array):
         array = stack_matrices(array, name)
@@ -99,9 +103,11 @@ def _guess_intention(shapes: Mapping[str, tuple[int, ...]]) -> str:
         return "this looks like the product or the toolbox layout, which take no indices"
 
     first, second, third = shape
-    if is_named_q and second == third and (first != second or len(reward_shape) != 2):
+    fits_toolbox = second == third  # (actions, states, states)
+    fits_product = first == third  # (states, actions, states)
+    if is_named_q and fits_toolbox and (not fits_product or len(reward_shape) != 2):
         return "Q looks like the toolbox layout, P[a, s, s']; if so, name it `P` (in Python, `P=`)"
-    if not is_named_q and first == third != second:
+    if not is_named_q and fits_product and not fits_toolbox:
         return "P looks like the product layout, Q[s, a, s']; if so, name it `Q`"
     actions_by_states = (second, first) if is_named_q else (first, second)
     if reward_shape == actions_by_states:
@@ -167,6 +173,7 @@ def _from_product_layout(arrays: Mapping[str, Any], sign: int) -> UncheckedPairs
         raise _shape_error(arrays)
 
     lottery = _to_lottery(probabilities, "Q")
+    # Row s * action_count + a of the lottery is for state s and action a.
     states, actions = np.divmod(np.arange(pair_count), action_count)
     rewards = sign * as_numbers(arrays["R"], "R")[states, actions]
     return UncheckedPairs(
@@ -182,7 +189,8 @@ def _mean_over_next_states(rewards: Any, lottery: Lottery, sign: int) -> Array:
     pair_of_entry = np.arange(lottery.rows).repeat(lottery.lengths)
     entries = rewards[pair_of_entry, lottery.targets.astype(np.int64)]
     entry_rewards = sign * as_numbers(entries, "R").ravel()
-    infeasible_counts = np.ravel((rewards == -sign * np.inf).sum(axis=1))
+    infeasible_mark = -sign * np.inf  # -inf among rewards, and inf among costs
+    infeasible_counts = np.ravel((rewards == infeasible_mark).sum(axis=1))
     is_infeasible = infeasible_counts == rewards.shape[1]
     return np.where(is_infeasible, -np.inf, mean_rewards(lottery, entry_rewards))
 
@@ -206,7 +214,7 @@ def _from_toolbox_layout(arrays: Mapping[str, Any], sign: int) -> UncheckedPairs
     action_count = _count_toolbox_actions(arrays)
     pair_count = state_count * action_count
 
-    table = arrays["R"]
+    table = arrays["R"]  # By pair, by state, or by transition.
     is_by_pair = table.shape == (state_count, action_count)
     is_by_state = table.shape in [(state_count,), (state_count, 1), (1, state_count)]
     transition_shapes = [(action_count, state_count, state_count), (pair_count, state_count)]
@@ -214,6 +222,7 @@ def _from_toolbox_layout(arrays: Mapping[str, Any], sign: int) -> UncheckedPairs
         raise _shape_error(arrays)
 
     lottery = _to_lottery(arrays["P"], "P")
+    # Row a * state_count + s of the lottery is for action a and state s.
     actions, states = np.divmod(np.arange(pair_count), state_count)
     if is_by_pair:
         rewards = sign * as_numbers(table, "R")[states, actions]

@@ -2,6 +2,13 @@
 
 Each row of the file is a transition: a state, an action, a next state, a probability and a reward.
 States and actions are given by labels. The rows of one pair need not be together.
+
+A `Sheet` holds a file's columns, with each label replaced by an integer *code*. A code's *spelling*
+is the text of its cell, and its *place* is the index of its label once the labels are in order.
+Labels are *words* if they are kept as text, and not as numbers. A *pair* is a state-action pair,
+and its code is state * (number of actions) + action. A *lottery* is a sparse matrix of the
+probabilities of next states, with a row for each pair. A *dead end* is a state with no feasible
+action.
 """
 
 from pathlib import Path
@@ -43,7 +50,7 @@ class Traits(NamedTuple):
     """What the content of a table's files decides about the meaning of its config."""
 
     has_costs: bool = False
-    has_other_numbers: bool = False  # Whether labels other than plain integers went by value.
+    has_other_numbers: bool = False  # Whether labels such as `0.5` were read as numbers.
     has_endings: bool = False
 
 
@@ -56,21 +63,26 @@ class _LabelOrder(NamedTuple):
 
 
 def _find_clash(row_labels: Array, row_groups: Array | int, merged_places: Array) -> Array:
-    """Return two labels that merging would join although both have rows in one group, or none.
+    """Return the indices of two labels that must not be merged, or an empty array.
 
-    `row_labels` and `row_groups` have an index for each row. `merged_places` has the index that
-    each label would get.
+    Labels such as `0.5` and `0.50` merge when they are read as numbers. They clash if both have
+    rows in the same group, since those rows would then be mixed up.
+
+    `row_labels` has the label of each row of the file. `row_groups` has the group of each row, or
+    is one group for all rows. `merged_places` has each label's index after merging.
     """
     label_count = len(merged_places)
     if merged_places.max() == label_count - 1:  # No two labels share a place.
         return np.empty(0, np.int64)
-    combinations = np.unique(np.asarray(row_groups, np.int64) * label_count + row_labels)
-    groups, labels = np.divmod(combinations, label_count)
+    # Find the distinct (group, label) combinations, by packing each into one integer.
+    packed = np.asarray(row_groups, np.int64) * label_count + row_labels
+    groups, labels = np.divmod(np.unique(packed), label_count)
     merged = groups * label_count + merged_places[labels]
     repeated = merged[find_repeats(merged)]
     if len(repeated) == 0:
         return np.empty(0, np.int64)
-    return np.asarray(labels[merged == repeated[0]][:2])
+    clashing_labels = labels[merged == repeated[0]]
+    return np.asarray(clashing_labels[:2])
 
 
 def _order_labels(noun: str, spellings: list[str], sheet: Sheet, files: TableFiles) -> _LabelOrder:
@@ -88,7 +100,8 @@ def _order_labels(noun: str, spellings: list[str], sheet: Sheet, files: TableFil
     else:
         # Two actions clash only at the same state, whereas all states are in one group.
         row_groups = sheet.columns["state"] if noun == "action" else 0
-        clash = _find_clash(places[sheet.columns[noun]], row_groups, by_value.places)
+        row_labels = places[sheet.columns[noun]]
+        clash = _find_clash(row_labels, row_groups, by_value.places)
         if len(clash) > 0:
             reason = (
                 f"{' and '.join(map(quoted, labels[clash]))} are equal numbers that each have "
@@ -98,6 +111,7 @@ def _order_labels(noun: str, spellings: list[str], sheet: Sheet, files: TableFil
             reason = "`labels` is `integers`; `labels: numbers` sorts and merges them"
         else:
             return _LabelOrder(by_value.labels, by_value.places[places], has_other_numbers=True)
+    # The labels look like numbers, but for the `reason` found above they stay words.
     sheet.warnings.append(
         f"{files.transitions.name}: the {noun}s are words, in order of appearance, as {reason}"
     )
@@ -131,11 +145,13 @@ def _read_transitions(files: TableFiles) -> tuple[Sheet, _LabelOrder, _LabelOrde
 def _stable_order(codes: Array) -> Array:
     """Return the indices that sort some integers from 0 up, with ties in their present order."""
     index_bits = len(codes).bit_length()
-    if int(codes.max()).bit_length() + index_bits > 63:
+    code_bits = int(codes.max()).bit_length()
+    if code_bits + index_bits > 63:  # Both would not fit in one int64.
         return np.argsort(codes, kind="stable")
     # With each index packed below its code, a plain sort will do, and is several times as fast.
     packed = (codes << index_bits) | np.arange(len(codes))
-    return np.asarray(np.sort(packed) & (2**index_bits - 1))
+    index_mask = 2**index_bits - 1
+    return np.asarray(np.sort(packed) & index_mask)
 
 
 def _find_runs(codes: Array) -> Array:
@@ -151,17 +167,19 @@ def _group_rows(
     codes = columns["state"].astype(np.int64)
     codes *= len(action_labels)
     codes += columns["action"]
-    order: Array | slice = slice(None)
+    order: Array | slice = slice(None)  # All the rows, in the order of the file.
     first_rows = _find_runs(codes)
     # If each pair's rows are together, as is usual, then they can stay where they are.
     sorted_run_codes = np.sort(codes[first_rows])
-    if (sorted_run_codes[1:] == sorted_run_codes[:-1]).any():
+    has_scattered_pair = (sorted_run_codes[1:] == sorted_run_codes[:-1]).any()
+    if has_scattered_pair:
         order = _stable_order(codes)
         codes = codes[order]
         first_rows = _find_runs(codes)
 
     targets = columns["next_state"]
     if columns["done"].any():
+        # The index one past the last state stands for the end of the process.
         targets = np.where(columns["done"], len(state_labels), targets)
     starts = np.append(first_rows, len(codes))
     lottery = Lottery.of(starts, targets[order], columns["probability"][order])
@@ -178,7 +196,7 @@ def _sort_pairs(pairs: UncheckedPairs) -> UncheckedPairs:
 
 
 def _average_rewards(lottery: Lottery, row_rewards: Array) -> Array:
-    """Return each pair's expected reward. It is -inf if all its rows are, even at weight 0."""
+    """Return each pair's expected reward. A pair whose rewards are all -inf gets -inf."""
     first_rows = lottery.starts[:-1].view(np.int64)
     is_infeasible = np.maximum.reduceat(row_rewards, first_rows) == -np.inf
     return np.where(is_infeasible, -np.inf, mean_rewards(lottery, row_rewards))
@@ -202,8 +220,13 @@ def _read_separate_rewards(
             raise InputError(message, file=str(files.rewards), line=int(sheet.lines[row]))
 
     mark = "," if main_decimal_mark == "," else sheet.decimal_mark
-    states = find_labels(state_codes.spellings(), pairs.state_labels, mark)[columns["state"]]
-    actions = find_labels(action_codes.spellings(), pairs.action_labels, mark)[columns["action"]]
+    # Find each row's state and action among the main file's. An unknown label gives -1.
+    state_of_code = find_labels(state_codes.spellings(), pairs.state_labels, mark)
+    action_of_code = find_labels(action_codes.spellings(), pairs.action_labels, mark)
+    states = state_of_code[columns["state"]]
+    actions = action_of_code[columns["action"]]
+
+    # Find each row's pair by binary search. A row that has none gets a wrong pair, and is refused.
     row_codes = states * len(pairs.action_labels) + actions
     pair_codes = pairs.pair_codes()
     pair_count = len(pair_codes)
@@ -218,7 +241,8 @@ def _read_separate_rewards(
     refuse_any(find_repeats(row_pairs), f"is listed twice; {remedy}")
     if len(row_pairs) < pair_count:
         row_counts = np.bincount(row_pairs, minlength=pair_count)
-        missing = int(pair_order[row_counts[pair_order].argmin()])
+        first_missing_rank = row_counts[pair_order].argmin()
+        missing = int(pair_order[first_missing_rank])
         message = f"{pairs.describe(missing)} has no reward; add its row"
         raise InputError(message, file=str(files.rewards))
 
@@ -254,6 +278,7 @@ def _warn_of_unearned_values(pairs: UncheckedPairs, sheet: Sheet, path: Path) ->
     if not states_with_values:
         return
     targets = sheet.columns["next_state"]
+    # The rows of an absorbing state are not used, so they earn no warning.
     is_replaced = np.isin(sheet.columns["state"], list(pairs.absorbing))
     misses_value = sheet.columns["done"] & ~is_replaced & np.isin(targets, states_with_values)
     if misses_value.any():
@@ -308,4 +333,5 @@ def pairs_from_files(
     _check_states_without_rows(pairs, sheet, path, allows_dead_ends)
     _warn_of_unearned_values(pairs, sheet, path)
     has_other_numbers = states.has_other_numbers or actions.has_other_numbers
-    return pairs, Traits(has_costs, has_other_numbers, bool(sheet.columns["done"].any()))
+    has_endings = bool(sheet.columns["done"].any())
+    return pairs, Traits(has_costs, has_other_numbers, has_endings)
