@@ -10,6 +10,7 @@ conditions are `left - right`, with the shape (condition, date). A gap is judged
 """
 
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,26 @@ class LinearModel:
         after_solving = dated.numbers(unknowns, moment_path)
         return dated.sides(after_solving, shape=unknowns.shape[1:])
 
+    def floors(self, unknowns: Array) -> Array:
+        """Return the most that a small move of one unknown changes each gap, as (condition, 1).
+
+        This is the scale for a condition at the dates where both of its sides vanish. Each move is
+        a share of the unknown's value at the same date, so a path that has run away to a huge
+        value, where it no longer matters, does not loosen the conditions.
+        """
+        gaps = self.sides(unknowns).gaps
+        floors = np.zeros((len(gaps), 1))
+        # Even and odd dates move in turn, or the moves would cancel in a term like `x - lag(x)`.
+        for row, first_date in product(range(len(unknowns)), (0, 1)):
+            move = np.zeros(unknowns.shape)
+            move[row, first_date::2] = FLOOR_STEP * unknowns[row, first_date::2]
+            change_up = np.abs(self.sides(unknowns + move).gaps - gaps)
+            change_down = np.abs(self.sides(unknowns - move).gaps - gaps)
+            # The smaller change counts, so that a jump or a pole is not taken for a slope.
+            changes = np.nan_to_num(np.minimum(change_up, change_down), posinf=0)
+            floors = np.maximum(floors, changes.max(axis=1, keepdims=True))
+        return floors
+
 
 class Jacobian:
     """The derivatives of a linear model's gaps at some paths of the unknowns.
@@ -109,8 +130,7 @@ class Jacobian:
 
         # The axes are (condition, date of the condition, unknown, date of the unknown).
         absolute_slopes = np.abs(slopes).reshape(count, periods, count, periods)
-        self._steepest = absolute_slopes.max(axis=(1, 3))  # (condition, unknown)
-        self._row_scales = self._steepest.max(axis=1, keepdims=True)  # (condition, 1)
+        self._row_scales = absolute_slopes.max(axis=(1, 2, 3))[:, None]  # (condition, 1)
         balanced = relative_to(slopes, self._row_scales[:, :, None])  # divides, unless by zero
         self._inverse = _invert(balanced.reshape(nudge_count, nudge_count))
 
@@ -118,16 +138,6 @@ class Jacobian:
         """Return what to subtract from the unknowns to close some gaps, in units of `sizes`."""
         balanced_gaps = relative_to(gaps, self._row_scales)
         return np.asarray(self._inverse @ balanced_gaps.ravel()).reshape(gaps.shape)
-
-    def floors(self, unknowns: Array) -> Array:
-        """Return the most that a small move of one unknown changes each gap, as (condition, 1).
-
-        This is the scale for a condition at the dates where both of its sides vanish.
-        """
-        # Each unknown moves by the share `FLOOR_STEP` of its largest value, counted in `sizes`.
-        moves = FLOOR_STEP * np.abs(unknowns).max(axis=1) / self.sizes.ravel()
-        changes = self._steepest * moves  # (condition, unknown)
-        return np.asarray(changes.max(axis=1, keepdims=True))
 
 
 def _sizes_of_unknowns(model: LinearModel, unknowns: Array) -> Array:
@@ -189,6 +199,6 @@ def solve_linear_model(model: LinearModel, unknowns: Array, tol: float) -> tuple
         sides = trial_sides
         if remaining_share > _MAX_REMAINING_SHARE:
             jacobian = Jacobian(model, unknowns)
-        elif sides.with_floors(jacobian.floors(unknowns)).largest_residual < tol:
+        elif sides.with_floors(model.floors(unknowns)).largest_residual < tol:
             break
     return unknowns, jacobian

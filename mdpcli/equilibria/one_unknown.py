@@ -38,6 +38,8 @@ _MAX_STEP_LENGTH = 2.0
 _MIN_DISTANCE_TO_FAILURE = 1e-6
 # How many points to try between the ends of the walks, in case one step passed two roots.
 _SCAN_POINT_COUNT = 8
+# The most points to try when minimising a gap that has not changed sign.
+_MAX_MINIMISING_STEP_COUNT = 30
 
 # Brent's method goes on almost until rounding stops it, so that a jump can be told from a root.
 _RELATIVE_TOLERANCE = 1e-13
@@ -83,7 +85,10 @@ def solve_for_one_unknown(search: Search, start: Point) -> str:
     line = _Line(search, start)
     bracket = _find_bracket(search, line, line.position_of(start))
     if bracket is None:
-        return _explain_missing_root(search)
+        explanation = _explain_missing_root(search)
+        # The gap may touch zero without changing sign, as in `(x - 2)^2 == 0`.
+        search.record_root_if_sides_vanish(_point_of_least_gap(search))
+        return explanation
     _narrow(line, bracket)
     bracket = _narrowest_bracket(search) or bracket
     explanation = _explain_jump(search, bracket)
@@ -96,7 +101,8 @@ def _find_bracket(search: Search, line: _Line, start: float) -> _Bracket | None:
     """Try ever more points, until the search has recorded a bracket. Returns None if it never does.
 
     First walk in each direction for as long as the gap shrinks. Then walk in each direction
-    whatever the gap does. Finally try evenly spaced points between the ends of those walks.
+    whatever the gap does. Next try evenly spaced points between the ends of those walks. Finally
+    minimise the gap around the best point, in case two roots lie close together.
     """
     for only_while_narrowing in (True, False):
         for direction in (1, -1):
@@ -109,7 +115,31 @@ def _find_bracket(search: Search, line: _Line, start: float) -> _Bracket | None:
     for position in interior_positions:
         if _narrowest_bracket(search) is None:
             line.gap(position)  # called only to record the point in the search
+    if _narrowest_bracket(search) is None:
+        _minimise_gap(search, line)
     return _narrowest_bracket(search)
+
+
+def _point_of_least_gap(search: Search) -> Point:
+    return min(search.sides_at, key=lambda point: abs(search.sides_at[point].gaps[0]))
+
+
+def _minimise_gap(search: Search, line: _Line) -> None:
+    """Minimise `abs(gap)` between the two neighbours of the best point, if it has two."""
+    from scipy.optimize import minimize_scalar
+
+    best = _point_of_least_gap(search)
+    below = [point for point in search.sides_at if point < best]
+    above = [point for point in search.sides_at if point > best]
+    if not below or not above:
+        return
+    # With this sign the gap is positive at every point so far, so a negative value is a bracket.
+    sign = np.sign(search.sides_at[best].gaps[0])
+    minimize_scalar(
+        lambda position: sign * line.gap(position),
+        bounds=(line.position_of(max(below)), line.position_of(min(above))),
+        options={"xatol": _ABSOLUTE_TOLERANCE * line.span, "maxiter": _MAX_MINIMISING_STEP_COUNT},
+    )
 
 
 def _walk(line: _Line, position: float, step: float, only_while_narrowing: bool) -> None:

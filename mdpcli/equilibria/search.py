@@ -42,6 +42,9 @@ NEARBY = 1e-5
 _FLOOR_STEP_AT_ZERO = 1e-4
 # That step is multiplied by each of these in turn, until it stays within bounds and within reach.
 _FLOOR_STEP_SHARES = (1, 0.1, 0.01)
+# The gap is also measured over this share of the step. A floor may grow from there to the whole
+# step no faster than a cubic does.
+_NEARER_STEP = 0.01
 # `CompressedGaps` is nearly linear in a side that is below this share of its condition's scale.
 _LINEAR_SHARE = 0.1
 
@@ -171,8 +174,10 @@ class Search:
                 step = FLOOR_STEP * min(abs(value), ranges[index])
             for share in _FLOOR_STEP_SHARES:
                 changes = self._changes_in_gaps(point, index, share * step)
-                if changes is not None:
-                    floors = np.maximum(floors, changes)
+                nearer = self._changes_in_gaps(point, index, _NEARER_STEP * share * step)
+                if changes is not None and nearer is not None:
+                    # A gap that explodes further out must not excuse a large gap at the point.
+                    floors = np.maximum(floors, np.minimum(changes, nearer / _NEARER_STEP**3))
                     break
         return floors
 

@@ -80,7 +80,7 @@ class TransitionSearch:
                 return
             model = LinearModel(dated)
             guess, jacobian = solve_linear_model(model, constant_paths, self._tol / _MARGIN)
-            self._floors = np.maximum(self._floors, jacobian.floors(guess))
+            self._floors = np.maximum(self._floors, model.floors(guess))
             start = guess
             for damping in _DAMPINGS:
                 try:

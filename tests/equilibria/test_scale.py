@@ -221,3 +221,29 @@ def test_advice_names_only_what_can_be_changed():
     target["model"]["actions"]["a"] = {"grid": "s", "refine": 2}
     (jump,) = mdpcli.equilibrium(target).warnings
     assert "a larger `refine`" in jump and "continuous" not in jump
+
+
+@pytest.mark.parametrize(
+    ("condition", "roots"),
+    [("(x - 2)^2 == 0", [2]), ("(x - 2)^2 == 1e-4", [1.99, 2.01]), ("sqrt(x) == 0", [0])],
+)
+def test_roots_without_a_clear_change_of_sign(condition, roots):
+    (root,) = root_of({"x": 1.3}, condition)
+    assert min(abs(root - exact) for exact in roots) < 1e-5
+
+
+def test_a_gap_that_explodes_nearby_is_no_root():
+    conditions = ["exp(2e5*(x - 1)^2) == 0.5*y", "y == x"]
+    assert not mdpcli.equilibrium(coins({"x": 1.001, "y": 2}, conditions)).converged
+
+
+def test_a_path_that_runs_away_does_not_loosen_its_conditions():
+    def along(condition, goals):
+        transition = {"periods": 8, "paths": {"goal": goals}}
+        section = {"parameters": {"goal": goals[0]}, "transition": transition}
+        return mdpcli.equilibrium(coins({"x": 1}, [condition], **section))
+
+    assert not along("x/(1 + abs(x)) == goal", [0.5, 1.002, 0.5]).converged
+    assert along("1/x == goal", [1, 1e-4, 1]).transition["x"][1] == approx(1e4, rel=1e-4)
+    decaying = along("x - 0.5*lag(x) - goal == 0", [0, 1, 0])
+    assert decaying.converged and decaying.transition["x"][1:] == approx(0.5 ** np.arange(7))
