@@ -10,7 +10,7 @@
 - An agent who exits is replaced by an *entrant*, drawn from `simulate.initial`.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,8 @@ class Date:
 
     def __init__(self, problem: Problem, next_outlook: Outlook, needs: Needs) -> None:
         self.space = problem.space
-        # The series that stand for a continuum, whose quantiles are interpolated.
-        self.smooth_series = smooth_series(problem) if "quantile" in needs.moment_kinds else ()
+        # The series that stand for a continuum, whose quantiles move continuously.
+        self.smooth_series = smooth_series(problem) if "quantile" in needs.moment_kinds else {}
         self._may_end = problem.operator.may_end  # whether any agent can exit
 
         bellman = problem.equation.T
@@ -168,7 +168,7 @@ class DatedSample(Sample):
         self._split_by = split_by
 
     @property
-    def smooth_series(self) -> Collection[str]:
+    def smooth_series(self) -> Mapping[str, Array | None]:
         return self.date.smooth_series
 
     def column(self, name: str) -> Array:

@@ -14,6 +14,7 @@ from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.series import smooth_series
 from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, MomentFormulas, moment_series
 from mdpcli.statistics.moments import Sample, Undefined, moment_value
@@ -28,6 +29,8 @@ class FittedMoments:
         self.texts = list(settings.moments)
         # Each series' name, with the words that it can be. A numeric series has no words.
         self.series = moment_series(problem)
+        # A quantile of these series is taken in the same way in the data as in the model.
+        self.smooth_series = smooth_series(problem)
         self._reader = MomentFormulas(self.series)
         self._formulas: dict[str, Node] = {}
 

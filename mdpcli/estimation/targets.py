@@ -167,6 +167,11 @@ class _DataSample(Sample):
     columns: Mapping[str, Array]
     next_columns: Mapping[str, Array]  # the same cells a period later, for an autocorrelation
     weights: Array
+    smooth_in_model: Mapping[str, Array | None]
+
+    @property
+    def smooth_series(self) -> Mapping[str, Array | None]:
+        return self.smooth_in_model
 
     def column(self, name: str) -> Array:
         return self.columns[name]
@@ -185,6 +190,7 @@ class _StatisticData:
 
     def __init__(self, statistic: Moment, moments: FittedMoments, cells: Cells) -> None:
         self._statistic = statistic
+        self._smooth_series = moments.smooth_series
         if statistic.kind == "autocorr":
             # A cell holds two periods, and the earlier one's columns are prefixed with `BEFORE`.
             # A condition applies to the earlier, so the later needs only the argument's series.
@@ -211,7 +217,8 @@ class _StatisticData:
 
     def sample(self, counts: Array) -> _DataSample:
         """Return the sample, given the row count of every cell, with or without the values."""
-        return _DataSample(self._columns, self._next_columns, counts[self.has_values])
+        weights = counts[self.has_values]
+        return _DataSample(self._columns, self._next_columns, weights, self._smooth_series)
 
     def rows_used(self, counts: Array, statistic_values: Mapping[str, float]) -> int:
         """Return the number of rows that have the statistic's columns and meet its condition."""

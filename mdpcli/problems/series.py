@@ -40,18 +40,20 @@ def policy_free_series(problem: Problem) -> set[str] | None:
     return names
 
 
-def smooth_series(problem: Problem) -> frozenset[str]:
-    """Return the series whose values approximate a continuous variable.
+def smooth_series(problem: Problem) -> dict[str, Array | None]:
+    """Return the series that approximate a continuous variable, each with its grid if it has one.
 
     These depend on a continuous choice, or on a *refined* action, which is an action whose grid the
     setting `refine` has made finer than the state's.
     """
     primitives = problem.primitives
-    if not problem.is_continuous:
-        return primitives.refined_series
-    states = [axis.name for axis in problem.space.axes if not axis.is_shock]
-    names = frozenset([*states, "action", "reward", "value", *model_series_names(problem)])
-    return names - primitives.exogenous_series
+    grids = {axis.name: axis.values for axis in problem.space.axes if not axis.is_shock}
+    if problem.is_continuous:
+        every_name = frozenset([*grids, "action", "reward", "value", *model_series_names(problem)])
+        names = every_name - primitives.exogenous_series
+    else:
+        names = primitives.refined_series
+    return {name: grids.get(name) for name in names}
 
 
 def series_at(problem: Problem, states: Array, actions: Array, date: int) -> dict[str, Array]:

@@ -12,7 +12,7 @@ series that uses it has several possible outcomes at one row.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.markov import weighted
-from mdpcli.engine.markov.weighted import InterpolatedQuantile, mean, standard_deviation
+from mdpcli.engine.markov.weighted import SmoothQuantile, mean, standard_deviation
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
@@ -30,6 +30,8 @@ from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
 _NEGLIGIBLE_SPREAD = 1e-13
 # The code of a label that no formula can name. It equals no other code.
 _UNNAMED_LABEL = -1.0
+# A value within this share of a grid point lies on it. That allows for data in single precision.
+_ON_GRID_TOLERANCE = 1e-6
 # The position of a moment's first argument: the x in `corr(x, y)` or `quantile(x, level)`.
 _FIRST = 0
 # The position of its second argument: the y, or the level.
@@ -48,9 +50,9 @@ class Sample(ABC):
     noisy_series: Collection[str] = ()
 
     @property
-    def smooth_series(self) -> Collection[str]:
-        """The series that approximate a continuous quantity. Their quantiles are interpolated."""
-        return ()
+    def smooth_series(self) -> Mapping[str, Array | None]:
+        """The series that approximate a continuous quantity, each with its grid if it has one."""
+        return {}
 
     @abstractmethod
     def column(self, name: str) -> Array:
@@ -102,9 +104,9 @@ def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
 
     has_weight = weights > 0
     if moment.kind == "quantile":
+        if _is_smooth(moment, sample):
+            return _smooth_quantile(moment, sample, numbers, weights).value
         level = _level(moment, sample, numbers, weights)
-        if _is_interpolated(moment, sample):
-            return InterpolatedQuantile(x, weights, level).value
         return weighted.quantile(x[has_weight], weights[has_weight], level)
     # The only kind that remains is "gini".
     least = x[has_weight].min()
@@ -117,9 +119,9 @@ def weight_gradient(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) 
     """Return the derivative of a moment with respect to each weight, shaped (rows,).
 
     `sample` must come from `split_by_noise`. The derivative is taken as zero for an
-    autocorrelation, and for a quantile that is not interpolated, which moves in steps.
+    autocorrelation, and for a quantile that is not smooth, which moves in steps.
     """
-    is_stepwise = moment.kind == "quantile" and not _is_interpolated(moment, sample)
+    is_stepwise = moment.kind == "quantile" and not _is_smooth(moment, sample)
     if is_stepwise or moment.kind == "autocorr" or moment.kind in OF_ENTRANTS:
         return np.zeros(len(sample.weights))
     is_counted = _is_counted(moment, sample, numbers)
@@ -138,8 +140,7 @@ def weight_gradient(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) 
         y = _standardise(_argument(moment, _SECOND, sample, numbers, weights), weights)
         gradient = (x * y - value * (x**2 + y**2) / 2) / weights.sum()
     elif moment.kind == "quantile":
-        level = _level(moment, sample, numbers, weights)
-        gradient = InterpolatedQuantile(x, weights, level).gradient()
+        gradient = _smooth_quantile(moment, sample, numbers, weights).gradient
     else:  # "gini"
         gradient = weighted.gini_gradient(x, weights)
     # The weight of a row that fails the condition has no effect on the moment.
@@ -185,9 +186,63 @@ def _is_linear(formula: Node, names: Collection[str]) -> bool:
     return formula.op in ("+", "-", "negate")
 
 
-def _is_interpolated(moment: Moment, sample: Sample) -> bool:
-    """Return whether a quantile is interpolated, because its argument uses a smooth series."""
+def _is_smooth(moment: Moment, sample: Sample) -> bool:
+    """Return whether a moment's first argument stands for a continuum."""
     return not moment.arguments[_FIRST].uses.isdisjoint(sample.smooth_series)
+
+
+def _smooth_quantile(
+    moment: Moment, sample: Sample, numbers: Mapping[str, Any], weights: Array
+) -> SmoothQuantile:
+    """Return a quantile that moves continuously: interpolated on a grid, and otherwise averaged."""
+    x = _argument(moment, _FIRST, sample, numbers, weights)
+    level = _level(moment, sample, numbers, weights)
+    grid = _grid_of_argument(moment, sample, numbers)
+    # The model's states lie on their grid. Data seldom do, unless they were simulated.
+    if grid is not None and _lies_on_grid(x[weights > 0], grid):
+        return weighted.interpolated_quantile(x, weights, level, grid)
+    return weighted.averaged_quantile(x, weights, level)
+
+
+def _grid_of_argument(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array | None:
+    """Return the sorted values that the first argument can have, if it uses one axis alone."""
+    formula = moment.arguments[_FIRST]
+    names = formula.uses & moment.series
+    if len(names) != 1:
+        return None
+    (axis_name,) = names
+    axis_values = sample.smooth_series[axis_name]
+    if axis_values is None:
+        return None
+
+    def look_up(name: str) -> Array:
+        if name == axis_name:
+            return _as_numbers(axis_values, moment.codes)
+        return np.asarray(numbers[name])
+
+    values = _compute(formula, look_up)
+    return np.unique(values[np.isfinite(values)])
+
+
+def _lies_on_grid(values: Array, grid: Array) -> bool:
+    if len(grid) == 0:
+        return False
+    nearest = grid[weighted.nearest_points(values, grid)]
+    return np.allclose(values, nearest, rtol=_ON_GRID_TOLERANCE, atol=0)
+
+
+def _compute(formula: Node, look_up: Callable[[str], Array]) -> Array:
+    """Return a formula's value, given a function that returns the value of each name."""
+    if formula.op == "name":
+        return look_up(formula.value)
+
+    def value_of_name(node: Node, _arguments: list[Value]) -> Value:
+        # A `Value` is an array `number`, together with its rounding error.
+        return Value.given(look_up(node.value))
+
+    already_computed: dict[Node, Value] = {}
+    (result,) = compute([formula], already_computed, value_of_name)
+    return result.number
 
 
 def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array:
@@ -198,16 +253,7 @@ def _evaluate(formula: Node, moment: Moment, sample: Sample, numbers: Mapping[st
             return _as_numbers(sample.column(name), moment.codes)
         return np.asarray(numbers[name])
 
-    def value_of_name(node: Node, _arguments: list[Value]) -> Value:
-        # A `Value` is an array `number`, together with its rounding error.
-        return Value.given(look_up(node.value))
-
-    if formula.op == "name":
-        values = look_up(formula.value)
-    else:
-        already_computed: dict[Node, Value] = {}
-        (result,) = compute([formula], already_computed, value_of_name)
-        values = result.number
+    values = _compute(formula, look_up)
     if values.shape == sample.weights.shape:
         return values
     return np.broadcast_to(values, sample.weights.shape)

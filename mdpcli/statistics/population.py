@@ -10,7 +10,7 @@ column holds its mean. Where a moment needs more, each row is split into one for
 the state variables. A *post-decision state* is where a decision leads, before the shocks change.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from copy import copy
 from functools import partial
 
@@ -183,7 +183,7 @@ class Population(Sample):
         self.weights = np.concatenate(weights)
 
     @property
-    def smooth_series(self) -> Collection[str]:
+    def smooth_series(self) -> Mapping[str, Array | None]:
         return smooth_series(self._problem)
 
     def _value_at(self, date: int) -> Array:

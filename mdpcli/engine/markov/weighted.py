@@ -23,6 +23,9 @@ _MAX_LABEL_COUNT = 50
 _NEGLIGIBLE_MEAN = 1e-14
 # Shares whose exact sum is a quantile's level may fall this far short of it in floating point.
 _LEVEL_SLACK = 1e-12
+# The half-width of `averaged_quantile`'s window, as a share of the distance from its level to 0 or
+# 1. For an exponential distribution, the median is then 0.06% too high.
+_QUANTILE_WINDOW = 0.05
 
 
 def _weighted_sum(values: Array, weights: Array) -> float:
@@ -112,54 +115,74 @@ def gini_gradient(values: Array, weights: Array) -> Array:
     return np.asarray((mean_distance - coefficient * (centre + values)) / centre / weights.sum())
 
 
-class InterpolatedQuantile:
-    """A quantile that moves continuously with the weights, for values that stand for a continuum.
+class SmoothQuantile(NamedTuple):
+    """A quantile that changes continuously with the weights, so that a search can aim at it."""
 
-    The mass on each value is spread evenly over an interval, which runs between the midpoints to
-    the neighbouring values. The mass on the lowest and highest values is not spread, as they may be
-    limits at which mass really gathers, such as a borrowing limit. The intervals next to them reach
-    all the way to them. So with values 0, 1, 2, 3, the mass on 1 is spread from 0 to 1.5.
+    value: float
+    gradient: Array  # the derivative of `value` with respect to each weight, shaped (n,)
 
-    The attribute `value` is the quantile of that distribution. With fewer than three distinct
-    values, as for a yes-or-no variable, it is the ordinary quantile.
+
+def nearest_points(values: Array, grid: Array) -> Array:
+    """Return the index of the point of a sorted grid that is nearest to each value."""
+    midpoints = (grid[:-1] + grid[1:]) / 2
+    return np.searchsorted(midpoints, values)
+
+
+def interpolated_quantile(
+    values: Array, weights: Array, level: float, grid: Array
+) -> SmoothQuantile:
+    """Return a quantile of values that lie on `grid`, which is sorted and has no repeats.
+
+    The mass on each grid point is spread evenly over an interval, which runs between the midpoints
+    to its neighbours. The mass on the two end points is not spread, as they may be limits at which
+    mass really gathers, such as a borrowing limit. The intervals next to them reach all the way to
+    them. So on the grid 0, 1, 2, 3, the mass on 1 is spread from 0 to 1.5.
     """
+    point_of_value = nearest_points(values, grid)
+    masses = np.bincount(point_of_value, weights, len(grid))
+    cumulative = np.cumsum(masses)
 
-    def __init__(self, values: Array, weights: Array, level: float) -> None:
-        """The weights must not be negative. Values with no weight are ignored."""
-        self._values = values
-        self._level = level
+    # The quantile lies in the interval of the first point that brings the mass up to the level.
+    target = level * cumulative[-1]
+    point = int(np.argmax((cumulative >= target) & (masses > 0)))
+    if point in (0, len(grid) - 1) or level in (0, 1):
+        return SmoothQuantile(float(grid[point]), np.zeros(len(values)))
+    edges = (grid[:-1] + grid[1:]) / 2
+    edges[0] = grid[0]
+    edges[-1] = grid[-1]
+    width = edges[point] - edges[point - 1]
+    fraction = (target - cumulative[point - 1]) / masses[point]  # of the interval that lies below
+
+    share_below = np.where(point_of_value < point, 1.0, 0.0)  # of each value's mass
+    share_below[point_of_value == point] = fraction
+    gradient = width / masses[point] * (level - share_below)
+    return SmoothQuantile(float(edges[point - 1] + fraction * width), gradient)
+
+
+def averaged_quantile(values: Array, weights: Array, level: float) -> SmoothQuantile:
+    """Return the mean of the quantiles at all the levels in a narrow window around `level`.
+
+    For the median, that is the mean value of those between the levels 0.475 and 0.525. It needs no
+    grid, and it is continuous in the values too. Where one value holds the whole window, as zero
+    does for the hours of those who do not work, it is exactly that value.
+    """
+    half_width = _QUANTILE_WINDOW * min(level, 1 - level)
+    if half_width == 0:
         has_weight = weights > 0
-        points, point_of_value = np.unique(values[has_weight], return_inverse=True)
-        self._points = points
-        self._masses = np.bincount(point_of_value, weights[has_weight])
-        cumulative = np.cumsum(self._masses)
+        extreme = quantile(values[has_weight], weights[has_weight], level)
+        return SmoothQuantile(extreme, np.zeros(len(values)))
+    order = np.argsort(values)
+    cumulative = np.append(0, np.cumsum(weights[order])) / weights.sum()
+    # For each sorted value, the share of all the mass that it holds within the window.
+    in_window = np.diff(np.clip(cumulative, level - half_width, level + half_width))
+    window_values = values[order][in_window > 0]
+    lowest = window_values[0]
+    value = lowest + mean(window_values - lowest, in_window[in_window > 0])
 
-        # The quantile lies in the interval of the first point that brings the mass up to the level.
-        target = level * cumulative[-1]
-        last = len(points) - 1
-        index = min(int(np.searchsorted(cumulative, target)), last)
-        self._index = index
-        # `_width` is that interval's length, and `_fraction` the share of it below the quantile.
-        if index in (0, last):
-            self._width = 0.0
-            self._fraction = 0.0
-            self.value = float(points[index])
-            return
-        edges = (points[:-1] + points[1:]) / 2
-        edges[0] = points[0]
-        edges[-1] = points[-1]
-        self._width = float(edges[index] - edges[index - 1])
-        self._fraction = float((target - cumulative[index - 1]) / self._masses[index])
-        self.value = float(edges[index - 1]) + self._fraction * self._width
-
-    def gradient(self) -> Array:
-        """Return the derivative of `value` with respect to each weight, shaped (n,)."""
-        point = self._points[self._index]
-        # The share of each value's mass that lies below the quantile.
-        share_below = np.where(self._values < point, 1.0, 0.0)
-        share_below[self._values == point] = self._fraction
-        slope = self._width / self._masses[self._index]
-        return np.asarray(slope * (self._level - share_below))
+    # More weight on a value outside the window acts as if it were at the window's nearer end.
+    clipped = np.clip(values, lowest, window_values[-1])
+    gradient = (clipped - mean(clipped, weights)) / (2 * half_width * weights.sum())
+    return SmoothQuantile(float(value), gradient)
 
 
 def _label_shares(labels: Array, weights: Array) -> dict[str, float]:
