@@ -31,18 +31,28 @@ HEADER = (
 
 
 def _amount(number: float | None, unit: str) -> str:
-    if number is None or unit == "B":
-        return in_bytes(number) if number else ""
-    scale, name = (1e6, "µs") if number < 1e-3 else (1e3, "ms") if number < 0.9995 else (1, "s")
-    return f"{scale * number:.3g} {name}"
+    """Return a time or a number of bytes, in a unit that suits its size."""
+    if number is None:
+        return ""
+    if unit == "B":
+        return in_bytes(number)
+    if number < 1e-3:
+        return f"{1e6 * number:.3g} µs"
+    if number < 0.9995:  # anything more would round to 1000 ms
+        return f"{1e3 * number:.3g} ms"
+    return f"{number:.3g} s"
 
 
 def _line(row: Row) -> str:
-    ratio = (
-        "" if row.ratio is None else f"{row.ratio:.3g}× " + ("as much" if row.limit else "faster")
-    )
-    target = "" if row.target is None else f"{'≤' if row.limit else '≥'} {row.target:g}"
-    target += ", **missed**" * (row.met is False)
+    """Return one row of the Markdown table."""
+    ratio = ""
+    if row.ratio is not None:
+        ratio = f"{row.ratio:.3g}× as much" if row.limit else f"{row.ratio:.3g}× faster"
+    target = ""
+    if row.target is not None:
+        target = f"≤ {row.target:g}" if row.limit else f"≥ {row.target:g}"
+    if row.met is False:
+        target += ", **missed**"
     cells = (
         row.problem,
         _amount(row.ours, row.unit),
