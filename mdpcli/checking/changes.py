@@ -9,7 +9,9 @@ ends of actions' grids, which matter only where the agents reach them.
 - A grid is written as listed `values`, as a `range` of whole numbers such as "0..50", or as `size`
   points from `min` to `max`. In that last form, point i of 0 to n is at
   `min + (max - min) * (i / n) ** power`, and a `power` of None means 1. The fields of the forms
-  that are not used are None, but `count` always gives the number of points.
+  that are not used are None.
+- For a grid or a shock, `count` is always the number of points. `size` is the config key, which is
+  None if the points are given in another way.
 - An axis is *open* above or below if it was merely cut off there, and the model has no such limit.
 """
 
@@ -82,8 +84,9 @@ def wider_ranges(problem: Problem) -> Iterator[Change]:
 
 
 def larger_shocks(problem: Problem) -> Iterator[Change]:
-    """Yield a change that doubles the points of each AR(1) and each continuous distribution."""
+    """Yield a change from n points to 2n + 1, for each AR(1) and each continuous distribution."""
     for key, part, _ in adjustable_parts(problem):
+        # Of the Markov shocks, only an AR(1) has a `size`. With no variance, it has just one point.
         if isinstance(part, MarkovShock) and part.size and part.count > 1:
             yield Change((key,), Kind.LARGER_CHAIN, {f"{key}.size": 2 * part.size + 1})
         elif isinstance(part, IidShock) and part.dist:
@@ -101,6 +104,7 @@ def doubled_top(grid: Grid) -> float:
     low, high = grid.ends
     power = grid.power or 1
     interval_count = grid.count - 1
+    # The range grows as `intervals ** power`, so it doubles with 2 ** (1 / power) times as many.
     new_interval_count = math.ceil(interval_count * 2 ** (1 / power))
     range_growth = (new_interval_count / interval_count) ** power
     return _without_rounding_error(low + (high - low) * range_growth)
@@ -141,7 +145,7 @@ def lower_bottom(key: str, grid: Grid) -> Settings:
     return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_point_count}
 
 
-def following_actions(problem: Problem, state: str, top: float) -> Settings:
+def extend_actions_with_state(problem: Problem, state: str, top: float) -> Settings:
     """Return the settings that take some actions up to a state's new top.
 
     An action is included if it is the state's next value, and its grid has the state's old top.
@@ -149,10 +153,11 @@ def following_actions(problem: Problem, state: str, top: float) -> Settings:
     old_top = problem.space[state].values[-1]
     settings: Settings = {}
     for key, part, _ in adjustable_parts(problem):
+        if not key.startswith("model.actions."):
+            continue
         action = key.removeprefix("model.actions.")
-        # This is None unless the part is an action that is some state's next value.
-        moved_state = problem.primitives.moved_states.get(action)
-        if moved_state != state or not isinstance(part, Grid) or part.values is not None:
+        sets_this_state = problem.primitives.moved_states.get(action) == state
+        if not sets_this_state or not isinstance(part, Grid) or part.values is not None:
             continue
         _, action_top = part.ends
         if action_top == old_top and part.count > 1:
@@ -164,7 +169,7 @@ def _raise_top_of_state(problem: Problem, key: str, grid: Grid, state: str) -> C
     """Double a state's range, along with whatever else would hold the state at its old top."""
     top = doubled_top(grid)
     settings = extend_to_top(key, grid, top)
-    settings |= following_actions(problem, state, top)
+    settings |= extend_actions_with_state(problem, state, top)
     settings |= lift_caps(problem, [state], top)  # such as the 50 in `min(a + 1, 50)`
     return Change((key,), Kind.HIGHER_TOP, settings)
 
@@ -175,7 +180,8 @@ def _widen_chain(key: str, shock: MarkovShock) -> Change:
     # Adding a sixth of the intervals at each end makes the whole chain a third wider.
     added_at_each_end = math.ceil(interval_count / 6)
     new_interval_count = interval_count + 2 * added_at_each_end
-    n_std = _without_rounding_error((shock.n_std or 0) * new_interval_count / interval_count)
+    assert shock.n_std is not None  # a Tauchen chain always has one
+    n_std = _without_rounding_error(shock.n_std * new_interval_count / interval_count)
     settings: Settings = {f"{key}.n_std": n_std, f"{key}.size": new_interval_count + 1}
     return Change((key,), Kind.WIDER_CHAIN, settings)
 
@@ -225,6 +231,7 @@ def _doubt_about(
 ) -> str | None:
     key, part, axis = model_part
     name = key.removeprefix("model.")
+    # An IID shock with a `size` but no `dist` is an even grid of points.
     if isinstance(part, IidShock) and not part.dist and (part.size or 0) > 1:
         return (
             f"The points of {name} were taken as given; if they stand for a whole interval, "
@@ -233,7 +240,7 @@ def _doubt_about(
     if not isinstance(part, Grid) or (part.size or 0) <= 1:
         return None
     if is_count(problem, key, part):
-        return f"{name} was taken for a count; if it is none, give it another size."
+        return f"{name} was taken for a count of whole things; if it is not, give it another size."
     bottom, _ = part.ends
     # `bounded` declares that the ends are real limits, and a bottom of zero is taken for one.
     if axis and name.startswith("states.") and not part.bounded and bottom != 0:
@@ -241,6 +248,6 @@ def _doubt_about(
         if mass_at_bottom > _MAX_MASS_AT_BOTTOM:
             return (
                 f"The bottom of {name} holds {mass_at_bottom:.0%} of the mass, and was taken for "
-                "a real limit; if it is none, lower it."
+                "a real limit; if it is not, lower it."
             )
     return None

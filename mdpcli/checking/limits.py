@@ -168,7 +168,7 @@ def _double_numeric_cap(problem: Problem, grids: dict[str, Grid]) -> Change:
     settings: Settings = {}
     for state, grid in grids.items():
         settings |= changes.extend_to_top(f"model.states.{state}", grid, top)
-        settings |= changes.following_actions(problem, state, top)
+        settings |= changes.extend_actions_with_state(problem, state, top)
     settings |= lift_caps(problem, grids, top)
     subjects = tuple(f"model.states.{state}" for state in grids)
     return Change(subjects, Kind.HIGHER_CAP, settings)

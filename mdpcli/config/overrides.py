@@ -70,7 +70,7 @@ def copy_with_lines(content: Any) -> MappingWithLines:
 def with_value(
     content: Any, path: Sequence[str], value: Any, section_class: type[Section] | None = None
 ) -> Any:
-    """Return a copy of a section, as typed, in which the key at the end of `path` has `value`.
+    """Return a copy of an unvalidated section, in which the key at the end of `path` has `value`.
 
     If the `section_class` is known, the key may be spelt in any way, and the keys that cannot stand
     beside it are dropped, as `beta` is when `r` is set.
@@ -86,7 +86,8 @@ def with_value(
         return _put(copy, key, new_value, is_last=not rest)
 
     # From each field's standard name to the key as the user spelt it.
-    spellings = {section_class.key_for(typed) or typed: typed for typed in copy}
+    spellings = {section_class.key_for(user_key) or user_key: user_key for user_key in copy}
+    # If the path goes deeper, `value` belongs to a key inside the field, and counts as setting it.
     for replaced in _fields_replaced_by(field_name, value, copy, spellings, section_class):
         del copy[spellings[replaced]]
     key = spellings.get(field_name, field_name)
@@ -167,11 +168,13 @@ def _split_off_entry_name(
     The name may itself be a dotted key. In `equilibrium.unknowns.model.beta.min`, the entry of
     `unknowns` is `model.beta`, and `min` is a field of that entry.
     """
+    # A dotted name always starts with `model.`, unless an entry is itself called `model`.
     may_have_dotted_name = path[0] == "model" and "model" not in entries
     if not may_have_dotted_name:
         return path[0].strip(), path[1:]
     whole_path = ".".join(path)
     ends_in_field = entry_class is not None and entry_class.key_for(path[-1]) is not None
+    # A last part such as `min` is a field, unless an entry already has the whole path as its name.
     if ends_in_field and len(path) > 1 and whole_path not in entries:
         return ".".join(path[:-1]).strip(), path[-1:]
     return whole_path.strip(), []

@@ -26,14 +26,16 @@ class Coordinates:
     magnitude for each unknown's value.
     """
 
-    def __init__(self, low: Array, high: Array, is_logarithmic: Array, units: Array) -> None:
+    def __init__(
+        self, low_values: Array, high_values: Array, is_logarithmic: Array, units: Array
+    ) -> None:
         self.is_logarithmic = is_logarithmic
         self.units = units
-        self._low_values = low
-        self._high_values = high
-        self.low = self._transform(low)
-        self.high = self._transform(high)
-        self.spans = np.where(is_logarithmic, 1.0, high - low)
+        self._low_values = low_values
+        self._high_values = high_values
+        self.low = self._transform(low_values)
+        self.high = self._transform(high_values)
+        self.spans = np.where(is_logarithmic, 1.0, high_values - low_values)
         # The point behind each position that `position_of` has returned. Converting a position back
         # by arithmetic would add rounding error, and a point already solved would then look new.
         self._known_points: dict[tuple[float, ...], Point] = {}
@@ -44,6 +46,8 @@ class Coordinates:
         nearest_to_zero = np.clip(0.0, low, high)
         distance_from_zero = np.abs(nearest_to_zero)
         is_wide = high - low > _MAX_NARROW_RANGE * np.maximum(1.0, distance_from_zero)
+        # The coordinate is linear below its unit, so a large unit would hide a small answer. The
+        # unit is therefore the size of the start, but at most 1. For a start of 0 it is 1.
         start_sizes = np.where(start == 0, 1.0, np.minimum(1.0, np.abs(start)))
         units = np.where(is_wide, start_sizes, high - low)
         return cls(low, high, is_logarithmic=is_wide, units=units)

@@ -9,6 +9,7 @@ differences over a step of a different length.
   with narrow bounds is its own coordinate, and any other has a logarithmic one.
 - A coordinate's *span* is the length in which steps along it are measured: the distance between
   its bounds, or 1 if it is logarithmic.
+- A *block* is a set of unknowns and conditions that must be solved together.
 - An unknown's *unit* is an ordinary magnitude for its value.
 """
 
@@ -37,12 +38,11 @@ _MAX_JUMP_WIDTH = 1e-3
 _ROUND_LIMITS = {"ftol": 1e-8, "xtol": 1e-12, "gtol": 1e-14, "max_nfev": 40}
 
 
-def solve_for_several_unknowns(search: Search, start: Point) -> str:
+def solve_for_several_unknowns(search: Search, start: Point) -> str | None:
     """Look for a root, and record every point that is tried in `search`.
 
-    `start` must have been evaluated, and be within reach. A good enough root usually ends this
-    function by raising `SearchFinished`. Otherwise it returns an explanation of the failure, which
-    the caller must ignore if `search.has_root`.
+    The model must have been solved at `start`. Return None if a root is found, and otherwise an
+    explanation of the failure. `search` raises `SearchFinished` as soon as it meets a close root.
     """
     coordinates = search.coordinates
     steps = _SMOOTH_STEPS if search.block.is_smooth else _COARSE_STEPS
@@ -50,9 +50,10 @@ def solve_for_several_unknowns(search: Search, start: Point) -> str:
         end = _run_round(search, coordinates, start, step)
         if _has_tiny_unknown(coordinates, end):
             end = _run_round(search, coordinates.magnified_at(end), end, step)
+        # Where both sides are near zero, the residual cannot show a root, so test for that apart.
         search.record_root_if_sides_vanish(end)
         if search.has_root:
-            break
+            return None
         if search.best_residual > _MAX_PROMISING_RESIDUAL:
             _try_other_starts(search, end)
         start = search.best
@@ -86,7 +87,9 @@ def _run_round(search: Search, coordinates: Coordinates, start: Point, step: flo
     """Minimise the sum of the squared gaps from a start, and return the point where that ends."""
     from scipy.optimize import least_squares
 
-    gaps = CompressedGaps(search, coordinates, anchor=start)  # maps a position to rescaled gaps
+    # This maps a position to its gaps. Each side is first divided by its size at the start, and put
+    # through arcsinh, which straightens a side that explodes.
+    gaps = CompressedGaps(search, coordinates, anchor=start)
     origin = coordinates.position_of(start)
     # Weigh the conditions so that each is equally steep at the start.
     slopes_per_span = _jacobian(gaps, origin, step) * coordinates.spans
@@ -127,7 +130,7 @@ def _slopes_along(gaps: CompressedGaps, position: Array, index: int, step: float
             slopes = (gaps(neighbour) - gaps_here) / (neighbour[index] - position[index])
             if not np.isnan(slopes).any():
                 return np.asarray(slopes)
-    return np.zeros(len(position))
+    return np.zeros(len(gaps_here))
 
 
 def _explain_failure(search: Search) -> str:

@@ -87,8 +87,8 @@ class Objective(Section):
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
         """Return the keys of `old` to drop when `new` overrides it."""
-        # Emptying a key does not drop its alternative, except that emptying `beta` drops `r`, and
-        # emptying `r` drops `beta`.
+        # Giving a key a value drops its alternative. Setting it to null does so only for `beta`
+        # and `r`.
         replacing = {
             key: value for key, value in new.items() if value is not None or key in ("beta", "r")
         }
@@ -101,11 +101,13 @@ class Objective(Section):
     def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
         """Use the model's default discount only if the user has said nothing of a discount."""
         if _is_average(keys) or keys.get("beta") is not None or keys.get("r") is not None:
+            # A discount is given, or none is needed. Switch off the model's defaults.
             return {"beta": None, "r": None} | keys
         is_emptied = "beta" in keys or "r" in keys  # if either is present here, it is None
         has_default = cls.model_fields["beta"].default or cls.model_fields["r"].default
         if has_default and not is_emptied:
             return keys
+        # There is no discount. `_require_discount` reports that when it meets this marker.
         return keys | {"beta": _MISSING}
 
     @field_validator("beta", mode="before")
@@ -212,7 +214,10 @@ class Objective(Section):
 
     @property
     def discount(self) -> float:
-        """The discount factor. It is 1 under `criterion: average`, and if the discount moves."""
+        """The constant discount factor, which is 1 under `criterion: average`.
+
+        A model whose discount can move overrides this, and `has_moving_discount` too.
+        """
         if self.beta is not None:
             return self.beta
         return 1 / (1 + (self.r or 0.0))
@@ -245,5 +250,8 @@ class Objective(Section):
 
 
 def _has_no_horizon(info: ValidationInfo) -> bool:
-    """Return whether `horizon` was left out. If it was invalid, pydantic has not recorded it."""
+    """Return whether `horizon` was left out.
+
+    If it was invalid, it is not in `info.data`. The answer is then False, to spare a second error.
+    """
     return "horizon" in info.data and info.data["horizon"] is None

@@ -35,7 +35,8 @@ class Size(NamedTuple):
     extra_bytes: float = 0.0  # the memory for any tables and scratch space special to the model
     draws: int = 1  # the number of combinations of the IID shocks
     arrays: int = 3  # how many arrays over the states a solution holds, such as value and policy
-    refinement: float = 1.0  # the factor by which the key `refine` multiplies the actions
+    # The number of actions with the config key `refine`, over their number without it.
+    refinement: float = 1.0
 
 
 class Pairs(NamedTuple):
@@ -95,13 +96,14 @@ class Noise(Protocol):
         """
 
     def sample(self, steps: Steps, seed: int) -> dict[str, Array]:
-        """Draw every series at each step (period) of some paths, given the step's next state."""
+        """Draw every series along simulated paths, consistently with the moves that they made."""
 
 
 # Takes some pairs and a date. Returns the model's own series there, each averaged over any noise.
 SeriesFunction = Callable[[Places, int], dict[str, Array]]
-# Takes pairs, their mass and a date. Returns the distribution of the reward and of the model's own
-# series, each averaged over any noise. It is a shortcut, and returns None if it would save no work.
+# An optional way to find the distributions of the reward and of the model's own series, without
+# evaluating them at every pair. A noisy series is replaced by its mean at each pair. Takes pairs,
+# their mass and a date. Returns None if it would save no work.
 TallyFunction = Callable[[Pairs, Array, int], dict[str, WeightedValues] | None]
 # Takes a date, and a function that finds the action at each flat state at that date. Returns
 # warnings, keyed by the name of the variable that each is about.
@@ -129,7 +131,7 @@ class Primitives:
     # Terminal values of some flat states, which override the config's `terminal`. Costs are negated
     # here, as they are in the operator.
     fixed_values: Mapping[int, float] = field(default_factory=dict)
-    # Finds the smallest positive probability of ending.
+    # Finds the smallest probability of ending, among the state-action pairs that can end.
     min_ending_probability: Callable[[], float] = lambda: 1.0
     # Finds the arrays over the states that a formula for `terminal` may name, besides the axes.
     find_named_arrays: Callable[[], Mapping[str, Array]] = lambda: {}
@@ -137,14 +139,15 @@ class Primitives:
     # What statistics need to know.
     noise: Noise | None = None
     tally: TallyFunction = lambda pairs, mass, date: None
-    other_shocks: tuple[Axis, ...] = ()  # Markov chains that the model uses, but not as axes
+    # Markov chains that the model uses, but that are not shocks of `space`, such as wage offers.
+    other_shocks: tuple[Axis, ...] = ()
     exogenous_series: frozenset[str] = frozenset()  # its own series that no state or action affects
     # Whether no state and no action affects the probability of ending.
     has_exogenous_ending: bool = False
-    # The series that depend, directly or through a state, on an action whose grid uses `refine` to
-    # add points between a state's grid points.
+    # With `refine`, an action can fall between a state's grid points. These series depend on such
+    # an action, directly or through the state.
     refined_series: frozenset[str] = frozenset()
-    # The components of the action whose largest value may be just where a grid was cut off.
+    # The components of the action whose upper limit may come from the grid, not the economics.
     truncated_actions: tuple[Axis, ...] = ()
 
     # What reports need to know.

@@ -3,6 +3,9 @@
 The base classes build and report the model. This file gives its axes, and its *cash*: what the
 household has to consume or save. An axis that is *open above* has a top that only cuts the grid
 off, and is not a real limit. An `exponential` axis takes exp of the points of an AR(1) process.
+
+The class's equation is for the defaults, where `wage` is 1 and interest lowers the price of saving.
+With `interest_on: wealth`, consumption is `R w + wage y - w'` instead.
 """
 
 from pydantic import Field

@@ -65,7 +65,7 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
         _check_against_horizon(settings, problem.config.model.horizon)
         requested = _requested_starts(problem, settings)
         starts.update(requested)
-        is_dead = problem.dead(0)
+        is_dead = problem.dead(date=0)
         if is_dead is not None:
             defaulted = [axis for axis in space.axes if axis.name not in requested]
             movable = [axis for axis in defaulted if not axis.is_shock]
@@ -96,8 +96,8 @@ def _check_against_horizon(settings: SimulateSettings, horizon: int | None) -> N
 def _default_start(problem: Problem, axis: Axis) -> _AxisStart:
     """Start an axis at its default point, or draw it if it is a shock without memory.
 
-    The shock is drawn only if there is a horizon or the process may end. The first period then
-    weighs in the statistics, as it does not in the long run.
+    The shock is drawn only if there is a horizon or the process may end. In a short life the
+    first period affects the averages, and in an infinite one it does not.
     """
     is_finite_lived = problem.config.model.horizon or problem.operator.may_end
     if is_finite_lived and _is_memoryless(axis):
@@ -119,7 +119,8 @@ def _requested_starts(problem: Problem, settings: SimulateSettings) -> dict[str,
     if isinstance(settings.initial, str):  # a single word, such as `stationary`, names no axis
         return {}
     state_axes = {axis.name: axis for axis in problem.space.axes}
-    # An axis may be a state that is drawn from a shock of the same name, as a wage offer is.
+    # If a state is drawn from a shock of the same name, as a wage offer is, use the shock. It has
+    # the same points, and also their probabilities.
     shocks = {axis.name: axis for axis in problem.primitives.other_shocks}
     starts = {}
     for key, setting in settings.initial.items():
@@ -200,12 +201,13 @@ def _start_stationary(axis: Axis) -> _AxisStart:
         return _AxisStart(axis.probs, "drawn at random", is_drawn=True)
     if axis.matrix is None:
         raise ValueError(
-            f"{axis.name} is not a shock, and has none of its own; give a value or {{probs}}"
+            f"{axis.name} is not a shock, so it has no stationary distribution of its own; "
+            "give a value or {probs}"
         )
     # `long_run` takes shocks beside a grid, and sparse transition probabilities on that grid. So
     # present this one chain as a grid with no shocks.
     point_count = len(axis.values)
-    no_shocks = Shocks(point_count)
+    no_shocks = Shocks(points=point_count, matrices=[])
     transitions = Lottery.from_table(np.arange(point_count), axis.matrix)
     first_mass = _start_at(axis, axis.start).mass
     limit = long_run(no_shocks, transitions, first_mass)
@@ -238,9 +240,7 @@ def _move_off_dead_ends(
     # For each combination of the movable axes' points: whether starting there risks a dead end.
     is_risky = is_dead[np.ix_(*candidates)].any(axis=tuple(fixed_dimensions))
     if is_risky.all():
-        first_dead = np.argwhere(is_dead_at_start)[0]  # a position within each axis's support
-        indices = [support[k] for support, k in zip(supports, first_dead, strict=True)]
-        state = space.describe(int(space.state_at(indices)))
+        state = space.describe(_first_dead_state(space, supports, is_dead_at_start))
         raise InputError(f"{state} is a dead end; start somewhere else", _KEY)
     first_safe = np.argwhere(~is_risky)[0]
     return {
@@ -248,14 +248,31 @@ def _move_off_dead_ends(
     }
 
 
+def _first_dead_state(space: Space, supports: list[Array], is_dead_at_start: Array) -> int:
+    """Return the flat index of the first possible start that is a dead end.
+
+    `supports` holds each axis's possible indices, and `is_dead_at_start` has a dimension for each.
+    """
+    positions = np.argwhere(is_dead_at_start)[0]
+    indices = [support[position] for support, position in zip(supports, positions, strict=True)]
+    return int(space.state_at(indices))
+
+
 def _describe(starts: Mapping[str, _AxisStart]) -> Phrase:
     """Describe a start. Axes that are drawn alike go together, as in "a and b drawn at random"."""
-    clauses = []
+    groups: list[list[str]] = []
+    drawn_groups: dict[object, list[str]] = {}  # by their description
     for name, start in starts.items():
+        if start.is_drawn and start.description in drawn_groups:
+            drawn_groups[start.description].append(name)
+            continue
         group = [name]
+        groups.append(group)
         if start.is_drawn:
-            group = [other for other in starts if starts[other].description == start.description]
-        if name == group[0]:  # describe each group once, when its first axis comes up
-            subject = join_phrases(" and ", map(Name, group))
-            clauses.append(Phrase(subject, " ", start.description))
+            drawn_groups[start.description] = group
+
+    clauses = []
+    for group in groups:
+        subject = join_phrases(" and ", map(Name, group))
+        clauses.append(Phrase(subject, " ", starts[group[0]].description))
     return join_phrases(", ", clauses)

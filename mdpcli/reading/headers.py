@@ -20,7 +20,7 @@ MAX_LINES_TO_HEADER = 50
 
 # Two groups of delimiters. Every line is tried with the first group before any line is tried with a
 # space, because a title above the header has spaces too.
-_DELIMITERS_BY_PREFERENCE = (",;\t|", " ")
+_DELIMITERS_BY_PREFERENCE = ([",", ";", "\t", "|"], [" "])
 
 # A name that ends in a prime, such as s'.
 _PRIMED_NAME = re.compile(r"^([^'‘’]+)['’′]$")
@@ -74,21 +74,26 @@ def _name_cells(cells: Sequence[str], headings: Headings) -> dict[int, str]:
     """Return the name of the column that each cell heads, by place. Other cells are left out."""
     cell_keys = set(map(header_key, cells))
     names: dict[int, str] = {}
-    # Each pass takes the same rank of every column, and skips the columns that have been found.
-    for rank in zip(*headings.values(), strict=True):
+    rank_count = max((len(ranks) for ranks in headings.values()), default=0)
+    for rank in range(rank_count):
         candidates = []
-        for name, texts in zip(headings, rank, strict=True):
-            if name not in names.values():
-                candidates += [(name, text) for text in texts if header_key(text) in cell_keys]
+        for name, ranks in headings.items():
+            is_found = name in names.values()
+            if not is_found:
+                candidates += [
+                    (name, text) for text in ranks[rank] if header_key(text) in cell_keys
+                ]
 
         # A cell that is exactly one column's heading is not open to another's loose match.
         exact_names: dict[int, str] = {}
         loose_names: dict[int, str] = {}
         for name, text in candidates:
             for place in matching_places(text, cells):
-                matches = exact_names if cells[place].strip() == text else loose_names
-                matches[place] = name
-        # In a union the right side wins: earlier ranks first, then exact matches, then loose ones.
+                if cells[place].strip() == text:
+                    exact_names[place] = name
+                else:
+                    loose_names[place] = name
+        # An exact match overrides a loose one, and a match at an earlier rank overrides both.
         names = loose_names | exact_names | names
     return dict(sorted(names.items()))
 
@@ -160,7 +165,8 @@ def _has_row_names(header: Header, lines: Sequence[str]) -> bool:
     row_names = [row[0] for row in rows]
     if len(set(row_names)) < len(row_names):
         return False
-    return all(line.startswith('"') for line in lines) or _are_row_numbers(row_names)
+    names_are_quoted = all(line.startswith('"') for line in lines)  # as R writes them
+    return names_are_quoted or _are_row_numbers(row_names)
 
 
 def _fit_to_rows(header: Header, lines: Sequence[str], file: str) -> Header:
@@ -182,6 +188,7 @@ def _fit_to_rows(header: Header, lines: Sequence[str], file: str) -> Header:
                 "value; write decimals with a point, or give the row numbers a heading"
             )
             raise InputError(message, key=header.cells[0].strip(), file=file, line=header.line + 1)
+        # Any delimiter but a comma keeps `0,5` in one cell.
         return header._replace(delimiter=";")
 
     if has_row_names:

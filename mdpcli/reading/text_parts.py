@@ -25,10 +25,11 @@ _MAX_LINE_BYTES = 2**24
 def _utf8_chunks(stream: BinaryIO, encoding: str) -> Iterator[bytes]:
     """Yield the stream's text as UTF-8, in chunks that may end anywhere."""
     is_utf8 = encoding in ("utf-8", "utf-8-sig")
-    if encoding == "utf-8-sig":
+    if encoding == "utf-8-sig":  # The file starts with a byte order mark.
         stream.read(len(codecs.BOM_UTF8))
     decoder = codecs.getincrementaldecoder(encoding)()
 
+    # Tests make `BYTES_AT_ONCE` tiny, and the first chunk must then be tiny too.
     chunk = stream.read(min(_FIRST_BYTES, BYTES_AT_ONCE))
     while chunk:
         yield chunk if is_utf8 else decoder.decode(chunk).encode()

@@ -84,7 +84,7 @@ def quote_argument(argument: str | os.PathLike[str]) -> str:
     # the closing quote would escape it, unless they are doubled.
     without_final_backslashes = text.rstrip("\\")
     final_backslashes = text.removeprefix(without_final_backslashes)
-    return f'"{text}{final_backslashes}"'
+    return f'"{without_final_backslashes}{2 * final_backslashes}"'
 
 
 def _expand_home(text: str) -> str:
@@ -114,6 +114,7 @@ def _is_pattern(text: str) -> bool:
     if "\0" in text:  # no system accepts this, and opening the path will say so
         return False
     path = Path(text)
+    # Only the deepest name with a wildcard matters: if that exists, so do the folders above it.
     for ancestor in (path, *path.parents):
         if _WILDCARD.search(ancestor.name):
             return not os.path.lexists(ancestor)

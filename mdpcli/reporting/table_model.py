@@ -31,7 +31,7 @@ _MAX_CODES = 8  # a few numbered actions are alternatives, but many are more lik
 
 
 def codes_in(actions: Axis) -> frozenset[str]:
-    """Return {"action"} if the actions are *codes*, and otherwise an empty set.
+    """Return the names of the series that are *codes*. In a table, only `action` can be one.
 
     Codes are whole numbers that stand for alternatives and not for amounts.
     """
@@ -92,8 +92,7 @@ def _policy_rule(solution: SolutionView) -> str | None:
     """Say which action is taken at which states, or return None if that would take too long."""
     (axis,) = solution.space.axes
     policy = solution.policy
-    state_count_by_action = np.bincount(policy[policy >= 0])
-    used_actions = np.flatnonzero(state_count_by_action)
+    used_actions = np.unique(policy[policy >= 0])
     if len(used_actions) > MAX_STRETCHES:
         return None
     # For each state, the position of its action in `used_actions`.

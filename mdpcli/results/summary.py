@@ -72,7 +72,7 @@ def summarise(
         answer = [_describe_gain(problem, gain), *answer]
 
     warnings = list(model_warnings)
-    if flat.is_complete:
+    if flat.is_complete:  # it is, unless backward induction stopped before date 0
         warnings += _policy_warnings(problem, arrays)
     if flat.status != "converged":
         warnings.append(_explain_non_convergence(problem, flat))
@@ -84,9 +84,9 @@ def summarise(
         "tol": settings.tol,
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
-        "actions": problem.operator.actions,
+        "actions": problem.operator.actions,  # their number
         "horizon": model.horizon,
-        "structure": problem.equation.T.method,
+        "structure": problem.equation.T.method,  # what the Bellman operator T exploits
         "seconds": dict(timing.seconds),
         "findings": findings.figures,
         "answer": answer,
@@ -103,8 +103,8 @@ def _findings(problem: Problem, flat: FlatSolution, arrays: Mapping[str, Array])
     """Return the model's key numbers and sentences about date 0, if that date is solved."""
     if not flat.is_complete:
         return Findings(figures={}, sentences=[])
-    # The model prints as zero a value that is within the bound of zero. An unfinished solve's bound
-    # may be huge, and must not hide real values.
+    # Cap the bound at `tol`. A value within the bound of zero is printed as zero, so the huge bound
+    # of an unfinished solve would hide real values.
     error_bound = min(flat.error_bound, problem.config.algorithm.tol)
     view = replace(view_of(problem, arrays), error_bound=error_bound)
     return problem.config.model.findings(view)
@@ -183,9 +183,9 @@ def _optional_entries(problem: Problem, timing: Timing) -> dict[str, Any]:
     if problem.is_averaged:
         iid_shocks = [axis.name for axis in problem.space.axes if axis.probs is not None]
         entries["averaged_over"] = iid_shocks
-    is_dead_end = problem.dead(0)
-    if is_dead_end is not None:
-        entries["dead_ends"] = int(is_dead_end.sum())
+    dead_ends = problem.dead(date=0)
+    if dead_ends is not None:
+        entries["dead_ends"] = int(dead_ends.sum())
     if timing.resumed_from:
         entries["resumed_from"] = timing.resumed_from
     if config.model_files:

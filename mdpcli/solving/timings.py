@@ -80,6 +80,8 @@ def time_algorithms(
     `tick` is called after each timing.
     """
     start = problem.terminal_or_initial_values()
+    assert candidates[0] == _HPI  # so that its policy is known when the others are compared with it
+    hpi_policy = None
     rows: dict[Candidate, Row] = {}
     times: dict[Candidate, list[float]] = {candidate: [] for candidate in candidates}
     # Each round times everything once, so that a slow spell of the machine affects all alike.
@@ -87,7 +89,7 @@ def time_algorithms(
         for candidate in candidates:
             result, seconds = _time_once(problem, candidate, start)
             times[candidate].append(seconds)
-            if candidate == _HPI:  # `plan_timings` puts hpi first, so the others can use this
+            if hpi_policy is None:
                 hpi_policy = result.policy
             if candidate not in rows:
                 rows[candidate] = _row_without_times(candidate, result, hpi_policy)

@@ -57,20 +57,23 @@ class CrossSection:
         self._date = date
         self._noise = problem.primitives.noise
         self._columns: dict[str, Array] = {}
-        # The state of each row. A slice spares copying where each state is its own row.
-        self._states: Array | slice = slice(None) if states is None else states
+        listed_states = np.arange(problem.space.size) if states is None else states
+        # An index that picks each row's state out of an array over all the states.
+        self._states: Array | slice
         # The probability of each row given its state. It is None if each state has a single row.
-        self._probabilities: Array | None = None
-        if states is None:
-            states = np.arange(problem.space.size)
-        self.pairs = Pairs(states, choice)
-        if choice.ndim > 1:
+        self._probabilities: Array | None
+        has_taste_shocks = choice.ndim > 1
+        if has_taste_shocks:
             # With a mass of 1 on each state, a pair's mass is its probability given the state.
             unit_mass = np.ones(len(choice))
-            states, actions, self._probabilities = pairs_taken(states, choice, unit_mass)
-            self._states = states
-            self.pairs = Pairs(states, actions)
-        self.size = len(states)
+            row_states, actions, self._probabilities = pairs_taken(listed_states, choice, unit_mass)
+            self._states = row_states
+            self.pairs = Pairs(row_states, actions)
+        else:
+            self._probabilities = None
+            self._states = slice(None) if states is None else states  # a slice spares copying
+            self.pairs = Pairs(listed_states, choice)
+        self.size = len(self.pairs.states)
 
         # Set by `over_noise`: the section that was split, and for each row here, its row there.
         self._parent: tuple[CrossSection, Array] | None = None
@@ -111,7 +114,7 @@ class CrossSection:
     def keep_only(self, names: Iterable[str]) -> None:
         """Compute these columns, and release the other columns and the model, to save memory."""
         if self._noise is not None:
-            # Labels that use noise have no mean, and so no column before `over_noise`.
+            # A noisy series of words has no mean, so it has no column until `over_noise`.
             noisy_labels = {name for name, labels in self._noise.series.items() if labels}
             names = [name for name in names if name not in noisy_labels]
         self._columns = {name: self.column(name) for name in names}
@@ -178,12 +181,14 @@ class Population(Sample):
         self.noisy_series = sections[0].noisy_series
         weights = []
         for section, (states, mass) in zip(sections, self._distribution.occupied(), strict=True):
-            mass_by_state = np.bincount(states, weights=mass, minlength=self._problem.space.size)
+            mass_by_state = np.zeros(self._problem.space.size)
+            mass_by_state[states] = mass
             weights.append(section.weights(mass_by_state))
         self.weights = np.concatenate(weights)
 
     @property
     def smooth_series(self) -> Mapping[str, Array | None]:
+        """The series that approximate a continuous quantity, each with its grid if it has one."""
         return smooth_series(self._problem)
 
     def _value_at(self, date: int) -> Array:
@@ -203,7 +208,11 @@ class Population(Sample):
         return split
 
     def carried(self, weights: Array) -> tuple["Population", Array]:
-        """Move weights on the rows forward by one period. They arrive at rows of this sample."""
+        """Move weights on the rows forward by one period.
+
+        Return the sample that they arrive in, and the weight on each of its rows. That is this
+        same sample, since it is stationary or else holds every date.
+        """
         sections = self._sections
         if not self._problem.config.model.horizon:
             (section,) = sections
@@ -231,9 +240,10 @@ class Population(Sample):
         return shocks.spread_over_draws(after_markov_shocks)  # the draws are of the IID shocks
 
     def of_entrants(self, name: str) -> float:
+        """Return a new agent's expected `lifetime`, or its expected value, `entrant_value`."""
         if name == "lifetime":
             return self._distribution.lifetime
-        # The only other name is "entrant_value": the expected value in a new agent's first state.
+        assert name == "entrant_value"
         start = self._distribution.start
         start_values = self._value_at(date=0)[start.states]
         return float((start_values * start.mass).sum())

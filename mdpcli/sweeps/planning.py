@@ -40,7 +40,7 @@ def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, po
     source, reading_mistakes = read_source(target)
     overridden_sections = outline_of(source, overrides)
     source = replace(source, content=overridden_sections)
-    # A pool has a scheduler if it sends its tasks to a cluster.
+    # Each point is checked against this machine's memory, unless a scheduler sends it to a cluster.
     points = points_of(source, vary, reading_mistakes, run_here=not pool.scheduler)
     if points[0].config.equilibrium:
         _refuse_keys_set_by_equilibrium(points[0])

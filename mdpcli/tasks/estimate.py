@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from mdpcli.config.loading import load_config
@@ -13,6 +12,8 @@ from mdpcli.estimation.result import Estimates
 from mdpcli.estimation.runs import Runner
 from mdpcli.parallel.pool import Pool
 from mdpcli.problems.problem import Problem
+from mdpcli.reading.typed_paths import from_home
+from mdpcli.statistics.simulation import Simulation
 
 
 def estimate(
@@ -42,5 +43,7 @@ def _as_setting(data: Any) -> Any:
     """Return the argument `data` as a value for the key `estimate.data`."""
     if isinstance(data, str | os.PathLike):
         # In a config, a relative path would start from the config's folder and not the caller's.
-        return Path(data).absolute()
-    return getattr(data, "paths", data)  # a simulation keeps its arrays in `paths`
+        return from_home(data).absolute()
+    if isinstance(data, Simulation):
+        return data.paths
+    return data

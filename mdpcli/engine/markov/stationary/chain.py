@@ -172,7 +172,7 @@ class PolicyChain:
         return np.asarray(classes == 0)
 
     @property
-    def may_iterate_once_listed(self) -> bool:
+    def is_worth_iterating_on_matrix(self) -> bool:
         """Whether iteration is worth trying on the listed matrix, if earlier methods have failed.
 
         If `class_to_iterate_on` is not None, iteration has already been tried and has failed. Nor

@@ -32,6 +32,7 @@ def solve(chain: PolicyChain) -> Decomposition:
     state_numbers = np.arange(chain.shocks.post_states).reshape(-1, chain.shocks.points)  # (z, x)
     order = state_numbers.T.ravel()
     matrix = _transition_matrix(chain, order)
+    # Where an entrant is after one period. A last entry is the chance that it has exited by then.
     start = chain.start_after_period[order]
     if chain.may_end:
         start = np.append(start, chain.ending_at_start)
@@ -41,7 +42,7 @@ def solve(chain: PolicyChain) -> Decomposition:
     classes = _number_by_first_state(recurrent_classes(matrix))
     if chain.may_end:
         classes = keep_entrants_class(classes)
-    class_distributions = _solve_each_class(matrix, classes, chain.may_iterate_once_listed)
+    class_distributions = _solve_each_class(matrix, classes, chain.is_worth_iterating_on_matrix)
     has_several_classes = classes.max() > 0
     weights = _absorption_weights(matrix, classes, start) if has_several_classes else np.ones(1)
 
@@ -66,6 +67,7 @@ def _transition_matrix(chain: PolicyChain, order: Array) -> SparseMatrix:
     # In the new order, (z', x') has the number `x' * markov_states + z'`.
     targets = shock_rows.indices + (target_x * shocks.markov_states).repeat(lengths)
     first_entry_of_move = starts_of(lengths)
+    # A row of the result starts at the first entry of that row's first move.
     starts = first_entry_of_move[moves.indptr]
     # These are the arrays of a CSR matrix. `Lottery.sparse` builds it, and adds up repeats.
     return Lottery.of(starts, targets, weights).sparse(columns=shocks.post_states)
@@ -96,7 +98,7 @@ def _solve_each_class(matrix: SparseMatrix, classes: Array, may_iterate: bool) -
     # Group 0 holds the transient states, which sort first. Group k + 1 holds class k.
     group_sizes = np.bincount(classes + 1)
     class_starts = starts_of(group_sizes)[1:]  # where each class starts in `states_by_class`
-    class_sizes = np.diff(class_starts)
+    class_sizes = group_sizes[1:]
     for number in np.flatnonzero(class_sizes > 1):
         members = states_by_class[class_starts[number] : class_starts[number + 1]]
         is_whole_chain = len(members) == len(classes)
@@ -127,7 +129,7 @@ def _absorption_weights(matrix: SparseMatrix, classes: Array, start: Array) -> A
     # `Lottery.certain(targets).sparse(size)` is the matrix with a 1 at each (i, targets[i]).
     shrink = Lottery.certain(looped_state).sparse(size)
     start_row = sparse.csr_array(start[None, :]) @ shrink
-    back_to_start = np.zeros(class_count)
+    back_to_start = np.zeros(class_count, int)
     class_rows = Lottery.certain(back_to_start).sparse(size)
     transient_rows = matrix[transient] @ shrink
     looped = sparse.vstack([start_row, class_rows, transient_rows], format="csr")
@@ -140,5 +142,6 @@ def _absorption_weights(matrix: SparseMatrix, classes: Array, start: Array) -> A
     reached_classes = reached[class_positions] - 1
     weights = np.zeros(class_count)
     irreducible_part = looped[reached][:, reached]
+    # With `among`, the result holds only those states' masses, rescaled to sum to one.
     weights[reached_classes] = stationary_distribution(irreducible_part, among=class_positions)
     return weights

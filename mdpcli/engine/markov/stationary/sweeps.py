@@ -1,10 +1,14 @@
 """Find a stationary distribution by Gauss-Seidel sweeps along the grid, accelerated by GMRES.
 
-The unknown is a *flow*: the mass that arrives at each state from one side of the grid. A *sweep*
-visits the grid points in one direction, and passes on the mass that moves that way. A *round* is a
-sweep in each direction. It maps one flow linearly to the next, and its fixed point gives the
-stationary distribution. The *residual* is the change that a round makes to the flow. The number of
-rounds that GMRES needs does not grow with the grid.
+Each period, some mass moves up the grid and some moves down. The mass that arrives at each state
+from lower grid points is the rising *flow*, and the mass from higher points is the falling flow.
+
+A *sweep* up the grid computes the rising flow, given the falling flow. It visits the points in
+order, so mass that keeps rising for many periods is followed all the way in one sweep. A sweep down
+the grid does the opposite. A *round* is one sweep each way, so it maps one of the flows linearly to
+a new version of itself. (`flows.py` says which flow.) We solve `flow = round(flow)`, and the
+stationary distribution follows from that flow. The *residual* is `round(flow) - flow`. The number
+of rounds that GMRES needs does not grow with the grid.
 
 A small residual proves nothing if parts of the chain are barely connected, so a second start must
 come to the same answer. Last, a *plain period*, which is one step of the chain itself, must leave
@@ -32,7 +36,7 @@ from mdpcli.engine.runtime import Array
 _MAX_PERIOD_RESIDUAL = 1e-13
 # Rounds stop when one moves no more than this share of the flow.
 _TOLERANCE = 2e-13
-# They also stop below this limit if that share has ceased to halve, as only rounding error is left.
+# They also stop below this limit if progress has stalled, as only rounding error is then left.
 _MAX_ROUNDING_RESIDUAL = 100 * _TOLERANCE
 # Where mass keeps changing direction, a round achieves little more than a plain period, and costs
 # more. So sweeps give up if progress is slow. They are always allowed this many rounds.
@@ -49,7 +53,7 @@ class _Comparison(NamedTuple):
 
 
 # A barely connected part of the chain keeps the mass that it starts with, so a rough second answer
-# is enough to reveal such a part. The precise comparison is made only if the rough one just fails.
+# is enough to reveal such a part. The precise comparison follows if the rough one fails narrowly.
 _COMPARISONS = (
     _Comparison(tolerance=1e-7, max_gap=1e-5),
     _Comparison(tolerance=_TOLERANCE, max_gap=1e-8),
@@ -77,7 +81,10 @@ def solve(chain: PolicyChain) -> Decomposition | None:
     members = chain.class_to_sweep
     assert members is not None
     support = chain.by_markov_state(members)
-    turnover = Turnover(chain.ending, chain.start_after_decision) if chain.may_end else None
+    turnover = None
+    if chain.may_end:
+        # Agents who exit are replaced by entrants, who join the flows after their first decision.
+        turnover = Turnover(ending=chain.ending, entry=chain.start_after_decision)
     flows = build_flows(chain.markov_matrix, chain.shocks.draws, chain.lottery, support, turnover)
     if flows is None:
         return None
@@ -89,10 +96,10 @@ def solve(chain: PolicyChain) -> Decomposition | None:
 
 
 def solve_shocks_alone(chain: PolicyChain) -> Decomposition | None:
-    """Solve a chain whose only class lies at one grid point, so that only the shocks move.
+    """Solve a chain whose only class lies at one grid point, and in which nobody exits.
 
-    The answer should be the stationary distribution of the Markov shocks. Return None if that fails
-    the checks, which happens when the policy's moves change the Markov state too.
+    Only the Markov shocks then move, so the answer should be their stationary distribution. Return
+    None if that fails the checks, which happens when the policy changes the Markov state too.
     """
     members = chain.class_to_sweep
     assert members is not None
@@ -125,7 +132,8 @@ def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None
     """Return the distribution reached from `guess`, if a different start leads to it as well."""
     support = flows.support
     solver = _FlowSolver(flows)
-    # `outward_flow` gives the flow that some mass makes. The mask serves as an even mass.
+    # `outward_flow` turns a distribution into the flow that we solve for. Without a usable guess,
+    # the boolean mask serves as a uniform distribution.
     flow = flows.outward_flow(support if guess is None else guess)
     is_usable = 0 < flow.sum() < np.inf  # a guess may have no mass on the class
     if not is_usable:
@@ -137,6 +145,7 @@ def _converge_from_two_starts(flows: Flows, guess: Array | None) -> Array | None
     flow = flows.outward_flow(_shake(mass, support))
     mean_mass = 1 / np.count_nonzero(support)
     for comparison in _COMPARISONS:
+        # `converge` changes `flow` in place, so the second pass goes on from the first.
         second_mass = solver.converge(flow, comparison.tolerance)
         if second_mass is None:
             return None
@@ -206,7 +215,8 @@ class _FlowSolver:
             if math.isnan(share_moved):
                 return None
 
-            is_only_rounding = previous_share / 2 < share_moved <= _MAX_ROUNDING_RESIDUAL
+            has_stalled = share_moved > previous_share / 2
+            is_only_rounding = has_stalled and share_moved <= _MAX_ROUNDING_RESIDUAL
             if share_moved <= tolerance or is_only_rounding:
                 flow += residual
                 return self._distribution(flow)
@@ -215,9 +225,10 @@ class _FlowSolver:
                 return None
 
             # Aim at half the tolerance. If GMRES gets there, no round is spent on confirming it.
-            target = tolerance / share_moved / 2
-            progress = self._correct(flow, residual, residual_norm, target)
-            if share_moved * progress.relative_residual <= tolerance / 2:
+            wanted_share = tolerance / 2
+            progress = self._correct(flow, residual, residual_norm, wanted_share / share_moved)
+            predicted_share = share_moved * progress.relative_residual
+            if predicted_share <= wanted_share:
                 return self._distribution(flow)
             rounds += 1 + progress.rounds
             previous_share = share_moved
