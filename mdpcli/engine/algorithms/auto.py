@@ -5,7 +5,8 @@ fine grid from a coarser one, and evaluates policies roughly, often in single pr
 steps, and so the error bound, are always exact. If the bound stops falling, the evaluations tighten
 until this is Howard's algorithm, which must end.
 
-A step's *width* is the range of its residual: the greatest change in h minus the least.
+A *greedy step* applies the Bellman operator T, which takes h to `Th`, and finds the best policy.
+`T_sigma` is a policy's operator. A step's *width* is `max(Th - h) - min(Th - h)`.
 """
 
 import math
@@ -25,12 +26,13 @@ from mdpcli.engine.operators.vectors import refine
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import StateError
 
-# A start need not be exact, so these two rules of thumb cap the greedy steps that are spent on one.
+# The most greedy steps on a coarser grid. A start need not be exact, so this is a rule of thumb.
 _MAX_COARSE_STEPS = 50
+# The most rounds of compiled `opi` that are spent on a start. This is a rule of thumb too.
 _MAX_COMPILED_ROUNDS = 40
 
-# An unchanged policy says little unless the values have moved much closer since. So it counts as
-# settled only if the width has shrunk this many times over. The figure is a rule of thumb.
+# An unchanged policy says little if h has hardly improved. So a policy counts as settled only if
+# the width has been divided by at least this since the previous step. It is a rule of thumb.
 _MIN_NARROWING = 5
 
 
@@ -41,7 +43,7 @@ class _Start(NamedTuple):
 
 
 def solve(job: Job) -> FlatSolution:
-    # Our iterates are continuation values, and not the value functions that users ask to keep.
+    # `keep_iterates` asks for value functions, whereas we iterate on continuation values.
     if job.keep_iterates or not job.criterion(job.operator, job.tol).allows_inexact_evaluation:
         return hpi.solve(job)
     continuation_job = job._replace(form="continuation")
@@ -50,7 +52,7 @@ def solve(job: Job) -> FlatSolution:
             _iterate(continuation_job, run, must_settle_policy=True)
         return run.solution()
     except Overflow:
-        # A shortcut can overflow where the values themselves do not, so Howard has the last word.
+        # A shortcut can overflow where the values themselves do not, so try again without any.
         return hpi.solve(job)
 
 
@@ -67,11 +69,11 @@ def _iterate(job: Job, run: Iteration, must_settle_policy: bool) -> Array:
             if T_sigma is None or not has_narrowed or can_improve(run, T_sigma, greedy, h, Th):
                 is_done = False
         if run.should_stop(is_done):
-            return Th.point
+            return Th.point  # the array of continuation values
         T_sigma = greedy
         previous_width = width
         h = evaluator.evaluate(T_sigma, h, Th.point)
-        del Th  # free it before the next is made
+        del Th  # free its arrays before the next greedy step allocates new ones
 
 
 def _best_start(job: Job, run: Iteration) -> _Start:
@@ -96,15 +98,18 @@ def _start_from_coarser_grid(job: Job) -> _Start | None:
     coarse_job = Job(
         coarser.operator, job.tol, _MAX_COARSE_STEPS, form=job.form, criterion=job.criterion
     )
-    with suppress(StateError):  # a coarse grid can have traps that the fine one has not
+    # The coarse problem may be refused where the fine one is not, as when a state cannot reach the
+    # end on the coarse grid. There is then no start from it.
+    with suppress(StateError):
         coarse_run = Iteration(coarse_job, evaluates_policies=True, is_final=False)
         coarse_h = _iterate(coarse_job, coarse_run, must_settle_policy=False)
-        return _Start(refine(coarse_h, coarser.grid, coarser.kept))
+        h = refine(coarse_h, coarser.grid, coarser.kept)  # interpolates between the kept points
+        return _Start(h)
     return None
 
 
 def _start_from_compiled_rounds(job: Job, run: Iteration) -> _Start | None:
-    """Take rounds of `opi` inside one kernel, if the operator can, and count them in the run."""
+    """Take rounds of `opi` in compiled code, if the operator can, and add them to the history."""
     T = job.operator
     max_rounds = min(_MAX_COMPILED_ROUNDS, job.max_iter - 1)  # the run needs one step to verify
     if T.beta >= 1 or max_rounds == 0:
@@ -115,5 +120,6 @@ def _start_from_compiled_rounds(job: Job, run: Iteration) -> _Start | None:
         return None
     run.history = bounds_of_compiled_rounds(T, compiled.rounds)
     run.evaluator.steps = compiled.policy_steps
-    low, high, _ = compiled.rounds[-1]
-    return _Start(compiled.continuation, T.policy_operator(compiled.policy), high - low)
+    least_change, greatest_change, _ = compiled.rounds[-1]
+    T_sigma = T.policy_operator(compiled.policy)
+    return _Start(compiled.continuation, T_sigma, width=greatest_change - least_change)

@@ -1,6 +1,7 @@
 """Backward induction: `v_t = T_t v_(t+1)`, from the terminal values.
 
-The method is exact, so the error bound covers only rounding, as it builds up from date to date.
+`T_t` is the Bellman operator of date t. The method is exact, so the error bound covers only
+rounding, as it builds up from date to date.
 """
 
 import math
@@ -14,6 +15,8 @@ from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.runtime import Array
 
+_UNSOLVED = -1  # the policy's entry at a date that has not been solved
+
 
 def solve(
     job: Job, horizon: int, begun: FlatSolution | None = None, averaged: bool = False
@@ -21,8 +24,8 @@ def solve(
     """Solve every date, from the last to the first. The job's `start` is the terminal value.
 
     Ctrl-C returns the dates that are solved, with NaN values and a policy of -1 at the others.
-    `begun` is such a solution, to go on from. If `averaged`, only the values' means over the IID
-    shocks are kept, and the policy has no states.
+    Pass such a solution as `begun` to go on from it. If `averaged`, only the values' means over the
+    IID shocks are kept. No policy is then kept, so its array has the shape (horizon, 0).
     """
     run = _Induction(job, horizon, averaged)
     if begun is not None:
@@ -54,15 +57,18 @@ class _Induction:
         terminal = job.start
         assert terminal is not None
         if averaged:
-            terminal = shocks.mean_over_draws(terminal)
+            terminal = shocks.mean_over_draws(terminal)  # the mean over the IID shocks
         self._value = np.full((horizon + 1, len(terminal)), np.nan)
         self._value[horizon] = terminal
-        self._policy = np.full((horizon, 0 if averaged else shocks.states), -1)
-        # The shape and type of a choice are the operator's, so the first greedy step sets them.
+        policy_length = 0 if averaged else shocks.states
+        self._policy = np.full((horizon, policy_length), _UNSOLVED)
+        # A *choice* is a policy in the operator's own terms: indices, savings or probabilities. The
+        # first greedy step shows its shape and type. If `averaged`, it is as empty as the policy.
         self._choice = self._policy if averaged else None
 
         self.history: list[float] = []  # the error bound of each date solved, from the last date
-        self._error: Array | float = 0.0  # at the date solved last: by state, or one for all
+        # The error bound at the date solved last: an array by state, or one number for all states.
+        self._error: Array | float = 0.0
 
     def resume(self, begun: FlatSolution) -> None:
         """Take over the dates that an interrupted run has solved."""
@@ -98,14 +104,24 @@ class _Induction:
         is_complete = len(self.history) == self._horizon
         bound = max(self.history) if is_complete else math.inf
         history = list(self.history)
-        return FlatSolution(self._value, self._policy, self._choice, status, bound, history)
+        return FlatSolution(
+            value=self._value,
+            policy=self._policy,
+            choice=self._choice,
+            status=status,
+            error_bound=bound,
+            error_history=history,
+        )
 
     def _greedy(self, T: Operator, later_value: Array) -> Greedy:
-        form = self._form_class(T)
-        return form.greedy(form.from_value(later_value), None)
+        """Return a date's values and best policy, given the next date's values."""
+        form = self._form_class(T)  # the form says which function of the values a step works on
+        return form.greedy(form.from_value(later_value), previous=None)
 
     def _apply(self, T: Operator, later_value: Array) -> Array:
-        """Return a date's values from the next date's, both in the shape that is kept."""
+        """Return a date's values from the next date's. If `averaged`, both are means."""
         if self._averaged:
-            return T.greedy_mean(self._operator.shocks.without_iid_shocks.expect(later_value))
+            # `later_value` is averaged over the IID shocks already, so only the others remain.
+            continuation = self._operator.shocks.without_iid_shocks.expect(later_value)
+            return T.greedy_mean(continuation)
         return self._greedy(T, later_value).value

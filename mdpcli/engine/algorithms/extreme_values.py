@@ -1,8 +1,9 @@
 """Values that span so many orders of magnitude that the largest one's rounding swamps the rest.
 
-The quick methods shift all values by a constant, or mix them in GMRES, and so spread one state's
-error over every state. Plain policy steps from zero do not: each state errs in proportion to its
-own size. They are slow, and so are a last resort.
+The quick methods shift all values by a constant, or mix them in the linear solver GMRES, and so
+spread one state's error over every state. *Plain steps* only apply a policy's operator `T_sigma`
+again and again, starting from zero. Each state's error then stays in proportion to its own value.
+Plain steps are slow, and so are a last resort.
 """
 
 import numpy as np
@@ -11,10 +12,12 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
-# Rules of thumb: the steps between two tests for convergence, and the most that are worth the wait.
+# The steps between two tests for convergence, as a rule of thumb.
 _STEPS_PER_ROUND = 50
+# The most steps that are worth the wait, as a rule of thumb.
 _MAX_STEPS = 200_000
-# The error falls by a factor of e every `1/(1 - beta)` steps. There must be time for this many.
+# n steps multiply the error by about `exp(-n (1 - beta))`. Plain steps are used only if
+# `_MAX_STEPS` of them would make that exponent at least this large in size.
 _MIN_E_FOLDINGS = 100
 # Rewards are extreme if the largest is this many times their lower quartile, as a rule of thumb.
 _EXTREME_RATIO = 1e6
@@ -35,11 +38,12 @@ def needs_plain_steps(T_sigma: PolicyOperator) -> bool:
 def value_by_plain_steps(T_sigma: PolicyOperator, T: Operator | None = None) -> Array:
     """Return the policy's value at each state, each to its own full precision.
 
-    Given the Bellman operator T, improve the policy in every round, and so return the best value.
+    If the Bellman operator T is given, the policy is also improved in every round. The result is
+    then the value of the best policy.
     """
     value = np.zeros(T_sigma.shocks.states)
     for _ in range(_MAX_STEPS // _STEPS_PER_ROUND):
-        h = T_sigma.dynamics.continuation(value)
+        h = T_sigma.dynamics.continuation(value)  # the expectation of the value over the shocks
         if T is not None:
             T_sigma = T.greedy(h).T_sigma
         h = T_sigma.follow(h, _STEPS_PER_ROUND)

@@ -16,18 +16,23 @@ from mdpcli.engine.runtime import Array
 
 DirectSolver = Callable[[Array], Array]  # from b to e
 
-# Rules of thumb for what is worth factorising. A step that has no matrix gives a dense one.
+# These rules of thumb say what is worth factorising.
+
+# The most post-decision states, if A is not available as a sparse matrix and must be made dense.
 _MAX_DENSE_SIZE = 1000
+# The most nonzero entries in a sparse A.
 _MAX_ENTRIES = 5e6
+# The most arithmetic operations, which for a banded matrix are about `size * width**2`.
 _MAX_OPERATIONS = 2e9
-# The work is taken to be that of a band at least this wide, which also caps the factors' memory.
+# One of those two widths is taken to be at least this. That also caps `size * width`, and so the
+# memory of the factors.
 _MIN_CHARGED_WIDTH = 40
 
 
 def factorise(T_sigma: PolicyOperator) -> DirectSolver | None:
     """Return a direct solver for this policy, or None if that would be too large or impossible."""
     try:
-        if T_sigma.is_listable:
+        if T_sigma.is_listable:  # its transition probabilities fit in a sparse matrix
             return _factorise_sparse(T_sigma)
         return _factorise_dense(T_sigma)
     except RuntimeError:  # with no discount the system may be singular
@@ -42,7 +47,7 @@ def _factorise_dense(T_sigma: PolicyOperator) -> DirectSolver | None:
     size = T_sigma.shocks.post_states
     if size > _MAX_DENSE_SIZE:
         return None
-    columns = np.array([unit - T_sigma.iterate(unit, None, 1) for unit in np.eye(size)])
+    columns = np.array([unit - T_sigma.iterate(unit, base=None, steps=1) for unit in np.eye(size)])
     solver: DirectSolver = splu(sparse.csc_array(columns.T)).solve
     return solver
 
@@ -53,15 +58,17 @@ def _factorise_sparse(T_sigma: PolicyOperator) -> DirectSolver | None:
 
     shocks = T_sigma.shocks
     size = shocks.post_states
+    # A step's cost is roughly its number of entries, and the shocks multiply the number of entries.
     rough_entries = T_sigma.step_cost * shocks.markov_states
     if rough_entries > _MAX_ENTRIES:
         return None
+    # The shocks lead from post-decision states to states, and the policy's `lottery` leads back.
     transitions = shocks.matrix() @ T_sigma.lottery.sparse(size)
     system = sparse.eye_array(size) - T_sigma.beta * transitions
     if transitions.nnz <= size:  # a deterministic chain, which has little fill-in
         solver: DirectSolver = splu(system.tocsc()).solve
         return solver
-    order, width = banded_order(transitions)
+    order, width = banded_order(transitions)  # an order that keeps entries near the diagonal
     if size * width * max(width, _MIN_CHARGED_WIDTH) > _MAX_OPERATIONS:
         return None
     return _factorise_in_order(system, order)
@@ -73,10 +80,11 @@ def _factorise_in_order(system: Any, order: Array) -> DirectSolver:
 
     banded = system[order][:, order].tocsc()
     # The system is diagonally dominant, so it needs no pivoting, which would widen the band.
-    factors = splu(banded, "NATURAL", diag_pivot_thresh=0)
+    factors = splu(banded, permc_spec="NATURAL", diag_pivot_thresh=0)
     original_order = np.argsort(order)
 
     def solve(b: Array) -> Array:
-        return np.asarray(factors.solve(b[order])[original_order])
+        reordered_solution = factors.solve(b[order])
+        return np.asarray(reordered_solution[original_order])
 
     return solve

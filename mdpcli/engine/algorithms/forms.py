@@ -1,12 +1,12 @@
 """The forms of the Bellman equation: which function an algorithm iterates on.
 
 The Bellman operator is a cycle of three stages. E takes expectations, D discounts and adds the
-reward, and M maximises. A form cuts that cycle at one of its joints, and the array that it finds
-there is called the *point*.
+reward, and M maximises. An iteration can start and end between any two stages. A *form* is one such
+choice, and the array that it passes from one iteration to the next is called the *point*.
 
 Every form is a monotone operator that adds `beta c` when c is added to its argument. So if d is the
-change that a step makes to the point, and u the value function on the way, then v* lies in
-`u + beta/(1 - beta) [min d, max d]`.
+change that a step makes to the point, and u is the value function computed during that step, then
+the solution lies in `u + beta/(1 - beta) [min d, max d]`.
 """
 
 from functools import cached_property
@@ -41,7 +41,7 @@ class Form:
 class ContinuationForm(Form):
     """The point is the continuation value: the expectation of v over the shocks alone.
 
-    It is the smallest of the four, and gives the tightest bound.
+    Of the four forms, this one has the smallest point, and gives the tightest bound.
     """
 
     def from_value(self, value: Array) -> Array:
@@ -61,6 +61,8 @@ class ExpectedValueForm(Form):
         return self.operator.maximise(point)
 
     def compare(self, new: Array, old: Array) -> Comparison:
+        # With `per_pair`, g has an entry for every state-action pair, even an infeasible one.
+        # Otherwise it has one for every value of the Markov shocks and every destination.
         if self.operator.per_pair:
             return compare(new[self._is_feasible], old[self._is_feasible])
         return compare(new.ravel(), old.ravel())
@@ -74,7 +76,7 @@ class ExpectedValueForm(Form):
 class QFactorForm(ExpectedValueForm):
     """`q -> D E M q`, for the Q-factors `q = r + beta g`.
 
-    The point is still g, because beside a huge negative reward a change in q would be lost to
+    The point is g and not q. Where a reward is huge and negative, a change in q would be lost to
     rounding.
     """
 

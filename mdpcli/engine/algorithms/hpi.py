@@ -1,6 +1,7 @@
 """Howard's policy iteration: improve the policy and evaluate it, until it stays the same.
 
-With taste shocks or a continuous choice this is Newton's method.
+T is the Bellman operator, and `T_sigma` that of the current policy. With taste shocks or a
+continuous choice, this algorithm is Newton's method.
 """
 
 from mdpcli.engine.algorithms.iteration import Iteration
@@ -11,7 +12,7 @@ from mdpcli.engine.algorithms.policy_improvement import improve
 def solve(job: Job) -> FlatSolution:
     with Iteration(job, evaluates_policies=True) as run:
         v = run.start()
-        T_sigma = run.first_policy
+        T_sigma = run.first_policy  # None, unless the criterion supplies a policy to start from
         while True:
             Tv, greedy = run.greedy(v)
             T_sigma, has_changed = improve(run, T_sigma, greedy, v, Tv)

@@ -5,7 +5,8 @@ An evaluation moves the continuation value h towards the policy's own. Progress 
 
 Each evaluation predicts that width, as if the policy were to stay the same. If the width turns out
 larger, the changing policy is what holds progress back, and a few plain policy steps will do. If
-not, GMRES pays. A *setback* is a greedy step whose width is no better than the best so far.
+not, the linear solver GMRES is worth its cost. A *reduction* is the share of the width that an
+evaluation leaves. A *setback* is a greedy step whose width is no better than the best so far.
 
 The constants here are rules of thumb. They affect the speed, and never the truth of the bound.
 """
@@ -27,25 +28,32 @@ _POLICY_LIMITED_RATIO = 1.5
 # A width this many times the predicted one shows that the last steps' precision was wasted.
 _WASTED_RATIO = 15
 
-# The effort is the work spent on plain steps, as a share of the work of a greedy step.
+# The *effort* is the time spent on plain steps, as a share of the time of a greedy step.
 _MIN_EFFORT = 0.05
 _MAX_EFFORT = 0.5
+# The effort is multiplied by this if the last steps' precision was wasted.
 _EFFORT_CUT = 0.7
+# The effort is multiplied by this otherwise.
 _EFFORT_RISE = 1.5
+# Whatever the effort, the number of plain steps in one evaluation stays in this range.
 _MIN_PLAIN_STEPS = 3
 _MAX_PLAIN_STEPS = 60
-_PYTHON_COST_OF_A_GREEDY_STEP = 4e4  # nanoseconds, like the operators' own costs
+# The time that a greedy step spends in Python. It is in nanoseconds, like the operators' costs.
+_PYTHON_COST_OF_A_GREEDY_STEP = 4e4
 
-# The share of the residual that GMRES is asked to leave: on its first turn, and on later ones.
+# The reduction that is asked of GMRES if the previous evaluation did not use it.
 _FIRST_REDUCTION = 0.1
+# The reduction that is asked of GMRES if the previous evaluation used it too.
 _LATER_REDUCTION = 0.01
-# Each setback beyond `_MAX_SETBACKS` multiplies that share by this, up to so many times.
+# Each setback beyond `_MAX_SETBACKS` multiplies the reduction by this.
 _TIGHTENING = 0.3
+# The most times that the reduction is multiplied in that way.
 _MAX_TIGHTENINGS = 12
 
-# Single precision has seven digits, which are too few for a finer reduction or a longer duration.
+# Single precision has only seven digits, so it is used only for a reduction above this.
 _MIN_REDUCTION_IN_SINGLE_PRECISION = 1e-3
-_MAX_DURATION_IN_SINGLE_PRECISION = 1.00001e5  # periods; it takes in a beta of 0.99999
+# It also needs `1/(1 - beta)` to be at most this, which is just enough for a beta of 0.99999.
+_MAX_DURATION_IN_SINGLE_PRECISION = 1.00001e5
 
 
 class InexactEvaluator:
@@ -55,7 +63,7 @@ class InexactEvaluator:
         self._run = run
         self._best_width = math.inf
         self._predicted_width = 0.0
-        self._setbacks = 0
+        self._setback_count = 0
         self._effort = _MAX_EFFORT
         self._last_used_gmres = False
 
@@ -64,15 +72,16 @@ class InexactEvaluator:
         run = self._run
         width = run.residual.width
         if width < _PROGRESS_RATIO * self._best_width:
-            self._setbacks = 0
+            self._setback_count = 0
         else:
-            self._setbacks += 1
+            self._setback_count += 1
         self._best_width = min(self._best_width, width)
-        is_stuck = self._setbacks >= _MAX_SETBACKS
+        is_stuck = self._setback_count >= _MAX_SETBACKS
 
-        # Corrections along the tangents of a nonlinear operator can go in circles.
+        # A nonlinear operator is corrected with its derivative, or *tangent*. That can go in
+        # circles, so when progress is stuck the policy is evaluated exactly.
         if is_stuck and not run.T.is_linear:
-            exact_value, _ = run.criterion.evaluate(run.evaluator, T_sigma, h)
+            exact_value, _constant = run.criterion.evaluate(run.evaluator, T_sigma, h)
             return run.T.continuation(exact_value)
 
         tangent = run.criterion.tangent(T_sigma, h)
@@ -85,10 +94,10 @@ class InexactEvaluator:
             h, reduction = self._correct_by_gmres(tangent, step)
             self._last_used_gmres = True
         self._predicted_width = reduction * width
-        return T_sigma.confined(h)
+        return T_sigma.confined(h)  # a tangent can overshoot the possible range of h
 
     def _count_plain_steps(self, T_sigma: PolicyOperator, width: float) -> int:
-        """Adjust the effort, down while precision proves wasted, and return the steps it buys."""
+        """Update the effort, and return the number of plain steps that it pays for."""
         was_wasted = self._predicted_width > 0 and width > _WASTED_RATIO * self._predicted_width
         factor = _EFFORT_CUT if was_wasted else _EFFORT_RISE
         self._effort = min(_MAX_EFFORT, max(_MIN_EFFORT, factor * self._effort))
@@ -99,7 +108,7 @@ class InexactEvaluator:
     def _correct_by_gmres(self, tangent: PolicyOperator, step: PolicyStep) -> tuple[Array, float]:
         """Return the corrected h, and the share of the residual that it should have left."""
         reduction = _LATER_REDUCTION if self._last_used_gmres else _FIRST_REDUCTION
-        tightenings = min(_MAX_TIGHTENINGS, max(0, self._setbacks - _MAX_SETBACKS))
+        tightenings = min(_MAX_TIGHTENINGS, max(0, self._setback_count - _MAX_SETBACKS))
         reduction *= _TIGHTENING**tightenings
 
         duration = 1 / (1 - tangent.beta) if tangent.beta < 1 else self._run.T.duration
@@ -108,6 +117,6 @@ class InexactEvaluator:
             and duration <= _MAX_DURATION_IN_SINGLE_PRECISION
         )
         h = self._run.evaluator.correct_by_gmres(
-            tangent, step, reduction, allow_single=allow_single, verify=self._setbacks > 1
+            tangent, step, reduction, allow_single=allow_single, verify=self._setback_count > 1
         )
         return h, reduction

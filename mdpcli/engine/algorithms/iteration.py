@@ -4,8 +4,13 @@ An `Iteration` takes the algorithm's greedy steps and bounds the error after eac
 to stop, reports progress, and turns Ctrl-C into a solution with its true bound. `vfi.py` shows the
 simplest use.
 
-T is the Bellman operator, and `T_sigma` that of a policy. The job's *form* says which function is
-iterated on, and its *criterion* how errors are bounded and policies are evaluated.
+T is the Bellman operator, and `T_sigma` that of a policy. A *greedy step* computes `T v` and a
+policy that attains it. The job's *criterion* says how errors are bounded and policies are
+evaluated. Its *form* says which function is iterated on: v itself, or one computed from v, such as
+the continuation value h, which is v's expectation over the shocks. That function is the *point*.
+
+`compare(new, old)` returns a `Comparison`: `low` and `high` are the extremes of `new - old`,
+`least` and `most` are those of `new`, and `scale` is max |new|.
 """
 
 import math
@@ -30,7 +35,7 @@ class Iterate(NamedTuple):
     point: Array  # the function that the form iterates on, computed from `value`
     value: Array | None = None  # (states,); None for an algorithm that keeps only the point
     level: float = 0.0
-    extent: Comparison | None = None  # roughly the range of `value`, where it is known
+    extent: Comparison | None = None  # roughly the least and the most of `value`, if known
 
     @property
     def array(self) -> Array:
@@ -42,8 +47,9 @@ class Iterate(NamedTuple):
         """Return the same function, with a constant moved into `level` if it exceeds the spread."""
         if self.value is None or self.extent is None:
             return self
-        constant = self.extent.level
-        if abs(constant) <= self.extent.most - self.extent.least:
+        constant = self.extent.level  # the value nearest to 0, or 0 if the values have both signs
+        spread = self.extent.most - self.extent.least
+        if abs(constant) <= spread:
             return self
         return Iterate(self.point - constant, self.value - constant, self.level + constant)
 
@@ -69,7 +75,8 @@ class Iteration:
         self.criterion = job.criterion(self.T, job.tol)
         self.evaluator = Evaluator()
         self.history: list[float] = []  # the error bound after each greedy step
-        self.first_policy: PolicyOperator | None = None  # one to keep until it is beaten, if any
+        # A policy that the criterion wants kept until another beats it, if any. `start` sets it.
+        self.first_policy: PolicyOperator | None = None
 
         self._job = job
         self._form = FORMS[self.criterion.form(job.form)](self.T)
@@ -78,7 +85,7 @@ class Iteration:
         self._stall_detector = self.criterion.stall_detector(evaluates_policies)
         self._status: Status = "running"
         self._answer: Answer | None = None  # from the last greedy step
-        self._kept_iterates: list[tuple[Array, Array]] = []
+        self._kept_iterates: list[tuple[Array, Array]] = []  # (values, greedy actions) pairs
 
         # Under `stop: change`, `tol` is for the distance between successive iterates.
         self._stops_on_change = job.stop == "change" and not evaluates_policies
@@ -110,19 +117,27 @@ class Iteration:
         point = self._form.from_value(value)
 
         self.residual = self._form.compare(point, v.point)
-        # A comparison also gives the range of its first argument, which may save a pass.
+        # We need the range of `value`. If the point is `value`, the residual holds that already.
         extent = self.residual if point is value else compare(value, value)
-        if self.T.may_end:
+        if self.T.may_end:  # an ended process has a value and a residual of 0, so include 0
             self.residual = self.residual.with_zero()
             extent = extent.with_zero()
-        step = Step(v.point, point, value, extent.scale, self.residual, T_sigma)
+        step = Step(
+            before=v.point,
+            after=point,
+            value=value,
+            max_abs_value=extent.scale,
+            residual=self.residual,
+            T_sigma=T_sigma,
+        )
         self._record(v, self.criterion.estimate(step), T_sigma)
 
         if not self._evaluates_policies:
             damped = self.criterion.damp(v.value, value)
             if damped is not None:
                 return Iterate(self._form.from_value(damped), damped), T_sigma
-        return Iterate(point, value, self.T.beta * v.level, extent), T_sigma
+        level = self.T.beta * v.level  # because `T(v + c) = T v + beta c`
+        return Iterate(point, value, level, extent), T_sigma
 
     def _record(self, v: Iterate, estimate: Estimate, T_sigma: PolicyOperator) -> None:
         """Keep the answer and the bound that a greedy step from v has given."""
@@ -167,8 +182,8 @@ class Iteration:
     def should_stop(self, is_done: bool, T_sigma: PolicyOperator | None = None) -> bool:
         """Return whether the algorithm `is_done`, or rounding or `max_iter` stop it short of that.
 
-        Call this after each greedy step. Pass `T_sigma` if the algorithm's policy is not the greedy
-        one.
+        Call this after each greedy step. It also finishes the answer if the run stops, and reports
+        progress if not. Pass `T_sigma` if the algorithm's policy is not the greedy one.
         """
         assert self._answer is not None
         estimate = self._answer.estimate
@@ -185,9 +200,13 @@ class Iteration:
         return False
 
     def _stop(self, last: Answer, has_settled: bool) -> None:
-        """Let the criterion finish the last answer, and record why the run stopped."""
+        """Let the criterion finish the last answer, and record why the run stopped.
+
+        `has_settled` means that the run was done or had stalled, and did not just reach `max_iter`.
+        """
         if self._is_final:
             self._answer = self.criterion.finish(last, may_take_time=True)
+            # An unverified bound was recorded as infinite, and finishing may have found a true one.
             if self.history and not last.estimate.is_verified:
                 self.history[-1] = self._answer.estimate.bound
             if has_settled and not self.is_accurate:

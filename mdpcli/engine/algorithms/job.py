@@ -19,7 +19,7 @@ class FlatSolution:
     """A solution whose arrays have one flat axis of states, and not an axis for each variable.
 
     With a horizon they also have a leading axis of dates, on which `value` has one more entry, for
-    the terminal values.
+    the terminal values. A *greedy step* is one application of the Bellman operator.
     """
 
     value: Array
@@ -31,7 +31,7 @@ class FlatSolution:
     policy_steps: int = 0  # how many times a policy's operator was applied
     # The first few value functions, each with its greedy policy, if the job asked for them.
     iterates: list[tuple[Array, Array]] = field(default_factory=list)
-    gain: float | None = None  # the average reward, where that is what is maximised
+    gain: float | None = None  # the long-run average reward, if that is what is maximised
 
     @property
     def is_complete(self) -> bool:
@@ -50,11 +50,11 @@ class Job(NamedTuple):
 
     operator: Operator
     tol: float
-    max_iter: int  # the most greedy steps
+    max_iter: int  # the most greedy steps to take
     m: Sequence[int] = (1,)  # `opi`'s policy steps in each round; the last entry repeats
     stop: str = "bound"  # what must meet `tol`: the error `bound`, or the last `change` in v
     form: str = "value"  # which function is iterated on: a key of `forms.FORMS`
     keep_iterates: int = 0  # how many of the first value functions to return
-    start: Array | None = None  # values by state; None is zero, or anything better that is at hand
+    start: Array | None = None  # the first values, by state; if None, the algorithm chooses them
     watcher: Watcher | None = None
     criterion: Callable[[Operator, float], Criterion] = Criterion  # takes the operator and `tol`

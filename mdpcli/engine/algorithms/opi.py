@@ -1,4 +1,8 @@
-"""Optimistic policy iteration: `v <- T_sigma^m v`, for the sigma that is greedy for v."""
+"""Optimistic policy iteration: `v <- T_sigma^m v`.
+
+Here sigma is a policy that is greedy for v, and `T_sigma` is its operator. `job.m` lists the m of
+each round, and its last entry serves for all later rounds.
+"""
 
 from itertools import chain, repeat
 

@@ -4,9 +4,20 @@ The policy's continuation value h, a vector over the post-decision states, solve
 Here c is the expected reward, and A is one discounted step of the policy. Given a guess at h with
 the *residual* `b = c + A h - h`, its error is the *correction* e that solves `e = b + A e`.
 
-We find corrections, up to a constant, by GMRES on *blocks* of k steps. Blocks spread GMRES's own
-cost, and lengthen when it stalls: A^k shrinks as k grows, so it gets there. If that takes too long,
-`factorisation` may offer a direct solver.
+We find corrections, up to a constant, by the iterative linear solver GMRES. Each of its products
+applies A^k, which is a *block* of k steps. Long blocks make GMRES's own work a small share of the
+total. They also help it converge, since A^k shrinks as k grows, so k is doubled when GMRES stalls.
+If that takes too long, `factorisation` may offer a direct solver. A *reduction* is the share of the
+residual that a correction should leave.
+
+For the policy's operator `T_sigma`, `follow(h, n)` repeats `h <- c + A h` n times,
+`iterate(e, b, n)` repeats `e <- b + A e`, and `value(h)` gives the values by state.
+
+`compare(new, old)` returns a `Comparison`. Its `width` and `middle` describe the range of
+`new - old`. Its other figures describe `new`: `least` and `most` are the extremes, `scale` is
+max |new|, and `level` is the point of that range nearest to 0.
+
+`blend(x, weight, y, shift, scale)` is `(x + weight * y + shift) * scale`, in one pass.
 """
 
 import math
@@ -28,35 +39,42 @@ _TINY = 1e-290
 
 # The other constants are rules of thumb. The residual is checked whatever they are.
 
-# GMRES holds a vector for each level of its depth, so a large problem gets fewer.
+# The most products in one cycle of GMRES, which keeps a vector in memory for each.
 _GMRES_DEPTH = 8
+# The same for a large problem, to save memory.
 _GMRES_DEPTH_WHEN_LARGE = 6
+# A problem is large if it has at least this many post-decision states.
 _MIN_LARGE_SIZE = 2e6
 
-# A block should cost about this many nanoseconds, or GMRES's own work would dominate. That sets the
-# shortest block, between these lengths.
+# A block should cost at least this many nanoseconds, or GMRES's own work would dominate.
 _MIN_BLOCK_COST = 8e3
+# However costly a step is, a block has at least this many steps.
 _SHORTEST_BLOCK_FOR_DEAR_STEPS = 2
+# However cheap a step is, a block may be as short as this.
 _SHORTEST_BLOCK_FOR_CHEAP_STEPS = 16
+# The first block of a solve has at least this many steps.
 _MIN_FIRST_BLOCK = 4
-# A cycle of GMRES that leaves more than this share of the residual has stalled.
+# GMRES has stalled if a cycle misses its target and leaves more than this share of the residual.
 _STALLED_REDUCTION = 0.01
-# In a block of this many times `1/(1 - beta)` steps, A^k is about exp(-40): less than rounding.
+# Blocks need not exceed this many times `1/(1 - beta)` steps. By then A^k is about exp(-40), which
+# is less than rounding.
 _MAX_BLOCK_DURATIONS = 40
 # Without a discount A^k need not shrink, so one correction gets at most this many steps.
 _MAX_UNDISCOUNTED_STEPS = 30_000
 # A correction that takes more steps than this is slow enough for a factorisation to be tried.
 _MAX_STEPS_BEFORE_FACTORISING = 1500
-# A scaled residual has a width of 2. One that is still this wide after a correction has not shrunk.
+# A residual is scaled to a width of 2. A correction that leaves it wider than this has failed.
 _UNSHRUNK_WIDTH = 1.8
 
 # An evaluation gives up after this many corrections in a row that fail to halve the residual.
 _MAX_STALLS = 20
-# The range of the share of its residual that one correction of an evaluation is asked to leave.
+# The smallest reduction that `evaluate` asks of one correction.
 _FINEST_REDUCTION = 1e-8
+# The largest reduction that it asks of one correction.
 _COARSEST_REDUCTION = 0.1
-# The share of the first residual that `solve_linear` leaves, and its most corrections.
+# `solve_linear` stops once the residual is this share of what it was at first.
 _LINEAR_TOLERANCE = 1e-9
+# It also stops after this many corrections.
 _MAX_LINEAR_CORRECTIONS = 20
 
 
@@ -65,11 +83,11 @@ class PolicyStep(NamedTuple):
 
     before: Array
     after: Array
-    residual: Comparison  # of `after` with `before`
+    residual: Comparison  # `compare(after, before)`
 
 
 class Evaluation(NamedTuple):
-    """A policy's value is `value + level`."""
+    """A policy's value, as an array `value` plus a constant `level`."""
 
     value: Array  # (states,)
     level: float
@@ -104,21 +122,23 @@ class Evaluator:
 
         Where the policy's steps are not linear, this is Newton's method.
         """
+        # A step rounds once for each term of its expectations, and a few times for the reward.
         roundings = T_sigma.shocks.terms + T_sigma.dynamics.outcomes + OTHER_ROUNDINGS
         best_size = math.inf
         stalls = 0
         while True:
-            stepped = T_sigma.follow(h, 1)
+            stepped = T_sigma.follow(h, steps=1)
             self.steps += 1
             residual = _range_to_correct(T_sigma, compare(stepped, h))
             size = residual.width / 2
             stalls = 0 if size < best_size / 2 else stalls + 1
             best_size = min(best_size, size)
 
-            # While the residual keeps falling, aim for two roundings. After that, accept a step's.
+            # While each correction halves the residual, aim for the error of two roundings. Once
+            # one does not, accept the error of all the roundings in a step.
             one_rounding = EPSILON * (residual.scale + abs(residual.middle)) + _TINY
             step_rounding = one_rounding * roundings
-            target = step_rounding if stalls else 2 * one_rounding
+            target = step_rounding if stalls > 0 else 2 * one_rounding
             # A large constant in h inflates those targets, so a correction must remove it first.
             spread = residual.most - residual.least
             is_centred = abs(residual.level) <= spread + 2 * abs(residual.middle)
@@ -126,15 +146,17 @@ class Evaluator:
                 level = _level_from(T_sigma, residual)
                 return Evaluation(T_sigma.value(h), level, is_exact=size <= step_rounding)
 
+            # Ask for the reduction that would leave about one rounding.
             reduction = one_rounding / (size + one_rounding)
             reduction = min(_COARSEST_REDUCTION, max(_FINEST_REDUCTION, reduction))
-            tangent = T_sigma.tangent(h)
-            if tangent is not T_sigma:  # a tangent is only as good as the residual is small
+            tangent = T_sigma.tangent(h)  # the derivative at h; a linear `T_sigma` returns itself
+            if tangent is not T_sigma:
+                # Far from the solution a linear approximation is poor, so solve it only roughly.
                 relative_size = size / (spread + one_rounding)
                 reduction = max(reduction, min(_COARSEST_REDUCTION, relative_size))
             step = PolicyStep(h, stepped, residual)
             h = self.correct_by_gmres(tangent, step, reduction, verify=stalls > 0)
-            h = T_sigma.confined(h)
+            h = T_sigma.confined(h)  # a linear approximation can overshoot the possible range of h
 
     def solve_linear(self, exact: PolicyOperator, nearby: PolicyOperator, b: Array) -> Array:
         """Solve `e = b + A e` to about nine digits, where A is the step of `exact`.
@@ -149,7 +171,7 @@ class Evaluator:
             if residual.width <= target_width:
                 break
             e = self.correct_by_gmres(nearby, PolicyStep(e, stepped, residual), _LINEAR_TOLERANCE)
-            stepped = exact.iterate(e, b, 1)
+            stepped = exact.iterate(e, b, steps=1)
             residual = _range_to_correct(exact, compare(stepped, e))
         return e
 
@@ -163,7 +185,8 @@ class Evaluator:
         scaled = _ScaledResidual(T_sigma, step, T_sigma.cheapest_dtype)
         previous, correction = T_sigma.last_two(scaled.array, scaled.array, count)
         self.steps += count
-        share_left = _range_to_correct(T_sigma, compare(correction, previous)).width / 2
+        residual_left = _range_to_correct(T_sigma, compare(correction, previous))
+        share_left = residual_left.width / 2  # the scaled residual began with a width of 2
         return scaled.apply(correction), share_left
 
     def correct_by_gmres(
@@ -183,9 +206,11 @@ class Evaluator:
         scaled = _ScaledResidual(T_sigma, step, dtype)
         correction = self._find_correction(T_sigma, scaled.array, reduction)
         if verify:
-            stepped = T_sigma.iterate(correction, scaled.array, 1)
-            if _range_to_correct(T_sigma, compare(stepped, correction)).width > _UNSHRUNK_WIDTH:
-                # A block that is a multiple of the chain's period cannot see its periodic part.
+            stepped = T_sigma.iterate(correction, scaled.array, steps=1)
+            residual_left = _range_to_correct(T_sigma, compare(stepped, correction))
+            if residual_left.width > _UNSHRUNK_WIDTH:
+                # If the block length is a multiple of the chain's period, the periodic part of the
+                # residual cancels over a block, and GMRES misses it. So change the length.
                 self._block += 1
                 if not self._has_tried_factorising:
                     self._factorise(T_sigma)
@@ -193,7 +218,10 @@ class Evaluator:
         return scaled.apply(correction)
 
     def _find_correction(self, T_sigma: PolicyOperator, b: Array, reduction: float) -> Array:
-        """Solve `e = b + A e` in b's precision, in parts that each correct what the last left."""
+        """Solve `e = b + A e` in b's precision.
+
+        The result is a sum of parts. Each part corrects the residual that the earlier parts left.
+        """
         dtype = b.dtype.type
         first_step = self.steps
         shortest_block = _shortest_block(T_sigma)
@@ -206,7 +234,8 @@ class Evaluator:
                 self._factorise(T_sigma)
             if self._direct_solver is not None:
                 part = self._direct_solver(b.astype(np.float64)).astype(dtype)
-                if not T_sigma.dynamics.may_end:  # a large constant would only cost digits
+                if not T_sigma.dynamics.may_end:
+                    # The correction is needed only up to a constant, and a large one costs digits.
                     part -= np.median(part)
                 share_left = 0.0
             else:
@@ -216,7 +245,8 @@ class Evaluator:
             needs_more = share_left > reduction  # false for a NaN, which no more parts would mend
             if not needs_more or self._is_futile(T_sigma, self.steps - first_step):
                 return total
-            b = blend(T_sigma.iterate(part, b, 1), -1.0, part, dtype=dtype)
+            stepped = T_sigma.iterate(part, b, steps=1)
+            b = blend(stepped, -1.0, part, dtype=dtype)  # the residual that is left
             reduction /= share_left
 
     def _run_gmres(
@@ -243,7 +273,7 @@ class Evaluator:
         if share_left > reduction:
             if share_left > _STALLED_REDUCTION:
                 self._block = 2 * block
-        elif products == 1:  # so a shorter block might have done
+        elif products == 1:  # one product met the target, so a shorter block might have done
             self._block = max(shortest_block, block * 2 // 3)
         return correction, share_left
 
@@ -254,7 +284,10 @@ class Evaluator:
         return self._block * (1 - T_sigma.beta) > _MAX_BLOCK_DURATIONS
 
     def _should_factorise(self, T_sigma: PolicyOperator, steps_taken: int) -> bool:
-        """Try it once when GMRES is slow, and then for each new policy for as long as it works."""
+        """Return whether to factorise this policy's equation.
+
+        The first try comes when GMRES proves slow. While tries succeed, each new policy gets one.
+        """
         if self._direct_solver is not None:
             return self._factorised_policy is not T_sigma
         return not self._has_tried_factorising and steps_taken > _MAX_STEPS_BEFORE_FACTORISING
@@ -273,10 +306,12 @@ class _ScaledResidual:
         middle = residual.middle
         self._h = step.before
         self._size = max(residual.width / 2, _TINY)
-        # Constants are free to choose, so take the one that keeps h small.
+        # h matters only up to a constant, so `apply` adds the constant that keeps h near zero.
         self._shift = middle - residual.level
         # This is `(after - before - middle) / size`.
-        self.array = blend(step.after, -1.0, step.before, -middle, 1 / self._size, dtype)
+        self.array = blend(
+            step.after, -1.0, step.before, shift=-middle, scale=1 / self._size, dtype=dtype
+        )
 
     def apply(self, correction: Array) -> Array:
         """Return the new h, given the correction for the scaled residual."""
@@ -286,7 +321,8 @@ class _ScaledResidual:
 def _range_to_correct(T_sigma: PolicyOperator, residual: Comparison) -> Comparison:
     """Return the range of a residual, whose middle is a constant that corrections leave out.
 
-    Where the process may end, a constant does not pass through a step, so the middle must be zero.
+    A constant can be left out because adding c to h adds `beta c` to every entry after a step. That
+    fails where the process may end, so the range is then widened until its middle is zero.
     """
     return residual.about_zero() if T_sigma.dynamics.may_end else residual
 
@@ -299,5 +335,6 @@ def _level_from(T_sigma: PolicyOperator, residual: Comparison) -> float:
 
 
 def _shortest_block(T_sigma: PolicyOperator) -> int:
+    """Return the fewest steps that a block of this policy should have."""
     steps = max(_SHORTEST_BLOCK_FOR_DEAR_STEPS, _MIN_BLOCK_COST / T_sigma.step_cost)
     return int(min(_SHORTEST_BLOCK_FOR_CHEAP_STEPS, steps))

@@ -1,7 +1,8 @@
 """Policy improvement: whether a greedy policy beats the current one by more than rounding.
 
-Without that margin, two tied actions could replace each other for ever. Throughout, `h` is the
-continuation value that the greedy step started from, and `Tv` is that step's result.
+Without that margin, two tied actions could replace each other for ever. Throughout, T is the
+Bellman operator, `h` is the continuation value (the expectation of v over the shocks) from which T
+was applied, and `Tv` is the result. The *greedy* policy is one that attains `Tv`.
 """
 
 import math
@@ -20,11 +21,15 @@ _MAX_SAMPLE_SIZE = 64
 def improve(
     run: Iteration, current: PolicyOperator | None, greedy: PolicyOperator, v: Iterate, Tv: Iterate
 ) -> tuple[PolicyOperator, bool]:
-    """Return the current policy with the greedy action where that is better; and if it ever is."""
+    """Return the improved policy, and whether it beats the current one at any state.
+
+    It takes the greedy action where that is clearly better, and keeps the current one elsewhere.
+    """
     if current is None or v.value is None:
         return greedy, True
     h = run.T.continuation(v.value)
-    if not run.T.discrete:  # probabilities and amounts have no ties to keep
+    # If the choice is of probabilities or a continuous amount, always take the greedy policy.
+    if not run.T.discrete:
         return greedy, bool(_is_beaten(run, current, h, Tv).any())
 
     changed = np.flatnonzero(greedy.choice != current.choice)
@@ -46,7 +51,8 @@ def can_improve(
     changed = np.flatnonzero(greedy.choice != current.choice)
     if len(changed) == 0:
         return False
-    # A sample usually settles it, and is cheap to evaluate when the operator is linear.
+    # A few of the changed states usually show an improvement. They are cheap to test on their own
+    # if the operator is linear, which means that it takes an ordinary expectation.
     if run.T.is_linear and _is_beaten(run, current, h, Tv, _sample_of(changed)).any():
         return True
     return bool(_is_beaten(run, current, h, Tv, changed).any())
@@ -57,13 +63,14 @@ def _is_beaten(
 ) -> Array:
     """Return whether Tv is clearly above the current policy's step from h, at each of the states.
 
-    None stands for all states. Rounding errors mostly cancel, so the margins grow with the square
-    root of their number.
+    If `states` is None, all states are tested. Rounding errors mostly cancel, so the margin grows
+    only with the square root of the number of terms that are summed.
     """
     assert Tv.value is not None
     T = run.T
     terms = T.shocks.terms + T.outcomes
-    if not T.is_linear:  # a certainty equivalent rounds as its largest value does
+    if not T.is_linear:
+        # The rounding of a certainty equivalent depends on the largest value at any state.
         margin = 2 * EPSILON * math.sqrt(terms) * np.abs(Tv.value).max()
         is_beaten = np.asarray(Tv.value - current.value(h) > margin)
         return is_beaten if states is None else is_beaten[states]
@@ -76,7 +83,8 @@ def _is_beaten(
         actions = current.choice[states]
         best = Tv.value[states]
         reward = T.rewards(states, actions)
-        future = T.lottery(states, actions).expect(h)
+        transitions = T.lottery(states, actions)  # to post-decision states
+        future = transitions.expect(h)
     advantage = best - (reward + T.beta * future)
 
     # Each state has a margin of its own, so that one huge value does not blur all the others.

@@ -10,7 +10,8 @@ from mdpcli.engine.algorithms.job import FlatSolution, Job
 class Algorithm(NamedTuple):
     solve: Callable[[Job], FlatSolution]
     description: str
-    bytes_for_a_state: int = 110  # a rough figure for its peak memory, which is checked beforehand
+    # Its rough peak memory for each state, which is compared with what is available before a solve.
+    bytes_for_a_state: int = 110
 
 
 ALGORITHMS = {

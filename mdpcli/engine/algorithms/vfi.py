@@ -1,4 +1,4 @@
-"""Value function iteration: `v <- T v`."""
+"""Value function iteration: `v <- T v`, where T is the Bellman operator."""
 
 from mdpcli.engine.algorithms.iteration import Iteration
 from mdpcli.engine.algorithms.job import FlatSolution, Job

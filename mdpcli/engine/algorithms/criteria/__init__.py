@@ -1,4 +1,5 @@
-"""What is maximised: for each criterion, how its error is bounded and its policies are evaluated.
+"""The criteria, which say what is maximised, such as the discounted sum or the average of rewards.
 
-`discounted.Criterion` is the base class, and lists all that an algorithm may ask of one.
+Each criterion knows how to bound the error of a solve, and how to evaluate a policy.
+`discounted.Criterion` is the base class, and lists every method that an algorithm may call.
 """

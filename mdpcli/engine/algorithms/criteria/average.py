@@ -1,11 +1,18 @@
 """The criterion of the long-run average reward, or *gain* g, which solves `g + v = max r + E v`.
 
-Only differences in v matter, so it is kept at 0 in the first state. For any v, every state's best
-gain lies between the least and the greatest of the *residual* `Tv - v`, which gives the error
-bound. The *width* of a step is the distance between those two.
+T is the Bellman operator, and `T_sigma` that of a policy. Only differences in v matter, so v is
+kept at 0 in the first state. The continuation value h is the expectation of v over the shocks. It
+is an array over the post-decision states, which are where actions lead before shocks are drawn.
 
-A policy with several recurrent classes has no such v of its own, so corrections to v are discounted
-slightly. Those that matter then grow large, and draw the next policy to the better class.
+A greedy step applies T, and its *residual* is the change that it makes to h. For any h, every
+state's best gain lies between the least and the greatest residual, which gives the error bound. The
+*width* of a step is its greatest residual minus its least.
+
+A policy is evaluated by adding *corrections* to h. Given the residual b of one step of the policy,
+with transition matrix P, the exact correction e would solve `e = b + P e`, up to a constant. That
+may have no solution if the policy has several recurrent classes. So we solve
+`e = b + (1 - rate) P e`, with a small discount *rate*. The correction is then large and positive in
+a class with a higher gain, which draws the next greedy policy towards that class.
 """
 
 from collections.abc import Callable
@@ -34,39 +41,45 @@ from mdpcli.errors import MDPError, StateError
 
 # The sizes of all these constants are rules of thumb.
 
-# The share of v that is kept at each step, without which a periodic chain never settles.
+# A damped step keeps this share of the old v. Without damping, a periodic chain never settles.
 _DAMPING = 0.3
 
-# The rate at which corrections are discounted. It falls whenever a step fails to halve the width.
+# The rate at which corrections are discounted at the start of a solve.
 _FIRST_RATE = 1e-3
-_MIN_RATE = 1e-10
+# The rate is divided by this whenever a greedy step fails to halve the width.
 _RATE_DIVISOR = 1.5
+_MIN_RATE = 1e-10
 
-# A step is idle unless its width is below this share of the narrowest so far.
+# A greedy step is *idle* unless its width is below this share of the narrowest so far.
 _PROGRESS_RATIO = 1 - 1e-9
-# Each idle step halves the next run of policy steps. After this many, runs are whole again.
+# Each idle step in a row halves the number of policy steps that `apply_policy` takes. After this
+# many idle steps, the number is restored and the halving starts again.
 _HALVINGS_IN_A_CYCLE = 16
 
-# Unequal gains are looked for at this step and at each doubling of it, if the width has not halved
-# since, and is more than so many allowances for rounding.
-_FIRST_GAIN_CHECK = 8
+# The width is noted at greedy steps 8, 16, 32 and so on. If it has not halved since it was last
+# noted, we check whether the best gain differs between states. So the earliest check is at step 16.
+_FIRST_CHECKPOINT = 8
+# The check is skipped unless the width is more than this many times the allowance for rounding.
 _MIN_ROUNDINGS_TO_CHECK = 8
-# That check compares the states below the first of these shares of the width with those above the
-# second. Its rounds are limited in proportion to the steps so far, and so is its cost.
+# It looks for a low gain where `residual < least residual + _POOR_SHARE * width`.
 _POOR_SHARE = 0.4
+# It looks for a high gain where `residual > least residual + _RICH_SHARE * width`.
 _RICH_SHARE = 0.6
+# Each of those two searches gets this many rounds for each greedy step so far, to limit its cost.
 _CHECK_ROUNDS_PER_STEP = 4
 
-# An evaluation asks each correction to leave this share of the residual. It stops when one leaves
-# more than the second share, or when the residual is this share of the allowance for rounding.
+# Each correction is asked to shrink the residual to this share of what it was.
 _REDUCTION = 1e-4
+# An evaluation stops once a correction leaves this share of the width, or more.
 _STALLED_REDUCTION = 0.7
+# It also stops once the width is at most this share of the allowance for rounding.
 _NEGLIGIBLE_SHARE_OF_ROUNDING = 1 / 8
 
-# The discount rates at which a policy's gain is sought, each twice. It is found once it moves by no
-# more than the first share of itself plus the second share of the largest reward.
-_GAIN_RATES = np.geomspace(1e-4, _MIN_RATE, 13).repeat(2)
+# The falling discount rates with which `policy_value` seeks a gain. Each is used twice in a row.
+_GAIN_RATES = np.geomspace(1e-4, _MIN_RATE, num=13).repeat(2)
+# A gain has been found once a round changes it by no more than this share of max |gain|.
 _GAIN_TOLERANCE = 1e-11
+# This share of max |reward| is added to that tolerance, so that a gain of zero can be found too.
 _ZERO_GAIN_TOLERANCE = 1e-20
 
 
@@ -77,41 +90,48 @@ class Average(Criterion):
 
     def __init__(self, T: Operator, tol: float = 0.0) -> None:
         super().__init__(T, tol)
-        self._rate = _FIRST_RATE
-        self._steps = 0
-        self._idle_steps = 0
+        self._rate = _FIRST_RATE  # at which corrections are discounted
+        self._step_count = 0  # greedy steps so far
+        self._idle_step_count = 0  # idle steps in a row
         self._last_width = np.inf
         self._narrowest_width = np.inf
-        self._width_at_last_check = np.inf
+        self._width_at_last_checkpoint = np.inf
 
     def stall_detector(self, evaluates_policies: bool) -> StallDetector:
         return StallDetector(NOMINAL_DURATION, evaluates_policies)
 
     def estimate(self, step: Step) -> Estimate:
+        """Return the gain and its bound. Also record progress, and refuse unequal gains."""
         residual = step.residual
-        rounding = step_rounding(self.T, step.size + residual.largest_change + MIN_SCALE)
+        largest_number = step.max_abs_value + residual.largest_change + MIN_SCALE
+        rounding = step_rounding(self.T, largest_number)
         require_finite(residual.low, residual.high, rounding)
         self._record_width(residual.width)
 
-        is_power_of_two = self._steps.bit_count() == 1
-        if self._steps >= _FIRST_GAIN_CHECK and is_power_of_two:
-            has_halved = residual.width <= self._width_at_last_check / 2
+        is_power_of_two = self._step_count.bit_count() == 1
+        if self._step_count >= _FIRST_CHECKPOINT and is_power_of_two:
+            has_halved = residual.width <= self._width_at_last_checkpoint / 2
             if not has_halved and residual.width > _MIN_ROUNDINGS_TO_CHECK * rounding:
                 self._require_one_gain(step)
-            self._width_at_last_check = residual.width
+            self._width_at_last_checkpoint = residual.width
 
-        shift = -float(step.value[0])
-        return Estimate(step.value, shift, residual.width / 2, rounding, gain=residual.middle)
+        return Estimate(
+            value=step.value,
+            shift=-float(step.value[0]),  # which makes the first state's value 0
+            half_width=residual.width / 2,
+            rounding=rounding,
+            gain=residual.middle,
+        )
 
     def _record_width(self, width: float) -> None:
         """Count a greedy step, and discount corrections less if progress is slow."""
-        self._steps += 1
+        self._step_count += 1
         if width > self._last_width / 2:
             self._rate = max(_MIN_RATE, self._rate / _RATE_DIVISOR)
         if width < _PROGRESS_RATIO * self._narrowest_width:
-            self._idle_steps = 0
+            self._idle_step_count = 0
         else:
-            self._idle_steps += 1
+            self._idle_step_count += 1
         self._last_width = width
         self._narrowest_width = min(self._narrowest_width, width)
 
@@ -120,16 +140,20 @@ class Average(Criterion):
 
         Within a set that no action leaves, the gain is at most the greatest residual there. Within
         a set that the greedy policy does not leave, it is at least the least residual there. The
-        sets here are of post-decision states.
+        sets here are of post-decision states. The gains differ if the first bound, on a set that we
+        call *poor*, is below the second bound, on a set that we call *rich*.
         """
         shocks = self.T.shocks
         residual = step.after - step.before
         low = step.residual.low
         width = step.residual.width
-        max_rounds = _CHECK_ROUNDS_PER_STEP * self._steps
+        max_rounds = _CHECK_ROUNDS_PER_STEP * self._step_count
 
+        # These two take the 0/1 indicator of a set. They return the probability of being in that
+        # set one period later, from each post-decision state.
         def entry_under_any_policy(indicator: Array) -> Array:
-            return shocks.expect(self.T.policy_maximising(indicator).expect(indicator))
+            likeliest_to_enter = self.T.policy_maximising(indicator)
+            return shocks.expect(likeliest_to_enter.expect(indicator))
 
         def entry_under_greedy_policy(indicator: Array) -> Array:
             return shocks.expect(step.T_sigma.expect(indicator))
@@ -143,61 +167,75 @@ class Average(Criterion):
         if rich is None:
             return
         difference = residual[rich].min() - residual[poor].max()
+        # Each `@` is later replaced by the name of one of `states`, in order.
         raise StateError(
             "the best long-run average differs between states: from @ it is worse than from @, "
             f"by at least {difference:.3g} a period; make every "
             "state reachable from every other, or discount the future with `beta`",
-            "model.criterion",
-            [self._example_state(poor), self._example_state(rich)],
+            key="model.criterion",
+            states=[self._example_state(poor), self._example_state(rich)],
         )
 
     def _example_state(self, is_member: Array) -> int:
         """Return the likeliest state to follow the first of a set of post-decision states."""
         first_member = is_member.argmax()
-        probabilities = self.T.shocks.matrix()[[first_member]]
+        transitions = self.T.shocks.matrix()  # sparse, from post-decision states to states
+        probabilities = transitions[[first_member]]
         return int(probabilities.argmax())
 
     def damp(self, v: Array | None, Tv: Array) -> Array:
         """Return `(1 - _DAMPING) Tv + _DAMPING v`, shifted to be 0 in the first state."""
         assert v is not None
         odds = _DAMPING / (1 - _DAMPING)
-        return blend(Tv, odds, v, shift=-float(Tv[0] + odds * v[0]), scale=1 - _DAMPING)
+        at_first_state = float(Tv[0] + odds * v[0])
+        # This is `(Tv + odds * v - at_first_state) * (1 - _DAMPING)`, in one pass.
+        return blend(Tv, odds, v, shift=-at_first_state, scale=1 - _DAMPING)
 
     def apply_policy(self, T_sigma: PolicyOperator, v: Array, steps: int) -> Array:
         """Return the values after up to this many damped steps of the policy.
 
-        Whole runs of steps can swap two tied policies for ever, so while the width stands still the
-        runs are cut shorter and shorter.
+        With the same number of steps each time, `opi` can alternate between two tied policies for
+        ever. So fewer and fewer steps are taken while the width stands still.
         """
-        halvings = self._idle_steps % _HALVINGS_IN_A_CYCLE
+        halvings = self._idle_step_count % _HALVINGS_IN_A_CYCLE
         for _ in range(steps // 2**halvings):
-            v = self.damp(v, T_sigma.value(self.T.continuation(v)))
+            h = self.T.continuation(v)
+            v = self.damp(v, T_sigma.value(h))
         return v
 
     def tangent(self, T_sigma: PolicyOperator, h: Array) -> PolicyOperator:
+        """Return the policy's step with a slight discount, with which to find corrections."""
         return T_sigma.altered(beta=1 - self._rate)
 
     def evaluate(
         self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
     ) -> tuple[Array, float]:
-        """Correct the continuation value h for as long as that narrows the residual."""
-        tangent = self.tangent(T_sigma, h)
+        """Return the policy's relative values from a guess h, and a constant to add, which is 0."""
+        return self._relative_values(evaluator, T_sigma, h, self._rate), 0.0
+
+    def _relative_values(
+        self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array, rate: float
+    ) -> Array:
+        """Correct h for as long as that narrows the residual, and return the values it gives."""
+        discounted = T_sigma.altered(beta=1 - rate)
         previous_width = np.inf
         while True:
-            stepped = T_sigma.follow(h, 1)
+            stepped = T_sigma.follow(h, steps=1)
             residual = compare(stepped, h)
-            negligible = _NEGLIGIBLE_SHARE_OF_ROUNDING * step_rounding(self.T, residual.scale)
+            rounding = step_rounding(self.T, residual.scale)  # the scale is max |stepped|
+            negligible = _NEGLIGIBLE_SHARE_OF_ROUNDING * rounding
             is_worth_correcting = negligible < residual.width < _STALLED_REDUCTION * previous_width
             if not is_worth_correcting:
-                return T_sigma.value(h), 0.0
+                return T_sigma.value(h)
             previous_width = residual.width
             step = PolicyStep(h, stepped, residual)
-            h = evaluator.correct_by_gmres(tangent, step, _REDUCTION, verify=True)
+            h = evaluator.correct_by_gmres(discounted, step, _REDUCTION, verify=True)
 
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
         """Return a policy's relative values, and its gain from each state.
 
-        Discounted means of the rewards, taken again and again, tend to each state's gain.
+        Each round replaces an array x, at first the rewards, by its discounted mean along the
+        policy's paths: `(1 - beta) (x + beta P x + beta^2 P^2 x + ...)`. That tends to the gain.
         """
         evaluator = Evaluator()
         post_states = self.T.shocks.post_states
@@ -206,14 +244,14 @@ class Average(Criterion):
         for rate in _GAIN_RATES:
             previous_gain = gain
             discounted = T_sigma.altered(beta=1 - rate, reward=previous_gain)
-            total = evaluator.evaluate(discounted, np.zeros(post_states))
-            gain = (1 - discounted.beta) * (total.value + total.level)
+            evaluation = evaluator.evaluate(discounted, np.zeros(post_states))
+            discounted_sum = evaluation.value + evaluation.level  # an array plus a constant
+            gain = (1 - discounted.beta) * discounted_sum
 
             tolerance = _GAIN_TOLERANCE * np.abs(gain).max() + _ZERO_GAIN_TOLERANCE * largest_reward
             if np.abs(gain - previous_gain).max() <= tolerance:
-                self._rate = rate
-                relative = T_sigma.altered(reward=T_sigma.reward - gain)
-                value, _ = self.evaluate(evaluator, relative, np.zeros(post_states))
+                net_of_gain = T_sigma.altered(reward=T_sigma.reward - gain)
+                value = self._relative_values(evaluator, net_of_gain, np.zeros(post_states), rate)
                 return PolicyValue(value - value[0], gain)
         raise MDPError("this policy's chain mixes too slowly for its average to be found")
 
@@ -224,7 +262,7 @@ def _closed_subset(
     """Return the part of a set that cannot be left; None if it is empty, or not found in time.
 
     `entry_probability` takes the indicator of any set, and returns the probability of a step into
-    that set from each point.
+    that set from each post-decision state. Each round drops the members that can leave in one step.
     """
     for _ in range(max_rounds):
         if not is_member.any():

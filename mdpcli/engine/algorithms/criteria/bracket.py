@@ -1,8 +1,12 @@
 """The base class of criteria whose error bound is a *bracket*, which takes work to verify.
 
 If the Bellman operator T is monotone, `T low >= low` and `T high <= high`, then the solution lies
-between `low` and `high`. Such a pair is sought once the residual suggests that it will meet the
-tolerance, and when the solve stops. Until then the bound is infinite.
+between `low` and `high`, which are called a bracket. One is sought once the residual `Tv - v`
+suggests that it will meet the tolerance, and when the solve stops. Until then the error bound is
+infinite.
+
+An `Estimate` splits its bound into `half_width`, which more iterations can remove, and `rounding`,
+which they cannot.
 """
 
 from abc import ABC, abstractmethod
@@ -12,20 +16,21 @@ from mdpcli.engine.algorithms.criteria.discounted import Answer, Criterion, Step
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import EPSILON, Array
 
-# An error within this many allowances for rounding may never get smaller, so a bracket is sought
-# whatever the tolerance. The figure is a rule of thumb.
+# A `half_width` within this many times `rounding` may never get smaller, so a bracket is then
+# sought whatever the tolerance. The figure is a rule of thumb.
 _NEAR_ROUNDING = 100
-# An estimate's allowance for rounding is divided by, and so must not be zero.
+# This replaces a `rounding` of zero, because the stall detector divides by it.
 _MIN_ROUNDING = 1e-300
 
 
 def middle_of_bracket(low: Array, high: Array, rounding: float) -> Estimate:
     """Return the estimate midway between the ends of a bracket, which are arrays by state.
 
-    Up to `rounding` of its error bound is the part that no iteration can remove.
+    Of the error bound, at most `rounding` is counted as the part that no iteration can remove.
     """
     middle = (low + high) / 2
-    bound = float((high - low).max() / 2 + 2 * EPSILON * abs(middle).max())
+    rounding_of_middle = 2 * EPSILON * abs(middle).max()
+    bound = float((high - low).max() / 2 + rounding_of_middle)
     require_finite(bound)
     return Estimate(
         value=middle,
@@ -56,8 +61,8 @@ class Bracketed(Criterion, ABC):
     def estimate(self, step: Step) -> Estimate:
         self._last_step = step
         rough = self.rough_estimate(step)
-        is_far = rough.half_width > max(self._max_error_to_verify, _NEAR_ROUNDING * rough.rounding)
-        if rough.is_verified or is_far:
+        threshold = max(self._max_error_to_verify, _NEAR_ROUNDING * rough.rounding)
+        if rough.is_verified or rough.half_width > threshold:
             return rough
         self._max_error_to_verify = rough.half_width / 2  # try again only after real progress
         return self.verify(step) or rough

@@ -1,4 +1,4 @@
-"""Where no one number discounts every step, the longest expected duration stands for it.
+"""The longest expected duration, which replaces `1/(1 - beta)` if there is no constant discount.
 
 A policy's *duration* W, from a state, is the expected sum of its products of discounts. It solves
 `W = 1 + beta E W`, and under a constant discount is `1/(1 - beta)`. Without a discount, it is the
@@ -6,8 +6,8 @@ expected number of periods until the end.
 
 Suppose that `W >= 1 + beta E W` for every action. Then the Bellman operator T has
 `T(v + cW) <= Tv + c(W - 1)` for c >= 0, so the usual error bound holds with `max W` in place of
-`1/(1 - beta)`. Such a W exists just if, under every policy, the expected product of discounts dies
-out.
+`1/(1 - beta)`. Such a W exists if and only if the expected product of discounts tends to zero under
+every policy.
 """
 
 import numpy as np
@@ -19,17 +19,21 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 
 # The durations of a policy are accepted if they solve their equation to within this many periods.
-# They are then right to within that share of themselves.
+# Their relative error is then at most this figure too.
 MAX_DURATION_RESIDUAL = 0.1
-# True durations are at least 1. If the discounts do not die out, some solution is negative instead.
+# A computed duration must exceed this. True durations are at least 1, but if the discounts do not
+# die out, then the equation's solution is negative at some state.
 _MIN_DURATION = 0.5
 
-# The rest are rules of thumb. A duration need only be rough, so its evaluation gives up early.
+# The remaining constants are rules of thumb.
+
+# A duration need only be rough, so its evaluation tolerates only this many rounds without progress.
 _MAX_STALLS = 2
+# The search for the longest durations tries at most this many policies.
 _MAX_POLICIES = 2000
-# The search for the longest durations stops once no action adds more than this many periods, or
-# once the bound that they give is too short to be worth narrowing.
+# The search succeeds once no action adds as much as this many periods to a duration.
 _MAX_EXCESS = 0.2
+# It also succeeds once it has a W below this many periods, which is not worth lowering.
 _SHORT_DURATION = 1000.0
 # Durations whose rounding is this share of a period cannot be told from infinite ones.
 _MAX_ROUNDING = 0.05
@@ -47,7 +51,7 @@ class Unending(Exception):
 def durations_under(T_sigma: PolicyOperator, evaluator: Evaluator, guess: Array) -> Array:
     """Return a policy's duration from each state, or raise `Unending`.
 
-    `guess` is a guess at their expectation, at each post-decision state.
+    `guess` is a guess at the expected duration from each post-decision state.
     """
     one_per_period = T_sigma.altered(reward=np.ones(T_sigma.shocks.states))
     with np.errstate(all="ignore"):
@@ -67,11 +71,12 @@ def longest_durations(T: Operator) -> Array:
     durations = np.ones(T.shocks.states)
     for _ in range(_MAX_POLICIES):
         longest = float(durations.max())
-        h = T.shocks.expect(durations)
+        h = T.shocks.expect(durations)  # the expected duration from each post-decision state
         T_sigma = T.policy_maximising(h)
-        # If no action exceeds the durations by more than this, dividing by `1 - excess` gives a W.
+        # Every action has `1 + beta E durations <= durations + excess`. So if the excess is below
+        # 1, then `durations / (1 - excess)` is a W.
         excess = float((1 + T.beta * T_sigma.expect(h) - durations).max())
-        excess += step_rounding(T, 2 * longest)
+        excess += step_rounding(T, scale=2 * longest)
         if excess < _MAX_EXCESS or longest < _SHORT_DURATION * (1 - excess):
             return durations / (1 - excess)
         if step_rounding(T, longest) > _MAX_ROUNDING:
@@ -82,7 +87,8 @@ def longest_durations(T: Operator) -> Array:
 
 def _discounted_mean(T_sigma: PolicyOperator, by_state: Array) -> Array:
     """Return `beta E x` at each state, for a function x of the next state."""
-    return T_sigma.beta * T_sigma.expect(T_sigma.shocks.expect(by_state))
+    by_post_decision_state = T_sigma.shocks.expect(by_state)
+    return T_sigma.beta * T_sigma.expect(by_post_decision_state)
 
 
 def _slowest_state_to_end(T_sigma: PolicyOperator) -> int:

@@ -1,10 +1,11 @@
-"""A problem that ends, listed as a graph, and what that graph says of ending.
+"""An undiscounted problem as a graph, which shows where and under which policies it can end.
 
-- The *nodes* are the states. Where there are shocks, each post-decision state is a node too, and is
-  numbered after them.
+- The *nodes* are the states. Where there are shocks, each post-decision state (where an action
+  leads, before the shocks are drawn) is a node too. Those nodes are numbered after the states.
 - A *pair* is a node with a feasible action. It has a reward, and a row of probabilities of the next
   nodes. What that row lacks of 1 is the probability of ending. A post-decision node has one pair,
-  which draws the shocks.
+  which draws the shocks. A pair's node is called its *owner*.
+- A `Lottery` is a sparse matrix of such rows. Each nonzero *entry* has a *target* node.
 - A *policy* is an array with the number of a pair for each node.
 - A *loop*, or end component, is a set of nodes and pairs in which the process can stay for ever.
 """
@@ -24,12 +25,13 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
-# Rough figures for the memory that the graph takes, by pair and by nonzero probability.
+# The rough memory that the graph takes for each pair.
 _BYTES_PER_PAIR = 120.0
+# The rough memory that it takes for each nonzero probability.
 _BYTES_PER_ENTRY = 70.0
-# Rules of thumb: this many pairs are listed without a check, and beyond that the memory is
-# estimated from one in so many of them.
+# Up to this many pairs are listed without checking the memory. It is a rule of thumb.
 _MAX_UNCHECKED_PAIRS = 10**6
+# With more pairs, the entries of every 1000th pair are counted, to estimate the memory.
 _SAMPLING_STRIDE = 1000
 
 
@@ -48,17 +50,20 @@ class EpisodeGraph:
         lottery = T.lottery(owners, actions).without_zeros()
 
         self.T = T
-        self.states = shocks.states
-        self.nodes = shocks.states
-        # These two cover only the pairs of states. The codes rise, so they can be searched.
+        self.states = shocks.states  # the number of states
+        self.nodes = shocks.states  # the number of nodes, which grows below if there are shocks
+        # The next two arrays cover only the pairs that states own, which come first. A pair's code
+        # is `state * number of actions + action`. The codes are sorted, so they can be searched.
         self._actions = actions
         self._pair_codes = owners * np.int64(T.actions) + actions
 
         if shocks.rows > 1:  # there are shocks, so actions lead to post-decision nodes
-            _require_room(len(owners), len(lottery.targets) + shocks.post_states * shocks.rows)
+            entry_count = len(lottery.targets) + shocks.post_states * shocks.rows
+            _require_room(len(owners), entry_count)
             self.nodes += shocks.post_states
             decisions = Lottery.of(lottery.starts, lottery.targets + self.states, lottery.weights)
-            lottery = Lottery.stacked([decisions, Lottery.from_sparse(shocks.matrix())])
+            shock_draws = Lottery.from_sparse(shocks.matrix())
+            lottery = Lottery.stacked([decisions, shock_draws])
             owners = np.append(owners, np.arange(self.states, self.nodes))
             reward = np.append(reward, np.zeros(shocks.post_states))
 
@@ -66,7 +71,8 @@ class EpisodeGraph:
         self.owners = owners.astype(np.int64)
         self.reward = reward
         self.lottery = lottery.without_zeros()
-        self.may_end = ending_probability(lottery.expect(np.ones(self.nodes))) > 0
+        row_sums = lottery.expect(np.ones(self.nodes))
+        self.may_end = ending_probability(row_sums) > 0
         self.operator = undiscounted_operator(self.nodes, self.owners, reward, self.lottery)
 
     def policy_of(self, T_sigma: PolicyOperator) -> Array:
@@ -94,25 +100,29 @@ class EpisodeGraph:
     def ending_policy(self) -> Array:
         """A policy that surely ends, provided that the end can be reached from every node.
 
-        Among the pairs that can bring the end nearer, it takes that which does so most on average.
+        Among the pairs that can end or lead nearer to the end, each node takes the pair with the
+        least expected distance afterwards.
         """
         lottery = self.lottery
         distances = self.distances
         pair_of_entry = np.arange(lottery.rows).repeat(lottery.lengths)
-        entry_is_nearer = distances[lottery.targets] < distances[self.owners[pair_of_entry]]
+        owner_of_entry = self.owners[pair_of_entry]
+        entry_is_nearer = distances[lottery.targets] < distances[owner_of_entry]
         can_approach = self.may_end.copy()
         can_approach[pair_of_entry[entry_is_nearer]] = True
-        return self.best_pairs(np.where(can_approach, -lottery.expect(distances), -np.inf))
+        scores = np.where(can_approach, -lottery.expect(distances), -np.inf)
+        return self.best_pairs(scores)
 
     def can_surely_end(self) -> Array:
         """Return whether some policy ends with probability one, from each node.
 
-        Add a node for the end, with a pair from it back to every node. The nodes in question are
-        then just those that share a loop with it.
+        We add a node for the end, with a pair from it back to each other node. A node can then
+        surely end if and only if it shares a loop with the added node.
         """
         from scipy import sparse
 
-        end = self.nodes
+        end = self.nodes  # the number of the added node
+        # Loops depend only on which probabilities are nonzero, so these need not be the true ones.
         to_end = sparse.csr_array(self.may_end[:, None].astype(float))
         moves = sparse.hstack([self.lottery.sparse(self.nodes), to_end])
         restarts = Lottery.certain(np.arange(self.nodes))
@@ -129,7 +139,7 @@ class EpisodeGraph:
         return np.asarray(np.isinf(steps))
 
     def make_ending(self, policy: Array, fallback: Array) -> Array:
-        """Return the policy, with the pairs of one that ends wherever it never would itself."""
+        """Return the policy, changed to `fallback` where it never ends. `fallback` must end."""
         return np.where(self.never_ends(policy), fallback, policy)
 
     def loops(self, is_allowed: Array | None = None) -> Loops:
@@ -151,12 +161,15 @@ class EpisodeGraph:
     def with_free_stops(self, is_kept: Array) -> "EpisodeGraph":
         """Return a graph of the kept pairs, and at each node a pair that ends with no reward.
 
-        A node whose pair draws the shocks, and is kept, gets no such stop, as it offers no choice.
+        Such a pair is a *stop*. A post-decision node offers no choice, so it gets a stop only if
+        its own pair is not kept.
         """
         kept_pairs = np.flatnonzero(is_kept)
         kept_shock_pairs = kept_pairs[kept_pairs >= len(self._pair_codes)]
         stop_nodes = np.setdiff1d(np.arange(self.nodes), self.owners[kept_shock_pairs])
-        empty_rows = Lottery.of(np.zeros(len(stop_nodes) + 1), np.zeros(0, int), np.zeros(0))
+        empty_rows = Lottery.of(  # a row with no entries ends for sure
+            starts=np.zeros(len(stop_nodes) + 1), targets=np.zeros(0, int), weights=np.zeros(0)
+        )
 
         owners = np.append(self.owners[kept_pairs], stop_nodes)
         reward = np.append(self.reward[kept_pairs], np.zeros(len(stop_nodes)))
@@ -168,9 +181,13 @@ class EpisodeGraph:
 
 def undiscounted_operator(nodes: int, owners: Array, reward: Array, lottery: Lottery) -> Pairs:
     """Return the Bellman operator of some pairs, in which each pair's number is its action."""
-    pairs = len(owners)
-    table = PairTable.of(nodes, owners, np.arange(pairs), reward, lottery)
-    return Pairs(1.0, Shocks(nodes), pairs, table, full_search=True, may_end=True)
+    pair_count = len(owners)
+    actions = np.arange(pair_count)
+    table = PairTable.of(nodes, owners, actions, reward, lottery)
+    no_shocks = Shocks(nodes)
+    return Pairs(
+        beta=1.0, shocks=no_shocks, actions=pair_count, table=table, full_search=True, may_end=True
+    )
 
 
 def _list_pairs(T: Operator) -> tuple[Array, Array]:
@@ -180,13 +197,13 @@ def _list_pairs(T: Operator) -> tuple[Array, Array]:
         return states, actions
     # The listing may have stopped early, so scale up from the states that it covered.
     states_covered = states[-1] + 1
-    pairs = len(states) * T.shocks.states / states_covered
+    pair_count = len(states) * T.shocks.states / states_covered
     sample = T.lottery(states[::_SAMPLING_STRIDE], actions[::_SAMPLING_STRIDE])
-    _require_room(pairs, pairs * sample.lengths.mean())
+    _require_room(pair_count, entry_count=pair_count * sample.lengths.mean())
     return T.feasible_pairs()
 
 
-def _require_room(pairs: float, entries: float) -> None:
-    size = _BYTES_PER_PAIR * pairs + _BYTES_PER_ENTRY * entries
+def _require_room(pair_count: float, entry_count: float) -> None:
+    size = _BYTES_PER_PAIR * pair_count + _BYTES_PER_ENTRY * entry_count
     purpose = "listing every pair, which a beta of 1 needs where the end can be put off,"
     require_memory(size, purpose, "use smaller grids, or a `beta` below 1", "model.beta")

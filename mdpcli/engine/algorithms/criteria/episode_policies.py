@@ -1,9 +1,16 @@
 """Policy iteration without a discount, among the policies that surely end.
 
-It works on an `EpisodeGraph`. There a *pair* is a node with one of its actions, a *policy* gives
-the number of a pair for each node, and a *loop* is a set of pairs that can go on for ever. A pair's
-*advantage* over a policy with the value v is `r + E v - v`. A *duration* is an expected number of
-steps until the end.
+It works on an `EpisodeGraph`, whose *nodes* are the states, followed by any post-decision states.
+
+- A *pair* is a node, its *owner*, with one of its actions. `graph.lottery` holds each pair's
+  probabilities of the next nodes.
+- A *policy* gives the number of a pair for each node.
+- A *loop* is a set of pairs within which the process can go on for ever.
+- A pair's *advantage* over a policy with the value v is `r + E v - v`. The pair *ties* with the
+  policy if its advantage is too near zero to be told from numerical error.
+- A *duration* is an expected number of steps until the end.
+
+In an error message, `@` is later replaced by the name of the state that is passed with it.
 """
 
 from contextlib import suppress
@@ -28,19 +35,21 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import StateError
 
-_KEY = "model.beta"
+_KEY = "model.beta"  # the setting that error messages blame
 
 # An advantage is a difference of two values, so it can be wrong by twice their error. This doubles
 # that again, to be safe.
 _ERRORS_IN_A_TIE = 4
 
-# The rest are rules of thumb. The search for an upper bound widens what it counts as a tie at most
-# this many times, and by at least this factor.
+# The remaining constants are rules of thumb.
+
+# `upper_bound` tries at most this many thresholds for what counts as a tie.
 _MAX_WIDENINGS = 5
+# Each threshold is at least this many times the one before.
 _WIDENING = 16
-# A longer duration magnifies rounding too much for a policy to serve as a start.
+# A policy with a longer duration than this magnifies rounding too much to serve as a start.
 _MAX_START_DURATION = 1e5
-# To replace a pair of that start, another must leave less than this share of its duration.
+# `shorten_duration` switches to a pair only if that cuts the duration to below this share.
 _SHORTER_RATIO = 0.999
 
 
@@ -55,13 +64,13 @@ class EvaluatedPolicy(NamedTuple):
 
     @property
     def error(self) -> float:
-        """A bound on the error of `value`. The policy's own pairs should have no advantage."""
+        """A bound on the error of `value`, from how far its own pairs' advantages are from 0."""
         residual = float(np.abs(self.advantage[self.policy]).max())
         return (residual + self.rounding) * self.duration
 
     @property
     def tie_margin(self) -> float:
-        """An advantage up to this may be nothing but that error."""
+        """The largest advantage that the error of `value` could explain."""
         return _ERRORS_IN_A_TIE * self.error
 
     @property
@@ -82,12 +91,15 @@ def evaluate_policy(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) ->
         durations = durations_under(T_sigma, evaluator, zeros)
     except Unending as error:
         message = "from @ the end takes too long to come for floating point; use a `beta` below 1"
-        state = min(error.state, graph.states - 1)  # a post-decision node has no name
+        # A post-decision node has no name, so the last state is named in its place.
+        state = min(error.state, graph.states - 1)
         raise StateError(message, _KEY, [state]) from None
+    # The durations have a relative error of up to `MAX_DURATION_RESIDUAL`.
     duration = float(durations.max()) / (1 - MAX_DURATION_RESIDUAL)
 
     value = evaluator.evaluate(T_sigma, zeros).value
-    rounding = step_rounding(graph.T, 2 * float(np.abs(value).max()) + MIN_SCALE)
+    max_abs_value = float(np.abs(value).max())
+    rounding = step_rounding(graph.T, 2 * max_abs_value + MIN_SCALE)
     require_finite(rounding)
     advantage = graph.reward + graph.lottery.expect(value) - value[graph.owners]
     require_finite(float(advantage.max()))
@@ -104,8 +116,8 @@ def best_policy(graph: EpisodeGraph, start: Array) -> EvaluatedPolicy:
             break
         current = evaluate_policy(graph, improved, evaluator)
 
-    # Smaller gains may be real, or may be ties that lead to a policy that all but never ends. So
-    # they are taken only for as long as each round halves the loss.
+    # Smaller advantages may be real. They may also be ties, which can lead to a policy that takes
+    # almost for ever to end. So they are taken only for as long as each round halves the loss.
     with suppress(StateError):
         while True:
             improved = _improve(graph, current, 2 * current.rounding)
@@ -119,7 +131,9 @@ def best_policy(graph: EpisodeGraph, start: Array) -> EvaluatedPolicy:
 
 
 def _improve(graph: EpisodeGraph, current: EvaluatedPolicy, margin: float) -> Array | None:
-    """Return the policy with each best pair whose advantage passes the margin; None if none does.
+    """Switch each node to its best pair if that has an advantage above `margin`.
+
+    Return the new policy, or None if no node switches.
 
     Switches that would close a loop are left out, so the policy still ends. If such a loop has a
     clear advantage, it gains for ever, and the model is refused.
@@ -147,13 +161,15 @@ def upper_bound(graph: EpisodeGraph, best: EvaluatedPolicy) -> Array | None:
     """Return values u by node with `T u <= u`, which no policy that ends can beat; or else None.
 
     u is the best policy's value plus a *rise*: a multiple of the longest duration under the pairs
-    that tie. The rise falls along each tied pair by enough to cover its advantage, and the other
-    pairs must be bad enough to pay for any climb. A loop that gains no more than rounding is taken
-    as free.
+    that tie. `T u <= u` needs `advantage + E rise <= rise` for every pair. A tied pair meets that
+    because the rise is expected to fall along it. Any other pair must have an advantage that is
+    negative enough; if one has not, more pairs are counted as tied, and we try again. A loop that
+    gains no more than rounding is treated as if it gained nothing.
     """
     advantage = best.advantage
     rise_per_step = best.best_advantage + best.rounding
-    tie_width = 2 * (best.error / best.duration + rise_per_step)
+    error_per_step = best.error / best.duration
+    tie_width = 2 * (error_per_step + rise_per_step)
     for _ in range(_MAX_WIDENINGS):
         is_tied = advantage > -tie_width
         loops = graph.loops(is_tied)
@@ -166,14 +182,15 @@ def upper_bound(graph: EpisodeGraph, best: EvaluatedPolicy) -> Array | None:
             return None
         is_covered = advantage + best.rounding + graph.lottery.expect(rise) <= rise[graph.owners]
         if is_covered[~is_tied].all():
-            return np.asarray(best.value + rise + (loop_gain + best.rounding) * best.duration)
+            allowance = (loop_gain + best.rounding) * best.duration
+            return np.asarray(best.value + rise + allowance)
         tie_width = max(_WIDENING * tie_width, 2 * float(rise.max()))
     return None
 
 
 def _durations_between_loops(graph: EpisodeGraph, is_allowed: Array, loops: Loops) -> Array:
     """Return the longest duration from each node under some pairs, with each loop as one node."""
-    components = loops.components
+    components = loops.components  # the number of each node's loop; a node on none has its own
     exits = np.flatnonzero(is_allowed & ~loops.is_inside)
     starts, targets, weights = graph.lottery.take(exits)
     collapsed = undiscounted_operator(
@@ -215,13 +232,15 @@ def refuse_gainful_loops(graph: EpisodeGraph) -> None:
         return
     is_on_loop = graph.loops().is_inside
     if (has_reward & is_on_loop).any():
-        # On their own, loops are judged by their own rounding, and not by that of slow endings.
+        # Keep only the pairs on loops, and let the process stop at no cost. The loops are then
+        # judged by their own rounding, and not by that of policies that are slow to end.
         only_loops = graph.with_free_stops(is_on_loop)
         best_policy(only_loops, only_loops.ending_policy)  # which raises if it meets such a loop
 
 
 def nodes_on_free_loops(graph: EpisodeGraph) -> Array:
     """Return whether each node is on a loop that costs nothing. Refuse a loop that gains."""
+    # Keep only the pairs on loops, and let the process stop at no cost.
     only_loops = graph.with_free_stops(graph.loops().is_inside)
     best = best_policy(only_loops, only_loops.ending_policy)
     # Around a loop, advantages add up to its reward. None is positive, so in a free loop all tie.

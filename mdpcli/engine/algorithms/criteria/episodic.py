@@ -4,8 +4,13 @@ It serves problems in which other policies can put the end off for ever. The Bel
 has many fixed points, and the solution is the least. So iteration starts from below, at the value
 of a policy that ends.
 
-The error bound is a bracket. Its lower end is the value of the best such policy, which is found by
-policy iteration on the problem's graph. Its upper end is `episode_policies.upper_bound`.
+The error bound is a *bracket*: an array below the solution and an array above it. The lower one is
+the value of the best policy that ends, which is found by policy iteration on the problem's graph.
+The upper one is `episode_policies.upper_bound`.
+
+The graph's *nodes* are the states, followed by any post-decision states, so `[: graph.states]`
+keeps the states' part of an array. A policy is either an operator `T_sigma`, or *on the graph*: an
+array that gives each node's choice. A step's *residual* is its result minus its argument.
 """
 
 import numpy as np
@@ -42,7 +47,7 @@ class Episodic(Bracketed):
         super().__init__(T, tol)
         self._graph = graph
         self._policy = graph.ending_policy  # the latest policy on the graph; it always ends
-        self._is_policy_best = False  # once `verify` has made it so, it stays as it is
+        self._is_policy_best = False  # set by `verify`, after which `_policy` no longer changes
         self._bracket: Estimate | None = None
 
     def stall_detector(self, evaluates_policies: bool) -> StallDetector:
@@ -63,19 +68,26 @@ class Episodic(Bracketed):
     def evaluate(
         self, evaluator: Evaluator, T_sigma: PolicyOperator, h: Array
     ) -> tuple[Array, float]:
-        """Return the value of the policy, made to end; or that of the best, once it is known."""
+        """Return the policy's value, and a constant to add, which is 0.
+
+        The policy is first changed wherever it would never end. Once the best policy is known, that
+        is evaluated instead.
+        """
         if not self._is_policy_best:
             self._policy = self._ending_version_of(T_sigma)
         return self._evaluate_latest_policy(evaluator), 0.0
 
     def rough_estimate(self, step: Step) -> Estimate:
         change = step.residual.largest_change
-        require_finite(change, step.size)
+        require_finite(change, step.max_abs_value)
         if self._bracket is not None:
-            return self._bracket.moved_to(step.value, 0.0)
-        rounding = step_rounding(self.T, step.size + change + MIN_SCALE) + self.min_improvement
+            return self._bracket.moved_to(step.value, shift=0.0)
+        largest_number = step.max_abs_value + change + MIN_SCALE
+        rounding = step_rounding(self.T, largest_number) + self.min_improvement
         require_finite(rounding)
-        return Estimate(step.value, 0.0, change, rounding, is_verified=False)
+        return Estimate(
+            value=step.value, shift=0.0, half_width=change, rounding=rounding, is_verified=False
+        )
 
     def verify(self, step: Step) -> Estimate | None:
         """Seek a bracket around the solution itself, once. It then serves every later iterate."""
@@ -91,7 +103,7 @@ class Episodic(Bracketed):
         low = best.value - best.error
         # No iteration narrows this bracket, so all of its width counts as rounding.
         self._bracket = middle_of_bracket(low[:states], high[:states], rounding=np.inf)
-        return self.rough_estimate(step)
+        return self.rough_estimate(step)  # which is verified, now that there is a bracket
 
     def finish(self, answer: Answer, may_take_time: bool) -> Answer:
         """Return the answer with a policy that ends, which a greedy one need not do."""
@@ -104,17 +116,18 @@ class Episodic(Bracketed):
         policy = graph.policy_of(T_sigma)
         never_ends = graph.never_ends(policy)
         if never_ends.any():
+            # The `@` is later replaced by the name of the state.
             message = "from @ it never ends, so with a beta of 1 it has no value; make it end"
-            raise StateError(message, "policy", [int(never_ends.argmax())])
+            raise StateError(message, key="policy", states=[int(never_ends.argmax())])
         value = evaluate_policy(graph, policy, Evaluator()).value
         return PolicyValue(value[: graph.states])
 
     def _ending_version_of(self, T_sigma: PolicyOperator) -> Array:
-        """Return it on the graph, with the latest policy's actions wherever it would never end."""
+        """Return `T_sigma` on the graph, changed to the latest policy where it would never end."""
         return self._graph.make_ending(self._graph.policy_of(T_sigma), fallback=self._policy)
 
     def _evaluate_latest_policy(self, evaluator: Evaluator) -> Array:
-        """Return its value by state, and record how large an improvement on it must be."""
+        """Return the latest policy's value by state, and update `min_improvement` to suit it."""
         evaluated = evaluate_policy(self._graph, self._policy, evaluator)
         self.min_improvement = evaluated.tie_margin
         return evaluated.value[: self._graph.states]
@@ -122,7 +135,8 @@ class Episodic(Bracketed):
     def _policy_improved_by(self, step: Step) -> Array:
         """Return the latest policy, with the step's greedy action where that is clearly better."""
         graph = self._graph
-        advantage = step.value - graph.policy_operator(self._policy).value(step.before)
+        value_under_latest = graph.policy_operator(self._policy).value(step.before)
+        advantage = step.value - value_under_latest
         improved_states = np.flatnonzero(advantage > self.min_improvement + step.residual.width)
         policy = self._policy.copy()
         policy[improved_states] = graph.policy_of(step.T_sigma)[improved_states]

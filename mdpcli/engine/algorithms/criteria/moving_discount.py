@@ -1,8 +1,8 @@
 """The error bound of backward induction under a discount that varies by state, action or date.
 
-Such a discount may pass 1 in places. The product of each date's largest discount then explodes,
-although the values, and their errors, grow only as the expected product along the best paths does.
-So the error is kept for each state, and is passed back through the Bellman operator itself.
+Such a discount may exceed 1 at some states. The product of each date's largest discount then
+explodes, although the values and their errors grow only with the expected product along the best
+paths. So the error is kept for each state, and is passed back through the Bellman operator T.
 """
 
 import numpy as np
@@ -11,24 +11,25 @@ from mdpcli.engine.algorithms.bound import step_rounding
 from mdpcli.engine.algorithms.criteria.discounted import BackwardStep, Criterion
 from mdpcli.engine.runtime import Array
 
-# The argument in `backward_error` uses the rounding of three steps: twice that of the step which
+# The proof in `backward_error` involves the rounding of three steps: twice that of the step which
 # gave the values, and once that of the step from the raised values.
 _ROUNDINGS = 3
 
 
 class MovingDiscountToHorizon(Criterion):
-    """The expected sum of rewards up to a horizon, where the lotteries hold the discounts."""
+    """The expected sum of rewards up to a horizon, with the discounts inside the probabilities."""
 
     def backward_error(self, step: BackwardStep, later_error: Array | float) -> Array:
         """Return a bound on the error of `step.value` at each state.
 
         Let the later values w be wrong by at most e. T is monotone, so the true values lie between
-        `T(w - e)` and `T(w + e)`. T is also convex, so the first is no further from `T w` than the
-        second is. One more step, from `w + e`, therefore bounds the error on both sides.
+        `T(w - e)` and `T(w + e)`. T is also convex, so `T w - T(w - e) <= T(w + e) - T w`. One more
+        step, from the *raised* values `w + e`, therefore bounds the error on both sides.
         """
         rounding = self._backward_rounding(step)
         # A discount above 1 magnifies the rounding in an expectation, just as it does an error.
-        expectation_rounding = step_rounding(step.T, 1.0) * np.abs(step.later_value)
+        relative_rounding = step_rounding(step.T, scale=1.0)
+        expectation_rounding = relative_rounding * np.abs(step.later_value)
         raised = step.later_value + (later_error + _ROUNDINGS * expectation_rounding)
         inherited = np.abs(step.apply(step.T, raised) - step.value)
         return np.asarray(inherited + _ROUNDINGS * rounding)

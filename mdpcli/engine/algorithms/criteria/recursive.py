@@ -1,8 +1,12 @@
 """The criterion of Epstein-Zin utility, whose error is bracketed by two multiples of v.
 
-The continuation value h is in logarithms, where a step moves no two functions further apart. So the
-bracket is h plus and minus a constant *margin*. It is verified if some steps from each end move
-that end inwards.
+The continuation value h is the logarithm of the certainty equivalent of the next values v. In
+logarithms, a Bellman step never increases the distance between two functions. So we try to
+*bracket* the solution between the two *ends* `h - margin` and `h + margin`, for a constant margin.
+An end is verified if a few steps from it move every entry towards h.
+
+The *residual* is the change that a step makes to h. `T.p` is the power of consumption in utility,
+and `T.duration` takes the place of `1/(1 - beta)`.
 """
 
 import numpy as np
@@ -15,9 +19,9 @@ from mdpcli.engine.operators.preferences import EpsteinZin, require_powers
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 
-# Rules of thumb: the multiples of the suggested margin that are tried in turn, and the most steps
-# that an end is given to move inwards.
+# The multiples of the suggested margin that are tried in turn. They are rules of thumb.
 _WIDENINGS = (1.5, 8.0, 100.0, 1e4)
+# The most steps that an end is given to move towards h. This is a rule of thumb too.
 _MAX_STEPS = 12
 # A margin of this size in logarithms is a factor of 1e13, and so says nothing.
 _MAX_MARGIN = 30.0
@@ -35,11 +39,15 @@ class Recursive(Bracketed):
 
     def rough_estimate(self, step: Step) -> Estimate:
         residual_margin, rounding_margin = self._suggested_margins(step)
-        # A small margin in logarithms is a share of the value.
-        scale = _WIDENINGS[0] * step.size
-        half_width = scale * residual_margin
-        rounding = scale * rounding_margin
-        return Estimate(step.value, 0.0, half_width, rounding, is_verified=False)
+        # A small margin m in logarithms is an error of about `m * v` in the value.
+        scale = _WIDENINGS[0] * step.max_abs_value
+        return Estimate(
+            value=step.value,
+            shift=0.0,
+            half_width=scale * residual_margin,
+            rounding=scale * rounding_margin,
+            is_verified=False,
+        )
 
     def verify(self, step: Step) -> Estimate | None:
         residual_margin, rounding_margin = self._suggested_margins(step)
@@ -52,7 +60,8 @@ class Recursive(Bracketed):
                 continue
             high = self._verified_end(step.before, margin)
             if high is not None:
-                return middle_of_bracket(low, high, widening * rounding_margin * step.size)
+                rounding = widening * rounding_margin * step.max_abs_value
+                return middle_of_bracket(low, high, rounding)
         return None
 
     def backward_error(self, step: BackwardStep, later_error: Array | float) -> float:
@@ -69,12 +78,15 @@ class Recursive(Bracketed):
         change = step.residual.largest_change
         require_finite(change)
         duration = self.T.duration
-        return duration * change, 2 * duration * self._relative_rounding(self.T, step.value)
+        residual_margin = duration * change
+        rounding_margin = 2 * duration * self._relative_rounding(self.T, step.value)
+        return residual_margin, rounding_margin
 
     def _verified_end(self, h: Array, margin: float) -> Array | None:
         """Return values beyond the solution, if steps from `h + margin` lead back towards h.
 
-        They lie above the solution for a positive margin, and below it for a negative one.
+        The values lie above the solution for a positive margin, and below it for a negative one.
+        Return None if the steps do not lead back.
         """
         side = np.sign(margin)
         end = h + margin
@@ -93,11 +105,12 @@ class Recursive(Bracketed):
 
     def _relative_rounding(self, T: Operator, value: Array) -> float:
         """Return a step's rounding as a share of v. Refuse values beyond floating point."""
-        extent = compare(value, value)
+        extent = compare(value, value)  # only to find the least and the greatest value
         with np.errstate(divide="ignore", invalid="ignore"):
-            largest_log = float(np.abs(np.log([extent.least, extent.most])).max())
-        require_powers(self.T.p, largest_log)
+            extreme_logs = np.log([extent.least, extent.most])
+        largest_log = float(np.abs(extreme_logs).max())
+        require_powers(self.T.p, largest_log)  # raises if `value**p` is beyond floating point
         require_finite(largest_log)
         # A step ends by taking a p-th root, which magnifies rounding. At p = 0 it takes none.
-        root_magnification = 1 / abs(self.T.p) if self.T.p else 1
+        root_magnification = 1 / abs(self.T.p) if self.T.p != 0 else 1
         return step_rounding(T, 1 + 2 * largest_log + root_magnification)
