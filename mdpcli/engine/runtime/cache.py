@@ -25,8 +25,10 @@ _SECONDS_IN_A_DAY = 86_400
 _MAX_IDLE_DAYS = 30
 _OWNER_ONLY = 0o700
 
-# The names that any release gives to its folder and to the files in it. Nothing else is deleted.
+# Only a folder with a name like this is ever deleted. It is what `_source_hash` returns.
 _CACHE_FOLDER_NAME = re.compile(r"[0-9a-f]{16}")
+# Every file in it must also have a name that some release of mdpcli writes: `lock`, or one that
+# ends in `.kernel`, `.nbi` or `.nbc`, perhaps followed by the `.tmp.<letters>` of a draft.
 _CACHE_FILE_NAME = re.compile(r"lock|.*\.(kernel|nbi|nbc)(\.tmp\.\w+)?")
 
 
@@ -43,10 +45,11 @@ def cache_folder() -> Path | None:
         folder.mkdir(mode=_OWNER_ONLY, exist_ok=True)
         if not _is_private(folder) or not os.access(folder, os.W_OK):
             return None
-    except (OSError, RuntimeError):  # the latter if there is no home folder
+    except (OSError, RuntimeError):  # `Path.home` raises `RuntimeError` if there is no home folder
         return None
 
-    # At most once a day, mark the folder as in use and look for others that are not.
+    # At most once a day, mark the folder as in use, by updating its time of modification, and
+    # delete the folders that are no longer used.
     with suppress(OSError):
         if is_new or folder.stat().st_mtime < time.time() - _SECONDS_IN_A_DAY:
             os.utime(folder)
@@ -108,7 +111,7 @@ def _is_abandoned(folder: Path) -> bool:
             continue
         if not _CACHE_FILE_NAME.fullmatch(path.name):
             return False
-        # Not every release marks its folder when it runs, but reading a file leaves a mark too.
+        # Not every release marks its folder as in use, so look at when each file was last read.
         status = path.stat()
         if max(status.st_atime, status.st_mtime) >= cutoff:
             return False

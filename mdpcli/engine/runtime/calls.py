@@ -1,8 +1,9 @@
 """Calling one kernel from another by its address in memory.
 
-An ordinary call makes numba optimise and compile the callee all over again, inside the caller.
-For large kernels that adds seconds to the first run. Instead, Python finds the compiled callee
-with `address_of`, and passes that integer to the caller, which jumps to it with `call_at`.
+A *kernel* is a function that numba compiles. An ordinary call makes numba optimise and compile the
+callee all over again, inside the caller. For large kernels that adds seconds to the first run.
+Instead, Python finds the compiled callee with `address_of`, and passes that integer to the caller,
+which jumps to it with `call_at`.
 """
 
 from typing import Any
@@ -21,7 +22,8 @@ def address_of(kernel: Any, *arguments: Any) -> int:
     argument_types = tuple(typeof(argument) for argument in arguments)
     kernel.compile(argument_types)
     compiled = kernel.overloads[argument_types]
-    address = int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    symbol = compiled.fndesc.llvm_func_name
+    address = int(compiled.library.get_pointer_to_function(symbol))
     if not address:
         raise LookupError(f"numba has no address for {kernel}")
     return address
@@ -31,8 +33,10 @@ def address_of(kernel: Any, *arguments: Any) -> int:
 def call_at(_typing_context: Any, address: Any, arguments: Any) -> Any:
     """Within a kernel, `call_at(address, arguments)` calls another with a tuple of arguments.
 
-    Nothing checks that they have the types of those that `address_of` was given.
+    The arguments must have the same types as those given to `address_of`, and nothing checks that.
+    As a `primitive`, this function sees only types. The inner `emit` writes the instructions.
     """
+    # numba gives a constant such as 3 a type of its own. `unliteral` makes that a plain integer.
     argument_types = tuple(types.unliteral(argument_type) for argument_type in arguments)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -41,7 +45,7 @@ def call_at(_typing_context: Any, address: Any, arguments: Any) -> Any:
         callee = builder.inttoptr(address_value, function_type.as_pointer())
         unpacked = cgutils.unpack_tuple(builder, tuple_value)
         context.call_conv.call_function(builder, callee, types.none, argument_types, unpacked)
-        return context.get_dummy_value()
+        return context.get_dummy_value()  # numba's way to return None
 
     signature = types.none(address, types.Tuple(argument_types))
     return signature, emit

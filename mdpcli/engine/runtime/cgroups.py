@@ -17,17 +17,18 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 class _MemoryFiles(NamedTuple):
     controller: str  # the folder below the root that holds the groups
-    limit: str
-    usage: str
+    limit: str  # the file that holds the limit, in bytes
+    usage: str  # the file that holds the bytes in use
     reclaimable: str  # the entry in memory.stat for cached files that the system can drop
 
 
 class _ProcessorFiles(NamedTuple):
     controller: str
-    names: tuple[str, ...]  # between them, they hold a quota of time and the period that it is for
+    names: tuple[str, ...]  # the files that hold a quota of time, and then the period it is for
 
 
-# Each lists version 2, and then version 1.
+# Both tables list version 2 and then version 1. Version 2 keeps its groups directly below the root,
+# so its controller is "".
 _MEMORY_FILES = (
     _MemoryFiles("", "memory.max", "memory.current", "inactive_file"),
     _MemoryFiles("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -64,11 +65,11 @@ def container_cores(root: Path = _ROOT, membership: Path = _MEMBERSHIP) -> Itera
 
 def _groups(membership: Path) -> set[Path]:
     """Return the groups that this process is in, and all above them, as relative paths."""
-    groups = {Path()}
+    groups = {Path()}  # the empty path is the root group
     with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
             # A line reads `number:controllers:/path`.
-            path = line.split(":", 2)[-1]
+            path = line.split(":", maxsplit=2)[-1]
             group = Path(path.lstrip("/"))
             groups.add(group)
             groups.update(group.parents)

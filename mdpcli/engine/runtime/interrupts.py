@@ -18,7 +18,7 @@ T = TypeVar("T")
 # A worker thread's queue of calls to make, each with the future that receives its outcome.
 _Inbox = SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
 
-# On Windows, Ctrl-C does not end a wait, so we wait in spells too short for a user to mind.
+# On Windows, Ctrl-C does not end a wait, so we wait only this long at a time.
 _SECONDS_OF_A_WAIT = 0.2
 
 _idle: list[_Inbox] = []  # the inboxes of the worker threads that have nothing to do
@@ -34,9 +34,11 @@ def uninterrupted() -> Iterator[None]:
         was_interrupted = True
 
     previous_handler = None
-    # None stands for a handler that a host program set outside Python, which we could not put back.
+    # `getsignal` gives None if a host program set the handler outside Python. We could not restore
+    # such a handler, so we leave it in place.
     if signal.getsignal(signal.SIGINT) is not None:
-        with suppress(ValueError):  # not the main thread, so Ctrl-C does not come here
+        # Outside the main thread this raises `ValueError`, but Ctrl-C never arrives there anyway.
+        with suppress(ValueError):
             previous_handler = signal.signal(signal.SIGINT, remember)
     try:
         yield
@@ -48,7 +50,11 @@ def uninterrupted() -> Iterator[None]:
 
 
 def interruptibly(call: Callable[[], T]) -> T:
-    """Make a long call in a worker thread, and return its result. Ctrl-C abandons the call."""
+    """Make a long call in a worker thread, and return its result.
+
+    Ctrl-C ends our wait, while the call runs on unheeded. If no thread can be started, the call is
+    made in this thread.
+    """
     inbox = _free_worker()
     if inbox is None:
         return call()
@@ -61,7 +67,7 @@ def interruptibly(call: Callable[[], T]) -> T:
 
 def _free_worker() -> _Inbox | None:
     """Return the inbox of an idle worker or a new one; None if no thread can be started."""
-    with suppress(IndexError):
+    with suppress(IndexError):  # no worker is idle
         return _idle.pop()
     inbox: _Inbox = SimpleQueue()
     try:
@@ -72,13 +78,13 @@ def _free_worker() -> _Inbox | None:
 
 
 def _serve(inbox: _Inbox) -> None:
-    """Make calls for ever, as the HiGHS solver can deadlock when a thread that used it ends."""
+    """Make calls for ever. The HiGHS solver can deadlock when a thread that has used it ends."""
     while True:
         _make_next_call(inbox)
 
 
 def _make_next_call(inbox: _Inbox) -> None:
-    # The worker is marked idle before the caller hears back, so that its next call finds it free.
+    # The worker is marked idle before the outcome is set, so the caller's next call can reuse it.
     call, outcome = inbox.get()
     try:
         result = call()

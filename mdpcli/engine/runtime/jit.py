@@ -30,7 +30,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # The liberties that LLVM may take with floating point, or False for none.
 _FastMath = set[str] | bool
 
-# Indexing with an unsigned integer spares a check for a negative one.
+# In a kernel, `array[unsigned(i)]` skips numba's check for a negative index.
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
@@ -41,6 +41,7 @@ def kernel(function: F) -> F:
 
 def summing_kernel(function: F) -> F:
     """Compile a kernel whose sums may be reordered, to vectorise them. Infinities stay valid."""
+    # LLVM's flags allow reordering, fused multiply-adds, and ignoring the sign of zero.
     return _compile_with_cache(function, fastmath={"reassoc", "contract", "nsz"})
 
 
@@ -62,7 +63,8 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
 def variant(name: str, compiler: Callable[[Any], Any] = kernel) -> Callable[[F], F]:
     """Return a decorator that compiles a closure.
 
-    The cache tells closures apart by `name`, which must therefore identify all that one captures.
+    The cache on disk tells closures apart only by `name`. So two closures of one function that
+    capture different values must be given different names.
     """
 
     def decorate(function: F) -> F:
@@ -75,7 +77,7 @@ def variant(name: str, compiler: Callable[[Any], Any] = kernel) -> Callable[[F],
 def _compile_with_cache(function: F, fastmath: _FastMath) -> F:
     dispatcher = _compile(function, fastmath)
     attach_cache(dispatcher)
-    if hasattr(dispatcher, "compile"):
+    if hasattr(dispatcher, "compile"):  # `_refuse_to_run` has no such method
         # LLVM's callbacks and finalisers swallow a KeyboardInterrupt, or crash on it.
         hold_back_ctrl_c = uninterrupted()
         dispatcher.compile = hold_back_ctrl_c(dispatcher.compile)
@@ -85,14 +87,15 @@ def _compile_with_cache(function: F, fastmath: _FastMath) -> F:
 def _compile(function: Any, fastmath: _FastMath, **hints: bool) -> Any:
     """Return numba's dispatcher for a function, which compiles it when it is first called.
 
-    `hints` are options that only save time. numba does not promise to keep them, so those that it
-    does not know are left out.
+    `hints` are options of numba's that only save time. A later release may drop them, so any that
+    the installed numba does not know are left out.
     """
     if numba.config.DISABLE_JIT:
         return _refuse_to_run
     hints["_nrt"] = False  # no allocation, and so no reference counts
     hints["no_cfunc_wrapper"] = True  # no entry point for C
     known_hints = {name: hint for name, hint in hints.items() if hasattr(CPUTargetOptions, name)}
+    # With NumPy's error model, a division by zero gives inf or NaN instead of raising.
     decorator = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, **known_hints)
     return decorator(function)
 

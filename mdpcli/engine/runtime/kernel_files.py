@@ -1,9 +1,14 @@
 """Compiled code on disk: a file for each kernel and each signature (the types of its arguments).
 
-numba's own cache misses edits to a callee in another file, keys closures on addresses, raises on
-a full disk, and trusts an index that two writers or some damage can point at the wrong code. This
-one has no index, and each file begins with a checksum of its name and its content. It uses parts of
-numba that are not public, and can only ever cost time: any fault in it means compiling again.
+A *kernel* is a function that numba compiles. numba's own cache has four faults:
+
+- It misses edits to a called function that is in another file.
+- It identifies closures by addresses in memory.
+- It raises an error on a full disk.
+- It trusts an index file, which two writers or some damage can point at the wrong code.
+
+Our cache has no index, and each file begins with a checksum of its name and its content. It uses
+parts of numba that are not public, so every error in it is ignored, and the kernel is compiled.
 """
 
 import hashlib
@@ -32,7 +37,8 @@ def attach_cache(dispatcher: Any) -> None:
     Our cache inherits from numba's `NullCache`, which does nothing. If the dispatcher holds
     anything else, numba has changed, and the dispatcher is left alone.
     """
-    if type(getattr(dispatcher, "_cache", None)) is not NullCache:
+    current_cache = getattr(dispatcher, "_cache", None)
+    if type(current_cache) is not NullCache:
         return
     folder = cache_folder()
     if folder is not None:
@@ -53,9 +59,9 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
 
             path = self._path(signature, context)
             content = _read_checked(path)
-            if content is None:  # LLVM would crash on damaged code, or run it
+            if content is None:  # the file is damaged; LLVM would crash on its code, or run it
                 return None
-            context.refresh()
+            context.refresh()  # numba's own cache also does this before it loads code
             saved_signature, parts = pickle.loads(content)
             if saved_signature == signature:  # two types can have one name, and so one path
                 return CompileResult._rebuild(context, *parts)
@@ -66,7 +72,8 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
         with suppress(Exception):
             from numba.core.serialize import dumps
 
-            if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
+            # Such code contains addresses that are valid only in this process.
+            if compiled.library.has_dynamic_globals:
                 return
             path = self._path(signature, compiled.target_context)
             _write_checked(path, dumps((signature, compiled._reduce())))
@@ -74,13 +81,16 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
     def _path(self, signature: Any, context: Any) -> Path:
         """Return the file for this kernel's source, this machine and this signature.
 
-        The folder identifies the callees, and a closure's name identifies what it captures.
+        The name need not cover the functions that the kernel calls, because the folder is named by
+        a hash of their source. A closure's `__qualname__` identifies the values that it captures.
         """
         function = self._function
         code = function.__code__
         source = (_source_checksum(code.co_filename), code.co_firstlineno, function.__qualname__)
-        machine = (sys.version, context.codegen().magic_tuple())
-        digest = hashlib.sha256(repr((source, machine, signature)).encode()).hexdigest()
+        processor = context.codegen().magic_tuple()  # its architecture, model and features
+        machine = (sys.version, processor)
+        identity = repr((source, machine, signature))
+        digest = hashlib.sha256(identity.encode()).hexdigest()
         return self._folder / f"{function.__name__}-{digest[:24]}.kernel"
 
 

@@ -1,4 +1,4 @@
-"""Explicit vector (SIMD) operations for kernels.
+"""Explicit vector (SIMD) operations for kernels, which are functions that numba compiles.
 
 *Lanes* are 64 bytes of floats that are held in registers and operated on together: 8 doubles or 16
 singles. LLVM vectorises only innermost loops, so it cannot keep a block of a matrix product in
@@ -6,6 +6,8 @@ registers by itself. With these operations we can. LLVM maps them to whatever th
 
 Each operation is a `primitive`, which kernels call without its first argument. Its outer function
 sees the types of the arguments, and the inner `emit` writes the instructions for their values.
+The outer function returns `emit` with a signature, which is written `result_type(argument_types)`.
+In LLVM, `ir.Constant(type, None)` is all zeros.
 """
 
 from typing import Any
@@ -17,10 +19,10 @@ from numba.extending import models, register_model
 
 from mdpcli.engine.runtime.jit import primitive
 
-LANE_BYTES = 64
+LANE_BYTES = 64  # the size of a whole vector
 
 # A vector may start at any entry of an array, so it is aligned only as a single float is.
-_ALIGNMENT = 4
+_ALIGNMENT = 4  # bytes
 
 # The options of LLVM's prefetch instruction.
 _FOR_READING = 0
@@ -33,12 +35,13 @@ class _Lanes(types.Type):  # type: ignore[misc]
 
     def __init__(self, scalar: Any) -> None:
         self.scalar = scalar
-        self.count = 8 * LANE_BYTES // scalar.bitwidth
+        scalar_bytes = scalar.bitwidth // 8
+        self.count = LANE_BYTES // scalar_bytes
         super().__init__(f"Lanes({scalar})")
 
 
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    """Tells numba to represent that type as an LLVM vector."""
+    """Tells numba to represent `_Lanes` as an LLVM vector."""
 
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         scalar = manager.lookup(lanes.scalar).get_value_type()
@@ -51,7 +54,7 @@ register_model(_Lanes)(_LanesModel)
 def _entry_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     """Emit a pointer to `array[index]`."""
     data = context.make_array(array_type)(context, builder, array).data
-    return builder.gep(data, [index])
+    return builder.gep(data, [index])  # LLVM's "get element pointer"
 
 
 def _vector_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -100,7 +103,7 @@ def store(_typing_context: Any, array_type: Any, index_type: Any, lanes_type: An
 
 @primitive
 def add_multiple(_typing_context: Any, total_type: Any, factor_type: Any, lanes_type: Any) -> Any:
-    """`add_multiple(total, factor, lanes)` returns `total + factor * lanes`, for a scalar."""
+    """`add_multiple(total, factor, lanes)` returns `total + factor * lanes`, for a float factor."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, factor, lanes = arguments

@@ -10,8 +10,8 @@ from mdpcli.errors import InputError, SizeError, quoted
 # Asking the system takes time, so smaller needs are taken to fit. The size is a rule of thumb.
 _MIN_BYTES_TO_CHECK = 32e6
 
-# The user's own figure replaces the system's. macOS, for one, reports as taken much that it would
-# give up.
+# This environment variable replaces the system's figure for available memory, which can be too low.
+# For example, macOS reports much memory as in use that it would free on demand.
 _OVERRIDE_VARIABLE = "MDP_MEMORY_GB"
 
 
@@ -38,6 +38,7 @@ def available_memory() -> int:
     import psutil
 
     free = psutil.virtual_memory().available
+    # A container, or `ulimit`, may leave this process fewer bytes than the machine has free.
     tightest = min([free, *container_room(), *_room_under_process_limits()])
     return max(0, int(tightest))
 
@@ -73,8 +74,9 @@ def _room_under_process_limits() -> list[int]:
 
     usage = psutil.Process().memory_info()
     used_by_limit = {
-        resource.RLIMIT_AS: usage.vms,
-        resource.RLIMIT_DATA: getattr(usage, "data", usage.rss),  # not every system reports `data`
+        resource.RLIMIT_AS: usage.vms,  # the size of the address space
+        # The size of the data segment. Where that is not reported, the resident size stands in.
+        resource.RLIMIT_DATA: getattr(usage, "data", usage.rss),
     }
     rooms = []
     for kind, used in used_by_limit.items():

@@ -11,6 +11,7 @@ def _read_atomically(_typing_context: Any, counter_type: Any) -> Any:
     """`_read_atomically(counter)` returns `counter[0]`, for an array of 8-byte integers.
 
     The compiler would move a plain read out of a loop, and so never see another thread's write.
+    As a `primitive`, this function sees only the argument's type. `emit` writes the instructions.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
