@@ -22,17 +22,20 @@ from mdpcli.parallel.task import FinishedTask, FinishedTasks, Outcome, Task, per
 from mdpcli.reading.files import open_bytes
 from mdpcli.version import __version__
 
-# These times are rules of thumb, short enough that a user is not left wondering.
+# The four times are rules of thumb, short enough that a user is not left wondering.
 _MAX_SECONDS_TO_CONNECT = 5
 _MAX_SECONDS_TO_CLOSE = 2
-_MAX_SECONDS_TO_WAIT = 1  # for a task to finish, before looking for new workers
+# How long to wait for a task to finish, before seeing whether more tasks can be submitted.
+_MAX_SECONDS_TO_WAIT = 1
+# How long a count of the workers' threads is trusted.
 _SECONDS_BETWEEN_WORKER_COUNTS = 2
 
 # One task runs and one is ready, so that no thread waits while results travel.
 _TASKS_SUBMITTED_PER_THREAD = 2
-# A large cluster would give the same mismatch for every worker.
+# An error lists at most this many mismatched versions, as every worker may have the same mismatch.
 _MAX_MISMATCHES_SHOWN = 4
-_SCHEDULER = "the scheduler"  # its name in messages, where a worker's name is its address
+# What messages call the scheduler. They call a worker by its address.
+_SCHEDULER = "the scheduler"
 
 
 def run_on_cluster(
@@ -92,9 +95,12 @@ def _require_same_versions(client: Any) -> None:
     local_versions = _versions_that_matter(reports["client"], __version__)
 
     mismatches = []
-    for machine, report in {_SCHEDULER: reports["scheduler"], **reports["workers"]}.items():
-        # A worker that has only just joined was not asked for its mdpcli. Each task checks that.
-        remote_versions = _versions_that_matter(report, mdpcli_versions.get(machine, __version__))
+    remote_reports = {_SCHEDULER: reports["scheduler"], **reports["workers"]}
+    for machine, report in remote_reports.items():
+        # A worker that has only just joined was not asked for its version of mdpcli. It passes
+        # here, because `perform_remotely` checks the version again for each task.
+        mdpcli_version = mdpcli_versions.get(machine, __version__)
+        remote_versions = _versions_that_matter(report, mdpcli_version)
         for name, local in local_versions.items():
             remote = remote_versions[name]
             if remote != local:
@@ -109,6 +115,7 @@ def _require_same_versions(client: Any) -> None:
 def _mdpcli_versions(client: Any) -> dict[str, str]:
     """Return the version of mdpcli, or "missing", on each worker and on the scheduler."""
     # `metadata.version` is in the standard library, so it runs even where mdpcli is missing.
+    # A reply is the version as a string, or else the exception that the worker raised.
     replies = client.run(metadata.version, "mdpcli", on_error="return")
     versions = {
         worker: reply if isinstance(reply, str) else "missing" for worker, reply in replies.items()
@@ -146,8 +153,9 @@ class _Dispatcher:
         self._waiting = deque(range(len(tasks)))
         self._running: dict[Any, int] = {}  # the position of each future's task
         self._suspects: deque[int] = deque()
-        self._running_alone: int | None = None  # the last suspect to be tried
-        self._sent_files: dict[tuple[Path, ...], Any] = {}  # a future of each set's contents
+        self._running_alone: int | None = None  # the position of the suspect submitted last
+        # For each tuple of paths that has been sent, a future of those files' contents.
+        self._sent_files: dict[tuple[Path, ...], Any] = {}
         self._thread_count: int | None = None  # over all workers; None until it is first counted
         self._last_count_time = 0.0
 
@@ -162,7 +170,8 @@ class _Dispatcher:
                 if outcome is not None:
                     yield FinishedTask(position, outcome)
                     continue
-                # The call that holds the data files may be among those blamed, so send them again.
+                # The task's workers kept dying. Dask may also have blamed the futures that hold the
+                # data files, so the files must be sent again.
                 self._sent_files.clear()
                 if position == self._running_alone:
                     reason = "it killed every worker that tried it, perhaps for want of memory"
@@ -195,6 +204,7 @@ class _Dispatcher:
     def _submit(self, position: int) -> None:
         task = self._tasks[position]
         files = self._send_files(tuple(task.config.files))
+        # `pure=False` stops Dask from treating calls with equal arguments as one call.
         future = self._client.submit(
             perform_remotely, __version__, _pickle_task(task), files, pure=False
         )
@@ -207,8 +217,9 @@ class _Dispatcher:
             for path in paths:
                 with open_bytes(path) as stream:
                     contents[str(path)] = stream.read()
-            # A submitted call, unlike data sent with `scatter`, can be run again if its worker
-            # dies. Dask warns of a call with large arguments, which here are meant.
+            # The contents go as the result of a call that only unpickles them. Unlike data sent
+            # with Dask's `scatter`, a call can be run again if its worker dies. Dask warns about a
+            # call with large arguments, but here they are intended.
             with warnings.catch_warnings(action="ignore"):
                 future = self._client.submit(pickle.loads, pickle.dumps(contents), pure=False)
             self._sent_files[paths] = future
@@ -247,7 +258,7 @@ def _outcome_of(future: Any) -> Outcome | None:
 class _PortablePickler(pickle.Pickler):
     """Pickles each `Path` as a `PurePath`, since a `Path` cannot be made on another kind of system.
 
-    A worker needs no more, because it uses a path only as the name of a file that was sent.
+    A `PurePath` is enough, because a worker uses a path only as the name of a file that was sent.
     """
 
     def reducer_override(self, item: Any) -> Any:

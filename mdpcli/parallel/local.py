@@ -21,21 +21,24 @@ from mdpcli.errors import MDPError
 from mdpcli.parallel.task import READY, FinishedTask, FinishedTasks, Outcome, Task, perform
 from mdpcli.solving.running import Stopwatch
 
-# The next four are rules of thumb. Workers take a while to start, so they pay only if the tasks
-# that are left would take longer than this here.
+# The next four constants are rules of thumb.
+
+# Workers take a while to start. They pay only if the remaining tasks would take longer than this
+# if they were run in this process.
 _MIN_SECONDS_FOR_WORKERS = 3.0
-# The first task also pays for imports, so a time shorter than this says little about the rest.
+# The time of finished tasks predicts that of the rest only once it adds up to more than this,
+# because the first task also pays for imports.
 _MIN_SECONDS_MEASURED = 0.5
-# Until there is a measurement, we guess that states are solved, with their distribution, this fast.
+# Until then, we guess that a task solves this many states a second, including their distribution.
 _STATES_A_SECOND = 2e5
-# A task that is guessed to take less than this costs little to run here, and so to measure.
+# A task that is guessed to take no longer than this is run in this process, to measure its time.
 _MIN_SECONDS_GUESSED = 0.25
 
-# This is generous, as it only has to end a worker that hangs.
+# A worker that is not ready after this long is killed. The limit is only for a worker that hangs.
 _MAX_SECONDS_TO_START = 300
 # On Windows, Ctrl-C does not end a wait, so we wait only this long at a time.
 _SECONDS_BETWEEN_WAKINGS = 0.25
-# Each BLAS library has its own variable for its number of threads, which would compete with ours.
+# Workers get each of these set to 1, since a BLAS library's threads would compete with ours.
 _BLAS_THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -43,15 +46,16 @@ _BLAS_THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-# The tasks that have not been started, each after its position in the caller's list.
+# The tasks that have not been started, as (position in the caller's list, task) pairs.
 _Waiting = deque[tuple[int, Task]]
 
 
 def run_locally(tasks: Sequence[Task], jobs: int) -> FinishedTasks:
     """Yield each task's position and outcome as it finishes, using up to `jobs` processes.
 
-    Tasks run in this process until the rest look slow enough for workers to pay. That also compiles
-    the kernels once for all the workers.
+    Tasks run in this process until the rest look slow enough for workers to pay. Code that is
+    compiled meanwhile goes to the cache on disk, where the workers find it. If even the first task
+    looks slow, workers start at once, and each compiles whatever the cache lacks.
     """
     stopwatch = Stopwatch()
     for position, task in enumerate(tasks):
@@ -61,17 +65,17 @@ def run_locally(tasks: Sequence[Task], jobs: int) -> FinishedTasks:
             seconds_each = _estimate_seconds(task, seconds_spent, tasks_done=position)
             if seconds_each * tasks_left > _MIN_SECONDS_FOR_WORKERS:
                 waiting = deque(enumerate(tasks[position:], start=position))
-                yield from _in_processes(waiting, min(jobs, tasks_left))
+                yield from _in_processes(waiting, jobs=min(jobs, tasks_left))
                 return
         yield FinishedTask(position, perform(task))
 
 
 def _estimate_seconds(task: Task, seconds_spent: float, tasks_done: int) -> float:
-    """Return about how long a task will take, or 0 if it is best run here to find out."""
+    """Return about how long a task will take, or 0 to have it run and timed in this process."""
     if tasks_done > 0 and seconds_spent > _MIN_SECONDS_MEASURED:
         return seconds_spent / tasks_done
     size = task.config.model.dimensions()
-    if size is None:
+    if size is None:  # the config does not tell the number of states
         return 0.0
     guess = size.states / _STATES_A_SECOND
     return guess if guess > _MIN_SECONDS_GUESSED else 0.0
@@ -104,7 +108,11 @@ def _in_processes(waiting: _Waiting, jobs: int) -> FinishedTasks:
 def _feed(
     worker: "_Worker", waiting: _Waiting, finished: queue.Queue[FinishedTask], threads: int
 ) -> None:
-    """Pass tasks to one worker until none is waiting. Several feeders share both queues."""
+    """Pass tasks to one worker until none is waiting. Several feeders share both queues.
+
+    `threads` is this worker's share of the user's limit on threads. It replaces `task.threads`,
+    which is the limit for all the workers together.
+    """
     while True:
         try:
             position, task = waiting.popleft()
@@ -112,7 +120,7 @@ def _feed(
             break
         outcome = worker.perform(replace(task, threads=threads))
         finished.put(FinishedTask(position, outcome))
-    # The main thread stops the workers too, but this one may have been starting at that moment.
+    # `_in_processes` stops every worker too, but misses one whose process is just being launched.
     worker.stop()
 
 
@@ -143,12 +151,15 @@ class _Worker:
             pickle.dump(task, process.stdin)
             process.stdin.flush()
             outcome: Outcome = pickle.load(process.stdout)
-        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
-            reason = "died, perhaps for want of memory; try fewer --jobs"
-        except Exception as error:
-            reason = f"could not be used ({type(error).__name__}: {error}); try without --jobs"
-        else:
             return outcome
+        except (BrokenPipeError, EOFError, pickle.UnpicklingError):
+            return self._fail("died, perhaps for want of memory; try fewer --jobs")
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            return self._fail(f"could not be used ({cause}); try without --jobs")
+
+    def _fail(self, reason: str) -> Outcome:
+        """Stop the process, so that the next task gets a new one, and return a failed outcome."""
         self.stop()
         return Outcome.failed(f"its worker process {reason}")
 
@@ -185,7 +196,7 @@ def _launch() -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=environment,
-        # Ctrl-C is for us alone. POSIX heeds the first of these, and Windows the second.
+        # Keep Ctrl-C from reaching the worker: by a new session on POSIX, and a flag on Windows.
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )

@@ -1,4 +1,4 @@
-"""The choice of where tasks run: on this machine, or on a Dask cluster."""
+"""The choice of where tasks, such as a sweep's points, run: on this machine or a Dask cluster."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ class Pool:
 
     def __post_init__(self) -> None:
         if self.jobs < 1:
-            raise InputError("must be 1 or more", "jobs")
+            raise InputError("must be 1 or more", key="jobs")
         if self.jobs > 1 and self.scheduler:
-            raise InputError("is for local processes; with a scheduler, leave it out", "jobs")
+            raise InputError("is for local processes; with a scheduler, leave it out", key="jobs")
 
     def run(self, tasks: Sequence[Task], notify: Callable[[str], None]) -> FinishedTasks:
         """Yield each task's position in `tasks`, and its outcome, as it finishes.

@@ -26,7 +26,7 @@ class Outcome:
 
     row: dict[str, Any]  # its results by name, for a table; `error` is among them if it failed
     files: Mapping[str, bytes] = field(default_factory=dict)  # the content of each, by name
-    key: str = ""  # the fingerprint of the solution among the files, if there is one
+    key: str = ""  # a hash of the input of the solution among the files; "" if there is no solution
 
     @classmethod
     def failed(cls, reason: str) -> "Outcome":
@@ -49,8 +49,10 @@ class Task(ABC):
     """The base of every kind of task."""
 
     config: Config
-    threads: int | None = field(default=None, kw_only=True)  # the most it may use; None for any
-    solver_revision: int = field(default=SOLVER_REVISION, kw_only=True)  # that of its sender
+    # The most threads that the task may use. None sets no limit of its own.
+    threads: int | None = field(default=None, kw_only=True)
+    # The solver revision of the mdpcli that made the task. It rises with each numerical correction.
+    solver_revision: int = field(default=SOLVER_REVISION, kw_only=True)
 
     @abstractmethod
     def run(self) -> Outcome:
@@ -72,7 +74,10 @@ def perform_remotely(sender_version: str, pickled_task: bytes, files: Mapping[st
     """Run a task on a cluster's worker, and return its pickled outcome.
 
     `files` has the content of each file that the task reads, by its path on the sender's machine.
-    The version of mdpcli is checked for each task, as a worker may have joined at any time.
+
+    A worker may have joined at any time, so each task checks that it has the sender's mdpcli. The
+    version is checked first, before the task is unpickled. The solver revision is checked as well,
+    because builds from the main branch share one version number and yet may give different results.
     """
     if sender_version != __version__:
         reason = f"a worker has mdpcli {__version__}, not {sender_version}; install the same"

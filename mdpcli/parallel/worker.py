@@ -20,7 +20,7 @@ import psutil
 from mdpcli.parallel.task import READY, perform
 
 _STDOUT_DESCRIPTOR = 1
-# A rule of thumb: often enough that no worker seems to outlive its parent, and yet at no cost.
+# A worker outlives its parent by at most about this long. The figure is a rule of thumb.
 _SECONDS_BETWEEN_PARENT_CHECKS = 0.25
 
 
@@ -32,9 +32,9 @@ def serve(parent_pid: int) -> None:
         parent = psutil.Process(parent_pid)
         threading.Thread(target=_exit_when_ended, args=(parent,), daemon=True).start()
 
-    # Either of these errors means that the parent has no more use for this process.
+    # An `EOFError` or a `BrokenPipeError` means that the parent has closed its end of a pipe.
     with suppress(EOFError, BrokenPipeError), outcome_pipe:
-        outcome_pipe.write(READY)
+        outcome_pipe.write(READY)  # the line that the parent waits for before it sends a task
         outcome_pipe.flush()
         while True:
             task = pickle.load(sys.stdin.buffer)
@@ -47,9 +47,11 @@ def _take_over_stdout() -> BinaryIO:
 
     What Python code prints then goes to standard error, and what C code prints is thrown away.
     """
-    pipe = os.fdopen(os.dup(_STDOUT_DESCRIPTOR), "wb")
+    copied_descriptor = os.dup(_STDOUT_DESCRIPTOR)
+    pipe = os.fdopen(copied_descriptor, "wb")
     sys.stdout = sys.stderr
-    os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT_DESCRIPTOR)
+    null_descriptor = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(null_descriptor, _STDOUT_DESCRIPTOR)
     return pipe
 
 
@@ -58,7 +60,7 @@ def _exit_when_ended(parent: psutil.Process) -> None:
     with suppress(psutil.NoSuchProcess):
         while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
             time.sleep(_SECONDS_BETWEEN_PARENT_CHECKS)
-    os._exit(0)
+    os._exit(0)  # `sys.exit` would end only this thread
 
 
 if __name__ == "__main__":
