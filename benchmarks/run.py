@@ -20,7 +20,7 @@ from equilibria import equilibria
 from estimation import estimation
 from measuring import Row
 
-from mdpcli.engine.runtime.memory import in_bytes
+from mdpcli.engine.runtime.memory import format_bytes
 from mdpcli.engine.runtime.threads import core_count
 from mdpcli.reporting.drawing import render
 
@@ -35,7 +35,7 @@ def _amount(number: float | None, unit: str) -> str:
     if number is None:
         return ""
     if unit == "B":
-        return in_bytes(number)
+        return format_bytes(number)
     if number < 1e-3:
         return f"{1e6 * number:.3g} µs"
     if number < 0.9995:  # anything more would round to 1000 ms

@@ -156,7 +156,7 @@ def extend_actions_with_state(problem: Problem, state: str, top: float) -> Setti
         if not key.startswith("model.actions."):
             continue
         action = key.removeprefix("model.actions.")
-        sets_this_state = problem.primitives.moved_states.get(action) == state
+        sets_this_state = problem.primitives.state_set_by_action.get(action) == state
         if not sets_this_state or not isinstance(part, Grid) or part.values is not None:
             continue
         _, action_top = part.ends

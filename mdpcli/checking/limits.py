@@ -206,7 +206,7 @@ def _higher_top_of_action(problem: Problem, action: str, grid: Grid) -> Settings
     """Return the settings that double an action's range, or {} if its top cannot move."""
     _, top = grid.ends
     new_top = changes.doubled_top(grid)
-    state = problem.primitives.moved_states.get(action)
+    state = problem.primitives.state_set_by_action.get(action)
     if state:  # the action is this state's next value, and can go no further than it
         new_top = min(new_top, float(problem.space[state].values[-1]))
     if top == 0 or new_top <= top:  # zero is taken for a real limit
@@ -221,6 +221,6 @@ def _lower_bottom_of_action(problem: Problem, action: str, grid: Grid) -> Settin
     value, because that bottom is usually a borrowing limit.
     """
     bottom, _ = grid.ends
-    if bottom == 0 or action in problem.primitives.moved_states:
+    if bottom == 0 or action in problem.primitives.state_set_by_action:
         return {}
     return changes.lower_bottom(f"model.actions.{action}", grid)

@@ -78,15 +78,15 @@ def sweep(
 def _parse_vary(assignments: Sequence[str]) -> dict[str, str]:
     """Return the text of each key's values, from each `KEY=VALUES` given with `--vary`."""
     from mdpcli.config.overrides import split_assignment
-    from mdpcli.modelling.data import Typed
+    from mdpcli.modelling.data import CommandLineText
 
     values_by_key: dict[str, str] = {}
     for assignment in assignments:
         key, values = split_assignment(assignment, "--vary")
         if key in values_by_key:
             raise InputError(f"`{key}` is varied twice; give all its values in one list", "--vary")
-        # `Typed` marks text from the command line, where a path may start at the current folder.
-        values_by_key[key] = Typed(values)
+        # In text from the command line, a path may start at the current folder.
+        values_by_key[key] = CommandLineText(values)
     return values_by_key
 
 
@@ -103,9 +103,9 @@ def _print_counts(terminal: Terminal, summary: Mapping[str, Any], point_count: i
 def _print_rows(terminal: Terminal, rows: Sequence[Row], varied_keys: Sequence[str]) -> None:
     """Print evenly spaced rows, with the first few of the results that differ between points."""
     from mdpcli.sweeps.points import short_name
-    from mdpcli.sweeps.presentation import moving_columns
+    from mdpcli.sweeps.presentation import varying_columns
 
-    results_that_differ = moving_columns(rows, varied_keys)  # the most informative come first
+    results_that_differ = varying_columns(rows, varied_keys)  # the most informative come first
     result_names = results_that_differ[:_MAX_RESULTS_SHOWN]
     stride = math.ceil(len(rows) / _MAX_ROWS_SHOWN)
     rows_shown = rows[::stride]

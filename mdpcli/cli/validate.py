@@ -57,12 +57,12 @@ def _validate_one(config: str, overrides: Mapping[str, Any], terminal: Terminal)
 
 def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) -> None:
     """Print a valid model's size, how good its shocks' Markov chains are, and any warnings."""
-    from mdpcli.engine.runtime.memory import in_bytes
+    from mdpcli.engine.runtime.memory import format_bytes
 
     size = size_in_words(summary)
     if summary["sweep_points"]:
         size += f", {format_count(summary['sweep_points'], 'sweep point')}"
-    memory = in_bytes(summary["memory_bytes"])  # as text, with a unit
+    memory = format_bytes(summary["memory_bytes"])  # as text, with a unit
     terminal.say(f" is valid: {summary['model']}, {size}; about {memory} to solve.", lead=config)
     print_chains(terminal, summary["chains"])
     # Print a warning even if an earlier config had the same one.

@@ -3,8 +3,8 @@
 Only the section itself is checked here. What needs the model or the data is checked when the
 estimation starts. The methods `expand_short_form` and `with_defaults` run before validation.
 
-`fold` gives a word's standard spelling, in lower case and with underscores. `ANY_SPELLING` applies
-it to a field. A bootstrap *draw* is one resampling of the data.
+A word's standard spelling is in lower case and with underscores. `ANY_SPELLING` converts a field's
+value to it. A bootstrap *draw* is one resampling of the data.
 """
 
 import os
@@ -17,7 +17,7 @@ from mdpcli.config.equilibrium_settings import Text
 from mdpcli.config.unknowns import Unknown
 from mdpcli.errors import InputError, quoted, suggest
 from mdpcli.modelling.data import to_path
-from mdpcli.modelling.fields import ANY_SPELLING, Count, Number, Positive, Seed, fold
+from mdpcli.modelling.fields import ANY_SPELLING, Count, Number, Positive, Seed, standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import to_whole
 
@@ -60,13 +60,14 @@ class Target(Section):
 
 def _read_standard_errors(written: Any) -> str | dict[str, int]:
     """Return the name of a kind of standard error, or `{"bootstrap": draws}`."""
-    if isinstance(written, Mapping) and [fold(str(key)) for key in written] == ["bootstrap"]:
+    keys = [standard_spelling(str(key)) for key in written] if isinstance(written, Mapping) else []
+    if keys == ["bootstrap"]:
         (count,) = written.values()
         draws = to_whole(count)
         if not _MIN_DRAWS <= draws <= _MAX_RUNS:
             raise ValueError(f"give from {_MIN_DRAWS} to {_MAX_RUNS:,} bootstrap draws")
         return {"bootstrap": draws}
-    kind = fold(str(written))
+    kind = standard_spelling(str(written))
     if kind not in _KINDS_OF_STANDARD_ERRORS:
         remedy = suggest(kind, [*_KINDS_OF_STANDARD_ERRORS, "{bootstrap: 200}"])
         raise ValueError(f"{quoted(written)} is not an option; {remedy}")

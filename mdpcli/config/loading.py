@@ -4,8 +4,8 @@ A source is the config as it was typed. Its outline is its sections once the ove
 pairs of a dotted key and a value, have been applied.
 
 `SETTINGS` maps `algorithm`, `simulate` and `output` to their classes, and `TASKS` does the same for
-the optional sections, `equilibrium` and `estimate`. `fold` gives a word's standard spelling. A
-section's `key_for` gives the field that a key means in any spelling, or None.
+the optional sections, `equilibrium` and `estimate`. A section's `key_for` gives the field that a
+key means in any spelling, or None.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,13 +24,13 @@ from mdpcli.config.outline import (
     Outline,
     Overrides,
     model_name,
-    outline_of,
     section_class_of,
+    sections_with_overrides,
 )
 from mdpcli.config.resolved import to_plain_values
 from mdpcli.config.sources import Source, Target, read_source, upgrade_stored_config
 from mdpcli.errors import InputError, Mistake, quoted, suggest
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
 from mdpcli.reading.documents import parse_document
@@ -98,7 +98,7 @@ def validate_source(
     `reading_mistakes` are those found in parsing the file, and are reported with the rest.
     `valid_sections` are sections, by name, that need not be validated again.
     """
-    outline = outline_of(source, overrides)
+    outline = sections_with_overrides(source, overrides)
     mistakes = [*reading_mistakes, *_stray_key_mistakes(outline)]
 
     sections: dict[str, Any] = dict(valid_sections or {})
@@ -156,7 +156,7 @@ def _validate_model(content: Any, folder: Path | None) -> Section:
     if not typed_name or not isinstance(typed_name, str):
         list_of_models = suggest(word="", known=MODELS)
         raise InputError(f"name a model, as in `model: savings`; {list_of_models}", key="model")
-    name = fold(typed_name)
+    name = standard_spelling(typed_name)
     if name not in MODELS:
         message = f"{quoted(typed_name)} is not a model; {suggest(name, MODELS)}"
         raise InputError(message, "model.name")

@@ -3,8 +3,8 @@
 A `Mistake` is one thing wrong with a config. It has a message, a dotted key such as
 `model.wealth.size`, and, once it has been located, a file and a line.
 
-`fold` gives a word's standard spelling, in lower case and with underscores. A section's `key_for`
-gives the field that a key means in any spelling, or None.
+A word's standard spelling is in lower case and with underscores. A section's `key_for` gives the
+field that a key means in any spelling, or None.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from mdpcli.errors import InputError, Mistake, quoted, suggest
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
 from mdpcli.models.shared.model import Model
@@ -152,7 +152,7 @@ def describe_unknown_key(
 
     other_models = _describe_key_of_other_models(key, section_class)
     cause = other_models or "unknown key"
-    suggestion = suggest(fold(str(key)), section_class.model_fields)
+    suggestion = suggest(standard_spelling(str(key)), section_class.model_fields)
     is_custom_model = "parameters" in section_class.model_fields
     if not is_custom_model:
         return f"{cause}; {suggestion}"
@@ -165,7 +165,7 @@ def describe_unknown_key(
     if _is_number(value):
         message = f"{cause}; a parameter goes under `parameters`"
         return message if other_models else f"{message}; {suggestion}"
-    advice = _advice_for_custom_key(fold(str(key)), model)
+    advice = _advice_for_custom_key(standard_spelling(str(key)), model)
     return f"{cause}; {advice or suggestion}"
 
 
@@ -199,7 +199,7 @@ def _advice_for_custom_key(key: str, model: Mapping[Any, Any]) -> str | None:
     if key == "choice":
         return "for a nearly continuous choice, write an action as {grid: a state, refine: 20}"
     if key == "cost":
-        if fold(str(model.get("objective"))) == "min":
+        if standard_spelling(str(model.get("objective"))) == "min":
             return "write it as the `reward`"
         return "write it as the `reward`, with `objective: min`"
     if key == "absorbing":
@@ -216,7 +216,7 @@ def matching_key(mapping: Mapping[Any, Any], key: str) -> Any:
     if key in ("R", "r"):  # a gross return and a discount rate, which differ only in case
         return None
     for candidate in mapping:
-        if isinstance(candidate, str) and fold(candidate) == fold(key):
+        if isinstance(candidate, str) and standard_spelling(candidate) == standard_spelling(key):
             return candidate
     return None
 

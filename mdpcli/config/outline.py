@@ -2,9 +2,8 @@
 
 An override is a dotted key and its new value, such as `("model.beta", 0.9)`.
 
-A `MappingWithLines` is a dict that also knows the line of each key in the file. `fold` gives a
-word's standard spelling. A section's `key_for` gives the field that a key means in any spelling, or
-None.
+A `MappingWithLines` is a dict that also knows the line of each key in the file. A section's
+`key_for` gives the field that a key means in any spelling, or None.
 """
 
 from collections.abc import Iterable, Mapping
@@ -17,7 +16,7 @@ from mdpcli.config.overrides import copy_with_lines, with_value
 from mdpcli.config.settings import AlgorithmSettings, OutputSettings, SimulateSettings
 from mdpcli.config.sources import Source
 from mdpcli.errors import InputError, quoted
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
 from mdpcli.models.shared.model import Model
@@ -48,7 +47,7 @@ class Outline(Section):
     estimate: Any = None
 
 
-def outline_of(source: Source, overrides: Overrides) -> MappingWithLines:
+def sections_with_overrides(source: Source, overrides: Overrides) -> MappingWithLines:
     """Return the config's sections, with the overrides applied in order."""
     with source.errors_with_line_numbers():
         outline = _standardise(source.content)
@@ -91,7 +90,7 @@ def section_class_of(outline: Mapping[str, Any], section: str) -> type[Section] 
     """
     if section != "model":
         return SETTINGS.get(section) or TASKS.get(section)
-    name = fold(str(model_name(outline.get("model"))))
+    name = standard_spelling(str(model_name(outline.get("model"))))
     return model_class(name) if name in MODELS else Model
 
 

@@ -14,7 +14,7 @@ from typing import Any, get_origin
 
 from mdpcli.config.messages import FROM_COMMAND_LINE, first_section_class
 from mdpcli.errors import InputError, Mistake, quoted
-from mdpcli.modelling.data import Typed
+from mdpcli.modelling.data import CommandLineText
 from mdpcli.modelling.section import Section
 from mdpcli.reading.documents import MappingWithLines, parse_document
 
@@ -32,12 +32,12 @@ def typed_value(key: str, text: str) -> Any:
     """Return the value of some text that was typed on the command line for a key.
 
     Lists, mappings and quoted text are read as YAML. Anything else stays text, in the
-    subclass `Typed`, which marks that a path in it may be relative to the current folder.
+    subclass `CommandLineText`, which marks that a path in it may be relative to the current folder.
     """
     if text == "null":
         return None
     if not text.startswith(("[", "{", "'", '"')):
-        return Typed(text)
+        return CommandLineText(text)
     try:
         document, _has_non_ascii = parse_document(f"value: {text}")
     except InputError as error:

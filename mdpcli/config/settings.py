@@ -3,8 +3,8 @@
 The description of each field is shown to users by `mdp init` and `mdp schema`. The classes have
 comments in place of docstrings, because `mdp schema` would publish those too.
 
-`opi` is optimistic policy iteration, which takes `m` policy steps for each greedy step. `fold`
-gives a word's standard spelling, and `ANY_SPELLING` applies it to a field.
+`opi` is optimistic policy iteration, which takes `m` policy steps for each greedy step.
+`ANY_SPELLING` converts a field's value to its standard spelling.
 """
 
 import os
@@ -26,7 +26,15 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import quoted
 from mdpcli.modelling.data import ValueFunction
-from mdpcli.modelling.fields import ANY_SPELLING, Count, Positive, Seed, Truth, Whole, fold
+from mdpcli.modelling.fields import (
+    ANY_SPELLING,
+    Count,
+    Positive,
+    Seed,
+    Truth,
+    Whole,
+    standard_spelling,
+)
 from mdpcli.modelling.section import Section
 from mdpcli.reading.numbers import expand_list, to_whole
 from mdpcli.reading.typed_paths import refuse_escapes
@@ -65,7 +73,7 @@ def to_builtin_types(value: Any) -> Any:
 
 def _to_initial_state(value: Any) -> Any:
     """Read `simulate.initial`. Its axes are checked later, against the built model."""
-    if isinstance(value, str) and fold(value) == "stationary":
+    if isinstance(value, str) and standard_spelling(value) == "stationary":
         return "stationary"
     if not isinstance(value, Mapping):
         raise ValueError(
@@ -84,7 +92,7 @@ def _to_folder(value: Any) -> str:
 
 def _to_figure_format(value: Any) -> str:
     """Read `output.plots`, where any way of saying no means `none`."""
-    word = fold(str(value))
+    word = standard_spelling(str(value))
     return "none" if word in ("no", "false", "off") else word
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from mdpcli.config.messages import locate
 from mdpcli.config.overrides import with_value
 from mdpcli.errors import InputError, Mistake, quoted, suggest
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.models.registry import MODELS
 from mdpcli.reading.arrays import ARCHIVES, ARRAY_FILES
 from mdpcli.reading.documents import read_document
@@ -69,7 +69,8 @@ def read_source(target: Target) -> tuple[Source, list[Mistake]]:
         return Source(target, name=""), []  # it is named after its model, once that is validated
     if not isinstance(target, str | os.PathLike):
         raise InputError(f"give a config's path, a model's name or a dict, not {quoted(target)}")
-    name = fold(os.fspath(target))  # in the standard spelling, in case it is a model's name
+    # The target may be a model's name.
+    name = standard_spelling(os.fspath(target))
     if name in MODELS and not _is_file(target):
         return Source({"model": name}, name=name), []
 
@@ -126,7 +127,7 @@ def _find_config_file(path: Path) -> Path:
         return path
     # The word may be a config without its suffix, or a misspelt model.
     configs = [config.name for config in Path().glob("*.yaml") if config.stem == path.name]
-    suggestion = suggest(fold(path.name), configs or MODELS)
+    suggestion = suggest(standard_spelling(path.name), configs or MODELS)
     raise InputError(f"{quoted(path)} is neither a file nor a model; {suggestion}")
 
 

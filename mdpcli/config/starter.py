@@ -1,7 +1,6 @@
 """The starter config that `mdp init` writes: every key of a model, with a comment on each.
 
-A model's class may have `STARTER` values, which the starter shows in place of the defaults. `fold`
-gives a word's standard spelling.
+A model's class may have `STARTER` values, which the starter shows in place of the defaults.
 """
 
 import inspect
@@ -12,7 +11,7 @@ from typing import Any
 from mdpcli.config.outline import SETTINGS
 from mdpcli.config.resolved import as_number_lists, to_plain_values
 from mdpcli.errors import InputError, quoted, suggest
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.models.registry import MODELS, model_class
 from mdpcli.models.shared.model import Model
@@ -55,7 +54,7 @@ def write_starter(model: str, path: Path) -> Path:
     text = _starter_text(model)
     try:
         if path.is_dir():
-            path = path / f"{fold(model)}.yaml"
+            path = path / f"{standard_spelling(model)}.yaml"
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as stream:
             stream.write(text)
@@ -70,7 +69,7 @@ def write_starter(model: str, path: Path) -> Path:
 
 def _starter_text(model: str) -> str:
     """Return the YAML of a starter config, headed by the docstring of the model's class."""
-    name = fold(model)
+    name = standard_spelling(model)
     if name not in MODELS:
         raise InputError(f"{quoted(model)} is not a model; {suggest(name, MODELS)}")
     section_class = model_class(name)

@@ -178,14 +178,14 @@ class DatedSample(Sample):
     def over_noise(self, names: Collection[str], with_moves: bool) -> "DatedSample":
         """Return the sample with each row split by the outcomes of some series that use noise.
 
-        `carried` works on the result only if `with_moves` is true.
+        `push_forward` works on the result only if `with_moves` is true.
         """
         section = self.section.over_noise(names, with_moves)
         split = DatedSample(self.date, self.mass, section, split_by=names)
         split.next_sample = self.next_sample
         return split
 
-    def carried(self, weights: Array) -> tuple["DatedSample", Array]:
+    def push_forward(self, weights: Array) -> tuple["DatedSample", Array]:
         """Move weights forward a date. Returns the next sample, and the weights on its rows."""
         if self.next_sample is None:
             next_sample = self  # the last date stands for those after it
@@ -196,7 +196,7 @@ class DatedSample(Sample):
         next_mass = self.date.forward_rows(weights, self.section)
         return next_sample, next_sample.section.weights(next_mass)
 
-    def of_entrants(self, name: str) -> float:
+    def entrant_statistic(self, name: str) -> float:
         """Return the `lifetime` or the `entrant_value` of those who enter at this date."""
         return self.date.entrant_moments[name]
 

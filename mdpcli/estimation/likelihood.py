@@ -199,7 +199,7 @@ class Likelihood:
             # With logit taste shocks of scale s, value = s * log(sum(exp(q / s))). So an action's
             # log probability is (q - value) / s.
             choices[is_now] = (q_factors[states] - value[states, None]) / model.taste_shock
-            is_dead_end = problem.dead(date)  # (state,), or None if the model has no dead ends
+            is_dead_end = problem.dead_end_mask(date)  # (state,), or None if there are none
             if is_dead_end is not None:
                 choices[is_now & is_dead_end[self.states]] = -np.inf
             continuation = operator.continuation(value)

@@ -176,11 +176,11 @@ class _DataSample(Sample):
     def column(self, name: str) -> Array:
         return self.columns[name]
 
-    def carried(self, weights: Array) -> tuple["_DataSample", Array]:
+    def push_forward(self, weights: Array) -> tuple["_DataSample", Array]:
         """Return the sample a period later. A cell holds both periods, so its weight stays."""
         return replace(self, columns=self.next_columns), weights
 
-    def of_entrants(self, name: str) -> float:
+    def entrant_statistic(self, name: str) -> float:
         """Refuse a statistic of a newly entered agent, such as `lifetime`."""
         raise Undefined("data do not show it")
 

@@ -153,7 +153,7 @@ class _PolicyTable:
         if problem.operator.dead is None:
             return False
         dates = range(problem.config.model.horizon or 1)
-        flat_by_date = [np.asarray(problem.dead(date)) for date in dates]
+        flat_by_date = [np.asarray(problem.dead_end_mask(date)) for date in dates]
         by_date = np.array([problem.space.unflatten(is_dead) for is_dead in flat_by_date])
         if "date" in self.sheet.columns:
             return np.ravel(by_date)

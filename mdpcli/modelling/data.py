@@ -30,7 +30,7 @@ from mdpcli.engine.formulas.parser import parse
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError, quoted
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.reading.arrays import (
     ARCHIVES,
@@ -58,7 +58,7 @@ _MAX_LIST_DEPTH = 8
 _THIS_KEY = ""
 
 
-class Typed(str):
+class CommandLineText(str):
     """Text from the command line, where a path may also be relative to the current folder."""
 
 
@@ -112,7 +112,7 @@ def to_path(value: Any, info: ValidationInfo) -> Path:
         # `from_home` expands a leading `~`. The second candidate is for a config that was written
         # on Windows, with backslashes, and is read elsewhere.
         candidates = [folder / from_home(text), folder / from_home(text.replace("\\", "/"))]
-        if isinstance(value, Typed):
+        if isinstance(value, CommandLineText):
             candidates.append(Path(text))
         for path in candidates:
             if path.exists():
@@ -363,7 +363,7 @@ def _to_value_function(value: Any, info: ValidationInfo) -> float | Data | Value
     if isinstance(value, Data | ValueFormula):
         return value
     if isinstance(value, dict):
-        keys = [fold(str(key)) for key in value]  # In the standard spelling, such as lower case.
+        keys = [standard_spelling(str(key)) for key in value]
         if keys == ["formula"]:
             (formula,) = value.values()
             # Parse it now only so that a mistake in it is reported with the config's other ones.

@@ -32,7 +32,7 @@ from mdpcli.modelling.constants import (
     has_formula,
     is_formula,
 )
-from mdpcli.modelling.fields import Count, Name, fold, to_formula, to_name
+from mdpcli.modelling.fields import Count, Name, standard_spelling, to_formula, to_name
 from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.iid_shocks import DISTRIBUTIONS, IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
@@ -96,8 +96,7 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
 def _has_unknown_distribution(kind: type[Part], keys: Mapping[str, Any]) -> bool:
     if "dist" not in kind.model_fields or keys.get("dist") is None:
         return False
-    standard_spelling = fold(str(keys["dist"]))
-    return standard_spelling not in DISTRIBUTIONS
+    return standard_spelling(str(keys["dist"])) not in DISTRIBUTIONS
 
 
 def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:

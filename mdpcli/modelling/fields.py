@@ -31,7 +31,7 @@ _SPACES_AND_DASHES = re.compile(r"[\s\-‐‑–−]+")
 
 
 @lru_cache(maxsize=4096)
-def fold(name: str) -> str:
+def standard_spelling(name: str) -> str:
     """Return the standard spelling of a key: lower case, with underscores between words.
 
     For example, `Taste Shock` gives `taste_shock`, and `β` gives `beta`.
@@ -66,7 +66,7 @@ def to_formula(written: Any) -> str:
 
 
 def _fold_if_text(written: Any) -> Any:
-    return fold(written) if isinstance(written, str) else written
+    return standard_spelling(written) if isinstance(written, str) else written
 
 
 def _to_list(written: Any) -> Any:

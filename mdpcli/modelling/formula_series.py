@@ -76,7 +76,7 @@ def tally_means(
     None if that would save no work.
     """
     shocks = program.space.shocks
-    has_iid_shocks = len(shocks.draws) > 1  # `draws` has an entry for each of their joint values
+    has_iid_shocks = len(shocks.draw_probabilities) > 1
     if not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
         return None
     formulas = {"reward": program.reward, **_definitions_with_a_mean(program)}

@@ -10,7 +10,7 @@ forms:
     {probs: [0.2, 0.5, 0.3]}                   the values are 0, 1, 2, and so on
 
 A *count* is a distribution on 0, 1, 2, and so on. (The property `count` is something else: the
-number of outcomes.) `fold` gives a word's standard spelling, so that `Normal` means `normal`.
+number of outcomes.)
 """
 
 import math
@@ -40,7 +40,7 @@ from mdpcli.modelling.fields import (
     Positive,
     Share,
     Whole,
-    fold,
+    standard_spelling,
 )
 from mdpcli.modelling.parts import Part, Points, Range, ends_of, warnings_about
 
@@ -121,13 +121,15 @@ class IidShock(Part):
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
         """Return the keys of `old` to drop when `new` overrides it. A new `dist` drops them all."""
-        if "dist" in new and fold(str(new["dist"])) != fold(str(old.get("dist"))):
+        if "dist" in new and standard_spelling(str(new["dist"])) != standard_spelling(
+            str(old.get("dist"))
+        ):
             return set(old)
         return super().outdated_by(old, new)
 
     @classmethod
     def with_defaults(cls, keys: dict[Any, Any]) -> dict[Any, Any]:
-        dist = fold(str(keys.get("dist")))
+        dist = standard_spelling(str(keys.get("dist")))
         if dist == "normal":
             return {"mean": 0.0} | keys
         if dist == "lognormal":

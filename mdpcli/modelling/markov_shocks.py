@@ -25,7 +25,7 @@ from mdpcli.modelling.fields import (
     NonNegative,
     Number,
     Positive,
-    fold,
+    standard_spelling,
 )
 from mdpcli.modelling.parts import Part, Points, warnings_about
 
@@ -56,7 +56,7 @@ class MarkovShock(Part):
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
         """Return the keys of `old` to drop when `new` overrides it."""
         outdated = super().outdated_by(old, new)
-        method = fold(str(new.get("method")))  # in its standard spelling
+        method = standard_spelling(str(new.get("method")))  # in its standard spelling
         if method == "rouwenhorst":
             outdated.add("n_std")  # only Tauchen's method uses it
         return outdated

@@ -12,7 +12,14 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.data import ValueFunction
-from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number, Positive, fold
+from mdpcli.modelling.fields import (
+    ANY_SPELLING,
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    standard_spelling,
+)
 from mdpcli.modelling.section import Section
 
 # The descriptions of three keys, for models that declare those keys themselves.
@@ -55,7 +62,7 @@ class EpsteinZin(Section):
 
 def _is_average(keys: Mapping[str, Any]) -> bool:
     """Return whether keys that are not yet validated say `criterion: average`, in any spelling."""
-    return fold(str(keys.get("criterion"))) == "average"
+    return standard_spelling(str(keys.get("criterion"))) == "average"
 
 
 class Objective(Section):

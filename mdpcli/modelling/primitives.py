@@ -153,14 +153,14 @@ class Primitives:
     # What reports need to know.
     policy_warnings: WarningFunction = lambda date, find_policy: {}
     # The actions that are simply a state's next value, each with the name of that state.
-    moved_states: Mapping[str, str] = field(default_factory=dict)
+    state_set_by_action: Mapping[str, str] = field(default_factory=dict)
     codes: frozenset[str] = frozenset()  # the names of the axes and actions that are codes
 
     @property
-    def repeats(self) -> set[str]:
+    def redundant_series(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
         # An action that is a state's next value repeats that state, but a code is shown anyway.
-        names = self.moved_states.keys() - self.codes
+        names = self.state_set_by_action.keys() - self.codes
         # `action` repeats its components, or a state if it is named like `next_wealth`.
         if self.action_components or self.actions.name.startswith("next_"):
             names.add("action")

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 
 
 @cache
@@ -21,7 +21,9 @@ def _fields_by_folded_name(section: type["Section"]) -> dict[str, str]:
     """Return the name of each field, keyed by its folded spelling."""
     # `R` and `r` are left out, so that they match only exactly. `R` is a gross return or a reward,
     # and `r` is a discount rate.
-    return {fold(name): name for name in section.model_fields if name not in ("R", "r")}
+    return {
+        standard_spelling(name): name for name in section.model_fields if name not in ("R", "r")
+    }
 
 
 @cache
@@ -52,7 +54,7 @@ class Section(BaseModel):
             return str(written)
         if not isinstance(written, str):
             return None
-        return _fields_by_folded_name(cls).get(fold(written))
+        return _fields_by_folded_name(cls).get(standard_spelling(written))
 
     @classmethod
     def with_standard_keys(cls, written: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -192,7 +192,7 @@ class Custom(Model):
         # `survival` is the formula for the probability of not ending, or None if there is none.
         has_exogenous_ending = program.survival is None or is_exogenous(program, program.survival)
         # Each action that is itself a state's next value, with that state: {"saving": "wealth"}.
-        moved = custom_model.moved_states(program)
+        moved = custom_model.state_set_by_action(program)
         return Primitives(
             space=program.space,
             operator=operator,
@@ -212,7 +212,7 @@ class Custom(Model):
             refined_series=series_moved_by(program, refined),
             truncated_actions=tuple(axis for axis in axes if self._is_truncated(axis.name, moved)),
             policy_warnings=partial(overshoot_warnings, operator),
-            moved_states=moved,
+            state_set_by_action=moved,
             codes=custom_model.codes_in(program),
         )
 

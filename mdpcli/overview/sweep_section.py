@@ -19,7 +19,7 @@ from mdpcli.reporting.summaries import (
     format_count,
     format_value,
 )
-from mdpcli.sweeps.presentation import moving_columns
+from mdpcli.sweeps.presentation import varying_columns
 
 # A rule of thumb for how many rows are worth showing on a page. More are thinned evenly.
 _MAX_ROWS = 200
@@ -35,7 +35,7 @@ def sweep_section(summary: Summary, folder: Path) -> ReportSection:
     rows = list(csv.DictReader(io.StringIO(text, newline="")))
     keys = summary["varied"]
     # The names of the numeric results that differ between points, with the most telling first.
-    results = moving_columns([_parse_row(row) for row in rows], keys)
+    results = varying_columns([_parse_row(row) for row in rows], keys)
     shown_results = results[:_MAX_RESULTS]
     stride = math.ceil(len(rows) / _MAX_ROWS)
     shown_rows = rows[::stride]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from mdpcli.config.config import Config
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.markov.lottery import MAX_INDEX
-from mdpcli.engine.runtime.memory import in_bytes, require_memory
+from mdpcli.engine.runtime.memory import format_bytes, require_memory
 from mdpcli.errors import InputError, SizeError
 from mdpcli.modelling.primitives import Size
 from mdpcli.models.shared.model import Model
@@ -169,6 +169,6 @@ def size_warnings(config: Config, size: Size) -> list[str]:
     if stored_bytes / size.draws > _LARGE_RESULT:  # it would be large even if it were averaged
         return []
     return [
-        f"the result will take about {in_bytes(stored_bytes)}, as it holds all {size.draws:,} "
+        f"the result will take about {format_bytes(stored_bytes)}, as it holds all {size.draws:,} "
         "draws of the IID shocks; `output.average_iid: true` stores the mean over them instead"
     ]

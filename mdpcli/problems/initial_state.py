@@ -22,7 +22,7 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, quoted, suggest
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.cells import clean_label
 from mdpcli.reading.numbers import to_finite
@@ -65,7 +65,7 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
         _check_against_horizon(settings, problem.config.model.horizon)
         requested = _requested_starts(problem, settings)
         starts.update(requested)
-        is_dead = problem.dead(date=0)
+        is_dead = problem.dead_end_mask(date=0)
         if is_dead is not None:
             defaulted = [axis for axis in space.axes if axis.name not in requested]
             movable = [axis for axis in defaulted if not axis.is_shock]
@@ -140,8 +140,7 @@ def _read_start(axis: Axis, setting: object) -> _AxisStart:
     if isinstance(setting, Mapping):
         return _start_with_probabilities(axis, setting)
     is_name_of_point = not axis.is_numeric and setting in axis.values.tolist()
-    standard_spelling = fold(str(setting))
-    if standard_spelling == "stationary" and not is_name_of_point:
+    if standard_spelling(str(setting)) == "stationary" and not is_name_of_point:
         return _start_stationary(axis)
     if axis.is_numeric:
         return _start_near(axis, to_finite(setting))
@@ -179,7 +178,7 @@ def _start_at_name(axis: Axis, setting: object) -> _AxisStart:
 
 def _start_with_probabilities(axis: Axis, setting: Mapping[str, object]) -> _AxisStart:
     """Draw an axis as a setting like `{probs: [0.5, 0.5]}` says."""
-    keys = [fold(key) for key in setting]
+    keys = [standard_spelling(key) for key in setting]
     probs = next(iter(setting.values()), None)
     if keys != ["probs"] or not isinstance(probs, list):
         raise ValueError("give a value, `stationary`, or a list like {probs: [0.5, 0.5]}")

@@ -295,7 +295,7 @@ class Problem:
             return "choice_probabilities"
         return "action" if self.is_continuous else "policy"
 
-    def dead(self, date: int) -> Array | None:
+    def dead_end_mask(self, date: int) -> Array | None:
         """Return whether each flat state is a dead end at a date, or None if the model has none."""
         if self.operator.dead is None:
             return None
@@ -420,7 +420,7 @@ class Problem:
 
     def standing_in(self, flat: Array, date: int) -> Array:
         """Return a flat array in which each dead end has the entry of the first living state."""
-        dead = self.dead(date)
+        dead = self.dead_end_mask(date)
         if dead is None:
             return flat
         first_living = dead.argmin()
@@ -439,7 +439,7 @@ class Problem:
             return flat
         if date is None:
             return np.stack([self.with_dead_ends(row, mark, t) for t, row in enumerate(flat)])
-        dead = np.asarray(self.dead(date))
+        dead = np.asarray(self.dead_end_mask(date))
         is_array_averaged = len(flat) != len(dead)  # `dead` has an entry for every draw
         if is_array_averaged:
             probability_of_dead_end = self.space.shocks.mean_over_draws(dead.astype(float))

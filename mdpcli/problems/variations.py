@@ -12,7 +12,7 @@ from mdpcli.config.loading import with_settings
 from mdpcli.config.messages import describe_unknown_key
 from mdpcli.errors import InputError, suggest
 from mdpcli.modelling.data import Data
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.modelling.section import Section
 from mdpcli.problems.problem import Problem
 
@@ -35,7 +35,7 @@ def look_up(config: Config, key: str) -> ModelSetting:
     Raise `InputError` if there is no such key, or if a search could not vary its value smoothly.
     """
     section, *path = (part.strip() for part in key.split("."))
-    is_in_model = fold(section) == "model"  # `fold` gives a key's standard spelling
+    is_in_model = standard_spelling(section) == "model"
     if not is_in_model or not path:
         raise InputError("name a key of the model, as in `model.beta`")
 

@@ -42,7 +42,7 @@ from mdpcli.reporting.series_panels import (
 _MAX_PATHS = 8
 
 
-def moved_states(program: Program) -> dict[str, str]:
+def state_set_by_action(program: Program) -> dict[str, str]:
     """Map each action that is itself the next value of a numeric state to that state's name.
 
     For example, `next: {wealth: saving}` gives {"saving": "wealth"}.
@@ -70,7 +70,7 @@ def codes_in(program: Program) -> frozenset[str]:
     if program.discount:
         formulas.append(program.discount)
     # Sets of variables that are equated with each other, and so are of the same kind.
-    equated = [{action, state} for action, state in moved_states(program).items()]
+    equated = [{action, state} for action, state in state_set_by_action(program).items()]
     variables = program.sizes.keys()  # the names of the states, shocks, actions and noises
     for node in in_order(*formulas):  # every node of every formula
         names = {argument.value for argument in node.args if argument.op == "name"}
@@ -151,7 +151,7 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
     """Return the panel of an action, followed by any others that help to read it."""
     policy_panel = series_panel(solution, name)
     panels = [policy_panel]
-    moved_state = solution.primitives.moved_states.get(name)
+    moved_state = solution.primitives.state_set_by_action.get(name)
     if moved_state and runs_along(policy_panel, moved_state):
         # This adds a panel of (next value - current value) if the policy is near the 45° line.
         panels += change_panels(policy_panel)
@@ -207,8 +207,8 @@ def _distinct_names(series: Mapping[str, Array], already_shown: Sequence[Array] 
 def simulation_charts(simulation: SimulationView, states: Sequence[str]) -> list[Chart]:
     """Return the paths of `states`, the actions and the definitions, and states' distributions."""
     primitives = simulation.primitives
-    # `repeats` names the series that only repeat another one, as next wealth repeats wealth.
-    skipped = {*primitives.space.names, *primitives.repeats, "reward"} - set(states)
+    # A redundant series only repeats another one, as next wealth repeats wealth.
+    skipped = {*primitives.space.names, *primitives.redundant_series, "reward"} - set(states)
     paths = {name: path for name, path in simulation.path.items() if name not in skipped}
     path_names = _distinct_names(paths)[:_MAX_PATHS]
     return [

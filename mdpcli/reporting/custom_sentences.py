@@ -109,7 +109,7 @@ def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None
     """
     space = solution.space
     # If this action is simply the next value of a state, this is the name of that state.
-    moved_state = solution.primitives.moved_states.get(name)
+    moved_state = solution.primitives.state_set_by_action.get(name)
     along = space[moved_state] if moved_state else main
     if not along.is_numeric:
         return None

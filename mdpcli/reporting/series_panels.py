@@ -94,7 +94,7 @@ def requested_panel(
     panel = _array_panel(space, remove_rounding_noise(array), label, request, options=options)
 
     # If the series is an action that is simply a state's next value, add the 45° line.
-    moved_state = primitives.moved_states.get(name)
+    moved_state = primitives.state_set_by_action.get(name)
     if moved_state and not options and panel.lines and runs_along(panel, moved_state):
         return replace(panel, lines=[*panel.lines, diagonal_line(space[moved_state])])
     return panel

@@ -234,8 +234,8 @@ def profile_charts(simulation: SimulationView) -> list[Chart]:
     """
     primitives = simulation.primitives
     shocks = [axis.name for axis in primitives.space.axes if axis.is_shock]
-    # `repeats` names the series that only repeat another one, as next wealth repeats wealth.
-    skipped = {"reward", *shocks, *primitives.repeats}
+    # A redundant series only repeats another one, as next wealth repeats wealth.
+    skipped = {"reward", *shocks, *primitives.redundant_series}
     panels = [
         profile_panel(primitives.noun_for(name), by_date)
         for name, by_date in simulation.by_date.items()

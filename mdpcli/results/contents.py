@@ -193,7 +193,7 @@ def _value_at_every_state(problem: Problem, arrays: Mapping[str, Array]) -> Arra
     """
     shocks = problem.space.shocks
     value = flat_value(problem, arrays, date=0).reshape(shocks.markov_states, -1, shocks.points)
-    shape = (shocks.markov_states, len(shocks.draws), shocks.points)
+    shape = (shocks.markov_states, len(shocks.draw_probabilities), shocks.points)
     return np.broadcast_to(value, shape).flatten()
 
 

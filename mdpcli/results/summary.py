@@ -183,7 +183,7 @@ def _optional_entries(problem: Problem, timing: Timing) -> dict[str, Any]:
     if problem.is_averaged:
         iid_shocks = [axis.name for axis in problem.space.axes if axis.probs is not None]
         entries["averaged_over"] = iid_shocks
-    dead_ends = problem.dead(date=0)
+    dead_ends = problem.dead_end_mask(date=0)
     if dead_ends is not None:
         entries["dead_ends"] = int(dead_ends.sum())
     if timing.resumed_from:

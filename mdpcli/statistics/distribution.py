@@ -209,7 +209,7 @@ class Stationary(Distribution):
         If that has no dimensions for the IID shocks, `merge_draws` reduces over their draws.
         """
         if self._problem.is_averaged:
-            draw_count = len(self._shocks.draws)
+            draw_count = len(self._shocks.draw_probabilities)
             by_draw = flat.reshape(-1, draw_count, self._shocks.points)  # shaped (z, e, x)
             flat = merge_draws(by_draw, axis=1).ravel()
         return self._problem.stored_space.unflatten(flat)

@@ -59,20 +59,20 @@ class Sample(ABC):
         """Return a series, shaped (rows,)."""
 
     @abstractmethod
-    def carried(self, weights: Array) -> tuple["Sample", Array]:
+    def push_forward(self, weights: Array) -> tuple["Sample", Array]:
         """Move weights on these rows forward by one period.
 
         Return the next period's sample, and the weight that arrives at each of its rows.
         """
 
     @abstractmethod
-    def of_entrants(self, name: str) -> float:
+    def entrant_statistic(self, name: str) -> float:
         """Return a new agent's expected `lifetime`, or its expected value, `entrant_value`."""
 
     def over_noise(self, names: Collection[str], with_moves: bool) -> Self:
         """Return the sample with each row split by the outcomes of some `noisy_series`.
 
-        Set `with_moves` if `carried` will be called on the result. The rows then also record the
+        Set `with_moves` to call `push_forward` on the result. The rows then also record the
         next state that each outcome leads to.
         """
         return self
@@ -84,7 +84,7 @@ AnySample = TypeVar("AnySample", bound=Sample)
 def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> float:
     """Return a moment's value. `numbers` gives the value of each name that is not a series."""
     if moment.kind in OF_ENTRANTS:
-        return sample.of_entrants(moment.kind)
+        return sample.entrant_statistic(moment.kind)
     sample = split_by_noise(moment, sample)
     is_counted = _is_counted(moment, sample, numbers)
     weights = sample.weights * is_counted  # zero at the rows that fail the condition
@@ -318,12 +318,12 @@ def _autocorrelation(
     those who arrive there. So no table of pairs of rows is needed.
     """
     x = x - mean(x, weights)
-    later, arriving = sample.carried(weights)
+    later, arriving = sample.push_forward(weights)
     total = arriving.sum()
     if not total > 0:
         raise Undefined("nobody is there for two periods in a row")
-    _, arriving_x = sample.carried(weights * x)
-    _, arriving_squares = sample.carried(weights * x**2)
+    _, arriving_x = sample.push_forward(weights * x)
+    _, arriving_squares = sample.push_forward(weights * x**2)
     later_x = _argument(moment, _FIRST, later, numbers, arriving)
     later_x = _standardise(later_x, arriving)
     # The variance of this period's x, among those who are still there in the next period.

@@ -207,7 +207,7 @@ class Population(Sample):
         )
         return split
 
-    def carried(self, weights: Array) -> tuple["Population", Array]:
+    def push_forward(self, weights: Array) -> tuple["Population", Array]:
         """Move weights on the rows forward by one period.
 
         Return the sample that they arrive in, and the weight on each of its rows. That is this
@@ -239,7 +239,7 @@ class Population(Sample):
         after_markov_shocks = shocks.push(after_decision)
         return shocks.spread_over_draws(after_markov_shocks)  # the draws are of the IID shocks
 
-    def of_entrants(self, name: str) -> float:
+    def entrant_statistic(self, name: str) -> float:
         """Return a new agent's expected `lifetime`, or its expected value, `entrant_value`."""
         if name == "lifetime":
             return self._distribution.lifetime

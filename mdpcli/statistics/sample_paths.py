@@ -21,7 +21,7 @@ from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.paths import Walk, draw_states
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 from mdpcli.modelling.primitives import Noise, Pairs, with_blanks
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.series import model_series_names, series_at
@@ -155,7 +155,7 @@ def _look_up(table: Array, rows: Array) -> Array:
         np.take(table, rows[start:stop], out=result[start:stop], mode="clip")
 
     nanoseconds = _NANOSECONDS_PER_LOOK_UP * len(result)
-    spread(take, len(result), nanoseconds)
+    run_on_threads(take, len(result), nanoseconds)
     return result
 
 

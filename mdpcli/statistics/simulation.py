@@ -225,7 +225,7 @@ class Simulation:
         primitives = self.solution.problem.primitives
         names = {}
         for name in self.paths:
-            if name in primitives.repeats:  # it only duplicates another series
+            if name in primitives.redundant_series:  # it only duplicates another series
                 continue
             noun = primitives.noun_for(name)  # such as "cost" for "reward"
             # The user's label may be filed under the noun, which comes first, or under the name.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mdpcli.config.loading import validate_source
-from mdpcli.config.outline import Overrides, outline_of
+from mdpcli.config.outline import Overrides, sections_with_overrides
 from mdpcli.config.sources import Source, Target, read_source
 from mdpcli.equilibria.result import build_economy
 from mdpcli.errors import InputError
@@ -38,8 +38,7 @@ def plan_sweep(target: Target, vary: Mapping[str, Any], overrides: Overrides, po
     `vary` maps dotted keys to their values. The `overrides` set other keys, at every point.
     """
     source, reading_mistakes = read_source(target)
-    overridden_sections = outline_of(source, overrides)
-    source = replace(source, content=overridden_sections)
+    source = replace(source, content=sections_with_overrides(source, overrides))
     # Each point is checked against this machine's memory, unless a scheduler sends it to a cluster.
     points = points_of(source, vary, reading_mistakes, run_here=not pool.scheduler)
     if points[0].config.equilibrium:

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 from mdpcli.config.config import Config
 from mdpcli.config.loading import validate_source, with_settings
-from mdpcli.config.outline import outline_of
+from mdpcli.config.outline import sections_with_overrides
 from mdpcli.config.overrides import typed_value
 from mdpcli.config.settings import to_builtin_types
 from mdpcli.config.sources import Source
 from mdpcli.errors import InputError, Mistake
-from mdpcli.modelling.fields import fold
+from mdpcli.modelling.fields import standard_spelling
 from mdpcli.problems.footprint import require_room
 from mdpcli.reading.numbers import expand_list, to_finite
 
@@ -86,7 +86,7 @@ def points_of(
     only if the points will `run_here`, and not on a cluster.
     """
     with source.errors_with_line_numbers():
-        sections = outline_of(source, overrides=())
+        sections = sections_with_overrides(source, overrides=())
         varied = _varied_keys(sections.get("sweep"), vary)
         _require_few_enough_points(varied)
         shown_values = [_distinct_shown_values(varied_key) for varied_key in varied]
@@ -166,7 +166,7 @@ def _with_dotted_keys(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[
 def _standard_spelling(key: str) -> str:
     """Return one spelling for all ways to write a dotted key. Raise if it cannot be varied."""
     typed_section, _, rest = key.partition(".")
-    section = fold(typed_section)  # in lower case, with underscores and no Greek letters
+    section = standard_spelling(typed_section)
     if section not in _SECTIONS_THAT_CAN_VARY or not rest:
         example = "model.beta" if rest else f"model.{key}"
         raise InputError(
@@ -175,10 +175,10 @@ def _standard_spelling(key: str) -> str:
             "sweep",
         )
     # Case matters in the names that users choose, and tells a gross return R from a rate r.
-    has_users_names = section == "equilibrium" or fold(rest).startswith("parameters")
+    has_users_names = section == "equilibrium" or standard_spelling(rest).startswith("parameters")
     if has_users_names or rest in ("R", "r"):
         return f"{section}.{rest}"
-    return ".".join([section, *(fold(part) for part in rest.split("."))])
+    return ".".join([section, *(standard_spelling(part) for part in rest.split("."))])
 
 
 def _read_values(key: str, values: Any) -> list[Any]:

@@ -178,7 +178,7 @@ def _path_panels(points: Mapping[str, Curves], captions: _Captions) -> list[Pane
     return panels
 
 
-def moving_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
+def varying_columns(rows: Sequence[Row], keys: Sequence[str]) -> list[str]:
     """Return the numeric results that differ between points, with the most informative first.
 
     `keys` are the varied keys, which are columns too, but are not results.
@@ -246,7 +246,7 @@ def moment_charts(rows: Sequence[Row], keys: Sequence[str]) -> list[Chart]:
 
     curve_panels: list[Panel] = []
     map_panels = []
-    for column in moving_columns(rows, keys):
+    for column in varying_columns(rows, keys):
         results = {
             label: _results_in([group[value] for value in x_values], column)
             for label, group in groups.items()

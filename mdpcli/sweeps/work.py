@@ -73,7 +73,7 @@ def _row(solved: KeyResults) -> dict[str, Any]:
     summary = solved.solution.summary
     return {
         "status": "converged" if solved.converged else "not_converged",
-        # Keep an equilibrium's columns before `converged`: `moving_columns` finds them by that.
+        # Keep an equilibrium's columns before `converged`: `varying_columns` finds them by that.
         **solved.prices,
         "converged": solved.converged,
         "error_bound": summary["error_bound"],

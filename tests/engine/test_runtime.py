@@ -165,7 +165,7 @@ def test_work_goes_on_where_no_thread_can_be_started(monkeypatch):
     monkeypatch.setattr(threads, "_DEFAULT_THREADS", 4)
     monkeypatch.setattr("mdpcli.engine.runtime.interrupts._idle", [])
     done = []
-    threads.spread(lambda start, stop: done.extend(range(start, stop)), 100, 1e7)
+    threads.run_on_threads(lambda start, stop: done.extend(range(start, stop)), 100, 1e7)
     assert sorted(done) == list(range(100)) and interruptibly(lambda: 7) == 7
 
 

@@ -42,7 +42,7 @@ def moving_to(shocks, places, survival=1.0):
     targets = shocks.row_start(np.arange(shocks.states))[:, None] + GRID
     moves = np.zeros((shocks.states, shocks.post_states))
     np.put_along_axis(moves, targets, weights, axis=1)
-    onward = reduce(np.kron, [*shocks.matrices, shocks.draws[None], np.eye(POINTS)])
+    onward = reduce(np.kron, [*shocks.matrices, shocks.draw_probabilities[None], np.eye(POINTS)])
     return Lottery.from_table(targets, weights), moves @ onward
 
 
@@ -143,7 +143,7 @@ def test_one_class_is_proved_only_where_there_is_one():
         shocks = Shocks(POINTS, [matrix])
         lottery, P = moving_to(shocks, GRID + random.integers(-6, 3, (3, POINTS)))
         classes = quantecon.MarkovChain(P).recurrent_classes_indices
-        support = prove_single_class(matrix, shocks.draws, lottery, seed)
+        support = prove_single_class(matrix, shocks.draw_probabilities, lottery, seed)
         outcomes.add((support is not None, len(classes) == 1))
         assert support is None or np.array_equal(np.flatnonzero(support), classes[0])
     assert {(True, True), (False, False)} <= outcomes and (True, False) not in outcomes

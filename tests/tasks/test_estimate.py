@@ -72,6 +72,16 @@ def central_differences(function, x, sizes):
     return np.array(derivatives)
 
 
+def test_data_may_be_in_the_home_folder_or_have_a_column_called_paths(tmp_path, monkeypatch):
+    data = sample()
+    expected = fit(data).estimates
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    data.to_csv(tmp_path / "buses.csv", index=False)
+    assert fit("~/buses.csv").estimates == approx(expected)
+    assert fit(data.assign(paths=1)).estimates == approx(expected)
+
+
 def test_every_kind_of_standard_error_against_its_formula():
     data = sample()
     result = fit(data)

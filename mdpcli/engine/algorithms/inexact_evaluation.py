@@ -94,7 +94,7 @@ class InexactEvaluator:
             h, reduction = self._correct_by_gmres(tangent, step)
             self._last_used_gmres = True
         self._predicted_width = reduction * width
-        return T_sigma.confined(h)  # a tangent can overshoot the possible range of h
+        return T_sigma.clip_to_range(h)  # a tangent can overshoot the possible range of h
 
     def _count_plain_steps(self, T_sigma: PolicyOperator, width: float) -> int:
         """Update the effort, and return the number of plain steps that it pays for."""

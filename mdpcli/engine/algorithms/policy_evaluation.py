@@ -156,7 +156,8 @@ class Evaluator:
                 reduction = max(reduction, min(_COARSEST_REDUCTION, relative_size))
             step = PolicyStep(h, stepped, residual)
             h = self.correct_by_gmres(tangent, step, reduction, verify=stalls > 0)
-            h = T_sigma.confined(h)  # a linear approximation can overshoot the possible range of h
+            # A linear approximation can overshoot the possible range of h.
+            h = T_sigma.clip_to_range(h)
 
     def solve_linear(self, exact: PolicyOperator, nearby: PolicyOperator, b: Array) -> Array:
         """Solve `e = b + A e` to about nine digits, where A is the step of `exact`.

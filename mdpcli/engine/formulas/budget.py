@@ -3,7 +3,7 @@
 from contextvars import ContextVar
 from typing import Self
 
-from mdpcli.engine.runtime.memory import available_memory, in_bytes
+from mdpcli.engine.runtime.memory import available_memory, format_bytes
 from mdpcli.errors import InputError, SizeError
 
 ENTRIES = 2e7  # of any table that is kept
@@ -61,7 +61,7 @@ class Allowance:
             self._room = available_memory()
         if self._taken > self._room:
             raise SizeError(
-                f"{self._purpose} needs more than the {in_bytes(self._room)} of memory that is "
+                f"{self._purpose} needs more than the {format_bytes(self._room)} of memory that is "
                 f"available (MDP_MEMORY_GB sets that figure); {self._remedy}",
                 self._key,
             )

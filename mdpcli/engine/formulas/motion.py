@@ -21,7 +21,7 @@ from mdpcli.engine.formulas.tabulation import size_of, table_of
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _TRUE = np.ones((), bool)
 
@@ -192,7 +192,7 @@ def _along(start: int, stop: int, lottery: Lottery, source: Array, out: Array) -
 def _applied(lottery: Lottery, source: Array) -> Array:
     out = np.empty((len(source), lottery.rows, source.shape[2]))
     cost = len(source) * len(lottery.targets) * (1 + 0.2 * source.shape[2])
-    spread(lambda a, b: _along(a, b, lottery, source, out), len(out) * lottery.rows, cost)
+    run_on_threads(lambda a, b: _along(a, b, lottery, source, out), len(out) * lottery.rows, cost)
     return out
 
 

@@ -13,7 +13,7 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 from mdpcli.errors import SizeError
 
 _MOST_OUTCOMES_IN_A_STEP = 1e12
@@ -117,7 +117,7 @@ class PairwiseFormulas(FormulaOperator):
             h.reshape(-1, self.shocks.points),
         )
         grids = self.program.grids
-        spread(
+        run_on_threads(
             lambda a, b: kernels.pairwise(a, b, tables, Grids.of(grids), h, self.beta, out),
             states,
             self.cost,

@@ -14,7 +14,7 @@ from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator, coarse_po
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _FEWEST_CHOICES_FOR_A_POINT = 1.5  # with fewer, monotone search is as quick
 _SCORES_FOR_A_STATE = 6
@@ -64,7 +64,7 @@ class _Climber(Operator):
                     start, stop, tables, points, choices, futures, hulls, hint, tuple(out)
                 )
 
-        spread(piece, shocks.rows, self.cost)
+        run_on_threads(piece, shocks.rows, self.cost)
         return value, reward, peaks
 
     def greedy_for(

@@ -14,7 +14,7 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.search import SearchArrays
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _MOST_SLOTS = 64
 _SCORES_IN_CACHE = 2**15
@@ -58,7 +58,7 @@ class Rewards(NamedTuple):
     def at(self, states: Array, actions: Array) -> Array:
         pairs, out = (states.astype(np.int64), actions.astype(np.int32)), np.empty(len(states))
         given = self.tables, self.shocks.points, pairs, out
-        spread(
+        run_on_threads(
             lambda a, b: self.kernels.rewards(a, b, *given), len(out), (3 + self.cost) * len(out)
         )
         return out
@@ -70,7 +70,9 @@ class Rewards(NamedTuple):
             (self.tables, self.shocks.points, members, choices),
             self.cost * members.shape[1],
         )
-        spread(lambda a, b: self.kernels.resolve(a, b, *given), len(choices), cost * len(choices))
+        run_on_threads(
+            lambda a, b: self.kernels.resolve(a, b, *given), len(choices), cost * len(choices)
+        )
         return choices
 
     def survey(
@@ -84,7 +86,7 @@ class Rewards(NamedTuple):
             given = self.tables, members, table, np.empty((2, count)), checks and all(found)
             found.append(self.kernels.survey(start, stop, *given))
 
-        spread(piece, shocks.states, (1 + self.cost) * shocks.states * members.size)
+        run_on_threads(piece, shocks.states, (1 + self.cost) * shocks.states * members.size)
         by_row = count * shocks.points * np.arange(shocks.rows)[:, None]
         best = Table(table.ravel(), by_row, shocks.points * np.arange(count), 1)
         return Rewards.from_table(best, shocks) if tabulates else None, all(found)
@@ -95,8 +97,14 @@ def full_search(rewards: Rewards, keys: Table, future: Array, mean: bool) -> tup
     shocks, actions = rewards.shocks, len(keys.by_action)
     value = np.zeros((shocks.markov_states if mean else shocks.rows, shocks.points))
     policy = np.empty((0 if mean else shocks.rows, shocks.points), np.int32)
-    draws, slots = len(shocks.draws), min(actions, _MOST_SLOTS) if len(shocks.draws) > 1 else 1
-    given, together = (rewards.tables, keys, future, shocks.draws), draws if mean else 1
+    draws, slots = (
+        len(shocks.draw_probabilities),
+        min(actions, _MOST_SLOTS) if len(shocks.draw_probabilities) > 1 else 1,
+    )
+    given, together = (
+        (rewards.tables, keys, future, shocks.draw_probabilities),
+        draws if mean else 1,
+    )
 
     def piece(start: int, stop: int) -> None:
         scratch = (
@@ -108,15 +116,18 @@ def full_search(rewards: Rewards, keys: Table, future: Array, mean: bool) -> tup
         rewards.kernels.full(start * together, stop * together, *given, (value, policy), scratch)
 
     units = shocks.rows * -(-shocks.points // TILE) // together
-    spread(piece, units, rewards.cost * shocks.states * actions)
+    run_on_threads(piece, units, rewards.cost * shocks.states * actions)
     return value.ravel(), policy.ravel()
 
 
 def best_at(rewards: Rewards, keys: Table, future: Array, states: Array) -> Array:
-    out, sizes = np.empty(len(states), np.int32), (rewards.shocks.points, len(rewards.shocks.draws))
+    out, sizes = (
+        np.empty(len(states), np.int32),
+        (rewards.shocks.points, len(rewards.shocks.draw_probabilities)),
+    )
     given = rewards.tables, keys, future, sizes, states.astype(np.int64, copy=False), out
     cost = (1 + rewards.cost) * len(states) * len(keys.by_action)
-    spread(lambda a, b: rewards.kernels.best_at(a, b, *given), len(out), cost)
+    run_on_threads(lambda a, b: rewards.kernels.best_at(a, b, *given), len(out), cost)
     return out
 
 
@@ -164,7 +175,7 @@ def monotone_search(
             if is_direct:
                 out = value[first : first + count], policy[first : first + count]
             found = SearchArrays(1.0, np.empty((count, choices)), 1, *out)
-            _futures(first, lines, keys, future, len(shocks.draws), found.future)
+            _futures(first, lines, keys, future, len(shocks.draw_probabilities), found.future)
             given: tuple[object, ...] = rewards.tables, lines, first
             if search is rewards.kernels.envelope:
                 parts = [
@@ -178,5 +189,7 @@ def monotone_search(
                 _best_of_lines(first, lines, found, value, policy)
 
     places = shocks.rows * len(lines.bases)
-    spread(piece, places, 3 * (2 + rewards.cost) * places * others * members * (length + choices))
+    run_on_threads(
+        piece, places, 3 * (2 + rewards.cost) * places * others * members * (length + choices)
+    )
     return value.ravel(), policy.ravel()

@@ -9,7 +9,7 @@ suits both main uses. When x is a policy's value, M is several discounted steps 
 constant error is then the slowest to shrink, and the caller recovers the constant from its error
 bounds. When x is a correction to a distribution, it sums to zero anyway.
 
-Long vectors are cut into *blocks* of consecutive entries, which `spread` shares among threads.
+Long vectors are cut into *blocks* of consecutive entries, which are shared among threads.
 
 SciPy's GMRES costs more per iteration than a whole small solve here, and runs on BLAS threads.
 """
@@ -22,7 +22,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, summing_kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 # Sums are taken by blocks of this many entries, so that they do not depend on the thread count.
 _BLOCK_SIZE = 2048
@@ -113,7 +113,7 @@ class Gmres:
         def project_blocks(start: int, stop: int) -> None:
             _project(start, stop, self._basis, count, vector, self._block_sums)
 
-        spread(project_blocks, self._block_count, self._cost(count))
+        run_on_threads(project_blocks, self._block_count, self._cost(count))
         weights = self._weights[: count + 2]
         vector_norm = _orthogonalising_weights(
             self._block_sums, count, self._size, self._norms, column, weights
@@ -135,7 +135,7 @@ class Gmres:
         def combine_blocks(start: int, stop: int) -> None:
             _linear_combination(start, stop, self._basis, weights, vector, out, self._block_squares)
 
-        spread(combine_blocks, self._block_count, self._cost(len(weights)))
+        run_on_threads(combine_blocks, self._block_count, self._cost(len(weights)))
 
     def _cost(self, vectors: int) -> float:
         """Return the rough time in nanoseconds to pass over this many vectors, and one more."""

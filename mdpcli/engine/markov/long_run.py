@@ -100,9 +100,9 @@ def long_run(
         guess: A distribution of shape (states,) that may be near the answer, such as the `mass`
             under a similar policy. It only saves time.
     """
-    if guess is not None and len(shocks.draws) > 1:
+    if guess is not None and len(shocks.draw_probabilities) > 1:
         # Sum over the IID shocks e, to get a guess on pre-draw states.
-        by_draw = guess.reshape(shocks.markov_states, len(shocks.draws), shocks.points)
+        by_draw = guess.reshape(shocks.markov_states, len(shocks.draw_probabilities), shocks.points)
         guess = by_draw.sum(axis=1).ravel()
     chain = PolicyChain(shocks, lottery, start, may_end, guess)
     decomposition = try_in_order(METHODS, chain)
@@ -158,7 +158,7 @@ def _spread_over_states(shocks: Shocks, start: Array, decomposition: Decompositi
     weights = decomposition.weights
 
     # A state whose IID draw has no probability is never visited, and so is transient.
-    is_possible_draw = shocks.draws[:, None] > 0  # (e, 1)
+    is_possible_draw = shocks.draw_probabilities[:, None] > 0  # (e, 1)
     classes_by_point = classes.reshape(-1, 1, shocks.points)  # (z, 1, x)
     state_classes = np.where(is_possible_draw, classes_by_point, TRANSIENT).ravel()
 

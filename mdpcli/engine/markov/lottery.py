@@ -5,8 +5,8 @@ its columns. Most often the rows are states or state-action pairs, and the targe
 post-decision states that they lead to. A row may sum to less than one, and `1 - sum` is then the
 probability that the process ends there.
 
-`spread(task, count, cost)` calls `task(start, stop)` on ranges that cover `range(count)`. It uses
-several threads if the cost, in rough nanoseconds, is high enough.
+`run_on_threads(task, count, cost)` calls `task(start, stop)` on ranges that cover `range(count)`.
+It uses several threads if the cost, in rough nanoseconds, is high enough.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 SparseMatrix: TypeAlias = Any  # a `scipy.sparse` array, for which SciPy provides no types
 
@@ -113,7 +113,7 @@ class Lottery(NamedTuple):
         def fill_means(start: int, stop: int) -> None:
             _expect(start, stop, self, values, means)
 
-        spread(fill_means, self.rows, cost=len(self.targets))
+        run_on_threads(fill_means, self.rows, cost=len(self.targets))
         return means
 
     def push(self, mass: Array, columns: int) -> Array:
@@ -161,7 +161,7 @@ class Lottery(NamedTuple):
         def fill_rows(start: int, stop: int) -> None:
             _pair_up(start, stop, self, other, columns, joint)
 
-        spread(fill_rows, self.rows, cost=2 * entries)
+        run_on_threads(fill_rows, self.rows, cost=2 * entries)
         return joint
 
     def take(self, rows: Array) -> "Lottery":
@@ -174,7 +174,7 @@ class Lottery(NamedTuple):
         def fill_rows(start: int, stop: int) -> None:
             _copy_rows(start, stop, self, rows, selection)
 
-        spread(fill_rows, len(rows), cost=2 * len(selection.targets))
+        run_on_threads(fill_rows, len(rows), cost=2 * len(selection.targets))
         return selection
 
 

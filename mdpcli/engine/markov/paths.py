@@ -5,7 +5,7 @@ number of its (z, e), so the state's number is `shock_row * grid_size + x`. In e
 policy takes the state to a state-action *pair*, and the pair's outcome is a post-decision state
 (z, x'), whose number is `z * grid_size + x'`. A *lottery* is a sparse matrix of probabilities.
 
-In `Shocks`, `points` is the grid's size, and `draws` holds the probability of each value of e.
+In `Shocks`, `points` is the grid's size, and `draw_probabilities` has an entry for each value of e.
 
 Each source of randomness has its own *stream* of uniform numbers, and is drawn by inverting its
 cumulative distribution. So one seed gives the same shocks under any policy, and a small change in
@@ -102,7 +102,7 @@ class Walk:
         nanoseconds_per_step = 5 + len(outcomes.targets) / outcomes.rows  # roughly
         cost = (stop - start) * len(self._points) * nanoseconds_per_step
         grid_size = self._shocks.points
-        draw_count = len(self._shocks.draws)
+        draw_count = len(self._shocks.draw_probabilities)
         # The periods are taken in short pieces, so that Ctrl-C can interrupt between them.
         for piece_start, piece_stop in pieces(stop - start, cost):
             _take_decisions(
@@ -145,7 +145,7 @@ def _cumulative(probabilities: Array) -> Array:
 def _draw_shock_rows(shocks: Shocks, first_rows: Array, periods: int, seed: int) -> Array:
     """Return the shock rows, of shape (paths, periods), given `first_rows` for period 0."""
     shape = (len(first_rows), periods)
-    first_z, first_draws = np.divmod(first_rows, len(shocks.draws))
+    first_z, first_draws = np.divmod(first_rows, len(shocks.draw_probabilities))
     shock_rows = np.zeros(shape, np.int64)
 
     # A shock row is a number with one digit for each shock. A shock with n values is appended as
@@ -160,12 +160,12 @@ def _draw_shock_rows(shocks: Shocks, first_rows: Array, periods: int, seed: int)
         uniforms = _uniforms(seed, _FIRST_MARKOV_STREAM + shock, shape)
         _append_markov_shock(cumulative, guide, first_values, uniforms, shock_rows)
 
-    if len(shocks.draws) == 1:
+    if len(shocks.draw_probabilities) == 1:
         return shock_rows
     uniforms = _uniforms(seed, _IID_STREAM, shape)
-    draws = _cumulative(shocks.draws).searchsorted(uniforms, side="right")
+    draws = _cumulative(shocks.draw_probabilities).searchsorted(uniforms, side="right")
     draws[:, 0] = first_draws
-    return np.asarray(shock_rows * len(shocks.draws) + draws)
+    return np.asarray(shock_rows * len(shocks.draw_probabilities) + draws)
 
 
 @kernel

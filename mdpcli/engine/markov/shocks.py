@@ -20,7 +20,7 @@ import numpy as np
 from mdpcli.engine.markov.expectation import ShockMatrices, average, pack_matrices, scratch_for
 from mdpcli.engine.markov.lottery import Lottery, SparseMatrix
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 # A smaller probability than this is about the rounding error of a sum in single precision.
 _NEGLIGIBLE_IN_SINGLE_PRECISION = 1e-7
@@ -40,7 +40,7 @@ class Shocks:
     Attributes:
         points: The number of grid points x.
         matrices: The transition matrix of each Markov shock that has more than one value.
-        draws: The probability of each draw e, of shape (draws,). Without IID shocks it is [1].
+        draw_probabilities: The probability of each draw e. Without IID shocks it is [1].
         markov_states: The number of values of z.
         rows: The number of pairs (z, e). An array over states is a table of rows by points.
         states: The number of states (z, e, x).
@@ -51,26 +51,28 @@ class Shocks:
     """
 
     def __init__(
-        self, points: int, matrices: Sequence[Array] = (), draws: Sequence[Array] = ()
+        self, points: int, matrices: Sequence[Array] = (), iid_probabilities: Sequence[Array] = ()
     ) -> None:
         self.points = points
         self.matrices = [matrix for matrix in matrices if len(matrix) > 1]
         # The IID shocks are independent, so their joint probabilities are an outer product.
-        self.draws: Array = reduce(np.multiply.outer, draws, np.ones(1)).ravel()
+        self.draw_probabilities: Array = reduce(
+            np.multiply.outer, iid_probabilities, np.ones(1)
+        ).ravel()
         self.markov_states = math.prod(len(matrix) for matrix in self.matrices)
-        self.rows = self.markov_states * len(self.draws)
+        self.rows = self.markov_states * len(self.draw_probabilities)
         self.states = self.rows * points
         self.post_states = self.markov_states * points
 
         # The matrices are applied one after another, so their sizes add and do not multiply.
         products_per_state = sum(len(matrix) for matrix in self.matrices)
-        self.terms = products_per_state + len(self.draws)
+        self.terms = products_per_state + len(self.draw_probabilities)
         markov_cost = _NANOSECONDS_PER_PRODUCT * products_per_state * self.post_states
         self.cost = _NANOSECONDS_PER_STATE * self.states + markov_cost
 
     def on_grid_of(self, points: int) -> "Shocks":
         """Return the same shocks beside a grid with this many points."""
-        return Shocks(points, self.matrices, [self.draws])
+        return Shocks(points, self.matrices, [self.draw_probabilities])
 
     @cached_property
     def without_iid_shocks(self) -> "Shocks":
@@ -99,20 +101,20 @@ class Shocks:
 
     def spread_over_draws(self, mass: Array) -> Array:
         """Spread mass on (z, x) over the IID draws, which gives mass of shape (states,)."""
-        if len(self.draws) == 1:
+        if len(self.draw_probabilities) == 1:
             return mass
         by_point = mass.reshape(-1, 1, self.points)  # (z, 1, x)
-        return np.ravel(by_point * self.draws[:, None])
+        return np.ravel(by_point * self.draw_probabilities[:, None])
 
     def states_with_mass(self, mass: Array) -> tuple[Array, Array]:
         """Spread mass on (z, x) over the IID draws. Return (states that get mass, their mass)."""
         occupied = np.flatnonzero(mass)
-        possible_draws = np.flatnonzero(self.draws)
+        possible_draws = np.flatnonzero(self.draw_probabilities)
         z, x = np.divmod(occupied, self.points)
-        states_at_first_draw = z * len(self.draws) * self.points + x
+        states_at_first_draw = z * len(self.draw_probabilities) * self.points + x
         # `states` and `state_mass` have shape (possible draws, occupied).
         states = states_at_first_draw + possible_draws[:, None] * self.points
-        state_mass = mass[occupied] * self.draws[possible_draws, None]
+        state_mass = mass[occupied] * self.draw_probabilities[possible_draws, None]
         return states.ravel(), state_mass.ravel()
 
     def mean_over_draws(self, values: Array) -> Array:
@@ -120,11 +122,11 @@ class Shocks:
 
         A draw that never happens is left out, so it does no harm if its value is infinite.
         """
-        by_draw = values.reshape(-1, len(self.draws), self.points)
-        is_possible = self.draws > 0
+        by_draw = values.reshape(-1, len(self.draw_probabilities), self.points)
+        is_possible = self.draw_probabilities > 0
         if not is_possible.all():
             by_draw = by_draw[:, is_possible]
-        return np.ravel(np.einsum("zex,e->zx", by_draw, self.draws[is_possible]))
+        return np.ravel(np.einsum("zex,e->zx", by_draw, self.draw_probabilities[is_possible]))
 
     def _average(self, packed: ShockMatrices, values: Array) -> Array:
         """Run the kernel `average` over the whole grid, on several threads if that pays."""
@@ -133,14 +135,14 @@ class Shocks:
         def average_points(start: int, stop: int) -> None:
             average(start, stop, packed, values, out, scratch_for(packed))
 
-        spread(average_points, self.points, self.cost)
+        run_on_threads(average_points, self.points, self.cost)
         return out
 
     # From states to post-decision states.
 
     def row_start(self, states: Array) -> Array:
         """Return the post-decision state (z, 0) for each of these states (z, e, x)."""
-        z = states // (len(self.draws) * self.points)
+        z = states // (len(self.draw_probabilities) * self.points)
         return np.asarray(z * self.points)
 
     def post_state_of(self, states: Array) -> Array:
@@ -164,8 +166,8 @@ class Shocks:
         """Return the probability that the shocks lead from `post_states[i]` to `states[i]`."""
         z, x = np.divmod(post_states, self.points)
         next_row, next_x = np.divmod(states, self.points)
-        next_z, draw = np.divmod(next_row, len(self.draws))
-        probabilities = np.where(x == next_x, self.draws[draw], 0.0)
+        next_z, draw = np.divmod(next_row, len(self.draw_probabilities))
+        probabilities = np.where(x == next_x, self.draw_probabilities[draw], 0.0)
         # z is a number with one digit for each Markov shock, in the base of that shock's size.
         # Take the digits off one by one, from the last.
         for matrix in reversed(self.matrices):
@@ -187,7 +189,7 @@ class Shocks:
         """Return `expect` as a CSR matrix, of shape (post_states, states)."""
         from scipy import sparse
 
-        draws = sparse.csr_array(self.draws[None, :])
+        draws = sparse.csr_array(self.draw_probabilities[None, :])
         all_shocks = sparse.kron(self.joint_matrix(), draws, format="csr")
         return sparse.kron(all_shocks, sparse.eye_array(self.points), format="csr")
 
@@ -196,7 +198,7 @@ class Shocks:
     @cached_property
     def packed(self) -> ShockMatrices:
         """The shocks in double precision."""
-        return pack_matrices(self.matrices, self.draws, self.points, np.float64)
+        return pack_matrices(self.matrices, self.draw_probabilities, self.points, np.float64)
 
     @cached_property
     def packed_single(self) -> ShockMatrices:
@@ -208,7 +210,7 @@ class Shocks:
         for matrix in self.matrices:
             without_tails = np.where(matrix > _NEGLIGIBLE_IN_SINGLE_PRECISION, matrix, 0.0)
             matrices.append(without_tails / without_tails.sum(axis=1, keepdims=True))
-        return pack_matrices(matrices, self.draws, self.points, np.float32)
+        return pack_matrices(matrices, self.draw_probabilities, self.points, np.float32)
 
     @cached_property
     def _packed_transposes(self) -> ShockMatrices:

@@ -117,7 +117,7 @@ class Space:
         return Shocks(
             points=math.prod(len(axis.values) for axis in self.axes if not axis.is_shock),
             matrices=[axis.matrix for axis in self.axes if axis.matrix is not None],
-            draws=[axis.probs for axis in self.axes if axis.probs is not None],
+            iid_probabilities=[axis.probs for axis in self.axes if axis.probs is not None],
         )
 
     @cached_property

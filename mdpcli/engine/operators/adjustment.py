@@ -10,7 +10,7 @@ from mdpcli.engine.operators.choice import Choice, RefinableChoice
 from mdpcli.engine.operators.search import SearchArrays, compile_searches
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 
 class Firm(NamedTuple):
@@ -95,5 +95,7 @@ class FixedAdjustment(Choice):
         if self._full_search:
             return super().maximise(expected)
         arrays, shocks = SearchArrays.over(self.beta, self.shocks, expected), self.shocks
-        spread(lambda a, b: _stay_or_move(a, b, self.payoff, arrays), shocks.rows, self.cost)
+        run_on_threads(
+            lambda a, b: _stay_or_move(a, b, self.payoff, arrays), shocks.rows, self.cost
+        )
         return Greedy(arrays.value.ravel(), self.policy_operator(arrays.policy.ravel()))

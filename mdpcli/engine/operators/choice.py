@@ -17,7 +17,7 @@ from mdpcli.engine.operators.compiled_opi import OpiRounds
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.operators.search import SearchArrays, Searches
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 Search = Literal["full", "envelope"]
 
@@ -58,7 +58,7 @@ class Choice(Operator):
         shocks, search = self.shocks, getattr(self.searches, self.search)
         arrays = SearchArrays.over(self.beta, shocks, expected)
         count = shocks.states if self.search == "full" else shocks.rows
-        spread(partial(search, self.payoff, arrays), count, self.cost)
+        run_on_threads(partial(search, self.payoff, arrays), count, self.cost)
         return Greedy(arrays.value.ravel(), self.policy_operator(arrays.policy.ravel()))
 
     def q_factors(self, expected: Array) -> Array:
@@ -77,7 +77,7 @@ class Choice(Operator):
         pairs = np.ascontiguousarray(states, np.int64), np.ascontiguousarray(actions, np.int32)
         out, no_future = np.empty(len(states)), np.zeros(self.choices)
         kernel, points = self.searches.rewards, self.shocks.points
-        spread(
+        run_on_threads(
             lambda a, b: kernel(a, b, self.payoff, points, pairs, no_future, out),
             len(out),
             self.score_cost * len(out),

@@ -19,7 +19,7 @@ from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.operators.utility import Utility, crra_utility, utility
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 from mdpcli.errors import InputError
 
 
@@ -163,7 +163,7 @@ class ContinuousConsumption(Consumption):
         def piece(start: int, stop: int) -> None:
             _choose(start, stop, *given, np.empty((2, shape[1])), np.empty(shape[1], np.int32))
 
-        spread(piece, shape[0], self.cost)
+        run_on_threads(piece, shape[0], self.cost)
         value, reward, savings, share = (array.ravel() for array in out)
         T_sigma = TwoPointPolicyOperator(self, savings, lower.ravel(), share)
         T_sigma.reward = reward

@@ -12,7 +12,7 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _FEWEST_ENTRIES_WORTH_SKIPPING = 20_000
 
@@ -85,7 +85,7 @@ class Pairs(Operator):
             floor, ceiling = self.beta * moved.least - slack, self.beta * moved.most + slack
             bounds = Bounds(floor, ceiling, self.beta * moved.width + slack)
         given = self.table, self.beta, h, before, bounds, value, after
-        spread(
+        run_on_threads(
             lambda a, b: search(*given, np.empty((2, self._room), np.int64), a, b), count, self.cost
         )
         scale += compare(value, value).scale if self._skips else 0.0

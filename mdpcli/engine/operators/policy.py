@@ -16,7 +16,7 @@ from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
-from mdpcli.engine.runtime.threads import LONGEST_PIECE, runs_whole, spread
+from mdpcli.engine.runtime.threads import LONGEST_PIECE, run_on_threads, runs_whole
 
 MOST_ENTRIES_TO_LIST = 5e7
 
@@ -106,7 +106,7 @@ class PolicyOperator:
         """One whose `iterate` is the derivative of `follow` at h."""
         return self
 
-    def confined(self, h: Array) -> Array:
+    def clip_to_range(self, h: Array) -> Array:
         """Within the range where its fixed point must lie, if a tangent can lead beyond that."""
         return h
 
@@ -139,7 +139,9 @@ class PolicyOperator:
                 stepper((first, min(steps, first + batch)), buffers, 0, self.shocks.points)
         else:
             for step in range(steps):
-                spread(partial(stepper, (step, step + 1), buffers), self.shocks.points, cost)
+                run_on_threads(
+                    partial(stepper, (step, step + 1), buffers), self.shocks.points, cost
+                )
         return buffers[steps % 2] if steps > 1 else h, buffers[(steps - 1) % 2]
 
     def _stepper(self, initial: Array, base: Array) -> Stepper | None:
@@ -185,8 +187,8 @@ class GridPolicyOperator(PolicyOperator):
 
     def expect(self, h: Array) -> Array:
         shocks, out = self.shocks, np.empty(self.shocks.states)
-        policy, draws = self._targets, len(shocks.draws)
-        spread(
+        policy, draws = self._targets, len(shocks.draw_probabilities)
+        run_on_threads(
             lambda a, b: _gather(a, b, shocks.points, draws, policy, h, out),
             shocks.rows,
             shocks.states,

@@ -240,7 +240,7 @@ class _RecursivePolicy(PolicyOperator):
             h = self.dynamics.continuation(self.value(h))
         return h
 
-    def confined(self, h: Array) -> Array:
+    def clip_to_range(self, h: Array) -> Array:
         T = self.dynamics
         if not isinstance(T, EpsteinZin):
             return h

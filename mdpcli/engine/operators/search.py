@@ -27,7 +27,7 @@ class SearchArrays(NamedTuple):
     def over(cls, beta: float, shocks: Shocks, future: Array) -> "SearchArrays":
         shape = shocks.rows, shocks.points
         outputs = np.empty(shape), np.empty(shape, np.int32)
-        return cls(beta, np.ascontiguousarray(future), len(shocks.draws), *outputs)
+        return cls(beta, np.ascontiguousarray(future), len(shocks.draw_probabilities), *outputs)
 
 
 class Searches(NamedTuple):

@@ -15,7 +15,7 @@ from mdpcli.engine.operators.policy import PolicyOperator, Stepper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, summing_kernel, unsigned
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.engine.runtime.threads import pieces, spread
+from mdpcli.engine.runtime.threads import pieces, run_on_threads
 
 
 class StockPayoff(NamedTuple):
@@ -113,7 +113,7 @@ class _Orders(PolicyOperator):
 
     def expect(self, h: Array) -> Array:
         out = np.empty((1, len(h)))
-        spread(
+        run_on_threads(
             lambda a, b: _follow_orders(a, b, (0, 1), self._orders, 1.0, h, h[:0], out),
             len(h),
             self.step_cost,
@@ -167,7 +167,7 @@ class Stock(Operator):
         levels, payoff, beta = self.actions, self.payoff, self.beta
         out = np.empty(levels), np.empty(levels, np.int32)
         if self._full_search and not len(table):
-            spread(lambda a, b: _full_search(a, b, payoff, beta, h, out), levels, self.cost)
+            run_on_threads(lambda a, b: _full_search(a, b, payoff, beta, h, out), levels, self.cost)
         else:
             sums = np.zeros(levels)
             for start, stop in pieces(levels, levels**2):

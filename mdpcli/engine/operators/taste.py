@@ -18,7 +18,7 @@ from mdpcli.engine.operators.policy import (
 )
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -59,7 +59,7 @@ class MixedPolicyOperator(PolicyOperator):
     def reward(self) -> Array:
         rewards, scale = self.dynamics.reward_table, self.dynamics.scale
         out = np.empty(self.shocks.states)
-        spread(
+        run_on_threads(
             lambda a, b: _mean_rewards(a, b, self.choice, rewards, scale, out),
             len(out),
             8 * self.choice.size,
@@ -113,7 +113,7 @@ class TasteShocks(Operator):
 
     def best_of(self, q_factors: Array) -> Greedy:
         value, shares = np.empty(len(q_factors)), np.empty_like(q_factors)
-        spread(
+        run_on_threads(
             lambda a, b: _soften(a, b, q_factors, self.scale, value, shares),
             len(value),
             8 * shares.size,

@@ -9,7 +9,7 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.policy import Dynamics, PolicyOperator, Stepper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 
 def split(grid: Array, places: Array) -> tuple[Array, Array]:
@@ -44,14 +44,14 @@ class TwoPointPolicyOperator(PolicyOperator):
 
     def expect(self, h: Array) -> Array:
         shocks, out = self.shocks, np.empty(self.shocks.states)
-        given = shocks.points, len(shocks.draws), self.lower, self.share, h, out
-        spread(lambda a, b: _interpolate(a, b, *given), shocks.rows, shocks.states)
+        given = shocks.points, len(shocks.draw_probabilities), self.lower, self.share, h, out
+        run_on_threads(lambda a, b: _interpolate(a, b, *given), shocks.rows, shocks.states)
         return out
 
     def push(self, mass: Array) -> Array:
         shocks, out = self.shocks, np.zeros(self.shocks.post_states)
-        given = shocks.points, len(shocks.draws), self.lower, self.share, mass, out
-        spread(lambda a, b: _divide(a, b, *given), shocks.markov_states, 2 * shocks.states)
+        given = shocks.points, len(shocks.draw_probabilities), self.lower, self.share, mass, out
+        run_on_threads(lambda a, b: _divide(a, b, *given), shocks.markov_states, 2 * shocks.states)
         return out
 
     @cached_property

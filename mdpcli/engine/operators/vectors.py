@@ -6,7 +6,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
-from mdpcli.engine.runtime.threads import spread
+from mdpcli.engine.runtime.threads import run_on_threads
 
 _MAGNITUDE = 2**63 - 1
 _SHORT = 150_000  # below this, a pass is over before a thread wakes
@@ -99,7 +99,9 @@ def compare(new: Array, old: Array) -> Comparison:
     if len(new) < _SHORT:
         return Comparison._make(extremes(new, old))
     parts: list[tuple[float, float, float, float]] = []
-    spread(lambda a, b: parts.append(extremes(new[a:b], old[a:b])), len(new), 0.4 * len(new))
+    run_on_threads(
+        lambda a, b: parts.append(extremes(new[a:b], old[a:b])), len(new), 0.4 * len(new)
+    )
     lowest, highest = np.min(parts, axis=0).tolist(), np.max(parts, axis=0).tolist()
     return Comparison(lowest[0], highest[1], lowest[2], highest[3])
 
@@ -125,7 +127,7 @@ def blend(
     if len(out) < _SHORT:
         _blend(first, weight, second, shift, scale, out)
         return out
-    spread(
+    run_on_threads(
         lambda a, b: _blend(first[a:b], weight, second[a:b], shift, scale, out[a:b]),
         len(out),
         0.6 * len(out),
@@ -165,5 +167,7 @@ def refine(coarse: Array, grid: Array, kept: Array) -> Array:
     policy towards the coarse points."""
     rows = coarse.reshape(-1, len(kept))
     out = np.empty((len(rows), len(grid)))
-    spread(lambda a, b: _interpolate(a, b, grid, kept, rows, out), len(kept) - 1, 3 * out.size)
+    run_on_threads(
+        lambda a, b: _interpolate(a, b, grid, kept, rows, out), len(kept) - 1, 3 * out.size
+    )
     return out.ravel()

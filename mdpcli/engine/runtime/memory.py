@@ -24,8 +24,9 @@ def require_memory(size: float, purpose: str, remedy: str, key: str | None = Non
         available = available_memory()
         if size > available:
             raise SizeError(
-                f"{purpose} needs about {in_bytes(size)} of memory, and {in_bytes(available)} is "
-                f"available ({_OVERRIDE_VARIABLE} sets that figure); {remedy}",
+                f"{purpose} needs about {format_bytes(size)} of memory, and "
+                f"{format_bytes(available)} is available ({_OVERRIDE_VARIABLE} sets that figure); "
+                f"{remedy}",
                 key,
             )
 
@@ -43,7 +44,7 @@ def available_memory() -> int:
     return max(0, int(tightest))
 
 
-def in_bytes(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Format a number of bytes to three digits, as in `1.25 GB`."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if size < 999.5:  # any more would round to 1,000

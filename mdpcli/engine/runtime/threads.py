@@ -85,7 +85,7 @@ _DEFAULT_THREADS = _default_thread_count(_CORES)
 
 
 def thread_count() -> int:
-    """Return the most threads that `spread` may use here, counting the caller's."""
+    """Return the most threads that `run_on_threads` may use here, counting the caller's."""
     return _thread_limit.get() or _DEFAULT_THREADS
 
 
@@ -118,14 +118,14 @@ def pieces(count: int, cost: float, multiple: int = 1) -> list[_Piece]:
 
 
 def runs_whole(cost: float) -> bool:
-    """Return whether `spread` would do work of this cost in one call."""
-    # `spread` uses at most `sqrt(cost / _HANDOVER)` threads, which here is less than two.
+    """Return whether `run_on_threads` would do work of this cost in one call."""
+    # `run_on_threads` uses at most `sqrt(cost / _HANDOVER)` threads, which here is less than two.
     if cost < 4 * _HANDOVER:
         return True
     return cost < LONGEST_PIECE and thread_count() == 1
 
 
-def spread(task: _Task, count: int, cost: float) -> None:
+def run_on_threads(task: _Task, count: int, cost: float) -> None:
     """Call `task(start, stop)` on pieces that cover `range(count)`, which costs `cost` in all."""
     if runs_whole(cost):
         task(0, count)

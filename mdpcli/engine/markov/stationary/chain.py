@@ -2,8 +2,8 @@
 
 The chain is studied on *pre-draw states* (z, x): the Markov state and the grid point, before the
 IID shocks e are drawn. A period has three parts. First e is drawn, with the probabilities
-`shocks.draws`. Then the policy's *lottery*, a sparse matrix of probabilities, leads to a
-*post-decision state* (z, x'). Last, the Markov shocks lead to the next (z', x'), which is what
+`shocks.draw_probabilities`. Then the policy's *lottery*, a sparse matrix of probabilities, leads to
+a *post-decision state* (z, x'). Last, the Markov shocks lead to the next (z', x'), which is what
 `shocks.push` does to mass. Pre-draw and post-decision states are numbered alike, so there are
 `shocks.post_states` of each.
 
@@ -80,7 +80,7 @@ class PolicyChain:
         """The probabilities of moving from pre-draw to post-decision states, averaged over e."""
         shocks = self.shocks
         from_states = self.lottery.sparse(shocks.post_states)
-        if len(shocks.draws) == 1:
+        if len(shocks.draw_probabilities) == 1:
             return from_states
         states = np.arange(shocks.states)
         draw_probabilities = shocks.spread_over_draws(np.ones(shocks.post_states))
@@ -194,7 +194,7 @@ class PolicyChain:
         common_moves = self.lottery._replace(weights=np.where(is_rare, 0.0, weights))
         first_member = int(members.argmax())
         proved_class = prove_single_class(
-            self.markov_matrix, self.shocks.draws, common_moves, candidate=first_member
+            self.markov_matrix, self.shocks.draw_probabilities, common_moves, candidate=first_member
         )
         return proved_class is None
 
@@ -219,7 +219,9 @@ class PolicyChain:
             candidate = 0
         else:
             return None
-        support = prove_single_class(self.markov_matrix, self.shocks.draws, self.lottery, candidate)
+        support = prove_single_class(
+            self.markov_matrix, self.shocks.draw_probabilities, self.lottery, candidate
+        )
         return None if support is None else support.ravel()
 
     @property

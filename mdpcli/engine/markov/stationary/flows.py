@@ -39,7 +39,7 @@ from mdpcli.engine.markov.stationary.gauss_seidel import (
 )
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.lanes import LANE_BYTES
-from mdpcli.engine.runtime.threads import pieces, spread
+from mdpcli.engine.runtime.threads import pieces, run_on_threads
 
 # The number of single-precision floats in a SIMD vector. Rows are padded to a multiple of this,
 # which makes them a whole number of vectors in double precision too.
@@ -288,7 +288,7 @@ class Flows:
         stayer_count = rows - self._layout.markov_states
         multiplications = (self.size + stayer_count) * width
         cost = len(self._moves.targets) + 0.05 * multiplications  # in rough nanoseconds
-        spread(run_sides, len(_SIDES), cost)
+        run_on_threads(run_sides, len(_SIDES), cost)
 
     def _sweep(self, side: int, direction: int, opposite_flow: Array, mass: Array) -> None:
         """Sweep one side, adding to the flow in this direction.

@@ -85,7 +85,9 @@ def solve(chain: PolicyChain) -> Decomposition | None:
     if chain.may_end:
         # Agents who exit are replaced by entrants, who join the flows after their first decision.
         turnover = Turnover(ending=chain.ending, entry=chain.start_after_decision)
-    flows = build_flows(chain.markov_matrix, chain.shocks.draws, chain.lottery, support, turnover)
+    flows = build_flows(
+        chain.markov_matrix, chain.shocks.draw_probabilities, chain.lottery, support, turnover
+    )
     if flows is None:
         return None
     mass = _converge_from_two_starts(flows, chain.guess)
