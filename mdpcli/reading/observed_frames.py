@@ -39,14 +39,17 @@ class Frame:
     ) -> None:
         self._source = source
         self._table = _with_index_as_columns(table)
+        # The table's own key for each heading. A key may have spaces around it, or not be text.
         self._keys = {str(key).strip(): key for key in self._table}
         self.headings = [str(key).strip() for key in self._table]
         self.value_labels = value_labels or {}
 
     def is_by_path_and_period(self, heading: str) -> bool:
         """Return whether a column has the shape (path, period)."""
-        # MATLAB stores even a vector as a matrix, so there two dimensions say nothing.
-        return self._source.suffix != ".mat" and np.ndim(self._table[self._keys[heading]]) == 2
+        if self._source.suffix == ".mat":
+            return False  # MATLAB stores even a vector as a matrix, so two dimensions say nothing.
+        column = self._table[self._keys[heading]]
+        return np.ndim(column) == 2
 
     def flat_columns(self, headings: Collection[str]) -> dict[str, Array]:
         """Return the columns with these headings, each as an array of shape (row,).
@@ -71,12 +74,31 @@ class Frame:
 
 
 def _with_index_as_columns(table: Any) -> Any:
-    """Return a DataFrame with its named index among its columns; and anything else as it is."""
-    index_names = getattr(getattr(table, "index", None), "names", ())
-    if not any(index_names):
+    """Return a DataFrame with its named index among its columns, and any other table as it is.
+
+    A column that only repeats the index is left out. One with the same name but other values is
+    kept, so that `find_heading` refuses to choose between the two.
+    """
+    is_dataframe = hasattr(table, "reset_index")
+    if not is_dataframe or not any(table.index.names):
         return table
     table = table.reset_index(allow_duplicates=True)
-    return table.loc[:, ~table.columns.duplicated()]
+
+    first_columns: dict[Any, Any] = {}  # the first column under each heading
+    kept_positions = []
+    for position, (heading, column) in enumerate(table.items()):
+        if heading not in first_columns:
+            first_columns[heading] = column
+            kept_positions.append(position)
+        elif not _have_same_values(first_columns[heading], column):
+            kept_positions.append(position)
+    return table.iloc[:, kept_positions]
+
+
+def _have_same_values(first: Any, second: Any) -> bool:
+    """Return whether two columns of a DataFrame agree in every row, whatever their dtypes."""
+    # `equals` takes two NaNs to agree, but it also demands the same dtype.
+    return bool(first.astype(object).equals(second.astype(object)))
 
 
 def _as_array(column: Any) -> Array:
@@ -87,10 +109,12 @@ def _as_array(column: Any) -> Array:
         without_mask = np.asarray(column).astype(object)
         without_mask[np.ma.getmaskarray(column)] = None
         return without_mask
-    # The types in pandas that allow missing values name their counterpart in NumPy.
-    numpy_dtype = getattr(getattr(column, "dtype", None), "numpy_dtype", None)
-    if numpy_dtype is not None and numpy_dtype.kind == "f":
-        return np.asarray(column.to_numpy(numpy_dtype, na_value=np.nan))
+    # pandas has dtypes of its own that allow missing values, such as Float32. Each of them has a
+    # `numpy_dtype`, such as float32. Converting to that one keeps the column's precision.
+    dtype: Any = getattr(column, "dtype", None)  # a list has none
+    is_pandas_float = hasattr(dtype, "numpy_dtype") and dtype.numpy_dtype.kind == "f"
+    if is_pandas_float:
+        return np.asarray(column.to_numpy(dtype.numpy_dtype, na_value=np.nan))
     return np.asarray(column)
 
 
@@ -110,16 +134,24 @@ def in_double_precision(numbers: Array) -> Array:
 
 
 def _spell(value: object) -> str:
-    """Return one value as a CSV would hold it."""
+    """Return one value as a CSV would hold it.
+
+    `pandas.NA` needs no case of its own, because its text, `<NA>`, is among `cells.MISSING`.
+    """
     if value is None:
         return ""
+    if isinstance(value, str):
+        return value
     if isinstance(value, float) and math.isnan(value):
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return str(value)
+    text = str(value)
+    if text == "NaT":  # "not a time", which is a missing date in NumPy and in pandas
+        return ""
+    return text
 
 
 def as_words(column: Array, value_labels: ValueLabels) -> Words:
@@ -131,19 +163,29 @@ def as_words(column: Array, value_labels: ValueLabels) -> Words:
 
     labels = Labels()
     if column.dtype.kind in NUMERIC_KINDS:
-        # Turn only the distinct numbers into text. Give them codes in order of first appearance, as
-        # for a text file, so that a bootstrap resamples the same ids whatever the file's format.
-        distinct, first_rows, places = np.unique(column, return_index=True, return_inverse=True)
-        order = np.argsort(first_rows)
-        distinct_codes = np.empty(len(distinct), np.int32)
-        distinct_codes[order] = labels.codes(map(_spell, distinct[order].tolist()))
-        codes = distinct_codes[places]
+        codes = _code_numbers(column, labels)
     else:
         codes = labels.codes(map(_spell, column.tolist()))
 
     words = Words.from_codes(codes, labels)
-    shown_texts = [value_labels.get(stored_text, stored_text) for stored_text in words.stored]
-    return words._replace(texts=shown_texts)
+    # A cell is shown as its value label if it has one, and otherwise as it is stored.
+    shown_texts = [value_labels.get(text, text) for text in words.stored]
+    return Words(texts=shown_texts, stored=words.stored, places=words.places)
+
+
+def _code_numbers(numbers: Array, labels: Labels) -> Array:
+    """Add the numbers' spellings to `labels`, and return the code of each number, shaped (row,)."""
+    # Spelling is slow, so spell each distinct number only once.
+    distinct, first_rows, index_in_distinct = np.unique(
+        numbers, return_index=True, return_inverse=True
+    )
+    # `np.unique` sorts the numbers. But their codes must be in order of first appearance, as for a
+    # text file, so that a bootstrap resamples the same ids whatever the file's format.
+    appearance_order = np.argsort(first_rows)
+    spellings = [_spell(number) for number in distinct[appearance_order].tolist()]
+    code_of_distinct = np.empty(len(distinct), np.int32)
+    code_of_distinct[appearance_order] = labels.codes(spellings)
+    return code_of_distinct[index_in_distinct]
 
 
 @contextmanager

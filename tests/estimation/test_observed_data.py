@@ -250,3 +250,25 @@ def test_a_column_that_is_not_used_is_not_read():
 def test_a_row_of_totals_earns_a_warning():
     _, (warning,) = read(write("d.csv", "id,x\n1,2\n2,3\nTotal,5\n"), id=Role(), x=Role())
     assert "the id `Total` may mark a row that sums up the others" in warning
+
+
+@pytest.mark.parametrize("missing", [pd.NA, pd.NaT, np.datetime64("NaT", "s")])
+def test_the_missing_values_of_pandas_are_missing_among_words(missing):
+    data = pd.DataFrame({"x": [1, 2, 3], "cover": np.array(["NaT", missing, "private"], object)})
+    block, _ = read(data, "cover != private")
+    assert block.is_selected.tolist() == [True, False, False]
+    assert block.is_undecided.tolist() == [False, True, False]
+
+
+def test_an_index_may_repeat_a_column_but_not_contradict_one_that_is_used():
+    data = pd.DataFrame({"x": [0, 1, 0, 1], "work": [1, 1, 1, 0], "age": [20, 30, 40, 50]})
+    repeating = data.set_index(data.work.astype(float))
+    unused = data.set_index(pd.Index([1, 2, 3, 4], name="age"))
+    for frame in (repeating, unused):
+        assert fit(frame).summary["estimates"][B] == approx(np.log(3), abs=1e-4)
+
+    contradicting = data.set_index(1 - data.work)
+    with pytest.raises(mdpcli.InputError, match="`work` and `work` could each be meant"):
+        fit(contradicting)
+    with pytest.raises(mdpcli.InputError, match="`age` and `age` could each be meant"):
+        read(unused, "age > 25")
