@@ -37,6 +37,9 @@ _SPREADSHEET_ERROR = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 
+# Finds a number such as `1,234` in many cells at once, if they have been joined by spaces.
+_AMBIGUOUS_DIGITS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,])")
+
 # The words for true that programs write, followed by those of spreadsheets in other languages.
 _TRUE_WORDS = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
 # The words for false, from the same sources.
@@ -44,17 +47,26 @@ _FALSE_WORDS = "false f no n np.false_ falsch faux falso onwaar falskt fałsz л
 _TRUTHS = dict.fromkeys(_TRUE_WORDS.split(), True) | dict.fromkeys(_FALSE_WORDS.split(), False)
 
 
+def _needs_escaping(text: str) -> bool:
+    """Return whether a label starts like a formula, once any apostrophes have been passed over.
+
+    So `'=a` is escaped as well as `=a`. Otherwise both would be written `'=a`, and read as `=a`.
+    """
+    after_apostrophes = text.lstrip("'")
+    return after_apostrophes.startswith(_FORMULA_SIGNS)
+
+
 def escape_formula(text: str) -> str:
     """Return a label as it is written to CSV: an apostrophe stops a spreadsheet from running it."""
-    if text.lstrip("'").startswith(_FORMULA_SIGNS):
+    if _needs_escaping(text):
         return f"'{text}"
     return text
 
 
 def _unescape_formula(text: str) -> str:
-    """Undo `escape_formula`."""
-    if text.startswith("'") and escape_formula(text[1:]) == text:
-        return text[1:]
+    """Return a label without the apostrophe that `escape_formula` added, if it added one."""
+    if _needs_escaping(text):
+        return text.removeprefix("'")
     return text
 
 
@@ -69,12 +81,17 @@ def is_spreadsheet_error(text: str) -> bool:
 
 
 def truth_of(text: str) -> bool | None:
-    """Return what a cell such as `yes` or `0` says, or None if it is neither true nor false."""
+    """Return what a cell such as `yes` or `0` says, or None if it is neither true nor false.
+
+    The text must have been stripped already, as those from `Labels.spellings` are.
+    """
     try:
         number = float(text.replace(",", "."))
     except ValueError:
         return _TRUTHS.get(text.lower())
-    return bool(number) if number in (0, 1) else None
+    if number in (0, 1):
+        return bool(number)
+    return None
 
 
 def to_number(text: str) -> float:
@@ -111,10 +128,10 @@ class Labels(dict[str, int]):
 
     def codes(self, cells: Iterable[str]) -> Array:
         """Return the code of each cell, giving the next free code to each new spelling."""
-        # The next free code is always len(self), which this endless iterator yields. `setdefault`
-        # stores that code only for a new spelling. Written with `map`, the loop runs wholly in C.
-        free_codes = iter(self.__len__, None)
-        codes = np.fromiter(map(self.setdefault, cells, free_codes), np.int32)
+        # This is `[self.setdefault(cell, len(self)) for cell in cells]`, with the loop run in C for
+        # speed. The iterator calls len(self) afresh for each cell, and so gives the next free code.
+        next_free_codes = iter(self.__len__, None)  # endless, as a length is never None
+        codes = np.fromiter(map(self.setdefault, cells, next_free_codes), np.int32)
 
         # A dict keeps its keys in order of insertion, so the new spellings are its last keys.
         new_count = len(self) - len(self._by_code)
@@ -148,18 +165,32 @@ class _AmbiguousCell(NamedTuple):
     line: int
 
 
-def _may_be_decimal(mark: str, cell: str) -> bool:
-    """Return whether a mark stands once in a number, with no point or comma after it."""
-    last_mark = max(cell.rfind("."), cell.rfind(","))
-    is_missing = cell.strip() == mark  # Stata writes a point for a missing value.
-    return cell.count(mark) == 1 and cell.rfind(mark) == last_mark and not is_missing
+def _is_ambiguous(cell: str) -> bool:
+    """Return whether a cell is like `1,234` or `1.234`."""
+    return AMBIGUOUS_NUMBER.fullmatch(normalise_signs(cell)) is not None
+
+
+def _shows_decimal(mark: str, cell: str) -> bool:
+    """Return whether a cell shows that a mark is decimal, as `0,5` does for the comma."""
+    if cell.count(mark) != 1:
+        return False
+    if cell.strip() == mark:  # Stata writes a point for a missing value.
+        return False
+    after_mark = cell.partition(mark)[2]
+    if "." in after_mark or "," in after_mark:  # Then it separates thousands, as in `1,234.5`.
+        return False
+    return not _is_ambiguous(cell)
 
 
 class NumberReader:
     """A reader of the numbers in one file, which settles what `1,234` and `1.234` mean.
 
     Such a cell is read as a decimal for the time being. Once the whole file has been read,
-    `refuse_ambiguous` raises an error unless another cell, such as `0,5`, confirms that reading.
+    `refuse_ambiguous` raises an error unless the cell's mark is the file's decimal mark.
+
+    `allows_missing` lets a blank or a word such as `NA` stand for NaN. The cells `nan` and `inf`
+    are read as floats even without it. The caller checks those, as it does for arrays, because it
+    knows which are allowed: a reward may be `-inf`, but a probability may not.
     """
 
     def __init__(self, file: str, allows_missing: bool = False) -> None:
@@ -199,29 +230,42 @@ class NumberReader:
         """Record what some cells show of the decimal mark. `read` does this too."""
         all_text = "".join(cells)
         for mark in ".,":
-            if mark in all_text and mark not in self.decimal_marks:
-                self._note_mark(mark, heading, cells, lines)
-
-    def _note_mark(self, mark: str, heading: str, cells: Sequence[str], lines: Array) -> None:
-        """Record `mark` as decimal if a cell proves it so, and note the earliest ambiguous cell."""
-        for row, cell in enumerate(cells):
-            if not _may_be_decimal(mark, cell):
+            if mark not in all_text or self._is_settled(mark):
                 continue
-            if not AMBIGUOUS_NUMBER.fullmatch(normalise_signs(cell)):
+            if mark not in self.decimal_marks and any(_shows_decimal(mark, cell) for cell in cells):
                 self.decimal_marks.add(mark)
-                return
-            earlier = self._first_ambiguous.get(mark)
-            if earlier is None or lines[row] < earlier.line:
-                self._first_ambiguous[mark] = _AmbiguousCell(cell.strip(), heading, int(lines[row]))
+            if not self._is_settled(mark):
+                self._note_first_ambiguous(mark, heading, cells, lines)
+
+    def _is_settled(self, mark: str) -> bool:
+        """Return whether a mark will be the file's decimal mark, whatever the later cells hold."""
+        # A comma is never settled, because a later `0.5` would make the point the decimal mark.
+        return mark == "." and mark in self.decimal_marks
+
+    def _note_first_ambiguous(
+        self, mark: str, heading: str, cells: Sequence[str], lines: Array
+    ) -> None:
+        """Record the earliest ambiguous cell that has this mark."""
+        # These two tests nearly always spare the slow loop below.
+        earlier = self._first_ambiguous.get(mark)
+        if earlier is not None and earlier.line <= lines.min():
+            return
+        if not _AMBIGUOUS_DIGITS.search(" ".join(cells)):
+            return
+        for cell, line in zip(cells, lines.tolist(), strict=True):
+            is_earliest = earlier is None or line < earlier.line
+            if is_earliest and mark in cell and _is_ambiguous(cell):
+                earlier = _AmbiguousCell(cell.strip(), heading, line)
+                self._first_ambiguous[mark] = earlier
 
     def refuse_ambiguous(self) -> None:
-        """Raise an error if some cell has a mark that the file does not show to be decimal."""
-        # In a file that shows neither mark, a point is taken to be decimal.
-        accepted_marks = self.decimal_marks or {"."}
-        for mark, cell in sorted(self._first_ambiguous.items()):
-            if mark not in accepted_marks:
-                message = (
-                    f"`{cell.text}` could be a decimal or a number of thousands; write numbers "
-                    "without separators between thousands, and with one kind of decimal mark"
-                )
-                raise InputError(message, cell.heading, self._file, cell.line)
+        """Raise an error if an ambiguous cell has a mark that is not the file's decimal mark."""
+        # The decimal mark is the point, unless the file shows decimal commas and no decimal points.
+        doubtful_mark = "." if self.decimal_marks == {","} else ","
+        cell = self._first_ambiguous.get(doubtful_mark)
+        if cell is not None:
+            message = (
+                f"`{cell.text}` could be a decimal or a number of thousands; write numbers "
+                "without separators between thousands, and with one kind of decimal mark"
+            )
+            raise InputError(message, cell.heading, self._file, cell.line)

@@ -159,6 +159,10 @@ def test_another_code_page_can_be_named():
     [
         ("a;x;a;1;1,234", "line 2: reward: `1,234` could be"),
         ("a;x;a;0,5;1.234\na;x;a;0,5;2", "line 2: reward: `1.234` could be"),
+        ("a;x;a;0,5;1\na;x;a;0.5;1,234", "line 3: reward: `1,234` could be"),
+        ("a;x;a;0,5;1,234\na;x;a;0,5;0.5", "line 2: reward: `1,234` could be"),
+        ("a;x;a;1;nan", "the reward of state a, action x is NaN"),
+        ("a;x;a;nan;1", "a probability of state a, action x is NaN"),
         ("a;x;a;1;n/a", "line 2: reward: `n/a` is not a number"),
         ("a;x;a;1;1\n\na;y;a;;1", "line 4: probability: the value is empty"),
         ("a;;a;1;1", "line 2: action: the value is empty"),
