@@ -153,12 +153,12 @@ def _draw_figure(chart: Chart, figure_class: type[Figure]) -> Figure:
     grid = figure.subplots(layout.rows, layout.columns, sharex=chart.stacked, squeeze=False).ravel()
     title_length = _WIDE_TITLE_LENGTH if layout.columns == 1 else _NARROW_TITLE_LENGTH
 
-    last_legend: list[object] = []
+    last_legend: list[object] = []  # the entries of the last legend that was drawn
     for axes, panel in zip(grid, chart.panels, strict=False):
         legend = _legend_entries(panel)
-        # A legend that says no more than the one before it would only cover curves.
-        # That is so if its entries are the first entries of the last legend that was drawn.
-        needs_legend = legend != last_legend[: len(legend)]
+        # A legend that only repeats the last one, or the start of it, would needlessly hide curves.
+        start_of_last_legend = last_legend[: len(legend)]
+        needs_legend = legend != start_of_last_legend
         if needs_legend:
             last_legend = legend
         draw_panel(axes, panel, title_length, needs_legend)

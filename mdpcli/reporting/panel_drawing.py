@@ -6,6 +6,7 @@ A *map* shows a quantity over two axes by colour, with a *cell* for each pair of
 are arrays of numbers, or of *names*, which are strings and have the dtype kind "U".
 """
 
+import math
 import re
 import textwrap
 from typing import Any
@@ -42,6 +43,10 @@ _MAX_POINTS_ON_LINE = 4000
 # A map is thinned to at most this many cells along each axis, for the same reason.
 _MAX_CELLS_ACROSS = 600
 
+# A tick at a map's cell has at least this many significant digits, and at most as many as a float.
+_MIN_TICK_DIGITS = 4
+_MAX_TICK_DIGITS = 17
+
 # The rest are rules of thumb for what stays readable.
 _MAX_NAMES_SHOWN = 20  # on an axis, or in the legend of a map
 _MAX_NAME_LENGTH = 24  # a longer name on an axis is cut short
@@ -64,6 +69,17 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
 
 
+def _are_integers(numbers: Array) -> bool:
+    """Return whether an array holds integers, or did so before NaN was put in its gaps."""
+    if numbers.dtype.kind in "iu":
+        return True
+    is_finite = np.isfinite(numbers)
+    if is_finite.all():
+        return False  # no gap forced these to be floats, so even 1.0 and 2.0 are amounts
+    has_fractions = (numbers[is_finite] % 1).any()
+    return not has_fractions
+
+
 class _Scale:
     """Turns the values on one of a panel's two axes into positions, and then sets its ticks.
 
@@ -83,14 +99,9 @@ class _Scale:
         """
         if values.dtype.kind == "U":
             return np.array([self._place_name(name) for name in values.tolist()])
-        is_finite = np.isfinite(values)
-        if values.dtype.kind not in "iu":
-            # An array of integers becomes one of floats when NaN is put in it. So floats count as
-            # whole numbers only if some are not finite and none of the others has a fraction.
-            has_fractions = (values[is_finite] % 1).any()
-            if is_finite.all() or has_fractions:
-                self._is_whole = False
-        return np.where(is_finite, values, np.nan)
+        if not _are_integers(values):
+            self._is_whole = False
+        return np.where(np.isfinite(values), values, np.nan)
 
     def _place_name(self, name: str) -> float:
         if not name:
@@ -100,9 +111,7 @@ class _Scale:
     def tick_each_cell(self, positions: Array) -> None:
         """Put a tick at each of a map's cells, if they are few."""
         if len(positions) <= _MAX_TICKED_CELLS:
-            # Rounding, and then adding 0.0, makes a plain 0 of -3e-17.
-            texts = [f"{position + 0.0:.4g}" for position in np.round(positions, 12)]
-            self._axis.set_ticks(positions, texts)
+            self._axis.set_ticks(positions, _tick_texts(positions))
             self._has_ticks = True
 
     def finish_ticks(self) -> None:
@@ -115,7 +124,7 @@ class _Scale:
 
     def _tick_names(self) -> None:
         count = len(self._position_of_name)
-        stride = 1 + count // _MAX_NAMES_SHOWN
+        stride = math.ceil(count / _MAX_NAMES_SHOWN)
         names = list(self._position_of_name)[::stride]
         positions = [self._position_of_name[name] for name in names]
         texts = [printable(_shorten(name)) for name in names]
@@ -130,8 +139,21 @@ class _Scale:
             set_limits(-0.5, count - 0.5)
 
 
+def _tick_texts(positions: Array) -> list[str]:
+    """Return the text of each tick, with enough digits that different numbers look different."""
+    # Rounding turns an error such as -3e-17 into -0.0, and adding 0.0 then removes the sign.
+    numbers = (np.round(positions, 12) + 0.0).tolist()
+    for digits in range(_MIN_TICK_DIGITS, _MAX_TICK_DIGITS + 1):
+        texts = [f"{number:.{digits}g}" for number in numbers]
+        if len(set(texts)) == len(set(numbers)):
+            break
+    return texts
+
+
 def _shorten(name: str) -> str:
-    return name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "…"
+    if len(name) <= _MAX_NAME_LENGTH:
+        return name
+    return name[: _MAX_NAME_LENGTH - 1] + "…"
 
 
 def draw_panel(axes: Axes, panel: Panel, title_length: int, with_legend: bool) -> None:
@@ -143,13 +165,13 @@ def draw_panel(axes: Axes, panel: Panel, title_length: int, with_legend: bool) -
 
     legend_artists = []
     legend_texts = []
-    number = 0  # counts the lines that take a colour of the palette
+    palette_index = 0  # counts the lines that take a colour of the palette
     for line in panel.lines:
         x = x_scale.place(line.x)
         y = y_scale.place(line.y)
-        artist = _draw_line(axes, line, number, x, y)
+        artist = _draw_line(axes, line, palette_index, x, y)
         if line.style not in ("reference", "band"):
-            number += 1
+            palette_index += 1
         if line.label:
             legend_artists.append(artist)
             legend_texts.append(printable(line.label))
@@ -175,25 +197,39 @@ def draw_panel(axes: Axes, panel: Panel, title_length: int, with_legend: bool) -
             axes.legend(legend_artists, legend_texts, loc="best")
 
 
-def _draw_line(axes: Axes, line: Line, number: int, x: Array, y: Array) -> Any:
+def _draw_line(axes: Axes, line: Line, palette_index: int, x: Array, y: Array) -> Any:
     """Draw a line at the positions `x` and `y`, and return what stands for it in a legend.
 
-    `number` picks its colour, its dashes and its marker.
+    `palette_index` picks its colour, its dashes and its marker.
     """
-    colour = _LINE_COLOURS[number % len(_LINE_COLOURS)]
+    colour = _LINE_COLOURS[palette_index % len(_LINE_COLOURS)]
     if line.style == "bins":
         return axes.stairs(y, x, fill=True, color=colour, alpha=0.85)
+    if line.style == "bars":
+        if len(x) > _MAX_POINTS_ON_LINE:
+            return _draw_tallest_bars(axes, x, y, colour)
+        return axes.bar(x, y, _bar_width(line, x), color=colour)
     if len(x) > _MAX_POINTS_ON_LINE:
         kept = np.linspace(0, len(x) - 1, _MAX_POINTS_ON_LINE).astype(int)
         x = x[kept]
         y = y[..., kept]  # a band's `y` has two rows
-    if line.style == "bars":
-        return axes.bar(x, y, _bar_width(line, x), color=colour)
     if line.style == "band":
         bottom, top = y
         return axes.fill_between(x, bottom, top, color=_BAND_COLOUR, alpha=0.35, linewidth=0)
-    (curve,) = axes.plot(x, y, **_curve_look(line, number, colour, y))
+    (curve,) = axes.plot(x, y, **_curve_look(line, palette_index, colour, y))
     return curve
+
+
+def _draw_tallest_bars(axes: Axes, x: Array, y: Array, colour: str) -> Artist:
+    """Draw only the tallest bar of each group of neighbours, when there are too many to draw all.
+
+    Evenly spaced bars would not do, since they could miss the one bar that has all the mass.
+    """
+    heights = np.nan_to_num(np.abs(y))
+    groups = np.array_split(np.argsort(x), _MAX_POINTS_ON_LINE)
+    tallest = [group[heights[group].argmax()] for group in groups]
+    # Lines stay visible, whereas so many rectangles would each be narrower than a pixel.
+    return axes.vlines(x[tallest], 0, y[tallest], color=colour)
 
 
 def _bar_width(line: Line, x: Array) -> float:
@@ -208,18 +244,18 @@ def _bar_width(line: Line, x: Array) -> float:
     return width
 
 
-def _curve_look(line: Line, number: int, colour: str, y: Array) -> dict[str, Any]:
+def _curve_look(line: Line, palette_index: int, colour: str, y: Array) -> dict[str, Any]:
     """Return the keyword arguments for `Axes.plot` that give a line its style."""
     if line.style == "reference":
         return _REFERENCE_LOOK
     look: dict[str, Any]
     if line.shade is None:
-        look = {"color": colour, "linestyle": _DASHES[number % len(_DASHES)]}
+        look = {"color": colour, "linestyle": _DASHES[palette_index % len(_DASHES)]}
     else:
         shade = matplotlib.colormaps["viridis"](_LIGHTEST_SHADE * line.shade)
         look = {"color": shade, "linewidth": 1.4}
     markers = {
-        "marker": _MARKERS[number % len(_MARKERS)],
+        "marker": _MARKERS[palette_index % len(_MARKERS)],
         "markersize": 2.5 if len(y) >= _MIN_POINTS_FOR_SMALL_MARKERS else 5.5,
     }
 
@@ -229,7 +265,7 @@ def _curve_look(line: Line, number: int, colour: str, y: Array) -> dict[str, Any
         look["marker"] = "o"
     elif line.style == "step" or line.y.dtype.kind == "U":
         look["drawstyle"] = "steps-mid"
-    elif line.style == "dotted":
+    elif line.style == "dotted":  # this means a marker at each point, and not a pattern of dashes
         look.update(markers)
     return look
 
@@ -239,22 +275,21 @@ def _crop_first_point(axes: Axes, panel: Panel) -> None:
 
     That happens to a value function when consumption is near zero at the bottom of the grid.
     """
-    curves = []
-    for line in panel.lines:
-        if line.style not in ("line", "reference"):
-            continue
-        if line.y.dtype.kind != "f" or len(line.y) < _MIN_POINTS_TO_CROP:
+    curves = [line.y for line in panel.lines if line.style in ("line", "reference")]
+    # Cropping changes the view of every curve, so one unsuitable curve rules it out.
+    for curve in curves:
+        is_fine_grid_of_floats = curve.dtype.kind == "f" and len(curve) >= _MIN_POINTS_TO_CROP
+        if not is_fine_grid_of_floats:
             return
-        finite_values = line.y[np.isfinite(line.y)]
-        if len(finite_values) > 1:
-            curves.append(finite_values)
+    finite_parts = [curve[np.isfinite(curve)] for curve in curves]
+    curves = [curve for curve in finite_parts if len(curve) > 1]
     if not curves:
         return
     lowest_first_point = min(curve[0] for curve in curves)
     rest = np.concatenate([curve[1:] for curve in curves])
     range_of_rest = rest.max() - rest.min()
     drop = rest.min() - lowest_first_point
-    if drop > range_of_rest > 0:
+    if range_of_rest > 0 and drop > range_of_rest:
         # Show the rest, with a small margin below and above.
         axes.set_ylim(rest.min() - 0.1 * range_of_rest, rest.max() + 0.05 * range_of_rest)
 
@@ -295,7 +330,7 @@ def _draw_surface(axes: Axes, surface: Surface, x_scale: _Scale, y_scale: _Scale
 
 def _cells_to_draw(positions: Array) -> Array:
     """Return the indices of a map's cells along one axis, in increasing order, thinned if many."""
-    stride = 1 + len(positions) // _MAX_CELLS_ACROSS
+    stride = math.ceil(len(positions) / _MAX_CELLS_ACROSS)
     return np.argsort(positions)[::stride]
 
 
