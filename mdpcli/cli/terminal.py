@@ -147,6 +147,7 @@ class Terminal:
             )
 
     def errors(self, mistakes: Sequence[Mistake]) -> None:
+        """Print every mistake, whatever the flags."""
         for mistake in mistakes:
             _print_line(
                 [_StyledText("error: ", "bold red"), _StyledText(str(mistake))], to_stderr=True
@@ -216,10 +217,17 @@ def _print_line(pieces: Iterable[_StyledText], to_stderr: bool = False) -> None:
 class _Column:
     heading: str
     cells: list[str]
-    width: int  # in characters
+    width: int  # as `_max_width` measures it
 
 
-def _total_width(columns: Sequence[_Column]) -> int:
+def _max_width(texts: Iterable[str]) -> int:
+    """Return the width on screen of the widest text. A character such as 状 counts as two."""
+    from rich.cells import cell_len
+
+    return max(cell_len(text) for text in texts)
+
+
+def _total_width(columns: Iterable[_Column]) -> int:
     """Return the width of the columns, with a gap after each."""
     return sum(column.width + _COLUMN_GAP for column in columns)
 
@@ -236,14 +244,14 @@ def _print_table(
     # `zip` transposes the table, so `texts` is one column: its heading, and then its cells.
     for texts in zip(headings, *rows, strict=True):
         heading, *cells = [_escape_controls(text) for text in texts]
-        width = max(len(text) for text in [heading, *cells])
+        width = _max_width([heading, *cells])
         columns.append(_Column(heading, cells, width))
 
     console = _console(to_stderr=False)
     if not console.is_terminal:
         console.width = _total_width(columns)
     elif _total_width(columns) > console.width:
-        columns = _narrow_columns(columns, droppable, console.width)
+        columns = _fit_columns(columns, droppable, console.width)
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for position, column in enumerate(columns):
@@ -255,23 +263,23 @@ def _print_table(
     console.print(table, crop=False)
 
 
-def _narrow_columns(
-    columns: Sequence[_Column], droppable: Sequence[str], max_width: int
+def _fit_columns(
+    columns: Sequence[_Column], droppable: Sequence[str], terminal_width: int
 ) -> list[_Column]:
     """Let the headings wrap, and then drop columns until the table fits or no more may go."""
-    narrow_columns = []
-    for column in columns:
-        # A heading may wrap between its words; a number never does.
-        heading = column.heading.replace("_", " ")
-        unbreakable_texts = [*heading.split(), *column.cells]
-        width = max(len(text) for text in unbreakable_texts)
-        narrow_columns.append(_Column(heading, column.cells, width))
-
     headings = [column.heading for column in columns]
-    droppable_positions = [headings.index(_escape_controls(name)) for name in droppable]
-    dropping_order = [narrow_columns[position] for position in droppable_positions]
-    for column in dropping_order:
-        table_width = _total_width(narrow_columns) - _COLUMN_GAP  # no gap follows the last column
-        if table_width > max_width:
-            narrow_columns.remove(column)
-    return narrow_columns
+    column_at = {position: _with_wrapping(column) for position, column in enumerate(columns)}
+    for heading in droppable:
+        table_width = _total_width(column_at.values()) - _COLUMN_GAP  # no gap follows the last
+        if table_width <= terminal_width:
+            break
+        position = headings.index(_escape_controls(heading))
+        del column_at[position]
+    return list(column_at.values())
+
+
+def _with_wrapping(column: _Column) -> _Column:
+    """Return a column as narrow as it can be if its heading wraps between words. No cell wraps."""
+    heading = column.heading.replace("_", " ")
+    width = _max_width([*heading.split(), *column.cells])
+    return _Column(heading, column.cells, width)
