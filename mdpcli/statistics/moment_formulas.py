@@ -55,6 +55,12 @@ def _has_labels(values: Array) -> bool:
     return bool(values.dtype.kind == "U")
 
 
+def _noise_labels(problem: Problem) -> list[str]:
+    """Return the labels among the values of the model's noise."""
+    noises = getattr(problem.config.model, "noise", {})  # only a `custom` model has this key
+    return [label for noise in noises.values() for label in noise.labels]
+
+
 def moment_series(problem: Problem) -> Series:
     """Return every series that a moment of this model can use."""
     primitives = problem.primitives
@@ -70,6 +76,8 @@ def moment_series(problem: Problem) -> Series:
         else:
             series[name] = ()
     declared_labels = [label for labels in series.values() for label in labels]
+    # A definition may give a label of some noise without using the noise, as a forecast does.
+    declared_labels += _noise_labels(problem)
     series["reward"] = ()
 
     # The series that the model defines are known only by evaluating them. Any state-action pair

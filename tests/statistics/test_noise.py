@@ -285,3 +285,19 @@ def test_sampled_labels_are_not_said_to_have_a_mean(monkeypatch):
     }
     (warning,) = mdpcli.simulate(mdpcli.solve({"model": model}), 1).summary["warnings"]
     assert "luck too many outcomes to list, so its shares are estimated" in warning
+
+
+def test_a_definition_may_give_the_labels_of_a_noise_that_it_does_not_use():
+    model = {
+        "name": "custom",
+        "beta": 0.9,
+        "shocks": {"cloudy": {"values": [0, 1], "probs": [0.6, 0.4]}},
+        "actions": {"a": [0]},
+        "noise": {"sky": {"values": ["sun", "rain"], "probs": [0.7, 0.3]}},
+        "define": {"forecast": "rain if cloudy == 1 else sun"},
+        "reward": "sky == forecast",
+    }
+    solution = mdpcli.solve({"model": model})
+    assert moment(solution, "mean(forecast == rain)") == pytest.approx(0.4)
+    with pytest.raises(ValueError, match="this is a label"):
+        moment(solution, "mean(forecast)")
