@@ -9,6 +9,7 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError
 
 
 def match_conditions(depends: Array) -> Array:
@@ -26,8 +27,16 @@ def order_blocks(depends: Array, matched_conditions: Array) -> list[Array]:
     """Return the indices of the unknowns in each block, with every block after those it needs.
 
     `matched_conditions` holds the index of each unknown's condition, from `match_conditions`.
+    Raises `InputError` if some unknown has none.
     """
     from scipy.sparse import csgraph, csr_array
+
+    # The whole system is checked when it is read, but a transition may select only a part of it.
+    if (matched_conditions < 0).any():
+        raise InputError(
+            "no condition is left to settle one of the unknowns; under `conditions`, list for each "
+            "of the `unknowns` a condition that depends on it"
+        )
 
     # `needs[i, j]` is true if the condition that is matched to unknown i depends on unknown j.
     needs = depends[matched_conditions]

@@ -307,3 +307,16 @@ def test_a_sweep_finds_each_equilibrium_and_resumes(mdp):
         mdp("sweep", *given, *vary, "--set", "equilibrium.parameters.delta=0.1").json["solved"] == 2
     )
     assert "sets it" in mdp("sweep", *given, "--vary", "model.R=1,1.01").json["error"]
+
+
+def test_a_transition_must_select_a_condition_for_each_of_its_unknowns():
+    target = small(
+        parameters={"Z": 1},
+        unknowns={"u": 0.5, "v": 0.5},
+        conditions={"first": "u == Z", "second": "v == Z"},
+        transition={"periods": 3, "paths": {"Z": [2]}, "unknowns": ["u"], "conditions": ["second"]},
+    )
+    with pytest.raises(
+        mdpcli.InputError, match=r"equilibrium\.transition: .* no condition is left"
+    ):
+        mdpcli.equilibrium(target)
