@@ -50,26 +50,34 @@ def simulate(
     path_length(problem, config.simulate)
     folder.check(CORE_FILES + FILES)
 
-    if stored_solution is None:
+    if stored_solution is not None:
+        # The command line may have changed the figures and labels since the solution was stored.
+        stored_solution.problem = problem
+    else:
+        # The target brought no solution, but an earlier run may have left one in the output folder.
         note_ignored_sections(terminal, config.tasks)
         stored_solution, explanation = find_reusable(folder, problem)
         if explanation:
             terminal.note(explanation)
+
+    if stored_solution is not None:
+        solution = stored_solution
+        is_newly_solved = False
     else:
-        # The command line may have changed the figures and labels since the solution was stored.
-        stored_solution.problem = problem
-    solution = stored_solution or solve_with_progress(problem, terminal, folder)
+        solution = solve_with_progress(problem, terminal, folder)
+        is_newly_solved = True
+
     if solution.was_interrupted:
-        summary = solution.store(folder)
-        terminal.finish(summary, folder.has_moved_files)
+        solution_summary = solution.store(folder)
+        terminal.finish(solution_summary, folder.has_moved_files)
         return Status.INTERRUPTED
 
     simulation = Simulation(solution, config.simulate)
     with terminal.progress("simulating"):
-        if stored_solution is None:  # save the new solution first, in case the simulation fails
-            solution.store(folder)
-        summary = simulation.store(folder, config.output.plots, flags.csv)
+        if is_newly_solved:
+            solution.store(folder)  # first, so that it is not lost if the simulation fails
+        simulation_summary = simulation.store(folder, config.output.plots, flags.csv)
     print_solution(terminal, solution.summary)
-    print_simulation(terminal, summary)
-    terminal.finish(summary, folder.has_moved_files, beside_solution=True)
+    print_simulation(terminal, simulation_summary)
+    terminal.finish(simulation_summary, folder.has_moved_files, beside_solution=True)
     return Status.of(solution.converged)

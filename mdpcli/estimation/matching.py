@@ -1,9 +1,11 @@
 """The objective for fitting moments: half the sum of the squared gaps.
 
 A *gap* is the model's moment less its target, divided by the target's standard error. The model's
-moments come from its exact distribution, so they have no simulation noise. Throughout, `x` is the
-vector of the unknowns' free coordinates, and a *probe* is a direction in which to differentiate,
-about as long as its unknown is large. `OutOfReach` means that the model cannot be used at `x`.
+moments come from its exact distribution, so they have no simulation noise.
+
+Throughout, `x` is the vector of the unknowns' free coordinates. A *probe* is a change in `x` along
+which a derivative is taken. It is scaled to its unknown: if that is near 200, the probe changes it
+by about 200. `OutOfReach` is raised if the model cannot be used at `x`.
 """
 
 from contextlib import suppress
@@ -33,7 +35,8 @@ class Matching:
         problem = trials.variations.base
         self.targets = targets
         self.fitted_moments = FittedMoments(problem)
-        # Otherwise the policy, and with it the moments, jump as the unknowns change.
+        # With discrete choices and no taste shock, the policy jumps as the unknowns change, and so
+        # do the moments.
         self.is_smooth = bool(problem.is_continuous or problem.config.model.taste_shock)
         self._trials = trials
         self._coordinates = coordinates
@@ -45,15 +48,21 @@ class Matching:
         if point not in self._moments_by_point:
             solution = self._trials.solve(self._coordinates.values(x))
             population = Population(solution, self._trials.distribution(solution))
-            # In the model, every statistic is taken in the same population.
-            statistics = self.fitted_moments.statistic_values(lambda name: population)
+
+            def population_for(statistic_name: str) -> Population:
+                # In data, each statistic has its own rows. In the model, all share one population.
+                return population
+
+            statistics = self.fitted_moments.statistic_values(population_for)
             self._moments_by_point[point] = self.fitted_moments.moment_values(statistics)
         return self._moments_by_point[point]
 
     def gaps(self, x: Array) -> Array:
+        """Return the gaps, of shape (moment,)."""
         return np.asarray((self.moments(x) - self.targets.values) / self.targets.scales)
 
     def value(self, x: Array) -> float:
+        """Return half the sum of the squared gaps."""
         return float((self.gaps(x) ** 2).sum() / 2)
 
     def slopes(self, x: Array) -> Slopes:
@@ -65,14 +74,17 @@ class Matching:
         """Return the derivatives of the gaps, of shape (moment, coordinate)."""
         statistics = self.fitted_moments.statistics.values()
         has_quantile = any(statistic.kind == "quantile" for statistic in statistics)
-        step = _SMOOTH_STEP if self.is_smooth and not has_quantile else _COARSE_STEP
-        probes = self._coordinates.probes(x)
+        moves_in_jumps = has_quantile or not self.is_smooth
+        step = _COARSE_STEP if moves_in_jumps else _SMOOTH_STEP
+        probes = self._coordinates.probes(x)  # (probe, coordinate)
         along_probes = np.array([self._derivative(x, probe, step) for probe in probes])
-        # along_probes = probes @ jacobian.T
-        return np.asarray(np.linalg.solve(probes, along_probes).T)
+        # By the chain rule, `along_probes`, of shape (probe, moment), equals `probes @ jacobian.T`.
+        # There are as many probes as coordinates, so that equation can be solved for the Jacobian.
+        transposed_jacobian = np.linalg.solve(probes, along_probes)
+        return np.asarray(transposed_jacobian.T)
 
     def _derivative(self, x: Array, probe: Array, step: float) -> Array:
-        """Return the gaps' derivative along a direction, by a central difference if possible."""
+        """Return the gaps' derivative along a probe, by a central difference if possible."""
         moments_by_offset: dict[float, Array] = {}
         for sign in self._coordinates.feasible_signs(x, step * probe):
             with suppress(OutOfReach):
