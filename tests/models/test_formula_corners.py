@@ -29,7 +29,7 @@ def test_overshoots_are_found_among_too_many_outcomes_to_list(monkeypatch):
     model = custom(noise=noise, reward="0", next={"x": "x + u"})
     solution = mdpcli.solve(model)
     monkeypatch.setattr(budget, "ENTRIES", 0)
-    assert "as far as 2, from 1 states" in solution.warnings[0]
+    assert "as far as 2, from 1 state;" in solution.warnings[0]
 
 
 def test_everyone_may_end_at_once():
