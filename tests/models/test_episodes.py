@@ -218,3 +218,28 @@ def test_a_built_model_whose_end_can_be_put_off_refuses_average_iid():
     for target in ({"model": model}, mdpcli.build({"model": model})):
         with pytest.raises(mdpcli.InputError, match="average_iid: where the end can be put off"):
             mdpcli.solve(target, overrides={"output.average_iid": True})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"reward": "-1 - a - z", "ends": "x == 0 or lane == 1"},
+        {"reward": "1 if x > 0 and lane == 0 else -1 - z", "ends": "a == 1"},
+    ],
+    ids=["costs", "rewards on a loop"],
+)
+@pytest.mark.parametrize(("top", "down"), [(12, 0.05), (15, 0.1)])
+def test_an_end_that_takes_too_long_is_blamed_on_a_slow_state(keys, top, down):
+    """In lane 0, x drifts away from the end at 0. In lane 1, the process can end at once."""
+    model = config(
+        "custom",
+        beta=1,
+        states={"x": f"0..{top}", "lane": "0..1"},
+        shocks={"z": {"values": [0, 1], "probs": [0.5, 0.5]}},
+        actions={"a": "0..1"},
+        noise={"up": {"values": [0, 1], "probs": [down, 1 - down]}},
+        next={"x": f"min(max(x + 2*up - 1, 0), {top})", "lane": "lane"},
+        **keys,
+    )
+    with pytest.raises(mdpcli.InputError, match=r"from x [1-9]\d*, lane 0, .* takes too long"):
+        mdpcli.solve(model)

@@ -91,9 +91,7 @@ def evaluate_policy(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) ->
         durations = durations_under(T_sigma, evaluator, zeros)
     except Unending as error:
         message = "from @ the end takes too long to come for floating point; use a `beta` below 1"
-        # A post-decision node has no name, so the last state is named in its place.
-        state = min(error.state, graph.states - 1)
-        raise StateError(message, _KEY, [state]) from None
+        raise StateError(message, _KEY, [_state_to_name(graph, error.state)]) from None
     # The durations have a relative error of up to `MAX_DURATION_RESIDUAL`.
     duration = float(durations.max()) / (1 - MAX_DURATION_RESIDUAL)
 
@@ -104,6 +102,18 @@ def evaluate_policy(graph: EpisodeGraph, policy: Array, evaluator: Evaluator) ->
     advantage = graph.reward + graph.lottery.expect(value) - value[graph.owners]
     require_finite(float(advantage.max()))
     return EvaluatedPolicy(policy, value, advantage, rounding, duration)
+
+
+def _state_to_name(graph: EpisodeGraph, node: int) -> int:
+    """Return the state that stands for a node in a message.
+
+    A post-decision node has no name, so we use the state that it most probably leads to.
+    """
+    if node < graph.states:
+        return node
+    shock_pair = np.flatnonzero(graph.owners == node)  # the node's only pair
+    next_states = graph.lottery.take(shock_pair)
+    return int(next_states.targets[next_states.weights.argmax()])
 
 
 def best_policy(graph: EpisodeGraph, start: Array) -> EvaluatedPolicy:
@@ -235,16 +245,26 @@ def refuse_gainful_loops(graph: EpisodeGraph) -> None:
         # Keep only the pairs on loops, and let the process stop at no cost. The loops are then
         # judged by their own rounding, and not by that of policies that are slow to end.
         only_loops = graph.with_free_stops(is_on_loop)
-        best_policy(only_loops, only_loops.ending_policy)  # which raises if it meets such a loop
+        _best_policy_on_loops(graph, only_loops)  # which raises if it meets such a loop
 
 
 def nodes_on_free_loops(graph: EpisodeGraph) -> Array:
     """Return whether each node is on a loop that costs nothing. Refuse a loop that gains."""
     # Keep only the pairs on loops, and let the process stop at no cost.
     only_loops = graph.with_free_stops(graph.loops().is_inside)
-    best = best_policy(only_loops, only_loops.ending_policy)
+    best = _best_policy_on_loops(graph, only_loops)
     # Around a loop, advantages add up to its reward. None is positive, so in a free loop all tie.
     free_loops = only_loops.loops(best.advantage >= -best.tie_margin)
     is_on_free_loop = np.zeros(graph.nodes, bool)
     is_on_free_loop[only_loops.owners[free_loops.is_inside]] = True
     return is_on_free_loop
+
+
+def _best_policy_on_loops(graph: EpisodeGraph, only_loops: EpisodeGraph) -> EvaluatedPolicy:
+    """Return the best policy of `only_loops`, which was made by `graph.with_free_stops`."""
+    try:
+        return best_policy(only_loops, only_loops.ending_policy)
+    except StateError as error:
+        # `only_loops` counts every node as a state, even the post-decision nodes of `graph`.
+        error.states = tuple(_state_to_name(graph, node) for node in error.states)
+        raise
