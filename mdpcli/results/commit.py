@@ -2,16 +2,20 @@
 
 No file is ever left half written, and the files of two results are never mixed.
 
-New files are first written in full to a hidden *staging folder*. Then only renames remain:
+A folder's *manifest* lists the files that mdp wrote there; no others are touched. A new result may
+*displace* an older one, such as the solution of another config, which is then kept in the subfolder
+`previous/`. `manifest.py` has the rules for that.
 
-1. Any result that is being displaced is copied to the subfolder `previous/`.
-2. The files that the new ones outdate are removed.
-3. `solution.npz`, which is a whole result by itself, is replaced in one step.
-4. The other new files are moved in, with the JSON summaries last.
+`commit` works in this order:
 
-So at each instant every file belongs to the solution that is there. If a rename fails, those before
-it are taken back. A *manifest* lists the files in a folder that mdp wrote; no others are touched.
-It also holds a *key*, or fingerprint, for the result of each command that has written there.
+1. Write the new files in full to a hidden *staging folder*.
+2. Copy any displaced result to `previous/`.
+3. Remove the old files that are out of date.
+4. Rename the new files into place. `solution.npz` comes before the files that describe it, and the
+   JSON summaries come last.
+
+If the process is killed at any point, the files in the folder all belong to one solution. If a
+rename fails, the earlier ones are undone.
 """
 
 import filecmp
@@ -53,13 +57,14 @@ def commit(
             _write_durably(staging / name, content)
         # Until the end, the manifest claims the old files as well as the new. Otherwise a kill
         # could leave files of ours that the next run would take for the user's.
-        _write_durably(staging / _INTERIM_MANIFEST, (new | old).to_json())
+        old_and_new = new | old  # merged like dicts, so `old` wins where they differ
+        _write_durably(staging / _INTERIM_MANIFEST, old_and_new.to_json())
         _write_durably(staging / MANIFEST, new.to_json())
 
         # `uninterrupted` holds back Ctrl-C until the block is over.
         with uninterrupted(), Renames(staging) as renames:
             if displaced.files:
-                _archive(folder, displaced, staging / PREVIOUS, renames)
+                _copy_to_previous(folder, displaced, staging / PREVIOUS, renames)
             renames.put(staging / _INTERIM_MANIFEST, folder / MANIFEST)
             outdated = _outdated_files(old, new, displaced, arriving=files)
             for name in _removal_order(outdated):
@@ -71,7 +76,12 @@ def commit(
 
 def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None:
     """Make a new result folder, which appears whole, in one rename."""
-    with staging_folder(folder.with_name(f"{STAGING}-new")) as staging:
+    preferred = folder.with_name(f"{STAGING}-new")
+    # A sweep makes thousands of folders side by side, and to list them all each time would be slow.
+    # So look for leftovers only when there is a sign of them.
+    if os.path.lexists(preferred):
+        _delete_leftovers(preferred)
+    with _temporary_folder(preferred) as staging:
         for name, content in files.items():
             _write_quickly(f"{staging}{os.sep}{name}", content)
         _write_quickly(f"{staging}{os.sep}{MANIFEST}", manifest.to_json())
@@ -82,13 +92,26 @@ def create(folder: Path, manifest: Manifest, files: Mapping[str, bytes]) -> None
 def staging_folder(preferred: Path) -> Iterator[Path]:
     """Yield an empty folder, and delete it afterwards. The caller must hold the parent's lock.
 
-    A folder that an earlier run left at `preferred` is deleted first. If it cannot go yet, because
-    a file in it is open, the new folder gets a number after its name.
+    Any staging folders that earlier runs left behind are deleted first.
     """
-    for leftover in _numbered_paths(preferred):
-        if not os.path.lexists(leftover):
-            break
-        shutil.rmtree(leftover, ignore_errors=True)
+    _delete_leftovers(preferred)
+    with _temporary_folder(preferred) as path:
+        yield path
+
+
+def _delete_leftovers(preferred: Path) -> None:
+    """Delete the folder `preferred` and its numbered variants, except for files that are open."""
+    shutil.rmtree(preferred, ignore_errors=True)
+    # The numbers may have gaps, since an earlier run may have deleted some folders and not others.
+    prefix = f"{preferred.name}-"
+    for path in preferred.parent.glob(f"{prefix}*"):
+        if path.name.removeprefix(prefix).isdecimal():
+            shutil.rmtree(path, ignore_errors=True)
+
+
+@contextmanager
+def _temporary_folder(preferred: Path) -> Iterator[Path]:
+    """Yield a new folder, and delete it afterwards. If its name is taken, it gets a number."""
     for path in _numbered_paths(preferred):
         with suppress(FileExistsError):
             path.mkdir()
@@ -154,23 +177,22 @@ def _outdated_files(
     old: Manifest, new: Manifest, displaced: Manifest, arriving: Collection[str]
 ) -> list[str]:
     """Return the files that must be removed before those named in `arriving` come in."""
-    # When one result gives way to another, the old files must not stand beside any of the new,
-    # so even those that are about to be replaced go first.
+    outdated = old.files.keys() - new.files.keys()
     is_another_result = SOLUTION in arriving or bool(displaced.files)
-    outdated = []
-    for name in old.files:
-        if name == SOLUTION and name in arriving:
-            continue  # it is replaced in one step, so that the folder is never without a solution
-        if name not in new.files or (is_another_result and name in arriving):
-            outdated.append(name)
-    return outdated
+    if is_another_result:
+        # Files that are about to be replaced go first too. Otherwise, partway through the renames,
+        # some would stand beside files of the new result.
+        outdated |= set(arriving)
+        # The solution is replaced in one rename instead, so that the folder is never without one.
+        if SOLUTION in arriving:
+            outdated.discard(SOLUTION)
+    return [name for name in old.files if name in outdated]
 
 
-def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames) -> None:
-    """Copy the displaced files to `previous/`, in place of the older files that they outdate.
+def _copy_to_previous(folder: Path, displaced: Manifest, staging: Path, renames: Renames) -> None:
+    """Copy the displaced files to `previous/`, and remove the files there that they outdate.
 
-    The copies are made in `staging`, which must not exist yet. `REPORT` is the command whose page
-    shows a whole folder, so its files in `previous/` are outdated by any change there.
+    The copies are first made in `staging`, which must not exist yet.
     """
     previous = folder / PREVIOUS
     older = Manifest.of(previous)
@@ -179,22 +201,23 @@ def _archive(folder: Path, displaced: Manifest, staging: Path, renames: Renames)
     if _EDITED_CONFIG in originals:
         displaced = replace(displaced, files=displaced.files | {_EDITED_CONFIG: "solve"})
 
-    # `archived` will be the new manifest of `previous/`, and `outdated` the files to remove there.
+    # `staying` is the part of `older` to keep, and `outdated` names the files to remove. The page
+    # that `mdp report` writes shows a whole folder, so any change makes it out of date.
+    staying = older.without({REPORT})
     if _is_archived(folder, displaced, older):
         # An earlier run archived this same result, and was then cut short. It may have removed some
         # of the originals already, so replace only the files of which we have new copies.
-        archived = older.without({REPORT}) | displaced
-        report_files = older.only({REPORT}).files
-        outdated = originals.keys() | report_files.keys()
+        outdated = originals.keys() | older.only({REPORT}).files.keys()
     else:
-        displaced_commands = set(displaced.keys)  # `keys` maps each command to its result's key
-        if "solve" in displaced_commands:  # a solution replaces everything in `previous/`
-            archived = displaced
+        displaced_commands = set(displaced.keys)  # `keys` maps each command to its fingerprint
+        if "solve" in displaced_commands:
+            staying = Manifest()  # a solution replaces everything in `previous/`
         else:
-            archived = older.without(displaced_commands | {REPORT}) | displaced
-        dropped = older.files.keys() - archived.files.keys()
+            staying = staying.without(displaced_commands)
+        dropped = older.files.keys() - staying.files.keys()
         outdated = displaced.files.keys() | dropped
-    _write_durably(staging / MANIFEST, archived.to_json())
+    manifest = staying | displaced
+    _write_durably(staging / MANIFEST, manifest.to_json())
 
     renames.make_folder(previous)
     for name in _removal_order(name for name in older.files if name in outdated):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mdpcli.config.settings import OutputSettings
+from mdpcli.errors import InputError
 from mdpcli.reading.files import read_bytes
 from mdpcli.results.folder import Folder
 from mdpcli.results.summary import solver_revision_in
@@ -28,7 +29,9 @@ def was_drawn_with(folder: Folder, style: Mapping[str, Any] | None, warnings: li
     """
     try:
         summary = json.loads(read_bytes(folder.path / "summary.json"))
-    except ValueError:  # it is missing or damaged
+    except InputError:  # the file is missing or cannot be read
+        return False
+    except ValueError:  # it is not valid JSON
         return False
     if not isinstance(summary, dict):
         return False

@@ -202,6 +202,18 @@ def test_an_open_file_in_an_old_staging_folder_is_no_obstacle():
         assert mdpcli.load(solved(3).save("o")).value.size == 4
 
 
+@pytest.mark.windows
+def test_every_old_staging_folder_is_deleted_once_its_files_are_closed():
+    write("o/.mdp-staging/solution.npz", "")
+    write("o/.mdp-staging-1/.old-3", "")
+    write("o/.mdp-staging-notes/mine.txt", "")
+    with refusing(lambda name, paths: name == "unlink" and paths[0].name == ".old-3"):
+        solved(3).save("o")
+    assert Path("o/.mdp-staging-1").exists() and not Path("o/.mdp-staging").exists()
+    solved(4).save("o")
+    assert [path.name for path in Path("o").glob(".mdp-staging*")] == [".mdp-staging-notes"]
+
+
 def test_a_refused_figure_leaves_the_numbers(monkeypatch):
     monkeypatch.setattr("mdpcli.reporting.drawing.render", lambda *_: b"a figure")
     with refusing(held_open("o/value.png")), pytest.raises(mdpcli.MDPError) as caught:
