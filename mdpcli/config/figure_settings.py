@@ -19,18 +19,20 @@ from mdpcli.modelling.section import Section
 
 _MAX_PANELS = 12  # a rule of thumb for what one figure can show
 
-_FILE_NAME = re.compile(rf"\w[\w-]{{0,{MAX_NAME_LENGTH}}}")
+_FILE_NAME = re.compile(r"\w[\w-]*")
 # Windows allows no file of these names, whatever its suffix.
 _WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 
-# The three patterns below match the names of the standard figures. A user's figure may replace a
-# standard one only if the same command draws both. These are the figures of `mdp solve`.
+# A user's figure that has the name of a standard figure replaces it. That is allowed only if the
+# same command draws both, since two commands would otherwise write to one file.
+
+# The standard figures of `mdp solve`, which also draws a user's figures of the solution.
 _SOLVE_FIGURES = re.compile(
     r"(value|policy|defined|dates|iterates|consumption|hazard|saving)(_\d)?"
 )
-# The figures of `mdp simulate`.
+# Those of `mdp simulate`, which also draws a user's figures of a path or a profile.
 _SIMULATE_FIGURES = re.compile(r"(path|distribution|lorenz|profiles)(_\d)?")
-# The figures of all other commands, which a user's figure can never replace.
+# Those of all other commands. They draw no user's figures, so these names are never allowed.
 _OTHER_FIGURES = re.compile(r"evaluation|timings|sweep_.*|equilibrium|fit|euler|transition(_\d)?")
 
 
@@ -54,6 +56,8 @@ def _to_file_name(value: Any) -> str:
     name = _to_text(value)
     if not _FILE_NAME.fullmatch(name) or name != name.lower():
         raise ValueError("this names a file: use small letters, digits, hyphens and underscores")
+    if len(name) > MAX_NAME_LENGTH:
+        raise ValueError(f"this names a file: use at most {MAX_NAME_LENGTH} characters")
     if _WINDOWS_DEVICES.fullmatch(name) or _OTHER_FIGURES.fullmatch(name):
         raise ValueError(f"a figure of yours cannot be called {quoted(name)}; choose another name")
     return name
@@ -67,7 +71,8 @@ _LIST_OR_ITEM_SCHEMA = WithJsonSchema({"type": ["array", "string", "number"]})
 _AxisValues = Annotated[list[Text], ONE_OR_MORE, Field(min_length=1), _LIST_OR_ITEM_SCHEMA]
 
 
-# One of the user's own figures. It has no docstring, which `mdp schema` would publish.
+# The settings of one of the user's own figures.
+# (This is a comment because `mdp schema` would show a docstring to users.)
 class FigureSettings(Section):
     series: Annotated[list[Variable], ONE_OR_MORE, _LIST_OR_ITEM_SCHEMA] = Field(
         min_length=1, max_length=_MAX_PANELS, description="what to draw, a panel for each"
@@ -75,9 +80,11 @@ class FigureSettings(Section):
     of: Annotated[Literal["solution", "path", "profile"], ANY_SPELLING] = Field(
         "solution", description="the solution, a simulated path, or the distribution by date"
     )
-    x: Variable | None = Field(None, description="the axis across; under a horizon, `date` is one")
-    y: Variable | None = Field(None, description="the axis up, for a map")
-    by: Variable | None = Field(None, description="an axis with a line for some of its values")
+    x: Variable | None = Field(
+        None, description="the horizontal axis; it may be `date` if the model has a horizon"
+    )
+    y: Variable | None = Field(None, description="the vertical axis, which makes the figure a map")
+    by: Variable | None = Field(None, description="an axis; a few of its values each get a line")
     at: dict[Variable, _AxisValues] = Field(
         {}, description="where to hold other axes; a list gives a line for each value"
     )

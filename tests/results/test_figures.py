@@ -212,6 +212,12 @@ def test_a_figure_needs_a_name_that_a_file_can_have(name):
         mdpcli.validate({"model": "inventory", "output": {"figures": {name: "value"}}})
 
 
+def test_a_figure_may_have_as_long_a_name_as_a_variable():
+    mdpcli.validate({"model": "inventory", "output": {"figures": {"a" * 60: "value"}}})
+    with pytest.raises(mdpcli.InputError, match="at most 60 characters"):
+        mdpcli.validate({"model": "inventory", "output": {"figures": {"a" * 61: "value"}}})
+
+
 def test_a_slice_beyond_a_shorter_horizon_is_only_a_warning():
     solution = mdpcli.solve(write("c.yaml", SAVER % "at: {date: [30, 60]}"))
     assert (
