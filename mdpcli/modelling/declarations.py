@@ -24,7 +24,7 @@ from pydantic import (
 )
 
 from mdpcli.engine.formulas.parser import canonical_name
-from mdpcli.errors import InputError, quoted
+from mdpcli.errors import InputError
 from mdpcli.modelling.constants import (
     NotConstant,
     built_in_constants,
@@ -50,7 +50,7 @@ _PLACEHOLDERS = {"p": 0.5, "min": -1e150, "max": 1e150}
 
 
 class Refined(Part):
-    """A state's grid, with each gap cut in even parts."""
+    """An action on the grid of the state `grid`, with each gap cut into `refine` equal parts."""
 
     grid: Name
     refine: Count = 1
@@ -58,15 +58,12 @@ class Refined(Part):
 
 def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
     """Validate a part of this kind, after evaluating the formulas in it."""
-    context = {**(info.context or {}), "labels": True}  # `values` may be labels
+    context = {**(info.context or {}), "labels": True}  # lets `values` be a list of labels
     written = kind.expand_short_form(written)
     if not isinstance(written, Mapping):
         return kind.model_validate(written, context=context)
     keys = kind.with_standard_keys(written)
-    if _has_unknown_distribution(kind, keys):
-        # This call raises. It validates `dist` alone, so that the other keys, which mean nothing
-        # without a known distribution, are not reported as mistakes too.
-        kind.model_validate({"dist": keys["dist"]}, context=context)
+    _require_known_distribution(kind, keys, context)
 
     parameters = info.data.get("parameters", {})
     constants = built_in_constants(info.data) | parameters
@@ -80,7 +77,9 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
         try:
             keys[key] = _evaluate_key(key, value, constants)
         except NotConstant as error:
-            if info.field_name != "noise" or key in _KEYS_THAT_CANNOT_VARY:
+            # The formula uses something other than a parameter, such as a state.
+            may_vary = info.field_name == "noise" and key not in _KEYS_THAT_CANNOT_VARY
+            if not may_vary:
                 raise InputError(str(error), key) from None
             varying.append(key)
             keys[key] = _placeholder(key, value)
@@ -93,25 +92,39 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
     return part
 
 
-def _has_unknown_distribution(kind: type[Part], keys: Mapping[str, Any]) -> bool:
+def _require_known_distribution(
+    kind: type[Part], keys: Mapping[str, Any], context: dict[str, Any]
+) -> None:
+    """Raise a validation error if `dist` is given and is not the name of a distribution."""
     if "dist" not in kind.model_fields or keys.get("dist") is None:
-        return False
-    return standard_spelling(str(keys["dist"])) not in DISTRIBUTIONS
+        return
+    if standard_spelling(str(keys["dist"])) not in DISTRIBUTIONS:
+        # Let pydantic raise its usual error. It sees `dist` alone, because the other keys mean
+        # nothing without a known distribution, and should not be reported as mistakes too.
+        kind.model_validate({"dist": keys["dist"]}, context=context)
 
 
 def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:
     """Return whether a key's value has any formula to evaluate."""
     if key in _KEYS_THAT_ARE_WORDS:
         return False
+    if key in _KEYS_THAT_ARE_LISTS and isinstance(value, str):
+        # A formula gives one number, and never a list. So this is the name of a file, or else a
+        # mistake that validation will report.
+        return False
     if key == "range" and is_range(value):
         return has_formula(value.split("..", 1))
     if not has_formula(value):
         return False
     if key == "values":
-        # A list of plain words is a list of labels, unless some are the names of parameters.
-        are_labels = all(is_word(item) and canonical_name(item) not in parameters for item in value)
-        return not are_labels
+        # `[low, high]` is a list of labels, unless `low` or `high` is a parameter.
+        return not all(_is_label(item, parameters) for item in value)
     return True
+
+
+def _is_label(item: Any, parameters: Mapping[str, Any]) -> bool:
+    """Return whether an entry of `values` is a plain word that is not the name of a parameter."""
+    return is_word(item) and canonical_name(item) not in parameters
 
 
 def _evaluate_key(key: str, value: Any, constants: Mapping[str, Any]) -> Any:
@@ -123,17 +136,16 @@ def _evaluate_key(key: str, value: Any, constants: Mapping[str, Any]) -> Any:
 
 
 def _placeholder(key: str, value: Any) -> Any:
-    """Return a valid value to stand in for a formula, or a list of them, that varies."""
-    if not isinstance(value, str):
-        return [1 / len(value)] * len(value)  # these sum to one, so they are valid as `probs` too
-    if key in _KEYS_THAT_ARE_LISTS:
-        raise InputError(f"a list is needed here, not {quoted(value)}", key) from None
-    return _PLACEHOLDERS.get(key, 1)
+    """Return a valid number to stand in for a formula that varies, or a list for a list."""
+    if isinstance(value, str):
+        return _PLACEHOLDERS.get(key, 1)
+    # Equal shares sum to one, so they are valid as `probs` as well as `values`.
+    return [1 / len(value)] * len(value)
 
 
 def _as_text(key: str, value: Any) -> Any:
     """Return what was written, with every entry of a list turned into text, even a number."""
-    if key in _KEYS_THAT_ARE_LISTS and not isinstance(value, str):
+    if key in _KEYS_THAT_ARE_LISTS:
         return [str(item) for item in value]
     return value
 

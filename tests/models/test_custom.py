@@ -311,3 +311,13 @@ def test_new_parameters_and_grids_never_recompile():
 def test_a_parameter_that_nothing_uses_warns():
     (warning,) = mdpcli.validate(custom(SAVINGS), overrides={"model.parameters.RR": 1})["warnings"]
     assert "`RR`" in warning
+
+
+@pytest.mark.parametrize("key", ["values", "probs"])
+@pytest.mark.parametrize("text", ["K", "low", "K+1", "x+1"])
+def test_one_formula_in_place_of_a_list_is_quoted_as_written(key, text):
+    noise = {"values": [0, 1], "probs": [0.5, 0.5], key: text}
+    keys = {"parameters": {"K": 2}, "actions": {"x": "0..1"}, "noise": {"e": noise}}
+    with pytest.raises(mdpcli.InputError, match=f"noise.e.{key}: a list") as caught:
+        mdpcli.validate(config("custom", beta=0.9, reward="K*x + e", **keys))
+    assert f"not `{text}`" in str(caught.value)
