@@ -5,6 +5,9 @@ change to what goes into one stops every earlier result from being reused or res
 
 The properties whose names end in `key` are fingerprints. A `Data` is a value in a config that is
 either a file, with a `path`, or an in-memory `array`. `source.digest(path)` hashes a file.
+
+Some of a model's defaults depend on what its data files hold. For example, a table with a column of
+costs has `objective: min` by default. `model.with_file_defaults` returns a copy that states them.
 """
 
 import hashlib
@@ -73,6 +76,8 @@ class Config:
     @cached_property
     def model_key(self) -> str:
         """The fingerprint of the model and its data."""
+        # State the defaults that come from the data files, so that a config has the same
+        # fingerprint whether the user wrote them out or not.
         model = self.model.with_file_defaults(self.source.digest, for_fingerprint=True)
         return _fingerprint(model, self.source)
 
@@ -122,8 +127,10 @@ class Config:
             input_files[file_name] = content
             return file_name
 
+        # `config.yaml` shows every default, including those that come from the data files.
+        model = self.model.with_file_defaults(self.source.digest)
         sections = {
-            "model": self.model.with_file_defaults(self.source.digest),
+            "model": model,
             "algorithm": self.algorithm,
             "simulate": self.simulate,
             "output": self.output,

@@ -37,7 +37,8 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     FORMS: ClassVar[tuple[frozenset[str], ...]] = ()
-    """Sets of keys that go together, where there are several ways to give the section."""
+    """The keys of each way to write the section, if there are several. For example, a grid is
+    given by `min`, `max` and `size`, or else by `values`."""
     ALTERNATIVES: ClassVar[tuple[tuple[str, str], ...]] = ()
     """Pairs of keys, such as `beta` and `r`, where overriding either one drops the other."""
     OMITTED_AT_DEFAULT: ClassVar[frozenset[str]] = frozenset()
@@ -63,11 +64,15 @@ class Section(BaseModel):
         An unknown key stays as it is, and so does a second spelling of the same field. Validation
         then reports it.
         """
-        fields = cls.model_fields
         standard: dict[Any, Any] = {}
         for key, value in written.items():
-            name = key if key in fields else cls.key_for(key)
-            if name is None or name in written or name in standard:
+            name = cls.key_for(key)
+            if name is None:
+                standard[key] = value
+                continue
+            # The exact name has the first claim to a field, and then the earliest other spelling.
+            is_duplicate = key != name and (name in written or name in standard)
+            if is_duplicate:
                 standard[key] = value
             else:
                 standard[name] = value
@@ -76,10 +81,12 @@ class Section(BaseModel):
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
         """Return the keys of `old` that must be dropped when `new` overrides it."""
-        new_keys = new.keys() & cls.model_fields.keys()
+        new_keys = new.keys() & cls.model_fields.keys()  # validation reports any unknown keys
         all_keys = new_keys | old.keys()
-        if cls.FORMS and not any(all_keys <= form for form in cls.FORMS):
-            return set(old)  # no form allows both the old keys and the new, so start afresh
+        fits_one_form = any(all_keys.issubset(form) for form in cls.FORMS)
+        if cls.FORMS and not fits_one_form:
+            # The override switches to another form, as from `{min, max, size}` to `{values}`.
+            return set(old)
         outdated = set()
         for first, second in cls.ALTERNATIVES:
             if first in new_keys:

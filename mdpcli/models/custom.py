@@ -4,7 +4,7 @@ The formulas are first *linked*, which resolves the names in them, and then comp
 from which the Bellman operator is made. The terms used here:
 
 - *Shocks* are seen before deciding, and *noise* is drawn after deciding.
-- A *moving* discount is a formula whose value is not one constant.
+- A *moving* discount is a `beta` that depends on the state, the action or the date.
 - A *series* is a quantity that is reported at each state, such as a formula under `define`. It is
   *exogenous* if no state or action affects it.
 - A *refined* action uses a state's grid with extra points between those of the grid.
@@ -77,7 +77,10 @@ class Custom(Model):
     # These keys count towards a config's fingerprint only if they are not at their defaults.
     OMITTED_AT_DEFAULT = Model.OMITTED_AT_DEFAULT | {"objective"}
 
+    # The key `ends` can stop the process, so a beta of 1 need not come with a horizon.
     CAN_END = True
+    # Validation evaluates formulas, such as a grid's `max: 2*K` or `max: 1/(1 - beta)`. So after a
+    # change to any number, the model must be validated again.
     HAS_DERIVED_KEYS = True
 
     beta: Discount | None = Field(  # type: ignore[assignment]
@@ -118,7 +121,9 @@ class Custom(Model):
     objective: Annotated[Literal["max", "min"], ANY_SPELLING] = Field(
         "max", description="min treats the reward as a cost"
     )
-    epstein_zin: EpsteinZin | None = Field(None, description=f"{EPSTEIN_ZIN}; it is the reward")
+    epstein_zin: EpsteinZin | None = Field(
+        None, description=f"{EPSTEIN_ZIN}; `reward` gives consumption"
+    )
     monotone: Truth = Field(
         False, description="true vouches that the best choice rises with the state"
     )
@@ -148,12 +153,16 @@ class Custom(Model):
         return constant_discount(vars(self)) is None
 
     def dimensions(self) -> Size:
+        """Return the model's size for the memory check, without allocating its arrays."""
         states = math.prod(part.count for part in (*self.states.values(), *self.shocks.values()))
         grids = [grid_of(self, name) for name in self.actions]
         actions = math.prod(grid.size for grid in grids)
         shocks = self.shocks.values()
         markov_sizes = [shock.count for shock in shocks if isinstance(shock, MarkovShock)]
         iid_sizes = [shock.count for shock in shocks if not isinstance(shock, MarkovShock)]
+        largest_markov_chain = max(markov_sizes, default=1)
+        iid_combinations = math.prod(iid_sizes)
+
         # No table of a formula's values is kept with more than `budget.ENTRIES` entries. Building
         # checks the memory again as the tables grow.
         extra_bytes = _BYTES_PER_FLOAT * min(states * actions, budget.ENTRIES)
@@ -161,14 +170,15 @@ class Custom(Model):
         return Size(
             states,
             actions,
-            chain=max(markov_sizes, default=1),
+            chain=largest_markov_chain,
             extra_bytes=extra_bytes,
-            draws=math.prod(iid_sizes),
+            draws=iid_combinations,
             arrays=3 + len(self.actions),  # value, policy, action, and one for each named action
             refinement=math.prod(float(grid.refine) for grid in grids),
         )
 
     def build(self, full_search: bool) -> Primitives:
+        """Compile the formulas, and return the operator with what reports need to know."""
         program, warnings = compile_program(self, self._linked, full_search)
         for name in self._unused_parameters():
             warnings.append(f"no formula uses the parameter `{name}`; check its spelling")
@@ -192,7 +202,14 @@ class Custom(Model):
         # `survival` is the formula for the probability of not ending, or None if there is none.
         has_exogenous_ending = program.survival is None or is_exogenous(program, program.survival)
         # Each action that is itself a state's next value, with that state: {"saving": "wealth"}.
-        moved = custom_model.state_set_by_action(program)
+        state_set_by_action = custom_model.state_set_by_action(program)
+        truncated_actions = [
+            axis for axis in axes if self._warns_at_max(axis.name, state_set_by_action)
+        ]
+        # A shortcut to the distribution of each series, which need not visit every state.
+        find_series_distributions = partial(tally_means, program, sign)
+        # The variables whose numbers only stand for categories, such as `job: 1..3`.
+        categorical_variables = custom_model.codes_in(program)
         return Primitives(
             space=program.space,
             operator=operator,
@@ -206,14 +223,14 @@ class Custom(Model):
             min_ending_probability=partial(min_ending_probability, program, self._linked.ends),
             find_named_arrays=partial(arrays_by_state, program, self.parameters),
             noise=formula_noise(program, sign),
-            tally=partial(tally_means, program, sign),
+            tally=find_series_distributions,
             exogenous_series=frozenset(exogenous),
             has_exogenous_ending=has_exogenous_ending,
             refined_series=series_moved_by(program, refined),
-            truncated_actions=tuple(axis for axis in axes if self._is_truncated(axis.name, moved)),
+            truncated_actions=tuple(truncated_actions),
             policy_warnings=partial(overshoot_warnings, operator),
-            state_set_by_action=moved,
-            codes=custom_model.codes_in(program),
+            state_set_by_action=state_set_by_action,
+            codes=categorical_variables,
         )
 
     def _operator(self, program: Program) -> FormulaOperator:
@@ -232,25 +249,27 @@ class Custom(Model):
             return self._operator(with_utility(program, curvature))
         return None
 
-    def _is_truncated(self, action: str, moved: dict[str, str]) -> bool:
-        """Return whether the top of an action's grid may be a mere cut-off, and not a real limit.
+    def _warns_at_max(self, action: str, state_set_by_action: dict[str, str]) -> bool:
+        """Return whether the user should be warned if the policy chooses this action's `max`.
 
-        The user is warned if such a top is chosen. `moved` maps each action that is itself a
-        state's next value to the name of that state.
+        Such a choice suggests that the grid is truncated: a larger action might have been better.
         """
         grid = grid_of(self, action).grid
-        if grid.max is None or grid.bounded:
+        if grid.max is None:  # a list or a range gives all the choices that there are
             return False
-        if action not in moved:
+        if grid.bounded:  # the user has said that `max` is a real limit
+            return False
+        if action not in state_set_by_action:
             return True
-        # If the action can reach the top of the state that it moves, that state gets the warning.
-        state = self.states[moved[action]]
-        return state.ends.high > grid.max
+        # If the action reaches the top of the state that it sets, that state gets the warning.
+        state = self.states[state_set_by_action[action]]
+        return grid.max < state.ends.high
 
     def _unused_parameters(self) -> list[str]:
         """Return the parameters whose names appear in no formula."""
         texts = [*self.define.values(), *self.feasible, self.reward, *self.next.values()]
-        texts += [self.ends or "", str(self.beta), getattr(self.terminal, "formula", "")]
+        terminal_formula = getattr(self.terminal, "formula", "")  # `terminal` need not be a formula
+        texts += [self.ends or "", str(self.beta), terminal_formula]
         for group in (self.states, self.shocks, self.actions, self.noise):
             for part in group.values():
                 if not isinstance(part, str):  # a string only names the state whose grid is used
@@ -261,6 +280,7 @@ class Custom(Model):
         return sorted(self.parameters.keys() - set(names))
 
     def _monotone_warnings(self, program: Program) -> list[str]:
+        """Return a warning if `monotone` is set but cannot be used."""
         if not self.monotone:
             return []
         if len(self.states) != 1 or not program.moves_with_actions_alone:
@@ -277,6 +297,7 @@ class Custom(Model):
         return space.names[0]
 
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
+        """Return the name of the first action, and its chosen value at each state."""
         name = next(iter(self.actions))
         value_by_combination = solution.primitives.action_components[name]
         return name, take_or_blank(value_by_combination, solution.policy)  # blank at dead ends

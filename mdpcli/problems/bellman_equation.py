@@ -1,11 +1,14 @@
-"""Making the Bellman equation for a model's objective: its operator T, and its criterion.
+"""Making the Bellman equation `v = T v` for what a model maximises.
 
-The *criterion* says how to bound a solve's error and how to evaluate a policy. The checks that the
-problem has an answer at all are made here too, so that they fail when the model is built.
+A model builds an operator T that takes plain expectations. `equation_of` wraps T if the model has
+Epstein-Zin or risk-sensitive preferences. It also picks the *criterion*, which tells the algorithms
+how to bound their error and how to evaluate a policy. A model whose values may be infinite is
+refused here, so that the user learns of it before any solve.
 
 A *moving discount* is a discount factor that depends on the state or the action. A model is
 *episodic* if it has a beta of 1 and no horizon, so that it adds up rewards until the process ends.
-In the message of a `StateError`, `@` stands for the state to blame, and is filled in later.
+
+In the message of a `StateError`, `@` is later replaced by the name of a state, such as "stock 3".
 """
 
 from collections.abc import Callable
@@ -33,7 +36,8 @@ class Equation(NamedTuple):
     """A Bellman equation `v = T v`, with the criterion under which it is solved."""
 
     T: Operator
-    criterion: Callable[[Operator, float], Criterion] = Criterion  # takes T and the tolerance
+    # Makes the criterion from T and the tolerance. The base class is the discounted criterion.
+    criterion: Callable[[Operator, float], Criterion] = Criterion
     # Whether only one v solves the equation. If several do, a greedy policy need not be optimal.
     has_one_solution: bool = True
 
@@ -45,7 +49,8 @@ class MayNeverEnd(StateError):
 def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], float]) -> Equation:
     """Return the model's equation, given an operator T whose expectations are plain means.
 
-    `min_ending_probability` computes the smallest positive probability that the process ends.
+    `min_ending_probability` computes the smallest positive probability that the process ends. It
+    is passed as a function because only risk sensitivity needs it.
     """
     if model.criterion == "average":
         return _average_equation(T)
@@ -68,6 +73,7 @@ def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], 
 
 
 def _average_equation(T: Operator) -> Equation:
+    """Return the equation for the long-run average reward per period."""
     if T.may_end:
         raise InputError(
             "`criterion: average` cannot be combined with a process that ends; use `beta: 1` "
@@ -78,6 +84,7 @@ def _average_equation(T: Operator) -> Equation:
 
 
 def _moving_discount_equation(model: Model, T: Operator) -> Equation:
+    """Return the equation for a discount factor that depends on the state or the action."""
     if model.horizon:
         return Equation(T, MovingDiscountToHorizon)
     return _equation_with_finite_duration(
@@ -100,6 +107,9 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
             "`absorbing` or a column `done`; or use `criterion: average` in its place",
             "model.beta",
         )
+
+    # If every policy ends, the probability of ending acts as a discount. That is sure to hold if
+    # every step may end. With a taste shock we require it, and refuse the model if it fails.
     if model.taste_shock or _every_step_may_end(T):
         return _equation_with_finite_duration(
             T,
@@ -107,15 +117,17 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
             "can be put off for ever; rule that out, or use a `beta` below 1",
         )
 
+    # Otherwise some policies may never end. It is enough that from each state some policy can.
     graph = EpisodeGraph(T)  # its first nodes are the states, in order
     never_ends = np.isinf(graph.distances)  # a distance is infinite if no path leads to the end
     if never_ends.any():
+        first_such_state = int(never_ends.argmax())
         raise MayNeverEnd(
             "from @ the process can never end, whatever is done; give it a way to end (in a table, "
             "name it in `absorbing`), rule such states out with `dead_ends: avoid`, or use a "
             "`beta` below 1, a `horizon` or `criterion: average`",
             "model.beta",
-            [int(never_ends.argmax())],
+            states=[first_such_state],
         )
     refuse_gainful_loops(graph)  # a loop that gains each time round would make values infinite
     return Equation(T, partial(Episodic, graph), has_one_solution=False)
@@ -126,8 +138,8 @@ def _every_step_may_end(T: Operator) -> bool:
     # Take a continuation value of 1 at every post-decision state. Nothing follows the end, so its
     # expectation is the probability that the process survives the step.
     ones = np.ones(T.shocks.post_states)
-    safest_policy = T.policy_maximising(ones)
-    highest_survival = safest_policy.expect(ones).max()
+    longest_lived_policy = T.policy_maximising(ones)
+    highest_survival = longest_lived_policy.expect(ones).max()
     return bool(highest_survival <= 1 - _MIN_ENDING_AS_A_DISCOUNT)
 
 
@@ -141,5 +153,5 @@ def _equation_with_finite_duration(T: Operator, refusal: str) -> Equation:
     try:
         T.longest_duration = float(longest_durations(T).max())
     except Unending as error:
-        raise MayNeverEnd(refusal, "model.beta", [error.state]) from None
+        raise MayNeverEnd(refusal, "model.beta", states=[error.state]) from None
     return Equation(T)

@@ -6,7 +6,7 @@ logarithms, a Bellman step never increases the distance between two functions. S
 An end is verified if a few steps from it move every entry towards h.
 
 The *residual* is the change that a step makes to h. `T.p` is the power of consumption in utility,
-and `T.duration` takes the place of `1/(1 - beta)`.
+which is `1 - 1/ies`, and `T.duration` takes the place of `1/(1 - beta)`.
 """
 
 import numpy as np
@@ -33,23 +33,28 @@ class Recursive(Bracketed):
     T: EpsteinZin
 
     def start(self, initial: Array | None) -> tuple[Array, None]:
+        """Return the values to start from, shaped (states,), and None for the starting policy."""
         if initial is None:
-            initial = np.ones(self.T.shocks.states)
+            # The usual start of 0 has no logarithm.
+            return np.ones(self.T.shocks.states), None
         return initial, None
 
     def rough_estimate(self, step: Step) -> Estimate:
+        """Predict the error bound that `verify` would give if its first try succeeded."""
         residual_margin, rounding_margin = self._suggested_margins(step)
+        first_widening = _WIDENINGS[0]
         # A small margin m in logarithms is an error of about `m * v` in the value.
-        scale = _WIDENINGS[0] * step.max_abs_value
+        error_per_margin = first_widening * step.max_abs_value
         return Estimate(
             value=step.value,
             shift=0.0,
-            half_width=scale * residual_margin,
-            rounding=scale * rounding_margin,
+            half_width=error_per_margin * residual_margin,
+            rounding=error_per_margin * rounding_margin,
             is_verified=False,
         )
 
     def verify(self, step: Step) -> Estimate | None:
+        """Try ever wider brackets, and return the middle of the first that holds, or None."""
         residual_margin, rounding_margin = self._suggested_margins(step)
         for widening in _WIDENINGS:
             margin = widening * (residual_margin + rounding_margin)
@@ -65,12 +70,19 @@ class Recursive(Bracketed):
         return None
 
     def backward_error(self, step: BackwardStep, later_error: Array | float) -> float:
-        """Return the error bound of `step.value`. Relative errors grow only by rounding."""
+        """Return a bound on the error of `step.value`, given one on that of the later values.
+
+        A step never increases an error in logarithms, which is a relative error. So this date's
+        relative error is the later date's, plus the rounding of one step.
+        """
+        # Each bound is a relative error times that date's largest value, so dividing recovers it.
+        later_relative_error = later_error / step.later_value.max()
+        # The step rounds both the values that it reads and those that it computes.
         rounding = max(
             self._relative_rounding(step.T, step.value),
             self._relative_rounding(step.T, step.later_value),
         )
-        relative_error = later_error / step.later_value.max() + rounding
+        relative_error = later_relative_error + rounding
         return float(relative_error * step.value.max())
 
     def _suggested_margins(self, step: Step) -> tuple[float, float]:
@@ -111,6 +123,12 @@ class Recursive(Bracketed):
         largest_log = float(np.abs(extreme_logs).max())
         require_powers(self.T.p, largest_log)  # raises if `value**p` is beyond floating point
         require_finite(largest_log)
-        # A step ends by taking a p-th root, which magnifies rounding. At p = 0 it takes none.
-        root_magnification = 1 / abs(self.T.p) if self.T.p != 0 else 1
-        return step_rounding(T, 1 + 2 * largest_log + root_magnification)
+
+        # An error in log v is a relative error in v, so we add up the sizes of what is rounded in
+        # logarithms. Plain arithmetic on v counts as 1.
+        arithmetic = 1
+        # Going to logarithms and coming back each round a number as large as `largest_log`.
+        logarithms = 2 * largest_log
+        # The final p-th root divides a relative error by p. At p = 0 no root is taken.
+        root = 1 / abs(self.T.p) if self.T.p != 0 else 1
+        return step_rounding(T, scale=arithmetic + logarithms + root)
