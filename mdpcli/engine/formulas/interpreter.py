@@ -1,4 +1,7 @@
-"""Formulas on NumPy arrays. By broadcasting, each part is worked out over only what it uses."""
+"""Evaluate formulas on NumPy arrays.
+
+The arrays broadcast, so each subexpression is computed over only the axes that it depends on.
+"""
 
 from collections.abc import Callable, Container, Mapping, Sequence
 from itertools import zip_longest
@@ -11,44 +14,69 @@ from mdpcli.engine.formulas.budget import Allowance
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.runtime import Array
 
-EXACT = np.zeros(())
+_NO_ERROR = np.zeros(())
 
 
 class Value(NamedTuple):
+    """An array of numbers, with a bound on the rounding error of each."""
+
     number: Array
-    error: Array = EXACT  # broadcasts to the number
+    error: Array = _NO_ERROR  # broadcasts to the shape of `number`
 
     @classmethod
     def given(cls, number: Any) -> "Value":
+        """Make a value from numbers that were typed, or worked out in a step or two."""
         number = np.asarray(number, np.float64)
         return cls(number, error_of(number))
 
     @property
     def nbytes(self) -> int:
+        """The memory that the two arrays take."""
         return self.number.nbytes + self.error.nbytes
 
     def pick(self, shape: tuple[int, ...], places: Array) -> "Value":
-        """At some flat places of this shape. What is one number stays one."""
-        return Value(*(_picked(array, shape, places) for array in self))
+        """Broadcast to `shape`, and return the entries at the flat indices `places`.
+
+        The result has the shape of `places`, except that a single number stays a scalar.
+        """
+        return Value(_pick(self.number, shape, places), _pick(self.error, shape, places))
 
 
-def _picked(array: Array, shape: tuple[int, ...], places: Array) -> Array:
+def _pick(array: Array, shape: tuple[int, ...], places: Array) -> Array:
     if array.size == 1:
         return array.reshape(())
     return np.asarray(broadcast_flat(array, shape)[places])
 
 
 def joint_shape(*arrays: Array) -> tuple[int, ...]:
-    sizes = zip_longest(*(array.shape[::-1] for array in arrays), fillvalue=1)
-    return tuple(max(size) if min(size) else 0 for size in sizes)[::-1]
+    """Return the shape to which these arrays broadcast, without checking that they do."""
+    # Broadcasting lines the shapes up by their last axes.
+    reversed_shapes = [reversed(array.shape) for array in arrays]
+    reversed_joint_shape = []
+    for lengths in zip_longest(*reversed_shapes, fillvalue=1):
+        if 0 in lengths:
+            reversed_joint_shape.append(0)
+        else:
+            reversed_joint_shape.append(max(lengths))
+    return tuple(reversed(reversed_joint_shape))
 
 
 def broadcast_flat(array: Array, shape: tuple[int, ...]) -> Array:
-    """Broadcast to a shape, in one dimension."""
-    if array.shape != shape:
-        array, given = np.empty(shape, array.dtype), array
-        array[...] = given
-    return array.ravel()
+    """Broadcast an array to a shape, and flatten it. The result may share the array's memory."""
+    if array.shape == shape:
+        return array.ravel()
+    filled = np.empty(shape, array.dtype)
+    filled[...] = array
+    return filled.ravel()
+
+
+def evaluate(roots: Sequence[Node], values: Mapping[str, Any]) -> list[Array]:
+    """Return the numbers that some formulas give, from a number or an array for each name."""
+
+    def value_of_name(node: Node, _: list[Value]) -> Value:
+        return Value.given(values[node.value])
+
+    return [value.number for value in compute(roots, found={}, other=value_of_name)]
 
 
 def compute(
@@ -57,44 +85,70 @@ def compute(
     other: Callable[[Node, list[Value]], Value],
     careful: Container[Node] | None = None,
 ) -> list[Value]:
-    """Adds to what is `found` already. `other` gives what is neither a number nor an operation.
-    Only the `careful` nodes need their errors; None means all."""
-    stack = list(roots)
+    """Return the value of each formula in `roots`.
+
+    `found` holds the values that are known already, and gains every value that is computed.
+    `other(node, values of its arguments)` computes any node that is neither a constant nor one of
+    `OPERATIONS`, such as a name. `careful` holds the nodes whose rounding errors are needed, and
+    None means all of them.
+    """
     allowance = Allowance("tabulating the formulas", "use smaller grids", "model")
+    # Linked formulas can be too deep for recursion. A node stays on this stack until it is found.
+    stack = list(roots)
     with np.errstate(all="ignore"):
         while stack:
             node = stack[-1]
             if node in found:
                 stack.pop()
                 continue
-            op, args = node.op, () if node.op == "mean" else node.args
-            if op == "if":  # a branch that is nowhere taken is not worked out
-                test = found.get(args[0])
-                if test is None or test.number.size == 1:
-                    needed = args[0 if test is None else 1 if abs(test.number.item()) > 0 else 2]
-                    if test is not None and needed in found:
-                        found[node] = found[needed]
-                    else:
-                        stack.append(needed)
+
+            if node.op == "if":
+                # Compute the test first, so as to skip a branch that is never taken.
+                test, if_true, if_false = node.args
+                if test not in found:
+                    stack.append(test)
                     continue
-            if missing := [arg for arg in args if arg not in found]:
+                if found[test].number.size == 1:
+                    branch = if_true if abs(found[test].number.item()) > 0 else if_false
+                    if branch in found:
+                        found[node] = found[branch]
+                    else:
+                        stack.append(branch)
+                    continue
+
+            # The argument of a mean has no one value here. `other` computes it for each outcome.
+            args = () if node.op == "mean" else node.args
+            missing = [arg for arg in args if arg not in found]
+            if missing:
                 stack += missing
                 continue
-            values = [found[arg] for arg in args]
-            if op in ("number", "label"):
-                found[node] = Value.given(node.value)
-            elif op not in OPERATIONS:
-                found[node] = other(node, values)
-            elif op in PLAIN and careful is not None and node not in careful:
-                found[node] = Value(np.asarray(PLAIN[op](*[value.number for value in values])))
-            else:
-                number, error = OPERATIONS[op](*[array for value in values for array in value])
-                found[node] = Value(np.asarray(number), np.asarray(error))
-            allowance.take(found[node].nbytes)
+
+            value = _apply(node, [found[arg] for arg in args], other, careful)
+            found[node] = value
+            allowance.take(value.nbytes)
     return [found[root] for root in roots]
 
 
-def evaluate(roots: Sequence[Node], values: Mapping[str, Any]) -> list[Array]:
-    """Given the value of each name."""
-    found = compute(roots, {}, lambda node, _: Value.given(values[node.value]))
-    return [value.number for value in found]
+def _apply(
+    node: Node,
+    arguments: list[Value],
+    other: Callable[[Node, list[Value]], Value],
+    careful: Container[Node] | None,
+) -> Value:
+    """Return the value of one node, given those of its arguments. See `compute` for the rest."""
+    op = node.op
+    if op in ("number", "label"):
+        return Value.given(node.value)
+    if op not in OPERATIONS:
+        return other(node, arguments)
+
+    needs_error = careful is None or node in careful
+    if op in PLAIN and not needs_error:
+        numbers = [argument.number for argument in arguments]
+        return Value(np.asarray(PLAIN[op](*numbers)))
+
+    numbers_and_errors: list[Array] = []
+    for argument in arguments:
+        numbers_and_errors += (argument.number, argument.error)
+    number, error = OPERATIONS[op](*numbers_and_errors)
+    return Value(np.asarray(number), np.asarray(error))

@@ -1,8 +1,16 @@
-"""Expectations over noise, one noise at a time.
+"""Expectations over noise, taken one noise at a time.
 
-Before a draw, all that matters of a state and an action is the value of the formulas' parts that
-hold no noise yet to be drawn. Those take few distinct values, called keys. Each draw leads from
-keys to fewer-noised keys, so the cost grows with the sum of the noises' sizes, not their product.
+A *place* is a point at which formulas are wanted, such as a state-action pair. A subexpression is
+*settled* once every noise in it has been drawn. Before a draw, all that matters about a place and
+the earlier draws is the values of the largest settled subexpressions. Each distinct combination of
+those values is a *key*, and there are usually few.
+
+For example, take `max(stock + order - demand, 0) * price`, with `demand` and `price` as noises. The
+first keys are the values of `stock + order`. Drawing `demand` leads to the values of the `max`, and
+drawing `price` leads to those of the whole formula.
+
+Each draw is a *stage*, which is a lottery from the keys before it to the keys after it. So the cost
+grows with the sum of the noises' sizes, and not with their product.
 """
 
 import math
@@ -20,35 +28,57 @@ from mdpcli.engine.markov.spacing import snap_to_decimals
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 
+# This stands for the outcome of a noise where it does not affect the formulas, and so is not drawn.
 UNDRAWN = -1
 
 # Equal keys are merged piece by piece only if that makes them this many times fewer.
 _MIN_SHRINKAGE = 2
 _BYTES_FOR_A_VALUE = 16  # a number and its rounding error
+# A piece is held three times over: joining the pieces copies it, and merging keys does so again.
+_COPIES_OF_A_PIECE = 3
+
+# In the hash table of `_number_distinct`, this marks a slot that is free.
+_EMPTY_SLOT = -1
+# This is 2^64 over the golden ratio. Multiplying by it spreads similar numbers far apart.
+_HASH_MULTIPLIER = 0x9E3779B97F4A7C15
 
 
 class Noise(NamedTuple):
-    draw: Node  # its arguments are the outcome's number, and then the formulas in its distribution
+    """A random variable that is drawn after the action is chosen.
+
+    Each argument of its distribution is either fixed, or given by formulas. A list, such as
+    `probs`, has a formula for each entry.
+    """
+
+    draw: Node  # its arguments are the index of the outcome, and then those formulas
     distribution: NamedDistribution
-    fixed: Mapping[str, Array]  # the distribution's other arguments
-    keys: Sequence[str] = ()  # that each formula is for; a list's entries share one
+    fixed: Mapping[str, Array]  # the fixed arguments, by name
+    keys: Sequence[str] = ()  # for each formula, the name of the argument that it belongs to
 
     def arguments(self, values: Sequence[Value]) -> dict[str, Array]:
-        grouped: dict[str, list[Array]] = {}
-        for key, value in zip(self.keys, values, strict=True):
-            grouped.setdefault(key, []).append(snap_to_decimals(*value))
-        stacked = {key: np.stack(np.broadcast_arrays(*parts), -1) for key, parts in grouped.items()}
-        return {**self.fixed, **stacked}
+        """Return all the arguments of the distribution, given the value of each formula.
+
+        An argument that is given by formulas has the shape (*places, its number of formulas).
+        """
+        entries_by_name: dict[str, list[Array]] = {}
+        for name, value in zip(self.keys, values, strict=True):
+            entry = snap_to_decimals(value.number, value.error)
+            entries_by_name.setdefault(name, []).append(entry)
+        arguments = dict(self.fixed)
+        for name, entries in entries_by_name.items():
+            arguments[name] = np.stack(np.broadcast_arrays(*entries), axis=-1)
+        return arguments
 
 
 class Draws(NamedTuple):
-    keys: Array  # of each place that was asked for
-    stages: list[Lottery]  # from the keys before each draw to those after it
-    values: list[Value]  # of the formulas, at the last keys
-    size: int  # the number of those
-    noises: list[str]  # the noise that each stage draws
-    # For each entry of each stage, the number of its outcome; UNDRAWN where that does not matter.
-    outcomes: list[Array]
+    """The distribution of some formulas at each place, as a chain of lotteries over keys."""
+
+    keys: Array  # the first key of each place; it broadcasts to the shape of the places
+    stages: list[Lottery]  # for each draw, from the keys before it to the keys after it
+    values: list[Value]  # of each formula at the last keys; each broadcasts to (size,)
+    size: int  # the number of last keys
+    noises: list[str]  # the name of the noise that each stage draws
+    outcomes: list[Array]  # for each stage, (entries,): the index of the outcome, or `UNDRAWN`
 
     @property
     def key_counts(self) -> list[int]:
@@ -56,222 +86,11 @@ class Draws(NamedTuple):
         return [*(stage.rows for stage in self.stages), self.size]
 
     def mean(self, last: Array) -> Array:
-        """At each place, of something given at the last keys."""
+        """Return each place's mean of `last`, which broadcasts to (size,), shaped like `keys`."""
         means = broadcast_flat(np.asarray(last, np.float64), (self.size,))
         for stage in reversed(self.stages):
             means = stage.expect(means)
         return np.asarray(means[self.keys])
-
-
-@kernel
-def _number_distinct(columns: Array, slots: Array, numbers: Array, firsts: Array) -> int:
-    """By open addressing. `slots` starts as -1s, and its length is a power of two."""
-    count, mask = 0, unsigned(len(slots) - 1)
-    for k in range(columns.shape[1]):
-        slot = unsigned(0)
-        for column in columns:
-            slot = (slot ^ column[k] ^ (column[k] >> unsigned(32))) * unsigned(0x9E3779B97F4A7C15)
-            slot ^= slot >> unsigned(29)
-        while True:
-            slot &= mask
-            if slots[slot] < 0:
-                slots[slot], firsts[count], count = count, k, count + 1
-            is_same = True
-            for column in columns:
-                is_same &= column[k] == column[firsts[slots[slot]]]
-            if is_same:
-                break
-            slot += unsigned(1)
-        numbers[k] = slots[slot]
-    return count
-
-
-def distinct(arrays: Sequence[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """A number for each place, equal where all the arrays are; and each number's first place."""
-    size = math.prod(shape)
-    if size == 1:
-        return np.zeros(shape, np.int32), np.zeros(1, np.int64)
-    columns = np.empty((len(arrays), *shape))
-    for at, array in enumerate(arrays):
-        columns[at] = array
-    numbers, firsts = np.empty(size, np.int32), np.empty(size, np.int64)
-    slots = np.full(2 << size.bit_length(), -1, np.int32)
-    count = _number_distinct(columns.reshape(-1, size).view(np.uint64), slots, numbers, firsts)
-    return numbers.reshape(shape), firsts[:count]
-
-
-def settled_parts(roots: Sequence[Node], undrawn: Container[str]) -> list[Node]:
-    """The largest parts that hold none of these noises."""
-    found: dict[Node, bool] = {}
-    stack = list(roots)
-    while stack:
-        if (node := stack.pop()) not in found:
-            found[node] = not any(name in undrawn for name in node.uses)
-            stack += () if found[node] else node.args
-    return [node for node, is_settled in found.items() if is_settled]
-
-
-def _needed(roots: Sequence[Node], known: Mapping[Node, Value]) -> dict[Node, Array]:
-    """Where each part matters: a branch does not where its test is known to fail."""
-    needed = dict.fromkeys(roots, np.ones((), bool))
-    for node in reversed(list(in_order(*roots, leaves=known))):
-        if node in known:
-            continue
-        wheres = [needed[node]] * len(node.args)
-        if node.op == "if" and node.args[0] in known:
-            holds = np.abs(known[node.args[0]].number) > 0
-            wheres[1:] = wheres[0] & holds, wheres[0] & ~holds
-        for arg, where in zip(node.args, wheres, strict=True):
-            needed[arg] = needed[arg] | where if arg in needed else where
-    return needed
-
-
-class _Keys(NamedTuple):
-    """The distinct situations in which the next noise can be drawn."""
-
-    known: dict[Node, Value]  # the value, at each key, of each part that holds no undrawn noise
-    matters: Array  # whether the next noise affects the formulas, shaped (keys,)
-
-    @property
-    def size(self) -> int:
-        return len(self.matters)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(value.nbytes for value in self.known.values())
-
-    def take(self, keys: Array) -> "_Keys":
-        known = {node: value.pick((self.size,), keys) for node, value in self.known.items()}
-        return _Keys(known, self.matters[keys])
-
-
-class _Stage(NamedTuple):
-    """The draw of one noise from some keys."""
-
-    lottery: Lottery  # from those keys to the keys `after`
-    outcomes: Array  # see `Draws`
-    after: _Keys
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that it holds once the next noise has been drawn."""
-        return sum(array.nbytes for array in (*self.lottery, self.outcomes))
-
-
-def _keyed(
-    roots: Sequence[Node], known: dict[Node, Value], shape: tuple[int, ...], noise: Noise | None
-) -> tuple[Array, _Keys]:
-    """Return the key of each place, and the distinct keys. `noise` is the next to be drawn."""
-    needed = _needed(roots, known)
-    columns = [
-        value.number if needed[node].all() else np.where(needed[node], value.number, 0.0)
-        for node, value in known.items()
-        if value.number.size > 1
-    ]
-    numbers, firsts = distinct(columns or [np.zeros(())], shape)
-    matters = broadcast_flat(np.asarray(needed[noise.draw] if noise else True), shape)[firsts]
-    known = {node: value.pick(shape, firsts) for node, value in known.items()}
-    return numbers, _Keys(known, matters)
-
-
-def _joined(arrays: Sequence[Array], counts: Sequence[int]) -> Array:
-    """Join arrays that broadcast to these lengths. What is one number throughout stays one."""
-    first = arrays[0]
-    if all(array.size == 1 and array.item() == first.item() for array in arrays):
-        return first
-    return np.concatenate(
-        [broadcast_flat(a, (count,)) for a, count in zip(arrays, counts, strict=True)]
-    )
-
-
-def _unreachable(node: Node, _: object) -> Value:
-    raise AssertionError(f"`{node.op}` should have been known before the draw")
-
-
-class _Draw:
-    """The draw of `noise`, for the formulas `roots`, with the noises `later` still to come."""
-
-    def __init__(
-        self, roots: Sequence[Node], noise: Noise, later: Sequence[Noise], careful: Container[Node]
-    ) -> None:
-        self._roots = roots
-        self._noise = noise
-        self._next_noise = later[0] if later else None
-        self._parts = settled_parts(roots, [other.draw.value for other in later])
-        self._careful = careful
-
-    def from_keys(self, keys: _Keys, bytes_kept: int) -> _Stage:
-        """Draw from all the keys, a piece at a time so that the scratch memory stays small.
-
-        `bytes_kept` is the memory that the earlier stages hold.
-        """
-        nodes = len(keys.known) + len(list(in_order(*self._parts, leaves=keys.known)))
-        bytes_for_a_key = _BYTES_FOR_A_VALUE * nodes * self._noise.distribution.size
-        keys_at_once = max(1, int(budget.BYTES_FOR_A_PIECE / bytes_for_a_key))
-        if keys.size <= keys_at_once:
-            return self._from_few_keys(keys, merge=self._next_noise is not None)
-        allowance = budget.Allowance(
-            "listing the outcomes of the noise", "use smaller grids, or less noise", "model.noise"
-        )
-        allowance.take(bytes_kept + keys.nbytes + 2 * budget.BYTES_FOR_A_PIECE)
-        pieces = []
-        merge = True
-        for first in range(0, keys.size, keys_at_once):
-            some = np.arange(first, min(keys.size, first + keys_at_once))
-            piece = self._from_few_keys(keys.take(some), merge)
-            if first == 0:
-                # The outcomes of a continuous noise seldom coincide, and looking takes time.
-                merge = _MIN_SHRINKAGE * piece.after.size <= len(piece.outcomes)
-            # Joining the pieces copies them, and merging their keys takes as much again.
-            allowance.take(3 * (piece.nbytes + piece.after.nbytes))
-            pieces.append(piece)
-        return self._from_pieces(pieces, merge or self._next_noise is not None)
-
-    def _from_few_keys(self, keys: _Keys, merge: bool) -> _Stage:
-        """Unless `merge`, each outcome leads to a key of its own."""
-        noise = self._noise
-        arguments = noise.arguments([keys.known[formula] for formula in noise.draw.args[1:]])
-        values, probs = noise.distribution.outcomes(arguments)
-        # Where the noise does not matter, its first outcome stands for all.
-        probs = np.where(keys.matters[:, None], probs, np.arange(noise.distribution.size) == 0)
-        is_possible = probs > 0
-        parents, outcomes = np.nonzero(is_possible)
-        known = keys.take(parents).known
-        known[noise.draw] = Value.given(np.broadcast_to(values, probs.shape)[is_possible])
-        parts = compute(self._parts, known, _unreachable, self._careful)
-        known = dict(zip(self._parts, parts, strict=True))
-        if merge and len(parents):
-            targets, after = _keyed(self._roots, known, parents.shape, self._next_noise)
-        else:
-            targets = np.arange(len(parents))
-            after = _Keys(known, np.ones(len(parents), bool))
-        lottery = Lottery.of(starts_of(is_possible.sum(axis=1)), targets, probs[is_possible])
-        outcomes = np.where(keys.matters[parents], outcomes, UNDRAWN).astype(np.int32)
-        return _Stage(lottery, outcomes, after)
-
-    def _from_pieces(self, pieces: Sequence[_Stage], merge: bool) -> _Stage:
-        """Join the pieces. If `merge`, equal keys that they lead to become one."""
-        counts = [piece.after.size for piece in pieces]
-        if sum(counts) == 0:
-            return pieces[0]._replace(lottery=Lottery.stacked([p.lottery for p in pieces]))
-        known = {}
-        for part in self._parts:
-            values = [piece.after.known[part] for piece in pieces]
-            known[part] = Value(
-                _joined([value.number for value in values], counts),
-                _joined([value.error for value in values], counts),
-            )
-        if merge:
-            merged, after = _keyed(self._roots, known, (sum(counts),), self._next_noise)
-        else:
-            merged = np.arange(sum(counts), dtype=np.int32)
-            after = _Keys(known, np.ones(sum(counts), bool))
-        lotteries = []
-        for piece, first in zip(pieces, np.cumsum([0, *counts]), strict=False):
-            starts, targets, weights = piece.lottery
-            lotteries.append(Lottery.of(starts, merged[first:][targets], weights))
-        outcomes = np.concatenate([piece.outcomes for piece in pieces])
-        return _Stage(Lottery.stacked(lotteries), outcomes, after)
 
 
 def draw_in_turn(
@@ -281,25 +100,328 @@ def draw_in_turn(
     careful: Container[Node],
     max_entries: float,
 ) -> Draws:
-    """Return the outcomes of some formulas, at the places where `at_places` computes their parts.
+    """Return the distribution of the formulas `roots` over their noise, at some places.
 
-    Raise `TooLarge` if a stage would have more than `max_entries`.
+    `at_places` computes formulas without noise at those places. `careful` holds the nodes whose
+    rounding errors are needed. Raise `TooLarge` if a stage would have more than `max_entries`.
     """
+    # In this order, a noise comes after any noise that its distribution depends on.
     names = [node.value for node in in_order(*roots) if node.op == "draw"]
-    order = [noises[name] for name in names]
-    parts = settled_parts(roots, names)
-    known = dict(zip(parts, at_places(parts), strict=True))
-    shape = joint_shape(*(value.number for value in known.values()))
-    first_keys, keys = _keyed(roots, known, shape, order[0] if order else None)
-    lotteries, outcomes = [], []
+    to_draw = [noises[name] for name in names]
+
+    parts = settled_parts(roots, undrawn=names)
+    settled = dict(zip(parts, at_places(parts), strict=True))
+    shape = joint_shape(*(value.number for value in settled.values()))
+    first_noise = to_draw[0] if to_draw else None
+    key_of_place, keys = _find_keys(roots, settled, shape, first_noise)
+
+    lotteries = []
+    outcomes = []
     bytes_kept = 0
-    for turn, noise in enumerate(order):
+    for turn, noise in enumerate(to_draw):
+        # A single key is never refused, since the caller could not split it any further.
         if keys.size > 1 and keys.size * noise.distribution.size > max_entries:
             raise budget.TooLarge
-        stage = _Draw(roots, noise, order[turn + 1 :], careful).from_keys(keys, bytes_kept)
+        builder = _StageBuilder(roots, noise, later=to_draw[turn + 1 :], careful=careful)
+        stage = builder.build(keys, bytes_kept)
         bytes_kept += stage.nbytes
         lotteries.append(stage.lottery)
         outcomes.append(stage.outcomes)
         keys = stage.after
-    values = [keys.known[root] for root in roots]
-    return Draws(first_keys, lotteries, values, keys.size, names, outcomes)
+    return Draws(
+        keys=key_of_place,
+        stages=lotteries,
+        values=[keys.settled[root] for root in roots],
+        size=keys.size,
+        noises=names,
+        outcomes=outcomes,
+    )
+
+
+def settled_parts(roots: Sequence[Node], undrawn: Container[str]) -> list[Node]:
+    """Return the largest subexpressions of some formulas that use none of the noises `undrawn`."""
+    parts = []
+    seen: set[Node] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if any(name in undrawn for name in node.uses):
+            stack += node.args
+        else:
+            parts.append(node)
+    return parts
+
+
+class _Keys(NamedTuple):
+    """The distinct situations in which the next noise can be drawn."""
+
+    settled: dict[Node, Value]  # the value of each settled part, which broadcasts to (keys,)
+    noise_matters: Array  # (keys,): whether the next noise affects the formulas
+
+    @property
+    def size(self) -> int:
+        """The number of keys."""
+        return len(self.noise_matters)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the values take."""
+        return sum(value.nbytes for value in self.settled.values())
+
+    def take(self, indices: Array) -> "_Keys":
+        """Return the keys at these indices. A key may be taken many times."""
+        settled = {node: value.pick((self.size,), indices) for node, value in self.settled.items()}
+        return _Keys(settled, self.noise_matters[indices])
+
+
+class _Stage(NamedTuple):
+    """The draw of one noise from some keys."""
+
+    lottery: Lottery  # from those keys to the keys `after`
+    outcomes: Array  # (entries,): the index of each entry's outcome, or `UNDRAWN`
+    after: _Keys
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it still holds once the next noise has been drawn."""
+        return sum(array.nbytes for array in (*self.lottery, self.outcomes))
+
+
+class _StageBuilder:
+    """Builds the stage that draws `noise` for the formulas `roots`, with `later` still to come."""
+
+    def __init__(
+        self, roots: Sequence[Node], noise: Noise, later: Sequence[Noise], careful: Container[Node]
+    ) -> None:
+        self._roots = roots
+        self._noise = noise
+        self._next_noise = later[0] if later else None
+        self._parts_after = settled_parts(roots, undrawn=[other.draw.value for other in later])
+        self._careful = careful
+
+    def build(self, keys: _Keys, bytes_kept: int) -> _Stage:
+        """Draw from all the keys, a piece at a time so that the scratch memory stays small.
+
+        `bytes_kept` is the memory that the earlier stages hold.
+        """
+        # Merging equal keys pays if another noise is to be drawn from each of them.
+        has_next_noise = self._next_noise is not None
+        keys_in_a_piece = self._keys_in_a_piece(keys)
+        if keys.size <= keys_in_a_piece:
+            return self._draw_piece(keys, merge=has_next_noise)
+
+        allowance = budget.Allowance(
+            "listing the outcomes of the noise", "use smaller grids, or less noise", "model.noise"
+        )
+        scratch_bytes = 2 * budget.BYTES_FOR_A_PIECE  # a piece, and NumPy's temporary arrays
+        allowance.take(bytes_kept + keys.nbytes + scratch_bytes)
+        pieces = []
+        merge = True
+        for start in range(0, keys.size, keys_in_a_piece):
+            stop = min(keys.size, start + keys_in_a_piece)
+            piece = self._draw_piece(keys.take(np.arange(start, stop)), merge)
+            if start == 0:
+                # Merging also saves memory. But the outcomes of a continuous noise seldom coincide,
+                # and looking takes time, so the first piece decides for the rest.
+                merge = _MIN_SHRINKAGE * piece.after.size <= len(piece.outcomes)
+            allowance.take(_COPIES_OF_A_PIECE * (piece.nbytes + piece.after.nbytes))
+            pieces.append(piece)
+        return self._join_pieces(pieces, merge=merge or has_next_noise)
+
+    def _keys_in_a_piece(self, keys: _Keys) -> int:
+        """Return how many keys can be drawn from at once, within the memory for a piece."""
+        computed_nodes = list(in_order(*self._parts_after, leaves=keys.settled))
+        values_for_an_outcome = len(keys.settled) + len(computed_nodes)
+        bytes_for_a_key = _BYTES_FOR_A_VALUE * values_for_an_outcome * self._noise.distribution.size
+        return max(1, int(budget.BYTES_FOR_A_PIECE / bytes_for_a_key))
+
+    def _draw_piece(self, keys: _Keys, merge: bool) -> _Stage:
+        """Draw from some keys at once. Unless `merge`, each outcome leads to a key of its own."""
+        noise = self._noise
+        _, *argument_formulas = noise.draw.args
+        arguments = noise.arguments([keys.settled[formula] for formula in argument_formulas])
+        values, probs = noise.distribution.outcomes(arguments)
+        # Where the noise does not matter, its first outcome stands for all.
+        only_first_outcome = np.zeros(noise.distribution.size, bool)
+        only_first_outcome[0] = True
+        probs = np.where(keys.noise_matters[:, None], probs, only_first_outcome)  # (keys, outcomes)
+
+        # The lottery has an entry for each key and each outcome that is possible there.
+        is_possible = probs > 0
+        key_of_entry, outcome_of_entry = np.nonzero(is_possible)
+        settled = keys.take(key_of_entry).settled
+        settled[noise.draw] = Value.given(np.broadcast_to(values, probs.shape)[is_possible])
+        values_after = compute(self._parts_after, settled, _unreachable, self._careful)
+        settled = dict(zip(self._parts_after, values_after, strict=True))
+
+        targets, after = self._keys_after(settled, len(key_of_entry), merge)
+        lottery = Lottery.of(starts_of(is_possible.sum(axis=1)), targets, probs[is_possible])
+        outcomes = np.where(keys.noise_matters[key_of_entry], outcome_of_entry, UNDRAWN)
+        return _Stage(lottery, outcomes.astype(np.int32), after)
+
+    def _join_pieces(self, pieces: Sequence[_Stage], merge: bool) -> _Stage:
+        """Join the pieces into one stage. If `merge`, equal keys that they lead to become one."""
+        key_counts = [piece.after.size for piece in pieces]
+        if sum(key_counts) == 0:  # no outcome is possible, so every row is empty
+            lottery = Lottery.stacked([piece.lottery for piece in pieces])
+            return pieces[0]._replace(lottery=lottery)
+
+        settled = {}
+        for part in self._parts_after:
+            values = [piece.after.settled[part] for piece in pieces]
+            settled[part] = Value(
+                _concatenate([value.number for value in values], key_counts),
+                _concatenate([value.error for value in values], key_counts),
+            )
+        joined_keys, after = self._keys_after(settled, sum(key_counts), merge)
+
+        # Each piece has numbered its keys from zero, so translate its targets.
+        lotteries = []
+        start = 0
+        for piece in pieces:
+            stop = start + piece.after.size
+            targets = joined_keys[start:stop][piece.lottery.targets]
+            lotteries.append(Lottery.of(piece.lottery.starts, targets, piece.lottery.weights))
+            start = stop
+        outcomes = np.concatenate([piece.outcomes for piece in pieces])
+        return _Stage(Lottery.stacked(lotteries), outcomes, after)
+
+    def _keys_after(
+        self, settled: dict[Node, Value], count: int, merge: bool
+    ) -> tuple[Array, _Keys]:
+        """Return the key of each of `count` situations after the draw, and those keys.
+
+        The values in `settled` broadcast to (count,). Unless `merge`, each has a key of its own.
+        """
+        if merge and count > 0:
+            return _find_keys(self._roots, settled, (count,), self._next_noise)
+        return np.arange(count, dtype=np.int32), _Keys(settled, np.ones(count, bool))
+
+
+def _unreachable(node: Node, _: object) -> Value:
+    """Stand in for the function that `compute` asks for names, all of which are settled here."""
+    raise AssertionError(f"`{node.op}` should have been known before the draw")
+
+
+def _concatenate(arrays: Sequence[Array], lengths: Sequence[int]) -> Array:
+    """Join arrays that broadcast to these lengths. One number throughout stays one number."""
+    first = arrays[0]
+    if all(array.size == 1 and array.item() == first.item() for array in arrays):
+        return first
+    return np.concatenate(
+        [broadcast_flat(array, (length,)) for array, length in zip(arrays, lengths, strict=True)]
+    )
+
+
+def _find_keys(
+    roots: Sequence[Node],
+    settled: dict[Node, Value],
+    shape: tuple[int, ...],
+    next_noise: Noise | None,
+) -> tuple[Array, _Keys]:
+    """Return the key of each place, in an array of this shape, and the distinct keys."""
+    is_needed = _where_needed(roots, settled)
+    columns = []
+    for node, value in settled.items():
+        if value.number.size <= 1:  # a constant tells no places apart
+            continue
+        if is_needed[node].all():
+            columns.append(value.number)
+        else:
+            # Places that differ only in a branch that they do not take get the same key.
+            columns.append(np.where(is_needed[node], value.number, 0.0))
+    if not columns:
+        columns.append(np.zeros(()))
+    key_of_place, first_places = distinct(columns, shape)
+
+    if next_noise is None:
+        noise_matters = np.ones(len(first_places), bool)
+    else:
+        noise_matters = broadcast_flat(np.asarray(is_needed[next_noise.draw]), shape)[first_places]
+    at_keys = {node: value.pick(shape, first_places) for node, value in settled.items()}
+    return key_of_place, _Keys(at_keys, noise_matters)
+
+
+def _where_needed(roots: Sequence[Node], settled: Mapping[Node, Value]) -> dict[Node, Array]:
+    """Return, for each subexpression, a mask that broadcasts to the places where it is needed.
+
+    A branch of an `if` is not needed where the test is settled and selects the other branch.
+    """
+    is_needed = dict.fromkeys(roots, np.ones((), bool))
+    # In reverse order, each node comes after all the nodes that use it.
+    for node in reversed(list(in_order(*roots, leaves=settled))):
+        if node in settled:
+            continue
+        mask = is_needed[node]
+        argument_masks = [mask for _ in node.args]
+        if node.op == "if":
+            test, _, _ = node.args
+            if test in settled:
+                holds = np.abs(settled[test].number) > 0
+                argument_masks = [mask, mask & holds, mask & ~holds]
+        for arg, argument_mask in zip(node.args, argument_masks, strict=True):
+            if arg in is_needed:
+                is_needed[arg] = is_needed[arg] | argument_mask
+            else:
+                is_needed[arg] = argument_mask
+    return is_needed
+
+
+def distinct(arrays: Sequence[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Number the distinct combinations of values that some arrays take, in order of appearance.
+
+    The arrays broadcast to `shape`, and are compared bit for bit as floats. Return the number at
+    each place, in that shape, and the flat index of the first place that has each number.
+    """
+    size = math.prod(shape)
+    if size == 1:
+        return np.zeros(shape, np.int32), np.zeros(1, np.int64)
+    columns = np.empty((len(arrays), *shape))
+    for position, array in enumerate(arrays):
+        columns[position] = array
+    bits = columns.reshape(-1, size).view(np.uint64)
+
+    slot_count = 2 ** (size.bit_length() + 1)  # under half are ever taken, so searches are short
+    slots = np.full(slot_count, _EMPTY_SLOT, np.int32)
+    numbers = np.empty(size, np.int32)
+    first_places = np.empty(size, np.int64)
+    count = _number_distinct(bits, slots, numbers, first_places)
+    return numbers.reshape(shape), first_places[:count]
+
+
+@kernel
+def _number_distinct(columns: Array, slots: Array, numbers: Array, first_places: Array) -> int:
+    """Fill the two results of `distinct`, and return how many combinations there are.
+
+    `columns` is (arrays, places). `slots` is a hash table with linear probing, which holds the
+    number of each combination seen so far. It starts empty, and its length is a power of two.
+    """
+    count = 0
+    slot_mask = unsigned(len(slots) - 1)
+    for place in range(columns.shape[1]):
+        # Round floats differ only in their high bits, and the mask keeps only the low bits. So the
+        # hash folds the high bits down, before and after multiplying.
+        slot = unsigned(0)
+        for column in columns:
+            folded = column[place] ^ (column[place] >> unsigned(32))
+            slot = (slot ^ folded) * unsigned(_HASH_MULTIPLIER)
+            slot ^= slot >> unsigned(29)
+
+        # Go on to the slot that holds this combination, or claim the first empty one for it.
+        while True:
+            slot &= slot_mask
+            if slots[slot] == _EMPTY_SLOT:
+                slots[slot] = count
+                first_places[count] = place
+                count += 1
+            is_same = True
+            for column in columns:
+                is_same &= column[place] == column[first_places[slots[slot]]]
+            if is_same:
+                break
+            slot += unsigned(1)
+        numbers[place] = slots[slot]
+    return count
