@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
 from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, store, zeros_like
 
 # A *block* is this many rows of a transition matrix, which are multiplied at once. Their sums fit
@@ -96,7 +96,7 @@ def scratch_for(packed: ShockMatrices) -> Array:
     return np.empty(2 * packed.markov_states * packed.width + LANE_BYTES, packed.draws.dtype)
 
 
-@inlined
+@expanded
 def _two_tiles(packed: ShockMatrices, scratch: Array) -> tuple[Array, Array]:
     """Cut two flat tiles from the scratch space, each starting on a vector's boundary."""
     bytes_to_boundary = -np.int64(scratch.ctypes.data) % LANE_BYTES
@@ -105,7 +105,7 @@ def _two_tiles(packed: ShockMatrices, scratch: Array) -> tuple[Array, Array]:
     return scratch[start : start + size], scratch[start + size : start + 2 * size]
 
 
-@inlined
+@expanded
 def _multiply_block(
     rows: Array,
     first_column: int,
@@ -143,7 +143,7 @@ def _multiply_block(
             store(out, 4 * stride + x, sum4)
 
 
-@inlined
+@expanded
 def _apply_matrices(
     packed: ShockMatrices, tile: Array, spare: Array, used: int
 ) -> tuple[Array, Array]:
@@ -177,7 +177,7 @@ def _apply_matrices(
     return tile, spare
 
 
-@inlined
+@expanded
 def _clear(row: Array, used: int) -> None:
     """Set the first `used` entries of a tile's row to zero, and the rest of their last vector."""
     for x in range(0, used, LANE_BYTES // row.itemsize):
@@ -193,7 +193,7 @@ def _write_vector(row: Array, x: int, base: Array, out: Array, offset: int) -> N
     store(out, offset + x, values)
 
 
-@inlined
+@expanded
 def _write_row(row: Array, base: Array, out: Array, offset: int, used: int) -> None:
     """Set `out[offset + x] = row[x] + base[offset + x]` for x < used. An empty base counts as 0."""
     lanes = LANE_BYTES // out.itemsize

@@ -51,6 +51,17 @@ def inlined(function: F, fused: bool = False) -> F:
     return cast(F, _compile(function, fastmath, forceinline=True, no_cpython_wrapper=True))
 
 
+def expanded(function: F) -> F:
+    """Make a helper whose body numba copies into each kernel that calls it, before compiling.
+
+    An `inlined` helper is compiled by itself, and then again within each caller. This one is
+    compiled only within the kernel, which is much quicker for a large helper that is called from
+    one place. It follows that kernel's rules for floating point, so keep it out of a
+    `summing_kernel`.
+    """
+    return cast(F, numba.njit(inline="always")(function))
+
+
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation for kernels in LLVM's terms; numba calls this an intrinsic.
 
