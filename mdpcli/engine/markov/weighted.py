@@ -77,7 +77,8 @@ class _OrderStatistics(NamedTuple):
 
 def _order_statistics(values: Array, weights: Array, levels: Array) -> _OrderStatistics:
     """Return the statistics that need the values sorted. The weights must be above zero."""
-    values = np.ascontiguousarray(values, np.float64)
+    # numba would compile the kernel a second time for a read-only array.
+    values = np.require(values, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
     order = values.argsort()
     centre = mean(values, weights)
     largest = values[order[-1]]
