@@ -76,6 +76,15 @@ def test_a_cache_that_cannot_work_only_costs_time(fresh, monkeypatch, change):
     assert compiles(fresh()) and compiles(fresh())
 
 
+def test_numba_is_refreshed_only_for_code_that_needs_it(fresh, monkeypatch):
+    assert compiles(fresh())
+    refreshes = []
+    monkeypatch.setattr(fresh().targetctx, "refresh", lambda: refreshes.append(True))
+    assert not compiles(fresh()) and not refreshes
+    monkeypatch.setattr(kernel_files, "address_of_symbol", lambda name: None)
+    assert not compiles(fresh()) and refreshes
+
+
 def test_numbas_private_options_are_used_but_not_needed(fresh, monkeypatch):
     assert {"_nrt", "no_cfunc_wrapper", "forceinline"} <= jit.inlined(triple).targetoptions.keys()
     monkeypatch.setattr(jit, "CPUTargetOptions", None)

@@ -21,6 +21,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from llvmlite.binding import address_of_symbol
+
 from mdpcli.engine.runtime.cache import cache_folder
 
 try:
@@ -61,8 +63,11 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
             content = _read_checked(path)
             if content is None:  # the file is damaged; LLVM would crash on its code, or run it
                 return None
-            context.refresh()  # numba's own cache also does this before it loads code
-            saved_signature, parts = pickle.loads(content)
+            saved_signature, symbols, parts = pickle.loads(content)
+            # Refreshing imports all that numba can compile, and SciPy too, which takes far longer
+            # than loading the code. It is needed only if it defines a symbol that the code uses.
+            if not all(address_of_symbol(name) for name in symbols):
+                context.refresh()
             if saved_signature == signature:  # two types can have one name, and so one path
                 return CompileResult._rebuild(context, *parts)
         return None
@@ -76,7 +81,8 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
             if compiled.library.has_dynamic_globals:
                 return
             path = self._path(signature, compiled.target_context)
-            _write_checked(path, dumps((signature, compiled._reduce())))
+            symbols = _external_symbols(compiled.library)
+            _write_checked(path, dumps((signature, symbols, compiled._reduce())))
 
     def _path(self, signature: Any, context: Any) -> Path:
         """Return the file for this kernel's source, this machine and this signature.
@@ -92,6 +98,14 @@ class _KernelFiles(NullCache):  # type: ignore[misc]
         identity = repr((source, machine, signature))
         digest = hashlib.sha256(identity.encode()).hexdigest()
         return self._folder / f"{function.__name__}-{digest[:24]}.kernel"
+
+
+def _external_symbols(library: Any) -> list[str]:
+    """Return the names of the functions and variables that compiled code uses but does not hold."""
+    module = library._final_module
+    symbols = [*module.functions, *module.global_variables]
+    names = [symbol.name for symbol in symbols if symbol.is_declaration]
+    return [name for name in names if not name.startswith("llvm.")]  # those are LLVM's instructions
 
 
 def _read_checked(path: Path) -> bytes | None:
