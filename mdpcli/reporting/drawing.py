@@ -102,6 +102,8 @@ def render(chart: Chart, kind: str, dpi: int | None = None) -> bytes:
     stream = io.BytesIO()
     with _style_for(chart):
         figure = _draw_figure(chart, Figure)
+        if kind == "png":  # the other formats measure text in their own ways
+            _lay_out_once(figure, dpi or matplotlib.rcParams["savefig.dpi"])
         figure.savefig(stream, format=kind, metadata=_METADATA.get(kind), dpi=dpi)
     return stream.getvalue()
 
@@ -169,6 +171,18 @@ def _draw_figure(chart: Chart, figure_class: type[Figure]) -> Figure:
     figure.suptitle(printable(chart.title), fontsize=13)
     figure.align_ylabels()
     return figure
+
+
+def _lay_out_once(figure: Figure, dpi: float) -> None:
+    """Fit a figure's margins for this resolution, and then fix them.
+
+    If this is left to `savefig`, it goes through the whole drawing an extra time to do so.
+    """
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        figure.set_dpi(dpi)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
 
 
 def _legend_entries(panel: Panel) -> list[object]:
