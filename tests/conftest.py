@@ -60,6 +60,17 @@ def _rough_figures(request, monkeypatch):
 
 
 @pytest.fixture
+def eager_planner(monkeypatch):
+    """Make the planner use its rules even on a model too small for them to pay."""
+    from mdpcli.engine.planner import costs
+
+    for name in ("STEP", "BRANCH", "PLANNING", "COMPARISON", "SORTING"):
+        monkeypatch.setattr(costs, name, 0.0)
+    monkeypatch.setattr(costs, "MONOTONE_POINT", 0.5)
+    monkeypatch.setattr(costs, "MONOTONE_CHOICE", 0.5)
+
+
+@pytest.fixture
 def mdp(capsys):
     """Run the command in this process."""
     from mdpcli.cli.app import run

@@ -281,3 +281,135 @@ def savings(seed):
     top = {"x": 8 if grid == "0..8" else grid["max"], "y": 1}
     initial = {name: top[name] if given else 0 for name, given in initial.items()}
     return {"model": model, "simulate": {"initial": initial}}
+
+
+def _with_extras(w, model):
+    """Add, now and then, the features that every plan must also cope with."""
+    if w.often(0.15):
+        model["ends"] = w.pick(0.1, "0.2*(x > 1)")
+    if w.often(0.25):
+        model["dead_ends"] = "avoid"
+    if w.often(0.1):
+        model["taste_shock"] = 0.3
+    if w.often(0.15):
+        model |= {"objective": "min", "reward": f"-({model['reward']})"}
+    actions = list(model["actions"].items())
+    model["actions"] = dict(w.rng.sample(actions, len(actions)))
+    initial = dict.fromkeys(model["states"], 0)
+    config = {"model": model, "simulate": {"initial": initial}}
+    if "horizon" in model and "e" in model["shocks"] and w.often(0.5):
+        config["output"] = {"average_iid": True}
+    return config
+
+
+def _shocks_and_dates(w, model):
+    """Return formulas for a Markov shock, an IID shock and a trend. Each may be just a number."""
+    z, e, trend = "0.2", "0.1", "0"
+    if w.often(0.6):
+        model["shocks"]["z"], z = w.pick(*_CHAINS[:3]), "z"
+    if w.often(0.5):
+        model["shocks"]["e"], e = w.pick(*_FIXED_LAWS[5:9]), "e"
+    if w.often(0.3):
+        model["horizon"], trend = 3, w.pick("t", "t", "(t - 1)", "0")
+    return z, e, trend
+
+
+def _small_model(x, **keys):
+    parameters = {"K": 2, "step": 0.1, "delta": 0.3, "gamma": 2}
+    model = {"name": "custom", "beta": 0.9, "parameters": parameters, "shocks": {}}
+    return model | {"states": {"x": x}} | keys
+
+
+def adjustment(seed):
+    """A config in which an asset x is either left alone or moved at a fee, in many wordings."""
+    w = _Writer(seed)
+    model = _small_model(w.pick("0..4", {"min": 0, "max": 2, "size": 5, "power": 2}))
+    z, e, trend = _shocks_and_dates(w, model)
+    has_labels = w.often(0.5)
+    model["actions"] = {"d": w.pick(["keep", "adjust"], ["adjust", "keep"]), "n": "x"}
+    adjusts = w.pick("(d == adjust)", "(d != keep)")
+    if not has_labels:
+        model["actions"]["d"] = "0..1"
+        adjusts = w.pick("d", "(d == 1)", "(1 - d)", "(d > 0.5)")
+
+    def if_adjusting(formula):
+        return w.pick(f"(({formula}) if {adjusts} else 0)", f"{adjusts}*({formula})")
+
+    feasible = [
+        w.pick(f"{adjusts} or n == 0", f"{adjusts} or n == 0", f"{adjusts} or x > 1 or n < 1")
+    ]
+    feasible = feasible if w.often(0.7) else []
+    define = {"i": if_adjusting(w.pick("n - (1 - delta)*x", "n - x + delta*x"))}
+    model["next"] = {
+        "x": w.pick(
+            *("(1 - delta)*x + i", "x - delta*x + i", f"n if {adjusts} else (1 - delta)*x"),
+            *("x + i", f"{adjusts}*n + (1 - {adjusts})*0.7*x", f"n*{adjusts}"),
+        )
+    }
+    fee = if_adjusting(w.pick(0.2, e, f"{e}*x", f"0.1*{trend}", -0.1, f"{z} + 0.1*n"))
+    price = w.pick(1, 1, 1, f"(1 + {z})", f"(1 + {e})", f"(1 + 0.1*{trend})", "(1 + 0.1*x*n)")
+    if w.often(0.4):
+        extra = w.pick("", "", "", " - 0.1*i^2", " + 0.1*i^2", " - 0.2*abs(i)", " + log(n)")
+        reward = f"(1 + {z})*sqrt(x) - {price}*i - {fee}{extra}"
+        feasible += w.pick([], [], [], ["i >= 0"], ["i <= 1"], [f"x < 2 or {adjusts}"])
+    else:
+        model["states"]["y"], model["actions"]["s"], model["next"]["y"] = "0..2", "y", "s"
+        define["c"] = f"1.3 + {z} + {w.pick(0, e, trend)} + y - {price}*i - {fee} - 0.9*s"
+        reward = w.pick(
+            *("crra(c, gamma)", "crra(c, gamma)", "log(c)", "-1/c", "min(c, 1)", "-exp(-c)"),
+            *("c^2", "log(c) + 0.1*x*s", "log(c) + sqrt(n) - x", "(1 + y)*log(c)", "max(c, 2)"),
+        )
+        feasible += [w.pick("c > 0", "c > 0", "c > 0.1")]
+        feasible += w.pick([], [], [], ["s >= y - 1"], ["s <= x + 1"], ["s + n <= 3"], ["c < 4"])
+    if w.often(0.2):
+        model["noise"] = {"u": w.pick(*_FIXED_LAWS[5:8])}
+        model["next"]["x"] += w.pick(" + u", f" + u*{adjusts}")
+        reward += w.pick("", f" + u*{adjusts}")
+    return _with_extras(w, model | {"define": define, "feasible": feasible, "reward": reward})
+
+
+def inaction(seed):
+    """A config with a fixed cost of changing x, or with something that only looks like one."""
+    w = _Writer(seed)
+    model = _small_model(w.pick("0..5", {"min": 0, "max": 1.5, "size": 6}))
+    z, e, trend = _shocks_and_dates(w, model)
+    model["actions"] = {"n": w.pick("x", "x", "x", "0..3", {"grid": "x", "refine": 2})}
+    changes = w.pick(
+        *("n != x", "x != n", "not n == x", "n - x != 0", "abs(n - x) > 0", "abs(x - n) > 0.01"),
+        *("not abs(n - x) <= 0.01", "n != x - 1", "2*n != x", "1 - (n == x)"),
+        *("abs(n - x) > 1", "n > x", "abs(n - 1) != x", "n*x != 1"),
+    )
+    fee = w.pick(0.3, 1, 0, -0.2, e, z, "0.2*x", "0.2*(n - 1)", f"0.3*{trend}", "0.1*abs(n - x)")
+    cost = w.pick(f"({fee})*changes", f"(({fee}) if changes else 0)")
+    feasible = w.pick([], [], [], ["changes or x != 0"], ["n <= 3"], ["n != x or x < 3"])
+    if w.often(0.6):
+        reward = f"{w.pick(f'-(n - 1 - {z})^2', 'x - n', 'sqrt(n)', '-abs(n - 2)')} - {cost}"
+    else:
+        reward = f"crra(2.1 + x - n - {cost}, gamma)"
+    model["next"] = {"x": w.pick("n", "n", "0.8*n", "n - u", "n if changes else x/2")}
+    if "u" in model["next"]["x"]:
+        model["noise"] = {"u": _FIXED_LAWS[7]}
+    if w.often(0.25):
+        model["actions"]["h"] = [0, 0.5, 1]
+        reward += w.pick(" + h*n - h^2", " + h*x - h^2", " - 0.1*h*changes")
+    define = {"changes": changes}
+    return _with_extras(w, model | {"define": define, "feasible": feasible, "reward": reward})
+
+
+def portfolio(seed):
+    """A config with an action that only the future sees, or that today sees as well."""
+    w = _Writer(seed)
+    model = _small_model(w.pick("0..5", {"min": 0, "max": 3, "size": 6, "power": 2}))
+    z, e, trend = _shocks_and_dates(w, model)
+    model["actions"] = {"s": "x", "a": w.pick([0, 0.5, 1], {"min": 0, "max": 1, "size": 9})}
+    model["noise"] = {"u": w.pick(*_FIXED_LAWS[5:9])}
+    model["next"] = {"x": w.pick("s*(1 + a*u)", f"s + a*(u - {z})", "s", "s + a*u*(x > 1)")}
+    c = f"0.4 + abs({z}) + {w.pick(0, e, f'{trend}^2')} + x - s"
+    c += w.pick("", "", "", " - 0.1*a", " + a*x", " - 0.1*a*s")
+    reward = w.pick(
+        *("crra(c, gamma)", "log(c)", "sqrt(c)", "min(c, 1)", "c", "c^2", "floor(c)"),
+        f"log(c) if {z} > 0.1 else -1/c",
+    )
+    reward = f"({reward}){w.pick('', '', ' - 0.1*a^2', f' + 0.1*a*{z}', ' + 0.1*a*x', ' - x*s/9')}"
+    feasible = ["c > 0", *w.pick([], [], ["a <= s"], ["a <= x"], ["a == 0 or x > 1"], ["s >= x/2"])]
+    return _with_extras(w, model | {"define": {"c": c}, "feasible": feasible, "reward": reward})

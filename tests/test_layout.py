@@ -7,7 +7,7 @@ from support import ROOT
 
 import mdpcli
 
-ENGINE = ["runtime", "markov", "operators", "formulas", "algorithms"]
+ENGINE = ["runtime", "markov", "operators", "formulas", "planner", "algorithms"]
 LAYERS = [
     "version",
     "errors",

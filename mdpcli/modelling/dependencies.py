@@ -17,7 +17,7 @@ from mdpcli.engine.runtime import Array
 
 def is_exogenous(program: Program, formula: Node) -> bool:
     """Return whether no state and no action affects a formula."""
-    return program.axes_of(formula).isdisjoint([*program.groups.actions, *program.groups.states])
+    return program.axes_of(formula).isdisjoint([*program.layout.choices, *program.layout.points])
 
 
 def series_moved_by(program: Program, actions: Collection[str]) -> frozenset[str]:

@@ -12,15 +12,17 @@ minimises a cost, which the program holds as a negative reward, and otherwise 1.
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.outcomes import joint_outcomes, marginal_outcomes
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.formulas.program import DATE, FixedAction, Program, Scope
 from mdpcli.engine.formulas.sampling import Steps, sample_formulas
-from mdpcli.engine.formulas.tabulation import Table, tabulate
+from mdpcli.engine.formulas.simplifying import simplified
+from mdpcli.engine.formulas.tabulation import Table
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import NoiseOutcomes, Pairs, Places, WeightedValues
 
@@ -28,6 +30,8 @@ from mdpcli.modelling.primitives import NoiseOutcomes, Pairs, Places, WeightedVa
 _MIN_STATES_TO_TALLY = 10_000
 # A table must be this many times smaller than the state space to be worth building.
 _MIN_SAVING_TO_TALLY = 4
+# With at most this many actions, each gets a table of its own.
+_MAX_ACTIONS_TABULATED_APART = 32
 
 
 def _as_reported(program: Program, formula: Node, numbers: Array) -> Array:
@@ -80,37 +84,49 @@ def tally_means(
     if not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
         return None
     formulas = {"reward": program.reward, **_definitions_with_a_mean(program)}
-    scope = Scope(program, date)
     tables = {}
     for name, formula in formulas.items():
-        table = _table_of_means(scope, formula)
+        table = _table_of_means(program, date, formula)
         if table is None:
             return None
         tables[name] = table
 
-    grid_point_count = shocks.points
     tallies = {}
     for name, table in tables.items():
-        values, weights = table.tally(grid_point_count, pairs.states, pairs.actions, mass)
-        if name == "reward":
-            values = sign * values
-        tallies[name] = WeightedValues(_as_reported(program, formulas[name], values), weights)
+        mass_by_entry = np.bincount(table.positions(shocks.points, *pairs), mass)
+        entries = np.flatnonzero(mass_by_entry > 0)
+        values = sign * table.data[entries] if name == "reward" else table.data[entries]
+        values = _as_reported(program, formulas[name], values)
+        tallies[name] = WeightedValues(values, mass_by_entry[entries])
     return tallies
 
 
-def _table_of_means(scope: Scope, formula: Node) -> Table | None:
+def _table_of_means(program: Program, date: int, formula: Node) -> Table | None:
     """Return the table of a formula's mean, or None if it would be too large to save work."""
-    program = scope.program
-    mean = program.averaged(formula)
-    cache_key = (Table, mean)
-    table: Table | None = program.cache.get(cache_key)
-    if table is None:
-        max_entries_that_pay = program.space.size / _MIN_SAVING_TO_TALLY
-        # `MAX_INTERPRETED_ENTRIES` is the largest table that NumPy is allowed to evaluate.
-        max_entries = min(budget.MAX_INTERPRETED_ENTRIES, max_entries_that_pay)
-        table = tabulate(scope, mean, max_entries)
-        if table is not None and DATE not in program.axes_of(mean):
-            program.cache[cache_key] = table  # it is the same at every date
+    cache_key = (Table, formula)
+    if cache_key in program.cache:
+        return cast(Table | None, program.cache[cache_key])
+
+    # Under one action a formula often needs fewer shocks than it does under all of them together.
+    parts = [replace(program, reward=formula)]
+    is_by_action = program.actions <= _MAX_ACTIONS_TABULATED_APART and not program.is_plain
+    if is_by_action:
+        for action in program.layout.choices:
+            values = [FixedAction(np.array(index)) for index in range(program.sizes[action])]
+            parts = [part.fixing(action, value) for part in parts for value in values]
+        parts = [simplified(part) for part in parts]
+
+    points = program.layout.points
+    entries = sum(part.size(part.axes_of(part.mean_reward).union(points)) for part in parts)
+    table = None
+    # `MAX_INTERPRETED_ENTRIES` is the largest table that NumPy is allowed to evaluate.
+    if entries <= min(budget.MAX_INTERPRETED_ENTRIES, program.space.size / _MIN_SAVING_TO_TALLY):
+        layout = program.layout._replace(choices=()) if is_by_action else program.layout
+        means = [Scope(part, date).number(part.mean_reward) for part in parts]
+        tables = [Table.of(program, layout, mean, by_point=True) for mean in means]
+        table = Table.side_by_side(tables) if is_by_action else tables[0]
+    if DATE not in program.axes_of(formula):
+        program.cache[cache_key] = table  # it is the same at every date
     return table
 
 

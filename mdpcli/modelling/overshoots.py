@@ -20,17 +20,23 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpolation import is_beyond
 from mdpcli.engine.formulas.interpreter import broadcast_flat
-from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
-from mdpcli.engine.formulas.tabulation import Table, axes_in, size_of, table_of
+from mdpcli.engine.formulas.tabulation import at_pairs, axes_in
+from mdpcli.engine.planner.branches import branch_by_action
+from mdpcli.engine.planner.formula_operator import FormulaOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Pairs
 
 # Pairs are examined this many at a time, so that listing their noise takes little memory.
 _PAIRS_AT_ONCE = 2**16
-# The key under which the table of suspects is kept in `program.cache`.
+# The key under which the suspects are kept in `program.cache`.
 _CACHE_KEY = "pairs that may overshoot"
+
+
+class _Suspects(NamedTuple):
+    branch: Program  # the model, or the part of it in which some actions have fixed values
+    marks: Array  # booleans that broadcast over all pairs
 
 
 class _Overshoot(NamedTuple):
@@ -50,13 +56,15 @@ def overshoot_warnings(
     """
     program = operator.program
     suspects = _suspect_pairs(operator, date)
-    if suspects is None:
+    if not suspects:
         return {}
     policy = find_policy()
     live_states = np.flatnonzero(policy >= 0)
-    grid_point_count = operator.shocks.points
-    positions_in_table = suspects.cells(grid_point_count, live_states, policy[live_states])
-    is_suspect = suspects.data[positions_in_table]
+    is_suspect = np.zeros(len(live_states), bool)
+    actions = policy[live_states]
+    for branch, marks in suspects:
+        is_in_branch = branch_by_action(program, [branch])[actions] >= 0
+        is_suspect |= is_in_branch & at_pairs(program, marks, live_states, actions)
     suspect_states = live_states[is_suspect]
     pairs = Pairs(suspect_states, policy[suspect_states])
 
@@ -77,8 +85,8 @@ def overshoot_warnings(
     return warnings
 
 
-def _suspect_pairs(operator: FormulaOperator, date: int) -> Table | None:
-    """Return a table of booleans that marks the suspects, or None if there are none.
+def _suspect_pairs(operator: FormulaOperator, date: int) -> list[_Suspects]:
+    """Return the suspects of each branch that has any.
 
     Every feasible pair that overshoots is marked. Other pairs may be marked too.
     """
@@ -88,24 +96,21 @@ def _suspect_pairs(operator: FormulaOperator, date: int) -> Table | None:
     is_feasibility_dated = DATE in program.axes_of(*program.feasible)
     varies_by_date = is_transition_dated or is_feasibility_dated
     if not varies_by_date and _CACHE_KEY in program.cache:
-        return cast(Table | None, program.cache[_CACHE_KEY])
+        return cast(list[_Suspects], program.cache[_CACHE_KEY])
 
     if is_transition_dated:
         operator = cast(FormulaOperator, operator.at_date(date))
-    # This broadcasts over all pairs. It is False where the operator has ruled an overshoot out.
-    may_overshoot = np.asarray(operator.may_leave_grid)
-    if may_overshoot.any():
-        for condition in program.feasible:
-            combined_axes = program.axes_of(condition) | axes_in(program, may_overshoot)
-            entry_count = size_of(program, combined_axes)
+    suspects = []
+    for branch, may_overshoot in operator.moves_beyond_grids():
+        if not may_overshoot.any():
+            continue
+        for condition in branch.feasible:
+            combined_axes = branch.axes_of(condition) | axes_in(branch, may_overshoot)
             # A condition too large to tabulate is skipped, which only leaves more suspects.
-            if entry_count <= budget.MAX_INTERPRETED_ENTRIES:
-                at_all_pairs = Scope(program, date).number(condition)
-                # A condition holds where it is neither 0 nor NaN. `!= 0` would accept NaN.
-                holds = np.abs(at_all_pairs) > 0
-                may_overshoot = may_overshoot & holds
-
-    suspects = table_of(program, may_overshoot) if may_overshoot.any() else None
+            if branch.size(combined_axes) <= budget.MAX_INTERPRETED_ENTRIES:
+                may_overshoot = may_overshoot & Scope(branch, date).holds(condition)
+        if may_overshoot.any():
+            suspects.append(_Suspects(branch, may_overshoot))
     program.cache[_CACHE_KEY] = suspects
     return suspects
 

@@ -19,12 +19,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.dispatch import operator_for
-from mdpcli.engine.formulas.pairwise import FormulaOperator
 from mdpcli.engine.formulas.parser import NAME, canonical_name
 from mdpcli.engine.formulas.program import Program
-from mdpcli.engine.formulas.valuation import min_ending_probability, with_discount, with_utility
 from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.planner.dispatch import operator_for
+from mdpcli.engine.planner.formula_operator import FormulaOperator
+from mdpcli.engine.planner.valuation import min_ending_probability, with_discount, with_utility
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.compiling import compile_program
 from mdpcli.modelling.constants import constant_discount

@@ -152,8 +152,7 @@ def test_compiled_code_means_what_numpy_does(monkeypatch):
 def test_no_text_of_a_config_reaches_generated_code():
     given = _model("zebra*x*y - 31337*λ*lambda", parameters={"zebra": 4242, "λ": 1, "lambda": 2})
     program = mdpcli.build(given)._problem.operator.program
-    code = Code(program, program.reward, True, ("x", "y"))
-    source = f"{code.source}\n{code.joint}"
+    source = Code(program, program.layout, (), program.reward, True, ["y"]).source
     assert "T.data" in source
     assert not re.search("zebra|31337|4242|λ|lambda", source)
     assert not any(

@@ -9,6 +9,7 @@ from support import CONFIGS, assert_within_bound, config, reference
 
 import mdpcli
 from mdpcli.engine.formulas import budget
+from mdpcli.engine.planner import monotone_search
 
 AR1 = {"rho": 0.9, "nu": 0.1}
 SAVINGS = {
@@ -170,7 +171,7 @@ def _tables(move):
     ("kind", "tabulated"),
     [*((kind, True) for kind in MOVES), *((kind, False) for kind in list(MOVES)[:2])],
 )
-def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
+def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch, eager_planner):
     for limit in () if tabulated else ("ENTRIES", "MAX_INTERPRETED_ENTRIES"):
         monkeypatch.setattr(budget, limit, 0)
     moves, (R, Q) = MOVES[kind][0], _tables(MOVES[kind][1])
@@ -300,8 +301,9 @@ def test_a_reward_of_minus_infinity_means_infeasible():
 def test_new_parameters_and_grids_never_recompile():
     def kernels(changes):
         mdp = mdpcli.solve(CONFIGS / "custom_hours.yaml", overrides=changes).mdp
-        found = mdp._problem.operator._rewards.kernels
-        return found, len(found.prepare.signatures), len(found.rewards.signatures)
+        (step,) = mdp._problem.operator.plan.steps
+        kernel = monotone_search._compile(step.rewards.source)
+        return kernel, len(kernel.signatures)
 
     first = kernels({"model.states.a.size": 70})
     changes = {"model.parameters.gamma": 1, "model.parameters.R": 1, "model.shocks.z.size": 3}

@@ -18,11 +18,16 @@ SEEDS = {
         *(158, 160, 162, 166, 235, 236, 255, 262, 315, 320, 325),
     ],
     "savings": [3, 5, 12, 15, 54],
+    "adjustment": [],
+    "inaction": [],
+    "portfolio": [],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
 FORMS = ("value", "expected_value", "q_factor")
 ROUNDING = 1e-12  # of the reader's own sums, relative to the values
 PATHS = 1000
+
+pytestmark = pytest.mark.usefixtures("eager_planner")
 
 
 @cache
@@ -240,7 +245,9 @@ def test_generated_code_agrees_too(family, seed, limit, structure, tmp_path, mon
     config, reader = read(family, seed)
     solution = mdpcli.solve(config)
     assert structure in solution.summary["structure"]
-    assert not solution.problem.operator._rewards.is_table
+    operator = solution.problem.operator
+    rewards = operator._rewards if "pair" in structure else operator.plan.steps[0].rewards
+    assert not rewards.is_table
     check(config, reader, tmp_path / "result")
 
 

@@ -1,4 +1,4 @@
-"""How large the tables made from formulas may be. Beyond these, compiled code takes over."""
+"""How large the tables that are made from formulas may be, and the checks on their memory."""
 
 from contextvars import ContextVar
 from typing import Self
@@ -6,12 +6,14 @@ from typing import Self
 from mdpcli.engine.runtime.memory import available_memory, format_bytes
 from mdpcli.errors import InputError, SizeError
 
-ENTRIES = 2e7  # of any table that is kept
-MAX_INTERPRETED_ENTRIES = (
-    4e6  # of those that NumPy works out, which makes several arrays for each operation
-)
-AT_ONCE = 2**21  # outcomes, where work is done in pieces
-# Monotone search looks at few rewards, so it pays to work out all only while there are very few.
+# The most entries in any table that is kept, which then takes up to 160 MB.
+ENTRIES = 2e7
+# The most entries in a table that NumPy computes. It makes several arrays for each operation.
+MAX_INTERPRETED_ENTRIES = 4e6
+# The most outcomes of noise that are handled at once, where work is done in pieces.
+AT_ONCE = 2**21
+# A monotone search looks at few rewards. Tabulating them all, which spares it from being compiled,
+# pays only if there are at most this many.
 INTERPRETED_FOR_MONOTONE_SEARCH = 2e5
 # The scratch memory for one piece of a noise's outcomes. It is small beside any laptop's memory,
 # and large enough that NumPy, and not Python, takes the time.

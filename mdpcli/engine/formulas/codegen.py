@@ -1,257 +1,449 @@
-"""Python source for a model's reward and motion, made from the tree alone, and the data it reads.
+"""Writing Python source for a model's formulas, for numba to compile.
 
-The source holds the templates below, zero, and whole numbers that count things, and nothing else.
-Every part of a formula that does not vary with all the states and an action is worked out
-beforehand, and read from a table. Names and constants never appear, so new ones need no new code.
+The smaller parts of a formula are computed beforehand by NumPy. Each becomes a *column*: an array
+that the generated code reads. Only the operations that combine columns are compiled. For
+`crra(cash - cost, 2)`, where `cash` and `cost` are columns, the source is essentially
+
+    def offsets(T, row, j): return (T.by_row[row, 0], T.by_row[row, 1] + T.by_choice[j, 1])
+    def reward(T, O, i):
+        v0, e0 = T.data[O[0] + i], T.errors[O[0] + i]
+        v1, e1 = T.data[O[1]], T.errors[O[1]]
+        v2, e2 = subtract(v0, e0, v1, e1)
+        v3, e3 = utility(v2, T.utilities[0]), 0.0
+        return v3
+
+T holds the `Columns`, O has each column's offset for a row and a choice j, and i is a point. Every
+value v comes with its rounding error e.
+
+The source is made from the formula's shape alone. It never holds a name, a number or any other text
+of the user's. So it is safe to run, and models of the same shape share their compiled code.
 """
 
-import math
-import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import hashlib
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.arithmetic import OPERATIONS, PLAIN, subtract
-from mdpcli.engine.formulas.interpreter import broadcast_flat
+from mdpcli.engine.formulas.arithmetic import OPERATIONS, PLAIN, subtract, utility_error
+from mdpcli.engine.formulas.interpolation import interpolated
 from mdpcli.engine.formulas.parser import Node, in_order
-from mdpcli.engine.formulas.program import DATE, Program, Scope
-from mdpcli.engine.formulas.tabulation import Table, layout_of, size_of
-from mdpcli.engine.operators.utility import Utility, crra_utility
+from mdpcli.engine.formulas.program import DATE, Layout, Program, Scope
+from mdpcli.engine.formulas.tabulation import Table, flatten, placement_of, stored_axes
+from mdpcli.engine.operators.utility import Utility, crra_utility, utility
 from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import inlined, unsigned, variant
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 
-_PLAIN = {op: f"{{0}} {op} {{1}}" for op in "+-*/"}
-_PLAIN |= {"negate": "-{0}", "if": "{1} if abs({0}) > 0 else {2}"}
-_CHEAP_POWERS: dict[object, str] = {
+# The memory for a column's entry: its value and its error, and the copies made on the way.
+_BYTES_FOR_AN_ENTRY = 48.0
+# The rough time, in nanoseconds, for a compiled reward, and again for each outcome of a mean in it.
+_COST_OF_A_FORMULA = 3.0
+
+# Operations without their rounding errors. The arguments are values.
+_PLAIN_TEMPLATES = {
+    "+": "{0} + {1}",
+    "-": "{0} - {1}",
+    "*": "{0} * {1}",
+    "/": "{0} / {1}",
+    "negate": "-{0}",
+    "if": "{1} if abs({0}) > 0 else {2}",
+}
+# Powers that need no call of `pow`. The argument is a value and its error.
+_POWER_TEMPLATES: dict[object, str] = {
     2.0: "multiply({0}, {0})",
     3.0: "multiply({0}, *multiply({0}, {0}))",
     0.5: "sqrt({0})",
 }
 
-# All rewards that are one table share this, and so are compiled once for all models.
-TABLE_SOURCE = """def offsets(T, row, j):
- return T.by_row[row, unsigned(min(np.int64(j), T.by_row.shape[1] - 1))] + T.by_action[j, 0]
-def reward(T, O, i): return T.data[O + i]
-def by_state(T, O, i, S, k): S[k] = i
-def by_choice(T, O, i, C, k): C[k] = O"""
-TABLE_JOINT = "def joint(data, utilities, S, C, i, j): return data[unsigned(np.int64(S[i] + C[j]))]"
+# The source for a reward that is one `Table`. It has the same functions as the source from `Code`.
+TABLE_SOURCE = """
+def offsets(T, row, j):
+    return T.by_row[row, unsigned(min(np.int64(j), T.by_row.shape[1] - 1))] + T.by_choice[j, 0]
+def reward(T, O, i):
+    return T.data[O + i]
+def store_point(T, O, i, S, k):
+    S[k] = i
+def store_choice(T, O, C, k):
+    C[k] = O
+def joint(T, S, C, k, m):
+    return T.data[unsigned(np.int64(S[k] + C[m]))]
+"""
 
 
-class Tables(NamedTuple):
-    """What generated code reads: its tables end to end, and offsets with a column for each."""
+class Columns(NamedTuple):
+    """The arrays that generated code reads, stored end to end."""
 
     data: Array
-    errors: Array
-    by_row: Array
-    by_action: Array
-    by_noise: Array  # strides
-    sizes: Array  # of the noises
-    utilities: tuple[Utility, ...]
+    errors: Array  # the rounding error of each entry of `data`
+    by_row: Array  # (rows, columns): offsets, which include where each column starts
+    by_choice: Array  # (choices, columns)
+    by_noise: Array  # (noises, columns): strides
+    noise_sizes: Array  # (noises,): the number of outcomes
+    utilities: tuple[Utility, ...]  # the lookup tables for each use of `crra`
 
     @classmethod
-    def of(cls, rewards: Table) -> "Tables":
-        """For `TABLE_SOURCE`. A NaN becomes +inf, as in generated code."""
+    def of(cls, rewards: Table) -> "Columns":
+        """Return the columns for `TABLE_SOURCE`. A NaN becomes +inf, as in generated code."""
         data = rewards.data
-        data = np.where(np.isnan(data), np.inf, data) if np.isnan(data.max()) else data
-        by_row, by_action = (a.astype(np.uint64) for a in (rewards.by_row, rewards.by_action))
-        unused = np.empty((0, 0), np.uint64), np.empty(0, np.int64), (crra_utility(0.0),)
-        return cls(data, data[:0], by_row, by_action.reshape(-1, 1), *unused)
+        if np.isnan(data.max()):
+            data = np.where(np.isnan(data), np.inf, data)
+        return cls(
+            data=data,
+            errors=data[:0],
+            by_row=rewards.by_row.view(np.uint64),
+            by_choice=rewards.by_choice.view(np.uint64).reshape(-1, 1),
+            by_noise=np.empty((0, 0), np.uint64),
+            noise_sizes=np.empty(0, np.int64),
+            utilities=(crra_utility(0.0),),
+        )
 
 
 class Code:
-    """Defines `offsets(T, row, j)`, which is called O; and `reward(T, O, i)`, which is +inf for
-    NaN, so that a fault wins and is found. With `motion`, also `expected(T, O, i, grids, future)`.
+    """The source for a reward in one layout, and the recipe for the columns that it reads.
 
-    For monotone search on a `pair` of a state and an action, the reward comes in three more parts.
-    `by_state` and `by_choice` store what holds just one of the two, for each point of a line, and
-    `joint` finishes the reward from those.
+    The source always defines `offsets` and `reward`. The reward is -inf where a test fails. It is
+    +inf in place of NaN, so that a faulty pair wins every search and is noticed.
+
+    With `with_motion` it also defines `expected(T, O, i, grids, future)`: the mean of `future`,
+    an array over the grid points, at the next state.
+
+    With `searched`, the actions of a monotone search, it also has the reward in three stages.
+    `store_point(T, O, i, S, k)` writes the parts that do not vary with those actions into slot k of
+    S. `store_choice(T, O, C, m)` writes the parts that do, but do not vary by point, into slot m of
+    C. `joint(T, S, C, k, m)` finishes the reward from the two slots.
+
+    Attributes:
+        source: The Python source.
+        cost: The rough time for one reward, in nanoseconds.
+        point_width: The number of floats in a slot of S.
+        choice_width: The number of floats in a slot of C.
     """
 
     def __init__(
-        self, program: Program, reward: Node, motion: bool, pair: tuple[str, str] | None
+        self,
+        program: Program,
+        layout: Layout,
+        tests: Sequence[Node],
+        reward: Node,
+        with_motion: bool = False,
+        searched: Collection[str] = (),
     ) -> None:
-        self._program, self._count = program, 0
-        self._columns = [program.linker.number(1)]  # so that there is always one
-        self._curvatures: list[Node] = []  # the gammas of `crra` that are constant
-        roots = [*program.feasible, reward, *(program.motion if motion else ())]
+        self._program = program
+        self._layout = layout
+        self._tests = tests
+        self._reward = reward
+        self._searched = searched
+        self._columns: list[Node] = []
+        self._curvatures: list[Node] = []  # the second arguments of `crra` that are constant
+        self._variable_count = 0
+        roots = [*tests, reward, *program.motion] if with_motion else [*tests, reward]
         self._tabulated = {node for node in in_order(*roots) if self._is_tabulated(node)}
-        self.cost = 3.0  # of a reward, in rough nanoseconds
-        self.joint = TABLE_JOINT  # apart from the source, as many models share theirs
-        self.widths = 1, 1  # the numbers that `by_state` and `by_choice` store for each point
-        lines = ["def reward(T, O, i):", *self._reward(reward, {})]
-        lines += [
-            *(self._expected() if motion else ()),
-            *(self._split(reward, *pair) if pair else ()),
-        ]
-        self._layouts = [layout_of(program, program.axes_of(node)) for node in self._columns]
-        lines.append("def offsets(T, row, j): return (")
-        for column, node in enumerate(self._columns):
-            varies = not program.axes_of(node).isdisjoint(program.groups.actions)
-            lines.append(
-                f" T.by_row[row, {column}]" + f" + T.by_action[j, {column}]" * varies + ","
-            )
-        self.source = "\n".join([*lines, ")"])
-        sizes = [math.prod(layout.shape) for layout in self._layouts]
-        require_memory(
-            48.0 * sum(sizes), "tabulating the noises' distributions", "use smaller grids"
-        )
-        starts = np.cumsum([0, *sizes[:-1]])
-        self._offsets = [
-            np.ascontiguousarray(np.array(offsets, np.uint64).T)
-            for offsets in (
-                [
-                    layout.by_row + start
-                    for layout, start in zip(self._layouts, starts, strict=True)
-                ],
-                [layout.by_action for layout in self._layouts],
-                [layout.by_noise for layout in self._layouts],
-            )
-        ]
+        self.cost = _COST_OF_A_FORMULA
+        self.point_width = 0
+        self.choice_width = 0
 
-    def tables(self, scope: Scope) -> Tables:
-        pairs = list(zip(scope(self._columns), self._layouts, strict=True))
-        data = np.concatenate(
-            [broadcast_flat(value.number, layout.shape) for value, layout in pairs]
-        )
-        errors = np.concatenate(
-            [broadcast_flat(value.error, layout.shape) for value, layout in pairs]
-        )
-        gammas = [1 - subtract(1.0, 0.0, *gamma)[0].item() for gamma in scope(self._curvatures)]
-        if not np.isfinite(gammas).all():
-            raise InputError("the second argument of `crra` is not a finite number", "model.reward")
-        sizes = np.array(
-            [noise.distribution.size for noise in self._program.noises.values()], np.int64
-        )
-        by_row, by_action, by_noise = self._offsets
-        utilities = tuple(map(crra_utility, gammas or [0.0]))
-        return Tables(data, errors, by_row, by_action, by_noise, sizes, utilities)
+        lines = ["def reward(T, O, i):", *self._reward_lines({})]
+        if with_motion:
+            lines += self._expected_function()
+        if searched:
+            lines += self._staged_functions()
+        if not self._columns:
+            self._columns.append(program.linker.number(1))  # numba cannot type an empty tuple
+        self.source = "\n".join([*lines, *self._offsets_function()])
+        self._place_columns()
 
     def _is_tabulated(self, node: Node) -> bool:
-        program, (_, actions, states) = self._program, self._program.groups
-        axes = program.axes_of(node)
+        """Return whether a node is a column, if no larger part that holds it is one."""
         if node.op not in OPERATIONS and node.op != "mean":
             return True
-        spans = bool(states) and axes.issuperset(states) and not axes.isdisjoint(actions)
-        is_small = size_of(program, axes) <= budget.MAX_INTERPRETED_ENTRIES or not axes - {DATE}
-        return is_small and (node.op == "mean" or not spans)
+        layout = self._layout
+        axes = self._program.axes_of(node)
+        is_small = self._program.size(stored_axes(layout, axes)) <= budget.MAX_INTERPRETED_ENTRIES
+        if not is_small and axes - {DATE}:
+            return False
+        if node.op == "mean":
+            return True
+        if self._searched:
+            # A column over two of these groups would have more entries than the search has steps.
+            other_actions = set(layout.choices).difference(self._searched)
+            groups = (layout.points, self._searched, other_actions)
+            return sum(not axes.isdisjoint(group) for group in groups) <= 1
+        has_every_point = bool(layout.points) and axes.issuperset(layout.points)
+        return not has_every_point or axes.isdisjoint(layout.choices)
 
-    def _reward(self, reward: Node, names: dict[Node, str]) -> Iterator[str]:
-        for test in self._program.feasible:
-            yield from self._compute(test, names, " ")
-            yield f" if not abs(v{names[test]}) > 0: return -np.inf"
-        yield from self._compute(reward, names, " ")
-        yield f" return v{names[reward]} if v{names[reward]} == v{names[reward]} else np.inf"
+    # The columns.
 
-    def _split(self, reward: Node, state: str, choice: str) -> list[str]:
-        program, roots = self._program, [*self._program.feasible, reward]
-        nodes = list(in_order(*roots))
-        apart = {node for node in nodes if not program.axes_of(node) >= {state, choice}}
-        parts = [n for n in in_order(*roots, leaves=apart) if n in apart and not _is_zero(n)]
-        lines, reads, widths, known = [], [], [], dict[Node, str]()
-        for function, array, index in (("by_state", "S", "i"), ("by_choice", "C", "j")):
-            own = [n for n in parts if (choice in program.axes_of(n)) == (array == "C")]
-            stored = [(n, kind) for n in own for kind in "ve"[: 1 + (n in program.careful)]]
-            lines.append(f"def {function}(T, O, i, {array}, k):")
-            names, width = dict[Node, str](), f"unsigned({len(stored)})"
-            for node in own:
-                lines += self._compute(node, names, " ")
-                known[node] = names[node]
-                reads.append(f" e{names[node]} = 0.0")
-            for at, (node, kind) in enumerate(stored):
-                lines.append(f" {array}[{width} * k + unsigned({at})] = {kind}{names[node]}")
-                reads.append(f" {kind}{names[node]} = {array}[{width} * {index} + unsigned({at})]")
-            lines.append(" return")
-            widths.append(len(stored))
-        self.widths, self._tabulated = (widths[0], widths[1]), self._tabulated & apart
-        self._count, numbers = len(known), {name: str(k) for k, name in enumerate(known.values())}
-        reads = [re.sub(r"(?<=^ [ve])\d+", lambda old: numbers[old[0]], read) for read in reads]
-        body = self._reward(reward, {node: numbers[name] for node, name in known.items()})
-        text = "\n".join(["def joint(data, utilities, S, C, i, j):", *reads, *body])
-        self.joint = text.replace("T.utilities", "utilities")
+    def _place_columns(self) -> None:
+        program = self._program
+        self._placements = [
+            placement_of(program, self._layout, program.axes_of(node)) for node in self._columns
+        ]
+        sizes = [program.size(placement.axes) for placement in self._placements]
+        purpose = "tabulating the noises' distributions"  # nothing else can be this large
+        require_memory(_BYTES_FOR_AN_ENTRY * sum(sizes), purpose, "use smaller grids")
+        starts = np.cumsum([0, *sizes[:-1]]).astype(np.uint64)
+        self._by_row = _as_columns(placement.by_row for placement in self._placements) + starts
+        self._by_choice = _as_columns(placement.by_choice for placement in self._placements)
+        self._by_noise = _as_columns(placement.by_noise for placement in self._placements)
+
+    def columns(self, scope: Scope) -> Columns:
+        """Compute the columns on the scope's date."""
+        program = self._program
+        data = []
+        errors = []
+        for value, placement in zip(scope(self._columns), self._placements, strict=True):
+            data.append(flatten(program, value.number, placement.axes))
+            errors.append(flatten(program, value.error, placement.axes))
+
+        utilities = []
+        for curvature in scope(self._curvatures):
+            exponent, _ = subtract(1.0, 0.0, *curvature)  # exactly 0 if that is so on paper
+            if not np.isfinite(exponent).all():
+                message = "the second argument of `crra` is not a finite number"
+                raise InputError(message, "model.reward")
+            utilities.append(crra_utility(1 - exponent.item()))
+        return Columns(
+            data=np.concatenate(data),
+            errors=np.concatenate(errors),
+            by_row=self._by_row,
+            by_choice=self._by_choice,
+            by_noise=self._by_noise,
+            noise_sizes=np.array([program.sizes[name] for name in program.noises], np.int64),
+            utilities=tuple(utilities or [crra_utility(0.0)]),
+        )
+
+    # The functions of the source. `known` maps each node that has been computed to its number n,
+    # which makes its variables' names `vn` and `en`.
+
+    def _offsets_function(self) -> list[str]:
+        lines = ["def offsets(T, row, j):", " return ("]
+        for column, node in enumerate(self._columns):
+            if self._program.axes_of(node).isdisjoint(self._layout.choices):
+                lines.append(f"  T.by_row[row, {column}],")
+            else:
+                lines.append(f"  T.by_row[row, {column}] + T.by_choice[j, {column}],")
+        return [*lines, " )"]
+
+    def _reward_lines(self, known: dict[Node, int]) -> list[str]:
+        lines = []
+        for test in self._tests:
+            lines += self._lines_for(test, known, " ")
+            lines.append(f" if not abs(v{known[test]}) > 0: return -np.inf")
+        lines += self._lines_for(self._reward, known, " ")
+        result = f"v{known[self._reward]}"
+        return [*lines, f" return {result} if {result} == {result} else np.inf"]
+
+    def _staged_functions(self) -> list[str]:
+        """Return the source of `store_point`, `store_choice` and `joint`."""
+        axes_of = self._program.axes_of
+        roots = [*self._tests, self._reward]
+        one_sided = {
+            node
+            for node in in_order(*roots)
+            if axes_of(node).isdisjoint(self._layout.points)
+            or axes_of(node).isdisjoint(self._searched)
+        }
+        stored = [
+            node
+            for node in in_order(*roots, leaves=one_sided)
+            if node in one_sided and not _is_zero(node)
+        ]
+        by_point = [node for node in stored if axes_of(node).isdisjoint(self._searched)]
+        by_choice = [node for node in stored if node not in by_point]
+        # The variable that holds each float of a slot, such as "v3".
+        known: dict[Node, int] = {}
+        point_lines, point_slot = self._store_lines(by_point, "S", known)
+        choice_lines, choice_slot = self._store_lines(by_choice, "C", known)
+        self.point_width = len(point_slot)
+        self.choice_width = len(choice_slot)
+
+        reads = [f" e{number} = 0.0" for number in known.values()]
+        for array, index, slot in (("S", "k", point_slot), ("C", "m", choice_slot)):
+            for place, variable in enumerate(slot):
+                reads.append(f" {variable} = {_slot_entry(array, len(slot), index, place)}")
+        return [
+            "def store_point(T, O, i, S, k):",
+            *point_lines,
+            "def store_choice(T, O, C, k):",
+            *choice_lines,
+            "def joint(T, S, C, k, m):",
+            *reads,
+            *self._reward_lines(known),
+        ]
+
+    def _store_lines(
+        self, nodes: Sequence[Node], array: str, stored: dict[Node, int]
+    ) -> tuple[list[str], list[str]]:
+        """Return the lines that write the nodes into slot k of `array`, and the slot's variables.
+
+        The nodes' numbers are added to `stored`.
+        """
+        lines = []
+        slot = []
+        known: dict[Node, int] = {}
+        for node in nodes:
+            lines += self._lines_for(node, known, " ")
+            stored[node] = known[node]
+            slot.append(f"v{known[node]}")
+            if node in self._program.careful:
+                slot.append(f"e{known[node]}")
+        for place, variable in enumerate(slot):
+            lines.append(f" {_slot_entry(array, len(slot), 'k', place)} = {variable}")
+        return [*lines, " return"], slot
+
+    def _expected_function(self) -> list[str]:
+        program = self._program
+        known: dict[Node, int] = {}
+        loops = self._loops_over_noise(program.motion, known, " ")
+        lines = ["def expected(T, O, i, grids, future):", " total = 0.0", *loops.lines]
+        indent = loops.indent
+        weight = loops.probability
+        if program.survival is not None:
+            lines += self._lines_for(program.survival, known, indent)
+            lines.append(f"{indent}if v{known[program.survival]} != 0:")
+            indent += " "
+            weight += f" * v{known[program.survival]}"
+        for state, move in enumerate(program.moves):
+            lines += self._lines_for(move, known, indent)
+            lines.append(f"{indent}grids.point[{state}, 0] = v{known[move]}")
+            lines.append(f"{indent}grids.point[{state}, 1] = e{known[move]}")
+        lines.append(f"{indent}total += {weight} * interpolated(grids, future)")
+        return [*lines, " return total"]
+
+    def _loops_over_noise(
+        self, roots: Sequence[Node], known: dict[Node, int], indent: str
+    ) -> "_Loops":
+        """Return nested loops over the possible outcomes of the noises in some formulas."""
+        program = self._program
+        lines = []
+        probability = "1.0"
+        for k, noise in enumerate(program.noises):
+            if noise not in program.axes_of(*roots):
+                continue
+            chance = program.chance(noise)
+            self._tabulated.add(chance)
+            lines.append(f"{indent}for n{k} in range(unsigned(T.noise_sizes[{k}])):")
+            indent += " "
+            lines += self._lines_for(chance, known, indent)
+            lines.append(f"{indent}if not v{known[chance]} > 0: continue")
+            probability += f" * v{known[chance]}"
+        return _Loops(lines, indent, probability)
+
+    def _lines_for(self, root: Node, known: dict[Node, int], indent: str) -> list[str]:
+        """Return the lines that compute a formula from what is `known`, and add to `known`."""
+        means = [node for node in in_order(root, leaves=self._tabulated) if node.op == "mean"]
+        lines = []
+        for node in in_order(root, leaves={*self._tabulated, *means, *known}):
+            if node in known:
+                continue
+            number = self._variable_count
+            self._variable_count += 1
+            if node.op == "mean" and node not in self._tabulated:
+                lines += self._mean_lines(node, number, known, indent)
+            else:
+                lines.append(f"{indent}v{number}, e{number} = {self._expression(node, known)}")
+            known[node] = number
         return lines
 
-    def _expected(self) -> Iterator[str]:
-        program, names = self._program, dict[Node, str]()
-        yield "def expected(T, O, i, grids, future):\n total = 0.0"
-        lines, indent, weight = self._loops(program.motion, names, " ")
-        yield from lines
-        if program.survival:
-            yield from self._compute(program.survival, names, indent)
-            yield f"{indent}if v{names[program.survival]} != 0:"
-            indent, weight = f"{indent} ", f"{weight} * v{names[program.survival]}"
-        for axis, move in enumerate(program.moves):
-            yield from self._compute(move, names, indent)
-            yield f"{indent}grids.point[{axis}, 0] = v{names[move]}"
-            yield f"{indent}grids.point[{axis}, 1] = e{names[move]}"
-        yield f"{indent}total += {weight} * interpolated(grids, future)\n return total"
+    def _mean_lines(
+        self, mean: Node, number: int, known: dict[Node, int], indent: str
+    ) -> list[str]:
+        (inside,) = mean.args
+        outcome_count = self._program.size(mean.uses.intersection(self._program.noises))
+        self.cost += _COST_OF_A_FORMULA * outcome_count
+        known = dict(known)  # what is computed inside the loops must not be used after them
+        loops = self._loops_over_noise([inside], known, indent)
+        lines = [f"{indent}v{number} = e{number} = 0.0", *loops.lines]
+        lines += self._lines_for(inside, known, loops.indent)
+        return [*lines, f"{loops.indent}v{number} += {loops.probability} * v{known[inside]}"]
 
-    def _loops(
-        self, roots: Sequence[Node], names: dict[Node, str], indent: str
-    ) -> tuple[list[str], str, str]:
-        """Over the possible outcomes of their noises: the lines, the indent, and the chance."""
-        program, lines, weight = self._program, [], "1.0"
-        for k, noise in enumerate(program.noises):
-            if noise in program.axes_of(*roots):
-                self._tabulated.add(chance := program.chance(noise))
-                lines.append(f"{indent}for n{k} in range(unsigned(T.sizes[{k}])):")
-                lines += self._compute(chance, names, indent := f"{indent} ")
-                lines.append(f"{indent}if not v{names[chance]} > 0: continue")
-                weight += f" * v{names[chance]}"
-        return lines, indent, weight
-
-    def _compute(self, root: Node, names: dict[Node, str], indent: str) -> Iterator[str]:
-        means = [node for node in in_order(root, leaves=self._tabulated) if node.op == "mean"]
-        for node in in_order(root, leaves={*self._tabulated, *means, *names}):
-            if node in names:
-                continue
-            name, self._count = str(self._count), self._count + 1
-            if node.op == "mean" and node not in self._tabulated:
-                inner = dict(names)
-                self.cost += 3 * self._program.size(node.uses & self._program.noises.keys())
-                lines, deeper, weight = self._loops(node.args, inner, indent)
-                yield from (f"{indent}v{name} = e{name} = 0.0", *lines)
-                yield from self._compute(node.args[0], inner, deeper)
-                yield f"{deeper}v{name} += {weight} * v{inner[node.args[0]]}"
-            else:
-                yield f"{indent}v{name}, e{name} = {self._expression(node, names)}"
-            names[node] = name
-
-    def _expression(self, node: Node, names: dict[Node, str]) -> str:
-        """For a number and its rounding error."""
-        program, is_careful = self._program, node in self._program.careful
+    def _expression(self, node: Node, known: dict[Node, int]) -> str:
+        """Return the source for a node's value and its rounding error."""
         if _is_zero(node):
             return "0.0, 0.0"
         if node in self._tabulated:
-            axes, column = program.axes_of(node), _place(node, self._columns)
-            at = f"O[{column}]"
-            at += " + i" * (not axes.isdisjoint(program.groups.states))
-            for k in (k for k, noise in enumerate(program.noises) if noise in axes):
-                at += f" + n{k} * T.by_noise[{k}, {column}]"
-            return f"T.data[{at}], " + (f"T.errors[{at}]" if is_careful else "0.0")
-        numbers, last = [f"v{names[arg]}" for arg in node.args], node.args[-1]
-        pairs = [f"v{names[arg]}, e{names[arg]}" for arg in node.args]
+            return self._column_expression(node)
+
+        is_careful = node in self._program.careful
+        values = [f"v{known[arg]}" for arg in node.args]
+        with_errors = [f"v{known[arg]}, e{known[arg]}" for arg in node.args]
+        last = node.args[-1]
         if node.op in PLAIN and not is_careful:
-            return f"({_PLAIN[node.op].format(*numbers)}), 0.0"
-        if node.op == "crra" and not program.axes_of(last) - {DATE}:
-            u = f"T.utilities[{_place(last, self._curvatures)}]"
-            return (
-                f"tabulated_crra({pairs[0]}, {u})"
-                if is_careful
-                else f"utility({numbers[0]}, {u}), 0.0"
-            )
-        if node.op == "^" and last.op == "number" and last.value in _CHEAP_POWERS:
-            return _CHEAP_POWERS[last.value].format(pairs[0])
-        return f"{OPERATIONS[node.op].__name__}({', '.join(pairs)})"
+            return f"({_PLAIN_TEMPLATES[node.op].format(*values)}), 0.0"
+        if node.op == "crra" and self._program.axes_of(last) <= {DATE}:
+            tables = f"T.utilities[{_position_in(self._curvatures, last)}]"
+            if is_careful:
+                return f"utility_with_error({with_errors[0]}, {tables})"
+            return f"utility({values[0]}, {tables}), 0.0"
+        if node.op == "^" and last.op == "number" and last.value in _POWER_TEMPLATES:
+            return _POWER_TEMPLATES[last.value].format(with_errors[0])
+        return f"{OPERATIONS[node.op].__name__}({', '.join(with_errors)})"
+
+    def _column_expression(self, node: Node) -> str:
+        axes = self._program.axes_of(node)
+        column = _position_in(self._columns, node)
+        position = f"O[{column}]"
+        if not axes.isdisjoint(self._layout.points):
+            position += " + i"
+        for k, noise in enumerate(self._program.noises):
+            if noise in axes:
+                position += f" + n{k} * T.by_noise[{k}, {column}]"
+        error = f"T.errors[{position}]" if node in self._program.careful else "0.0"
+        return f"T.data[{position}], {error}"
+
+
+class _Loops(NamedTuple):
+    lines: list[str]
+    indent: str  # of the innermost loop's body
+    probability: str  # the source for the probability of the current outcomes
 
 
 def _is_zero(node: Node) -> bool:
     return node.op == "number" and node.value == 0
 
 
-def _place(node: Node, nodes: list[Node]) -> int:
+def _position_in(nodes: list[Node], node: Node) -> int:
+    """Return a node's position in a list, to which it is added if it is new."""
     if node not in nodes:
         nodes.append(node)
     return nodes.index(node)
+
+
+def _slot_entry(array: str, width: int, slot: str, place: int) -> str:
+    return f"{array}[unsigned({width}) * {slot} + unsigned({place})]"
+
+
+def _as_columns(offsets: Iterable[Any]) -> Array:
+    """Return vectors of equal length as the columns of a matrix of unsigned integers."""
+    return np.ascontiguousarray(np.array(list(offsets), np.uint64).T)
+
+
+@inlined
+def _utility_with_error(consumption: float, error: float, tables: Utility) -> tuple[float, float]:
+    value = utility(consumption, tables)
+    return value, utility_error(value, consumption, error, tables.power)
+
+
+def name_of(source: str) -> str:
+    """Return a name for a source, by which the kernels that are built on it are cached."""
+    return hashlib.sha256(source.encode()).hexdigest()[:24]
+
+
+@cache
+def load(source: str, function: str) -> Callable[..., Any]:
+    """Return one of a source's functions, ready to be called from a kernel."""
+    namespace: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS.values()}
+    namespace |= {
+        "np": np,
+        "unsigned": unsigned,
+        "interpolated": interpolated,
+        "utility": utility,
+        "utility_with_error": _utility_with_error,
+    }
+    exec(compile(source, "<formulas>", "exec"), namespace)  # no text of the user's is in it
+    loaded: Callable[..., Any] = variant(name_of(source), inlined)(namespace[function])
+    return loaded

@@ -1,87 +1,125 @@
-"""Finding out what is wrong at a pair, and saying so."""
+"""Finding the state-action pairs at which a model's formulas make no sense, and saying why.
+
+A feasible pair is *faulty* if its reward or its next state is NaN, or if a probability is out of
+range there. Searches count a faulty pair as worth +inf, so it wins at its state and is noticed.
+Only then is the cause looked for, at that one pair.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas.interpreter import Value, broadcast_flat
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import DATE, Leaf, Program, Scope
+from mdpcli.engine.formulas.program import Leaf, Program, Scope
 from mdpcli.engine.formulas.tabulation import axes_in
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import DEAD_END_REMEDY, InputError
 
 _REMEDY = "rule that out in `feasible`, or mend it"
+# A rough figure for the memory that it takes to evaluate one argument of a noise at one place.
+_BYTES_FOR_AN_ARGUMENT = 50.0
 
 
-def guarded_reward(scope: Scope, faulty: Array | None) -> Node:
-    """The mean reward, made NaN where the motion is `faulty` or a noise has no distribution."""
-    program, node = scope.program, scope.program.linker.node
-    faults = [] if faulty is None else [faulty]
+class _Fault(NamedTuple):
+    key: str  # the config key to blame, within `model`
+    problem: str  # completes a sentence that starts with the key
+    remedy: str
+
+
+def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
+    """Return the mean reward, made NaN at `faulty_moves` and where a noise has no distribution.
+
+    Where there is no such pair, this is `program.mean_reward` itself.
+    """
+    program = scope.program
+    faults = [] if faulty_moves is None else [faulty_moves]
     for name, noise in program.noises.items():
-        if formulas := noise.draw.args[1:]:
-            size = 50.0 * program.size(program.axes_of(*formulas)) * len(formulas)
+        formulas = noise.draw.args[1:]  # the arguments of its distribution that vary
+        if formulas:
+            size = _BYTES_FOR_AN_ARGUMENT * program.size(program.axes_of(*formulas)) * len(formulas)
             remedy = "let it depend on fewer things, or use smaller grids"
             require_memory(size, "tabulating its distribution", remedy, f"model.noise.{name}")
-            faults.append(~noise.distribution.allowed(noise.arguments(scope(formulas))))
+            faults.append(np.asarray(~noise.distribution.allowed(noise.arguments(scope(formulas)))))
+
+    linker = program.linker
     reward = program.mean_reward
-    for fault in (np.asarray(fault) for fault in faults if fault.any()):
-        axes = tuple(name for name in program.sizes if name in axes_in(program, fault))
-        table = Value.given(fault.reshape(1, *(program.sizes[name] for name in axes)))
-        table = Value(*(np.broadcast_to(a, (max(1, program.dates), *a.shape[1:])) for a in table))
-        is_infeasible = node("==", reward, program.linker.number(-np.inf))
-        test = Node(
-            "and", (Node("table", (), Leaf(table, (DATE, *axes))), node("not", is_infeasible))
-        )
-        reward = Node("if", (test, program.linker.number(np.nan), reward))
+    for fault in faults:
+        if fault.any():
+            is_feasible = linker.node("not", linker.node("==", reward, linker.number(-np.inf)))
+            # These nodes are not the linker's, since they hold this date's table.
+            test = Node("and", (_table_node(program, fault), is_feasible))
+            reward = Node("if", (test, linker.number(np.nan), reward))
     return reward
 
 
-def _place(program: Program, date: int, state: int) -> str:
-    return program.space.describe(state) + (f", date {date}" if program.is_dated else "")
+def _table_node(program: Program, array: Array) -> Node:
+    """Return a formula that stands for an array on the mesh."""
+    axes = program.in_mesh_order(axes_in(program, array))
+    values = array.reshape([program.sizes[name] for name in axes])
+    return Node("table", value=Leaf(Value.given(values), axes))
 
 
-def _fault(scope: Scope) -> tuple[str, str, str] | None:
-    """The key, what is wrong with it, and the remedy."""
+def require_sound(
+    program: Program, date: int, value: Array, policy: Array, allows_dead_ends: bool
+) -> None:
+    """Raise `InputError` if a greedy step found a faulty pair, or a state with no feasible action.
+
+    `value` and `policy` are shaped (states,). A value that has merely overflowed is let through.
+    """
+    is_wrong = ~(value < np.inf) if allows_dead_ends else ~np.isfinite(value)
+    if not is_wrong.any():
+        return
+    state = int(is_wrong.argmax())
+    where = program.space.describe(state)
+    if program.is_dated:
+        where += f", date {date}"
+    if value[state] == -np.inf:
+        remedy = f"relax `feasible`, widen a grid, {DEAD_END_REMEDY}"
+        raise InputError(f"no action is feasible at {where}; {remedy}", "model.feasible")
+
+    place = program.places(program.space.indices(np.array(state)), policy[state])
+    fault = _find_fault(Scope(program, date, place))
+    if fault is not None:
+        action = ", ".join(
+            f"{axis.name} {axis.label(int(place[axis.name]))}" for axis in program.action_axes
+        )
+        message = f"{fault.problem} at {where}, with the action {action}; {fault.remedy}"
+        raise InputError(message, f"model.{fault.key}")
+
+
+def _find_fault(scope: Scope) -> _Fault | None:
+    """Return what is wrong at the scope's one pair, if anything."""
     program = scope.program
     for name, noise in program.noises.items():
         arguments = noise.arguments(scope(noise.draw.args[1:]))
         for what, values, holds, demand in noise.distribution.conditions(arguments):
             if not holds.all():
-                wrong = f"{what} is {values[~holds][0]:.6g}"
-                return f"noise.{name}", wrong, f"it must be {demand}, so {_REMEDY}"
+                problem = f"{what} is {values[~holds][0]:.6g}"
+                return _Fault(f"noise.{name}", problem, f"it must be {demand}, so {_REMEDY}")
     if not scope.number(program.mean_reward) < np.inf:
-        return "reward", "is NaN or +inf", _REMEDY
-    if program.discount and not 0 <= (discount := scope.number(program.discount).item()) < np.inf:
-        return "beta", f"is {discount:.6g}", f"it must be finite and at least 0, so {_REMEDY}"
-    survival = program.survival or program.linker.number(1)
-    for at, move in enumerate([survival, *program.moves]):
-        draws = scope.draws([move, survival])
-        found, goes_on = (broadcast_flat(value.number, (draws.size,)) for value in draws.values)
-        if (np.isnan(found) & (goes_on != 0)).any():
-            if at == 0:
-                return "ends", "is not a probability from 0 to 1", _REMEDY
-            state = program.states[at - 1]
-            if not state.is_numeric:
-                return f"next.{state.name}", f"is not a label of {state.name}", _REMEDY
-            return "next", "is NaN", f"that is for {state.name}, so {_REMEDY}"
+        return _Fault("reward", "is NaN or +inf", _REMEDY)
+    if program.discount is not None:
+        discount = scope.number(program.discount).item()
+        if not 0 <= discount < np.inf:
+            remedy = f"it must be finite and at least 0, so {_REMEDY}"
+            return _Fault("beta", f"is {discount:.6g}", remedy)
+
+    if program.survival is not None and _can_be_nan(scope, program.survival):
+        return _Fault("ends", "is not a probability from 0 to 1", _REMEDY)
+    for state, move in zip(program.states, program.moves, strict=True):
+        if not _can_be_nan(scope, move):
+            continue
+        if state.is_numeric:
+            return _Fault("next", "is NaN", f"that is for {state.name}, so {_REMEDY}")
+        return _Fault(f"next.{state.name}", f"is not a label of {state.name}", _REMEDY)
     return None
 
 
-def require_sound(
-    program: Program, date: int, value: Array, policy: Array, dead_ends: bool
-) -> None:
-    """After a greedy step, in which a faulty pair is worth +inf. It passes over a mere overflow,
-    and over states with no feasible action if `dead_ends` are allowed."""
-    wrong = ~(value < np.inf) if dead_ends else ~np.isfinite(value)
-    if not wrong.any():
-        return
-    state = int(wrong.argmax())
-    place = _place(program, date, state)
-    if value[state] == -np.inf:
-        remedy = f"relax `feasible`, widen a grid, {DEAD_END_REMEDY}"
-        raise InputError(f"no action is feasible at {place}; {remedy}", "model.feasible")
-    places = program.places(program.space.indices(np.array(state)), policy[state])
-    if fault := _fault(Scope(program, date, places)):
-        key, what, remedy = fault
-        chosen = ", ".join(f"{a.name} {a.label(int(places[a.name]))}" for a in program.action_axes)
-        raise InputError(f"{what} at {place}, with the action {chosen}; {remedy}", f"model.{key}")
+def _can_be_nan(scope: Scope, formula: Node) -> bool:
+    """Return whether a formula is NaN for some outcome after which the process may go on."""
+    program = scope.program
+    draws = scope.draws([formula, program.survival or program.linker.number(1)])
+    values, survival = (broadcast_flat(value.number, (draws.size,)) for value in draws.values)
+    return bool((np.isnan(values) & (survival != 0)).any())

@@ -1,7 +1,13 @@
-"""Where formulas lead, by what is left after the decision and not by pair.
+"""Where a model's formulas lead, and expectations over that, without going through every pair.
 
-States that share no noise move independently, so they form separate factors. A pair's key picks a
-lottery in each factor, and expectations are taken one factor at a time.
+Many state-action pairs lead to the same lottery over next states. Each distinct lottery has a
+number, its *key*, and expectations are taken once for each key.
+
+States whose next values share no noise move independently, so they form separate *factors*. A
+pair has a key in each factor, and its key in the whole is the combination of those. Expectations
+are then taken one factor at a time, which is much cheaper than over their product.
+
+A move is *faulty* if a next value is NaN, or if `ends` is not a probability.
 """
 
 import math
@@ -17,104 +23,88 @@ from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, joint_shap
 from mdpcli.engine.formulas.noise import distinct, settled_parts
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
-from mdpcli.engine.formulas.tabulation import size_of, table_of
+from mdpcli.engine.formulas.tabulation import axes_in
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
-_TRUE = np.ones((), bool)
+# A lottery, or the expected values by key, may have this many times `budget.ENTRIES` entries. There
+# are only one or two of these arrays, whereas a formula can have many tables.
+_ALLOWANCE = 5
+# The rough time, in nanoseconds, for one more entry of a row that a lottery's weight multiplies.
+_COST_ALONG_A_ROW = 0.2
 
 
 class Factor(NamedTuple):
-    states: tuple[int, ...]
-    width: int  # the points of their grids' product
+    """The move of some states that are independent of the others."""
+
+    states: tuple[int, ...]  # their indices in `program.states`
+    point_count: int  # the number of points in the product of their grids
     keys: Array  # on the mesh
-    lottery: Lottery | None  # None if a key is itself the point that it leads to
-    terms: int = 0  # in the sums that made its probabilities
-    faulty: Array | None = None  # on the mesh: where a move or `ends` is NaN
-    beyond: Array = _TRUE  # on the mesh: False where no move goes beyond its grid
+    lottery: Lottery | None  # from keys to those points; None if each key is itself the point
+    terms: int = 0  # the number of terms that were added to make a probability
+    faulty: Array | None = None  # on the mesh; None if no move is faulty
+    beyond: Array = np.ones((), bool)  # on the mesh: False where no move goes beyond a grid
 
     @property
-    def size(self) -> int:
-        """The number of keys."""
-        return self.lottery.rows if self.lottery else self.width
+    def key_count(self) -> int:
+        return self.point_count if self.lottery is None else self.lottery.rows
 
     def rows(self, keys: Array) -> Lottery:
-        return self.lottery.take(keys) if self.lottery else Lottery.certain(keys)
+        """Return the lottery that has a row for each of these keys."""
+        return Lottery.certain(keys) if self.lottery is None else self.lottery.take(keys)
+
+
+class Destinations(NamedTuple):
+    """Where some outcomes lead. The last dimension is for the grid points around a next state."""
+
+    targets: Array
+    weights: Array
+    faulty_mass: Array  # the mass of each outcome that is faulty, and 0 for the others
 
 
 def destinations(
     program: Program, states: Sequence[int], values: Sequence[Value], mass: Array
-) -> tuple[Array, Array, Array]:
-    """`values` are these states' moves, and then survival if it is among them. Returns targets and
-    weights by corner, and the mass that meets a NaN."""
-    faulty = np.zeros((), bool)
+) -> Destinations:
+    """Divide the mass of some outcomes among the points of the product of some states' grids.
+
+    `values` holds those states' next values, and then the probability of surviving if these
+    outcomes decide it.
+    """
+    moves = values[: len(states)]
+    is_faulty = np.zeros((), bool)
     if len(values) > len(states):
-        faulty = np.isnan(values[-1].number)
-        mass = mass * np.where(faulty, 1.0, values[-1].number)
-    for move in values[: len(states)]:
-        faulty = faulty | np.isnan(move.number)
-    grids = [program.grids[state] for state in states]
-    return *corners(grids, values[: len(states)], mass), mass * faulty
+        survival = values[-1].number
+        is_faulty = np.isnan(survival)
+        mass = mass * np.where(is_faulty, 1.0, survival)
+    for move in moves:
+        is_faulty = is_faulty | np.isnan(move.number)
+    targets, weights = corners([program.grids[state] for state in states], moves, mass)
+    return Destinations(targets, weights, mass * is_faulty)
 
 
 def every_outcome(scope: Scope, merged: bool) -> Iterator[tuple[Lottery, Array]]:
-    """With no shortcut, a piece of `scope.shape_of(motion)` at a time: lotteries over the grid
-    points, and which are faulty. Unless `merged`, their entries follow the noises' outcomes."""
-    program, points = scope.program, scope.program.space.shocks.points
-    for values, chance in scope.jointly(program.motion):
-        targets, weights, faults = destinations(program, range(len(program.states)), values, chance)
-        count, shape = len(chance), joint_shape(targets, weights)
-        targets, weights = (
-            broadcast_flat(array, shape).reshape(count, -1) for array in (targets, weights)
-        )
-        if merged and targets.shape[1] > points:
-            places = (targets + points * np.arange(count)[:, None]).ravel()
-            weights = np.bincount(places, weights.ravel(), count * points).reshape(count, -1)
-            targets = np.arange(points)
-        yield (
-            Lottery.from_table(targets, weights),
-            np.asarray(faults.reshape(count, -1).any(axis=1)),
-        )
+    """Yield the lotteries over grid points at the scope's places, and which of them are faulty.
 
-
-def _whole(scope: Scope) -> Factor:
-    """With no shortcut: one factor, and a key for each place."""
-    program, shape = scope.program, scope.shape_of(scope.program.motion)
-    points, count = program.space.shocks.points, math.prod(shape)
-    outcomes = program.size(program.axes_of(*program.motion) & program.noises.keys())
-    if count * min(points, outcomes * 2 ** len(program.states)) > budget.ENTRIES:
-        raise budget.TooLarge
-    lotteries, faults = zip(*every_outcome(scope, True), strict=True)
-    faulty, keys = np.concatenate(faults).reshape(shape), np.arange(count).reshape(shape)
-    states, lottery = tuple(range(len(program.states))), Lottery.stacked(lotteries)
-    return Factor(states, points, keys, lottery, outcomes, faulty if faulty.any() else None)
-
-
-def _factor(scope: Scope, states: tuple[int, ...], roots: Sequence[Node]) -> Factor:
+    This takes no shortcut, and yields a piece of `scope.shape_of(motion)` at a time. A row has an
+    entry for each combination of the noises in turn, unless `merged` lets equal targets be added.
+    """
     program = scope.program
-    if (
-        size_of(program, program.axes_of(*settled_parts(roots, program.noises)))
-        > budget.MAX_INTERPRETED_ENTRIES
-    ):
-        raise budget.TooLarge
-    draws, width = scope.draws(roots), math.prod(len(program.grids[state]) for state in states)
-    targets, weights, faults = destinations(program, states, draws.values, np.ones(draws.size))
-    lottery = Lottery.from_table(targets, weights)
-    for stage in reversed(draws.stages):
-        if min(stage.rows * width, lottery.lengths[stage.targets].sum()) > 5 * budget.ENTRIES:
-            raise budget.TooLarge
-        lottery = stage.then(lottery, width)
-    terms = sum(int(stage.lengths.max(initial=0)) for stage in draws.stages)
-    faulty = draws.mean(faults) > 0 if faults.any() else None
-    moves = zip(states, draws.values, strict=False)
-    outside = sum(is_beyond(program.grids[state], move) for state, move in moves)
-    beyond = draws.mean(np.asarray(outside)) > 0 if np.any(outside) else ~_TRUE
-    if lottery.is_certain:
-        points = lottery.targets.astype(np.int32)[draws.keys]
-        return Factor(states, width, points, None, terms, faulty, beyond)
-    return Factor(states, width, draws.keys, lottery, terms, faulty, beyond)
+    point_count = program.space.shocks.points
+    every_state = range(len(program.states))
+    for values, probability in scope.jointly(program.motion):
+        targets, weights, faulty_mass = destinations(program, every_state, values, probability)
+        count = len(probability)
+        shape = joint_shape(targets, weights)
+        targets = broadcast_flat(targets, shape).reshape(count, -1)
+        weights = broadcast_flat(weights, shape).reshape(count, -1)
+        if merged and targets.shape[1] > point_count:
+            cells = (targets + point_count * np.arange(count)[:, None]).ravel()
+            weights = np.bincount(cells, weights.ravel(), count * point_count).reshape(count, -1)
+            targets = np.arange(point_count)
+        is_faulty = np.asarray(faulty_mass.reshape(count, -1).any(axis=1))
+        yield Lottery.from_table(targets, weights), is_faulty
 
 
 def independent_moves(program: Program) -> Iterator[tuple[tuple[int, ...], tuple[Node, ...]]]:
@@ -122,151 +112,282 @@ def independent_moves(program: Program) -> Iterator[tuple[tuple[int, ...], tuple
 
     Each has the indices of its states, and their formulas followed by survival if that is in it.
     """
-    groups: list[tuple[list[int], set[str]]] = []
-    for index, root in enumerate(program.motion):
-        members, noises = [index], set(root.uses & program.noises.keys())
-        for group in [group for group in groups if group[1] & noises]:
-            groups.remove(group)
-            members, noises = sorted(members + group[0]), noises | group[1]
-        groups.append((members, noises))
-    for members, _ in sorted(groups):
-        roots = tuple(program.motion[index] for index in members)
-        yield tuple(index for index in members if index < len(program.states)), roots
-
-
-def _factors(scope: Scope) -> Iterator[Factor]:
-    program = scope.program
-    for states, roots in independent_moves(program):
-        factor = program.cache.get((Factor, states)) or _factor(scope, states, roots)
-        if program.is_dated and DATE not in program.axes_of(*roots):
-            program.cache[Factor, states] = factor
-        yield factor
-
-
-def _product(factors: Sequence[Factor], keys: Sequence[Array]) -> Lottery:
-    lottery = factors[0].rows(keys[0])
-    for factor, own in zip(factors[1:], keys[1:], strict=True):
-        lottery = lottery.times(factor.rows(own), factor.width)
-    return lottery
-
-
-def _stage_costs(factors: Sequence[Factor]) -> Iterator[float]:
-    for at, factor in enumerate(factors):
-        around = math.prod([f.size for f in factors[:at]] + [f.width for f in factors[at + 1 :]])
-        yield (
-            float(around * (len(factor.lottery.targets) + factor.size)) if factor.lottery else 0.0
-        )
-
-
-def _merged_if_cheaper(factors: list[Factor], shape: tuple[int, ...]) -> list[Factor]:
-    """Factor by factor, every combination of keys is worked out. That is a waste if few occur."""
-    lengths = math.prod(len(f.lottery.targets) / f.size for f in factors if f.lottery)
-    if len(factors) < 2 or sum(_stage_costs(factors)) <= 2 * math.prod(shape) * (1 + lengths):
-        return factors
-    keys, firsts = distinct([factor.keys for factor in factors], shape)
-    if len(firsts) * lengths > 5 * budget.ENTRIES:
-        raise budget.TooLarge
-    lottery = _product(factors, [broadcast_flat(factor.keys, shape)[firsts] for factor in factors])
-    states = tuple(state for factor in factors for state in factor.states)
-    return [Factor(states, math.prod(factor.width for factor in factors), keys, lottery)]
-
-
-@kernel
-def _along(start: int, stop: int, lottery: Lottery, source: Array, out: Array) -> None:
-    """Apply the lottery along the middle axis, for some of (first axis, row)."""
-    rows, inner = out.shape[1], out.shape[2]
-    for line in range(start, stop):
-        outer, row = line // rows, line % rows
-        means, given = out[outer, row], source[outer]
-        if inner == 1:
-            means[0] = row_mean(lottery, row, given[:, 0])
-            continue
-        for i in range(inner):
-            means[i] = 0.0
-        for entry in range(lottery.starts[row], lottery.starts[row + 1]):
-            weight, values = lottery.weights[entry], given[lottery.targets[entry]]
-            for i in range(inner):
-                means[i] += weight * values[i]
-
-
-def _applied(lottery: Lottery, source: Array) -> Array:
-    out = np.empty((len(source), lottery.rows, source.shape[2]))
-    cost = len(source) * len(lottery.targets) * (1 + 0.2 * source.shape[2])
-    run_on_threads(lambda a, b: _along(a, b, lottery, source, out), len(out) * lottery.rows, cost)
-    return out
+    motion = program.motion
+    noises_by_group: dict[tuple[int, ...], frozenset[str]] = {}
+    for index, formula in enumerate(motion):
+        members = [index]
+        noises = formula.uses.intersection(program.noises)
+        for group, its_noises in list(noises_by_group.items()):
+            if not noises.isdisjoint(its_noises):
+                members += group
+                noises |= noises_by_group.pop(group)
+        noises_by_group[tuple(sorted(members))] = noises
+    for group in sorted(noises_by_group):
+        states = tuple(index for index in group if index < len(program.states))
+        yield states, tuple(motion[index] for index in group)
 
 
 class Transitions:
-    """Raises `TooLarge` where the keys are too many to list."""
+    """The moves of a program on one date. Making them raises `TooLarge` if the keys are too many.
+
+    Attributes:
+        key_parts: Arrays on the mesh, one for each factor, whose sum is each pair's key.
+        key_count: The number of keys.
+        beyond: An array on the mesh that is False where no move goes beyond a grid.
+        faulty: An array on the mesh that marks the faulty moves, or None if there are none.
+        outcomes: The most grid points that one pair can lead to.
+        terms: The number of terms that were added to make one probability.
+        cost: The rough time that `expect` takes, in nanoseconds.
+    """
 
     def __init__(self, scope: Scope) -> None:
         program = scope.program
-        whole = program.is_plain or not program.motion
-        factors = [_whole(scope)] if whole else list(_factors(scope))
-        shape = joint_shape(*(factor.keys for factor in factors))
-        self._chains = program.space.shocks.markov_states
-        if (
-            size_of(program, program.axes_of(*program.motion).difference(program.noises))
-            > budget.ENTRIES
-        ):
-            raise budget.TooLarge
-        self.beyond = reduce(np.logical_or, [factor.beyond for factor in factors])
-        self.faulty: Array | None = None
-        if faults := [factor.faulty for factor in factors if factor.faulty is not None]:
-            goes_on = [f.lottery.lengths[f.keys] > 0 for f in factors if f.lottery]
-            self.faulty = reduce(np.logical_and, goes_on, reduce(np.logical_or, faults))
-        self.outcomes = math.prod(int(f.lottery.lengths.max()) or 1 for f in factors if f.lottery)
+        self._markov_states = program.space.shocks.markov_states
+        if program.is_plain or not program.motion:
+            factors = [_factor_without_shortcuts(scope)]
+        else:
+            factors = [_cached_factor(scope, *group) for group in independent_moves(program)]
+        _require_room_for_keys(program, factors)
+
+        lotteries = [factor.lottery for factor in factors if factor.lottery is not None]
+        self.outcomes = math.prod(max(1, int(lottery.lengths.max())) for lottery in lotteries)
         self.terms = sum(factor.terms for factor in factors)
-        self.factors = factors = _merged_if_cheaper(factors, shape)
-        self.count = math.prod(factor.size for factor in factors)
-        self.cost = self._chains * sum(_stage_costs(factors))
-        if self._chains * self.count > max(5 * budget.ENTRIES, program.space.shocks.post_states):
+        self.beyond = reduce(np.logical_or, [factor.beyond for factor in factors])
+        self.faulty = _faulty_pairs(factors)
+
+        self.factors = _merged_if_cheaper(factors)
+        self.cost = self._markov_states * _cost_in_turn(self.factors)
+        self.key_count = math.prod(factor.key_count for factor in self.factors)
+        most = max(_ALLOWANCE * budget.ENTRIES, program.space.shocks.post_states)
+        if self._markov_states * self.key_count > most:
             raise budget.TooLarge
-        keys = np.zeros((), np.int64)
-        for factor in factors:
-            keys = keys * factor.size + factor.keys
-        self.keys = table_of(program, np.asarray(keys, np.uint32))
-        order = [state for factor in factors for state in factor.states]
-        sizes = [len(grid) for grid in program.grids]
-        self._points: Array | None = None  # in the factors' order, where that is not the states'
+        self.key_parts = []
+        stride = self.key_count
+        for factor in self.factors:
+            stride //= factor.key_count
+            self.key_parts.append(stride * factor.keys.astype(np.int64))
+
+        # The grid points in the factors' order of states, or None if that is the model's order.
+        self._points: Array | None = None
+        order = [state for factor in self.factors for state in factor.states]
         if order != sorted(order):
+            sizes = [len(grid) for grid in program.grids]
             self._points = np.arange(math.prod(sizes)).reshape(sizes).transpose(order).ravel()
 
     @property
     def is_certain(self) -> bool:
-        """Whether a key is itself the grid point that it leads to."""
-        return self._points is None and not any(factor.lottery for factor in self.factors)
+        """Whether each key is itself the grid point that it leads to."""
+        return self._points is None and all(factor.lottery is None for factor in self.factors)
 
     def expect(self, h: Array) -> Array:
-        """By Markov state and key."""
-        values, outer = h.reshape(self._chains, -1), self._chains
-        values = values if self._points is None else values.take(self._points, axis=1)
+        """Return the mean of h (post_states,) under each key, shaped (Markov states, keys)."""
+        values: Array = h.reshape(self._markov_states, -1)
+        if self._points is not None:
+            values = values.take(self._points, axis=1)
+        earlier_size = self._markov_states
         for factor in self.factors:
-            if factor.lottery:
-                values = _applied(factor.lottery, values.reshape(outer, factor.width, -1))
-            outer *= factor.size
-        return values.reshape(self._chains, -1)
+            if factor.lottery is not None:
+                values = values.reshape(earlier_size, factor.point_count, -1)
+                values = _multiply(factor.lottery, values)
+            earlier_size *= factor.key_count
+        return values.reshape(self._markov_states, -1)
+
+    def push(self, mass: Array) -> Array:
+        """Move mass from (Markov states, keys) to the post-decision states. Both are flat."""
+        later_size = 1
+        for factor, transpose in zip(self.factors[::-1], self._transposes[::-1], strict=True):
+            if transpose is not None:
+                mass = _multiply(transpose, mass.reshape(-1, factor.key_count, later_size))
+            later_size *= factor.point_count
+        if self._points is not None:
+            mass = mass.reshape(self._markov_states, -1)[:, np.argsort(self._points)]
+        return mass.ravel()
 
     @cached_property
     def _transposes(self) -> list[Lottery | None]:
         return [
-            f.lottery and Lottery.from_sparse(f.lottery.sparse(f.width).T) for f in self.factors
+            None
+            if factor.lottery is None
+            else Lottery.from_sparse(factor.lottery.sparse(factor.point_count).T)
+            for factor in self.factors
         ]
 
-    def push(self, mass: Array) -> Array:
-        """The transpose of `expect`."""
-        inner = 1
-        for factor, transpose in zip(self.factors[::-1], self._transposes[::-1], strict=True):
-            if transpose:
-                mass = _applied(transpose, mass.reshape(-1, factor.size, inner))
-            inner *= factor.width
-        mass = mass.reshape(self._chains, -1)
-        return (mass if self._points is None else mass[:, np.argsort(self._points)]).ravel()
-
     def lottery(self, keys: Array) -> Lottery:
-        """Over the grid points."""
-        own = np.unravel_index(keys, [factor.size for factor in self.factors])
-        starts, targets, weights = lottery = _product(self.factors, own)
-        return (
-            lottery if self._points is None else Lottery.of(starts, self._points[targets], weights)
-        )
+        """Return the lottery over grid points that has a row for each of these keys."""
+        keys_by_factor = np.unravel_index(keys, [factor.key_count for factor in self.factors])
+        lottery = _joint_lottery(self.factors, keys_by_factor)
+        if self._points is None:
+            return lottery
+        return Lottery.of(lottery.starts, self._points[lottery.targets], lottery.weights)
+
+
+def _factor_without_shortcuts(scope: Scope) -> Factor:
+    """Return one factor for all the states, with a key for each place."""
+    program = scope.program
+    shape = scope.shape_of(program.motion)
+    place_count = math.prod(shape)
+    point_count = program.space.shocks.points
+    outcome_count = program.size(program.axes_of(*program.motion).intersection(program.noises))
+    longest_row = min(point_count, outcome_count * 2 ** len(program.states))
+    if place_count * longest_row > budget.ENTRIES:
+        raise budget.TooLarge
+    lotteries, faults = zip(*every_outcome(scope, merged=True), strict=True)
+    faulty = np.concatenate(faults).reshape(shape)
+    return Factor(
+        states=tuple(range(len(program.states))),
+        point_count=point_count,
+        keys=np.arange(place_count).reshape(shape),
+        lottery=Lottery.stacked(lotteries),
+        terms=outcome_count,
+        faulty=faulty if faulty.any() else None,
+    )
+
+
+def _cached_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor:
+    """Return the factor for some states, which is made only once if it is the same at all dates."""
+    program = scope.program
+    if not program.is_dated or DATE in program.axes_of(*formulas):
+        return _factor(scope, states, formulas)
+    if (Factor, states) not in program.cache:
+        program.cache[Factor, states] = _factor(scope, states, formulas)
+    factor: Factor = program.cache[Factor, states]
+    return factor
+
+
+def _factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor:
+    """Return the factor for some states. `formulas` are as `independent_moves` gives them."""
+    program = scope.program
+    axes_without_noise = program.axes_of(*settled_parts(formulas, program.noises))
+    if program.size(axes_without_noise) > budget.MAX_INTERPRETED_ENTRIES:
+        raise budget.TooLarge
+    draws = scope.draws(formulas)
+    point_count = math.prod(len(program.grids[state]) for state in states)
+
+    # Start from where the last noise's outcomes lead, and put the draws before that one by one.
+    targets, weights, faulty_mass = destinations(program, states, draws.values, np.ones(draws.size))
+    lottery = Lottery.from_table(targets, weights)
+    for stage in reversed(draws.stages):
+        most_entries = min(stage.rows * point_count, lottery.lengths[stage.targets].sum())
+        if most_entries > _ALLOWANCE * budget.ENTRIES:
+            raise budget.TooLarge
+        lottery = stage.then(lottery, point_count)
+
+    is_outside = np.zeros((), bool)
+    for state, move in zip(states, draws.values, strict=False):
+        is_outside = is_outside | is_beyond(program.grids[state], move)
+    factor = Factor(
+        states=states,
+        point_count=point_count,
+        keys=draws.keys,
+        lottery=lottery,
+        terms=sum(int(stage.lengths.max(initial=0)) for stage in draws.stages),
+        faulty=draws.mean(faulty_mass) > 0 if faulty_mass.any() else None,
+        beyond=draws.mean(is_outside) > 0 if is_outside.any() else np.zeros((), bool),
+    )
+    if lottery.is_certain:
+        return factor._replace(keys=lottery.targets.astype(np.int32)[draws.keys], lottery=None)
+    return factor
+
+
+def _require_room_for_keys(program: Program, factors: Sequence[Factor]) -> None:
+    """Raise `TooLarge` unless the keys that vary with states or shocks fit in one table."""
+    axes: frozenset[str] = frozenset()
+    for factor in factors:
+        its_axes = axes_in(program, factor.keys)
+        if not its_axes <= program.action_names:
+            axes |= its_axes
+    if program.size(axes) > budget.ENTRIES:
+        raise budget.TooLarge
+
+
+def _faulty_pairs(factors: Sequence[Factor]) -> Array | None:
+    """Return where some factor is faulty and the process is not certain to end, if anywhere."""
+    faults = [factor.faulty for factor in factors if factor.faulty is not None]
+    if not faults:
+        return None
+    faulty = reduce(np.logical_or, faults)
+    for factor in factors:
+        if factor.lottery is not None:
+            faulty = faulty & (factor.lottery.lengths[factor.keys] > 0)
+    return np.asarray(faulty)
+
+
+def _joint_lottery(factors: Sequence[Factor], keys: Sequence[Array]) -> Lottery:
+    """Return the lottery over all the factors' points, given each row's key in each factor."""
+    lottery = factors[0].rows(keys[0])
+    for factor, its_keys in zip(factors[1:], keys[1:], strict=True):
+        lottery = lottery.times(factor.rows(its_keys), factor.point_count)
+    return lottery
+
+
+def _cost_in_turn(factors: Sequence[Factor]) -> float:
+    """Return the rough number of operations for an expectation, one factor at a time."""
+    cost = 0.0
+    for turn, factor in enumerate(factors):
+        if factor.lottery is not None:
+            earlier_size = math.prod(other.key_count for other in factors[:turn])
+            later_size = math.prod(other.point_count for other in factors[turn + 1 :])
+            cost += earlier_size * later_size * (len(factor.lottery.targets) + factor.key_count)
+    return cost
+
+
+def _merged_if_cheaper(factors: list[Factor]) -> list[Factor]:
+    """Merge the factors into one, if few of the combinations of their keys occur.
+
+    Taken one factor at a time, an expectation is computed for every combination.
+    """
+    shape = joint_shape(*(factor.keys for factor in factors))
+    mean_row_length = math.prod(
+        len(factor.lottery.targets) / factor.key_count
+        for factor in factors
+        if factor.lottery is not None
+    )
+    cost_if_merged = math.prod(shape) * (1 + mean_row_length)
+    if len(factors) == 1 or _cost_in_turn(factors) <= 2 * cost_if_merged:
+        return factors
+    if math.prod(shape) > budget.ENTRIES:
+        raise budget.TooLarge
+    keys, first_places = distinct([factor.keys for factor in factors], shape)
+    if len(first_places) * mean_row_length > _ALLOWANCE * budget.ENTRIES:
+        raise budget.TooLarge
+    keys_by_factor = [broadcast_flat(factor.keys, shape)[first_places] for factor in factors]
+    merged = Factor(
+        states=tuple(state for factor in factors for state in factor.states),
+        point_count=math.prod(factor.point_count for factor in factors),
+        keys=keys,
+        lottery=_joint_lottery(factors, keys_by_factor),
+    )
+    return [merged]
+
+
+def _multiply(lottery: Lottery, values: Array) -> Array:
+    """Apply a lottery along the middle dimension of (earlier, targets, later)."""
+    earlier_size, _, later_size = values.shape
+    means = np.empty((earlier_size, lottery.rows, later_size))
+
+    def multiply_lines(start: int, stop: int) -> None:
+        _multiply_lines(start, stop, lottery, values, means)
+
+    cost = earlier_size * len(lottery.targets) * (1 + _COST_ALONG_A_ROW * later_size)
+    run_on_threads(multiply_lines, earlier_size * lottery.rows, cost)
+    return means
+
+
+@kernel
+def _multiply_lines(start: int, stop: int, lottery: Lottery, values: Array, means: Array) -> None:
+    """Fill some lines of `means`, where a line is an index in each of its first two dimensions."""
+    _, row_count, later_size = means.shape
+    for line in range(start, stop):
+        earlier, row = divmod(line, row_count)
+        out = means[earlier, row]
+        by_target = values[earlier]
+        if later_size == 1:
+            out[0] = row_mean(lottery, row, by_target[:, 0])
+            continue
+        for i in range(later_size):
+            out[i] = 0.0
+        for entry in range(lottery.starts[row], lottery.starts[row + 1]):
+            weight = lottery.weights[entry]
+            at_target = by_target[lottery.targets[entry]]
+            for i in range(later_size):
+                out[i] += weight * at_target[i]

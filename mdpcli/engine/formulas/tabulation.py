@@ -1,150 +1,211 @@
-"""Arrays on the mesh, laid out for kernels: an offset for each row of shocks and each action."""
+"""Arrays on the mesh, stored flat so that kernels can read them.
 
-import math
-from collections.abc import Sequence
+An array varies with only some of the axes, and is stored over those alone. A kernel finds an entry
+by adding up *offsets*: one for the row, one for the choice and one for the point. `program`
+explains the mesh, and `Layout` explains rows, choices and points.
+
+A `Table` serves the search with one layout. A `PairIndex` serves state-action pairs of the model.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas.interpreter import broadcast_flat
-from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.formulas.program import Layout, Program
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 
-_MOST_ACTIONS_TAKEN_APART = 32
-_FEWEST_ENTRIES_TAKEN_APART = 2e5
+
+def axes_in(program: Program, array: Array) -> frozenset[str]:
+    """Return the axes along which an array on the mesh varies."""
+    names_and_sizes = zip(reversed(program.sizes), reversed(array.shape), strict=False)
+    return frozenset(name for name, size in names_and_sizes if size > 1)
+
+
+def flatten(program: Program, array: Array, axes: Sequence[str]) -> Array:
+    """Return an array on the mesh in one dimension, over `axes` with the last varying fastest.
+
+    The array must not vary along any other axis.
+    """
+    names = list(program.sizes)
+    array = array.reshape((1,) * (len(names) - array.ndim) + array.shape)
+    dimensions = [names.index(name) for name in axes]
+    other_dimensions = [d for d in range(len(names)) if d not in dimensions]
+    shape = [array.shape[d] for d in dimensions]
+    array = array.transpose(dimensions + other_dimensions).reshape(shape)
+    return broadcast_flat(array, tuple(program.sizes[name] for name in axes))
+
+
+def strides_of(program: Program, axes: Sequence[str]) -> dict[str, int]:
+    """Return the distance between neighbours along each axis, in a flat array over these axes."""
+    strides = {}
+    stride = 1
+    for name in reversed(axes):
+        strides[name] = stride
+        stride *= program.sizes[name]
+    return strides
+
+
+def offsets_of(program: Program, axes: Sequence[str], strides: Mapping[str, int]) -> Array:
+    """Return the offset of each combination of `axes`. An axis that has no stride adds nothing."""
+    offsets = np.zeros(1, np.int64)
+    for name in axes:
+        along_axis = strides.get(name, 0) * np.arange(program.sizes[name])
+        offsets = (offsets[:, None] + along_axis).ravel()
+    return offsets
+
+
+class Placement(NamedTuple):
+    """Where the entries of an array over some axes are stored, for one layout."""
+
+    axes: tuple[str, ...]  # those over which it is stored, with the last varying fastest
+    by_row: Array  # (rows,): the offset of each row
+    by_choice: Array  # (choices,)
+    by_noise: list[int]  # the stride of each noise
+    step: int  # the offset from one point to the next: 1, or 0 if it is the same at all points
+
+
+def stored_axes(layout: Layout, axes: frozenset[str]) -> frozenset[str]:
+    """Return the axes over which an array is stored, if it varies with `axes`.
+
+    An array that varies with any axis of the points is stored over all of them, so that its points
+    lie side by side and vector instructions can read them.
+    """
+    return axes if axes.isdisjoint(layout.points) else axes.union(layout.points)
+
+
+def placement_of(program: Program, layout: Layout, axes: frozenset[str]) -> Placement:
+    """Return the placement of an array that varies with these axes."""
+    axes = stored_axes(layout, axes)
+    cache_key = (Placement, layout, axes)
+    if cache_key not in program.cache:
+        every_axis = (*program.noises, *layout.rows, *layout.choices, *layout.points)
+        ordered = tuple(name for name in every_axis if name in axes)
+        strides = strides_of(program, ordered)
+        program.cache[cache_key] = Placement(
+            axes=ordered,
+            by_row=offsets_of(program, layout.rows, strides),
+            by_choice=offsets_of(program, layout.choices, strides),
+            by_noise=[strides.get(name, 0) for name in program.noises],
+            step=0 if axes.isdisjoint(layout.points) else 1,
+        )
+    placement: Placement = program.cache[cache_key]
+    return placement
 
 
 class Table(NamedTuple):
-    """A pair's entry is at `by_row[row, j] + by_action[j] + step * i`, for the action j and the
-    grid point i. `by_row` has one column if it is the same for all actions."""
+    """An array whose entry for choice j at point i is at `start_of(table, row, j) + step*i`."""
 
     data: Array
-    by_row: Array
-    by_action: Array
+    by_row: Array  # (rows, choices), or (rows, 1) if the rows' offsets suit every choice
+    by_choice: Array  # (choices,)
     step: int
 
-    def cells(self, points: int, states: Array, actions: Array) -> Array:
-        cells = np.empty(len(states), np.int64)
-        _cells(
-            self,
-            points,
-            states.astype(np.int64, copy=False),
-            actions.astype(np.int32, copy=False),
-            cells,
-        )
-        return cells
+    @classmethod
+    def of(cls, program: Program, layout: Layout, array: Array, by_point: bool = False) -> "Table":
+        """Store an array on the mesh. `by_point` stores every point, even if all are the same."""
+        axes = axes_in(program, array)
+        if by_point:
+            axes = axes.union(layout.points)
+        placement = placement_of(program, layout, axes)
+        data = flatten(program, array, placement.axes)
+        step = 1 if by_point else placement.step
+        return cls(data, placement.by_row[:, None], placement.by_choice, step)
 
-    def tally(self, points: int, states: Array, actions: Array, mass: Array) -> tuple[Array, Array]:
-        """The entries that some pairs have, and the mass that is on each."""
-        sums = np.bincount(self.cells(points, states, actions), mass)
-        held = np.flatnonzero(sums > 0)
-        return self.data[held], sums[held]
+    @classmethod
+    def side_by_side(cls, tables: Sequence["Table"]) -> "Table":
+        """Make one table whose choice j is `tables[j]`. Each has one choice and every point."""
+        lengths = [len(table.data) for table in tables]
+        return cls(
+            data=np.concatenate([table.data for table in tables]),
+            by_row=np.hstack([table.by_row for table in tables]),
+            by_choice=np.cumsum([0, *lengths[:-1]], dtype=np.int64),
+            step=1,
+        )
+
+    def positions(self, point_count: int, cells: Array, choices: Array) -> Array:
+        """Return the position in `data` for each of some cells, under its choice.
+
+        A *cell* is a row and a point in one number, `row * point_count + point`. In the whole
+        model's layout, the cells are the states.
+        """
+        positions = np.empty(len(cells), np.int64)
+        cells = cells.astype(np.int64, copy=False)
+        _find_positions(self, point_count, cells, choices.astype(np.int32, copy=False), positions)
+        return positions
 
 
 @inlined
-def line_of(table: Table, row: int, j: int) -> int:
-    return int(table.by_row[row, min(np.int64(j), table.by_row.shape[1] - 1)] + table.by_action[j])
+def offset_by_row(by_row: Array, row: int, j: int) -> int:
+    """Return a row's offset under choice j, from an array shaped like `Table.by_row`."""
+    return int(by_row[row, unsigned(min(np.int64(j), by_row.shape[1] - 1))])
+
+
+@inlined
+def start_of(table: Table, row: int, j: int) -> int:
+    """Return the position in `table.data` of a row's first point under choice j."""
+    return int(offset_by_row(table.by_row, row, j) + table.by_choice[j])
+
+
+@inlined
+def row_of(cell: int, point_count: int, likely_row: int) -> int:
+    """Return a cell's row. Cells mostly come in order, so trying the last row spares a division."""
+    if 0 <= cell - likely_row * point_count < point_count:
+        return likely_row
+    return cell // point_count
 
 
 @kernel
-def _cells(table: Table, points: int, states: Array, actions: Array, cells: Array) -> None:
+def _find_positions(
+    table: Table, point_count: int, cells: Array, choices: Array, positions: Array
+) -> None:
     row = 0
-    for k, state in enumerate(states):
-        if not 0 <= state - row * points < points:
-            row = state // points
-        line = line_of(table, unsigned(row), unsigned(actions[k]))
-        cells[k] = line + table.step * (state - row * points)
+    for k, cell in enumerate(cells):
+        row = row_of(cell, point_count, row)
+        point = cell - row * point_count
+        positions[k] = start_of(table, unsigned(row), unsigned(choices[k])) + table.step * point
 
 
-class Layout(NamedTuple):
-    shape: tuple[int, ...]
-    by_row: Array
+class PairIndex(NamedTuple):
+    """Finds the entry for a state-action pair of the model, in a flat array over any of its axes.
+
+    The entry's position is the sum of three offsets, for the pair's shocks, grid point and action.
+    """
+
+    by_shocks: Array
+    by_point: Array
     by_action: Array
-    by_noise: list[int]
-    step: int
+
+    @classmethod
+    def of(cls, program: Program, axes: Sequence[str]) -> "PairIndex":
+        """Make the index of a flat array over these axes, with the last varying fastest."""
+        cache_key = (PairIndex, *axes)
+        if cache_key not in program.cache:
+            strides = strides_of(program, axes)
+            program.cache[cache_key] = cls(
+                by_shocks=offsets_of(program, program.layout.rows, strides),
+                by_point=offsets_of(program, program.layout.points, strides),
+                by_action=offsets_of(program, program.layout.choices, strides),
+            )
+        index: PairIndex = program.cache[cache_key]
+        return index
+
+    def positions(self, states: Array, actions: Array) -> Array:
+        """Return the position of each pair's entry."""
+        shocks, points = np.divmod(states, len(self.by_point))
+        return np.asarray(self.by_shocks[shocks] + self.by_point[points] + self.by_action[actions])
 
 
-def layout_of(program: Program, axes: frozenset[str]) -> Layout:
-    """Of an array over these axes. If it has one state's, it has all, so that points adjoin."""
-    if (Layout, axes) not in program.cache:
-        shocks, actions, states = program.groups
-        step = int(not axes.isdisjoint(states))
-        held = axes.union(states) if step else axes
-        shape = tuple(size if name in held else 1 for name, size in program.sizes.items())
-        strides = {
-            name: math.prod(shape[at + 1 :]) * (name in held)
-            for at, name in enumerate(program.sizes)
-        }
-
-        def offsets(names: Sequence[str]) -> Array:
-            found = np.zeros(1, np.int64)
-            for name in names:
-                found = (found[:, None] + strides[name] * np.arange(program.sizes[name])).ravel()
-            return found
-
-        by_noise = [strides[name] for name in program.noises]
-        program.cache[Layout, axes] = Layout(
-            shape, offsets(shocks), offsets(actions), by_noise, step
-        )
-    layout: Layout = program.cache[Layout, axes]
-    return layout
+@inlined
+def position_of(index: PairIndex, shocks: int, point: int, action: int) -> int:
+    """Return the position of one pair's entry."""
+    by_state = index.by_shocks[unsigned(shocks)] + index.by_point[unsigned(point)]
+    return unsigned(by_state + index.by_action[unsigned(action)])
 
 
-def size_of(program: Program, axes: frozenset[str]) -> int:
-    states = program.groups.states
-    return program.size(axes if axes.isdisjoint(states) else axes.union(states))
-
-
-def axes_in(program: Program, array: Array) -> frozenset[str]:
-    sizes = zip(reversed(program.sizes), reversed(array.shape), strict=False)
-    return frozenset(name for name, size in sizes if size > 1)
-
-
-def table_of(program: Program, array: Array, by_point: bool = False) -> Table:
-    """`by_point` gives it an entry for each grid point, even if they are all the same."""
-    layout = layout_of(program, axes_in(program, array).union(program.groups.states * by_point))
-    return Table(
-        broadcast_flat(array, layout.shape), layout.by_row[:, None], layout.by_action, layout.step
-    )
-
-
-def _axes_given_action(scope: Scope, root: Node) -> frozenset[str]:
-    """A branch on the action drops the shocks that only other branches use."""
-    program, seen, stack = scope.program, set(), [root]
-    settled, axes = {DATE, *program.groups.actions}, set(program.groups.states)
-    while stack:
-        if (node := stack.pop()) in seen:
-            continue
-        seen.add(node)
-        if node.op == "if" and program.axes_of(node.args[0]) <= settled:
-            stack.append(node.args[1 if abs(scope.number(node.args[0]).item()) > 0 else 2])
-        elif node.op == "mean" or not node.args:
-            axes |= program.axes_of(node) - settled
-        else:
-            stack += node.args
-    return frozenset(axes)
-
-
-def tabulate(scope: Scope, node: Node, most: float) -> Table | None:
-    """By point, if that takes at most this many entries. Few actions are taken one at a time."""
-    program = scope.program
-    whole = size_of(program, program.axes_of(node).union(program.groups.states))
-    is_worth_trying = whole > min(most, _FEWEST_ENTRIES_TAKEN_APART) and not program.is_plain
-    if is_worth_trying and program.actions <= _MOST_ACTIONS_TAKEN_APART:
-        names = program.groups.actions
-        scopes = [
-            Scope(program, scope.date, program.mesh | dict(zip(names, action, strict=True)))
-            for action in np.ndindex(*(program.sizes[name] for name in names))
-        ]
-        if sum(size_of(program, _axes_given_action(s, node)) for s in scopes) <= min(
-            most, whole / 2
-        ):
-            parts = [
-                table_of(program, scopes.pop(0).number(node), True) for _ in range(len(scopes))
-            ]
-            starts = np.cumsum([0, *(len(part.data) for part in parts[:-1])])
-            by_row = np.hstack([part.by_row for part in parts])
-            return Table(np.concatenate([part.data for part in parts]), by_row, starts, 1)
-    return table_of(program, scope.number(node), True) if whole <= most else None
+def at_pairs(program: Program, array: Array, states: Array, actions: Array) -> Array:
+    """Return the entries of an array on the mesh at some state-action pairs."""
+    index = PairIndex.of(program, program.in_mesh_order(axes_in(program, array)))
+    return np.asarray(array.ravel()[index.positions(states, actions)])

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpcli.engine.markov.expectation import ShockMatrices, average, scratch_for, take_policy_steps
 from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.envelope import Stack
 from mdpcli.engine.operators.vectors import extremes
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.calls import address_of, call_at
@@ -36,11 +37,11 @@ class _Workspace(NamedTuple):
     buffers: Array
     double: tuple[ShockMatrices, Array]  # with its scratch
     single: tuple[ShockMatrices, Array]
-    stacks: tuple[Array, Array]
+    stack: Stack
 
 
 def _search_arguments(payoff: Any, arrays: Any, work: _Workspace) -> Any:
-    return payoff, arrays, 0, len(arrays.value), work.stacks[0], work.stacks[1]
+    return payoff, arrays, 0, len(arrays.value), work.stack
 
 
 def _average_arguments(work: _Workspace) -> Any:
@@ -144,7 +145,7 @@ def compile_opi(search: Callable[..., None]) -> Callable[..., OpiRounds | None]:
             np.empty((2, size), np.float32),
             (shocks.packed, scratch_for(shocks.packed)),
             (shocks.packed_single, scratch_for(shocks.packed_single)),
-            (np.empty((2, shocks.points + 1), np.int32), np.empty(shocks.points)),
+            Stack.for_choices(shocks.points),
         )
         try:
             addresses = addresses or (

@@ -1,8 +1,10 @@
-"""Ways to find the best choice j at every grid point i of a row (one value of the shocks).
+"""Ways to find the best choice j at every grid point i of a row, which is one value of the shocks.
 
-Each is compiled for one payoff, given as two inlined functions: `line(payoff, row)` picks out
-what a row needs, and `score(line, i, j, beta, future)` is the reward plus discounted future.
-All take the lowest of equal choices, and none assumes that the future is concave.
+Each search is compiled for one kind of payoff, which is given as two inlined functions.
+`line_of(payoff, row)` picks out what one row needs, its *line*. `score(line, i, j, beta, future)`
+is the reward of choice j at point i, plus the discounted future.
+
+All the searches take the lowest of equal choices, and none assumes that the future is concave.
 """
 
 from collections.abc import Callable
@@ -12,125 +14,78 @@ import numpy as np
 
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.compiled_opi import OpiRounds, compile_opi
+from mdpcli.engine.operators.envelope import Stack, compile_envelope
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import unsigned, variant
 
 
 class SearchArrays(NamedTuple):
+    """The input and the outputs of a search."""
+
     beta: float
-    future: Array  # (Markov state, choice)
-    draws: int
-    value: Array  # (row, grid point), to fill
-    policy: Array
+    future: Array  # (Markov states, choices)
+    draws: int  # the number of rows for each Markov state
+    value: Array  # (rows, grid points), to be filled
+    policy: Array  # (rows, grid points), to be filled
 
     @classmethod
     def over(cls, beta: float, shocks: Shocks, future: Array) -> "SearchArrays":
-        shape = shocks.rows, shocks.points
-        outputs = np.empty(shape), np.empty(shape, np.int32)
-        return cls(beta, np.ascontiguousarray(future), len(shocks.draw_probabilities), *outputs)
+        """Make the arrays for a search at every state."""
+        shape = (shocks.rows, shocks.points)
+        return cls(
+            beta=beta,
+            future=np.ascontiguousarray(future),
+            draws=len(shocks.draw_probabilities),
+            value=np.empty(shape),
+            policy=np.empty(shape, np.int32),
+        )
 
 
 class Searches(NamedTuple):
+    """The kernels for one kind of payoff. A search takes (payoff, `SearchArrays`, start, stop)."""
+
     full: Callable[..., None]
-    bisection: Callable[..., None]
     envelope: Callable[..., None]
     rewards: Callable[..., None]
     compiled_opi: Callable[..., OpiRounds | None]
 
 
 def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[..., Any]) -> Searches:
+    """Return the kernels for one kind of payoff. Each is compiled when it is first called."""
+    envelope_of_line = compile_envelope(name, score)
+
     @variant(name)
     def full(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
-        """Try everything, for the states from start to stop."""
+        """Try every choice, at the states from start to stop."""
         points = arrays.value.shape[1]
         for row in range(start // points, (stop - 1) // points + 1):
-            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
+            line = line_of(payoff, row)
+            future = arrays.future[row // arrays.draws]
             for i in range(max(0, start - row * points), min(points, stop - row * points)):
-                best, chosen = -np.inf, 0
+                best = -np.inf
+                chosen = 0
                 for j in range(len(future)):
                     candidate = score(line, unsigned(i), unsigned(j), arrays.beta, future)
                     if candidate > best:
-                        best, chosen = candidate, j
-                arrays.value[row, i], arrays.policy[row, i] = best, chosen
+                        best = candidate
+                        chosen = j
+                arrays.value[row, i] = best
+                arrays.policy[row, i] = chosen
 
     @variant(name)
-    def bisection(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
-        """Exact if the best choice rises with i: solve ever finer points between solved ones.
-
-        About n log2 n scores (Gordon and Qiu, 2018).
-        """
-        points = arrays.value.shape[1]
-        for row in range(start, stop):
-            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
-            value, policy = arrays.value[row], arrays.policy[row]
-            gap = 1
-            while 2 * gap <= points:
-                gap *= 2
-            while gap:
-                for i in range(gap - 1, points, 2 * gap):
-                    low = policy[i - gap] if i >= gap else 0
-                    high = policy[i + gap] if i + gap < points else len(future) - 1
-                    best, chosen = -np.inf, low
-                    for j in range(low, high + 1):
-                        candidate = score(line, unsigned(i), unsigned(j), arrays.beta, future)
-                        chosen = j if candidate > best else chosen
-                        best = candidate if candidate > best else best
-                    value[i], policy[i] = best, chosen
-                gap //= 2
-
-    @variant(name)
-    def stacked(
-        payoff: Any, arrays: SearchArrays, start: int, stop: int, stack: Array, scores: Array
+    def envelope_of_rows(
+        payoff: Any, arrays: SearchArrays, start: int, stop: int, stack: Stack
     ) -> None:
-        """Exact under increasing differences, with choices infeasible only from above.
-
-        A higher choice that beats a lower one at some point then beats it at all later points.
-        So take the choices in order, with a stack of those that are best somewhere and the point
-        from which each is. That is about three scores a point, and O(n log n) at worst.
-        """
-        points, beta, u = arrays.value.shape[1], arrays.beta, unsigned
-        choices, firsts = stack[0], stack[1]
         for row in range(start, stop):
-            line, future = line_of(payoff, row), arrays.future[row // arrays.draws]
-            height, last_was_useless = 0, False
-            for j in range(len(future)):
-                wins, winning_score = points, -np.inf
-                while height:
-                    challenge = score(line, u(firsts[u(height - 1)]), u(j), beta, future)
-                    if not challenge > scores[u(height - 1)]:
-                        break
-                    height -= 1
-                    wins, winning_score = firsts[u(height)], challenge
-                if height:
-                    incumbent, loses = u(choices[u(height - 1)]), firsts[u(height - 1)]
-                    stride = points if last_was_useless and wins == points else 1
-                    while loses + 1 < wins:  # gallop to a win, then bisect
-                        i = min(loses + stride, wins - 1) if stride else (loses + wins) >> 1
-                        challenge = score(line, u(i), u(j), beta, future)
-                        if challenge > score(line, u(i), incumbent, beta, future):
-                            wins, winning_score, stride = i, challenge, 0
-                        else:
-                            loses, stride = i, 2 * stride
-                elif j == 0:
-                    wins, winning_score = 0, score(line, u(0), u(0), beta, future)
-                last_was_useless = wins == points
-                if not last_was_useless:
-                    choices[u(height)], firsts[u(height)] = j, wins
-                    scores[u(height)] = winning_score
-                    height += 1
-            value, policy = arrays.value[row], arrays.policy[row]
-            firsts[height] = points
-            for level in range(height):
-                j, i = choices[level], firsts[level]
-                value[u(i)], policy[u(i)] = scores[level], j
-                while (i := i + 1) < firsts[level + 1]:
-                    value[u(i)], policy[u(i)] = score(line, u(i), u(j), beta, future), j
+            line = line_of(payoff, row)
+            future = arrays.future[row // arrays.draws]
+            envelope_of_line(
+                line, arrays.beta, future, arrays.value[row], arrays.policy[row], stack
+            )
 
     def envelope(payoff: Any, arrays: SearchArrays, start: int, stop: int) -> None:
-        choices = arrays.future.shape[1]
-        stacked(
-            payoff, arrays, start, stop, np.empty((2, choices + 1), np.int32), np.empty(choices)
-        )
+        """Run the envelope search on the rows from start to stop."""
+        envelope_of_rows(payoff, arrays, start, stop, Stack.for_choices(arrays.future.shape[1]))
 
     @variant(name)
     def rewards(
@@ -142,13 +97,15 @@ def compile_searches(name: str, line_of: Callable[..., Any], score: Callable[...
         no_future: Array,
         out: Array,
     ) -> None:
-        """The rewards of some pairs of a state and a choice."""
-        row, line = 0, line_of(payoff, 0)
+        """Fill in the rewards of some pairs of a state and a choice. `no_future` is all zeros."""
+        states, choices = pairs
+        row = 0
+        line = line_of(payoff, row)
         for k in range(start, stop):
-            state, j = pairs[0][k], unsigned(pairs[1][k])
-            if not 0 <= state - row * points < points:
-                row = state // points
+            if not 0 <= states[k] - row * points < points:
+                row = states[k] // points
                 line = line_of(payoff, row)
-            out[k] = score(line, unsigned(state - row * points), j, 0.0, no_future)
+            i = unsigned(states[k] - row * points)
+            out[k] = score(line, i, unsigned(choices[k]), 0.0, no_future)
 
-    return Searches(full, bisection, envelope, rewards, compile_opi(stacked))
+    return Searches(full, envelope, rewards, compile_opi(envelope_of_rows))

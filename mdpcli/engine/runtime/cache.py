@@ -18,7 +18,7 @@ from pathlib import Path
 import numba
 
 _ENGINE_FOLDER = Path(__file__).parents[1]
-_PACKAGES_WITH_KERNELS = ("runtime", "markov", "operators", "formulas")
+_PACKAGES_WITH_KERNELS = ("runtime", "markov", "operators", "formulas", "planner")
 
 _SECONDS_IN_A_DAY = 86_400
 # A folder that has not been used for this long is deleted. A month is a rule of thumb.

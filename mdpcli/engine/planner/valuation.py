@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpcli.engine.formulas.dispatch import operator_for
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.preferences import require_powers
+from mdpcli.engine.planner.dispatch import operator_for
 from mdpcli.errors import InputError
 
 # This is added to a moving discount factor, since a factor of exactly zero would hide a move into a

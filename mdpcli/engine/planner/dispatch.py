@@ -1,0 +1,44 @@
+"""Making the operator that a model's formulas allow."""
+
+from functools import lru_cache, partial
+
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.planner.formula_operator import FormulaOperator
+from mdpcli.engine.planner.pairwise import PairwiseOperator
+from mdpcli.engine.planner.plan import Settings
+from mdpcli.engine.planner.planned_operator import PlannedOperator
+from mdpcli.engine.planner.refined import RefinedOperator, climbable_action
+from mdpcli.errors import InputError
+
+
+def operator_for(
+    beta: float, program: Program, allows_dead_ends: bool, is_vouched: bool
+) -> FormulaOperator:
+    """Return the operator of date 0, which makes those of later dates if they differ.
+
+    `allows_dead_ends` lets a state have no feasible action, and `is_vouched` is `monotone: true`.
+    """
+    at_date = partial(_at_date, beta, program, Settings(allows_dead_ends, is_vouched))
+    operator = at_date(0)
+    operator.check()
+    if program.is_dated:
+        operator.dated = lru_cache(maxsize=1)(at_date)
+    return operator
+
+
+def _at_date(beta: float, program: Program, settings: Settings, date: int) -> FormulaOperator:
+    if program.has_dated_parameters and not 0 <= date < program.dates:
+        raise InputError(f"must be from 0 to {program.dates - 1}, not {date}", "date")
+    scope = Scope(program, date)
+    operator: FormulaOperator
+    try:
+        action = None if settings.allows_dead_ends else climbable_action(scope)
+        if action is None:
+            operator = PlannedOperator(beta, scope, settings)
+        else:
+            operator = RefinedOperator(beta, scope, action)
+    except budget.TooLarge:
+        operator = PairwiseOperator(beta, scope, settings.allows_dead_ends)
+    scope.keep_undated()
+    return operator

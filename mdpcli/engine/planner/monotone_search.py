@@ -1,0 +1,211 @@
+"""The step for a payoff with increasing differences, which takes a few scores for each cell.
+
+Its choices are of two kinds. The *searched* actions go through the envelope search, in their order.
+That is done once for each value of the *other* actions, and the best of those results is kept.
+
+A choice's *gain* is the part of its score that is the same at every point: what `later` holds for
+it, plus a *bonus*, which is the part of the reward that only the choice affects. If the rest of
+the reward falls along the choices, as it does with their cost, then a choice whose gain is below an
+earlier one's is *dominated*. It is never the best, so it is dropped before the search.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.formulas.codegen import Columns, load, name_of
+from mdpcli.engine.formulas.tabulation import Table, at_pairs, offsets_of, start_of, strides_of
+from mdpcli.engine.operators.envelope import Stack, compile_envelope
+from mdpcli.engine.planner.ordering import Order
+from mdpcli.engine.planner.rewards import Rewards
+from mdpcli.engine.planner.step import Best, Keys, Later, Step, key_of
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.jit import inlined, unsigned, variant
+from mdpcli.engine.runtime.threads import run_on_threads
+
+# A search takes about this many scores for each point and each choice.
+_SCORES_FOR_AN_ENTRY = 2.5
+# The rough time for a score, in nanoseconds, beside that of its reward.
+_COST_OF_A_SCORE = 2.0
+
+
+class _Sequences(NamedTuple):
+    """An `Order` for each row: row r visits `sequences[by_row[r]]`."""
+
+    sequences: Array
+    by_row: Array
+
+
+class _Problem(NamedTuple):
+    """All that the kernel needs, apart from the keys and `later`."""
+
+    columns: Columns
+    bonus: Table
+    numbers: Array
+    points: _Sequences
+    choices: _Sequences
+    drops_dominated: bool
+
+
+class _Scratch(NamedTuple):
+    """One line's data, in the order of the search. The choices are those that were not dropped."""
+
+    point_slots: Array  # S and C of `codegen.Code`
+    choice_slots: Array
+    gains: Array
+    numbers: Array
+    value: Array
+    choice: Array
+    stack: Stack
+
+
+class MonotoneSearch(Step):
+    """Finds the best choices by the envelope search.
+
+    The choices of `rewards.layout` are the other actions, followed by the searched ones. `bonus` is
+    an array on the mesh.
+    """
+
+    def __init__(
+        self, rewards: Rewards, bonus: Array, points: Order, choices: Order, drops_dominated: bool
+    ) -> None:
+        super().__init__(rewards)
+        self._bonus = bonus
+        self._searched_count = self.program.size(choices.axes)
+        self._problem = _Problem(
+            columns=rewards.columns,
+            bonus=Table.of(self.program, self.layout, bonus),
+            numbers=self.numbers,
+            points=self._by_row(points),
+            choices=self._by_row(choices),
+            drops_dominated=drops_dominated,
+        )
+        self.method = "monotone search, verified from the reward's form"
+        if points.key is not None:
+            self.method += ", sorted by cash and cost"
+        if len(choices.axes) < len(self.layout.choices):
+            self.method += ", for each value of the other actions"
+
+    def _by_row(self, order: Order) -> _Sequences:
+        strides = strides_of(self.program, order.other_axes)
+        return _Sequences(order.sequence, offsets_of(self.program, self.layout.rows, strides))
+
+    @property
+    def cost(self) -> float:
+        line_count = self.row_count * self.choice_count // self._searched_count
+        entries = line_count * (self.point_count + self._searched_count)
+        return _SCORES_FOR_AN_ENTRY * entries * (_COST_OF_A_SCORE + self.rewards.cost)
+
+    def search(self, keys: Keys, later: Later) -> Best:
+        search_rows = _compile(self.rewards.source)
+        best = self._empty_result()
+        # An empty array stands for no actions here, so that one compiled kernel serves both cases.
+        later_action = best.action[:0] if later.action is None else later.action
+        point_count = self.point_count
+        choice_count = self._searched_count
+
+        def search_some(start: int, stop: int) -> None:
+            scratch = _Scratch(
+                point_slots=np.empty(point_count * self.rewards.point_width),
+                choice_slots=np.empty(choice_count * self.rewards.choice_width),
+                gains=np.empty(choice_count),
+                numbers=np.empty(choice_count, np.int32),
+                value=np.empty(point_count),
+                choice=np.empty(point_count, np.int32),
+                stack=Stack.for_choices(choice_count),
+            )
+            search_rows(
+                start, stop, self._problem, keys, Best(later.value, later_action), best, scratch
+            )
+
+        run_on_threads(search_some, self.row_count, self.cost)
+        return best
+
+    def add_rewards(self, states: Array, actions: Array, total: Array) -> None:
+        super().add_rewards(states, actions, total)
+        if self._bonus.any():
+            total += at_pairs(self.program, self._bonus, states, actions)
+
+
+@inlined
+def _has_lower_number(line: Any, m: int, earlier: int) -> bool:
+    _, _, _, numbers = line
+    return bool(numbers[m] < numbers[earlier])
+
+
+@cache
+def _compile(source: str) -> Callable[..., None]:
+    name = name_of(source)
+    offsets = load(source, "offsets")
+    store_point = load(source, "store_point")
+    store_choice = load(source, "store_choice")
+    joint = load(source, "joint")
+
+    @variant(name, inlined)
+    def score(line: Any, k: int, m: int, _beta: float, gains: Array) -> float:
+        columns, point_slots, choice_slots, _ = line
+        return float(joint(columns, point_slots, choice_slots, k, m) + gains[m])
+
+    envelope = compile_envelope(name, score, _has_lower_number)
+
+    @variant(name)
+    def search_rows(
+        start: int,
+        stop: int,
+        problem: _Problem,
+        keys: Keys,
+        later: Best,
+        best: Best,
+        scratch: _Scratch,
+    ) -> None:
+        columns = problem.columns
+        bonus = problem.bonus
+        line = (columns, scratch.point_slots, scratch.choice_slots, scratch.numbers)
+        for row in range(unsigned(start), unsigned(stop)):
+            points = problem.points.sequences[problem.points.by_row[row]]
+            choices = problem.choices.sequences[problem.choices.by_row[row]]
+            value = best.value[np.int64(row) * len(points) :]
+            action = best.action[np.int64(row) * len(points) :]
+            for i in range(len(points)):
+                value[i] = -np.inf
+                action[i] = 0
+
+            for first_choice in range(0, len(problem.numbers), len(choices)):
+                # List the choices that are feasible and are not dominated.
+                count = 0
+                least_useful_gain = -np.inf
+                for searched in choices:
+                    j = unsigned(first_choice + np.int64(searched))
+                    key = key_of(keys, row, j, 0)
+                    gain = later.value[key] + bonus.data[unsigned(start_of(bonus, row, j))]
+                    if gain > -np.inf and gain >= least_useful_gain:
+                        m = unsigned(count)
+                        store_choice(columns, offsets(columns, row, j), scratch.choice_slots, m)
+                        scratch.gains[m] = gain
+                        scratch.numbers[m] = problem.numbers[j]
+                        if len(later.action):
+                            scratch.numbers[m] += later.action[key]
+                        if problem.drops_dominated:
+                            least_useful_gain = gain
+                        count += 1
+                if count == 0:
+                    continue
+
+                at = offsets(columns, row, unsigned(first_choice))
+                for k in range(unsigned(len(points))):
+                    store_point(columns, at, unsigned(points[k]), scratch.point_slots, k)
+                gains = scratch.gains[:count]
+                envelope(line, 1.0, gains, scratch.value, scratch.choice, scratch.stack)
+
+                # Keep the result wherever it beats that for the other actions' earlier values.
+                for k in range(unsigned(len(points))):
+                    point = points[k]
+                    found = scratch.value[k]
+                    number = scratch.numbers[unsigned(scratch.choice[k])]
+                    if found > value[point] or (found == value[point] and number < action[point]):
+                        value[point] = found
+                        action[point] = number
+
+    return search_rows

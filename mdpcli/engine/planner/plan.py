@@ -1,0 +1,287 @@
+"""The plan of a greedy step on one date: its branches, their steps, and the comparison of them.
+
+    expected = beta * moves.expect(h)                   the expectation over where actions lead
+    best[b]  = branch b's steps, run from `expected`    a maximum over that branch's actions
+    value    = max over b of of_state[b] + best[b]      the comparison
+
+The comparison is one more full search, whose choices are the branches. It is left out if there is
+one branch, and its last step already gives the value at each of the model's states.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.formulas.faults import guarded_reward
+from mdpcli.engine.formulas.motion import Transitions
+from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.formulas.simplifying import simplified
+from mdpcli.engine.formulas.tabulation import Table, at_pairs, axes_in
+from mdpcli.engine.planner import costs
+from mdpcli.engine.planner.branches import branch_by_action, split_into_branches
+from mdpcli.engine.planner.candidates import future_axes
+from mdpcli.engine.planner.full_search import FullSearch
+from mdpcli.engine.planner.inaction import Inaction, find_inaction
+from mdpcli.engine.planner.moves import Moves
+from mdpcli.engine.planner.planning import MAX_DEPTH, BranchPlan, Request, plan_branch
+from mdpcli.engine.planner.reuse import reused
+from mdpcli.engine.planner.rewards import Rewards
+from mdpcli.engine.planner.step import Best, Keys, Later, Step, positions_in
+from mdpcli.engine.runtime import Array
+
+
+class Settings(NamedTuple):
+    """What a plan may assume and do."""
+
+    allows_dead_ends: bool = False
+    is_vouched: bool = False  # whether the user vouches that the best choice rises with the state
+    may_split: bool = True  # whether the model may be simplified and split into branches
+
+
+class Branch(NamedTuple):
+    """One branch on one date."""
+
+    plan: BranchPlan
+    first_keys: Keys  # from its first step into the expected values
+    inaction: Inaction | None = None  # set for the branch that stays; the next one moves
+
+
+class _Outline(NamedTuple):
+    """The part of a plan that is the same at every date."""
+
+    branches: list[Program]
+    owners: list[Program]  # the programs whose moves are listed: the branches, or one for all
+    may_split: bool
+
+
+class _Comparison(NamedTuple):
+    step: FullSearch
+    keys: Keys
+
+
+class Plan:
+    """The plan on a scope's date. Making it raises `TooLarge` if the moves cannot be listed."""
+
+    def __init__(self, scope: Scope, settings: Settings) -> None:
+        self.program = program = scope.program
+        self._scopes = {program: scope}
+        self._date = scope.date
+        can_be_vouched = len(program.states) == 1 and program.moves_with_actions_alone
+        is_vouched = settings.is_vouched and can_be_vouched and not settings.allows_dead_ends
+        # The user's word is about the whole model, and need not hold for a branch of it.
+        may_split = settings.may_split and not is_vouched
+        self.settings = Settings(settings.allows_dead_ends, is_vouched, may_split)
+        self._outline = outline = reused(
+            program, (_Outline, may_split), (), lambda: _outline_of(program, may_split)
+        )
+
+        transitions = [self._transitions_of(owner) for owner in outline.owners]
+        self.moves = reused(
+            program, Moves, transitions, lambda: Moves(program, outline.owners, transitions)
+        )
+        self.branches: list[Branch] = []
+        for position, branch in enumerate(outline.branches):
+            self.branches += self._plan_with_inaction(branch, min(position, len(transitions) - 1))
+        plans = [branch.plan for branch in self.branches]
+        self._comparison = reused(
+            program, _Comparison, plans, lambda: _comparison_of(program, plans)
+        )
+        for each in self._scopes.values():
+            each.keep_undated()
+        self._scopes.clear()  # they hold every array that was computed on the way
+
+    # Planning.
+
+    def _scope_of(self, program: Program) -> Scope:
+        if program not in self._scopes:
+            self._scopes[program] = Scope(program, self._date)
+        return self._scopes[program]
+
+    def _transitions_of(self, program: Program) -> Transitions:
+        scope = self._scope_of(program)
+        is_dated = DATE in program.axes_of(*program.motion)
+        return reused(
+            program, Transitions, [object()] if is_dated else [], lambda: Transitions(scope)
+        )
+
+    def _plan_with_inaction(self, program: Program, owner: int) -> list[Branch]:
+        """Return one branch, or the two into which a test of inaction divides it."""
+        inaction = None
+        if self._outline.may_split and self.moves.transitions[owner].faulty is None:
+            inaction = find_inaction(program)
+        if inaction is None or not inaction.is_valid(self._scope_of(inaction.staying)):
+            return [self._plan(program, owner, is_whole_model=len(self._outline.branches) == 1)]
+        staying = self._plan(inaction.staying, owner, is_whole_model=False)
+        moving = self._plan(inaction.moving, owner, is_whole_model=False)
+        return [staying._replace(inaction=inaction), moving]
+
+    def _plan(self, program: Program, owner: int, is_whole_model: bool) -> Branch:
+        moves = self.moves
+        scope = self._scope_of(program)
+        key_parts = reused(
+            program,
+            "key parts",
+            [moves],
+            lambda: [_within(program, part) for part in moves.position_parts(owner)],
+        )
+        faulty = moves.transitions[owner].faulty
+        reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
+        request = Request(key_parts, is_whole_model, self.settings.allows_dead_ends)
+        if self.settings.is_vouched:
+            shocks = program.space.shocks
+            next_point = np.tile(np.arange(float(shocks.points)), shocks.markov_states)
+            request = request._replace(destination_by_key=moves.expect(next_point))
+
+        # A plan serves another date if the payoff is the same then, and it was not fitted to keys
+        # that have changed.
+        cache_key = (BranchPlan, self.settings, is_whole_model)
+        last_reward, last_moves, plan = program.cache.get(cache_key, (None, None, None))
+        is_same_payoff = reward is last_reward and DATE not in program.axes_of(
+            reward, *program.feasible
+        )
+        if not is_same_payoff or (plan.steps[0].depends_on_keys and moves is not last_moves):
+            plan = plan_branch(scope, reward, request)
+            program.cache[cache_key] = (reward, moves, plan)
+
+        layout = plan.steps[0].layout
+        keys = reused(program, (Keys, layout), [moves], lambda: Keys.of(program, layout, key_parts))
+        return Branch(plan, keys)
+
+    # Running the plan. `expected` is always the result of `moves.expect`, discounted.
+
+    @property
+    def steps(self) -> list[Step]:
+        """Every step, in the order in which they run."""
+        steps = [step for branch in self.branches for step in branch.plan.steps]
+        return steps if self._comparison is None else [*steps, self._comparison.step]
+
+    def search(self, expected: Array) -> Best:
+        """Return the value and the best action at every state."""
+        if self._comparison is None:
+            (branch,) = self.branches
+            return branch.plan.search(branch.first_keys, expected)
+        return self._comparison.step.search(self._comparison.keys, self._search_branches(expected))
+
+    def mean_value(self, expected: Array) -> Array:
+        """Return the value, averaged over the IID shocks, with the shape (post_states,)."""
+        last_step = self._last_full_search(expected)
+        if last_step is None:
+            return self.program.space.shocks.mean_over_draws(self.search(expected).value)
+        step, keys, later = last_step
+        return step.mean_value(keys, later)
+
+    def best_at(self, expected: Array, states: Array) -> Array:
+        """Return the best action at some states."""
+        last_step = self._last_full_search(expected)
+        if last_step is None:
+            return np.asarray(self.search(expected).action[states])
+        step, keys, later = last_step
+        return step.best_at(keys, later, states)
+
+    def _search_branches(self, expected: Array) -> Later:
+        results = [branch.plan.search(branch.first_keys, expected) for branch in self.branches]
+        if len(results) == 1:
+            return Later(*results[0])
+        values, actions = zip(*results, strict=True)
+        return Later(np.concatenate(values), np.concatenate(actions))
+
+    def _last_full_search(self, expected: Array) -> tuple[FullSearch, Keys, Later] | None:
+        """Run all steps but the last, and return it with its inputs, if it can stop short.
+
+        A full search over the model's own rows and points need not store every state's result.
+        """
+        if self._comparison is not None:
+            return self._comparison.step, self._comparison.keys, self._search_branches(expected)
+        (branch,) = self.branches
+        step, *later_steps = branch.plan.steps
+        if later_steps or branch.plan.program.fixed or not isinstance(step, FullSearch):
+            return None
+        return (step, branch.first_keys, Later(expected)) if step.has_shocks_as_rows else None
+
+    # The rewards of given pairs.
+
+    def rewards(self, states: Array, actions: Array) -> Array:
+        """Return the reward of each pair, computed as the steps compute it."""
+        if len(self.branches) == 1 and not self.branches[0].plan.program.fixed:
+            return self.branches[0].plan.rewards(states, actions)
+        rewards = np.full(len(states), -np.inf)
+        branch_of_pair = self._branch_by_action[actions]
+        for position, branch in enumerate(self.branches):
+            if branch.inaction is not None:
+                # These pairs have been given to the next branch, which moves. Take those that stay.
+                rows = np.flatnonzero(branch_of_pair == position + 1)
+                stays = self._stays(branch.inaction, states[rows], actions[rows])
+                branch_of_pair[rows[stays]] = position
+            rows = np.flatnonzero(branch_of_pair == position)
+            rewards[rows] = branch.plan.rewards(states[rows], actions[rows])
+        return rewards
+
+    @cached_property
+    def _branch_by_action(self) -> Array:
+        return branch_by_action(self.program, [branch.plan.program for branch in self.branches])
+
+    def _stays(self, inaction: Inaction, states: Array, actions: Array) -> Array:
+        program = self.program
+        index_taken = at_pairs(program, program.mesh[inaction.action], states, actions)
+        index_by_state = inaction.indices[program.mesh[inaction.state]]
+        return np.asarray(index_taken == at_pairs(program, index_by_state, states, actions))
+
+
+def _outline_of(program: Program, may_split: bool) -> _Outline:
+    formulas = [program.reward, *program.feasible, *program.motion]
+    is_shallow = all(formula.depth <= MAX_DEPTH for formula in formulas)
+    is_large = costs.is_worth_planning(program, program.space.size * program.actions)
+    if program.is_plain or not may_split or not is_shallow or not is_large:
+        return _Outline([program], [program], may_split=False)
+
+    whole = simplified(program)
+    branches = split_into_branches(whole)
+    fixed_actions = {action for branch in branches for action in branch.fixed}
+    # Moves that vary with the actions alone are few, so splitting them would save nothing.
+    if program.moves_with_actions_alone or fixed_actions.isdisjoint(whole.axes_of(*whole.motion)):
+        return _Outline(branches, [whole], may_split=True)
+    return _Outline(branches, branches, may_split=True)
+
+
+def _within(branch: Program, array: Array) -> Array:
+    """Return an array that describes the moves of a wider program, as one branch sees it."""
+    array = branch.at_fixed_actions(array)
+    # The branch's moves are the same all along these axes, so their first index stands for all.
+    for name in axes_in(branch, array) - future_axes(branch):
+        array = array.take([0], axis=-branch.mesh[name].ndim)
+    return array
+
+
+def _comparison_of(program: Program, plans: Sequence[BranchPlan]) -> _Comparison | None:
+    """Return the step that takes the best of the branches, or None if none is needed."""
+    whole = program.layout
+    first_plan = plans[0]
+    has_every_state = first_plan.steps[-1].axes == whole.rows + whole.points
+    if len(plans) == 1 and first_plan.of_state is None and has_every_state:
+        return None
+
+    layout = whole._replace(choices=())
+    rewards = []
+    keys = []
+    cell_counts = []
+    for plan in plans:
+        of_state = np.zeros(()) if plan.of_state is None else plan.of_state
+        rewards.append(Table.of(program, layout, of_state, by_point=True))
+        cell_axes = plan.steps[-1].axes
+        make_keys = partial(Keys.of, program, layout, positions_in(program, cell_axes), True)
+        keys.append(reused(program, (Keys, layout, cell_axes), (), make_keys))
+        cell_counts.append(program.size(cell_axes))
+
+    # The branches' results lie end to end, and already hold the whole of each action's number.
+    step = FullSearch(
+        Rewards.from_table(program, layout, Table.side_by_side(rewards)),
+        numbers=np.zeros(len(plans), np.int32),
+    )
+    joined_keys = Keys(
+        table=Table.side_by_side([each.table for each in keys]),
+        by_row=np.hstack([each.by_row for each in keys]),
+        by_choice=np.cumsum([0, *cell_counts[:-1]], dtype=np.int64),
+    )
+    return _Comparison(step, joined_keys)

@@ -1,0 +1,151 @@
+"""The Bellman operator that runs a `Plan`."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.operators.bellman import Coarser, Greedy, coarse_points
+from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
+from mdpcli.engine.planner.description import method_of
+from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
+from mdpcli.engine.planner.full_search import FullSearch
+from mdpcli.engine.planner.plan import Plan, Settings
+from mdpcli.engine.planner.planned_policy import PlannedPolicyOperator
+from mdpcli.engine.runtime import EPSILON, Array
+from mdpcli.errors import InputError
+
+
+class PlannedOperator(FormulaOperator):
+    """Making it raises `TooLarge` if the moves are too many to list."""
+
+    def __init__(self, beta: float, scope: Scope, settings: Settings) -> None:
+        self.plan = Plan(scope, settings)
+        self._moves = moves = self.plan.moves
+        super().__init__(beta, scope, moves.outcomes + moves.terms, settings.allows_dead_ends)
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return method_of(self.plan)
+
+    @property
+    def cost(self) -> float:
+        return self._moves.cost + sum(step.cost for step in self.plan.steps)
+
+    def extra_rounding(self, scale: float) -> float:
+        # The action's part is rounded once as the future is added, and once as the state's part is.
+        return 2 * EPSILON * max(branch.plan.cancellation for branch in self.plan.branches)
+
+    # Backward.
+
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        return self.maximise_compact(self._moves.expect(h))
+
+    def compact_expected_value(self, h: Array) -> Array:
+        return self._moves.expect(h)
+
+    def maximise_compact(self, compact_expected_value: Array) -> Greedy:
+        value, policy = self.plan.search(self.beta * compact_expected_value)
+        if self.plan.settings.is_vouched and not is_finite(value):
+            # Either the user's word was wrong or there is a fault. A plan without it tells which.
+            self.plan = Plan(Scope(self.program, self.date), Settings(may_split=False))
+            return self.maximise_compact(compact_expected_value)
+        self._require_sound(value, policy)
+        return Greedy(value, self.policy_operator(policy))
+
+    def greedy_mean(self, h: Array) -> Array:
+        mean = self.plan.mean_value(self.beta * self._moves.expect(h))
+        # Only a whole greedy step can tell a fault from a dead end.
+        return mean if is_finite(mean) else super().greedy_mean(h)
+
+    def greedy_at(self, h: Array, states: Array) -> Array:
+        return self.plan.best_at(self.beta * self._moves.expect(h), states)
+
+    def expected_value(self, h: Array) -> Array:
+        expected = self._moves.expect(h)[self._positions_in_table]
+        return np.where(self.reward_table > -np.inf, expected, 0.0) if self.per_pair else expected
+
+    def maximise(self, expected: Array) -> Greedy:
+        if self.per_pair:
+            return super().maximise(expected)
+        compact = np.zeros(self._moves.size)
+        compact[self._positions_in_table] = expected
+        return self.maximise_compact(compact)
+
+    @cached_property
+    def _positions_in_table(self) -> Array:
+        """The position in the compact expected values for each entry of `expected_value`."""
+        states = np.arange(self.shocks.states)
+        if not self.per_pair:  # one state stands for all that have its Markov shocks
+            states = states[:: self.shocks.states // self.shocks.markov_states]
+        actions = np.tile(np.arange(self.actions, dtype=np.int32), len(states))
+        return self._moves.positions(states.repeat(self.actions), actions).reshape(len(states), -1)
+
+    # Given pairs, and forward.
+
+    def rewards(self, states: Array, actions: Array) -> Array:
+        return self.plan.rewards(states, actions)
+
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        if not self._moves.is_certain:
+            return PlannedPolicyOperator(self, choice, self._moves)
+        if self.per_pair:
+            post_states = self._moves.positions(np.arange(len(choice)), choice)
+            points = post_states.reshape(self.shocks.markov_states, -1) - self._row_starts
+            return GridPolicyOperator(self, choice, points.astype(np.int32).ravel())
+        by_action = self._moves.point_by_action
+        return GridPolicyOperator(self, choice, choice if by_action is None else by_action[choice])
+
+    @cached_property
+    def _row_starts(self) -> Array:
+        return np.arange(0, self.shocks.post_states, self.shocks.points)[:, None]
+
+    def lottery(self, states: Array, actions: Array) -> Lottery:
+        lottery = self._moves.lottery(self._moves.positions(states, actions))
+        return self.shocks.to_post_states(states, lottery)
+
+    def path_lottery(self, states: Array, actions: Array) -> Lottery:
+        entries = len(states) * outcome_count_of(self.program)
+        if self._moves.is_certain or entries > budget.ENTRIES:
+            return self.lottery(states, actions)
+        return self._lottery_by_outcome(states, actions, merged=False)
+
+    def push(self, states: Array, actions: Array, mass: Array) -> Array:
+        positions = self._moves.positions(states, actions)
+        return self._moves.push(np.bincount(positions, mass, self._moves.size))
+
+    def moves_beyond_grids(self) -> Iterator[tuple[Program, Array]]:
+        for branch, transitions in zip(self._moves.branches, self._moves.transitions, strict=True):
+            yield branch, transitions.beyond
+
+    # A start for a fine grid.
+
+    def coarser(self) -> Coarser | None:
+        program = self.program
+        kept = coarse_points(self.shocks.points)
+        action = action_that_is_the_state(program)
+        is_full_search = all(isinstance(step, FullSearch) for step in self.plan.steps)
+        if kept is None or action is None or is_full_search:
+            return None
+        (state,) = program.states
+        (action_values,) = (axis.values for axis in program.action_axes if axis.name == action)
+        if not np.array_equal(action_values, state.values):
+            return None
+        scope = Scope(program.on_points([state.name, action], kept), self.date)
+        try:
+            coarse = PlannedOperator(self.beta, scope, self.plan.settings)
+            coarse.check()
+        except InputError:  # thinning the grid can leave a state with no feasible action
+            return None
+        return Coarser(coarse, program.grids[0], kept)
+
+
+def action_that_is_the_state(program: Program) -> str | None:
+    """Return the action that is itself the next value of the model's one numeric state, if any."""
+    if len(program.states) != 1 or not program.states[0].is_numeric:
+        return None
+    (move,) = program.moves
+    return str(move.value) if move.op == "name" and move.value in program.action_names else None
