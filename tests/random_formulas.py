@@ -349,7 +349,7 @@ def adjustment(seed):
     fee = if_adjusting(w.pick(0.2, e, f"{e}*x", f"0.1*{trend}", -0.1, f"{z} + 0.1*n"))
     price = w.pick(1, 1, 1, f"(1 + {z})", f"(1 + {e})", f"(1 + 0.1*{trend})", "(1 + 0.1*x*n)")
     if w.often(0.4):
-        extra = w.pick("", "", "", " - 0.1*i^2", " + 0.1*i^2", " - 0.2*abs(i)", " + log(n)")
+        extra = w.pick("", "", "", " - 0.1*i^2", " + 0.1*i^2", " - 0.2*abs(i)", " + crra(n, 1)")
         reward = f"(1 + {z})*sqrt(x) - {price}*i - {fee}{extra}"
         feasible += w.pick([], [], [], ["i >= 0"], ["i <= 1"], [f"x < 2 or {adjusts}"])
     else:

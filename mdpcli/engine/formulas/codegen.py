@@ -142,6 +142,7 @@ class Code:
         self._variable_count = 0
         roots = [*tests, reward, *program.motion] if with_motion else [*tests, reward]
         self._tabulated = {node for node in in_order(*roots) if self._is_tabulated(node)}
+        self._unread = self._curvatures_only(roots)
         self.cost = _COST_OF_A_FORMULA
         self.point_width = 0
         self.choice_width = 0
@@ -174,6 +175,27 @@ class Code:
             return sum(not axes.isdisjoint(group) for group in groups) <= 1
         has_every_point = bool(layout.points) and axes.issuperset(layout.points)
         return not has_every_point or axes.isdisjoint(layout.choices)
+
+    def _has_constant_curvature(self, node: Node) -> bool:
+        return node.op == "crra" and self._program.axes_of(node.args[1]) <= {DATE}
+
+    def _curvatures_only(self, roots: Sequence[Node]) -> set[Node]:
+        """Return the constants that only `crra` uses. It reads its own tables in their place."""
+        curvatures = set()
+        read = set(roots)
+        for node in in_order(*roots, leaves=self._tabulated):
+            if node in self._tabulated:
+                continue
+            if self._has_constant_curvature(node):
+                read.add(node.args[0])
+                curvatures.add(node.args[1])
+            else:
+                read.update(node.args)
+        return curvatures - read
+
+    def _needs_no_column(self, node: Node) -> bool:
+        is_zero = node.op == "number" and node.value == 0
+        return is_zero or node in self._unread
 
     # The columns.
 
@@ -250,7 +272,7 @@ class Code:
         stored = [
             node
             for node in in_order(*roots, leaves=one_sided)
-            if node in one_sided and not _is_zero(node)
+            if node in one_sided and not self._needs_no_column(node)
         ]
         by_point = [node for node in stored if axes_of(node).isdisjoint(self._searched)]
         by_choice = [node for node in stored if node not in by_point]
@@ -363,7 +385,7 @@ class Code:
 
     def _expression(self, node: Node, known: dict[Node, int]) -> str:
         """Return the source for a node's value and its rounding error."""
-        if _is_zero(node):
+        if self._needs_no_column(node):
             return "0.0, 0.0"
         if node in self._tabulated:
             return self._column_expression(node)
@@ -374,7 +396,7 @@ class Code:
         last = node.args[-1]
         if node.op in PLAIN and not is_careful:
             return f"({_PLAIN_TEMPLATES[node.op].format(*values)}), 0.0"
-        if node.op == "crra" and self._program.axes_of(last) <= {DATE}:
+        if self._has_constant_curvature(node):
             tables = f"T.utilities[{_position_in(self._curvatures, last)}]"
             if is_careful:
                 return f"utility_with_error({with_errors[0]}, {tables})"
@@ -400,10 +422,6 @@ class _Loops(NamedTuple):
     lines: list[str]
     indent: str  # of the innermost loop's body
     probability: str  # the source for the probability of the current outcomes
-
-
-def _is_zero(node: Node) -> bool:
-    return node.op == "number" and node.value == 0
 
 
 def _position_in(nodes: list[Node], node: Node) -> int:

@@ -24,16 +24,13 @@ from mdpcli.engine.formulas.noise import distinct, settled_parts
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.tabulation import axes_in
-from mdpcli.engine.markov.lottery import Lottery, row_mean
+from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.lottery_products import multiply_along, time_to_multiply
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import kernel
-from mdpcli.engine.runtime.threads import run_on_threads
 
 # A lottery, or the expected values by key, may have this many times `budget.ENTRIES` entries. There
 # are only one or two of these arrays, whereas a formula can have many tables.
 _ALLOWANCE = 5
-# The rough time, in nanoseconds, for one more entry of a row that a lottery's weight multiplies.
-_COST_ALONG_A_ROW = 0.2
 
 
 class Factor(NamedTuple):
@@ -156,7 +153,7 @@ class Transitions:
         self.faulty = _faulty_pairs(factors)
 
         self.factors = _merged_if_cheaper(factors)
-        self.cost = self._markov_states * _cost_in_turn(self.factors)
+        self.cost = _time_in_turn(self.factors, self._markov_states)
         self.key_count = math.prod(factor.key_count for factor in self.factors)
         most = max(_ALLOWANCE * budget.ENTRIES, program.space.shocks.post_states)
         if self._markov_states * self.key_count > most:
@@ -188,16 +185,16 @@ class Transitions:
         for factor in self.factors:
             if factor.lottery is not None:
                 values = values.reshape(earlier_size, factor.point_count, -1)
-                values = _multiply(factor.lottery, values)
+                values = multiply_along(factor.lottery, values)
             earlier_size *= factor.key_count
         return values.reshape(self._markov_states, -1)
 
     def push(self, mass: Array) -> Array:
-        """Move mass from (Markov states, keys) to the post-decision states. Both are flat."""
+        """Move mass from (Markov states, keys) to the post-decision states (post_states,)."""
         later_size = 1
         for factor, transpose in zip(self.factors[::-1], self._transposes[::-1], strict=True):
             if transpose is not None:
-                mass = _multiply(transpose, mass.reshape(-1, factor.key_count, later_size))
+                mass = multiply_along(transpose, mass.reshape(-1, factor.key_count, later_size))
             later_size *= factor.point_count
         if self._points is not None:
             mass = mass.reshape(self._markov_states, -1)[:, np.argsort(self._points)]
@@ -320,15 +317,21 @@ def _joint_lottery(factors: Sequence[Factor], keys: Sequence[Array]) -> Lottery:
     return lottery
 
 
-def _cost_in_turn(factors: Sequence[Factor]) -> float:
-    """Return the rough number of operations for an expectation, one factor at a time."""
-    cost = 0.0
+def _products_in_turn(factors: Sequence[Factor]) -> Iterator[tuple[Lottery, int, int]]:
+    """Yield each lottery that an expectation applies, with the sizes before and after its axis."""
     for turn, factor in enumerate(factors):
         if factor.lottery is not None:
             earlier_size = math.prod(other.key_count for other in factors[:turn])
             later_size = math.prod(other.point_count for other in factors[turn + 1 :])
-            cost += earlier_size * later_size * (len(factor.lottery.targets) + factor.key_count)
-    return cost
+            yield factor.lottery, earlier_size, later_size
+
+
+def _time_in_turn(factors: Sequence[Factor], markov_states: int) -> float:
+    """Return the rough time for an expectation, one factor at a time, in nanoseconds."""
+    return sum(
+        time_to_multiply(lottery, markov_states * earlier_size, later_size)
+        for lottery, earlier_size, later_size in _products_in_turn(factors)
+    )
 
 
 def _merged_if_cheaper(factors: list[Factor]) -> list[Factor]:
@@ -342,8 +345,12 @@ def _merged_if_cheaper(factors: list[Factor]) -> list[Factor]:
         for factor in factors
         if factor.lottery is not None
     )
-    cost_if_merged = math.prod(shape) * (1 + mean_row_length)
-    if len(factors) == 1 or _cost_in_turn(factors) <= 2 * cost_if_merged:
+    operations_if_merged = math.prod(shape) * (1 + mean_row_length)
+    operations_in_turn = sum(
+        earlier_size * later_size * (len(lottery.targets) + lottery.rows)
+        for lottery, earlier_size, later_size in _products_in_turn(factors)
+    )
+    if len(factors) == 1 or operations_in_turn <= 2 * operations_if_merged:
         return factors
     if math.prod(shape) > budget.ENTRIES:
         raise budget.TooLarge
@@ -358,36 +365,3 @@ def _merged_if_cheaper(factors: list[Factor]) -> list[Factor]:
         lottery=_joint_lottery(factors, keys_by_factor),
     )
     return [merged]
-
-
-def _multiply(lottery: Lottery, values: Array) -> Array:
-    """Apply a lottery along the middle dimension of (earlier, targets, later)."""
-    earlier_size, _, later_size = values.shape
-    means = np.empty((earlier_size, lottery.rows, later_size))
-
-    def multiply_lines(start: int, stop: int) -> None:
-        _multiply_lines(start, stop, lottery, values, means)
-
-    cost = earlier_size * len(lottery.targets) * (1 + _COST_ALONG_A_ROW * later_size)
-    run_on_threads(multiply_lines, earlier_size * lottery.rows, cost)
-    return means
-
-
-@kernel
-def _multiply_lines(start: int, stop: int, lottery: Lottery, values: Array, means: Array) -> None:
-    """Fill some lines of `means`, where a line is an index in each of its first two dimensions."""
-    _, row_count, later_size = means.shape
-    for line in range(start, stop):
-        earlier, row = divmod(line, row_count)
-        out = means[earlier, row]
-        by_target = values[earlier]
-        if later_size == 1:
-            out[0] = row_mean(lottery, row, by_target[:, 0])
-            continue
-        for i in range(later_size):
-            out[i] = 0.0
-        for entry in range(lottery.starts[row], lottery.starts[row + 1]):
-            weight = lottery.weights[entry]
-            at_target = by_target[lottery.targets[entry]]
-            for i in range(later_size):
-                out[i] += weight * at_target[i]

@@ -85,6 +85,8 @@ class Program:
     is_plain: bool  # whether to take no shortcut, as under `search: full`
     discount: Node | None = None  # a discount factor that moves; it is a factor of `survival`
     fixed: Mapping[str, FixedAction] = field(default_factory=dict)  # see `fixing`
+    # What `axes_of` has found. Programs that differ only in their formulas share it.
+    _axes_by_node: dict[Node, frozenset[str]] = field(default_factory=dict)
 
     # The axes.
 
@@ -174,10 +176,6 @@ class Program:
                 self._find_axes(node)
             axes |= self._axes_by_node[node]
         return axes
-
-    @cached_property
-    def _axes_by_node(self) -> dict[Node, frozenset[str]]:
-        return {}
 
     def _find_axes(self, root: Node) -> None:
         known = self._axes_by_node
@@ -309,7 +307,9 @@ class Program:
             else:
                 axes[dimension] = fixed.state
             leaves[name] = Leaf(_take(leaf, fixed.indices, dimension), tuple(axes))
-        return replace(self, leaves=leaves, fixed={**self.fixed, action: fixed})
+        known_axes = {node: axes for node, axes in self._axes_by_node.items() if action not in axes}
+        all_fixed = {**self.fixed, action: fixed}
+        return replace(self, leaves=leaves, fixed=all_fixed, _axes_by_node=known_axes)
 
     def at_fixed_actions(self, array: Array) -> Array:
         """Return an array on the mesh with each fixed action set to its index."""

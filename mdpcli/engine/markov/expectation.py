@@ -271,7 +271,8 @@ def take_policy_steps(
             a certainty equivalent. `term_tilts`, on (z, e, x), multiplies each term inside the
             expectation. `expectation_tilts`, on (z, x), multiplies the expectation.
         beta: The discount factor.
-        initial: The h on (z, x) from which step 0 starts.
+        initial: The h on (z, x) from which step 0 starts. For a single step its rows may be of any
+            length, and `policy` then holds positions in them.
         base: The constant term on (z, x), or an empty array for none.
         buffers: Two rows, each with room for an h. Step t writes row `t % 2` and reads the other.
         scratch: Space from `scratch_for`.
@@ -293,7 +294,7 @@ def take_policy_steps(
                 # with the matrices never read uninitialised memory there.
                 last_vector_start = (used - 1) // lanes * lanes
                 store(row, last_vector_start, zeros_like(row))
-                future = h[z * packed.points :]  # future[x'] is h[z, x']
+                future = h[z * (len(h) // packed.markov_states) :]  # future[x'] is h[z, x']
                 for draw, probability in enumerate(packed.draws):
                     first_state = (z * len(packed.draws) + draw) * packed.points + first_point
                     chosen = policy[first_state:]  # chosen[x] is the choice at the tile's point x

@@ -47,11 +47,9 @@ def compile_envelope(
 
     @variant(name, inlined)
     def beats(line: Any, j: int, new_score: float, earlier: int, earlier_score: float) -> bool:
-        if new_score > earlier_score:
-            return True
-        return bool(
-            wins_ties(line, j, earlier) and new_score == earlier_score and new_score > -np.inf
-        )
+        if new_score == earlier_score and wins_ties(line, j, earlier):
+            return new_score > -np.inf
+        return new_score > earlier_score
 
     @variant(name, inlined)
     def envelope(

@@ -128,7 +128,7 @@ class PolicyOperator:
         stepper = self._stepper(h, h[:0] if base is None else base)
         if stepper is None:
             for _ in range(steps):
-                before, h = h, self.beta * self._expect_ahead(h)
+                before, h = h, self.beta * self.shocks.expect(self.expect(h))
                 if base is not None:
                     h += base
             return before, h
@@ -143,10 +143,6 @@ class PolicyOperator:
                     partial(stepper, (step, step + 1), buffers), self.shocks.points, cost
                 )
         return buffers[steps % 2] if steps > 1 else h, buffers[(steps - 1) % 2]
-
-    def _expect_ahead(self, h: Array) -> Array:
-        """Return `X L h`: the continuation value as seen one period earlier, undiscounted."""
-        return self.shocks.expect(self.expect(h))
 
     def _stepper(self, initial: Array, base: Array) -> Stepper | None:
         """A kernel for a run of steps on a range of grid points, where there is one."""

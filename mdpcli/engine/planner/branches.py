@@ -86,7 +86,7 @@ def _cost_of(program: Program) -> float:
     greedy_step = costs.STEP + costs.PAIR * program.size(searched_axes)
     greedy_step += costs.COMPARISON * program.space.size
     listing = costs.LISTING_A_MOVE * program.size(moving_axes)
-    step_count = program.dates or costs.GREEDY_STEPS
+    step_count = costs.greedy_steps_of(program)
     return step_count * (greedy_step + listing / costs.uses_of(program, *program.motion))
 
 

@@ -26,17 +26,21 @@ SORTING = 60.0
 LISTING_A_MOVE = 60.0
 
 # The number of greedy steps that a solve without a horizon typically takes.
-GREEDY_STEPS = 12
+_TYPICAL_GREEDY_STEPS = 12
+
+
+def greedy_steps_of(program: Program) -> int:
+    """Return roughly how many greedy steps a solve takes."""
+    return program.dates or _TYPICAL_GREEDY_STEPS
 
 
 def uses_of(program: Program, *formulas: Node) -> int:
     """Return the number of greedy steps that can share a table of these formulas."""
     if DATE in program.axes_of(*formulas):
         return 1
-    return program.dates or GREEDY_STEPS
+    return greedy_steps_of(program)
 
 
-def is_worth_planning(program: Program, pair_count: int) -> bool:
-    """Return whether a full search of this many pairs takes longer than planning would."""
-    uses = uses_of(program, program.reward, *program.feasible)
-    return PAIR * pair_count * uses > PLANNING
+def is_worth_planning(pairs_tried: int) -> bool:
+    """Return whether trying this many pairs takes longer than planning would."""
+    return PAIR * pairs_tried > PLANNING

@@ -10,7 +10,8 @@ def method_of(plan: Plan) -> str:
         return "full search"
     phrases = ["expectations once a step"]
     if not program.moves_with_actions_alone:
-        phrases[0] += f" over {plan.moves.size:,} post-decision states"
+        post_state_count = program.space.shocks.markov_states * plan.moves.key_count
+        phrases[0] += f" over {post_state_count:,} post-decision states"
     for transitions in plan.moves.transitions:
         if sum(factor.lottery is not None for factor in transitions.factors) > 1:
             phrases.append("independent moves one at a time")

@@ -31,14 +31,10 @@ def _at_date(beta: float, program: Program, settings: Settings, date: int) -> Fo
     if program.has_dated_parameters and not 0 <= date < program.dates:
         raise InputError(f"must be from 0 to {program.dates - 1}, not {date}", "date")
     scope = Scope(program, date)
-    operator: FormulaOperator
     try:
         action = None if settings.allows_dead_ends else climbable_action(scope)
         if action is None:
-            operator = PlannedOperator(beta, scope, settings)
-        else:
-            operator = RefinedOperator(beta, scope, action)
+            return PlannedOperator(beta, scope, settings)
+        return RefinedOperator(beta, scope, action)
     except budget.TooLarge:
-        operator = PairwiseOperator(beta, scope, settings.allows_dead_ends)
-    scope.keep_undated()
-    return operator
+        return PairwiseOperator(beta, scope, settings.allows_dead_ends)

@@ -204,8 +204,10 @@ def _compile(source: str) -> Callable[..., None]:
                     point = points[k]
                     found = scratch.value[k]
                     number = scratch.numbers[unsigned(scratch.choice[k])]
-                    if found > value[point] or (found == value[point] and number < action[point]):
-                        value[point] = found
-                        action[point] = number
+                    leading = value[point]
+                    leading_number = action[point]
+                    wins = (found > leading) | ((found == leading) & (number < leading_number))
+                    value[point] = found if wins else leading
+                    action[point] = number if wins else leading_number
 
     return search_rows

@@ -31,6 +31,9 @@ CONCAVE = -1
 LINEAR = 0
 CONVEX = 1
 
+# If a sum has more entries than this, its terms are looked up first, since they have fewer.
+_LARGE_SUM = 10_000
+
 # The sign with which each argument enters a sum.
 SIGNS_IN_A_SUM = {"+": (1, 1), "-": (1, -1), "negate": (-1,)}
 
@@ -297,8 +300,9 @@ class IncreasingDifferences:
             facts.finite_values(node)
             return _Shape(0, self._choices.key_slope)
         if not facts.is_joint(node):
-            if node.op in SIGNS_IN_A_SUM:
-                with suppress(Unproved):  # the terms are smaller than their sum, so try them first
+            program = facts.scope.program
+            if node.op in SIGNS_IN_A_SUM and program.size(program.axes_of(node)) > _LARGE_SUM:
+                with suppress(Unproved):
                     return self._shape_of_sum(node)
             values = facts.finite_values(node)
             return _Shape(self._slope(values, self._points), self._slope(values, self._choices))

@@ -43,6 +43,7 @@ class PairwiseOperator(FormulaOperator):
         _require_few_enough_outcomes(program)
         payoff = Payoff(tuple(program.feasible), guarded_reward(scope, None))
         self._rewards = Rewards.compiled(scope, program.layout, payoff, with_motion=True)
+        scope.keep_undated()
 
     @property
     def cost(self) -> float:

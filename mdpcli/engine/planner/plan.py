@@ -81,18 +81,24 @@ class Plan:
         self.moves = reused(
             program, Moves, transitions, lambda: Moves(program, outline.owners, transitions)
         )
-        self.branches: list[Branch] = []
-        for position, branch in enumerate(outline.branches):
-            self.branches += self._plan_with_inaction(branch, min(position, len(transitions) - 1))
-        plans = [branch.plan for branch in self.branches]
-        self._comparison = reused(
-            program, _Comparison, plans, lambda: _comparison_of(program, plans)
-        )
-        for each in self._scopes.values():
-            each.keep_undated()
-        self._scopes.clear()  # they hold every array that was computed on the way
 
-    # Planning.
+    # Planning. It waits until a search or a reward is asked for, since moving mass needs neither.
+
+    @cached_property
+    def branches(self) -> list[Branch]:
+        branches = []
+        for position, branch in enumerate(self._outline.branches):
+            owner = position if len(self._outline.owners) > 1 else 0
+            branches += self._plan_with_inaction(branch, owner)
+        for scope in self._scopes.values():
+            scope.keep_undated()
+        self._scopes.clear()  # they hold every array that was computed on the way
+        return branches
+
+    @cached_property
+    def _comparison(self) -> _Comparison | None:
+        plans = [branch.plan for branch in self.branches]
+        return reused(self.program, _Comparison, plans, lambda: _comparison_of(self.program, plans))
 
     def _scope_of(self, program: Program) -> Scope:
         if program not in self._scopes:
@@ -120,19 +126,14 @@ class Plan:
     def _plan(self, program: Program, owner: int, is_whole_model: bool) -> Branch:
         moves = self.moves
         scope = self._scope_of(program)
-        key_parts = reused(
-            program,
-            "key parts",
-            [moves],
-            lambda: [_within(program, part) for part in moves.position_parts(owner)],
-        )
+        key_parts = reused(program, _key_parts, [moves], lambda: _key_parts(program, moves, owner))
         faulty = moves.transitions[owner].faulty
         reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
         request = Request(key_parts, is_whole_model, self.settings.allows_dead_ends)
         if self.settings.is_vouched:
             shocks = program.space.shocks
             next_point = np.tile(np.arange(float(shocks.points)), shocks.markov_states)
-            request = request._replace(destination_by_key=moves.expect(next_point))
+            request = request._replace(destination_by_key=moves.expect(next_point)[0])
 
         # A plan serves another date if the payoff is the same then, and it was not fitted to keys
         # that have changed.
@@ -143,13 +144,14 @@ class Plan:
         )
         if not is_same_payoff or (plan.steps[0].depends_on_keys and moves is not last_moves):
             plan = plan_branch(scope, reward, request)
-            program.cache[cache_key] = (reward, moves, plan)
+            if program.dates:
+                program.cache[cache_key] = (reward, moves, plan)
 
         layout = plan.steps[0].layout
         keys = reused(program, (Keys, layout), [moves], lambda: Keys.of(program, layout, key_parts))
         return Branch(plan, keys)
 
-    # Running the plan. `expected` is always the result of `moves.expect`, discounted.
+    # Running the plan. `expected` is the result of `moves.expect`, discounted and made flat.
 
     @property
     def steps(self) -> list[Step]:
@@ -232,7 +234,8 @@ class Plan:
 def _outline_of(program: Program, may_split: bool) -> _Outline:
     formulas = [program.reward, *program.feasible, *program.motion]
     is_shallow = all(formula.depth <= MAX_DEPTH for formula in formulas)
-    is_large = costs.is_worth_planning(program, program.space.size * program.actions)
+    pairs_tried = program.space.size * program.actions * costs.greedy_steps_of(program)
+    is_large = costs.is_worth_planning(pairs_tried)
     if program.is_plain or not may_split or not is_shallow or not is_large:
         return _Outline([program], [program], may_split=False)
 
@@ -243,6 +246,12 @@ def _outline_of(program: Program, may_split: bool) -> _Outline:
     if program.moves_with_actions_alone or fixed_actions.isdisjoint(whole.axes_of(*whole.motion)):
         return _Outline(branches, [whole], may_split=True)
     return _Outline(branches, branches, may_split=True)
+
+
+def _key_parts(branch: Program, moves: Moves, owner: int) -> list[Array]:
+    """Return arrays on the mesh whose sum is each pair's position in the expected values."""
+    row_starts = [moves.key_count * part for part in positions_in(branch, branch.markov_shocks)]
+    return row_starts + [_within(branch, part) for part in moves.key_parts(owner)]
 
 
 def _within(branch: Program, array: Array) -> Array:

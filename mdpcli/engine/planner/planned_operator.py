@@ -14,7 +14,7 @@ from mdpcli.engine.planner.description import method_of
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.plan import Plan, Settings
-from mdpcli.engine.planner.planned_policy import PlannedPolicyOperator
+from mdpcli.engine.planner.planned_policy import policy_operator_for
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
@@ -48,7 +48,7 @@ class PlannedOperator(FormulaOperator):
         return self._moves.expect(h)
 
     def maximise_compact(self, compact_expected_value: Array) -> Greedy:
-        value, policy = self.plan.search(self.beta * compact_expected_value)
+        value, policy = self.plan.search(self.beta * compact_expected_value.ravel())
         if self.plan.settings.is_vouched and not is_finite(value):
             # Either the user's word was wrong or there is a fault. A plan without it tells which.
             self.plan = Plan(Scope(self.program, self.date), Settings(may_split=False))
@@ -57,32 +57,34 @@ class PlannedOperator(FormulaOperator):
         return Greedy(value, self.policy_operator(policy))
 
     def greedy_mean(self, h: Array) -> Array:
-        mean = self.plan.mean_value(self.beta * self._moves.expect(h))
+        mean = self.plan.mean_value(self.beta * self._moves.expect(h).ravel())
         # Only a whole greedy step can tell a fault from a dead end.
         return mean if is_finite(mean) else super().greedy_mean(h)
 
     def greedy_at(self, h: Array, states: Array) -> Array:
-        return self.plan.best_at(self.beta * self._moves.expect(h), states)
+        return self.plan.best_at(self.beta * self._moves.expect(h).ravel(), states)
 
     def expected_value(self, h: Array) -> Array:
-        expected = self._moves.expect(h)[self._positions_in_table]
-        return np.where(self.reward_table > -np.inf, expected, 0.0) if self.per_pair else expected
+        expected = self._moves.expect(h)
+        if not self.per_pair:
+            return expected.take(self._key_of_every_pair, axis=1)
+        keys = self._key_of_every_pair.reshape(self.shocks.markov_states, -1)
+        table = np.take_along_axis(expected, keys, axis=1).reshape(-1, self.actions)
+        return np.where(self.reward_table > -np.inf, table, 0.0)
 
     def maximise(self, expected: Array) -> Greedy:
         if self.per_pair:
             return super().maximise(expected)
-        compact = np.zeros(self._moves.size)
-        compact[self._positions_in_table] = expected
-        return self.maximise_compact(compact)
+        by_key = np.zeros((self.shocks.markov_states, self._moves.key_count))
+        by_key[:, self._key_of_every_pair] = expected
+        return self.maximise_compact(by_key)
 
     @cached_property
-    def _positions_in_table(self) -> Array:
-        """The position in the compact expected values for each entry of `expected_value`."""
-        states = np.arange(self.shocks.states)
-        if not self.per_pair:  # one state stands for all that have its Markov shocks
-            states = states[:: self.shocks.states // self.shocks.markov_states]
+    def _key_of_every_pair(self) -> Array:
+        """The keys, by state and then action. Unless `per_pair`, the first state stands for all."""
+        states = np.arange(self.shocks.states if self.per_pair else 1)
         actions = np.tile(np.arange(self.actions, dtype=np.int32), len(states))
-        return self._moves.positions(states.repeat(self.actions), actions).reshape(len(states), -1)
+        return self._moves.keys(states.repeat(self.actions), actions)
 
     # Given pairs, and forward.
 
@@ -91,20 +93,12 @@ class PlannedOperator(FormulaOperator):
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
         if not self._moves.is_certain:
-            return PlannedPolicyOperator(self, choice, self._moves)
-        if self.per_pair:
-            post_states = self._moves.positions(np.arange(len(choice)), choice)
-            points = post_states.reshape(self.shocks.markov_states, -1) - self._row_starts
-            return GridPolicyOperator(self, choice, points.astype(np.int32).ravel())
-        by_action = self._moves.point_by_action
-        return GridPolicyOperator(self, choice, choice if by_action is None else by_action[choice])
-
-    @cached_property
-    def _row_starts(self) -> Array:
-        return np.arange(0, self.shocks.post_states, self.shocks.points)[:, None]
+            return policy_operator_for(self, choice, self._moves)
+        points = self._moves.keys(np.arange(len(choice)), choice)
+        return GridPolicyOperator(self, choice, points.astype(np.int32, copy=False))
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        lottery = self._moves.lottery(self._moves.positions(states, actions))
+        lottery = self._moves.lottery(self._moves.keys(states, actions))
         return self.shocks.to_post_states(states, lottery)
 
     def path_lottery(self, states: Array, actions: Array) -> Lottery:
@@ -114,8 +108,12 @@ class PlannedOperator(FormulaOperator):
         return self._lottery_by_outcome(states, actions, merged=False)
 
     def push(self, states: Array, actions: Array, mass: Array) -> Array:
-        positions = self._moves.positions(states, actions)
-        return self._moves.push(np.bincount(positions, mass, self._moves.size))
+        shocks = self.shocks
+        key_count = self._moves.key_count
+        markov_states = states // (shocks.states // shocks.markov_states)
+        cells = markov_states * key_count + self._moves.keys(states, actions)
+        mass_by_key = np.bincount(cells, mass, shocks.markov_states * key_count)
+        return self._moves.push(mass_by_key.reshape(-1, key_count))
 
     def moves_beyond_grids(self) -> Iterator[tuple[Program, Array]]:
         for branch, transitions in zip(self._moves.branches, self._moves.transitions, strict=True):

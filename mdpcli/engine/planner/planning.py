@@ -107,7 +107,8 @@ def plan_branch(scope: Scope, reward: Node, request: Request) -> BranchPlan:
     payoff = payoff_of(program, reward)
     pair_count = program.size(_axes_of_search(program, payoff, request.is_whole_model))
     is_shallow = all(formula.depth <= MAX_DEPTH for formula in payoff.formulas)
-    if program.is_plain or not is_shallow or not costs.is_worth_planning(program, pair_count):
+    is_large = costs.is_worth_planning(pair_count * costs.uses_of(program, *payoff.formulas))
+    if program.is_plain or not is_shallow or not is_large:
         return BranchPlan(program, [FullSearch(_whole_rewards(scope, payoff, request))])
 
     obstacle = None

@@ -87,10 +87,14 @@ class RefinedOperator(PlannedOperator):
         )
         every_point = np.arange(len(grid))
         self._climber = _Climber(beta, self._rewards, every_point, self._lines, next_states)
+        scope.keep_undated()
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return f"{super().method}, climbing as the reward is concave"
+        search = "monotone search, verified from the reward's form"
+        if len(self._lines) > 1:
+            search += ", for each value of the other actions"
+        return f"expectations once a step, {search}, climbing as the reward is concave"
 
     @property
     def cost(self) -> float:
@@ -100,6 +104,15 @@ class RefinedOperator(PlannedOperator):
         greedy = self._climber.greedy_for(self, self._lines, h, previous)
         # If a value is not finite, the plan's own search finds out what is wrong.
         return greedy if is_finite(greedy.value) else super().greedy(h, previous)
+
+    def greedy_mean(self, h: Array) -> Array:
+        return self.shocks.mean_over_draws(self.greedy(h).value)
+
+    def greedy_at(self, h: Array, states: Array) -> Array:
+        return np.asarray(self.greedy(h).T_sigma.choice[states])
+
+    def extra_rounding(self, scale: float) -> float:
+        return 0.0  # climbing adds the reward as it was written
 
     def rewards(self, states: Array, actions: Array) -> Array:
         return self._rewards.at_pairs(states, actions)
