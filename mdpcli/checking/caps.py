@@ -93,6 +93,9 @@ def _formulas(problem: Problem) -> Iterator[_Formula]:
             yield _Formula(f"model.{group}.{name}", text)
     for position, text in enumerate(model["feasible"]):
         yield _Formula("model.feasible", text, position)
+    for name, action in model["actions"].items():
+        if getattr(action, "when", None):
+            yield _Formula(f"model.actions.{name}.when", action.when)
     yield _Formula("model.reward", model["reward"])
 
 

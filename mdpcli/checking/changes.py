@@ -114,7 +114,7 @@ def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
     """Return the settings that continue a grid up to a new top, with the spacing that it has."""
     low, high = grid.ends
     if grid.range:
-        return {key: f"{low}..{math.floor(top)}"}
+        return _new_range(key, grid, f"{low}..{math.floor(top)}")
     range_growth = (top - low) / (high - low)
     interval_growth = range_growth ** (1 / (grid.power or 1))
     interval_count = round((grid.count - 1) * interval_growth)
@@ -140,9 +140,16 @@ def lower_bottom(key: str, grid: Grid) -> Settings:
     if extra_point_count == 0:
         return {}
     if grid.range:
-        return {key: f"{low - extra_point_count}..{high}"}
+        return _new_range(key, grid, f"{low - extra_point_count}..{high}")
     bottom = _without_rounding_error(low - extra_point_count * spacing)
     return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_point_count}
+
+
+def _new_range(key: str, grid: Grid, text: str) -> Settings:
+    """Return the settings that give a grid another range, and keep any `when` that it has."""
+    if "when" in grid.keys_given:
+        return {f"{key}.range": text}
+    return {key: text}
 
 
 def extend_actions_with_state(problem: Problem, state: str, top: float) -> Settings:

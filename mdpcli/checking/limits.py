@@ -12,6 +12,8 @@ cap is to rewrite the formulas that hold a state at its old top, such as `min(qu
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from mdpcli.checking import changes
 from mdpcli.checking.caps import as_typed, find_caps, lift_caps
 from mdpcli.checking.changes import Change, Kind
@@ -186,19 +188,20 @@ def _binding_ends_of_actions(solution: Solution, distribution: Distribution) -> 
         return
     population = Population(solution, distribution)
 
-    def is_reached(is_at_end: Array) -> bool:
+    def is_reached(choices: Array, end: float) -> bool:
         weights = population.weights
-        return bool(weights[is_at_end].sum() > _MAX_IGNORED_MASS * weights.sum())
+        applies = ~np.isnan(choices)  # an action is NaN where it does not apply
+        return bool(weights[choices == end].sum() > _MAX_IGNORED_MASS * weights[applies].sum())
 
     for action in actions:
         key = f"model.actions.{action}"
         points = problem.primitives.action_components[action]
         choices = population.column(action)
         higher = _higher_top_of_action(problem, action, grids[action])
-        if higher and is_reached(choices >= points.max()):
+        if higher and is_reached(choices, points.max()):
             yield Limit(Change((key,), Kind.HIGHER_TOP, higher), action)
         lower = _lower_bottom_of_action(problem, action, grids[action])
-        if lower and is_reached(choices <= points.min()):
+        if lower and is_reached(choices, points.min()):
             yield Limit(Change((key,), Kind.LOWER_BOTTOM, lower), action)
 
 

@@ -164,6 +164,7 @@ class DatedSample(Sample):
         self.section = section or date.section
         self.weights = self.section.weights(mass)
         self.noisy_series = self.section.noisy_series  # the series that depend on a noise
+        self.conditional_series = self.section.conditional_series
         self.next_sample: DatedSample | None = None  # None at the last date
         self._split_by = split_by
 

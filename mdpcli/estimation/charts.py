@@ -30,6 +30,11 @@ class _Bins(NamedTuple):
     positions: Array  # (bin,): where to draw each
 
 
+class _Measure(NamedTuple):
+    component: str  # the name of the component of the action that it is about
+    values: Array  # (action,)
+
+
 def _holds_text(values: Array) -> bool:
     return values.dtype.kind == "U"
 
@@ -47,8 +52,8 @@ def _bin(values: Array, weights: Array) -> _Bins:
     return _Bins(index, weighted_means)
 
 
-def _measures_of_choice(problem: Problem) -> dict[str, Array]:
-    """Return the quantities to average over choices, by label. Each has the shape (action,).
+def _measures_of_choice(problem: Problem) -> dict[str, _Measure]:
+    """Return the quantities to average over choices, by label.
 
     The action may have several components, such as hours and saving. A quantity is either one
     component's value, or is 1 for the actions in which a component has a certain value.
@@ -59,14 +64,32 @@ def _measures_of_choice(problem: Problem) -> dict[str, Array]:
         value_by_action = problem.primitives.action_components.get(axis.name, axis.values)
         name = name_in_words(axis.name)
         if axis.is_numeric and len(axis.values) > _MAX_VALUES_SHOWN_AS_SHARES:
-            measures[f"mean {name}"] = value_by_action.astype(float)
+            measures[f"mean {name}"] = _Measure(axis.name, value_by_action.astype(float))
             continue
         # With two values, the first one's share is 1 minus the second's, so it is left out.
         first_shown = 1 if len(axis.values) == 2 else 0
         for index in range(first_shown, len(axis.values)):
             is_chosen = value_by_action == axis.values[index]
-            measures[f"share with {name} {axis.label(index)}"] = is_chosen.astype(float)
+            label = f"share with {name} {axis.label(index)}"
+            measures[label] = _Measure(axis.name, is_chosen.astype(float))
     return measures
+
+
+def _where_applies(problem: Problem, likelihood: Likelihood, component: str) -> Array | bool:
+    """Return whether a component of the action applies, shaped (situation, action)."""
+    primitives = problem.primitives
+    if component not in primitives.conditional_series:
+        return True
+    indices = [index[:, None] for index in problem.space.indices(likelihood.states)]
+    actions = np.arange(len(primitives.actions.values))
+    return primitives.applies(component, indices, actions, likelihood.dates[:, None])
+
+
+def _mean_by_bin(bins: _Bins, counts: Array, measure: _Measure) -> Array:
+    """Return a measure's mean in each bin, or NaN. `counts` is shaped (situation, action)."""
+    totals = np.bincount(bins.bin_of_value, counts @ measure.values)
+    row_counts = np.bincount(bins.bin_of_value, counts.sum(axis=1))
+    return np.asarray(totals / np.where(row_counts > 0, row_counts, np.nan))
 
 
 def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[Panel]:
@@ -89,10 +112,10 @@ def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[P
     panels = []
     for x_label, values in horizontals.items():
         bins = _bin(values, row_counts)
-        rows_by_bin = np.bincount(bins.bin_of_value, row_counts)
         for y_label, measure in measures:
-            in_data = np.bincount(bins.bin_of_value, observed @ measure) / rows_by_bin
-            in_model = np.bincount(bins.bin_of_value, predicted @ measure) / rows_by_bin
+            applies = _where_applies(problem, likelihood, measure.component)
+            in_data = _mean_by_bin(bins, observed * applies, measure)
+            in_model = _mean_by_bin(bins, predicted * applies, measure)
             model_style: Style = "points" if _holds_text(values) else "line"
             lines = [
                 Line(bins.positions, in_model, "model", style=model_style),

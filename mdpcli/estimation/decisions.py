@@ -5,6 +5,7 @@ two points of a grid goes to the nearer point.
 
 An *axis* is one variable of the model, with its possible values. A *role* is something that a
 column of data can hold: `id`, `period`, or a variable. A *block* is some consecutive rows.
+A *conditional* action may be blank where it does not apply, and is then read as its first point.
 """
 
 import numpy as np
@@ -64,16 +65,11 @@ def _role_of(axis: Axis, aliases: tuple[str, ...] = ()) -> Role:
     return Role(aliases, labels, is_required=len(axis.values) > 1)
 
 
-def _is_complete(block: Block) -> Array:
-    """Return whether each row has a value for every role."""
-    is_missing = np.isnan(list(block.values.values()))  # (role, row)
-    return np.asarray(~is_missing.any(axis=0))
-
-
 class _Encoder:
     """Turns the values in rows of data into a date, a state and an action."""
 
     def __init__(self, problem: Problem, source: Source) -> None:
+        self._primitives = problem.primitives
         self._space = problem.space
         self._horizon = problem.config.model.horizon
         self._source = source
@@ -90,8 +86,44 @@ class _Encoder:
             self._action_axes = {"action": axis}
             self.roles["action"] = _role_of(axis, aliases=(axis.name,))
 
+    def is_complete(self, block: Block) -> Array:
+        """Return whether each row has a value for every role that applies to it."""
+        values = self._with_first_points(block).values
+        is_missing = np.isnan(list(values.values()))  # (role, row)
+        return np.asarray(~is_missing.any(axis=0))
+
     def encode(self, block: Block) -> dict[str, Array]:
         """Return the columns `date`, `state` and `action`. An unusable row has the date NaN."""
+        return self._encode(self._with_first_points(block))
+
+    def _with_first_points(self, block: Block) -> Block:
+        """Return the block with a first point in each blank whose action does not apply."""
+        conditional = {
+            role: axis
+            for role, axis in self._action_axes.items()
+            if role in self._primitives.conditional_series and role in block.values
+        }
+        if not conditional:
+            return block
+        filled = dict(block.values)
+        for role, axis in conditional.items():
+            first_point = axis.values[0] if axis.is_numeric else 0  # a label is held as its index
+            filled[role] = np.where(np.isnan(filled[role]), first_point, filled[role])
+
+        # With no row selected, this refuses nothing. That is left to `encode`.
+        pairs = self._encode(
+            block._replace(values=filled, is_selected=np.zeros_like(block.is_selected))
+        )
+        is_usable = ~np.isnan(pairs["date"])
+        dates = np.where(is_usable, pairs["date"], 0).astype(int)
+        indices = self._space.indices(pairs["state"])
+        for role in conditional:
+            # Where the action applies, a blank is a missing value like any other.
+            applies = self._primitives.applies(role, indices, pairs["action"], dates)
+            filled[role] = np.where(is_usable & applies, block.values[role], filled[role])
+        return block._replace(values=filled)
+
+    def _encode(self, block: Block) -> dict[str, Array]:
         state_indices = [self._indices(block, axis.name, axis) for axis in self._space.axes]
         action_indices = [
             self._indices(block, role, axis) for role, axis in self._action_axes.items()
@@ -170,7 +202,7 @@ def read_decisions(problem: Problem, settings: EstimateSettings, source: Source)
     uses_bootstrap = settings.draws > 0
     design = PanelDesign(
         encode=encoder.encode,
-        is_usable=_is_complete,
+        is_usable=encoder.is_complete,
         needs_complete_rows=True,
         links_periods=settings.likelihood == "full",  # which fits the moves between states too
         keeps_ids=settings.standard_errors == "clustered" or uses_bootstrap,

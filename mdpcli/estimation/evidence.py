@@ -160,6 +160,9 @@ def _impossible_rows_error(
         fault = f"{previous_pair} cannot lead to {problem.space.describe(row['state'])}"
     else:
         fault = f"the action {_describe_pair(problem, row['state'], row['action'])} is infeasible"
+        name = problem.primitives.chosen_out_of_place(row["state"], row["action"], row["date"])
+        if name:
+            fault = f"`{name}` does not apply, and should be blank: {fault}"
 
     count = int(cells.counts[is_impossible].sum())
     others = f" ({count - 1:,} more like it)" if count > 1 else ""

@@ -110,6 +110,8 @@ class _SeriesReader:
         )
         panel = read_panel(Columns(self._source, settings, self._roles()), design)
         for name in self._role_of:
+            if name in self._problem.primitives.conditional_series:
+                continue  # an action is meant to be blank where it does not apply
             is_missing = np.isnan(panel.cells.columns[name])
             missing_count = int(panel.cells.counts[is_missing].sum())
             if missing_count:
@@ -135,6 +137,9 @@ class _SeriesReader:
     def _has_id_and_some_series(self, block: Block) -> Array:
         series = [block.values[role] for role in self._role_of.values()]
         is_usable = ~np.isnan(series).all(axis=0)
+        if self._problem.primitives.conditional_series.issuperset(self._role_of):
+            # A row to which none of these actions applies lacks nothing.
+            is_usable = np.ones(len(block.lines), bool)
         if "id" in block.values:
             # Without its id, a row cannot be resampled with that id's other rows.
             is_usable &= ~np.isnan(block.values["id"])

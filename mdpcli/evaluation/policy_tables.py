@@ -6,6 +6,7 @@ column `action` with its value, or a column `policy` with its index. If the tabl
 of these, the earliest in that list is used.
 
 A *dead end* is a state with no feasible plan. It needs no row, and its action is ignored.
+A *conditional* part of the action may be blank where it does not apply.
 """
 
 from pathlib import Path
@@ -58,14 +59,15 @@ def _columns_to_read(problem: Problem) -> dict[str, Column]:
         labels = None if axis.is_numeric else Labels()
         columns[axis.name] = Column(labels=labels, fallbacks=fallbacks)
 
-    # `solution.csv` leaves the action blank at a dead end.
+    # `solution.csv` leaves the action blank at a dead end, and where it does not apply.
     has_dead_ends = problem.operator.dead is not None
+    conditional = primitives.conditional_series
     columns["action"] = Column(
         aliases=(primitives.actions.name,),
         labels=_labels_if_text(primitives.actions.values),
         required=False,
         fallbacks=("a", "idaction") if is_table_model else (),
-        may_be_blank=has_dead_ends,
+        may_be_blank=has_dead_ends or "action" in conditional,
     )
     columns["policy"] = Column(
         required=False, fallbacks=("action_index",), may_be_blank=has_dead_ends
@@ -77,7 +79,7 @@ def _columns_to_read(problem: Problem) -> dict[str, Column]:
             aliases=(name,),
             labels=_labels_if_text(values),
             required=False,
-            may_be_blank=has_dead_ends,
+            may_be_blank=has_dead_ends or name in conditional,
         )
     return columns
 
@@ -138,7 +140,9 @@ class _PolicyTable:
         indices = tuple(self._indices_on(axis, axis.name) for axis in axes)
         state_of_row = np.ravel_multi_index(indices, shape)
         is_dead = np.broadcast_to(self._dead_ends(), state_count)
-        choice_of_row = self._choices(ignored_rows=is_dead[state_of_row])
+        ignored_rows = is_dead[state_of_row]
+        choice_of_row = self._choices(ignored_rows)
+        self._refuse_blanks_that_apply(indices, choice_of_row, ignored_rows)
         self._require_one_row_for_each_state(state_of_row, axes, is_dead)
         choices = np.zeros(state_count, choice_of_row.dtype)  # a dead end may have no row
         choices[state_of_row] = choice_of_row
@@ -195,14 +199,18 @@ class _PolicyTable:
 
         # The actions according to each column that gives them. The preferred column is added first.
         actions_by_column = {}
-        part_columns = [f"action_{name}" for name in primitives.action_components]
-        if part_columns and all(column in columns for column in part_columns):
-            actions_by_column[part_columns[0]] = self._actions_from_parts(ignored_rows)
-        for column in ("action", "policy"):
-            if column in columns:
-                actions_by_column[column] = self._indices_on(
-                    primitives.actions, column, ignored_rows
-                )
+        part_columns = self._part_columns()
+        if part_columns:
+            first_part = next(iter(part_columns.values()))
+            actions_by_column[first_part] = self._actions_from_parts(ignored_rows)
+        if "action" in columns:
+            actions_by_column["action"] = self._action_indices(
+                primitives.actions, "action", ignored_rows
+            )
+        if "policy" in columns:
+            actions_by_column["policy"] = self._indices_on(
+                primitives.actions, "policy", ignored_rows
+            )
         if not actions_by_column:
             message = "no column is headed `action` (values) or `policy` (indices)"
             raise InputError(message, file=self._file)
@@ -229,9 +237,56 @@ class _PolicyTable:
         for name, value_by_action in self._problem.primitives.action_components.items():
             distinct_values = list(dict.fromkeys(value_by_action.tolist()))  # keeps their order
             part = Axis(name, np.array(distinct_values))
-            indices.append(self._indices_on(part, f"action_{name}", ignored_rows))
+            indices.append(self._action_indices(part, f"action_{name}", ignored_rows))
             sizes.append(len(distinct_values))
         return np.asarray(np.ravel_multi_index(tuple(indices), sizes))
+
+    def _part_columns(self) -> dict[str, str]:
+        """Return the column of each part of the action, or {} unless the table has them all."""
+        names = self._problem.primitives.action_components
+        columns = {name: f"action_{name}" for name in names}
+        has_all = all(column in self.sheet.columns for column in columns.values())
+        return columns if has_all else {}
+
+    def _action_indices(self, axis: Axis, column: str, ignored_rows: Array) -> Array:
+        """Return `_indices_on`, with a blank in a conditional action read as its first point."""
+        if axis.name in self._problem.primitives.conditional_series:
+            ignored_rows = ignored_rows | self._is_blank(column)
+        return self._indices_on(axis, column, ignored_rows)
+
+    def _refuse_blanks_that_apply(
+        self, indices: tuple[Array, ...], actions: Array, ignored_rows: Array
+    ) -> None:
+        """Raise if a conditional action is blank in a row where it applies.
+
+        `indices` has each row's date, if the table has dates, and then its index along each axis.
+        """
+        primitives = self._problem.primitives
+        if "date" in self.sheet.columns:
+            row_dates, *states = indices
+            dates_to_try: list[int | Array] = [row_dates]
+        else:  # the table is followed at every date
+            states = list(indices)
+            dates_to_try = list(range(self._problem.config.model.horizon or 1))
+        columns = self._part_columns() or {"action": "action"}
+        for name, column in columns.items():
+            if name not in primitives.conditional_series or column not in self.sheet.columns:
+                continue
+            is_blank = self._is_blank(column) & ~ignored_rows
+            for date in dates_to_try:
+                is_missing = is_blank & primitives.applies(name, states, actions, date)
+                if is_missing.any():
+                    message = "this is blank, but its `when` holds here; give a value"
+                    raise self._error_at(int(is_missing.argmax()), message, column)
+
+    def _is_blank(self, column: str) -> Array:
+        """Return whether each row's entry in a column is blank."""
+        entries = self.sheet.columns[column]
+        labels = self._columns[column].labels
+        if labels is None:
+            return np.asarray(np.isnan(entries))
+        is_blank_spelling = np.array([text.strip() == "" for text in labels.spellings()])
+        return np.asarray(is_blank_spelling[entries])
 
     def _indices_on(self, axis: Axis, column: str, ignored_rows: Array | None = None) -> Array:
         """Return the index on an axis of each row's entry in a column.
@@ -260,11 +315,9 @@ class _PolicyTable:
         is_unknown = indices == _NOT_FOUND
         if is_unknown.any():
             row = int(is_unknown.argmax())
-            entry = entries[row]
-            is_blank = np.isnan(entry) if labels is None else entry.strip() == ""
-            if is_blank:
+            if self._is_blank(column)[row]:
                 raise self._error_at(row, EMPTY, column)
-            raise self._error_at(row, f"{quoted(entry)} is not among {allowed}", column)
+            raise self._error_at(row, f"{quoted(entries[row])} is not among {allowed}", column)
         return indices
 
     def _holds_indices(self, column: str) -> bool:

@@ -22,7 +22,6 @@ from mdpcli.figures.requested import (
     solution_chart,
 )
 from mdpcli.figures.solution_panels import DATE, DATES_AS_LINES, MAX_DATES, solution_panels
-from mdpcli.modelling.primitives import take_or_blank
 from mdpcli.modelling.views import SolutionView
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import view_of
@@ -173,7 +172,8 @@ def _iterates_chart(problem: Problem, arrays: Mapping[str, Array], solution: Sol
 
     actions = problem.primitives.actions
     greedy_policies = arrays["iterate_policies"][shown]  # indices of actions, or -1 at a dead end
-    greedy_actions = take_or_blank(actions.values, greedy_policies)
+    every_state = np.indices(space.shape, sparse=True)
+    greedy_actions = problem.primitives.chosen("action", every_state, greedy_policies, date=0)
     panels = [
         panel(solution.value_noun, arrays["iterates"][shown], limit=solution.value),
         panel(f"{name_in_words(actions.name)} (greedy)", greedy_actions, limit=solution.action),

@@ -25,6 +25,7 @@ from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.markov.spacing import refine_grid
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
+from mdpcli.modelling.conditional_actions import applies_or_is_first_point
 from mdpcli.modelling.declared_model import DeclaredModel, grid_of
 from mdpcli.modelling.iid_shocks import UNBOUNDED_COUNTS, IidShock, coarse_lognormal_warning
 from mdpcli.modelling.linking import LinkedModel
@@ -51,11 +52,15 @@ def compile_program(
     actions = [_action_axis(model, name) for name in model.actions]
     noises = {name: _noise(linked, name, part) for name, part in model.noise.items()}
     leaves, warnings = _leaves(model, linked, [*states, *shocks, *actions])
+    feasible = list(linked.feasible)
+    for action in actions:
+        if action.name in linked.when:
+            feasible.append(applies_or_is_first_point(linker, action, linked.when[action.name]))
     # The engine always maximises, so a cost is negated.
     reward = linked.reward if model.objective == "max" else linker.node("negate", linked.reward)
     program = Program(
         linker=linker,
-        feasible=linked.feasible,
+        feasible=feasible,
         reward=reward,
         moves=[linked.moves[name] for name in model.states],  # each state's next value
         survival=_survival(linker, linked.ends),

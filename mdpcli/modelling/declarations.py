@@ -17,6 +17,7 @@ from typing import Annotated, Any
 
 from pydantic import (
     BeforeValidator,
+    Field,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     WithJsonSchema,
@@ -32,7 +33,7 @@ from mdpcli.modelling.constants import (
     has_formula,
     is_formula,
 )
-from mdpcli.modelling.fields import Count, Name, standard_spelling, to_formula, to_name
+from mdpcli.modelling.fields import Count, Formula, Name, standard_spelling, to_formula, to_name
 from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.iid_shocks import DISTRIBUTIONS, IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
@@ -48,12 +49,32 @@ _KEYS_THAT_CANNOT_VARY = ("size", "n", "range")
 # Placeholders that pass validation whatever the other keys are. Every other key uses 1.
 _PLACEHOLDERS = {"p": 0.5, "min": -1e150, "max": 1e150}
 
+# An action's condition. It stays as text until `linking` reads it, since it may use any variable.
+When = Annotated[
+    Formula | None,
+    Field(description="a condition; where it is false, there is no such choice to make"),
+]
+
+
+class OwnGrid(Grid):
+    """An action with a grid of its own."""
+
+    FORMS = tuple(form | {"when"} for form in Grid.FORMS)
+
+    when: When = None
+
+    @classmethod
+    def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
+        """Return the keys that an override drops. `when` stays even if the grid changes form."""
+        return super().outdated_by(old, new) - {"when"}
+
 
 class Refined(Part):
     """An action on the grid of the state `grid`, with each gap cut into `refine` equal parts."""
 
     grid: Name
     refine: Count = 1
+    when: When = None
 
 
 def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
@@ -64,6 +85,8 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
         return kind.model_validate(written, context=context)
     keys = kind.with_standard_keys(written)
     _require_known_distribution(kind, keys, context)
+    if "when" in keys and "when" not in kind.model_fields:
+        raise InputError("only an action can have `when`; delete this key", "when")
 
     parameters = info.data.get("parameters", {})
     constants = built_in_constants(info.data) | parameters
@@ -106,7 +129,7 @@ def _require_known_distribution(
 
 def _holds_formula(key: str, value: Any, parameters: Mapping[str, Any]) -> bool:
     """Return whether a key's value has any formula to evaluate."""
-    if key in _KEYS_THAT_ARE_WORDS:
+    if key in _KEYS_THAT_ARE_WORDS or key == "when":
         return False
     if key in _KEYS_THAT_ARE_LISTS and isinstance(value, str):
         # A formula gives one number, and never a list. So this is the name of a file, or else a
@@ -199,7 +222,7 @@ def _kind_of_action(written: Any) -> type[Part] | None:
         return None  # the name of a state, whose grid the action shares
     if _has_any_key(written, Refined, "grid", "refine"):
         return Refined
-    return Grid
+    return OwnGrid
 
 
 def _number_or_formula(written: Any) -> float | str:
@@ -212,4 +235,4 @@ Discount = Annotated[
 State = Annotated[Grid, _validator(lambda _: Grid)]
 Shock = Annotated[MarkovShock | IidShock, _validator(_kind_of_shock)]
 Noise = Annotated[IidShock, _validator(lambda _: IidShock)]
-Action = Annotated[Grid | Refined | str, _validator(_kind_of_action)]
+Action = Annotated[OwnGrid | Refined | str, _validator(_kind_of_action)]

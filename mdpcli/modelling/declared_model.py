@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from mdpcli.errors import Mistake, suggest
-from mdpcli.modelling.declarations import Refined
+from mdpcli.modelling.declarations import OwnGrid, Refined
 from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.iid_shocks import IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
@@ -44,7 +44,7 @@ class DeclaredModel(Protocol):
     parameters: dict[str, float | Varying]
     states: dict[str, Grid]
     shocks: dict[str, MarkovShock | IidShock]
-    actions: dict[str, Grid | Refined | str]
+    actions: dict[str, OwnGrid | Refined | str]
     noise: dict[str, IidShock]
     define: dict[str, str]
     feasible: list[str]
@@ -73,6 +73,15 @@ def grid_of(model: DeclaredModel, action: str) -> ActionGrid:
     if isinstance(declared, Refined):
         return ActionGrid(model.states[declared.grid], declared.refine)
     return ActionGrid(model.states[declared], refine=1)  # `declared` is the name of a state
+
+
+def conditions_of(model: DeclaredModel) -> dict[str, str]:
+    """Return the text of each `when`, by the name of its action."""
+    return {
+        name: declared.when
+        for name, declared in model.actions.items()
+        if not isinstance(declared, str) and declared.when is not None
+    }
 
 
 def declaration_mistakes(
@@ -127,7 +136,7 @@ def _mistaken_actions(
             if model.states:
                 remedy += f", or {suggest(state, model.states)}"
             yield Mistake(f"`{state}` is not a state; {remedy}", f"actions.{name}")
-        elif isinstance(declared, Refined) and state in labels:
+        elif isinstance(declared, Refined) and declared.refine > 1 and state in labels:
             yield Mistake(f"`{state}` has labels, with nothing between them", f"actions.{name}")
 
 

@@ -11,7 +11,7 @@ A grid has one of three forms:
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -31,7 +31,7 @@ class Ends(NamedTuple):
 
 class Grid(Part):
     # The keys that each of the three forms may have.
-    FORMS = (
+    FORMS: ClassVar[tuple[frozenset[str], ...]] = (
         frozenset({"min", "max", "size", "power", "bounded"}),
         frozenset({"values", "bounded"}),
         frozenset({"range"}),

@@ -16,8 +16,15 @@ from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.parser import FormulaError, Node
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.constants import built_in_constants, constant_discount
-from mdpcli.modelling.declared_model import VARIABLE_GROUPS, DeclaredModel, declaration_mistakes
+from mdpcli.modelling.declarations import Refined
+from mdpcli.modelling.declared_model import (
+    VARIABLE_GROUPS,
+    DeclaredModel,
+    conditions_of,
+    declaration_mistakes,
+)
 from mdpcli.modelling.iid_shocks import IidShock
+from mdpcli.modelling.parameters import Varying
 from mdpcli.modelling.parts import Part
 
 
@@ -43,6 +50,7 @@ class LinkedModel:
         constants: The values of `beta` and `horizon`, unless the user has taken those names.
         noise_arguments: For each noise, the formulas of the keys that vary.
         feasible: The conditions that a state-action pair must meet.
+        when: For each action that applies only sometimes, the condition under which it does.
         reward: The reward, as the user wrote it.
         ends: The probability of ending, or None if the model never ends.
         discount: The discount factor if it is moving, and otherwise None.
@@ -94,6 +102,9 @@ class LinkedModel:
                 if name not in self.linker.faults:
                     self._check_noise_argument(definitions[name])
         self.feasible = [self._link_before_noise("feasible", text) for text in model.feasible]
+        self.when = {
+            action: self._link_when(action, text) for action, text in conditions_of(model).items()
+        }
         self.reward = self._link("reward", model.reward)
         self.ends = self._link("ends", model.ends) if model.ends else None
         self.discount: Node | None = None
@@ -113,8 +124,13 @@ class LinkedModel:
         model = self._model
         parts: dict[str, Part | None] = {**model.states, **model.shocks}
         for name, action in model.actions.items():
-            # An action that is given as the name of a state has that state's values.
-            parts[name] = model.states.get(action) if isinstance(action, str) else action
+            # An action that names a state has that state's values.
+            if isinstance(action, str):
+                parts[name] = model.states.get(action)
+            elif isinstance(action, Refined):
+                parts[name] = model.states.get(action.grid)
+            else:
+                parts[name] = action
         for name, noise in model.noise.items():
             varying_keys = [argument.key for argument in self.noise_arguments[name]]
             if "values" not in varying_keys:  # words in `values` that vary are not labels
@@ -152,6 +168,26 @@ class LinkedModel:
         reason = f"is noise, drawn after the decision, so `{key}` cannot use it"
         forbidden = dict.fromkeys(self._model.noise, reason)
         return self._link(key, text, forbidden)
+
+    def _link_when(self, action: str, text: str) -> Node:
+        """Link an action's condition, which may use only what is known before that action."""
+        model = self._model
+        actions = list(model.actions)
+        later_actions = actions[actions.index(action) + 1 :]
+        forbidden = {action: "is this action itself, so its `when` cannot use it"}
+        for name in later_actions:
+            forbidden[name] = (
+                f"is written after `{action}`, so this `when` cannot use it; reorder the actions"
+            )
+        for name in model.noise:
+            forbidden[name] = "is noise, drawn after the decision, so `when` cannot use it"
+        for name, parameter in model.parameters.items():
+            if not isinstance(parameter, Varying):
+                continue
+            for axis in parameter.over:
+                if axis == action or axis in later_actions:
+                    forbidden[name] = f"varies over `{axis}`, which {forbidden[axis]}"
+        return self._link(f"actions.{action}.when", text, forbidden)
 
     def _link(self, key: str, text: str, forbidden: Mapping[str, str] | None = None) -> Node:
         """Link a numeric formula, and record any mistake in it under the config key `key`.

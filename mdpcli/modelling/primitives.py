@@ -7,7 +7,8 @@ probability. An action may combine several variables, which are its *components*
 A *series* is a quantity that is reported for each pair: an axis, an action, the reward, or one of
 the model's *own* series, such as consumption. Its values are numbers, or *labels*, which are words
 and have the dtype kind "U". A *code* is a variable whose whole numbers only stand for categories.
-A *blank* is a missing value: NaN, or an empty label.
+A *blank* is a missing value: NaN, or an empty label. A *conditional* component is one that applies
+only at some pairs. At the others it is held at its first value, and its series is blank.
 
 *Noise* is drawn after the decision, so a series that uses it is random even when the pair is given.
 """
@@ -108,6 +109,9 @@ TallyFunction = Callable[[Pairs, Array, int], dict[str, WeightedValues] | None]
 # Takes a date, and a function that finds the action at each flat state at that date. Returns
 # warnings, keyed by the name of the variable that each is about.
 WarningFunction = Callable[[int, Callable[[], Array]], Mapping[str, str]]
+# Takes some pairs' indices along each axis, the indices of their actions, and their dates, which
+# all broadcast together. Returns whether a condition holds at each.
+ConditionFunction = Callable[[Sequence[Array], Array, int | Array], Array]
 
 
 @dataclass(frozen=True)
@@ -120,6 +124,8 @@ class Primitives:
     series: SeriesFunction = lambda places, date: {}
     # For each component of the action, its value at each action, shaped (actions,).
     action_components: Mapping[str, Array] = field(default_factory=dict)
+    # For each conditional component, the condition under which it applies.
+    action_conditions: Mapping[str, ConditionFunction] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
 
@@ -157,10 +163,60 @@ class Primitives:
     codes: frozenset[str] = frozenset()  # the names of the axes and actions that are codes
 
     @property
+    def conditional_series(self) -> frozenset[str]:
+        """The series that are blank where they do not apply."""
+        names = set(self.action_conditions)
+        if names and len(self.action_components) == 1:
+            names.add("action")  # which then has the values of its only component
+        return frozenset(names)
+
+    def action_values(self, name: str) -> Array:
+        """Return the value of `action`, or of a component, at each action, shaped (actions,)."""
+        return self.actions.values if name == "action" else self.action_components[name]
+
+    def applies(
+        self, name: str, indices: Sequence[Array], actions: Array, date: int | Array
+    ) -> Array:
+        """Return whether one of the `conditional_series` applies at each of some pairs.
+
+        `indices` holds the index along each axis, and `actions` the index of each action. The
+        result has the shape to which they and `date` broadcast.
+        """
+        if name == "action":
+            (name,) = self.action_components
+        holds = self.action_conditions[name](indices, actions, date)
+        shape = np.broadcast_shapes(np.shape(date), actions.shape, *map(np.shape, indices))
+        return np.broadcast_to(holds, shape)
+
+    def chosen(
+        self, name: str, indices: Sequence[Array], actions: Array, date: int | Array
+    ) -> Array:
+        """Return `action`, or a component, at some pairs, which are given as for `applies`.
+
+        It is blank where it does not apply, and where the index of the action is -1.
+        """
+        values = take_or_blank(self.action_values(name), actions)
+        if name not in self.conditional_series:
+            return values
+        applies = self.applies(name, indices, np.maximum(actions, 0), date)
+        return with_blanks(values, ~applies)
+
+    def chosen_out_of_place(self, state: int, action: int, date: int) -> str | None:
+        """Return a component that does not apply at a pair, yet is not at its first value."""
+        indices = self.space.indices(np.array([state]))
+        for name in self.action_conditions:
+            values = self.action_components[name]
+            applies = self.applies(name, indices, np.array([action]), date).item()
+            if not applies and values[action] != values[0]:
+                return name
+        return None
+
+    @property
     def redundant_series(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
         # An action that is a state's next value repeats that state, but a code is shown anyway.
-        names = self.state_set_by_action.keys() - self.codes
+        # So is a conditional action, whose statistics are of only part of the population.
+        names = self.state_set_by_action.keys() - self.codes - self.conditional_series
         # `action` repeats its components, or a state if it is named like `next_wealth`.
         if self.action_components or self.actions.name.startswith("next_"):
             names.add("action")
@@ -214,6 +270,8 @@ class Primitives:
             for axis, index in zip(self.space.axes, indices, strict=True)
         }
         places = Places(axes | actions, indices, choice)
+        for name in self.conditional_series:  # `places` keeps the first value, which formulas see
+            actions[name] = self.chosen(name, indices, choice, date)
         return actions | self.series(places, date)
 
 
@@ -223,6 +281,13 @@ def with_blanks(values: Array, is_blank: Array) -> Array:
         return values
     blank = "" if values.dtype.kind == "U" else np.nan
     return np.where(is_blank, blank, values)
+
+
+def blanks_in(values: Array) -> Array:
+    """Return whether each value is NaN or an empty label."""
+    if values.dtype.kind == "U":
+        return np.asarray(values == "")
+    return np.asarray(np.isnan(values))
 
 
 def take_or_blank(values: Array, indices: Array) -> Array:

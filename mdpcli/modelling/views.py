@@ -2,7 +2,8 @@
 
 An *axis* is a state variable or a shock. A *series* is a quantity that is reported for each state,
 such as the action or consumption. `Primitives` is the built model. A *dead end* is a state from
-which no policy can stay feasible. A series is *blank* there: NaN, or empty text.
+which no policy can stay feasible. A series is *blank* there: NaN, or empty text. A
+*conditional* action is also blank wherever it does not apply.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.primitives import Primitives, take_or_blank, with_blanks
+from mdpcli.modelling.primitives import Primitives, with_blanks
 
 # A value is printed as 0 if it is within the error bound of 0, and is also at most this times the
 # largest absolute value.
@@ -53,7 +54,21 @@ class SolutionView:
         """What is chosen at each state: an amount or a label, and not an index."""
         if self.amounts is not None:
             return self.amounts
-        return take_or_blank(self.primitives.actions.values, self.policy)
+        return self.chosen("action")
+
+    def chosen(self, name: str) -> Array:
+        """Return `action`, or one of its components, under the policy at every state."""
+        every_state = np.indices(self.space.shape, sparse=True)
+        return self.primitives.chosen(name, every_state, self.policy, self.date)
+
+    def probabilities_where_applies(self, name: str) -> Array:
+        """Return `probabilities`, with 0 for the actions in which a component does not apply."""
+        assert self.probabilities is not None
+        if name not in self.primitives.conditional_series:
+            return self.probabilities
+        *states, actions = np.ix_(*map(np.arange, self.probabilities.shape))
+        applies = self.primitives.applies(name, states, actions, self.date)
+        return np.where(applies, self.probabilities, 0.0)
 
     @cached_property
     def series(self) -> dict[str, Array]:

@@ -27,9 +27,10 @@ from mdpcli.engine.formulas.valuation import min_ending_probability, with_discou
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.compiling import compile_program
+from mdpcli.modelling.conditional_actions import condition_holds
 from mdpcli.modelling.constants import constant_discount
 from mdpcli.modelling.declarations import Action, Discount, Noise, Shock, State
-from mdpcli.modelling.declared_model import grid_of
+from mdpcli.modelling.declared_model import conditions_of, grid_of
 from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
 from mdpcli.modelling.formula_series import formula_noise, mean_definitions, tally_means
@@ -38,7 +39,7 @@ from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
 from mdpcli.modelling.overshoots import overshoot_warnings
 from mdpcli.modelling.parameters import Parameter
-from mdpcli.modelling.primitives import Primitives, Size, take_or_blank
+from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
 from mdpcli.reporting import custom_model
@@ -98,7 +99,7 @@ class Custom(Model):
     actions: dict[Name, Action] = Field(
         min_length=1,
         max_length=MAX_VARIABLES,
-        description="each like a state, or a state's name, or {grid: a state, refine}",
+        description="each like a state, or a state's name, or {grid: a state, refine, when}",
     )
     noise: dict[Name, Noise] = Field(
         {}, max_length=MAX_VARIABLES, description="IID, drawn after deciding, as in {dist, p}"
@@ -210,12 +211,17 @@ class Custom(Model):
         find_series_distributions = partial(tally_means, program, sign)
         # The variables whose numbers only stand for categories, such as `job: 1..3`.
         categorical_variables = custom_model.codes_in(program)
+        conditions = {
+            name: partial(condition_holds, program, when)
+            for name, when in self._linked.when.items()
+        }
         return Primitives(
             space=program.space,
             operator=operator,
             actions=actions,
             series=partial(mean_definitions, program),
             action_components=components,
+            action_conditions=conditions,
             warnings=tuple(warnings),
             bytes_to_build=peak.bytes,
             valuation=valuation,
@@ -270,6 +276,7 @@ class Custom(Model):
         texts = [*self.define.values(), *self.feasible, self.reward, *self.next.values()]
         terminal_formula = getattr(self.terminal, "formula", "")  # `terminal` need not be a formula
         texts += [self.ends or "", str(self.beta), terminal_formula]
+        texts += conditions_of(self).values()
         for group in (self.states, self.shocks, self.actions, self.noise):
             for part in group.values():
                 if not isinstance(part, str):  # a string only names the state whose grid is used
@@ -299,8 +306,7 @@ class Custom(Model):
     def main_policy(self, solution: SolutionView) -> tuple[str, Array]:
         """Return the name of the first action, and its chosen value at each state."""
         name = next(iter(self.actions))
-        value_by_combination = solution.primitives.action_components[name]
-        return name, take_or_blank(value_by_combination, solution.policy)  # blank at dead ends
+        return name, solution.chosen(name)
 
     def findings(self, solution: SolutionView) -> Findings:
         return custom_model.findings(solution, self.main_axis(solution.space))

@@ -87,6 +87,10 @@ def _require_feasible(problem: Problem, date: int, states: Array, actions: Array
     message = f"action {action} is infeasible at {problem.space.describe(states[pair])}"
     if problem.config.model.horizon:
         message += f", date {date}"
+    name = problem.primitives.chosen_out_of_place(states[pair], actions[pair], date)
+    if name:
+        remedy = "leave it blank, or at its first point"
+        raise InputError(f"{message}, where `{name}` does not apply; {remedy}", _ERROR_KEY)
     if problem.operator.dead is not None:
         message += ", or may lead to a dead end"
     raise InputError(f"{message}; choose a feasible one there", _ERROR_KEY)

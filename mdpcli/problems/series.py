@@ -85,7 +85,8 @@ def weighted_series(
 ) -> dict[str, WeightedValues]:
     """Return the distribution of every series except the axes.
 
-    `mass` is the probability of each of the state-action pairs.
+    `mass` is the probability of each of the state-action pairs. The distribution of an action
+    leaves out the pairs at which it does not apply, and so may be empty.
     """
     primitives = problem.primitives
     # Some models have a quick way to these distributions. The others return None.
@@ -97,13 +98,17 @@ def weighted_series(
         return distributions
 
     # There are far fewer actions than pairs, so adding up the mass on each saves sorting later.
-    mass_by_action = np.bincount(pairs.actions, mass)
-    actions_taken = np.flatnonzero(mass_by_action)
-    action_values = {"action": primitives.actions.values, **primitives.action_components}
-    result = {
-        name: WeightedValues(values[actions_taken], mass_by_action[actions_taken])
-        for name, values in action_values.items()
-    }
+    total_by_action = np.bincount(pairs.actions, mass)
+    result = {}
+    for name in ("action", *primitives.action_components):
+        mass_by_action = total_by_action
+        if name in primitives.conditional_series:
+            applies = primitives.applies(
+                name, problem.space.indices(pairs.states), pairs.actions, date
+            )
+            mass_by_action = np.bincount(pairs.actions, mass * applies)
+        taken = np.flatnonzero(mass_by_action)
+        result[name] = WeightedValues(primitives.action_values(name)[taken], mass_by_action[taken])
     for name, distribution in distributions.items():
         result.setdefault(name, distribution)
     return result

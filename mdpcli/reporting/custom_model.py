@@ -17,6 +17,7 @@ from mdpcli.engine.formulas.parser import in_order
 from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.primitives import blanks_in
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.reporting import custom_sentences, simulation_plots, slices
 from mdpcli.reporting.charts import Chart, Line, Panel
@@ -116,20 +117,26 @@ def findings(solution: SolutionView, along: str) -> Findings:
             sentences.append(sentence)
     if amounts or not sentences:
         sentences += custom_sentences.describe_sample_states(solution, main)
+    sentences += custom_sentences.never_applies(solution)
     sentences += start_value_sentences(solution)
     return Findings(_actions_at_middle(solution, main), sentences)
 
 
 def _actions_at_middle(solution: SolutionView, main: Axis) -> dict[str, object]:
-    """Return the actions taken at the middle state, as in {"saving_at_middle": 1.5}."""
+    """Return the actions taken at the middle state, as in {"saving_at_middle": 1.5}.
+
+    An action that does not apply there is None.
+    """
     indices = []  # for each axis, an array with the one index of that state
     for axis in solution.space.axes:
         index = len(axis.values) // 2 if axis is main else slices.middle_index(axis)
         indices.append(np.array([index]))
     series = solution.series_at(indices)
-    return {
-        f"{name}_at_middle": series[name].item() for name in solution.primitives.action_components
-    }
+    actions = {}
+    for name in solution.primitives.action_components:
+        is_blank = name in solution.primitives.conditional_series and blanks_in(series[name]).item()
+        actions[f"{name}_at_middle"] = None if is_blank else series[name].item()
+    return actions
 
 
 def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
@@ -157,19 +164,24 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
         panels += change_panels(policy_panel)
     options = solution.primitives.label_order(name)
     if solution.probabilities is not None and 0 < len(options) <= MAX_LINES:
-        panels.append(_probability_panel(solution, solution.probabilities, name, main))
+        panels.append(_probability_panel(solution, name, main))
     return panels
 
 
-def _probability_panel(solution: SolutionView, probabilities: Array, name: str, main: str) -> Panel:
+def _probability_panel(solution: SolutionView, name: str, main: str) -> Panel:
     """Return a panel with the probability of each option of a choice, under taste shocks.
 
-    `probabilities` has shape (*space.shape, combinations), where a combination has one value for
-    each of the model's actions.
+    If the choice applies only sometimes, the probabilities are conditional on its applying.
     """
+    # This has shape (*space.shape, combinations), where a combination has one value for each of
+    # the model's actions.
+    probabilities = solution.probabilities_where_applies(name)
     space = solution.space
     axis = space[main]
     along_main = slices.slice_along(space, probabilities, main, solution.held_indices)
+    if name in solution.primitives.conditional_series:
+        totals = along_main.sum(axis=1, keepdims=True)
+        along_main = along_main / np.where(totals > 0, totals, np.nan)
     option_of_combination = solution.primitives.action_components[name].astype(str)
     lines = []
     for option in solution.primitives.label_order(name):

@@ -10,6 +10,7 @@ The terms used here:
 - A *dead end* is a state at which no action is sure to keep later actions feasible. There,
   `solution.policy` is -1 in place of the index of an action. A model in which every state is a dead
   end is refused before it is solved.
+- A *conditional* action is one that applies only sometimes. Elsewhere its series is blank.
 - `main` is the axis that is described by default.
 - An array called `choices` holds an index into a list of options for each point, or `DEAD_END`.
 """
@@ -20,6 +21,7 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.primitives import blanks_in
 from mdpcli.modelling.views import SolutionView
 from mdpcli.reporting.formatting import format_brief, format_list, remove_rounding_noise
 from mdpcli.reporting.policy_rules import (
@@ -41,6 +43,9 @@ _MAX_AXES_FOR_RULES = 4
 # The classes that `_sign_classes` puts numbers in. They are indices into a list of three options.
 _NEGATIVE, _ZERO, _POSITIVE = 0, 1, 2
 
+# What a rule says in place of an option, where a conditional action does not apply.
+_NOT_APPLICABLE = "none (it does not apply)"
+
 
 def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     """Say where each option of a choice is taken, over the one or two axes that matter most."""
@@ -48,9 +53,17 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     options, choices = _choices_by_state(solution, name)
     # As in "the best job is", or under taste shocks, "the likeliest job is".
     subject = f"the {solution.action_adjective} {solution.label_of(name)} is"
-    if choices.min() == choices.max():
-        only_option = options[choices.flat[0]]
-        return [_sentence(f"{subject} always {only_option}")]
+    applies = _where_applies(solution, name)
+    if not applies[choices != DEAD_END].any():
+        return []  # `never_applies` says so
+    taken = choices[applies]
+    if taken.min() == taken.max():
+        statement = f"{subject} always {options[taken[0]]}"
+        if not applies.all():
+            statement += ", where it applies"
+        return [_sentence(statement)]
+    choices = np.where(applies, choices, len(options))
+    options.append(_NOT_APPLICABLE)
 
     # The axes that the choice depends on, sorted so that those most worth describing come first.
     axes = varying_axes(space, choices) or [main]
@@ -73,6 +86,22 @@ def describe_choice(solution: SolutionView, name: str, main: Axis) -> list[str]:
     ]
 
 
+def _where_applies(solution: SolutionView, name: str) -> Array:
+    """Return whether an action applies at each state. It counts as applying at a dead end."""
+    if name not in solution.primitives.conditional_series:
+        return np.ones(solution.policy.shape, bool)
+    return np.asarray(~blanks_in(solution.chosen(name)) | (solution.policy < 0))
+
+
+def never_applies(solution: SolutionView) -> list[str]:
+    """Return a sentence for each conditional action that applies at no state, under the policy."""
+    return [
+        f"Under the policy, {solution.label_of(name)} applies at no state."
+        for name in solution.primitives.action_conditions
+        if blanks_in(solution.chosen(name)).all()
+    ]
+
+
 def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Array]:
     """Return a choice's options, and the index of the one taken at each state, or `DEAD_END`."""
     # The policy picks a combination, which has one value for each of the model's actions.
@@ -83,7 +112,7 @@ def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Arr
         # Under taste shocks, the likeliest option need not be part of the likeliest combination.
         # So add up the probabilities of all the combinations that have each option.
         has_option = option_of_combination[:, None] == np.arange(len(names))
-        option_probabilities = solution.probabilities @ has_option
+        option_probabilities = solution.probabilities_where_applies(name) @ has_option
         choices = option_probabilities.argmax(axis=-1).astype(np.int32)
     else:
         choices = option_of_combination.astype(np.int32)[solution.policy]
@@ -119,10 +148,11 @@ def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None
     # At a dead end, the index -1 picks the last amount as a placeholder. It is never reported,
     # because both functions below put `DEAD_END` wherever `is_dead` is true.
     amounts = remove_rounding_noise(amount_of_combination[policy])
+    applies = slice_along(space, _where_applies(solution, name), along.name, solution.held_indices)
     if moved_state:
-        statement = _describe_direction(solution, along, amounts, is_dead)
+        statement = _describe_direction(solution, along, amounts, is_dead, applies)
     else:
-        statement = _describe_amounts_taken(solution, name, along, amounts, is_dead)
+        statement = _describe_amounts_taken(solution, name, along, amounts, is_dead, applies)
     if statement is None:
         return None
     other_axes = [axis for axis in space.axes if axis is not along]
@@ -135,7 +165,7 @@ def _sign_classes(numbers: Array) -> Array:
 
 
 def _describe_direction(
-    solution: SolutionView, state: Axis, next_values: Array, is_dead: Array
+    solution: SolutionView, state: Axis, next_values: Array, is_dead: Array, applies: Array
 ) -> str | None:
     """Say where a state falls, stays and rises. The arrays have an entry for each of its points."""
     options = ["falls", "stays", "rises"]
@@ -144,21 +174,23 @@ def _describe_direction(
     # A state cannot fall from the bottom of its grid. So "stays at the bottom, and falls everywhere
     # else" is no real change of direction, and gets no sentence.
     stays_at_bottom = choices[0] == _ZERO
-    informative = choices[1:] if stays_at_bottom else choices
+    informative = choices[1:][applies[1:]] if stays_at_bottom else choices[applies]
     if len(np.unique(informative)) < 2:
         return None
+    choices = np.where(applies, choices, len(options))
+    options.append("is not chosen")
     rule = describe_rule(state, choices, options, solution.labels, dead_end="is a dead end")
     return f"under the policy, {solution.label_of(state.name)} {rule}" if rule else None
 
 
 def _describe_amounts_taken(
-    solution: SolutionView, name: str, along: Axis, amounts: Array, is_dead: Array
+    solution: SolutionView, name: str, along: Axis, amounts: Array, is_dead: Array, applies: Array
 ) -> str | None:
     """Say where an amount takes each of its values if they are few, or else where it has each sign.
 
     The arrays have an entry for each point of the axis `along`.
     """
-    distinct_amounts = np.unique(amounts)
+    distinct_amounts = np.unique(amounts[applies])
     if len(distinct_amounts) <= MAX_STRETCHES:
         options = [format_brief(amount) for amount in distinct_amounts]
         choices = np.searchsorted(distinct_amounts, amounts)
@@ -166,8 +198,10 @@ def _describe_amounts_taken(
         options = ["below 0", "0", "above 0"]
         choices = _sign_classes(amounts)
     choices = np.where(is_dead, DEAD_END, choices).astype(int)
-    if len(np.unique(choices)) < 2:
+    if len(np.unique(choices[applies])) < 2:
         return None
+    choices = np.where(applies, choices, len(options))
+    options.append(_NOT_APPLICABLE)
     rule = describe_rule(along, choices, options, solution.labels)
     return f"the {solution.action_adjective} {solution.label_of(name)} is {rule}" if rule else None
 
@@ -196,9 +230,14 @@ def describe_sample_states(solution: SolutionView, main: Axis) -> list[str]:
         if not np.isfinite(values[k]):  # the value is infinite only at a dead end
             sentences.append(f"At {place}: a dead end.")
             continue
-        items = [_describe_entry(solution, name, entries[k]) for name, entries in series.items()]
+        items = []
+        for name, entries in series.items():
+            is_blank = name in solution.primitives.conditional_series and blanks_in(entries)[k]
+            if not is_blank:
+                items.append(_describe_entry(solution, name, entries[k]))
+        listed = ", ".join(items[:_MAX_ITEMS]) or "nothing to choose"
         value = f"{solution.label_of(solution.value_noun)} {solution.format_value(values[k])}"
-        sentences.append(f"At {place}: {', '.join(items[:_MAX_ITEMS])}; {value}.")
+        sentences.append(f"At {place}: {listed}; {value}.")
 
     other_axes = [axis for axis in solution.space.axes if axis is not main]
     held_points = describe_held_axes(solution, other_axes)

@@ -6,7 +6,7 @@ are numbers, or the names of the *options* of a discrete choice, such as "stay" 
 A *panel* is one pair of axes in a figure. A *map* shows a series over two axes by colour: a region
 map has a colour for each option, and a heat map has a scale of colours for numbers. An axis that a
 panel does not show is *held* at one point. An array of names has the dtype kind "U", and has an
-empty string at a dead end, where no action is chosen.
+empty string at a dead end, where no action is chosen, and where an action does not apply.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ import numpy as np
 
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.primitives import blanks_in
 from mdpcli.modelling.views import SolutionView
 from mdpcli.reporting import slices
 from mdpcli.reporting.charts import Line, Panel, Surface
@@ -91,13 +92,39 @@ def requested_panel(
     primitives = solution.primitives
     label = name_in_words(primitives.noun_for(name))
     options = primitives.label_order(name)  # empty unless the series is a discrete choice
-    panel = _array_panel(space, remove_rounding_noise(array), label, request, options=options)
+    is_conditional = name in primitives.conditional_series  # it applies only at some states
+    blank = "none" if is_conditional else "dead end"
+    array = remove_rounding_noise(array)
+    panel = _array_panel(space, array, label, request, options=options, blank=blank)
+    if is_conditional:
+        panel = _with_gaps_made_clear(panel)
 
     # If the series is an action that is simply a state's next value, add the 45° line.
     moved_state = primitives.state_set_by_action.get(name)
     if moved_state and not options and panel.lines and runs_along(panel, moved_state):
         return replace(panel, lines=[*panel.lines, diagonal_line(space[moved_state])])
     return panel
+
+
+def _with_gaps_made_clear(panel: Panel) -> Panel:
+    """Adapt the panel of an action that applies only at some states.
+
+    A line gets markers if it has a point with gaps on both sides, which would not show otherwise.
+    If there is nothing at all to draw, the title says why.
+    """
+    drawn = [panel.surface.z] if panel.surface else [line.y for line in panel.lines]
+    if all(blanks_in(values).all() for values in drawn):
+        title = Phrase("does not apply ", panel.title) if panel.title else "does not apply"
+        return replace(panel, title=title)
+    lines = []
+    for line in panel.lines:
+        is_blank = blanks_in(line.y)
+        has_lone_point = any(
+            run.first == run.last and not is_blank[run.first] for run in slices.runs_of(is_blank)
+        )
+        needs_markers = has_lone_point and line.style in ("line", "step")
+        lines.append(replace(line, style="points") if needs_markers else line)
+    return replace(panel, lines=lines)
 
 
 def runs_along(panel: Panel, axis_name: str) -> bool:
@@ -127,6 +154,9 @@ def value_panel(solution: SolutionView, action: str, along: str) -> Panel:
         for option in options
         if (chosen == option).any()
     ]
+    does_not_apply = (chosen == "") & (solution.policy >= 0)
+    if does_not_apply.any():
+        lines.append(replace(line, y=np.where(does_not_apply, line.y, np.nan), label="no choice"))
     return replace(panel, lines=lines)
 
 
@@ -138,8 +168,12 @@ def _array_panel(
     *,
     options: Sequence[str] = (),
     allow_steps: bool = True,
+    blank: str = "dead end",
 ) -> Panel:
-    """Return a map or curves of an array. `options` lists the names that it may hold."""
+    """Return a map or curves of an array.
+
+    `options` lists the names that it may hold, and `blank` is what a title calls an empty name.
+    """
     varying = [axis.name for axis in varying_axes(space, array)]
     shown = _choose_axes(space, varying, request, holds_names=array.dtype.kind == "U")
     # It does not matter where an axis is held if the array does not depend on it.
@@ -169,7 +203,7 @@ def _array_panel(
     if shown.by == "date":
         lines = _shade_in_sequence(lines)
     if options and len(lines) == 1 and axis.is_numeric:
-        title_parts = _describe_thresholds(axis, lines[0].y)
+        title_parts = _describe_thresholds(axis, lines[0].y, blank)
         if title:
             title_parts.append(title)
         title = join_phrases(", ", title_parts)
@@ -229,7 +263,7 @@ def _shade_in_sequence(lines: Sequence[Line]) -> list[Line]:
     return [replace(line, shade=index / last) for index, line in enumerate(lines)]
 
 
-def _describe_thresholds(axis: Axis, chosen: Array) -> list[str]:
+def _describe_thresholds(axis: Axis, chosen: Array, blank: str) -> list[str]:
     """Say where the chosen option changes, as in "stay from 1.7", which a figure shows roughly.
 
     The list is empty if there are too many changes, or if the axis is not in increasing order.
@@ -241,6 +275,6 @@ def _describe_thresholds(axis: Axis, chosen: Array) -> list[str]:
         return []
     descriptions: list[str] = []
     for index in thresholds:
-        option = Name(chosen[index]) if chosen[index] else "dead end"
+        option = Name(chosen[index]) if chosen[index] else blank
         descriptions.append(Phrase(option, f" from {format_point(axis, index)}"))
     return descriptions

@@ -60,6 +60,9 @@ def path_chart(simulation: SimulationView, *names: str, style: Style = "line") -
     panels = []
     for name in names:
         line = path_line(primitives.as_shown(name, simulation.path[name]), style=style)
+        if name in primitives.conditional_series:
+            # This action may apply in lone periods, which a line would not show.
+            line = replace(line, style="points")
         y_label = name_in_words(primitives.noun_for(name))
         panels.append(Panel(x_label="period", y_label=y_label, lines=[line], is_path=True))
     return Chart("path", "A simulated path", panels, stacked=True)

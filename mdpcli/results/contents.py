@@ -20,7 +20,6 @@ import numpy as np
 from mdpcli.engine.algorithms.job import FlatSolution
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
-from mdpcli.modelling.primitives import take_or_blank
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import NO_ACTION, Problem
 from mdpcli.problems.stored_values import flat_value, is_averaged
@@ -92,11 +91,14 @@ def _shape_by_axes(problem: Problem, flat: Array) -> Array:
     return problem.space.unflatten(flat, leading_dimensions)
 
 
-def _chosen_values(problem: Problem, flat: FlatSolution, values_by_action: Array) -> Array:
-    """Return, at each state, the entry of `values_by_action` for the action chosen there."""
-    policy = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)
-    chosen = take_or_blank(values_by_action, policy)  # NaN or "" where there is no action
-    return _shape_by_axes(problem, chosen)
+def _chosen_values(problem: Problem, flat: FlatSolution, name: str) -> Array:
+    """Return `action`, or a component, at each state. It is NaN or "" where none is chosen."""
+    policy = _shape_by_axes(problem, _mark_dead_ends(problem, flat.policy, mark=NO_ACTION))
+    indices = np.ix_(*map(np.arange, policy.shape))
+    if problem.config.model.horizon:
+        dates, *states = indices
+        return problem.primitives.chosen(name, states, policy, dates)
+    return problem.primitives.chosen(name, indices, policy, date=0)
 
 
 def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
@@ -108,15 +110,15 @@ def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray
 
     if problem.is_continuous:
         return {"policy": policy, "action": _shape_by_axes(problem, flat.choice)}
-    action = partial(_chosen_values, problem, flat, problem.primitives.actions.values)
+    action = partial(_chosen_values, problem, flat, "action")
     return {"policy": policy, "action": action}
 
 
 def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray]:
     """Return the arrays that only some models, or some settings, have."""
     entries: dict[str, LazyArray] = {}
-    for name, values in problem.primitives.action_components.items():
-        entries[f"action_{name}"] = partial(_chosen_values, problem, flat, values)
+    for name in problem.primitives.action_components:
+        entries[f"action_{name}"] = partial(_chosen_values, problem, flat, name)
     if problem.config.model.taste_shock:
         probabilities = _mark_dead_ends(problem, flat.choice, mark=0)
         entries["choice_probabilities"] = _shape_by_axes(problem, probabilities)

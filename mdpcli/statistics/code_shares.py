@@ -3,13 +3,14 @@
 A code is a state variable, a shock or an action whose values are whole numbers that only stand for
 categories, so that its mean is of no use. `primitives.codes` holds the names of the codes. *Mass*
 is probability, and a *flat* state is one integer that numbers a combination of the state variables
-and the shocks.
+and the shocks. The shares of an action are among those to whom it applies.
 """
 
 from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution, Occupied
@@ -36,7 +37,14 @@ def with_code_shares(solution: Solution, distribution: Distribution) -> dict[str
 
     for name in masses_by_date[0]:
         dated = np.array([masses[name] for masses in masses_by_date])  # shaped (dates, values)
-        pooled = surviving @ dated / surviving.sum()  # the mean over dates, weighted by survival
+        counted = surviving  # at each date, the share of all agents that the shares are of
+        if name in primitives.conditional_series:
+            applying = dated.sum(axis=1)  # the share of the survivors to whom the action applies
+            counted = surviving * applying
+            dated = dated / np.where(applying > 0, applying, 1)[:, None]
+        if not counted.any():
+            continue
+        pooled = counted @ dated / counted.sum()  # the mean over dates, weighted by their numbers
         labels = primitives.label_order(name)  # the code's values, as text
         commonest_first = [k for k in np.argsort(-pooled, kind="stable") if pooled[k] > 0]
         pooled_shares = {labels[k]: float(pooled[k]) for k in commonest_first}
@@ -44,17 +52,14 @@ def with_code_shares(solution: Solution, distribution: Distribution) -> dict[str
             add_shares("stationary", name, pooled_shares)
         else:
             add_shares("all_dates", name, pooled_shares)
-            by_date = {labels[k]: _while_surviving(dated[:, k], surviving) for k in commonest_first}
+            by_date = {labels[k]: _where_counted(dated[:, k], counted) for k in commonest_first}
             add_shares("by_date", name, by_date)
     return report
 
 
-def _while_surviving(shares: Array, surviving: Array) -> list[float | None]:
-    """Return a share for each date, or None where everyone has exited."""
-    return [
-        float(share) if survivors > 0 else None
-        for share, survivors in zip(shares, surviving, strict=True)
-    ]
+def _where_counted(shares: Array, counted: Array) -> list[float | None]:
+    """Return a share for each date, or None where there is nobody to count."""
+    return [float(share) if mass > 0 else None for share, mass in zip(shares, counted, strict=True)]
 
 
 def _occupied_at(solution: Solution, distribution: Distribution, date: int) -> Occupied:
@@ -95,6 +100,18 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
         if name in primitives.codes:
             label_of_action = values.astype(str)
             labels = primitives.label_order(name)
-            totals = [mass_by_action[label_of_action == label].sum() for label in labels]
+            counted = mass_by_action
+            if name in primitives.conditional_series and len(states):
+                counted = _mass_where_applies(solution, name, Occupied(states, mass), date)
+            totals = [counted[label_of_action == label].sum() for label in labels]
             masses[name] = np.array(totals)
     return masses
+
+
+def _mass_where_applies(solution: Solution, name: str, occupied: Occupied, date: int) -> Array:
+    """Return the mass on each action, counting only those to whom the component `name` applies."""
+    primitives = solution.problem.primitives
+    choice = solution.choice_at(date, occupied.states)
+    states, actions, mass = pairs_taken(occupied.states, choice, occupied.mass)
+    applies = primitives.applies(name, primitives.space.indices(states), actions, date)
+    return np.bincount(actions, weights=mass * applies, minlength=len(primitives.actions.values))

@@ -181,7 +181,7 @@ class Stationary(Distribution):
         warnings += self.edge_warnings([self.marginals], lambda _: "stationary mass")
         primitives = self._problem.primitives
         if primitives.truncated_actions:  # actions whose largest value may be an arbitrary cut-off
-            shares = grid_edges.shares_at_action_tops(primitives, *self._pairs_taken())
+            shares = grid_edges.shares_at_action_tops(primitives, *self._pairs_taken(), date=0)
             warnings += grid_edges.action_warnings(
                 primitives, [shares], lambda _: "in the long run"
             )
@@ -272,7 +272,7 @@ class ByDate(Distribution):
                 continue
             choice = self._solution.choice_at(date, states)
             states, actions, mass = pairs_taken(states, choice, mass)
-            self._record(Pairs(states, actions), mass)
+            self._record(Pairs(states, actions), mass, date)
             # The decision moves mass to (z, x'), the Markov shocks move it to (z', x'), and the
             # IID draw spreads it over the next states (z', e', x').
             after_decision = self._problem.operator.at_date(date).push(states, actions, mass)
@@ -281,11 +281,11 @@ class ByDate(Distribution):
             states, mass = shocks.states_with_mass(before_draws[-1])
         return np.array(before_draws)
 
-    def _record(self, pairs: Pairs, mass: Array) -> None:
+    def _record(self, pairs: Pairs, mass: Array, date: int) -> None:
         """Keep what the statistics and the warnings need of the decisions at the latest date."""
         if self._statistics is not None:
             self._statistics.add_date(self._marginals_by_date[-1], pairs, mass)
-        shares = grid_edges.shares_at_action_tops(self._problem.primitives, pairs, mass)
+        shares = grid_edges.shares_at_action_tops(self._problem.primitives, pairs, mass, date)
         self._shares_at_action_tops.append(shares)
 
     def _marginals_after_draws(self, before_draws: Array) -> Marginals:

@@ -53,17 +53,24 @@ def edge_warnings(
     return warnings
 
 
-def shares_at_action_tops(primitives: Primitives, pairs: Pairs, mass: Array) -> dict[str, float]:
+def shares_at_action_tops(
+    primitives: Primitives, pairs: Pairs, mass: Array, date: int
+) -> dict[str, float]:
     """Return, for each truncated action, the share of agents who choose its largest value.
 
-    `mass` is the mass on each of the state-action pairs `pairs`.
+    `mass` is the mass on each of the state-action pairs `pairs`. The share is of those to whom the
+    action applies, and is 0 if there are none.
     """
     shares = {}
     for axis in primitives.truncated_actions:
         # An action index stands for a combination of values, one for each action variable.
         value_by_action_index = primitives.action_components[axis.name]
         is_at_top = value_by_action_index[pairs.actions] == axis.values[-1]
-        shares[axis.name] = mean(is_at_top, weights=mass)
+        weights = mass
+        if axis.name in primitives.conditional_series:
+            indices = primitives.space.indices(pairs.states)
+            weights = mass * primitives.applies(axis.name, indices, pairs.actions, date)
+        shares[axis.name] = mean(is_at_top, weights) if weights.any() else 0.0
     return shares
 
 
@@ -82,8 +89,11 @@ def action_warnings(
         shares = np.array([shares_at_date[axis.name] for shares_at_date in dated])
         worst = int(shares.argmax())
         if len(axis.values) >= _MIN_POINTS and shares[worst] > _MAX_MASS_ON_AN_EDGE:
+            share = f"{shares[worst]:.1%}"
+            if axis.name in primitives.conditional_series:
+                share += " of those who have the choice"
             warnings.append(
-                f"{describe_date(worst)}, {shares[worst]:.1%} choose the top grid point of the "
+                f"{describe_date(worst)}, {share} choose the top grid point of the "
                 f"action {axis.name} ({axis.label(-1)}), so its grid binds and may cut the answer "
                 "off; raise that grid's `max`, or say `bounded: true` there if it is a real limit"
             )

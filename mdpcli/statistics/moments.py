@@ -8,6 +8,9 @@ A name in a formula is either a *series*, which has a value at each row of the s
 `numbers`, which are the same for everyone. Formulas compute with floats, so each *label* (a word,
 such as `employed`) is replaced by a number, its *code*. *Noise* is drawn after the decision, so a
 series that uses it has several possible outcomes at one row.
+
+A *conditional* series is an action that is blank at the rows where it does not apply. A moment that
+names one, in an argument or in its condition, leaves those rows out.
 """
 
 import math
@@ -24,6 +27,7 @@ from mdpcli.engine.markov import weighted
 from mdpcli.engine.markov.weighted import SmoothQuantile, mean, standard_deviation
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
+from mdpcli.modelling.primitives import blanks_in
 from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
 
 # A standard deviation of at most this times max(abs(x)) is only rounding error.
@@ -48,6 +52,8 @@ class Sample(ABC):
     weights: Array  # shaped (rows,)
     # The series that use noise. Until `over_noise` is applied, `column` gives their mean at a row.
     noisy_series: Collection[str] = ()
+    # The series that are blank at the rows where they do not apply.
+    conditional_series: Collection[str] = ()
 
     @property
     def smooth_series(self) -> Mapping[str, Array | None]:
@@ -89,7 +95,7 @@ def moment_value(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> 
     is_counted = _is_counted(moment, sample, numbers)
     weights = sample.weights * is_counted  # zero at the rows that fail the condition
     if not weights.sum() > 0:
-        raise Undefined("nobody meets its condition")
+        raise Undefined(_why_nobody_counts(moment, sample))
     x = _argument(moment, _FIRST, sample, numbers, weights)
 
     if moment.kind == "mean":
@@ -270,11 +276,34 @@ def _as_numbers(column: Array, codes: Mapping[str, float]) -> Array:
 
 
 def _is_counted(moment: Moment, sample: Sample, numbers: Mapping[str, Any]) -> Array | bool:
-    """Return whether each row meets the moment's condition. NaN counts as false."""
+    """Return whether each row has the moment's series, and meets its condition.
+
+    A condition that is NaN counts as false.
+    """
+    applies = _all_apply(moment.series, sample)
     if moment.condition is None:
-        return True
+        return applies
     values = _evaluate(moment.condition, moment, sample, numbers)
-    return np.asarray(np.abs(values) > 0)  # `!= 0` would be true for NaN
+    return np.asarray(applies & (np.abs(values) > 0))  # `!= 0` would be true for NaN
+
+
+def _all_apply(names: frozenset[str], sample: Sample) -> Array | bool:
+    """Return whether every conditional series among some names applies, at each row."""
+    applies: Array | bool = True
+    for name in names.intersection(sample.conditional_series):
+        applies = applies & ~blanks_in(sample.column(name))
+    return applies
+
+
+def _why_nobody_counts(moment: Moment, sample: Sample) -> str:
+    """Return the reason that a moment has no row with any weight."""
+    names = sorted(moment.series.intersection(sample.conditional_series))
+    if not names:
+        return "nobody meets its condition"
+    reason = f"nobody has a choice of {' and '.join(names)}"
+    if moment.condition is not None:
+        reason += " and meets its condition"
+    return reason
 
 
 def _argument(
@@ -319,11 +348,15 @@ def _autocorrelation(
     """
     x = x - mean(x, weights)
     later, arriving = sample.push_forward(weights)
+    still_applies = _all_apply(moment.arguments[_FIRST].uses, later)
+    arriving = arriving * still_applies
     total = arriving.sum()
     if not total > 0:
         raise Undefined("nobody is there for two periods in a row")
     _, arriving_x = sample.push_forward(weights * x)
     _, arriving_squares = sample.push_forward(weights * x**2)
+    arriving_x = arriving_x * still_applies
+    arriving_squares = arriving_squares * still_applies
     later_x = _argument(moment, _FIRST, later, numbers, arriving)
     later_x = _standardise(later_x, arriving)
     # The variance of this period's x, among those who are still there in the next period.

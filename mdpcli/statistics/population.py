@@ -56,6 +56,7 @@ class CrossSection:
         self._find_value: Callable[[], Array] | None = value
         self._date = date
         self._noise = problem.primitives.noise
+        self.conditional_series = problem.primitives.conditional_series
         self._columns: dict[str, Array] = {}
         listed_states = np.arange(problem.space.size) if states is None else states
         # An index that picks each row's state out of an array over all the states.
@@ -179,6 +180,7 @@ class Population(Sample):
         """Make the rows those of these sections, one for each date, laid end to end."""
         self._sections = sections
         self.noisy_series = sections[0].noisy_series
+        self.conditional_series = sections[0].conditional_series
         weights = []
         for section, (states, mass) in zip(sections, self._distribution.occupied(), strict=True):
             mass_by_state = np.zeros(self._problem.space.size)

@@ -10,7 +10,8 @@ end, the mass at a date sums to the share of agents who have not yet exited.
     {"mean": 1.2, "sd": 0.4, "quantiles": {"0.01": 0.3, ...}, "gini": 0.2}    for numbers
     {"shares": {"employed": 0.9, "unemployed": 0.1}}                          for labels
 
-It leaves out "gini" if any value is negative.
+It leaves out "gini" if any value is negative. An action's statistics are of those to whom it
+applies. If there is nobody, they are `{}`, and their entries in lists by date are None.
 
 *Noise* is drawn after the decision, so a series that uses it is random even at a given pair. Its
 outcomes are listed exactly unless there are too many, as for a sum of ten continuous noises. Its
@@ -25,7 +26,7 @@ import numpy as np
 
 from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.sampling import UNSEEN, Steps
-from mdpcli.engine.markov.weighted import describe, mean
+from mdpcli.engine.markov.weighted import QUANTILES, describe, mean
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Noise, Pairs, WeightedValues
 from mdpcli.problems.problem import Problem
@@ -177,33 +178,34 @@ class SeriesStatistics:
             if self._has_mean_to_correct(name):
                 for record, exact_means in zip(dated, self._exact_means, strict=True):
                     record["mean"] = exact_means[name]
-            statistics[name] = _as_lists(dated, empty_date_count)
+            has_labels = self._distributions[0][name].values.dtype.kind == "U"
+            dated += [{} for _ in range(empty_date_count)]
+            statistics[name] = _as_lists(dated, has_labels)
         return statistics
 
 
-def _as_lists(dated: Sequence[Mapping[str, Any]], empty_date_count: int) -> dict[str, Any]:
+def _as_lists(dated: Sequence[Mapping[str, Any]], has_labels: bool) -> dict[str, Any]:
     """Turn one series' statistics at each date into a list by date for each statistic.
 
-    For example, `[{"mean": 1}, {"mean": 2}]` with one empty date gives `{"mean": [1, 2, None]}`.
+    For example, `[{"mean": 1}, {"mean": 2}, {}]` gives `{"mean": [1, 2, None]}`.
     """
 
     def list_by_date(
         records: Sequence[Mapping[str, Any]], key: str, if_missing: float | None = None
     ) -> list[Any]:
-        return [record.get(key, if_missing) for record in records] + [None] * empty_date_count
+        return [record.get(key, if_missing) if record else None for record in records]
 
-    has_labels = "shares" in dated[0]
     if has_labels:
-        shares = [record["shares"] for record in dated]
+        shares = [record.get("shares", {}) for record in dated]
         distinct_labels = dict.fromkeys(label for at_date in shares for label in at_date)
         by_label = {label: list_by_date(shares, label, if_missing=0.0) for label in distinct_labels}
         return {"shares": by_label}
 
-    quantiles = [record["quantiles"] for record in dated]
+    quantiles = [record.get("quantiles", {}) for record in dated]
     lists: dict[str, Any] = {
         "mean": list_by_date(dated, "mean"),
         "sd": list_by_date(dated, "sd"),
-        "quantiles": {level: list_by_date(quantiles, level) for level in quantiles[0]},
+        "quantiles": {str(level): list_by_date(quantiles, str(level)) for level in QUANTILES},
     }
     if any("gini" in record for record in dated):
         lists["gini"] = list_by_date(dated, "gini")

@@ -26,6 +26,7 @@ from mdpcli.figures.requested import (
     settings_for_plot,
     simulation_chart,
 )
+from mdpcli.modelling.primitives import blanks_in
 from mdpcli.modelling.views import SimulationView
 from mdpcli.problems.initial_state import start_of
 from mdpcli.reporting import simulation_plots, summaries
@@ -217,8 +218,14 @@ class Simulation:
     def _path_statistics(self) -> dict[str, Any]:
         """Return the statistics of each series over all paths and periods, up to any ending."""
         is_live = ~np.isnan(self["reward"])  # the reward is NaN once a path has ended
-        weights = np.ones(np.count_nonzero(is_live))
-        return {name: describe(values[is_live], weights) for name, values in self.paths.items()}
+        conditional_series = self.solution.problem.primitives.conditional_series
+        statistics = {}
+        for name, path in self.paths.items():
+            values = path[is_live]
+            if name in conditional_series:  # an action that is blank where it does not apply
+                values = values[~blanks_in(values)]
+            statistics[name] = describe(values, np.ones(len(values)))
+        return statistics
 
     def _printed_names(self) -> dict[str, str]:
         """Return the series that are worth printing, each with the name to print."""

@@ -65,6 +65,8 @@ def _moment_columns(moments_by_series: Mapping[str, Any]) -> dict[str, Any]:
     """Flatten each series' moments into columns, named like `wealth_mean` or `job_share_none`."""
     columns = {}
     for series, moments in moments_by_series.items():
+        if not moments:  # an action that applies to nobody
+            continue
         if "shares" in moments:  # the series' values are words, so it has a share for each
             for label, share in moments["shares"].items():
                 columns[f"{series}_share_{label}"] = share
