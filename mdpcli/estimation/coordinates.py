@@ -173,6 +173,7 @@ class Coordinates:
         coordinate_counts = [unknown.coordinate_count for unknown in self._unknowns]
         self._entry_slices = _consecutive_slices(entry_counts)
         self._coordinate_slices = _consecutive_slices(coordinate_counts)
+        self.keys = [unknown.key for unknown in self._unknowns]  # as the model spells them
         self.names: list[str] = []  # of the entries
         self._unknown_of_coordinate: list[_Unknown] = []
         for unknown in self._unknowns:

@@ -53,6 +53,9 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         coordinates = Coordinates(config)
     except InputError as error:
         mistakes += error.mistakes
+    else:
+        if not settings.moments:
+            mistakes += _unknowns_in_conditions(problem, coordinates)
     if settings.moments:
         try:
             FittedMoments(problem)  # made only to validate the formulas
@@ -62,6 +65,23 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         located = config.source.locate(mistakes)
         raise InputError(sorted(located, key=lambda mistake: mistake.line or 0))
     return settings, coordinates
+
+
+def _unknowns_in_conditions(problem: Problem, coordinates: Coordinates) -> list[Mistake]:
+    """Return a mistake for each unknown of a likelihood that decides where an action applies.
+
+    Data are read once, so whether a blank is a missing value must not change during the search.
+    """
+    mistakes = []
+    for key in coordinates.keys:
+        name, _, _ = key.removeprefix("model.").removeprefix("parameters.").partition(".")
+        if name in problem.primitives.names_in_conditions:
+            message = (
+                f"a `when` uses `{name}`, so the likelihood would move in steps; "
+                "hold it fixed, or fit `moments`"
+            )
+            mistakes.append(Mistake(message, "estimate.unknowns"))
+    return mistakes
 
 
 def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[Mistake]:

@@ -12,6 +12,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mdpcli.config.figure_settings import FigureSettings
 from mdpcli.engine.runtime import Array
 from mdpcli.figures.requested import (

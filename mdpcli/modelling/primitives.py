@@ -126,6 +126,7 @@ class Primitives:
     action_components: Mapping[str, Array] = field(default_factory=dict)
     # For each conditional component, the condition under which it applies.
     action_conditions: Mapping[str, ConditionFunction] = field(default_factory=dict)
+    names_in_conditions: frozenset[str] = frozenset()  # the variables and parameters that those use
     warnings: tuple[str, ...] = ()
     bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
 

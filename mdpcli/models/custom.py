@@ -222,6 +222,9 @@ class Custom(Model):
             series=partial(mean_definitions, program),
             action_components=components,
             action_conditions=conditions,
+            names_in_conditions=frozenset(
+                name for when in self._linked.when.values() for name in when.uses
+            ),
             warnings=tuple(warnings),
             bytes_to_build=peak.bytes,
             valuation=valuation,
