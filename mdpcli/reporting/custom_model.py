@@ -164,7 +164,10 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
         panels += change_panels(policy_panel)
     options = solution.primitives.label_order(name)
     if solution.probabilities is not None and 0 < len(options) <= MAX_LINES:
-        panels.append(_probability_panel(solution, name, main))
+        probability_panel = _probability_panel(solution, name, main)
+        # The lines are all NaN if the choice does not apply anywhere along them.
+        if not all(np.isnan(line.y).all() for line in probability_panel.lines):
+            panels.append(probability_panel)
     return panels
 
 

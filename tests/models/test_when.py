@@ -45,20 +45,20 @@ def machine(target=None, **keys):
     return custom(MACHINE, **keys)
 
 
-def by_hand(fee=1.5):
-    """Return the machine's value, its target, and the transitions and mass on flat (k, z)."""
+def by_hand():
+    """Return the machine's value, its target, and the stationary mass on flat (k, z)."""
     k, z = np.meshgrid(QUALITY, DEMAND, indexing="ij")
     value = np.zeros(k.shape)
     for _ in range(400):
         later = 0.9 * (value @ CHANCES)[np.maximum(QUALITY - 1, 0)]
         keep = 2 * z * np.sqrt(k) + later[k]
-        adjust = 2 * z[..., None] * np.sqrt(QUALITY) - fee - 0.1 * QUALITY**2 + later
+        adjust = 2 * z[..., None] * np.sqrt(QUALITY) - 1.5 - 0.1 * QUALITY**2 + later
         value = np.maximum(keep, adjust.max(axis=-1))
     adjusts = adjust.max(axis=-1) > keep
     level = np.where(adjusts, adjust.argmax(axis=-1), k)
     transitions = np.kron(np.eye(6)[np.maximum(level - 1, 0).ravel()], CHANCES)
     mass = np.linalg.matrix_power(transitions, 512)[0]
-    return value, np.where(adjusts, level, np.nan), transitions, mass
+    return value, np.where(adjusts, level, np.nan), mass
 
 
 def mean_where_given(values, mass):
@@ -74,7 +74,7 @@ def moments_of(model, **formulas):
 
 
 def test_the_solution_matches_one_by_hand():
-    value, target, _, _ = by_hand()
+    value, target, _ = by_hand()
     solution = mdpcli.solve(machine())
     assert 0 < np.isnan(target).sum() < target.size
     np.testing.assert_allclose(solution.value, value, atol=1e-5)
@@ -173,7 +173,7 @@ def test_the_schema_overrides_and_parameters(mdp):
 
 @pytest.mark.parametrize("average_iid", [False, True])
 def test_statistics_are_of_those_to_whom_it_applies(average_iid):
-    _, target, _, mass = by_hand()
+    _, target, mass = by_hand()
     target = target.ravel()
     solution = mdpcli.solve(machine() | {"output": {"average_iid": average_iid}})
     simulation = mdpcli.simulate(mdpcli.load(solution.save("out")), periods=200)
@@ -188,27 +188,32 @@ def test_statistics_are_of_those_to_whom_it_applies(average_iid):
 
 
 def test_a_moment_counts_those_to_whom_all_its_actions_apply():
-    _, target, transitions, mass = by_hand(fee=-0.3)  # so that some adjust twice running
+    _, target, mass = by_hand()
     target = target.ravel()
     k = np.repeat(QUALITY, 3)
     moments = moments_of(
-        machine(parameters={"fee": -0.3}),
+        machine(),
         plain="mean(target)",
         mixed="mean(target - k)",
         in_condition="mean(k, target < 100)",
         defined="mean(seen)",
-        persistence="autocorr(target + k)",
     )
     assert moments["plain"] == pytest.approx(mean_where_given(target, mass))
     assert moments["mixed"] == pytest.approx(mean_where_given(target - k, mass))
     assert moments["in_condition"] == pytest.approx(mean_where_given(k + 0 * target, mass))
     assert moments["defined"] == pytest.approx(np.nan_to_num(target) @ mass)
-    today, tomorrow = np.meshgrid(target + k, target + k, indexing="ij")
-    in_both = ~np.isnan(today + tomorrow)
-    weights = (mass[:, None] * transitions)[in_both]
-    covariance = np.cov(today[in_both], tomorrow[in_both], aweights=weights)
-    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
-    assert moments["persistence"] == pytest.approx(correlation)
+
+
+def test_an_autocorrelation_needs_it_to_apply_in_both_periods():
+    model = custom(
+        SHOP,
+        states={"x": "0..5"},
+        actions={"order": {"range": "1..25", "when": "x >= 2"}},
+        reward="-(order - x^2)^2",
+        next={"x": "(x + 1) % 6"},
+    )
+    expected = np.corrcoef([4, 9, 16], [9, 16, 25])[0, 1]
+    assert moments_of(model, rho="autocorr(order)")["rho"] == pytest.approx(expected)
 
 
 def test_taste_shocks_mix_over_the_actions_in_which_it_applies():
@@ -253,7 +258,7 @@ def test_an_action_that_applies_to_nobody():
     assert simulation.summary["stationary"]["target"] == {}
     assert solution.plot("target").axes[0].get_title() == "does not apply"
     rows = mdpcli.sweep(model, {"model.parameters.fee": [1.5, 1000]})
-    _, target, _, mass = by_hand()
+    _, target, mass = by_hand()
     assert rows[0]["target_mean"] == pytest.approx(mean_where_given(target.ravel(), mass))
     assert rows[1].get("target_mean") is None
     section = {
