@@ -53,6 +53,9 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         coordinates = Coordinates(config)
     except InputError as error:
         mistakes += error.mistakes
+    else:
+        if not settings.moments:
+            mistakes += _unknowns_in_conditions(problem, coordinates)
     if settings.moments:
         try:
             FittedMoments(problem)  # made only to validate the formulas
@@ -62,6 +65,23 @@ def check_section(problem: Problem) -> tuple[EstimateSettings, Coordinates]:
         located = config.source.locate(mistakes)
         raise InputError(sorted(located, key=lambda mistake: mistake.line or 0))
     return settings, coordinates
+
+
+def _unknowns_in_conditions(problem: Problem, coordinates: Coordinates) -> list[Mistake]:
+    """Return a mistake for each unknown of a likelihood that decides where an action applies.
+
+    Data are read once, so whether a blank is a missing value must not change during the search.
+    """
+    mistakes = []
+    for key in coordinates.keys:
+        name, _, _ = key.removeprefix("model.").removeprefix("parameters.").partition(".")
+        if name in problem.primitives.names_in_conditions:
+            message = (
+                f"a `when` uses `{name}`, so the likelihood would move in steps; "
+                "hold it fixed, or fit `moments`"
+            )
+            mistakes.append(Mistake(message, "estimate.unknowns"))
+    return mistakes
 
 
 def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[Mistake]:
@@ -160,6 +180,9 @@ def _impossible_rows_error(
         fault = f"{previous_pair} cannot lead to {problem.space.describe(row['state'])}"
     else:
         fault = f"the action {_describe_pair(problem, row['state'], row['action'])} is infeasible"
+        name = problem.primitives.chosen_out_of_place(row["state"], row["action"], row["date"])
+        if name:
+            fault = f"`{name}` does not apply, and should be blank: {fault}"
 
     count = int(cells.counts[is_impossible].sum())
     others = f" ({count - 1:,} more like it)" if count > 1 else ""
