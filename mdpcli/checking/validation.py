@@ -8,6 +8,7 @@ from mdpcli.figures.requested import check_figures, figure_warnings
 from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.running_time import seconds_needed, speed_warnings
 from mdpcli.statistics.sample_paths import path_length
 from mdpcli.sweeps.points import points_of
 
@@ -36,8 +37,13 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
         "memory_bytes": round(memory),
+        "seconds": seconds_needed(problem),
+        "plan": problem.primitives.explain().steps,
         "structure": problem.equation.T.method,  # T is the Bellman operator
         "sweep_points": len(sweep_points),
         "chains": chains,
-        "warnings": model_warnings + start.warnings + figure_warnings(problem),
+        "warnings": model_warnings
+        + start.warnings
+        + figure_warnings(problem)
+        + speed_warnings(problem),
     }

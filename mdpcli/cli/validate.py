@@ -21,7 +21,7 @@ def validate(
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> Status:
-    """Check configs without solving, and show their size."""
+    """Check configs without solving, and show their size and plan."""
     from mdpcli.reading.typed_paths import matching_paths
 
     terminal = Terminal(as_json, quiet)
@@ -56,14 +56,22 @@ def _validate_one(config: str, overrides: Mapping[str, Any], terminal: Terminal)
 
 
 def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) -> None:
-    """Print a valid model's size, how good its shocks' Markov chains are, and any warnings."""
+    """Print a valid model's size and plan, how good its Markov chains are, and any warnings."""
     from mdpcli.engine.runtime.memory import format_bytes
+    from mdpcli.problems.running_time import in_words
 
     size = size_in_words(summary)
     if summary["sweep_points"]:
         size += f", {format_count(summary['sweep_points'], 'sweep point')}"
     memory = format_bytes(summary["memory_bytes"])  # as text, with a unit
     terminal.say(f" is valid: {summary['model']}, {size}; about {memory} to solve.", lead=config)
+    time = in_words(summary["seconds"])
+    if summary["plan"]:
+        terminal.say(f"Solving should take {time}, apart from compiling. In each iteration:")
+        for number, step in enumerate(summary["plan"], start=1):
+            terminal.say(f"  {number}. {step}")
+    else:
+        terminal.say(f"Solving should take {time}, apart from compiling.")
     print_chains(terminal, summary["chains"])
     # Print a warning even if an earlier config had the same one.
     terminal.warnings(summary["warnings"], once=False)

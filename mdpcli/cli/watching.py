@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 from mdpcli.cli.terminal import UNKNOWN_SHARE, Terminal, UpdateProgress
 from mdpcli.errors import InputError, MDPError
-from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
+from mdpcli.problems.running_time import warnings_before_solving
 from mdpcli.reading.numbers import to_finite
 from mdpcli.results.folder import Folder
 from mdpcli.results.solution import Solution
@@ -32,7 +32,7 @@ def solve_with_progress(
     Checkpoints go to `folder`. If it is None, none are saved.
     """
     checkpoints = _Checkpoints(folder, terminal)
-    terminal.warnings(size_warnings(problem.config, problem.size))
+    terminal.warnings(warnings_before_solving(problem))
     with terminal.progress("solving") as update:
         progress = _SolveProgress(problem, update)
 

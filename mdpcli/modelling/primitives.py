@@ -23,6 +23,7 @@ from mdpcli.engine.formulas.sampling import Steps
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
 
 
@@ -158,6 +159,8 @@ class Primitives:
     truncated_actions: tuple[Axis, ...] = ()
 
     # What reports need to know.
+    # Says how a greedy step is taken. It has no steps if the operator's `method` says all.
+    explain: Callable[[], Explanation] = lambda: Explanation([])
     policy_warnings: WarningFunction = lambda date, find_policy: {}
     # The actions that are simply a state's next value, each with the name of that state.
     state_set_by_action: Mapping[str, str] = field(default_factory=dict)

@@ -237,6 +237,7 @@ class Custom(Model):
             has_exogenous_ending=has_exogenous_ending,
             refined_series=series_moved_by(program, refined),
             truncated_actions=tuple(truncated_actions),
+            explain=(valuation or operator).explain,
             policy_warnings=partial(overshoot_warnings, operator),
             state_set_by_action=state_set_by_action,
             codes=categorical_variables,

@@ -7,8 +7,8 @@ from typing import Any
 from mdpcli.config.outline import overrides_from
 from mdpcli.config.sources import Target
 from mdpcli.engine.runtime.threads import using_threads
-from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.mdp import MDP, problem_from
+from mdpcli.problems.running_time import warnings_before_solving
 from mdpcli.results.solution import Solution
 from mdpcli.solving.running import Stopwatch, solve_or_raise
 
@@ -37,6 +37,6 @@ def solve(
     stopwatch = Stopwatch()  # started first, so that the solve's time includes the building
     with using_threads(threads):
         problem = problem_from(target, overrides_from(overrides, algorithm=algorithm))
-        for message in size_warnings(problem.config, problem.size):
+        for message in warnings_before_solving(problem):
             warnings.warn(message, stacklevel=2)
         return solve_or_raise(problem, stopwatch)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpreter import Value, broadcast_flat
+from mdpcli.engine.formulas.cases import evaluate_by_case
+from mdpcli.engine.formulas.interpreter import broadcast_flat
+from mdpcli.engine.formulas.noise import Noise
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import Leaf, Program, Scope
-from mdpcli.engine.formulas.tabulation import axes_in
+from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import DEAD_END_REMEDY, InputError
@@ -41,7 +43,7 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
             size = _BYTES_FOR_AN_ARGUMENT * program.size(program.axes_of(*formulas)) * len(formulas)
             remedy = "let it depend on fewer things, or use smaller grids"
             require_memory(size, "tabulating its distribution", remedy, f"model.noise.{name}")
-            faults.append(np.asarray(~noise.distribution.allowed(noise.arguments(scope(formulas)))))
+            faults.append(_lacks_distribution(scope, noise))
 
     linker = program.linker
     reward = program.mean_reward
@@ -49,16 +51,18 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
         if fault.any():
             is_feasible = linker.node("not", linker.node("==", reward, linker.number(-np.inf)))
             # These nodes are not the linker's, since they hold this date's table.
-            test = Node("and", (_table_node(program, fault), is_feasible))
+            test = Node("and", (table_node(program, fault), is_feasible))
             reward = Node("if", (test, linker.number(np.nan), reward))
     return reward
 
 
-def _table_node(program: Program, array: Array) -> Node:
-    """Return a formula that stands for an array on the mesh."""
-    axes = program.in_mesh_order(axes_in(program, array))
-    values = array.reshape([program.sizes[name] for name in axes])
-    return Node("table", value=Leaf(Value.given(values), axes))
+def _lacks_distribution(scope: Scope, noise: Noise) -> Array:
+    """Return an array on the mesh that marks where a noise's arguments are out of range."""
+    formulas = noise.draw.args[1:]
+    by_case = evaluate_by_case(scope, formulas)
+    if by_case is not None and noise.distribution.allowed(noise.arguments(by_case.values)).all():
+        return np.zeros((), bool)
+    return np.asarray(~noise.distribution.allowed(noise.arguments(scope(formulas))))
 
 
 def require_sound(

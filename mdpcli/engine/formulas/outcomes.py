@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.budget import TooLarge
+from mdpcli.engine.formulas.factors import destinations
 from mdpcli.engine.formulas.interpreter import broadcast_flat
-from mdpcli.engine.formulas.motion import destinations
 from mdpcli.engine.formulas.noise import Draws, distinct
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Scope

@@ -85,6 +85,8 @@ class Program:
     is_plain: bool  # whether to take no shortcut, as under `search: full`
     discount: Node | None = None  # a discount factor that moves; it is a factor of `survival`
     fixed: Mapping[str, FixedAction] = field(default_factory=dict)  # see `fixing`
+    # For a node that was made by rewriting another, that other one. Messages show the original.
+    originals: dict[Node, Node] = field(default_factory=dict)
     # What `axes_of` has found. Programs that differ only in their formulas share it.
     _axes_by_node: dict[Node, frozenset[str]] = field(default_factory=dict)
 
@@ -364,6 +366,7 @@ class Scope:
         # The values on the mesh that are the same at every date. See `keep_undated`.
         self._undated = program.cache.setdefault(Scope, {}) if places is None else {}
         self._found: dict[Node, Value] = dict(self._undated)
+        self.cache: dict[Any, Any] = {}  # for what others compute from this scope more than once
 
     def __call__(self, nodes: Sequence[Node]) -> list[Value]:
         """Return each formula's values, with their rounding errors."""

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.factors import destinations, independent_moves
 from mdpcli.engine.formulas.interpreter import broadcast_flat
-from mdpcli.engine.formulas.motion import destinations, independent_moves
 from mdpcli.engine.formulas.noise import UNDRAWN, Draws, distinct
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope

@@ -24,7 +24,7 @@ from mdpcli.engine.formulas.program import DATE, Program, Scope
 SUMS = ("+", "-", "negate")
 _CONDITIONS = ("<", "<=", "==", "and", "or", "not")  # the operations that give 0 or 1
 # The families of noise whose outcomes are the whole numbers from 0 up.
-_COUNTS = ("bernoulli", "binomial", "poisson", "geometric")
+COUNTS = ("bernoulli", "binomial", "poisson", "geometric")
 
 # A part is evaluated to see whether it is finite only if it has at most this many entries.
 _MAX_ENTRIES_TO_INSPECT = 1e5
@@ -81,6 +81,8 @@ class Simplifier:
         """Simplify a node whose arguments have been simplified."""
         args = tuple(self._simplified[arg] for arg in node.args)
         new = node if args == node.args else self._linker.node(node.op, *args, value=node.value)
+        if new is not node:
+            self._program.originals.setdefault(new, node)
         is_affected = new is not node or not node.uses.isdisjoint(self._program.fixed)
         if is_affected and self._is_constant(new):
             number = self.constant(new)
@@ -157,7 +159,7 @@ class Simplifier:
         return rebuilt[root]
 
     def _cancel_in_sum(self, root: Node) -> Node:
-        terms = self._terms(root)
+        terms = self.terms_of_sum(root)
         factors_by_term: dict[Node, list[Node]] = {}
         for factor, term in terms:
             factors_by_term.setdefault(term, []).append(factor)
@@ -181,7 +183,7 @@ class Simplifier:
                 remainder = self._simplify_arithmetic(self._linker.node("+", remainder, product))
         return remainder
 
-    def _terms(self, root: Node) -> list[tuple[Node, Node]]:
+    def terms_of_sum(self, root: Node) -> list[tuple[Node, Node]]:
         """Return a formula as a sum of (constant factor, term), or no terms if there are many."""
         make = self._linker.node
         terms: list[tuple[Node, Node]] = []
@@ -231,7 +233,7 @@ class Simplifier:
             if leaf.value is None:  # the date, or the number of an outcome
                 return float(max(program.dates, program.size(leaf.axes)))
             return float(np.abs(leaf.value.number).max())
-        if node.op == "draw" and program.noises[node.value].distribution.family in _COUNTS:
+        if node.op == "draw" and program.noises[node.value].distribution.family in COUNTS:
             return float(program.sizes[node.value])
 
         bound = math.inf

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.formulas.interpreter import broadcast_flat
-from mdpcli.engine.formulas.program import Layout, Program
+from mdpcli.engine.formulas.interpreter import Value, broadcast_flat
+from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.formulas.program import Layout, Leaf, Program
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
 
@@ -22,6 +23,13 @@ def axes_in(program: Program, array: Array) -> frozenset[str]:
     """Return the axes along which an array on the mesh varies."""
     names_and_sizes = zip(reversed(program.sizes), reversed(array.shape), strict=False)
     return frozenset(name for name, size in names_and_sizes if size > 1)
+
+
+def table_node(program: Program, array: Array) -> Node:
+    """Return a formula that stands for an array on the mesh."""
+    axes = program.in_mesh_order(axes_in(program, array))
+    values = array.reshape([program.sizes[name] for name in axes])
+    return Node("table", value=Leaf(Value.given(values), axes))
 
 
 def flatten(program: Program, array: Array, axes: Sequence[str]) -> Array:

@@ -1,6 +1,20 @@
-"""Describing a plan in words."""
+"""Describing a plan in words: its shortcuts, its steps, and what prevents a faster one."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mdpcli.engine.formulas.program import Program
+from mdpcli.engine.formulas.unparsing import unparse
+from mdpcli.engine.planner.comparison import Branch
+from mdpcli.engine.planner.full_search import FullSearch
+from mdpcli.engine.planner.monotone_search import MonotoneSearch
 from mdpcli.engine.planner.plan import Plan
+from mdpcli.engine.planner.step import Step
+
+
+class Explanation(NamedTuple):
+    steps: list[str]  # a sentence for each part of a greedy step, in order
+    obstacle: str | None = None  # a clause that says why no faster plan was found, if that is known
 
 
 def method_of(plan: Plan) -> str:
@@ -10,8 +24,7 @@ def method_of(plan: Plan) -> str:
         return "full search"
     phrases = ["expectations once a step"]
     if not program.moves_with_actions_alone:
-        post_state_count = program.space.shocks.markov_states * plan.moves.key_count
-        phrases[0] += f" over {post_state_count:,} post-decision states"
+        phrases[0] += f" over {_post_state_count(plan):,} post-decision states"
     for transitions in plan.moves.transitions:
         if sum(factor.lottery is not None for factor in transitions.factors) > 1:
             phrases.append("independent moves one at a time")
@@ -20,6 +33,8 @@ def method_of(plan: Plan) -> str:
     if len(plan.branches) > 1:
         phrases.append(f"split into {len(plan.branches)} branches")
     for branch in plan.branches:
+        if not branch.plan.steps:
+            continue
         *first_steps, last_step = branch.plan.steps
         if first_steps:
             phrases.append("future-only actions first")
@@ -28,3 +43,92 @@ def method_of(plan: Plan) -> str:
         elif last_step.layout.choices or len(plan.branches) == 1:
             phrases += last_step.method.split(", ")
     return ", ".join(dict.fromkeys(phrases))
+
+
+def _post_state_count(plan: Plan) -> int:
+    return plan.program.space.shocks.markov_states * plan.moves.key_count
+
+
+def explain(plan: Plan) -> Explanation:
+    """Return a sentence for the expectation, one for each branch, and one for their comparison."""
+    sentences = [f"Take expectations at {_post_state_count(plan):,} post-decision states."]
+    for branch, before in zip(plan.branches, [None, *plan.branches], strict=False):
+        clauses = [_describe_step(step) for step in branch.plan.steps if step.layout.choices]
+        sentence = "; then ".join(clauses) or "there is nothing more to choose"
+        conditions = _conditions_of(plan, branch, before)
+        if conditions:
+            sentence = f"if {listed(conditions)}, {sentence}"
+        sentences.append(f"{sentence[0].upper()}{sentence[1:]}.")
+    if len(plan.branches) > 1:
+        sentences.append(f"Compare these {len(plan.branches)} branches at each state.")
+    return Explanation(sentences, _obstacle_of(plan))
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return some names as in "a, b and c"."""
+    *first_names, last_name = names
+    return f"{', '.join(first_names)} and {last_name}" if first_names else last_name
+
+
+def _conditions_of(plan: Plan, branch: Branch, before: Branch | None) -> list[str]:
+    """Return what sets a branch apart from the others."""
+    conditions = []
+    for axis in plan.program.action_axes:
+        fixed_by_branch = [other.plan.program.fixed.get(axis.name) for other in plan.branches]
+        indices = [int(fixed.indices) for fixed in fixed_by_branch if fixed and not fixed.state]
+        fixed = branch.plan.program.fixed.get(axis.name)
+        # An action that is fixed at just one value is pinned there, and tells no branches apart.
+        if fixed is not None and fixed.state is None and len(set(indices)) > 1:
+            conditions.append(f"{axis.name} is {axis.label(int(fixed.indices))}")
+    if branch.inaction is not None:
+        conditions.append(f"{branch.inaction.action} matches {branch.inaction.state}")
+    elif before is not None and before.inaction is not None:
+        conditions.append(f"{before.inaction.action} does not match {before.inaction.state}")
+    return conditions
+
+
+def _describe_step(step: Step) -> str:
+    layout = step.layout
+    if isinstance(step, MonotoneSearch):
+        clause = f"find the best {listed(step.searched)} by monotone search along "
+        clause += listed(layout.points)
+        if step.is_sorted:
+            clause += ", sorted by cash and cost"
+        other_actions = [name for name in layout.choices if name not in step.searched]
+        return clause + _for_each([*layout.rows, *other_actions])
+    if isinstance(step, FullSearch):
+        return f"try every {listed(layout.choices)}{_for_each(step.axes)}"
+    return f"find the best {listed(layout.choices)} ({step.method}){_for_each(step.axes)}"
+
+
+def _for_each(axes: Sequence[str]) -> str:
+    return f", for each {listed(axes)}" if axes else ""
+
+
+def _obstacle_of(plan: Plan) -> str | None:
+    """Return what keeps the slowest branch from a faster plan, if that is known."""
+    if plan.program.is_plain:
+        return "`search: full` turns every shortcut off"
+    slowest = max(plan.branches, key=lambda branch: sum(step.cost for step in branch.plan.steps))
+    program = slowest.plan.program
+    if slowest.plan.obstacle is not None:
+        return (
+            f"`{unparse(program, slowest.plan.obstacle)}` holds both a state and an action, in a "
+            "form for which monotone search could not be proved exact"
+        )
+    return obstacle_in_moves(program)
+
+
+def obstacle_in_moves(program: Program) -> str | None:
+    """Return a clause that names a next value which varies with both states and actions, if any."""
+    for state, move in zip(program.states, program.moves, strict=True):
+        axes = program.axes_of(move)
+        states = [name for name in program.layout.points if name in axes]
+        actions = [name for name in program.layout.choices if name in axes]
+        if states and actions:
+            return (
+                f"`next.{state.name}` depends on {listed(states)} as well as on {listed(actions)}, "
+                f"so states cannot share a search; if you can, make the next {state.name} itself "
+                "an action"
+            )
+    return None

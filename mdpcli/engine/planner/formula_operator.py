@@ -1,16 +1,20 @@
 """What the Bellman operators of formulas have in common."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
+from mdpcli.engine.formulas.factors import every_outcome
 from mdpcli.engine.formulas.faults import require_sound
-from mdpcli.engine.formulas.motion import every_outcome
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.vectors import compare
+from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
+
+_MAX_COST_OF_A_CHECK = 5e9  # nanoseconds on one core
 
 
 class FormulaOperator(Operator):
@@ -25,9 +29,18 @@ class FormulaOperator(Operator):
         self.per_pair = not program.moves_with_actions_alone
         self._allows_dead_ends = allows_dead_ends
 
+    @abstractmethod
+    def explain(self) -> Explanation:
+        """Say in words how a greedy step is taken."""
+
     def check(self) -> None:
-        """Raise `InputError` if a feasible pair is faulty, or a state has no feasible action."""
-        self.greedy_mean(np.zeros(self.shocks.post_states))
+        """Raise `InputError` if a feasible pair is faulty, or a state has no feasible action.
+
+        That takes a greedy step. If one is slow, the check is left to the solve's own first step,
+        so that the user can be warned before any long wait.
+        """
+        if self.cost <= _MAX_COST_OF_A_CHECK:
+            self.greedy_mean(np.zeros(self.shocks.post_states))
 
     def moves_beyond_grids(self) -> Iterator[tuple[Program, Array]]:
         """Yield branches that cover the model, each with where a move may go beyond a grid.

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas.codegen import Columns, load, name_of
-from mdpcli.engine.formulas.tabulation import Table, at_pairs, offsets_of, start_of, strides_of
+from mdpcli.engine.formulas.tabulation import Table, at_pairs, offsets_of, strides_of
 from mdpcli.engine.operators.envelope import Stack, compile_envelope
 from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.rewards import Rewards
-from mdpcli.engine.planner.step import Best, Keys, Later, Step, key_of
+from mdpcli.engine.planner.step import Best, Keys, Later, Step
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, unsigned, variant
 from mdpcli.engine.runtime.threads import run_on_threads
@@ -72,6 +72,8 @@ class MonotoneSearch(Step):
         self, rewards: Rewards, bonus: Array, points: Order, choices: Order, drops_dominated: bool
     ) -> None:
         super().__init__(rewards)
+        self.searched = choices.axes
+        self.is_sorted = points.key is not None
         self._bonus = bonus
         self._searched_count = self.program.size(choices.axes)
         self._problem = _Problem(
@@ -83,7 +85,7 @@ class MonotoneSearch(Step):
             drops_dominated=drops_dominated,
         )
         self.method = "monotone search, verified from the reward's form"
-        if points.key is not None:
+        if self.is_sorted:
             self.method += ", sorted by cash and cost"
         if len(choices.axes) < len(self.layout.choices):
             self.method += ", for each value of the other actions"
@@ -172,14 +174,20 @@ def _compile(source: str) -> Callable[..., None]:
                 value[i] = -np.inf
                 action[i] = 0
 
+            # Neither the keys nor the bonus vary by point, and their rows suit every choice.
+            row_key = keys.by_row[row, 0]
+            key_entries = keys.table.data[keys.table.by_row[row, 0] :]
+            bonuses = bonus.data[bonus.by_row[row, 0] :]
+
             for first_choice in range(0, len(problem.numbers), len(choices)):
                 # List the choices that are feasible and are not dominated.
                 count = 0
                 least_useful_gain = -np.inf
                 for searched in choices:
                     j = unsigned(first_choice + np.int64(searched))
-                    key = key_of(keys, row, j, 0)
-                    gain = later.value[key] + bonus.data[unsigned(start_of(bonus, row, j))]
+                    key_entry = key_entries[unsigned(keys.table.by_choice[j])]
+                    key = unsigned(row_key + keys.by_choice[j] + key_entry)
+                    gain = later.value[key] + bonuses[unsigned(bonus.by_choice[j])]
                     if gain > -np.inf and gain >= least_useful_gain:
                         m = unsigned(count)
                         store_choice(columns, offsets(columns, row, j), scratch.choice_slots, m)

@@ -69,19 +69,19 @@ class Moves:
 
         self.key_count = 0
         self._blocks: list[_Block] = []
-        self._starts = []  # of each branch's block
+        self.first_keys: list[int] = []  # of each branch's block
         for each in transitions:
             certain_blocks = [block for block in self._blocks if block.transitions.is_certain]
             if each.is_certain and certain_blocks:
-                self._starts.append(certain_blocks[0].start)
+                self.first_keys.append(certain_blocks[0].start)
                 continue
-            self._starts.append(self.key_count)
+            self.first_keys.append(self.key_count)
             self._blocks.append(_Block(each, self.key_count, self.key_count + each.key_count))
             self.key_count += each.key_count
 
     def key_parts(self, branch: int) -> list[Array]:
         """Return arrays on the mesh whose sum is the key of each pair of one branch."""
-        return [np.array(self._starts[branch]), *self.transitions[branch].key_parts]
+        return [np.array(self.first_keys[branch]), *self.transitions[branch].key_parts]
 
     def expect(self, h: Array) -> Array:
         """Return the mean of h (post_states,) under each key, shaped (Markov states, keys).

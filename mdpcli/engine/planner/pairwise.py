@@ -16,6 +16,7 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.planner.description import Explanation, obstacle_in_moves
 from mdpcli.engine.planner.formula_operator import FormulaOperator, outcome_count_of
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.step import Best
@@ -44,6 +45,13 @@ class PairwiseOperator(FormulaOperator):
         payoff = Payoff(tuple(program.feasible), guarded_reward(scope, None))
         self._rewards = Rewards.compiled(scope, program.layout, payoff, with_motion=True)
         scope.keep_undated()
+
+    def explain(self) -> Explanation:
+        steps = ["Go through every state, action and outcome of the noise."]
+        if self.program.is_plain:
+            return Explanation(steps, "`search: full` turns every shortcut off")
+        too_many = "the moves in `next` are too many to list, so each is worked out at every step"
+        return Explanation(steps, obstacle_in_moves(self.program) or too_many)
 
     @property
     def cost(self) -> float:

@@ -4,11 +4,9 @@
     best[b]  = branch b's steps, run from `expected`    a maximum over that branch's actions
     value    = max over b of of_state[b] + best[b]      the comparison
 
-The comparison is one more full search, whose choices are the branches. It is left out if there is
-one branch, and its last step already gives the value at each of the model's states.
+The comparison is left out if there is one branch, whose last step gives the value at every state.
 """
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -18,16 +16,17 @@ from mdpcli.engine.formulas.faults import guarded_reward
 from mdpcli.engine.formulas.motion import Transitions
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.simplifying import simplified
-from mdpcli.engine.formulas.tabulation import Table, at_pairs, axes_in
+from mdpcli.engine.formulas.tabulation import at_pairs, axes_in
 from mdpcli.engine.planner import costs
+from mdpcli.engine.planner.branch_plan import BranchPlan
 from mdpcli.engine.planner.branches import branch_by_action, split_into_branches
 from mdpcli.engine.planner.candidates import future_axes
+from mdpcli.engine.planner.comparison import Branch, Comparison, needs_comparison
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.inaction import Inaction, find_inaction
 from mdpcli.engine.planner.moves import Moves
-from mdpcli.engine.planner.planning import MAX_DEPTH, BranchPlan, Request, plan_branch
+from mdpcli.engine.planner.planning import MAX_DEPTH, Request, plan_branch
 from mdpcli.engine.planner.reuse import reused
-from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.step import Best, Keys, Later, Step, positions_in
 from mdpcli.engine.runtime import Array
 
@@ -40,25 +39,12 @@ class Settings(NamedTuple):
     may_split: bool = True  # whether the model may be simplified and split into branches
 
 
-class Branch(NamedTuple):
-    """One branch on one date."""
-
-    plan: BranchPlan
-    first_keys: Keys  # from its first step into the expected values
-    inaction: Inaction | None = None  # set for the branch that stays; the next one moves
-
-
 class _Outline(NamedTuple):
     """The part of a plan that is the same at every date."""
 
     branches: list[Program]
     owners: list[Program]  # the programs whose moves are listed: the branches, or one for all
     may_split: bool
-
-
-class _Comparison(NamedTuple):
-    step: FullSearch
-    keys: Keys
 
 
 class Plan:
@@ -96,9 +82,10 @@ class Plan:
         return branches
 
     @cached_property
-    def _comparison(self) -> _Comparison | None:
-        plans = [branch.plan for branch in self.branches]
-        return reused(self.program, _Comparison, plans, lambda: _comparison_of(self.program, plans))
+    def _comparison(self) -> Comparison | None:
+        if not needs_comparison(self.program, self.branches):
+            return None
+        return Comparison(self.program, self.branches)
 
     def _scope_of(self, program: Program) -> Scope:
         if program not in self._scopes:
@@ -126,7 +113,13 @@ class Plan:
     def _plan(self, program: Program, owner: int, is_whole_model: bool) -> Branch:
         moves = self.moves
         scope = self._scope_of(program)
-        key_parts = reused(program, _key_parts, [moves], lambda: _key_parts(program, moves, owner))
+        # The keys stay the same from date to date if their arrays and their numbering do.
+        factors = moves.transitions[owner].factors
+        key_arrays = [factor.keys for factor in factors if factor.key_count > 1]
+        numbering = [moves.key_count, moves.first_keys[owner], *[f.key_count for f in factors]]
+        key_parts = reused(
+            program, _key_parts, key_arrays + numbering, lambda: _key_parts(program, moves, owner)
+        )
         faulty = moves.transitions[owner].faulty
         reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
         request = Request(key_parts, is_whole_model, self.settings.allows_dead_ends)
@@ -138,18 +131,19 @@ class Plan:
         # A plan serves another date if the payoff is the same then, and it was not fitted to keys
         # that have changed.
         cache_key = (BranchPlan, self.settings, is_whole_model)
-        last_reward, last_moves, plan = program.cache.get(cache_key, (None, None, None))
+        last_reward, last_key_parts, plan = program.cache.get(cache_key, (None, None, None))
         is_same_payoff = reward is last_reward and DATE not in program.axes_of(
             reward, *program.feasible
         )
-        if not is_same_payoff or (plan.steps[0].depends_on_keys and moves is not last_moves):
+        is_same_keys = key_parts is last_key_parts and not self.settings.is_vouched
+        if not is_same_payoff or (plan.depends_on_keys and not is_same_keys):
             plan = plan_branch(scope, reward, request)
             if program.dates:
-                program.cache[cache_key] = (reward, moves, plan)
+                program.cache[cache_key] = (reward, key_parts, plan)
 
-        layout = plan.steps[0].layout
-        keys = reused(program, (Keys, layout), [moves], lambda: Keys.of(program, layout, key_parts))
-        return Branch(plan, keys)
+        layout = plan.first_layout
+        make_keys = partial(Keys.of, program, layout, key_parts, by_point=not plan.steps)
+        return Branch(plan, reused(program, (Keys, layout, not plan.steps), [key_parts], make_keys))
 
     # Running the plan. `expected` is the result of `moves.expect`, discounted and made flat.
 
@@ -164,7 +158,8 @@ class Plan:
         if self._comparison is None:
             (branch,) = self.branches
             return branch.plan.search(branch.first_keys, expected)
-        return self._comparison.step.search(self._comparison.keys, self._search_branches(expected))
+        later = self._comparison.search_branches(expected)
+        return self._comparison.step.search(self._comparison.keys, later)
 
     def mean_value(self, expected: Array) -> Array:
         """Return the value, averaged over the IID shocks, with the shape (post_states,)."""
@@ -182,20 +177,14 @@ class Plan:
         step, keys, later = last_step
         return step.best_at(keys, later, states)
 
-    def _search_branches(self, expected: Array) -> Later:
-        results = [branch.plan.search(branch.first_keys, expected) for branch in self.branches]
-        if len(results) == 1:
-            return Later(*results[0])
-        values, actions = zip(*results, strict=True)
-        return Later(np.concatenate(values), np.concatenate(actions))
-
     def _last_full_search(self, expected: Array) -> tuple[FullSearch, Keys, Later] | None:
         """Run all steps but the last, and return it with its inputs, if it can stop short.
 
         A full search over the model's own rows and points need not store every state's result.
         """
         if self._comparison is not None:
-            return self._comparison.step, self._comparison.keys, self._search_branches(expected)
+            later = self._comparison.search_branches(expected)
+            return self._comparison.step, self._comparison.keys, later
         (branch,) = self.branches
         step, *later_steps = branch.plan.steps
         if later_steps or branch.plan.program.fixed or not isinstance(step, FullSearch):
@@ -261,36 +250,3 @@ def _within(branch: Program, array: Array) -> Array:
     for name in axes_in(branch, array) - future_axes(branch):
         array = array.take([0], axis=-branch.mesh[name].ndim)
     return array
-
-
-def _comparison_of(program: Program, plans: Sequence[BranchPlan]) -> _Comparison | None:
-    """Return the step that takes the best of the branches, or None if none is needed."""
-    whole = program.layout
-    first_plan = plans[0]
-    has_every_state = first_plan.steps[-1].axes == whole.rows + whole.points
-    if len(plans) == 1 and first_plan.of_state is None and has_every_state:
-        return None
-
-    layout = whole._replace(choices=())
-    rewards = []
-    keys = []
-    cell_counts = []
-    for plan in plans:
-        of_state = np.zeros(()) if plan.of_state is None else plan.of_state
-        rewards.append(Table.of(program, layout, of_state, by_point=True))
-        cell_axes = plan.steps[-1].axes
-        make_keys = partial(Keys.of, program, layout, positions_in(program, cell_axes), True)
-        keys.append(reused(program, (Keys, layout, cell_axes), (), make_keys))
-        cell_counts.append(program.size(cell_axes))
-
-    # The branches' results lie end to end, and already hold the whole of each action's number.
-    step = FullSearch(
-        Rewards.from_table(program, layout, Table.side_by_side(rewards)),
-        numbers=np.zeros(len(plans), np.int32),
-    )
-    joined_keys = Keys(
-        table=Table.side_by_side([each.table for each in keys]),
-        by_row=np.hstack([each.by_row for each in keys]),
-        by_choice=np.cumsum([0, *cell_counts[:-1]], dtype=np.int64),
-    )
-    return _Comparison(step, joined_keys)

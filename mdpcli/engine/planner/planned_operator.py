@@ -10,7 +10,7 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Coarser, Greedy, coarse_points
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
-from mdpcli.engine.planner.description import method_of
+from mdpcli.engine.planner.description import Explanation, explain, method_of
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.plan import Plan, Settings
@@ -30,6 +30,9 @@ class PlannedOperator(FormulaOperator):
     @property
     def method(self) -> str:  # type: ignore[override]
         return method_of(self.plan)
+
+    def explain(self) -> Explanation:
+        return explain(self.plan)
 
     @property
     def cost(self) -> float:

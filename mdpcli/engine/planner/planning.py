@@ -4,17 +4,17 @@ The cheapest candidate whose conditions can be proved is used. If there is none,
 searched in a single step.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.cases import tabulate
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Layout, Program, Scope
-from mdpcli.engine.formulas.tabulation import at_pairs, flatten, stored_axes, strides_of
+from mdpcli.engine.formulas.tabulation import stored_axes
 from mdpcli.engine.planner import costs
+from mdpcli.engine.planner.branch_plan import BranchPlan
 from mdpcli.engine.planner.candidates import Candidate, future_axes, list_candidates
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.grouped_search import GroupedSearch, group_choices, survey
@@ -23,7 +23,7 @@ from mdpcli.engine.planner.monotonicity import IncreasingDifferences, Unproved, 
 from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.rewards import Rewards
-from mdpcli.engine.planner.step import Best, Keys, Later, Step, positions_in
+from mdpcli.engine.planner.step import Keys, Step
 from mdpcli.engine.planner.terms import Payoff, payoff_of
 from mdpcli.engine.runtime import Array
 
@@ -45,67 +45,17 @@ class Request(NamedTuple):
     destination_by_key: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class BranchPlan:
-    """The steps for one branch, and the part of its reward that they leave out."""
-
-    program: Program
-    steps: list[Step]
-    of_state: Array | None = None  # on the mesh: the part that varies with no action
-    # A bound on how much the parts can cancel each other, and so lose digits, when they are added.
-    cancellation: float = 0.0
-    obstacle: Node | None = None  # the part of the formulas that ruled out a much faster plan
-    has_one_best_move: bool = False  # whether states with different rewards share one maximum
-
-    def search(self, first_keys: Keys, expected: Array) -> Best:
-        """Run the steps backward from the discounted expected values."""
-        best = self.steps[0].search(first_keys, Later(expected))
-        for step, keys in zip(self.steps[1:], self._later_keys, strict=True):
-            best = step.search(keys, Later(*best))
-        if self.program.fixed:
-            np.add(best.action, self._fixed_numbers, out=best.action)
-        return best
-
-    @cached_property
-    def _later_keys(self) -> list[Keys]:
-        """The keys by which each step after the first reads the result of the step before."""
-        return [
-            Keys.of(self.program, step.layout, positions_in(self.program, before.axes))
-            for before, step in zip(self.steps, self.steps[1:], strict=False)
-        ]
-
-    @cached_property
-    def _fixed_numbers(self) -> Array:
-        """The fixed actions' part of the action's number, at each cell of the last step."""
-        program = self.program
-        strides = strides_of(program, program.layout.choices)
-        numbers = np.zeros((), np.int64)
-        for action, fixed in program.fixed.items():
-            index = (
-                fixed.indices if fixed.state is None else fixed.indices[program.mesh[fixed.state]]
-            )
-            numbers = numbers + strides[action] * index
-        numbers = np.asarray(numbers, np.int32)
-        return numbers if numbers.ndim == 0 else flatten(program, numbers, self.steps[-1].axes)
-
-    def rewards(self, states: Array, actions: Array) -> Array:
-        """Return the rewards of some pairs in this branch, as the sum of their parts."""
-        total = np.zeros(len(states))
-        if self.of_state is not None:
-            total += at_pairs(self.program, self.of_state, states, actions)
-        with np.errstate(invalid="ignore"):
-            for step in self.steps:
-                step.add_rewards(states, actions, total)
-        if self.of_state is not None or len(self.steps) > 1:
-            total[np.isnan(total)] = -np.inf  # one part is faulty where another is infeasible
-        return total
-
-
 def plan_branch(scope: Scope, reward: Node, request: Request) -> BranchPlan:
     """Return the plan for a branch whose mean reward is `reward`."""
     program = scope.program
     payoff = payoff_of(program, reward)
-    pair_count = program.size(_axes_of_search(program, payoff, request.is_whole_model))
+    axes = _axes_of_search(program, payoff, request.is_whole_model)
+    has_a_choice = not axes.isdisjoint(program.action_names) or bool(_states_followed(program))
+    if not request.is_whole_model and not has_a_choice and _fits(program, payoff):
+        rewards = tabulate(scope, program.where(*payoff))
+        return BranchPlan(program, [], of_state=np.where(np.isnan(rewards), np.inf, rewards))
+
+    pair_count = program.size(axes)
     is_shallow = all(formula.depth <= MAX_DEPTH for formula in payoff.formulas)
     is_large = costs.is_worth_planning(pair_count * costs.uses_of(program, *payoff.formulas))
     if program.is_plain or not is_shallow or not is_large:
@@ -214,7 +164,7 @@ def _sound_values(scope: Scope, payoff: Payoff) -> Array:
     Whether such a value is a fault would depend on the other parts, which may be infeasible there.
     """
     require(_fits(scope.program, payoff))
-    values = scope.number(scope.program.where(*payoff))
+    values = tabulate(scope, scope.program.where(*payoff))
     require((values < np.inf).all())
     return values
 

@@ -16,6 +16,7 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.planner.climbing import Choices, Climbed, compile_climb, concave_hulls
 from mdpcli.engine.planner.concavity import Concavity
+from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.planner.formula_operator import is_finite
 from mdpcli.engine.planner.monotonicity import Facts, IncreasingDifferences, Unproved
 from mdpcli.engine.planner.ordering import Order
@@ -68,6 +69,7 @@ class RefinedOperator(PlannedOperator):
     def __init__(self, beta: float, scope: Scope, action: str) -> None:
         super().__init__(beta, scope, Settings(may_split=False))
         program = self.program
+        self._action = action
         other_actions = [name for name in program.layout.choices if name != action]
         strides = strides_of(program, program.layout.choices)
         lines = offsets_of(program, [*other_actions, action], strides).astype(np.int32)
@@ -95,6 +97,14 @@ class RefinedOperator(PlannedOperator):
         if len(self._lines) > 1:
             search += ", for each value of the other actions"
         return f"expectations once a step, {search}, climbing as the reward is concave"
+
+    def explain(self) -> Explanation:
+        return Explanation(
+            [
+                f"Take expectations at {self.shocks.post_states:,} post-decision states.",
+                f"Find the best {self._action} by climbing from a guess, as the reward is concave.",
+            ]
+        )
 
     @property
     def cost(self) -> float:

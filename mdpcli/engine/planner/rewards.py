@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.formulas.cases import tabulate
 from mdpcli.engine.formulas.codegen import TABLE_SOURCE, Code, Columns, load, name_of
 from mdpcli.engine.formulas.program import DATE, Layout, Program, Scope
 from mdpcli.engine.formulas.tabulation import PairIndex, Table, position_of, row_of
@@ -59,7 +60,7 @@ class Rewards(NamedTuple):
             entries *= program.dates
         if entries > max_table_entries:
             return cls.compiled(scope, layout, payoff, searched=searched)
-        values = scope.number(program.where(*payoff))
+        values = tabulate(scope, program.where(*payoff))
         return cls.from_table(program, layout, Table.of(program, layout, values, by_point=True))
 
     @classmethod

@@ -159,7 +159,9 @@ class Separator:
         is_inequality = test.op in ("<", "<=")
         if is_inequality and self.is_joint(test) and not any(map(self._has_neither, test.args)):
             low, high = test.args
-            test = self._node(test.op, self._zero, self._node("-", high, low))
+            one_sided = self._node(test.op, self._zero, self._node("-", high, low))
+            self._program.originals[one_sided] = test
+            test = one_sided
         regrouped = self._regroup(test)
         self._program.careful.update(in_order(regrouped))
         return regrouped
@@ -187,4 +189,6 @@ class Separator:
     def _regroup_arguments(self, node: Node) -> Node:
         if node.op in ("mean", "draw", "name", "table"):
             return node
-        return self._node(node.op, *[self._regroup(arg) for arg in node.args])
+        regrouped = self._node(node.op, *[self._regroup(arg) for arg in node.args])
+        self._program.originals[regrouped] = node
+        return regrouped
