@@ -413,3 +413,37 @@ def portfolio(seed):
     reward = f"({reward}){w.pick('', '', ' - 0.1*a^2', f' + 0.1*a*{z}', ' + 0.1*a*x', ' - x*s/9')}"
     feasible = ["c > 0", *w.pick([], [], ["a <= s"], ["a <= x"], ["a == 0 or x > 1"], ["s >= x/2"])]
     return _with_extras(w, model | {"define": {"c": c}, "feasible": feasible, "reward": reward})
+
+
+def learning(seed):
+    """A config in which the date moves a noise's probabilities, and now and then more than that."""
+    w = _Writer(seed)
+    model = _small_model("0..3", horizon=3)
+    model["states"]["y"] = "0..3"
+    if w.often(0.3):
+        model["shocks"]["z"] = w.pick(*_CHAINS[:3])
+    model["actions"] = {"d": w.pick(["one", "two"], ["two", "one"])}
+    chance = w.pick(
+        *("1/(2 + max(t - x - y, 0))", "(1 + x + t + y)/9", "t/2", "min(1, (x - t + y)^2/4)"),
+        *("(t - 0.1*x - 0.1*y + 0.6)/2.6", "0.3"),
+    )
+    define = {"chance": f"(x + 1)/5 if d == one else {chance}"}
+    model["noise"] = {
+        "u": w.pick(
+            {"dist": "bernoulli", "p": "chance"},
+            {"dist": "binomial", "n": 2, "p": "chance"},
+            {"values": [0, "t"], "probs": ["chance", "1 - chance"]},
+        )
+    }
+    model["next"] = {
+        "x": w.pick("x + (d == one)*u", "min(x + u, 3)", "x + 0.5*u", "x", "x + u*t"),
+        "y": w.pick("y + (d == two)*u", "y*(1 - u/2)", "3 - y", "y + v*u", "y + v"),
+    }
+    if "v" in model["next"]["y"]:
+        model["noise"]["v"] = w.pick(_FIXED_LAWS[7], {"dist": "bernoulli", "p": "1/(1 + t)"})
+    feasible = w.pick([], [], ["x + y < 6"])
+    reward = w.pick("chance", "u - 0.1*y", "chance*(x - y - t)")
+    config = _with_extras(w, model | {"define": define, "feasible": feasible, "reward": reward})
+    if feasible:
+        config["model"]["dead_ends"] = "avoid"
+    return config

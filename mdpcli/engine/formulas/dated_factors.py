@@ -49,9 +49,10 @@ def factor_on_date(scope: Scope, states: tuple[int, ...], formulas: Sequence[Nod
 def mixed_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor | None:
     """Return the factor by refilling its weights, or None if that cannot be done."""
     program = scope.program
-    if (_Mixture, states) not in program.cache:
-        program.cache[_Mixture, states] = _mixture_of(scope, states, formulas)
-    mixture: _Mixture | None = program.cache[_Mixture, states]
+    cache_key = (_Mixture, states, *formulas)  # the same states may come with or without survival
+    if cache_key not in program.cache:
+        program.cache[cache_key] = _mixture_of(scope, states, formulas)
+    mixture: _Mixture | None = program.cache[cache_key]
     if mixture is None:
         return None
     lottery = mixture.factor.lottery
