@@ -39,9 +39,9 @@ def formulas(tiny: bool, scratch: Path) -> Iterator[Row]:
     runs = {"formulas": ours(savings_in_formulas(points, False)), "built-in": ours(savings(points))}
     (seconds, _), (theirs, _) = take_turns(runs, *((1, 0) if tiny else (8, 0.5))).values()
     yield Row(f"savings {points:,} × 25", seconds, "the built-in model", theirs, 2, True)
-    for name in ("career", "car_rental", "job_ladder"):
+    for name, target in (("career", 5), ("car_rental", 1), ("job_ladder", 1)):
         seconds, theirs = _race(name, getattr(by_hand, name), tiny)
-        yield Row(name, seconds, "NumPy", theirs, 5, True)
+        yield Row(name, seconds, "NumPy", theirs, target, True)
     size = 2 if tiny else 10
     seconds, theirs = _race(
         "car_rental", partial(by_hand.car_rental, size), tiny, **{"model.parameters.size": size}

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import against_numpy
 import households
+import plans
 import reading
 import scaling
 from against_peers import Race
@@ -83,6 +84,7 @@ def main() -> None:
             "estimation": estimation(race, Path(folder)),
             "simulation": race.simulation(),
             "formulas": against_numpy.formulas(tiny, Path(folder)),
+            "plans": plans.plans(tiny),
             "households": households.against_sequence_jacobian(tiny),
             "choices": households.fine_choices(tiny),
             "distributions": households.distributions(tiny),

@@ -21,8 +21,12 @@ SMALLER = {
     "custom_life_cycle": ["model.states.a.size=40", "model.horizon=12"],
     "generations": ["model.states.a.size=20"],
     "life_cycle": ["model.states.a.size=11", "model.shocks.z.size=5"],
+    "lost_sales": ["model.parameters.most=15"],
+    "lumpy_investment": ["model.states.k.size=40"],
+    "menu_cost": ["model.states.price.size=81", "model.shocks.a.size=11"],
     "occupations": ["model.horizon=8"],
     "sweep_aiyagari": ["model.wealth.size=60"],
+    "two_assets": ["model.states.illiquid.size=20", "model.states.liquid.size=15"],
 }
 SHIPPED = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.laid_out] * (path.stem in LAID_OUT))

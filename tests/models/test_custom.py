@@ -9,7 +9,7 @@ from support import CONFIGS, assert_within_bound, config, reference
 
 import mdpcli
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.planner import monotone_search
+from mdpcli.engine.planner import costs, monotone_search
 
 AR1 = {"rho": 0.9, "nu": 0.1}
 SAVINGS = {
@@ -171,7 +171,8 @@ def _tables(move):
     ("kind", "tabulated"),
     [*((kind, True) for kind in MOVES), *((kind, False) for kind in list(MOVES)[:2])],
 )
-def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch, eager_planner):
+def test_everything_at_once_against_brute_force(kind, tabulated, monkeypatch):
+    monkeypatch.setattr(costs, "PLANNING", 0)  # or so small a model would get a full search
     for limit in () if tabulated else ("ENTRIES", "MAX_INTERPRETED_ENTRIES"):
         monkeypatch.setattr(budget, limit, 0)
     moves, (R, Q) = MOVES[kind][0], _tables(MOVES[kind][1])
@@ -307,7 +308,7 @@ def test_new_parameters_and_grids_never_recompile():
 
     first = kernels({"model.states.a.size": 70})
     changes = {"model.parameters.gamma": 1, "model.parameters.R": 1, "model.shocks.z.size": 3}
-    assert kernels({**changes, "model.actions.hours": {"values": [1]}}) == first
+    assert kernels({**changes, "model.actions.hours": {"values": np.arange(30) / 20}}) == first
 
 
 def test_a_parameter_that_nothing_uses_warns():

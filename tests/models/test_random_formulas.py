@@ -18,9 +18,10 @@ SEEDS = {
         *(158, 160, 162, 166, 235, 236, 255, 262, 315, 320, 325),
     ],
     "savings": [3, 5, 12, 15, 54],
-    "adjustment": [],
-    "inaction": [],
-    "portfolio": [],
+    "adjustment": [2, 8, 20, 21, 40, 51],
+    "inaction": [3, 4, 9, 41],
+    "portfolio": [0, 2, 31],
+    "learning": [0, 1, 253],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
 FORMS = ("value", "expected_value", "q_factor")
@@ -237,6 +238,7 @@ def test_the_compiler_agrees_with_the_reader(family, seed, tmp_path):
     ("family", "seed", "limit", "structure"),
     [
         ("savings", 15, "INTERPRETED_FOR_MONOTONE_SEARCH", "monotone search"),
+        ("portfolio", 0, "INTERPRETED_FOR_MONOTONE_SEARCH", "sorted by cash and cost"),
         ("general", 13, "ENTRIES", "pair by pair"),
     ],
 )
@@ -262,7 +264,8 @@ def test_the_seeds_reach_every_structure():
         *("independent moves one at a time", "noises drawn in turn", "full search"),
         *("static actions maximised out", "monotone search", "verified at every pair"),
         *("verified from the reward's form", "for each value of the other actions"),
-        *("avoiding dead ends", "log-sum-exp over all actions"),
+        *("avoiding dead ends", "log-sum-exp over all actions", "split into N branches"),
+        *("sorted by cash and cost", "future-only actions first", "one best move for many states"),
     }
 
 

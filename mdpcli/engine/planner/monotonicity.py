@@ -264,7 +264,7 @@ class IncreasingDifferences:
             cross_slope = left.in_points * right.in_choices + left.in_choices * right.in_points
             require(sign * cross_slope >= 0)
             self.falls_with_choices = False
-        elif node.op in ("*", "/"):
+        elif node.op in ("*", "/") and not self._is_reciprocal(node):
             joint, factor = self._scaling(node)
             can_be_zero = not factor.all()  # zero times -inf would be NaN
             self._prove(joint, sign * (sign_of(factor) or 1), must_be_finite or can_be_zero)
@@ -274,6 +274,10 @@ class IncreasingDifferences:
             require(sign * shape.curvature * shape.in_points * shape.in_choices >= 0)
             if shape.slope is None or sign * shape.slope * shape.in_choices > 0:
                 self.falls_with_choices = False
+
+    def _is_reciprocal(self, node: Node) -> bool:
+        """Return whether a joint formula is like `-1/c`, with all that varies in its denominator."""
+        return node.op == "/" and self._facts.has_neither(node.args[0])
 
     def _scaling(self, node: Node) -> tuple[Node, Array]:
         """Return the joint part of a product or a ratio, and the values of the other part."""
@@ -309,6 +313,11 @@ class IncreasingDifferences:
 
         if node.op in SIGNS_IN_A_SUM:
             return self._shape_of_sum(node)
+        if self._is_reciprocal(node):
+            numerator, denominator = node.args
+            require(facts.is_positive(denominator, strictly=True))
+            reciprocal = self._shape(denominator).inside(Function(-1, CONVEX))
+            return reciprocal.times(sign_of(facts.finite_values(numerator)))
         if node.op in ("*", "/"):
             joint, factor = self._scaling(node)
             shape = self._shape(joint)
