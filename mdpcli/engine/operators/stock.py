@@ -1,7 +1,8 @@
-"""Stock that meets random demand and is then topped up: `x' = max(x - D, 0) + a`.
+"""A stock x that meets a random demand D, and is topped up by an order: `x' = max(x - D, 0) + a`.
 
 With y = x + a, the expected value is `sum over d < x of pmf(d) v(y - d)` plus `P(D >= x) v(a)`.
-For fixed y the sum gains one term as x rises, so a greedy step is O(K^2) in O(K) memory.
+For a fixed y, the sum gains one term as x rises. So with K levels of stock, a greedy step takes
+O(K^2) time and O(K) memory. There are no other shocks, so h is v.
 """
 
 from typing import NamedTuple
@@ -17,20 +18,133 @@ from mdpcli.engine.runtime.jit import inlined, kernel, summing_kernel, unsigned
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import pieces, run_on_threads
 
+# Rough times in nanoseconds.
+_COST_OF_A_GREEDY_TERM = 0.7
+_COST_OF_A_STATE = 10  # in a policy step
+_COST_OF_A_POLICY_TERM = 0.1  # these are vectorised
+# Listing an entry of a lottery takes several temporary arrays.
+_BYTES_FOR_AN_ENTRY = 50.0
+
 
 class StockPayoff(NamedTuple):
-    revenue: Array  # by stock
-    order_cost: Array  # by order
-    pmf: Array  # of demand, up to its last positive entry below the capacity
-    tail: Array  # P(D >= x)
+    """The rewards and the demand of an inventory problem."""
+
+    revenue: Array  # (levels,): the expected revenue from each stock
+    order_cost: Array  # (levels,): the cost of each order
+    pmf: Array  # the probability of each demand
+    tail: Array  # (levels,): P(D >= x)
 
 
-@inlined
-def _expected(payoff: StockPayoff, stock: int, order: int, value: Array) -> float:
-    total, top = payoff.tail[stock] * value[order], stock + order
-    for demand in range(min(stock, len(payoff.pmf))):
-        total += payoff.pmf[demand] * value[unsigned(top - demand)]
-    return float(total)
+class Stock(Operator):
+    """The operator whose state is the stock, and whose action is the order."""
+
+    def __init__(self, beta: float, payoff: StockPayoff, full_search: bool) -> None:
+        levels = len(payoff.revenue)
+        # A demand that takes the whole of even a full stock is counted in `tail`.
+        pmf = np.trim_zeros(payoff.pmf[: levels - 1], "b")
+        super().__init__(beta, Shocks(levels), actions=levels, outcomes=len(pmf) + 1)
+        self.payoff = payoff._replace(pmf=pmf)
+        self._full_search = full_search
+        self.method = "full search" if full_search else "running sums over demand"
+
+    @property
+    def cost(self) -> float:
+        terms_for_a_pair = self.outcomes if self._full_search else 1
+        return _COST_OF_A_GREEDY_TERM * self.actions**2 * terms_for_a_pair
+
+    def rewards(self, states: Array, actions: Array) -> Array:
+        reward = self.payoff.revenue[states] - self.payoff.order_cost[actions]
+        is_within_capacity = states + actions < self.actions
+        return np.where(is_within_capacity, reward, -np.inf)
+
+    def lottery(self, states: Array, actions: Array) -> Lottery:
+        # A row has an entry for each demand below the stock, and a last one for selling out.
+        lengths = np.minimum(states, len(self.payoff.pmf)) + 1
+        size = _BYTES_FOR_AN_ENTRY * lengths.sum()
+        require_memory(size, "listing the transitions", "use a smaller `K`")
+        starts = starts_of(lengths)
+        demand = np.arange(starts[-1]) - starts[:-1].repeat(lengths)
+        targets = (states + actions).repeat(lengths) - demand
+        weights = np.append(self.payoff.pmf, 0.0)[demand]
+        sold_out = starts[1:] - 1
+        targets[sold_out] = actions
+        weights[sold_out] = self.payoff.tail[states]
+        return Lottery.of(starts, targets, weights)
+
+    def expected_value(self, h: Array) -> Array:
+        expected = np.zeros((self.actions, self.actions))
+        self._search_by_running_sums(h, expected)
+        return expected
+
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        if self._full_search:
+            return self._search_in_full(h)
+        return self._search_by_running_sums(h, expected=np.empty((0, 0)))
+
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        return _Orders(self, choice)
+
+    def _search_by_running_sums(self, h: Array, expected: Array) -> Greedy:
+        """Take a greedy step, and fill `expected` (states, actions) unless it has no rows."""
+        levels = self.actions
+        value = np.empty(levels)
+        policy = np.empty(levels, np.int32)
+        sums = np.zeros(levels)
+        for start, stop in pieces(levels, cost=levels**2):
+            _running_search(start, stop, self.payoff, self.beta, h, sums, expected, value, policy)
+        return Greedy(value, self.policy_operator(policy))
+
+    def _search_in_full(self, h: Array) -> Greedy:
+        """Take a greedy step, with a sum over the demand for each pair."""
+        value = np.empty(self.actions)
+        policy = np.empty(self.actions, np.int32)
+
+        def search_stocks(start: int, stop: int) -> None:
+            _full_search(start, stop, self.payoff, self.beta, h, value, policy)
+
+        run_on_threads(search_stocks, self.actions, self.cost)
+        return Greedy(value, self.policy_operator(policy))
+
+
+class _Moves(NamedTuple):
+    """Where a policy takes each stock."""
+
+    orders: Array  # (levels,)
+    reversed_pmf: Array  # reversed, so that it runs the same way as the values that it weighs
+    tail: Array
+
+
+class _Orders(PolicyOperator):
+    """The operator of a policy whose steps sum over the demand, and so need no listed lottery."""
+
+    cheapest_dtype = np.float64
+
+    def __init__(self, operator: Stock, choice: Array) -> None:
+        super().__init__(operator, choice)
+        self._moves = _Moves(choice, operator.payoff.pmf[::-1].copy(), operator.payoff.tail)
+
+    @property
+    def step_cost(self) -> float:
+        for_terms = _COST_OF_A_POLICY_TERM * len(self._moves.reversed_pmf)
+        return len(self.choice) * (_COST_OF_A_STATE + for_terms)
+
+    def expect(self, h: Array) -> Array:
+        out = np.empty((1, len(h)))
+        one_step = (0, 1)
+        no_discount = 1.0
+        no_base = h[:0]
+
+        def fill_stocks(start: int, stop: int) -> None:
+            _follow_orders(start, stop, one_step, self._moves, no_discount, h, no_base, out)
+
+        run_on_threads(fill_stocks, len(h), self.step_cost)
+        return out.ravel()
+
+    def _stepper(self, initial: Array, base: Array) -> Stepper:
+        def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+            _follow_orders(start, stop, steps, self._moves, self.beta, initial, base, buffers)
+
+        return stepper
 
 
 @kernel
@@ -41,39 +155,63 @@ def _running_search(
     beta: float,
     h: Array,
     sums: Array,
-    table: Array,
-    out: tuple[Array, Array],
+    expected: Array,
+    value: Array,
+    policy: Array,
 ) -> None:
-    """Stocks must come in order, as `sums` runs on. Fills the table too, unless it is empty."""
+    """Fill `value` and `policy` at the stocks from start to stop, and `expected` if it has rows.
+
+    `sums[y]` is the sum over the demands below the last stock, so the stocks must come in order.
+    """
     for stock in range(start, stop):
-        running, tail, revenue = sums[stock:], payoff.tail[stock], payoff.revenue[stock]
+        sum_by_order = sums[stock:]
+        tail = payoff.tail[stock]
+        revenue = payoff.revenue[stock]
         if 0 < stock <= len(payoff.pmf):
-            weight = payoff.pmf[stock - 1]
-            for order in range(len(running)):
-                running[order] += weight * h[order + 1]
-        best, chosen = -np.inf, 0
-        for order in range(len(running)):
-            expected = running[order] + tail * h[order]
-            score = revenue - payoff.order_cost[order] + beta * expected
-            if score > best:
-                best, chosen = score, order
-            if len(table):
-                table[stock, order] = expected
-        out[0][stock], out[1][stock] = best, chosen
+            # The new term is for a demand that leaves one unit.
+            probability = payoff.pmf[stock - 1]
+            for order in range(len(sum_by_order)):
+                sum_by_order[order] += probability * h[order + 1]
+        best_score = -np.inf
+        best_order = 0
+        for order in range(len(sum_by_order)):
+            mean = sum_by_order[order] + tail * h[order]
+            score = revenue - payoff.order_cost[order] + beta * mean
+            if score > best_score:
+                best_score = score
+                best_order = order
+            if len(expected):
+                expected[stock, order] = mean
+        value[stock] = best_score
+        policy[stock] = best_order
 
 
 @kernel
 def _full_search(
-    start: int, stop: int, payoff: StockPayoff, beta: float, h: Array, out: tuple[Array, Array]
+    start: int, stop: int, payoff: StockPayoff, beta: float, h: Array, value: Array, policy: Array
 ) -> None:
+    """Fill `value` and `policy` at the stocks from start to stop."""
     for stock in range(start, stop):
-        best, chosen = -np.inf, 0
+        best_score = -np.inf
+        best_order = 0
         for order in range(len(h) - stock):
             reward = payoff.revenue[stock] - payoff.order_cost[order]
             score = reward + beta * _expected(payoff, stock, order, h)
-            if score > best:
-                best, chosen = score, order
-        out[0][stock], out[1][stock] = best, chosen
+            if score > best_score:
+                best_score = score
+                best_order = order
+        value[stock] = best_score
+        policy[stock] = best_order
+
+
+@inlined
+def _expected(payoff: StockPayoff, stock: int, order: int, h: Array) -> float:
+    """Return the expected value of one pair."""
+    total = payoff.tail[stock] * h[order]
+    without_demand = stock + order
+    for demand in range(min(stock, len(payoff.pmf))):
+        total += payoff.pmf[demand] * h[unsigned(without_demand - demand)]
+    return float(total)
 
 
 @summing_kernel
@@ -81,95 +219,23 @@ def _follow_orders(
     start: int,
     stop: int,
     steps: tuple[int, int],
-    orders: tuple[Array, Array, Array],
+    moves: _Moves,
     beta: float,
     initial: Array,
     base: Array,
     buffers: Array,
 ) -> None:
-    policy, reversed_pmf, tail = orders
-    for step in range(steps[0], steps[1]):
-        source, out = buffers[1 - step % 2] if step else initial, buffers[step % 2]
+    """Take the steps `h = base + beta L h`, as a `Stepper` does. An empty base is zero."""
+    orders, reversed_pmf, tail = moves
+    first_step, stop_step = steps
+    for step in range(first_step, stop_step):
+        source = buffers[1 - step % 2] if step else initial
+        out = buffers[step % 2]
         for stock in range(start, stop):
             terms = min(stock, len(reversed_pmf))
             weights = reversed_pmf[len(reversed_pmf) - terms :]
-            values = source[stock + policy[stock] + 1 - terms :]
-            total = tail[stock] * source[policy[stock]]
+            values = source[stock + orders[stock] + 1 - terms :]
+            total = tail[stock] * source[orders[stock]]
             for k in range(terms):
                 total += weights[k] * values[k]
             out[stock] = base[stock] + beta * total if len(base) else beta * total
-
-
-class _Orders(PolicyOperator):
-    cheapest_dtype = np.float64
-
-    def __init__(self, operator: "Stock", choice: Array) -> None:
-        super().__init__(operator, choice)
-        self._orders = choice, operator.payoff.pmf[::-1].copy(), operator.payoff.tail
-
-    @property
-    def step_cost(self) -> float:
-        return len(self.choice) * (10 + 0.1 * len(self._orders[1]))
-
-    def expect(self, h: Array) -> Array:
-        out = np.empty((1, len(h)))
-        run_on_threads(
-            lambda a, b: _follow_orders(a, b, (0, 1), self._orders, 1.0, h, h[:0], out),
-            len(h),
-            self.step_cost,
-        )
-        return out.ravel()
-
-    def _stepper(self, initial: Array, base: Array) -> Stepper:
-        return lambda steps, out, a, b: _follow_orders(
-            a, b, steps, self._orders, self.beta, initial, base, out
-        )
-
-
-class Stock(Operator):
-    def __init__(self, beta: float, payoff: StockPayoff, full_search: bool) -> None:
-        levels = len(payoff.revenue)
-        self.payoff = payoff._replace(pmf=np.trim_zeros(payoff.pmf[: levels - 1], "b"))
-        super().__init__(beta, Shocks(levels), levels, len(self.payoff.pmf) + 1)
-        self._full_search = full_search
-        self.method = "full search" if full_search else "running sums over demand"
-
-    @property
-    def cost(self) -> float:
-        return 0.7 * self.actions**2 * (self.outcomes if self._full_search else 1)
-
-    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
-        return self._search(h, np.empty((0, 0)))
-
-    def expected_value(self, h: Array) -> Array:
-        table = np.zeros((self.actions, self.actions))
-        self._search(h, table)
-        return table
-
-    def policy_operator(self, choice: Array) -> PolicyOperator:
-        return _Orders(self, choice)
-
-    def rewards(self, states: Array, actions: Array) -> Array:
-        reward = self.payoff.revenue[states] - self.payoff.order_cost[actions]
-        return np.where(states + actions < self.actions, reward, -np.inf)
-
-    def lottery(self, states: Array, actions: Array) -> Lottery:
-        lengths = np.minimum(states, len(self.payoff.pmf)) + 1
-        require_memory(50.0 * lengths.sum(), "listing the transitions", "use a smaller `K`")
-        starts = starts_of(lengths)
-        demand = np.arange(starts[-1]) - starts[:-1].repeat(lengths)
-        targets = (states + actions).repeat(lengths) - demand
-        weights = np.append(self.payoff.pmf, 0.0)[demand]
-        targets[starts[1:] - 1], weights[starts[1:] - 1] = actions, self.payoff.tail[states]
-        return Lottery.of(starts, targets, weights)
-
-    def _search(self, h: Array, table: Array) -> Greedy:
-        levels, payoff, beta = self.actions, self.payoff, self.beta
-        out = np.empty(levels), np.empty(levels, np.int32)
-        if self._full_search and not len(table):
-            run_on_threads(lambda a, b: _full_search(a, b, payoff, beta, h, out), levels, self.cost)
-        else:
-            sums = np.zeros(levels)
-            for start, stop in pieces(levels, levels**2):
-                _running_search(start, stop, payoff, beta, h, sums, table, out)
-        return Greedy(out[0], self.policy_operator(out[1]))

@@ -8,8 +8,14 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
-_MAGNITUDE = 2**63 - 1
-_SHORT = 150_000  # below this, a pass is over before a thread wakes
+# Every bit but the sign. It is also the largest integer.
+_MAGNITUDE_BITS = 2**63 - 1
+# A pass over a shorter vector than this is over before a thread wakes.
+_MIN_LENGTH_FOR_THREADS = 150_000
+# Rough times for one entry, in nanoseconds.
+_COST_OF_COMPARING = 0.4
+_COST_OF_BLENDING = 0.6
+_COST_OF_INTERPOLATING = 3
 
 
 class Comparison(NamedTuple):
@@ -26,63 +32,94 @@ class Comparison(NamedTuple):
 
     @property
     def scale(self) -> float:
+        """`max |new|`."""
         return max(-self.least, self.most)
 
     @property
     def largest_change(self) -> float:
+        """`max |new - old|`."""
         return max(-self.low, self.high)
 
     @property
     def width(self) -> float:
+        """The width of the range of `new - old`, which is also called its span."""
         return self.high - self.low
 
     @property
     def middle(self) -> float:
+        """The middle of the range of `new - old`."""
         return (self.low + self.high) / 2
-
-    def with_zero(self) -> "Comparison":
-        """Counting in a process that has ended, whose value is always zero."""
-        return Comparison(
-            min(self.low, 0), max(self.high, 0), min(self.least, 0), max(self.most, 0)
-        )
-
-    def about_zero(self) -> "Comparison":
-        """Widened until it has no middle and no level, for when a constant cannot be taken out."""
-        change = self.largest_change
-        return self.with_zero()._replace(low=-change, high=change)
 
     @property
     def level(self) -> float:
         """The constant that `new` can shed without any entry growing in size."""
         if self.least > 0:
             return self.least
-        return 0.0 if self.most >= 0 else self.most
+        if self.most >= 0:
+            return 0.0
+        return self.most
+
+    def with_zero(self) -> "Comparison":
+        """Return the ranges with zero in them, which is the value of a process that has ended."""
+        return Comparison(
+            min(self.low, 0), max(self.high, 0), min(self.least, 0), max(self.most, 0)
+        )
+
+    def about_zero(self) -> "Comparison":
+        """Return the ranges widened until `middle` and `level` are both zero.
+
+        That is for when a constant cannot be taken out of the values.
+        """
+        change = self.largest_change
+        return self.with_zero()._replace(low=-change, high=change)
 
 
-@inlined
-def _flip(bits: int) -> int:
-    """Maps a float's bits to an integer of the same order, and back. Unlike those of floats,
-    minima of integers vectorise, and a NaN shows up at the end that its sign bit says."""
-    return bits ^ ((bits >> 63) & _MAGNITUDE)
+def compare(new: Array, old: Array) -> Comparison:
+    """Return the ranges of `new - old` and of `new`, for two vectors of the same length."""
+    if len(new) < _MIN_LENGTH_FOR_THREADS:
+        return Comparison._make(extremes(new, old))
+    parts: list[tuple[float, float, float, float]] = []
+
+    def compare_part(start: int, stop: int) -> None:
+        parts.append(extremes(new[start:stop], old[start:stop]))
+
+    run_on_threads(compare_part, len(new), _COST_OF_COMPARING * len(new))
+    minima = Comparison._make(np.min(parts, axis=0).tolist())
+    maxima = Comparison._make(np.max(parts, axis=0).tolist())
+    return Comparison(low=minima.low, high=maxima.high, least=minima.least, most=maxima.most)
 
 
 @kernel
 def extremes(new: Array, old: Array) -> tuple[float, float, float, float]:
-    """The fields of a `Comparison`."""
-    low = least = _MAGNITUDE
-    high = most = -_MAGNITUDE
+    """Return the fields of a `Comparison`: (low, high, least, most)."""
+    low = least = _MAGNITUDE_BITS
+    high = most = -_MAGNITUDE_BITS
     for i in range(len(new)):
         change = _flip(np.float64(new[i] - old[i]).view(np.int64))  # type: ignore[arg-type]
-        size = _flip(np.float64(new[i]).view(np.int64))  # type: ignore[arg-type]
-        low, high = min(low, change), max(high, change)
-        least, most = min(least, size), max(most, size)
+        entry = _flip(np.float64(new[i]).view(np.int64))  # type: ignore[arg-type]
+        low = min(low, change)
+        high = max(high, change)
+        least = min(least, entry)
+        most = max(most, entry)
     return _as_range(low, high) + _as_range(least, most)
 
 
 @inlined
+def _flip(bits: int) -> int:
+    """Map a float's bits to an integer that sorts as the float does, or map that integer back.
+
+    Unlike those of floats, minima of integers vectorise. A NaN sorts at the end that its sign says.
+    """
+    all_ones_if_negative = bits >> 63
+    return bits ^ (all_ones_if_negative & _MAGNITUDE_BITS)
+
+
+@inlined
 def _as_range(ordered_low: int, ordered_high: int) -> tuple[float, float]:
-    """Return both ends as floats. A computed NaN is negative on x86 and positive on ARM, so one
-    at either end is put at both."""
+    """Return both ends of a range as floats, given their integers from `_flip`.
+
+    A computed NaN is negative on x86 and positive on ARM, so one at either end is put at both.
+    """
     low = _as_float(ordered_low)
     high = _as_float(ordered_high)
     if np.isnan(low) or np.isnan(high):
@@ -95,15 +132,25 @@ def _as_float(ordered: int) -> float:
     return float(np.int64(_flip(ordered)).view(np.float64))
 
 
-def compare(new: Array, old: Array) -> Comparison:
-    if len(new) < _SHORT:
-        return Comparison._make(extremes(new, old))
-    parts: list[tuple[float, float, float, float]] = []
-    run_on_threads(
-        lambda a, b: parts.append(extremes(new[a:b], old[a:b])), len(new), 0.4 * len(new)
-    )
-    lowest, highest = np.min(parts, axis=0).tolist(), np.max(parts, axis=0).tolist()
-    return Comparison(lowest[0], highest[1], lowest[2], highest[3])
+def blend(
+    first: Array,
+    weight: float,
+    second: Array,
+    shift: float = 0.0,
+    scale: float = 1.0,
+    dtype: type = np.float64,
+) -> Array:
+    """Compute `(first + weight * second + shift) * scale`, as a new vector of type `dtype`."""
+    out: Array = np.empty(len(first), dtype)
+    if len(out) < _MIN_LENGTH_FOR_THREADS:
+        _blend(first, weight, second, shift, scale, out)
+        return out
+
+    def blend_part(start: int, stop: int) -> None:
+        _blend(first[start:stop], weight, second[start:stop], shift, scale, out[start:stop])
+
+    run_on_threads(blend_part, len(out), _COST_OF_BLENDING * len(out))
+    return out
 
 
 @kernel
@@ -114,60 +161,53 @@ def _blend(
         out[i] = (first[i] + weight * second[i] + shift) * scale
 
 
-def blend(
-    first: Array,
-    weight: float,
-    second: Array,
-    shift: float = 0.0,
-    scale: float = 1.0,
-    dtype: type = np.float64,
-) -> Array:
-    """`(first + weight * second + shift) * scale`."""
-    out: Array = np.empty(len(first), dtype)
-    if len(out) < _SHORT:
-        _blend(first, weight, second, shift, scale, out)
-        return out
-    run_on_threads(
-        lambda a, b: _blend(first[a:b], weight, second[a:b], shift, scale, out[a:b]),
-        len(out),
-        0.6 * len(out),
-    )
-    return out
+def refine(coarse: Array, grid: Array, kept: Array) -> Array:
+    """Interpolate from the points `grid[kept]` to the whole grid, in each row of a flat array.
+
+    It uses parabolas, because straight lines would pull the policy towards the coarse points.
+    """
+    rows = coarse.reshape(-1, len(kept))
+    out = np.empty((len(rows), len(grid)))
+
+    def fill_segments(start: int, stop: int) -> None:
+        _interpolate(start, stop, grid, kept, rows, out)
+
+    run_on_threads(fill_segments, len(kept) - 1, _COST_OF_INTERPOLATING * out.size)
+    return out.ravel()
 
 
 @kernel
 def _interpolate(
     start: int, stop: int, grid: Array, kept: Array, coarse: Array, out: Array
 ) -> None:
+    """Fill every row of `out` from the point `kept[start]` up to the point `kept[stop]`."""
     for row in range(len(coarse)):
         values = coarse[row]
         for k in range(start, stop):
-            first, last = kept[k], kept[k + 1]
+            first = kept[k]
+            last = kept[k + 1]
             width = grid[last] - grid[first]
             slope = (values[k + 1] - values[k]) / width
+
+            # Find the curvature on each side of this segment. At an end, one side serves for both.
             left = right = np.nan
-            if k > 0:
-                before = (values[k] - values[k - 1]) / (grid[first] - grid[kept[k - 1]])
-                left = (slope - before) / (grid[last] - grid[kept[k - 1]])
-            if k + 2 < len(kept):
-                after = (values[k + 2] - values[k + 1]) / (grid[kept[k + 2]] - grid[last])
-                right = (after - slope) / (grid[kept[k + 2]] - grid[first])
-            left, right = right if k == 0 else left, left if k + 2 == len(kept) else right
-            # The harmonic mean of the two curvatures does not overshoot beside a kink.
-            bend = 2 * left * (right / (left + right)) if left * right > 0 else 0.0
+            has_left = k > 0
+            has_right = k + 2 < len(kept)
+            if has_left:
+                slope_before = (values[k] - values[k - 1]) / (grid[first] - grid[kept[k - 1]])
+                left = (slope - slope_before) / (grid[last] - grid[kept[k - 1]])
+            if has_right:
+                slope_after = (values[k + 2] - values[k + 1]) / (grid[kept[k + 2]] - grid[last])
+                right = (slope_after - slope) / (grid[kept[k + 2]] - grid[first])
+            if not has_left:
+                left = right
+            if not has_right:
+                right = left
+            # The harmonic mean of the two does not overshoot beside a kink.
+            curvature = 2 * left * (right / (left + right)) if left * right > 0 else 0.0
+
             for i in range(first, last):
                 along = grid[i] - grid[first]
-                out[row, i] = values[k] + along * (slope + bend * (along - width))
+                out[row, i] = values[k] + along * (slope + curvature * (along - width))
         if stop + 1 == len(kept):
             out[row, -1] = values[-1]
-
-
-def refine(coarse: Array, grid: Array, kept: Array) -> Array:
-    """Fill in rows known at the points `kept`, by parabolas: straight lines would pull the
-    policy towards the coarse points."""
-    rows = coarse.reshape(-1, len(kept))
-    out = np.empty((len(rows), len(grid)))
-    run_on_threads(
-        lambda a, b: _interpolate(a, b, grid, kept, rows, out), len(kept) - 1, 3 * out.size
-    )
-    return out.ravel()
