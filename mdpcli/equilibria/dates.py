@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.operators.derived import policy_operator_of
+from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
@@ -70,7 +72,7 @@ class Date:
         else:
             # The probabilities in `bellman` may have been multiplied by discount factors. Agents
             # move by the true probabilities, which `problem.operator` holds.
-            self._lottery = problem.operator.policy_operator(policy.choice).lottery
+            self._lottery = policy_operator_of(problem.operator, policy.choice, policy.kind).lottery
 
         lifetime = None
         if next_outlook.lifetime is not None:
@@ -86,7 +88,7 @@ class Date:
         # An autocorrelation follows each row to the next date. A randomised policy has several
         # rows for each state, and so needs a lottery for each row.
         self._lottery_by_row = self._lottery
-        is_randomised = policy.choice.ndim > 1  # it then has the shape (state, action)
+        is_randomised = policy.kind is PolicyKind.PROBABILITIES
         if is_randomised and "autocorr" in needs.moment_kinds:
             self._lottery_by_row = problem.operator.lottery(*self.section.pairs)
         self.section.keep_only(needs.series)

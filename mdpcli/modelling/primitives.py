@@ -22,6 +22,7 @@ from mdpcli.engine.formulas.sampling import Steps
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.runtime import Array
 
 
@@ -203,9 +204,9 @@ class Primitives:
         """Return `action`, its components and the model's own series, at some pairs.
 
         `indices` holds the index along each axis. `choice` holds the index of each action, or
-        the amount itself if it is an array of floats.
+        the amount itself if the choice is continuous.
         """
-        is_amount = choice.dtype.kind == "f"
+        is_amount = self.operator.policy_kind is PolicyKind.AMOUNTS
         actions = {"action": choice if is_amount else self.actions.values[choice]}
         for name, values in self.action_components.items():
             actions[name] = values[choice]

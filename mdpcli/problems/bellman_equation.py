@@ -23,6 +23,7 @@ from mdpcli.engine.algorithms.criteria.durations import Unending, longest_durati
 from mdpcli.engine.algorithms.criteria.moving_discount import MovingDiscountToHorizon
 from mdpcli.engine.algorithms.criteria.recursive import Recursive
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import policy_maximising
 from mdpcli.engine.operators.preferences import EpsteinZin, RiskSensitive
 from mdpcli.errors import InputError, StateError
 from mdpcli.models.shared.model import Model
@@ -138,20 +139,20 @@ def _every_step_may_end(T: Operator) -> bool:
     # Take a continuation value of 1 at every post-decision state. Nothing follows the end, so its
     # expectation is the probability that the process survives the step.
     ones = np.ones(T.shocks.post_states)
-    longest_lived_policy = T.policy_maximising(ones)
+    longest_lived_policy = policy_maximising(T, ones)
     highest_survival = longest_lived_policy.expect(ones).max()
     return bool(highest_survival <= 1 - _MIN_ENDING_AS_A_DISCOUNT)
 
 
 def _equation_with_finite_duration(T: Operator, refusal: str) -> Equation:
-    """Return an equation that is solved as a discounted one, and set `T.longest_duration`.
+    """Return an equation that is solved as a discounted one, and set `T.duration`.
 
     A duration is the expected sum of the discounts of all periods, which is `1/(1 - beta)` for a
     constant beta. Error bounds use the longest duration, over all states and policies, in place of
     `1/(1 - beta)`. If it is infinite, raise `MayNeverEnd` with the message `refusal`.
     """
     try:
-        T.longest_duration = float(longest_durations(T).max())
+        T.duration = float(longest_durations(T).max())
     except Unending as error:
         raise MayNeverEnd(refusal, "model.beta", states=[error.state]) from None
     return Equation(T)

@@ -79,7 +79,7 @@ class MDP:
     def greedy(self, v: Any, *, date: int = 0) -> Array:
         """Return the policy that is best against `v`. A tie goes to the first action."""
         step = self._greedy_step(v, date)
-        policy = self._operator(date).action_indices(step.T_sigma).astype(np.int64)
+        policy = step.T_sigma.action_indices.astype(np.int64)
         policy = self._problem.with_dead_ends(policy, mark=NO_ACTION, date=date)
         return self._problem.space.unflatten(policy)
 

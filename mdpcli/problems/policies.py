@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.markov.space import Axis
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.derived import policy_operator_of
+from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
@@ -34,7 +35,8 @@ def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> Policy
     numbers = as_numbers(policy, _ERROR_KEY)
     action_count = operator.actions
     if problem.config.model.taste_shock and numbers.shape == (*space.shape, action_count):
-        return operator.policy_operator(_flat_probabilities(problem, numbers, date))
+        probabilities = _flat_probabilities(problem, numbers, date)
+        return policy_operator_of(operator, probabilities, PolicyKind.PROBABILITIES)
 
     if numbers.shape not in (space.shape, (space.size,)):
         message = f"its shape is {numbers.shape}, but {problem.shape_in_words()}"

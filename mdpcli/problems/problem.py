@@ -35,6 +35,7 @@ from mdpcli.engine.markov.diagnosis import diagnose
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.dead_ends import avoiding
+from mdpcli.engine.operators.derived import policy_operator_of
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.taste import TasteShocks
 from mdpcli.engine.runtime import Array
@@ -355,7 +356,7 @@ class Problem:
         T = self.equation.T
         if T is self.operator:
             return T_sigma
-        return T.at_date(date).policy_operator(T_sigma.choice)
+        return policy_operator_of(T.at_date(date), T_sigma.choice, T_sigma.kind)
 
     def policy_value(self, T_sigma: PolicyOperator) -> PolicyValue:
         """Return the flat value of following a policy for ever. `T_sigma` is from `operator`."""

@@ -21,7 +21,8 @@ def model_series_names(problem: Problem) -> list[str]:
     # The names are the same everywhere, so compute the series at the first state and action only.
     first_index = np.zeros(1, int)
     first_state = [first_index] * len(problem.space.axes)
-    names = primitives.series_at(first_state, first_index, date=0)
+    first_action = primitives.actions.values[:1] if problem.is_continuous else first_index
+    names = primitives.series_at(first_state, first_action, date=0)
     return [name for name in names if name != "action" and name not in primitives.action_components]
 
 

@@ -94,7 +94,7 @@ def _recompute_date(problem: Problem, arrays: Mapping[str, Array], date: int) ->
     T = problem.equation.T.at_date(date)
     step = T.greedy(continuation_of(problem, arrays, date))
     greedy_policy = step.T_sigma
-    policy = problem.with_dead_ends(T.action_indices(greedy_policy), mark=NO_ACTION, date=date)
+    policy = problem.with_dead_ends(greedy_policy.action_indices, mark=NO_ACTION, date=date)
     choice = problem.with_dead_ends(greedy_policy.choice, mark=0, date=date)
     return _OneDate(
         value=problem.values_for_user(step.value, date),

@@ -23,6 +23,7 @@ from mdpcli.config.config import Config, WrittenConfig
 from mdpcli.config.loading import load_stored_config, section_from
 from mdpcli.config.settings import OutputSettings
 from mdpcli.engine.algorithms.job import FlatSolution
+from mdpcli.engine.operators.derived import greedy_at, policy_operator_of
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -270,7 +271,7 @@ class Solution:
         if not is_averaged(self.arrays):
             return np.asarray(self.policy_operator(date).choice[states])
         continuation = continuation_of(self.problem, self.arrays, date)
-        return self.problem.equation.T.at_date(date).greedy_at(continuation, states)
+        return greedy_at(self.problem.equation.T.at_date(date), continuation, states)
 
     def policy_operator(self, date: int = 0) -> PolicyOperator:
         """Return the operator that follows the policy at a date."""
@@ -280,8 +281,8 @@ class Solution:
             return policy_operator_from(problem, choice, date)
         # No policy was stored, so find it again from the values.
         continuation = continuation_of(problem, self.arrays, date)
-        step = problem.equation.T.at_date(date).greedy(continuation)
-        return problem.operator.at_date(date).policy_operator(step.T_sigma.choice)
+        policy = problem.equation.T.at_date(date).greedy(continuation).T_sigma
+        return policy_operator_of(problem.operator.at_date(date), policy.choice, policy.kind)
 
     def charts(self) -> list[Chart]:
         """Return the standard figures and the user's own, as data that is not yet drawn."""

@@ -14,6 +14,7 @@ axis of states, where the stored arrays have an axis for each variable.
 import numpy as np
 
 from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.derived import greedy_mean
 from mdpcli.engine.runtime import Array
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.stored_values import array_at_date, continuation_of, is_averaged
@@ -88,7 +89,7 @@ def _bellman_step(stored: Solution, problem: Problem, date: int) -> Array:
     continuation = continuation_of(problem, stored.arrays, date)
     with problem.readable_errors():
         if is_averaged(stored.arrays):
-            flat = T.greedy_mean(continuation)  # the mean of T v over the IID shocks
+            flat = greedy_mean(T, continuation)  # the mean of T v over the IID shocks
         else:
             flat = T.greedy(continuation).value
     return problem.values_for_user(flat, date, _space_of(stored, problem))

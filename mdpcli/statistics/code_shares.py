@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.runtime import Array
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution, Occupied
@@ -85,7 +86,7 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
     mass_by_action: Array = np.zeros(len(primitives.actions.values))
     if len(states):
         choice = solution.choice_at(date, states)
-        if choice.ndim == 1:  # the index of the action at each state
+        if solution.problem.operator.policy_kind is PolicyKind.INDICES:
             mass_by_action = np.bincount(choice, weights=mass, minlength=len(mass_by_action))
         else:  # under taste shocks, the probability of each action, shaped (states, actions)
             mass_by_action = mass @ choice

@@ -200,7 +200,8 @@ class Stationary(Distribution):
     def _pairs_taken(self) -> tuple[Pairs, Array]:
         """Return the state-action pairs that have any mass, and the mass on each."""
         (states,) = self.mass.nonzero()
-        states, actions, mass = pairs_taken(states, self._choice[states], self.mass[states])
+        kind = self._problem.operator.policy_kind
+        states, actions, mass = pairs_taken(states, self._choice[states], kind, self.mass[states])
         return Pairs(states, actions), mass
 
     def _as_stored(self, flat: Array, merge_draws: Callable[..., Array] = np.sum) -> Array:
@@ -271,7 +272,8 @@ class ByDate(Distribution):
                 self._marginals_by_date.append(self._marginals_by_date[-1])
                 continue
             choice = self._solution.choice_at(date, states)
-            states, actions, mass = pairs_taken(states, choice, mass)
+            kind = self._problem.operator.policy_kind
+            states, actions, mass = pairs_taken(states, choice, kind, mass)
             self._record(Pairs(states, actions), mass)
             # The decision moves mass to (z, x'), the Markov shocks move it to (z', x'), and the
             # IID draw spreads it over the next states (z', e', x').

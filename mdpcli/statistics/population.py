@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.policy import pairs_taken
+from mdpcli.engine.operators.policy import PolicyKind, pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Pairs
 from mdpcli.problems.problem import Problem
@@ -62,11 +62,13 @@ class CrossSection:
         self._states: Array | slice
         # The probability of each row given its state. It is None if each state has a single row.
         self._probabilities: Array | None
-        has_taste_shocks = choice.ndim > 1
-        if has_taste_shocks:
+        kind = problem.operator.policy_kind
+        if kind is PolicyKind.PROBABILITIES:
             # With a mass of 1 on each state, a pair's mass is its probability given the state.
             unit_mass = np.ones(len(choice))
-            row_states, actions, self._probabilities = pairs_taken(listed_states, choice, unit_mass)
+            row_states, actions, self._probabilities = pairs_taken(
+                listed_states, choice, kind, unit_mass
+            )
             self._states = row_states
             self.pairs = Pairs(row_states, actions)
         else:

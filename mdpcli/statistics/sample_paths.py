@@ -17,8 +17,9 @@ import numpy as np
 
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.formulas.sampling import ENDED, UNSEEN, Steps
-from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.paths import Walk, draw_states
+from mdpcli.engine.operators.policy import PolicyKind
+from mdpcli.engine.operators.taste import lottery_over_pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import run_on_threads
@@ -114,12 +115,9 @@ def _follow(
     date = periods.start if problem.config.model.horizon else 0
     actions = choice
     to_pairs = None  # under taste shocks, the lottery from each state to its pairs
-    if choice.ndim == 2:
+    if problem.operator.policy_kind is PolicyKind.PROBABILITIES:
         # List every pair with positive probability. `states` then has an entry for each pair.
-        rows, actions = choice.nonzero()
-        pair_count_by_state = np.count_nonzero(choice, axis=1)
-        pair_numbers = np.arange(len(rows))
-        to_pairs = Lottery.of(starts_of(pair_count_by_state), pair_numbers, choice[rows, actions])
+        rows, actions, to_pairs = lottery_over_pairs(choice)
         states = states[rows]
     # The lottery from each pair to the post-decision states.
     moves = problem.operator.at_date(date).path_lottery(states, actions)

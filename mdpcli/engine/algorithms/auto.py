@@ -22,6 +22,7 @@ from mdpcli.engine.algorithms.iteration import Iterate, Iteration
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.algorithms.policy_improvement import can_improve
 from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.shortcuts import Coarsenable, CompiledOpi
 from mdpcli.engine.operators.vectors import refine
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import StateError
@@ -91,10 +92,12 @@ def _best_start(job: Job, run: Iteration) -> _Start:
 
 def _start_from_coarser_grid(job: Job) -> _Start | None:
     """Solve the problem on a part of its grid, if it has a fine one, and interpolate."""
+    if not isinstance(job.operator, Coarsenable):
+        return None
     coarser = job.operator.coarser()
     if coarser is None:
         return None
-    coarser.operator.longest_duration = job.operator.longest_duration
+    coarser.operator.duration = job.operator.duration
     coarse_job = Job(
         coarser.operator, job.tol, _MAX_COARSE_STEPS, form=job.form, criterion=job.criterion
     )
@@ -112,7 +115,7 @@ def _start_from_compiled_rounds(job: Job, run: Iteration) -> _Start | None:
     """Take rounds of `opi` in compiled code, if the operator can, and add them to the history."""
     T = job.operator
     max_rounds = min(_MAX_COMPILED_ROUNDS, job.max_iter - 1)  # the run needs one step to verify
-    if T.beta >= 1 or max_rounds == 0:
+    if not isinstance(T, CompiledOpi) or T.beta >= 1 or max_rounds == 0:
         return None
     target_width = job.tol * (1 - T.beta)
     compiled = T.compiled_opi(target_width, max_rounds)

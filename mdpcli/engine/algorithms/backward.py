@@ -13,6 +13,7 @@ from mdpcli.engine.algorithms.criteria.discounted import BackwardStep
 from mdpcli.engine.algorithms.forms import FORMS
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
 from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.operators.derived import greedy_mean
 from mdpcli.engine.runtime import Array
 
 _UNSOLVED = -1  # the policy's entry at a date that has not been solved
@@ -91,7 +92,7 @@ class _Induction:
                 shape = (self._horizon, *T_sigma.choice.shape)
                 self._choice = np.zeros(shape, T_sigma.choice.dtype)
             self._choice[date] = T_sigma.choice
-            self._policy[date] = T.action_indices(T_sigma)
+            self._policy[date] = T_sigma.action_indices
 
         step = BackwardStep(T, self._value[date], later_value, self._apply)
         error = self._criterion.backward_error(step, self._error)
@@ -123,5 +124,5 @@ class _Induction:
         if self._averaged:
             # `later_value` is averaged over the IID shocks already, so only the others remain.
             continuation = self._operator.shocks.without_iid_shocks.expect(later_value)
-            return T.greedy_mean(continuation)
+            return greedy_mean(T, continuation)
         return self._greedy(T, later_value).value

@@ -107,7 +107,7 @@ def middle_of_band(T: Operator, Tv: Array, max_abs_value: float, residual: Compa
 
 
 def bounds_of_compiled_rounds(T: Operator, rounds: Array) -> list[float]:
-    """Return the error bound that each round of `Operator.compiled_opi` had reached.
+    """Return the error bound that each round of `compiled_opi` had reached.
 
     Each row of `rounds` holds the least residual, the greatest residual, and max |Tv|.
     """

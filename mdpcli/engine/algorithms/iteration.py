@@ -142,7 +142,7 @@ class Iteration:
     def _record(self, v: Iterate, estimate: Estimate, T_sigma: PolicyOperator) -> None:
         """Keep the answer and the bound that a greedy step from v has given."""
         if len(self._kept_iterates) < self._job.keep_iterates:
-            self._kept_iterates.append((v.array, self.T.action_indices(T_sigma)))
+            self._kept_iterates.append((v.array, T_sigma.action_indices))
 
         # Under `stop: change` the answer is v itself, and the step from it serves only to bound
         # it. The step from the start therefore does not count as an iteration.
@@ -230,7 +230,7 @@ class Iteration:
         value = blend(estimate.value, 0.0, estimate.value, shift=estimate.shift)
         return FlatSolution(
             value=value,
-            policy=self.T.action_indices(T_sigma),
+            policy=T_sigma.action_indices,
             choice=T_sigma.choice,
             status=self._status,
             error_bound=estimate.bound,

@@ -21,6 +21,7 @@ from mdpcli.engine.algorithms.criteria.average import Average
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import feasible_pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.interrupts import interruptibly
 from mdpcli.engine.runtime.memory import require_memory
@@ -65,7 +66,7 @@ def solve(job: Job) -> FlatSolution:
 
 def _list_pairs(T: Operator) -> tuple[Array, Array, Lottery]:
     """Return every pair's state, action and row of L, unless the program would be too large."""
-    states, actions = T.feasible_pairs(_MAX_PAIRS)  # it stops listing once it has more than that
+    states, actions = feasible_pairs(T, _MAX_PAIRS)  # it stops listing once it has more than that
     if len(states) > _MAX_PAIRS:
         raise SizeError(f"`lp` takes at most {_MAX_PAIRS:,} feasible pairs; {_REMEDY}", _KEY)
     lottery = T.lottery(states, actions)

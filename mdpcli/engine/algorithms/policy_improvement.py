@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpcli.engine.algorithms.bound import OTHER_ROUNDINGS
 from mdpcli.engine.algorithms.iteration import Iterate, Iteration
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 
 # The most entries in a sample, which is meant to cost next to nothing. It is a rule of thumb.
@@ -29,7 +29,7 @@ def improve(
         return greedy, True
     h = run.T.continuation(v.value)
     # If the choice is of probabilities or a continuous amount, always take the greedy policy.
-    if not run.T.discrete:
+    if greedy.kind is not PolicyKind.INDICES:
         return greedy, bool(_is_beaten(run, current, h, Tv).any())
 
     changed = np.flatnonzero(greedy.choice != current.choice)
@@ -46,7 +46,7 @@ def can_improve(
     run: Iteration, current: PolicyOperator, greedy: PolicyOperator, h: Array, Tv: Iterate
 ) -> bool:
     """Return whether the greedy policy is better than the current one at any state."""
-    if not run.T.discrete:
+    if greedy.kind is not PolicyKind.INDICES:
         return bool(_is_beaten(run, current, h, Tv).any())
     changed = np.flatnonzero(greedy.choice != current.choice)
     if len(changed) == 0:

@@ -1,1 +1,1 @@
-"""Bellman operators: one file for each structure of problem, behind one interface."""
+"""Bellman operators: one file for each structure of problem. Start at `bellman.py`."""

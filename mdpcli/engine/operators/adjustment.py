@@ -1,24 +1,32 @@
-"""Rewards `profit - cost of moving the state`, with a quadratic cost or a fixed one."""
+"""Rewards of the form `profit - cost of moving the state`, with a quadratic or a fixed cost."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
-from mdpcli.engine.operators.choice import Choice, RefinableChoice
+from mdpcli.engine.operators.choice import Choice
 from mdpcli.engine.operators.search import SearchArrays, compile_searches
+from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, coarse_points
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
+# The rough time to compare staying with moving at one state, in nanoseconds.
+_COST_OF_STAY_OR_MOVE = 2.0
+
 
 class Firm(NamedTuple):
-    profit: Array  # (row, grid point)
-    grid: Array
-    cost: float
+    """The payoff of a firm that pays to move along a grid."""
+
+    profit: Array  # (rows, grid points)
+    grid: Array  # (grid points,)
+    cost: float  # the fixed cost, or the coefficient of the quadratic one
 
 
+# A `Firm` at one row: (profit, grid, cost).
 _Line = tuple[Array, Array, float]
 
 
@@ -37,41 +45,30 @@ def _quadratic_score(line: _Line, i: int, j: int, beta: float, future: Array) ->
 @inlined
 def _fixed_score(line: _Line, i: int, j: int, beta: float, future: Array) -> float:
     profit, _, cost = line
-    return float((profit[i] if i == j else profit[i] - cost) + beta * future[j])
+    reward = profit[i] if i == j else profit[i] - cost
+    return float(reward + beta * future[j])
 
 
-class QuadraticAdjustment(RefinableChoice):
-    """`-cost (y' - y)^2` has increasing differences."""
+class QuadraticAdjustment(Choice, Coarsenable):
+    """A move costs `cost (y' - y)^2`. The reward has increasing differences, so y' rises with y."""
 
     searches = compile_searches("quadratic", _line, _quadratic_score)
     score_cost = 1.5
     payoff: Firm
 
     def __init__(self, beta: float, shocks: Shocks, firm: Firm, full_search: bool) -> None:
-        super().__init__(beta, shocks, "full" if full_search else "envelope")
-        self.grid = firm.grid
+        super().__init__(beta, shocks, full_search)
         self.payoff = firm
 
-    def on_points(self, kept: Array) -> "QuadraticAdjustment":
-        profit, grid, cost = self.payoff
-        firm = Firm(np.take(profit, kept, axis=1), grid[kept], cost)
+    def coarser(self) -> Coarser | None:
+        kept = coarse_points(self.shocks.points)
+        if kept is None:
+            return None
+        firm = self.payoff
+        coarse_firm = Firm(np.take(firm.profit, kept, axis=1), firm.grid[kept], firm.cost)
         shocks = self.shocks.on_grid_of(len(kept))
-        return QuadraticAdjustment(self.beta, shocks, firm, self.search == "full")
-
-
-@kernel
-def _stay_or_move(start: int, stop: int, firm: Firm, arrays: SearchArrays) -> None:
-    for row in range(start, stop):
-        profit, future = firm.profit[row], arrays.future[row // arrays.draws]
-        value, policy = arrays.value[row], arrays.policy[row]
-        target, best_future = 0, -np.inf
-        for j in range(len(future)):
-            if arrays.beta * future[j] > best_future:
-                target, best_future = j, arrays.beta * future[j]
-        for i in range(len(future)):
-            stay, move = profit[i] + arrays.beta * future[i], profit[i] - firm.cost + best_future
-            stays = (stay > move) | ((stay == move) & (i < target))
-            value[i], policy[i] = (stay if stays else move), (i if stays else target)
+        operator = QuadraticAdjustment(self.beta, shocks, coarse_firm, self.full_search)
+        return Coarser(operator, firm.grid, kept)
 
 
 class FixedAdjustment(Choice):
@@ -79,23 +76,50 @@ class FixedAdjustment(Choice):
 
     searches = compile_searches("fixed", _line, _fixed_score)
     score_cost = 1.0
+    payoff: Firm
 
     def __init__(self, beta: float, shocks: Shocks, firm: Firm, full_search: bool) -> None:
-        super().__init__(beta, shocks, "full")
+        # The policy is not monotone, so of the base class's searches only the full one is valid.
+        super().__init__(beta, shocks, full_search=True)
         self.payoff = firm
-        self._full_search = full_search
-        if not full_search:
+        self._tries_only_best_move = not full_search
+        if self._tries_only_best_move:
             self.method = "staying put against the best move"
 
     @property
     def cost(self) -> float:
-        return super().cost if self._full_search else 2.0 * self.shocks.states
+        if self._tries_only_best_move:
+            return _COST_OF_STAY_OR_MOVE * self.shocks.states
+        return super().cost
 
     def maximise(self, expected: Array) -> Greedy:
-        if self._full_search:
+        if not self._tries_only_best_move:
             return super().maximise(expected)
-        arrays, shocks = SearchArrays.over(self.beta, self.shocks, expected), self.shocks
-        run_on_threads(
-            lambda a, b: _stay_or_move(a, b, self.payoff, arrays), shocks.rows, self.cost
-        )
+        arrays = SearchArrays.over(self.beta, self.shocks, expected)
+        run_on_threads(partial(_stay_or_move, self.payoff, arrays), self.shocks.rows, self.cost)
         return Greedy(arrays.value.ravel(), self.policy_operator(arrays.policy.ravel()))
+
+
+@kernel
+def _stay_or_move(firm: Firm, arrays: SearchArrays, start: int, stop: int) -> None:
+    """Fill in the value and the policy under a fixed cost, for the rows from start to stop."""
+    for row in range(start, stop):
+        profit = firm.profit[row]
+        future = arrays.future[row // arrays.draws]
+        value = arrays.value[row]
+        policy = arrays.policy[row]
+
+        target = 0  # where everyone who moves goes
+        best_future = -np.inf
+        for j in range(len(future)):
+            if arrays.beta * future[j] > best_future:
+                target = j
+                best_future = arrays.beta * future[j]
+
+        for i in range(len(future)):
+            stay = profit[i] + arrays.beta * future[i]
+            move = profit[i] - firm.cost + best_future
+            # A tie goes to the lower point. Unlike `or` and `and`, `|` and `&` do not branch.
+            stays = (stay > move) | ((stay == move) & (i < target))
+            value[i] = stay if stays else move
+            policy[i] = i if stays else target

@@ -1,13 +1,18 @@
-"""The Bellman operator: the interface between models and algorithms. It factors as `T = M D E`:
+"""The Bellman operator, which is the interface between models and algorithms.
 
-- E takes expectations: first over shocks, giving the continuation value h (`continuation`), and
-  then over where an action leads, giving the expected value g (`expected_value`);
-- D discounts and adds the reward, giving the Q-factors (`q_factors`);
-- M maximises (`best_of`).
+It factors into three stages, as `T = M D E`:
 
-`greedy` runs from h to Tv without forming any table, and is where each structure gains its
-speed. Arrays on states are flat, in the order that `markov.shocks` describes. No method changes
-its arguments.
+- E takes expectations. It does so first over the shocks, which gives the *continuation value* h,
+  and then over where an action leads, which gives the *expected value* g.
+- D discounts g and adds the reward, which gives the *Q-factors* q.
+- M maximises q over the actions.
+
+A new operator provides the four abstract methods of `Operator`, and every algorithm then works on
+it. `shortcuts.py` has ways in which it may also save time, and `derived.py` has what is computed
+from the interface.
+
+A *pair* is a state and an action. Arrays over states are flat, in the order that `markov/shocks.py`
+describes: v is shaped (states,), and h is shaped (post_states,). No method changes its arguments.
 """
 
 from abc import ABC, abstractmethod
@@ -19,167 +24,156 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.operators.compiled_opi import OpiRounds
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 
-_PAIRS_AT_ONCE = 2**20
-_FINEST_WITHOUT_COARSE_START = 300
-_COARSENING = 5
+# Rewards are tabulated this many pairs at a time, which keeps the temporary arrays small.
+_PAIRS_IN_A_BLOCK = 2**20
+# The rough time for one outcome of one pair, in nanoseconds.
+_COST_OF_AN_OUTCOME = 5.0
+# A table of rewards is used beside at least one other of its size, and an entry takes 8 bytes.
+_BYTES_FOR_A_PAIR = 16.0
 
 
 class Greedy(NamedTuple):
-    value: Array
-    T_sigma: PolicyOperator
+    """The result of a greedy step."""
 
-
-class Coarser(NamedTuple):
-    """The same problem on the points `kept` of a grid."""
-
-    operator: "Operator"
-    grid: Array
-    kept: Array
-
-
-def coarse_points(points: int) -> Array | None:
-    """Those to keep of a grid, if it is fine enough to start from a coarser one."""
-    if points <= _FINEST_WITHOUT_COARSE_START:
-        return None
-    return np.linspace(0, points - 1, points // _COARSENING).round().astype(np.int64)
+    value: Array  # (states,): T v
+    T_sigma: PolicyOperator  # the operator of a policy that attains it
 
 
 class Operator(ABC):
-    method: str  # the structure that it uses, in words for the summary
-    discrete = True  # whether a policy's choice is an index of an action
-    is_linear = True  # whether E is a plain mean
-    per_pair = True  # whether g is states by actions; else it is Markov states by destinations
-    may_end = False  # whether a lottery's rows can sum to less than one
-    longest_duration: float | None = None  # set where the lotteries hold the discounts
-    dominant_scale = 2.0**800  # a future so large that no reward counts beside it
-    dead: Array | None = None  # the states that are dead ends, if some are avoided
-    dated: Callable[[int], "Operator"] | None = None  # set where the problem changes with time
+    """The Bellman operator of a problem on one date.
+
+    Attributes:
+        beta: The discount factor.
+        shocks: The shocks, which also give the numbers of states and post-decision states.
+        actions: The number of actions.
+        outcomes: The most post-decision states that one pair can lead to. Error bounds take it as
+            the number of terms in an expectation.
+        duration: A bound on the expected sum of discount factors, under any policy. Whoever folds
+            a discount into the lotteries must set it.
+        method: How a greedy step is taken, in words for the summary.
+        policy_kind: What a greedy policy holds at each state.
+        is_linear: Whether E is a plain mean, and not a certainty equivalent.
+        per_pair: Whether g has a row for each state. If the action alone settles where the grid
+            state goes, one row for each Markov state is enough.
+        may_end: Whether a row of a lottery can sum to less than one.
+        dead: If dead ends are avoided, whether each state is one.
+        dated: If the problem changes with time, a function from a date to its operator.
+    """
+
+    method: str
+    policy_kind = PolicyKind.INDICES
+    is_linear = True
+    per_pair = True
+    may_end = False
+    dead: Array | None = None
+    dated: Callable[[int], "Operator"] | None = None
 
     def __init__(self, beta: float, shocks: Shocks, actions: int, outcomes: int) -> None:
         self.beta = beta
         self.shocks = shocks
         self.actions = actions
-        self.outcomes = outcomes  # the most post-decision states that one action can lead to
+        self.outcomes = outcomes
+        self.duration = 1 / (1 - beta) if beta < 1 else np.inf
 
-    @abstractmethod
-    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
-        """A greedy step, with the lowest of equal actions. `previous` may only speed it up."""
+    # What every operator must provide.
 
     @abstractmethod
     def rewards(self, states: Array, actions: Array) -> Array:
-        """The reward of each pair, `-inf` where it is infeasible."""
+        """Return the reward of each pair `(states[i], actions[i])`, or -inf if it is infeasible."""
 
     @abstractmethod
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        """The post-decision states that each feasible pair leads to."""
+        """Return the lottery over post-decision states, with a row for each feasible pair given."""
 
     @abstractmethod
     def expected_value(self, h: Array) -> Array:
-        """The expected value g, as a matrix. An infeasible pair's entry is zero."""
+        """Compute g, shaped (states, actions) if `per_pair`, and else (markov_states, actions).
 
-    @property
-    def cost(self) -> float:
-        """Of a greedy step, in rough nanoseconds."""
-        return 5.0 * self.shocks.states * self.actions * self.outcomes
+        With `per_pair`, the entry of an infeasible pair is zero.
+        """
 
-    @property
-    def duration(self) -> float:
-        """A bound on the expected sum of discounts, under any policy."""
-        return self.longest_duration or (1 / (1 - self.beta) if self.beta < 1 else np.inf)
+    @abstractmethod
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        """Compute T v and a best policy from h. A tie goes to the lowest action.
 
-    def extra_rounding(self, scale: float) -> float:
-        """Return what a step can lose on values up to `scale`, beyond the rounding of its sums."""
-        return 0.0
+        `self.maximise(self.expected_value(h))` is correct. An operator gains its speed by doing the
+        same without a table. `previous` is the policy of an earlier step, which may only save time.
+        """
+
+    # The other stages of T. Recursive preferences replace E and D, and taste shocks replace M.
 
     def continuation(self, value: Array) -> Array:
+        """Compute h from v, by taking expectations over the shocks."""
         return self.shocks.expect(value)
 
-    def policy_maximising(self, h: Array) -> PolicyOperator:
-        """Return the feasible policy under which h is highest on average, whatever the rewards."""
-        return self.greedy(self.dominant_scale * h).T_sigma
-
-    def compact_expected_value(self, h: Array) -> Array:
-        """`expected_value`, in whatever layout is cheapest for `maximise_compact`."""
-        return self.expected_value(h)
-
-    def maximise_compact(self, compact_expected_value: Array) -> Greedy:
-        return self.maximise(compact_expected_value)
-
-    def greedy_mean(self, h: Array) -> Array:
-        """`T v`, averaged over the IID shocks."""
-        return self.shocks.mean_over_draws(self.greedy(h).value)
-
-    def greedy_at(self, h: Array, states: Array) -> Array:
-        """The greedy policy's choice at some states."""
-        return np.asarray(self.greedy(h).T_sigma.choice[states])
-
-    def push(self, states: Array, actions: Array, mass: Array) -> Array:
-        """Where mass on some feasible pairs goes: the mass on post-decision states."""
-        return self.lottery(states, actions).push(mass, self.shocks.post_states)
-
-    def path_lottery(self, states: Array, actions: Array) -> Lottery:
-        """`lottery`, with its entries in the order that paths draw from."""
-        return self.lottery(states, actions)
-
-    def policy_operator(self, choice: Array) -> PolicyOperator:
-        return PolicyOperator(self, choice)
-
-    def action_indices(self, T_sigma: PolicyOperator) -> Array:
-        """A policy as indices of actions."""
-        return T_sigma.choice
-
     def q_factors(self, expected: Array) -> Array:
-        """States by actions."""
-        table: Array = self.reward_table + self.beta * expected
-        return table
+        """Compute `q = r + beta g`, shaped (states, actions), from g in either of its shapes."""
+        rewards_by_row_of_g = self.reward_table.reshape(len(expected), -1, self.actions)
+        q_factors: Array = rewards_by_row_of_g + self.beta * expected[:, None, :]
+        return q_factors.reshape(-1, self.actions)
 
     def best_of(self, q_factors: Array) -> Greedy:
-        """Takes the lowest of equal actions."""
+        """Compute T v and a best policy from q. A tie goes to the lowest action."""
         policy = q_factors.argmax(axis=1)
         value = q_factors[np.arange(len(policy)), policy]
         return Greedy(value, self.policy_operator(policy.astype(np.int32)))
 
     def maximise(self, expected: Array) -> Greedy:
+        """Compute T v and a best policy from g."""
         return self.best_of(self.q_factors(expected))
-
-    def at_date(self, date: int) -> "Operator":
-        return self.dated(date) if self.dated else self
-
-    def compiled_opi(self, enough: float, most: int) -> OpiRounds | None:
-        """Up to `most` rounds from its own start, in compiled code, where that is quicker."""
-        return None
-
-    def coarser(self) -> Coarser | None:
-        return None
-
-    def feasible_pairs(self, enough: float = np.inf) -> tuple[Array, Array]:
-        """States and actions, in order. It stops once it has more than `enough`."""
-        found, count = [], 0
-        for first, rewards in self._reward_blocks():
-            states, actions = np.nonzero(rewards > -np.inf)
-            found.append((first + states, actions))
-            if (count := count + len(states)) > enough:
-                break
-        return np.concatenate([s for s, _ in found]), np.concatenate([a for _, a in found])
 
     @cached_property
     def reward_table(self) -> Array:
-        states, actions = self.shocks.states, self.actions
-        purpose = f"a table of {states:,} states by {actions:,} actions"
-        require_memory(16.0 * states * actions, purpose, "use smaller grids")
-        table = np.empty((states, actions))
-        for first, rewards in self._reward_blocks():
-            table[first : first + len(rewards)] = rewards
+        """The reward of every pair, shaped (states, actions)."""
+        states = self.shocks.states
+        purpose = f"a table of {states:,} states by {self.actions:,} actions"
+        require_memory(_BYTES_FOR_A_PAIR * states * self.actions, purpose, "use smaller grids")
+        table = np.empty((states, self.actions))
+        for first_state, rewards in reward_blocks(self):
+            table[first_state : first_state + len(rewards)] = rewards
         return table
 
-    def _reward_blocks(self) -> Iterator[tuple[int, Array]]:
-        rows = max(1, _PAIRS_AT_ONCE // self.actions)
-        for first in range(0, self.shocks.states, rows):
-            states = np.arange(first, min(self.shocks.states, first + rows))
-            actions = np.tile(np.arange(self.actions), len(states))
-            yield first, self.rewards(states.repeat(self.actions), actions).reshape(len(states), -1)
+    # Following given actions. These defaults list the lottery, which an operator may avoid.
+
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        """Return the operator of the policy that takes the action `choice[i]` at state i."""
+        return PolicyOperator(self, choice)
+
+    def push(self, states: Array, actions: Array, mass: Array) -> Array:
+        """Move mass from some feasible pairs to the post-decision states, shaped (post_states,)."""
+        return self.lottery(states, actions).push(mass, self.shocks.post_states)
+
+    def path_lottery(self, states: Array, actions: Array) -> Lottery:
+        """Return `lottery`, with its entries in the order that simulated paths draw from."""
+        return self.lottery(states, actions)
+
+    # Facts about the operator.
+
+    @property
+    def cost(self) -> float:
+        """The rough time that a greedy step takes, in nanoseconds."""
+        return _COST_OF_AN_OUTCOME * self.shocks.states * self.actions * self.outcomes
+
+    def extra_rounding(self, scale: float) -> float:
+        """Return what a step can lose on values up to `scale`, beyond the rounding of its sums."""
+        return 0.0
+
+    def at_date(self, date: int) -> "Operator":
+        """Return the operator of a date, which is this one if the problem does not change."""
+        if self.dated is None:
+            return self
+        return self.dated(date)
+
+
+def reward_blocks(T: Operator) -> Iterator[tuple[int, Array]]:
+    """Yield the table of rewards in blocks, each as (its first state, its rows)."""
+    states_in_a_block = max(1, _PAIRS_IN_A_BLOCK // T.actions)
+    for first_state in range(0, T.shocks.states, states_in_a_block):
+        states = np.arange(first_state, min(T.shocks.states, first_state + states_in_a_block))
+        actions = np.tile(np.arange(T.actions), len(states))
+        rewards = T.rewards(states.repeat(T.actions), actions)
+        yield first_state, rewards.reshape(len(states), -1)

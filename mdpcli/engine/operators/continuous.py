@@ -1,9 +1,10 @@
 """Consumption with w' anywhere in the grid's range, and v linear between grid points.
 
-Along one of the grid's segments, the first-order condition fixes consumption, and so the cash from
-which it pays to save into that segment. Where v is concave those thresholds rise, and one merge
-with the sorted cash finds every state's segment. Where it is not, the merge leaves a range of
-segments, which are searched: their best scores inherit increasing differences.
+*Segment* j runs from grid point j to point j + 1. Along it, the first-order condition fixes the
+*desired* consumption, and so the *threshold* of cash from which it pays to save into that segment.
+Where v is concave the thresholds rise, and one merge with the sorted cash finds every state's
+segment. Where it is not, two merges leave a range of segments for each state. Those are searched,
+using the fact that their best scores inherit increasing differences.
 """
 
 from typing import NamedTuple
@@ -14,136 +15,54 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.consumption import Budget, Consumption
-from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.operators.utility import Utility, crra_utility, utility
 from mdpcli.engine.runtime import EPSILON, Array
-from mdpcli.engine.runtime.jit import inlined, kernel, unsigned
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
 from mdpcli.engine.runtime.threads import run_on_threads
 from mdpcli.errors import InputError
 
+# If the utility of nothing is -inf, at least this share of cash is consumed. Any less could round
+# to nothing.
+_MIN_SHARE_CONSUMED = 8 * EPSILON
+# Spending may exceed cash by this share of it through rounding, when everything is saved.
+_MAX_OVERSPENDING = 1e-14
+
+
+class _Best(NamedTuple):
+    """The outputs of a greedy step. Each is shaped (rows, grid points)."""
+
+    value: Array
+    reward: Array
+    savings: Array  # w'
+    segment: Array  # the one that holds w'
+    share: Array  # how far along that segment w' lies
+
+
+class _Scratch(NamedTuple):
+    """One thread's scratch space. Each array is shaped (grid points,)."""
+
+    desired: Array  # by segment
+    thresholds: Array  # by segment
+    highest: Array  # for each state of a row, the highest segment that may be its best
+
 
 class _Row(NamedTuple):
+    """The problem at one value of the shocks. Each array is shaped (grid points,)."""
+
     cash: Array
     cost: Array
-    future: Array
-    wanted: Array  # for each segment, the consumption that meets the first-order condition
+    future: Array  # h
+    desired: Array
     beta: float
-    least: float  # the share of cash that must be consumed, lest that round to nothing
-
-
-@inlined
-def _best_within(row: _Row, u: Utility, i: int, j: int) -> tuple[float, float, float]:
-    """Of a segment: the value, the reward, and how far along it the best w' lies."""
-    cash, k = row.cash[i], j + unsigned(1)
-    eaten = max(row.wanted[j], row.least * abs(cash))
-    spent = max(row.cost[j], min(cash - eaten, row.cost[k]))
-    reward, share = utility(cash - spent, u), (spent - row.cost[j]) / (row.cost[k] - row.cost[j])
-    return reward + row.beta * ((1 - share) * row.future[j] + share * row.future[k]), reward, share
-
-
-@inlined
-def _merge(cash: Array, thresholds: Array, segments: Array) -> None:
-    """For each cash, the first segment whose successor's threshold it does not pass."""
-    j, one = unsigned(0), unsigned(1)
-    for i in range(len(cash)):
-        while thresholds[j + one] < cash[i]:  # the last is infinite
-            j += one
-        segments[i] = j
-
-
-@inlined
-def _search(row: _Row, u: Utility, is_monotone: bool, chosen: Array, highest: Array) -> None:
-    """From `chosen` to `highest`, at ever finer points between those that are settled."""
-    points, gap = len(chosen), 1
-    while 2 * gap <= points:
-        gap *= 2
-    while gap:
-        for i in range(gap - 1, points, 2 * gap):
-            low, high = chosen[unsigned(i)], highest[unsigned(i)]
-            if low == high:
-                continue
-            if is_monotone:
-                low = max(low, chosen[i - gap]) if i >= gap else low
-                high = min(high, chosen[i + gap]) if i + gap < points else high
-            best, chosen[i] = -np.inf, low
-            for j in range(low, high + 1 if low < high else low):
-                score = _best_within(row, u, unsigned(i), unsigned(j))[0]
-                if score > best:
-                    best, chosen[i] = score, j
-        gap //= 2
-
-
-@kernel
-def _choose(
-    start: int,
-    stop: int,
-    budget: Budget,
-    demand: Utility,
-    grid: Array,
-    beta: float,
-    future: Array,
-    is_monotone: bool,
-    out: tuple[Array, Array, Array, Array],
-    lower: Array,
-    scratch: Array,
-    highest: Array,
-) -> None:
-    (cash, costs, u), wanted, thresholds = budget, scratch[0], scratch[1]
-    draws, last, least = len(cash) // len(future), len(grid) - 1, 8 * EPSILON * (u.power <= 0)
-    for number in range(start, stop):
-        cost, h, chosen = costs[number % len(costs)], future[number // draws], lower[number]
-        row = _Row(cash[number], cost, h, wanted, beta, least)
-        for j in range(last):
-            wanted[j] = beta * (h[j + 1] - h[j]) / (cost[j + 1] - cost[j])
-        for j in range(last):
-            if u.power == 1:
-                wanted[j] = 0.0 if wanted[j] > 1 else np.inf
-            else:
-                wanted[j] = utility(wanted[j], demand) if wanted[j] > 0 else np.inf
-        is_concave, thresholds[last] = is_monotone, np.inf
-        for j in range(last - 1):  # up to this cash, the segment before may hold a local maximum
-            thresholds[j + 1] = cost[j + 1] + max(wanted[j], wanted[j + 1])
-            is_concave &= wanted[j] <= wanted[j + 1]
-        if is_monotone:
-            _merge(row.cash, thresholds, chosen)
-        if not is_concave:
-            if is_monotone:  # from this cash on, this segment or a later one may
-                for j in range(last - 1, 0, -1):
-                    thresholds[j] = min(cost[j] + wanted[j], thresholds[j + 1])
-                _merge(row.cash, thresholds, highest)
-            else:
-                for i in range(last + 1):
-                    chosen[i], highest[i] = 0, last - 1
-            _search(row, u, is_monotone, chosen, highest)
-        value, reward = out[0][number], out[1][number]
-        savings, shares = out[2][number], out[3][number]
-        for i in range(last + 1):
-            j = unsigned(chosen[i])
-            value[i], reward[i], share = _best_within(row, u, i, j)
-            below, above = grid[j], grid[j + unsigned(1)]
-            savings[i] = above if share == 1 else min(below + share * (above - below), above)
-            is_next = share == 1 and chosen[i] + 1 < last
-            chosen[i], shares[i] = chosen[i] + is_next, 0.0 if is_next else share
-
-
-@kernel
-def _rewards(budget: Budget, states: Array, lower: Array, share: Array, out: Array) -> None:
-    points = budget.cash.shape[1]
-    for k, state in enumerate(states):
-        row, j = state // points, lower[k]
-        cash, cost = budget.cash[row, state % points], budget.cost[row % len(budget.cost)]
-        spent = cost[j + 1] if share[k] == 1 else cost[j] + share[k] * (cost[j + 1] - cost[j])
-        # Spending everything must not round to spending more than that.
-        left = 0.0 if 0 < spent - cash <= 1e-14 * abs(cash) else cash - spent
-        out[k] = utility(left, budget.utility)
+    min_share_consumed: float
 
 
 class ContinuousConsumption(Consumption):
-    """A policy's choice is w' itself."""
+    """The operator of a consumer whose action is the amount w' itself, and not an index."""
 
-    discrete = False
-    dominant_scale = 1e9  # any more, and consumption would round to zero
+    policy_kind = PolicyKind.AMOUNTS
 
     def __init__(
         self, beta: float, shocks: Shocks, grid: Array, budget: Budget, full_search: bool
@@ -151,44 +70,241 @@ class ContinuousConsumption(Consumption):
         super().__init__(beta, shocks, np.ascontiguousarray(grid, np.float64), budget, full_search)
         self.outcomes = 2
         self.method += " over the grid's segments"
-        gamma = 1 - budget.utility.power  # the inverse of marginal utility is a power too
-        self._demand = crra_utility(1 + 1 / gamma, -1 / gamma) if gamma else budget.utility
-
-    def maximise(self, expected: Array) -> Greedy:
-        shape, is_monotone = (self.shocks.rows, self.shocks.points), self.search != "full"
-        out = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
-        lower, future = np.empty(shape, np.int32), np.ascontiguousarray(expected)
-        given = self.payoff, self._demand, self.grid, self.beta, future, is_monotone, out, lower
-
-        def piece(start: int, stop: int) -> None:
-            _choose(start, stop, *given, np.empty((2, shape[1])), np.empty(shape[1], np.int32))
-
-        run_on_threads(piece, shape[0], self.cost)
-        value, reward, savings, share = (array.ravel() for array in out)
-        T_sigma = TwoPointPolicyOperator(self, savings, lower.ravel(), share)
-        T_sigma.reward = reward
-        return Greedy(value, T_sigma)
-
-    def policy_operator(self, choice: Array) -> PolicyOperator:
-        return TwoPointPolicyOperator(self, choice, *split(self.grid, choice))
-
-    def action_indices(self, T_sigma: PolicyOperator) -> Array:
-        return np.searchsorted(self.grid, T_sigma.choice, side="right") - 1
+        # The inverse of marginal utility is the power `-1 / gamma`, so `utility` can compute it.
+        gamma = 1 - budget.utility.power
+        if gamma == 0:
+            self._inverse_marginal = budget.utility  # there is none, and this is never used
+        else:
+            self._inverse_marginal = crra_utility(1 + 1 / gamma, factor=-1 / gamma)
 
     def rewards(self, states: Array, actions: Array) -> Array:
+        segment, share = split(self.grid, actions)
         out = np.empty(len(states))
-        _rewards(
-            self.payoff, np.ascontiguousarray(states, np.int64), *split(self.grid, actions), out
-        )
-        out[~((actions >= self.grid[0]) & (actions <= self.grid[-1]))] = -np.inf
+        _rewards(self.payoff, np.ascontiguousarray(states, np.int64), segment, share, out)
+        is_in_range = (actions >= self.grid[0]) & (actions <= self.grid[-1])
+        out[~is_in_range] = -np.inf
         return out
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
-        lower, share = split(self.grid, actions)
-        targets = (self.shocks.row_start(states) + lower)[:, None] + np.arange(2)
+        segment, share = split(self.grid, actions)
+        targets = (self.shocks.row_start(states) + segment)[:, None] + np.arange(2)
         weights = np.column_stack([1 - share, share])
         return Lottery.of(np.arange(0, targets.size + 1, 2), targets.ravel(), weights.ravel())
+
+    def maximise(self, expected: Array) -> Greedy:
+        points = self.shocks.points
+        shape = (self.shocks.rows, points)
+        future = np.ascontiguousarray(expected)
+        best = _Best(
+            value=np.empty(shape),
+            reward=np.empty(shape),
+            savings=np.empty(shape),
+            segment=np.empty(shape, np.int32),
+            share=np.empty(shape),
+        )
+
+        def choose_rows(start: int, stop: int) -> None:
+            scratch = _Scratch(np.empty(points), np.empty(points), np.empty(points, np.int32))
+            _choose(
+                start,
+                stop,
+                self.payoff,
+                self._inverse_marginal,
+                self.grid,
+                self.beta,
+                future,
+                not self.full_search,
+                best,
+                scratch,
+            )
+
+        run_on_threads(choose_rows, self.shocks.rows, self.cost)
+        T_sigma = _Savings(self, best.savings.ravel(), best.segment.ravel(), best.share.ravel())
+        T_sigma.reward = best.reward.ravel()
+        return Greedy(best.value.ravel(), T_sigma)
+
+    def policy_operator(self, choice: Array) -> PolicyOperator:
+        segment, share = split(self.grid, choice)
+        return _Savings(self, choice, segment, share)
 
     @property
     def reward_table(self) -> Array:
         raise InputError("a continuous choice has no table of actions; use `choice: grid`")
+
+
+class _Savings(TwoPointPolicyOperator):
+    """The operator of a policy whose `choice` holds the amount w' at each state."""
+
+    dynamics: ContinuousConsumption
+
+    @property
+    def action_indices(self) -> Array:
+        """The grid point at or below each amount."""
+        return np.searchsorted(self.dynamics.grid, self.choice, side="right") - 1
+
+
+@kernel
+def _choose(
+    start: int,
+    stop: int,
+    budget: Budget,
+    inverse_marginal: Utility,
+    grid: Array,
+    beta: float,
+    future: Array,
+    is_monotone: bool,
+    best: _Best,
+    scratch: _Scratch,
+) -> None:
+    """Fill `best` for the rows from start to stop. `future` is (Markov states, grid points)."""
+    u = budget.utility
+    draws = len(budget.cash) // len(future)
+    min_share_consumed = _MIN_SHARE_CONSUMED if u.power <= 0 else 0.0
+    for number in range(start, stop):
+        cost = budget.cost[number % len(budget.cost)]
+        h = future[number // draws]
+        row = _Row(budget.cash[number], cost, h, scratch.desired, beta, min_share_consumed)
+        _fill_desired(row, u, inverse_marginal)
+        segment = best.segment[number]
+        if is_monotone:
+            needs_search = _bracket(row, scratch.thresholds, segment, scratch.highest)
+        else:
+            needs_search = True
+            for i in range(len(grid)):
+                segment[i] = 0
+                scratch.highest[i] = len(grid) - 2
+        if needs_search:
+            _search(row, u, is_monotone, segment, scratch.highest)
+        _fill_best(row, u, grid, best, number)
+
+
+@expanded
+def _fill_desired(row: _Row, u: Utility, inverse_marginal: Utility) -> None:
+    """Fill `row.desired` with the consumption that meets each segment's first-order condition."""
+    desired = row.desired
+    segments = len(row.cost) - 1
+    # First store the marginal value of saving. In a loop of its own, the division vectorises.
+    for j in range(segments):
+        gain = row.beta * (row.future[j + 1] - row.future[j])
+        desired[j] = gain / (row.cost[j + 1] - row.cost[j])
+    for j in range(segments):
+        if u.power == 1:  # marginal utility is always 1, so save everything or nothing
+            desired[j] = 0.0 if desired[j] > 1 else np.inf
+        else:
+            desired[j] = utility(desired[j], inverse_marginal) if desired[j] > 0 else np.inf
+
+
+@expanded
+def _bracket(row: _Row, thresholds: Array, lowest: Array, highest: Array) -> bool:
+    """Fill in the lowest and the highest segment that may be the best at each state of a row.
+
+    Return whether they must be searched. If not, `lowest` is the best, and `highest` is not filled.
+    """
+    desired = row.desired
+    segments = len(row.cost) - 1
+    thresholds[segments] = np.inf
+    is_concave = True
+    for j in range(segments - 1):
+        # Up to this cash, segment j may hold a local maximum.
+        thresholds[j + 1] = row.cost[j + 1] + max(desired[j], desired[j + 1])
+        is_concave &= desired[j] <= desired[j + 1]
+    _merge(row.cash, thresholds, lowest)
+    if not is_concave:
+        for j in range(segments - 1, 0, -1):
+            # From this cash on, segment j or a later one may hold a local maximum.
+            thresholds[j] = min(row.cost[j] + desired[j], thresholds[j + 1])
+        _merge(row.cash, thresholds, highest)
+    return not is_concave
+
+
+@inlined
+def _merge(cash: Array, thresholds: Array, segment: Array) -> None:
+    """Find for each cash, in rising order, the first j for which `cash <= thresholds[j + 1]`."""
+    j = unsigned(0)
+    for i in range(len(cash)):
+        while thresholds[j + unsigned(1)] < cash[i]:  # the last threshold is infinite
+            j += unsigned(1)
+        segment[i] = j
+
+
+@inlined
+def _search(row: _Row, u: Utility, is_monotone: bool, segment: Array, highest: Array) -> None:
+    """Replace each `segment[i]` by the best segment from there up to `highest[i]`.
+
+    The states are taken with a stride that halves in each pass. Each then lies midway between two
+    that are settled, whose segments bound its own if the policy is monotone.
+    """
+    points = len(segment)
+    stride = 1
+    while 2 * stride <= points:
+        stride *= 2
+    while stride > 0:
+        for i in range(stride - 1, points, 2 * stride):
+            low = segment[unsigned(i)]
+            high = highest[unsigned(i)]
+            if low == high:
+                continue
+            if is_monotone:
+                if i >= stride:
+                    low = max(low, segment[i - stride])
+                if i + stride < points:
+                    high = min(high, segment[i + stride])
+            segment[i] = low
+            if low >= high:
+                continue
+            best_value = -np.inf
+            for j in range(low, high + 1):
+                value, _, _ = _best_within(row, u, unsigned(i), unsigned(j))
+                if value > best_value:
+                    best_value = value
+                    segment[i] = j
+        stride //= 2
+
+
+@inlined
+def _best_within(row: _Row, u: Utility, i: int, j: int) -> tuple[float, float, float]:
+    """Return (value, reward, share) for the best w' in segment j, at grid point i."""
+    cash = row.cash[i]
+    end = j + unsigned(1)
+    consumption = max(row.desired[j], row.min_share_consumed * abs(cash))
+    spent = max(row.cost[j], min(cash - consumption, row.cost[end]))
+    reward = utility(cash - spent, u)
+    share = (spent - row.cost[j]) / (row.cost[end] - row.cost[j])
+    value = reward + row.beta * ((1 - share) * row.future[j] + share * row.future[end])
+    return value, reward, share
+
+
+@expanded
+def _fill_best(row: _Row, u: Utility, grid: Array, best: _Best, number: int) -> None:
+    """Fill in the row `number` of `best`, given the best segments in it."""
+    values = best.value[number]
+    rewards = best.reward[number]
+    savings = best.savings[number]
+    segment = best.segment[number]
+    shares = best.share[number]
+    last_segment = len(grid) - 2
+    for i in range(len(grid)):
+        j = unsigned(segment[i])
+        values[i], rewards[i], share = _best_within(row, u, i, j)
+        below = grid[j]
+        above = grid[j + unsigned(1)]
+        savings[i] = above if share == 1 else min(below + share * (above - below), above)
+        # The end of a segment counts as the start of the next, as it does in `split`.
+        starts_next = share == 1 and segment[i] < last_segment
+        segment[i] = segment[i] + 1 if starts_next else segment[i]
+        shares[i] = 0.0 if starts_next else share
+
+
+@kernel
+def _rewards(budget: Budget, states: Array, segment: Array, share: Array, out: Array) -> None:
+    """Fill in the reward at each of the states, if w' lies that share along that segment."""
+    points = budget.cash.shape[1]
+    for k, state in enumerate(states):
+        row = state // points
+        cash = budget.cash[row, state % points]
+        cost = budget.cost[row % len(budget.cost)]
+        j = segment[k]
+        spent = cost[j + 1] if share[k] == 1 else cost[j] + share[k] * (cost[j + 1] - cost[j])
+        is_all_spent = 0 < spent - cash <= _MAX_OVERSPENDING * abs(cash)
+        consumption = 0.0 if is_all_spent else cash - spent
+        out[k] = utility(consumption, budget.utility)

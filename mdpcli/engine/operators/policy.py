@@ -1,11 +1,15 @@
-"""The policy operator `T_sigma`.
+"""The operator `T_sigma` of one policy.
 
-Under a policy, `v = r + beta L h` and `h = X v`: L is its lottery from states to post-decision
-states, and X the expectation over shocks. Policy steps stay on h, which is the smaller.
+Under a policy, `v = r + beta L h` and `h = X v`. Here r is the policy's reward, L is its lottery
+from states to post-decision states, and X takes expectations over the shocks. A *policy step*
+applies both equations. It goes from h to h, because h is smaller than v.
+
+v and r are shaped (states,), and h is shaped (post_states,).
 """
 
 from collections.abc import Callable
 from copy import copy
+from enum import Enum, auto
 from functools import cached_property, partial
 from typing import Protocol, Self
 
@@ -18,16 +22,32 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 from mdpcli.engine.runtime.threads import LONGEST_PIECE, run_on_threads, runs_whole
 
+# A policy's lottery is not listed if it could have more entries than this, which take 600 MB.
 MOST_ENTRIES_TO_LIST = 5e7
+# The rough time that a compiled step takes however small it is, in nanoseconds.
+_COST_OF_AN_EMPTY_STEP = 50
 
+# `stepper(steps, buffers, start, stop)` takes the policy steps in `range(*steps)`, at the grid
+# points from start to stop. Step k writes `buffers[k % 2]`, and the next step reads that.
 Stepper = Callable[[tuple[int, int], Array, int, int], None]
 
 
+class PolicyKind(Enum):
+    """What a policy's `choice` holds."""
+
+    INDICES = auto()  # (states,): the index of an action
+    AMOUNTS = auto()  # (states,): a continuous choice, which may lie between grid points
+    PROBABILITIES = auto()  # (states, actions): the probability of each action, under taste shocks
+
+
 class Dynamics(Protocol):
+    """The part of a Bellman `Operator` that its policies use."""
+
     beta: float
     shocks: Shocks
     outcomes: int
     may_end: bool
+    policy_kind: PolicyKind
 
     def continuation(self, value: Array) -> Array: ...
 
@@ -35,134 +55,172 @@ class Dynamics(Protocol):
 
     def lottery(self, states: Array, actions: Array) -> Lottery: ...
 
-    def path_lottery(self, states: Array, actions: Array) -> Lottery: ...
-
     def push(self, states: Array, actions: Array, mass: Array) -> Array: ...
 
 
-def pairs_taken(states: Array, choice: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """From the choice at some states: the pairs that are taken, and their mass."""
-    if choice.ndim == 1:
+def pairs_taken(
+    states: Array, choice: Array, kind: PolicyKind, mass: Array
+) -> tuple[Array, Array, Array]:
+    """Return (states, actions, mass) of the pairs taken, given the choice and mass at states."""
+    if kind is not PolicyKind.PROBABILITIES:
         return states, choice, mass
-    joint = mass[:, None] * choice
-    rows, actions = joint.nonzero()
-    return states[rows], actions, joint[rows, actions]
+    mass_on_pairs = mass[:, None] * choice
+    rows, actions = mass_on_pairs.nonzero()
+    return states[rows], actions, mass_on_pairs[rows, actions]
 
 
 class PolicyOperator:
-    """`choice` holds an action for each state. Subclasses take faster steps."""
+    """The operator of any policy that takes one action at each state. Subclasses are quicker.
 
-    is_listable = True  # False if its `lottery` would be too large to form
+    Attributes:
+        choice: What the policy chooses at each state.
+        kind: What `choice` holds.
+        is_listable: Whether `lottery` is small enough to be formed.
+    """
+
+    is_listable = True
 
     def __init__(self, dynamics: Dynamics, choice: Array) -> None:
         self.dynamics = dynamics
         self.beta = dynamics.beta
         self.shocks = dynamics.shocks
         self.choice = choice
+        self.kind = dynamics.policy_kind
+
+    @property
+    def action_indices(self) -> Array:
+        """The index of the action that best describes the choice at each state."""
+        return self.choice
 
     @cached_property
     def reward(self) -> Array:
+        """The reward r at each state."""
         return self.dynamics.rewards(np.arange(self.shocks.states), self.choice)
 
     @cached_property
     def lottery(self) -> Lottery:
+        """The lottery L, with a row for each state."""
         return self.dynamics.lottery(np.arange(self.shocks.states), self.choice)
 
     @property
     def cheapest_dtype(self) -> type:
         """The cheapest precision in which `iterate` runs."""
-        return np.float32 if self.shocks.rows == 1 else np.float64
+        has_shocks = self.shocks.rows > 1
+        return np.float64 if has_shocks else np.float32
 
     @property
     def step_cost(self) -> float:
+        """The rough time that a policy step takes, in nanoseconds."""
         return len(self.lottery.targets) + self.shocks.cost
 
     def expect(self, h: Array) -> Array:
-        """`L h`: the continuation value as seen from each state."""
+        """Compute `L h`, the mean of the continuation value as seen from each state."""
         return self.lottery.expect(h)
 
     def push(self, mass: Array) -> Array:
-        """The transpose of `expect`: from mass on states, that on post-decision states."""
+        """Compute `mass @ L`, which moves mass from the states to the post-decision states."""
         if self.is_listable:
             return self.lottery.push(mass, self.shocks.post_states)
-        return self.dynamics.push(*pairs_taken(np.arange(len(mass)), self.choice, mass))
+        every_state = np.arange(len(mass))
+        return self.dynamics.push(*pairs_taken(every_state, self.choice, self.kind, mass))
 
     def value(self, h: Array) -> Array:
-        """`r + beta L h`."""
+        """Compute `v = r + beta L h`."""
         value = self.expect(h)
         value *= self.beta
         value += self.reward
         return value
 
     def follow(self, h: Array, steps: int) -> Array:
-        """The continuation value after this many of its steps."""
+        """Compute the continuation value after this many policy steps from h."""
         return self.iterate(h, self._reward_ahead, steps)
 
     @cached_property
     def _reward_ahead(self) -> Array:
+        """`X r`, the reward as it is expected before the shocks."""
         return self.shocks.expect(self.reward)
 
     def tangent(self, h: Array) -> "PolicyOperator":
-        """One whose `iterate` is the derivative of `follow` at h."""
+        """Return an operator whose `iterate` applies the derivative of a policy step at h."""
         return self
 
     def clip_to_range(self, h: Array) -> Array:
-        """Within the range where its fixed point must lie, if a tangent can lead beyond that."""
+        """Return h within the range where the fixed point must lie, which a tangent may leave."""
         return h
 
     def altered(self, beta: float | None = None, reward: Array | None = None) -> Self:
-        """The same moves, with another discount or other rewards."""
+        """Return an operator with the same moves, but another discount factor or other rewards."""
         other = copy(self)
-        other.beta = self.beta if beta is None else beta
+        if beta is not None:
+            other.beta = beta
         if reward is not None:
             other.reward = reward
-            vars(other).pop("_reward_ahead", None)
+            vars(other).pop("_reward_ahead", None)  # it was computed from the old rewards
         return other
 
     def iterate(self, h: Array, base: Array | None, steps: int) -> Array:
-        """Repeat `h = base + beta X L h`. With no steps, the argument itself is returned."""
-        return self.last_two(h, base, steps)[1] if steps else h
+        """Repeat `h = base + beta X L h`, where a base of None is zero.
+
+        With no steps, the result is the very same array, and not a copy.
+        """
+        if steps == 0:
+            return h
+        _, last = self.last_two(h, base, steps)
+        return last
 
     def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
-        """`iterate`'s last step, before and after."""
-        stepper = self._stepper(h, h[:0] if base is None else base)
-        if stepper is None:
-            for _ in range(steps):
-                before, h = h, self.beta * self._expect_ahead(h)
-                if base is not None:
-                    h += base
-            return before, h
-        buffers, cost = np.empty((min(steps, 2), len(h)), h.dtype), self.step_cost
+        """Take one or more steps as `iterate` does, and return h before and after the last."""
+        base_or_empty = h[:0] if base is None else base
+        stepper = self._stepper(h, base_or_empty)
+        if stepper is not None:
+            return self._run_stepper(stepper, h, steps)
+        for _ in range(steps):
+            before = h
+            h = self.beta * self._expect_ahead(h)
+            if base is not None:
+                h += base
+        return before, h
+
+    def _run_stepper(self, stepper: Stepper, initial: Array, steps: int) -> tuple[Array, Array]:
+        """Take compiled steps from `initial`, and return h before and after the last."""
+        buffers = np.empty((min(steps, 2), len(initial)), initial.dtype)
+        cost = self.step_cost
         if runs_whole(cost):
-            batch = int(LONGEST_PIECE / (cost + 50)) + 1
-            for first in range(0, steps, batch):
-                stepper((first, min(steps, first + batch)), buffers, 0, self.shocks.points)
+            # One call takes many small steps, but returns in time for Ctrl-C to be noticed.
+            steps_in_a_call = int(LONGEST_PIECE / (cost + _COST_OF_AN_EMPTY_STEP)) + 1
+            for first in range(0, steps, steps_in_a_call):
+                some_steps = (first, min(steps, first + steps_in_a_call))
+                stepper(some_steps, buffers, 0, self.shocks.points)
         else:
             for step in range(steps):
-                run_on_threads(
-                    partial(stepper, (step, step + 1), buffers), self.shocks.points, cost
-                )
-        return buffers[steps % 2] if steps > 1 else h, buffers[(steps - 1) % 2]
+                take_step = partial(stepper, (step, step + 1), buffers)
+                run_on_threads(take_step, self.shocks.points, cost)
+        before = buffers[steps % 2] if steps > 1 else initial
+        return before, buffers[(steps - 1) % 2]
 
     def _expect_ahead(self, h: Array) -> Array:
-        """Return `X L h`: the continuation value as seen one period earlier, undiscounted."""
+        """Compute `X L h`: the continuation value as seen one period earlier, undiscounted."""
         return self.shocks.expect(self.expect(h))
 
     def _stepper(self, initial: Array, base: Array) -> Stepper | None:
-        """A kernel for a run of steps on a range of grid points, where there is one."""
+        """Return compiled steps from `initial`, if there are any. An empty base is zero."""
         if self.shocks.rows > 1:
             return None
-        lottery, beta = self.lottery, self.beta
-        return lambda steps, out, a, b: _follow_rows(a, b, steps, lottery, beta, initial, base, out)
+        lottery = self.lottery
+
+        def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+            _follow_rows(start, stop, steps, lottery, self.beta, initial, base, buffers)
+
+        return stepper
 
     def _post_states(self, points: Array) -> Array:
-        """From the grid point that each state leads to."""
-        starts = np.arange(0, self.shocks.post_states, self.shocks.points, dtype=np.uint32)
-        return np.ravel(points.reshape(len(starts), -1) + starts[:, None])
+        """Return the post-decision state that each state leads to, given its next grid point."""
+        row_starts = np.arange(0, self.shocks.post_states, self.shocks.points, dtype=np.uint32)
+        return np.ravel(points.reshape(len(row_starts), -1) + row_starts[:, None])
 
 
 class GridPolicyOperator(PolicyOperator):
-    """A policy that leads for sure to the grid points `targets`."""
+    """The operator of a policy under which state i leads to the grid point `targets[i]`."""
 
     cheapest_dtype: type = np.float32
 
@@ -171,10 +229,17 @@ class GridPolicyOperator(PolicyOperator):
         self._targets = targets.view(np.uint32)
         self._tilts: tuple[Array, Array] | None = None
 
-    def tilted(self, dynamics: Dynamics, inner: Array, outer: Array) -> "GridPolicyOperator":
-        """For `iterate` alone: with each state's term weighted, and then each expectation."""
+    def tilted(
+        self, dynamics: Dynamics, term_tilts: Array, expectation_tilts: Array
+    ) -> "GridPolicyOperator":
+        """Return an operator whose `iterate` reweights the expectations over the shocks.
+
+        Each term is multiplied by `term_tilts` (states,), and each expectation then by
+        `expectation_tilts` (post_states,). The other methods ignore the tilts.
+        """
         other = GridPolicyOperator(dynamics, self.choice, self._targets)
-        other._tilts, other.is_listable = (inner, outer), False
+        other._tilts = (term_tilts, expectation_tilts)
+        other.is_listable = False
         other.cheapest_dtype = np.float64  # tilts reach far beyond single precision
         return other
 
@@ -182,53 +247,59 @@ class GridPolicyOperator(PolicyOperator):
     def lottery(self) -> Lottery:
         return Lottery.certain(self._post_states(self._targets).view(np.int32))
 
-    def push(self, mass: Array) -> Array:
-        return np.bincount(self._post_states(self._targets), mass, self.shocks.post_states)
-
     @property
     def step_cost(self) -> float:
         return self.shocks.cost
 
     def expect(self, h: Array) -> Array:
-        shocks, out = self.shocks, np.empty(self.shocks.states)
-        policy, draws = self._targets, len(shocks.draw_probabilities)
-        run_on_threads(
-            lambda a, b: _gather(a, b, shocks.points, draws, policy, h, out),
-            shocks.rows,
-            shocks.states,
-        )
+        shocks = self.shocks
+        draws = len(shocks.draw_probabilities)
+        out = np.empty(shocks.states)
+
+        def fill_rows(start: int, stop: int) -> None:
+            _gather(start, stop, shocks.points, draws, self._targets, h, out)
+
+        run_on_threads(fill_rows, shocks.rows, cost=shocks.states)
         return out
 
+    def push(self, mass: Array) -> Array:
+        return np.bincount(self._post_states(self._targets), mass, self.shocks.post_states)
+
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        packed = self.shocks.packed_single if initial.itemsize == 4 else self.shocks.packed
-        policy, beta, tilts = self._targets, self.beta, self._tilts
-        return lambda steps, out, a, b: take_policy_steps(
-            a, b, steps, packed, policy, None, tilts, beta, initial, base, out, scratch_for(packed)
+        return grid_stepper(self, self._targets, initial, base, tilts=self._tilts)
+
+
+def grid_stepper(
+    T_sigma: PolicyOperator,
+    targets: Array,
+    initial: Array,
+    base: Array,
+    shares: Array | None = None,
+    tilts: tuple[Array, Array] | None = None,
+) -> Stepper:
+    """Return steps in the precision of `initial`. `take_policy_steps` explains the arguments."""
+    is_single_precision = initial.itemsize == 4
+    packed = T_sigma.shocks.packed_single if is_single_precision else T_sigma.shocks.packed
+    beta = T_sigma.beta
+
+    def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+        scratch = scratch_for(packed)
+        take_policy_steps(
+            start,
+            stop,
+            steps,
+            packed,
+            targets,
+            shares,
+            tilts,
+            beta,
+            initial,
+            base,
+            buffers,
+            scratch,
         )
 
-
-class ImplicitPolicyOperator(PolicyOperator):
-    """A policy whose lottery is cheaper to apply than to list."""
-
-    cheapest_dtype = np.float64
-
-    def __init__(
-        self, dynamics: Dynamics, choice: Array, expect: Callable[[Array], Array], cost: float
-    ) -> None:
-        super().__init__(dynamics, choice)
-        self._expect, self._cost = expect, cost
-        each = min(dynamics.outcomes, self.shocks.points)
-        self.is_listable = self.shocks.states * each <= MOST_ENTRIES_TO_LIST
-
-    @property
-    def step_cost(self) -> float:
-        return self._cost + self.shocks.cost
-
-    def expect(self, h: Array) -> Array:
-        return self._expect(h)
-
-    def _stepper(self, initial: Array, base: Array) -> None:
-        return None
+    return stepper
 
 
 @kernel
@@ -242,8 +313,11 @@ def _follow_rows(
     base: Array,
     buffers: Array,
 ) -> None:
-    for step in range(steps[0], steps[1]):
-        source, out = buffers[1 - step % 2] if step else initial, buffers[step % 2]
+    """Take the steps `h = base + beta L h` of a problem without shocks, as a `Stepper` does."""
+    first_step, stop_step = steps
+    for step in range(first_step, stop_step):
+        source = buffers[1 - step % 2] if step else initial
+        out = buffers[step % 2]
         for state in range(unsigned(start), unsigned(stop)):
             future = beta * row_mean(lottery, state, source)
             out[state] = base[state] + future if len(base) else future
@@ -251,10 +325,12 @@ def _follow_rows(
 
 @kernel
 def _gather(
-    start: int, stop: int, points: int, draws: int, policy: Array, h: Array, out: Array
+    start: int, stop: int, points: int, draws: int, targets: Array, h: Array, out: Array
 ) -> None:
+    """Set `out[z, e, x] = h[z, targets[z, e, x]]`, for the rows (z, e) from start to stop."""
     for row in range(start, stop):
-        future, chosen = h[row // draws * points :], policy[row * points :]
-        seen = out[row * points :]
+        future = h[row // draws * points :]
+        row_targets = targets[row * points :]
+        row_out = out[row * points :]
         for i in range(points):
-            seen[i] = future[chosen[i]]
+            row_out[i] = future[row_targets[i]]

@@ -1,7 +1,7 @@
-"""Gumbel taste shocks on any operator: M becomes `s log sum exp(q / s)`.
+"""Gumbel taste shocks of scale s on any operator: the maximum becomes `s log sum exp(q / s)`.
 
-The greedy policy is then a table of choice probabilities. Its reward includes the expected taste
-shock of the action taken, `-s log p`, which makes policy iteration Newton's method.
+The greedy policy is then *mixed*: it is a table of choice probabilities p. Its reward includes the
+expected taste shock of the action taken, `-s log p`, which makes policy iteration Newton's method.
 """
 
 import math
@@ -11,146 +11,163 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import (
-    MOST_ENTRIES_TO_LIST,
-    ImplicitPolicyOperator,
-    PolicyOperator,
-)
+from mdpcli.engine.operators.policy import MOST_ENTRIES_TO_LIST, PolicyKind, PolicyOperator
+from mdpcli.engine.operators.wrapper import Wrapper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
-_ENTRIES_AT_ONCE = 2**22
+# The lotteries of pairs are listed and mixed this many entries at a time, to limit memory.
+_ENTRIES_IN_A_BLOCK = 2**22
+# Below this, `exp` gives subnormal numbers, with which arithmetic is slow.
+_MIN_EXPONENT = -708
+
+# Rough times in nanoseconds.
+_COST_OF_EXP_OR_LOG = 8
+_COST_OF_AN_OUTCOME = 30.0  # of one pair, in a greedy step
+_FIXED_COST_OF_A_GREEDY_STEP = 3e5
+_COST_OF_MIXING_A_PAIR = 10.0  # in a step of a policy that is not listed
 
 
-@kernel
-def _soften(start: int, stop: int, q: Array, scale: float, value: Array, shares: Array) -> None:
-    for state in range(start, stop):
-        best, total = -np.inf, 0.0
-        for action in range(q.shape[1]):
-            best = max(best, q[state, action])
-        for action in range(q.shape[1]):
-            gap = (q[state, action] - best) / scale
-            shares[state, action] = math.exp(gap) if gap > -708 else 0.0
-            total += shares[state, action]
-        for action in range(q.shape[1]):
-            shares[state, action] /= total
-        value[state] = best + scale * math.log(total)
+class TasteShocks(Wrapper):
+    """The plain operator, with an independent shock added to the value of each action."""
+
+    method = "log-sum-exp over all actions"
+
+    def __init__(self, plain: Operator, scale: float) -> None:
+        # The sum over the actions rounds as that many more outcomes would.
+        super().__init__(plain, outcomes=plain.outcomes + plain.actions)
+        self.policy_kind = PolicyKind.PROBABILITIES
+        self.scale = scale
+
+    def around(self, plain: Operator) -> Operator:
+        return TasteShocks(plain, self.scale)
+
+    @property
+    def cost(self) -> float:
+        for_outcomes = _COST_OF_AN_OUTCOME * self.shocks.states * self.actions * self.plain.outcomes
+        return for_outcomes + _FIXED_COST_OF_A_GREEDY_STEP
+
+    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
+        return self.maximise(self.expected_value(h))
+
+    def best_of(self, q_factors: Array) -> Greedy:
+        value = np.empty(len(q_factors))
+        probabilities = np.empty_like(q_factors)
+
+        def fill_states(start: int, stop: int) -> None:
+            _log_sum_exp(start, stop, q_factors, self.scale, value, probabilities)
+
+        run_on_threads(fill_states, len(value), _COST_OF_EXP_OR_LOG * probabilities.size)
+        return Greedy(value, self.mixed_policy_operator(probabilities))
+
+    def mixed_policy_operator(self, probabilities: Array) -> PolicyOperator:
+        if self.shocks.states * self.plain.outcomes > MOST_ENTRIES_TO_LIST:
+            return _LargeMixedPolicy(self, probabilities)
+        return _MixedPolicy(self, probabilities)
 
 
-@kernel
-def _mean_rewards(
-    start: int, stop: int, shares: Array, rewards: Array, scale: float, out: Array
-) -> None:
-    for state in range(start, stop):
-        total = 0.0
-        for action, share in enumerate(shares[state]):
-            if share > 0:
-                total += share * (rewards[state, action] - scale * math.log(share))
-        out[state] = total
+def lottery_over_pairs(probabilities: Array) -> tuple[Array, Array, Lottery]:
+    """List the pairs that have a positive probability in a table shaped (states, actions).
+
+    Return their rows, their actions, and the lottery from each row to its pairs in that list.
+    """
+    rows, actions = probabilities.nonzero()
+    starts = starts_of(np.count_nonzero(probabilities, axis=1))
+    to_pairs = Lottery.of(starts, np.arange(len(rows)), probabilities[rows, actions])
+    return rows, actions, to_pairs
 
 
-class MixedPolicyOperator(PolicyOperator):
-    """`choice` is states by actions: the probability of each."""
+class _MixedPolicy(PolicyOperator):
+    """The operator of a policy whose `choice` holds probabilities, shaped (states, actions)."""
 
-    dynamics: "TasteShocks"
+    dynamics: TasteShocks
+
+    @property
+    def action_indices(self) -> Array:
+        """The likeliest action at each state."""
+        return np.asarray(self.choice.argmax(axis=1))
 
     @cached_property
     def reward(self) -> Array:
-        rewards, scale = self.dynamics.reward_table, self.dynamics.scale
+        rewards = self.dynamics.reward_table
         out = np.empty(self.shocks.states)
-        run_on_threads(
-            lambda a, b: _mean_rewards(a, b, self.choice, rewards, scale, out),
-            len(out),
-            8 * self.choice.size,
-        )
+
+        def fill_states(start: int, stop: int) -> None:
+            _mean_rewards(start, stop, self.choice, rewards, self.dynamics.scale, out)
+
+        run_on_threads(fill_states, len(out), _COST_OF_EXP_OR_LOG * self.choice.size)
         return out
 
     @cached_property
     def lottery(self) -> Lottery:
         from scipy import sparse
 
-        rows = max(1, _ENTRIES_AT_ONCE // (self.dynamics.actions * self.dynamics.plain.outcomes))
+        T = self.dynamics
+        states_in_a_block = max(1, _ENTRIES_IN_A_BLOCK // (T.actions * T.plain.outcomes))
         blocks = []
-        for first in range(0, self.shocks.states, rows):
-            shares = self.choice[first : first + rows]
-            states, actions = np.nonzero(shares)
-            starts = starts_of(np.count_nonzero(shares, axis=1))
-            mixing = sparse.csr_array((shares[states, actions], np.arange(len(states)), starts))
-            outcomes = self.dynamics.lottery(first + states, actions)
-            blocks.append(mixing @ outcomes.sparse(self.shocks.post_states))
+        for first_state in range(0, self.shocks.states, states_in_a_block):
+            probabilities = self.choice[first_state : first_state + states_in_a_block]
+            rows, actions = np.nonzero(probabilities)
+            starts = starts_of(np.count_nonzero(probabilities, axis=1))
+            pair_numbers = np.arange(len(rows))
+            to_pairs = sparse.csr_array((probabilities[rows, actions], pair_numbers, starts))
+            from_pairs = T.lottery(first_state + rows, actions).sparse(self.shocks.post_states)
+            blocks.append(to_pairs @ from_pairs)
         return Lottery.from_sparse(sparse.vstack(blocks, format="csr"))
 
 
-class _ImplicitMixture(MixedPolicyOperator, ImplicitPolicyOperator):
-    def __init__(self, operator: "TasteShocks", shares: Array) -> None:
-        def expect(h: Array) -> Array:
-            expected = operator.expected_value(h)
-            by_row = shares.reshape(len(expected), -1, operator.actions)
-            return np.ravel(np.einsum("zsa,za->zs", by_row, expected))
+class _LargeMixedPolicy(_MixedPolicy):
+    """A mixed policy whose steps average the expected values g, and so need no listed lottery."""
 
-        super().__init__(operator, shares, expect, operator.plain.cost + 10.0 * shares.size)
+    cheapest_dtype = np.float64
 
-
-class TasteShocks(Operator):
-    discrete = False
-
-    def __init__(self, plain: Operator, scale: float) -> None:
-        super().__init__(plain.beta, plain.shocks, plain.actions, plain.outcomes + plain.actions)
-        self.plain, self.scale = plain, scale
-        self.per_pair, self.may_end, self.dead = plain.per_pair, plain.may_end, plain.dead
-        self.method = "log-sum-exp over all actions"
+    def __init__(self, operator: TasteShocks, probabilities: Array) -> None:
+        super().__init__(operator, probabilities)
+        entries_for_a_state = min(operator.outcomes, self.shocks.points)
+        self.is_listable = self.shocks.states * entries_for_a_state <= MOST_ENTRIES_TO_LIST
 
     @property
-    def cost(self) -> float:
-        return 30.0 * self.shocks.states * self.actions * self.plain.outcomes + 3e5
+    def step_cost(self) -> float:
+        for_mixing = _COST_OF_MIXING_A_PAIR * self.choice.size
+        return self.dynamics.plain.cost + for_mixing + self.shocks.cost
 
-    def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
-        return self.maximise(self.expected_value(h))
+    def expect(self, h: Array) -> Array:
+        expected = self.dynamics.expected_value(h)
+        probabilities_by_row_of_g = self.choice.reshape(len(expected), -1, self.dynamics.actions)
+        return np.ravel(np.einsum("zsa,za->zs", probabilities_by_row_of_g, expected))
 
-    def policy_maximising(self, h: Array) -> PolicyOperator:
-        return self.plain.policy_maximising(h)
+    def _stepper(self, initial: Array, base: Array) -> None:
+        return None
 
-    def best_of(self, q_factors: Array) -> Greedy:
-        value, shares = np.empty(len(q_factors)), np.empty_like(q_factors)
-        run_on_threads(
-            lambda a, b: _soften(a, b, q_factors, self.scale, value, shares),
-            len(value),
-            8 * shares.size,
-        )
-        return Greedy(value, self.policy_operator(shares))
 
-    def policy_operator(self, choice: Array) -> PolicyOperator:
-        if choice.ndim == 1:
-            return self.plain.policy_operator(choice)
-        is_large = self.shocks.states * self.plain.outcomes > MOST_ENTRIES_TO_LIST
-        return (_ImplicitMixture if is_large else MixedPolicyOperator)(self, choice)
+@kernel
+def _log_sum_exp(
+    start: int, stop: int, q: Array, scale: float, value: Array, probabilities: Array
+) -> None:
+    """Fill `value` (states,) and `probabilities` (states, actions), from start to stop."""
+    for state in range(start, stop):
+        best = -np.inf  # it is subtracted, so that `exp` cannot overflow
+        for action in range(q.shape[1]):
+            best = max(best, q[state, action])
+        total = 0.0
+        for action in range(q.shape[1]):
+            exponent = (q[state, action] - best) / scale
+            probabilities[state, action] = math.exp(exponent) if exponent > _MIN_EXPONENT else 0.0
+            total += probabilities[state, action]
+        for action in range(q.shape[1]):
+            probabilities[state, action] /= total
+        value[state] = best + scale * math.log(total)
 
-    def action_indices(self, T_sigma: PolicyOperator) -> Array:
-        return T_sigma.choice.argmax(axis=1) if T_sigma.choice.ndim == 2 else T_sigma.choice
 
-    def at_date(self, date: int) -> Operator:
-        dated = self.plain.at_date(date)
-        return self if dated is self.plain else TasteShocks(dated, self.scale)
-
-    def expected_value(self, h: Array) -> Array:
-        return self.plain.expected_value(h)
-
-    def q_factors(self, expected: Array) -> Array:
-        return self.plain.q_factors(expected)
-
-    def rewards(self, states: Array, actions: Array) -> Array:
-        return self.plain.rewards(states, actions)
-
-    def lottery(self, states: Array, actions: Array) -> Lottery:
-        return self.plain.lottery(states, actions)
-
-    def path_lottery(self, states: Array, actions: Array) -> Lottery:
-        return self.plain.path_lottery(states, actions)
-
-    def push(self, states: Array, actions: Array, mass: Array) -> Array:
-        return self.plain.push(states, actions, mass)
-
-    @property
-    def reward_table(self) -> Array:
-        return self.plain.reward_table
+@kernel
+def _mean_rewards(
+    start: int, stop: int, probabilities: Array, rewards: Array, scale: float, out: Array
+) -> None:
+    """Fill in the mean of the reward plus the taste shock, at the states from start to stop."""
+    for state in range(start, stop):
+        total = 0.0
+        for action, probability in enumerate(probabilities[state]):
+            if probability > 0:
+                total += probability * (rewards[state, action] - scale * math.log(probability))
+        out[state] = total

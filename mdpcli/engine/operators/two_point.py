@@ -1,38 +1,45 @@
-"""Policies that lead between two neighbouring grid points, and so to a lottery over them."""
+"""Policies that lead between two neighbouring grid points, and so to a lottery over the two."""
 
 from functools import cached_property
 
 import numpy as np
 
-from mdpcli.engine.markov.expectation import scratch_for, take_policy_steps
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.policy import Dynamics, PolicyOperator, Stepper
+from mdpcli.engine.operators.policy import Dynamics, PolicyOperator, Stepper, grid_stepper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
+# The rough time that the second point adds to a policy step at one state, in nanoseconds.
+_COST_OF_INTERPOLATING = 0.4
 
-def split(grid: Array, places: Array) -> tuple[Array, Array]:
-    """The grid's segment that holds each place, and how far along it the place lies."""
-    lower = np.searchsorted(grid[1:-1], places, side="right")
-    return lower.astype(np.int32), (places - grid[lower]) / np.diff(grid)[lower]
+
+def split(grid: Array, amounts: Array) -> tuple[Array, Array]:
+    """Return the grid's segment that holds each amount, and the share of it that lies below.
+
+    Segment j runs from point j to point j + 1.
+    """
+    lower = np.searchsorted(grid[1:-1], amounts, side="right")
+    share = (amounts - grid[lower]) / np.diff(grid)[lower]
+    return lower.astype(np.int32), share
 
 
 class TwoPointPolicyOperator(PolicyOperator):
-    """Each state leads to the grid point `lower`, and with the chance `share` to the next."""
+    """State i leads to the point `lower[i] + 1` with probability `share[i]`, or to `lower[i]`."""
 
     cheapest_dtype = np.float32
 
     def __init__(self, dynamics: Dynamics, choice: Array, lower: Array, share: Array) -> None:
         super().__init__(dynamics, choice)
-        self.lower, self.share = lower.view(np.uint32), share
+        self.lower = lower.view(np.uint32)
+        self.share = share
 
     @cached_property
     def lottery(self) -> Lottery:
-        shocks = self.shocks
-        targets, weights = np.empty((shocks.states, 2), np.uint32), np.empty((shocks.states, 2))
+        targets = np.empty((self.shocks.states, 2), np.uint32)
         targets[:, 0] = self._post_states(self.lower)
         np.add(targets[:, 0], 1, out=targets[:, 1])
+        weights = np.empty((self.shocks.states, 2))
         np.subtract(1, self.share, out=weights[:, 0])
         weights[:, 1] = self.share
         starts = np.arange(0, targets.size + 1, 2, dtype=np.uint64)
@@ -40,46 +47,59 @@ class TwoPointPolicyOperator(PolicyOperator):
 
     @property
     def step_cost(self) -> float:
-        return self.shocks.cost + 0.4 * self.shocks.states
+        return self.shocks.cost + _COST_OF_INTERPOLATING * self.shocks.states
 
     def expect(self, h: Array) -> Array:
-        shocks, out = self.shocks, np.empty(self.shocks.states)
-        given = shocks.points, len(shocks.draw_probabilities), self.lower, self.share, h, out
-        run_on_threads(lambda a, b: _interpolate(a, b, *given), shocks.rows, shocks.states)
+        shocks = self.shocks
+        draws = len(shocks.draw_probabilities)
+        out = np.empty(shocks.states)
+
+        def fill_rows(start: int, stop: int) -> None:
+            _interpolate(start, stop, shocks.points, draws, self.lower, self.share, h, out)
+
+        run_on_threads(fill_rows, shocks.rows, cost=shocks.states)
         return out
 
     def push(self, mass: Array) -> Array:
-        shocks, out = self.shocks, np.zeros(self.shocks.post_states)
-        given = shocks.points, len(shocks.draw_probabilities), self.lower, self.share, mass, out
-        run_on_threads(lambda a, b: _divide(a, b, *given), shocks.markov_states, 2 * shocks.states)
+        shocks = self.shocks
+        draws = len(shocks.draw_probabilities)
+        out = np.zeros(shocks.post_states)
+
+        def push_markov_states(start: int, stop: int) -> None:
+            _divide_mass(start, stop, shocks.points, draws, self.lower, self.share, mass, out)
+
+        # The draws of one Markov state add to the same entries, so they must share a thread.
+        run_on_threads(push_markov_states, shocks.markov_states, cost=2 * shocks.states)
         return out
 
     @cached_property
-    def _single_share(self) -> Array:
+    def _share_in_single_precision(self) -> Array:
         return self.share.astype(np.float32)
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        is_single, lower, beta = initial.itemsize == 4, self.lower, self.beta
-        packed = self.shocks.packed_single if is_single else self.shocks.packed
-        share = self._single_share if is_single else self.share
-        return lambda steps, out, a, b: take_policy_steps(
-            a, b, steps, packed, lower, share, None, beta, initial, base, out, scratch_for(packed)
-        )
+        is_single_precision = initial.itemsize == 4
+        shares = self._share_in_single_precision if is_single_precision else self.share
+        return grid_stepper(self, self.lower, initial, base, shares=shares)
 
 
 @kernel
 def _interpolate(
     start: int, stop: int, points: int, draws: int, lower: Array, share: Array, h: Array, out: Array
 ) -> None:
+    """Fill `out = L h`, for the rows (z, e) from start to stop."""
     for row in range(start, stop):
-        below, at = h[row // draws * points :], row * points
-        above, chosen, split, seen = below[1:], lower[at:], share[at:], out[at:]
+        below = h[row // draws * points :]
+        above = below[1:]
+        row_lower = lower[row * points :]
+        row_share = share[row * points :]
+        row_out = out[row * points :]
         for i in range(points):
-            seen[i] = (1 - split[i]) * below[chosen[i]] + split[i] * above[chosen[i]]
+            j = row_lower[i]
+            row_out[i] = (1 - row_share[i]) * below[j] + row_share[i] * above[j]
 
 
 @kernel
-def _divide(
+def _divide_mass(
     start: int,
     stop: int,
     points: int,
@@ -89,9 +109,13 @@ def _divide(
     mass: Array,
     out: Array,
 ) -> None:
+    """Add `mass @ L` to `out`, for the Markov states from start to stop."""
     for row in range(start * draws, stop * draws):
-        below, at = out[row // draws * points :], row * points
-        above, chosen, split, held = below[1:], lower[at:], share[at:], mass[at:]
+        below = out[row // draws * points :]
+        above = below[1:]
+        row_lower = lower[row * points :]
+        row_share = share[row * points :]
+        row_mass = mass[row * points :]
         for i in range(points):
-            below[chosen[i]] += (1 - split[i]) * held[i]
-            above[chosen[i]] += split[i] * held[i]
+            below[row_lower[i]] += (1 - row_share[i]) * row_mass[i]
+            above[row_lower[i]] += row_share[i] * row_mass[i]

@@ -9,6 +9,7 @@ from mdpcli.engine.formulas.motion import every_outcome
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import greedy_mean
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.runtime import Array
 
@@ -27,7 +28,7 @@ class FormulaOperator(Operator):
 
     def check(self) -> None:
         """Raise `InputError` if a feasible pair is faulty, or a state has no feasible action."""
-        self.greedy_mean(np.zeros(self.shocks.post_states))
+        greedy_mean(self, np.zeros(self.shocks.post_states))
 
     def moves_beyond_grids(self) -> Iterator[tuple[Program, Array]]:
         """Yield branches that cover the model, each with where a move may go beyond a grid.
@@ -40,9 +41,7 @@ class FormulaOperator(Operator):
         # The table has every pair, even those that a search on the user's word never looks at.
         if "reward_table" not in vars(self):  # it is about to be made
             self._require_sound(self.reward_table.max(axis=1), self.reward_table.argmax(axis=1))
-        rewards = self.reward_table.reshape(len(expected), -1, self.actions)
-        q_factors: Array = rewards + self.beta * expected[:, None, :]
-        return q_factors.reshape(-1, self.actions)
+        return super().q_factors(expected)
 
     def _require_sound(self, value: Array, policy: Array) -> None:
         """Raise `InputError` if a greedy step has found a fault."""

@@ -8,8 +8,15 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.bellman import Coarser, Greedy, coarse_points
+from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
+from mdpcli.engine.operators.shortcuts import (
+    Coarsenable,
+    Coarser,
+    CompactExpectations,
+    PartialGreedy,
+    coarse_points,
+)
 from mdpcli.engine.planner.description import method_of
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.full_search import FullSearch
@@ -19,7 +26,7 @@ from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
 
-class PlannedOperator(FormulaOperator):
+class PlannedOperator(FormulaOperator, Coarsenable, CompactExpectations, PartialGreedy):
     """Making it raises `TooLarge` if the moves are too many to list."""
 
     def __init__(self, beta: float, scope: Scope, settings: Settings) -> None:
@@ -59,7 +66,7 @@ class PlannedOperator(FormulaOperator):
     def greedy_mean(self, h: Array) -> Array:
         mean = self.plan.mean_value(self.beta * self._moves.expect(h))
         # Only a whole greedy step can tell a fault from a dead end.
-        return mean if is_finite(mean) else super().greedy_mean(h)
+        return mean if is_finite(mean) else self.shocks.mean_over_draws(self.greedy(h).value)
 
     def greedy_at(self, h: Array, states: Array) -> Array:
         return self.plan.best_at(self.beta * self._moves.expect(h), states)

@@ -11,8 +11,9 @@ from mdpcli.engine.formulas.faults import guarded_reward
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.formulas.tabulation import offsets_of, strides_of
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.bellman import Coarser, Greedy, Operator, coarse_points
+from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.policy import PolicyOperator
+from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, coarse_points
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.planner.climbing import Choices, Climbed, compile_climb, concave_hulls
 from mdpcli.engine.planner.concavity import Concavity
@@ -118,7 +119,7 @@ class _ClimbedPolicy(TwoPointPolicyOperator):
     peaks: Array  # (lines, states): the best choice on each line, where the next search starts
 
 
-class _Climber(Operator):
+class _Climber(Operator, Coarsenable):
     """The problem on the grid points with the indices `points`, and on some of the choices.
 
     `lines` holds the numbers of the model's actions, shaped (lines, choices), and choice j leads to
@@ -211,10 +212,6 @@ class _Climber(Operator):
         rows = h.reshape(-1, len(self._grid))
         lower, share = self.between(np.arange(self.actions))
         return np.asarray((1 - share) * rows[:, lower] + share * rows[:, lower + 1])
-
-    def q_factors(self, expected: Array) -> Array:
-        rewards = self.reward_table.reshape(len(expected), -1, self.actions)
-        return np.reshape(rewards + self.beta * expected[:, None, :], (-1, self.actions))
 
     def coarser(self) -> Coarser | None:
         kept = coarse_points(len(self._points))

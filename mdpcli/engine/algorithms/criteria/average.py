@@ -34,6 +34,7 @@ from mdpcli.engine.algorithms.criteria.discounted import (
 )
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator, PolicyStep
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import policy_maximising
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.vectors import blend, compare
 from mdpcli.engine.runtime import Array
@@ -152,7 +153,7 @@ class Average(Criterion):
         # These two take the 0/1 indicator of a set. They return the probability of being in that
         # set one period later, from each post-decision state.
         def entry_under_any_policy(indicator: Array) -> Array:
-            likeliest_to_enter = self.T.policy_maximising(indicator)
+            likeliest_to_enter = policy_maximising(self.T, indicator)
             return shocks.expect(likeliest_to_enter.expect(indicator))
 
         def entry_under_greedy_policy(indicator: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from mdpcli.engine.algorithms.bound import step_rounding
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import policy_maximising
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 
@@ -72,7 +73,7 @@ def longest_durations(T: Operator) -> Array:
     for _ in range(_MAX_POLICIES):
         longest = float(durations.max())
         h = T.shocks.expect(durations)  # the expected duration from each post-decision state
-        T_sigma = T.policy_maximising(h)
+        T_sigma = policy_maximising(T, h)
         # Every action has `1 + beta E durations <= durations + excess`. So if the excess is below
         # 1, then `durations / (1 - excess)` is a W.
         excess = float((1 + T.beta * T_sigma.expect(h) - durations).max())

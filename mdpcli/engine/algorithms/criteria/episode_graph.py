@@ -19,6 +19,7 @@ from mdpcli.engine.markov.end_components import end_components, steps_to_end
 from mdpcli.engine.markov.lottery import Lottery, ending_probability
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.derived import feasible_pairs
 from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.operators.policy import PolicyOperator
@@ -192,7 +193,7 @@ def undiscounted_operator(nodes: int, owners: Array, reward: Array, lottery: Lot
 
 def _list_pairs(T: Operator) -> tuple[Array, Array]:
     """Return the state and the action of each feasible pair, if memory allows listing them."""
-    states, actions = T.feasible_pairs(_MAX_UNCHECKED_PAIRS)
+    states, actions = feasible_pairs(T, _MAX_UNCHECKED_PAIRS)
     if len(states) <= _MAX_UNCHECKED_PAIRS:
         return states, actions
     # The listing may have stopped early, so scale up from the states that it covered.
@@ -200,7 +201,7 @@ def _list_pairs(T: Operator) -> tuple[Array, Array]:
     pair_count = len(states) * T.shocks.states / states_covered
     sample = T.lottery(states[::_SAMPLING_STRIDE], actions[::_SAMPLING_STRIDE])
     _require_room(pair_count, entry_count=pair_count * sample.lengths.mean())
-    return T.feasible_pairs()
+    return feasible_pairs(T)
 
 
 def _require_room(pair_count: float, entry_count: float) -> None:
