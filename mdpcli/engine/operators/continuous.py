@@ -40,14 +40,6 @@ class _Best(NamedTuple):
     share: Array  # how far along that segment w' lies
 
 
-class _Scratch(NamedTuple):
-    """One thread's scratch space. Each array is shaped (grid points,)."""
-
-    desired: Array  # by segment
-    thresholds: Array  # by segment
-    highest: Array  # for each state of a row, the highest segment that may be its best
-
-
 class _Row(NamedTuple):
     """The problem at one value of the shocks. Each array is shaped (grid points,)."""
 
@@ -104,7 +96,6 @@ class ContinuousConsumption(Consumption):
         )
 
         def choose_rows(start: int, stop: int) -> None:
-            scratch = _Scratch(np.empty(points), np.empty(points), np.empty(points, np.int32))
             _choose(
                 start,
                 stop,
@@ -114,8 +105,10 @@ class ContinuousConsumption(Consumption):
                 self.beta,
                 future,
                 not self.full_search,
-                best,
-                scratch,
+                tuple(best),  # a kernel takes longer to accept a named tuple
+                np.empty(points),  # desired
+                np.empty(points),  # thresholds
+                np.empty(points, np.int32),  # highest
             )
 
         run_on_threads(choose_rows, self.shocks.rows, self.cost)
@@ -153,28 +146,35 @@ def _choose(
     beta: float,
     future: Array,
     is_monotone: bool,
-    best: _Best,
-    scratch: _Scratch,
+    best_arrays: tuple[Array, ...],
+    desired: Array,
+    thresholds: Array,
+    highest: Array,
 ) -> None:
-    """Fill `best` for the rows from start to stop. `future` is (Markov states, grid points)."""
+    """Fill the arrays of a `_Best`, for the rows from start to stop.
+
+    `future` is shaped (Markov states, grid points). The last three arguments are scratch space,
+    each shaped (grid points,).
+    """
+    best = _Best(*best_arrays)
     u = budget.utility
     draws = len(budget.cash) // len(future)
     min_share_consumed = _MIN_SHARE_CONSUMED if u.power <= 0 else 0.0
     for number in range(start, stop):
         cost = budget.cost[number % len(budget.cost)]
         h = future[number // draws]
-        row = _Row(budget.cash[number], cost, h, scratch.desired, beta, min_share_consumed)
+        row = _Row(budget.cash[number], cost, h, desired, beta, min_share_consumed)
         _fill_desired(row, u, inverse_marginal)
         segment = best.segment[number]
         if is_monotone:
-            needs_search = _bracket(row, scratch.thresholds, segment, scratch.highest)
+            needs_search = _bracket(row, thresholds, segment, highest)
         else:
             needs_search = True
             for i in range(len(grid)):
                 segment[i] = 0
-                scratch.highest[i] = len(grid) - 2
+                highest[i] = len(grid) - 2
         if needs_search:
-            _search(row, u, is_monotone, segment, scratch.highest)
+            _search(row, u, is_monotone, segment, highest)
         _fill_best(row, u, grid, best, number)
 
 

@@ -106,14 +106,6 @@ class Stock(Operator):
         return Greedy(value, self.policy_operator(policy))
 
 
-class _Moves(NamedTuple):
-    """Where a policy takes each stock."""
-
-    orders: Array  # (levels,)
-    reversed_pmf: Array  # reversed, so that it runs the same way as the values that it weighs
-    tail: Array
-
-
 class _Orders(PolicyOperator):
     """The operator of a policy whose steps sum over the demand, and so need no listed lottery."""
 
@@ -121,11 +113,14 @@ class _Orders(PolicyOperator):
 
     def __init__(self, operator: Stock, choice: Array) -> None:
         super().__init__(operator, choice)
-        self._moves = _Moves(choice, operator.payoff.pmf[::-1].copy(), operator.payoff.tail)
+        # Reversed, the probabilities run the same way as the values that they weigh.
+        self._reversed_pmf = operator.payoff.pmf[::-1].copy()
+        # This is a plain tuple, because a kernel takes longer to accept a named one.
+        self._moves = (choice, self._reversed_pmf, operator.payoff.tail)
 
     @property
     def step_cost(self) -> float:
-        for_terms = _COST_OF_A_POLICY_TERM * len(self._moves.reversed_pmf)
+        for_terms = _COST_OF_A_POLICY_TERM * len(self._reversed_pmf)
         return len(self.choice) * (_COST_OF_A_STATE + for_terms)
 
     def expect(self, h: Array) -> Array:
@@ -219,7 +214,7 @@ def _follow_orders(
     start: int,
     stop: int,
     steps: tuple[int, int],
-    moves: _Moves,
+    moves: tuple[Array, Array, Array],
     beta: float,
     initial: Array,
     base: Array,
