@@ -87,13 +87,11 @@ class ContinuousConsumption(Consumption):
         points = self.shocks.points
         shape = (self.shocks.rows, points)
         future = np.ascontiguousarray(expected)
-        best = _Best(
-            value=np.empty(shape),
-            reward=np.empty(shape),
-            savings=np.empty(shape),
-            segment=np.empty(shape, np.int32),
-            share=np.empty(shape),
-        )
+        value = np.empty(shape)
+        reward = np.empty(shape)
+        savings = np.empty(shape)
+        segment = np.empty(shape, np.int32)
+        share = np.empty(shape)
 
         def choose_rows(start: int, stop: int) -> None:
             _choose(
@@ -105,16 +103,16 @@ class ContinuousConsumption(Consumption):
                 self.beta,
                 future,
                 not self.full_search,
-                tuple(best),  # a kernel takes longer to accept a named tuple
+                (value, reward, savings, segment, share),  # a plain tuple is quicker to pass
                 np.empty(points),  # desired
                 np.empty(points),  # thresholds
                 np.empty(points, np.int32),  # highest
             )
 
         run_on_threads(choose_rows, self.shocks.rows, self.cost)
-        T_sigma = _Savings(self, best.savings.ravel(), best.segment.ravel(), best.share.ravel())
-        T_sigma.reward = best.reward.ravel()
-        return Greedy(best.value.ravel(), T_sigma)
+        T_sigma = _Savings(self, savings.ravel(), segment.ravel(), share.ravel())
+        T_sigma.reward = reward.ravel()
+        return Greedy(value.ravel(), T_sigma)
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
         segment, share = split(self.grid, choice)

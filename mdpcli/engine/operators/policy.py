@@ -27,9 +27,11 @@ MOST_ENTRIES_TO_LIST = 5e7
 # The rough time that a compiled step takes however small it is, in nanoseconds.
 _COST_OF_AN_EMPTY_STEP = 50
 
+StepRange = tuple[int, int]  # (first step, one past the last)
+
 # `stepper(steps, buffers, start, stop)` takes the policy steps in `range(*steps)`, at the grid
 # points from start to stop. Step k writes `buffers[k % 2]`, and the next step reads that.
-Stepper = Callable[[tuple[int, int], Array, int, int], None]
+Stepper = Callable[[StepRange, Array, int, int], None]
 
 
 class PolicyKind(Enum):
@@ -183,14 +185,16 @@ class PolicyOperator:
 
     def _run_stepper(self, stepper: Stepper, initial: Array, steps: int) -> tuple[Array, Array]:
         """Take compiled steps from `initial`, and return h before and after the last."""
-        buffers = np.empty((min(steps, 2), len(initial)), initial.dtype)
+        buffers = np.empty((2 if steps > 1 else 1, len(initial)), initial.dtype)
         cost = self.step_cost
         if runs_whole(cost):
             # One call takes many small steps, but returns in time for Ctrl-C to be noticed.
             steps_in_a_call = int(LONGEST_PIECE / (cost + _COST_OF_AN_EMPTY_STEP)) + 1
-            for first in range(0, steps, steps_in_a_call):
-                some_steps = (first, min(steps, first + steps_in_a_call))
-                stepper(some_steps, buffers, 0, self.shocks.points)
+            first = 0
+            while first + steps_in_a_call < steps:
+                stepper((first, first + steps_in_a_call), buffers, 0, self.shocks.points)
+                first += steps_in_a_call
+            stepper((first, steps), buffers, 0, self.shocks.points)
         else:
             for step in range(steps):
                 take_step = partial(stepper, (step, step + 1), buffers)
@@ -208,7 +212,7 @@ class PolicyOperator:
             return None
         lottery = self.lottery
 
-        def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+        def stepper(steps: StepRange, buffers: Array, start: int, stop: int) -> None:
             _follow_rows(start, stop, steps, lottery, self.beta, initial, base, buffers)
 
         return stepper
@@ -282,7 +286,7 @@ def grid_stepper(
     packed = T_sigma.shocks.packed_single if is_single_precision else T_sigma.shocks.packed
     beta = T_sigma.beta
 
-    def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+    def stepper(steps: StepRange, buffers: Array, start: int, stop: int) -> None:
         scratch = scratch_for(packed)
         take_policy_steps(
             start,
@@ -306,7 +310,7 @@ def grid_stepper(
 def _follow_rows(
     start: int,
     stop: int,
-    steps: tuple[int, int],
+    steps: StepRange,
     lottery: Lottery,
     beta: float,
     initial: Array,

@@ -12,7 +12,7 @@ import numpy as np
 from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy, Operator
-from mdpcli.engine.operators.policy import PolicyOperator, Stepper
+from mdpcli.engine.operators.policy import PolicyOperator, Stepper, StepRange
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, kernel, summing_kernel, unsigned
 from mdpcli.engine.runtime.memory import require_memory
@@ -136,7 +136,7 @@ class _Orders(PolicyOperator):
         return out.ravel()
 
     def _stepper(self, initial: Array, base: Array) -> Stepper:
-        def stepper(steps: tuple[int, int], buffers: Array, start: int, stop: int) -> None:
+        def stepper(steps: StepRange, buffers: Array, start: int, stop: int) -> None:
             _follow_orders(start, stop, steps, self._moves, self.beta, initial, base, buffers)
 
         return stepper
@@ -213,7 +213,7 @@ def _expected(payoff: StockPayoff, stock: int, order: int, h: Array) -> float:
 def _follow_orders(
     start: int,
     stop: int,
-    steps: tuple[int, int],
+    steps: StepRange,
     moves: tuple[Array, Array, Array],
     beta: float,
     initial: Array,
