@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.engine.operators.policy import pairs_taken
+from mdpcli.engine.operators.policy import PolicyKind, pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution, Occupied
@@ -90,7 +90,7 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
     mass_by_action: Array = np.zeros(len(primitives.actions.values))
     if len(states):
         choice = solution.choice_at(date, states)
-        if choice.ndim == 1:  # the index of the action at each state
+        if solution.problem.operator.policy_kind is PolicyKind.INDICES:
             mass_by_action = np.bincount(choice, weights=mass, minlength=len(mass_by_action))
         else:  # under taste shocks, the probability of each action, shaped (states, actions)
             mass_by_action = mass @ choice
@@ -112,6 +112,7 @@ def _mass_where_applies(solution: Solution, name: str, occupied: Occupied, date:
     """Return the mass on each action, counting only those to whom the component `name` applies."""
     primitives = solution.problem.primitives
     choice = solution.choice_at(date, occupied.states)
-    states, actions, mass = pairs_taken(occupied.states, choice, occupied.mass)
+    kind = solution.problem.operator.policy_kind
+    states, actions, mass = pairs_taken(occupied.states, choice, kind, occupied.mass)
     applies = primitives.applies(name, primitives.space.indices(states), actions, date)
     return np.bincount(actions, weights=mass * applies, minlength=len(primitives.actions.values))

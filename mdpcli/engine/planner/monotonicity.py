@@ -276,7 +276,7 @@ class IncreasingDifferences:
                 self.falls_with_choices = False
 
     def _is_reciprocal(self, node: Node) -> bool:
-        """Return whether a joint formula is like `-1/c`, with all that varies in its denominator."""
+        """Return whether a joint formula is like `-1/c`, and varies only in its denominator."""
         return node.op == "/" and self._facts.has_neither(node.args[0])
 
     def _scaling(self, node: Node) -> tuple[Node, Array]:
