@@ -149,6 +149,9 @@ class RiskSensitive(Wrapper, Coarsenable):
         return self.plain.cost + _COST_OF_A_STATE * self.shocks.states
 
     def extra_rounding(self, scale: float) -> float:
+        return self.plain.extra_rounding(scale) + self._rounding_from_ending(scale)
+
+    def _rounding_from_ending(self, scale: float) -> float:
         """Return the error that comes from the probability of ending.
 
         That probability is what a row lacks of 1, so it has few digits where it is small. Yet the
