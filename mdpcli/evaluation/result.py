@@ -58,7 +58,8 @@ def compare_with(best: Solution, followed: PolicyValue, warnings: list[str]) -> 
     sign = problem.primitives.sign  # -1 if the values are costs
     value = problem.stored_value(followed.value)
     is_alive = np.isfinite(best.value)
-    # Some state is always alive. But a mean over the IID shocks is infinite if any of its terms is.
+    # Under `average_iid` the values are means over the IID shocks, and one dead end among the draws
+    # makes a mean infinite. Only in that way can all the values be infinite.
     if not array_at_date(problem, is_alive, date=0).any():
         raise InputError(
             "every mean over the IID shocks takes in a dead end, so none can be compared; "

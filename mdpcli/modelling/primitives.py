@@ -207,7 +207,10 @@ class Primitives:
         return with_blanks(values, ~applies)
 
     def chosen_out_of_place(self, state: int, action: int, date: int) -> str | None:
-        """Return a component that does not apply at a pair, yet is not at its first value."""
+        """Return the name of a component whose `when` is false at a pair, if it is chosen anyway.
+
+        Where `when` is false, the component must be left at its first value.
+        """
         indices = self.space.indices(np.array([state]))
         for name in self.action_conditions:
             values = self.action_components[name]
@@ -219,9 +222,10 @@ class Primitives:
     @property
     def redundant_series(self) -> set[str]:
         """The series that only repeat another one, and so need not be shown."""
-        # An action that is a state's next value repeats that state, but a code is shown anyway.
-        # So is a conditional action, whose statistics are of only part of the population.
-        names = self.state_set_by_action.keys() - self.codes - self.conditional_series
+        # Codes are always shown, and so are conditional actions, which describe only some agents.
+        always_shown = {*self.codes, *self.conditional_series}
+        # Any other action that is a state's next value merely repeats that state.
+        names = self.state_set_by_action.keys() - always_shown
         # `action` repeats its components, or a state if it is named like `next_wealth`.
         if self.action_components or self.actions.name.startswith("next_"):
             names.add("action")
@@ -275,9 +279,12 @@ class Primitives:
             for axis, index in zip(self.space.axes, indices, strict=True)
         }
         places = Places(axes | actions, indices, choice)
-        for name in self.conditional_series:  # `places` keeps the first value, which formulas see
+        own_series = self.series(places, date)
+        # Formulas see a conditional action's first value where it does not apply. Users see a
+        # blank.
+        for name in self.conditional_series:
             actions[name] = self.chosen(name, indices, choice, date)
-        return actions | self.series(places, date)
+        return actions | own_series
 
 
 def with_blanks(values: Array, is_blank: Array) -> Array:

@@ -271,9 +271,10 @@ class Custom(Model):
             return False
         if action not in state_set_by_action:
             return True
-        # If the action reaches the top of the state that it sets, that state gets the warning.
-        state = self.states[state_set_by_action[action]]
-        return grid.max < state.ends.high
+        # An action that sets a state needs a warning of its own only if it stops below that state's
+        # top. Otherwise the warning is given for the state.
+        _, top_of_state = self.states[state_set_by_action[action]].ends
+        return grid.max < top_of_state
 
     def _unused_parameters(self) -> list[str]:
         """Return the parameters whose names appear in no formula."""

@@ -1,8 +1,9 @@
 """The forms of the Bellman equation: which function an algorithm iterates on.
 
-The Bellman operator is a cycle of three stages. E takes expectations, D discounts and adds the
-reward, and M maximises. An iteration can start and end between any two stages. A *form* is one such
-choice, and the array that it passes from one iteration to the next is called the *point*.
+The Bellman operator is a cycle of three stages. E takes expectations, first over the shocks and
+then over where an action leads. D discounts and adds the reward, and M maximises. An iteration can
+start and end between any two stages, or halfway through E. A *form* is one of those four choices,
+and the array that it passes from one iteration to the next is called the *point*.
 
 Every form is a monotone operator that adds `beta c` when c is added to its argument. So if d is the
 change that a step makes to the point, and u is the value function computed during that step, then
@@ -74,10 +75,10 @@ class ExpectedValueForm(Form):
 
 
 class QFactorForm(ExpectedValueForm):
-    """`q -> D E M q`, for the Q-factors `q = r + beta g`.
+    """Like its parent, but each step forms the whole table of Q-factors `q = r + beta g`.
 
-    The point is g and not q. Where a reward is huge and negative, a change in q would be lost to
-    rounding.
+    The point is still g, whose changes are those of q. Where a reward is huge and negative, a
+    change in q itself would be lost to rounding.
     """
 
     def greedy(self, point: Array, previous: PolicyOperator | None) -> Greedy:

@@ -117,8 +117,11 @@ class Iteration:
         point = self._form.from_value(value)
 
         self.residual = self._form.compare(point, v.point)
-        # We need the range of `value`. If the point is `value`, the residual holds that already.
-        extent = self.residual if point is value else compare(value, value)
+        # Only the `least` and `most` of `extent` are used, which describe the first array compared.
+        if point is value:
+            extent = self.residual
+        else:
+            extent = compare(value, value)
         if self.T.may_end:  # an ended process has a value and a residual of 0, so include 0
             self.residual = self.residual.with_zero()
             extent = extent.with_zero()
@@ -141,6 +144,7 @@ class Iteration:
 
     def _record(self, v: Iterate, estimate: Estimate, T_sigma: PolicyOperator) -> None:
         """Keep the answer and the bound that a greedy step from v has given."""
+        is_first_step = self._answer is None
         if len(self._kept_iterates) < self._job.keep_iterates:
             self._kept_iterates.append((v.array, T_sigma.action_indices))
 
@@ -151,8 +155,7 @@ class Iteration:
             if self._previous_iterate is not None:
                 self._change = v.distance(self._previous_iterate)
             self._previous_iterate = v
-        only_bounds_the_start = self._stops_on_change and self._answer is None
-        if not only_bounds_the_start:
+        if not (self._stops_on_change and is_first_step):
             self.history.append(estimate.bound)
         self._answer = Answer(estimate, T_sigma)
 
@@ -209,6 +212,7 @@ class Iteration:
             # An unverified bound was recorded as infinite, and finishing may have found a true one.
             if self.history and not last.estimate.is_verified:
                 self.history[-1] = self._answer.estimate.bound
+            # If rounding kept the bound above `tol`, most of the values can still be improved.
             if has_settled and not self.is_accurate:
                 self._answer = self.criterion.polish(last.T_sigma) or self._answer
 

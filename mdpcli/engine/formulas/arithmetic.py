@@ -133,10 +133,11 @@ def remainder(a: Any, a_error: Any, b: Any, b_error: Any) -> WithError:
     """Compute `a % b`, which is zero if `a` is a multiple of `b` on paper."""
     result = np.remainder(a, b)
     error = a_error + abs(a / b) * b_error
-    # Just below a multiple, the remainder is nearly b. That is also so for a tiny `a` of the other
-    # sign, but then the remainder is right.
+    # If rounding leaves `a` just below a multiple of b, the remainder is nearly b and should be 0.
+    # But `-1e-20 % 1` really is nearly 1, so an `a` that is small beside b is left alone.
     is_nearly_b = abs(result - b) < error + b_error
-    is_multiple = is_nearly_b & (2 * abs(a) > abs(b))
+    is_large_enough = 2 * abs(a) > abs(b)
+    is_multiple = is_nearly_b & is_large_enough
     return _snap_to_zero(where(is_multiple, 0.0, result), error)
 
 

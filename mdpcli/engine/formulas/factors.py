@@ -36,7 +36,7 @@ class Factor(NamedTuple):
     lottery: Lottery | None  # from keys to those points; None if each key is itself the point
     terms: int = 0  # the number of terms that were added to make a probability
     faulty: Array | None = None  # on the mesh; None if no move is faulty
-    beyond: Array = np.ones((), bool)  # on the mesh: False where no move goes beyond a grid
+    beyond: Array = np.ones((), bool)  # on the mesh: where a move may go beyond a grid's ends
 
     @property
     def key_count(self) -> int:
@@ -78,23 +78,26 @@ def destinations(
 def every_outcome(scope: Scope, merged: bool) -> Iterator[tuple[Lottery, Array]]:
     """Yield the lotteries over grid points at the scope's places, and which of them are faulty.
 
-    This takes no shortcut, and yields a piece of `scope.shape_of(motion)` at a time. A row has an
-    entry for each combination of the noises in turn, unless `merged` lets equal targets be added.
+    A *place* is a state-action pair, as far as the moves depend on it. Each place has a row, and
+    the rows come a few at a time. This takes no shortcut: a row has an entry for each combination
+    of the noises in turn, unless `merged` lets equal targets be added up.
     """
     program = scope.program
     point_count = program.space.shocks.points
     every_state = range(len(program.states))
     for values, probability in scope.jointly(program.motion):
         targets, weights, faulty_mass = destinations(program, every_state, values, probability)
-        count = len(probability)
+        place_count = len(probability)
         shape = joint_shape(targets, weights)
-        targets = broadcast_flat(targets, shape).reshape(count, -1)
-        weights = broadcast_flat(weights, shape).reshape(count, -1)
+        targets = broadcast_flat(targets, shape).reshape(place_count, -1)
+        weights = broadcast_flat(weights, shape).reshape(place_count, -1)
         if merged and targets.shape[1] > point_count:
-            cells = (targets + point_count * np.arange(count)[:, None]).ravel()
-            weights = np.bincount(cells, weights.ravel(), count * point_count).reshape(count, -1)
+            cells = (targets + point_count * np.arange(place_count)[:, None]).ravel()
+            weights = np.bincount(cells, weights.ravel(), place_count * point_count).reshape(
+                place_count, -1
+            )
             targets = np.arange(point_count)
-        is_faulty = np.asarray(faulty_mass.reshape(count, -1).any(axis=1))
+        is_faulty = np.asarray(faulty_mass.reshape(place_count, -1).any(axis=1))
         yield Lottery.from_table(targets, weights), is_faulty
 
 
@@ -149,7 +152,8 @@ def factor_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -
     draws = scope.draws(formulas)
     point_count = math.prod(len(program.grids[state]) for state in states)
 
-    # Start from where the last noise's outcomes lead, and put the draws before that one by one.
+    # Each stage is the lottery for drawing one noise. Start from the grid points that the final
+    # outcomes lead to, and work back through the stages to the first keys.
     targets, weights, faulty_mass = destinations(program, states, draws.values, np.ones(draws.size))
     lottery = Lottery.from_table(targets, weights)
     for stage in reversed(draws.stages):

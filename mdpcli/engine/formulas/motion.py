@@ -34,7 +34,7 @@ class Transitions:
     Attributes:
         factors: The factors, which have been merged into one if that is cheaper.
         key_count: The number of keys.
-        beyond: An array on the mesh that is False where no move goes beyond a grid.
+        beyond: An array on the mesh that marks where a move may go beyond a grid's ends.
         faulty: An array on the mesh that marks the faulty moves, or None if there are none.
         outcomes: The most grid points that one pair can lead to.
         terms: The number of terms that were added to make one probability.

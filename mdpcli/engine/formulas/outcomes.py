@@ -60,7 +60,7 @@ def joint_outcomes(
     motion = program.motion if with_moves else []
     draws = scope.draws([*formulas, *motion], max_outcomes)
 
-    # Last keys at which the formulas have the same values are one outcome.
+    # `draws.values` has the formulas' values once all the noises are drawn. Equal ones are merged.
     numbers = [value.number for value in draws.values]
     outcome_of_key, key_of_outcome = distinct(numbers, (draws.size,))
     outcome_count = len(key_of_outcome)

@@ -52,8 +52,8 @@ class Operator(ABC):
         actions: The number of actions.
         outcomes: The most post-decision states that one pair can lead to. Error bounds take it as
             the number of terms in an expectation.
-        duration: A bound on the expected sum of discount factors, under any policy. Whoever folds
-            a discount into the lotteries must set it.
+        duration: A bound on the expected sum of discount factors, under any policy. It is
+            `1/(1 - beta)`, unless the discount varies by state, in which case it must be set.
         method: How a greedy step is taken, in words for the summary.
         policy_kind: What a greedy policy holds at each state.
         is_linear: Whether E is a plain mean, and not a certainty equivalent.

@@ -42,7 +42,10 @@ class SearchArrays(NamedTuple):
 
 
 class Searches(NamedTuple):
-    """The kernels for one kind of payoff. A search takes (payoff, `SearchArrays`, start, stop)."""
+    """The kernels for one kind of payoff. A search takes (payoff, `SearchArrays`, start, stop).
+
+    For `full`, start and stop count states. For `envelope`, they count rows.
+    """
 
     full: Callable[..., None]
     envelope: Callable[..., None]

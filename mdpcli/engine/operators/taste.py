@@ -124,6 +124,8 @@ class _LargeMixedPolicy(_MixedPolicy):
 
     def __init__(self, operator: TasteShocks, probabilities: Array) -> None:
         super().__init__(operator, probabilities)
+        # A row has no more entries than there are grid points, so on a small grid a direct solver
+        # or a simulation may still list the lottery.
         entries_for_a_state = min(operator.outcomes, self.shocks.points)
         self.is_listable = self.shocks.states * entries_for_a_state <= MOST_ENTRIES_TO_LIST
 
@@ -138,7 +140,7 @@ class _LargeMixedPolicy(_MixedPolicy):
         return np.ravel(np.einsum("zsa,za->zs", probabilities_by_row_of_g, expected))
 
     def _stepper(self, initial: Array, base: Array) -> None:
-        return None
+        """Offer no compiled steps, since the parent's would list the lottery."""
 
 
 @kernel

@@ -53,7 +53,7 @@ class Inaction(NamedTuple):
     action: str
     indices: Array  # (state's points,): the index of the action that stays, or -1 where none does
     state: str
-    # The payoff of the branch that moves at the value that stays, as a formula in `staying`.
+    # A *null move* pays the fixed cost, and yet picks the value that stays. This is its payoff.
     payoff_of_a_null_move: Node
 
     def is_valid(self, scope: Scope) -> bool:
@@ -69,7 +69,7 @@ class Inaction(NamedTuple):
 
 def find_inaction(program: Program) -> Inaction | None:
     """Return the split on a test of inaction, if the reward or `feasible` has such a test."""
-    return reused(program, Inaction, (), lambda: _find_inaction(program))
+    return reused(program, "inaction", (), lambda: _find_inaction(program))
 
 
 def _find_inaction(program: Program) -> Inaction | None:
@@ -130,11 +130,13 @@ def _match_of(program: Program, test: _Test) -> _Match | None:
     midpoints = (by_action[order[:-1]] + by_action[order[1:]]) / 2
     nearest = np.searchsorted(midpoints, wanted)
 
-    # If the test holds at neither neighbour of the nearest value, it holds at none further away.
+    # The values that stay form an interval around `wanted`. So to see that only the nearest value
+    # stays, it is enough to try that one and its two neighbours.
     ranks = nearest[:, None] + np.array([-1, 0, 1])
     is_on_grid = (ranks >= 0) & (ranks < len(order))
     places = {state: np.arange(len(wanted))[:, None], action: order.take(ranks, mode="clip")}
-    stays = is_on_grid & (Scope(program, 0, places).holds(test.node) == test.answer_if_staying)
+    answers = Scope(program, 0, places).holds(test.node)
+    stays = is_on_grid & (answers == test.answer_if_staying)
     stays_below, stays_at_nearest, stays_above = stays.T
     if stays_below.any() or stays_above.any() or not stays_at_nearest.any():
         return None

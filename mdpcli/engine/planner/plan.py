@@ -14,6 +14,7 @@ import numpy as np
 
 from mdpcli.engine.formulas.faults import guarded_reward
 from mdpcli.engine.formulas.motion import Transitions
+from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.simplifying import simplified
 from mdpcli.engine.formulas.tabulation import at_pairs, axes_in
@@ -47,6 +48,14 @@ class _Outline(NamedTuple):
     may_split: bool
 
 
+class _LastPlan(NamedTuple):
+    """A branch's latest plan, with what it was made from."""
+
+    reward: Node
+    request: Request
+    plan: BranchPlan
+
+
 class Plan:
     """The plan on a scope's date. Making it raises `TooLarge` if the moves cannot be listed."""
 
@@ -60,12 +69,12 @@ class Plan:
         may_split = settings.may_split and not is_vouched
         self.settings = Settings(settings.allows_dead_ends, is_vouched, may_split)
         self._outline = outline = reused(
-            program, (_Outline, may_split), (), lambda: _outline_of(program, may_split)
+            program, ("outline", may_split), (), lambda: _outline_of(program, may_split)
         )
 
         transitions = [self._transitions_of(owner) for owner in outline.owners]
         self.moves = reused(
-            program, Moves, transitions, lambda: Moves(program, outline.owners, transitions)
+            program, "moves", transitions, lambda: Moves(program, outline.owners, transitions)
         )
 
     # Planning. It waits until a search or a reward is asked for, since moving mass needs neither.
@@ -93,11 +102,10 @@ class Plan:
         return self._scopes[program]
 
     def _transitions_of(self, program: Program) -> Transitions:
-        scope = self._scope_of(program)
-        is_dated = DATE in program.axes_of(*program.motion)
-        return reused(
-            program, Transitions, [object()] if is_dated else [], lambda: Transitions(scope)
-        )
+        make = partial(Transitions, self._scope_of(program))
+        if DATE in program.axes_of(*program.motion):
+            return make()
+        return reused(program, "transitions", (), make)
 
     def _plan_with_inaction(self, program: Program, owner: int) -> list[Branch]:
         """Return one branch, or the two into which a test of inaction divides it."""
@@ -111,39 +119,29 @@ class Plan:
         return [staying._replace(inaction=inaction), moving]
 
     def _plan(self, program: Program, owner: int, is_whole_model: bool) -> Branch:
+        """Plan one branch. `owner` is the position of its moves among the outline's owners."""
         moves = self.moves
-        scope = self._scope_of(program)
-        # The keys stay the same from date to date if their arrays and their numbering do.
-        factors = moves.transitions[owner].factors
-        key_arrays = [factor.keys for factor in factors if factor.key_count > 1]
-        numbering = [moves.key_count, moves.first_keys[owner], *[f.key_count for f in factors]]
-        key_parts = reused(
-            program, _key_parts, key_arrays + numbering, lambda: _key_parts(program, moves, owner)
-        )
-        faulty = moves.transitions[owner].faulty
-        reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
+        key_parts = _key_parts(program, moves, owner)
         request = Request(key_parts, is_whole_model, self.settings.allows_dead_ends)
         if self.settings.is_vouched:
             shocks = program.space.shocks
             next_point = np.tile(np.arange(float(shocks.points)), shocks.markov_states)
             request = request._replace(destination_by_key=moves.expect(next_point)[0])
 
-        # A plan serves another date if the payoff is the same then, and it was not fitted to keys
-        # that have changed.
-        cache_key = (BranchPlan, self.settings, is_whole_model)
-        last_reward, last_key_parts, plan = program.cache.get(cache_key, (None, None, None))
-        is_same_payoff = reward is last_reward and DATE not in program.axes_of(
-            reward, *program.feasible
-        )
-        is_same_keys = key_parts is last_key_parts and not self.settings.is_vouched
-        if not is_same_payoff or (plan.depends_on_keys and not is_same_keys):
+        scope = self._scope_of(program)
+        faulty = moves.transitions[owner].faulty
+        reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
+        plan = _last_plan_if_it_serves(program, self.settings, reward, request)
+        if plan is None:
             plan = plan_branch(scope, reward, request)
             if program.dates:
-                program.cache[cache_key] = (reward, key_parts, plan)
+                program.cache[_LastPlan, self.settings] = _LastPlan(reward, request, plan)
 
         layout = plan.first_layout
-        make_keys = partial(Keys.of, program, layout, key_parts, by_point=not plan.steps)
-        return Branch(plan, reused(program, (Keys, layout, not plan.steps), [key_parts], make_keys))
+        by_point = not plan.steps  # the comparison then reads the keys, and it needs every point
+        make_keys = partial(Keys.of, program, layout, key_parts, by_point)
+        first_keys = reused(program, ("first keys", layout, by_point), [key_parts], make_keys)
+        return Branch(plan, first_keys)
 
     # Running the plan. `expected` is the result of `moves.expect`, discounted and made flat.
 
@@ -237,10 +235,33 @@ def _outline_of(program: Program, may_split: bool) -> _Outline:
     return _Outline(branches, branches, may_split=True)
 
 
+def _last_plan_if_it_serves(
+    branch: Program, settings: Settings, reward: Node, request: Request
+) -> BranchPlan | None:
+    """Return the branch's plan from another date, if nothing that it rests on has changed."""
+    last: _LastPlan | None = branch.cache.get((_LastPlan, settings))
+    if last is None or last.request.is_whole_model != request.is_whole_model:
+        return None
+    if reward is not last.reward or DATE in branch.axes_of(reward, *branch.feasible):
+        return None
+    has_same_keys = request.key_parts is last.request.key_parts and not settings.is_vouched
+    return last.plan if has_same_keys or not last.plan.depends_on_keys else None
+
+
 def _key_parts(branch: Program, moves: Moves, owner: int) -> list[Array]:
     """Return arrays on the mesh whose sum is each pair's position in the expected values."""
-    row_starts = [moves.key_count * part for part in positions_in(branch, branch.markov_shocks)]
-    return row_starts + [_within(branch, part) for part in moves.key_parts(owner)]
+
+    def make() -> list[Array]:
+        markov_state = positions_in(branch, branch.markov_shocks)
+        row_starts = [moves.key_count * part for part in markov_state]
+        return row_starts + [_within(branch, part) for part in moves.key_parts(owner)]
+
+    # The keys stay the same from date to date if their arrays and their numbering do.
+    factors = moves.transitions[owner].factors
+    key_arrays = [factor.keys for factor in factors if factor.key_count > 1]
+    key_counts = [factor.key_count for factor in factors]
+    inputs = [*key_arrays, *key_counts, moves.key_count, moves.first_keys[owner]]
+    return reused(branch, "key parts", inputs, make)
 
 
 def _within(branch: Program, array: Array) -> Array:

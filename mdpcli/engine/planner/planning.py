@@ -63,7 +63,7 @@ def plan_branch(scope: Scope, reward: Node, request: Request) -> BranchPlan:
 
     obstacle = None
     candidates = reused(
-        program, Candidate, payoff.formulas, lambda: list_candidates(program, payoff)
+        program, "candidates", payoff.formulas, lambda: list_candidates(program, payoff)
     )
     for candidate in candidates:
         if candidate.cost >= costs.STEP + costs.PAIR * pair_count:
@@ -208,7 +208,7 @@ def _sorted(scope: Scope, axes: tuple[str, ...], key: Node, slope: int) -> Order
     program = scope.program
     require(_fits(program, Payoff((), key)))
     values = scope.number(key)  # the same object at every date if it is undated
-    return reused(program, (Order, key), [values], lambda: Order.by_key(scope, axes, key, slope))
+    return reused(program, ("order", key), [values], lambda: Order.by_key(scope, axes, key, slope))
 
 
 # A plan of one step.

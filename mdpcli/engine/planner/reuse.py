@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 def reused(program: Program, key: Hashable, inputs: Sequence[object], make: Callable[[], T]) -> T:
-    """Return `make()`, or its last result under this key if the `inputs` are the same."""
+    """Return `make()`, or its last result under this key if the `inputs` are the same.
+
+    `key` only names the result, and `inputs` are all that can make it differ from date to date.
+    """
     if not program.dates:
         # Most results refer to the program. Keeping one would leave its arrays to the garbage
         # collector, and a sweep makes many programs before that runs.

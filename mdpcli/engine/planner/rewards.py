@@ -79,7 +79,7 @@ class Rewards(NamedTuple):
         program = scope.program
         code = reused(
             program,
-            key=(Code, layout, with_motion, *searched),
+            key=("code", layout, with_motion, *searched),
             inputs=payoff.formulas,
             make=lambda: Code(program, layout, payoff.tests, payoff.reward, with_motion, searched),
         )

@@ -21,7 +21,10 @@ from mdpcli.reading.tables.labels import find_labels, is_among
 
 
 def find_ending_rows(sheet: Sheet, done_labels: Labels, path: Path) -> Array:
-    """Return whether each row ends the process. `done_labels` coded the column `done`."""
+    """Return whether each row ends the process. `done_labels` coded the column `done`.
+
+    The caller puts this mask in place of that column, and the functions below read it there.
+    """
     if "done" not in sheet.columns:
         return np.zeros(len(sheet.lines), bool)
     codes = sheet.columns["done"]
@@ -90,12 +93,14 @@ def drop_final_labels(sheet: Sheet, spellings: list[str], absorbing: Sequence[st
     is_state[origins] = True
     is_state[targets[~is_ending]] = True
 
-    # Two codes may have the same spelling, as when one cell had a space after it.
+    # Two codes may have the same spelling, as when one cell had a space after it. They are merged
+    # later, so both are kept if either is a state.
     state_spellings = set(compress(spellings, is_state))
-    others = list(compress(spellings, ~is_state))
-    is_duplicate = np.array([text in state_spellings for text in others], bool)
-    is_absorbing = is_among(others, absorbing, sheet.decimal_mark)
-    is_state[~is_state] = is_duplicate | is_absorbing
+    other_codes = np.flatnonzero(~is_state)
+    other_spellings = [spellings[code] for code in other_codes]
+    is_duplicate = np.array([text in state_spellings for text in other_spellings], bool)
+    is_absorbing = is_among(other_spellings, absorbing, sheet.decimal_mark)
+    is_state[other_codes] = is_duplicate | is_absorbing
 
     new_codes = np.cumsum(is_state, dtype=np.int32) - 1  # Numbers the remaining labels 0, 1, ...
     remaining_targets = np.where(is_state[targets], targets, origins)
