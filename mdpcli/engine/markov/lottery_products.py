@@ -9,7 +9,7 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import kernel
+from mdpcli.engine.runtime.jit import kernel, unsigned
 from mdpcli.engine.runtime.lanes import LANE_BYTES, add_multiple, load, store, zeros_like
 from mdpcli.engine.runtime.threads import run_on_threads
 
@@ -69,10 +69,12 @@ def _multiply_one_by_one(
     _, row_count, later_size = means.shape
     for earlier in range(start // row_count, (stop - 1) // row_count + 1):
         first_line = earlier * row_count
+        first_row = unsigned(max(0, start - first_line))
+        stop_row = unsigned(min(row_count, stop - first_line))
         for later in range(later_size):
             by_target = values[earlier, :, later]
             by_row = means[earlier, :, later]
-            for row in range(max(0, start - first_line), min(row_count, stop - first_line)):
+            for row in range(first_row, stop_row):
                 by_row[row] = row_mean(lottery, row, by_target)
 
 

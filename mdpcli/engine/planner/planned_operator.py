@@ -21,7 +21,7 @@ from mdpcli.engine.planner.description import Explanation, explain, method_of
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.plan import Plan, Settings
-from mdpcli.engine.planner.planned_policy import policy_operator_for
+from mdpcli.engine.planner.planned_policy import PlannedPolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
@@ -103,7 +103,7 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactExpectations, Partial
 
     def policy_operator(self, choice: Array) -> PolicyOperator:
         if not self._moves.is_certain:
-            return policy_operator_for(self, choice, self._moves)
+            return PlannedPolicyOperator(self, choice, self._moves)
         points = self._moves.keys(np.arange(len(choice)), choice)
         return GridPolicyOperator(self, choice, points.astype(np.int32, copy=False))
 

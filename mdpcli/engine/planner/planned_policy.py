@@ -1,6 +1,9 @@
-"""The operator of a policy whose moves are lotteries, stepped without listing those.
+"""The operator of a policy whose moves are lotteries.
 
-A step takes expectations by key, as a greedy step does, and picks each state's from among them.
+A step can be taken in two ways. One is *by key*: it takes expectations as a greedy step does, and
+picks each state's from among them. The other uses the policy's own lottery, which must be listed
+first. How many steps a policy will take is not known beforehand. So it starts by key, and is listed
+once the time that this would have saved has reached the time that listing takes.
 """
 
 from functools import cached_property
@@ -13,29 +16,56 @@ from mdpcli.engine.planner.moves import Moves
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import run_on_threads
 
-# Rough times in nanoseconds: Python's part of a step by key, and one entry of a listed lottery.
-# The second includes its share of the time for listing, as a policy takes only ten steps or so.
+# Rough times in nanoseconds: Python's part of a step by key, listing one entry of a lottery, and
+# using that entry in one step.
 _COST_OF_A_STEP_BY_KEY = 1.5e4
-_COST_OF_A_LISTED_ENTRY = 2.0
+_COST_OF_LISTING_AN_ENTRY = 6.0
+_COST_OF_A_LISTED_ENTRY = 0.7
+# A policy is counted on to take at least this many steps.
+_FEWEST_STEPS = 6
 
 
-def policy_operator_for(dynamics: Dynamics, choice: Array, moves: Moves) -> PolicyOperator:
-    """Return the quicker of a policy's two operators: by key, or with its lottery listed."""
-    shocks = dynamics.shocks
-    cost_if_listed = _COST_OF_A_LISTED_ENTRY * shocks.states * moves.outcomes
-    if cost_if_listed < moves.cost + _COST_OF_A_STEP_BY_KEY:
-        return PolicyOperator(dynamics, choice)
-    return PolicyByKey(dynamics, choice, moves)
-
-
-class PolicyByKey(PolicyOperator):
-    cheapest_dtype = np.float64
-
+class PlannedPolicyOperator(PolicyOperator):
     def __init__(self, dynamics: Dynamics, choice: Array, moves: Moves) -> None:
         super().__init__(dynamics, choice)
         self._moves = moves
-        longest_row = min(dynamics.outcomes, self.shocks.points)
-        self.is_listable = self.shocks.states * longest_row <= MOST_ENTRIES_TO_LIST
+        shocks = self.shocks
+        longest_row = min(dynamics.outcomes, shocks.points)
+        self.is_listable = shocks.states * longest_row <= MOST_ENTRIES_TO_LIST
+
+        entries = shocks.states * min(moves.outcomes, shocks.points)
+        self._cost_by_key = moves.cost + _COST_OF_A_STEP_BY_KEY
+        self._saving_of_a_listed_step = self._cost_by_key - _COST_OF_A_LISTED_ENTRY * entries
+        self._cost_of_listing = _COST_OF_LISTING_AN_ENTRY * entries
+        self._step_count = _FEWEST_STEPS
+
+    @property
+    def _is_by_key(self) -> bool:
+        savings_missed = self._step_count * self._saving_of_a_listed_step
+        return not self.is_listable or savings_missed < self._cost_of_listing
+
+    @property
+    def cheapest_dtype(self) -> type:
+        return np.float64 if self._is_by_key else super().cheapest_dtype
+
+    @property
+    def step_cost(self) -> float:
+        return self._cost_by_key + self.shocks.cost if self._is_by_key else super().step_cost
+
+    def expect(self, h: Array) -> Array:
+        if not self._is_by_key:
+            return super().expect(h)
+        keys = self._keys.reshape(self.shocks.markov_states, -1)
+        return np.take_along_axis(self._moves.expect(h), keys, axis=1).ravel()
+
+    def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
+        self._step_count += steps
+        if not self._is_by_key:
+            return super().last_two(h, base, steps)
+        for _ in range(steps):
+            before = h
+            h = self._step_by_key(h, h[:0] if base is None else base)
+        return before, h
 
     @cached_property
     def _keys(self) -> Array:
@@ -43,21 +73,7 @@ class PolicyByKey(PolicyOperator):
         keys = self._moves.keys(np.arange(self.shocks.states), self.choice)
         return np.ascontiguousarray(keys, np.int32).view(np.uint32)
 
-    @property
-    def step_cost(self) -> float:
-        return self._moves.cost + self.shocks.cost + _COST_OF_A_STEP_BY_KEY
-
-    def expect(self, h: Array) -> Array:
-        keys = self._keys.reshape(self.shocks.markov_states, -1)
-        return np.take_along_axis(self._moves.expect(h), keys, axis=1).ravel()
-
-    def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
-        for _ in range(steps):
-            before = h
-            h = self._step(h, h[:0] if base is None else base)
-        return before, h
-
-    def _step(self, h: Array, base: Array) -> Array:
+    def _step_by_key(self, h: Array, base: Array) -> Array:
         packed = self.shocks.packed
         expected = self._moves.expect(h).ravel()
         out = np.empty((1, len(h)))
