@@ -25,7 +25,6 @@ class BranchPlan:
     # A bound on how much the parts can cancel each other, and so lose digits, when they are added.
     cancellation: float = 0.0
     obstacle: Node | None = None  # the part of the formulas that ruled out a much faster plan
-    has_one_best_move: bool = False  # whether states with different rewards share one maximum
 
     @property
     def first_layout(self) -> Layout:

@@ -38,7 +38,8 @@ def method_of(plan: Plan) -> str:
         *first_steps, last_step = branch.plan.steps
         if first_steps:
             phrases.append("future-only actions first")
-        if branch.plan.has_one_best_move:
+        serves_many_states = program.size(last_step.axes) < program.space.size
+        if isinstance(last_step, FullSearch) and last_step.layout.choices and serves_many_states:
             phrases.append("one best move for many states")
         elif last_step.layout.choices or len(plan.branches) == 1:
             phrases += last_step.method.split(", ")

@@ -149,8 +149,7 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
         if _fits(program, division.of_action):
             of_action = scope.number(program.where(*division.of_action))
             cancellation = min(cancellation, _largest_finite(of_action))
-    has_one_best_move = last_step is None and bool(division.first_actions)
-    return BranchPlan(program, steps, of_state, cancellation, obstacle, has_one_best_move)
+    return BranchPlan(program, steps, of_state, cancellation, obstacle)
 
 
 def _fits(program: Program, payoff: Payoff) -> bool:
