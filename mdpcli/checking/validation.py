@@ -31,6 +31,7 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
     sweep_points = points_of(config.source, vary={}) if config.sweep else []
     start = start_of(problem, config.simulate)  # the distribution from which simulations start
     memory = bytes_needed(config, problem.size) + problem.primitives.bytes_to_build
+    explanation = problem.primitives.explain()
     return {
         "model": config.model.name,
         "states": problem.space.size,
@@ -38,7 +39,8 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
         "actions": problem.operator.actions,
         "memory_bytes": round(memory),
         "seconds": seconds_needed(problem),
-        "plan": problem.primitives.explain().steps,
+        "plan": explanation.steps,
+        "obstacle": explanation.obstacle,
         "structure": problem.equation.T.method,  # T is the Bellman operator
         "sweep_points": len(sweep_points),
         "chains": chains,

@@ -58,7 +58,7 @@ def _validate_one(config: str, overrides: Mapping[str, Any], terminal: Terminal)
 def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) -> None:
     """Print a valid model's size and plan, how good its Markov chains are, and any warnings."""
     from mdpcli.engine.runtime.memory import format_bytes
-    from mdpcli.problems.running_time import in_words
+    from mdpcli.problems.running_time import SLOW_SECONDS, in_words
 
     size = size_in_words(summary)
     if summary["sweep_points"]:
@@ -70,6 +70,9 @@ def _print_valid(terminal: Terminal, config: str, summary: Mapping[str, Any]) ->
         terminal.say(f"Solving should take {time}, apart from compiling. In each iteration:")
         for number, step in enumerate(summary["plan"], start=1):
             terminal.say(f"  {number}. {step}")
+        # A slow solve has a warning that says the same, and a quick one needs no faster plan.
+        if summary["obstacle"] and 1 <= summary["seconds"] <= SLOW_SECONDS:
+            terminal.say(f"No faster plan was found, because {summary['obstacle']}.")
     else:
         terminal.say(f"Solving should take {time}, apart from compiling.")
     print_chains(terminal, summary["chains"])

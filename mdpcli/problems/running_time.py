@@ -11,7 +11,7 @@ from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
 
 # A solve that takes longer than this many seconds is worth a warning.
-_SLOW_SECONDS = 30.0
+SLOW_SECONDS = 30.0
 # Methods that evaluate policies take about as long as this many greedy steps, evaluation included.
 _STEPS_WITH_POLICY_EVALUATION = 25
 # Python's time for a greedy step, however small the model, in nanoseconds.
@@ -56,7 +56,7 @@ def in_words(seconds: float) -> str:
 def speed_warnings(problem: Problem) -> list[str]:
     """Return a warning if the solve will be slow, with the cause if that is known."""
     seconds = seconds_needed(problem)
-    if seconds <= _SLOW_SECONDS:
+    if seconds <= SLOW_SECONDS:
         return []
     warning = f"solving may take {in_words(seconds)}"
     obstacle = problem.primitives.explain().obstacle

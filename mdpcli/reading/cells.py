@@ -40,6 +40,8 @@ _SPREADSHEET_ERROR = re.compile(
 # Finds a number such as `1,234` in many cells at once, if they have been joined by spaces.
 _AMBIGUOUS_DIGITS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}[.,]\d{3}(?![\d.,])")
 
+_DECIMAL_WITH_COMMA = re.compile(r"[+\-−]?\d+,\d+")
+
 # The words for true that programs write, followed by those of spreadsheets in other languages.
 _TRUE_WORDS = "true t yes y np.true_ wahr vrai verdadero verdadeiro vero waar sant prawda истина"
 # The words for false, from the same sources.
@@ -198,6 +200,7 @@ class NumberReader:
         self._convert = number_or_missing if allows_missing else to_number
         self.decimal_marks: set[str] = set()  # Those that some cell has shown to be decimal.
         self._first_ambiguous: dict[str, _AmbiguousCell] = {}  # Keyed by mark.
+        self._has_comma_elsewhere = False  # Whether `note_unread` has met a decimal comma.
 
     def read(self, heading: str, cells: Sequence[str], lines: Array) -> Array:
         """Return the numbers in some cells of one column. `lines` has the line of each cell."""
@@ -237,6 +240,12 @@ class NumberReader:
             if not self._is_settled(mark):
                 self._note_first_ambiguous(mark, heading, cells, lines)
 
+    def note_unread(self, cells: Sequence[str]) -> None:
+        """Record whether any of some cells, which may be of other columns, has a decimal comma."""
+        for cell in cells:
+            if _DECIMAL_WITH_COMMA.fullmatch(cell.strip()) and not _is_ambiguous(cell):
+                self._has_comma_elsewhere = True
+
     def _is_settled(self, mark: str) -> bool:
         """Return whether a mark will be the file's decimal mark, whatever the later cells hold."""
         # A comma is never settled, because a later `0.5` would make the point the decimal mark.
@@ -263,6 +272,8 @@ class NumberReader:
         # The decimal mark is the point, unless the file shows decimal commas and no decimal points.
         doubtful_mark = "." if self.decimal_marks == {","} else ","
         cell = self._first_ambiguous.get(doubtful_mark)
+        if cell is None and not self.decimal_marks and self._has_comma_elsewhere:
+            cell = self._first_ambiguous.get(".")
         if cell is not None:
             message = (
                 f"`{cell.text}` could be a decimal or a number of thousands; write numbers "

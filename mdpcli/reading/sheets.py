@@ -23,11 +23,14 @@ from mdpcli.reading.cells import Labels, is_spreadsheet_error
 from mdpcli.reading.headers import MAX_LINES_TO_HEADER, Header, NoHeader, find_header
 from mdpcli.reading.notes import NoteRemover
 from mdpcli.reading.table_files import TableFile, TableText, open_table
+from mdpcli.reading.text_parts import split_cells
 
 EMPTY = "the value is empty; fill it in"
 
 # The memory for a row's columns, and for sorting them into a model's table afterwards.
 _BYTES_FOR_A_ROW = 130
+# A file with decimal commas nearly always has one in its first lines.
+_LINES_SEARCHED_FOR_A_DECIMAL_COMMA = 50
 
 
 @dataclass(frozen=True)
@@ -173,6 +176,13 @@ def _stream_rows(
     max_cells_in_note = header.width - 1 if has_labels else header.width
     notes = NoteRemover(header.delimiter, max_cells_in_note)
 
+    # The columns that are not read may show a decimal comma, and so make `1.000` a thousand.
+    first_part = next(parts)
+    parts = chain([first_part], parts)
+    first_lines = first_part.splitlines()[:_LINES_SEARCHED_FOR_A_DECIMAL_COMMA]
+    for line in first_lines:
+        reader.numbers.note_unread(split_cells(line.decode(errors="replace"), header.delimiter))
+
     has_rows = False
     for block in reader.blocks(notes.remove_from(parts)):
         has_rows = True
@@ -183,7 +193,11 @@ def _stream_rows(
             warnings.append(f"{path.name}: {notes.warning}")
         mark = _decimal_mark(reader.numbers.decimal_marks, header.delimiter)
         yield replace(
-            description, columns=columns, lines=block.lines, warnings=warnings, decimal_mark=mark
+            description,
+            columns=columns,
+            lines=block.lines,
+            warnings=warnings,
+            decimal_mark=mark,
         )
     reader.numbers.refuse_ambiguous()
     if not has_rows:

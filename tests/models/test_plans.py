@@ -10,6 +10,8 @@ from pytest import approx
 from support import CONFIGS, config, reference
 
 import mdpcli
+from mdpcli.engine.formulas import budget
+from mdpcli.engine.planner.rewards import Rewards
 
 # The reference holds every 53rd value that hand-written code gives, to a tolerance of 1e-5.
 STRIDE = 53
@@ -92,6 +94,8 @@ SWITCH = {"adjusts": "0..1", "new_k": "k", "saving": "b"}
         {"feasible": "c > 0", "reward": "-1/c"},
         {"feasible": "c > 0.01", "reward": "2*(log(c) - k/9)"},
         {"reward": "-crra(c, 2)", "objective": "min"},
+        {"reward": "c if c >= 0 else 1.5*c"},
+        {"feasible": "c > 0", "reward": "crra((0.8*c^-0.25 + z)^(1/-0.25), 2)"},
         {
             "actions": SWITCH,
             "define": {"c": "z + b - saving + adjusts*(1.1*k - new_k - 0.1)"},
@@ -111,13 +115,17 @@ def test_two_assets_are_sorted_by_cash_in_any_wording(changes, eager_planner):
     given = two_assets(**changes)
     assert_same_as_full_search(given)
     plan = " ".join(mdpcli.validate(given)["plan"])
-    assert "new_k and saving by monotone search along k and b, sorted by cash and cost" in plan
+    assert "new_k and saving by monotone search along k and b, after sorting" in plan
 
 
 @pytest.mark.parametrize(
     "changes",
     [
         {"reward": "c^2"},
+        {"reward": "c if c >= 0 else 0.5*c"},
+        {"reward": "c if c >= 1 else 1.5*c"},
+        {"feasible": "c > 0", "reward": "(0.8*c^-0.25 + z)^-12"},
+        {"feasible": "c > 0", "reward": "(c^2 + z)^0.5"},
         {"reward": "crra(c, 2) + 0.3*c^2"},
         {"reward": "crra(c, 2)*(1 + k*b)"},
         {"reward": "crra(c - 0.1*k*b*new_k*saving, 2)"},
@@ -127,7 +135,7 @@ def test_two_assets_are_sorted_by_cash_in_any_wording(changes, eager_planner):
 def test_near_misses_are_not_sorted_by_cash(changes, eager_planner):
     given = two_assets(**changes)
     assert_same_as_full_search(given)
-    assert "along k and b, sorted" not in " ".join(mdpcli.validate(given)["plan"])
+    assert "along k and b, after sorting" not in " ".join(mdpcli.validate(given)["plan"])
 
 
 def menu_cost(cost, **changes):
@@ -150,7 +158,7 @@ def menu_cost(cost, **changes):
 )
 def test_a_fixed_cost_is_split_on_only_where_that_is_exact(cost, is_split, eager_planner):
     assert_same_as_full_search(menu_cost(cost))
-    assert ("matches p" in " ".join(mdpcli.validate(menu_cost(cost))["plan"])) == is_split
+    assert ("2 branches" in mdpcli.validate(menu_cost(cost))["structure"]) == is_split
 
 
 @pytest.mark.parametrize(
@@ -167,6 +175,106 @@ def test_a_fixed_cost_is_split_on_only_where_that_is_exact(cost, is_split, eager
 def test_ties_go_to_the_lowest_action(given, eager_planner):
     planned, full = build_both(given)
     assert np.array_equal(planned.greedy(0), full.greedy(0))
+
+
+@pytest.mark.parametrize(
+    ("reward", "is_split"),
+    [
+        ("crra(c, 2)", True),
+        ("(c^0.8*(1 + q)^0.2)^-1/-1", True),
+        ("2*log(c) - sqrt(q)", True),
+        ("-log(c)", False),
+        ("(c^0.8*(1 + q)^0.2)^-1", False),
+        ("(1 - q)*log(c)", False),
+        ("-(c - 3)^2", False),
+    ],
+)
+def test_a_fixed_cost_in_a_large_payoff_is_judged_by_its_form(
+    reward, is_split, eager_planner, monkeypatch
+):
+    monkeypatch.setattr(budget, "MAX_INTERPRETED_ENTRIES", 50)
+    monkeypatch.setattr("mdpcli.engine.planner.rewards.Rewards.of", _always_a_table)
+    given = config(
+        "custom",
+        beta=0.9,
+        states={"b": "0..5", "p": "0..3"},
+        actions={"s": "b", "q": "p"},
+        define={"c": "1.3 + b + p - q - s - 0.1*p*(q != p)"},
+        feasible="c > 0",
+        reward=reward,
+        next={"b": "s", "p": "q"},
+    )
+    assert_same_as_full_search(given)
+    assert ("2 branches" in mdpcli.validate(given)["structure"]) == is_split
+
+
+def _always_a_table(scope, layout, payoff, _max_entries, searched=(), make=Rewards.of):
+    return make(scope, layout, payoff, np.inf, searched)
+
+
+ONE_ASSET = {"beta": 0.9, "actions": {"s": "x"}, "next": {"x": "s"}}
+COIN = {"u": {"dist": "bernoulli", "p": 0.5}}
+CORNERS = {
+    "two candidates sort by the same cash": {
+        "horizon": 2,
+        "states": {"x": {"min": 0, "max": 4, "size": 12}},
+        "shocks": {"e": [1, 2]},
+        "actions": {"s": "x", "l": {"min": 0, "max": 1, "size": 3}},
+        "reward": "crra(1.02*x + l - s, 2) - e*l^2",
+    },
+    "a fixed cost turns on a sum that is zero on paper": {
+        "states": {"x": {"min": 0, "max": 1, "size": 11}},
+        "reward": "-(s - 1)^2 + (s != x)*(1 if x - 0.9 - 0.1 >= 0 else -1)",
+    },
+    "utility at the poorest point hides every gain": {
+        "states": {"x": {"min": 0.001, "max": 20, "size": 21}},
+        "actions": {"a": [0, 1], "b": "0..20", "s": "0..20"},
+        "define": {"c": "x - s*(1 + 0.01*b)"},
+        "reward": "crra(c, 10) - 0.01*c^2 - 0.05*b + 0.01*a*(10 - b)",
+        "next": {"x": "s + 1"},
+    },
+    "a branch has no noise left in a mean": {
+        "risk_sensitivity": -0.5,
+        "states": {"x": "0..5"},
+        "actions": {"d": ["stay", "go"], "s": "x"},
+        "noise": COIN,
+        "reward": "-1 - 0.1*x",
+        "ends": "d == go and u == 1",
+        "next": {"x": "s if d == go else x"},
+    },
+    "noise is in the budget on one date only": {
+        "horizon": 2,
+        "states": {"x": "0..9"},
+        "noise": COIN,
+        "feasible": "x + 1 - s > 0",
+        "reward": "log(x + 1 - s + u) if t == 1 else log(x + 1 - s)",
+    },
+    "the obstacle is a test that needs no regrouping": {
+        "states": {"x": "0..9"},
+        "reward": "log(10 + x - s)",
+        "feasible": "s <= 9/(1 + x)",
+    },
+    "the order of cash differs with another action": {
+        "states": {"x": "0..9"},
+        "actions": {"work": [0, 0.5, 1], "s": "x"},
+        "reward": "crra(x + 0.1 + (work if work > 0 else 3*(x < 2)) - s, 2) - 0.2*work",
+    },
+}
+
+
+@pytest.mark.parametrize("name", CORNERS)
+def test_corners_agree_with_a_full_search(name, eager_planner):
+    given = config("custom", **ONE_ASSET | CORNERS[name])
+    assert_same_as_full_search(given)
+    assert mdpcli.validate(given)["plan"]
+
+
+def test_a_term_of_minus_infinity_does_not_hide_a_nan(eager_planner):
+    keys = {"states": {"x": "0..5"}, "actions": {"s": "x", "a": [0, 0.5, 1]}, "next": {"x": "s*a"}}
+    with pytest.raises(mdpcli.InputError, match="reward: is NaN"):
+        mdpcli.build(
+            config("custom", beta=0.9, **keys, reward="log(s) + sqrt(x*s + s - 0.5) - a^2")
+        )
 
 
 def test_a_product_with_zero_that_is_nan_is_still_refused(eager_planner):

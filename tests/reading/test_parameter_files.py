@@ -267,3 +267,12 @@ def test_an_unknown_label_is_the_one_that_is_named():
     parameter = load_config(life(write("p.csv", "x,p\nlow,1\ntop,2\n"), over="x")).model.parameters
     with pytest.raises(mdpcli.InputError, match="line 3: x: `top` is not a label of x"):
         parameter["p"].load("p", {"x": np.array(["low", "high"])})
+
+
+def test_a_decimal_comma_in_another_column_makes_a_point_ambiguous():
+    wanted = {"lx": Column()}
+    german = write("german.csv", "age;lx;Lx\n20;1.000;995,5\n21;991;986,25\n")
+    with pytest.raises(mdpcli.InputError, match=r"`1\.000` could be a decimal or"):
+        read_sheet(Path(german), wanted)
+    english = write("english.csv", "age;lx;Lx\n20;1.000;995.5\n21;0.991;986.25\n")
+    assert read_sheet(Path(english), wanted).columns["lx"].tolist() == [1, 0.991]

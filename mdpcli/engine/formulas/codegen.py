@@ -42,6 +42,8 @@ from mdpcli.errors import InputError
 _BYTES_FOR_AN_ENTRY = 48.0
 # The rough time, in nanoseconds, for a compiled reward, and again for each outcome of a mean in it.
 _COST_OF_A_FORMULA = 3.0
+# These operations call the mathematics library, and each adds this many nanoseconds.
+_COST_OF_A_CALL = {"^": 15.0, "exp": 6.0, "log": 6.0, "crra": 20.0}
 
 # Operations without their rounding errors. The arguments are values.
 _PLAIN_TEMPLATES = {
@@ -148,10 +150,12 @@ class Code:
         self.choice_width = 0
 
         lines = ["def reward(T, O, i):", *self._reward_lines({})]
+        cost_of_the_reward = self.cost
         if with_motion:
             lines += self._expected_function()
         if searched:
             lines += self._staged_functions()
+        self.cost = cost_of_the_reward
         if not self._columns:
             self._columns.append(program.linker.number(1))  # numba cannot type an empty tuple
         self.source = "\n".join([*lines, *self._offsets_function()])
@@ -403,6 +407,7 @@ class Code:
             return f"utility({values[0]}, {tables}), 0.0"
         if node.op == "^" and last.op == "number" and last.value in _POWER_TEMPLATES:
             return _POWER_TEMPLATES[last.value].format(with_errors[0])
+        self.cost += _COST_OF_A_CALL.get(node.op, 0.0)
         return f"{OPERATIONS[node.op].__name__}({', '.join(with_errors)})"
 
     def _column_expression(self, node: Node) -> str:

@@ -146,8 +146,11 @@ def factor_without_shortcuts(scope: Scope) -> Factor:
 def factor_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor:
     """Return the factor for some states. `formulas` are as `independent_moves` gives them."""
     program = scope.program
-    axes_without_noise = program.axes_of(*settled_parts(formulas, program.noises))
-    if program.size(axes_without_noise) > budget.MAX_INTERPRETED_ENTRIES:
+    # NumPy computes each part that holds no noise, and the keys then vary with all of them.
+    parts = settled_parts(formulas, program.noises)
+    largest_part = max((program.size(program.axes_of(part)) for part in parts), default=1)
+    key_entries = program.size(program.axes_of(*parts))
+    if largest_part > budget.MAX_INTERPRETED_ENTRIES or key_entries > budget.ENTRIES:
         raise budget.TooLarge
     draws = scope.draws(formulas)
     point_count = math.prod(len(program.grids[state]) for state in states)

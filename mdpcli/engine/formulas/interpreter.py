@@ -3,6 +3,7 @@
 The arrays broadcast, so each subexpression is computed over only the axes that it depends on.
 """
 
+import math
 from collections.abc import Callable, Container, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -45,6 +46,9 @@ class Value(NamedTuple):
 def _pick(array: Array, shape: tuple[int, ...], places: Array) -> Array:
     if array.size == 1:
         return array.reshape(())
+    if array.shape != shape and places.size * len(shape) < math.prod(shape):
+        # The places are few, so finding their indices is quicker than broadcasting the array.
+        return np.asarray(np.broadcast_to(array, shape)[np.unravel_index(places, shape)])
     return np.asarray(broadcast_flat(array, shape)[places])
 
 

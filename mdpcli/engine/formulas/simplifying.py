@@ -80,6 +80,8 @@ class Simplifier:
     def _simplify(self, node: Node) -> Node:
         """Simplify a node whose arguments have been simplified."""
         args = tuple(self._simplified[arg] for arg in node.args)
+        if node.op == "mean" and args[0].uses.isdisjoint(self._program.noises):
+            return args[0]
         new = node if args == node.args else self._linker.node(node.op, *args, value=node.value)
         if new is not node:
             self._program.originals.setdefault(new, node)
@@ -252,4 +254,5 @@ class Simplifier:
         # A simplified mean holds a simplified draw, which this program's noises do not know.
         if any(part.op == "mean" for part in in_order(node)):
             return math.inf
+        program.careful.update(in_order(node))  # a denominator that is zero on paper must be zero
         return float(np.max([np.abs(Scope(program, date).number(node)).max() for date in dates]))

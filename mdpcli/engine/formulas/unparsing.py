@@ -22,8 +22,8 @@ _MAX_DEPTH = 5
 
 def unparse(program: Program, root: Node) -> str:
     """Return a formula as the user wrote it, with the definitions in it shown by name."""
-    while root in program.originals:
-        root = program.originals[root]
+    for _ in program.originals:  # no chain of rewritings is longer than that
+        root = program.originals.get(root, root)
     names = {node: name for name, node in program.linker.defined.items() if node.args}
     labels = {code: label for label, code in program.linker.codes.items()}
 

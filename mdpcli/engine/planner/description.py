@@ -7,6 +7,7 @@ from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.comparison import Branch
 from mdpcli.engine.planner.full_search import FullSearch
+from mdpcli.engine.planner.grouped_search import GroupedSearch
 from mdpcli.engine.planner.monotone_search import MonotoneSearch
 from mdpcli.engine.planner.plan import Plan
 from mdpcli.engine.planner.step import Step
@@ -81,10 +82,10 @@ def _conditions_of(plan: Plan, branch: Branch, before: Branch | None) -> list[st
         # An action that is fixed at just one value is pinned there, and tells no branches apart.
         if fixed is not None and fixed.state is None and len(set(indices)) > 1:
             conditions.append(f"{axis.name} is {axis.label(int(fixed.indices))}")
-    if branch.inaction is not None:
-        conditions.append(f"{branch.inaction.action} matches {branch.inaction.state}")
-    elif before is not None and before.inaction is not None:
-        conditions.append(f"{before.inaction.action} does not match {before.inaction.state}")
+    inaction = branch.inaction or (before.inaction if before else None)
+    if inaction is not None:
+        holds = inaction.answer_if_staying == (branch.inaction is not None)
+        conditions.append(f"`{unparse(plan.program, inaction.test)}` is {str(holds).lower()}")
     return conditions
 
 
@@ -94,12 +95,13 @@ def _describe_step(step: Step) -> str:
         clause = f"find the best {listed(step.searched)} by monotone search along "
         clause += listed(layout.points)
         if step.is_sorted:
-            clause += ", sorted by cash and cost"
+            clause += ", after sorting the states by their cash and the choices by their cost"
         other_actions = [name for name in layout.choices if name not in step.searched]
         return clause + _for_each([*layout.rows, *other_actions])
-    if isinstance(step, FullSearch):
-        return f"try every {listed(layout.choices)}{_for_each(step.axes)}"
-    return f"find the best {listed(layout.choices)} ({step.method}){_for_each(step.axes)}"
+    if isinstance(step, GroupedSearch) and step.is_monotone:
+        clause = f"find the best {listed(layout.choices)} by monotone search along "
+        return clause + listed(layout.points) + _for_each(layout.rows)
+    return f"try every {listed(layout.choices)}{_for_each(step.axes)}"
 
 
 def _for_each(axes: Sequence[str]) -> str:
@@ -112,6 +114,8 @@ def _obstacle_of(plan: Plan) -> str | None:
         return "`search: full` turns every shortcut off"
     slowest = max(plan.branches, key=lambda branch: sum(step.cost for step in branch.plan.steps))
     program = slowest.plan.program
+    if all(_is_monotone(step) or not step.layout.choices for step in slowest.plan.steps):
+        return None
     if slowest.plan.obstacle is not None:
         return (
             f"`{unparse(program, slowest.plan.obstacle)}` holds both a state and an action, in a "
@@ -120,16 +124,26 @@ def _obstacle_of(plan: Plan) -> str | None:
     return obstacle_in_moves(program)
 
 
+def _is_monotone(step: Step) -> bool:
+    return isinstance(step, MonotoneSearch) or (
+        isinstance(step, GroupedSearch) and step.is_monotone
+    )
+
+
 def obstacle_in_moves(program: Program) -> str | None:
     """Return a clause that names a next value which varies with both states and actions, if any."""
     for state, move in zip(program.states, program.moves, strict=True):
         axes = program.axes_of(move)
         states = [name for name in program.layout.points if name in axes]
         actions = [name for name in program.layout.choices if name in axes]
-        if states and actions:
-            return (
-                f"`next.{state.name}` depends on {listed(states)} as well as on {listed(actions)}, "
-                f"so states cannot share a search; if you can, make the next {state.name} itself "
-                "an action"
-            )
+        if not states or not actions:
+            continue
+        if axes.isdisjoint(program.noises):
+            remedy = f"make the next {state.name} itself an action"
+        else:
+            remedy = "make an action of what the noise acts on, such as the amount saved or stocked"
+        return (
+            f"`next.{state.name}` depends on {listed(states)} as well as on {listed(actions)}, so "
+            f"states cannot share a search; if you can, {remedy}"
+        )
     return None

@@ -92,6 +92,7 @@ class GroupedSearch(Step):
         super().__init__(rewards)
         self._members = np.ascontiguousarray(members, np.int32)
         self._best_rewards = best_rewards
+        self.is_monotone = proof is not None
         self._full_search = None
         self.method = f"monotone search{proof}"
         if proof is None:

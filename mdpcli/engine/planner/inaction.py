@@ -18,8 +18,9 @@ from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import DATE, FixedAction, Program, Scope
 from mdpcli.engine.formulas.simplifying import simplified
 from mdpcli.engine.formulas.tabulation import flatten
+from mdpcli.engine.planner.dominance import is_dominated
 from mdpcli.engine.planner.reuse import reused
-from mdpcli.engine.planner.terms import Separator
+from mdpcli.engine.planner.terms import Payoff, Separator, payoff_of
 from mdpcli.engine.runtime import Array
 
 
@@ -53,16 +54,22 @@ class Inaction(NamedTuple):
     action: str
     indices: Array  # (state's points,): the index of the action that stays, or -1 where none does
     state: str
-    # A *null move* pays the fixed cost, and yet picks the value that stays. This is its payoff.
-    payoff_of_a_null_move: Node
+    test: Node  # as the user wrote it
+    answer_if_staying: bool
+    # A *null move* pays the fixed cost, and yet picks the value that stays. These two payoffs are
+    # formulas of the program `staying`. They leave out whether such a value exists.
+    payoff_of_a_null_move: Payoff
+    payoff_of_staying: Payoff
 
     def is_valid(self, scope: Scope) -> bool:
         """Return whether a null move is never better than staying. `scope` is for `staying`."""
         program = self.staying
-        staying = program.where(program.feasible, program.mean_reward)
-        if program.size(program.axes_of(staying)) > budget.MAX_INTERPRETED_ENTRIES:
-            return False
-        is_no_better = scope.number(self.payoff_of_a_null_move) <= scope.number(staying)
+        null_move = program.where(*self.payoff_of_a_null_move)
+        staying = program.where(*self.payoff_of_staying)
+        if program.size(program.axes_of(null_move, staying)) > budget.MAX_INTERPRETED_ENTRIES:
+            # A null move where no value stays is an ordinary move, but this proof covers it anyway.
+            return is_dominated(scope, self.payoff_of_a_null_move, self.payoff_of_staying)
+        is_no_better = scope.number(null_move) <= scope.number(staying)
         cannot_stay = self.indices[program.mesh[self.state]] < 0
         return bool((is_no_better | cannot_stay).all())
 
@@ -145,18 +152,23 @@ def _match_of(program: Program, test: _Test) -> _Match | None:
 
 def _split(program: Program, match: _Match, answers_if_staying: dict[Node, bool]) -> Inaction:
     answers_if_moving = {test: not answer for test, answer in answers_if_staying.items()}
+    test, answer = next(iter(answers_if_staying.items()))
     at_match = program.fixing(match.action, FixedAction(match.indices, match.state))
+    null_move = simplified(at_match, answers_if_moving)
     staying = simplified(at_match, answers_if_staying)
+    payoff_of_staying = payoff_of(staying, staying.mean_reward)
     if not match.exists.all():
-        test, answer = next(iter(answers_if_staying.items()))
         can_stay = test if answer else program.linker.node("not", test)
         staying = replace(staying, feasible=[*staying.feasible, can_stay])
-    null_move = simplified(at_match, answers_if_moving)
+    staying.careful.update(null_move.careful)  # since its scope computes the null move too
     return Inaction(
         staying=staying,
         moving=simplified(program, answers_if_moving),
         action=match.action,
         indices=np.where(match.exists, match.indices, -1),
         state=match.state,
-        payoff_of_a_null_move=null_move.where(null_move.feasible, null_move.mean_reward),
+        test=test,
+        answer_if_staying=answer,
+        payoff_of_a_null_move=payoff_of(null_move, null_move.mean_reward),
+        payoff_of_staying=payoff_of_staying,
     )

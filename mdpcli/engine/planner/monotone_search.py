@@ -4,9 +4,11 @@ Its choices are of two kinds. The *searched* actions go through the envelope sea
 That is done once for each value of the *other* actions, and the best of those results is kept.
 
 A choice's *gain* is the part of its score that is the same at every point: what `later` holds for
-it, plus a *bonus*, which is the part of the reward that only the choice affects. If the rest of
-the reward falls along the choices, as it does with their cost, then a choice whose gain is below an
-earlier one's is *dominated*. It is never the best, so it is dropped before the search.
+it, plus a *bonus*, which is the part of the reward that only the choice affects.
+
+A later choice does best against an earlier one at the last point. If it loses even there, it is
+*dominated*, and is dropped before the search. That saves time. It also keeps the search from being
+misled at a point whose rewards are so large that rounding hides the differences in gain.
 """
 
 from collections.abc import Callable
@@ -32,10 +34,11 @@ _COST_OF_A_SCORE = 2.0
 
 
 class _Sequences(NamedTuple):
-    """An `Order` for each row: row r visits `sequences[by_row[r]]`."""
+    """An `Order` as a kernel reads it. See `_sequence_of`."""
 
     sequences: Array
     by_row: Array
+    by_choice: Array  # it differs only with the other actions
 
 
 class _Problem(NamedTuple):
@@ -46,7 +49,6 @@ class _Problem(NamedTuple):
     numbers: Array
     points: _Sequences
     choices: _Sequences
-    drops_dominated: bool
 
 
 class _Scratch(NamedTuple):
@@ -68,9 +70,7 @@ class MonotoneSearch(Step):
     an array on the mesh.
     """
 
-    def __init__(
-        self, rewards: Rewards, bonus: Array, points: Order, choices: Order, drops_dominated: bool
-    ) -> None:
+    def __init__(self, rewards: Rewards, bonus: Array, points: Order, choices: Order) -> None:
         super().__init__(rewards)
         self.searched = choices.axes
         self.is_sorted = points.key is not None
@@ -80,9 +80,8 @@ class MonotoneSearch(Step):
             columns=rewards.columns,
             bonus=Table.of(self.program, self.layout, bonus),
             numbers=self.numbers,
-            points=self._by_row(points),
-            choices=self._by_row(choices),
-            drops_dominated=drops_dominated,
+            points=self._for_kernel(points),
+            choices=self._for_kernel(choices),
         )
         self.method = "monotone search, verified from the reward's form"
         if self.is_sorted:
@@ -90,9 +89,11 @@ class MonotoneSearch(Step):
         if len(choices.axes) < len(self.layout.choices):
             self.method += ", for each value of the other actions"
 
-    def _by_row(self, order: Order) -> _Sequences:
+    def _for_kernel(self, order: Order) -> _Sequences:
         strides = strides_of(self.program, order.other_axes)
-        return _Sequences(order.sequence, offsets_of(self.program, self.layout.rows, strides))
+        by_row = offsets_of(self.program, self.layout.rows, strides)
+        by_choice = offsets_of(self.program, self.layout.choices, strides)
+        return _Sequences(order.sequence, by_row, by_choice)
 
     @property
     def cost(self) -> float:
@@ -132,6 +133,12 @@ class MonotoneSearch(Step):
 
 
 @inlined
+def _sequence_of(order: _Sequences, row: int, choice: int) -> int:
+    """Return which sequence serves one row, and the other actions' values in this choice."""
+    return int(order.by_row[row] + order.by_choice[choice])
+
+
+@inlined
 def _has_lower_number(line: Any, m: int, earlier: int) -> bool:
     _, _, _, numbers = line
     return bool(numbers[m] < numbers[earlier])
@@ -165,12 +172,12 @@ def _compile(source: str) -> Callable[..., None]:
         columns = problem.columns
         bonus = problem.bonus
         line = (columns, scratch.point_slots, scratch.choice_slots, scratch.numbers)
+        point_count = len(scratch.value)
+        last_point = unsigned(point_count - 1)
         for row in range(unsigned(start), unsigned(stop)):
-            points = problem.points.sequences[problem.points.by_row[row]]
-            choices = problem.choices.sequences[problem.choices.by_row[row]]
-            value = best.value[np.int64(row) * len(points) :]
-            action = best.action[np.int64(row) * len(points) :]
-            for i in range(len(points)):
+            value = best.value[np.int64(row) * point_count :]
+            action = best.action[np.int64(row) * point_count :]
+            for i in range(point_count):
                 value[i] = -np.inf
                 action[i] = 0
 
@@ -179,36 +186,42 @@ def _compile(source: str) -> Callable[..., None]:
             key_entries = keys.table.data[keys.table.by_row[row, 0] :]
             bonuses = bonus.data[bonus.by_row[row, 0] :]
 
-            for first_choice in range(0, len(problem.numbers), len(choices)):
+            for first_choice in range(0, len(problem.numbers), len(scratch.gains)):
+                points = problem.points.sequences[_sequence_of(problem.points, row, first_choice)]
+                choices = problem.choices.sequences[
+                    _sequence_of(problem.choices, row, first_choice)
+                ]
+                at = offsets(columns, row, unsigned(first_choice))
+                for k in range(unsigned(point_count)):
+                    store_point(columns, at, unsigned(points[k]), scratch.point_slots, k)
+
                 # List the choices that are feasible and are not dominated.
                 count = 0
-                least_useful_gain = -np.inf
+                record_score = -np.inf  # the best so far at the last point
+                record_gain = np.inf
                 for searched in choices:
                     j = unsigned(first_choice + np.int64(searched))
                     key_entry = key_entries[unsigned(keys.table.by_choice[j])]
                     key = unsigned(row_key + keys.by_choice[j] + key_entry)
                     gain = later.value[key] + bonuses[unsigned(bonus.by_choice[j])]
-                    if gain > -np.inf and gain >= least_useful_gain:
-                        m = unsigned(count)
-                        store_choice(columns, offsets(columns, row, j), scratch.choice_slots, m)
-                        scratch.gains[m] = gain
+                    m = unsigned(count)
+                    store_choice(columns, offsets(columns, row, j), scratch.choice_slots, m)
+                    scratch.gains[m] = gain
+                    found = score(line, last_point, m, 1.0, scratch.gains)
+                    if found > record_score or (found == record_score and gain >= record_gain):
+                        record_score = found
+                        record_gain = gain
                         scratch.numbers[m] = problem.numbers[j]
                         if len(later.action):
                             scratch.numbers[m] += later.action[key]
-                        if problem.drops_dominated:
-                            least_useful_gain = gain
                         count += 1
-                if count == 0:
+                if record_score == -np.inf:
                     continue
-
-                at = offsets(columns, row, unsigned(first_choice))
-                for k in range(unsigned(len(points))):
-                    store_point(columns, at, unsigned(points[k]), scratch.point_slots, k)
                 gains = scratch.gains[:count]
                 envelope(line, 1.0, gains, scratch.value, scratch.choice, scratch.stack)
 
                 # Keep the result wherever it beats that for the other actions' earlier values.
-                for k in range(unsigned(len(points))):
+                for k in range(unsigned(point_count)):
                     point = points[k]
                     found = scratch.value[k]
                     number = scratch.numbers[unsigned(scratch.choice[k])]

@@ -21,11 +21,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.terms import Payoff
-from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime import EPSILON, Array
 
 CONCAVE = -1
 LINEAR = 0
@@ -60,6 +60,10 @@ def sign_of_sum(first: int, second: int) -> int:
 def sign_of(values: Array) -> int:
     """Return the sign of some values, which must not include both a positive and a negative one."""
     return sign_of_sum(int((values > 0).any()), -int((values < 0).any()))
+
+
+def _is_zero(node: Node) -> bool:
+    return node.op == "number" and node.value == 0
 
 
 class Function(NamedTuple):
@@ -114,8 +118,8 @@ class Facts:
                 return self.is_positive(low, strictly and not is_strict)
         if node.op in ("^", "sqrt"):
             return self.is_positive(node.args[0], strictly)
-        if node.op in ("*", "/"):
-            return all(self.is_positive(factor, strictly) for factor in node.args)
+        if node.op in ("*", "/", "+"):
+            return all(self.is_positive(arg, strictly) for arg in node.args)
         return False
 
     def function_of(self, node: Node) -> Function:
@@ -183,11 +187,7 @@ class _Shape(NamedTuple):
 
 
 class IncreasingDifferences:
-    """The proof for one payoff and one pair of orders. Making it raises `Unproved` if it fails.
-
-    Attributes:
-        falls_with_choices: Whether a later choice was proved never to have a higher reward.
-    """
+    """The proof for one payoff and one pair of orders. Making it raises `Unproved` if it fails."""
 
     def __init__(self, scope: Scope, payoff: Payoff, points: Order, choices: Order) -> None:
         self._facts = Facts(scope, points, choices)
@@ -195,7 +195,11 @@ class IncreasingDifferences:
         self._choices = choices
         self._shapes: dict[Node, _Shape] = {}
         self._proved: set[tuple[Node, int, bool]] = set()
-        self.falls_with_choices = True
+        # No rule covers a joint mean, and generated code cannot stage one. So it is refused even in
+        # an arm of an `if` that this date does not take.
+        for node in in_order(*payoff.formulas):
+            if node.op == "mean" and self._facts.is_joint(node):
+                raise Unproved(node)
         for test in payoff.tests:
             with self._blaming(test):
                 self._prove_test(test)
@@ -225,8 +229,6 @@ class IncreasingDifferences:
             return
         holds = (np.abs(facts.values(test)) > 0).astype(np.int8)
         require(self._slope(holds, self._points) >= 0)
-        if facts.has_choices(test):
-            self.falls_with_choices = False
 
     def _prove(self, node: Node, sign: int, must_be_finite: bool) -> None:
         """Prove that `sign * node` has increasing differences.
@@ -246,8 +248,6 @@ class IncreasingDifferences:
                 facts.finite_values(node)
             else:
                 require((sign * facts.values(node) < np.inf).all())
-            if facts.has_choices(node):
-                self.falls_with_choices = False
         elif node.op in SIGNS_IN_A_SUM:
             for term, its_sign in zip(node.args, SIGNS_IN_A_SUM[node.op], strict=True):
                 self._prove(term, sign * its_sign, must_be_finite)
@@ -263,7 +263,6 @@ class IncreasingDifferences:
             left, right = (self._shape(factor) for factor in node.args)
             cross_slope = left.in_points * right.in_choices + left.in_choices * right.in_points
             require(sign * cross_slope >= 0)
-            self.falls_with_choices = False
         elif node.op in ("*", "/") and not self._is_reciprocal(node):
             joint, factor = self._scaling(node)
             can_be_zero = not factor.all()  # zero times -inf would be NaN
@@ -272,8 +271,6 @@ class IncreasingDifferences:
             shape = self._shape(node)
             require(shape.is_finite or (sign > 0 and not must_be_finite))
             require(sign * shape.curvature * shape.in_points * shape.in_choices >= 0)
-            if shape.slope is None or sign * shape.slope * shape.in_choices > 0:
-                self.falls_with_choices = False
 
     def _is_reciprocal(self, node: Node) -> bool:
         """Return whether a joint formula is like `-1/c`, and varies only in its denominator."""
@@ -326,6 +323,11 @@ class IncreasingDifferences:
             joint, limit = node.args if facts.is_joint(node.args[0]) else node.args[::-1]
             require(facts.has_neither(limit) and not np.isnan(facts.values(limit)).any())
             return self._shape(joint).inside(Function(1, CONCAVE if node.op == "min" else CONVEX))
+        if node.op == "if":
+            return self._shape_of_kink(node)
+        if node.op == "^":
+            with suppress(Unproved):
+                return self._shape_of_ces(node)
         return self._shape_of_function(node)
 
     def _shape_of_sum(self, node: Node) -> _Shape:
@@ -333,6 +335,56 @@ class IncreasingDifferences:
             return self._shape(node.args[0]).times(-1)
         left, right = (self._shape(term) for term in node.args)
         return left.plus(right if node.op == "+" else right.times(-1))
+
+    def _shape_of_kink(self, node: Node) -> _Shape:
+        """Return the shape of a formula such as `x if x >= 0 else 1.1*x`."""
+        test, if_true, if_false = node.args
+        require(test.op in ("<", "<="))
+        low, high = test.args
+        if _is_zero(low):
+            inner, above_zero, below_zero = high, if_true, if_false
+        else:
+            require(_is_zero(high))
+            inner, above_zero, below_zero = low, if_false, if_true
+        slope_above = self._multiple_of(inner, above_zero)
+        slope_below = self._multiple_of(inner, below_zero)
+        slopes = np.append(slope_above, slope_below)
+        slope = None if slopes.min() < 0 < slopes.max() else sign_of(slopes)
+        curvature = sign_of(slope_above - slope_below) or CONCAVE
+        return self._shape(inner).inside(Function(slope, curvature))
+
+    def _multiple_of(self, inner: Node, node: Node) -> Array:
+        """Return the factor by which a formula is a multiple of a joint one."""
+        if _is_zero(node):
+            return np.zeros(())
+        if node is inner:
+            return np.ones(())
+        require(node.op == "*" and self._facts.is_joint(node))
+        joint, factor = self._scaling(node)
+        require(joint is inner)
+        return factor
+
+    def _shape_of_ces(self, node: Node) -> _Shape:
+        """Return the shape of `(w*x^p + rest)^q`, as in a CES aggregate of x and other goods.
+
+        It rises with x, and is concave if `p <= 1` and `0 < p*q <= 1`.
+        """
+        facts = self._facts
+        total, outer_power = node.args
+        require(total.op == "+" and facts.has_neither(outer_power))
+        term, rest = total.args if facts.is_joint(total.args[0]) else total.args[::-1]
+        require(facts.has_neither(rest) and facts.finite_values(rest).min() >= 0)
+        if term.op == "*":
+            term, weight = self._scaling(term)
+            require(weight.min() > 0)
+        require(term.op == "^" and facts.has_neither(term.args[1]))
+        x, inner_power = term.args
+        p = facts.finite_values(inner_power)
+        degree = p * facts.finite_values(outer_power)
+        # `p*(1/p)` may be rounded to just above 1.
+        require(p.max() <= 1 and degree.min() > 0 and degree.max() <= 1 + 4 * EPSILON)
+        require(facts.is_positive(x, strictly=True))
+        return self._shape(x).inside(Function(1, CONCAVE))
 
     def _shape_of_function(self, node: Node) -> _Shape:
         facts = self._facts

@@ -31,7 +31,7 @@ class Order(NamedTuple):
         program = scope.program
         other_axes = program.in_mesh_order(program.axes_of(key).difference(axes))
         values = flatten(program, scope.number(key), other_axes + axes)
-        sequence = np.argsort(slope * values.reshape(-1, program.size(axes)), axis=1)
+        sequence = np.argsort(slope * values.reshape(-1, program.size(axes)), axis=1, kind="stable")
         return cls(axes, other_axes, sequence.astype(np.uint32), key, slope)
 
     def differences(self, program: Program, values: Array) -> Array:

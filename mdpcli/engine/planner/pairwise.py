@@ -47,7 +47,7 @@ class PairwiseOperator(FormulaOperator):
         scope.keep_undated()
 
     def explain(self) -> Explanation:
-        steps = ["Go through every state, action and outcome of the noise."]
+        steps = ["Try every action at every state, and work out each time where it leads."]
         if self.program.is_plain:
             return Explanation(steps, "`search: full` turns every shortcut off")
         too_many = "the moves in `next` are too many to list, so each is worked out at every step"

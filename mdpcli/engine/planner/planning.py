@@ -122,10 +122,11 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
     program = scope.program
     division = candidate.division
     followed = _states_followed(program)
+    is_proved = bool(candidate.searched)  # a monotone search's proof rules out NaN and +inf
     last_step = None
     of_action = None
     if not division.joint.is_empty:
-        of_action = _sound_values(scope, division.of_action)
+        of_action = _sound_values(scope, division.of_action, is_proved)
         axes = division.joint_step_axes | followed
         if candidate.searched:
             bonus = np.zeros(()) if division.has_first_step else of_action
@@ -134,7 +135,9 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
             layout = _layout_of_full_search(program, axes, division.joint_actions)
             last_step = _full_step(scope, layout, division.joint)
 
-    of_state = None if division.of_state.is_empty else _sound_values(scope, division.of_state)
+    of_state = (
+        None if division.of_state.is_empty else _sound_values(scope, division.of_state, is_proved)
+    )
     steps = []
     if division.has_first_step:
         axes = division.gain_axes | followed if last_step is None else division.gain_axes
@@ -157,14 +160,19 @@ def _fits(program: Program, payoff: Payoff) -> bool:
     return entries <= max(budget.MAX_INTERPRETED_ENTRIES, program.space.shocks.post_states)
 
 
-def _sound_values(scope: Scope, payoff: Payoff) -> Array:
+def _sound_values(scope: Scope, payoff: Payoff, is_rest_sound: bool) -> Array:
     """Return a part of the payoff on the mesh. It must not be NaN or +inf anywhere.
 
     Whether such a value is a fault would depend on the other parts, which may be infeasible there.
+    For the same reason its reward may be -inf only if the rest is known to have no such fault.
     """
-    require(_fits(scope.program, payoff))
-    values = tabulate(scope, scope.program.where(*payoff))
+    program = scope.program
+    require(_fits(program, payoff))
+    values = tabulate(scope, program.where(*payoff))
     require((values < np.inf).all())
+    if not is_rest_sound and (values == -np.inf).any():
+        where_tests_hold = scope.number(program.where(payoff.tests, program.linker.number(0)))
+        require(((values > -np.inf) | (where_tests_hold == -np.inf)).all())
     return values
 
 
@@ -183,15 +191,14 @@ def _monotone_step(scope: Scope, candidate: Candidate, axes: frozenset[str], bon
     other_actions = division.joint_actions.difference(searched)
     payoff, first_budget = candidate.regrouped
     if candidate.is_sorted:
-        # Each row has one order, which must serve for every value of the other actions.
-        if first_budget is None or not other_actions.isdisjoint(program.axes_of(*first_budget)):
-            raise Unproved(division.joint.reward if first_budget is None else None)
+        if first_budget is None:
+            raise Unproved(division.joint.reward)
         points = _sorted(scope, division.points, first_budget.cash, slope=1)
         choices = _sorted(scope, searched, first_budget.minus_cost, slope=-1)
     else:
         points = Order.of_grid(program, *division.points)
         choices = Order.of_grid(program, *searched)
-    proof = IncreasingDifferences(scope, payoff, points, choices)
+    IncreasingDifferences(scope, payoff, points, choices)
 
     layout = Layout(
         rows=program.in_mesh_order(axes.difference(division.points, division.joint_actions)),
@@ -199,7 +206,7 @@ def _monotone_step(scope: Scope, candidate: Candidate, axes: frozenset[str], bon
         points=division.points,
     )
     rewards = Rewards.of(scope, layout, payoff, budget.INTERPRETED_FOR_MONOTONE_SEARCH, searched)
-    return MonotoneSearch(rewards, bonus, points, choices, proof.falls_with_choices)
+    return MonotoneSearch(rewards, bonus, points, choices)
 
 
 def _sorted(scope: Scope, axes: tuple[str, ...], key: Node, slope: int) -> Order:
@@ -207,7 +214,12 @@ def _sorted(scope: Scope, axes: tuple[str, ...], key: Node, slope: int) -> Order
     program = scope.program
     require(_fits(program, Payoff((), key)))
     values = scope.number(key)  # the same object at every date if it is undated
-    return reused(program, ("order", key), [values], lambda: Order.by_key(scope, axes, key, slope))
+    return reused(
+        program,
+        ("order", key, axes, slope),
+        [values],
+        lambda: Order.by_key(scope, axes, key, slope),
+    )
 
 
 # A plan of one step.

@@ -189,6 +189,17 @@ class Separator:
     def _regroup_arguments(self, node: Node) -> Node:
         if node.op in ("mean", "draw", "name", "table"):
             return node
-        regrouped = self._node(node.op, *[self._regroup(arg) for arg in node.args])
-        self._program.originals[regrouped] = node
+        # The arms of an `if` keep their form, so that `1.1*x` can be seen to be a multiple of x.
+        regroup = self._regroup_arm if node.op == "if" else self._regroup
+        regrouped = self._node(node.op, *[regroup(arg) for arg in node.args])
+        if regrouped is not node:
+            self._program.originals[regrouped] = node
+        return regrouped
+
+    def _regroup_arm(self, node: Node) -> Node:
+        if node.op != "*" or not self.is_joint(node):
+            return self._regroup(node)
+        regrouped = self._regroup_arguments(node)
+        if node in self._program.careful:
+            self._program.careful.update(in_order(regrouped))
         return regrouped
