@@ -110,6 +110,20 @@ def start_up(tiny: bool, scratch: Path) -> Iterator[Row]:
     base, helped, cached = _least(runs, tiny, 6)
     yield Row("`mdp --help`", helped, "`import quantecon`", base, 0.25, True)
     yield Row("`mdp solve inventory --no-plots`", cached, "`import quantecon`", base, 1, True)
+
+    simulate = ("-m", "mdpcli", "simulate", "savings", "--out", scratch / "simulated")
+    simulations = {
+        "import": runs["import"],
+        "first": timed(
+            lambda: python(*simulate, MDP_CACHE_DIR=str(scratch / f"cache{next(caches)}"))
+        ),
+        "later": timed(lambda: python(*simulate)),
+    }
+    base, first, later = _least(simulations, tiny, 4)
+    problem = "`mdp simulate savings`, with figures"
+    yield Row(f"{problem}, the first time", first, "`import quantecon`", base, 5, True)
+    yield Row(f"{problem}, later", later, "`import quantecon`", base, 1.3, True)
+
     models = [
         "inventory",
         "savings",
