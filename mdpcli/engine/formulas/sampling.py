@@ -237,7 +237,9 @@ def _draw_freely(program: Program, noise: str, steps: Steps, uniforms: Array) ->
     def prior(block: slice) -> Array:
         places = {name: index[block, None] for name, index in cases.items()}
         places[noise] = np.arange(size)[None, :]
-        return Scope(program, 0, places).number(probability)
+        # If only the values vary, as a normal's do with its mean, all the cases get one row.
+        rows = Scope(program, 0, places).number(probability)
+        return np.broadcast_to(rows, (block.stop - block.start, size))
 
     return _draw_columns(prior, size, case_of_step, uniforms)
 
