@@ -158,10 +158,11 @@ def _words(given):
 
 class Reader:
     """States are numbered as in `value.ravel()`. Rewards and values are to be maximised, so
-    `sign` times them is what a user sees."""
+    `sign` times them is what a user sees. By date, Q has the probabilities of the next states, and
+    D has them with each outcome's discount multiplied in."""
 
     def __init__(self, model):
-        self.model, self.beta, self.horizon = model, model["beta"], model.get("horizon", 0)
+        self.model, self.horizon = model, model.get("horizon", 0)
         self.sign = -1 if model.get("objective") == "min" else 1
         self.taste = model.get("taste_shock", 0)
         parameters, states = model.get("parameters", {}), model.get("states", {})
@@ -191,7 +192,7 @@ class Reader:
         self.size = math.prod(self.shape)
         self.actions = math.prod(map(len, self.choices.values()))
         dates = [self._tables(date) for date in range(self.horizon or 1)]
-        self.R, self.Q, self.series, self.outcomes = zip(*dates, strict=True)
+        self.R, self.Q, self.D, self.series, self.outcomes = zip(*dates, strict=True)
 
     def _known(self, place, date):
         """The names that are settled before the noise is drawn."""
@@ -208,11 +209,12 @@ class Reader:
     def _pair(self, known):
         """The mean reward, where the states go, the mean of each definition, and the outcomes.
 
+        Where the states go is given twice: as probabilities, and with the discounts multiplied in.
         An outcome has its probability, the reward and the definitions, and where the states go.
         """
         model, names = self.model, _Names(known, self._formulas)
         states, noise = model.get("states", {}), model.get("noise", {})
-        reward, moved = 0.0, np.zeros(self.shape[: len(states)])
+        reward, moved = 0.0, np.zeros((2, *self.shape[: len(states)]))
         means = dict.fromkeys(model.get("define", {}), 0.0)
         feasible = model.get("feasible", [])
         if not all(map(names.read, [feasible] if isinstance(feasible, str) else feasible)):
@@ -229,18 +231,19 @@ class Reader:
                 means[name] += chance * names[name]
             values = {name: float(names[name]) for name in means}
             values["reward"] = float(names.read(model["reward"]))
-            landing = np.zeros_like(moved)
+            landing = np.zeros(moved.shape[1:])
             if (goes_on := 1 - names.read(model.get("ends", 0))) > 0:
                 splits = [_landing(self.grids[n], names.read(model["next"][n])) for n in states]
                 for corner in product(*splits):
                     share = math.prod(share for _, share in corner)
                     landing[tuple(k for k, _ in corner)] += float(goes_on) * share
-            moved += chance * landing
+            moved += chance * np.multiply.outer([1, float(names.read(model["beta"]))], landing)
             outcomes.append((chance, values, landing))
         return reward, moved, means, outcomes
 
     def _tables(self, date):
-        R, Q = np.zeros((self.size, self.actions)), np.zeros((self.size, self.actions, self.size))
+        R = np.zeros((self.size, self.actions))
+        Q, D = np.zeros((2, self.size, self.actions, self.size))
         series = {name: np.zeros(R.shape) for name in self.model.get("define", {})}
         outcomes = []  # for each pair
         for s, state in enumerate(np.ndindex(self.shape)):
@@ -249,7 +252,7 @@ class Reader:
             for a, action in enumerate(np.ndindex(*map(len, self.choices.values()))):
                 R[s, a], moved, means, listed = self._pair(self._known(state + action, date))
                 outcomes.append(listed)
-                Q[s, a] = np.outer(moved, shocks).ravel()
+                Q[s, a], D[s, a] = np.outer(moved, shocks).reshape(2, -1)
                 for name, mean in means.items():
                     series[name][s, a] = mean
         points = self.grids | self.choices
@@ -257,11 +260,11 @@ class Reader:
             series[name] = values.reshape(R.shape).astype(
                 str if values.dtype.kind == "U" else float
             )
-        return R, Q, series | {"reward": self.sign * R}, outcomes
+        return R, Q, D, series | {"reward": self.sign * R}, outcomes
 
     def q_factor(self, v, date=0):
         dead, Q = v == -np.inf, self.Q[date]
-        q = self.R[date] + self.beta * Q @ np.where(dead, 0, v)
+        q = self.R[date] + self.D[date] @ np.where(dead, 0, v)
         return np.where(Q @ dead > 0, -np.inf, q)
 
     def bellman(self, v, date=0):
@@ -286,24 +289,27 @@ class Reader:
                 values.append(self.bellman(values[-1], date))
             return np.array(values[::-1])
         v = np.zeros(self.size)
-        for _ in range(self.size + math.ceil(-40 / math.log(self.beta))):
+        for _ in range(self.size):  # enough for every dead end to show
             v = self.bellman(v)
+        weight = np.ones(self.size)  # the most that an error in the first guess still weighs
+        while weight.max() > 1e-17:
+            v, weight = self.bellman(v), (self.D[0] @ weight).max(axis=1)
         return np.array([v, v])
 
-    def following(self, choice, date=0):
+    def following(self, choice, date=0, discounted=False):
         """The rewards and the matrix under these probabilities of each action."""
         rewards = (choice * np.where(choice > 0, self.R[date], 0)).sum(axis=1)
-        return rewards, np.einsum("sa,sat->st", choice, self.Q[date])
+        return rewards, np.einsum("sa,sat->st", choice, (self.D if discounted else self.Q)[date])
 
     def policy_values(self, choices):
         """By date, for a policy that keeps clear of dead ends."""
         if not self.horizon:
-            r, P = self.following(choices[0])
-            return np.array([np.linalg.solve(np.eye(self.size) - self.beta * P, r)] * 2)
+            r, P = self.following(choices[0], discounted=True)
+            return np.array([np.linalg.solve(np.eye(self.size) - P, r)] * 2)
         values = [np.nan_to_num(self.terminal(), neginf=0)]
         for date in reversed(range(self.horizon)):
-            r, P = self.following(choices[date], date)
-            values.append(r + self.beta * P @ values[-1])
+            r, P = self.following(choices[date], date, discounted=True)
+            values.append(r + P @ values[-1])
         return np.array(values[::-1])
 
     def start(self, initial):

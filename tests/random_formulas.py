@@ -447,3 +447,19 @@ def learning(seed):
     if feasible:
         config["model"]["dead_ends"] = "avoid"
     return config
+
+
+def discounting(seed):
+    """A general config whose discount holds noise, and passes 1 at some of its outcomes."""
+    config, w = general(seed), _Writer(-seed)
+    model = config["model"]
+    noise = model.setdefault("noise", {})
+    others = [name for name in (*noise, *model["actions"]) if name not in ("k", "d")]
+    noise["lucky"] = {"dist": "bernoulli", "p": 0.25}
+    usual = w.pick(0, 0.3, f"0.5*{w.chance(others)}" if others else 0.4)
+    model["beta"] = f"{w.pick(0.9, 1.2, 2)} if lucky else {usual}"
+    if "x" in model.get("states", {}):
+        model["next"]["x"] += w.pick("", " + 0.3*lucky", " - lucky")
+        if "next_x" in str([model.get("feasible"), model["reward"]]):
+            model["next"]["x"] = general(seed)["model"]["next"]["x"]
+    return config

@@ -6,7 +6,8 @@ The engine's `Linker` does the linking, and each linked formula is a `Node` of i
 
 A *noise* is a random variable that is drawn after the decision. A key of its distribution *varies*
 if it is a formula in more than constants, such as `p: 1 / (1 + stock)`. A *label* is a value that
-is a word. A discount factor is *moving* if it depends on the state, the action or the date.
+is a word. A discount factor is *moving* if it depends on the state, the action, the noise or the
+date.
 """
 
 from collections.abc import Mapping, Sequence
@@ -109,7 +110,7 @@ class LinkedModel:
         self.ends = self._link("ends", model.ends) if model.ends else None
         self.discount: Node | None = None
         if has_moving_discount:
-            self.discount = self._link_before_noise("beta", str(model.beta))
+            self.discount = self._link("beta", str(model.beta))
         self.moves = {
             state: self._link_move(state, text, has_labels=state in labels)
             for state, text in model.next.items()

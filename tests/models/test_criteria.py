@@ -175,7 +175,7 @@ def test_absorbing_states_end_an_episode():
         (walk(beta=1, ends="up", taste_shock=1), "needs every policy to end"),
         (walk(beta="0.9 + x/10"), "must die out"),
         (walk(beta="x/10 - 0.1"), "beta: is -0.1 at x 0"),
-        (walk(beta="0.5 + slip/10"), "is noise"),
+        (walk(beta="0.5 - slip"), "can be -0.5 at"),
         (walk(**AVERAGE, next={"x": "x"}), "from x 0 it is worse than from x"),
         (walk(**AVERAGE, beta=0.9), "discounts nothing"),
         (walk(**AVERAGE, horizon=3), "with a `horizon`"),

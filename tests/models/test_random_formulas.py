@@ -22,6 +22,7 @@ SEEDS = {
     "inaction": [3, 4, 9, 41],
     "portfolio": [0, 2, 31],
     "learning": [0, 1, 253],
+    "discounting": [3, 8, 14, 21],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
 FORMS = ("value", "expected_value", "q_factor")

@@ -105,10 +105,13 @@ def _find_fault(scope: Scope) -> _Fault | None:
     if not scope.number(program.mean_reward) < np.inf:
         return _Fault("reward", "is NaN or +inf", _REMEDY)
     if program.discount is not None:
-        discount = scope.number(program.discount).item()
-        if not 0 <= discount < np.inf:
+        (by_outcome,) = scope.draws([program.discount]).values
+        discounts = by_outcome.number.ravel()
+        is_valid = (discounts >= 0) & (discounts < np.inf)
+        if not is_valid.all():
+            verb = "is" if len(discounts) == 1 else "can be"
             remedy = f"it must be finite and at least 0, so {_REMEDY}"
-            return _Fault("beta", f"is {discount:.6g}", remedy)
+            return _Fault("beta", f"{verb} {discounts[~is_valid][0]:.6g}", remedy)
 
     if program.survival is not None and _can_be_nan(scope, program.survival):
         return _Fault("ends", "is not a probability from 0 to 1", _REMEDY)
