@@ -164,7 +164,9 @@ class Reader:
     def __init__(self, model):
         self.model, self.horizon = model, model.get("horizon", 0)
         self.sign = -1 if model.get("objective") == "min" else 1
-        self.taste = model.get("taste_shock", 0)
+        self.taste, self.taste_action = model.get("taste_shock", 0), None
+        if isinstance(self.taste, dict):
+            self.taste, self.taste_action = self.taste["scale"], self.taste["action"]
         parameters, states = model.get("parameters", {}), model.get("states", {})
         self._varying = {n: p for n, p in parameters.items() if isinstance(p, dict | list)}
         self._formulas = {f"next_{n}": text for n, text in model.get("next", {}).items()}
@@ -267,8 +269,22 @@ class Reader:
         q = self.R[date] + self.D[date] @ np.where(dead, 0, v)
         return np.where(Q @ dead > 0, -np.inf, q)
 
+    def option_of_action(self):
+        """Which taste shock each action gets."""
+        if self.taste_action is None:
+            return np.arange(self.actions)
+        indices = np.indices([len(values) for values in self.choices.values()])
+        return indices[list(self.choices).index(self.taste_action)].ravel()
+
+    def by_option(self, q):
+        """The best Q-factor among the actions that share each taste shock."""
+        options = self.option_of_action()
+        return np.column_stack([q[:, options == k].max(axis=1) for k in range(options.max() + 1)])
+
     def bellman(self, v, date=0):
         q = self.q_factor(v, date)
+        if self.taste_action:
+            q = self.by_option(q)
         if self.taste:
             return self.taste * np.logaddexp.reduce(q / self.taste, axis=1)
         return q.max(axis=1)

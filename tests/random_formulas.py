@@ -463,3 +463,14 @@ def discounting(seed):
         if "next_x" in str([model.get("feasible"), model["reward"]]):
             model["next"]["x"] = general(seed)["model"]["next"]["x"]
     return config
+
+
+def with_taste_on_one_action(family, seed):
+    """A config of one of the families above, with a taste shock on any one of several actions."""
+    config, w = globals()[family](seed), _Writer(seed)
+    model = config["model"]
+    if len(model["actions"]) == 1:
+        model["actions"]["effort"] = [0, 0.5]
+        model["reward"] = f"({model['reward']}) - 0.1*effort"
+    model["taste_shock"] = {"scale": w.pick(0.05, 0.3), "action": w.pick(*model["actions"])}
+    return config

@@ -80,7 +80,7 @@ def euler_errors(solution: Solution, distribution: Distribution) -> EulerErrors 
     if not isinstance(model, Consumer) or not model.gamma or not model.discount:
         return None
     has_dead_ends = problem.operator.dead is not None
-    if model.taste_shock or model.risk_sensitivity or has_dead_ends:
+    if model.taste_scale or model.risk_sensitivity or has_dead_ends:
         return None
 
     # For each date, the states that have mass, and their mass. With no horizon there is one entry.

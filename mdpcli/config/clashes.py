@@ -52,7 +52,7 @@ def _features_lp_cannot_solve(model: Model) -> list[str]:
     features = []
     if model.horizon:
         features.append("a horizon")
-    if model.taste_shock:
+    if model.taste_scale:
         features.append("taste shocks (`taste_shock: 0` turns them off)")
     if model.is_continuous:
         features.append("a continuous choice")

@@ -133,6 +133,12 @@ def _new_field_value(
     inner_class = first_section_class(annotation)
     if get_origin(annotation) is dict:
         return _with_entry_value(old_value, path, value, inner_class)
+    if inner_class is not None and inner_class.MAIN_KEY is not None:
+        is_bare_number = not path and value is not None and not isinstance(value, Mapping)
+        if is_bare_number and isinstance(old_value, Mapping):
+            path = [inner_class.MAIN_KEY]
+        elif path and old_value is not None and not isinstance(old_value, Mapping):
+            old_value = {inner_class.MAIN_KEY: old_value}
     return with_value(old_value, path, value, inner_class)
 
 

@@ -91,7 +91,7 @@ class Economy:
         self.trials = Trials(problem, _SOLVER_SHARE_OF_TOL * self.tol)
         # Whether the agents' choices, and so the moments, move smoothly with the inputs.
         model = problem.config.model
-        self.is_smooth = bool(model.is_continuous or model.taste_shock)
+        self.is_smooth = bool(model.is_continuous or model.taste_scale)
         self.smoothing_advice = None if self.is_smooth else _smoothing_advice(problem)
         self.shock_moments = self.system.moments_behind(*self.system.inputs.values())
         self._guesses: dict[str, float] | None = None  # of the shock moments; None before any solve

@@ -36,7 +36,7 @@ from mdpcli.statistics.moments import Undefined, moment_value
 
 # Both of these are rough allowances for the memory check.
 # Each date keeps transition probabilities, a mass and some series for each row. A row is a state,
-# or under taste shocks a state-action pair.
+# or under taste shocks a state and an option that has its own shock.
 _BYTES_PER_ROW_AND_DATE = 100
 # Inverting the Jacobian takes about ten arrays of its size, with 8 bytes for each entry.
 _BYTES_PER_JACOBIAN_ENTRY = 80.0
@@ -108,8 +108,8 @@ class DatedEconomy:
     def _require_memory(self) -> None:
         problem = self.final.solution.problem
         row_count = problem.space.size
-        if problem.config.model.taste_shock:
-            row_count *= problem.operator.actions
+        if problem.config.model.taste_scale:
+            row_count *= problem.config.model.option_count(problem.operator.actions)
         jacobian_entry_count = (self.periods * len(self.system.moving.unknowns)) ** 2
         bytes_for_dates = _BYTES_PER_ROW_AND_DATE * row_count * self.periods
         total = bytes_for_dates + _BYTES_PER_JACOBIAN_ENTRY * jacobian_entry_count

@@ -58,10 +58,15 @@ def _measures_of_choice(problem: Problem) -> dict[str, _Measure]:
     The action may have several components, such as hours and saving. A quantity is either one
     component's value, or is 1 for the actions in which a component has a certain value.
     """
+    taste_action = problem.config.model.taste_action
     measures = {}
     for axis in action_axes(problem):
         # An action that has no named components is its own only component.
         value_by_action = problem.primitives.action_components.get(axis.name, axis.values)
+        if taste_action is not None:
+            if axis.name != taste_action.name:
+                continue
+            value_by_action = axis.values  # the likelihood's options are these values
         name = name_in_words(axis.name)
         if axis.is_numeric and len(axis.values) > _MAX_VALUES_SHOWN_AS_SHARES:
             measures[f"mean {name}"] = _Measure(axis.name, value_by_action.astype(float))
@@ -80,6 +85,8 @@ def _where_applies(problem: Problem, likelihood: Likelihood, component: str) -> 
     primitives = problem.primitives
     if component not in primitives.conditional_series:
         return True
+    if problem.config.model.taste_action is not None:
+        return True  # the likelihood counts it at its first point where it does not apply
     indices = [index[:, None] for index in problem.space.indices(likelihood.states)]
     actions = np.arange(len(primitives.actions.values))
     return primitives.applies(component, indices, actions, likelihood.dates[:, None])

@@ -44,6 +44,22 @@ def action_axes(problem: Problem) -> list[Axis]:
     return axes
 
 
+def observed_action_axes(problem: Problem, settings: EstimateSettings) -> list[Axis]:
+    """Return the components of the action that the data must have.
+
+    With a taste shock on one action, the likelihood of choices is on that one alone. The others are
+    still needed if moves are fitted, and where a `when` may decide by them whether it applies.
+    """
+    axes = action_axes(problem)
+    taste_action = problem.config.model.taste_action
+    if taste_action is None or settings.likelihood == "full":
+        return axes
+    names = {taste_action.name}
+    if taste_action.name in problem.primitives.conditional_series:
+        names |= problem.primitives.names_in_conditions
+    return [axis for axis in axes if axis.name in names]
+
+
 def _grid_steps(points: Array) -> Array:
     """Return the distances between sorted grid points."""
     if len(points) > 1:
@@ -68,7 +84,7 @@ def _role_of(axis: Axis, aliases: tuple[str, ...] = ()) -> Role:
 class _Encoder:
     """Turns the values in rows of data into a date, a state and an action."""
 
-    def __init__(self, problem: Problem, source: Source) -> None:
+    def __init__(self, problem: Problem, settings: EstimateSettings, source: Source) -> None:
         self._primitives = problem.primitives
         self._space = problem.space
         self._horizon = problem.config.model.horizon
@@ -80,7 +96,8 @@ class _Encoder:
         axes = action_axes(problem)
         if len(axes) > 1:
             self._action_axes = {axis.name: axis for axis in axes}
-            self.roles |= {axis.name: _role_of(axis) for axis in axes}
+            observed = observed_action_axes(problem, settings)
+            self.roles |= {axis.name: _role_of(axis) for axis in observed}
         else:
             (axis,) = axes
             self._action_axes = {"action": axis}
@@ -152,7 +169,7 @@ class _Encoder:
 
     def _indices(self, block: Block, role: str, axis: Axis) -> Array:
         """Return each row's index along an axis, or `_NO_INDEX` if it has none."""
-        if role not in block.values:  # an axis with one value needs no column
+        if role not in block.values:  # it has only one value, or the fit has no use for it
             return np.zeros(len(block.lines), int)
         values = block.values[role]
         # A column of labels holds their indices already.
@@ -198,7 +215,7 @@ class _Encoder:
 
 def read_decisions(problem: Problem, settings: EstimateSettings, source: Source) -> Panel:
     """Read the data for a likelihood, as counts of each distinct `date`, `state` and `action`."""
-    encoder = _Encoder(problem, source)
+    encoder = _Encoder(problem, settings, source)
     uses_bootstrap = settings.draws > 0
     design = PanelDesign(
         encode=encoder.encode,

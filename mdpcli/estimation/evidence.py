@@ -13,6 +13,7 @@ import numpy as np
 
 from mdpcli.config.estimate_settings import EstimateSettings
 from mdpcli.engine.formulas.parser import FormulaError, parse
+from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake, suggest
 from mdpcli.estimation.coordinates import Coordinates
@@ -89,7 +90,7 @@ def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[
     if problem.config.equilibrium:
         message = "a fit takes the model as written, and finds no equilibrium; keep one section"
         mistakes.append(Mistake(message, "equilibrium"))
-    if not settings.moments and not problem.config.model.taste_shock:
+    if not settings.moments and not problem.config.model.taste_scale:
         message = (
             "a likelihood needs a `taste_shock` above 0, or some choices would have no chance; "
             "add one, or fit `moments`"
@@ -174,10 +175,16 @@ def _impossible_rows_error(
     impossible_lines = np.where(is_impossible, cells.lines, np.inf)
     first = int(impossible_lines.argmin())  # the impossible cell that is earliest in the file
     row = {name: int(column[first]) for name, column in cells.columns.items()}
+    taste_action = problem.config.model.taste_action
     if has_impossible_move[first]:
         # The columns whose names start with `BEFORE` hold the previous period.
         previous_pair = _describe_pair(problem, row[BEFORE + "state"], row[BEFORE + "action"])
         fault = f"{previous_pair} cannot lead to {problem.space.describe(row['state'])}"
+    elif taste_action is not None:
+        values = Axis(taste_action.name, problem.primitives.values_of(taste_action))
+        value = values.label(int(taste_action.value_in(np.array(row["action"]))))
+        state = problem.space.describe(row["state"])
+        fault = f"the action {taste_action.name} {value} at {state} is infeasible"
     else:
         fault = f"the action {_describe_pair(problem, row['state'], row['action'])} is infeasible"
         name = problem.primitives.chosen_out_of_place(row["state"], row["action"], row["date"])

@@ -4,6 +4,7 @@ The data are *cells*: distinct rows, each with a count. A *situation* is a date 
 occur in them. A *move* is the change of state from one period to the next. `x` is the vector of
 the unknowns' free coordinates, and a *probe* is a direction in which to differentiate. A *score*
 is the derivative of a log probability. `OutOfReach` means that the model cannot be used at `x`.
+An *option* has a taste shock of its own: it is an action, or a value of the one action with shocks.
 
 The *continuation value* is the expected value of next period's state. If there is no horizon, it
 is the fixed point of the Bellman step.
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator
+from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -40,7 +42,7 @@ _MIN_EFFECT = 1e-12
 class LogProbabilities(NamedTuple):
     """The logarithms of the probabilities in the likelihood; or derivatives of those."""
 
-    choices: Array  # (situation, action)
+    choices: Array  # (situation, option)
     moves: Array  # (cell,): of the move from the previous period; 0 for a cell that has none
 
 
@@ -70,6 +72,17 @@ def _difference(new: Array, old: Array) -> Array:
         return np.asarray(np.nan_to_num(new - old, posinf=0, neginf=0))
 
 
+def _options_and_greedy_step(problem: Problem, date: int, h: Array) -> tuple[Array, Greedy]:
+    """Return each option's value q before its taste shock (state, option), and the greedy step."""
+    T = problem.equation.T.at_date(date)
+    if problem.config.model.taste_action is None:
+        q_factors = T.q_factors(T.expected_value(h))
+        return q_factors, T.best_of(q_factors)
+    step = T.greedy(h)
+    assert step.T_sigma.option_values is not None
+    return step.T_sigma.option_values, step
+
+
 class Likelihood:
     """Minus the log-likelihood of some cells of data, as a function of the unknowns."""
 
@@ -79,6 +92,12 @@ class Likelihood:
         self._space = trials.variations.base.space
         self.counts = cells.counts
         self._columns = {name: column.astype(np.int64) for name, column in cells.columns.items()}
+        base = trials.variations.base
+        taste_action = base.config.model.taste_action
+        self._option_count = base.config.model.option_count(base.operator.actions)
+        self._option_of_cell = self._columns["action"]
+        if taste_action is not None:
+            self._option_of_cell = taste_action.value_in(self._columns["action"])
         # If moves are fitted, the column `FOLLOWS` is 1 in each cell that has a previous period,
         # and the columns whose names start with `BEFORE` hold that period.
         if FOLLOWS in self._columns:
@@ -129,14 +148,13 @@ class Likelihood:
 
     def by_cell(self, logs: LogProbabilities) -> Array:
         """Return the log probability of each cell's choice and move, or its derivative."""
-        of_choices = logs.choices[self._situation_of_cell, self._columns["action"]]
+        of_choices = logs.choices[self._situation_of_cell, self._option_of_cell]
         return np.asarray(of_choices + logs.moves)
 
     def observed_counts(self) -> Array:
-        """Return how often each action was taken, of shape (situation, action)."""
-        action_count = self._trials.variations.base.operator.actions
-        counts = np.zeros((len(self.states), action_count))
-        np.add.at(counts, (self._situation_of_cell, self._columns["action"]), self.counts)
+        """Return how often each option was taken, of shape (situation, option)."""
+        counts = np.zeros((len(self.states), self._option_count))
+        np.add.at(counts, (self._situation_of_cell, self._option_of_cell), self.counts)
         return counts
 
     def _problem_at(self, x: Array) -> Problem:
@@ -150,7 +168,7 @@ class Likelihood:
                     "give its `values`, or fit `moments`",
                     "estimate.unknowns",
                 )
-        if not problem.config.model.taste_shock:
+        if not problem.config.model.taste_scale:
             raise OutOfReach("`taste_shock` must be above 0")
         return problem
 
@@ -186,19 +204,18 @@ class Likelihood:
         if continuation is None:
             continuation = operator.continuation(np.asarray(problem.terminal_or_initial_values()))
 
-        choices = np.empty((len(self.states), operator.actions))
+        choices = np.empty((len(self.states), self._option_count))
         first_date = int(self.dates.min())
         date_count = model.horizon or 1  # without a horizon, every row has the date 0
         for date in reversed(range(first_date, date_count)):
-            dated_operator = operator.at_date(date)
-            # (state, action): the value of taking each action, before its taste shock
-            q_factors = dated_operator.q_factors(dated_operator.expected_value(continuation))
-            value, policy_operator = dated_operator.best_of(q_factors)
+            option_values, (value, policy_operator) = _options_and_greedy_step(
+                problem, date, continuation
+            )
             is_now = self.dates == date
             states = self.states[is_now]
-            # With logit taste shocks of scale s, value = s * log(sum(exp(q / s))). So an action's
+            # With logit taste shocks of scale s, value = s * log(sum(exp(q / s))). So an option's
             # log probability is (q - value) / s.
-            choices[is_now] = (q_factors[states] - value[states, None]) / model.taste_shock
+            choices[is_now] = (option_values[states] - value[states, None]) / model.taste_scale
             is_dead_end = problem.dead_end_mask(date)  # (state,), or None if there are none
             if is_dead_end is not None:
                 choices[is_now & is_dead_end[self.states]] = -np.inf

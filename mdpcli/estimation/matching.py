@@ -37,7 +37,7 @@ class Matching:
         self.fitted_moments = FittedMoments(problem)
         # With discrete choices and no taste shock, the policy jumps as the unknowns change, and so
         # do the moments.
-        self.is_smooth = bool(problem.is_continuous or problem.config.model.taste_shock)
+        self.is_smooth = bool(problem.is_continuous or problem.config.model.taste_scale)
         self._trials = trials
         self._coordinates = coordinates
         self._moments_by_point: dict[bytes, Array] = {}

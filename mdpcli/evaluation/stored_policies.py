@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.operators.options import actions_in, mixed_choice, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
@@ -57,8 +58,10 @@ def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
         arrays[f"grid_{axis.name}"] = axis.values
     if view.amounts is not None:
         arrays["action"] = view.amounts
-    if view.probabilities is not None:
-        arrays["choice_probabilities"] = view.probabilities
+    if view.mixed is not None:
+        arrays["choice_probabilities"] = probabilities_in(view.mixed)
+        if view.taste_action is not None:
+            arrays["conditional_policy"] = actions_in(view.mixed)
     return _match_to_problem(arrays, problem)
 
 
@@ -76,6 +79,10 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
 
     array_name = problem.choice_name if problem.choice_name in arrays else "policy"
     choice = arrays[array_name]
+    if array_name == "choice_probabilities":
+        _require_same_kind_of_options(arrays, problem)
+        if "conditional_policy" in arrays:
+            choice = mixed_choice(choice, arrays["conditional_policy"])
     first_axis_dimension = arrays["policy"].ndim - len(stored_axes)  # 1 if dates come first, or 0
     for dimension, axis in enumerate(space.axes, start=first_axis_dimension):
         if not axis.is_shock:
@@ -86,11 +93,26 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
     if array_name == "action":  # amounts, which need no translating
         return choice
     if array_name == "choice_probabilities":
+        if "conditional_policy" in arrays:  # several actions, whose combinations are only numbered
+            return choice
         return choice.take(stored_actions, axis=-1)
     # `stored_actions` maps the problem's indices to the stored ones, and `argsort` inverts that.
     new_index_of = np.argsort(stored_actions)
     # Keep each -1, which marks a state with no feasible plan, or a date that is not solved yet.
     return np.where(choice < 0, choice, new_index_of[choice])
+
+
+def _require_same_kind_of_options(arrays: Mapping[str, Array], problem: Problem) -> None:
+    """Raise `InputError` if one of the two has taste shocks on all actions, and one does not."""
+    action = problem.config.model.taste_action
+    if ("conditional_policy" in arrays) == (action is not None):
+        return
+    if action is None:
+        difference = "its taste shock is on one action, but this model's is on all of them"
+    else:
+        difference = f"its taste shock is on all actions, but this model's is on {action.name}"
+    remedy = "give both the same `taste_shock.action`, or pass its array `policy`"
+    raise InputError(f"{difference}; {remedy}", "policy")
 
 
 def _stored_indices(points: Array, arrays: Mapping[str, Array], grid_name: str) -> Array:

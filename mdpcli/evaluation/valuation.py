@@ -1,6 +1,7 @@
 """Finding the lifetime value of following a user's policy, given in any of the accepted forms."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.evaluation.policy_tables import read_policy_table
 from mdpcli.evaluation.stored_policies import DatedPolicy, policy_of
-from mdpcli.problems.policies import policy_operator_from
+from mdpcli.problems.policies import MIXED_ARRAYS, as_mixed, policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_array, read_npz
 from mdpcli.reading.typed_paths import one_path
@@ -30,6 +31,8 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
         policy = policy_of(policy, problem)
     elif isinstance(policy, str | os.PathLike):
         policy, warnings = _read_policy(problem, one_path(policy))
+    if isinstance(policy, Mapping):
+        policy = as_mixed(policy)
 
     horizon = problem.config.model.horizon
     if horizon and not isinstance(policy, DatedPolicy):
@@ -43,10 +46,12 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
     return problem.policy_value(policy_operator_from(problem, policy)), warnings
 
 
-def _read_policy(problem: Problem, path: Path) -> tuple[Array | DatedPolicy, list[str]]:
+def _read_policy(problem: Problem, path: Path) -> tuple[Any, list[str]]:
     """Return the policy in a result folder, an array file or a table, and any warnings."""
     if path.is_dir() or _is_solution_file(path):
         return policy_of(load(path), problem), []
+    if path.suffix.lower() == ".npz" and "conditional_policy" in read_npz(path, set(MIXED_ARRAYS)):
+        return read_npz(path, set(MIXED_ARRAYS)), []
     if path.suffix.lower() in (".npy", ".npz"):
         return read_array(path, "policy"), []
     return read_policy_table(problem, path)

@@ -6,15 +6,25 @@ the action or the date. In a validator, `info.data` holds the keys that are alre
 """
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import (
     ANY_SPELLING,
     Count,
+    Name,
     NonNegative,
     Number,
     Positive,
@@ -22,10 +32,11 @@ from mdpcli.modelling.fields import (
 )
 from mdpcli.modelling.section import Section
 
-# The descriptions of three keys, for models that declare those keys themselves.
+# The descriptions of some keys, for models that declare those keys themselves.
 BETA = "the discount factor; or give the discount rate r, for beta = 1/(1+r)"
 RATE = "the discount rate, for beta = 1/(1+r); or give beta itself"
 EPSTEIN_ZIN = "recursive utility of consumption, with {ies, risk_aversion}"
+TASTE_SHOCK = "the scale of Gumbel shocks to each action"
 
 # `with_defaults` puts this under `beta` if a discount is needed and none was given. The validator
 # of `beta` then raises, so that the error is reported at that key.
@@ -60,6 +71,32 @@ class EpsteinZin(Section):
     risk_aversion: NonNegative = Field(description="relative risk aversion")
 
 
+class TasteShock(Section):
+    MAIN_KEY = "scale"
+
+    scale: NonNegative = Field(description="the scale of the Gumbel shocks")
+    action: Name | None = Field(None, description="the action whose values get a shock each")
+
+
+@cache
+def _scale_validator() -> TypeAdapter[float]:
+    return TypeAdapter(NonNegative)
+
+
+def _to_taste_shock(written: Any, _handler: ValidatorFunctionWrapHandler) -> float | TasteShock:
+    """Validate `taste_shock` as a scale, or as a `TasteShock` if it names an action.
+
+    pydantic's own `_handler` is not called, as it would try both and report the errors of both.
+    """
+    if not isinstance(written, Mapping | TasteShock):
+        return _scale_validator().validate_python(written)
+    shock = TasteShock.model_validate(written)
+    return shock.scale if shock.action is None else shock
+
+
+TasteShockSetting = Annotated[NonNegative | TasteShock, WrapValidator(_to_taste_shock)]
+
+
 def _is_average(keys: Mapping[str, Any]) -> bool:
     """Return whether keys that are not yet validated say `criterion: average`, in any spelling."""
     return standard_spelling(str(keys.get("criterion"))) == "average"
@@ -75,6 +112,8 @@ class Objective(Section):
 
     CAN_END: ClassVar[bool] = False
     """Whether the model has a way to say that the process stops."""
+    HAS_NAMED_ACTIONS: ClassVar[bool] = False
+    """Whether the user names the model's actions, so that `taste_shock` may name one."""
 
     name: str
     criterion: Annotated[Literal["discounted", "average"], ANY_SPELLING] = Field(
@@ -86,7 +125,7 @@ class Objective(Section):
     terminal: ValueFunction | None = Field(
         None, description="the value after the horizon: a number, an array file or {formula: ...}"
     )
-    taste_shock: NonNegative = Field(0.0, description="the scale of Gumbel shocks to each action")
+    taste_shock: TasteShockSetting = Field(0.0, description=TASTE_SHOCK)
     risk_sensitivity: Number = Field(
         0.0, description="theta, for log E exp(theta v')/theta; below 0 is averse to risk"
     )
@@ -184,6 +223,17 @@ class Objective(Section):
             raise ValueError("terminal values need a `horizon`; add one, or delete this key")
         return terminal
 
+    @field_validator("taste_shock")
+    @classmethod
+    def _require_named_actions(cls, taste_shock: Any) -> Any:
+        if isinstance(taste_shock, TasteShock) and not cls.HAS_NAMED_ACTIONS:
+            raise InputError(
+                "only a `custom` model can put a taste shock on one action; write this model as "
+                f"one, or give `taste_shock: {taste_shock.scale:g}` for a shock to each action",
+                "action",
+            )
+        return taste_shock
+
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         features = self._features()
@@ -214,7 +264,7 @@ class Objective(Section):
             _HORIZON: self.horizon,
             _MOVING_BETA: self.has_moving_discount,
             _RISK_SENSITIVITY: self.risk_sensitivity,
-            _TASTE_SHOCK: self.taste_shock,
+            _TASTE_SHOCK: self.taste_scale,
             _UNDISCOUNTED: has_beta_of_one and not self.horizon,
         }
         return {feature for feature, present in is_present.items() if present}
@@ -235,6 +285,13 @@ class Objective(Section):
         return False
 
     @property
+    def taste_scale(self) -> float:
+        """The scale of the taste shocks, which is 0 if there are none."""
+        if isinstance(self.taste_shock, TasteShock):
+            return self.taste_shock.scale
+        return self.taste_shock
+
+    @property
     def recursive_utility(self) -> EpsteinZin | None:
         """The key `epstein_zin`, in the models that have it."""
         return vars(self).get("epstein_zin")
@@ -252,7 +309,7 @@ class Objective(Section):
 
         Closed-form solutions assume this.
         """
-        extras = self.horizon, self.taste_shock, self.risk_sensitivity, self.recursive_utility
+        extras = self.horizon, self.taste_scale, self.risk_sensitivity, self.recursive_utility
         return self.discount < 1 and not any(extras)
 
 

@@ -23,6 +23,7 @@ from mdpcli.engine.formulas.sampling import Steps
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.options import NamedAction
 from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
@@ -178,6 +179,10 @@ class Primitives:
     def action_values(self, name: str) -> Array:
         """Return the value of `action`, or of a component, at each action, shaped (actions,)."""
         return self.actions.values if name == "action" else self.action_components[name]
+
+    def values_of(self, action: NamedAction) -> Array:
+        """Return the values of one component of the action, each once and in their order."""
+        return self.action_components[action.name][:: action.stride][: action.size]
 
     def applies(
         self, name: str, indices: Sequence[Array], actions: Array, date: int | Array

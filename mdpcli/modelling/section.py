@@ -47,6 +47,9 @@ class Section(BaseModel):
     NAME_LISTS: ClassVar[frozenset[str]] = frozenset()
     """Keys that hold a list of names, or a mapping from names to values. An override of one
     name's value leaves the other names in place."""
+    MAIN_KEY: ClassVar[str | None] = None
+    """The key that a bare number stands for, if one may be written in place of the section. An
+    override by a bare number sets that key, and leaves the others in place."""
 
     @classmethod
     def key_for(cls, written: Any) -> str | None:

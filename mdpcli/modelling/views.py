@@ -7,13 +7,14 @@ which no policy can stay feasible. A series is *blank* there: NaN, or empty text
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.options import actions_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Primitives, with_blanks
 
@@ -37,7 +38,8 @@ class SolutionView:
     value: Array
     policy: Array  # the index of the best action, or -1 at a dead end
     amounts: Array | None  # what is chosen, if the choice is continuous
-    probabilities: Array | None  # under taste shocks, with a last dimension for the actions
+    mixed: Array | None  # under taste shocks, the policy with a last dimension for the options
+    taste_action: str | None = None  # the action that alone has taste shocks, if one does
     date: int = 0
     horizon: int | None = None
     value_noun: str = "value"  # what `value` is called, such as "expected cost"
@@ -61,14 +63,29 @@ class SolutionView:
         every_state = np.indices(self.space.shape, sparse=True)
         return self.primitives.chosen(name, every_state, self.policy, self.date)
 
-    def probabilities_where_applies(self, name: str) -> Array:
-        """Return `probabilities`, with 0 for the actions in which a component does not apply."""
-        assert self.probabilities is not None
-        if name not in self.primitives.conditional_series:
-            return self.probabilities
-        *states, actions = np.ix_(*map(np.arange, self.probabilities.shape))
-        applies = self.primitives.applies(name, states, actions, self.date)
-        return np.where(applies, self.probabilities, 0.0)
+    def probabilities_by_value(self, name: str, values: Array) -> Array:
+        """Return the probability that a component applies, and has each of some values.
+
+        The values are given as text, and the result is shaped (*axes, values).
+        """
+        assert self.mixed is not None
+        probabilities = probabilities_in(self.mixed)
+        actions = np.maximum(actions_in(self.mixed), 0) if self.taste_action else None
+        *states, options = np.ix_(*map(np.arange, probabilities.shape))
+        if name in self.primitives.conditional_series:
+            taken = options if actions is None else actions
+            probabilities = probabilities * self.primitives.applies(name, states, taken, self.date)
+        value_by_action = self.primitives.action_components[name].astype(str)
+        has_value = value_by_action[:, None] == values  # (actions, values)
+        if actions is None:  # the options are the same at every state
+            return np.asarray(probabilities @ has_value)
+        return np.asarray(np.einsum("...k,...kv->...v", probabilities, has_value[actions]))
+
+    def given_option(self, option: int) -> "SolutionView":
+        """Return the view of those who take one value of the action that has taste shocks."""
+        assert self.mixed is not None
+        policy = np.where(self.policy < 0, self.policy, actions_in(self.mixed)[..., option])
+        return replace(self, policy=policy, mixed=None, taste_action=None)
 
     @cached_property
     def series(self) -> dict[str, Array]:
@@ -107,9 +124,10 @@ class SolutionView:
 
     def probability_of(self, action: int) -> Array:
         """Return the probability that this action is taken, at each state."""
-        if self.probabilities is None:
+        if self.mixed is None:
             return np.asarray(self.policy == action, np.float64)
-        return self.probabilities[..., action]
+        is_taken = actions_in(self.mixed) == action
+        return np.asarray(probabilities_in(self.mixed).sum(axis=-1, where=is_taken))
 
     @cached_property
     def initial_distribution(self) -> InitialDistribution | None:
@@ -142,7 +160,7 @@ class SolutionView:
     @property
     def action_adjective(self) -> str:
         """The adjective for the policy's action."""
-        return "best" if self.probabilities is None else "likeliest"
+        return "best" if self.mixed is None else "likeliest"
 
     def format_value(self, value: float) -> str:
         """Format a value, as 0 if it is both within the error bound of zero and negligible."""

@@ -12,6 +12,7 @@ from which the Bellman operator is made. The terms used here:
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -22,10 +23,12 @@ from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.parser import NAME, canonical_name
 from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.space import Axis, Space
+from mdpcli.engine.operators.options import NamedAction
 from mdpcli.engine.planner.dispatch import operator_for
 from mdpcli.engine.planner.formula_operator import FormulaOperator
 from mdpcli.engine.planner.valuation import min_ending_probability, with_discount, with_utility
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import InputError, suggest
 from mdpcli.modelling.compiling import compile_program
 from mdpcli.modelling.conditional_actions import condition_holds
 from mdpcli.modelling.constants import constant_discount
@@ -36,7 +39,7 @@ from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Tr
 from mdpcli.modelling.formula_series import formula_noise, mean_definitions, tally_means
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.markov_shocks import MarkovShock
-from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin
+from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin, TasteShock
 from mdpcli.modelling.overshoots import overshoot_warnings
 from mdpcli.modelling.parameters import Parameter
 from mdpcli.modelling.primitives import Primitives, Size
@@ -80,6 +83,7 @@ class Custom(Model):
 
     # The key `ends` can stop the process, so a beta of 1 need not come with a horizon.
     CAN_END = True
+    HAS_NAMED_ACTIONS = True
     # Validation evaluates formulas, such as a grid's `max: 2*K` or `max: 1/(1 - beta)`. So after a
     # change to any number, the model must be validated again.
     HAS_DERIVED_KEYS = True
@@ -134,6 +138,14 @@ class Custom(Model):
         _ = self._linked  # linking raises with every mistake in the formulas
         return self
 
+    @model_validator(mode="after")
+    def _check_taste_action(self) -> Self:
+        if isinstance(self.taste_shock, TasteShock) and self.taste_shock.action not in self.actions:
+            name = str(self.taste_shock.action)
+            message = f"`{name}` is not an action; {suggest(name, self.actions)}"
+            raise InputError(message, "taste_shock.action")
+        return self
+
     @cached_property
     def _linked(self) -> LinkedModel:
         return LinkedModel(self)
@@ -152,6 +164,17 @@ class Custom(Model):
     @property
     def has_moving_discount(self) -> bool:
         return constant_discount(vars(self)) is None
+
+    @property
+    def taste_action(self) -> NamedAction | None:
+        if not isinstance(self.taste_shock, TasteShock) or not self.taste_scale:
+            return None
+        if len(self.actions) == 1:  # a shock on the only action is a shock on all actions
+            return None
+        name = str(self.taste_shock.action)
+        position = list(self.actions).index(name)
+        sizes = [grid_of(self, action).size for action in self.actions]
+        return NamedAction(name, sizes[position], stride=math.prod(sizes[position + 1 :]))
 
     def dimensions(self) -> Size:
         """Return the model's size for the memory check, without allocating its arrays."""
@@ -181,6 +204,8 @@ class Custom(Model):
     def build(self, full_search: bool) -> Primitives:
         """Compile the formulas, and return the operator with what reports need to know."""
         program, warnings = compile_program(self, self._linked, full_search)
+        if self.taste_action is not None:
+            program = replace(program, taste_action=self.taste_action.name)
         for name in self._unused_parameters():
             warnings.append(f"no formula uses the parameter `{name}`; check its spelling")
         warnings += self._monotone_warnings(program)
@@ -299,6 +324,8 @@ class Custom(Model):
             return ["`monotone` has no effect: it needs one state, moved by the actions alone"]
         if self.dead_ends == "avoid":
             return ["`monotone` has no effect with `dead_ends: avoid`"]
+        if self.taste_action is not None:
+            return ["`monotone` has no effect with a taste shock on one action"]
         return []
 
     def main_axis(self, space: Space) -> str:

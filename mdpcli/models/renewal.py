@@ -18,8 +18,8 @@ from mdpcli.engine.operators.pair_search import PairTable
 from mdpcli.engine.operators.pairs import Pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.data import Data, Vector, array_of
-from mdpcli.modelling.fields import ANY_SPELLING, Count, NonNegative, Number
-from mdpcli.modelling.objective import BETA
+from mdpcli.modelling.fields import ANY_SPELLING, Count, Number
+from mdpcli.modelling.objective import BETA, TASTE_SHOCK, TasteShockSetting
 from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.modelling.views import Findings, SolutionView
 from mdpcli.models.shared.model import Model
@@ -38,7 +38,7 @@ class Renewal(Model):
     """
 
     beta: Number | None = Field(0.9999, description=BETA)
-    taste_shock: NonNegative = Field(1.0, description="the scale of Gumbel shocks to each action")
+    taste_shock: TasteShockSetting = Field(1.0, description=TASTE_SHOCK)
     size: Count = Field(90, description="the number of mileage bins")
     replacement_cost: Number = Field(10.075, description="the cost of a new engine")
     maintenance_cost: Number = Field(0.002293, description="the cost of keeping, for each bin")
@@ -98,7 +98,7 @@ class Renewal(Model):
         hazard = solution.probability_of(REPLACE)
         replacing = np.flatnonzero(solution.policy == REPLACE)
         threshold = int(replacing[0]) if len(replacing) else None
-        if self.taste_shock:
+        if self.taste_scale:
             middle = self.size // 2
             top = self.size - 1
             sentence = (

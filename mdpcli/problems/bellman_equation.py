@@ -111,7 +111,7 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
 
     # If every policy ends, the probability of ending acts as a discount. That is sure to hold if
     # every step may end. With a taste shock we require it, and refuse the model if it fails.
-    if model.taste_shock or _every_step_may_end(T):
+    if model.taste_scale or _every_step_may_end(T):
         return _equation_with_finite_duration(
             T,
             refusal="`taste_shock` with a beta of 1 needs every policy to end, but from @ the end "

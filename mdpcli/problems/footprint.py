@@ -105,13 +105,18 @@ def _needs(config: Config, size: Size) -> list[_Need]:
         _Need(for_models_own_tables, _fewer_actions(size)),
     ]
 
-    if model.taste_shock:
+    if model.taste_scale:
         stored_date_count = 0 if config.output.average_iid else date_count
         bytes_per_pair = (
             _BYTES_FOR_A_PAIR_UNDER_TASTE_SHOCKS + _BYTES_FOR_A_PAIR_AT_A_DATE * stored_date_count
         )
-        reason = "taste shocks keep a probability for every state and action"
-        needs.append(_Need(bytes_per_pair * pairs, f"{reason}: {_fewer_actions(size)}"))
+        option = "action"
+        if model.taste_action is not None:
+            option = f"value of {model.taste_action.name}"
+            bytes_per_pair *= 2  # since each probability has an action beside it
+        reason = f"taste shocks keep a probability for every state and {option}"
+        options = states * _as_float(model.option_count(size.actions))
+        needs.append(_Need(bytes_per_pair * options, f"{reason}: {_fewer_actions(size)}"))
     if settings.form == "q_factor":
         bytes_per_pair = _BYTES_FOR_A_Q_FACTOR + _BYTES_FOR_A_PAIR_AT_A_DATE * date_count
         remedy = "that is for the table of Q-factors: use `form: expected_value`, or smaller grids"
@@ -160,8 +165,10 @@ def size_warnings(config: Config, size: Size) -> list[str]:
     if config.output.average_iid:
         return []
     numbers_per_state = size.arrays  # one for each stored array, such as the value and the policy
-    if config.model.taste_shock:
-        numbers_per_state += size.actions  # the choice probabilities
+    if config.model.taste_scale:
+        numbers_per_state += config.model.option_count(size.actions)  # the choice probabilities
+    if config.model.taste_action is not None:
+        numbers_per_state += config.model.taste_action.size  # the conditional policy
     date_count = config.model.horizon or 1
     stored_bytes = _BYTES_FOR_A_FLOAT * numbers_per_state * size.states * date_count
     if stored_bytes <= _LARGE_RESULT:

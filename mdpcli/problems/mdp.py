@@ -21,11 +21,12 @@ from mdpcli.config.outline import Overrides
 from mdpcli.config.sources import Target
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.operators.options import NO_ACTION
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.errors import InputError
 from mdpcli.problems.policies import policy_operator_from
-from mdpcli.problems.problem import NO_ACTION, Problem
+from mdpcli.problems.problem import Problem
 
 # A rough allowance for an index and a probability, and the copies made while building the matrix.
 _BYTES_PER_MATRIX_ENTRY = 40.0

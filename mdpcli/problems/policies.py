@@ -5,12 +5,21 @@ Whatever the user gives at a dead end, a state with no feasible plan, is ignored
 the choice at the first state that is not a dead end, which is what `Problem.standing_in` does.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.operators.derived import policy_operator_of
+from mdpcli.engine.operators.options import (
+    MIXED_FIELDS,
+    NO_ACTION,
+    NamedAction,
+    actions_in,
+    mixed_choice,
+    probabilities_in,
+)
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -18,6 +27,8 @@ from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import as_numbers
 
 _ERROR_KEY = "policy"  # the argument that errors are blamed on
+# The arrays of a solution that hold its policy, under a taste shock on one action.
+MIXED_ARRAYS = ("choice_probabilities", "conditional_policy")
 
 # How far from 1 a state's choice probabilities may sum. It leaves room for single precision.
 _MAX_PROBABILITY_ERROR = 1e-6
@@ -26,16 +37,30 @@ _MAX_PROBABILITY_ERROR = 1e-6
 def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> PolicyOperator:
     """Return the operator that follows a policy at a date, or raise if the policy is invalid.
 
-    A policy holds an index into the actions at each state. There are two other forms. With a
+    A policy holds an index into the actions at each state. There are three other forms. With a
     continuous choice, an array of floats holds the amounts chosen. With taste shocks, an array
-    shaped (*axes, actions) holds choice probabilities.
+    shaped (*axes, actions) holds choice probabilities. If they fall on one action, see `as_mixed`.
     """
     space = problem.space
     operator = problem.operator.at_date(date)
+    model = problem.config.model
+    mixed = as_mixed(policy)
+    if mixed is not None:
+        choice = _flat_mixed_choice(problem, mixed, date)
+        return policy_operator_of(operator, choice, PolicyKind.PROBABILITIES)
+
     numbers = as_numbers(policy, _ERROR_KEY)
     action_count = operator.actions
-    if problem.config.model.taste_shock and numbers.shape == (*space.shape, action_count):
+    if model.taste_action is not None and numbers.shape[:-1] == space.shape:
+        raise InputError(
+            f"the taste shock is on {model.taste_action.name} alone, so probabilities need the "
+            "other actions beside them; give a solution, or its `choice_probabilities` and "
+            "`conditional_policy` together",
+            _ERROR_KEY,
+        )
+    if model.taste_scale and numbers.shape == (*space.shape, action_count):
         probabilities = _flat_probabilities(problem, numbers, date)
+        _require_feasible(problem, date, *np.nonzero(probabilities))
         return policy_operator_of(operator, probabilities, PolicyKind.PROBABILITIES)
 
     if numbers.shape not in (space.shape, (space.size,)):
@@ -46,33 +71,97 @@ def policy_operator_from(problem: Problem, policy: Any, date: int = 0) -> Policy
 
     holds_amounts = problem.is_continuous and np.asarray(policy).dtype.kind == "f"
     if not holds_amounts:
-        choice = _to_action_indices(problem, choice, action_count)
+        choice = _to_action_indices(problem, choice, np.arange(space.size))
         if problem.is_continuous:  # the operator of a continuous choice takes amounts
             choice = problem.primitives.actions.values[choice]
     _require_feasible(problem, date, np.arange(space.size), choice)
     return operator.policy_operator(choice)
 
 
+def as_mixed(policy: Any) -> Array | None:
+    """Return a policy that mixes one action's values as one array, or None if it is another kind.
+
+    A user gives it as a mapping with `choice_probabilities` and `conditional_policy`. The array is
+    as `mixed_choice` makes it, and may also be given itself.
+    """
+    if isinstance(policy, np.ndarray) and policy.dtype.names == MIXED_FIELDS:
+        return policy
+    if not isinstance(policy, Mapping):
+        return None
+    if any(name not in policy for name in MIXED_ARRAYS):
+        message = "a mapping must have `choice_probabilities` and `conditional_policy`"
+        raise InputError(message, _ERROR_KEY)
+    probabilities, actions = (as_numbers(policy[name], _ERROR_KEY) for name in MIXED_ARRAYS)
+    if probabilities.shape != actions.shape:
+        message = (
+            f"`choice_probabilities` is shaped {probabilities.shape}, but `conditional_policy` "
+            f"{actions.shape}; they must be alike"
+        )
+        raise InputError(message, _ERROR_KEY)
+    return mixed_choice(probabilities, actions)
+
+
+def _flat_mixed_choice(problem: Problem, mixed: Array, date: int) -> Array:
+    """Check a policy that mixes one action's values, and return it shaped (states, values)."""
+    space = problem.space
+    action = problem.config.model.taste_action
+    if action is None:
+        message = "`conditional_policy` needs a `taste_shock` on one action; give `policy` instead"
+        raise InputError(message, _ERROR_KEY)
+    if mixed.shape != (*space.shape, action.size):
+        message = (
+            f"its shape is {mixed.shape}, but {problem.shape_in_words()}, and {action.name} has "
+            f"{action.size} values"
+        )
+        raise InputError(message, _ERROR_KEY)
+    probabilities = _flat_probabilities(problem, probabilities_in(mixed), date)
+    given = problem.standing_in(space.flatten(actions_in(mixed)), date)
+    states, options = probabilities.nonzero()
+    taken = _to_action_indices(problem, given[states, options], states)
+    _require_own_values(problem, action, states, options, taken)
+    _require_feasible(problem, date, states, taken)
+    actions = np.full(probabilities.shape, NO_ACTION, np.int32)
+    actions[states, options] = taken
+    return mixed_choice(probabilities, actions)
+
+
+def _require_own_values(
+    problem: Problem, action: NamedAction, states: Array, options: Array, taken: Array
+) -> None:
+    """Raise `InputError` unless each action `taken[i]` has the value `options[i]` of `action`."""
+    is_own = action.value_in(taken) == options
+    if is_own.all():
+        return
+    pair = int(is_own.argmin())
+    value = Axis(action.name, problem.primitives.values_of(action)).label(options[pair])
+    raise InputError(
+        f"`conditional_policy` has {_describe_action(problem, taken[pair])} for {action.name} "
+        f"{value}, at {problem.space.describe(states[pair])}; its last axis must follow the values "
+        f"of {action.name}, which has the taste shock here",
+        _ERROR_KEY,
+    )
+
+
 def _flat_probabilities(problem: Problem, probabilities: Array, date: int) -> Array:
-    """Check choice probabilities, and return them shaped (states, actions), summing to one."""
+    """Check choice probabilities, and return them shaped (states, options), summing to one."""
     flat = problem.standing_in(problem.space.flatten(probabilities), date)
     totals = flat.sum(axis=1)
     is_distribution = (flat >= 0).all(axis=1) & (np.abs(totals - 1) <= _MAX_PROBABILITY_ERROR)
     if not is_distribution.all():
         state = problem.space.describe(int(is_distribution.argmin()))
         raise InputError(f"the choice probabilities at {state} are not a distribution", _ERROR_KEY)
-    states, actions = np.nonzero(flat)
-    _require_feasible(problem, date, states, actions)
     return np.asarray(flat / totals[:, None])
 
 
-def _to_action_indices(problem: Problem, numbers: Array, action_count: int) -> Array:
-    """Check that the number at each state is an action's index, and return them as integers."""
+def _to_action_indices(problem: Problem, numbers: Array, states: Array) -> Array:
+    """Check that the number at each of some states is an action's index, and return integers."""
+    action_count = problem.operator.actions
     is_index = (numbers >= 0) & (numbers < action_count) & (numbers == np.floor(numbers))
     if not is_index.all():
-        state = int(is_index.argmin())
+        wrong = int(is_index.argmin())
+        state = problem.space.describe(int(states[wrong]))
         raise InputError(
-            f"{numbers[state]:g} at {problem.space.describe(state)} is not the index of an action; "
+            f"{numbers[wrong]:g} at {state} is not the index of an action; "
             f"those are whole numbers from 0 to {action_count - 1}",
             _ERROR_KEY,
         )

@@ -37,7 +37,7 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.dead_ends import avoiding
 from mdpcli.engine.operators.derived import policy_operator_of
 from mdpcli.engine.operators.policy import PolicyOperator
-from mdpcli.engine.operators.taste import TasteShocks
+from mdpcli.engine.operators.taste import TasteShocksOnAll, TasteShocksOnOne
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, StateError
 from mdpcli.modelling.data import Data
@@ -53,8 +53,6 @@ from mdpcli.problems.given_values import as_array
 from mdpcli.problems.regridding import from_result
 from mdpcli.reading.arrays import as_numbers
 from mdpcli.reading.files import hashing_each_file_once
-
-NO_ACTION = -1  # what a policy holds in place of an action's index where nothing is chosen
 
 _TERMINAL_KEY = "model.terminal"
 _INITIAL_KEY = "algorithm.initial"
@@ -218,8 +216,10 @@ class Problem:
         model = self.config.model
         if marked_dead is not None:
             operator = avoiding(operator, model.horizon, marked_dead)
-        if model.taste_shock:
-            operator = TasteShocks(operator, model.taste_shock)
+        if model.taste_action is not None:
+            return TasteShocksOnOne(operator, model.taste_scale, model.taste_action)
+        if model.taste_scale:
+            return TasteShocksOnAll(operator, model.taste_scale)
         return operator
 
     def _with_stored_values_loaded(self) -> "Problem":
@@ -291,8 +291,9 @@ class Problem:
 
         `policy` holds one action's index at each state. That is not enough under taste shocks,
         where the action is random, or for a continuous choice, which may lie between grid points.
+        A taste shock on one action needs `conditional_policy` too, which `stored_choice` adds.
         """
-        if self.config.model.taste_shock:
+        if self.config.model.taste_scale:
             return "choice_probabilities"
         return "action" if self.is_continuous else "policy"
 

@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.operators.options import NO_ACTION, mixed_choice
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import InitialDistribution, SolutionView
 from mdpcli.problems.initial_state import start_of
-from mdpcli.problems.problem import NO_ACTION, Problem
+from mdpcli.problems.problem import Problem
 
 # A dead end, a state with no feasible plan, is stored with an infinite value, but the operator
 # needs a finite one. No feasible action leads to a dead end, so the number does not matter, except
@@ -31,7 +32,7 @@ class _OneDate(NamedTuple):
 
     value: Array
     policy: Array  # indices of actions
-    choice: Array  # the policy in full: indices, continuous amounts or choice probabilities
+    choice: Array  # the policy in full: indices, continuous amounts or a mixed policy
 
 
 def is_averaged(arrays: Mapping[str, Array]) -> bool:
@@ -42,6 +43,17 @@ def is_averaged(arrays: Mapping[str, Array]) -> bool:
 def array_at_date(problem: Problem, array: Array, date: int) -> Array:
     """Return a stored array at one date. Without a horizon, that is the whole array."""
     return array[date] if problem.config.model.horizon else array
+
+
+def stored_choice(problem: Problem, arrays: Mapping[str, Array], date: int | None) -> Array:
+    """Return the policy in full at a date, shaped by the axes. If `date` is None, at every date."""
+
+    def stored(name: str) -> Array:
+        return arrays[name] if date is None else array_at_date(problem, arrays[name], date)
+
+    if problem.config.model.taste_action is None:
+        return stored(problem.choice_name)
+    return mixed_choice(stored("choice_probabilities"), stored("conditional_policy"))
 
 
 def flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
@@ -71,7 +83,7 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
         solution = _OneDate(
             value=array_at_date(problem, arrays["value"], date),
             policy=array_at_date(problem, arrays["policy"], date),
-            choice=array_at_date(problem, arrays[problem.choice_name], date),
+            choice=stored_choice(problem, arrays, date),
         )
     model = problem.config.model
     return SolutionView(
@@ -79,7 +91,8 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
         value=solution.value,
         policy=solution.policy,
         amounts=solution.choice if problem.is_continuous else None,
-        probabilities=solution.choice if model.taste_shock else None,
+        mixed=solution.choice if model.taste_scale else None,
+        taste_action=model.taste_action.name if model.taste_action else None,
         date=date,
         horizon=model.horizon,
         value_noun=model.value_noun(problem.primitives.sign),

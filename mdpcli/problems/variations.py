@@ -45,6 +45,8 @@ def look_up(config: Config, key: str) -> ModelSetting:
         name, value = _step_into(value, part, parent_name=names[-1])
         names.append(name)
 
+    if isinstance(value, Section) and value.MAIN_KEY is not None:
+        value = getattr(value, value.MAIN_KEY)  # which is what an override by a number sets
     if isinstance(value, Data):  # an array, or a file that holds one
         value = value.array
     if isinstance(value, Section | Mapping | list | str | bool):

@@ -163,7 +163,7 @@ def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:
         # This adds a panel of (next value - current value) if the policy is near the 45° line.
         panels += change_panels(policy_panel)
     options = solution.primitives.label_order(name)
-    if solution.probabilities is not None and 0 < len(options) <= MAX_LINES:
+    if solution.mixed is not None and 0 < len(options) <= MAX_LINES:
         probability_panel = _probability_panel(solution, name, main)
         # The lines are all NaN if the choice does not apply anywhere along them.
         if not all(np.isnan(line.y).all() for line in probability_panel.lines):
@@ -176,20 +176,18 @@ def _probability_panel(solution: SolutionView, name: str, main: str) -> Panel:
 
     If the choice applies only sometimes, the probabilities are conditional on its applying.
     """
-    # This has shape (*space.shape, combinations), where a combination has one value for each of
-    # the model's actions.
-    probabilities = solution.probabilities_where_applies(name)
+    options = solution.primitives.label_order(name)
+    probabilities = solution.probabilities_by_value(name, np.array(options))  # (*axes, options)
     space = solution.space
     axis = space[main]
     along_main = slices.slice_along(space, probabilities, main, solution.held_indices)
     if name in solution.primitives.conditional_series:
         totals = along_main.sum(axis=1, keepdims=True)
         along_main = along_main / np.where(totals > 0, totals, np.nan)
-    option_of_combination = solution.primitives.action_components[name].astype(str)
-    lines = []
-    for option in solution.primitives.label_order(name):
-        probability = along_main[:, option_of_combination == option].sum(axis=1)
-        lines.append(Line(axis.values, probability, option, style_for(axis)))
+    lines = [
+        Line(axis.values, probability, option, style_for(axis))
+        for option, probability in zip(options, along_main.T, strict=True)
+    ]
     y_label = Phrase("chance, by ", name_in_words(name))
     title = slices.describe_slice(space, main, at=solution.held_indices)
     return Panel(name_in_words(main), y_label, lines, title=title)

@@ -108,11 +108,10 @@ def _choices_by_state(solution: SolutionView, name: str) -> tuple[list[str], Arr
     # `components[name]` holds the value of the action `name` in each combination.
     components = solution.primitives.action_components
     names, option_of_combination = np.unique(components[name], return_inverse=True)
-    if solution.probabilities is not None and len(components) > 1:
+    if solution.mixed is not None and len(components) > 1:
         # Under taste shocks, the likeliest option need not be part of the likeliest combination.
         # So add up the probabilities of all the combinations that have each option.
-        has_option = option_of_combination[:, None] == np.arange(len(names))
-        option_probabilities = solution.probabilities_where_applies(name) @ has_option
+        option_probabilities = solution.probabilities_by_value(name, names.astype(str))
         choices = option_probabilities.argmax(axis=-1).astype(np.int32)
     else:
         choices = option_of_combination.astype(np.int32)[solution.policy]

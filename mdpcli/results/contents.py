@@ -5,7 +5,7 @@ The stored arrays are shaped by the model's axes, after an axis of dates if ther
 docs/results.md lists them. A solution that is *averaged* over the IID shocks has no policy.
 
 `flat.policy` holds the index of the action at each state. `flat.choice` holds the same, or else the
-amounts of a continuous choice, or the choice probabilities under taste shocks. An *iterate* is an
+amounts of a continuous choice, or a mixed policy under taste shocks. An *iterate* is an
 intermediate value function, which the setting `keep_iterates` asks to keep.
 """
 
@@ -18,11 +18,12 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.algorithms.job import FlatSolution
+from mdpcli.engine.operators.options import NO_ACTION, actions_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import MDP
-from mdpcli.problems.problem import NO_ACTION, Problem
-from mdpcli.problems.stored_values import flat_value, is_averaged
+from mdpcli.problems.problem import Problem
+from mdpcli.problems.stored_values import flat_value, is_averaged, stored_choice
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
@@ -119,9 +120,10 @@ def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArr
     entries: dict[str, LazyArray] = {}
     for name in problem.primitives.action_components:
         entries[f"action_{name}"] = partial(_chosen_values, problem, flat, name)
-    if problem.config.model.taste_shock:
-        probabilities = _mark_dead_ends(problem, flat.choice, mark=0)
-        entries["choice_probabilities"] = _shape_by_axes(problem, probabilities)
+    if problem.config.model.taste_scale:
+        entries["choice_probabilities"] = partial(_choice_probabilities, problem, flat)
+    if problem.config.model.taste_action is not None:
+        entries["conditional_policy"] = partial(_conditional_policy, problem, flat)
     form = problem.config.algorithm.form
     if form != "value" and flat.is_complete:
         entries[form] = partial(_expected_value_or_q_factor, problem, flat)
@@ -129,6 +131,19 @@ def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArr
         entries["iterates"] = partial(_iterate_values, problem, flat)
         entries["iterate_policies"] = partial(_iterate_policies, problem, flat)
     return entries
+
+
+def _choice_probabilities(problem: Problem, flat: FlatSolution) -> Array:
+    """Return the probability of each option that has a taste shock, shaped (*axes, options)."""
+    probabilities = np.ascontiguousarray(probabilities_in(flat.choice))
+    return _shape_by_axes(problem, _mark_dead_ends(problem, probabilities, mark=0))
+
+
+def _conditional_policy(problem: Problem, flat: FlatSolution) -> Array:
+    """Return the index of the best action given each option, shaped (*axes, options)."""
+    policy = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)  # as at a date not yet solved
+    indices = np.where(policy[..., None] == NO_ACTION, NO_ACTION, actions_in(flat.choice))
+    return _shape_by_axes(problem, indices.astype(np.int64))
 
 
 def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:
@@ -175,7 +190,7 @@ def to_flat_solution(
         if not problem.is_averaged:
             # These are copies because backward induction fills in the remaining dates in place.
             policy = problem.space.flatten(arrays["policy"], lead=1).copy()
-            choice = problem.space.flatten(arrays[problem.choice_name], lead=1).copy()
+            choice = problem.space.flatten(stored_choice(problem, arrays, date=None), lead=1).copy()
     error_history = arrays["error_history"].tolist()
     return FlatSolution(
         value,

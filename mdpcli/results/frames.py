@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mdpcli.engine.operators.options import NO_ACTION
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.modelling.primitives import with_blanks
-from mdpcli.problems.problem import NO_ACTION, Problem
+from mdpcli.problems.problem import Problem
 from mdpcli.results.saving import solution_columns
 
 
@@ -59,18 +60,29 @@ def solution_frame(problem: Problem, stored_arrays: Mapping[str, Array]) -> Any:
 
 
 def solution_dataset(problem: Problem, stored_arrays: Mapping[str, Array]) -> Any:
-    """Return a solution as a Dataset. Choice probabilities add a dimension `action_grid`."""
+    """Return a solution as a Dataset.
+
+    Taste shocks add a dimension: `action_grid`, or the name of the one action that they fall on.
+    """
     solution = _label_solution(problem, stored_arrays)
     dataset = to_xarray(solution.axes, solution.arrays)
-    probabilities = stored_arrays.get("choice_probabilities")
-    if probabilities is not None:
-        action_count = probabilities.shape[-1]
-        padded = np.full((*dataset["value"].shape, action_count), np.nan)
+    if "choice_probabilities" not in stored_arrays:
+        return dataset
+    action = problem.config.model.taste_action
+    if action is None:
+        dimension = "action_grid"
+        options = stored_arrays["action_grid"]
+        blanks = {"choice_probabilities": np.nan}
+    else:
+        dimension = action.name
+        options = problem.primitives.values_of(action)
+        blanks = {"choice_probabilities": np.nan, "conditional_policy": NO_ACTION}
+    for name, blank in blanks.items():
+        padded = np.full((*dataset["value"].shape, len(options)), blank)
         # With a horizon, this fills every date but the last. Without one, it fills everything.
-        padded[: len(probabilities)] = probabilities
-        dimensions = (*dataset["value"].dims, "action_grid")
-        dataset["choice_probabilities"] = (dimensions, padded)
-        dataset.coords["action_grid"] = stored_arrays["action_grid"].copy()
+        padded[: len(stored_arrays[name])] = stored_arrays[name]
+        dataset[name] = ((*dataset["value"].dims, dimension), padded)
+    dataset.coords[dimension] = options.copy()
     return dataset
 
 

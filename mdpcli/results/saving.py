@@ -101,7 +101,7 @@ def solution_columns(problem: Problem, arrays: Mapping[str, Array]) -> dict[str,
         heading = f"action_{name}" if is_part_of_action else name
         columns[heading] = values
     if "choice_probabilities" in arrays:
-        # The probability of the likeliest action.
+        # The probability of the likeliest action, or of the likeliest value of the one with shocks.
         columns["choice_probability"] = arrays["choice_probabilities"].max(axis=-1)
     return columns
 

@@ -31,7 +31,7 @@ from mdpcli.figures.standard import plot_solution, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import array_at_date, continuation_of, is_averaged
+from mdpcli.problems.stored_values import continuation_of, is_averaged, stored_choice
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
@@ -135,7 +135,11 @@ class Solution:
 
     @property
     def choice_probabilities(self) -> Array | None:
-        """The probability of each action, shaped (*axes, actions), if there are taste shocks."""
+        """The probability of each action, shaped (*axes, actions), if there are taste shocks.
+
+        If they fall on one action, the last axis has that action's values. The array
+        `conditional_policy` then has the index of the best whole action, given each of them.
+        """
         return self.arrays.get("choice_probabilities")
 
     @property
@@ -267,7 +271,7 @@ class Solution:
         return self._run.flat.value
 
     def choice_at(self, date: int, states: Array) -> Array:
-        """Return what is chosen at some flat states: indices, amounts or choice probabilities."""
+        """Return what is chosen at some flat states: indices, amounts or a mixed policy."""
         if not is_averaged(self.arrays):
             return np.asarray(self.policy_operator(date).choice[states])
         continuation = continuation_of(self.problem, self.arrays, date)
@@ -277,7 +281,7 @@ class Solution:
         """Return the operator that follows the policy at a date."""
         problem = self.problem
         if not is_averaged(self.arrays):
-            choice = array_at_date(problem, self[problem.choice_name], date)
+            choice = stored_choice(problem, self.arrays, date)
             return policy_operator_from(problem, choice, date)
         # No policy was stored, so find it again from the values.
         continuation = continuation_of(problem, self.arrays, date)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpcli.engine.operators.policy import PolicyKind, pairs_taken
+from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution, Occupied
@@ -90,10 +90,9 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
     mass_by_action: Array = np.zeros(len(primitives.actions.values))
     if len(states):
         choice = solution.choice_at(date, states)
-        if solution.problem.operator.policy_kind is PolicyKind.INDICES:
-            mass_by_action = np.bincount(choice, weights=mass, minlength=len(mass_by_action))
-        else:  # under taste shocks, the probability of each action, shaped (states, actions)
-            mass_by_action = mass @ choice
+        kind = solution.problem.operator.policy_kind
+        _, actions, mass_on_pairs = pairs_taken(states, choice, kind, mass)
+        mass_by_action = np.bincount(actions, weights=mass_on_pairs, minlength=len(mass_by_action))
     # An action may combine several variables. Each *component* is one's value at each action.
     components = primitives.action_components or {"action": primitives.actions.values}
     for name, values in components.items():

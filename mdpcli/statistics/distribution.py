@@ -128,7 +128,7 @@ class Stationary(Distribution):
             self._long_run = long_run(self._shocks, T_sigma.lottery, entrants, may_end, guess=guess)
         else:
             self._long_run = long_run_without_listing(self._shocks, T_sigma.push, entrants, may_end)
-        # At each state, the action; or under taste shocks, the probability of each action.
+        # At each state, the action; or under taste shocks, each option and its probability.
         self._choice = T_sigma.choice
         # `weights` has the probability of settling in each recurrent class of the chain.
         self._class_count = len(self._long_run.weights)

@@ -47,7 +47,7 @@ class CrossSection:
     ) -> None:
         """`choice` is the policy at `states`, or at every state if that is None.
 
-        Under taste shocks `choice` holds probabilities, shaped (states, actions), and a state has
+        Under taste shocks `choice` is a mixed policy, shaped (states, options), and a state has
         a row for each action that it may take. `value` finds the value at every flat state, and is
         called only if a moment uses the series `value`.
         """

@@ -18,8 +18,8 @@ import numpy as np
 from mdpcli.config.settings import SimulateSettings
 from mdpcli.engine.formulas.sampling import ENDED, UNSEEN, Steps
 from mdpcli.engine.markov.paths import Walk, draw_states
+from mdpcli.engine.operators.options import lottery_over_pairs
 from mdpcli.engine.operators.policy import PolicyKind
-from mdpcli.engine.operators.taste import lottery_over_pairs
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import run_on_threads
@@ -106,8 +106,8 @@ def _follow(
 ) -> _Stretch:
     """Advance the paths through some periods, under the policy `choice` at these `states`.
 
-    `choice` is the action at each state. Under taste shocks it is instead the probability of each
-    action, shaped (states, actions).
+    `choice` is the action at each state. Under taste shocks it is instead a mixed policy,
+    shaped (states, options).
 
     If `states` lists only some of the model's states, `periods` must be a single period, and path
     i must be in the state `states[positions[i]]`.

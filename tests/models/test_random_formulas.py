@@ -25,6 +25,10 @@ SEEDS = {
     "discounting": [3, 8, 14, 21],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
+TASTE_CASES = [
+    *(("general", 2), ("general", 5), ("savings", 3), ("adjustment", 2), ("adjustment", 5)),
+    *(("inaction", 3), ("portfolio", 2), ("learning", 1)),
+]
 FORMS = ("value", "expected_value", "q_factor")
 ROUNDING = 1e-12  # of the reader's own sums, relative to the values
 PATHS = 1000
@@ -56,6 +60,8 @@ def as_stored(config, reader, flat, mean=True):
 
 def choices_of(solution, reader):
     """The probability of each action, by date and state."""
+    if reader.taste_action:
+        return mixed_choices_of(solution, reader)
     if "policy" in solution:
         chosen = solution.choice_probabilities if reader.taste else solution.policy
     else:
@@ -63,6 +69,18 @@ def choices_of(solution, reader):
         chosen = np.array([solution.problem.space.unflatten(T.choice) for T in operators])
     chosen = chosen.reshape(reader.horizon or 1, reader.size, -1)
     return chosen if reader.taste else 1.0 * (chosen == np.arange(reader.actions))
+
+
+def mixed_choices_of(solution, reader):
+    """The same, where each value of one action comes with its own choice of the others."""
+    if "policy" in solution:
+        chances, actions = solution.choice_probabilities, solution["conditional_policy"]
+    else:
+        operators = map(solution.policy_operator, range(reader.horizon or 1))
+        mixed = np.array([solution.problem.space.unflatten(T.choice) for T in operators])
+        chances, actions = mixed["probability"], mixed["action"]
+    chosen = (chances[..., None] * (actions[..., None] == np.arange(reader.actions))).sum(axis=-2)
+    return chosen.reshape(reader.horizon or 1, reader.size, -1)
 
 
 def check_operators(mdp, reader, exact, rng):
@@ -186,7 +204,12 @@ def check_simulation(config, reader, exact, folder):
     for date, choice in enumerate(choices):
         q, alive = reader.q_factor(exact[date + 1], date), np.isfinite(exact[date])
         gaps = q[alive] - exact[date][alive, None]
-        if reader.taste:
+        if reader.taste_action:
+            best, options = reader.by_option(gaps), reader.option_of_action()
+            by_option = choice[alive] @ (options[:, None] == np.arange(best.shape[1]))
+            assert_close(by_option, np.exp(best / reader.taste), 1e-7)
+            assert (gaps > best[:, options] - 1e-8)[choice[alive] > 0].all()
+        elif reader.taste:
             assert_close(choice[alive], np.exp(gaps / reader.taste), 1e-7)
         else:
             assert (gaps[choice[alive] > 0] > -1e-8).all()
@@ -225,6 +248,9 @@ def check(config, reader, folder):
         wanted = reader.sign * as_stored(config, reader, exact)
         assert_close(solution.value, wanted, solution.error_bound)
     check_algorithms(config, reader, exact)
+    if reader.taste_action:
+        followed = mdpcli.evaluate(config, mdpcli.solve(config, {"tol": 1e-9}))
+        assert_close(followed.value, wanted, 1e-8)
     if not reader.taste:
         check_evaluation(config, reader, exact, rng)
     check_simulation(config, reader, exact, folder)
@@ -252,6 +278,12 @@ def test_generated_code_agrees_too(family, seed, limit, structure, tmp_path, mon
     rewards = operator._rewards if "pair" in structure else operator.plan.steps[0].rewards
     assert not rewards.is_table
     check(config, reader, tmp_path / "result")
+
+
+@pytest.mark.parametrize(("family", "seed"), TASTE_CASES)
+def test_a_taste_shock_on_one_action_agrees_with_the_reader(family, seed, tmp_path):
+    config = random_formulas.with_taste_on_one_action(family, seed)
+    check(config, Reader(config["model"]), tmp_path / "result")
 
 
 def test_the_seeds_reach_every_structure():

@@ -84,6 +84,7 @@ class Program:
     dates: int  # the horizon, or 0 if there is none
     is_plain: bool  # whether to take no shortcut, as under `search: full`
     discount: Node | None = None  # a discount factor that moves; it is a factor of `survival`
+    taste_action: str | None = None  # the action that alone has taste shocks, if one does
     fixed: Mapping[str, FixedAction] = field(default_factory=dict)  # see `fixing`
     # For a node that was made by rewriting another, that other one. Messages show the original.
     originals: dict[Node, Node] = field(default_factory=dict)

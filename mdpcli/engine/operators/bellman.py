@@ -24,6 +24,7 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
@@ -125,6 +126,13 @@ class Operator(ABC):
     def maximise(self, expected: Array) -> Greedy:
         """Compute T v and a best policy from g."""
         return self.best_of(self.q_factors(expected))
+
+    def greedy_by_value(self, h: Array, action: NamedAction) -> BestByValue:
+        """Compute the best total and the best whole action, given each value of a named action.
+
+        Only a taste shock on that action asks for this. An operator may do it without a table.
+        """
+        return BestByValue.among(self.q_factors(self.expected_value(h)), action)
 
     @cached_property
     def reward_table(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
@@ -124,3 +125,7 @@ class AvoidingDeadEnds(Operator):
         step = self.plain.greedy(np.where(self._is_doomed, -np.inf, h))
         choice = step.T_sigma.choice[self._stand_in]
         return Greedy(step.value[self._stand_in], self.policy_operator(choice))
+
+    def greedy_by_value(self, h: Array, action: NamedAction) -> BestByValue:
+        best = self.plain.greedy_by_value(np.where(self._is_doomed, -np.inf, h), action)
+        return BestByValue(best.values[self._stand_in], best.choices[self._stand_in])

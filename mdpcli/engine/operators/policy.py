@@ -18,6 +18,7 @@ import numpy as np
 from mdpcli.engine.markov.expectation import scratch_for, take_policy_steps
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.options import actions_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 from mdpcli.engine.runtime.threads import LONGEST_PIECE, run_on_threads, runs_whole
@@ -39,7 +40,7 @@ class PolicyKind(Enum):
 
     INDICES = auto()  # (states,): the index of an action
     AMOUNTS = auto()  # (states,): a continuous choice, which may lie between grid points
-    PROBABILITIES = auto()  # (states, actions): the probability of each action, under taste shocks
+    PROBABILITIES = auto()  # (states, options): a mixed policy, as `options.py` describes
 
 
 class Dynamics(Protocol):
@@ -66,9 +67,9 @@ def pairs_taken(
     """Return (states, actions, mass) of the pairs taken, given the choice and mass at states."""
     if kind is not PolicyKind.PROBABILITIES:
         return states, choice, mass
-    mass_on_pairs = mass[:, None] * choice
-    rows, actions = mass_on_pairs.nonzero()
-    return states[rows], actions, mass_on_pairs[rows, actions]
+    mass_on_pairs = mass[:, None] * probabilities_in(choice)
+    rows, options = mass_on_pairs.nonzero()
+    return states[rows], actions_in(choice)[rows, options], mass_on_pairs[rows, options]
 
 
 class PolicyOperator:
@@ -78,9 +79,12 @@ class PolicyOperator:
         choice: What the policy chooses at each state.
         kind: What `choice` holds.
         is_listable: Whether `lottery` is small enough to be formed.
+        option_values: If it is a greedy policy under a taste shock on one action, the value of each
+            option before its shock, shaped (states, options).
     """
 
     is_listable = True
+    option_values: Array | None = None
 
     def __init__(self, dynamics: Dynamics, choice: Array) -> None:
         self.dynamics = dynamics

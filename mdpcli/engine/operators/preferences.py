@@ -18,9 +18,9 @@ import numpy as np
 from mdpcli.engine.markov.certainty import CertaintyEquivalent, Mean
 from mdpcli.engine.markov.lottery import MIN_ENDING_PROBABILITY, ending_probability
 from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.operators.options import lottery_over_pairs
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyKind, PolicyOperator
 from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, CompactExpectations
-from mdpcli.engine.operators.taste import lottery_over_pairs
 from mdpcli.engine.operators.wrapper import Wrapper
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
@@ -140,9 +140,9 @@ class RiskSensitive(Wrapper, Coarsenable):
     def policy_operator(self, choice: Array) -> PolicyOperator:
         return _RecursivePolicy(self, self.plain.policy_operator(choice))
 
-    def mixed_policy_operator(self, probabilities: Array) -> PolicyOperator:
+    def mixed_policy_operator(self, choice: Array) -> PolicyOperator:
         assert isinstance(self.plain, Wrapper)  # it has taste shocks
-        return _RecursivePolicy(self, self.plain.mixed_policy_operator(probabilities))
+        return _RecursivePolicy(self, self.plain.mixed_policy_operator(choice))
 
     @property
     def cost(self) -> float:
@@ -232,6 +232,7 @@ class _RecursivePolicy(PolicyOperator):
         super().__init__(operator, plain.choice)
         self.plain = plain
         self.kind = plain.kind
+        self.option_values = plain.option_values
 
     @property
     def action_indices(self) -> Array:

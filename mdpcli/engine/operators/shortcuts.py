@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.compiled_opi import OpiRounds
+from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.runtime import Array
 
 # A grid with no more points than this is solved too quickly for a coarse start to pay.
@@ -63,6 +64,14 @@ class CompactExpectations(ABC):
     @abstractmethod
     def maximise_compact(self, compact_expected_value: Array) -> Greedy:
         """Compute T v and a best policy from g in that layout."""
+
+
+class CompactByValue(CompactExpectations):
+    """That layout also serves a taste shock on one action, in `taste.py`."""
+
+    @abstractmethod
+    def compact_by_value(self, compact_expected_value: Array, action: NamedAction) -> BestByValue:
+        """Do as `greedy_by_value` does, from g in that layout."""
 
 
 class PartialGreedy(ABC):

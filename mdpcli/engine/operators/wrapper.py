@@ -27,8 +27,8 @@ class Wrapper(Operator):
         """Return the same wrapper around another operator."""
 
     @abstractmethod
-    def mixed_policy_operator(self, probabilities: Array) -> PolicyOperator:
-        """Return the operator of the policy with these probabilities, shaped (states, actions)."""
+    def mixed_policy_operator(self, choice: Array) -> PolicyOperator:
+        """Return the operator of a mixed policy, whose `choice` is shaped (states, options)."""
 
     def at_date(self, date: int) -> Operator:
         dated = self.plain.at_date(date)

@@ -38,6 +38,23 @@ def split_into_branches(program: Program) -> list[Program]:
     return branches
 
 
+def can_split_by_value(program: Program, action: str) -> bool:
+    """Return whether a branch for each value of an action is quicker than a table of all pairs."""
+    size = program.sizes[action]
+    pairs_in_a_branch = program.space.size * program.actions // size
+    return size <= _MAX_BRANCHES or costs.PAIR * pairs_in_a_branch > costs.STEP
+
+
+def split_by_value(program: Program, action: str, may_simplify: bool) -> list[list[Program]]:
+    """Return, for each value of an action, branches that hold its feasible pairs exactly once."""
+    branches_by_value = []
+    for index in range(program.sizes[action]):
+        branch = program.fixing(action, FixedAction(np.array(index)))
+        branches = split_into_branches(simplified(branch)) if may_simplify else [branch]
+        branches_by_value.append(branches)
+    return branches_by_value
+
+
 def _split_if_cheaper(program: Program, action: str) -> list[Program]:
     """Return a branch for each value of the action that can be feasible, or else the program."""
     size = program.sizes[action]

@@ -61,9 +61,16 @@ def explain(plan: Plan) -> Explanation:
         if conditions:
             sentence = f"if {listed(conditions)}, {sentence}"
         sentences.append(f"{sentence[0].upper()}{sentence[1:]}.")
-    if len(plan.branches) > 1:
+    if plan.program.taste_action is not None:
+        sentences.append(log_sum_sentence(plan.program))
+    elif len(plan.branches) > 1:
         sentences.append(f"Compare these {len(plan.branches)} branches at each state.")
     return Explanation(sentences, _obstacle_of(plan))
+
+
+def log_sum_sentence(program: Program) -> str:
+    """Return the last step of a greedy step in which one action has taste shocks."""
+    return f"Take the log-sum of the best that each value of {program.taste_action} allows."
 
 
 def listed(names: Sequence[str]) -> str:

@@ -11,6 +11,7 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.operators.derived import greedy_mean
+from mdpcli.engine.operators.options import BestByValue
 from mdpcli.engine.operators.vectors import compare
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
@@ -60,6 +61,13 @@ class FormulaOperator(Operator):
         """Raise `InputError` if a greedy step has found a fault."""
         if not is_finite(value):
             require_sound(self.program, self.date, value, policy, self._allows_dead_ends)
+
+    def _checked_by_value(self, values: Array, actions: Array) -> BestByValue:
+        """Return a search's results, or raise for a fault. Both are shaped (values, states)."""
+        best = values.max(axis=0)
+        if not is_finite(best):
+            self._require_sound(best, actions[values.argmax(axis=0), np.arange(len(best))])
+        return BestByValue.of_indices(values.T, actions.T)
 
     def _lottery_by_outcome(self, states: Array, actions: Array, merged: bool) -> Lottery:
         """Return the pairs' lottery by going through every combination of the noises.

@@ -15,8 +15,9 @@ from mdpcli.engine.formulas.interpolation import Grids
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
+from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.operators.policy import PolicyOperator
-from mdpcli.engine.planner.description import Explanation, obstacle_in_moves
+from mdpcli.engine.planner.description import Explanation, log_sum_sentence, obstacle_in_moves
 from mdpcli.engine.planner.formula_operator import FormulaOperator, outcome_count_of
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.step import Best
@@ -48,6 +49,8 @@ class PairwiseOperator(FormulaOperator):
 
     def explain(self) -> Explanation:
         steps = ["Try every action at every state, and work out each time where it leads."]
+        if self.program.taste_action is not None:
+            steps.append(log_sum_sentence(self.program))
         if self.program.is_plain:
             return Explanation(steps, "`search: full` turns every shortcut off")
         too_many = "the moves in `next` are too many to list, so each is worked out at every step"
@@ -58,7 +61,15 @@ class PairwiseOperator(FormulaOperator):
         return _COST_OF_AN_OUTCOME * self.shocks.states * self.actions * self.outcomes
 
     def greedy(self, h: Array, previous: PolicyOperator | None = None) -> Greedy:
-        return self._search(h, expected=np.empty((0, 0)))
+        return self._greedy(h, expected=np.empty((0, 0)))
+
+    def greedy_by_value(self, h: Array, action: NamedAction) -> BestByValue:
+        results = [
+            self._search(h, candidates, expected=np.empty((0, 0)))
+            for candidates in action.combinations_by_value(self.actions)
+        ]
+        values = np.array([best.value for best in results])
+        return self._checked_by_value(values, np.array([best.action for best in results]))
 
     def rewards(self, states: Array, actions: Array) -> Array:
         return self._rewards.at_pairs(states, actions)
@@ -68,7 +79,7 @@ class PairwiseOperator(FormulaOperator):
             lottery = self.lottery(np.zeros(self.actions, int), np.arange(self.actions))
             return np.array([lottery.expect(row) for row in h.reshape(-1, self.shocks.points)])
         expected = np.zeros((self.shocks.states, self.actions))
-        self._search(h, expected)
+        self._greedy(h, expected)
         return expected
 
     def lottery(self, states: Array, actions: Array) -> Lottery:
@@ -76,8 +87,14 @@ class PairwiseOperator(FormulaOperator):
         require_memory(size, "listing where the noise leads", "use fewer points, or smaller grids")
         return self._lottery_by_outcome(states, actions, merged=True)
 
-    def _search(self, h: Array, expected: Array) -> Greedy:
+    def _greedy(self, h: Array, expected: Array) -> Greedy:
         """Take a greedy step, and fill `expected` (states, actions) unless it has no rows."""
+        best = self._search(h, np.arange(self.actions, dtype=np.int32), expected)
+        self._require_sound(*best)
+        return Greedy(best.value, self.policy_operator(best.action))
+
+    def _search(self, h: Array, candidates: Array, expected: Array) -> Best:
+        """Return the best of some actions at each state, and fill in their part of `expected`."""
         search_states = _compile(self._rewards.source)
         state_count = self.shocks.states
         best = Best(np.empty(state_count), np.empty(state_count, np.int32))
@@ -85,11 +102,11 @@ class PairwiseOperator(FormulaOperator):
 
         def search_some(start: int, stop: int) -> None:
             grids = Grids.of(self.program.grids)  # it has scratch space, so each thread needs one
-            search_states(start, stop, self._rewards.columns, grids, h, self.beta, best, expected)
+            columns = self._rewards.columns
+            search_states(start, stop, columns, candidates, grids, h, self.beta, best, expected)
 
-        run_on_threads(search_some, state_count, self.cost)
-        self._require_sound(*best)
-        return Greedy(best.value, self.policy_operator(best.action))
+        run_on_threads(search_some, state_count, self.cost * len(candidates) / self.actions)
+        return best
 
 
 def _require_few_enough_outcomes(program: Program) -> None:
@@ -117,6 +134,7 @@ def _compile(source: str) -> Callable[..., None]:
         start: int,
         stop: int,
         columns: Columns,
+        candidates: Array,
         grids: Grids,
         h: Array,
         beta: float,
@@ -130,7 +148,7 @@ def _compile(source: str) -> Callable[..., None]:
             future = h[state // states_for_a_markov_state]
             best_score = -np.inf
             best_action = 0
-            for j in range(len(columns.by_choice)):
+            for j in candidates:
                 at = offsets(columns, unsigned(row), unsigned(j))
                 reward = reward_of(columns, at, unsigned(i))
                 if reward == -np.inf:

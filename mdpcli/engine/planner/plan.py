@@ -5,6 +5,9 @@
     value    = max over b of of_state[b] + best[b]      the comparison
 
 The comparison is left out if there is one branch, whose last step gives the value at every state.
+
+If one action has taste shocks, each of its values has branches of its own, and a comparison of
+those alone.
 """
 
 from functools import cached_property, partial
@@ -20,7 +23,12 @@ from mdpcli.engine.formulas.simplifying import simplified
 from mdpcli.engine.formulas.tabulation import at_pairs, axes_in
 from mdpcli.engine.planner import costs
 from mdpcli.engine.planner.branch_plan import BranchPlan
-from mdpcli.engine.planner.branches import branch_by_action, split_into_branches
+from mdpcli.engine.planner.branches import (
+    branch_by_action,
+    can_split_by_value,
+    split_by_value,
+    split_into_branches,
+)
 from mdpcli.engine.planner.candidates import future_axes
 from mdpcli.engine.planner.comparison import Branch, Comparison, needs_comparison
 from mdpcli.engine.planner.full_search import FullSearch
@@ -46,6 +54,8 @@ class _Outline(NamedTuple):
     branches: list[Program]
     owners: list[Program]  # the programs whose moves are listed: the branches, or one for all
     may_split: bool
+    # The branches of each value of the action with taste shocks, if the model is split on that.
+    branches_by_value: list[list[Program]] | None = None
 
 
 class _LastPlan(NamedTuple):
@@ -64,6 +74,7 @@ class Plan:
         self._scopes = {program: scope}
         self._date = scope.date
         can_be_vouched = len(program.states) == 1 and program.moves_with_actions_alone
+        can_be_vouched = can_be_vouched and program.taste_action is None
         is_vouched = settings.is_vouched and can_be_vouched and not settings.allows_dead_ends
         # The user's word is about the whole model, and need not hold for a branch of it.
         may_split = settings.may_split and not is_vouched
@@ -81,20 +92,39 @@ class Plan:
 
     @cached_property
     def branches(self) -> list[Branch]:
-        branches = []
+        return [branch for parts in self._parts_by_branch.values() for branch in parts]
+
+    @cached_property
+    def _parts_by_branch(self) -> dict[Program, list[Branch]]:
+        """The plans for each of the outline's branches, which a test of inaction may divide."""
+        parts = {}
         for position, branch in enumerate(self._outline.branches):
             owner = position if len(self._outline.owners) > 1 else 0
-            branches += self._plan_with_inaction(branch, owner)
+            parts[branch] = self._plan_with_inaction(branch, owner)
         for scope in self._scopes.values():
             scope.keep_undated()
         self._scopes.clear()  # they hold every array that was computed on the way
-        return branches
+        return parts
 
     @cached_property
     def _comparison(self) -> Comparison | None:
-        if not needs_comparison(self.program, self.branches):
-            return None
-        return Comparison(self.program, self.branches)
+        return _comparison_of(self.program, self.branches)
+
+    @property
+    def is_split_by_value(self) -> bool:
+        """Whether `search_by_value` can be used."""
+        return self._outline.branches_by_value is not None
+
+    @cached_property
+    def _plans_by_value(self) -> list[tuple[list[Branch], Comparison | None]]:
+        """The branches of each value of the action with taste shocks, and their comparison."""
+        assert self._outline.branches_by_value is not None
+        plans = []
+        for programs in self._outline.branches_by_value:
+            branches = [part for program in programs for part in self._parts_by_branch[program]]
+            # A comparison is kept from date to date in a program's cache, so each needs its own.
+            plans.append((branches, _comparison_of(programs[0], branches)))
+        return plans
 
     def _scope_of(self, program: Program) -> Scope:
         if program not in self._scopes:
@@ -153,11 +183,11 @@ class Plan:
 
     def search(self, expected: Array) -> Best:
         """Return the value and the best action at every state."""
-        if self._comparison is None:
-            (branch,) = self.branches
-            return branch.plan.search(branch.first_keys, expected)
-        later = self._comparison.search_branches(expected)
-        return self._comparison.step.search(self._comparison.keys, later)
+        return _best_among(self.branches, self._comparison, expected)
+
+    def search_by_value(self, expected: Array) -> list[Best]:
+        """Do as `search` does, once for each value of the action with taste shocks."""
+        return [_best_among(*plan, expected) for plan in self._plans_by_value]
 
     def mean_value(self, expected: Array) -> Array:
         """Return the value, averaged over the IID shocks, with the shape (post_states,)."""
@@ -218,21 +248,41 @@ class Plan:
         return np.asarray(index_taken == at_pairs(program, index_by_state, states, actions))
 
 
+def _comparison_of(program: Program, branches: list[Branch]) -> Comparison | None:
+    return Comparison(program, branches) if needs_comparison(program, branches) else None
+
+
+def _best_among(branches: list[Branch], comparison: Comparison | None, expected: Array) -> Best:
+    """Run the steps of some branches, and then their comparison if they need one."""
+    if comparison is None:
+        (branch,) = branches
+        return branch.plan.search(branch.first_keys, expected)
+    return comparison.step.search(comparison.keys, comparison.search_branches(expected))
+
+
 def _outline_of(program: Program, may_split: bool) -> _Outline:
     formulas = [program.reward, *program.feasible, *program.motion]
     is_shallow = all(formula.depth <= MAX_DEPTH for formula in formulas)
     pairs_tried = program.space.size * program.actions * costs.greedy_steps_of(program)
     is_large = costs.is_worth_planning(pairs_tried)
-    if program.is_plain or not may_split or not is_shallow or not is_large:
-        return _Outline([program], [program], may_split=False)
+    may_split = may_split and not program.is_plain and is_shallow and is_large
+    whole = simplified(program) if may_split else program
 
-    whole = simplified(program)
-    branches = split_into_branches(whole)
+    action = program.taste_action
+    branches_by_value = None
+    if action is not None and can_split_by_value(whole, action):
+        branches_by_value = split_by_value(whole, action, may_simplify=may_split)
+        branches = [branch for of_value in branches_by_value for branch in of_value]
+    elif may_split:
+        branches = split_into_branches(whole)
+    else:
+        branches = [whole]
+
     fixed_actions = {action for branch in branches for action in branch.fixed}
     # Moves that vary with the actions alone are few, so splitting them would save nothing.
     if program.moves_with_actions_alone or fixed_actions.isdisjoint(whole.axes_of(*whole.motion)):
-        return _Outline(branches, [whole], may_split=True)
-    return _Outline(branches, branches, may_split=True)
+        return _Outline(branches, [whole], may_split, branches_by_value)
+    return _Outline(branches, branches, may_split, branches_by_value)
 
 
 def _last_plan_if_it_serves(

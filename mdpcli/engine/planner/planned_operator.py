@@ -9,11 +9,12 @@ from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
+from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.operators.policy import GridPolicyOperator, PolicyOperator
 from mdpcli.engine.operators.shortcuts import (
     Coarsenable,
     Coarser,
-    CompactExpectations,
+    CompactByValue,
     PartialGreedy,
     coarse_points,
 )
@@ -26,7 +27,7 @@ from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
 
-class PlannedOperator(FormulaOperator, Coarsenable, CompactExpectations, PartialGreedy):
+class PlannedOperator(FormulaOperator, Coarsenable, CompactByValue, PartialGreedy):
     """Making it raises `TooLarge` if the moves are too many to list."""
 
     def __init__(self, beta: float, scope: Scope, settings: Settings) -> None:
@@ -66,6 +67,17 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactExpectations, Partial
         self._require_sound(value, policy)
         return Greedy(value, self.policy_operator(policy))
 
+    def greedy_by_value(self, h: Array, action: NamedAction) -> BestByValue:
+        return self.compact_by_value(self._moves.expect(h), action)
+
+    def compact_by_value(self, compact_expected_value: Array, action: NamedAction) -> BestByValue:
+        assert action.name == self.program.taste_action
+        if not self.plan.is_split_by_value:
+            return BestByValue.among(self.q_factors(self._as_table(compact_expected_value)), action)
+        results = self.plan.search_by_value(self.beta * compact_expected_value.ravel())
+        values = np.array([best.value for best in results])
+        return self._checked_by_value(values, np.array([best.action for best in results]))
+
     def greedy_mean(self, h: Array) -> Array:
         mean = self.plan.mean_value(self.beta * self._moves.expect(h).ravel())
         # Only a whole greedy step can tell a fault from a dead end.
@@ -75,7 +87,10 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactExpectations, Partial
         return self.plan.best_at(self.beta * self._moves.expect(h).ravel(), states)
 
     def expected_value(self, h: Array) -> Array:
-        expected = self._moves.expect(h)
+        return self._as_table(self._moves.expect(h))
+
+    def _as_table(self, expected: Array) -> Array:
+        """Return g as `expected_value` does, given it shaped (Markov states, keys)."""
         if not self.per_pair:
             return expected.take(self._key_of_every_pair, axis=1)
         keys = self._key_of_every_pair.reshape(self.shocks.markov_states, -1)

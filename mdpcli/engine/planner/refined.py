@@ -45,6 +45,8 @@ def climbable_action(scope: Scope) -> str | None:
     action = action_that_is_the_state(program)
     if program.is_plain or action is None or program.survival is not None:
         return None
+    if program.taste_action is not None:  # each of its values needs a search of its own
+        return None
     values = scope.number(program.moves[0]).ravel()
     grid = program.grids[0]
     is_finer = len(values) >= _MIN_CHOICES_FOR_A_POINT * len(grid) > _MIN_CHOICES_FOR_A_POINT

@@ -17,6 +17,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field
 
 from mdpcli.engine.markov.space import Space
+from mdpcli.engine.operators.options import NamedAction
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
@@ -50,6 +51,15 @@ class Model(Objective):
     def is_continuous(self) -> bool:
         """Whether an action is any amount in a range, and not one of a finite set."""
         return False
+
+    @property
+    def taste_action(self) -> NamedAction | None:
+        """The action that has taste shocks, if the model has other actions that do not."""
+        return None
+
+    def option_count(self, action_count: int) -> int:
+        """Return how many options get a taste shock each, if the model has taste shocks."""
+        return action_count if self.taste_action is None else self.taste_action.size
 
     @abstractmethod
     def dimensions(self) -> Size | None:
