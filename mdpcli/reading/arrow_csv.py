@@ -5,7 +5,7 @@ sure to cut it into the same rows and cells as the tolerant reader in `blocks.py
 the same number of cells, no row consists of blank cells, and no cell spans lines. `parse_part`
 returns None for any other part, and the tolerant reader then takes over.
 
-Nothing here keeps state, so several parts can be parsed at once, on different threads.
+Parsing keeps no state, so several parts can be parsed at once, on different threads.
 
 A *place* is the index of a cell within its row. *Padding* is the spaces at the start of a cell, as
 in `a, b`. The *decimal mark* is the point or comma before a number's fraction.
@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.reading.cells import MISSING
+from mdpcli.reading.cells import MISSING, UNKNOWN
 from mdpcli.reading.text_parts import skips_padding, split_cells
 
 _LINE_FEED = ord("\n")
@@ -37,6 +37,10 @@ _FILLED_LINE = re.compile(rb"[^\r\n]+")
 # which is slower but gives the same result.
 _MISSING_SPELLINGS = ["NaN", *MISSING, *map(str.upper, MISSING), *map(str.title, MISSING)]
 
+# For each search, pyarrow first hashes all the known labels. That takes about this many times less
+# for a label than finding one in a large Python dict, whose strings are scattered over memory.
+_MAX_KNOWN_LABELS_FOR_A_CELL = 10
+
 
 class Layout(NamedTuple):
     """What the header says of the rows. A place is the index of a cell within its row."""
@@ -49,17 +53,63 @@ class Layout(NamedTuple):
 
 
 class TextColumn(NamedTuple):
-    """A column of text, in which row i holds `distinct[indices[i]]`."""
+    """A column of text, in which row i holds the distinct cell number `indices[i]`."""
 
-    distinct: list[str]
+    dictionary: Any  # The distinct cells, as a pyarrow array.
     indices: Array
+
+    def distinct(self) -> list[str]:
+        """Return the distinct cells."""
+        cells: list[str] = self.dictionary.to_pylist()
+        return cells
+
+    def distinct_at(self, indices: Array) -> list[str]:
+        """Return the distinct cells that have these indices."""
+        cells: list[str] = self.dictionary.take(_from_indices(indices)).to_pylist()
+        return cells
 
     def first_rows(self) -> Array:
         """Return the row at which each of the distinct cells first appears."""
         row_count = len(self.indices)
-        first_rows = np.full(len(self.distinct), row_count)
+        first_rows = np.full(len(self.dictionary), row_count)
         np.minimum.at(first_rows, self.indices, np.arange(row_count))
         return first_rows
+
+
+class KnownLabels:
+    """The codes of some labels that earlier parts had, in a form that pyarrow can search.
+
+    A column such as `next_state` may have most of the labels in every part. This finds their codes
+    without making a Python string of each.
+    """
+
+    def __init__(self) -> None:
+        self._cells: Any = None  # A pyarrow array, once there are any.
+        self._codes: Array = np.empty(0, np.int32)
+
+    def look_up(self, column: TextColumn) -> Array:
+        """Return the code of each distinct cell, or `UNKNOWN` if it must be looked up elsewhere."""
+        import pyarrow.compute
+
+        codes = np.full(len(column.dictionary), UNKNOWN, np.int32)
+        if self._cells is not None and self._is_worth_searching(column):
+            positions = pyarrow.compute.index_in(column.dictionary, self._cells)
+            is_known = _is_present(positions)
+            codes[is_known] = self._codes[_view_values(positions, np.int32)[is_known]]
+        return codes
+
+    def add(self, column: TextColumn, indices: Array, codes: Array) -> None:
+        """Remember the codes of the distinct cells with these indices, which were unknown."""
+        import pyarrow
+
+        if len(indices) == 0 or not self._is_worth_searching(column):
+            return
+        cells = column.dictionary.take(_from_indices(indices))
+        self._cells = cells if self._cells is None else pyarrow.concat_arrays([self._cells, cells])
+        self._codes = np.append(self._codes, codes)
+
+    def _is_worth_searching(self, column: TextColumn) -> bool:
+        return len(self._codes) <= _MAX_KNOWN_LABELS_FOR_A_CELL * len(column.dictionary)
 
 
 class ParsedPart(NamedTuple):
@@ -79,6 +129,7 @@ class ParsedPart(NamedTuple):
 def is_available() -> bool:
     """Import pyarrow, and return whether that worked."""
     try:
+        import pyarrow.compute
         import pyarrow.csv  # noqa: F401
     except ImportError:
         return False
@@ -108,17 +159,25 @@ def _find_cell_starts(chars: Array, delimiter: str) -> Array:
     return is_start
 
 
+def _may_have_padding(part: bytes, delimiter: str) -> bool:
+    """Return whether a space starts a line or follows a delimiter, in quotes or not."""
+    if not skips_padding(delimiter) or b" " not in part:
+        return False
+    chars = _as_array(part)
+    before_spaces = chars[np.flatnonzero(chars[1:] == _SPACE)].tobytes()
+    ends_of_cells = (ord(delimiter), _LINE_FEED, _CARRIAGE_RETURN)
+    return part.startswith(b" ") or any(end in before_spaces for end in ends_of_cells)
+
+
 def _remove_padding(part: bytes, delimiter: str) -> bytes | None:
     """Return the part without the spaces that start its cells, which pyarrow would keep.
 
     Return None if a stray quote makes it unclear which spaces are inside quoted cells.
     """
-    if not skips_padding(delimiter) or b" " not in part:
+    if not _may_have_padding(part, delimiter):
         return part
     chars = _as_array(part)
     is_padding = _find_cell_starts(chars, delimiter) & (chars == _SPACE)
-    if not is_padding.any():
-        return part
 
     # True where an odd number of quotes has been seen: from an opening quote up to its closing one.
     is_quoted = np.logical_xor.accumulate(chars == _QUOTE)
@@ -158,9 +217,8 @@ def _find_line_ends(part: bytes) -> Array:
     chars = _as_array(part)
     is_end: Array = chars == _LINE_FEED
     if b"\r" in part:
-        is_lone_return = chars == _CARRIAGE_RETURN
-        is_lone_return[:-1] &= ~is_end[1:]
-        is_end |= is_lone_return
+        returns = np.flatnonzero(chars[:-1] == _CARRIAGE_RETURN)
+        is_end[returns] = chars[returns + 1] != _LINE_FEED
     is_end[-1:] = True  # The last line may have no line break. A slice allows for an empty part.
     return is_end
 
@@ -228,6 +286,24 @@ def _view_values(array: Any, dtype: type) -> Array:
     return np.frombuffer(values, dtype)[array.offset : array.offset + len(array)]
 
 
+def _from_indices(indices: Array) -> Any:
+    """Return a pyarrow array of some indices. `pyarrow.array` would import pandas."""
+    import pyarrow
+
+    values = pyarrow.py_buffer(np.ascontiguousarray(indices, np.int64))
+    return pyarrow.Array.from_buffers(pyarrow.int64(), len(indices), [None, values])
+
+
+def _is_present(array: Any) -> Array:
+    """Return whether each value of a pyarrow array is present, and not missing."""
+    if array.null_count == 0:
+        return np.ones(len(array), bool)
+    validity, _values = array.buffers()
+    # pyarrow keeps one bit for each value, which is 0 if the value is missing.
+    bits = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(bool)
+
+
 def _to_numbers(array: Any) -> Array | None:
     """Convert a pyarrow array of floats to NumPy, with NaN for a missing value.
 
@@ -236,11 +312,7 @@ def _to_numbers(array: Any) -> Array | None:
     """
     numbers = _view_values(array, np.float64)
     if array.null_count > 0:
-        validity, _values = array.buffers()
-        # pyarrow keeps one bit for each value, which is 0 if the value is missing.
-        bits = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
-        is_present = bits[array.offset : array.offset + len(array)]
-        numbers = np.where(is_present, numbers, np.nan)
+        numbers = np.where(_is_present(array), numbers, np.nan)
     if np.count_nonzero(np.isnan(numbers)) > array.null_count:
         return None
     return numbers
@@ -283,7 +355,7 @@ def _parse_cells(
     texts = {}
     for place, array in arrays.items():
         indices = _view_values(array.indices, np.int32)
-        texts[place] = TextColumn(array.dictionary.to_pylist(), indices)
+        texts[place] = TextColumn(array.dictionary, indices)
     return numbers, texts
 
 
@@ -322,7 +394,7 @@ def parse_part(part: bytes, layout: Layout, decimal_marks: frozenset[str]) -> Pa
         return None
     numbers, texts = cells
     for place in range(layout.width, cell_count):
-        text_beyond_header = "".join(texts[place].distinct)
+        text_beyond_header = "".join(texts[place].distinct())
         if text_beyond_header.strip():
             return None
 

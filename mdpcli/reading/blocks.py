@@ -23,7 +23,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.errors import InputError
 from mdpcli.reading import arrow_csv
-from mdpcli.reading.arrow_csv import Layout, ParsedPart, TextColumn
+from mdpcli.reading.arrow_csv import KnownLabels, Layout, ParsedPart, TextColumn
 from mdpcli.reading.cells import UNKNOWN, Labels, NumberReader
 from mdpcli.reading.headers import Header
 from mdpcli.reading.text_parts import skips_padding, split_lines
@@ -94,6 +94,7 @@ class _LabelGroup(NamedTuple):
 
     labels: Labels
     places: dict[str, int]  # The index of each column's cell within a row.
+    known: KnownLabels  # Those of the labels that the quick way can find most quickly.
 
 
 class _Part(NamedTuple):
@@ -126,35 +127,44 @@ def _group_by_labels(coding: Mapping[str, Labels | None], header: Header) -> lis
     groups: dict[int, _LabelGroup] = {}
     for name, labels in coding.items():
         if labels is not None:
-            group = groups.setdefault(id(labels), _LabelGroup(labels, {}))
+            group = groups.setdefault(id(labels), _LabelGroup(labels, {}, KnownLabels()))
             group.places[name] = header.places[name]
     return list(groups.values())
 
 
-def _code_labels(labels: Labels, columns: list[TextColumn]) -> list[Array]:
+def _code_labels(group: _LabelGroup, columns: list[TextColumn]) -> list[Array]:
     """Return the codes of each column. New labels are numbered as they appear, row by row."""
-    # For each column: the code of each of its distinct cells, and which of those are new.
-    distinct_codes = [labels.look_up(column.distinct) for column in columns]
-    new_indices_by_column = [np.flatnonzero(codes == UNKNOWN) for codes in distinct_codes]
+    distinct_codes = [_look_up(group, column) for column in columns]
+    if any(UNKNOWN in codes for codes in distinct_codes):
+        _add_new_labels(group.labels, columns, distinct_codes)
+        distinct_codes = [_look_up(group, column) for column in columns]
+    return [
+        codes.take(column.indices) for column, codes in zip(columns, distinct_codes, strict=True)
+    ]
 
-    # Give the new cells their codes, in the order in which the tolerant way would meet them.
+
+def _look_up(group: _LabelGroup, column: TextColumn) -> Array:
+    """Return the code of each of a column's distinct cells, or `UNKNOWN` for a new label."""
+    codes = group.known.look_up(column)
+    missed = np.flatnonzero(codes == UNKNOWN)
+    codes[missed] = group.labels.look_up(column.distinct_at(missed))
+    found = missed[codes[missed] != UNKNOWN]
+    group.known.add(column, found, codes[found])
+    return codes
+
+
+def _add_new_labels(labels: Labels, columns: list[TextColumn], distinct_codes: list[Array]) -> None:
+    """Give the `UNKNOWN` cells codes, in the order in which the tolerant way would meet them."""
     new_cells: list[str] = []
     positions: list[int] = []  # Of each new cell's first appearance, counting row by row.
     for column_number, column in enumerate(columns):
-        new_indices = new_indices_by_column[column_number]
+        new_indices = np.flatnonzero(distinct_codes[column_number] == UNKNOWN)
         if len(new_indices) > 0:
-            new_cells += [column.distinct[index] for index in new_indices.tolist()]
+            new_cells += column.distinct_at(new_indices)
             first_rows = column.first_rows()[new_indices]
             positions += (first_rows * len(columns) + column_number).tolist()
     new_cells_in_order = [new_cells[index] for index in np.argsort(positions).tolist()]
     labels.codes(new_cells_in_order)  # Called for its effect, which is to add them to `labels`.
-
-    # Fill in those codes, and spread the codes of the distinct cells over the rows.
-    row_codes = []
-    for column, codes, indices in zip(columns, distinct_codes, new_indices_by_column, strict=True):
-        codes[indices] = labels.look_up([column.distinct[index] for index in indices.tolist()])
-        row_codes.append(codes.take(column.indices))
-    return row_codes
 
 
 class BlockReader:
@@ -227,9 +237,9 @@ class BlockReader:
         except InputError:
             # Let the tolerant way read this part, so that both ways report the same mistake.
             return None
-        for labels, places in self._label_groups:
-            codes = _code_labels(labels, [parsed.texts[place] for place in places.values()])
-            columns.update(zip(places, codes, strict=True))
+        for group in self._label_groups:
+            codes = _code_labels(group, [parsed.texts[place] for place in group.places.values()])
+            columns.update(zip(group.places, codes, strict=True))
         self._last_line += parsed.line_count
         return Block(columns, lines)
 
@@ -240,9 +250,9 @@ class BlockReader:
         text = parsed.texts[place]
         first_lines = lines[text.first_rows()]
         if place in parsed.numbers:
-            self.numbers.note_marks(self._heading(place), text.distinct, first_lines)
+            self.numbers.note_marks(self._heading(place), text.distinct(), first_lines)
             return parsed.numbers[place]
-        distinct_numbers = self.numbers.read(self._heading(place), text.distinct, first_lines)
+        distinct_numbers = self.numbers.read(self._heading(place), text.distinct(), first_lines)
         return np.asarray(distinct_numbers[text.indices])
 
     def _read_tolerantly(self, text: bytes, later_parts: Iterator[_Part]) -> Block | None:
@@ -298,7 +308,7 @@ class BlockReader:
         columns = {}
         for name, place in self._number_places.items():
             columns[name] = self.numbers.read(self._heading(place), cells_by_place[place], lines)
-        for labels, places in self._label_groups:
+        for labels, places, _known in self._label_groups:
             # The group's cells are coded row by row, so that codes follow the order of the file.
             group_cells = [cells_by_place[place] for place in places.values()]
             cells_row_by_row = chain.from_iterable(zip(*group_cells, strict=True))

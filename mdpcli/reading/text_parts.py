@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 # About the size of a part. Longer parts are quicker, since the distinct cells of each part are
 # looked up again. But several parts are in memory at once, so this size is a compromise.
-BYTES_AT_ONCE = 2**21
+BYTES_AT_ONCE = 2**22
 
 # The first part is short. It holds the header, and its rows usually show which decimal mark the
 # file uses, which makes the later parts quicker to parse.

@@ -262,3 +262,12 @@ def test_blocks_are_read_in_memory_that_does_not_grow(pack, monkeypatch):
 def test_shuffled_rows_keep_their_order_within_a_pair(scale):
     codes = scale * np.random.default_rng(0).integers(8, size=1000)
     assert np.array_equal(_stable_order(codes), np.argsort(codes, kind="stable"))
+
+
+def test_labels_first_met_by_either_way_keep_their_codes_in_both(monkeypatch, ways):
+    monkeypatch.setattr(text_parts, "BYTES_AT_ONCE", 200)
+    rows = [f"s{n // 9},s{n * 7 % 50},1\n" + ",,\n" * (n % 60 == 0) for n in range(600)]
+    path = write("t.csv", "s,t,p\n" + "".join(rows))
+    found = outcome(path)
+    assert ways[True] > 10 and ways[False] > 5
+    assert found == tolerant_outcome(path)

@@ -197,9 +197,12 @@ def _sort_pairs(pairs: UncheckedPairs) -> UncheckedPairs:
 
 def _average_rewards(lottery: Lottery, row_rewards: Array) -> Array:
     """Return each pair's expected reward. A pair whose rewards are all -inf gets -inf."""
+    means = mean_rewards(lottery, row_rewards)
+    if not (row_rewards == -np.inf).any():
+        return means
     first_rows = lottery.starts[:-1].view(np.int64)
     is_infeasible = np.maximum.reduceat(row_rewards, first_rows) == -np.inf
-    return np.where(is_infeasible, -np.inf, mean_rewards(lottery, row_rewards))
+    return np.where(is_infeasible, -np.inf, means)
 
 
 def _read_separate_rewards(
