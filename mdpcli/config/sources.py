@@ -1,7 +1,7 @@
 """Finding and reading a config, given a target: a path, a model's name or a dict."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ from mdpcli.modelling.fields import standard_spelling
 from mdpcli.models.registry import MODELS
 from mdpcli.reading.arrays import ARCHIVES, ARRAY_FILES
 from mdpcli.reading.documents import read_document
-from mdpcli.reading.files import digest
+from mdpcli.reading.files import begin_digest, digest
 from mdpcli.reading.typed_paths import one_path
 
 Target = str | os.PathLike[str] | Mapping[str, Any]
@@ -45,6 +45,16 @@ class Source:
         if path not in self.digests:
             self.digests[path] = digest(path)
         return self.digests[path]
+
+    @contextmanager
+    def hashing(self, paths: Collection[Path]) -> Iterator[None]:
+        """Hash some data files while the block reads them, and keep the hashes for `digest`."""
+        for path in paths:
+            if path not in self.digests:
+                begin_digest(path)
+        yield
+        for path in paths:
+            self.digest(path)
 
     def locate(self, mistakes: Iterable[Mistake]) -> list[Mistake]:
         """Return the mistakes, each with the file and line of the key that it names."""

@@ -235,10 +235,9 @@ class Table(Model):
         )
 
     def _read_files(self, files: TableFiles) -> tuple[UncheckedPairs, Traits]:
-        key = _content_key(files, digest)
         sign = _SIGNS[self.objective] if self.objective else None
         pairs, traits = pairs_from_files(files, sign, allows_dead_ends=self.dead_ends == "avoid")
-        _known_traits[key] = traits
+        _known_traits[_content_key(files, digest)] = traits
         return pairs, traits
 
     def _read_arrays(self) -> UncheckedPairs:

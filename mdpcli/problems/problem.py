@@ -82,9 +82,11 @@ class Problem:
             size = model.dimensions()  # None if the size is not known until the model is built
             if size is not None:
                 require_room(config, size)
-            for path in config.files:
-                config.source.digest(path)  # remembers the file's hash now, before it can change
-            with naming_refine_in_refusals(model), np.errstate(over="ignore", invalid="ignore"):
+            with (
+                config.source.hashing(config.files),  # now, before the files can change
+                naming_refine_in_refusals(model),
+                np.errstate(over="ignore", invalid="ignore"),
+            ):
                 primitives = model.build(full_search)
 
         problem = cls._incomplete(config, primitives)._with_stored_values_loaded()
