@@ -95,14 +95,43 @@ def _count(mass):
     return [Fraction(k) for k in range(len(probs))], probs
 
 
+def _rounded(dist, key):
+    """SciPy's distribution, with the probability from k - 1/2 to k + 1/2 on each whole number k."""
+    key = {"mean": 0.0, "mean_log": 0.0} | {name: float(x) for name, x in key.items()}
+    law = {
+        "normal": lambda: stats.norm(key["mean"], key["sd"]),
+        "lognormal": lambda: stats.lognorm(key["sd_log"], scale=math.exp(key["mean_log"])),
+        "uniform": lambda: stats.uniform(key["min"], key["max"] - key["min"]),
+        "beta": lambda: stats.beta(key["a"], key["b"]),
+        "gamma": lambda: stats.gamma(key["shape"], scale=key["scale"]),
+        "exponential": lambda: stats.expon(scale=key["mean"]),
+    }[dist]()
+    values = np.arange(round(law.ppf(1e-15)), round(law.isf(1e-15)) + 1)
+    cuts = np.array([-np.inf, *values[:-1] + 0.5, np.inf])
+    probs = np.where(values < law.median(), np.diff(law.cdf(cuts)), -np.diff(law.sf(cuts)))
+    return [Fraction(k) for k in values.tolist()], probs.tolist()
+
+
 def _law(given, names):
     """Its outcomes, and their probabilities."""
     if not isinstance(given, dict) or "dist" not in given:
         probs = [names.read(p) for p in given["probs"]] if "probs" in given else None
         values = _grid(f"0..{len(probs) - 1}" if list(given) == ["probs"] else given, names)
         return values, probs or [Fraction(1, len(values))] * len(values)
-    dist = given["dist"]
-    key = {name: names.read(text) for name, text in given.items() if name != "dist"}
+    key = {name: names.read(text) for name, text in given.items() if name not in ("dist", "round")}
+    return _named_law(given["dist"], given.get("round"), **key)
+
+
+@cache
+def _named_law(dist, is_rounded, **key):
+    if is_rounded:
+        return _rounded(dist, key)
+    if dist in ("gamma", "exponential"):
+        points, probs = _gauss(special.roots_genlaguerre, key["size"], key.get("shape", 1) - 1)
+        return [key.get("scale", key.get("mean")) * x for x in points], probs
+    if dist == "negative_binomial":
+        n, p = float(key["n"]), float(key["p"])
+        return _count(lambda k: stats.nbinom.pmf(k, n, p) if n else float(k == 0))
     if dist in ("normal", "lognormal"):
         points, probs = _gauss(special.roots_hermitenorm, key["size"])
         if dist == "normal":
@@ -208,6 +237,17 @@ class Reader:
             known[name] = _exact(reduce(operator.getitem, indices, values))
         return known
 
+    def _draws(self, known, noises):
+        """Each joint outcome of the noises, drawn in the order written, and its probability."""
+        if not noises:
+            yield known, 1.0
+            return
+        (name, given), *later = noises
+        for x, p in zip(*_law(given, _Names(known, self._formulas)), strict=True):
+            if p > 0:
+                for drawn, chance in self._draws(known | {name: x}, later):
+                    yield drawn, float(p) * chance
+
     def _pair(self, known):
         """The mean reward, where the states go, the mean of each definition, and the outcomes.
 
@@ -222,10 +262,8 @@ class Reader:
         if not all(map(names.read, [feasible] if isinstance(feasible, str) else feasible)):
             return -math.inf, moved, means, []
         outcomes = []
-        laws = [zip(*_law(given, names), strict=True) for given in noise.values()]
-        for draws in product(*([(x, float(p)) for x, p in law if p > 0] for law in laws)):
-            drawn = dict(zip(noise, (x for x, _ in draws), strict=True))
-            names, chance = _Names(known | drawn, self._formulas), math.prod(p for _, p in draws)
+        for drawn, chance in self._draws(known, list(noise.items())):
+            names = _Names(drawn, self._formulas)
             reward += chance * self.sign * float(names.read(model["reward"]))
             if reward == -math.inf:
                 return reward, 0 * moved, means, []

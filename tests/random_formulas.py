@@ -474,3 +474,65 @@ def with_taste_on_one_action(family, seed):
         model["reward"] = f"({model['reward']}) - 0.1*effort"
     model["taste_shock"] = {"scale": w.pick(0.05, 0.3), "action": w.pick(*model["actions"])}
     return config
+
+
+def dependent(seed):
+    """A config whose noises use earlier ones, in moves, rewards, endings and the discount."""
+    w = _Writer(seed)
+    model = _small_model("0..2", actions={"a": "0..1"})
+    known = ["x", "a"]
+    if w.often(0.4):
+        model["states"]["y"] = [0, 0.7]
+        known.append("y")
+    elif w.often(0.4):
+        model["shocks"]["z"] = w.pick(
+            _CHAINS[0],
+            {"dist": "gamma", "shape": 1.5, "scale": "step", "size": 2},
+            {"dist": "uniform", "min": -0.2, "max": 1, "round": True},
+        )
+        known.append("z")
+    if w.often(0.35):
+        model["horizon"] = 2
+        known.append("t")
+
+    noise = {}
+    for name in w.pick("uv", "uvw", "ukv", "uvw"):
+        # A noise mostly uses the one just before it, so that there are chains as well as forks.
+        names = [*known[: w.pick(0, 1, 9)], *noise, *list(noise)[-1:] * 2]
+        if not names or w.often(0.15):
+            names = known
+        p, x = w.chance(names), w.term(names, 1)
+        options = [
+            *[w.law(names)] * 3,
+            *[{"dist": "binomial", "n": f"min(floor(abs(2*{x})), 2)", "p": w.pick(0.5, p)}] * 3,
+            {"dist": "gamma", "shape": f"0.5 + {p}", "scale": w.pick(0.3, p), "size": 2},
+            {"dist": "exponential", "mean": p, "size": 2},
+            {"dist": "normal", "mean": f"{x} + 0.43", "sd": 0.08, "round": True},
+            {"dist": "uniform", "min": f"-{p}", "max": 1, "round": True},
+            {"dist": "beta", "a": f"1 + {p}", "b": 2, "round": True},
+        ]
+        if name == "v":  # these have many outcomes, so there is only one of them
+            options += [
+                {"dist": "negative_binomial", "n": f"1.5*{p}", "p": 0.995},
+                {"dist": "poisson", "mean": f"{p}/50"},
+                {"dist": "gamma", "shape": f"1 + {p}", "scale": 0.1, "round": True},
+                {"dist": "lognormal", "mean_log": f"{p}/2", "sd_log": 0.1, "round": True},
+            ]
+        noise[name] = w.pick(*options)
+        if name == "k":
+            noise[name] = {"values": w.labelled(name, "hit", "miss"), "probs": [p, f"1 - {p}"]}
+
+    def some_names():
+        return [*known, *(name for name in noise if w.often(0.5) for _ in range(4))]
+
+    model["next"] = {name: w.term(some_names(), w.pick(1, 2)) for name in model["states"]}
+    first, *_, last = noise
+    model["define"] = {"product": f"{first}*{last}", "h": w.term([*noise, "x"])}
+    model["reward"] = f"h + product - 0.37*a*{w.term(some_names(), 1)}"
+    if w.often(0.3):
+        model["beta"] = f"0.9*{w.chance(some_names())}"
+    config = _with_extras(w, model | {"noise": noise})
+    config["model"].pop("dead_ends", None)
+    if w.often(0.3):
+        config["model"]["ends"] = f"0.5*{w.chance(some_names())}"
+    return config

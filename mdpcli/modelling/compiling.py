@@ -27,7 +27,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.modelling.conditional_actions import applies_or_is_first_point
 from mdpcli.modelling.declared_model import DeclaredModel, grid_of
-from mdpcli.modelling.iid_shocks import UNBOUNDED_COUNTS, IidShock, coarse_lognormal_warning
+from mdpcli.modelling.iid_shocks import IidShock, coarse_lognormal_warning
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.parameters import Varying
 
@@ -73,11 +73,14 @@ def compile_program(
         is_plain=full_search,
     )
     for name, part in model.noise.items():
+        # A noise is sized after the earlier ones, since its arguments may use their outcomes.
+        if part.varying and part.is_sized_by_arguments:
+            program = _with_enough_outcomes(program, name)
         warnings += part.warnings(name)
-        if part.dist == "lognormal" and part.varying:
+        if part.dist == "lognormal" and part.varying and not part.round:
             warnings += _varying_lognormal_warnings(program, name)
     distinct_warnings = list(dict.fromkeys(warnings))
-    return _with_counts_truncated(program), distinct_warnings
+    return program, distinct_warnings
 
 
 def _as_numbers(linker: Linker, values: Array) -> Array:
@@ -108,7 +111,10 @@ def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:
             for key, values in part.arguments.items()
             if key not in varying_keys
         }
-        return Noise(draw, part.distribution, fixed, varying_keys)
+        distribution = part.distribution
+        if part.is_sized_by_arguments:  # `_with_enough_outcomes` does that once there is a program
+            distribution = distribution._replace(size=1)
+        return Noise(draw, distribution, fixed, varying_keys)
 
     # No argument varies, so the distribution is the same everywhere. Its outcomes are listed once.
     size = _BYTES_FOR_AN_OUTCOME * part.count
@@ -165,19 +171,16 @@ def _survival(linker: Linker, ends: Node | None) -> Node | None:
 def _argument_values(program: Program, name: str) -> Iterator[dict[str, Array]]:
     """Yield the arguments of a noise's distribution at every state and action, date by date.
 
-    Each argument is an array shaped (n,). Points at which any argument is invalid, such as a
-    negative standard deviation, are left out.
+    Each argument is an array shaped (n,), which also covers the possible outcomes of earlier noise.
+    Points at which any argument is invalid, such as a negative standard deviation, are left out.
     """
     noise = program.noises[name]
-    # The node's first argument is the number of the outcome. The rest are the arguments that vary.
-    formulas = noise.draw.args[1:]
-    axes = program.axes_of(*formulas)
+    axes = program.axes_of(*noise.formulas).difference(program.noises)
     size = _BYTES_FOR_AN_ENTRY * program.size(axes)
     require_memory(size, "tabulating its distribution", "use smaller grids", f"model.noise.{name}")
     date_count = program.dates if DATE in axes else 1
     for date in range(date_count):
-        evaluate_everywhere = Scope(program, date)
-        arguments = noise.arguments(evaluate_everywhere(formulas))
+        arguments, _ = Scope(program, date).arguments_of(noise)
         is_allowed = noise.distribution.allowed(arguments)
         if is_allowed.any():
             # The last dimension is for the entries of a list. Here each argument is one number.
@@ -200,29 +203,22 @@ def _varying_lognormal_warnings(program: Program, name: str) -> list[str]:
     return [f"{name}: where `sd_log` is {sd_log:.3g}, {warning}"] if warning else []
 
 
-def _with_counts_truncated(program: Program) -> Program:
-    """Set the number of outcomes of each geometric or Poisson noise whose argument varies.
+def _with_enough_outcomes(program: Program, name: str) -> Program:
+    """Set the number of outcomes of a count or a rounded noise whose arguments vary.
 
-    It gets enough outcomes to leave a negligible tail at the point where its mean is largest. A
-    noise whose argument does not vary is not affected, as `_noise` gave it the family "listed".
+    It gets enough outcomes to leave a negligible tail at the point where it is widest.
     """
-    noises = dict(program.noises)
-    for name, noise in program.noises.items():
-        family = noise.distribution.family
-        if family not in UNBOUNDED_COUNTS:
-            continue
-        needed = 2  # the fewest outcomes that it may have
-        for arguments in _argument_values(program, name):
-            if family == "geometric":
-                needed = max(needed, count_needed(p=arguments["p"].min()))
-            else:
-                needed = max(needed, count_needed(mean=arguments["mean"].max()))
-        (key,) = noise.keys  # its only argument, `p` or `mean`
-        require_memory(
-            _BYTES_FOR_AN_OUTCOME * needed,
-            f"its widest distribution has {needed:,} outcomes, which",
-            f"bound `{key}` with `min` or `max`",
-            f"model.noise.{name}",
-        )
-        noises[name] = noise._replace(distribution=NamedDistribution(family, needed))
-    return replace(program, noises=noises)
+    noise = program.noises[name]
+    family, _, is_rounded = noise.distribution
+    needed = 2  # the fewest outcomes that it may have
+    for arguments in _argument_values(program, name):
+        needed = max(needed, count_needed(family, arguments, is_rounded))
+    keys = " and ".join(f"`{key}`" for key in noise.keys)
+    require_memory(
+        _BYTES_FOR_AN_OUTCOME * needed,
+        f"its widest distribution has {needed:,} outcomes, which",
+        f"bound {keys} with `min` or `max`",
+        f"model.noise.{name}",
+    )
+    noise = noise._replace(distribution=noise.distribution._replace(size=needed))
+    return replace(program, noises={**program.noises, name: noise})

@@ -4,9 +4,9 @@ Each of these is a `Part`: a small mapping such as `{min: 0, max: 2*K, size: 50}
 may be a formula in the parameters, which is evaluated as the part is read.
 
 A *noise* is a random variable that is drawn after the decision. In a noise, a formula may also use
-the states and the actions, as in `p: 1 / (1 + stock)`. Such a key *varies*. It has no single value,
-so it is validated with a placeholder number, and its text is kept in the part's `formulas` for
-`linking` to use. A *label* is a value that is a word, such as `employed`.
+the states, the actions and earlier noises, as in `p: 1 / (1 + stock)`. Such a key *varies*. It has
+no single value, so it is validated with a placeholder number, and its text is kept in the part's
+`formulas` for `linking` to use. A *label* is a value that is a word, such as `employed`.
 
 In a validator, `info.data` holds the model's keys that have already been validated, and
 `info.field_name` is the key being validated, such as "states" or "noise".
@@ -41,11 +41,11 @@ from mdpcli.modelling.parts import Part, is_range, is_word
 from mdpcli.reading.numbers import to_finite
 
 # The values of these keys are names, such as `normal`, and are never read as formulas.
-_KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "grid")
+_KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "round", "grid")
 # These keys hold lists, in which each entry may be a formula.
 _KEYS_THAT_ARE_LISTS = ("values", "probs")
 # These set the number of a noise's outcomes, which must be the same at every state.
-_KEYS_THAT_CANNOT_VARY = ("size", "n", "range")
+_KEYS_THAT_CANNOT_VARY = ("size", "range")
 # Placeholders that pass validation whatever the other keys are. Every other key uses 1.
 _PLACEHOLDERS = {"p": 0.5, "min": -1e150, "max": 1e150}
 

@@ -4,6 +4,7 @@ An IID shock is seen before the decision, and a *noise* is drawn after it. Eithe
 forms:
 
     {dist: normal, mean: 0, sd: 1, size: 7}    a named distribution, with its own keys
+    {dist: normal, sd: 2, round: true}         a continuous one, rounded to whole numbers
     {min: 0, max: 1, size: 5}                  equally spaced and equally likely points
     {values: [1, 5], probs: [0.9, 0.1]}        `probs` is optional
     {range: 0..3, probs: [...]}                `probs` is optional
@@ -18,10 +19,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from mdpcli.engine.markov import weighted
 from mdpcli.engine.markov.named_distributions import (
+    COUNTS,
+    UNBOUNDED_COUNTS,
     NamedDistribution,
     count_needed,
     unbounded_count,
@@ -39,28 +42,29 @@ from mdpcli.modelling.fields import (
     Number,
     Positive,
     Share,
-    Whole,
+    Truth,
     standard_spelling,
 )
 from mdpcli.modelling.parts import Part, Points, Range, ends_of, warnings_about
+from mdpcli.reading.numbers import to_whole
 
 # The largest `size` of a named continuous distribution, whose points come from Gaussian quadrature.
 # It is far more than is ever needed, and still quick to compute.
 MAX_GAUSS_POINTS = 1000
-# The keys of each named distribution.
+# The keys of each named distribution. `round` may take the place of `size`.
 DISTRIBUTIONS = {
     "normal": ("mean", "sd", "size"),
     "lognormal": ("mean_log", "sd_log", "size"),
     "uniform": ("min", "max", "size"),
     "beta": ("a", "b", "size"),
+    "gamma": ("shape", "scale", "size"),
+    "exponential": ("mean", "size"),
     "bernoulli": ("p",),
     "binomial": ("n", "p"),
     "geometric": ("p",),
     "poisson": ("mean",),
+    "negative_binomial": ("n", "p"),
 }
-# The counts that have no largest value, and so must be cut off.
-UNBOUNDED_COUNTS = ("geometric", "poisson")
-_COUNTS = ("bernoulli", "binomial", *UNBOUNDED_COUNTS)
 # A rule of thumb: warn if a lognormal's points miss its mean by more than this relative error.
 _MAX_ERROR_IN_MEAN = 0.01
 # A rule of thumb: warn if they miss its standard deviation by more than this relative error.
@@ -99,13 +103,14 @@ class IidShock(Part):
         frozenset({"min", "max", "size"}),
         frozenset({"values", "probs"}),
         frozenset({"range", "probs"}),
-        *(frozenset({"dist", *keys}) for keys in DISTRIBUTIONS.values()),
+        *(frozenset({"dist", "round", *keys}) for keys in DISTRIBUTIONS.values()),
     )
+    ALTERNATIVES = (("size", "round"),)
 
     dist: Annotated[Literal[*DISTRIBUTIONS], ANY_SPELLING] | None = None  # type: ignore[valid-type]
     min: Number | None = None
     max: Number | None = None
-    n: Whole | None = None
+    n: NonNegative | None = None
     p: Share | None = None
     mean: Number | None = None
     sd: NonNegative | None = None
@@ -113,7 +118,10 @@ class IidShock(Part):
     sd_log: NonNegative | None = None
     a: Positive | None = None
     b: Positive | None = None
+    shape: Positive | None = None
+    scale: NonNegative | None = None
     size: Count | None = None
+    round: Truth | None = None
     range: Range | None = None
     values: Points | None = None
     probs: Vector | None = None
@@ -136,6 +144,23 @@ class IidShock(Part):
             return {"mean_log": 0.0} | keys
         return keys
 
+    @field_validator("n", mode="wrap")
+    @classmethod
+    def _read_n(
+        cls, written: Any, as_number: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> Any:
+        """Read a binomial's `n` as a whole number. A negative binomial's need not be one."""
+        number = as_number(written)
+        if number is None or info.data.get("dist") != "binomial":
+            return number
+        return to_whole(written)
+
+    @field_validator("round")
+    @classmethod
+    def _drop_if_false(cls, is_rounded: bool | None) -> bool | None:
+        """Read `round: false` as if the key had been left out."""
+        return is_rounded or None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_keys()
@@ -143,9 +168,9 @@ class IidShock(Part):
             width = self.max - self.min
             if not 0 <= width < math.inf:
                 raise ValueError(f"`min` ({self.min:g}) must not be above `max` ({self.max:g})")
-        if self.dist == "geometric" and self.p == 0:
+        if self.dist in UNBOUNDED_COUNTS and self.p == 0:
             raise ValueError("`p` must be above 0")
-        if self.dist == "poisson" and (self.mean or 0) < 0:
+        if self.dist in ("poisson", "exponential") and (self.mean or 0) < 0:
             raise ValueError(f"`mean` must be at least 0, not {self.mean:g}")
         if self.dist and self.size and self.size > MAX_GAUSS_POINTS:
             raise ValueError(f"a `{self.dist}` may have at most {MAX_GAUSS_POINTS:,} points")
@@ -160,22 +185,40 @@ class IidShock(Part):
     def _check_keys(self) -> None:
         """Raise `ValueError` unless the keys that were given make up exactly one form."""
         if self.dist:
-            keys = DISTRIBUTIONS[self.dist]
-            if self.keys_given != {"dist", *keys}:
-                raise ValueError(f"`{self.dist}` takes " + ", ".join(f"`{key}`" for key in keys))
+            self._check_keys_of_distribution(self.dist)
         elif self.keys_given not in ({"probs"}, {"range"}, {"range", "probs"}):
             # Each tuple lists the keys that one of the remaining forms requires.
             self._require_one_form(("min", "max", "size"), ("values",), ("dist",))
 
+    def _check_keys_of_distribution(self, dist: str) -> None:
+        keys = DISTRIBUTIONS[dist]
+        is_continuous = "size" in keys
+        if self.round and not is_continuous:
+            raise ValueError(f"a `{dist}` is a whole number already; delete `round`")
+        if self.round and self.size:
+            raise ValueError("with `round: true` the points are the whole numbers; delete `size`")
+        given = {"size" if key == "round" else key for key in self.keys_given}
+        if given != {"dist", *keys}:
+            message = f"`{dist}` takes " + ", ".join(f"`{key}`" for key in keys)
+            if is_continuous:
+                message += "; or `round: true` in place of `size`"
+            raise ValueError(message)
+
+    @property
+    def is_sized_by_arguments(self) -> bool:
+        """Whether the number of outcomes follows from the `arguments`, and is not given."""
+        has_varying_trials = self.dist == "binomial" and "n" in self.varying
+        return self.dist in UNBOUNDED_COUNTS or bool(self.round) or has_varying_trials
+
     @property
     def count(self) -> int:
         """The number of outcomes. For an unbounded count, it may include some negligible ones."""
-        if self.dist in UNBOUNDED_COUNTS:
-            return count_needed(self.p, self.mean)
+        if self.dist and (self.dist in UNBOUNDED_COUNTS or self.round):
+            return count_needed(self.dist, self.arguments, bool(self.round))
         if self.dist == "bernoulli":
             return 2
         if self.n is not None:  # a binomial, with outcomes from 0 to n
-            return self.n + 1
+            return int(self.n) + 1
         if self.range:
             first, last = ends_of(self.range)
             return last - first + 1
@@ -188,7 +231,7 @@ class IidShock(Part):
     def distribution(self) -> NamedDistribution:
         """The family of the distribution and its number of outcomes, without its `arguments`."""
         if self.dist:
-            return NamedDistribution(self.dist, self.count)
+            return NamedDistribution(self.dist, self.count, bool(self.round))
         family = "listed" if self.min is None else "even"  # "even" is the form {min, max, size}
         return NamedDistribution(family, self.count)
 
@@ -196,8 +239,9 @@ class IidShock(Part):
     def arguments(self) -> dict[str, Array]:
         """The arguments of `distribution`, by key."""
         if self.dist:
-            # `n` and `size` are not arguments, since they only set the number of outcomes.
-            keys = [key for key in DISTRIBUTIONS[self.dist] if key not in ("n", "size")]
+            # `size` and a binomial's `n` are not arguments: they only set the number of outcomes.
+            sizing_key = "n" if self.dist == "binomial" else "size"
+            keys = [key for key in DISTRIBUTIONS[self.dist] if key != sizing_key]
             return {key: np.array([getattr(self, key)]) for key in keys}
         if self.min is not None:
             return {"min": np.array([self.min]), "max": np.array([self.max])}
@@ -218,7 +262,7 @@ class IidShock(Part):
             return first
         if self.min is not None:
             return self.min
-        if self.dist in _COUNTS:
+        if self.dist in COUNTS:
             return 0.0
         return float(self.axis(name="").values.min())
 
@@ -227,7 +271,7 @@ class IidShock(Part):
         warning = None
         if self.probs:
             _, warning = rescale_rows(array_of(self.probs))
-        elif self.dist == "lognormal" and not self.varying:
+        elif self.dist == "lognormal" and not self.varying and not self.round:
             # If a key varies with the state or the action, `compiling` makes this check instead.
             warning = coarse_lognormal_warning(self.count, self.mean_log or 0.0, self.sd_log or 0.0)
         return warnings_about(name, warning)
@@ -245,6 +289,10 @@ class IidShock(Part):
             values = make_grid(self.min or 0.0, self.max or 0.0, distribution.size)
         elif self.dist in UNBOUNDED_COUNTS:
             probs = np.trim_zeros(probs, trim="b")  # drop the zeros at the back
+        elif self.round:  # a uniform from 0.5 to 2.5 is never 0, although 0.5 rounds to that
+            first_possible = int(np.argmax(probs > 0))
+            values = values[first_possible:]
+            probs = np.trim_zeros(probs)
         values = values[: len(probs)].copy()
         if values.dtype.kind == "f" and not np.isfinite(values).all():
             raise InputError("its values overflow; lower its spread or its level", f"model.{name}")
@@ -257,19 +305,29 @@ class CountShock(IidShock):
 
     @model_validator(mode="after")
     def _require_count(self) -> Self:
-        if self.dist not in _COUNTS and self.keys_given != {"probs"}:
+        if self.round:
+            if self.lowest < 0:
+                raise ValueError(
+                    f"a count is needed here, but this `{self.dist}` can be {self.lowest:g}; use "
+                    "one that is never negative, such as `gamma`"
+                )
+        elif self.dist not in COUNTS and self.keys_given != {"probs"}:
             raise ValueError(
-                f"a count is needed here: {{probs}}, or a `dist` of {', '.join(_COUNTS)}"
+                f"a count is needed here: {{probs}}, a `dist` of {', '.join(COUNTS)}, or a "
+                "continuous one with `round: true`"
             )
         return self
 
     def pmf_and_tail(self, count: int) -> tuple[Array, Array]:
         """Return P(D = d) and P(D >= d) for this shock D and d < `count`, each shaped (count,)."""
         if self.dist in UNBOUNDED_COUNTS:
-            pmf, tail = unbounded_count(count, self.p, self.mean)
+            pmf, tail = unbounded_count(count, self.p, self.mean, self.n)
             return pmf, tail[:-1].copy()  # `tail` has one more entry, for d = count
-        probs = np.asarray(self.axis(name="").probs)
-        pmf = np.append(probs, np.zeros(count))  # padded, so that it has at least `count` entries
+        axis = self.axis(name="")
+        # A rounded distribution may start above 0.
+        zeros_before = np.zeros(min(int(axis.values[0]), count))
+        zeros_after = np.zeros(count)  # so that there are at least `count` entries
+        pmf = np.concatenate([zeros_before, np.asarray(axis.probs), zeros_after])
         # Summed from the far end, since subtracting from one would lose a small tail.
         tail = np.cumsum(pmf[::-1])[::-1]
         return pmf[:count], tail[:count].copy()

@@ -96,12 +96,17 @@ class LinkedModel:
         self._mistakes = declaration_mistakes(model, labels)
         # `faults` has the error of each definition that could not be linked.
         for name, fault in self.linker.faults.items():
-            self._mistakes.append(Mistake(str(fault), definitions[name].key))
+            if not any(name in names for names in argument_names.values()):
+                self._mistakes.append(Mistake(str(fault), definitions[name].key))
 
-        for names in argument_names.values():
+        # If two noises use each other, only the first is to blame. A linker that knows nothing of
+        # their distributions has no cycle there, and so can tell.
+        checker = self.linker
+        if self.linker.faults:
+            checker = Linker([*variables, *self.constants], texts, labels)
+        for noise, names in argument_names.items():
             for name in names:
-                if name not in self.linker.faults:
-                    self._check_noise_argument(definitions[name])
+                self._check_noise_argument(checker, noise, definitions[name])
         self.feasible = [self._link_before_noise("feasible", text) for text in model.feasible]
         self.when = {
             action: self._link_when(action, text) for action, text in conditions_of(model).items()
@@ -158,11 +163,18 @@ class LinkedModel:
                     definitions[name] = _Definition(str(model.beta), "beta")
         return definitions
 
-    def _check_noise_argument(self, argument: _Definition) -> None:
-        """Record a mistake if an argument of a noise's distribution itself uses noise."""
-        reason = "is noise, which a distribution cannot use; combine them in `define`"
-        forbidden = dict.fromkeys(self._model.noise, reason)
-        self._link(argument.key, argument.text, forbidden)
+    def _check_noise_argument(self, linker: Linker, noise: str, argument: _Definition) -> None:
+        """Record any mistake in an argument of a distribution, which may use only earlier noise."""
+        noises = list(self._model.noise)
+        forbidden = {noise: "is this noise itself, so its distribution cannot use it"}
+        for name in noises[noises.index(noise) + 1 :]:
+            forbidden[name] = (
+                f"is written after `{noise}`, so `{noise}` cannot use it; reorder the noises"
+            )
+        try:
+            linker.link(argument.text, forbidden)
+        except FormulaError as error:
+            self._record_mistake(error, argument.key)
 
     def _link_before_noise(self, key: str, text: str) -> Node:
         """Link a formula that must be known when the decision is made."""

@@ -286,10 +286,10 @@ def _noise(**laws):
             "the sum of `probs` is 1.11111 at status idle, tenure 1",
         ),
         (_noise(u={"dist": "bernoulli", "p": "top"}), "noise.u.p: .* must be at most 1"),
-        (_noise(u={"dist": "bernoulli", "p": "fired/2"}), "noise.u.p: `fired` is noise"),
+        (_noise(u={"dist": "bernoulli", "p": "u/2"}), "noise.u.p: `u` is this noise itself"),
         (
-            _noise(u={"dist": "binomial", "n": "tenure", "p": 0.5}),
-            "noise.u.n: a formula here may use parameters only",
+            _noise(u={"dist": "normal", "sd": 1, "size": "tenure"}),
+            "noise.u.size: a formula here may use parameters only",
         ),
         (_noise(u={"dist": "normal", "sd": 1}), "`normal` takes `mean`, `sd`, `size`"),
         ({"ends": "tenure"}, "ends: is not a probability from 0 to 1 at status idle, tenure 2"),

@@ -23,6 +23,7 @@ SEEDS = {
     "portfolio": [0, 2, 31],
     "learning": [0, 1, 253],
     "discounting": [3, 8, 14, 21],
+    "dependent": [0, 2, 3, 7, 11, 14, 15, 17, 19, 28],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
 TASTE_CASES = [

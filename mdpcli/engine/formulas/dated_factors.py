@@ -15,9 +15,9 @@ from mdpcli.engine.formulas.cases import evaluate_by_case
 from mdpcli.engine.formulas.factors import Factor, factor_of
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import DATE, Program, Scope
-from mdpcli.engine.formulas.simplifying import COUNTS
 from mdpcli.engine.formulas.tabulation import flatten, table_node
 from mdpcli.engine.markov.lottery import Lottery
+from mdpcli.engine.markov.named_distributions import COUNTS
 from mdpcli.engine.runtime import Array
 
 # A mixture has a row for every place, with entries for every outcome. It pays only if those are
@@ -73,7 +73,7 @@ def _probabilities(scope: Scope, name: str) -> tuple[Array, Array]:
     """
     program = scope.program
     noise = program.noises[name]
-    formulas = noise.draw.args[1:]  # the arguments of its distribution that vary
+    formulas = noise.formulas
     by_case = evaluate_by_case(scope, formulas)
     if by_case is None:
         values = scope(formulas)
@@ -99,6 +99,8 @@ def _mixture_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node])
     name = draw.value
     distribution = program.noises[name].distribution
     if distribution.family not in COUNTS or not 1 < distribution.size <= _MAX_OUTCOMES:
+        return None
+    if program.noises[name].earlier_noises:  # its probabilities differ within one place
         return None
 
     # The noise's outcome becomes one more axis of the places.

@@ -38,9 +38,9 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
     program = scope.program
     faults = [] if faulty_moves is None else [faulty_moves]
     for name, noise in program.noises.items():
-        formulas = noise.draw.args[1:]  # the arguments of its distribution that vary
-        if formulas:
-            size = _BYTES_FOR_AN_ARGUMENT * program.size(program.axes_of(*formulas)) * len(formulas)
+        if noise.formulas:
+            axes = program.axes_of(*noise.formulas).difference(program.noises)
+            size = _BYTES_FOR_AN_ARGUMENT * program.size(axes) * len(noise.formulas)
             remedy = "let it depend on fewer things, or use smaller grids"
             require_memory(size, "tabulating its distribution", remedy, f"model.noise.{name}")
             faults.append(_lacks_distribution(scope, noise))
@@ -57,12 +57,15 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
 
 
 def _lacks_distribution(scope: Scope, noise: Noise) -> Array:
-    """Return an array on the mesh that marks where a noise's arguments are out of range."""
-    formulas = noise.draw.args[1:]
-    by_case = evaluate_by_case(scope, formulas)
+    """Return an array on the mesh that marks where a noise's arguments can be out of range."""
+    by_case = evaluate_by_case(scope, noise.formulas)
     if by_case is not None and noise.distribution.allowed(noise.arguments(by_case.values)).all():
         return np.zeros((), bool)
-    return np.asarray(~noise.distribution.allowed(noise.arguments(scope(formulas))))
+    arguments, earlier_draws = scope.arguments_of(noise)
+    is_out_of_range = np.asarray(~noise.distribution.allowed(arguments))
+    if earlier_draws is None:
+        return is_out_of_range
+    return np.asarray(earlier_draws.mean(is_out_of_range) > 0)
 
 
 def require_sound(
@@ -97,10 +100,11 @@ def _find_fault(scope: Scope) -> _Fault | None:
     """Return what is wrong at the scope's one pair, if anything."""
     program = scope.program
     for name, noise in program.noises.items():
-        arguments = noise.arguments(scope(noise.draw.args[1:]))
+        arguments, earlier_draws = scope.arguments_of(noise)
+        verb = "is" if earlier_draws is None else "can be"
         for what, values, holds, demand in noise.distribution.conditions(arguments):
             if not holds.all():
-                problem = f"{what} is {values[~holds][0]:.6g}"
+                problem = f"{what} {verb} {values[~holds][0]:.6g}"
                 return _Fault(f"noise.{name}", problem, f"it must be {demand}, so {_REMEDY}")
     if not scope.number(program.mean_reward) < np.inf:
         return _Fault("reward", "is NaN or +inf", _REMEDY)

@@ -47,13 +47,24 @@ class Noise(NamedTuple):
     """A random variable that is drawn after the action is chosen.
 
     Each argument of its distribution is either fixed, or given by formulas. A list, such as
-    `probs`, has a formula for each entry.
+    `probs`, has a formula for each entry. The formulas may use earlier noises. So a formula that
+    uses this noise also counts as using those, and formulas that share no noise are independent.
     """
 
     draw: Node  # its arguments are the index of the outcome, and then those formulas
     distribution: NamedDistribution
     fixed: Mapping[str, Array]  # the fixed arguments, by name
     keys: Sequence[str] = ()  # for each formula, the name of the argument that it belongs to
+
+    @property
+    def formulas(self) -> tuple[Node, ...]:
+        """The formulas for the arguments that are not fixed."""
+        return self.draw.args[1:]
+
+    @property
+    def earlier_noises(self) -> list[str]:
+        """The names of the noises that its distribution depends on, directly or through others."""
+        return _noises_in(self.formulas)
 
     def arguments(self, values: Sequence[Value]) -> dict[str, Array]:
         """Return all the arguments of the distribution, given the value of each formula.
@@ -105,8 +116,7 @@ def draw_in_turn(
     `at_places` computes formulas without noise at those places. `careful` holds the nodes whose
     rounding errors are needed. Raise `TooLarge` if a stage would have more than `max_entries`.
     """
-    # In this order, a noise comes after any noise that its distribution depends on.
-    names = [node.value for node in in_order(*roots) if node.op == "draw"]
+    names = _order_of_draws(roots, noises)
     to_draw = [noises[name] for name in names]
 
     parts = settled_parts(roots, undrawn=names)
@@ -136,6 +146,27 @@ def draw_in_turn(
         noises=names,
         outcomes=outcomes,
     )
+
+
+def _noises_in(roots: Sequence[Node]) -> list[str]:
+    """Return the noises in some formulas, each after any that its distribution depends on."""
+    return [node.value for node in in_order(*roots) if node.op == "draw"]
+
+
+def _order_of_draws(roots: Sequence[Node], noises: Mapping[str, Noise]) -> list[str]:
+    """Return the noises in some formulas, in the order in which to draw them.
+
+    Those that depend on each other come first. Until the last of them is drawn, the keys must tell
+    apart the arguments of its distribution, and any other noise would multiply their number.
+    """
+    names = _noises_in(roots)
+    dependent = set()
+    for name in names:
+        earlier_noises = noises[name].earlier_noises
+        if earlier_noises:
+            dependent.update([name, *earlier_noises])
+    independent = [name for name in names if name not in dependent]
+    return [name for name in names if name in dependent] + independent
 
 
 def settled_parts(roots: Sequence[Node], undrawn: Container[str]) -> list[Node]:
@@ -241,8 +272,7 @@ class _StageBuilder:
     def _draw_piece(self, keys: _Keys, merge: bool) -> _Stage:
         """Draw from some keys at once. Unless `merge`, each outcome leads to a key of its own."""
         noise = self._noise
-        _, *argument_formulas = noise.draw.args
-        arguments = noise.arguments([keys.settled[formula] for formula in argument_formulas])
+        arguments = noise.arguments([keys.settled[formula] for formula in noise.formulas])
         values, probs = noise.distribution.outcomes(arguments)
         # Where the noise does not matter, its first outcome stands for all.
         only_first_outcome = np.zeros(noise.distribution.size, bool)

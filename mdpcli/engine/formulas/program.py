@@ -399,6 +399,17 @@ class Scope:
             max_entries = budget.ENTRIES
         return draw_in_turn(roots, self.program.noises, self, self.program.careful, max_entries)
 
+    def arguments_of(self, noise: Noise) -> tuple[dict[str, Array], Draws | None]:
+        """Return the arguments of a noise's distribution, at the places.
+
+        If they use earlier noise, they are instead at the last keys of that noise's draws, which
+        are returned too. So they are computed only for the outcomes that are possible.
+        """
+        if not noise.earlier_noises:
+            return noise.arguments(self(noise.formulas)), None
+        draws = self.draws(noise.formulas, max_entries=math.inf)
+        return noise.arguments(draws.values), draws
+
     def jointly(self, roots: Sequence[Node]) -> Iterator[tuple[list[Value], Array]]:
         """Yield the formulas' values at every combination of their noises, and its probability.
 

@@ -137,14 +137,17 @@ def _draw_noise(
             outcomes[name][rows] = draws.outcomes[turn][entries]
             keys = stage.targets[entries]
 
-    # What is left had no effect on any move that the path shows, so it is drawn freely.
-    for name in used.intersection(program.noises):
+    # What is left had no effect on any move that the path shows, so it is drawn freely. In the
+    # order in which they are written, each noise comes after any that it depends on.
+    used_noises = [name for name in program.noises if name in used]
+    for name in used_noises:
         (rows,) = np.nonzero(outcomes[name] == UNDRAWN)
         if len(rows):
-            outcomes[name][rows] = _draw_freely(
-                program, name, steps.take(rows), uniforms[name][rows]
-            )
-    return {name: outcomes[name] for name in used.intersection(program.noises)}
+            places = _places(program, steps.take(rows))
+            for earlier in program.noises[name].earlier_noises:
+                places[earlier] = outcomes[earlier][rows]
+            outcomes[name][rows] = _draw_freely(program, name, places, uniforms[name][rows])
+    return {name: outcomes[name] for name in used_noises}
 
 
 def _point_count(program: Program, states: Sequence[int]) -> int:
@@ -228,17 +231,20 @@ class _ProbabilityTable:
         return np.where(self._cells[nearest] == wanted, self._weights[nearest], 0.0)
 
 
-def _draw_freely(program: Program, noise: str, steps: Steps, uniforms: Array) -> Array:
-    """Return an outcome of a noise for each step, drawn from the noise's own distribution."""
+def _draw_freely(program: Program, noise: str, places: dict[str, Array], uniforms: Array) -> Array:
+    """Return an outcome of a noise for each step, drawn from the noise's own distribution.
+
+    `places` has each step's place, including the outcomes of the noises that this one depends on.
+    """
     probability = program.chance(noise)
     size = program.sizes[noise]
-    case_of_step, cases = _distinct_places(_places(program, steps), program.axes_of(probability))
+    case_of_step, cases = _distinct_places(places, program.axes_of(probability))
 
     def prior(block: slice) -> Array:
-        places = {name: index[block, None] for name, index in cases.items()}
-        places[noise] = np.arange(size)[None, :]
+        in_block = {name: index[block, None] for name, index in cases.items()}
+        in_block[noise] = np.arange(size)[None, :]
         # If only the values vary, as a normal's do with its mean, all the cases get one row.
-        rows = Scope(program, 0, places).number(probability)
+        rows = Scope(program, 0, in_block).number(probability)
         return np.broadcast_to(rows, (block.stop - block.start, size))
 
     return _draw_columns(prior, size, case_of_step, uniforms)

@@ -20,11 +20,10 @@ import numpy as np
 from mdpcli.engine.formulas.interpreter import Value, compute
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import DATE, Program, Scope
+from mdpcli.engine.markov.named_distributions import COUNTS
 
 SUMS = ("+", "-", "negate")
 _CONDITIONS = ("<", "<=", "==", "and", "or", "not")  # the operations that give 0 or 1
-# The families of noise whose outcomes are the whole numbers from 0 up.
-COUNTS = ("bernoulli", "binomial", "poisson", "geometric")
 
 # A part is evaluated to see whether it is finite only if it has at most this many entries.
 _MAX_ENTRIES_TO_INSPECT = 1e5
