@@ -95,6 +95,7 @@ def plans(tiny: bool) -> Iterator[Row]:
     yield Row("two_assets, peak memory", _peak_of_two_assets(size), "1 GB", 1e9, 1, True, "B")
     for name, target in (("lumpy_investment", 4), ("menu_cost", 1), ("lost_sales", 1)):
         yield _against_hand_written(name, getattr(hand_written, name), target, tiny)
+    yield _against_hand_written("retirement", lambda: hand_written.retirement()[0], 2, tiny)
 
     sizes = [size, round(size * 3**0.5), round(size * 10**0.5)]
     runs = {n: ours(CONFIGS / "two_assets.yaml", overrides=_two_assets(n)) for n in sizes}

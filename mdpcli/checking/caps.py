@@ -128,6 +128,8 @@ def _constant_value(problem: Problem, node: Node) -> float | None:
         return float(node.value)
     if node.op != "name":
         return None
+    if node.value in problem.config.model.derivations.names_behind(["horizon"]):
+        return None  # raising it would change the horizon too
     parameter = group_of(problem, "parameters").get(node.value)
     return parameter if isinstance(parameter, float) else None
 

@@ -7,9 +7,8 @@ ends of actions' grids, which matter only where the agents reach them.
 - A *chain* is the Markov chain that stands for an AR(1) shock.
 - A grid's *top* is its last point, and its *bottom* is its first.
 - A grid is written as listed `values`, as a `range` of whole numbers such as "0..50", or as `size`
-  points from `min` to `max`. In that last form, point i of 0 to n is at
-  `min + (max - min) * (i / n) ** power`, and a `power` of None means 1. The fields of the forms
-  that are not used are None.
+  points from `min` to `max`. In that last form, `power` or `log_shift` may make the spacing uneven.
+  The fields of the forms that are not used are None.
 - For a grid or a shock, `count` is always the number of points. `size` is the config key, which is
   None if the points are given in another way.
 - An axis is *open* above or below if it was merely cut off there, and the model has no such limit.
@@ -102,11 +101,9 @@ def doubled_top(grid: Grid) -> float:
     The new top is one of the points that the grid would have if its spacing were continued.
     """
     low, high = grid.ends
-    power = grid.power or 1
     interval_count = grid.count - 1
-    # The range grows as `intervals ** power`, so it doubles with 2 ** (1 / power) times as many.
-    new_interval_count = math.ceil(interval_count * 2 ** (1 / power))
-    range_growth = (new_interval_count / interval_count) ** power
+    new_interval_count = math.ceil(interval_count * grid.share_of_intervals(2))
+    range_growth = grid.share_of_range(new_interval_count / interval_count)
     return _without_rounding_error(low + (high - low) * range_growth)
 
 
@@ -116,7 +113,7 @@ def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
     if grid.range:
         return _new_range(key, grid, f"{low}..{math.floor(top)}")
     range_growth = (top - low) / (high - low)
-    interval_growth = range_growth ** (1 / (grid.power or 1))
+    interval_growth = grid.share_of_intervals(range_growth)
     interval_count = round((grid.count - 1) * interval_growth)
     return {f"{key}.max": top, f"{key}.size": interval_count + 1}
 
@@ -124,10 +121,12 @@ def extend_to_top(key: str, grid: Grid, top: float) -> Settings:
 def lower_bottom(key: str, grid: Grid) -> Settings:
     """Return the settings that move a grid's bottom down by half its range, at the same spacing.
 
-    A positive grid stays positive. There are no settings if that leaves no room, or if the grid is
-    uneven, since its points would then all move.
+    A positive grid stays positive. There are no settings if that leaves no room, or if the grid has
+    a `power`, since its points would then all move.
     """
-    if (grid.power or 1) != 1:
+    if grid.log_shift is not None:
+        return _lower_bottom_in_logs(key, grid)
+    if not grid.is_evenly_spaced:
         return {}
     low, high = grid.ends
     interval_count = grid.count - 1
@@ -143,6 +142,23 @@ def lower_bottom(key: str, grid: Grid) -> Settings:
         return _new_range(key, grid, f"{low - extra_point_count}..{high}")
     bottom = _without_rounding_error(low - extra_point_count * spacing)
     return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_point_count}
+
+
+def _lower_bottom_in_logs(key: str, grid: Grid) -> Settings:
+    """Do as `lower_bottom` does for a grid with `log_shift`.
+
+    Its points crowd together on the way down, so half as many again may not reach so far.
+    """
+    low, high = grid.ends
+    interval_count = grid.count - 1
+    for extra_point_count in range(interval_count // 2, 0, -1):
+        share = grid.share_of_range(-extra_point_count / interval_count)
+        bottom = _without_rounding_error(low + (high - low) * share)
+        keeps_its_sign = low <= 0 or bottom > 0
+        has_a_logarithm = bottom + (grid.log_shift or 0) > 0  # which rounding could undo
+        if keeps_its_sign and has_a_logarithm:
+            return {f"{key}.min": bottom, f"{key}.size": grid.count + extra_point_count}
+    return {}
 
 
 def _new_range(key: str, grid: Grid, text: str) -> Settings:

@@ -21,6 +21,7 @@ from mdpcli.checking.parts import Settings, adjustable_parts, group_of, is_count
 from mdpcli.engine.formulas.interpreter import evaluate
 from mdpcli.engine.formulas.parser import NAME, canonical_name, parse
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.constants import built_in_constants
 from mdpcli.modelling.grids import Grid
 from mdpcli.problems.problem import Problem
 from mdpcli.results.solution import Solution
@@ -124,7 +125,7 @@ def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
     """Return the parameter that raises a grid's top when it is doubled, if there is one.
 
     A parameter that also enters a shock or a noise (a random draw that is no state) sets the size
-    of the whole model, and is not taken for a cap.
+    of the whole model, and is not taken for a cap. Nor is one that sets the horizon.
     """
     parameters = _numeric_parameters(problem)
     names = parse(_formula_of_top(grid)).uses
@@ -132,17 +133,19 @@ def _parameter_of_top(problem: Problem, grid: Grid) -> str | None:
         return None
     random_parts = [*group_of(problem, "shocks").values(), *group_of(problem, "noise").values()]
     random_text = " ".join(str(text) for part in random_parts for text in part.formulas.values())
-    names_in_random_parts = set(NAME.findall(canonical_name(random_text)))
+    names_in_random_parts = NAME.findall(canonical_name(random_text))
+    excluded = problem.config.model.derivations.names_behind([*names_in_random_parts, "horizon"])
     _, top = grid.ends
-    for name in sorted(names - names_in_random_parts):
+    for name in sorted(names - excluded):
         if _top_after_doubling(problem, grid, name) > top:
             return name
     return None
 
 
 def _top_after_doubling(problem: Problem, grid: Grid, parameter: str) -> float:
-    parameters = _numeric_parameters(problem)
-    parameters[parameter] *= 2
+    model = problem.config.model
+    before = built_in_constants(vars(model)) | _numeric_parameters(problem)
+    parameters = model.derivations.after_setting(before, parameter, 2 * before[parameter])
     formula = parse(_formula_of_top(grid))
     (top,) = evaluate([formula], parameters)
     return float(top)

@@ -65,8 +65,7 @@ def is_count(problem: Problem, key: str, grid: Grid) -> bool:
     """
     is_in_custom_model = key.count(".") > 1  # `model.states.a`, as opposed to `model.wealth`
     low, high = grid.ends
-    is_evenly_spaced = (grid.power or 1) == 1
-    is_consecutive = is_evenly_spaced and low % 1 == 0 and high - low == grid.count - 1
+    is_consecutive = grid.is_evenly_spaced and low % 1 == 0 and high - low == grid.count - 1
     if not (is_in_custom_model and is_consecutive):
         return False
     for action in group_of(problem, "actions").values():

@@ -169,6 +169,8 @@ class SimulateSettings(Section):
 
 # Where results go, and what is stored and drawn.
 class OutputSettings(Section):
+    OMITTED_AT_DEFAULT = frozenset({"first_date"})
+
     dir: Annotated[str, BeforeValidator(_to_folder)] | None = Field(
         None, description="the result folder; by default outputs/<the config's name>"
     )
@@ -176,6 +178,7 @@ class OutputSettings(Section):
     average_iid: Truth = Field(
         False, description="store values averaged over the IID shocks, and no policy"
     )
+    first_date: Whole = Field(0, description="what figures and printed tables call the first date")
     labels: dict[Variable, Text] = Field({}, description="names to print, as in {wealth: Assets}")
     figures: _Figures = Field(
         {}, description="your own, as in {mine: {series: value, title: Lifetime utility}}"

@@ -90,8 +90,7 @@ class Economy:
         self.observe = observe
         self.trials = Trials(problem, _SOLVER_SHARE_OF_TOL * self.tol)
         # Whether the agents' choices, and so the moments, move smoothly with the inputs.
-        model = problem.config.model
-        self.is_smooth = bool(model.is_continuous or model.taste_scale)
+        self.is_smooth = problem.config.model.has_smooth_policy
         self.smoothing_advice = None if self.is_smooth else _smoothing_advice(problem)
         self.shock_moments = self.system.moments_behind(*self.system.inputs.values())
         self._guesses: dict[str, float] | None = None  # of the shock moments; None before any solve
@@ -241,7 +240,10 @@ def _smoothing_advice(problem: Problem) -> str:
             remedies.append("a larger `refine`")
         else:
             remedies.append("a refined action such as {grid: a, refine: 20}")
-    remedies.append("a `taste_shock` or finer grids")
+    if model.taste_action is None:
+        remedies.append("a `taste_shock` or finer grids")
+    else:
+        remedies.append(f"finer grids, as the shock smooths only {model.taste_action.name}")
     return (
         f"moments jump where a discrete choice changes; smooth them with {', '.join(remedies)}; "
         "or raise `tol`"

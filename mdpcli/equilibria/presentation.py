@@ -104,15 +104,16 @@ def tables(
         right = format_aggregate(condition.right, condition.scale)
         condition_rows.append([name, left, right, f"{condition.residual:.1e}"])
 
+    first_date = outcome.steady.solution.problem.config.output.first_date
     path_rows = []
     for path in _moving_paths(economy, outcome):
         distances = np.abs(path.values - path.before)
         peak_date = int(distances.argmax())
         landmarks = (path.before, path.values[0], path.values[peak_date], path.values[-1])
         before, first, peak, last = (format_aggregate(value, path.size) for value in landmarks)
-        path_rows.append([path.name, before, first, peak, str(peak_date), last])
+        path_rows.append([path.name, before, first, peak, str(first_date + peak_date), last])
 
-    path_headings = ["", "before", "date 0", "furthest", "at date", "last date"]
+    path_headings = ["", "before", f"date {first_date}", "furthest", "at date", "last date"]
     return [
         *table("Prices and aggregates", ["", "value"], aggregate_rows),
         *table("Conditions", ["", "left", "right", "residual"], condition_rows),
@@ -161,7 +162,8 @@ def charts(economy: Economy, outcome: Outcome) -> list[Chart]:
     figures = [_distribution_chart(outcome.steady)]
     if len(economy.system.steady.unknowns) == 1 and not outcome.was_interrupted:
         figures.append(_condition_chart(economy, outcome.steady))
-    return figures + _transition_charts(_moving_paths(economy, outcome))
+    first_date = outcome.steady.solution.problem.config.output.first_date
+    return figures + _transition_charts(_moving_paths(economy, outcome), first_date)
 
 
 def _distribution_chart(steady: SteadyState) -> Chart:
@@ -224,10 +226,10 @@ def _side_labels(condition_text: str) -> tuple[str, str]:
     return left.strip(), right.strip()
 
 
-def _transition_charts(paths: list[_MovingPath]) -> list[Chart]:
+def _transition_charts(paths: list[_MovingPath], first_date: int) -> list[Chart]:
     panels: list[Panel] = []
     for path in paths:
-        dates = np.arange(len(path.values))
+        dates = first_date + np.arange(len(path.values))
         legend = "" if panels else "before"  # only the first panel explains the reference line
         first_and_last_date = dates[[0, -1]]
         reference = Line(first_and_last_date, np.full(2, path.before), legend, style="reference")

@@ -112,7 +112,7 @@ def _choice_panels(problem: Problem, likelihood: Likelihood, x: Array) -> list[P
     # For the label of each horizontal axis, the position of each situation along that axis.
     horizontals = {name_in_words(main_axis): value_by_state[likelihood.states]}
     if problem.config.model.horizon:
-        horizontals["date"] = likelihood.dates
+        horizontals["date"] = problem.config.output.first_date + likelihood.dates
     measure_count = _MAX_PANELS // len(horizontals)
     measures = list(_measures_of_choice(problem).items())[:measure_count]
 

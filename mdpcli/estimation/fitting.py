@@ -138,7 +138,7 @@ class Fitting:
         elif isinstance(self.objective, Matching) and not self.objective.is_smooth:
             remedy = (
                 "moments of a discrete choice jump, so smooth them with `choice: continuous`, a "
-                "refined action or a `taste_shock`"
+                "refined action or a `taste_shock` on that choice"
             )
         elif is_bounded.all():
             remedy = "try other starts"

@@ -168,6 +168,9 @@ class Likelihood:
                     "give its `values`, or fit `moments`",
                     "estimate.unknowns",
                 )
+        if problem.config.model.horizon != self._trials.variations.base.config.model.horizon:
+            message = "an unknown moves the `horizon`, which is a whole number; hold it fixed"
+            raise InputError(message, "estimate.unknowns")
         if not problem.config.model.taste_scale:
             raise OutOfReach("`taste_shock` must be above 0")
         return problem

@@ -35,9 +35,8 @@ class Matching:
         problem = trials.variations.base
         self.targets = targets
         self.fitted_moments = FittedMoments(problem)
-        # With discrete choices and no taste shock, the policy jumps as the unknowns change, and so
-        # do the moments.
-        self.is_smooth = bool(problem.is_continuous or problem.config.model.taste_scale)
+        # A discrete choice that has no taste shock jumps as the unknowns change, and so do moments.
+        self.is_smooth = problem.config.model.has_smooth_policy
         self._trials = trials
         self._coordinates = coordinates
         self._moments_by_point: dict[bytes, Array] = {}

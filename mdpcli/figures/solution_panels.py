@@ -40,7 +40,7 @@ def figure_axes(problem: Problem) -> dict[str, Axis]:
     axes = {axis.name: axis for axis in problem.space.axes}
     horizon = problem.config.model.horizon
     if horizon:
-        axes[DATE] = Axis(DATE, np.arange(horizon))
+        axes[DATE] = Axis(DATE, problem.config.output.first_date + np.arange(horizon))
     return axes
 
 

@@ -48,7 +48,9 @@ def solution_charts(problem: Problem, arrays: Mapping[str, Array], converged: bo
     first_view = view_of(problem, arrays)
     charts = model.solution_charts(first_view)
     if model.horizon:
-        charts = [replace(chart, title=f"{chart.title}, at date 0") for chart in charts]
+        output = problem.config.output
+        first_date = f"{output.labels.get(DATE, DATE)} {output.first_date}"
+        charts = [replace(chart, title=f"{chart.title}, at {first_date}") for chart in charts]
         charts.append(_dates_chart(problem, arrays, first_view))
     if "iterates" in arrays:
         charts.append(_iterates_chart(problem, arrays, first_view))
@@ -137,7 +139,7 @@ def _dated_amount_panels(
     for date in spaced_indices(model.horizon, DATES_AS_LINES):
         view = view_of(problem, arrays, date)
         policy_label, policy = model.main_policy(view)
-        label = Phrase(Name(DATE), f" {date}")
+        label = Phrase(Name(DATE), f" {problem.config.output.first_date + date}")
         shade = date / max(1, model.horizon - 1)  # from 0 at the first date to 1 at the last
         values = slice_along(space, view.value, along, first_view.held_indices)
         value_lines.append(Line(grid, values, label, shade=shade))

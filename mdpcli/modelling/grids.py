@@ -6,6 +6,8 @@ A grid has one of three forms:
     {values: [1, 2, 5]}                      the values may also be *labels*, which are words
     {range: 0..40}                           every whole number from the first to the last
 
+In place of `power`, `log_shift: s` spaces the points evenly in `log(x + s)`.
+
 `bounded: true` says that the grid's ends are real limits of the model. Otherwise an end may be
 *open*, which means that the grid is merely cut off there.
 """
@@ -17,7 +19,7 @@ import numpy as np
 from pydantic import model_validator
 
 from mdpcli.engine.markov.space import Axis
-from mdpcli.engine.markov.spacing import make_grid
+from mdpcli.engine.markov.spacing import make_grid, make_log_grid
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import array_of
 from mdpcli.modelling.fields import Count, Number, Positive, Truth
@@ -32,10 +34,12 @@ class Ends(NamedTuple):
 class Grid(Part):
     # The keys that each of the three forms may have.
     FORMS: ClassVar[tuple[frozenset[str], ...]] = (
-        frozenset({"min", "max", "size", "power", "bounded"}),
+        frozenset({"min", "max", "size", "power", "log_shift", "bounded"}),
         frozenset({"values", "bounded"}),
         frozenset({"range"}),
     )
+    # Overriding either of these two keys drops the other.
+    ALTERNATIVES = (("power", "log_shift"),)
     # Unless it is true, this key is left out of the hash by which stored results are recognised.
     OMITTED_AT_DEFAULT = frozenset({"bounded"})
 
@@ -43,6 +47,7 @@ class Grid(Part):
     max: Number | None = None
     size: Count | None = None
     power: Positive | None = None
+    log_shift: Number | None = None
     values: Points | None = None
     range: Range | None = None
     bounded: Truth | None = None
@@ -64,7 +69,50 @@ class Grid(Part):
             raise ValueError(f"`min` ({low:g}) must be below `max` ({high:g}); change one of them")
         if not math.isfinite(high - low):
             raise ValueError("the range from `min` to `max` is too wide for floating point")
+        if self.log_shift is not None:
+            self._check_log_shift(self.log_shift)
         return self
+
+    def _check_log_shift(self, shift: float) -> None:
+        if self.power is not None:
+            raise ValueError("`power` and `log_shift` both set the spacing; keep one")
+        low, high = self.ends
+        if low + shift <= 0:
+            message = (
+                f"the points are even in log(x + {shift:g}), which has no value at `min`; "
+                f"give more than {0 - low:g}"
+            )
+            raise InputError(message, "log_shift")
+        if not math.isfinite((high - low) / (low + shift)) or not math.isfinite(high + shift):
+            message = "the spacing is beyond floating point; bring it nearer to 1"
+            raise InputError(message, "log_shift")
+
+    @property
+    def is_evenly_spaced(self) -> bool:
+        """Whether it has neither `log_shift` nor a `power` other than 1."""
+        return self.log_shift is None and (self.power or 1) == 1
+
+    def share_of_range(self, share_of_intervals: float) -> float:
+        """Return the share of the range that lies below a point, given the share of the intervals.
+
+        A share above 1 continues the spacing beyond the top.
+        """
+        if self.log_shift is None:
+            return float(share_of_intervals ** (self.power or 1))
+        growth = self._growth(self.log_shift)
+        return math.expm1(share_of_intervals * math.log1p(growth)) / growth
+
+    def share_of_intervals(self, share_of_range: float) -> float:
+        """Return the inverse of `share_of_range`."""
+        if self.log_shift is None:
+            return float(share_of_range ** (1 / (self.power or 1)))
+        growth = self._growth(self.log_shift)
+        return math.log1p(share_of_range * growth) / math.log1p(growth)
+
+    def _growth(self, shift: float) -> float:
+        """Return the proportion by which `x + shift` grows from the first point to the last."""
+        low, high = self.ends
+        return (high - low) / (low + shift)
 
     @property
     def ends(self) -> Ends:
@@ -107,8 +155,13 @@ class Grid(Part):
         if self.range:
             dtype = np.int64 if whole else float
             return Axis(name, np.arange(low, high + 1, dtype=dtype), **traits)
-        points = make_grid(low, high, self.count, self.power or 1.0)
+        if self.log_shift is None:
+            points = make_grid(low, high, self.count, self.power or 1.0)
+            remedy = "lower `power` or `size`"
+        else:
+            points = make_log_grid(low, high, self.count, self.log_shift)
+            remedy = "raise `log_shift`, or lower `size`"
         if (points[1:] <= points[:-1]).any():
-            message = "grid points are too close to tell apart; lower `power` or `size`"
+            message = f"grid points are too close to tell apart; {remedy}"
             raise InputError(message, f"model.{name}")
         return Axis(name, points, **traits)

@@ -4,6 +4,7 @@ An *axis* is the date `t`, a state, a shock or an action, and its *points* are t
 takes. A config gives a parameter in one of these ways:
 
     rate: 0.04
+    R: 1 + rate                                # see `derived_keys.py`
     income: [1, 3, 0.5]                        # over t
     luck: {over: area, values: [0.5, 0.8]}
     death: {over: t, file: life_table.csv}     # the column `death`
@@ -20,9 +21,11 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
+    BeforeValidator,
     Field,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
+    WithJsonSchema,
     WrapValidator,
     model_validator,
 )
@@ -30,7 +33,8 @@ from pydantic import (
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.data import ArrayData, File, is_table_file
-from mdpcli.modelling.fields import ONE_OR_MORE, Name
+from mdpcli.modelling.derived_keys import Fault
+from mdpcli.modelling.fields import ONE_OR_MORE, Count, Name
 from mdpcli.modelling.section import Section
 from mdpcli.reading.arrays import ARCHIVES, as_numbers, read_array
 from mdpcli.reading.headers import NoHeader
@@ -154,17 +158,26 @@ def _to_parameter(value: Any, _handler: ValidatorFunctionWrapHandler, info: Vali
 
     pydantic's own `_handler` is not called, as it would try both and report the errors of both.
     """
+    _raise_if_fault(value)
     is_list = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
     if is_list:
         value = {"over": "t", "values": value}
     if isinstance(value, Mapping | Varying):
         return Varying.model_validate(value, context=info.context)
-    try:
-        return to_finite(value)
-    except ValueError as error:
-        if "is not a number" in str(error):
-            raise ValueError(f"{error}; a formula goes under `define`") from None
-        raise
+    return to_finite(value)
 
 
-Parameter = Annotated[float | Varying, WrapValidator(_to_parameter)]
+# By the time that it is validated, a formula has been replaced by its number.
+_NumberOrFormula = Annotated[float, WithJsonSchema({"type": ["number", "string"]})]
+Parameter = Annotated[_NumberOrFormula | Varying, WrapValidator(_to_parameter)]
+
+
+def _raise_if_fault(value: Any) -> Any:
+    if isinstance(value, Fault):
+        raise ValueError(value.message)
+    return value
+
+
+Horizon = Annotated[
+    Count, BeforeValidator(_raise_if_fault), WithJsonSchema({"type": ["integer", "string"]})
+]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.markov.space import Space
-from mdpcli.engine.operators.options import actions_in, probabilities_in
+from mdpcli.engine.operators.options import NamedAction, actions_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Primitives, with_blanks
 
@@ -39,7 +39,7 @@ class SolutionView:
     policy: Array  # the index of the best action, or -1 at a dead end
     amounts: Array | None  # what is chosen, if the choice is continuous
     mixed: Array | None  # under taste shocks, the policy with a last dimension for the options
-    taste_action: str | None = None  # the action that alone has taste shocks, if one does
+    taste_action: NamedAction | None = None  # the action that alone has taste shocks, if one does
     date: int = 0
     horizon: int | None = None
     value_noun: str = "value"  # what `value` is called, such as "expected cost"

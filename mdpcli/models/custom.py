@@ -12,12 +12,13 @@ from which the Bellman operator is made. The terms used here:
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.parser import NAME, canonical_name
@@ -35,13 +36,14 @@ from mdpcli.modelling.constants import constant_discount
 from mdpcli.modelling.declarations import Action, Discount, Noise, Shock, State
 from mdpcli.modelling.declared_model import conditions_of, grid_of
 from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
+from mdpcli.modelling.derived_keys import Derivations, with_derived_numbers
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
 from mdpcli.modelling.formula_series import formula_noise, mean_definitions, tally_means
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin, TasteShock
 from mdpcli.modelling.overshoots import overshoot_warnings
-from mdpcli.modelling.parameters import Parameter
+from mdpcli.modelling.parameters import Horizon, Parameter
 from mdpcli.modelling.primitives import Primitives, Size
 from mdpcli.modelling.views import Findings, SimulationView, SolutionView
 from mdpcli.models.shared.model import Model
@@ -88,11 +90,15 @@ class Custom(Model):
     # change to any number, the model must be validated again.
     HAS_DERIVED_KEYS = True
 
+    # The formulas that were written for `horizon` and `parameters`, which hold their numbers.
+    _derivations: Derivations = PrivateAttr(Derivations())
+
+    horizon: Horizon | None = Field(None, description="the number of periods, if not infinite")
     beta: Discount | None = Field(  # type: ignore[assignment]
         None, description="the discount factor: a number, or a formula if it moves"
     )
     parameters: dict[Name, Parameter] = Field(
-        {}, description="named numbers; or {over, values} to vary by date, state or action"
+        {}, description="numbers or formulas; or {over, values} to vary by date, state or action"
     )
     states: dict[Name, State] = Field(
         {}, max_length=MAX_VARIABLES, description="what decisions move: grids, 0..40, or [labels]"
@@ -132,6 +138,29 @@ class Custom(Model):
     monotone: Truth = Field(
         False, description="true vouches that the best choice rises with the state"
     )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _derive_numbers(cls, written: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(written, Mapping):
+            return validate(written)
+        keys, derivations = with_derived_numbers(cls.with_standard_keys(written))
+        model = validate(keys)
+        model._derivations = derivations
+        return model
+
+    @property
+    def derivations(self) -> Derivations:
+        return self._derivations
+
+    @property
+    def formulas(self) -> dict[str, Any]:
+        formulas: dict[str, Any] = {}
+        if self.derivations.parameters:
+            formulas["parameters"] = {**self.parameters, **self.derivations.parameters}
+        if self.derivations.horizon is not None:
+            formulas["horizon"] = self.derivations.horizon
+        return formulas
 
     @model_validator(mode="after")
     def _check_formulas(self) -> Self:
@@ -240,6 +269,7 @@ class Custom(Model):
             name: partial(condition_holds, program, when)
             for name, when in self._linked.when.items()
         }
+        in_conditions = [name for when in self._linked.when.values() for name in when.uses]
         return Primitives(
             space=program.space,
             operator=operator,
@@ -247,9 +277,7 @@ class Custom(Model):
             series=partial(mean_definitions, program),
             action_components=components,
             action_conditions=conditions,
-            names_in_conditions=frozenset(
-                name for when in self._linked.when.values() for name in when.uses
-            ),
+            names_in_conditions=frozenset(self.derivations.names_behind(in_conditions)),
             warnings=tuple(warnings),
             bytes_to_build=peak.bytes,
             valuation=valuation,
@@ -307,6 +335,7 @@ class Custom(Model):
         terminal_formula = getattr(self.terminal, "formula", "")  # `terminal` need not be a formula
         texts += [self.ends or "", str(self.beta), terminal_formula]
         texts += conditions_of(self).values()
+        texts += [*self.derivations.parameters.values(), self.derivations.horizon or ""]
         for group in (self.states, self.shocks, self.actions, self.noise):
             for part in group.values():
                 if not isinstance(part, str):  # a string only names the state whose grid is used

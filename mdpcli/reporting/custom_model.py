@@ -145,6 +145,7 @@ def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
     policy_panels = []
     for name in actions:
         policy_panels += _policy_panels(solution, name, main)
+    policy_panels += _conditional_panels(solution, main)
     definitions = _definitions_to_show(solution)[: MAX_FIGURES * PANELS_PER_FIGURE]
     definition_panels = [series_panel(solution, name) for name in definitions]
     return [
@@ -152,6 +153,35 @@ def solution_charts(solution: SolutionView, main: str) -> list[Chart]:
         *paginate("policy", "The optimal policy", policy_panels),
         *paginate("defined", "Defined quantities, under the policy", definition_panels),
     ]
+
+
+def _conditional_panels(solution: SolutionView, main: str) -> list[Panel]:
+    """Return a panel for each other amount, given each value of the action with taste shocks.
+
+    There are none if that action has more values than lines can show.
+    """
+    action = solution.taste_action
+    if action is None or action.size > MAX_LINES:
+        return []
+    primitives = solution.primitives
+    space = solution.space
+    values = Axis(action.name, primitives.values_of(action))
+    views = [solution.given_option(option) for option in range(action.size)]
+    others = [name for name in primitives.action_components if name != action.name]
+    title = slices.describe_slice(space, main, at=solution.held_indices)
+
+    panels = []
+    for name in others:
+        if primitives.label_order(name):
+            continue  # lines through labels would hide each other
+        lines = []
+        for option, view in enumerate(views):
+            amounts = slices.slice_along(space, view.shown(name), main, solution.held_indices)
+            label = slices.describe_point(values, option)
+            lines.append(Line(space[main].values, amounts, label, style_for(space[main])))
+        y_label = Phrase(name_in_words(name), ", given ", name_in_words(action.name))
+        panels.append(Panel(name_in_words(main), y_label, lines, title=title))
+    return panels
 
 
 def _policy_panels(solution: SolutionView, name: str, main: str) -> list[Panel]:

@@ -230,6 +230,22 @@ def _shares_profile(name: str, shares_by_option: Mapping[str, list[float | None]
     return Panel(x_label="date", y_label=Phrase("share, by ", name_in_words(name)), lines=lines)
 
 
+def with_dates_from(first_date: int, chart: Chart, burn_in: int) -> Chart:
+    """Return a chart whose paths and profiles count time from `first_date`, and not from 0.
+
+    A path is shown only after its `burn_in`.
+    """
+    if first_date == 0:
+        return chart
+    panels = []
+    for panel in chart.panels:
+        if panel.is_path or panel.x_label == "date":
+            start = first_date + burn_in if panel.is_path else first_date
+            panel = replace(panel, lines=[replace(line, x=start + line.x) for line in panel.lines])
+        panels.append(panel)
+    return replace(chart, panels=panels)
+
+
 def profile_charts(simulation: SimulationView) -> list[Chart]:
     """Return the profiles of the states, the actions and the model's own series.
 

@@ -137,7 +137,7 @@ def of_solution(summary: Summary) -> ReportSection:
     """Return what to say of a solution, given the content of `summary.json`."""
     answer = list(summary["answer"])
     if answer and summary["horizon"]:
-        answer.insert(0, "At date 0:")
+        answer.insert(0, f"At date {summary.get('first_date', 0)}:")
     if summary.get("dead_ends"):
         states = format_count(summary["dead_ends"], "state")
         answer.append(f"{states} cannot be sure to avoid a dead end.")

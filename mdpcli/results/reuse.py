@@ -41,6 +41,7 @@ def find_reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, st
     if reason:
         return None, f"{reason}, so solving again"
     stored.problem = problem
+    _update_first_date(stored, problem)
     return stored, f"using the solution stored in {folder.path}"
 
 
@@ -147,4 +148,12 @@ def _problem_solved_by(
     for warning in problem.primitives.warnings:
         if warning not in stored.warnings:
             stored.summary["warnings"].append(warning)
+    _update_first_date(stored, problem)
     return problem
+
+
+def _update_first_date(stored: Solution, problem: Problem) -> None:
+    """Have a stored summary name its first date as the config now does. No number depends on it."""
+    stored.summary.pop("first_date", None)
+    if problem.config.output.first_date:
+        stored.summary["first_date"] = problem.config.output.first_date

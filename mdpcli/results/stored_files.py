@@ -12,12 +12,14 @@ from mdpcli.results.summary import solver_revision_in
 
 
 def figure_style(output: OutputSettings) -> dict[str, Any] | None:
-    """Return the user's labels and own figures as plain data, or None if there are neither.
+    """Return the user's labels, own figures and first date as plain data, or None if unset.
 
     The fingerprint that identifies a solution does not cover these settings. So `summary.json`
     records them as `drawn_with`, which shows whether the figures must be drawn again.
     """
     style = output.model_dump(include={"labels", "figures"})
+    if output.first_date:
+        style["first_date"] = output.first_date
     return style if any(style.values()) else None
 
 

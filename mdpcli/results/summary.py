@@ -186,6 +186,8 @@ def _optional_entries(problem: Problem, timing: Timing) -> dict[str, Any]:
     dead_ends = problem.dead_end_mask(date=0)
     if dead_ends is not None:
         entries["dead_ends"] = int(dead_ends.sum())
+    if config.output.first_date:
+        entries["first_date"] = config.output.first_date
     if timing.resumed_from:
         entries["resumed_from"] = timing.resumed_from
     if config.model_files:

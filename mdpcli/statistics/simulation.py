@@ -120,7 +120,7 @@ class Simulation:
         if figure.of == "solution":
             raise InputError("for that, use the solution's own `plot`", "of")
         chart = simulation_chart(problem, self._dated_view(), name="", figure=figure)
-        return draw_labelled(chart, problem)
+        return draw_labelled(self._with_users_dates(chart), problem)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with a row for each path and period."""
@@ -158,7 +158,7 @@ class Simulation:
             for name, figure in problem.config.output.figures.items()
             if figure.of != "solution"
         ]
-        return merge_charts(standard, requested)
+        return [self._with_users_dates(chart) for chart in merge_charts(standard, requested)]
 
     def files(self, csv: bool) -> dict[str, Content]:
         """Return the content of each file by its name, except the summary and the figures."""
@@ -204,6 +204,10 @@ class Simulation:
     def _report(self) -> dict[str, Any]:
         """The statistics of the exact distribution, with shares for numbered categories."""
         return with_code_shares(self.solution, self.distribution)
+
+    def _with_users_dates(self, chart: Chart) -> Chart:
+        first_date = self.solution.problem.config.output.first_date
+        return simulation_plots.with_dates_from(first_date, chart, self.settings.burn_in)
 
     def _path_axes(self) -> dict[str, Array]:
         """Return the numbers of the paths and of the periods. Periods start at `burn_in`."""

@@ -299,7 +299,10 @@ def _noise(**laws):
         ({"choice": "continuous"}, "choice: this is a key of `savings`.*refine: 20}$"),
         ({"wealth": {"size": 9}}, "wealth: this is a key of `savings`[^;]*; (?!a parameter)"),
         ({"cost": "tenure"}, "`objective: min`"),
-        ({"parameters": {"top": 4, "benefit": "top/2", "pay": 1}}, "goes under `define`"),
+        (
+            {"parameters": {"top": 4, "benefit": "t/2", "pay": 1}, "horizon": 2},
+            "goes under `define`",
+        ),
         (
             {"shocks": {"offer": {"dist": "bernoulli", "p": "1/(t + 2)"}}, "horizon": 2},
             "distribution of a `noise`",

@@ -43,6 +43,20 @@ def make_grid(low: float, high: float, size: int, power: float = 1.0) -> Array:
     return points
 
 
+def make_log_grid(low: float, high: float, size: int, shift: float) -> Array:
+    """Return `size` points from `low` to `high` at which `log(x + shift)` is evenly spaced."""
+    if size == 1:
+        return np.array([float(low)])
+    # Written in this way, the points keep their digits even if the shift dwarfs the range.
+    log_range = math.log1p((high - low) / (low + shift))
+    rises = (low + shift) * np.expm1(log_range * (np.arange(size) / (size - 1)))
+    errors = EPSILON * (2 + log_range) * (abs(low) + rises)
+    points = snap_to_decimals(low + rises, errors)  # so that 1, 10, 100 are just those
+    points[0] = low
+    points[-1] = high
+    return points
+
+
 def refine_grid(grid: Array, parts: int) -> Array:
     """Cut each gap of a grid (n,) into equal parts, which gives `(n - 1) * parts + 1` points."""
     low = float(grid[0])

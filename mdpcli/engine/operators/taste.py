@@ -146,8 +146,13 @@ def _log_sum_exp(
         total = 0.0
         for option in range(q.shape[1]):
             exponent = (q[state, option] - best) / scale
-            probabilities[state, option] = math.exp(exponent) if exponent > _MIN_EXPONENT else 0.0
-            total += probabilities[state, option]
+            weight = 0.0
+            if exponent == 0:  # with few options, this saves a good part of the time
+                weight = 1.0
+            elif exponent > _MIN_EXPONENT:
+                weight = math.exp(exponent)
+            probabilities[state, option] = weight
+            total += weight
         for option in range(q.shape[1]):
             probabilities[state, option] /= total
-        value[state] = best + scale * math.log(total)
+        value[state] = best if total == 1 else best + scale * math.log(total)

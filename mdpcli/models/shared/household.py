@@ -25,7 +25,7 @@ Timing = Annotated[Literal["savings", "wealth"], ANY_SPELLING]
 
 # The descriptions of keys that several models have.
 TIMING = "savings: c = w + y - w'/R; wealth: c = R w + y - w'"
-WEALTH = "the grid: {min, max, size}, with power for uneven spacing, or {values}"
+WEALTH = "the grid: {min, max, size}, with power or log_shift if uneven, or {values}"
 INCOME = "log income: an AR(1) with nu the shock's standard deviation; or {values, matrix}"
 
 # A rule of thumb: a smaller `R` was probably meant as a net rate, such as 0.05.

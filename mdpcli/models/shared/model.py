@@ -19,6 +19,7 @@ from pydantic import Field
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.operators.options import NamedAction
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.derived_keys import Derivations
 from mdpcli.modelling.fields import ANY_SPELLING
 from mdpcli.modelling.objective import Objective
 from mdpcli.modelling.primitives import Primitives, Size
@@ -53,9 +54,23 @@ class Model(Objective):
         return False
 
     @property
+    def derivations(self) -> Derivations:
+        """The formulas that were written for any parameters, and for the horizon."""
+        return Derivations()
+
+    @property
     def taste_action(self) -> NamedAction | None:
         """The action that has taste shocks, if the model has other actions that do not."""
         return None
+
+    @property
+    def has_smooth_policy(self) -> bool:
+        """Whether what is chosen moves smoothly with the parameters, and so moments do.
+
+        A taste shock on one action leaves the others to jump from point to point of their grids.
+        """
+        has_shocks_on_all_actions = self.taste_scale > 0 and self.taste_action is None
+        return self.is_continuous or has_shocks_on_all_actions
 
     def option_count(self, action_count: int) -> int:
         """Return how many options get a taste shock each, if the model has taste shocks."""
