@@ -1,18 +1,24 @@
 """The last step of a plan, which takes the best of the branches at each state.
 
-It is a full search whose choices are the branches. A branch's score has two parts. One is
-`plan.of_state`, the part of its reward that no action affects. The other is the result of its own
-steps, or else the discounted expected value if it has nothing to choose, and so has no steps.
+Take a worker who may retire, or work some hours. Each of the two is a *branch*, with a score at
+every state:
 
-An action's *number* is its index among all the combinations of the model's actions. Of branches
-that tie, the one whose action has the lowest number wins.
+    score = the part of the branch's reward that no action affects + the branch's future
 
-`reused(program, name, inputs, make)` calls `make` again only if the inputs have changed since the
-last date.
+Working is a *searched* branch: it has steps of its own, which choose the hours, and its future is
+their result. Retiring is a *fixed* branch: it has nothing left to choose, and so has no steps. Its
+future is the discounted expected value of where it leads.
+
+The comparison is a `FullSearch` whose choices are the branches. Like any step, it reads all the
+futures from one flat array, at positions that are called *keys*. That array is laid out as
+
+    [result of the first searched branch | ... | result of the last | expected values]
+
+The expected values are there only if some branch is fixed. Of branches that tie, the winner is the
+one whose action has the lowest *number*, which is its index among all combinations of actions.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,95 +35,144 @@ from mdpcli.engine.runtime import Array
 
 
 class Branch(NamedTuple):
-    """One branch on one date."""
+    """One branch on one date.
+
+    Attributes:
+        plan: Its steps, and the part of its reward that no action affects.
+        first_keys: The positions at which it reads the expected values.
+        inaction: A test such as `posted != price` splits a branch into one that leaves the state
+            as it is, and one that moves it. The first of the two holds that test here.
+    """
 
     plan: BranchPlan
-    first_keys: Keys  # where it reads the expected values
-    # A test such as `posted != price` makes two branches in a row. The first, which leaves the
-    # state as it is, holds that split here.
+    first_keys: Keys
     inaction: Inaction | None = None
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether it has actions left to choose, and so has steps of its own."""
+        return len(self.plan.steps) > 0
+
+    @property
+    def result_axes(self) -> tuple[str, ...]:
+        """The axes over which a searched branch's result varies."""
+        return self.plan.steps[-1].axes
 
 
 def needs_comparison(program: Program, branches: Sequence[Branch]) -> bool:
-    """Return False only if one branch's last step already gives the value at each of the states."""
-    plan = branches[0].plan
-    if len(branches) > 1 or plan.of_state is not None or not plan.steps:
+    """Return whether a comparison is needed to get the value at every state.
+
+    Even a lone branch needs one, unless its result has the whole reward and covers every state.
+    """
+    if len(branches) > 1:
+        return True
+    (branch,) = branches
+    if not branch.is_searched or branch.plan.of_state is not None:
         return True
     state_axes = program.layout.rows + program.layout.points
-    return plan.steps[-1].axes != state_axes
+    return branch.result_axes != state_axes
 
 
 class Comparison:
-    """The comparison of some branches.
+    """The comparison of some branches on one date.
 
-    Its step reads one flat array. That holds the result of each branch that has steps, followed by
-    the expected values if any branch has none.
+    To run it, call `step.search(keys, search_branches(expected))`.
+
+    Attributes:
+        step: The search whose choices are the branches.
+        keys: The position of each branch's future in the flat array, at each state.
     """
 
     def __init__(self, program: Program, branches: Sequence[Branch]) -> None:
         self._program = program
         self._branches = branches
-        self._layout = program.layout._replace(choices=())
+        self._state_layout = program.layout._replace(choices=())  # for an array over the states
+        self._numbers = [_number_to_add(branch) for branch in branches]
 
-        # The result of a branch's steps comes with the numbers of its actions. A branch without
-        # steps has one action, whose number the comparison must add.
-        plans = [branch.plan for branch in branches]
-        self._numbers = [0 if plan.steps else int(plan.fixed_numbers) for plan in plans]
-        rewards = [plan.of_state for plan in plans]
-        self.step = reused(program, "comparison", [*rewards, *self._numbers], self._make_step)
-
-        keys = [self._keys_of(branch) for branch in branches]
-        self.keys = reused(program, "keys of the comparison", keys, partial(self._joined, keys))
-
-    def _make_step(self) -> FullSearch:
-        tables = []
-        for branch in self._branches:
-            of_state = np.zeros(()) if branch.plan.of_state is None else branch.plan.of_state
-            tables.append(Table.of(self._program, self._layout, of_state, by_point=True))
-        rewards = Rewards.from_table(self._program, self._layout, Table.side_by_side(tables))
-        return FullSearch(rewards, np.array(self._numbers))
-
-    def _keys_of(self, branch: Branch) -> Keys:
-        """Return the position that each state reads, within this branch's part of the array."""
-        if not branch.plan.steps:
-            return branch.first_keys
-        program = self._program
-        axes = branch.plan.steps[-1].axes
-        make = partial(Keys.of, program, self._layout, positions_in(program, axes), by_point=True)
-        return reused(program, ("keys into a result", axes), (), make)
-
-    def _joined(self, keys: Sequence[Keys]) -> Keys:
-        """Return the keys of all the branches, each moved to where its part of the array starts."""
-        starts = np.zeros(len(keys), np.int64)
-        end_of_results = 0
-        for position, branch in enumerate(self._branches):
-            if branch.plan.steps:
-                starts[position] = end_of_results
-                end_of_results += self._program.size(branch.plan.steps[-1].axes)
-        reads_expected_values = np.array([not branch.plan.steps for branch in self._branches])
-        starts[reads_expected_values] = end_of_results
-        return Keys(
-            table=Table.side_by_side([each.table for each in keys]),
-            by_row=np.hstack([each.by_row for each in keys]),
-            by_choice=starts,
+        # Another date's step and keys serve again, if they were made from the same inputs.
+        state_rewards = [branch.plan.of_state for branch in branches]
+        self.step = reused(
+            program, "comparison", inputs=[*state_rewards, *self._numbers], make=self._make_step
+        )
+        own_keys = [self._keys_within_own_part(branch) for branch in branches]
+        self.keys = reused(
+            program, "keys of the comparison", inputs=own_keys, make=lambda: self._join(own_keys)
         )
 
     def search_branches(self, expected: Array) -> Later:
-        """Run each branch's steps from the discounted expected values, for this step to read."""
-        results = [
-            branch.plan.search(branch.first_keys, expected)
-            for branch in self._branches
-            if branch.plan.steps
-        ]
-        # Without an array of actions a full search is quicker, and gives a tie to the first branch.
-        # That is right if the branches' numbers rise.
-        if not results and self._numbers == sorted(self._numbers):
+        """Run the searched branches from the discounted expected values, and return the flat array.
+
+        Beside each future is the number of the action that the branch's own steps chose.
+        """
+        searched = [branch for branch in self._branches if branch.is_searched]
+        numbers_rise = self._numbers == sorted(self._numbers)
+        if not searched and numbers_rise:
+            # The search is quicker without actions. It then gives a tie to the first branch, which
+            # here is the one with the lowest number.
             return Later(expected)
-        values = [result.value for result in results]
-        actions = [result.action for result in results]
-        if len(results) < len(self._branches):
+
+        values = []
+        actions = []
+        for branch in searched:
+            best = branch.plan.search(branch.first_keys, expected)
+            values.append(best.value)
+            actions.append(best.action)
+        has_fixed_branch = len(searched) < len(self._branches)
+        if has_fixed_branch:
             values.append(expected)
             actions.append(np.zeros(len(expected), np.int32))
-        if len(values) == 1:
+        if len(values) == 1:  # this spares a copy
             return Later(values[0], actions[0])
         return Later(np.concatenate(values), np.concatenate(actions))
+
+    def _make_step(self) -> FullSearch:
+        """Return the search whose rewards are the branches' parts that no action affects."""
+        tables = []
+        for branch in self._branches:
+            reward = branch.plan.of_state
+            if reward is None:
+                reward = np.zeros(())
+            tables.append(Table.of(self._program, self._state_layout, reward, by_point=True))
+        rewards = Rewards.from_table(self._program, self._state_layout, Table.side_by_side(tables))
+        return FullSearch(rewards, np.array(self._numbers))
+
+    def _keys_within_own_part(self, branch: Branch) -> Keys:
+        """Return where each state finds a branch's future, counted from the start of its part."""
+        if not branch.is_searched:
+            return branch.first_keys
+
+        def make_keys() -> Keys:
+            positions = positions_in(self._program, branch.result_axes)
+            return Keys.of(self._program, self._state_layout, positions, by_point=True)
+
+        name = ("keys into a result", branch.result_axes)
+        return reused(self._program, name, inputs=(), make=make_keys)
+
+    def _join(self, own_keys: Sequence[Keys]) -> Keys:
+        """Return keys into the whole flat array, given each branch's keys within its own part."""
+        return Keys(
+            table=Table.side_by_side([keys.table for keys in own_keys]),
+            by_row=np.hstack([keys.by_row for keys in own_keys]),
+            by_choice=self._starts_of_parts(),
+        )
+
+    def _starts_of_parts(self) -> Array:
+        """Return where each branch's part of the flat array starts, shaped (branches,)."""
+        starts = np.zeros(len(self._branches), np.int64)
+        next_start = 0
+        for position, branch in enumerate(self._branches):
+            if branch.is_searched:
+                starts[position] = next_start
+                next_start += self._program.size(branch.result_axes)
+        # All the fixed branches share the expected values, which come last.
+        for position, branch in enumerate(self._branches):
+            if not branch.is_searched:
+                starts[position] = next_start
+        return starts
+
+
+def _number_to_add(branch: Branch) -> int:
+    """Return what the comparison must add to the action's number that comes with a future."""
+    if branch.is_searched:
+        return 0  # its steps give the whole number
+    return int(branch.plan.fixed_numbers)
