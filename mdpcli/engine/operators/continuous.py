@@ -7,13 +7,14 @@ segment. Where it is not, two merges leave a range of segments for each state. T
 using the fact that their best scores inherit increasing differences.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
+from mdpcli.engine.operators.bisection import compile_bisection
 from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
@@ -172,7 +173,7 @@ def _choose(
                 segment[i] = 0
                 highest[i] = len(grid) - 2
         if needs_search:
-            _search(row, u, is_monotone, segment, highest)
+            _search((row, u, is_monotone, segment, highest), len(grid) - 1, segment)
         _fill_best(row, u, grid, best, number)
 
 
@@ -225,38 +226,30 @@ def _merge(cash: Array, thresholds: Array, segment: Array) -> None:
         segment[i] = j
 
 
-@inlined
-def _search(row: _Row, u: Utility, is_monotone: bool, segment: Array, highest: Array) -> None:
-    """Replace each `segment[i]` by the best segment from there up to `highest[i]`.
+@expanded
+def _best_segment(line: Any, i: int, _stride: int, left_segment: int, right_segment: int) -> int:
+    """Return the best segment at grid point i, from `lowest[i]` up to `highest[i]`.
 
-    The states are taken with a stride that halves in each pass. Each then lies midway between two
-    that are settled, whose segments bound its own if the policy is monotone.
+    If the policy is monotone, the best segments of two solved neighbours bound it too.
     """
-    points = len(segment)
-    stride = 1
-    while 2 * stride <= points:
-        stride *= 2
-    while stride > 0:
-        for i in range(stride - 1, points, 2 * stride):
-            low = segment[unsigned(i)]
-            high = highest[unsigned(i)]
-            if low == high:
-                continue
-            if is_monotone:
-                if i >= stride:
-                    low = max(low, segment[i - stride])
-                if i + stride < points:
-                    high = min(high, segment[i + stride])
-            segment[i] = low
-            if low >= high:
-                continue
-            best_value = -np.inf
-            for j in range(low, high + 1):
-                value, _, _ = _best_within(row, u, unsigned(i), unsigned(j))
-                if value > best_value:
-                    best_value = value
-                    segment[i] = j
-        stride //= 2
+    row, u, is_monotone, lowest, highest = line
+    low = lowest[unsigned(i)]
+    high = highest[unsigned(i)]
+    if is_monotone and low != high:
+        low = max(low, left_segment)
+        high = min(high, right_segment)
+    best = low
+    if low < high:
+        best_value = -np.inf
+        for j in range(low, high + 1):
+            value, _, _ = _best_within(row, u, unsigned(i), unsigned(j))
+            if value > best_value:
+                best_value = value
+                best = j
+    return int(best)
+
+
+_search = compile_bisection(_best_segment)
 
 
 @inlined

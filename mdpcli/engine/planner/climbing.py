@@ -10,17 +10,19 @@ solved by bisection, and a point's solved neighbours bound its choice and sugges
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas.codegen import Columns, load, name_of
+from mdpcli.engine.operators.bisection import compile_bisection
 from mdpcli.engine.runtime import EPSILON, Array
-from mdpcli.engine.runtime.jit import inlined, kernel, unsigned, variant
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned, variant
 
 # A point's choice is guessed to have moved as its neighbours' have since the last search. If their
 # moves differ by more than this many choices they are a poor guide, and bisection is quicker.
 _MAX_DISAGREEMENT = 32
+_NO_GUESS = -1
 _DOWN = -1
 _UP = 1
 
@@ -79,6 +81,22 @@ def _interpolate(values: Array, choices: Choices, j: int) -> float:
     return float((1 - share) * values[lower] + share * values[lower + 1])
 
 
+@expanded
+def _guess_from_neighbours(earlier: Array, i: int, stride: int, low: int, high: int) -> int:
+    """Guess the choice at point i, given that its neighbours have now chosen low and high.
+
+    `earlier` holds the choices of an earlier search, shaped (points,).
+    """
+    guess = _NO_GUESS
+    if stride <= i < len(earlier) - stride:
+        left_move = low - earlier[unsigned(i - stride)]
+        right_move = high - earlier[unsigned(i + stride)]
+        if abs(left_move - right_move) <= _MAX_DISAGREEMENT:
+            moved = earlier[unsigned(i)] + ((left_move + right_move) >> 1)
+            guess = max(low, min(moved, high))
+    return guess
+
+
 @cache
 def compile_climb(source: str) -> Callable[..., None]:
     """Return the kernel `climb_rows` for a reward in the whole model's layout."""
@@ -108,6 +126,43 @@ def compile_climb(source: str) -> Callable[..., None]:
                 high = middle
         return low
 
+    @expanded
+    def climb(line: Any, i: int, stride: int, low: int, high: int) -> int:
+        """Return the best choice from low to high at point i. Its value and reward go to `out`."""
+        columns, row, points, choices, future, hull, earlier, out = line
+        point = points[unsigned(i)]
+        guess = _guess_from_neighbours(earlier, i, stride, low, high)
+        if guess == _NO_GUESS:
+            guess = peak(columns, row, point, choices, hull, low, high)
+
+        # Walk down from the guess, and then up from it, until the hull rules out more.
+        best_score = -np.inf
+        best_reward = -np.inf
+        best = low
+        j = guess
+        direction = _DOWN
+        while j <= high:
+            reward = reward_of(columns, row, point, choices, j)
+            score = reward + _interpolate(future, choices, j)
+            if score > best_score or (score == best_score and j < best):
+                best_score = score
+                best_reward = reward
+                best = j
+            bound = _interpolate(hull, choices, j)
+            bound += reward + 4 * EPSILON * (abs(bound) + abs(best_reward))
+            is_past_the_peak = best_score > -np.inf and not bound >= best_score
+            if direction == _DOWN and (is_past_the_peak or j == low):
+                j = guess
+                direction = _UP
+            elif is_past_the_peak:
+                break
+            j += direction
+        out.value[row, unsigned(i)] = best_score
+        out.reward[row, unsigned(i)] = best_reward
+        return best
+
+    bisect = compile_bisection(climb)
+
     @variant(name)
     def climb_rows(
         start: int,
@@ -125,59 +180,11 @@ def compile_climb(source: str) -> Callable[..., None]:
         `futures` and `hulls` are shaped (Markov states, points), and are already discounted.
         `earlier_choices` is `out.choice` of an earlier search, or zeros.
         """
-        count = len(points)
         draw_count = len(earlier_choices) // len(futures)
         for row in range(start, stop):
             future = futures[row // draw_count]
             hull = hulls[row // draw_count]
-            earlier = earlier_choices[row]
-            chosen = out.choice[row]
-            gap = 1
-            while 2 * gap <= count:
-                gap *= 2
-            while gap > 0:
-                for i in range(gap - 1, count, 2 * gap):
-                    point = points[unsigned(i)]
-                    left = unsigned(i - gap)
-                    right = unsigned(i + gap)
-                    low = chosen[left] if i >= gap else 0
-                    high = chosen[right] if i + gap < count else len(choices.actions) - 1
-
-                    guess = -1
-                    if gap <= i < count - gap:
-                        left_move = low - earlier[left]
-                        right_move = high - earlier[right]
-                        if abs(left_move - right_move) <= _MAX_DISAGREEMENT:
-                            guess = earlier[unsigned(i)] + ((left_move + right_move) >> 1)
-                            guess = max(low, min(guess, high))
-                    if guess < 0:
-                        guess = peak(columns, row, point, choices, hull, low, high)
-
-                    # Walk down from the guess, and then up from it, until the hull rules out more.
-                    best_score = -np.inf
-                    best_reward = -np.inf
-                    best = low
-                    j = guess
-                    direction = _DOWN
-                    while j <= high:
-                        reward = reward_of(columns, row, point, choices, j)
-                        score = reward + _interpolate(future, choices, j)
-                        if score > best_score or (score == best_score and j < best):
-                            best_score = score
-                            best_reward = reward
-                            best = j
-                        bound = _interpolate(hull, choices, j)
-                        bound += reward + 4 * EPSILON * (abs(bound) + abs(best_reward))
-                        is_past_the_peak = best_score > -np.inf and not bound >= best_score
-                        if direction == _DOWN and (is_past_the_peak or j == low):
-                            j = guess
-                            direction = _UP
-                        elif is_past_the_peak:
-                            break
-                        j += direction
-                    out.value[row, unsigned(i)] = best_score
-                    out.reward[row, unsigned(i)] = best_reward
-                    chosen[unsigned(i)] = best
-                gap //= 2
+            line = (columns, row, points, choices, future, hull, earlier_choices[row], out)
+            bisect(line, len(choices.actions), out.choice[row])
 
     return climb_rows

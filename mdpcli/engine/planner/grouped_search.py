@@ -4,23 +4,24 @@ A *group* is a set of choices that lead to the same place, such as all the hours
 amount saved. Its *members* differ only in their rewards, so the best of them can be found once for
 the whole solve. A *survey* does that for every group at every cell. It also checks whether the
 groups' best rewards have increasing differences. If they have, or if the user vouches that the best
-choice rises with the state, the groups are searched by bisection (Gordon and Qiu, 2018).
+choice rises with the state, the groups are searched by bisection.
 """
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mdpcli.engine.formulas.codegen import Columns, load, name_of
 from mdpcli.engine.formulas.noise import distinct
 from mdpcli.engine.formulas.tabulation import Table
+from mdpcli.engine.operators.bisection import compile_bisection
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.step import Best, Keys, Later, Step, key_of
 from mdpcli.engine.runtime import Array
-from mdpcli.engine.runtime.jit import inlined, unsigned, variant
+from mdpcli.engine.runtime.jit import expanded, inlined, unsigned, variant
 from mdpcli.engine.runtime.threads import run_on_threads
 
 # A bisection takes about this many scores for each point, and each takes this many nanoseconds
@@ -241,6 +242,22 @@ def _compile(source: str) -> _Kernels:
                     table[row, group, i] = current[group]
         return holds
 
+    @expanded
+    def choose_group(line: Any, i: int, _stride: int, low: int, high: int) -> int:
+        """Return the best group from low to high at point i, and store its score in `value`."""
+        columns, row, members, future, value = line
+        best_score = -np.inf
+        best_group = low
+        for group in range(low, high + 1):
+            found, _ = best_member(columns, row, i, members[unsigned(group)])
+            score = found + future[unsigned(group)]
+            best_group = group if score > best_score else best_group
+            best_score = score if score > best_score else best_score
+        value[i] = best_score
+        return best_group
+
+    bisect = compile_bisection(choose_group)
+
     @variant(name)
     def bisect_rows(
         start: int,
@@ -253,29 +270,13 @@ def _compile(source: str) -> _Kernels:
         best: Best,
         future: Array,
     ) -> None:
-        """Solve ever finer points, each between two solved ones whose groups bound its own."""
+        """Fill `best` for some rows. `future` is scratch space, shaped (groups,)."""
         for row in range(start, stop):
             for group in range(len(members)):
                 future[group] = later_value[key_of(keys, unsigned(row), unsigned(group), 0)]
             value = best.value[row * point_count :]
-            chosen = best.action[row * point_count :]
-            gap = 1
-            while 2 * gap <= point_count:
-                gap *= 2
-            while gap > 0:
-                for i in range(gap - 1, point_count, 2 * gap):
-                    lowest = chosen[i - gap] if i >= gap else 0
-                    highest = chosen[i + gap] if i + gap < point_count else len(members) - 1
-                    best_score = -np.inf
-                    best_group = lowest
-                    for group in range(lowest, highest + 1):
-                        found, _ = best_member(columns, row, i, members[unsigned(group)])
-                        score = found + future[unsigned(group)]
-                        best_group = group if score > best_score else best_group
-                        best_score = score if score > best_score else best_score
-                    value[i] = best_score
-                    chosen[i] = best_group
-                gap //= 2
+            chosen = best.action[row * point_count : (row + 1) * point_count]
+            bisect((columns, row, members, future, value), len(members), chosen)
 
     @variant(name)
     def pick_members(
