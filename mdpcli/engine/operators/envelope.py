@@ -47,9 +47,12 @@ def compile_envelope(
 
     @variant(name, inlined)
     def beats(line: Any, j: int, new_score: float, earlier: int, earlier_score: float) -> bool:
-        if new_score == earlier_score and wins_ties(line, j, earlier):
-            return new_score > -np.inf
-        return new_score > earlier_score
+        if new_score < earlier_score:
+            return False
+        if new_score > earlier_score:
+            return True
+        is_tie = new_score == earlier_score and new_score > -np.inf
+        return is_tie and wins_ties(line, j, earlier)
 
     @variant(name, inlined)
     def envelope(

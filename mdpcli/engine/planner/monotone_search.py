@@ -21,6 +21,7 @@ from mdpcli.engine.formulas.codegen import Columns, load, name_of
 from mdpcli.engine.formulas.tabulation import Table, at_pairs, offsets_of, strides_of
 from mdpcli.engine.operators.envelope import Stack, compile_envelope
 from mdpcli.engine.planner.ordering import Order
+from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.step import Best, Keys, Later, Step
 from mdpcli.engine.runtime import Array
@@ -90,10 +91,16 @@ class MonotoneSearch(Step):
             self.method += ", for each value of the other actions"
 
     def _for_kernel(self, order: Order) -> _Sequences:
-        strides = strides_of(self.program, order.other_axes)
-        by_row = offsets_of(self.program, self.layout.rows, strides)
-        by_choice = offsets_of(self.program, self.layout.choices, strides)
-        return _Sequences(order.sequence, by_row, by_choice)
+        program = self.program
+        layout = self.layout
+
+        def find_offsets() -> tuple[Array, Array]:
+            strides = strides_of(program, order.other_axes)
+            by_row = offsets_of(program, layout.rows, strides)
+            return by_row, offsets_of(program, layout.choices, strides)
+
+        name = ("offsets of an order", layout, order.other_axes)
+        return _Sequences(order.sequence, *reused(program, name, (), find_offsets))
 
     @property
     def cost(self) -> float:
@@ -224,11 +231,10 @@ def _compile(source: str) -> Callable[..., None]:
                 for k in range(unsigned(point_count)):
                     point = points[k]
                     found = scratch.value[k]
-                    number = scratch.numbers[unsigned(scratch.choice[k])]
-                    leading = value[point]
-                    leading_number = action[point]
-                    wins = (found > leading) | ((found == leading) & (number < leading_number))
-                    value[point] = found if wins else leading
-                    action[point] = number if wins else leading_number
+                    if found >= value[point]:
+                        number = scratch.numbers[unsigned(scratch.choice[k])]
+                        if found > value[point] or number < action[point]:
+                            value[point] = found
+                            action[point] = number
 
     return search_rows
