@@ -77,7 +77,11 @@ class FullSearch(Step):
 
     def mean_value(self, keys: Keys, later: Later) -> Array:
         """Return the best value, averaged over the IID shocks. It needs `has_shocks_as_rows`."""
-        mean = np.zeros(self.program.space.shocks.post_states)
+        shocks = self.program.space.shocks
+        if len(self._draws) == 1 or not self.program.dates:
+            # Such a solve stores every state's action anyway, so spare it compiling another kernel.
+            return shocks.mean_over_draws(self.search(keys, later).value)
+        mean = np.zeros(shocks.post_states)
         self._run(keys, Later(later.value), mean, None)
         return mean
 

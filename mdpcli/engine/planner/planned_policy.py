@@ -74,8 +74,12 @@ class PlannedPolicyOperator(PolicyOperator):
         return np.ascontiguousarray(keys, np.int32).view(np.uint32)
 
     def _step_by_key(self, h: Array, base: Array) -> Array:
-        packed = self.shocks.packed
         expected = self._moves.expect(h).ravel()
+        if self.shocks.rows == 1:
+            # With no shocks to average over, NumPy will do, and spares compiling a large kernel.
+            future = self.beta * expected.take(self._keys)
+            return np.asarray(future + base if len(base) else future)
+        packed = self.shocks.packed
         out = np.empty((1, len(h)))
         inputs = ((0, 1), packed, self._keys, None, None, self.beta, expected, base, out)
 
