@@ -92,8 +92,9 @@ def compare(new: Array, old: Array) -> Comparison:
 @kernel
 def extremes(new: Array, old: Array) -> tuple[float, float, float, float]:
     """Return the fields of a `Comparison`: (low, high, least, most)."""
-    low = least = _MAGNITUDE_BITS
-    high = most = -_MAGNITUDE_BITS
+    # numba gives a bare constant a type of its own, and would compile the helpers for that too.
+    low = least = int(_MAGNITUDE_BITS)
+    high = most = -low
     for i in range(len(new)):
         change = _flip(np.float64(new[i] - old[i]).view(np.int64))  # type: ignore[arg-type]
         entry = _flip(np.float64(new[i]).view(np.int64))  # type: ignore[arg-type]
