@@ -239,7 +239,8 @@ class Custom(Model):
             warnings.append(f"no formula uses the parameter `{name}`; check its spelling")
         warnings += self._monotone_warnings(program)
         with budget.PeakMemory() as peak:
-            operator = self._operator(program)
+            # The operator with a moving discount finds every fault that this one would.
+            operator = self._operator(program, checks=not self.has_moving_discount)
             valuation = self._valuation(program)
         sign = 1 if self.objective == "max" else -1
 
@@ -296,9 +297,9 @@ class Custom(Model):
             codes=categorical_variables,
         )
 
-    def _operator(self, program: Program) -> FormulaOperator:
+    def _operator(self, program: Program, checks: bool = True) -> FormulaOperator:
         allows_dead_ends = self.dead_ends == "avoid"
-        return operator_for(self.discount, program, allows_dead_ends, self.monotone)
+        return operator_for(self.discount, program, allows_dead_ends, self.monotone, checks)
 
     def _valuation(self, program: Program) -> FormulaOperator | None:
         """Return a second operator, which includes the moving discount or Epstein-Zin utility.

@@ -183,7 +183,8 @@ def crra(c: Any, c_error: Any, gamma: Any, gamma_error: Any) -> WithError:
     It is -inf for negative consumption, and also at zero if gamma is at least 1.
     """
     exponent, _ = subtract(1.0, 0.0, gamma, gamma_error)
-    u = where(exponent == 0, np.log(c), np.power(c, exponent) / exponent)
+    size = abs(c)  # NumPy is many times slower on a negative number, whose result is not used
+    u = where(exponent == 0, np.log(size), np.power(size, exponent) / exponent)
     is_infeasible = (c < 0) | ((c == 0) & (exponent <= 0))
     u = where(is_infeasible, -np.inf, u)
     return u, utility_error(u, c, c_error, exponent)

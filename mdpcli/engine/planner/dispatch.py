@@ -13,15 +13,17 @@ from mdpcli.errors import InputError
 
 
 def operator_for(
-    beta: float, program: Program, allows_dead_ends: bool, is_vouched: bool
+    beta: float, program: Program, allows_dead_ends: bool, is_vouched: bool, checks: bool = True
 ) -> FormulaOperator:
     """Return the operator of date 0, which makes those of later dates if they differ.
 
     `allows_dead_ends` lets a state have no feasible action, and `is_vouched` is `monotone: true`.
+    Unless `checks`, looking for faults is left to the caller.
     """
     at_date = partial(_at_date, beta, program, Settings(allows_dead_ends, is_vouched))
     operator = at_date(0)
-    operator.check()
+    if checks:
+        operator.check()
     if program.is_dated:
         operator.dated = lru_cache(maxsize=1)(at_date)
     return operator
