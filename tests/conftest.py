@@ -62,12 +62,13 @@ def _rough_figures(request, monkeypatch):
 @pytest.fixture
 def eager_planner(monkeypatch):
     """Make the planner use its rules even on a model too small for them to pay."""
-    from mdpcli.engine.formulas import cases
+    from mdpcli.engine.formulas import cases, linear_factors
     from mdpcli.engine.planner import branches, costs
 
     monkeypatch.setattr(branches, "_MAX_VALUES_OF_A_SWITCH", 2)  # the grids here are short too
     monkeypatch.setattr(cases, "_MIN_PLACES", 0)
     monkeypatch.setattr(cases, "_MIN_PLACES_FOR_A_CASE", 1)
+    monkeypatch.setattr(linear_factors, "_MIN_ENTRIES", 0)
     for name in ("STEP", "BRANCH", "PLANNING", "COMPARISON", "SORTING"):
         monkeypatch.setattr(costs, name, 0.0)
     monkeypatch.setattr(costs, "MONOTONE_POINT", 0.5)

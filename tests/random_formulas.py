@@ -536,3 +536,49 @@ def dependent(seed):
     if w.often(0.3):
         config["model"]["ends"] = f"0.5*{w.chance(some_names())}"
     return config
+
+
+def returns(seed):
+    """A config whose next state varies by date, and is linear in one variable, or nearly so."""
+    w = _Writer(seed)
+    grids = ("0..4", {"min": 0, "max": 2.1, "size": 8}, {"min": 0, "max": 3, "size": 6, "power": 2})
+    model = _small_model(w.pick(*grids), horizon=3, actions={"s": "x", "a": [0, 0.5]})
+    z = "0.2"
+    if w.often(0.3):
+        model["shocks"]["z"], z = w.pick(*_CHAINS[:3]), "z"
+    model["noise"] = {
+        "u": w.pick(*_FIXED_LAWS[:9], {"dist": "bernoulli", "p": w.pick("a", "a*t", "s/4")}),
+        "v": w.pick(*_FIXED_LAWS[7:9], {"dist": "binomial", "n": "u > 0", "p": "t/2"}),
+    }
+    amount = w.pick("s", "s", "s", "sqrt(s)", "(x - s)", "(-s)", "s^(1 + t)", "abs(s - 1)")
+    rate = w.pick("(1 + a*u)", "(1 + u - t)", "0.1*3/0.3", f"({z} + u*t)", "(u > 0)", "t/(2 + v)")
+    income = w.pick("v*(t < 1)", "0.3*t + v", "0.1 + 0.2*t", "u*v*t", f"{z} + t*v", "v - s*t/2")
+    move = w.pick(
+        *[f"{amount}*{rate} + {income}"] * 3,
+        f"2.1 - ({rate}*{amount} - ({income}))",
+        f"({amount} + {income})/(1 + abs(u))",
+        f"({rate}*{amount} if v > 0 else {income})",
+        f"({rate}*{amount} if s > 1 else {income})",
+        f"{amount}*{rate} + s^2*t",
+    )
+    for _ in range(w.pick(0, 0, 1, 2)):
+        limit = w.pick(0.3, 1.5, 9, "1 + v", "t", "a + 0.1", "s")
+        move = w.pick(f"min({move}, {limit})", f"max({limit}, {move})")
+    model["next"] = {"x": move}
+    reward = w.pick("crra(c, gamma)", "log(c) - 0.1*a", "sqrt(c) + u*a")
+    if w.often(0.3):
+        states = [("x", model["states"]["x"]), ("y", "0..1")]
+        model["states"] = dict(w.rng.sample(states, 2))
+        model["next"]["y"] = w.pick("1 - y", "a", "y/2 + 0.2", "u > 0", "0")
+        reward += " + y*x"
+    if w.often(0.5):
+        model["beta"] = w.pick("0.9*(1 + u^2)", "exp(v - t/9)", "1 + a*abs(u)", "0.5 + s*abs(v)")
+    feasible = ["c > 0"]
+    model |= {"define": {"c": "0.4 + x - s"}, "feasible": feasible, "reward": reward}
+    config = _with_extras(w, model)
+    model = config["model"]
+    if w.often(0.3):
+        model["ends"] = w.pick("0.1*t", "u > 0", "(v > 0)*a")
+    if "dead_ends" in model:
+        feasible.append(w.pick("x < 1.9", "x != 0.3", "x != 0.6 and x != 1"))
+    return config

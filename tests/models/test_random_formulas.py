@@ -23,6 +23,7 @@ SEEDS = {
     "portfolio": [0, 2, 31],
     "learning": [0, 1, 253],
     "discounting": [3, 8, 14, 21],
+    "returns": [4, 19, 23, 29, 30, 39],
     "dependent": [0, 2, 3, 7, 11, 14, 15, 17, 19, 28],
 }
 CASES = [(family, seed) for family, seeds in SEEDS.items() for seed in seeds]
@@ -300,6 +301,7 @@ def test_the_seeds_reach_every_structure():
         *("verified from the reward's form", "for each value of the other actions"),
         *("avoiding dead ends", "log-sum-exp over all actions", "split into N branches"),
         *("sorted by cash and cost", "future-only actions first", "one best move for many states"),
+        "linear moves left unlisted",
     }
 
 

@@ -2,7 +2,8 @@
 
 If no formula of the factor varies with the date, it is made once. If only the probabilities of one
 noise do, as in `p: 1/(1 + t)`, the moves after each of that noise's outcomes are found once. Each
-date then only refills the weights with which they are mixed. Any other factor is made anew.
+date then only refills the weights with which they are mixed. A factor that `linear_factors`
+can serve is never listed. Any other is made anew.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.cases import evaluate_by_case
 from mdpcli.engine.formulas.factors import Factor, factor_of
+from mdpcli.engine.formulas.linear_factors import linear_factor
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.tabulation import flatten, table_node
@@ -43,7 +45,11 @@ def factor_on_date(scope: Scope, states: tuple[int, ...], formulas: Sequence[Nod
             program.cache[Factor, states] = factor_of(scope, states, formulas)
         factor: Factor = program.cache[Factor, states]
         return factor
-    return mixed_factor(scope, states, formulas) or factor_of(scope, states, formulas)
+    return (
+        mixed_factor(scope, states, formulas)
+        or linear_factor(scope, states, formulas)
+        or factor_of(scope, states, formulas)
+    )
 
 
 def mixed_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor | None:
@@ -56,7 +62,7 @@ def mixed_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]
     if mixture is None:
         return None
     lottery = mixture.factor.lottery
-    assert lottery is not None
+    assert isinstance(lottery, Lottery)
     probabilities, _ = _probabilities(scope, mixture.noise)
     weights = probabilities.take(mixture.entries)
     weights *= lottery.weights
@@ -114,7 +120,8 @@ def _mixture_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node])
     if conditional.faulty is not None:  # whether that matters depends on the probabilities
         return None
     keys = flatten(program, conditional.keys, (*axes, name))
-    if conditional.lottery and conditional.lottery.lengths[keys].sum() > budget.ENTRIES:
+    listed = conditional.lottery
+    if isinstance(listed, Lottery) and listed.lengths[keys].sum() > budget.ENTRIES:
         return None
 
     # Each place's row is the rows for its outcomes, one after another.

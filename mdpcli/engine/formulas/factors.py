@@ -16,9 +16,10 @@ import numpy as np
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.interpolation import corners, is_beyond
 from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, joint_shape
-from mdpcli.engine.formulas.noise import settled_parts
+from mdpcli.engine.formulas.noise import Draws, settled_parts
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.unlisted_lottery import UnlistedLottery
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
 
@@ -33,7 +34,8 @@ class Factor(NamedTuple):
     states: tuple[int, ...]  # their indices in `program.states`
     point_count: int  # the number of points in the product of their grids
     keys: Array  # on the mesh
-    lottery: Lottery | None  # from keys to those points; None if each key is itself the point
+    # From keys to those points. It is None if each key is itself the point.
+    lottery: Lottery | UnlistedLottery | None
     terms: int = 0  # the number of terms that were added to make a probability
     faulty: Array | None = None  # on the mesh; None if no move is faulty
     beyond: Array = np.ones((), bool)  # on the mesh: where a move may go beyond a grid's ends
@@ -41,6 +43,31 @@ class Factor(NamedTuple):
     @property
     def key_count(self) -> int:
         return self.point_count if self.lottery is None else self.lottery.rows
+
+    @property
+    def longest_row(self) -> int:
+        """The most points that one key can lead to."""
+        if self.lottery is None:
+            return 1
+        if isinstance(self.lottery, UnlistedLottery):
+            return self.lottery.longest_row
+        return max(1, int(self.lottery.lengths.max()))
+
+    @property
+    def entry_count(self) -> int:
+        """The number of entries in its lottery, or a bound on that if it is not listed."""
+        if isinstance(self.lottery, Lottery):
+            return len(self.lottery.targets)
+        return self.key_count * self.longest_row
+
+    @property
+    def largest_row_sum(self) -> float:
+        """The most that the weights of one key add up to."""
+        if self.lottery is None:
+            return 1.0
+        if isinstance(self.lottery, UnlistedLottery):
+            return self.lottery.largest_row_sum
+        return float(self.lottery.expect(np.ones(self.point_count)).max())
 
     def rows(self, keys: Array) -> Lottery:
         """Return the lottery that has a row for each of these keys."""
@@ -153,24 +180,14 @@ def factor_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -
     if largest_part > budget.MAX_INTERPRETED_ENTRIES or key_entries > budget.ENTRIES:
         raise budget.TooLarge
     draws = scope.draws(formulas)
-    point_count = math.prod(len(program.grids[state]) for state in states)
-
-    # Each stage is the lottery for drawing one noise. Start from the grid points that the final
-    # outcomes lead to, and work back through the stages to the first keys.
-    targets, weights, faulty_mass = destinations(program, states, draws.values, np.ones(draws.size))
-    lottery = Lottery.from_table(targets, weights)
-    for stage in reversed(draws.stages):
-        most_entries = min(stage.rows * point_count, lottery.lengths[stage.targets].sum())
-        if most_entries > ALLOWANCE * budget.ENTRIES:
-            raise budget.TooLarge
-        lottery = stage.then(lottery, point_count)
+    lottery, faulty_mass = lottery_of(program, states, draws, ALLOWANCE * budget.ENTRIES)
 
     is_outside = np.zeros((), bool)
     for state, move in zip(states, draws.values, strict=False):
         is_outside = is_outside | is_beyond(program.grids[state], move)
     factor = Factor(
         states=states,
-        point_count=point_count,
+        point_count=math.prod(len(program.grids[state]) for state in states),
         keys=draws.keys,
         lottery=lottery,
         terms=sum(int(stage.lengths.max(initial=0)) for stage in draws.stages),
@@ -180,3 +197,23 @@ def factor_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -
     if lottery.is_certain:
         return factor._replace(keys=lottery.targets.astype(np.int32)[draws.keys], lottery=None)
     return factor
+
+
+def lottery_of(
+    program: Program, states: Sequence[int], draws: Draws, max_entries: float
+) -> tuple[Lottery, Array]:
+    """Return the lottery from the first keys of some moves' draws to those states' grid points.
+
+    Also return an array over the last keys that is above 0 where the move is faulty.
+    Raise `TooLarge` if the lottery may have more than `max_entries`.
+    """
+    point_count = math.prod(len(program.grids[state]) for state in states)
+    # Each stage is the lottery for drawing one noise. Start from the grid points that the final
+    # outcomes lead to, and work back through the stages to the first keys.
+    targets, weights, faulty_mass = destinations(program, states, draws.values, np.ones(draws.size))
+    lottery = Lottery.from_table(targets, weights)
+    for stage in reversed(draws.stages):
+        if min(stage.rows * point_count, lottery.lengths[stage.targets].sum()) > max_entries:
+            raise budget.TooLarge
+        lottery = stage.then(lottery, point_count)
+    return lottery, faulty_mass

@@ -18,7 +18,7 @@ from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.jit import inlined, kernel
 
 # A bound on the relative rounding error of a grid point, which takes a few operations to compute.
-_GRID_ERROR = 4 * EPSILON
+GRID_ERROR = 4 * EPSILON
 
 # The columns of `Grids.point`.
 _NUMBER = 0
@@ -78,11 +78,20 @@ def _locate(grid: Array, x: float, error: float) -> tuple[int, float]:
 
     gap_below = x - grid[low]
     gap_above = grid[low + 1] - x
-    if gap_above < gap_below and gap_above <= error + _GRID_ERROR * abs(grid[low + 1]):
+    if gap_above < gap_below and gap_above <= error + GRID_ERROR * abs(grid[low + 1]):
         return low + 1, 0.0
-    if gap_below <= error + _GRID_ERROR * abs(grid[low]):
+    if gap_below <= error + GRID_ERROR * abs(grid[low]):
         return low, 0.0
     return low, gap_below / (grid[low + 1] - grid[low])
+
+
+@inlined
+def value_at(grid: Array, values: Array, x: float, error: float) -> float:
+    """Interpolate `values`, which are on one grid, at an x that has this rounding error."""
+    low, share = _locate(grid, x, error)
+    if share == 0:  # the next grid point may not exist, or its value may be -inf
+        return float(values[low])
+    return float((1 - share) * values[low] + share * values[low + 1])
 
 
 @inlined
@@ -148,7 +157,7 @@ def corners(grids: Sequence[Array], moves: Sequence[Value], mass: Array) -> tupl
 
 def is_beyond(grid: Array, move: Value) -> Array:
     """Return where a move leaves its grid by more than rounding error, in the move's shape."""
-    tolerance = move.error + _GRID_ERROR * max(abs(grid[0]), abs(grid[-1]))
+    tolerance = move.error + GRID_ERROR * max(abs(grid[0]), abs(grid[-1]))
     is_below = move.number < grid[0] - tolerance
     is_above = move.number > grid[-1] + tolerance
     return np.asarray(is_below | is_above)

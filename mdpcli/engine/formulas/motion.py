@@ -23,6 +23,7 @@ from mdpcli.engine.formulas.interpreter import broadcast_flat, joint_shape
 from mdpcli.engine.formulas.noise import distinct
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.tabulation import axes_in
+from mdpcli.engine.formulas.unlisted_lottery import UnlistedLottery
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.lottery_products import multiply_along, time_to_multiply
 from mdpcli.engine.runtime import Array
@@ -47,8 +48,7 @@ class Transitions:
         factors = _factors_of(scope)
         _require_room_for_keys(program, factors)
 
-        lotteries = [factor.lottery for factor in factors if factor.lottery is not None]
-        self.outcomes = math.prod(max(1, int(lottery.lengths.max())) for lottery in lotteries)
+        self.outcomes = math.prod(factor.longest_row for factor in factors)
         self.terms = sum(factor.terms for factor in factors)
         self.beyond = reduce(np.logical_or, [factor.beyond for factor in factors])
         self.faulty = _faulty_pairs(factors)
@@ -91,7 +91,10 @@ class Transitions:
         for factor in self.factors:
             if factor.lottery is not None:
                 values = values.reshape(earlier_size, factor.point_count, -1)
-                values = multiply_along(factor.lottery, values)
+                if isinstance(factor.lottery, UnlistedLottery):
+                    values = factor.lottery.multiply_along(values)
+                else:
+                    values = multiply_along(factor.lottery, values)
             earlier_size *= factor.key_count
         return values.reshape(self._markov_states, -1)
 
@@ -99,8 +102,12 @@ class Transitions:
         """Move mass from (Markov states, keys) to the post-decision states (post_states,)."""
         later_size = 1
         for factor, transpose in zip(self.factors[::-1], self._transposes[::-1], strict=True):
+            mass = mass.reshape(-1, factor.key_count, later_size)
             if transpose is not None:
-                mass = multiply_along(transpose, mass.reshape(-1, factor.key_count, later_size))
+                mass = multiply_along(transpose, mass)
+            elif factor.lottery is not None:  # it is unlisted, so list only the rows that are used
+                used = np.flatnonzero(mass.any(axis=(0, 2)))
+                mass = multiply_along(_transposed(factor.rows(used), factor), mass[:, used])
             later_size *= factor.point_count
         if self._points is not None:
             mass = mass.reshape(self._markov_states, -1)[:, np.argsort(self._points)]
@@ -108,10 +115,9 @@ class Transitions:
 
     @cached_property
     def _transposes(self) -> list[Lottery | None]:
+        """The transpose of each factor's lottery, or None if it has no listed one."""
         return [
-            None
-            if factor.lottery is None
-            else Lottery.from_sparse(factor.lottery.sparse(factor.point_count).T)
+            _transposed(factor.lottery, factor) if isinstance(factor.lottery, Lottery) else None
             for factor in self.factors
         ]
 
@@ -122,6 +128,11 @@ class Transitions:
         if self._points is None:
             return lottery
         return Lottery.of(lottery.starts, self._points[lottery.targets], lottery.weights)
+
+
+def _transposed(rows: Lottery, factor: Factor) -> Lottery:
+    """Return the transpose of some rows of a factor's lottery."""
+    return Lottery.from_sparse(rows.sparse(factor.point_count).T)
 
 
 def _factors_of(scope: Scope) -> list[Factor]:
@@ -163,7 +174,10 @@ def _faulty_pairs(factors: Sequence[Factor]) -> Array | None:
     faulty = reduce(np.logical_or, faults)
     for factor in factors:
         if factor.lottery is not None:
-            faulty = faulty & (factor.lottery.lengths[factor.keys] > 0)
+            listed = factor.lottery
+            if isinstance(listed, UnlistedLottery):
+                listed = listed.take(np.arange(factor.key_count))
+            faulty = faulty & (listed.lengths[factor.keys] > 0)
     return np.asarray(faulty)
 
 
@@ -175,27 +189,29 @@ def _joint_lottery(factors: Sequence[Factor], keys: Sequence[Array]) -> Lottery:
     return lottery
 
 
-def _products_in_turn(factors: Sequence[Factor]) -> Iterator[tuple[Lottery, int, int]]:
-    """Yield each lottery that an expectation applies, with the sizes before and after its axis."""
+def _products_in_turn(factors: Sequence[Factor]) -> Iterator[tuple[Factor, int, int]]:
+    """Yield each factor that has a lottery to apply, with the sizes before and after its axis."""
     for turn, factor in enumerate(factors):
         if factor.lottery is not None:
             earlier_size = math.prod(other.key_count for other in factors[:turn])
             later_size = math.prod(other.point_count for other in factors[turn + 1 :])
-            yield factor.lottery, earlier_size, later_size
+            yield factor, earlier_size, later_size
 
 
 def _time_in_turn(factors: Sequence[Factor], markov_states: int) -> float:
     """Return the rough time for an expectation, one factor at a time, in nanoseconds."""
-    return sum(
-        time_to_multiply(lottery, markov_states * earlier_size, later_size)
-        for lottery, earlier_size, later_size in _products_in_turn(factors)
-    )
+    time = 0.0
+    for factor, earlier_size, later_size in _products_in_turn(factors):
+        if isinstance(factor.lottery, UnlistedLottery):
+            time += factor.lottery.time_to_multiply(markov_states * earlier_size, later_size)
+        elif factor.lottery is not None:
+            time += time_to_multiply(factor.lottery, markov_states * earlier_size, later_size)
+    return time
 
 
 def _mean_row_length(factors: Sequence[Factor]) -> float:
     """Return the mean number of entries in a row of the factors' joint lottery."""
-    lotteries = [factor.lottery for factor in factors if factor.lottery is not None]
-    return math.prod(len(lottery.targets) / lottery.rows for lottery in lotteries)
+    return math.prod(factor.entry_count / factor.key_count for factor in factors)
 
 
 def _is_cheaper_merged(factors: Sequence[Factor]) -> bool:
@@ -208,8 +224,8 @@ def _is_cheaper_merged(factors: Sequence[Factor]) -> bool:
     place_count = math.prod(joint_shape(*(factor.keys for factor in factors)))
     operations_if_merged = place_count * (1 + _mean_row_length(factors))
     operations_in_turn = sum(
-        earlier_size * later_size * (len(lottery.targets) + lottery.rows)
-        for lottery, earlier_size, later_size in _products_in_turn(factors)
+        earlier_size * later_size * (factor.entry_count + factor.key_count)
+        for factor, earlier_size, later_size in _products_in_turn(factors)
     )
     return operations_in_turn > 2 * operations_if_merged
 

@@ -170,6 +170,10 @@ class Operator(ABC):
         """Return what a step can lose on values up to `scale`, beyond the rounding of its sums."""
         return 0.0
 
+    def common_discount(self) -> float | None:
+        """Return the mean of the discount times survival, if all pairs are known to share it."""
+        return None
+
     def at_date(self, date: int) -> "Operator":
         """Return the operator of a date, which is this one if the problem does not change."""
         if self.dated is None:

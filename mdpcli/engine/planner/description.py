@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mdpcli.engine.formulas.program import Program
+from mdpcli.engine.formulas.unlisted_lottery import UnlistedLottery
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.comparison import Branch
 from mdpcli.engine.planner.full_search import FullSearch
@@ -29,6 +30,8 @@ def method_of(plan: Plan) -> str:
     for transitions in plan.moves.transitions:
         if sum(factor.lottery is not None for factor in transitions.factors) > 1:
             phrases.append("independent moves one at a time")
+        if any(isinstance(factor.lottery, UnlistedLottery) for factor in transitions.factors):
+            phrases.append("linear moves left unlisted")
     if len(program.noises) > 1:
         phrases.append("noises drawn in turn")
     if len(plan.branches) > 1:

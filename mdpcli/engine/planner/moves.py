@@ -7,6 +7,7 @@ share one block, whose keys are the grid points themselves.
 `expect` goes backward, from the continuation value to each key's mean of it. `push` goes forward.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -78,6 +79,14 @@ class Moves:
             self.first_keys.append(self.key_count)
             self._blocks.append(_Block(each, self.key_count, self.key_count + each.key_count))
             self.key_count += each.key_count
+
+    @cached_property
+    def largest_row_sum(self) -> float:
+        """A bound on what the weights of any key add up to. They may hold a moving discount."""
+        return max(
+            math.prod(factor.largest_row_sum for factor in each.factors)
+            for each in self.transitions
+        )
 
     def key_parts(self, branch: int) -> list[Array]:
         """Return arrays on the mesh whose sum is the key of each pair of one branch."""

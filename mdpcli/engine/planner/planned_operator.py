@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mdpcli.engine.formulas import budget
-from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.options import BestByValue, NamedAction
@@ -49,6 +49,14 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactByValue, PartialGreed
     def extra_rounding(self, scale: float) -> float:
         # The action's part is rounded once as the future is added, and once as the state's part is.
         return 2 * EPSILON * max(branch.plan.cancellation for branch in self.plan.branches)
+
+    def common_discount(self) -> float | None:
+        program = self.program
+        if program.survival is None:
+            return self.beta
+        if not program.axes_of(program.survival) <= {DATE, *program.noises}:
+            return None
+        return self.beta * self._moves.largest_row_sum
 
     # Backward.
 
