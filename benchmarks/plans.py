@@ -26,7 +26,7 @@ def _against_hand_written(name, by_hand, target, tiny, overrides=None):
         solution = mdpcli.solve(CONFIGS / f"{name}.yaml", overrides=overrides)
         if not solution.converged:
             raise RuntimeError(solution.warnings)
-        return solution.summary["gain"] if name == "lost_sales" else solution.value
+        return solution.summary.get("gain", solution.value)
 
     solve()
     by_hand()
@@ -41,11 +41,12 @@ def _two_assets(size):
     return {"model.states.illiquid.size": size, "model.states.liquid.size": size}
 
 
-def _peak_of_two_assets(size):
+def _peak_memory(name, overrides):
     program = SOLVE.replace(
         "json.loads(sys.argv[1])", "sys.argv[1], overrides=json.loads(sys.argv[2])"
     )
-    return int(python("-c", program, CONFIGS / "two_assets.yaml", json.dumps(_two_assets(size))))
+    peak = int(python("-c", program, CONFIGS / f"{name}.yaml", json.dumps(overrides)))
+    return Row(f"{name}, peak memory", peak, "1 GB", 1e9, 1, True, "B")
 
 
 def _refined(refine):
@@ -92,10 +93,13 @@ def plans(tiny: bool) -> Iterator[Row]:
     size = 20 if tiny else 100
     by_hand = partial(hand_written.two_assets, size)
     yield _against_hand_written("two_assets", by_hand, 1, tiny, _two_assets(size))
-    yield Row("two_assets, peak memory", _peak_of_two_assets(size), "1 GB", 1e9, 1, True, "B")
+    yield _peak_memory("two_assets", _two_assets(size))
     for name, target in (("lumpy_investment", 4), ("menu_cost", 1), ("lost_sales", 1)):
         yield _against_hand_written(name, getattr(hand_written, name), target, tiny)
     yield _against_hand_written("retirement", lambda: hand_written.retirement()[0], 2, tiny)
+    yield _against_hand_written("portfolio", hand_written.portfolio, 1, tiny)
+    yield _against_hand_written("substitution", hand_written.substitution, 3, tiny)
+    yield _peak_memory("substitution", {})
 
     sizes = [size, round(size * 3**0.5), round(size * 10**0.5)]
     runs = {n: ours(CONFIGS / "two_assets.yaml", overrides=_two_assets(n)) for n in sizes}

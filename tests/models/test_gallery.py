@@ -62,6 +62,17 @@ def test_occupations():
     assert earned == approx(solution.value[0, 0, 0, 0, 1], rel=1e-12)
 
 
+def test_portfolio():
+    solution = mdpcli.solve(CONFIGS / "portfolio.yaml")
+    assert solution.converged and "linear moves left unlisted" in solution.summary["structure"]
+    np.testing.assert_allclose(solution.value[0], reference("portfolio")["value"], rtol=1e-12)
+    assert solution.value[0, 0] == approx(-217_215.058, abs=5e-4)
+
+
+def test_substitution():
+    assert solve("substitution").summary["gain"] == approx(4.50320, abs=1e-5)
+
+
 def test_leaving_the_grid_is_found_among_millions_of_states():
     overrides = {
         "model.next.xa": "xa + (choice == job_a)",
