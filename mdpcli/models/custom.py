@@ -4,7 +4,7 @@ The formulas are first *linked*, which resolves the names in them, and then comp
 from which the Bellman operator is made. The terms used here:
 
 - *Shocks* are seen before deciding, and *noise* is drawn after deciding.
-- A *moving* discount is a `beta` that depends on the state, the action or the date.
+- A *moving* discount is a `beta` that depends on the state, the action, the noise or the date.
 - A *series* is a quantity that is reported at each state, such as a formula under `define`. It is
   *exogenous* if no state or action affects it.
 - A *refined* action uses a state's grid with extra points between those of the grid.
@@ -112,7 +112,9 @@ class Custom(Model):
         description="each like a state, or a state's name, or {grid: a state, refine, when}",
     )
     noise: dict[Name, Noise] = Field(
-        {}, max_length=MAX_VARIABLES, description="IID, drawn after deciding, as in {dist, p}"
+        {},
+        max_length=MAX_VARIABLES,
+        description="random, and drawn after deciding, as in {dist, p}",
     )
     define: dict[Name, Formula] = Field(
         {},
