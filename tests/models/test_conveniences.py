@@ -153,8 +153,12 @@ def test_a_check_extends_a_log_grid_and_keeps_its_points(low, shift):
 
 def test_a_check_refines_and_widens_a_log_grid():
     grid = {"min": 0, "max": 1.5, "size": 12, "log_shift": 1}
-    written = mdpcli.check(saver(states={"a": grid}))["write"]
-    assert written["model.states.a.max"] >= 3 and written["model.states.a.size"] > 23
+    given = saver(states={"a": grid})
+    (finer,) = changes.finer_grids(mdpcli.solve(given).problem, times=2)
+    refined = mdpcli.build(saver(states={"a": grid | {"size": 23}})).grids["a"]
+    assert finer.settings == {"model.states.a.size": 23}
+    np.testing.assert_array_equal(refined[::2], mdpcli.build(given).grids["a"])
+    assert mdpcli.check(given, tol=0.1)["write"]["model.states.a.max"] >= 3
 
 
 def test_the_first_date_moves_figures_and_no_number(mdp):

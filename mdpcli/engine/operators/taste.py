@@ -49,7 +49,8 @@ class TasteShocks(Wrapper):
         def fill_states(start: int, stop: int) -> None:
             _log_sum_exp(start, stop, option_values, self.scale, value, probabilities)
 
-        run_on_threads(fill_states, len(value), COST_OF_EXP_OR_LOG * probabilities.size)
+        exponential_count = probabilities.size - len(value)  # the best option needs none
+        run_on_threads(fill_states, len(value), COST_OF_EXP_OR_LOG * exponential_count)
         return value, probabilities
 
 
