@@ -137,18 +137,22 @@ def in_order(*roots: Node, leaves: Container[Node] = ()) -> Iterator[Node]:
     A node that is in `leaves` is yielded, but its arguments are not visited.
     """
     seen: set[Node] = set()
-    # Linked formulas can be too deep for recursion. So a node goes on this stack twice: first to
-    # have its arguments pushed, and then to be yielded once they are done.
-    stack = [(root, False) for root in reversed(roots)]
+    # Linked formulas can be too deep for recursion. So a node waits in `parents` while its
+    # arguments are on the stack, and a None below them marks where they end.
+    parents: list[Node] = []
+    stack: list[Node | None] = list(roots[::-1])
     while stack:
-        node, are_arguments_done = stack.pop()
-        if are_arguments_done:
-            yield node
+        node = stack.pop()
+        if node is None:
+            yield parents.pop()
         elif node not in seen:
             seen.add(node)
-            stack.append((node, True))
-            if node not in leaves:
-                stack += [(arg, False) for arg in reversed(node.args)]
+            if node.args and node not in leaves:
+                parents.append(node)
+                stack.append(None)
+                stack += node.args[::-1]
+            else:
+                yield node
 
 
 def canonical_name(name: str) -> str:

@@ -41,6 +41,8 @@ class Budget(NamedTuple):
 def conjuncts(tests: Iterable[Node]) -> list[Node]:
     """Return the tests with each `a and b` replaced by a and b."""
     ordered = list(tests)
+    if all(test.op != "and" for test in ordered):  # as is usual, which spares a walk at each date
+        return list(dict.fromkeys(ordered))
     not_conjunctions = {node for node in in_order(*ordered) if node.op != "and"}
     return [node for node in in_order(*ordered, leaves=not_conjunctions) if node.op != "and"]
 
