@@ -35,15 +35,21 @@ class Order(NamedTuple):
         return cls(axes, other_axes, sequence.astype(np.uint32), key, slope)
 
     def differences(self, program: Program, values: Array) -> Array:
-        """Return the changes in an array on the mesh, from each place in the order to the next."""
+        """Return the changes in an array on the mesh, from each place in the order to the next.
+
+        The result has no particular shape, since only its signs are of use.
+        """
         varying = axes_in(program, values)
         if varying.isdisjoint(self.axes):
             return np.zeros(())
+        if self.key is None:  # the grid's own order, along one axis
+            (axis,) = self.axes
+            by_place = values.swapaxes(0, -program.mesh[axis].ndim)
+            return np.asarray(by_place[1:] - by_place[:-1])
         further_axes = program.in_mesh_order(varying.difference(self.other_axes, self.axes))
         lines = flatten(program, values, further_axes + self.other_axes + self.axes)
         lines = lines.reshape(-1, *self.sequence.shape)
-        if self.key is not None:
-            lines = np.take_along_axis(lines, self.sequence[None].astype(np.intp), axis=2)
+        lines = np.take_along_axis(lines, self.sequence[None].astype(np.intp), axis=2)
         return np.diff(lines, axis=2)
 
     def place(self, program: Program, position: int) -> dict[str, Array]:

@@ -24,6 +24,7 @@ from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.plan import Settings
 from mdpcli.engine.planner.planned_operator import PlannedOperator, action_that_is_the_state
 from mdpcli.engine.planner.planning import MAX_DEPTH
+from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.planner.terms import payoff_of
 from mdpcli.engine.runtime import Array
@@ -73,26 +74,33 @@ class RefinedOperator(PlannedOperator):
         super().__init__(beta, scope, Settings(may_split=False))
         program = self.program
         self._action = action
-        other_actions = [name for name in program.layout.choices if name != action]
-        strides = strides_of(program, program.layout.choices)
-        lines = offsets_of(program, [*other_actions, action], strides).astype(np.int32)
-        self._lines = lines.reshape(-1, program.sizes[action])
-
-        # A choice that is a grid point but for rounding leads to that point alone.
-        grid = program.grids[0]
-        moves = self.lottery(np.zeros(program.sizes[action], int), self._lines[0])
-        first_points = grid[moves.targets[moves.starts[:-1]]]
-        next_states = np.where(
-            moves.lengths == 1, first_points, scope.number(program.moves[0]).ravel()
+        self._lines, next_states, every_point = reused(
+            program, ("lines", action), [self._moves], lambda: self._list_lines(scope)
         )
-
         payoff = payoff_of(program, program.mean_reward)
         self._rewards = Rewards.of(
             scope, program.layout, payoff, budget.INTERPRETED_FOR_MONOTONE_SEARCH
         )
-        every_point = np.arange(len(grid))
         self._climber = _Climber(beta, self._rewards, every_point, self._lines, next_states)
         scope.keep_undated()
+
+    def _list_lines(self, scope: Scope) -> tuple[Array, Array, Array]:
+        """Return the `lines`, `next_states` and `points` of a `_Climber` for the whole model."""
+        program = self.program
+        action = self._action
+        other_actions = [name for name in program.layout.choices if name != action]
+        strides = strides_of(program, program.layout.choices)
+        lines = offsets_of(program, [*other_actions, action], strides).astype(np.int32)
+        lines = lines.reshape(-1, program.sizes[action])
+
+        # A choice that is a grid point but for rounding leads to that point alone.
+        grid = program.grids[0]
+        moves = self.lottery(np.zeros(program.sizes[action], int), lines[0])
+        first_points = grid[moves.targets[moves.starts[:-1]]]
+        next_states = np.where(
+            moves.lengths == 1, first_points, scope.number(program.moves[0]).ravel()
+        )
+        return lines, next_states, np.arange(len(grid))
 
     @property
     def method(self) -> str:  # type: ignore[override]
@@ -164,7 +172,9 @@ class _Climber(Operator, Coarsenable):
         self._grid = program.grids[0][points]
         self._lines = np.ascontiguousarray(lines, np.uint32)
         self._next_states = next_states
-        self._lower, self._share = split(self._grid, next_states)
+        self._lower, self._share = reused(
+            program, "split", [points, next_states], lambda: split(self._grid, next_states)
+        )
 
     @property
     def cost(self) -> float:

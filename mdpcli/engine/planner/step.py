@@ -12,6 +12,7 @@ model's actions. Each step adds its own choice's part of that number to the part
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from mdpcli.engine.formulas.tabulation import (
     start_of,
     strides_of,
 )
+from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.rewards import Rewards
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import inlined, unsigned
@@ -112,7 +114,8 @@ class Step(ABC):
         self.point_count = program.size(layout.points)
         if numbers is None:
             strides = strides_of(program, program.layout.choices)
-            numbers = offsets_of(program, layout.choices, strides)
+            find_numbers = partial(offsets_of, program, layout.choices, strides)
+            numbers = reused(program, ("numbers", layout.choices), (), find_numbers)
         self.numbers = numbers.astype(np.int32)
         self.choice_count = len(numbers)
 
