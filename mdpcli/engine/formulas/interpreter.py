@@ -49,7 +49,7 @@ def _pick(array: Array, shape: tuple[int, ...], places: Array) -> Array:
     if array.shape != shape and places.size * len(shape) < math.prod(shape):
         # The places are few, so finding their indices is quicker than broadcasting the array.
         return np.asarray(np.broadcast_to(array, shape)[np.unravel_index(places, shape)])
-    return np.asarray(broadcast_flat(array, shape)[places])
+    return np.asarray(broadcast_flat(array, shape).take(places))
 
 
 def joint_shape(*arrays: Array) -> tuple[int, ...]:

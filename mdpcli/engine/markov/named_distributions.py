@@ -172,6 +172,9 @@ def _pascals_triangle(count: int) -> Array:
 def _binomial(count: int, p: Array, n: Array | None = None) -> Outcomes:
     """Return the outcomes of `n` trials, which are `count - 1` unless given, and at most that."""
     most_trials = count - 1
+    if n is None and most_trials == 1:  # one trial needs no powers, which are slow
+        p = np.clip(p, 0, 1)
+        return Outcomes(np.arange(2.0), np.where([False, True], p, 1 - p))
     if n is None:
         n = np.array([most_trials])
     trials = np.where((n >= 0) & (n <= most_trials), n, 0).astype(np.int64)  # any invalid n gives 0
