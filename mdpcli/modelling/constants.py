@@ -32,7 +32,7 @@ def is_formula(written: Any) -> bool:
     """
     if not isinstance(written, str) or not written.strip():
         return False
-    if Path(written).suffix.lower() in ARRAY_FILES:
+    if "." in written and Path(written).suffix.lower() in ARRAY_FILES:  # a `Path` is slow to make
         return False
     try:
         to_float(written)

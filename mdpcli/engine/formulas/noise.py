@@ -283,7 +283,10 @@ class _StageBuilder:
         is_possible = probs > 0
         key_of_entry, outcome_of_entry = np.nonzero(is_possible)
         settled = keys.take(key_of_entry).settled
-        settled[noise.draw] = Value.given(np.broadcast_to(values, probs.shape)[is_possible])
+        if values.ndim == 1 and len(values) > 1:  # the same at every key, so few errors to find
+            settled[noise.draw] = Value.given(values).pick(values.shape, outcome_of_entry)
+        else:
+            settled[noise.draw] = Value.given(np.broadcast_to(values, probs.shape)[is_possible])
         values_after = compute(self._parts_after, settled, _unreachable, self._careful)
         settled = dict(zip(self._parts_after, values_after, strict=True))
 
