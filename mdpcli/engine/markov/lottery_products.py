@@ -20,6 +20,8 @@ _VECTORS_AT_ONCE = 4
 _COST_OF_A_PRODUCT = 0.8
 _COST_OF_A_PRODUCT_IN_A_VECTOR = 0.06
 _COST_OF_A_RESULT = 0.5
+# An array of at most this many entries is transposed in about the time that a kernel takes to call.
+_MAX_ENTRIES_OF_A_SMALL_ARRAY = 4096
 
 
 def time_to_multiply(lottery: Lottery, earlier_size: int, later_size: int) -> float:
@@ -42,11 +44,22 @@ def _is_worth_transposing(lottery: Lottery, earlier_size: int, later_size: int) 
 def multiply_along(lottery: Lottery, values: Array) -> Array:
     """Apply a lottery along the middle axis of an array shaped (earlier, targets, later)."""
     earlier_size, target_count, later_size = values.shape
-    if _is_worth_transposing(lottery, earlier_size, later_size):
-        by_target = np.ascontiguousarray(values.transpose(1, 0, 2)).reshape(1, target_count, -1)
-        by_row = multiply_along(lottery, by_target).reshape(-1, earlier_size, later_size)
+    if later_size >= _LANES:
+        return _multiply(lottery, values)
+    # Transposing a small array costs little, and can spare compiling a second kernel.
+    is_small = values.size <= _MAX_ENTRIES_OF_A_SMALL_ARRAY and earlier_size >= _LANES
+    if is_small or _is_worth_transposing(lottery, earlier_size, later_size):
+        by_target = values.transpose(1, 0, 2).reshape(1, target_count, -1)
+        by_row = _multiply(lottery, by_target).reshape(-1, earlier_size, later_size)
         return np.ascontiguousarray(by_row.transpose(1, 0, 2))
+    if earlier_size == 1 and later_size == 1:
+        return lottery.expect(values.ravel()).reshape(1, -1, 1)
+    return _multiply(lottery, values)
 
+
+def _multiply(lottery: Lottery, values: Array) -> Array:
+    """Do the work of `multiply_along`, with the axes in the order that they have."""
+    earlier_size, _, later_size = values.shape
     values = np.ascontiguousarray(values)
     means = np.empty((earlier_size, lottery.rows, later_size))
     multiply_lines = _multiply_by_vectors if later_size >= _LANES else _multiply_one_by_one
