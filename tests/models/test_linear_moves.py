@@ -50,6 +50,13 @@ def test_a_move_that_is_on_a_grid_point_on_paper_gives_its_neighbours_no_weight(
     assert q[::2] == approx(-1 / (3.1 - np.linspace(0, 3, 16)))
 
 
+@pytest.mark.parametrize("entries", [2, 4, 100])
+def test_dates_are_computed_in_blocks_of_any_length(entries, monkeypatch):
+    monkeypatch.setattr("mdpcli.engine.formulas.linear_factors._ENTRIES_AT_ONCE", entries)
+    given = saver("R*s + u", parameters={"R": [0.9, 1.2, 0.5]})
+    assert mdpcli.solve(given).value == approx(mdpcli.solve(given, {"search": "full"}).value, 1e-13)
+
+
 def test_a_fault_on_one_date_is_found():
     with pytest.raises(mdpcli.InputError, match=r"is NaN at x 0, date 1, with the action s 0"):
         mdpcli.solve(saver("s*sqrt(u - 0.2*(t == 1))"))

@@ -6,6 +6,7 @@ they are far fewer than the lottery's entries. `unlisted_lottery` explains lines
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, joint_shap
 from mdpcli.engine.formulas.linear_form import LinearForm, linear_form
 from mdpcli.engine.formulas.noise import distinct, settled_parts
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.unlisted_lottery import Lines, UnlistedLottery, time_for_a_line
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.runtime import Array
@@ -32,17 +33,30 @@ _MAX_OUTCOMES = 500
 _COST_OF_LISTING = 100.0
 # A date takes one expectation for its values, and may take another to bound their error.
 _EXPECTATIONS_ON_A_DATE = 2
+# The numbers for several dates are computed together, as NumPy takes about as long for a table of
+# this many entries as Python does to ask for one.
+_ENTRIES_AT_ONCE = 2e4
 
 
-class _Outline(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Outline:
     """What is the same on every date."""
 
     form: LinearForm
     axis: str  # that of the variable
     line_axes: tuple[str, ...]
     noises: tuple[str, ...]
-    weight: Node  # the probability of an outcome, before that of surviving is multiplied in
+    probability: Node  # of an outcome of the noises
+    survival: Node
     keys: Array  # on the mesh
+
+
+class _Block(NamedTuple):
+    """The arrays of `Lines` on some dates, in the order of its fields."""
+
+    first_date: int
+    by_point: Array  # (dates, 2, points)
+    by_outcome: Array  # (dates, the other fields, one dimension for each noise, lines)
 
 
 def linear_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node]) -> Factor | None:
@@ -57,8 +71,7 @@ def linear_factor(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node
     outline: _Outline | None = program.cache[cache_key]
     if outline is None:
         return None
-    _, *survival = formulas
-    lines = _lines_of(scope, outline, survival[0] if survival else program.linker.number(1))
+    lines = _lines_of(program, outline, scope.date)
     if lines is None:
         return None
 
@@ -80,7 +93,8 @@ def _outline_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node])
     program = scope.program
     if len(states) != 1 or len(program.grids[states[0]]) == 1:
         return None
-    move, *survival = formulas
+    move = formulas[0]
+    survival = formulas[1] if len(formulas) > 1 else program.linker.number(1)
     used = program.in_mesh_order(program.axes_of(*formulas))
     noises = tuple(name for name in used if name in program.noises)
     axes = [name for name in used if name not in program.noises]
@@ -90,19 +104,19 @@ def _outline_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node])
         return None
 
     for axis in sorted(axes, key=lambda name: -program.sizes[name]):
-        form = None if axis in program.axes_of(*survival) else linear_form(program, move, axis)
+        form = None if axis in program.axes_of(survival) else linear_form(program, move, axis)
         line_axes = tuple(name for name in axes if name != axis)
         if form is None or program.size(line_axes + noises) > budget.MAX_INTERPRETED_ENTRIES:
             continue
         if _is_quicker_listed(scope, states[0], formulas, axis, line_axes):
             return None
-        weight = program.chance(noises[0])
+        probability = program.chance(noises[0])
         for name in noises[1:]:
-            weight = Node("*", (weight, program.chance(name)))
+            probability = Node("*", (probability, program.chance(name)))
         keys = np.zeros((), np.int32)
         for name in (*line_axes, axis):
             keys = keys * program.sizes[name] + program.mesh[name]
-        return _Outline(form, axis, line_axes, noises, weight, keys)
+        return _Outline(form, axis, line_axes, noises, probability, survival, keys)
     return None
 
 
@@ -122,36 +136,60 @@ def _is_quicker_listed(
     return _COST_OF_LISTING * len(first_places) < time_unlisted
 
 
-def _lines_of(scope: Scope, outline: _Outline, survival: Node) -> Lines | None:
-    """Return the numbers on the scope's date, or None if they may hold a fault.
+def _lines_of(program: Program, outline: _Outline, date: int) -> Lines | None:
+    """Return the numbers on a date, or None if the variable turns back or there may be a fault.
 
     Listing then tells exactly which places are faulty.
     """
-    program = scope.program
-    variable, *parts = scope(outline.form)
-    shape = program.mesh[outline.axis].shape
-    points = broadcast_flat(variable.number, shape)
-    steps = np.diff(points)
-    if not np.isfinite(points).all() or not ((steps >= 0).all() or (steps <= 0).all()):
+    block = _block_with(program, outline, date)
+    by_point = block.by_point[date - block.first_date]
+    by_outcome = _with_equal_outcomes_merged(block.by_outcome[date - block.first_date])
+    lines = Lines(*by_point, *by_outcome)
+
+    must_be_finite = (lines.variable, lines.slope, lines.offset, lines.weight)
+    if not all(np.isfinite(array).all() for array in must_be_finite):
         return None
+    steps = lines.variable[1:] - lines.variable[:-1]
+    is_monotone = (steps >= 0).all() or (steps <= 0).all()
+    has_limits = (lines.low <= lines.high).all()  # which fails only for NaN
+    return lines if is_monotone and has_limits else None
 
-    probability = scope.number(outline.weight)
-    # An outcome that never happens does no harm, even if its values are NaN.
-    weight = np.where(probability > 0, probability * scope.number(survival), 0.0)
-    arrays = [array for value in parts for array in value] + [weight]
-    # The mesh has the noises first, and the lines' axes after them.
-    axes = outline.noises + outline.line_axes
-    tables = np.empty((len(arrays), *joint_shape(*(program.mesh[name] for name in axes))))
-    for table, array in zip(tables, arrays, strict=True):
-        table[...] = array
-    if not weight.all():
-        tables[:, tables[-1] == 0] = 0.0
+
+def _block_with(program: Program, outline: _Outline, date: int) -> _Block:
+    """Return the block that holds a date. The last one is kept for the dates beside it."""
+    axes = outline.noises + outline.line_axes  # in the mesh's order
+    date_count = max(1, min(program.dates, int(_ENTRIES_AT_ONCE / program.size(axes))))
+    first_date = date - date % date_count
+    block: _Block | None = program.cache.get(outline)
+    if block is not None and block.first_date == first_date:
+        return block
+
+    # The dates are one more dimension, before those of the mesh.
+    dates = first_date + np.arange(date_count).reshape(-1, *(1 for _ in program.mesh))
+    if program.has_dated_parameters:  # the last block may run past their end
+        dates = np.minimum(dates, program.dates - 1)
+    scope = Scope(program, date, program.mesh | {DATE: dates})
+
+    def stacked(arrays: Sequence[Array], names: Sequence[str]) -> Array:
+        shape = joint_shape(dates, *(program.mesh[name] for name in names))
+        return np.stack([np.broadcast_to(array, shape) for array in arrays], axis=1)
+
+    variable, *parts = scope(outline.form)
+    probability = scope.number(outline.probability)
+    with np.errstate(invalid="ignore"):
+        weight = np.where(probability > 0, probability * scope.number(outline.survival), 0.0)
+    arrays = [array for value in parts for array in value]
+    if not weight.all():  # an outcome that never happens does no harm, even if its values are NaN
+        arrays = [np.where(weight == 0, 0.0, array) for array in arrays]
     noise_sizes = [program.sizes[name] for name in outline.noises]
-    tables = _with_equal_outcomes_merged(tables.reshape(len(arrays), *noise_sizes, -1))
-    lines = Lines(points, broadcast_flat(variable.error, shape), *tables)
-
-    is_finite = np.isfinite(lines.slope + lines.offset + lines.weight).all()
-    return lines if is_finite and (lines.low <= lines.high).all() else None
+    by_outcome = stacked([*arrays, weight], axes)
+    block = _Block(
+        first_date,
+        by_point=stacked(variable, [outline.axis]).reshape(date_count, len(variable), -1),
+        by_outcome=by_outcome.reshape(*by_outcome.shape[:2], *noise_sizes, -1),
+    )
+    program.cache[outline] = block
+    return block
 
 
 def _with_equal_outcomes_merged(tables: Array) -> Array:

@@ -120,7 +120,6 @@ def _expect(
     for task in range(start, stop):
         function, line = divmod(task, line_count)
         values = functions[function]
-        its_cells = cells[function]
         mean = means[function, line]
         for outcome in range(outcome_count):
             at = (outcome, line)
@@ -142,28 +141,57 @@ def _expect(
                 mean[unsigned(i)] += at_low
                 i += step
 
-            cell = unsigned(0)  # where its entries start
-            while i != end:
-                x = slope * variable[unsigned(i)] + offset
-                if x >= high:
-                    break
-                while x >= its_cells[cell + unsigned(_TOP)]:
-                    cell += unsigned(_ENTRIES_OF_A_CELL)
-                gap_below = x - its_cells[cell + unsigned(_BOTTOM)]
-                gap_above = its_cells[cell + unsigned(_TOP)] - x
-                if gap_below > margin and gap_above > margin:
-                    value = its_cells[cell + unsigned(_AT_BOTTOM)] * gap_above
-                    value += its_cells[cell + unsigned(_AT_TOP)] * gap_below
-                else:
-                    error = _error_of(lines, at, variable[i], lines.variable_error[i])
-                    value = value_at(grid, values, x, error)
-                mean[unsigned(i)] += weight * value
-                i += step
-
+            points = (i, end, step)
+            i = add_inside(lines, at, points, high, margin, grid, values, cells[function], mean)
             at_high = weight * value_at(grid, values, high, lines.high_error[at])
             while i != end:
                 mean[unsigned(i)] += at_high
                 i += step
+
+
+def _add_inside(
+    lines: Lines,
+    at: tuple[int, int],
+    points: tuple[int, int, int],
+    high: float,
+    margin: float,
+    grid: Array,
+    values: Array,
+    cells: Array,
+    mean: Array,
+) -> int:
+    """Add one outcome's terms to a line's `mean`, until the next state reaches `high`.
+
+    `points` is the range to go through, along which the next state rises from inside the grid.
+    Return the point at which it stopped. Kernels call this as `add_inside`.
+    """
+    slope = lines.slope[at]
+    offset = lines.offset[at]
+    weight = lines.weight[at]
+    variable = lines.variable
+    i, end, step = points
+    cell = unsigned(0)  # where its entries start
+    while i != end:
+        x = slope * variable[unsigned(i)] + offset
+        if x >= high:
+            break
+        while x >= cells[cell + unsigned(_TOP)]:
+            cell += unsigned(_ENTRIES_OF_A_CELL)
+        gap_below = x - cells[cell + unsigned(_BOTTOM)]
+        gap_above = cells[cell + unsigned(_TOP)] - x
+        if gap_below > margin and gap_above > margin:
+            value = cells[cell + unsigned(_AT_BOTTOM)] * gap_above
+            value += cells[cell + unsigned(_AT_TOP)] * gap_below
+        else:
+            error = _error_of(lines, at, variable[i], lines.variable_error[i])
+            value = value_at(grid, values, x, error)
+        mean[unsigned(i)] += weight * value
+        i += step
+    return i
+
+
+# `fused` lets the compiler turn each multiplication and addition into one instruction.
+add_inside = inlined(_add_inside, fused=True)
 
 
 @inlined
