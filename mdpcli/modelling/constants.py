@@ -1,7 +1,7 @@
 """Formulas in a `custom` model's parameters alone, such as the `K` in `stock: 0..K`.
 
 They are evaluated while the config is read, so that the result can be validated like any number.
-A discount factor is called *moving* if it depends on the state, the action or the date.
+A discount factor is called *moving* if it depends on the state, action, noise or date.
 """
 
 import math

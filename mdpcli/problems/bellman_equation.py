@@ -5,7 +5,7 @@ Epstein-Zin or risk-sensitive preferences. It also picks the *criterion*, which 
 how to bound their error and how to evaluate a policy. A model whose values may be infinite is
 refused here, so that the user learns of it before any solve.
 
-A *moving discount* is a discount factor that depends on the state or the action. A model is
+A *moving discount* is a discount factor that depends on the state, action or noise. A model is
 *episodic* if it has a beta of 1 and no horizon, so that it adds up rewards until the process ends.
 
 In the message of a `StateError`, `@` is later replaced by the name of a state, such as "stock 3".

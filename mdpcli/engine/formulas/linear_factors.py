@@ -106,7 +106,8 @@ def _outline_of(scope: Scope, states: tuple[int, ...], formulas: Sequence[Node])
     for axis in sorted(axes, key=lambda name: -program.sizes[name]):
         form = None if axis in program.axes_of(survival) else linear_form(program, move, axis)
         line_axes = tuple(name for name in axes if name != axis)
-        if form is None or program.size(line_axes + noises) > budget.MAX_INTERPRETED_ENTRIES:
+        table_entries = len(Lines._fields) * program.size(line_axes + noises)
+        if form is None or table_entries > budget.ENTRIES:
             continue
         if _is_quicker_listed(scope, states[0], formulas, axis, line_axes):
             return None

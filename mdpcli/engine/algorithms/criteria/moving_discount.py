@@ -1,4 +1,4 @@
-"""The error bound of backward induction under a discount that varies by state, action or date.
+"""The error bound of backward induction when the discount varies by state, action, noise or date.
 
 Such a discount may exceed 1 at some states. The product of each date's largest discount then
 explodes, although the values and their errors grow only with the expected product along the best
