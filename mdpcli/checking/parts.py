@@ -61,15 +61,18 @@ def is_count(problem: Problem, key: str, grid: Grid) -> bool:
     """Return whether a grid counts things, so that there is nothing between its points.
 
     A custom model's grid of consecutive whole numbers is taken to count things, unless an action
-    uses `refine` to choose values between its points.
+    can choose values between its points, by `refine` or by being continuous.
     """
     is_in_custom_model = key.count(".") > 1  # `model.states.a`, as opposed to `model.wealth`
     low, high = grid.ends
     is_consecutive = grid.is_evenly_spaced and low % 1 == 0 and high - low == grid.count - 1
     if not (is_in_custom_model and is_consecutive):
         return False
+    if getattr(grid, "continuous", False):
+        return False
     for action in group_of(problem, "actions").values():
-        if getattr(action, "refine", 1) > 1 and key == f"model.states.{action.grid}":
+        goes_between = getattr(action, "refine", 1) > 1 or getattr(action, "continuous", False)
+        if goes_between and key == f"model.states.{getattr(action, 'grid', '')}":
             return False
     return True
 

@@ -22,7 +22,10 @@ def find_clashes(
         for feature in _features_lp_cannot_solve(model):
             message = f"`lp` cannot solve a model with {feature}; use `auto`"
             yield Mistake(message, key="algorithm.name")
-    if algorithm.form == "q_factor" and model.is_continuous:
+    if algorithm.form != "value" and model.is_continuous and model.HAS_NAMED_ACTIONS:
+        message = "continuous actions have no table of actions to store; delete this key"
+        yield Mistake(message, key="algorithm.form")
+    elif algorithm.form == "q_factor" and model.is_continuous:
         message = (
             "a continuous choice has no table of Q-factors; use `expected_value`, or `choice: grid`"
         )

@@ -235,11 +235,7 @@ def _smoothing_advice(problem: Problem) -> str:
     if hasattr(model, "choice"):
         remedies.append("`choice: continuous`")
     if model.name == "custom":
-        actions = vars(model)["actions"].values()
-        if any(getattr(action, "refine", 1) > 1 for action in actions):
-            remedies.append("a larger `refine`")
-        else:
-            remedies.append("a refined action such as {grid: a, refine: 20}")
+        remedies.append("a continuous action such as {grid: a, continuous: true}")
     if model.taste_action is None:
         remedies.append("a `taste_shock` or finer grids")
     else:

@@ -137,8 +137,8 @@ class Fitting:
             remedy = f"it ran into values that cannot be used ({self.fit.obstacle}), so {advice}"
         elif isinstance(self.objective, Matching) and not self.objective.is_smooth:
             remedy = (
-                "moments of a discrete choice jump, so smooth them with `choice: continuous`, a "
-                "refined action or a `taste_shock` on that choice"
+                "moments of a discrete choice jump, so smooth them with `choice: continuous`, an "
+                "action with `continuous: true`, or a `taste_shock` on that choice"
             )
         elif is_bounded.all():
             remedy = "try other starts"

@@ -194,8 +194,10 @@ class _PolicyTable:
         """
         columns = self.sheet.columns
         primitives = self._problem.primitives
-        if self._problem.is_continuous and "action" in columns:
+        if primitives.chooses_one_amount and "action" in columns:
             return columns["action"]
+        if primitives.continuous_components:
+            return self._records(ignored_rows)
 
         # The actions according to each column that gives them. The preferred column is added first.
         actions_by_column = {}
@@ -227,6 +229,22 @@ class _PolicyTable:
                 )
         return actions
 
+    def _records(self, ignored_rows: Array) -> Array:
+        """Return each row's action, in a model that has continuous actions."""
+        primitives = self._problem.primitives
+        columns = self.sheet.columns
+        if len(primitives.action_components) == 1 and not self._part_columns():
+            (name,) = primitives.action_components
+            if "action" in columns:
+                indices = np.zeros(len(ignored_rows), np.int64)
+                return primitives.make_records(indices, {name: columns["action"]})
+        for name in primitives.action_components:
+            if f"action_{name}" not in columns:
+                message = f"no column is headed `{name}`; each action needs one, with its values"
+                raise InputError(message, file=self._file)
+        amounts = {name: columns[f"action_{name}"] for name in primitives.continuous_components}
+        return primitives.make_records(self._actions_from_parts(ignored_rows), amounts)
+
     def _actions_from_parts(self, ignored_rows: Array) -> Array:
         """Return the index of each row's action, from a column for each of its parts.
 
@@ -237,7 +255,10 @@ class _PolicyTable:
         for name, value_by_action in self._problem.primitives.action_components.items():
             distinct_values = list(dict.fromkeys(value_by_action.tolist()))  # keeps their order
             part = Axis(name, np.array(distinct_values))
-            indices.append(self._action_indices(part, f"action_{name}", ignored_rows))
+            if name in self._problem.primitives.continuous_components:
+                indices.append(np.zeros(len(ignored_rows), np.int64))  # its amount comes later
+            else:
+                indices.append(self._action_indices(part, f"action_{name}", ignored_rows))
             sizes.append(len(distinct_values))
         return np.asarray(np.ravel_multi_index(tuple(indices), sizes))
 

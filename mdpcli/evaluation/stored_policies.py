@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.operators.options import actions_in, mixed_choice, probabilities_in
+from mdpcli.engine.operators.options import actions_in, indices_in, mixed_choice, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
@@ -57,11 +57,15 @@ def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
     for axis in space.axes:
         arrays[f"grid_{axis.name}"] = axis.values
     if view.amounts is not None:
-        arrays["action"] = view.amounts
+        arrays["action"] = view.action
+    continuous = solution.problem.primitives.continuous_components
+    arrays |= {f"action_{name}": view.chosen(name) for name in continuous}
     if view.mixed is not None:
         arrays["choice_probabilities"] = probabilities_in(view.mixed)
         if view.taste_action is not None:
-            arrays["conditional_policy"] = actions_in(view.mixed)
+            conditional = actions_in(view.mixed)
+            arrays["conditional_policy"] = indices_in(conditional)
+            arrays |= {f"conditional_{name}": conditional[name] for name in continuous}
     return _match_to_problem(arrays, problem)
 
 
@@ -82,7 +86,10 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
     if array_name == "choice_probabilities":
         _require_same_kind_of_options(arrays, problem)
         if "conditional_policy" in arrays:
-            choice = mixed_choice(choice, arrays["conditional_policy"])
+            conditional = _with_amounts(arrays, "conditional_policy", "conditional", problem)
+            choice = mixed_choice(choice, conditional)
+    elif problem.primitives.continuous_components:
+        choice = _with_amounts(arrays, "policy", "action", problem)
     first_axis_dimension = arrays["policy"].ndim - len(stored_axes)  # 1 if dates come first, or 0
     for dimension, axis in enumerate(space.axes, start=first_axis_dimension):
         if not axis.is_shock:
@@ -90,7 +97,7 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
             choice = choice.take(stored_states, dimension)
 
     stored_actions = _stored_indices(problem.primitives.actions.values, arrays, "action_grid")
-    if array_name == "action":  # amounts, which need no translating
+    if array_name == "action" or problem.primitives.continuous_components:  # amounts stay
         return choice
     if array_name == "choice_probabilities":
         if "conditional_policy" in arrays:  # several actions, whose combinations are only numbered
@@ -100,6 +107,16 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
     new_index_of = np.argsort(stored_actions)
     # Keep each -1, which marks a state with no feasible plan, or a date that is not solved yet.
     return np.where(choice < 0, choice, new_index_of[choice])
+
+
+def _with_amounts(
+    arrays: Mapping[str, Array], index_name: str, prefix: str, problem: Problem
+) -> Array:
+    """Return the stored actions, with the amounts of those that the problem has as continuous."""
+    primitives = problem.primitives
+    names = [name for name in primitives.continuous_components if f"{prefix}_{name}" in arrays]
+    amounts = {name: arrays[f"{prefix}_{name}"] for name in names}
+    return primitives.make_records(arrays[index_name], amounts)
 
 
 def _require_same_kind_of_options(arrays: Mapping[str, Array], problem: Problem) -> None:

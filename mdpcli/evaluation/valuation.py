@@ -1,7 +1,6 @@
 """Finding the lifetime value of following a user's policy, given in any of the accepted forms."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.evaluation.policy_tables import read_policy_table
 from mdpcli.evaluation.stored_policies import DatedPolicy, policy_of
-from mdpcli.problems.policies import MIXED_ARRAYS, as_mixed, policy_operator_from
+from mdpcli.problems.policies import MIXED_ARRAYS, as_one_array, policy_operator_from
 from mdpcli.problems.problem import Problem
 from mdpcli.reading.arrays import read_array, read_npz
 from mdpcli.reading.typed_paths import one_path
@@ -31,8 +30,7 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
         policy = policy_of(policy, problem)
     elif isinstance(policy, str | os.PathLike):
         policy, warnings = _read_policy(problem, one_path(policy))
-    if isinstance(policy, Mapping):
-        policy = as_mixed(policy)
+    policy = as_one_array(problem, policy)
 
     horizon = problem.config.model.horizon
     if horizon and not isinstance(policy, DatedPolicy):

@@ -26,7 +26,7 @@ from mdpcli.engine.markov.spacing import refine_grid
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.modelling.conditional_actions import applies_or_is_first_point
-from mdpcli.modelling.declared_model import DeclaredModel, grid_of
+from mdpcli.modelling.declared_model import DeclaredModel, continuous_actions, grid_of
 from mdpcli.modelling.iid_shocks import IidShock, coarse_lognormal_warning
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.parameters import Varying
@@ -71,6 +71,7 @@ def compile_program(
         action_axes=actions,
         dates=model.horizon or 0,
         is_plain=full_search,
+        continuous=continuous_actions(model),
     )
     for name, part in model.noise.items():
         # A noise is sized after the earlier ones, since its arguments may use their outcomes.
@@ -95,9 +96,10 @@ def _action_axis(model: DeclaredModel, name: str) -> Axis:
     """Return an action's axis, with each gap in its grid cut into `refine` equal parts."""
     grid, refine = grid_of(model, name)
     axis = grid.axis(name, whole=True)
-    if refine == 1:
+    if refine == 1 and name not in continuous_actions(model):
         return axis
-    return replace(axis, values=refine_grid(axis.values.astype(float), refine))
+    points = axis.values.astype(float)
+    return replace(axis, values=points if refine == 1 else refine_grid(points, refine))
 
 
 def _noise(linked: LinkedModel, name: str, part: IidShock) -> Noise:

@@ -33,7 +33,7 @@ from mdpcli.modelling.constants import (
     has_formula,
     is_formula,
 )
-from mdpcli.modelling.fields import Count, Formula, Name, standard_spelling, to_formula, to_name
+from mdpcli.modelling.fields import Count, Formula, Name, Truth, standard_spelling, to_formula, to_name
 from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.iid_shocks import DISTRIBUTIONS, IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
@@ -41,7 +41,7 @@ from mdpcli.modelling.parts import Part, is_range, is_word
 from mdpcli.reading.numbers import to_finite
 
 # The values of these keys are names, such as `normal`, and are never read as formulas.
-_KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "round", "grid")
+_KEYS_THAT_ARE_WORDS = ("dist", "method", "bounded", "round", "grid", "continuous")
 # These keys hold lists, in which each entry may be a formula.
 _KEYS_THAT_ARE_LISTS = ("values", "probs")
 # These set the number of a noise's outcomes, which must be the same at every state.
@@ -54,27 +54,49 @@ When = Annotated[
     Formula | None,
     Field(description="a condition; where it is false, there is no such choice to make"),
 ]
+Continuous = Annotated[Truth | None, Field(description="true allows any amount in the range")]
+_KEYS_OF_ANY_ACTION = frozenset({"when", "continuous"})
 
 
 class OwnGrid(Grid):
     """An action with a grid of its own."""
 
-    FORMS = tuple(form | {"when"} for form in Grid.FORMS)
+    FORMS = tuple(form | _KEYS_OF_ANY_ACTION for form in Grid.FORMS)
+    OMITTED_AT_DEFAULT = Grid.OMITTED_AT_DEFAULT | {"continuous"}
 
     when: When = None
+    continuous: Continuous = None
+
+    @property
+    def _keys_of_a_span(self) -> tuple[str, ...]:
+        return ("min", "max") if self.continuous else super()._keys_of_a_span
+
+    @property
+    def is_bare_span(self) -> bool:
+        """Whether it is a continuous action that has only `min` and `max`, and no points between."""
+        return self.min is not None and self.size is None
+
+    @property
+    def count(self) -> int:
+        if not self.is_bare_span:
+            return super().count
+        return 1 if self.min == self.max else 2
 
     @classmethod
     def outdated_by(cls, old: Mapping[str, Any], new: Mapping[str, Any]) -> set[str]:
-        """Return the keys that an override drops. `when` stays even if the grid changes form."""
-        return super().outdated_by(old, new) - {"when"}
+        """Return the keys that an override drops. Some stay even if the grid changes form."""
+        return super().outdated_by(old, new) - _KEYS_OF_ANY_ACTION
 
 
 class Refined(Part):
     """An action on the grid of the state `grid`, with each gap cut into `refine` equal parts."""
 
+    OMITTED_AT_DEFAULT = frozenset({"continuous"})
+
     grid: Name
     refine: Count = 1
     when: When = None
+    continuous: Continuous = None
 
 
 def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
@@ -85,8 +107,9 @@ def _read_part(kind: type[Part], written: Any, info: ValidationInfo) -> Part:
         return kind.model_validate(written, context=context)
     keys = kind.with_standard_keys(written)
     _require_known_distribution(kind, keys, context)
-    if "when" in keys and "when" not in kind.model_fields:
-        raise InputError("only an action can have `when`; delete this key", "when")
+    for key in sorted(_KEYS_OF_ANY_ACTION):
+        if key in keys and key not in kind.model_fields:
+            raise InputError(f"only an action can have `{key}`; delete this key", key)
 
     parameters = info.data.get("parameters", {})
     constants = built_in_constants(info.data) | parameters

@@ -34,6 +34,8 @@ _NAMES_THAT_RESULTS_USE = (
     "probability",
     "format_version",
 )
+# Amounts are stored as `action_<name>`, and results have `action_grid` already.
+_NAMES_THAT_STORED_AMOUNTS_USE = ("grid",)
 
 
 class DeclaredModel(Protocol):
@@ -84,6 +86,15 @@ def conditions_of(model: DeclaredModel) -> dict[str, str]:
     }
 
 
+def continuous_actions(model: DeclaredModel) -> tuple[str, ...]:
+    """Return the names of the actions that may be any amount in their range."""
+    return tuple(
+        name
+        for name, declared in model.actions.items()
+        if not isinstance(declared, str) and declared.continuous
+    )
+
+
 def declaration_mistakes(
     model: DeclaredModel, labels: Mapping[str, Sequence[str]]
 ) -> list[Mistake]:
@@ -94,6 +105,7 @@ def declaration_mistakes(
     return [
         *_clashing_names(model, labels),
         *_mistaken_actions(model, labels),
+        *_mistaken_continuous_actions(model, labels),
         *_mistaken_parameters(model),
         *_mistaken_states(model),
     ]
@@ -140,6 +152,22 @@ def _mistaken_actions(
             yield Mistake(f"`{state}` has labels, with nothing between them", f"actions.{name}")
 
 
+def _mistaken_continuous_actions(
+    model: DeclaredModel, labels: Mapping[str, Sequence[str]]
+) -> Iterator[Mistake]:
+    for name in continuous_actions(model):
+        key = f"actions.{name}"
+        declared = model.actions[name]
+        if isinstance(declared, Refined) and declared.grid not in model.states:
+            continue  # that has been reported
+        if name in labels:
+            yield Mistake("labels have nothing between them; delete `continuous`", key)
+        elif grid_of(model, name).size < 2:
+            yield Mistake("a continuous action needs a range; widen it, or delete `continuous`", key)
+        if name in _NAMES_THAT_STORED_AMOUNTS_USE:
+            yield Mistake(f"results use the name `action_{name}`; choose another name", key)
+
+
 def _mistaken_parameters(model: DeclaredModel) -> Iterator[Mistake]:
     """Yield a mistake wherever an array parameter is said to vary `over` an unknown name."""
     axes = [*model.states, *model.shocks, *model.actions]
@@ -149,9 +177,12 @@ def _mistaken_parameters(model: DeclaredModel) -> Iterator[Mistake]:
         if not isinstance(parameter, Varying):
             continue
         for axis in parameter.over:
-            if axis in axes:
+            if axis in continuous_actions(model):
+                message = f"`{axis}` is continuous, so no list can give a value at each amount; "
+                message += "write a formula under `define`"
+            elif axis in axes:
                 continue
-            if axis == "t":
+            elif axis == "t":
                 message = "values by date need a `horizon`; add one, or say what they are `over`"
             else:
                 message = f"`{axis}` is not a state, a shock or an action; {suggest(axis, axes)}"

@@ -81,7 +81,7 @@ def tally_means(
     """
     shocks = program.space.shocks
     has_iid_shocks = len(shocks.draw_probabilities) > 1
-    if not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
+    if program.continuous or not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
         return None
     formulas = {"reward": program.reward, **_definitions_with_a_mean(program)}
     tables = {}

@@ -55,7 +55,7 @@ class Grid(Part):
     @model_validator(mode="after")
     def _check(self) -> Self:
         # Each tuple lists the keys that one form requires.
-        self._require_one_form(("min", "max", "size"), ("values",), ("range",))
+        self._require_one_form(self._keys_of_a_span, ("values",), ("range",))
         if self.range or self.labels:
             return self
         if self.values is not None:
@@ -113,6 +113,11 @@ class Grid(Part):
         """Return the proportion by which `x + shift` grows from the first point to the last."""
         low, high = self.ends
         return (high - low) / (low + shift)
+
+    @property
+    def _keys_of_a_span(self) -> tuple[str, ...]:
+        """The keys that a grid needs if it is given by its ends."""
+        return ("min", "max", "size")
 
     @property
     def ends(self) -> Ends:

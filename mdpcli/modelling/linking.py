@@ -17,11 +17,12 @@ from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.parser import FormulaError, Node
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.constants import built_in_constants, constant_discount
-from mdpcli.modelling.declarations import Refined
+from mdpcli.modelling.declarations import OwnGrid, Refined
 from mdpcli.modelling.declared_model import (
     VARIABLE_GROUPS,
     DeclaredModel,
     conditions_of,
+    continuous_actions,
     declaration_mistakes,
 )
 from mdpcli.modelling.iid_shocks import IidShock
@@ -120,10 +121,23 @@ class LinkedModel:
             state: self._link_move(state, text, has_labels=state in labels)
             for state, text in model.next.items()
         }
+        self._require_grids_for_moving_actions()
         if self._mistakes:
             # A formula that is linked twice, such as a state's next value, reports a mistake twice.
             distinct_mistakes = dict.fromkeys(self._mistakes)
             raise InputError(distinct_mistakes)
+
+    def _require_grids_for_moving_actions(self) -> None:
+        """Record a mistake for each continuous action that affects the future, but has no grid."""
+        future = [*self.moves.values(), self.ends, self.discount]
+        for name, declared in self._model.actions.items():
+            moves = any(formula is not None and name in formula.uses for formula in future)
+            if moves and isinstance(declared, OwnGrid) and declared.is_bare_span:
+                message = (
+                    "this action affects the future, which is worked out at grid points; add "
+                    "`size`, or use a state's grid with `grid`"
+                )
+                self._mistakes.append(Mistake(message, f"actions.{name}"))
 
     def _labels_by_variable(self) -> dict[str, Sequence[str]]:
         """Return the labels of each variable whose values are labels."""
@@ -188,6 +202,9 @@ class LinkedModel:
         actions = list(model.actions)
         later_actions = actions[actions.index(action) + 1 :]
         forbidden = {action: "is this action itself, so its `when` cannot use it"}
+        for name in continuous_actions(model):
+            reason = "is continuous, so `when` cannot use it; make the cases a label action"
+            forbidden.setdefault(name, reason)
         for name in later_actions:
             forbidden[name] = (
                 f"is written after `{action}`, so this `when` cannot use it; reorder the actions"

@@ -23,6 +23,7 @@ from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import DATE, Program, Scope
 from mdpcli.engine.formulas.tabulation import at_pairs, axes_in
+from mdpcli.engine.operators.options import indices_in
 from mdpcli.engine.planner.branches import branch_by_action
 from mdpcli.engine.planner.formula_operator import FormulaOperator
 from mdpcli.engine.runtime import Array
@@ -51,7 +52,7 @@ def overshoot_warnings(
 ) -> dict[str, str]:
     """Return a warning for each state variable that the policy sends beyond its grid.
 
-    `find_policy` returns the index of the action at each flat state, or -1 at a dead end. It is
+    `find_policy` returns the action at each flat state, with the index -1 at a dead end. It is
     called only if there are suspects, as it may have to maximise over the actions at every state.
     """
     program = operator.program
@@ -59,9 +60,9 @@ def overshoot_warnings(
     if not suspects:
         return {}
     policy = find_policy()
-    live_states = np.flatnonzero(policy >= 0)
+    live_states = np.flatnonzero(indices_in(policy) >= 0)
     is_suspect = np.zeros(len(live_states), bool)
-    actions = policy[live_states]
+    actions = indices_in(policy)[live_states]
     for branch, marks in suspects:
         is_in_branch = branch_by_action(program, [branch])[actions] >= 0
         is_suspect |= is_in_branch & at_pairs(program, marks, live_states, actions)
@@ -69,6 +70,7 @@ def overshoot_warnings(
     pairs = Pairs(suspect_states, policy[suspect_states])
 
     warnings = {}
+    program = operator.at_pairs
     # For each state variable, `program.moves` has the formula for its next value.
     for axis, grid, next_formula in zip(program.states, program.grids, program.moves, strict=True):
         overshoot = _find_overshoot(program, date, pairs, grid, next_formula)
@@ -105,6 +107,8 @@ def _suspect_pairs(operator: FormulaOperator, date: int) -> list[_Suspects]:
         if not may_overshoot.any():
             continue
         for condition in branch.feasible:
+            if not condition.uses.isdisjoint(program.continuous):
+                continue  # it may hold between grid points at which it fails
             combined_axes = branch.axes_of(condition) | axes_in(branch, may_overshoot)
             # A condition too large to tabulate is skipped, which only leaves more suspects.
             if branch.size(combined_axes) <= budget.MAX_INTERPRETED_ENTRIES:

@@ -10,6 +10,9 @@ and have the dtype kind "U". A *code* is a variable whose whole numbers only sta
 A *blank* is a missing value: NaN, or an empty label. A *conditional* component is one that applies
 only at some pairs. At the others it is held at its first value, and its series is blank.
 
+If some components are continuous, an action is a *record*, with a field for the amount of each, and
+one for the index of the action on the grids at or below it. `indices_in` reads that field.
+
 *Noise* is drawn after the decision, so a series that uses it is random even when the pair is given.
 """
 
@@ -23,7 +26,7 @@ from mdpcli.engine.formulas.sampling import Steps
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.space import Axis, Space
 from mdpcli.engine.operators.bellman import Operator
-from mdpcli.engine.operators.options import NamedAction
+from mdpcli.engine.operators.options import NamedAction, indices_in
 from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
@@ -47,7 +50,7 @@ class Pairs(NamedTuple):
     """Some state-action pairs. Both arrays are shaped (pairs,)."""
 
     states: Array  # flat indices
-    actions: Array  # indices, or the amounts themselves for a continuous choice
+    actions: Array  # indices; or amounts for a continuous choice; or records
 
 
 class WeightedValues(NamedTuple):
@@ -63,7 +66,7 @@ class Places(dict[str, Array]):
     def __init__(self, values: Mapping[str, Array], indices: Sequence[Array], policy: Array):
         super().__init__(values)
         self.indices = indices  # the pairs' indices along each axis
-        self.policy = policy  # the index of each pair's action, or its amount if it is continuous
+        self.policy = policy  # each pair's action, as in `Pairs`
 
 
 class NoiseOutcomes(NamedTuple):
@@ -130,6 +133,10 @@ class Primitives:
     # For each conditional component, the condition under which it applies.
     action_conditions: Mapping[str, ConditionFunction] = field(default_factory=dict)
     names_in_conditions: frozenset[str] = frozenset()  # the variables and parameters that those use
+    continuous_components: tuple[str, ...] = ()
+    # If there are any, this makes records from actions' indices and from some components' amounts.
+    # An amount that is left out, or is NaN, is the grid point that the index gives.
+    make_records: Callable[[Array, Mapping[str, Array]], Array] = lambda indices, amounts: indices
     warnings: tuple[str, ...] = ()
     bytes_to_build: float = 0.0  # the scratch memory that building took, beyond its `Size`
 
@@ -163,6 +170,8 @@ class Primitives:
     # What reports need to know.
     # Says how a greedy step is taken. It has no steps if the operator's `method` says all.
     explain: Callable[[], Explanation] = lambda: Explanation([])
+    # Returns a warning, if the error bound of the solve so far rests on something unproved.
+    assumption: Callable[[], str | None] = lambda: None
     policy_warnings: WarningFunction = lambda date, find_policy: {}
     # The actions that are simply a state's next value, each with the name of that state.
     state_set_by_action: Mapping[str, str] = field(default_factory=dict)
@@ -184,17 +193,40 @@ class Primitives:
         """Return the values of one component of the action, each once and in their order."""
         return self.action_components[action.name][:: action.stride][: action.size]
 
+    @property
+    def chooses_one_amount(self) -> bool:
+        """Whether an action is just a float, as under a built-in model's `choice: continuous`."""
+        return self.operator.policy_kind is PolicyKind.AMOUNTS and not self.continuous_components
+
+    def actions_at(self, indices: Array) -> Array:
+        """Return the actions with these indices, in the form that the operator takes."""
+        if self.chooses_one_amount:
+            return np.asarray(self.actions.values[indices])
+        return self.make_records(indices, {})
+
+    def value_in(self, name: str, actions: Array) -> Array:
+        """Return `action`, or a component, in each of some actions. An index of -1 gives a blank."""
+        if self.chooses_one_amount:
+            return actions
+        if name == "action" and len(self.action_components) == 1:
+            (name,) = self.action_components
+        indices = indices_in(actions)
+        if name in self.continuous_components:
+            return with_blanks(np.array(actions[name]), indices < 0)
+        return take_or_blank(self.action_values(name), indices)
+
     def applies(
         self, name: str, indices: Sequence[Array], actions: Array, date: int | Array
     ) -> Array:
         """Return whether one of the `conditional_series` applies at each of some pairs.
 
-        `indices` holds the index along each axis, and `actions` the index of each action. The
+        `indices` holds the index along each axis, and `actions` each pair's action. The
         result has the shape to which they and `date` broadcast.
         """
         if name == "action":
             (name,) = self.action_components
-        holds = self.action_conditions[name](indices, actions, date)
+        # No condition uses an amount, and any action will do where none is chosen.
+        holds = self.action_conditions[name](indices, np.maximum(indices_in(actions), 0), date)
         shape = np.broadcast_shapes(np.shape(date), actions.shape, *map(np.shape, indices))
         return np.broadcast_to(holds, shape)
 
@@ -205,22 +237,21 @@ class Primitives:
 
         It is blank where it does not apply, and where the index of the action is -1.
         """
-        values = take_or_blank(self.action_values(name), actions)
+        values = self.value_in(name, actions)
         if name not in self.conditional_series:
             return values
-        applies = self.applies(name, indices, np.maximum(actions, 0), date)
+        applies = self.applies(name, indices, actions, date)
         return with_blanks(values, ~applies)
 
-    def chosen_out_of_place(self, state: int, action: int, date: int) -> str | None:
+    def chosen_out_of_place(self, state: int, action: Array, date: int) -> str | None:
         """Return the name of a component whose `when` is false at a pair, if it is chosen anyway.
 
-        Where `when` is false, the component must be left at its first value.
+        `action` is shaped (1,). Where `when` is false, the component must be left at its first value.
         """
         indices = self.space.indices(np.array([state]))
         for name in self.action_conditions:
-            values = self.action_components[name]
-            applies = self.applies(name, indices, np.array([action]), date).item()
-            if not applies and values[action] != values[0]:
+            applies = self.applies(name, indices, action, date).item()
+            if not applies and self.value_in(name, action) != self.action_components[name][0]:
                 return name
         return None
 
@@ -272,13 +303,10 @@ class Primitives:
     def series_at(self, indices: Sequence[Array], choice: Array, date: int) -> dict[str, Array]:
         """Return `action`, its components and the model's own series, at some pairs.
 
-        `indices` holds the index along each axis. `choice` holds the index of each action, or
-        the amount itself if the choice is continuous.
+        `indices` holds the index along each axis. `choice` holds each pair's action.
         """
-        is_amount = self.operator.policy_kind is PolicyKind.AMOUNTS
-        actions = {"action": choice if is_amount else self.actions.values[choice]}
-        for name, values in self.action_components.items():
-            actions[name] = values[choice]
+        names = ("action", *self.action_components)
+        actions = {name: self.value_in(name, choice) for name in names}
         axes = {
             axis.name: axis.values[index]
             for axis, index in zip(self.space.axes, indices, strict=True)

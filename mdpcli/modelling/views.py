@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdpcli.engine.markov.space import Space
-from mdpcli.engine.operators.options import NamedAction, actions_in, probabilities_in
+from mdpcli.engine.operators.options import NamedAction, actions_in, indices_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Primitives, with_blanks
 
@@ -37,7 +37,7 @@ class SolutionView:
     primitives: Primitives
     value: Array
     policy: Array  # the index of the best action, or -1 at a dead end
-    amounts: Array | None  # what is chosen, if the choice is continuous
+    amounts: Array | None  # the actions themselves, if any part of them is continuous
     mixed: Array | None  # under taste shocks, the policy with a last dimension for the options
     taste_action: NamedAction | None = None  # the action that alone has taste shocks, if one does
     date: int = 0
@@ -54,14 +54,17 @@ class SolutionView:
     @cached_property
     def action(self) -> Array:
         """What is chosen at each state: an amount or a label, and not an index."""
-        if self.amounts is not None:
-            return self.amounts
         return self.chosen("action")
+
+    @property
+    def actions(self) -> Array:
+        """The action at each state, in the form that the operator takes."""
+        return self.policy if self.amounts is None else self.amounts
 
     def chosen(self, name: str) -> Array:
         """Return `action`, or one of its components, under the policy at every state."""
         every_state = np.indices(self.space.shape, sparse=True)
-        return self.primitives.chosen(name, every_state, self.policy, self.date)
+        return self.primitives.chosen(name, every_state, self.actions, self.date)
 
     def probabilities_by_value(self, name: str, values: Array) -> Array:
         """Return the probability that a component applies, and has each of some values.
@@ -70,7 +73,9 @@ class SolutionView:
         """
         assert self.mixed is not None
         probabilities = probabilities_in(self.mixed)
-        actions = np.maximum(actions_in(self.mixed), 0) if self.taste_action else None
+        actions = None
+        if self.taste_action:
+            actions = np.maximum(indices_in(actions_in(self.mixed)), 0)
         *states, options = np.ix_(*map(np.arange, probabilities.shape))
         if name in self.primitives.conditional_series:
             taken = options if actions is None else actions
@@ -84,8 +89,10 @@ class SolutionView:
     def given_option(self, option: int) -> "SolutionView":
         """Return the view of those who take one value of the action that has taste shocks."""
         assert self.mixed is not None
-        policy = np.where(self.policy < 0, self.policy, actions_in(self.mixed)[..., option])
-        return replace(self, policy=policy, mixed=None, taste_action=None)
+        actions = np.where(self.policy < 0, self.actions, actions_in(self.mixed)[..., option])
+        amounts = None if self.amounts is None else actions
+        policy = indices_in(actions)
+        return replace(self, policy=policy, amounts=amounts, mixed=None, taste_action=None)
 
     @cached_property
     def series(self) -> dict[str, Array]:
@@ -97,11 +104,9 @@ class SolutionView:
         """Return `series` at the states with these indices along each axis."""
         policy = self.policy[tuple(indices)]
         is_dead_end = policy < 0
-        if self.amounts is None:
-            # Any action will do at a dead end, since the result is blanked there.
-            choice = np.maximum(policy, 0)
-        else:
-            choice = self.amounts[tuple(indices)]
+        choice = self.actions[tuple(indices)]
+        if is_dead_end.any():  # any action will do there, since the result is blanked
+            choice = np.where(is_dead_end, self.primitives.actions_at(np.zeros(1, int)), choice)
         series = self.primitives.series_at(indices, choice, self.date)
         del series["action"]
         return {
@@ -126,7 +131,7 @@ class SolutionView:
         """Return the probability that this action is taken, at each state."""
         if self.mixed is None:
             return np.asarray(self.policy == action, np.float64)
-        is_taken = actions_in(self.mixed) == action
+        is_taken = indices_in(actions_in(self.mixed)) == action
         return np.asarray(probabilities_in(self.mixed).sum(axis=-1, where=is_taken))
 
     @cached_property

@@ -21,6 +21,7 @@ import numpy as np
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
 from mdpcli.engine.formulas import budget
+from mdpcli.engine.formulas.amounts import records_of, with_amounts
 from mdpcli.engine.formulas.parser import NAME, canonical_name
 from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.space import Axis, Space
@@ -34,7 +35,7 @@ from mdpcli.modelling.compiling import compile_program
 from mdpcli.modelling.conditional_actions import condition_holds
 from mdpcli.modelling.constants import constant_discount
 from mdpcli.modelling.declarations import Action, Discount, Noise, Shock, State
-from mdpcli.modelling.declared_model import conditions_of, grid_of
+from mdpcli.modelling.declared_model import conditions_of, continuous_actions, grid_of
 from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
 from mdpcli.modelling.derived_keys import Derivations, with_derived_numbers
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
@@ -109,7 +110,7 @@ class Custom(Model):
     actions: dict[Name, Action] = Field(
         min_length=1,
         max_length=MAX_VARIABLES,
-        description="each like a state, or a state's name, or {grid: a state, refine, when}",
+        description="each like a state, or a state's name, or {grid: a state, continuous, when}",
     )
     noise: dict[Name, Noise] = Field(
         {},
@@ -176,6 +177,24 @@ class Custom(Model):
             message = f"`{name}` is not an action; {suggest(name, self.actions)}"
             raise InputError(message, "taste_shock.action")
         return self
+
+    @model_validator(mode="after")
+    def _check_taste_shock_is_discrete(self) -> Self:
+        continuous = continuous_actions(self)
+        if not continuous or not self.taste_scale:
+            return self
+        discrete = [name for name in self.actions if name not in continuous]
+        if isinstance(self.taste_shock, TasteShock) and self.taste_shock.action in discrete:
+            return self
+        remedy = "add a discrete action, or give this one a grid"
+        if discrete:
+            remedy = f"write `taste_shock: {{scale: {self.taste_scale:g}, action: {discrete[0]}}}`"
+        message = f"`{continuous[0]}` is continuous, so its values cannot each have a shock"
+        raise InputError(f"{message}; {remedy}", "taste_shock")
+
+    @property
+    def is_continuous(self) -> bool:
+        return bool(continuous_actions(self))
 
     @cached_property
     def _linked(self) -> LinkedModel:
@@ -254,6 +273,7 @@ class Custom(Model):
         actions = axes[0] if len(axes) == 1 else Axis("action", np.arange(program.actions))
 
         refined = [name for name in self.actions if grid_of(self, name).refine > 1]
+        refined += program.continuous
         exogenous = [
             name for name, formula in program.series.items() if is_exogenous(program, formula)
         ]
@@ -277,23 +297,26 @@ class Custom(Model):
             space=program.space,
             operator=operator,
             actions=actions,
-            series=partial(mean_definitions, program),
+            series=partial(mean_definitions, with_amounts(program)),
             action_components=components,
             action_conditions=conditions,
             names_in_conditions=frozenset(self.derivations.names_behind(in_conditions)),
+            continuous_components=program.continuous,
+            make_records=partial(records_of, program),
             warnings=tuple(warnings),
             bytes_to_build=peak.bytes,
             valuation=valuation,
             sign=sign,
             min_ending_probability=partial(min_ending_probability, program, self._linked.ends),
             find_named_arrays=partial(arrays_by_state, program, self.parameters),
-            noise=formula_noise(program, sign),
+            noise=formula_noise(with_amounts(program), sign),
             tally=find_series_distributions,
             exogenous_series=frozenset(exogenous),
             has_exogenous_ending=has_exogenous_ending,
             refined_series=series_moved_by(program, refined),
             truncated_actions=tuple(truncated_actions),
             explain=(valuation or operator).explain,
+            assumption=(valuation or operator).assumption,
             policy_warnings=partial(overshoot_warnings, operator),
             state_set_by_action=state_set_by_action,
             codes=categorical_variables,
@@ -354,6 +377,8 @@ class Custom(Model):
             return []
         if len(self.states) != 1 or not program.moves_with_actions_alone:
             return ["`monotone` has no effect: it needs one state, moved by the actions alone"]
+        if self.is_continuous:
+            return ["`monotone` has no effect with continuous actions"]
         if self.dead_ends == "avoid":
             return ["`monotone` has no effect with `dead_ends: avoid`"]
         if self.taste_action is not None:

@@ -23,6 +23,7 @@ from mdpcli.engine.algorithms.criteria.durations import Unending, longest_durati
 from mdpcli.engine.algorithms.criteria.moving_discount import MovingDiscountToHorizon
 from mdpcli.engine.algorithms.criteria.recursive import Recursive
 from mdpcli.engine.operators.bellman import Operator
+from mdpcli.engine.operators.continuous import ContinuousConsumption
 from mdpcli.engine.operators.derived import policy_maximising
 from mdpcli.engine.operators.preferences import EpsteinZin, RiskSensitive
 from mdpcli.errors import InputError, StateError
@@ -59,15 +60,17 @@ def equation_of(model: Model, T: Operator, min_ending_probability: Callable[[], 
         return _moving_discount_equation(model, T)
     if model.is_episodic:
         return _episodic_equation(model, T)
+    # A built-in model's continuous choice leads between grid points, and nowhere else.
+    interpolates = isinstance(T, ContinuousConsumption)
     utility = model.recursive_utility
     if utility is not None:
         time_exponent = 1 - 1 / utility.ies  # `ies` is the intertemporal elasticity of substitution
         risk_exponent = 1 - utility.risk_aversion
-        epstein_zin = EpsteinZin(T, time_exponent, risk_exponent, model.is_continuous)
+        epstein_zin = EpsteinZin(T, time_exponent, risk_exponent, interpolates)
         return Equation(epstein_zin, Recursive)
     if model.risk_sensitivity:
         risk_sensitive = RiskSensitive(
-            T, model.risk_sensitivity, model.is_continuous, min_ending_probability()
+            T, model.risk_sensitivity, interpolates, min_ending_probability()
         )
         return Equation(risk_sensitive)
     return Equation(T)
@@ -116,6 +119,13 @@ def _episodic_equation(model: Model, T: Operator) -> Equation:
             T,
             refusal="`taste_shock` with a beta of 1 needs every policy to end, but from @ the end "
             "can be put off for ever; rule that out, or use a `beta` below 1",
+        )
+
+    if model.is_continuous:
+        return _equation_with_finite_duration(
+            T,
+            refusal="continuous actions with a beta of 1 need every policy to end, but from @ the "
+            "end can be put off for ever; rule that out, give them grids, or use a `beta` below 1",
         )
 
     # Otherwise some policies may never end. It is enough that from each state some policy can.

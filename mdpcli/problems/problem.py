@@ -293,11 +293,11 @@ class Problem:
 
         `policy` holds one action's index at each state. That is not enough under taste shocks,
         where the action is random, or for a continuous choice, which may lie between grid points.
-        A taste shock on one action needs `conditional_policy` too, which `stored_choice` adds.
+        Some models need further arrays beside it, which `stored_choice` adds.
         """
         if self.config.model.taste_scale:
             return "choice_probabilities"
-        return "action" if self.is_continuous else "policy"
+        return "action" if self.primitives.chooses_one_amount else "policy"
 
     def dead_end_mask(self, date: int) -> Array | None:
         """Return whether each flat state is a dead end at a date, or None if the model has none."""

@@ -11,7 +11,7 @@ distribution over the noise's outcomes.
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.modelling.primitives import Pairs, WeightedValues
+from mdpcli.modelling.primitives import Pairs, WeightedValues, blanks_in
 from mdpcli.problems.problem import Problem
 
 
@@ -21,7 +21,7 @@ def model_series_names(problem: Problem) -> list[str]:
     # The names are the same everywhere, so compute the series at the first state and action only.
     first_index = np.zeros(1, int)
     first_state = [first_index] * len(problem.space.axes)
-    first_action = primitives.actions.values[:1] if problem.is_continuous else first_index
+    first_action = primitives.actions_at(first_index)
     names = primitives.series_at(first_state, first_action, date=0)
     return [name for name in names if name != "action" and name not in primitives.action_components]
 
@@ -49,7 +49,7 @@ def smooth_series(problem: Problem) -> dict[str, Array | None]:
     """
     primitives = problem.primitives
     grids = {axis.name: axis.values for axis in problem.space.axes if not axis.is_shock}
-    if problem.is_continuous:
+    if primitives.chooses_one_amount:
         every_name = frozenset([*grids, "action", "reward", "value", *model_series_names(problem)])
         names = every_name - primitives.exogenous_series
     else:
@@ -96,6 +96,9 @@ def weighted_series(
         series = _series_but_axes(problem, problem.space.indices(pairs.states), pairs, date)
         distributions = {name: WeightedValues(values, mass) for name, values in series.items()}
     if problem.is_continuous:
+        for name in primitives.conditional_series:
+            applies = ~blanks_in(distributions[name].values)
+            distributions[name] = WeightedValues(distributions[name].values[applies], mass[applies])
         return distributions
 
     # There are far fewer actions than pairs, so adding up the mass on each saves sorting later.

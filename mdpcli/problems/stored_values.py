@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.operators.options import NO_ACTION, mixed_choice
+from mdpcli.engine.operators.options import INDEX, NO_ACTION, actions_in, mixed_choice, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import InitialDistribution, SolutionView
@@ -51,9 +51,29 @@ def stored_choice(problem: Problem, arrays: Mapping[str, Array], date: int | Non
     def stored(name: str) -> Array:
         return arrays[name] if date is None else array_at_date(problem, arrays[name], date)
 
+    def actions(index_name: str, prefix: str) -> Array:
+        primitives = problem.primitives
+        amounts = {name: stored(f"{prefix}_{name}") for name in primitives.continuous_components}
+        return primitives.make_records(stored(index_name), amounts)
+
     if problem.config.model.taste_action is None:
-        return stored(problem.choice_name)
-    return mixed_choice(stored("choice_probabilities"), stored("conditional_policy"))
+        return actions(problem.choice_name, prefix="action")
+    conditional_actions = actions("conditional_policy", prefix="conditional")
+    return mixed_choice(stored("choice_probabilities"), conditional_actions)
+
+
+def actions_taken(problem: Problem, policy: Array, choice: Array) -> Array:
+    """Return the actions that `policy` indexes, with any amounts taken from the whole `choice`."""
+    if not problem.is_continuous:
+        return policy
+    if problem.primitives.chooses_one_amount:
+        return choice
+    if problem.config.model.taste_action is not None:
+        likeliest = probabilities_in(choice).argmax(axis=-1, keepdims=True)
+        choice = np.take_along_axis(actions_in(choice), likeliest, axis=-1)[..., 0]
+    records = choice.copy()
+    records[INDEX] = policy  # which marks the dead ends, and the dates that are not yet solved
+    return records
 
 
 def flat_value(problem: Problem, arrays: Mapping[str, Array], date: int) -> Array:
@@ -86,11 +106,12 @@ def view_of(problem: Problem, arrays: Mapping[str, Array], date: int = 0) -> Sol
             choice=stored_choice(problem, arrays, date),
         )
     model = problem.config.model
+    actions = actions_taken(problem, solution.policy, solution.choice)
     return SolutionView(
         primitives=problem.primitives,
         value=solution.value,
         policy=solution.policy,
-        amounts=solution.choice if problem.is_continuous else None,
+        amounts=actions if problem.is_continuous else None,
         mixed=solution.choice if model.taste_scale else None,
         taste_action=model.taste_action,
         date=date,

@@ -143,10 +143,10 @@ def describe_amount(solution: SolutionView, name: str, main: Axis) -> str | None
         return None
     policy = slice_along(space, solution.policy, along.name, solution.held_indices)
     is_dead = policy < 0
-    amount_of_combination = solution.primitives.action_components[name]
-    # At a dead end, the index -1 picks the last amount as a placeholder. It is never reported,
-    # because both functions below put `DEAD_END` wherever `is_dead` is true.
-    amounts = remove_rounding_noise(amount_of_combination[policy])
+    # At a dead end any action will do, because both functions below put `DEAD_END` there.
+    actions = slice_along(space, solution.actions, along.name, solution.held_indices)
+    actions = np.where(is_dead, solution.primitives.actions_at(np.zeros(1, int)), actions)
+    amounts = remove_rounding_noise(solution.primitives.value_in(name, actions))
     applies = slice_along(space, _where_applies(solution, name), along.name, solution.held_indices)
     if moved_state:
         statement = _describe_direction(solution, along, amounts, is_dead, applies)

@@ -156,7 +156,10 @@ def _describe_accuracy(summary: Summary) -> str:
     bound = summary["error_bound"]
     if bound is not None and bound < math.inf:
         subject = "the gain" if "gain" in summary else "every value"
-        return f"{status}: {subject} is within {format_bound(bound)} of the exact solution."
+        claim = f"{subject} is within {format_bound(bound)} of the exact solution"
+        if summary.get("assumes_concavity"):
+            claim += ", if the reward is concave as the warning says"
+        return f"{status}: {claim}."
     if summary["horizon"]:  # backward induction has no bound until it has solved every date
         return f"{status}: dates remain."
     return f"{status}: no error bound has been verified."

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.algorithms.job import FlatSolution
-from mdpcli.engine.operators.options import NO_ACTION, actions_in, probabilities_in
+from mdpcli.engine.operators.options import NO_ACTION, actions_in, indices_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import flat_value, is_averaged, stored_choice
+from mdpcli.problems.stored_values import actions_taken, flat_value, is_averaged, stored_choice
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
@@ -96,6 +96,8 @@ def _chosen_values(problem: Problem, flat: FlatSolution, name: str) -> Array:
     """Return `action`, or a component, at each state. It is NaN or "" where none is chosen."""
     policy = _shape_by_axes(problem, _mark_dead_ends(problem, flat.policy, mark=NO_ACTION))
     indices = np.ix_(*map(np.arange, policy.shape))
+    if problem.is_continuous:
+        policy = actions_taken(problem, policy, _shape_by_axes(problem, flat.choice))
     if problem.config.model.horizon:
         dates, *states = indices
         return problem.primitives.chosen(name, states, policy, dates)
@@ -109,8 +111,6 @@ def _policy_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArray
         indices = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)
         return _shape_by_axes(problem, indices.astype(np.int64))
 
-    if problem.is_continuous:
-        return {"policy": policy, "action": _shape_by_axes(problem, flat.choice)}
     action = partial(_chosen_values, problem, flat, "action")
     return {"policy": policy, "action": action}
 
@@ -124,6 +124,8 @@ def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArr
         entries["choice_probabilities"] = partial(_choice_probabilities, problem, flat)
     if problem.config.model.taste_action is not None:
         entries["conditional_policy"] = partial(_conditional_policy, problem, flat)
+        for name in problem.primitives.continuous_components:
+            entries[f"conditional_{name}"] = partial(_conditional_amounts, problem, flat, name)
     form = problem.config.algorithm.form
     if form != "value" and flat.is_complete:
         entries[form] = partial(_expected_value_or_q_factor, problem, flat)
@@ -142,8 +144,15 @@ def _choice_probabilities(problem: Problem, flat: FlatSolution) -> Array:
 def _conditional_policy(problem: Problem, flat: FlatSolution) -> Array:
     """Return the index of the best action given each option, shaped (*axes, options)."""
     policy = _mark_dead_ends(problem, flat.policy, mark=NO_ACTION)  # as at a date not yet solved
-    indices = np.where(policy[..., None] == NO_ACTION, NO_ACTION, actions_in(flat.choice))
+    indices = indices_in(actions_in(flat.choice))
+    indices = np.where(policy[..., None] == NO_ACTION, NO_ACTION, indices)
     return _shape_by_axes(problem, indices.astype(np.int64))
+
+
+def _conditional_amounts(problem: Problem, flat: FlatSolution, name: str) -> Array:
+    """Return a continuous action's best amount given each option, shaped (*axes, options)."""
+    amounts = _shape_by_axes(problem, actions_in(flat.choice)[name])
+    return np.where(_conditional_policy(problem, flat) == NO_ACTION, np.nan, amounts)
 
 
 def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:

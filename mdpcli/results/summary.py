@@ -72,6 +72,10 @@ def summarise(
         answer = [_describe_gain(problem, gain), *answer]
 
     warnings = list(model_warnings)
+    assumption = problem.primitives.assumption()
+    if assumption is not None:
+        summary["assumes_concavity"] = True
+        warnings.append(assumption)
     if flat.is_complete:  # it is, unless backward induction stopped before date 0
         warnings += _policy_warnings(problem, arrays)
     if flat.status != "converged":
@@ -122,7 +126,7 @@ def _policy_warnings(problem: Problem, arrays: Mapping[str, Array]) -> list[str]
     """Return the model's warnings about the policy. Each topic gets only its earliest warning."""
 
     def flat_policy_at(date: int) -> Array:
-        return problem.space.flatten(view_of(problem, arrays, date).policy)
+        return problem.space.flatten(view_of(problem, arrays, date).actions)
 
     by_topic: dict[str, str] = {}
     for date in range(problem.config.model.horizon or 1):

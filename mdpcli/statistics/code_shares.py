@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpcli.engine.operators.options import indices_in
 from mdpcli.engine.operators.policy import pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.results.solution import Solution
@@ -92,6 +93,7 @@ def _mass_on_codes(solution: Solution, distribution: Distribution, date: int) ->
         choice = solution.choice_at(date, states)
         kind = solution.problem.operator.policy_kind
         _, actions, mass_on_pairs = pairs_taken(states, choice, kind, mass)
+        actions = indices_in(actions)
         mass_by_action = np.bincount(actions, weights=mass_on_pairs, minlength=len(mass_by_action))
     # An action may combine several variables. Each *component* is one's value at each action.
     components = primitives.action_components or {"action": primitives.actions.values}
@@ -114,4 +116,5 @@ def _mass_where_applies(solution: Solution, name: str, occupied: Occupied, date:
     kind = solution.problem.operator.policy_kind
     states, actions, mass = pairs_taken(occupied.states, choice, kind, occupied.mass)
     applies = primitives.applies(name, primitives.space.indices(states), actions, date)
+    actions = indices_in(actions)
     return np.bincount(actions, weights=mass * applies, minlength=len(primitives.actions.values))

@@ -63,9 +63,7 @@ def shares_at_action_tops(
     """
     shares = {}
     for axis in primitives.truncated_actions:
-        # An action index stands for a combination of values, one for each action variable.
-        value_by_action_index = primitives.action_components[axis.name]
-        is_at_top = value_by_action_index[pairs.actions] == axis.values[-1]
+        is_at_top = primitives.value_in(axis.name, pairs.actions) == axis.values[-1]
         weights = mass
         if axis.name in primitives.conditional_series:
             indices = primitives.space.indices(pairs.states)
@@ -88,7 +86,8 @@ def action_warnings(
     for axis in primitives.truncated_actions:
         shares = np.array([shares_at_date[axis.name] for shares_at_date in dated])
         worst = int(shares.argmax())
-        if len(axis.values) >= _MIN_POINTS and shares[worst] > _MAX_MASS_ON_AN_EDGE:
+        is_range = len(axis.values) >= _MIN_POINTS or axis.name in primitives.continuous_components
+        if is_range and shares[worst] > _MAX_MASS_ON_AN_EDGE:
             share = f"{shares[worst]:.1%}"
             if axis.name in primitives.conditional_series:
                 share += " of those who have the choice"

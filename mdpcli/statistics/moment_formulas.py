@@ -81,10 +81,10 @@ def moment_series(problem: Problem) -> Series:
     series["reward"] = ()
 
     # The series that the model defines are known only by evaluating them. Any state-action pair
-    # will do, so take the first. A continuous action is given as an amount, and not as an index.
+    # will do, so take the first.
     index_zero = np.zeros(1, int)
     first_state = [index_zero] * len(problem.space.axes)
-    first_action = primitives.actions.values[:1] if problem.is_continuous else index_zero
+    first_action = primitives.actions_at(index_zero)
     for name, values in primitives.series_at(first_state, first_action, date=0).items():
         if name not in declared:
             # One pair does not show which labels the series can take, so allow every declared one.

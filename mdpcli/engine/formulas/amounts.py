@@ -21,7 +21,8 @@ from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Leaf, Places, Program
 from mdpcli.engine.formulas.tabulation import strides_of
 from mdpcli.engine.markov.named_distributions import NamedDistribution
-from mdpcli.engine.operators.policy import NUMBER
+from mdpcli.engine.markov.space import Axis
+from mdpcli.engine.operators.options import INDEX
 from mdpcli.engine.runtime import Array
 
 # What the places of an `AmountsProgram` hold for each continuous action, beside its index.
@@ -36,17 +37,20 @@ def _axis_of(action: str, part: str) -> str:
 def record_type(program: Program) -> np.dtype[np.void]:
     """Return the type of a program's actions."""
     amounts = [(name, np.float64) for name in program.continuous]
-    return np.dtype([(NUMBER, np.int32), *amounts], align=True)
+    return np.dtype([(INDEX, np.int32), *amounts], align=True)
 
 
 def records_of(program: Program, numbers: Array, amounts: Mapping[str, Array]) -> Array:
     """Return actions from their numbers, and from the amounts of some continuous actions.
 
     The numbers give every action that is not in `amounts`, and every amount there that is NaN. All
-    the arrays have the same shape.
+    the arrays have the same shape. A negative number, which marks a dead end, stays as it is.
     """
+    if not program.continuous:
+        return numbers
     records = np.empty(numbers.shape, record_type(program))
     strides = strides_of(program, program.layout.choices)
+    is_chosen = numbers >= 0
     for name, grid in program.continuous_grids.items():
         index = numbers // strides[name] % len(grid)
         if name not in amounts:
@@ -55,8 +59,8 @@ def records_of(program: Program, numbers: Array, amounts: Mapping[str, Array]) -
         amount = np.where(np.isnan(amounts[name]), grid[index], amounts[name])
         records[name] = amount
         index_below = np.searchsorted(grid[1:], amount, side="right")
-        numbers = numbers + strides[name] * (index_below - index)
-    records[NUMBER] = numbers
+        numbers = np.where(is_chosen, numbers + strides[name] * (index_below - index), numbers)
+    records[INDEX] = numbers
     return records
 
 
@@ -70,7 +74,7 @@ class AmountsProgram(Program):
     """A program whose places are state-action pairs with records as actions. It has no mesh."""
 
     def places(self, indices: Sequence[Array], actions: Array) -> dict[str, Array]:
-        places = super().places(indices, actions[NUMBER])
+        places = super().places(indices, actions[INDEX])
         for name, grid in self.continuous_grids.items():
             index = places[name]
             amount = np.asarray(actions[name])
@@ -81,10 +85,10 @@ class AmountsProgram(Program):
                 places[_axis_of(name, "share")] = share_above(grid, index, amount)
         return places
 
-    def describe_value(self, action: str, place: Places) -> str:
-        if action in self.continuous:
-            return f"{float(place[_axis_of(action, 'amount')]):.6g}"
-        return super().describe_value(action, place)
+    def _describe_value(self, axis: Axis, place: Places) -> str:
+        if axis.name in self.continuous:
+            return f"{float(place[_axis_of(axis.name, 'amount')]):.6g}"
+        return super()._describe_value(axis, place)
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -99,6 +103,13 @@ def with_amounts(program: Program) -> Program:
     """
     if not program.continuous:
         return program
+    if AmountsProgram not in program.cache:
+        program.cache[AmountsProgram] = _amounts_program(program)
+    at_pairs: Program = program.cache[AmountsProgram]
+    return at_pairs
+
+
+def _amounts_program(program: Program) -> AmountsProgram:
     linker = program.linker
     leaves = dict(program.leaves)
     noises = {}

@@ -13,7 +13,7 @@ from mdpcli.engine.formulas.cases import evaluate_by_case
 from mdpcli.engine.formulas.interpreter import broadcast_flat
 from mdpcli.engine.formulas.noise import Noise
 from mdpcli.engine.formulas.parser import Node
-from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.formulas.program import Places, Program, Scope
 from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
@@ -43,7 +43,7 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
             size = _BYTES_FOR_AN_ARGUMENT * program.size(axes) * len(noise.formulas)
             remedy = "let it depend on fewer things, or use smaller grids"
             require_memory(size, "tabulating its distribution", remedy, f"model.noise.{name}")
-            faults.append(_lacks_distribution(scope, noise))
+            faults.append(lacks_distribution(scope, noise))
 
     linker = program.linker
     reward = program.mean_reward
@@ -56,7 +56,7 @@ def guarded_reward(scope: Scope, faulty_moves: Array | None) -> Node:
     return reward
 
 
-def _lacks_distribution(scope: Scope, noise: Noise) -> Array:
+def lacks_distribution(scope: Scope, noise: Noise) -> Array:
     """Return an array on the mesh that marks where a noise's arguments can be out of range."""
     by_case = evaluate_by_case(scope, noise.formulas)
     if by_case is not None and noise.distribution.allowed(noise.arguments(by_case.values)).all():
@@ -79,21 +79,28 @@ def require_sound(
     if not is_wrong.any():
         return
     state = int(is_wrong.argmax())
-    where = program.space.describe(state)
-    if program.is_dated:
-        where += f", date {date}"
+    place = program.places(program.space.indices(np.array(state)), policy[state])
     if value[state] == -np.inf:
         remedy = f"relax `feasible`, widen a grid, {DEAD_END_REMEDY}"
+        where = _describe_state(program, date, place)
         raise InputError(f"no action is feasible at {where}; {remedy}", "model.feasible")
+    require_sound_at(program, date, place)
 
-    place = program.places(program.space.indices(np.array(state)), policy[state])
+
+def require_sound_at(program: Program, date: int, place: Places) -> None:
+    """Raise `InputError` if the pair at one place is faulty."""
     fault = _find_fault(Scope(program, date, place))
     if fault is not None:
-        action = ", ".join(
-            f"{axis.name} {axis.label(int(place[axis.name]))}" for axis in program.action_axes
-        )
+        where = _describe_state(program, date, place)
+        action = program.describe_action(place)
         message = f"{fault.problem} at {where}, with the action {action}; {fault.remedy}"
         raise InputError(message, f"model.{fault.key}")
+
+
+def _describe_state(program: Program, date: int, place: Places) -> str:
+    axes = program.space.axes
+    where = ", ".join(f"{axis.name} {axis.label(int(place[axis.name]))}" for axis in axes)
+    return f"{where}, date {date}" if program.is_dated else where
 
 
 def _find_fault(scope: Scope) -> _Fault | None:

@@ -80,6 +80,11 @@ class Linker:
         """Return the labels that a node can take. There are none if it is a number."""
         return self._labels_by_node.get(node, frozenset())
 
+    def like(self, original: Node, rewritten: Node) -> Node:
+        """Return a rewritten formula, having recorded that it takes the original's labels."""
+        self._labels_by_node[rewritten] = self.labels_of(original)
+        return rewritten
+
     def node(self, op: str, *args: Node, value: Any = None) -> Node:
         """Return the graph's one node for this operation, which is made on first use."""
         key = (op, value, *args)

@@ -42,7 +42,7 @@ Places = Mapping[str, Any]  # an index, or an array of indices, for each axis by
 class Leaf(NamedTuple):
     """A variable or a parameter, as an array with one dimension for each of its `axes`."""
 
-    value: Value | None  # None if it is its own index, as the date and an outcome's number are
+    value: Value | None  # None if it is its own place, as a date, an outcome or an amount is
     axes: tuple[str, ...] = ()
 
 
@@ -85,6 +85,7 @@ class Program:
     is_plain: bool  # whether to take no shortcut, as under `search: full`
     discount: Node | None = None  # a discount factor that moves; it is a factor of `survival`
     taste_action: str | None = None  # the action that alone has taste shocks, if one does
+    continuous: tuple[str, ...] = ()  # the actions that may lie between their grid points
     fixed: Mapping[str, FixedAction] = field(default_factory=dict)  # see `fixing`
     # For a node that was made by rewriting another, that other one. Messages show the original.
     originals: dict[Node, Node] = field(default_factory=dict)
@@ -105,6 +106,11 @@ class Program:
             axis.values.astype(float) if axis.is_numeric else np.arange(float(len(axis.values)))
             for axis in self.states
         ]
+
+    @cached_property
+    def continuous_grids(self) -> dict[str, Array]:
+        """The grid of each continuous action. One that needs no grid has just its two ends."""
+        return {axis.name: axis.values for axis in self.action_axes if axis.name in self.continuous}
 
     @cached_property
     def markov_shocks(self) -> tuple[str, ...]:
@@ -168,6 +174,14 @@ class Program:
             return places | {names[0]: actions}
         action_indices = np.unravel_index(actions, [self.sizes[name] for name in names])
         return places | dict(zip(names, action_indices, strict=True))
+
+    def describe_action(self, place: Places) -> str:
+        """Put the action at one place in words, as in "saving 2.5, move stay"."""
+        parts = [f"{axis.name} {self._describe_value(axis, place)}" for axis in self.action_axes]
+        return ", ".join(parts)
+
+    def _describe_value(self, axis: Axis, place: Places) -> str:
+        return axis.label(int(place[axis.name]))
 
     # What the formulas depend on.
 
@@ -463,7 +477,9 @@ class Scope:
         leaf = self.program.leaf_of(node)
         place = tuple(self._places[name] for name in leaf.axes)
         if leaf.value is None:
-            return Value(np.asarray(place[0], np.float64))
+            (own_place,) = (np.asarray(index) for index in place)
+            is_amount = own_place.dtype.kind == "f"
+            return Value.given(own_place) if is_amount else Value(own_place.astype(np.float64))
         return Value(np.asarray(leaf.value.number[place]), np.asarray(leaf.value.error[place]))
 
     def _mean(self, node: Node) -> Array:

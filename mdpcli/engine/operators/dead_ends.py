@@ -11,8 +11,9 @@ import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy, Operator
+from mdpcli.engine.operators.continuous import ContinuousConsumption
 from mdpcli.engine.operators.options import BestByValue, NamedAction
-from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
+from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 
@@ -57,7 +58,7 @@ def _avoiding_until(plain: Operator, horizon: int, dead_at_horizon: Array) -> Op
 def _dead_before(plain: Operator, dead_next: Array) -> Array:
     """Return whether each state is a dead end, given which are on the next date."""
     if dead_next.any():
-        if plain.policy_kind is PolicyKind.AMOUNTS:
+        if isinstance(plain, ContinuousConsumption):
             raise InputError(
                 "dead ends cannot be avoided under a continuous choice; use `choice: grid`",
                 _ERROR_KEY,

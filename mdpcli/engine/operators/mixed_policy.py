@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.options import actions_in, lottery_over_pairs, probabilities_in
+from mdpcli.engine.operators.options import actions_in, indices_in, lottery_over_pairs, probabilities_in
 from mdpcli.engine.operators.policy import MOST_ENTRIES_TO_LIST, PolicyKind, PolicyOperator
 from mdpcli.engine.operators.wrapper import Wrapper
 from mdpcli.engine.runtime import Array
@@ -47,10 +47,7 @@ class MixedPolicy(PolicyOperator):
 
     @property
     def action_indices(self) -> Array:
-        plain = self.dynamics.plain
-        if plain.policy_kind is PolicyKind.INDICES:
-            return self._likeliest_actions
-        return plain.policy_operator(self._likeliest_actions).action_indices
+        return indices_in(self._likeliest_actions)
 
     def _rewards_by_option(self) -> Array:
         """Return the reward of each option that may be taken, shaped (states, options)."""

@@ -17,8 +17,16 @@ from mdpcli.engine.markov.lottery import Lottery, starts_of
 from mdpcli.engine.runtime import Array
 
 NO_ACTION = -1  # what a policy holds in place of an action's index where nothing is chosen
+# Where formulas have continuous actions, an action is a record. This field holds its index, and the
+# others hold the amounts. `formulas/amounts.py` explains.
+INDEX = "policy"
 # The fields of a mixed policy's `choice`, if its options are the values of a named action.
 MIXED_FIELDS = ("probability", "action")
+
+
+def indices_in(actions: Array) -> Array:
+    """Return the index of each of some actions, which are records or else are indices already."""
+    return actions if actions.dtype.names is None else actions[INDEX]
 
 
 class NamedAction(NamedTuple):
@@ -30,7 +38,7 @@ class NamedAction(NamedTuple):
 
     def value_in(self, actions: Array) -> Array:
         """Return the index of this action's value in each of some combinations."""
-        return np.asarray(actions // self.stride % self.size)
+        return np.asarray(indices_in(actions) // self.stride % self.size)
 
     def combinations_by_value(self, action_count: int) -> Array:
         """Return the combinations that have each value, shaped (values, combinations), rising."""

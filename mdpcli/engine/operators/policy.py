@@ -15,10 +15,11 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from mdpcli.engine.markov.certainty import Mean
 from mdpcli.engine.markov.expectation import scratch_for, take_policy_steps
 from mdpcli.engine.markov.lottery import Lottery, row_mean
 from mdpcli.engine.markov.shocks import Shocks
-from mdpcli.engine.operators.options import actions_in, probabilities_in
+from mdpcli.engine.operators.options import actions_in, indices_in, probabilities_in
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel, unsigned
 from mdpcli.engine.runtime.threads import LONGEST_PIECE, run_on_threads, runs_whole
@@ -39,7 +40,7 @@ class PolicyKind(Enum):
     """What a policy's `choice` holds."""
 
     INDICES = auto()  # (states,): the index of an action
-    AMOUNTS = auto()  # (states,): a continuous choice, which may lie between grid points
+    AMOUNTS = auto()  # (states,): the amount of a continuous choice, or a record of several
     PROBABILITIES = auto()  # (states, options): a mixed policy, as `options.py` describes
 
 
@@ -96,7 +97,7 @@ class PolicyOperator:
     @property
     def action_indices(self) -> Array:
         """The index of the action that best describes the choice at each state."""
-        return self.choice
+        return indices_in(self.choice)
 
     @cached_property
     def reward(self) -> Array:
@@ -122,6 +123,14 @@ class PolicyOperator:
     def expect(self, h: Array) -> Array:
         """Compute `L h`, the mean of the continuation value as seen from each state."""
         return self.lottery.expect(h)
+
+    def stages_of_expectation(self) -> tuple[Mean, Mean]:
+        """Return `expect` in two stages: a mean over what is risky, and then one over what is not.
+
+        Recursive preferences take a certainty equivalent in the first alone. The lottery between
+        the grid points around a continuous action is no risk, since it only interpolates.
+        """
+        return self.expect, np.asarray
 
     def push(self, mass: Array) -> Array:
         """Compute `mass @ L`, which moves mass from the states to the post-decision states."""

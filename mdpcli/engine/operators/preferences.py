@@ -250,7 +250,9 @@ class _RecursivePolicy(PolicyOperator):
     def _means(self) -> tuple[Mean, Mean]:
         """The mean over the outcomes of each pair taken, and that over the pairs of each state."""
         if self.kind is not PolicyKind.PROBABILITIES:
-            return self.plain.expect, np.asarray  # each state has one pair
+            if self.dynamics.is_certain:
+                return self.plain.expect, np.asarray
+            return self.plain.stages_of_expectation()
         states, actions, to_pairs = lottery_over_pairs(self.choice)
         return self.dynamics.lottery(states, actions).expect, to_pairs.expect
 

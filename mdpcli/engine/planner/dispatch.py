@@ -4,6 +4,7 @@ from functools import lru_cache, partial
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.program import Program, Scope
+from mdpcli.engine.planner.continuous.operator import ContinuousOperator
 from mdpcli.engine.planner.formula_operator import FormulaOperator
 from mdpcli.engine.planner.pairwise import PairwiseOperator
 from mdpcli.engine.planner.plan import Settings
@@ -33,6 +34,8 @@ def _at_date(beta: float, program: Program, settings: Settings, date: int) -> Fo
     if program.has_dated_parameters and not 0 <= date < program.dates:
         raise InputError(f"must be from 0 to {program.dates - 1}, not {date}", "date")
     scope = Scope(program, date)
+    if program.continuous:
+        return ContinuousOperator(beta, scope, settings.allows_dead_ends)
     try:
         action = None if settings.allows_dead_ends else climbable_action(scope)
         if action is None:

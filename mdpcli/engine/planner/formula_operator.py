@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mdpcli.engine.formulas.amounts import with_amounts
 from mdpcli.engine.formulas.factors import every_outcome
 from mdpcli.engine.formulas.faults import require_sound
 from mdpcli.engine.formulas.program import Program, Scope
@@ -34,6 +35,15 @@ class FormulaOperator(Operator):
     @abstractmethod
     def explain(self) -> Explanation:
         """Say in words how a greedy step is taken."""
+
+    @property
+    def at_pairs(self) -> Program:
+        """The program to evaluate at this operator's state-action pairs."""
+        return with_amounts(self.program)
+
+    def assumption(self) -> str | None:
+        """Return a warning, if the maxima taken so far rest on something that was not proved."""
+        return None
 
     def check(self) -> None:
         """Raise `InputError` if a feasible pair is faulty, or a state has no feasible action.

@@ -16,10 +16,10 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, coarse_points
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.planner.climbing import Choices, Climbed, compile_climb, concave_hulls
-from mdpcli.engine.planner.concavity import Concavity
+from mdpcli.engine.planner.concavity import obstacle_to_concavity, slacks_of
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.planner.formula_operator import is_finite
-from mdpcli.engine.planner.monotonicity import Facts, IncreasingDifferences, Unproved
+from mdpcli.engine.planner.monotonicity import IncreasingDifferences, Unproved
 from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.plan import Settings
 from mdpcli.engine.planner.planned_operator import PlannedOperator, action_that_is_the_state
@@ -61,10 +61,14 @@ def climbable_action(scope: Scope) -> str | None:
     choices = Order.of_grid(program, action)
     try:
         IncreasingDifferences(scope, payoff, points, choices)
-        Concavity(Facts(scope, points, choices), payoff, action)
     except Unproved:
         return None
-    return action
+    # That proof has shown that no logarithm or root is taken of a negative number.
+    tests = [test for test in payoff.tests if action in program.axes_of(test)]
+    if any(test.op not in ("<", "<=") for test in tests):
+        return None
+    obstacle = obstacle_to_concavity(scope, [action], slacks_of(scope, tests), payoff.reward)
+    return action if obstacle is None else None
 
 
 class RefinedOperator(PlannedOperator):

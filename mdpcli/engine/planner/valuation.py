@@ -84,9 +84,7 @@ def _require_positive(program: Program, consumption: Node) -> None:
             state = np.asarray(greedy.value.argmax())
             places = program.places(program.space.indices(state), greedy.T_sigma.choice[state])
             amount = Scope(program, date, places).number(consumption).item()
-            action = ", ".join(
-                f"{axis.name} {axis.label(int(places[axis.name]))}" for axis in program.action_axes
-            )
+            action = program.describe_action(places)
             raise InputError(
                 f"is {amount:.6g} at {program.space.describe(int(state))}, "
                 f"with the action {action}; "
@@ -102,7 +100,8 @@ def _maximise_by_date(program: Program, formula: Node) -> Iterator[Greedy]:
     program varies by date, only date 0 is yielded.
     """
     # The last two arguments allow dead ends, and make no claim that the policy is monotone.
-    T = operator_for(0.0, replace(program, reward=formula), True, False)
+    # A formula need not be concave, so continuous actions are tried only at their grid points.
+    T = operator_for(0.0, replace(program, reward=formula, continuous=()), True, False)
     dates = program.dates if program.is_dated else 1
     for date in range(dates):
         yield T.at_date(date).greedy(np.zeros(T.shocks.post_states))

@@ -5,7 +5,7 @@ Its *choices* are the combinations of the discrete actions that the branch has n
 shocks. Results are arrays shaped (rows, choices, points).
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,8 @@ from mdpcli.engine.formulas.tabulation import PairIndex, flatten, offsets_of, st
 from mdpcli.engine.planner.candidates import future_axes
 from mdpcli.engine.planner.climbing import concave_hulls
 from mdpcli.engine.planner.concavity import obstacle_to_concavity
-from mdpcli.engine.planner.continuous.constraints import Constraints
+from mdpcli.engine.planner.continuous.branches import moving_actions
+from mdpcli.engine.planner.continuous.constraints import Constraints, Range
 from mdpcli.engine.planner.continuous.lines import (
     Found,
     Futures,
@@ -67,11 +68,6 @@ class Formulas(NamedTuple):
     objective: Objective
 
 
-def moving_actions(program: Program) -> list[str]:
-    """Return the continuous actions that affect where a program leads."""
-    return [name for name in program.continuous if name in program.axes_of(*program.motion)]
-
-
 class ContinuousSearch:
     """`keys` is an array on the mesh, with each pair's position in the expected values.
 
@@ -94,6 +90,8 @@ class ContinuousSearch:
         self.formulas = reused(program, Formulas, [reward], lambda: self._prepare(reward))
         payoff, constraints, objective = self.formulas
         self.ranges = [constraints.range_of(scope, name) for name in self.variables]
+        if self.variables[0] not in program.axes_of(*payoff.formulas, *program.motion):
+            self.ranges = [self._at_one_point(self.ranges[0])]
         lower, upper = zip(*self.ranges, strict=True)
         columns = [value.number for value in scope(objective.columns)]
         self._tables = Tables.of(program, self.layout, [*lower, *upper, *columns])
@@ -106,7 +104,8 @@ class ContinuousSearch:
             self.doubt = Doubt(obstacle, is_refuted)
 
         rows, choices, points = self.layout
-        self._keys = flatten(program, keys, rows + choices + ((self.moving,) if self.moving else points))
+        along_a_line = points if self.moving is None else (self.moving,)
+        self._keys = flatten(program, keys, rows + choices + along_a_line)
         scope.keep_undated()
 
     def _prepare(self, reward: Node) -> Formulas:
@@ -114,6 +113,25 @@ class ContinuousSearch:
         constraints = Constraints(self.program, payoff, self.variables)
         objective = Objective(self.program, self.variables, payoff.reward, constraints.others)
         return Formulas(payoff, constraints, objective)
+
+    def _at_one_point(self, allowed: Range) -> Range:
+        """Narrow the range of a variable that is fixed, or that no formula uses, to one point."""
+        (name,) = self.variables
+        fixed = self.program.fixed.get(name)
+        point = self.program.continuous_grids[name][0 if fixed is None else fixed.indices]
+        return Range(np.maximum(allowed.lower, point), np.minimum(allowed.upper, point))
+
+    @property
+    def reachable(self) -> Array:
+        """Where on the mesh the limits allow an amount that gives weight to that grid point."""
+        is_allowed = reduce(np.logical_and, [lower <= upper for lower, upper in self.ranges])
+        if self.moving is not None:
+            lower, upper = self.ranges[0]
+            knots = self.program.continuous_grids[self.moving]
+            index = self.program.mesh[self.moving]
+            padded = np.concatenate([[-np.inf], knots, [np.inf]])
+            is_allowed = is_allowed & (padded[index] < upper) & (lower < padded[index + 2])
+        return np.asarray(is_allowed)
 
     def _require_room(self) -> None:
         rows, choices, points = self._shape
@@ -224,8 +242,7 @@ def _variables_of(program: Program, moving: str | None) -> list[str]:
     static = [name for name in program.continuous if name in used and name != moving]
     if moving is not None:
         return [moving, *static]
-    # A search needs a variable. One that is fixed, or that nothing uses, stays at its first point.
-    return static or [program.continuous[0]]
+    return static or [program.continuous[0]]  # a search needs a variable, even an idle one
 
 
 def _layout_of(program: Program, moving: str | None) -> Layout:
