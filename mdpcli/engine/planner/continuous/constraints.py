@@ -25,6 +25,8 @@ from mdpcli.errors import InputError
 # A strict limit, as in `c > 0`, is moved inward by this many times its rounding error. A reward
 # such as `-1/c` would have the wrong sign just beyond it.
 _MARGIN_OF_A_STRICT_LIMIT = 4
+# A limit of exactly zero has no rounding error, and is moved by about this.
+_TINY = 1e-100
 
 USE_LABELS = "make the cases a label action, and give the amount a `when`"
 
@@ -225,7 +227,7 @@ def range_under(scope: Scope, limit: Limit) -> Range:
         slack_at_zero = intercept.number
         if constraint.is_strict:
             error = intercept.error + EPSILON * np.abs(slack_at_zero)
-            error = np.nan_to_num(error, posinf=0.0)
+            error = np.nan_to_num(error, posinf=0.0) + _TINY
             slack_at_zero = slack_at_zero - _MARGIN_OF_A_STRICT_LIMIT * error
         amount = 0.0 - slack_at_zero / slope  # unlike a plain minus, this gives no negative zero
 
@@ -235,8 +237,7 @@ def range_under(scope: Scope, limit: Limit) -> Range:
     is_nan = np.isnan(slack_at_zero) | np.isnan(slope)
     if constraint.is_domain:
         applies = applies & ~is_nan  # the reward is then NaN, which the search reports
-    is_short = slack_at_zero <= 0 if constraint.is_strict else slack_at_zero < 0
-    allows_nothing = applies & (is_nan | ((slope == 0) & is_short))
+    allows_nothing = applies & (is_nan | ((slope == 0) & (slack_at_zero < 0)))
     lower = np.where(allows_nothing, np.inf, np.where(applies & (slope > 0), amount, -np.inf))
     upper = np.where(applies & ~is_nan & (slope < 0), amount, np.inf)
     return Range(lower, upper)

@@ -7,6 +7,7 @@ show that it is not concave.
 from collections.abc import Mapping, Sequence
 
 from mdpcli.engine.formulas.program import Program
+from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.continuous.step import PIECES, ContinuousSearch
 from mdpcli.engine.planner.description import Explanation, listed, obstacle_in_moves
 from mdpcli.engine.planner.moves import Moves
@@ -54,6 +55,8 @@ def explain(program: Program, moves: Moves, searches: Sequence[ContinuousSearch]
             for axis in program.action_axes
             if axis.name in search.program.fixed and axis.name not in program.continuous
         ]
+        for test, answer in search.formulas.case.answers:
+            conditions.append(f"`{unparse(search.program, test)}` is {str(answer).lower()}")
         if conditions:
             sentence = f"if {listed(conditions)}, {sentence}"
         sentences.append(f"{sentence[0].upper()}{sentence[1:]}.")

@@ -166,9 +166,10 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     upper = work.upper[level]
     is_feasible = probe[IS_FEASIBLE] > 0
     slope = probe[unsigned(GRADIENT + level)]
-    if np.isnan(slope) and (amount == lower or amount == upper):
-        # An edge of the domain can give zero times infinity. Look inside.
-        slope = np.inf if amount == lower else -np.inf
+    progress = work.progress[level]
+    if np.isnan(slope) and not np.isnan(probe[VALUE]):
+        # An edge of the domain can give zero times infinity. Turn away from the nearer end.
+        slope = np.inf if amount - progress[_LOW] < progress[_HIGH] - amount else -np.inf
 
     if is_feasible:
         curvature = probe[hessian_place(work, np.int64(level), np.int64(level))]
@@ -196,7 +197,6 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
             _eliminate_at_peak(work, level)
             return True
 
-    progress = work.progress[level]
     end = _LOW if goes_up else _HIGH
     _keep_as_end(work, level, end)
     progress[end] = amount

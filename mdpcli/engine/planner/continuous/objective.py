@@ -25,7 +25,7 @@ from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.formulas.unparsing import unparse
-from mdpcli.engine.planner.continuous.constraints import USE_LABELS, Constraint
+from mdpcli.engine.planner.continuous.constraints import USE_LABELS, Constraint, Constraints
 from mdpcli.engine.planner.continuous.newton import GRADIENT, IS_FEASIBLE, VALUE
 from mdpcli.engine.runtime import EPSILON
 from mdpcli.engine.runtime.calls import address_of
@@ -34,6 +34,10 @@ from mdpcli.errors import InputError
 
 # A mean over noise is written out term by term, and a longer one would take too long to compile.
 _MAX_OUTCOMES_IN_A_MEAN = 100
+# A strict constraint must hold by this share of the size of its two sides.
+_MARGIN_OF_A_STRICT_CONSTRAINT = 32 * EPSILON
+# This stands for an infinite slope, but gives 0 and not NaN when it is multiplied by zero.
+_STEEP = 1e200
 
 # The source of each operation. As elsewhere, NaN counts as false, and passes through min and max.
 _TEMPLATES = {
@@ -76,7 +80,7 @@ class Objective:
         program: Program,
         variables: Sequence[str],
         reward: Node,
-        constraints: Sequence[Constraint],
+        constraints: Constraints,
     ) -> None:
         self._program = program
         self._variables = variables
@@ -87,9 +91,12 @@ class Objective:
         self._lines = ["def objective(inputs, probe):"]
         self._texts: dict[Node, str] = {}  # how the source refers to each node that it has
 
-        for constraint in constraints:
+        for constraint in constraints.others:
             self._write_constraint(constraint)
         self._write_reward(reward)
+        for constraint in constraints.others:
+            if constraint.is_domain:
+                self._write_edge(constraint.slack)
         self.source = "\n".join(self._lines)
 
     @property
@@ -100,6 +107,11 @@ class Objective:
     def _write_constraint(self, constraint: Constraint) -> None:
         """Write the lines that return the slack and its gradient, if the constraint is broken."""
         slack = self._text_of(constraint.slack)
+        if constraint.is_strict:
+            # Other code must find that the constraint holds, though it allows for rounding.
+            parts = constraint.slack.args if constraint.slack.op == "-" else (constraint.slack,)
+            size = " + ".join(f"abs({self._text_of(part)})" for part in parts)
+            slack = f"({slack} - {_MARGIN_OF_A_STRICT_CONSTRAINT} * (1 + {size}))"
         gradient = [self._text_of(derivative(constraint.slack)) for derivative in self._first]
         # A NaN fails a test. In the domain it goes on to the reward, where it is reported.
         is_broken = f"{slack} < 0" if constraint.is_domain else f"not {slack} >= 0"
@@ -107,6 +119,7 @@ class Objective:
             is_broken += f" and abs({self._text_of(constraint.condition)}) > 0"
         self._lines.append(f" if {is_broken}:")
         self._write_probe("  ", "0.0", slack, gradient)
+        self._lines.append("  return")
 
     def _write_reward(self, reward: Node) -> None:
         gradient = [derivative(reward) for derivative in self._first]
@@ -121,7 +134,18 @@ class Objective:
     ) -> None:
         entries = {IS_FEASIBLE: is_feasible, VALUE: value} | dict(enumerate(derivatives, GRADIENT))
         self._lines += [f"{indent}probe[{place}] = {text}" for place, text in entries.items()]
-        self._lines.append(f"{indent}return")
+
+    def _write_edge(self, slack: Node) -> None:
+        """Write the lines that mend the gradient at an edge of the domain, where it may be NaN.
+
+        The reward is infinitely steep there, and rises with the slack.
+        """
+        places = range(GRADIENT, GRADIENT + len(self._variables))
+        total = " + ".join(f"abs(probe[{place}])" for place in places)
+        gradient = [self._text_of(derivative(slack)) for derivative in self._first]
+        self._lines.append(f" if {self._text_of(slack)} == 0 and np.isnan({total}):")
+        for place, text in zip(places, gradient, strict=True):
+            self._lines.append(f"  probe[{place}] = {_STEEP} * {text}")
 
     def _text_of(self, root: Node) -> str:
         """Write the lines that a formula still needs, and return the text for its value."""

@@ -30,7 +30,7 @@ from mdpcli.engine.planner.branches import branch_by_action
 from mdpcli.engine.planner.continuous.branches import moving_actions, split_into_branches
 from mdpcli.engine.planner.continuous.description import assumption_of, explain, method_of
 from mdpcli.engine.planner.continuous.policy import Neighbours, policy_between
-from mdpcli.engine.planner.continuous.step import Best, ContinuousSearch
+from mdpcli.engine.planner.continuous.step import Best, ContinuousSearch, searches_of
 from mdpcli.engine.planner.description import Explanation, obstacle_in_moves
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite
 from mdpcli.engine.planner.moves import Moves
@@ -60,18 +60,19 @@ class ContinuousOperator(FormulaOperator, CompactByValue):
 
     @cached_property
     def searches(self) -> list[ContinuousSearch]:
-        """The search of each branch."""
+        """The search of each case of each branch."""
         searches = []
         for position, scope in enumerate(self._scopes):
             branch = scope.program
             markov_state = sum(positions_in(branch, branch.markov_shocks))
             keys = self.moves.key_count * markov_state + sum(self.moves.key_parts(position))
-            search = ContinuousSearch(scope, np.asarray(keys))
-            self._require_sound_moves(scope, search, self.moves.transitions[position])
+            for search in searches_of(scope, np.asarray(keys)):
+                self._require_sound_moves(scope, search, self.moves.transitions[position])
+                searches.append(search)
+        for search in searches:
             if search.doubt is not None:
-                obstacle = unparse(branch, search.doubt.obstacle)
+                obstacle = unparse(search.program, search.doubt.obstacle)
                 self._doubts[obstacle] = self._doubts.get(obstacle) or search.doubt.is_refuted
-            searches.append(search)
         self._scopes = []  # they hold every array that was computed on the way
         return searches
 

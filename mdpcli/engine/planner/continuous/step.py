@@ -18,6 +18,7 @@ from mdpcli.engine.planner.candidates import future_axes
 from mdpcli.engine.planner.climbing import concave_hulls
 from mdpcli.engine.planner.concavity import obstacle_to_concavity
 from mdpcli.engine.planner.continuous.branches import moving_actions
+from mdpcli.engine.planner.continuous.cases import Case, split_into_cases
 from mdpcli.engine.planner.continuous.constraints import Constraints, Range
 from mdpcli.engine.planner.continuous.lines import (
     Found,
@@ -30,7 +31,7 @@ from mdpcli.engine.planner.continuous.newton import Workspace
 from mdpcli.engine.planner.continuous.objective import Objective, with_means_written_out
 from mdpcli.engine.planner.continuous.spot_check import seems_concave
 from mdpcli.engine.planner.reuse import reused
-from mdpcli.engine.planner.terms import Payoff, payoff_of
+from mdpcli.engine.planner.terms import payoff_of
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.engine.runtime.threads import run_on_threads
@@ -61,9 +62,9 @@ class Best(NamedTuple):
 
 
 class Formulas(NamedTuple):
-    """A branch's reward, prepared for a search over some variables."""
+    """One case of a branch's reward, prepared for a search."""
 
-    payoff: Payoff
+    case: Case
     constraints: Constraints
     objective: Objective
 
@@ -78,17 +79,16 @@ class ContinuousSearch:
         doubt: Why the maximum might not be a true one, or None if concavity is proved.
     """
 
-    def __init__(self, scope: Scope, keys: Array) -> None:
+    def __init__(self, scope: Scope, keys: Array, formulas: Formulas) -> None:
         self.program = program = scope.program
         (self.moving,) = moving_actions(program) or [None]
-        self.variables = _variables_of(program, self.moving)
+        self.variables = _variables_of(program)
         self.layout = _layout_of(program, self.moving)
         self._shape = tuple(program.size(axes) for axes in self.layout)
         self._require_room()
 
-        reward = with_means_written_out(scope, program.mean_reward, self.variables)
-        self.formulas = reused(program, Formulas, [reward], lambda: self._prepare(reward))
-        payoff, constraints, objective = self.formulas
+        self.formulas = formulas
+        (payoff, _), constraints, objective = formulas
         self.ranges = [constraints.range_of(scope, name) for name in self.variables]
         if self.variables[0] not in program.axes_of(*payoff.formulas, *program.motion):
             self.ranges = [self._at_one_point(self.ranges[0])]
@@ -106,13 +106,6 @@ class ContinuousSearch:
         rows, choices, points = self.layout
         along_a_line = points if self.moving is None else (self.moving,)
         self._keys = flatten(program, keys, rows + choices + along_a_line)
-        scope.keep_undated()
-
-    def _prepare(self, reward: Node) -> Formulas:
-        payoff = payoff_of(self.program, reward)
-        constraints = Constraints(self.program, payoff, self.variables)
-        objective = Objective(self.program, self.variables, payoff.reward, constraints.others)
-        return Formulas(payoff, constraints, objective)
 
     def _at_one_point(self, allowed: Range) -> Range:
         """Narrow the range of a variable that is fixed, or that no formula uses, to one point."""
@@ -237,7 +230,29 @@ class ContinuousSearch:
         return Best(found.value.take(places), found.reward.take(places), action)
 
 
-def _variables_of(program: Program, moving: str | None) -> list[str]:
+def searches_of(scope: Scope, keys: Array) -> list[ContinuousSearch]:
+    """Return a search for each case of a branch. `keys` is as for a `ContinuousSearch`."""
+    program = scope.program
+    variables = _variables_of(program)
+    reward = with_means_written_out(scope, program.mean_reward, variables)
+
+    def prepare(case: Case) -> Formulas:
+        constraints = Constraints(program, case.payoff, variables)
+        objective = Objective(program, variables, case.payoff.reward, constraints)
+        return Formulas(case, constraints, objective)
+
+    def prepare_all() -> list[Formulas]:
+        whole = Case(payoff_of(program, reward))
+        return [prepare(case) for case in split_into_cases(program, whole, variables)]
+
+    cases = reused(program, Formulas, [reward], prepare_all)
+    searches = [ContinuousSearch(scope, keys, formulas) for formulas in cases]
+    scope.keep_undated()
+    return searches
+
+
+def _variables_of(program: Program) -> list[str]:
+    (moving,) = moving_actions(program) or [None]
     used = program.axes_of(program.reward, *program.feasible)
     static = [name for name in program.continuous if name in used and name != moving]
     if moving is not None:
