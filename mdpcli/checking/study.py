@@ -338,4 +338,4 @@ def _has_same_values(first: KeyResults, second: KeyResults) -> bool:
 
     # The gain is the long-run average reward. Most models have no such result.
     has_same_gain = are_close(first.results.get("gain", 0.0), second.results.get("gain", 0.0))
-    return has_same_gain and are_close(first.solution.flat_value, second.solution.flat_value)
+    return has_same_gain and are_close(first.solution.flat.value, second.solution.flat.value)

@@ -22,6 +22,8 @@ def find_clashes(
         for feature in _features_lp_cannot_solve(model):
             message = f"`lp` cannot solve a model with {feature}; use `auto`"
             yield Mistake(message, key="algorithm.name")
+    if algorithm.name == "egm":
+        yield from _clashes_with_egm(model, algorithm, output)
     if algorithm.form != "value" and model.is_continuous and model.HAS_NAMED_ACTIONS:
         message = "continuous actions have no table of actions to store; delete this key"
         yield Mistake(message, key="algorithm.form")
@@ -48,6 +50,32 @@ def _clashes_with_averaging(model: Model, algorithm: AlgorithmSettings) -> Itera
         yield Mistake(message, key="algorithm.form")
     if algorithm.keep_iterates:
         yield Mistake(message, key="algorithm.keep_iterates")
+
+
+def _clashes_with_egm(
+    model: Model, algorithm: AlgorithmSettings, output: OutputSettings | None
+) -> Iterator[Mistake]:
+    """Yield the clashes with `egm` that show in the keys. Its Euler equation finds any others."""
+    if not model.is_continuous:
+        remedy = "use `auto`"
+        if hasattr(model, "choice"):
+            remedy = "add `choice: continuous` to the model"
+        elif model.HAS_NAMED_ACTIONS:
+            remedy = "write the action as in `saving: {grid: a, continuous: true}`"
+        yield Mistake(f"`egm` needs a continuous action; {remedy}", key="algorithm.name")
+    features = _recursive_preferences(model)
+    if model.criterion == "average":
+        features.append("`criterion: average`")
+    if model.taste_scale:
+        features.append("`taste_shock`")
+    if output and output.average_iid:
+        features.append("`output.average_iid`")
+    if algorithm.keep_iterates:
+        features.append("`keep_iterates`")
+    if algorithm.form != "value":
+        features.append(f"`form: {algorithm.form}`")
+    for feature in features:
+        yield Mistake(f"`egm` cannot be combined with {feature}; use `auto`", key="algorithm.name")
 
 
 def _features_lp_cannot_solve(model: Model) -> list[str]:

@@ -18,6 +18,7 @@ import numpy as np
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.derived import policy_operator_of
 from mdpcli.engine.operators.policy import PolicyKind
+from mdpcli.engine.operators.shortcuts import euler_equation_of
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
@@ -33,6 +34,7 @@ class Outlook(NamedTuple):
 
     value: Array
     lifetime: Array | None  # the expected number of periods; None if no moment needs it
+    marginal_value: Array | None = None  # the derivative of the value, if the algorithm is `egm`
 
 
 class Needs(NamedTuple):
@@ -65,7 +67,14 @@ class Date:
 
         bellman = problem.equation.T
         continuation_value = bellman.continuation(next_outlook.value)
-        value, policy = bellman.greedy(continuation_value)
+        marginal_value = None
+        if next_outlook.marginal_value is None:
+            value, policy = bellman.greedy(continuation_value)
+        else:
+            equation = euler_equation_of(bellman)
+            saving, marginal_value = equation.step(next_outlook.marginal_value)
+            policy = equation.policy(saving)
+            value = policy.value(continuation_value)
         self._shocks = bellman.shocks
         if bellman is problem.operator:
             self._lottery = policy.lottery
@@ -77,7 +86,7 @@ class Date:
         lifetime = None
         if next_outlook.lifetime is not None:
             lifetime = 1 + self._expect_among_survivors(next_outlook.lifetime)
-        self._outlook: Outlook | None = Outlook(value, lifetime)
+        self._outlook: Outlook | None = Outlook(value, lifetime, marginal_value)
 
         # The solver maximises, so in a model of costs (sign -1) it holds their negatives.
         reported_value = value if problem.primitives.sign > 0 else -value

@@ -53,15 +53,15 @@ class _News(NamedTuple):
 
 
 def _stack(outlook: Outlook) -> Array:
-    """Return an outlook as one array, with a row for the values and one for any lifetimes."""
-    if outlook.lifetime is None:
-        return np.array([outlook.value])
-    return np.array([outlook.value, outlook.lifetime])
+    """Return an outlook as one array. Its first row has the values, and each other part has one."""
+    return np.array([part for part in outlook if part is not None])
 
 
-def _unstack(rows: Array) -> Outlook:
-    lifetime = rows[1] if len(rows) > 1 else None
-    return Outlook(rows[0], lifetime)
+def _unstack(rows: Array, like: Outlook) -> Outlook:
+    """Return a stacked outlook, which has the same parts as another."""
+    remaining = iter(rows)
+    value = next(remaining)
+    return Outlook(value, *[None if part is None else next(remaining) for part in like[1:]])
 
 
 class MomentResponses:
@@ -145,7 +145,7 @@ class MomentResponses:
             # difference would fade from date to date, until it was lost in rounding error.
             problem = self._steady.solution.problem
             step = first_change / largest_slope
-            next_outlook = _unstack(steady_outlook + step * slopes.outlook)
+            next_outlook = _unstack(steady_outlook + step * slopes.outlook, like=self._outlook)
         return news
 
     def _model_with_changed_input(self, key: str) -> tuple[Problem, float]:
@@ -198,7 +198,7 @@ class MomentResponses:
 
 def _largest_entry(stacked_outlook: Array) -> float:
     """Return `max(abs(values))` of an outlook, or `max(abs(lifetimes))` if all its values are 0."""
-    values = _unstack(stacked_outlook).value
+    values = stacked_outlook[0]
     largest_value = float(np.abs(values).max())
     if largest_value > 0:
         return largest_value

@@ -99,7 +99,8 @@ class DatedEconomy:
         require_same_states(final.solution.problem, initial.solution.problem)
         self._require_memory()
         self._needs = Needs.of(self.system.moments.values())
-        self.final_outlook = Outlook(final.solution.flat_value, self._final_lifetimes())
+        last = final.solution.flat
+        self.final_outlook = Outlook(last.value, self._final_lifetimes(), last.marginal_value)
         # The guessed path of each shock moment. `run_pass` replaces them if they prove wrong.
         self._guesses = {
             name: np.full(periods, final.numbers[name]) for name in economy.shock_moments

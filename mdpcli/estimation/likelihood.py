@@ -185,7 +185,7 @@ class Likelihood:
         else:
             operator = problem.equation.T  # the Bellman operator
             solution = self._trials.solve(self._coordinates.values(x))
-            value = solution.flat_value  # (state,)
+            value = solution.flat.value  # (state,)
             if not operator.may_end:
                 # If the process never ends, adding a constant to all values changes no choice.
                 # Centring the values keeps a large constant from using up their precision.

@@ -157,6 +157,9 @@ def _describe_accuracy(summary: Summary) -> str:
     if bound is not None and bound < math.inf:
         subject = "the gain" if "gain" in summary else "every value"
         claim = f"{subject} is within {format_bound(bound)} of the exact solution"
+        if summary["algorithm"] == "egm":
+            settled = "the policy has settled, and its" if summary["converged"] else "the policy's"
+            claim = f"{settled} value is within {format_bound(bound)} of the best on these grids"
         if summary.get("assumes_concavity"):
             claim += ", if the reward is concave as the warning says"
         return f"{status}: {claim}."
@@ -169,7 +172,7 @@ def _describe_work(summary: Summary) -> str:
     """Say which algorithm ran, for how long, and how it made use of the model's structure."""
     seconds = summary["seconds"]
     algorithm = summary["algorithm"].replace("_", " ")
-    steps = format_count(summary["iterations"], "greedy step")
+    steps = format_count(summary["iterations"], "step" if algorithm == "egm" else "greedy step")
     work = f"{algorithm} took {steps} in {format_duration(seconds['solve'])}"
     if seconds["compile"] > _MIN_COMPILE_SECONDS:
         work += f", after {format_duration(seconds['compile'])} compiling"

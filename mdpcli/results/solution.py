@@ -265,10 +265,10 @@ class Solution:
         return self._run is not None and self._run.flat.status == "interrupted"
 
     @property
-    def flat_value(self) -> Array:
-        """The value of a fresh solution, as the algorithm left it: flat over the states."""
+    def flat(self) -> FlatSolution:
+        """A fresh solution as the algorithm left it, with its arrays flat over the states."""
         assert self._run
-        return self._run.flat.value
+        return self._run.flat
 
     def choice_at(self, date: int, states: Array) -> Array:
         """Return what is chosen at some flat states: indices, amounts or a mixed policy."""

@@ -54,10 +54,11 @@ def summarise(
     settings = problem.config.algorithm
     chains, model_warnings = problem.diagnosis  # `chains` reports on each discretised shock
     findings = _findings(problem, flat, arrays)
+    is_egm = settings.name == "egm"  # whose `tol` is for the policy, and not for the bound
 
     summary: dict[str, Any] = {
         "model": model.name,
-        "algorithm": "backward_induction" if model.horizon else settings.name,
+        "algorithm": "backward_induction" if model.horizon and not is_egm else settings.name,
         "converged": flat.status == "converged",
         "status": flat.status,
         "iterations": len(flat.error_history),
@@ -80,7 +81,7 @@ def summarise(
         warnings += _policy_warnings(problem, arrays)
     if flat.status != "converged":
         warnings.append(_explain_non_convergence(problem, flat))
-    elif flat.error_bound > _MAX_UNEXPLAINED_BOUND * problem.config.algorithm.tol:
+    elif flat.error_bound > _MAX_UNEXPLAINED_BOUND * settings.tol and not is_egm:
         warnings.append(_explain_loose_bound(problem, flat))
     warnings += figure_warnings(problem)
 
@@ -172,6 +173,8 @@ def _describe_progress(problem: Problem, flat: FlatSolution) -> str:
         return "the earlier dates are not solved yet"
     if flat.error_bound == np.inf:
         return "no error bound has been verified"
+    if settings.name == "egm":
+        return "the policy was still changing"
     waits_for_stable_policy = settings.name not in ("vfi", "opi")
     if flat.error_bound <= settings.tol and waits_for_stable_policy:
         return (

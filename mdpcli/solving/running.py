@@ -8,7 +8,7 @@ result as the user sees it. A *greedy step* chooses the best action in every sta
 import time
 from collections.abc import Callable
 
-from mdpcli.engine.algorithms import backward
+from mdpcli.engine.algorithms import backward, egm
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.algorithms.registry import ALGORITHMS
 from mdpcli.engine.runtime import Array
@@ -47,6 +47,8 @@ def run_algorithm(
     """
     horizon = problem.config.model.horizon
     with problem.readable_errors():
+        if horizon and problem.config.algorithm.name == "egm":
+            return egm.solve_to_horizon(job, horizon)  # stored dates lack the marginal value
         if horizon:
             # If `is_averaged`, only the values' means over the IID shocks are stored.
             return backward.solve(job, horizon, unfinished, problem.is_averaged)

@@ -63,6 +63,7 @@ class Trials:
         # The latest value function and stationary distribution, each with the shape (state,).
         self._latest_value: Array | None = None
         self._latest_mass: Array | None = None
+        self._latest_marginal_value: Array | None = None  # only `egm` has one
 
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """Solve the model with some keys set to these values. Raises `OutOfReach` if that fails."""
@@ -74,6 +75,7 @@ class Trials:
             self.observe()
             # With stop="bound", the algorithm stops once its error bound is within `tol`.
             job = problem.job(start, tol=self._tol, stop="bound")
+            job = job._replace(marginal_start=_if_sized_for(self._latest_marginal_value, problem))
             result = run_algorithm(problem, job)
             tighter_tol = self._tol_for_tiny_values(problem, result.value)
             if result.status == "converged" and result.error_bound > tighter_tol:
@@ -88,6 +90,7 @@ class Trials:
         elif result.status == "max_iter":
             raise OutOfReach("the solve did not converge within `algorithm.max_iter`")
         self._latest_value = result.value
+        self._latest_marginal_value = result.marginal_value
         return Solution.of(problem, result, Timing(stopwatch.read(), resumed_from=None))
 
     def distribution(self, solution: Solution) -> Distribution:
@@ -114,6 +117,8 @@ class Trials:
         """Return the tolerance that a value function needs if it is tiny, or else infinity."""
         if problem.config.model.horizon:
             return np.inf  # backward induction is exact
+        if problem.config.algorithm.name == "egm":
+            return np.inf  # its tolerance is for the policy
         finite_values = value[np.isfinite(value)]
         largest = float(np.abs(finite_values).max(initial=0))
         return self._tol * largest if 0 < largest < _MIN_ORDINARY_VALUE else np.inf

@@ -28,30 +28,35 @@ def solve(
     Pass such a solution as `begun` to go on from it. If `averaged`, only the values' means over the
     IID shocks are kept. No policy is then kept, so its array has the shape (horizon, 0).
     """
-    run = _Induction(job, horizon, averaged)
+    induction = Induction(job, horizon, averaged)
     if begun is not None:
-        run.resume(begun)
-    dates_left = horizon - len(run.history)
+        induction.resume(begun)
+    return run(induction, job)
+
+
+def run(induction: "Induction", job: Job) -> FlatSolution:
+    """Solve the dates that are left, and return those that are solved if Ctrl-C comes first."""
+    history = induction.history
     try:
-        for date in reversed(range(dates_left)):
-            run.solve_date(date)
+        for date in reversed(range(induction.horizon - len(history))):
+            induction.solve_date(date)
             if job.watcher and date > 0:
-                job.watcher(len(run.history), run.history[-1], partial(run.solution, "running"))
+                job.watcher(len(history), history[-1], partial(induction.solution, "running"))
     except KeyboardInterrupt:
-        if not run.history:
+        if not history:
             raise
-        return run.solution("interrupted")
-    return run.solution("converged")
+        return induction.solution("interrupted")
+    return induction.solution("converged")
 
 
-class _Induction:
+class Induction:
     """The arrays that backward induction fills in, one date at a time."""
 
     def __init__(self, job: Job, horizon: int, averaged: bool) -> None:
         self._operator = job.operator
         self._criterion = job.criterion(job.operator, job.tol)
         self._form_class = FORMS[self._criterion.form(job.form)]
-        self._horizon = horizon
+        self.horizon = horizon
         self._averaged = averaged
 
         shocks = job.operator.shocks
@@ -84,25 +89,26 @@ class _Induction:
         """Fill in one date from the next, and record its error bound."""
         T = self._operator.at_date(date)
         later_value = self._value[date + 1]
+        shortfall = 0.0
         if self._averaged:
             self._value[date] = self._apply(T, later_value)
         else:
-            self._value[date], T_sigma = self._greedy(T, later_value)
+            (self._value[date], T_sigma), shortfall = self._step(T, later_value)
             if self._choice is None:
-                shape = (self._horizon, *T_sigma.choice.shape)
+                shape = (self.horizon, *T_sigma.choice.shape)
                 self._choice = np.zeros(shape, T_sigma.choice.dtype)
             self._choice[date] = T_sigma.choice
             self._policy[date] = T_sigma.action_indices
 
         step = BackwardStep(T, self._value[date], later_value, self._apply)
-        error = self._criterion.backward_error(step, self._error)
+        error = self._criterion.backward_error(step, self._error) + shortfall
         self._error = error
         self.history.append(float(error.max()) if isinstance(error, np.ndarray) else error)
 
     def solution(self, status: Status) -> FlatSolution:
         """Return the dates solved so far. The bound is infinite until all of them are."""
         assert self._choice is not None
-        is_complete = len(self.history) == self._horizon
+        is_complete = len(self.history) == self.horizon
         bound = max(self.history) if is_complete else math.inf
         history = list(self.history)
         return FlatSolution(
@@ -113,6 +119,10 @@ class _Induction:
             error_bound=bound,
             error_history=history,
         )
+
+    def _step(self, T: Operator, later_value: Array) -> tuple[Greedy, float]:
+        """Return a date's values and policy, and how far they may fall short of the best."""
+        return self._greedy(T, later_value), 0.0
 
     def _greedy(self, T: Operator, later_value: Array) -> Greedy:
         """Return a date's values and best policy, given the next date's values."""

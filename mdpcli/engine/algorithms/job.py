@@ -32,6 +32,7 @@ class FlatSolution:
     # The first few value functions, each with its greedy policy, if the job asked for them.
     iterates: list[tuple[Array, Array]] = field(default_factory=list)
     gain: float | None = None  # the long-run average reward, if that is what is maximised
+    marginal_value: Array | None = None  # the derivative of v in the asset, if `egm` found it
 
     @property
     def is_complete(self) -> bool:
@@ -56,5 +57,6 @@ class Job(NamedTuple):
     form: str = "value"  # which function is iterated on: a key of `forms.FORMS`
     keep_iterates: int = 0  # how many of the first value functions to return
     start: Array | None = None  # the first values, by state; if None, the algorithm chooses them
+    marginal_start: Array | None = None  # a marginal value, which `egm` prefers to start from
     watcher: Watcher | None = None
     criterion: Callable[[Operator, float], Criterion] = Criterion  # takes the operator and `tol`

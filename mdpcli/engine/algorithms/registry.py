@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mdpcli.engine.algorithms import auto, hpi, lp, opi, vfi
+from mdpcli.engine.algorithms import auto, egm, hpi, lp, opi, vfi
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 
 
@@ -20,4 +20,5 @@ ALGORITHMS = {
     "hpi": Algorithm(hpi.solve, "Howard's policy iteration", bytes_for_a_state=220),
     "opi": Algorithm(opi.solve, "optimistic policy iteration, with m steps for each policy"),
     "lp": Algorithm(lp.solve, "the linear program, solved by HiGHS", bytes_for_a_state=220),
+    "egm": Algorithm(egm.solve, "the endogenous grid method", bytes_for_a_state=260),
 }

@@ -8,6 +8,7 @@ using the fact that their best scores inherit increasing differences.
 """
 
 from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.bisection import compile_bisection
+from mdpcli.engine.operators.consumer_euler import ConsumerEuler
+from mdpcli.engine.operators.euler import EulerEquation
+from mdpcli.engine.operators.shortcuts import HasEulerEquation
 from mdpcli.engine.operators.consumption import Budget, Consumption
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
@@ -52,10 +56,12 @@ class _Row(NamedTuple):
     min_share_consumed: float
 
 
-class ContinuousConsumption(Consumption):
+class ContinuousConsumption(Consumption, HasEulerEquation):
     """The operator of a consumer whose action is the amount w' itself, and not an index."""
 
     policy_kind = PolicyKind.AMOUNTS
+    # Returns the derivative of cash in the asset, shaped (rows, grid points). The model sets it.
+    find_cash_slope: Callable[[], Array]
 
     def __init__(
         self, beta: float, shocks: Shocks, grid: Array, budget: Budget, full_search: bool
@@ -118,6 +124,9 @@ class ContinuousConsumption(Consumption):
     def policy_operator(self, choice: Array) -> PolicyOperator:
         segment, share = split(self.grid, choice)
         return _Savings(self, choice, segment, share)
+
+    def euler_equation(self) -> EulerEquation:
+        return ConsumerEuler(self, self.find_cash_slope)
 
     @property
     def reward_table(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.compiled_opi import OpiRounds
+from mdpcli.engine.operators.euler import EulerEquation, refusal
 from mdpcli.engine.operators.options import BestByValue, NamedAction
 from mdpcli.engine.runtime import Array
 
@@ -84,3 +85,20 @@ class PartialGreedy(ABC):
     @abstractmethod
     def greedy_at(self, h: Array, states: Array) -> Array:
         """Compute the greedy policy's choice at some states."""
+
+
+class HasEulerEquation(ABC):
+    """The problem may be one for `egm`, which asks through `euler_equation_of`."""
+
+    @abstractmethod
+    def euler_equation(self) -> EulerEquation:
+        """Return the Euler equation, or raise `InputError` with the reason why there is none."""
+
+
+def euler_equation_of(T: Operator) -> EulerEquation:
+    """Return the Euler equation of any operator, or raise `InputError` if it has none."""
+    if T.dead is not None:
+        raise refusal("it has dead ends")
+    if not isinstance(T, HasEulerEquation):
+        raise refusal("it has no Euler equation")
+    return T.euler_equation()

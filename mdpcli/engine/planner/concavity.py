@@ -47,18 +47,22 @@ _UNKNOWN = _Shape(is_concave=False, is_convex=False)
 
 
 def obstacle_to_concavity(
-    scope: Scope, actions: Collection[str], slacks: Sequence[Node], reward: Node
+    scope: Scope,
+    actions: Collection[str],
+    reward: Node,
+    slacks: Sequence[Node],
+    occasional_slacks: Sequence[Node] = (),
 ) -> Node | None:
     """Return the part of a formula for which the proof fails, or None if it succeeds.
 
-    The reward is used only where each of the `slacks` is at least zero. The proof also shows that
-    those amounts form a convex set.
+    The reward is used only where each of the `slacks` is at least zero. At some states, so is each of
+    the `occasional_slacks`. The proof also shows that those amounts form a convex set.
     """
     prover = _Prover(scope, actions, slacks)
-    for formula in (*slacks, reward):
-        if not prover.shape_of(formula).is_concave:
-            return prover.blame(formula)
-    return None
+    for slack in (*slacks, *occasional_slacks):
+        if not prover.shape_of(slack).is_concave and slack not in prover.never_negative:
+            return prover.blame(slack)
+    return None if prover.shape_of(reward).is_concave else prover.blame(reward)
 
 
 def slacks_of(scope: Scope, inequalities: Iterable[Node]) -> list[Node]:
@@ -74,6 +78,7 @@ class _Prover:
         self._program = scope.program
         self._actions = frozenset(actions)
         self._shapes: dict[Node, _Shape] = {}
+        self.never_negative: set[Node] = set()  # the parts that are so without being required to be
         self._not_negative = set(slacks)
         for slack in slacks:
             # If `c - floor` is not negative, and neither is the floor, then neither is c.
@@ -93,8 +98,10 @@ class _Prover:
             if node in self._shapes:
                 continue
             shape = self._shape_of_given(node) if node in given else self._shape_of_operation(node)
-            if node in self._not_negative:
-                shape = shape._replace(least=max(shape.least, 0.0))
+            if shape.least >= 0:
+                self.never_negative.add(node)
+            elif node in self._not_negative:
+                shape = shape._replace(least=0.0)
             self._shapes[node] = shape
         return self._shapes[root]
 

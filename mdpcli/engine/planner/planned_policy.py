@@ -55,8 +55,12 @@ class PlannedPolicyOperator(PolicyOperator):
     def expect(self, h: Array) -> Array:
         if not self._is_by_key:
             return super().expect(h)
+        return self._at_states(self._moves.expect(h))
+
+    def _at_states(self, by_key: Array) -> Array:
+        """Return what each state leads to, from an array shaped (Markov states, keys)."""
         keys = self._keys.reshape(self.shocks.markov_states, -1)
-        return np.take_along_axis(self._moves.expect(h), keys, axis=1).ravel()
+        return np.take_along_axis(by_key, keys, axis=1).ravel()
 
     def last_two(self, h: Array, base: Array | None, steps: int) -> tuple[Array, Array]:
         self._step_count += steps

@@ -67,7 +67,7 @@ def climbable_action(scope: Scope) -> str | None:
     tests = [test for test in payoff.tests if action in program.axes_of(test)]
     if any(test.op not in ("<", "<=") for test in tests):
         return None
-    obstacle = obstacle_to_concavity(scope, [action], slacks_of(scope, tests), payoff.reward)
+    obstacle = obstacle_to_concavity(scope, [action], payoff.reward, slacks_of(scope, tests))
     return action if obstacle is None else None
 
 

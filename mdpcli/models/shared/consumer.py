@@ -10,6 +10,7 @@ tries every choice. A *series* is a quantity that is reported at each state, suc
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -33,6 +34,8 @@ from mdpcli.reporting.panels import curves_panel
 GAMMA = "relative risk aversion; 1 is log utility"
 # Consumption below this times abs(cash) is rounding error, and is reported as zero.
 _CASH_ROUNDING = 4 * EPSILON
+# The step of a numerical derivative. Its square is far below rounding.
+_TINY_STEP = 1e-30
 
 Values = Mapping[str, Array]  # the values of the axes at some states, by name
 
@@ -121,6 +124,8 @@ class Consumer(Model):
             full_search = True
         operator_class = ContinuousConsumption if self.is_continuous else Consumption
         operator = operator_class(self.discount, space.shocks, asset.values, budget, full_search)
+        if isinstance(operator, ContinuousConsumption):
+            operator.find_cash_slope = partial(self._cash_slope, space)
         return Primitives(
             space,
             operator,
@@ -149,6 +154,18 @@ class Consumer(Model):
             # does not. Lowering cash to the next smaller float makes such a choice infeasible.
             np.nextafter(budget.cash, -np.inf, out=budget.cash)
         return budget
+
+    def _cash_slope(self, space: Space) -> Array:
+        """Return the derivative of cash in the asset, shaped (values of the shocks, asset).
+
+        A tiny imaginary step gives it to full precision, since no two numbers are subtracted.
+        """
+        asset = space.names[0]
+
+        def slope(at: Values) -> Array:
+            return self.cash({**at, asset: at[asset] + _TINY_STEP * 1j}).imag / _TINY_STEP
+
+        return space.tabulate(slope)
 
     def _refuse_dead_ends(self, space: Space, budget: Budget) -> None:
         """Raise an InputError if at some state even the cheapest choice leaves too little."""

@@ -63,14 +63,22 @@ class Constraints:
         others: Those that are not.
     """
 
-    def __init__(self, program: Program, payoff: Payoff, variables: Collection[str]) -> None:
+    def __init__(
+        self,
+        program: Program,
+        payoff: Payoff,
+        variables: Collection[str],
+        left_out: Collection[Node] = (),
+    ) -> None:
+        """The tests' constraints whose slacks are `left_out` are ignored."""
         self._program = program
         self._variables = frozenset(variables)
         self._tests_without_variables = [test for test in payoff.tests if self._is_given(test)]
         self.all = self._domain_of(payoff.formulas)
         for test in payoff.tests:
             if not self._is_given(test):
-                self.all += self._from_test(test, must_hold=True, condition=None)
+                found = self._from_test(test, must_hold=True, condition=None)
+                self.all += [constraint for constraint in found if constraint.slack not in left_out]
 
         self.limits: list[Limit] = []
         self.others: list[Constraint] = []
@@ -196,11 +204,30 @@ class Constraints:
         self._program.careful.update(in_order(intercept, slope))
         return Limit(constraint, action, intercept, slope)
 
-    # The limits on one date.
+    # The constraints on one date.
 
-    def range_of(self, scope: Scope, action: str) -> Range:
-        """Return the amounts of an action that its grid, its limits and the other tests allow."""
-        grid = self._program.continuous_grids[action]
+    def slacks(self, scope: Scope) -> tuple[list[Node], list[Node]]:
+        """Return the slacks of the constraints that apply everywhere, and of the occasional ones."""
+        everywhere = []
+        occasional = []
+        for slack, condition, *_ in self.all:
+            applies = np.array([True, False])  # as it may, if the condition holds a variable
+            if condition is None:
+                applies = np.array(True)
+            elif self._is_given(condition):
+                applies = scope.holds(condition)
+            if applies.all():
+                everywhere.append(slack)
+            elif applies.any():
+                occasional.append(slack)
+        return everywhere, occasional
+
+    def range_of(self, scope: Scope, action: str, span: Sequence[float] | None = None) -> Range:
+        """Return the amounts of an action that its grid, its limits and the other tests allow.
+
+        A `span` takes the place of the grid.
+        """
+        grid = self._program.continuous_grids[action] if span is None else span
         lower = np.array(grid[0])
         upper = np.array(grid[-1])
         for test in self._tests_without_variables:

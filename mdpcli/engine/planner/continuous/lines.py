@@ -18,7 +18,8 @@ import numpy as np
 from mdpcli.engine.formulas.program import Layout, Program
 from mdpcli.engine.formulas.tabulation import Table
 from mdpcli.engine.planner.continuous.newton import (
-    IS_FEASIBLE,
+    FEASIBLE,
+    KIND,
     VALUE,
     Future,
     Workspace,
@@ -76,6 +77,7 @@ class Futures(NamedTuple):
 class Thoroughness(NamedTuple):
     tries_every_segment: bool
     pieces: int  # the number into which each static action's range is cut
+    starts: int  # 1 to search each piece from a guess, or 2 to search it from both its ends
     first_static: int  # the position of the first static action: 1 if one moves, and else 0
 
 
@@ -117,10 +119,15 @@ def search_lines(
                 found.amounts[line, point, variable] = np.nan
             if is_empty:
                 continue
-            for piece in range(box_count):
+            for attempt in range(box_count * thoroughness.starts):
+                piece, from_the_top = divmod(attempt, thoroughness.starts)
                 if box_count > 1:
                     _take_piece(box, thoroughness, piece, work)
-                segment = _search_box(futures, thoroughness, line, point, segment, work, box, found)
+                corner = np.nan
+                if thoroughness.starts > 1:
+                    corner = np.inf if from_the_top else -np.inf
+                place = (line, point)
+                segment = _search_box(futures, thoroughness, place, segment, corner, work, box, found)
 
 
 @expanded
@@ -152,14 +159,19 @@ def _take_piece(box: Array, thoroughness: Thoroughness, piece: int, work: Worksp
 def _search_box(
     futures: Futures,
     thoroughness: Thoroughness,
-    line: int,
-    point: int,
+    place: tuple[int, int],
     guess: int,
+    corner: float,
     work: Workspace,
     box: Array,
     found: Found,
 ) -> int:
-    """Improve on what is found at a point, and return a segment from which to start the next."""
+    """Improve on what is found at a point, and return a segment from which to start the next.
+
+    `place` is the line and the point. `guess` is a segment to start from. Unless `corner` is NaN,
+    each search starts with every variable as near to it as it can be.
+    """
+    line, point = place
     knots = futures.knots
     values = futures.values[line]
     hull = futures.hulls[line]
@@ -169,8 +181,9 @@ def _search_box(
         if thoroughness.first_static == 1:
             work.lower[0] = box[0, 0]
             work.upper[0] = box[1, 0]
+        _move_to(corner, work)
         maximise_within(work, 0, Future(knots, futures.slopes[line]), guess)
-        if work.probe[IS_FEASIBLE] == 0:
+        if work.probe[KIND] != FEASIBLE:
             return guess
         peak = segment_of(knots, work.inputs[0], guess)
         future = _interpolate(knots, values, peak, work.inputs[0])
@@ -183,9 +196,10 @@ def _search_box(
         while 0 <= segment < len(knots) - 1:
             if knots[segment] > box[1, 0] or knots[segment + 1] < box[0, 0]:
                 break
+            _move_to(corner, work)
             was_searched = _search_segment(knots, values, segment, work, box)
             may_stop = was_searched and segment != peak and not thoroughness.tries_every_segment
-            if was_searched and work.probe[IS_FEASIBLE] > 0:
+            if was_searched and work.probe[KIND] == FEASIBLE:
                 amount = work.inputs[0]
                 future = _interpolate(knots, values, segment, amount)
                 _keep_if_best(work, future, found, line, point)
@@ -198,6 +212,13 @@ def _search_box(
                 break
             segment += direction
     return peak
+
+
+@inlined
+def _move_to(corner: float, work: Workspace) -> None:
+    if not np.isnan(corner):
+        for variable in range(len(work.lower)):
+            work.inputs[variable] = corner
 
 
 @expanded

@@ -22,9 +22,16 @@ from mdpcli.engine.runtime.calls import address_of, call_at
 from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
 
 # The places in a probe. The gradient is followed by the Hessian, row by row.
-IS_FEASIBLE = 0
+KIND = 0
 VALUE = 1
 GRADIENT = 2
+# The kinds of probe. A maximum often lies on a constraint, so a search that has broken one looks
+# just inside it. But the reward is extreme at an edge of its domain, which is better left alone.
+FEASIBLE = 1.0
+BROKEN = 0.0
+OUTSIDE_THE_DOMAIN = -1.0
+# This stands for an infinite slope, but gives 0 and not NaN when it is multiplied by zero.
+STEEP = 1e200
 
 # The two ends of a bracket.
 _LOW = 0
@@ -164,7 +171,7 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     amount = work.inputs[level]
     lower = work.lower[level]
     upper = work.upper[level]
-    is_feasible = probe[IS_FEASIBLE] > 0
+    is_feasible = probe[KIND] == FEASIBLE
     slope = probe[unsigned(GRADIENT + level)]
     progress = work.progress[level]
     if np.isnan(slope) and not np.isnan(probe[VALUE]):
@@ -192,7 +199,7 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     scale = max(abs(amount), _SMALL_SHARE_OF_RANGE * (upper - lower))
     step = abs(target - amount)
     if is_feasible and step <= _NEGLIGIBLE_STEP * scale:
-        gain = step * (slope_up if goes_up else -slope_down)
+        gain = max(step, EPSILON * abs(amount)) * (slope_up if goes_up else -slope_down)
         if gain <= EPSILON * abs(probe[VALUE]) < np.inf:
             _eliminate_at_peak(work, level)
             return True
@@ -255,9 +262,9 @@ def _next_amount(work: Workspace, level: int, target: float, tolerance: float) -
         target = high
     elif target <= low and not is_low_tried:
         target = low
-    elif target >= high and work.end_probes[level, _HIGH, IS_FEASIBLE] == 0:
+    elif target >= high and work.end_probes[level, _HIGH, KIND] == BROKEN:
         target = high - tolerance / 2
-    elif target <= low and work.end_probes[level, _LOW, IS_FEASIBLE] == 0:
+    elif target <= low and work.end_probes[level, _LOW, KIND] == BROKEN:
         target = low + tolerance / 2
     elif not low < target < high:
         return float((low + high) / 2)
@@ -280,8 +287,8 @@ def _keep_as_end(work: Workspace, level: int, end: int) -> None:
 def _close_bracket(work: Workspace, level: int) -> None:
     """Finish at a kink, at a constraint, or between two constraints that leave no room."""
     ends = work.end_probes[level]
-    is_low_feasible = ends[_LOW, IS_FEASIBLE] > 0
-    is_high_feasible = ends[_HIGH, IS_FEASIBLE] > 0
+    is_low_feasible = ends[_LOW, KIND] == FEASIBLE
+    is_high_feasible = ends[_HIGH, KIND] == FEASIBLE
     is_at_a_kink = is_low_feasible and is_high_feasible
     is_high_better = ends[_HIGH, VALUE] > ends[_LOW, VALUE] if is_at_a_kink else is_high_feasible
     kept = _HIGH if is_high_better else _LOW
@@ -294,6 +301,12 @@ def _close_bracket(work: Workspace, level: int) -> None:
         if is_at_a_kink:
             work.normal[variable] -= ends[kept, GRADIENT + variable]
 
+    is_steep = not np.isfinite(work.probe[VALUE] + work.probe[unsigned(GRADIENT + level)])
+    if is_low_feasible != is_high_feasible and is_steep:
+        # The constraint's multiplier is infinite, so only the slack matters to the outer levels.
+        for variable in range(len(work.lower)):
+            work.probe[GRADIENT + variable] = STEEP * work.normal[variable]
+        return
     if not is_low_feasible and not is_high_feasible:
         # Add the multiple of the other slack that cancels this variable.
         distance = work.inputs[level] - work.end_amounts[level, other, level]

@@ -26,7 +26,7 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.continuous.constraints import USE_LABELS, Constraint, Constraints
-from mdpcli.engine.planner.continuous.newton import GRADIENT, IS_FEASIBLE, VALUE
+from mdpcli.engine.planner.continuous.newton import BROKEN, FEASIBLE, GRADIENT, KIND, OUTSIDE_THE_DOMAIN, STEEP, VALUE
 from mdpcli.engine.runtime import EPSILON
 from mdpcli.engine.runtime.calls import address_of
 from mdpcli.engine.runtime.jit import inlined, variant
@@ -36,8 +36,6 @@ from mdpcli.errors import InputError
 _MAX_OUTCOMES_IN_A_MEAN = 100
 # A strict constraint must hold by this share of the size of its two sides.
 _MARGIN_OF_A_STRICT_CONSTRAINT = 32 * EPSILON
-# This stands for an infinite slope, but gives 0 and not NaN when it is multiplied by zero.
-_STEEP = 1e200
 
 # The source of each operation. As elsewhere, NaN counts as false, and passes through min and max.
 _TEMPLATES = {
@@ -118,7 +116,8 @@ class Objective:
         if constraint.condition is not None:
             is_broken += f" and abs({self._text_of(constraint.condition)}) > 0"
         self._lines.append(f" if {is_broken}:")
-        self._write_probe("  ", "0.0", slack, gradient)
+        is_an_edge = constraint.is_domain or constraint.is_strict  # as in `c > 0`, beside `-1/c`
+        self._write_probe("  ", OUTSIDE_THE_DOMAIN if is_an_edge else BROKEN, slack, gradient)
         self._lines.append("  return")
 
     def _write_reward(self, reward: Node) -> None:
@@ -127,12 +126,12 @@ class Objective:
         for row, column in itertools.product(range(len(gradient)), repeat=2):
             hessian.append(self._second[max(row, column)](gradient[min(row, column)]))
         derivatives = [self._text_of(node) for node in (*gradient, *hessian)]
-        self._write_probe(" ", "1.0", self._text_of(reward), derivatives)
+        self._write_probe(" ", FEASIBLE, self._text_of(reward), derivatives)
 
     def _write_probe(
-        self, indent: str, is_feasible: str, value: str, derivatives: Sequence[str]
+        self, indent: str, kind: float, value: str, derivatives: Sequence[str]
     ) -> None:
-        entries = {IS_FEASIBLE: is_feasible, VALUE: value} | dict(enumerate(derivatives, GRADIENT))
+        entries = {KIND: str(kind), VALUE: value} | dict(enumerate(derivatives, GRADIENT))
         self._lines += [f"{indent}probe[{place}] = {text}" for place, text in entries.items()]
 
     def _write_edge(self, slack: Node) -> None:
@@ -145,7 +144,7 @@ class Objective:
         gradient = [self._text_of(derivative(slack)) for derivative in self._first]
         self._lines.append(f" if {self._text_of(slack)} == 0 and np.isnan({total}):")
         for place, text in zip(places, gradient, strict=True):
-            self._lines.append(f"  probe[{place}] = {_STEEP} * {text}")
+            self._lines.append(f"  probe[{place}] = {STEEP} * {text}")
 
     def _text_of(self, root: Node) -> str:
         """Write the lines that a formula still needs, and return the text for its value."""

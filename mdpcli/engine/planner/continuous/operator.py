@@ -25,10 +25,11 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.options import INDEX, NO_ACTION, BestByValue, NamedAction, indices_in
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
-from mdpcli.engine.operators.shortcuts import CompactByValue
+from mdpcli.engine.operators.shortcuts import CompactByValue, HasEulerEquation
 from mdpcli.engine.planner.branches import branch_by_action
 from mdpcli.engine.planner.continuous.branches import moving_actions, split_into_branches
 from mdpcli.engine.planner.continuous.description import assumption_of, explain, method_of
+from mdpcli.engine.planner.continuous.euler import FormulaEuler
 from mdpcli.engine.planner.continuous.policy import Neighbours, policy_between
 from mdpcli.engine.planner.continuous.step import Best, ContinuousSearch, searches_of
 from mdpcli.engine.planner.description import Explanation, obstacle_in_moves
@@ -36,11 +37,14 @@ from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite
 from mdpcli.engine.planner.moves import Moves
 from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.step import positions_in
-from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError, SizeError
 
+# A search stops some floats short of a kink or a constraint, which loses about this many roundings.
+_ROUNDINGS_OF_A_SEARCH = 64
 
-class ContinuousOperator(FormulaOperator, CompactByValue):
+
+class ContinuousOperator(FormulaOperator, CompactByValue, HasEulerEquation):
     policy_kind = PolicyKind.AMOUNTS
 
     def __init__(self, beta: float, scope: Scope, allows_dead_ends: bool) -> None:
@@ -116,6 +120,9 @@ class ContinuousOperator(FormulaOperator, CompactByValue):
     def cost(self) -> float:
         return self.moves.cost + sum(search.cost for search in self.searches)
 
+    def extra_rounding(self, scale: float) -> float:
+        return _ROUNDINGS_OF_A_SEARCH * EPSILON * scale
+
     def check(self) -> None:
         _ = self.searches  # making them checks the formulas; the first step finds any other fault
 
@@ -161,6 +168,12 @@ class ContinuousOperator(FormulaOperator, CompactByValue):
     def _require_sound(self, value: Array, policy: Array) -> None:
         if not is_finite(value):
             require_sound(self.at_pairs, self.date, value, policy, self._allows_dead_ends)
+
+    def euler_equation(self) -> FormulaEuler:
+        # With several cases, each may be concave although the whole reward is not.
+        may_be_concave = len(self.searches) == 1 and not self.searches[0].is_refuted
+        scope = Scope(self.program, self.date)
+        return FormulaEuler(self.beta, scope, self.policy_operator, may_be_concave)
 
     def expected_value(self, h: Array) -> Array:
         raise InputError("continuous actions have no table of actions; give them grids instead")

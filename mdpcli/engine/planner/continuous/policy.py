@@ -11,9 +11,10 @@ import numpy as np
 
 from mdpcli.engine.markov.certainty import Mean
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.policy import MOST_ENTRIES_TO_LIST, Dynamics, PolicyOperator, Stepper
+from mdpcli.engine.operators.policy import Dynamics, PolicyOperator
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator
 from mdpcli.engine.planner.moves import Moves
+from mdpcli.engine.planner.planned_policy import PlannedPolicyOperator
 from mdpcli.engine.runtime import Array
 
 
@@ -55,45 +56,31 @@ class _BetweenPoints(TwoPointPolicyOperator):
         return np.asarray, self.expect
 
 
-class _BetweenKeys(PolicyOperator):
-    """It lists its lottery if that is small, and otherwise takes expectations at every key."""
+class _BetweenKeys(PlannedPolicyOperator):
+    """The two keys are any others."""
 
     def __init__(
         self, dynamics: Dynamics, choice: Array, neighbours: Neighbours, moves: Moves
     ) -> None:
-        super().__init__(dynamics, choice)
+        super().__init__(dynamics, choice, moves)
         self._neighbours = neighbours
-        self._moves = moves
-        entries = self.shocks.states * min(2 * moves.outcomes, self.shocks.points)
-        self.is_listable = entries <= MOST_ENTRIES_TO_LIST
-
-    @cached_property
-    def lottery(self) -> Lottery:
-        over_points = self._neighbours.lottery(self._moves, self.shocks.points)
-        return self.shocks.to_post_states(np.arange(self.shocks.states), over_points)
-
-    @property
-    def step_cost(self) -> float:
-        return super().step_cost if self.is_listable else self._moves.cost + self.shocks.cost
-
-    @property
-    def cheapest_dtype(self) -> type:
-        return super().cheapest_dtype if self.is_listable else np.float64
-
-    def expect(self, h: Array) -> Array:
-        if "lottery" in vars(self):  # it has been listed
-            return super().expect(h)
-        return self._mean_over_keys(self._moves.expect(h))
 
     def stages_of_expectation(self) -> tuple[Mean, Mean]:
-        return self._moves.expect, self._mean_over_keys
+        return self._moves.expect, self._at_states
 
-    def _mean_over_keys(self, by_key: Array) -> Array:
-        """Return the mean at each state of an array shaped (Markov states, keys)."""
-        below, above, share = (array.reshape(len(by_key), -1) for array in self._neighbours)
-        at_below = np.take_along_axis(by_key, below, axis=1)
-        at_above = np.take_along_axis(by_key, above, axis=1)
-        return np.ravel((1 - share) * at_below + share * at_above)
+    @cached_property
+    def _positions(self) -> Array:
+        """Where each state's two keys are among all the Markov states' keys, shaped (2, states)."""
+        markov_states = self.shocks.markov_states
+        keys = np.stack([self._neighbours.below, self._neighbours.above])
+        first_keys = self._moves.key_count * np.arange(markov_states)[:, None]
+        return np.reshape(keys.reshape(2, markov_states, -1) + first_keys, (2, -1))
 
-    def _stepper(self, initial: Array, base: Array) -> Stepper | None:
-        return super()._stepper(initial, base) if self.is_listable else None
+    def _at_states(self, by_key: Array) -> Array:
+        at_below, at_above = by_key.take(self._positions)
+        share = self._neighbours.share
+        return np.asarray((1 - share) * at_below + share * at_above)
+
+    def _step_by_key(self, h: Array, base: Array) -> Array:
+        h = self.beta * self.shocks.expect(self._at_states(self._moves.expect(h)))
+        return h + base if len(base) else h

@@ -6,7 +6,7 @@ Passing proves nothing either. It only decides between a quick search and a thor
 import numpy as np
 
 from mdpcli.engine.planner.continuous.lines import Tables, load_point
-from mdpcli.engine.planner.continuous.newton import IS_FEASIBLE, VALUE, Workspace
+from mdpcli.engine.planner.continuous.newton import FEASIBLE, KIND, VALUE, Workspace
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.calls import call_at
 from mdpcli.engine.runtime.jit import kernel
@@ -55,5 +55,5 @@ def _evaluate_chords(
                 share = (1 - along) * ends[chord, 0, variable] + along * ends[chord, 1, variable]
                 work.inputs[variable] = min(lower + share * (upper - lower), upper)
             call_at(work.address, (work.inputs, work.probe))
-            is_feasible &= work.probe[IS_FEASIBLE] > 0
+            is_feasible &= work.probe[KIND] == FEASIBLE
             values[chord, step] = work.probe[VALUE] if is_feasible else -np.inf

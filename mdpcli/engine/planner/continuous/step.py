@@ -97,8 +97,8 @@ class ContinuousSearch:
         self._tables = Tables.of(program, self.layout, [*lower, *upper, *columns])
 
         self.doubt = None
-        slacks = [constraint.slack for constraint in constraints.all]
-        obstacle = obstacle_to_concavity(scope, self.variables, slacks, payoff.reward)
+        slacks = constraints.slacks(scope)
+        obstacle = obstacle_to_concavity(scope, self.variables, payoff.reward, *slacks)
         if obstacle is not None:
             is_refuted = not seems_concave(self._tables, self._shape, self._workspace())
             self.doubt = Doubt(obstacle, is_refuted)
@@ -142,12 +142,17 @@ class ContinuousSearch:
         return Workspace.of(objective.address, len(self.variables), len(objective.columns))
 
     @property
+    def is_refuted(self) -> bool:
+        """Whether the reward's values show that it is not concave."""
+        return self.doubt is not None and self.doubt.is_refuted
+
+    @property
     def thoroughness(self) -> Thoroughness:
-        is_refuted = self.doubt is not None and self.doubt.is_refuted
-        is_thorough = is_refuted or (self.program.is_plain and self.doubt is not None)
+        is_thorough = self.is_refuted or (self.program.is_plain and self.doubt is not None)
         return Thoroughness(
-            tries_every_segment=is_refuted or self.program.is_plain,
+            tries_every_segment=self.is_refuted or self.program.is_plain,
             pieces=PIECES if is_thorough else 1,
+            starts=2 if is_thorough else 1,
             first_static=1 if self.moving else 0,
         )
 
@@ -156,7 +161,7 @@ class ContinuousSearch:
         """The rough time for one search, in nanoseconds."""
         thoroughness = self.thoroughness
         searches = int(np.prod(self._shape))
-        searches *= thoroughness.pieces ** (len(self.variables) - thoroughness.first_static)
+        searches *= thoroughness.starts * thoroughness.pieces ** (len(self.variables) - thoroughness.first_static)
         if self.moving and thoroughness.tries_every_segment:
             searches *= self.program.sizes[self.moving] // _TRIALS_IN_A_SEARCH + 1
         return float(_COST_OF_A_SEARCH * _TRIALS_IN_A_SEARCH ** (len(self.variables) - 1) * searches)

@@ -1,0 +1,242 @@
+"""The Euler equation in closed form, where marginal utility is a power of consumption.
+
+    consumption = cash(asset) + earnings - price * saving
+    marginal utility = weight * consumption^-gamma
+
+*Earnings* come from any actions within the period, such as hours. They depend only on the marginal
+utility. `euler.py` explains the steps and the other terms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mdpcli.engine.markov.expectation import ShockMatrices, average, scratch_for
+from mdpcli.engine.markov.shocks import Shocks
+from mdpcli.engine.operators.euler import MAX_FALL, MAX_MARGINAL_VALUE, EulerStep, not_concave
+from mdpcli.engine.operators.utility import Utility, crra_utility, utility
+from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime.calls import address_of, call_at
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
+
+_NONE = np.empty((0, 0))
+_addresses: list[int] = []  # those of `average` and `_step`, once they are compiled
+
+
+class PowerBudget(NamedTuple):
+    """The numbers in the two equations above. Arrays are (rows, points) unless they say."""
+
+    knots: Array  # (knots,)
+    price: Array  # (rows,), positive
+    weight: Array  # (rows,), positive
+    cash: Array  # rising along each row
+    cash_slope: Array  # its derivative in the asset
+    lower: Array  # the limits on saving
+    upper: Array
+    # These have no rows if they are zero.
+    extra_slope: Array = _NONE  # the derivative of the terms of the reward that hold no action
+    earnings_at_lower: Array = _NONE  # if saving is at that limit
+    earnings_at_upper: Array = _NONE
+
+
+class _Scratch(NamedTuple):
+    """Arrays for one row, each shaped (knots,)."""
+
+    cash: Array  # the endogenous points
+    slope: Array  # of saving in cash, from each endogenous point to the next
+
+
+class PowerSteps:
+    """Takes steps on the Euler equation of a budget."""
+
+    def __init__(self, budget: PowerBudget, gamma: float) -> None:
+        self._budget = budget
+        # `utility` computes any power quickly.
+        marginal = crra_utility(1 + gamma, factor=-gamma)
+        inverse = crra_utility(1 + 1 / gamma, factor=-1 / gamma)
+        scratch = _Scratch(np.empty(len(budget.knots)), np.empty(len(budget.knots)))
+        self._inputs = (budget, marginal, inverse, scratch)
+
+    def step(self, future: Array, earnings: Array = _NONE) -> EulerStep:
+        """Take a step from the discounted marginal value of saving, shaped (rows, knots).
+
+        `earnings` are those at the same places. The marginal value that is returned is by row.
+        """
+        saving = np.empty_like(self._budget.cash)
+        marginal_value = np.empty(saving.size)
+        is_concave = np.ones(1, bool)
+        _step(*self._inputs, 1.0, future, earnings, saving, marginal_value, is_concave)
+        if not is_concave[0]:
+            raise not_concave()
+        return EulerStep(saving, marginal_value)
+
+    def last_two(
+        self, beta: float, shocks: Shocks, marginal_value: Array, steps: int
+    ) -> tuple[EulerStep, EulerStep]:
+        """Do as `EulerEquation.last_two` does, for a model whose saving is itself its next asset."""
+        savings = np.empty((2, *self._budget.cash.shape))
+        marginals = np.empty((2, shocks.states))
+        marginals[1] = marginal_value
+        is_concave = np.ones(1, bool)
+        h = np.empty(shocks.post_states)
+        future = h.reshape(-1, shocks.points)
+        if not _addresses:
+            _addresses.append(address_of(average, 0, 0, shocks.packed, h, h, h))
+            _addresses.append(address_of(_step, *self._inputs, 1.0, future, _NONE, future, h, is_concave))
+        expectation = (shocks.packed, h, scratch_for(shocks.packed), future)
+        outputs = (savings, marginals, is_concave)
+        _take_steps(steps, *_addresses, *self._inputs, float(beta), *expectation, _NONE, *outputs)
+        if not is_concave[0]:
+            raise not_concave()
+        before, last = (EulerStep(savings[k % 2], marginals[k % 2]) for k in (steps - 2, steps - 1))
+        return before, last
+
+
+@kernel
+def _take_steps(
+    steps: int,
+    average_address: int,
+    step_address: int,
+    budget: PowerBudget,
+    marginal: Utility,
+    inverse: Utility,
+    scratch: _Scratch,
+    beta: float,
+    packed: ShockMatrices,
+    h: Array,
+    tiles: Array,
+    future: Array,
+    no_earnings: Array,
+    savings: Array,
+    marginals: Array,
+    is_concave: Array,
+) -> None:
+    """Take steps from `marginals[1]`. Step k writes row `k % 2`. `future` is h in two dimensions."""
+    for step in range(steps):
+        new = step % 2
+        call_at(average_address, (0, packed.points, packed, marginals[1 - new], h, tiles))
+        outputs = (savings[new], marginals[new], is_concave)
+        call_at(step_address, (budget, marginal, inverse, scratch, beta, future, no_earnings) + outputs)
+
+
+@kernel
+def _step(
+    budget: PowerBudget,
+    marginal: Utility,
+    inverse: Utility,
+    scratch: _Scratch,
+    beta: float,
+    future: Array,
+    earnings: Array,
+    saving: Array,
+    marginal_value: Array,
+    is_concave: Array,
+) -> None:
+    """Fill the last three arguments. Consecutive rows share a row of `future` if it has fewer."""
+    row_count, point_count = budget.cash.shape
+    rows_for_a_future = row_count // len(future)
+    for row in range(row_count):
+        its_future = future[row // rows_for_a_future]
+        if not _find_endogenous_cash(budget, inverse, row, beta, its_future, earnings, scratch):
+            is_concave[0] = False
+        consumption = marginal_value[row * point_count : (row + 1) * point_count]
+        _interpolate(budget, row, earnings, scratch, saving[row], consumption)
+
+        # The envelope condition turns consumption into the marginal value, in place.
+        _raise_to_power(consumption, marginal)
+        weight = budget.weight[row]
+        cash_slope = budget.cash_slope[row]
+        for i in range(point_count):
+            consumption[i] = min(weight * consumption[i] * cash_slope[i], MAX_MARGINAL_VALUE)
+        if len(budget.extra_slope):
+            for i in range(point_count):
+                consumption[i] += budget.extra_slope[row, i]
+
+
+@inlined
+def _raise_to_power(numbers: Array, power: Utility) -> None:
+    """Raise numbers to a negative power, in place. One that is not above zero gives a huge one."""
+    # The commonest powers have loops of their own, which use vector instructions.
+    if power.power == -1:
+        for i in range(len(numbers)):
+            numbers[i] = min(1 / max(numbers[i], 0.0), MAX_MARGINAL_VALUE)
+    elif power.power == -2:
+        for i in range(len(numbers)):
+            numbers[i] = min(1 / max(numbers[i], 0.0) ** 2, MAX_MARGINAL_VALUE)
+    elif power.power == -0.5:
+        for i in range(len(numbers)):
+            numbers[i] = min(1 / np.sqrt(max(numbers[i], 0.0)), MAX_MARGINAL_VALUE)
+    else:
+        for i in range(len(numbers)):
+            result = utility(numbers[i], power) if numbers[i] > 0 else np.inf
+            numbers[i] = min(result, MAX_MARGINAL_VALUE)
+
+
+@expanded
+def _find_endogenous_cash(
+    budget: PowerBudget,
+    inverse: Utility,
+    row: int,
+    beta: float,
+    future: Array,
+    earnings: Array,
+    scratch: _Scratch,
+) -> bool:
+    """Fill `scratch` for one row, and return whether its endogenous points rise."""
+    knots = budget.knots
+    cash = scratch.cash
+    price = budget.price[row]
+    factor = beta / (price * budget.weight[row])
+    for j in range(len(knots)):
+        cash[j] = factor * future[j]
+    _raise_to_power(cash, inverse)  # this is now consumption
+    for j in range(len(knots)):
+        cash[j] += price * knots[j]
+    if len(earnings):
+        for j in range(len(knots)):
+            cash[j] -= earnings[row, j]
+
+    falls = 0
+    later_cash = cash[1:]
+    later_knots = knots[1:]
+    for j in range(len(later_knots)):
+        rise = later_cash[j] - cash[j]
+        falls += rise < -MAX_FALL * abs(cash[j])
+        scratch.slope[j] = (later_knots[j] - knots[j]) / rise
+    return falls == 0
+
+
+@expanded
+def _interpolate(
+    budget: PowerBudget,
+    row: int,
+    earnings: Array,
+    scratch: _Scratch,
+    saving: Array,
+    consumption: Array,
+) -> None:
+    """Fill in saving and consumption at one row's own points."""
+    knots = budget.knots
+    cash = budget.cash[row]
+    lower = budget.lower[row]
+    upper = budget.upper[row]
+    one = unsigned(1)
+    last = unsigned(len(knots) - 2)
+    j = unsigned(0)
+    for i in range(len(cash)):
+        while j < last and scratch.cash[j + one] < cash[i]:
+            j += one
+        beyond = cash[i] - scratch.cash[j]
+        saving[i] = knots[j] + beyond * scratch.slope[j] if beyond > 0 else -np.inf
+        if len(earnings):
+            share = (saving[i] - knots[j]) / (knots[j + one] - knots[j])
+            consumption[i] = earnings[row, j] + share * (earnings[row, j + one] - earnings[row, j])
+            if saving[i] <= lower[i]:
+                consumption[i] = budget.earnings_at_lower[row, i]
+            elif saving[i] >= upper[i]:
+                consumption[i] = budget.earnings_at_upper[row, i]
+    price = budget.price[row]
+    for i in range(len(cash)):
+        saving[i] = min(max(saving[i], lower[i]), upper[i])
+        earned = consumption[i] if len(earnings) else 0.0
+        consumption[i] = cash[i] + earned - price * saving[i]
