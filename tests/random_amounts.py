@@ -32,7 +32,9 @@ FAMILIES = {
     },
     "ces_and_production": {
         "actions": {"s": SAVING, "h": HOURS},
-        "define": {"c": "z*(a + 0.2)^share*h^(1 - share) + 0.9*a + 0.1 - s - 0.1*(s - a)^2/(1 + a)"},
+        "define": {
+            "c": "z*(a + 0.2)^share*h^(1 - share) + 0.9*a + 0.1 - s - 0.1*(s - a)^2/(1 + a)"
+        },
         "reward": "log((share*c^(-0.5) + weight*(1 - h)^(-0.5))^(-2))",
     },
     "a_constraint_on_both": {
@@ -71,7 +73,10 @@ FAMILIES = {
         "next": {"a": "s if job == work else 0.8*a + x"},
     },
     "noise": {
-        "actions": {"s": {"values": [0, 0.2, 0.7, 1.5, 2.4], "continuous": True}, "risky": [0, 0.4, 1]},
+        "actions": {
+            "s": {"values": [0, 0.2, 0.7, 1.5, 2.4], "continuous": True},
+            "risky": [0, 0.4, 1],
+        },
         "noise": {"luck": {"values": [0.6, 1.1, 1.7], "probs": [0.3, 0.4, 0.3]}},
         "reward": "crra(a + z - s + 0.1*luck, gamma) + 0.1*luck*s",
         "ends": "0.1*s/(1 + s)",
@@ -151,7 +156,11 @@ def _compiled(text):
 
 
 def _crra(c, gamma):
-    return np.log(c) if gamma == 1 else np.where(c >= 0, np.abs(c) ** (1 - gamma) / (1 - gamma), np.nan)
+    return (
+        np.log(c)
+        if gamma == 1
+        else np.where(c >= 0, np.abs(c) ** (1 - gamma) / (1 - gamma), np.nan)
+    )
 
 
 _FUNCTIONS = {"crra": _crra, "max": np.maximum, "abs": np.abs, "where": np.where}
@@ -208,7 +217,9 @@ def q_factors(model, later_value, a, z_index, actions, slack=0.0):
     continuation = later_value @ model["shocks"]["z"]["matrix"][z_index]
     with np.errstate(all="ignore"):
         names = _names(model, a, z, actions)
-        q = sum(p * eval(_compiled(model["reward"]), names | {"luck": x}) for x, p in _outcomes(model))
+        q = sum(
+            p * eval(_compiled(model["reward"]), names | {"luck": x}) for x, p in _outcomes(model)
+        )
         for next_a, weight in destinations(model, a, z, actions):
             later = np.interp(next_a, model["states"]["a"]["values"], continuation)
             q = q + model["beta"] * weight * later

@@ -90,6 +90,13 @@ def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[
     if problem.config.equilibrium:
         message = "a fit takes the model as written, and finds no equilibrium; keep one section"
         mistakes.append(Mistake(message, "equilibrium"))
+    continuous = problem.primitives.continuous_components
+    if continuous and not settings.moments and settings.likelihood == "full":
+        message = (
+            f"`{continuous[0]}` is continuous, so the moves that follow an observed amount are not "
+            "fitted; use `likelihood: choices`, or fit `moments`"
+        )
+        mistakes.append(Mistake(message, "estimate.likelihood"))
     if not settings.moments and not problem.config.model.taste_scale:
         message = (
             "a likelihood needs a `taste_shock` above 0, or some choices would have no chance; "
@@ -187,7 +194,8 @@ def _impossible_rows_error(
         fault = f"the action {taste_action.name} {value} at {state} is infeasible"
     else:
         fault = f"the action {_describe_pair(problem, row['state'], row['action'])} is infeasible"
-        name = problem.primitives.chosen_out_of_place(row["state"], row["action"], row["date"])
+        action = np.array([row["action"]])
+        name = problem.primitives.chosen_out_of_place(row["state"], action, row["date"])
         if name:
             fault = f"`{name}` does not apply, and should be blank: {fault}"
 

@@ -1,7 +1,7 @@
 """Taking the policy of one solution, to be followed in another model.
 
 The two models must have the same axes and actions. Their shocks may take other values, and their
-labels may come in another order.
+labels and actions may come in another order.
 
 A solution is *averaged* if it stores only its values' means over the IID shocks, and no policy.
 """
@@ -37,7 +37,7 @@ class DatedPolicy(NamedTuple):
 def policy_of(solution: Solution, problem: Problem) -> Array | DatedPolicy:
     """Return a solution's policy on the problem's axes, as `policy_operator_from` takes it."""
     if not is_averaged(solution.arrays):
-        return _match_to_problem(solution.arrays, problem)
+        return _match_to_problem(solution, solution.arrays, problem)
     # It was stored without a policy, so that is found again from its values.
     horizon = solution.problem.config.model.horizon
     if horizon:
@@ -66,10 +66,10 @@ def _recompute_policy(solution: Solution, problem: Problem, date: int) -> Array:
             conditional = actions_in(view.mixed)
             arrays["conditional_policy"] = indices_in(conditional)
             arrays |= {f"conditional_{name}": conditional[name] for name in continuous}
-    return _match_to_problem(arrays, problem)
+    return _match_to_problem(solution, arrays, problem)
 
 
-def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
+def _match_to_problem(solution: Solution, arrays: Mapping[str, Array], problem: Problem) -> Array:
     """Return the policy in a solution's arrays, with states and actions in the problem's order.
 
     It is the form of policy that the problem prefers, if the solution has that form: amounts for a
@@ -82,41 +82,88 @@ def _match_to_problem(arrays: Mapping[str, Array], problem: Problem) -> Array:
         raise InputError(message, "policy")
 
     array_name = problem.choice_name if problem.choice_name in arrays else "policy"
-    choice = arrays[array_name]
-    if array_name == "choice_probabilities":
+    stored_actions = _stored_actions(solution, arrays, problem)
+    if array_name == "action":  # amounts, which need no translating
+        choice = arrays["action"]
+    elif array_name == "policy":
+        choice = _translated(arrays, "policy", "action", stored_actions, problem)
+    else:
         _require_same_kind_of_options(arrays, problem)
-        if "conditional_policy" in arrays:
-            conditional = _with_amounts(arrays, "conditional_policy", "conditional", problem)
-            choice = mixed_choice(choice, conditional)
-    elif problem.primitives.continuous_components:
-        choice = _with_amounts(arrays, "policy", "action", problem)
+        choice = _translated_mixture(arrays, stored_actions, problem)
+
     first_axis_dimension = arrays["policy"].ndim - len(stored_axes)  # 1 if dates come first, or 0
     for dimension, axis in enumerate(space.axes, start=first_axis_dimension):
         if not axis.is_shock:
             stored_states = _stored_indices(axis.values, arrays, f"grid_{axis.name}")
             choice = choice.take(stored_states, dimension)
+    return choice
 
-    stored_actions = _stored_indices(problem.primitives.actions.values, arrays, "action_grid")
-    if array_name == "action" or problem.primitives.continuous_components:  # amounts stay
-        return choice
-    if array_name == "choice_probabilities":
-        if "conditional_policy" in arrays:  # several actions, whose combinations are only numbered
-            return choice
-        return choice.take(stored_actions, axis=-1)
+
+def _stored_actions(solution: Solution, arrays: Mapping[str, Array], problem: Problem) -> Array:
+    """Return the index in the solution of each of the problem's actions, shaped (actions,)."""
+    by_position = _stored_indices(problem.primitives.actions.values, arrays, "action_grid")
+    components = problem.primitives.action_components
+    if len(components) < 2:
+        return by_position
+    # The combinations of several actions are only numbered, so their order is in the config alone.
+    stored_components = solution.problem.primitives.action_components
+    if stored_components.keys() != components.keys():
+        return by_position
+    indices = np.zeros(len(by_position), np.int64)
+    for name, stored_values in stored_components.items():  # the last varies fastest
+        stored_points = _distinct(stored_values)
+        points = _distinct(components[name])
+        if points.shape != stored_points.shape:
+            message = f"its action `{name}` has other points than this model's; use the same"
+            raise InputError(message, "policy")
+        order = np.arange(len(points))
+        if points.dtype.kind == "U" and set(points) == set(stored_points):
+            order = places_among(points, stored_points)
+        position_by_action = (components[name][:, None] == points).argmax(axis=1)
+        indices = indices * len(points) + order[position_by_action]
+    return indices
+
+
+def _distinct(values: Array) -> Array:
+    """Return the distinct values, in the order in which they first come."""
+    return np.array(list(dict.fromkeys(values.tolist())))
+
+
+def _translated(
+    arrays: Mapping[str, Array], name: str, prefix: str, stored_actions: Array, problem: Problem
+) -> Array:
+    """Return the actions that a stored array indexes, as the problem takes them.
+
+    The amounts of any continuous actions are in the arrays that start with `prefix`.
+    """
     # `stored_actions` maps the problem's indices to the stored ones, and `argsort` inverts that.
     new_index_of = np.argsort(stored_actions)
     # Keep each -1, which marks a state with no feasible plan, or a date that is not solved yet.
-    return np.where(choice < 0, choice, new_index_of[choice])
+    indices = np.where(arrays[name] < 0, arrays[name], new_index_of[arrays[name]])
+    amounts = {
+        action: arrays[f"{prefix}_{action}"]
+        for action in problem.primitives.continuous_components
+        if f"{prefix}_{action}" in arrays
+    }
+    return problem.primitives.make_records(indices, amounts)
 
 
-def _with_amounts(
-    arrays: Mapping[str, Array], index_name: str, prefix: str, problem: Problem
+def _translated_mixture(
+    arrays: Mapping[str, Array], stored_actions: Array, problem: Problem
 ) -> Array:
-    """Return the stored actions, with the amounts of those that the problem has as continuous."""
-    primitives = problem.primitives
-    names = [name for name in primitives.continuous_components if f"{prefix}_{name}" in arrays]
-    amounts = {name: arrays[f"{prefix}_{name}"] for name in names}
-    return primitives.make_records(arrays[index_name], amounts)
+    """Return a stored mixed policy, with its options in the problem's order."""
+    probabilities = arrays["choice_probabilities"]
+    taste_action = problem.config.model.taste_action
+    if taste_action is None:
+        return probabilities.take(stored_actions, axis=-1)
+    actions = _translated(arrays, "conditional_policy", "conditional", stored_actions, problem)
+    # An option that is feasible somewhere shows there which value it has in the problem.
+    values = np.where(indices_in(actions) < 0, -1, taste_action.value_in(actions))
+    value_by_option = values.reshape(-1, values.shape[-1]).max(axis=0)
+    is_unseen = value_by_option < 0
+    unseen_values = np.setdiff1d(np.arange(len(value_by_option)), value_by_option)
+    value_by_option[is_unseen] = unseen_values[: is_unseen.sum()]
+    return mixed_choice(probabilities, actions).take(np.argsort(value_by_option), axis=-1)
 
 
 def _require_same_kind_of_options(arrays: Mapping[str, Array], problem: Problem) -> None:

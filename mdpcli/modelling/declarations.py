@@ -33,7 +33,15 @@ from mdpcli.modelling.constants import (
     has_formula,
     is_formula,
 )
-from mdpcli.modelling.fields import Count, Formula, Name, Truth, standard_spelling, to_formula, to_name
+from mdpcli.modelling.fields import (
+    Count,
+    Formula,
+    Name,
+    Truth,
+    standard_spelling,
+    to_formula,
+    to_name,
+)
 from mdpcli.modelling.grids import Grid
 from mdpcli.modelling.iid_shocks import DISTRIBUTIONS, IidShock
 from mdpcli.modelling.markov_shocks import MarkovShock
@@ -73,7 +81,7 @@ class OwnGrid(Grid):
 
     @property
     def is_bare_span(self) -> bool:
-        """Whether it is a continuous action that has only `min` and `max`, and no points between."""
+        """Whether it is a continuous action with only `min` and `max`, and no points between."""
         return self.min is not None and self.size is None
 
     @property

@@ -163,7 +163,9 @@ def _mistaken_continuous_actions(
         if name in labels:
             yield Mistake("labels have nothing between them; delete `continuous`", key)
         elif grid_of(model, name).size < 2:
-            yield Mistake("a continuous action needs a range; widen it, or delete `continuous`", key)
+            yield Mistake(
+                "a continuous action needs a range; widen it, or delete `continuous`", key
+            )
         if name in _NAMES_THAT_STORED_AMOUNTS_USE:
             yield Mistake(f"results use the name `action_{name}`; choose another name", key)
 

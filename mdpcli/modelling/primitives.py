@@ -205,7 +205,7 @@ class Primitives:
         return self.make_records(indices, {})
 
     def value_in(self, name: str, actions: Array) -> Array:
-        """Return `action`, or a component, in each of some actions. An index of -1 gives a blank."""
+        """Return `action`, or a component, in some actions. An index of -1 gives a blank."""
         if self.chooses_one_amount:
             return actions
         if name == "action" and len(self.action_components) == 1:
@@ -246,7 +246,7 @@ class Primitives:
     def chosen_out_of_place(self, state: int, action: Array, date: int) -> str | None:
         """Return the name of a component whose `when` is false at a pair, if it is chosen anyway.
 
-        `action` is shaped (1,). Where `when` is false, the component must be left at its first value.
+        `action` is shaped (1,). Where `when` is false, the component must be at its first value.
         """
         indices = self.space.indices(np.array([state]))
         for name in self.action_conditions:

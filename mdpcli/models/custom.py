@@ -196,6 +196,13 @@ class Custom(Model):
     def is_continuous(self) -> bool:
         return bool(continuous_actions(self))
 
+    @property
+    def has_smooth_policy(self) -> bool:
+        if not self.is_continuous:
+            return super().has_smooth_policy
+        discrete_count = len(self.actions) - len(continuous_actions(self))
+        return discrete_count == (0 if self.taste_action is None else 1)
+
     @cached_property
     def _linked(self) -> LinkedModel:
         return LinkedModel(self)

@@ -119,7 +119,9 @@ def as_one_array(problem: Problem, policy: Any) -> Any:
         )
         raise InputError(message, _ERROR_KEY)
     if continuous:
-        amounts = {name: as_numbers(policy[f"conditional_{name}"], _ERROR_KEY) for name in continuous}
+        amounts = {
+            name: as_numbers(policy[f"conditional_{name}"], _ERROR_KEY) for name in continuous
+        }
         actions = problem.primitives.make_records(actions.astype(np.int64), amounts)
     return mixed_choice(probabilities, actions)
 

@@ -14,7 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdpcli.engine.operators.options import INDEX, NO_ACTION, actions_in, mixed_choice, probabilities_in
+from mdpcli.engine.operators.options import (
+    INDEX,
+    NO_ACTION,
+    actions_in,
+    mixed_choice,
+    probabilities_in,
+)
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.modelling.views import InitialDistribution, SolutionView

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from random_amounts import (
     FAMILIES,
-    destinations,
     fine_actions,
     is_continuous,
     points_of,

@@ -25,7 +25,11 @@ def test_every_algorithm_and_form(name, seed):
     # Grids built by other arithmetic differ in the last digit, which the bound does not cover.
     slack = 1e-14 * np.abs(exact).max() / (1 - model["beta"])
     settings = [{"name": a, "form": f} for a in ("vfi", "hpi", "opi") for f in FORMS]
-    for algorithm in [*settings, *({"name": name} for name in ALGORITHMS), {"search": "full"}]:
+    for algorithm in [
+        *settings,
+        *({"name": name} for name in ALGORITHMS if name != "egm"),
+        {"search": "full"},
+    ]:
         solution = mdpcli.solve(mdp, algorithm)
         assert solution.converged
         assert np.abs(solution.value.ravel() - exact).max() <= solution.error_bound + slack

@@ -1,4 +1,4 @@
-"""The endogenous grid method (Carroll, 2006): iterate on the Euler equation until the policy settles.
+"""The endogenous grid method (Carroll, 2006): iterate on the Euler equation to a settled policy.
 
 Its policy is interpolated, and so is not quite the best for the finite model, whose v is linear
 between grid points. The value that it returns is that policy's lifetime value. One greedy step from
@@ -68,7 +68,9 @@ def _iterate(job: Job, equation: EulerEquation, marginal_value: Array) -> FlatSo
             if steps - steps_at_least_change > _MAX_IDLE_DURATIONS * duration:
                 raise refusal("its steps go in circles")
             if job.watcher:
-                job.watcher(steps, math.inf, partial(_solution, job, equation, last, steps, "running"))
+                job.watcher(
+                    steps, math.inf, partial(_solution, job, equation, last, steps, "running")
+                )
     except KeyboardInterrupt:
         if last is None:
             raise

@@ -7,8 +7,8 @@ segment. Where it is not, two merges leave a range of segments for each state. T
 using the fact that their best scores inherit increasing differences.
 """
 
-from typing import Any, NamedTuple
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from mdpcli.engine.markov.shocks import Shocks
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.bisection import compile_bisection
 from mdpcli.engine.operators.consumer_euler import ConsumerEuler
-from mdpcli.engine.operators.euler import EulerEquation
-from mdpcli.engine.operators.shortcuts import HasEulerEquation
 from mdpcli.engine.operators.consumption import Budget, Consumption
+from mdpcli.engine.operators.euler import EulerEquation
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
+from mdpcli.engine.operators.shortcuts import HasEulerEquation
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.operators.utility import Utility, crra_utility, utility
 from mdpcli.engine.runtime import EPSILON, Array

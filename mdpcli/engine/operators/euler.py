@@ -1,4 +1,4 @@
-"""The Euler equation, which the endogenous grid method iterates on in place of the Bellman equation.
+"""The Euler equation, on which the endogenous grid method iterates.
 
 One continuous action, called *saving* here, moves one state, the *asset*. The *marginal value* is
 the derivative of v in the asset. A step takes next period's marginal value to this period's:

@@ -10,8 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.options import actions_in, indices_in, lottery_over_pairs, probabilities_in
-from mdpcli.engine.operators.policy import MOST_ENTRIES_TO_LIST, PolicyKind, PolicyOperator
+from mdpcli.engine.operators.options import (
+    actions_in,
+    indices_in,
+    lottery_over_pairs,
+    probabilities_in,
+)
+from mdpcli.engine.operators.policy import MOST_ENTRIES_TO_LIST, PolicyOperator
 from mdpcli.engine.operators.wrapper import Wrapper
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.jit import kernel

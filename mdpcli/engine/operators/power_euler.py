@@ -46,6 +46,18 @@ class _Scratch(NamedTuple):
     slope: Array  # of saving in cash, from each endogenous point to the next
 
 
+class _Inputs(NamedTuple):
+    """What a step reads."""
+
+    budget: PowerBudget
+    marginal: Utility  # the power that gives marginal utility
+    inverse: Utility  # its inverse
+    scratch: _Scratch
+    beta: float
+    future: Array  # (rows, knots); if it has fewer rows, then consecutive rows share one
+    earnings: Array  # (rows, knots), or with no rows if they are zero
+
+
 class PowerSteps:
     """Takes steps on the Euler equation of a budget."""
 
@@ -65,7 +77,7 @@ class PowerSteps:
         saving = np.empty_like(self._budget.cash)
         marginal_value = np.empty(saving.size)
         is_concave = np.ones(1, bool)
-        _step(*self._inputs, 1.0, future, earnings, saving, marginal_value, is_concave)
+        _step(_Inputs(*self._inputs, 1.0, future, earnings), saving, marginal_value, is_concave)
         if not is_concave[0]:
             raise not_concave()
         return EulerStep(saving, marginal_value)
@@ -73,19 +85,18 @@ class PowerSteps:
     def last_two(
         self, beta: float, shocks: Shocks, marginal_value: Array, steps: int
     ) -> tuple[EulerStep, EulerStep]:
-        """Do as `EulerEquation.last_two` does, for a model whose saving is itself its next asset."""
+        """Do as `EulerEquation.last_two` does, if saving is itself the next asset."""
         savings = np.empty((2, *self._budget.cash.shape))
         marginals = np.empty((2, shocks.states))
         marginals[1] = marginal_value
         is_concave = np.ones(1, bool)
         h = np.empty(shocks.post_states)
-        future = h.reshape(-1, shocks.points)
+        inputs = _Inputs(*self._inputs, float(beta), h.reshape(-1, shocks.points), _NONE)
         if not _addresses:
             _addresses.append(address_of(average, 0, 0, shocks.packed, h, h, h))
-            _addresses.append(address_of(_step, *self._inputs, 1.0, future, _NONE, future, h, is_concave))
-        expectation = (shocks.packed, h, scratch_for(shocks.packed), future)
-        outputs = (savings, marginals, is_concave)
-        _take_steps(steps, *_addresses, *self._inputs, float(beta), *expectation, _NONE, *outputs)
+            _addresses.append(address_of(_step, inputs, savings[0], h, is_concave))
+        expectation = (shocks.packed, h, scratch_for(shocks.packed))
+        _take_steps(steps, tuple(_addresses), expectation, inputs, savings, marginals, is_concave)
         if not is_concave[0]:
             raise not_concave()
         before, last = (EulerStep(savings[k % 2], marginals[k % 2]) for k in (steps - 2, steps - 1))
@@ -95,44 +106,29 @@ class PowerSteps:
 @kernel
 def _take_steps(
     steps: int,
-    average_address: int,
-    step_address: int,
-    budget: PowerBudget,
-    marginal: Utility,
-    inverse: Utility,
-    scratch: _Scratch,
-    beta: float,
-    packed: ShockMatrices,
-    h: Array,
-    tiles: Array,
-    future: Array,
-    no_earnings: Array,
+    addresses: tuple[int, ...],
+    expectation: tuple[ShockMatrices, Array, Array],
+    inputs: _Inputs,
     savings: Array,
     marginals: Array,
     is_concave: Array,
 ) -> None:
-    """Take steps from `marginals[1]`. Step k writes row `k % 2`. `future` is h in two dimensions."""
+    """Take steps from `marginals[1]`. Step k writes row `k % 2` of that and of `savings`.
+
+    `expectation` has the arguments of `average`, whose output h is also `inputs.future`.
+    """
+    average_address, step_address = addresses
+    packed, h, tiles = expectation
     for step in range(steps):
         new = step % 2
         call_at(average_address, (0, packed.points, packed, marginals[1 - new], h, tiles))
-        outputs = (savings[new], marginals[new], is_concave)
-        call_at(step_address, (budget, marginal, inverse, scratch, beta, future, no_earnings) + outputs)
+        call_at(step_address, (inputs, savings[new], marginals[new], is_concave))
 
 
 @kernel
-def _step(
-    budget: PowerBudget,
-    marginal: Utility,
-    inverse: Utility,
-    scratch: _Scratch,
-    beta: float,
-    future: Array,
-    earnings: Array,
-    saving: Array,
-    marginal_value: Array,
-    is_concave: Array,
-) -> None:
-    """Fill the last three arguments. Consecutive rows share a row of `future` if it has fewer."""
+def _step(inputs: _Inputs, saving: Array, marginal_value: Array, is_concave: Array) -> None:
+    """Fill `saving` and the flat `marginal_value`. Clear `is_concave[0]` if v is not concave."""
+    budget, marginal, inverse, scratch, beta, future, earnings = inputs
     row_count, point_count = budget.cash.shape
     rows_for_a_future = row_count // len(future)
     for row in range(row_count):

@@ -55,8 +55,8 @@ def obstacle_to_concavity(
 ) -> Node | None:
     """Return the part of a formula for which the proof fails, or None if it succeeds.
 
-    The reward is used only where each of the `slacks` is at least zero. At some states, so is each of
-    the `occasional_slacks`. The proof also shows that those amounts form a convex set.
+    The reward is used only where each of the `slacks` is at least zero. At some states, so is each
+    of the `occasional_slacks`. The proof also shows that those amounts form a convex set.
     """
     prover = _Prover(scope, actions, slacks)
     for slack in (*slacks, *occasional_slacks):
@@ -82,9 +82,9 @@ class _Prover:
         self._not_negative = set(slacks)
         for slack in slacks:
             # If `c - floor` is not negative, and neither is the floor, then neither is c.
-            if slack.op == "-" and self._is_given(slack.args[1]):
-                if self._values(slack.args[1]).min() >= 0:
-                    self._not_negative.add(slack.args[0])
+            has_a_floor = slack.op == "-" and self._is_given(slack.args[1])
+            if has_a_floor and self._values(slack.args[1]).min() >= 0:
+                self._not_negative.add(slack.args[0])
 
     def _is_given(self, node: Node) -> bool:
         return self._program.axes_of(node).isdisjoint(self._actions)
@@ -270,12 +270,14 @@ def _scaled(shape: _Shape, factor: _Shape) -> _Shape:
     with np.errstate(invalid="ignore", over="ignore"):
         corners = np.multiply.outer([shape.least, shape.most], [factor.least, factor.most])
     corners = np.where(np.isnan(corners), 0.0, corners)  # zero times an unknown bound
-    bounds = {"least": float(corners.min()), "most": float(corners.max())}
+    least, most = float(corners.min()), float(corners.max())
+    if factor.least == factor.most == 0:
+        return _Shape(True, True, least, most, degree=np.zeros(()))
     if factor.least >= 0:
-        return shape._replace(**bounds)
+        return shape._replace(least=least, most=most)
     if factor.most <= 0:
-        return shape.negated()._replace(**bounds)
-    return _Shape(shape.is_linear, shape.is_linear, bounds["least"], bounds["most"])
+        return shape.negated()._replace(least=least, most=most)
+    return _Shape(shape.is_linear, shape.is_linear, least, most)
 
 
 def _product(left: _Shape, right: _Shape) -> _Shape:

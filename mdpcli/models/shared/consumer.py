@@ -163,7 +163,8 @@ class Consumer(Model):
         asset = space.names[0]
 
         def slope(at: Values) -> Array:
-            return self.cash({**at, asset: at[asset] + _TINY_STEP * 1j}).imag / _TINY_STEP
+            moved = self.cash({**at, asset: at[asset] + _TINY_STEP * 1j})
+            return np.asarray(moved.imag / _TINY_STEP)
 
         return space.tabulate(slope)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mdpcli.engine.formulas.derivatives import is_number
 from mdpcli.engine.formulas.program import FixedAction, Program
 from mdpcli.engine.formulas.simplifying import simplified
-from mdpcli.engine.formulas.derivatives import is_number
 from mdpcli.engine.planner.description import listed
 from mdpcli.engine.planner.terms import conjuncts
 from mdpcli.errors import InputError

@@ -32,7 +32,7 @@ class ClosedForm(NamedTuple):
 def closed_form_of(
     linker: Linker, reward: Node, constraints: Constraints, asset: str, actions: list[str]
 ) -> ClosedForm | None:
-    """Return the parts of a reward, or None if it has no such form. `actions` begins with saving."""
+    """Return the parts of a reward, or None if it has no such form. Saving is `actions[0]`."""
     saving, *static_actions = actions
     extra = linker.number(0)
     terms_by_action: dict[str, list[PowerTerm]] = {name: [] for name in actions}

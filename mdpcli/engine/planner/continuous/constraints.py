@@ -175,7 +175,9 @@ class Constraints:
                 if earlier is None or used_if is None:
                     conditions[arg] = None
                 else:
-                    conditions[arg] = used_if if earlier is used_if else make("or", earlier, used_if)
+                    conditions[arg] = (
+                        used_if if earlier is used_if else make("or", earlier, used_if)
+                    )
 
             if node.op not in ("log", "sqrt", "crra", "^") or self._is_given(node.args[0]):
                 continue
@@ -207,7 +209,7 @@ class Constraints:
     # The constraints on one date.
 
     def slacks(self, scope: Scope) -> tuple[list[Node], list[Node]]:
-        """Return the slacks of the constraints that apply everywhere, and of the occasional ones."""
+        """Return the slacks of the constraints that apply at all states, and then at some."""
         everywhere = []
         occasional = []
         for slack, condition, *_ in self.all:

@@ -124,7 +124,9 @@ class FormulaEuler(EulerEquation):
             saving, marginal_value = self._step_by_newton(future)
         elif self._statics:
             marginal_utility = future / self._price[:, None]
-            earnings = np.sum([static.earnings(marginal_utility) for static in self._statics], axis=0)
+            earnings = np.sum(
+                [static.earnings(marginal_utility) for static in self._statics], axis=0
+            )
             saving, marginal_value = self._power_steps.step(future, earnings)
         else:
             saving, marginal_value = self._power_steps.step(future)
@@ -141,7 +143,7 @@ class FormulaEuler(EulerEquation):
         household = self._household
         amounts = {household.saving: household.by_state(saving)}
         if len(household.actions) > 1:
-            slopes, statics = self._envelope(saving)
+            _, statics = self._envelope(saving)
             self._require_feasible(~np.isnan(statics[..., 0]))
             for position, name in enumerate(household.actions[1:]):
                 amounts[name] = household.by_state(statics[..., position])
@@ -180,7 +182,9 @@ class FormulaEuler(EulerEquation):
             return None
 
         if household.asset in form.extra.uses:
-            budget = budget._replace(extra_slope=household.by_point(scope.number(in_asset(form.extra))))
+            budget = budget._replace(
+                extra_slope=household.by_point(scope.number(in_asset(form.extra)))
+            )
         self._statics = [static for static in statics if static is not None]
         if self._statics:
             budget = budget._replace(
@@ -190,7 +194,7 @@ class FormulaEuler(EulerEquation):
         return PowerSteps(budget, gamma.item())
 
     def _static_of(self, form: ClosedForm, name: str) -> _Static | None:
-        """Solve `marginal utility * wage + weight * base^exponent * base_slope = 0` for an action."""
+        """Solve `marginal utility * wage + weight * base^exponent * base_slope = 0`."""
         household = self._household
         scope = household.scope
         linker = scope.program.linker
@@ -217,7 +221,7 @@ class FormulaEuler(EulerEquation):
         """Return the earnings that are best given some saving, or 0 where it is infeasible."""
         _, amounts = self._envelope(saving)
         wages = np.stack([static.wage for static in self._statics], axis=-1)
-        return np.nan_to_num((wages * amounts).sum(axis=-1))
+        return np.asarray(np.nan_to_num((wages * amounts).sum(axis=-1)))
 
     # Newton's method.
 
@@ -251,7 +255,9 @@ class FormulaEuler(EulerEquation):
         columns = [value.number for value in scope(objective.columns)]
         return objective, Tables.of(program, household.layout, [*lower, *upper, *columns])
 
-    def _run(self, kernel: Callable[..., None], inputs: tuple[Array, Array], *outputs: Array) -> None:
+    def _run(
+        self, kernel: Callable[..., None], inputs: tuple[Array, Array], *outputs: Array
+    ) -> None:
         """Run a kernel of `inversion` over all the rows."""
         objective, tables = self._objective
         variable_count = 1 + len(self._household.actions)

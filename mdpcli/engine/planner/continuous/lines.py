@@ -127,7 +127,9 @@ def search_lines(
                 if thoroughness.starts > 1:
                     corner = np.inf if from_the_top else -np.inf
                 place = (line, point)
-                segment = _search_box(futures, thoroughness, place, segment, corner, work, box, found)
+                segment = _search_box(
+                    futures, thoroughness, place, segment, corner, work, box, found
+                )
 
 
 @expanded

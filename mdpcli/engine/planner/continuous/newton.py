@@ -19,7 +19,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.calls import address_of, call_at
-from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, signed, unsigned
 
 # The places in a probe. The gradient is followed by the Hessian, row by row.
 KIND = 0
@@ -179,7 +179,7 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
         slope = np.inf if amount - progress[_LOW] < progress[_HIGH] - amount else -np.inf
 
     if is_feasible:
-        curvature = probe[hessian_place(work, np.int64(level), np.int64(level))]
+        curvature = probe[hessian_place(work, signed(level), signed(level))]
         target = _peak_of_model(amount, slope, curvature, future, segment)
         slope_up = slope + future.slopes[unsigned(segment)]
         slope_down = slope_up
@@ -248,7 +248,7 @@ def _peak_of_model(
 
 @expanded
 def _next_amount(work: Workspace, level: int, target: float, tolerance: float) -> float:
-    """Return the amount to probe next: the target if that is safe, and else the bracket's middle."""
+    """Return the amount to probe next: the target if that is safe, and otherwise the middle."""
     progress = work.progress[level]
     low = progress[_LOW]
     high = progress[_HIGH]
@@ -314,7 +314,7 @@ def _close_bracket(work: Workspace, level: int) -> None:
         multiple = -work.probe[unsigned(GRADIENT + level)] / work.normal[level]
         if np.isfinite(multiple * other_slack):
             work.probe[VALUE] = min(0.0, work.probe[VALUE] + multiple * other_slack)
-    _eliminate(work, np.int64(level))
+    _eliminate(work, signed(level))
 
 
 @expanded
@@ -322,8 +322,8 @@ def _eliminate_at_peak(work: Workspace, level: int) -> None:
     """Eliminate a variable whose derivative is zero, and stays so as the others move."""
     if level > 0:
         for variable in range(len(work.lower)):
-            work.normal[variable] = work.probe[hessian_place(work, np.int64(level), variable)]
-        _eliminate(work, np.int64(level))
+            work.normal[variable] = work.probe[hessian_place(work, signed(level), variable)]
+        _eliminate(work, signed(level))
 
 
 @inlined

@@ -26,7 +26,15 @@ from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.continuous.constraints import USE_LABELS, Constraint, Constraints
-from mdpcli.engine.planner.continuous.newton import BROKEN, FEASIBLE, GRADIENT, KIND, OUTSIDE_THE_DOMAIN, STEEP, VALUE
+from mdpcli.engine.planner.continuous.newton import (
+    BROKEN,
+    FEASIBLE,
+    GRADIENT,
+    KIND,
+    OUTSIDE_THE_DOMAIN,
+    STEEP,
+    VALUE,
+)
 from mdpcli.engine.runtime import EPSILON
 from mdpcli.engine.runtime.calls import address_of
 from mdpcli.engine.runtime.jit import inlined, variant
@@ -215,7 +223,7 @@ def _crra(consumption: float, gamma: float, marginal_utility: float) -> float:
 
 @cache
 def _compile(source: str) -> tuple[Callable[..., None], int]:
-    """Return a source's compiled function and its address, which is valid while the former lives."""
+    """Return a source's compiled function and its address, which lasts only as long."""
     namespace: dict[str, Any] = {"np": np, "power": _power, "crra": _crra}
     # The cache on disk reads the file that a kernel is said to come from.
     exec(compile(source, __file__, "exec"), namespace)  # no text of the user's is in it
@@ -278,6 +286,6 @@ def _require_simple_noise(
     if program.size(noises) > _MAX_OUTCOMES_IN_A_MEAN:
         raise InputError(
             f"`{unparse(program, formula)}` joins a continuous action to {program.size(noises):,} "
-            f"outcomes of noise, and at most {_MAX_OUTCOMES_IN_A_MEAN} are allowed; use fewer points",
+            f"outcomes of noise, and at most {_MAX_OUTCOMES_IN_A_MEAN} are allowed; use fewer",
             "model.reward",
         )

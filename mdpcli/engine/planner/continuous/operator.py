@@ -253,7 +253,9 @@ def _transitions_of(scope: Scope) -> Transitions:
         return reused(program, "transitions", (), partial(Transitions, scope))
     except budget.TooLarge:
         remedy = obstacle_in_moves(program) or "use smaller grids, or less noise"
-        message = f"with continuous actions the moves must be listed, but they are too many: {remedy}"
+        message = (
+            f"with continuous actions the moves must be listed, but they are too many: {remedy}"
+        )
         raise SizeError(message, "model.next") from None
 
 

@@ -81,7 +81,7 @@ class ContinuousSearch:
 
     def __init__(self, scope: Scope, keys: Array, formulas: Formulas) -> None:
         self.program = program = scope.program
-        (self.moving,) = moving_actions(program) or [None]
+        self.moving = next(iter(moving_actions(program)), None)
         self.variables = _variables_of(program)
         self.layout = _layout_of(program, self.moving)
         self._shape = tuple(program.size(axes) for axes in self.layout)
@@ -161,10 +161,14 @@ class ContinuousSearch:
         """The rough time for one search, in nanoseconds."""
         thoroughness = self.thoroughness
         searches = int(np.prod(self._shape))
-        searches *= thoroughness.starts * thoroughness.pieces ** (len(self.variables) - thoroughness.first_static)
+        searches *= thoroughness.starts * thoroughness.pieces ** (
+            len(self.variables) - thoroughness.first_static
+        )
         if self.moving and thoroughness.tries_every_segment:
             searches *= self.program.sizes[self.moving] // _TRIALS_IN_A_SEARCH + 1
-        return float(_COST_OF_A_SEARCH * _TRIALS_IN_A_SEARCH ** (len(self.variables) - 1) * searches)
+        return float(
+            _COST_OF_A_SEARCH * _TRIALS_IN_A_SEARCH ** (len(self.variables) - 1) * searches
+        )
 
     # Searching.
 
@@ -219,7 +223,7 @@ class ContinuousSearch:
 
     def best_of(self, found: Found, choices: Array | None = None) -> Best:
         """Return the best at each state among some choices, or all. A tie goes to the first."""
-        row_count, choice_count, point_count = self._shape
+        _, choice_count, point_count = self._shape
         rows, points = self._cells
         choice = np.zeros(len(rows), np.int64)
         if choice_count > 1:
@@ -257,12 +261,11 @@ def searches_of(scope: Scope, keys: Array) -> list[ContinuousSearch]:
 
 
 def _variables_of(program: Program) -> list[str]:
-    (moving,) = moving_actions(program) or [None]
+    """Return the continuous actions that a branch uses, with the moving one first."""
+    moving = moving_actions(program)
     used = program.axes_of(program.reward, *program.feasible)
-    static = [name for name in program.continuous if name in used and name != moving]
-    if moving is not None:
-        return [moving, *static]
-    return static or [program.continuous[0]]  # a search needs a variable, even an idle one
+    static = [name for name in program.continuous if name in used and name not in moving]
+    return moving + static or [program.continuous[0]]  # a search needs one, even if it is idle
 
 
 def _layout_of(program: Program, moving: str | None) -> Layout:
