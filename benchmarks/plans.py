@@ -97,6 +97,7 @@ def plans(tiny: bool) -> Iterator[Row]:
     for name, target in (("lumpy_investment", 4), ("menu_cost", 1), ("lost_sales", 1)):
         yield _against_hand_written(name, getattr(hand_written, name), target, tiny)
     yield _against_hand_written("retirement", lambda: hand_written.retirement()[0], 2, tiny)
+    yield _against_hand_written("buffer_stock", hand_written.buffer_stock, 4, tiny)
     yield _against_hand_written("portfolio", hand_written.portfolio, 1, tiny)
     yield _against_hand_written("substitution", hand_written.substitution, 3, tiny)
     yield _peak_memory("substitution", {})

@@ -31,7 +31,7 @@ from mdpcli.figures.standard import plot_solution, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import continuation_of, is_averaged, stored_choice
+from mdpcli.problems.stored_values import array_at_date, continuation_of, is_averaged, stored_choice
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
@@ -280,6 +280,11 @@ class Solution:
     def policy_operator(self, date: int = 0) -> PolicyOperator:
         """Return the operator that follows the policy at a date."""
         problem = self.problem
+        if self._run and problem.is_continuous and not is_averaged(self.arrays):
+            # Checking amounts takes time, and those of a fresh solution are known to be sound.
+            operator = problem.operator.at_date(date)
+            choice = array_at_date(problem, self.flat.choice, date)
+            return policy_operator_of(operator, choice, operator.policy_kind)
         if not is_averaged(self.arrays):
             choice = stored_choice(problem, self.arrays, date)
             return policy_operator_from(problem, choice, date)

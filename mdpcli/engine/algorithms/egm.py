@@ -1,8 +1,8 @@
 """The endogenous grid method (Carroll, 2006): iterate on the Euler equation to a settled policy.
 
 Its policy is interpolated, and so is not quite the best for the finite model, whose v is linear
-between grid points. The value that it returns is that policy's lifetime value. One greedy step from
-there bounds the distance to the finite model's optimum, which may exceed `tol`.
+between grid points. The value that it returns is that policy's lifetime value, within `tol`. One
+greedy step from there bounds the distance to the finite model's optimum, which may exceed `tol`.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from mdpcli.engine.algorithms import backward
 from mdpcli.engine.algorithms.bound import middle_of_band
 from mdpcli.engine.algorithms.job import FlatSolution, Job, Status
+from mdpcli.engine.algorithms.policy_evaluation import lifetime_value
 from mdpcli.engine.operators.bellman import Greedy, Operator
 from mdpcli.engine.operators.euler import EulerEquation, EulerStep, refusal
 from mdpcli.engine.operators.shortcuts import euler_equation_of
@@ -21,7 +22,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 
 # The policy is compared with the last one after this many steps, as that takes time too.
-_STEPS_IN_A_ROUND = 20
+_STEPS_IN_A_ROUND = 30
 # A change of this share of the largest amount saved can be rounding, so no less is asked for.
 _ROUNDING = 1e-13
 # If the change has not fallen for this many times `1/(1 - beta)` steps, it is going in circles.
@@ -91,7 +92,7 @@ def _solution(
 ) -> FlatSolution:
     T = job.operator
     T_sigma = equation.policy(last.saving)
-    value = job.criterion(T, job.tol).policy_value(T_sigma).value
+    value = lifetime_value(T_sigma, enough=job.tol / T.duration)
     Tv = T.greedy(T.continuation(value)).value
     residual = compare(Tv, value)
     if T.may_end:

@@ -58,9 +58,13 @@ class Evaluation(NamedTuple):
     is_exact: bool  # whether the residual got down to rounding
 
 
-def lifetime_value(T_sigma: PolicyOperator) -> Array:
-    """Return the value of following a policy for ever, from each state, to full precision."""
-    evaluation = Evaluator().evaluate(T_sigma, np.zeros(T_sigma.shocks.post_states))
+def lifetime_value(T_sigma: PolicyOperator, enough: float = 0.0) -> Array:
+    """Return the value of following a policy for ever, from each state.
+
+    It has full precision, unless a larger residual is `enough`.
+    """
+    from_nothing = np.zeros(T_sigma.shocks.post_states)
+    evaluation = Evaluator().evaluate(T_sigma, from_nothing, enough=enough)
     require_finite(evaluation.level)
     if not evaluation.is_exact:
         raise MDPError("this policy's value cannot be found to full precision; try a lower beta")
@@ -75,11 +79,12 @@ class Evaluator:
         self._solver = CorrectionSolver()
 
     def evaluate(
-        self, T_sigma: PolicyOperator, h: Array, max_stalls: int = _MAX_STALLS
+        self, T_sigma: PolicyOperator, h: Array, max_stalls: int = _MAX_STALLS, enough: float = 0.0
     ) -> Evaluation:
         """Return the policy's value, by correcting a guess h until only rounding is left.
 
-        Where the policy's steps are not linear, this is Newton's method.
+        Where the policy's steps are not linear, this is Newton's method. A caller that needs less
+        than full precision may say how small a residual is `enough`.
         """
         # A step rounds once for each term of its expectations, and a few times for the reward.
         roundings = T_sigma.shocks.terms + T_sigma.dynamics.outcomes + OTHER_ROUNDINGS
@@ -97,14 +102,17 @@ class Evaluator:
             # one does not, accept the error of all the roundings in a step.
             one_rounding = EPSILON * (residual.scale + abs(residual.middle)) + _TINY
             step_rounding = one_rounding * roundings
-            target = step_rounding if stalls > 0 else 2 * one_rounding
+            target = max(enough, step_rounding if stalls > 0 else 2 * one_rounding)
             # A large constant in h inflates those targets, so a correction must remove it first.
             if (size <= target and _is_near_zero(residual)) or stalls > max_stalls:
                 level = _missing_constant(T_sigma, residual)
-                return Evaluation(T_sigma.value(h), level, is_exact=size <= step_rounding)
+                return Evaluation(
+                    T_sigma.value(h), level, is_exact=size <= max(enough, step_rounding)
+                )
 
-            # Aim to leave a residual of about one rounding.
-            rtol = one_rounding / (size + one_rounding)
+            # Aim to leave a residual of about one rounding, or else one that is enough.
+            aim = max(one_rounding, enough / 2)
+            rtol = aim / (size + aim)
             rtol = min(_MAX_RTOL, max(_MIN_RTOL, rtol))
             tangent = T_sigma.tangent(h)  # the derivative at h; a linear `T_sigma` returns itself
             if tangent is not T_sigma:

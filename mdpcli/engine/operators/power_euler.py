@@ -40,10 +40,9 @@ class PowerBudget(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """Arrays for one row, each shaped (knots,)."""
-
-    cash: Array  # the endogenous points
-    slope: Array  # of saving in cash, from each endogenous point to the next
+    cash: Array  # (knots,): one row's endogenous points
+    slope: Array  # (knots,): of saving in cash, from each endogenous point to the next
+    segments: Array  # (rows, points): the endogenous point below each point, in the latest step
 
 
 class _Inputs(NamedTuple):
@@ -66,7 +65,9 @@ class PowerSteps:
         # `utility` computes any power quickly.
         marginal = crra_utility(1 + gamma, factor=-gamma)
         inverse = crra_utility(1 + 1 / gamma, factor=-1 / gamma)
-        scratch = _Scratch(np.empty(len(budget.knots)), np.empty(len(budget.knots)))
+        segments = np.empty(budget.cash.shape, np.uint32)
+        segments[:] = np.linspace(0, len(budget.knots) - 2, len(segments[0]))
+        scratch = _Scratch(np.empty(len(budget.knots)), np.empty(len(budget.knots)), segments)
         self._inputs = (budget, marginal, inverse, scratch)
 
     def step(self, future: Array, earnings: Array = _NONE) -> EulerStep:
@@ -136,7 +137,14 @@ def _step(inputs: _Inputs, saving: Array, marginal_value: Array, is_concave: Arr
         if not _find_endogenous_cash(budget, inverse, row, beta, its_future, earnings, scratch):
             is_concave[0] = False
         consumption = marginal_value[row * point_count : (row + 1) * point_count]
-        _interpolate(budget, row, earnings, scratch, saving[row], consumption)
+        saved = saving[row]
+        cash = budget.cash[row]
+        price = budget.price[row]
+        _interpolate(budget, row, scratch, saved)
+        for i in range(point_count):
+            consumption[i] = cash[i] - price * saved[i]
+        if len(earnings):
+            _add_earnings(budget, row, earnings[row], scratch.segments[row], saved, consumption)
 
         # The envelope condition turns consumption into the marginal value, in place.
         _raise_to_power(consumption, marginal)
@@ -198,41 +206,46 @@ def _find_endogenous_cash(
     for j in range(len(later_knots)):
         rise = later_cash[j] - cash[j]
         falls += rise < -MAX_FALL * abs(cash[j])
-        scratch.slope[j] = (later_knots[j] - knots[j]) / rise
+        scratch.slope[j] = (later_knots[j] - knots[j]) / max(rise, 1 / MAX_MARGINAL_VALUE)
     return falls == 0
 
 
 @expanded
-def _interpolate(
-    budget: PowerBudget,
-    row: int,
-    earnings: Array,
-    scratch: _Scratch,
-    saving: Array,
-    consumption: Array,
-) -> None:
-    """Fill in saving and consumption at one row's own points."""
-    knots = budget.knots
+def _interpolate(budget: PowerBudget, row: int, scratch: _Scratch, saving: Array) -> None:
+    """Fill in saving at one row's own points, and their segments between the endogenous points."""
     cash = budget.cash[row]
+    segments = scratch.segments[row]
+    ends = scratch.cash[1:]
+    last = unsigned(len(budget.knots) - 2)
+    one = unsigned(1)
+    for i in range(len(cash)):
+        # A point seldom leaves its segment of the step before, so these loops seldom run.
+        j = unsigned(segments[i])
+        while ends[j] < cash[i] and j < last:
+            j += one
+        while cash[i] <= scratch.cash[j] and j > 0:
+            j -= one
+        segments[i] = j
+        saving[i] = budget.knots[j] + max(cash[i] - scratch.cash[j], 0.0) * scratch.slope[j]
     lower = budget.lower[row]
     upper = budget.upper[row]
-    one = unsigned(1)
-    last = unsigned(len(knots) - 2)
-    j = unsigned(0)
-    for i in range(len(cash)):
-        while j < last and scratch.cash[j + one] < cash[i]:
-            j += one
-        beyond = cash[i] - scratch.cash[j]
-        saving[i] = knots[j] + beyond * scratch.slope[j] if beyond > 0 else -np.inf
-        if len(earnings):
-            share = (saving[i] - knots[j]) / (knots[j + one] - knots[j])
-            consumption[i] = earnings[row, j] + share * (earnings[row, j + one] - earnings[row, j])
-            if saving[i] <= lower[i]:
-                consumption[i] = budget.earnings_at_lower[row, i]
-            elif saving[i] >= upper[i]:
-                consumption[i] = budget.earnings_at_upper[row, i]
-    price = budget.price[row]
     for i in range(len(cash)):
         saving[i] = min(max(saving[i], lower[i]), upper[i])
-        earned = consumption[i] if len(earnings) else 0.0
-        consumption[i] = cash[i] + earned - price * saving[i]
+
+
+@expanded
+def _add_earnings(
+    budget: PowerBudget, row: int, earnings: Array, segments: Array, saving: Array, out: Array
+) -> None:
+    """Add the earnings at one row's own points to `out`, given those at the endogenous points."""
+    knots = budget.knots
+    for i in range(len(saving)):
+        if saving[i] == budget.lower[row, i]:
+            out[i] += budget.earnings_at_lower[row, i]
+        elif saving[i] == budget.upper[row, i]:
+            out[i] += budget.earnings_at_upper[row, i]
+        else:
+            j = unsigned(segments[i])
+            end = j + unsigned(1)
+            share = (saving[i] - knots[j]) / (knots[end] - knots[j])
+            out[i] += earnings[j] + share * (earnings[end] - earnings[j])

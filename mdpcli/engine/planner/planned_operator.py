@@ -16,15 +16,14 @@ from mdpcli.engine.operators.shortcuts import (
     Coarser,
     CompactByValue,
     PartialGreedy,
-    coarse_points,
 )
+from mdpcli.engine.planner.coarsening import on_coarser_grid
 from mdpcli.engine.planner.description import Explanation, explain, method_of
 from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.full_search import FullSearch
 from mdpcli.engine.planner.plan import Plan, Settings
 from mdpcli.engine.planner.planned_policy import PlannedPolicyOperator
 from mdpcli.engine.runtime import EPSILON, Array
-from mdpcli.errors import InputError
 
 
 class PlannedOperator(FormulaOperator, Coarsenable, CompactByValue, PartialGreedy):
@@ -155,28 +154,11 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactByValue, PartialGreed
     # A start for a fine grid.
 
     def coarser(self) -> Coarser | None:
-        program = self.program
-        kept = coarse_points(self.shocks.points)
-        action = action_that_is_the_state(program)
-        is_full_search = all(isinstance(step, FullSearch) for step in self.plan.steps)
-        if kept is None or action is None or is_full_search:
-            return None
-        (state,) = program.states
-        (action_values,) = (axis.values for axis in program.action_axes if axis.name == action)
-        if not np.array_equal(action_values, state.values):
-            return None
-        scope = Scope(program.on_points([state.name, action], kept), self.date)
-        try:
-            coarse = PlannedOperator(self.beta, scope, self.plan.settings)
-            coarse.check()
-        except InputError:  # thinning the grid can leave a state with no feasible action
-            return None
-        return Coarser(coarse, program.grids[0], kept)
+        def operator_of(scope: Scope) -> PlannedOperator:
+            operator = PlannedOperator(self.beta, scope, self.plan.settings)
+            operator.check()
+            return operator
 
-
-def action_that_is_the_state(program: Program) -> str | None:
-    """Return the action that is itself the next value of the model's one numeric state, if any."""
-    if len(program.states) != 1 or not program.states[0].is_numeric:
-        return None
-    (move,) = program.moves
-    return str(move.value) if move.op == "name" and move.value in program.action_names else None
+        if all(isinstance(step, FullSearch) for step in self.plan.steps):
+            return None
+        return on_coarser_grid(self.program, self.date, operator_of)

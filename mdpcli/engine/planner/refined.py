@@ -16,13 +16,14 @@ from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, coarse_points
 from mdpcli.engine.operators.two_point import TwoPointPolicyOperator, split
 from mdpcli.engine.planner.climbing import Choices, Climbed, compile_climb, concave_hulls
+from mdpcli.engine.planner.coarsening import action_that_is_the_state
 from mdpcli.engine.planner.concavity import obstacle_to_concavity, slacks_of
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.planner.formula_operator import is_finite
 from mdpcli.engine.planner.monotonicity import IncreasingDifferences, Unproved
 from mdpcli.engine.planner.ordering import Order
 from mdpcli.engine.planner.plan import Settings
-from mdpcli.engine.planner.planned_operator import PlannedOperator, action_that_is_the_state
+from mdpcli.engine.planner.planned_operator import PlannedOperator
 from mdpcli.engine.planner.planning import MAX_DEPTH
 from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.rewards import Rewards

@@ -32,8 +32,6 @@ _FastMath = set[str] | bool
 
 # In a kernel, `array[unsigned(i)]` skips numba's check for a negative index.
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
-# Arithmetic on a signed and an unsigned integer gives a float, so first make both `signed`.
-signed: Callable[[Any], int] = cast(Any, np.int64)
 
 
 def kernel(function: F) -> F:

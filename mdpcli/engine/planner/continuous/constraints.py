@@ -79,6 +79,9 @@ class Constraints:
             if not self._is_given(test):
                 found = self._from_test(test, must_hold=True, condition=None)
                 self.all += [constraint for constraint in found if constraint.slack not in left_out]
+        # A test such as `c > 0` often repeats a part of the domain, and is then all that is needed.
+        tested = {each.slack for each in self.all if each.is_strict and each.condition is None}
+        self.all = [each for each in self.all if not (each.is_domain and each.slack in tested)]
 
         self.limits: list[Limit] = []
         self.others: list[Constraint] = []

@@ -5,7 +5,7 @@ reward has the form that `closed_form.py` describes, and otherwise by Newton's m
 `operators/euler.py` explains the steps and the terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from mdpcli.engine.formulas.amounts import records_of
 from mdpcli.engine.formulas.derivatives import Derivative
-from mdpcli.engine.formulas.parser import Node
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.operators.euler import (
@@ -40,8 +39,9 @@ from mdpcli.engine.planner.continuous.inversion import (
 from mdpcli.engine.planner.continuous.lines import Tables
 from mdpcli.engine.planner.continuous.newton import Workspace
 from mdpcli.engine.planner.continuous.objective import Objective, with_means_written_out
+from mdpcli.engine.planner.continuous.step import ContinuousSearch
 from mdpcli.engine.planner.reuse import reused
-from mdpcli.engine.planner.terms import Payoff, payoff_of
+from mdpcli.engine.planner.terms import payoff_of
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import run_on_threads
 
@@ -77,8 +77,8 @@ class _Static(NamedTuple):
 class FormulaEuler(EulerEquation):
     """`policy_operator` makes a policy's operator from its records.
 
-    Making it raises `InputError` if the method does not apply. If `may_be_concave`, concavity has
-    been looked into already.
+    `searches` are those of the Bellman operator. Making it raises `InputError` if the method does
+    not apply.
     """
 
     def __init__(
@@ -86,31 +86,39 @@ class FormulaEuler(EulerEquation):
         beta: float,
         scope: Scope,
         policy_operator: Callable[[Array], PolicyOperator],
-        may_be_concave: bool,
+        searches: Sequence[ContinuousSearch],
     ) -> None:
         self._household = household = Household(beta, scope)
         self._policy_operator = policy_operator
         program = scope.program
         variables = [household.asset, *household.actions]
         reward = with_means_written_out(scope, program.mean_reward, variables)
-        self._payoff, self._constraints, form = reused(
-            program, FormulaEuler, [reward], lambda: _analyse(household, reward)
-        )
-        if not may_be_concave:
+        self._payoff = payoff_of(program, reward)
+        search, *other_cases = searches
+        if search.formulas.case.payoff == self._payoff:
+            self._constraints = search.formulas.constraints
+            allowed = search.ranges[0]
+        else:
+            self._constraints = Constraints(program, self._payoff, household.actions)
+            allowed = self._constraints.range_of(scope, household.saving)
+        # With several cases, each may be concave although the whole reward is not.
+        if other_cases or search.is_refuted:
             slacks = self._constraints.slacks(scope)
             obstacle = obstacle_to_concavity(scope, household.actions, self._payoff.reward, *slacks)
             if obstacle is not None:
                 raise refusal(f"`{unparse(program, obstacle)}` keeps its reward from being concave")
 
-        allowed = self._constraints.range_of(scope, household.saving)
         self._lower, self._upper = (household.by_point(limit) for limit in allowed)
         self._require_feasible(self._lower <= self._upper)
         self._statics: list[_Static] = []
+        form = closed_form_of(
+            program.linker,
+            self._payoff.reward,
+            self._constraints,
+            household.asset,
+            household.actions,
+        )
         self._power_steps = None if form is None else self._prepare_closed_form(form)
-
-    @property
-    def is_closed_form(self) -> bool:
-        return self._power_steps is not None
 
     def _require_feasible(self, is_feasible: Array) -> None:
         if not is_feasible.all():
@@ -245,7 +253,7 @@ class FormulaEuler(EulerEquation):
             constraints = Constraints(program, self._payoff, variables, left_out=lower_limits)
             return constraints, Objective(program, variables, self._payoff.reward, constraints)
 
-        inputs = [self._payoff, *lower_limits]
+        inputs = [*self._payoff.formulas, *lower_limits]
         constraints, objective = reused(program, "Euler objective", inputs, compile_objective)
         reach = _REACH * np.ptp(household.assets)
         span = (household.assets[0] - reach, household.assets[-1] + reach)
@@ -309,14 +317,3 @@ class FormulaEuler(EulerEquation):
             for limit in (self._lower, self._upper)
             if np.ptp(limit, axis=1).any()
         ]
-
-
-def _analyse(household: Household, reward: Node) -> tuple[Payoff, Constraints, ClosedForm | None]:
-    """Return what follows from the formulas' shape, which is the same at every date."""
-    program = household.program
-    payoff = payoff_of(program, reward)
-    constraints = Constraints(program, payoff, household.actions)
-    form = closed_form_of(
-        program.linker, payoff.reward, constraints, household.asset, household.actions
-    )
-    return payoff, constraints, form

@@ -19,7 +19,7 @@ import numpy as np
 
 from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.engine.runtime.calls import address_of, call_at
-from mdpcli.engine.runtime.jit import expanded, inlined, kernel, signed, unsigned
+from mdpcli.engine.runtime.jit import expanded, inlined, kernel, unsigned
 
 # The places in a probe. The gradient is followed by the Hessian, row by row.
 KIND = 0
@@ -132,7 +132,7 @@ def _maximise(work: Workspace, outermost: int, future: Future, segment: int) -> 
     level = outermost - 1
     while True:
         for inner in range(level + 1, count):
-            _start_level(work, unsigned(inner))
+            _start_level(work, inner)
         call_at(work.address, (work.inputs, work.probe))
         # Pass the probe outward, until a level proposes a new amount or all have finished.
         level = count - 1
@@ -140,10 +140,10 @@ def _maximise(work: Workspace, outermost: int, future: Future, segment: int) -> 
             its_future = work.no_future
             its_segment = 0
             if level == outermost:
-                segment = segment_of(future.knots, work.inputs[unsigned(level)], segment)
+                segment = segment_of(future.knots, work.inputs[level], segment)
                 its_future = future
                 its_segment = segment
-            if not _advance(work, unsigned(level), its_future, its_segment):
+            if not _advance(work, level, its_future, its_segment):
                 break
             level -= 1
         if level < outermost:
@@ -172,14 +172,14 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     lower = work.lower[level]
     upper = work.upper[level]
     is_feasible = probe[KIND] == FEASIBLE
-    slope = probe[unsigned(GRADIENT + level)]
+    slope = probe[GRADIENT + level]
     progress = work.progress[level]
     if np.isnan(slope) and not np.isnan(probe[VALUE]):
         # An edge of the domain can give zero times infinity. Turn away from the nearer end.
         slope = np.inf if amount - progress[_LOW] < progress[_HIGH] - amount else -np.inf
 
     if is_feasible:
-        curvature = probe[hessian_place(work, signed(level), signed(level))]
+        curvature = probe[hessian_place(work, level, level)]
         target = _peak_of_model(amount, slope, curvature, future, segment)
         slope_up = slope + future.slopes[unsigned(segment)]
         slope_down = slope_up
@@ -301,7 +301,7 @@ def _close_bracket(work: Workspace, level: int) -> None:
         if is_at_a_kink:
             work.normal[variable] -= ends[kept, GRADIENT + variable]
 
-    is_steep = not np.isfinite(work.probe[VALUE] + work.probe[unsigned(GRADIENT + level)])
+    is_steep = not np.isfinite(work.probe[VALUE] + work.probe[GRADIENT + level])
     if is_low_feasible != is_high_feasible and is_steep:
         # The constraint's multiplier is infinite, so only the slack matters to the outer levels.
         for variable in range(len(work.lower)):
@@ -311,10 +311,10 @@ def _close_bracket(work: Workspace, level: int) -> None:
         # Add the multiple of the other slack that cancels this variable.
         distance = work.inputs[level] - work.end_amounts[level, other, level]
         other_slack = ends[other, VALUE] + work.normal[level] * distance
-        multiple = -work.probe[unsigned(GRADIENT + level)] / work.normal[level]
+        multiple = -work.probe[GRADIENT + level] / work.normal[level]
         if np.isfinite(multiple * other_slack):
             work.probe[VALUE] = min(0.0, work.probe[VALUE] + multiple * other_slack)
-    _eliminate(work, signed(level))
+    _eliminate(work, level)
 
 
 @expanded
@@ -322,8 +322,8 @@ def _eliminate_at_peak(work: Workspace, level: int) -> None:
     """Eliminate a variable whose derivative is zero, and stays so as the others move."""
     if level > 0:
         for variable in range(len(work.lower)):
-            work.normal[variable] = work.probe[hessian_place(work, signed(level), variable)]
-        _eliminate(work, signed(level))
+            work.normal[variable] = work.probe[hessian_place(work, level, variable)]
+        _eliminate(work, level)
 
 
 @inlined

@@ -25,8 +25,9 @@ from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.bellman import Greedy
 from mdpcli.engine.operators.options import INDEX, NO_ACTION, BestByValue, NamedAction, indices_in
 from mdpcli.engine.operators.policy import PolicyKind, PolicyOperator
-from mdpcli.engine.operators.shortcuts import CompactByValue, HasEulerEquation
+from mdpcli.engine.operators.shortcuts import Coarsenable, Coarser, CompactByValue, HasEulerEquation
 from mdpcli.engine.planner.branches import branch_by_action
+from mdpcli.engine.planner.coarsening import on_coarser_grid
 from mdpcli.engine.planner.continuous.branches import moving_actions, split_into_branches
 from mdpcli.engine.planner.continuous.description import assumption_of, explain, method_of
 from mdpcli.engine.planner.continuous.euler import FormulaEuler
@@ -44,11 +45,12 @@ from mdpcli.errors import InputError, SizeError
 _ROUNDINGS_OF_A_SEARCH = 64
 
 
-class ContinuousOperator(FormulaOperator, CompactByValue, HasEulerEquation):
+class ContinuousOperator(FormulaOperator, Coarsenable, CompactByValue, HasEulerEquation):
     policy_kind = PolicyKind.AMOUNTS
 
     def __init__(self, beta: float, scope: Scope, allows_dead_ends: bool) -> None:
         program = scope.program
+        self._scope = scope
         self._branches = reused(program, "branches", (), partial(split_into_branches, program))
         self._scopes = [
             scope if branch is program else Scope(branch, scope.date) for branch in self._branches
@@ -169,11 +171,16 @@ class ContinuousOperator(FormulaOperator, CompactByValue, HasEulerEquation):
         if not is_finite(value):
             require_sound(self.at_pairs, self.date, value, policy, self._allows_dead_ends)
 
+    def coarser(self) -> Coarser | None:
+        def operator_of(scope: Scope) -> ContinuousOperator:
+            operator = ContinuousOperator(self.beta, scope, self._allows_dead_ends)
+            operator.greedy(np.zeros(operator.shocks.post_states))  # which finds any fault
+            return operator
+
+        return on_coarser_grid(self.program, self.date, operator_of)
+
     def euler_equation(self) -> FormulaEuler:
-        # With several cases, each may be concave although the whole reward is not.
-        may_be_concave = len(self.searches) == 1 and not self.searches[0].is_refuted
-        scope = Scope(self.program, self.date)
-        return FormulaEuler(self.beta, scope, self.policy_operator, may_be_concave)
+        return FormulaEuler(self.beta, self._scope, self.policy_operator, self.searches)
 
     def expected_value(self, h: Array) -> Array:
         raise InputError("continuous actions have no table of actions; give them grids instead")
