@@ -16,7 +16,7 @@ def solve(
     flags: options.SharedFlags,
     target: options.Target,
     algorithm: Annotated[
-        str | None, text_option("--algorithm", "NAME", "auto, vfi, hpi, opi or lp.")
+        str | None, text_option("--algorithm", "NAME", "auto, vfi, hpi, opi, lp or egm.")
     ] = None,
     m: Annotated[
         str | None, text_option("--m", "N", "opi's policy steps; 1,5,20 is a schedule.")

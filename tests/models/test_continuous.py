@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import yaml
 from random_amounts import (
     FAMILIES,
     destinations,
@@ -11,7 +12,7 @@ from random_amounts import (
     q_factors,
     random_model,
 )
-from support import CONFIGS, config, write
+from support import CONFIGS, ROOT, config, write
 
 import mdpcli
 from mdpcli import InputError
@@ -344,6 +345,15 @@ BOTH = {"s": {"grid": "w", "continuous": True}, "h": HOURS}
 def test_what_has_no_sound_meaning_is_refused_by_name(keys, message):
     with pytest.raises(InputError, match=message):
         mdpcli.solve(saver(**keys))
+
+
+def test_the_manuals_household_borrows_up_to_its_limit():
+    page = (ROOT / "docs" / "continuous.md").read_text("utf-8")
+    example = yaml.safe_load(page.split("\n\n")[2])
+    for algorithm in ("auto", "egm"):
+        solution = mdpcli.solve(example, algorithm=algorithm)
+        assert solution["action_saving"].min() == -0.35
+        assert not solution.warnings
 
 
 def test_the_command_draws_the_amounts_and_shows_the_plan(mdp):

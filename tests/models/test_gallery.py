@@ -62,6 +62,16 @@ def test_occupations():
     assert earned == approx(solution.value[0, 0, 0, 0, 1], rel=1e-12)
 
 
+def test_buffer_stock():
+    solution = mdpcli.solve(CONFIGS / "buffer_stock.yaml")
+    # The hand-written values are themselves within 1e-5 of the exact ones.
+    assert (
+        np.abs(solution.value - reference("buffer_stock")["value"]).max()
+        < 1e-5 + solution.error_bound
+    )
+    assert not solution.warnings
+
+
 def test_portfolio():
     solution = mdpcli.solve(CONFIGS / "portfolio.yaml")
     assert solution.converged and "linear moves left unlisted" in solution.summary["structure"]
