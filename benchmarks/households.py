@@ -38,14 +38,14 @@ def household(given, choice="continuous"):
     )
 
 
-def household_in_formulas(given):
+def household_in_formulas(given, **saving):
     return model(
         "custom",
         beta=BETA,
         parameters={"r": INTEREST},
         states={"a": {"values": given["a_grid"]}},
         shocks={"y": {"values": given["y"], "matrix": given["Pi"]}},
-        actions={"s": {"grid": "a", "refine": 20}},
+        actions={"s": {"grid": "a", **saving}},
         define={"c": "(1 + r)*a + y - s"},
         feasible="c > 0",
         reward="log(c)",
@@ -53,8 +53,14 @@ def household_in_formulas(given):
     )
 
 
-def our_wealth(given):
-    mass = mdpcli.stationary(mdpcli.solve(household(given)))
+def by_egm(given):
+    """They stop once a step moves the policy by 1e-8 at most, and so does `egm` with this `tol`."""
+    algorithm = {"name": "egm", "tol": 1e-8 / (1 - BETA)}
+    return household_in_formulas(given, continuous=True) | {"algorithm": algorithm}
+
+
+def our_wealth(given, target=household):
+    mass = mdpcli.stationary(mdpcli.solve(target(given)))
     return float(np.einsum("ay,a->", mass, given["a_grid"]))
 
 
@@ -69,48 +75,37 @@ def _raced(tiny, *runs):
     return list(take_turns(dict(enumerate(runs)), rounds, budget).values())
 
 
-def _matching(points, incomes, their_mean):
-    """The coarsest grid from which on our mean wealth is as near its limit as theirs. Our error
-    swings with the grid, so the first that happens to be near would flatter us."""
-    # Their error falls with the square of the spacing, which gives the limit.
-    fine, finer = (their_wealth(calibration(k * points, incomes)) for k in (4, 8))
-    limit, found = finer + (finer - fine) / 3, None
-    for count in range(6 * points, points - 1, -points // 10):
-        given = calibration(count, incomes)
-        if abs(our_wealth(given) - limit) > abs(their_mean - limit):
-            break
-        found = given
-    if found is None:
-        raise RuntimeError(f"our mean wealth does not approach {limit}")
-    return found
-
-
 def against_sequence_jacobian(tiny: bool) -> Iterator[Row]:
     for points, incomes in [(60, 3)] if tiny else [(500, 7), (1000, 25)]:
         given, title = calibration(points, incomes), f"household {points:,} × {incomes}"
-        matching = _matching(points, incomes, their_wealth(given))
-        (theirs, their_mean), (same, mean), (finer, _) = _raced(
+        (theirs, their_mean), (built_in, mean), (formulas, mean_by_egm) = _raced(
             tiny,
             timed(partial(their_wealth, given)),
-            *(timed(partial(our_wealth, own)) for own in (given, matching)),
+            timed(partial(our_wealth, given)),
+            timed(partial(our_wealth, given, by_egm)),
         )
-        if abs(mean / their_mean - 1) > 5 / points:
-            raise RuntimeError(f"{title}: mean wealth is {mean}, against their {their_mean}")
-        yield Row(f"{title}, with its distribution", same, "sequence-jacobian", theirs, 3)
-        title = f"the same accuracy of mean wealth, on {len(matching['a_grid']):,} × {incomes}"
-        yield Row(title, finer, f"sequence-jacobian on {points:,} × {incomes}", theirs)
+        if abs(mean / their_mean - 1) > 5 / points or abs(mean_by_egm / their_mean - 1) > 1e-6:
+            message = f"mean wealth is {mean}, and {mean_by_egm} by egm, against their {their_mean}"
+            raise RuntimeError(f"{title}: {message}")
+        yield Row(f"{title} as formulas, by `egm`", formulas, "sequence-jacobian", theirs, 3)
+        yield Row(f"{title}, built in, by `auto`", built_in, "sequence-jacobian", theirs, 3)
 
 
 def fine_choices(tiny: bool) -> Iterator[Row]:
     points = 60 if tiny else 500
     given, title = calibration(points, 7), f"household {points} × 7"
-    targets = household(given), household(given, "grid"), household_in_formulas(given)
+    targets = household(given), household(given, "grid"), household_in_formulas(given, refine=20)
     (continuous, best), (on_grid, coarse), (refined, fine) = _raced(tiny, *map(ours, targets))
     # Twenty times the choices should remove well over nineteen twentieths of the grid's loss.
     if not -2 * TOL <= (best - fine).min() <= (best - fine).max() <= (best - coarse).max() / 20:
         raise RuntimeError(f"{title}: the refined choice is not near the continuous one")
     yield Row(f"{title}, continuous", continuous, "on the grid", on_grid, 2, True)
     yield Row(f"{title} as formulas, `refine: 20`", refined, "continuous", continuous, 3, True)
+    targets = household_in_formulas(given, continuous=True), household(given)
+    (formulas, value), (continuous, best) = _raced(tiny, *map(ours, targets))
+    if np.abs(value - best).max() > 2 * TOL:
+        raise RuntimeError(f"{title}: the formulas and the built-in model disagree")
+    yield Row(f"{title} as formulas, continuous", formulas, "built in", continuous, limit=True)
     targets = savings(2 * points, choice="continuous"), savings(2 * points)
     (continuous, _), (on_grid, _) = _raced(tiny, *map(ours, targets))
     yield Row(

@@ -37,6 +37,7 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
         "states": problem.space.size,
         "axes": dict(zip(problem.space.names, problem.space.shape, strict=True)),
         "actions": problem.operator.actions,
+        "continuous_actions": list(problem.primitives.continuous_components),
         "memory_bytes": round(memory),
         "seconds": seconds_needed(problem),
         "plan": explanation.steps,

@@ -115,10 +115,12 @@ def constant_discount(keys: Mapping[str, Any]) -> float | None:
         return 1 / (1 + (keys.get("r") or 0.0))
     if not isinstance(beta, str):
         return float(beta)
-    try:
-        value = float(evaluate_constant(beta, keys.get("parameters", {})))
-    except NotConstant:
+    parameters = keys.get("parameters", {})
+    if is_formula(beta) and not all(
+        isinstance(parameters.get(name), float) for name in parse(beta).uses
+    ):
         return None
+    value = float(evaluate_constant(beta, parameters))
     return value if 0 <= value <= 1 else None
 
 

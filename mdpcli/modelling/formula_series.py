@@ -47,7 +47,7 @@ def _signed(sign: int, rewards: Array) -> Array:
     return rewards if sign > 0 else 0.0 - rewards  # `-rewards` would turn 0.0 into -0.0
 
 
-def _definitions_with_a_mean(program: Program) -> dict[str, Node]:
+def definitions_with_a_mean(program: Program) -> dict[str, Node]:
     """Return the definitions, except any that is a random label, since labels have no mean."""
     definitions = {}
     for name, formula in program.series.items():
@@ -63,7 +63,7 @@ def mean_definitions(program: Program, places: Places, date: int) -> dict[str, A
     indices_by_axis = program.places(places.indices, places.policy)
     scope = Scope(program, date, indices_by_axis)
     means = {}
-    for name, formula in _definitions_with_a_mean(program).items():
+    for name, formula in definitions_with_a_mean(program).items():
         numbers = scope.number(program.averaged(formula))
         means[name] = _as_reported(program, formula, numbers)
     return means
@@ -83,7 +83,7 @@ def tally_means(
     has_iid_shocks = len(shocks.draw_probabilities) > 1
     if program.continuous or not has_iid_shocks or program.space.size < _MIN_STATES_TO_TALLY:
         return None
-    formulas = {"reward": program.reward, **_definitions_with_a_mean(program)}
+    formulas = {"reward": program.reward, **definitions_with_a_mean(program)}
     tables = {}
     for name, formula in formulas.items():
         table = _table_of_means(program, date, formula)

@@ -128,6 +128,9 @@ class Primitives:
     operator: Operator
     actions: Axis
     series: SeriesFunction = lambda places, date: {}
+    series_names: tuple[str, ...] | None = (
+        None  # the keys of `series`, if they are known beforehand
+    )
     # For each component of the action, its value at each action, shaped (actions,).
     action_components: Mapping[str, Array] = field(default_factory=dict)
     # For each conditional component, the condition under which it applies.

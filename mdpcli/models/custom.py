@@ -39,7 +39,12 @@ from mdpcli.modelling.declared_model import conditions_of, continuous_actions, g
 from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
 from mdpcli.modelling.derived_keys import Derivations, with_derived_numbers
 from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
-from mdpcli.modelling.formula_series import formula_noise, mean_definitions, tally_means
+from mdpcli.modelling.formula_series import (
+    definitions_with_a_mean,
+    formula_noise,
+    mean_definitions,
+    tally_means,
+)
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.markov_shocks import MarkovShock
 from mdpcli.modelling.objective import EPSTEIN_ZIN, EpsteinZin, TasteShock
@@ -305,6 +310,7 @@ class Custom(Model):
             operator=operator,
             actions=actions,
             series=partial(mean_definitions, with_amounts(program)),
+            series_names=tuple(definitions_with_a_mean(program)),
             action_components=components,
             action_conditions=conditions,
             names_in_conditions=frozenset(self.derivations.names_behind(in_conditions)),

@@ -18,6 +18,8 @@ from mdpcli.problems.problem import Problem
 def model_series_names(problem: Problem) -> list[str]:
     """Return the names of the model's own series, such as consumption."""
     primitives = problem.primitives
+    if primitives.series_names is not None:
+        return list(primitives.series_names)
     # The names are the same everywhere, so compute the series at the first state and action only.
     first_index = np.zeros(1, int)
     first_state = [first_index] * len(problem.space.axes)

@@ -95,7 +95,10 @@ def size_in_words(summary: Summary) -> str:
     if len(summary["axes"]) > 1:
         axes = " × ".join(f"{name} {size:,}" for name, size in summary["axes"].items())
         states += f" ({axes})"
-    parts = [states, format_count(summary["actions"], "action")]
+    actions = format_count(summary["actions"], "action")
+    if summary.get("continuous_actions"):  # the number of their grid points would say little
+        actions = f"any amount of {' and '.join(summary['continuous_actions'])}"
+    parts = [states, actions]
     if summary.get("horizon"):
         parts.append(format_count(summary["horizon"], "date"))
     return ", ".join(parts)

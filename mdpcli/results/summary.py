@@ -187,6 +187,8 @@ def _optional_entries(problem: Problem, timing: Timing) -> dict[str, Any]:
     """Return the entries that a summary has only where they apply."""
     config = problem.config
     entries: dict[str, Any] = {}
+    if problem.primitives.continuous_components:
+        entries["continuous_actions"] = list(problem.primitives.continuous_components)
     if problem.is_averaged:
         iid_shocks = [axis.name for axis in problem.space.axes if axis.probs is not None]
         entries["averaged_over"] = iid_shocks

@@ -28,6 +28,9 @@ _ROUNDING = 1e-13
 # If the change has not fallen for this many times `1/(1 - beta)` steps, it is going in circles.
 _MAX_IDLE_DURATIONS = 50
 
+# Where the marginal value is steeper than this, its integral is a poor guess at the value.
+_MAX_SLOPE_OF_A_GUESS = 1e6
+
 
 def solve(job: Job) -> FlatSolution:
     equation = euler_equation_of(job.operator)
@@ -92,7 +95,10 @@ def _solution(
 ) -> FlatSolution:
     T = job.operator
     T_sigma = equation.policy(last.saving)
-    value = lifetime_value(T_sigma, enough=job.tol / T.duration)
+    guess = None
+    if np.abs(last.marginal_value).max() < _MAX_SLOPE_OF_A_GUESS:
+        guess = T.continuation(equation.integral_of(last.marginal_value))
+    value = lifetime_value(T_sigma, enough=job.tol / T.duration, guess=guess)
     Tv = T.greedy(T.continuation(value)).value
     residual = compare(Tv, value)
     if T.may_end:

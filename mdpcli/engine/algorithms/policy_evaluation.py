@@ -50,6 +50,12 @@ class PolicyStep(NamedTuple):
     residual: Comparison  # the range of `after - before`, and the range of `after`
 
 
+# Where less than full precision is enough, corrections are made in single precision. Each can gain
+# only this much, and only with a beta up to this.
+_MIN_RTOL_IN_SINGLE = 1e-4
+_MAX_BETA_IN_SINGLE = 0.999
+
+
 class Evaluation(NamedTuple):
     """A policy's value, which is `value + level`. The two are kept apart to save digits."""
 
@@ -58,13 +64,16 @@ class Evaluation(NamedTuple):
     is_exact: bool  # whether the residual got down to rounding
 
 
-def lifetime_value(T_sigma: PolicyOperator, enough: float = 0.0) -> Array:
+def lifetime_value(
+    T_sigma: PolicyOperator, enough: float = 0.0, guess: Array | None = None
+) -> Array:
     """Return the value of following a policy for ever, from each state.
 
-    It has full precision, unless a larger residual is `enough`.
+    It has full precision, unless a larger residual is `enough`. `guess` is a continuation value.
     """
-    from_nothing = np.zeros(T_sigma.shocks.post_states)
-    evaluation = Evaluator().evaluate(T_sigma, from_nothing, enough=enough)
+    if guess is None:
+        guess = np.zeros(T_sigma.shocks.post_states)
+    evaluation = Evaluator().evaluate(T_sigma, guess, enough=enough)
     require_finite(evaluation.level)
     if not evaluation.is_exact:
         raise MDPError("this policy's value cannot be found to full precision; try a lower beta")
@@ -120,7 +129,10 @@ class Evaluator:
                 relative_size = size / (_spread_of_values(residual) + one_rounding)
                 rtol = max(rtol, min(_MAX_RTOL, relative_size))
             step = PolicyStep(h, stepped, residual)
-            h = self.correct_by_gmres(tangent, step, rtol, verify=stalls > 0)
+            allow_single = enough > 0 and stalls == 0 and T_sigma.beta <= _MAX_BETA_IN_SINGLE
+            if allow_single:
+                rtol = max(rtol, _MIN_RTOL_IN_SINGLE)
+            h = self.correct_by_gmres(tangent, step, rtol, allow_single, verify=stalls > 0)
             # A linear approximation can overshoot the possible range of h.
             h = T_sigma.clip_to_range(h)
 

@@ -5,7 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from mdpcli.engine.operators.consumption import Consumption
-from mdpcli.engine.operators.euler import EulerEquation, EulerStep, refusal, slope_along
+from mdpcli.engine.operators.euler import (
+    EulerEquation,
+    EulerStep,
+    integral_along,
+    refusal,
+    slope_along,
+)
 from mdpcli.engine.operators.policy import PolicyOperator
 from mdpcli.engine.operators.power_euler import PowerBudget, PowerSteps
 from mdpcli.engine.runtime import Array
@@ -48,3 +54,7 @@ class ConsumerEuler(EulerEquation):
     def slope_of(self, value: Array) -> Array:
         grid = self._T.grid
         return slope_along(value.reshape(-1, len(grid)), grid).ravel()
+
+    def integral_of(self, marginal_value: Array) -> Array:
+        grid = self._T.grid
+        return integral_along(marginal_value.reshape(-1, len(grid)), grid).ravel()

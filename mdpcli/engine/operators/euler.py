@@ -52,6 +52,10 @@ class EulerEquation(ABC):
     def slope_of(self, value: Array) -> Array:
         """Return the marginal value of a value function, by finite differences."""
 
+    @abstractmethod
+    def integral_of(self, marginal_value: Array) -> Array:
+        """Return a value function that has this marginal value, and is 0 at the least asset."""
+
 
 def refusal(reason: str) -> InputError:
     """Return the error for a model that `egm` cannot solve. `reason` is a clause."""
@@ -65,3 +69,10 @@ def not_concave() -> InputError:
 def slope_along(values: Array, grid: Array) -> Array:
     """Return the derivative of values shaped (rows, points) along a grid, by finite differences."""
     return np.asarray(np.gradient(values, grid, axis=1))
+
+
+def integral_along(slopes: Array, grid: Array) -> Array:
+    """Return the integral of slopes shaped (rows, points) along a grid, by the trapezoidal rule."""
+    integral = np.zeros_like(slopes)
+    np.cumsum((slopes[:, 1:] + slopes[:, :-1]) * (np.diff(grid) / 2), axis=1, out=integral[:, 1:])
+    return integral

@@ -122,6 +122,11 @@ class Moves:
             row_count += len(inside)
         return Lottery.stacked(lotteries).take(rows)
 
+    @cached_property
+    def lottery_of_every_key(self) -> Lottery:
+        """The lottery over grid points, with a row for each key."""
+        return self.lottery(np.arange(self.key_count))
+
     def keys(self, states: Array, actions: Array) -> Array:
         """Return the key of each of some state-action pairs."""
         if self._program.moves_with_actions_alone:

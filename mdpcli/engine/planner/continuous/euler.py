@@ -20,6 +20,7 @@ from mdpcli.engine.operators.euler import (
     MAX_MARGINAL_VALUE,
     EulerEquation,
     EulerStep,
+    integral_along,
     not_concave,
     refusal,
     slope_along,
@@ -161,6 +162,11 @@ class FormulaEuler(EulerEquation):
     def slope_of(self, value: Array) -> Array:
         household = self._household
         return household.by_state(slope_along(household.from_states(value), household.assets))
+
+    def integral_of(self, marginal_value: Array) -> Array:
+        household = self._household
+        by_row = household.from_states(marginal_value)
+        return household.by_state(integral_along(by_row, household.assets))
 
     # The closed form.
 

@@ -34,7 +34,7 @@ from mdpcli.engine.planner.continuous.euler import FormulaEuler
 from mdpcli.engine.planner.continuous.policy import Neighbours, policy_between
 from mdpcli.engine.planner.continuous.step import Best, ContinuousSearch, searches_of
 from mdpcli.engine.planner.description import Explanation, obstacle_in_moves
-from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite
+from mdpcli.engine.planner.formula_operator import FormulaOperator, is_finite, outcome_count_of
 from mdpcli.engine.planner.moves import Moves
 from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.step import positions_in
@@ -55,14 +55,20 @@ class ContinuousOperator(FormulaOperator, Coarsenable, CompactByValue, HasEulerE
         self._scopes = [
             scope if branch is program else Scope(branch, scope.date) for branch in self._branches
         ]
-        transitions = [_transitions_of(its_scope) for its_scope in self._scopes]
-        self.moves = reused(
-            program, "moves", transitions, lambda: Moves(program, self._branches, transitions)
-        )
-        outcomes = 2 * self.moves.outcomes + self.moves.terms
+        # An expectation adds up the points around two neighbours, after drawing each noise in turn.
+        points_reached = min(outcome_count_of(program), program.space.shocks.points)
+        outcomes = 2 * points_reached + sum(program.sizes[name] for name in program.noises)
         super().__init__(beta, scope, outcomes, allows_dead_ends)
 
-    # Planning. It waits until a search is asked for, since moving mass needs none.
+    # Planning. Each part waits until it is needed. Moving mass needs no search, for example.
+
+    @cached_property
+    def moves(self) -> Moves:
+        program = self.program
+        transitions = [_transitions_of(scope) for scope in self._scopes]
+        return reused(
+            program, "moves", transitions, lambda: Moves(program, self._branches, transitions)
+        )
 
     @cached_property
     def searches(self) -> list[ContinuousSearch]:
@@ -79,7 +85,6 @@ class ContinuousOperator(FormulaOperator, Coarsenable, CompactByValue, HasEulerE
             if search.doubt is not None:
                 obstacle = unparse(search.program, search.doubt.obstacle)
                 self._doubts[obstacle] = self._doubts.get(obstacle) or search.doubt.is_refuted
-        self._scopes = []  # they hold every array that was computed on the way
         return searches
 
     @property
@@ -228,7 +233,8 @@ class ContinuousOperator(FormulaOperator, Coarsenable, CompactByValue, HasEulerE
         share = np.zeros(len(below))
         for name, moves_by_action in self._moves_by_action.items():
             grid = program.continuous_grids[name]
-            its_share = share_above(grid, below // strides[name] % len(grid), actions[name])
+            index = below if len(strides) == 1 else below // strides[name] % len(grid)
+            its_share = share_above(grid, index, actions[name])
             if moves_by_action is not None:
                 its_share = np.where(moves_by_action[below], its_share, 0.0)
             share += its_share

@@ -31,6 +31,8 @@ class Neighbours(NamedTuple):
         weights = np.column_stack([1 - self.share, self.share])
         if moves.is_certain:
             return Lottery.from_table(keys, weights)
+        if moves.key_count <= keys.size:
+            return Lottery.from_table(keys, weights).then(moves.lottery_of_every_key, point_count)
         distinct_keys, positions = np.unique(keys, return_inverse=True)
         to_keys = Lottery.from_table(positions.reshape(keys.shape), weights)
         return to_keys.then(moves.lottery(distinct_keys), point_count)
