@@ -220,7 +220,7 @@ def test_advice_names_only_what_can_be_changed():
     target = coins({"model.parameters.p": {"min": 0, "max": 1}}, ["floor(9*mean(s)) == 2.5"])
     target["model"]["actions"]["a"] = {"grid": "s", "refine": 2}
     (jump,) = mdpcli.equilibrium(target).warnings
-    assert "a larger `refine`" in jump and "continuous" not in jump
+    assert "continuous: true" in jump and "choice: continuous" not in jump
 
 
 @pytest.mark.parametrize(

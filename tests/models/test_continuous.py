@@ -199,6 +199,44 @@ def test_hours_may_be_nothing_or_at_least_some_amount():
     assert np.allclose(mdpcli.solve(target).action, exact, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("reward", "feasible", "best"),
+    [
+        ("sqrt(z*h) + h - x", [], [1, 2]),
+        ("sqrt(z*h - x) - h^2", [], [0, 0.75 * 4 ** (-1 / 3)]),
+        ("sqrt(h*x) - 0.6*h - 0.6*x + 0.2*z*(h + x)", [], [0, 0.2]),
+        ("sqrt(min(h - x, x, 1 - h))", [], [3**-0.5] * 2),
+        ("log(1 - x + h)", "h + z*x <= z", [0, np.log(2)]),
+        ("log(1 + min(z, h)^0.5 - x)", [], [0, np.log(2)]),
+        ("0.9*h - h^1.8/2 - x", "h > 0", [0.4, 0.4]),
+        ("-h^2 - x", "z == 1 or sqrt(h - 0.5) >= 0.1", [-(0.51**2), 0]),
+        ("0.2*(h != 0) - h - x", [], [0.2, 0.2]),
+    ],
+)
+def test_the_best_is_found_at_the_edges_of_a_domain(reward, feasible, best):
+    model = {"name": "custom", "beta": 0.5, "horizon": 1, "shocks": {"z": [0, 1]}}
+    for order in ("hx", "xh"):
+        actions = dict.fromkeys(order, HOURS)
+        target = {"model": model | {"actions": actions, "reward": reward, "feasible": feasible}}
+        solution = mdpcli.solve(target)
+        assert not solution.warnings
+        assert solution.value[0] == pytest.approx(best, abs=1e-12)
+        assert mdpcli.evaluate(target, solution).value[0] == pytest.approx(best, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"reward": "-(h + 0.5)^2", "feasible": "h^2 - 1 >= least", "parameters": {"least": 0}},
+        {"reward": "0.5*h - (h/sqrt(z - 0.5))^3 if z > 0 else 0"},
+    ],
+)
+def test_what_only_seems_concave_is_not_proved(keys):
+    model = {"name": "custom", "beta": 0.5, "horizon": 1, "shocks": {"z": [0, 1]}}
+    actions = {"h": {"min": -2, "max": 3, "continuous": True}}
+    assert mdpcli.solve({"model": model | keys | {"actions": actions}}).summary["assumes_concavity"]
+
+
 def test_dead_ends_are_avoided_up_to_their_edge():
     """Debts must be repaid by the horizon, out of an income of 1 a period."""
     target = saver(

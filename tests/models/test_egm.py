@@ -96,6 +96,8 @@ def assert_near_the_best(target, most):
         {"feasible": "s >= 0.5 - 0.3*a", "define": {"c": "a + 1 + z - s"}},
         {"reward": "log(c) + 0.2*sqrt(a + 1)", "ends": "0.1*z"},
         {"define": {"c": "a + z - (s if s >= 0 else 0.9*s)"}},
+        {"define": {"c": "1 + (1.05 + 0.1*(a < 1))*(a - 1) + z + 0.2 - s"}},
+        {"feasible": "c >= 0.3", "define": {"c": "1.05*a + 0.3 + z*(z > 0.9) - s"}},
         {"define": {"c": "3.5 - a + z + s"}, "beta": 0.99, "feasible": "s <= 2.5"},
         {
             "states": {"a": {"min": 0, "max": 3, "size": 150}, "job": [0, 1]},
@@ -104,7 +106,16 @@ def assert_near_the_best(target, most):
             "next": {"a": "s", "job": "kept"},
         },
     ],
-    ids=["irreversible", "falling limit", "wealth in utility", "kink", "debt", "second state"],
+    ids=[
+        "irreversible",
+        "falling limit",
+        "wealth in utility",
+        "kink",
+        "wedge",
+        "floor",
+        "debt",
+        "second state",
+    ],
 )
 def test_the_envelope_condition_covers(keys):
     model = on_fine_grid(random_model("limits", 0))
@@ -144,6 +155,11 @@ def test_each_built_in_consumer_nears_the_best_as_its_grid_is_refined(name):
         ({"risk_sensitivity": -1}, "risk_sensitivity"),
         ({"reward": "log(c) - 0.2*(s > a)"}, "from being concave"),
         ({"reward": "log(c) + 3*max(a - 2, 0)"}, "not to be concave"),
+        ({"reward": "log(c) + 0.5*(a > 2)"}, "makes it jump"),
+        ({"next": {"a": "s + (s > 1)"}}, "makes it jump"),
+        ({"feasible": "s <= 1 or a > 2"}, "makes it jump"),
+        ({"next": {"a": "1.05*s - 0.3"}}, "below its grid"),
+        ({"feasible": "sqrt(s) >= 0.3*sqrt(a)"}, "not linear in `s`"),
     ],
 )
 def test_it_refuses_what_it_cannot_solve(keys, message):

@@ -60,7 +60,11 @@ def obstacle_to_concavity(
     """
     prover = _Prover(scope, actions, slacks)
     for slack in (*slacks, *occasional_slacks):
-        if not prover.shape_of(slack).is_concave and slack not in prover.never_negative:
+        if prover.shape_of(slack).is_concave:
+            continue
+        # It does no harm if it cannot bind. That must be shown without assuming that it holds.
+        concave_slacks = [other for other in slacks if prover.shape_of(other).is_concave]
+        if not _Prover(scope, actions, concave_slacks).shape_of(slack).least >= 0:
             return prover.blame(slack)
     return None if prover.shape_of(reward).is_concave else prover.blame(reward)
 
@@ -78,7 +82,6 @@ class _Prover:
         self._program = scope.program
         self._actions = frozenset(actions)
         self._shapes: dict[Node, _Shape] = {}
-        self.never_negative: set[Node] = set()  # the parts that are so without being required to be
         self._not_negative = set(slacks)
         for slack in slacks:
             # If `c - floor` is not negative, and neither is the floor, then neither is c.
@@ -97,10 +100,11 @@ class _Prover:
         for node in in_order(root, leaves=given.union(self._shapes)):
             if node in self._shapes:
                 continue
-            shape = self._shape_of_given(node) if node in given else self._shape_of_operation(node)
-            if shape.least >= 0:
-                self.never_negative.add(node)
-            elif node in self._not_negative:
+            if node in given:
+                shape = _constant(self._values(node))
+            else:
+                shape = self._shape_of_operation(node)
+            if node in self._not_negative and not shape.least >= 0:
                 shape = shape._replace(least=0.0)
             self._shapes[node] = shape
         return self._shapes[root]
@@ -114,13 +118,6 @@ class _Prover:
             if node.op not in ("<", "<=", "and", "or", "not"):
                 return node
         return root
-
-    def _shape_of_given(self, node: Node) -> _Shape:
-        values = self._values(node)
-        # Where a part is NaN the pair is either infeasible or faulty, and no proof is needed.
-        least = float(np.fmin.reduce(values, axis=None, initial=np.inf))
-        most = float(np.fmax.reduce(values, axis=None, initial=-np.inf))
-        return _Shape(True, True, least, most, degree=np.zeros(()) if least >= 0 else None)
 
     def _shape_of_operation(self, node: Node) -> _Shape:
         if node.op == "name":
@@ -182,9 +179,7 @@ class _Prover:
         numerator, denominator = (self._shapes[arg] for arg in node.args)
         if self._is_given(node.args[1]):
             with np.errstate(divide="ignore"):
-                factors = 1 / self._values(node.args[1])
-            reciprocal = _Shape(True, True, float(factors.min()), float(factors.max()))
-            return _scaled(numerator, reciprocal)
+                return _scaled(numerator, _constant(1 / self._values(node.args[1])))
         reciprocal = _power(denominator, np.array(-1.0))
         if self._is_given(node.args[0]):
             return _scaled(reciprocal, numerator)
@@ -236,6 +231,14 @@ class _Prover:
         if node.op == "/" and node.args[0] is x and self._is_given(node.args[1]):
             return 1 / self._values(node.args[1])
         return np.array(np.nan)
+
+
+def _constant(values: Array) -> _Shape:
+    """Return the shape of a part that is given."""
+    # Where a part is NaN the pair is either infeasible or faulty, and no proof is needed.
+    least = float(np.fmin.reduce(values, axis=None, initial=np.inf))
+    most = float(np.fmax.reduce(values, axis=None, initial=-np.inf))
+    return _Shape(True, True, least, most, degree=np.zeros(()) if least >= 0 else None)
 
 
 def _degree_of(shape: _Shape) -> Array | None:

@@ -15,7 +15,7 @@ from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.formulas.simplifying import Simplifier
 from mdpcli.engine.planner.terms import Payoff, conjuncts
 
-# Each case is compiled and searched by itself. This many tests make up to 16 of them.
+# Each case is compiled and searched by itself. This many inequalities make up to 16 of them.
 _MAX_TESTS = 4
 
 
@@ -35,14 +35,23 @@ def split_into_cases(program: Program, case: Case, variables: Collection[str]) -
         tests = conjuncts([simplify(old_test) for old_test in case.payoff.tests])
         if any(is_number(new_test, 0) for new_test in tests):
             continue
-        # The amounts that fail an equation come as near to it as you like, so they have no limit.
-        if answer:
-            tests.append(test)
-        elif test.op != "==":
-            tests.append(program.linker.node("not", test))
-        payoff = Payoff(tuple(tests), simplify(case.payoff.reward))
-        cases += split_into_cases(program, Case(payoff, (*case.answers, (test, answer))), variables)
+        for region in _regions_of(program, test, answer):
+            payoff = Payoff((*tests, region), simplify(case.payoff.reward))
+            description = (test, False) if region.op == "not" else (region, True)
+            narrower = Case(payoff, (*case.answers, description))
+            cases += split_into_cases(program, narrower, variables)
     return cases or [case]
+
+
+def _regions_of(program: Program, test: Node, answer: bool) -> list[Node]:
+    """Return a test for each unbroken range of amounts in which a test has this answer."""
+    make = program.linker.node
+    if answer:
+        return [test]
+    if test.op == "==":
+        left, right = test.args
+        return [make("<", left, right), make("<", right, left)]
+    return [make("not", test)]
 
 
 def _test_to_split_at(case: Case, variables: Collection[str]) -> Node | None:

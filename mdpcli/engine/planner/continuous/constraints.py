@@ -174,6 +174,8 @@ class Constraints:
                 used_if = condition
                 if node.op == "if" and position > 0:
                     used_if = self._both(condition, node.args[0], holds=position == 1)
+                elif node.op in ("and", "or") and self._is_given(node.args[1 - position]):
+                    used_if = self._both(condition, node.args[1 - position], node.op == "and")
                 earlier = conditions.get(arg, used_if)
                 if earlier is None or used_if is None:
                     conditions[arg] = None

@@ -13,6 +13,7 @@ import numpy as np
 
 from mdpcli.engine.formulas.amounts import records_of
 from mdpcli.engine.formulas.derivatives import Derivative
+from mdpcli.engine.formulas.parser import in_order
 from mdpcli.engine.formulas.program import Scope
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.operators.euler import (
@@ -37,6 +38,7 @@ from mdpcli.engine.planner.continuous.inversion import (
     apply_envelope,
     find_endogenous_points,
 )
+from mdpcli.engine.planner.continuous.jumps import part_that_jumps
 from mdpcli.engine.planner.continuous.lines import Tables
 from mdpcli.engine.planner.continuous.newton import Workspace
 from mdpcli.engine.planner.continuous.objective import Objective, with_means_written_out
@@ -111,6 +113,7 @@ class FormulaEuler(EulerEquation):
 
         self._lower, self._upper = (household.by_point(limit) for limit in allowed)
         self._require_feasible(self._lower <= self._upper)
+        self._require_smoothness()
         self._statics: list[_Static] = []
         form = closed_form_of(
             program.linker,
@@ -120,6 +123,32 @@ class FormulaEuler(EulerEquation):
             household.actions,
         )
         self._power_steps = None if form is None else self._prepare_closed_form(form)
+
+    def _require_smoothness(self) -> None:
+        """Refuse what the Euler equation would overlook."""
+        household = self._household
+        scope = household.scope
+        program = scope.program
+        asset, saving, statics = household.asset, household.saving, household.actions[1:]
+        formulas = [node for node in self._payoff.formulas if saving in node.uses]
+        jump = part_that_jumps(scope, formulas, asset, household.assets, household.actions)
+        jump = jump or part_that_jumps(scope, [household.next_asset], saving, household.knots, ())
+        if jump is not None:
+            raise refusal(f"`{unparse(program, jump)}` makes it jump, and so not be concave")
+
+        for slack, *_ in self._constraints.others:
+            # One such as `c > 0` only repeats the reward's domain, and does not bind.
+            limits_saving = saving in slack.uses and slack.uses.isdisjoint(statics)
+            if limits_saving and slack not in in_order(self._payoff.reward):
+                raise refusal(f"a test under `feasible` is not linear in `{saving}`")
+
+        if program.axes_of(household.next_asset).isdisjoint(program.noises):
+            is_allowed = household.knots[program.mesh[saving]] >= self._lower.min()
+            floor = household.assets[0] - MAX_FALL * np.ptp(household.assets)
+            if (is_allowed & (scope.number(household.next_asset) < floor)).any():
+                raise refusal(
+                    f"`{saving}` can take `{asset}` below its grid, where debt is forgiven"
+                )
 
     def _require_feasible(self, is_feasible: Array) -> None:
         if not is_feasible.all():
@@ -312,6 +341,8 @@ class FormulaEuler(EulerEquation):
             for row in np.flatnonzero(binds.any(axis=1)):
                 at = binds[row]
                 gain = slopes[SAVING, row, at] + np.interp(saving[row, at], knots, future[row])
+                # Where the two limits meet, only the one that saving presses against binds.
+                gain = np.minimum(gain, 0) if limit is self._lower else np.maximum(gain, 0)
                 marginal_value[row, at] += gain * limit_slope[row, at]
         return saving, np.clip(marginal_value, -MAX_MARGINAL_VALUE, MAX_MARGINAL_VALUE)
 

@@ -30,6 +30,7 @@ class Household:
         asset: The name of the asset.
         assets: Its grid.
         knots: The grid of saving.
+        next_asset: The formula for the asset's next value.
         layout: Its rows, with the asset as its points.
         saves_the_asset: Whether saving is itself the next value of the model's only state.
     """
@@ -44,12 +45,12 @@ class Household:
         self.asset = program.states[position].name
         self.assets = program.grids[position]
         self.knots = program.continuous_grids[self.saving]
-        self._next_asset = program.moves[position]
+        self.next_asset = program.moves[position]
         whole = program.layout
         rows = whole.rows + tuple(name for name in whole.points if name != self.asset)
         self.layout = Layout(rows, (), (self.asset,))
         self.saves_the_asset = (
-            self._next_asset.op == "name"
+            self.next_asset.op == "name"
             and len(program.motion) == 1
             and np.array_equal(self.knots, self.assets)
         )
@@ -102,10 +103,10 @@ class Household:
         program = self.program
         make = program.linker.node
         number = program.linker.number
-        slope = Derivative(program.linker, self.saving)(self._next_asset)
+        slope = Derivative(program.linker, self.saving)(self.next_asset)
         weight = make("if", make("<=", number(0), slope), slope, number(np.nan))
         # Beyond the top of the grid v is flat, so more is worth nothing.
-        is_within = make("<=", self._next_asset, number(self.assets[-1]))
+        is_within = make("<=", self.next_asset, number(self.assets[-1]))
         weight = make("if", is_within, weight, number(0))
         if program.survival is not None and not is_number(program.survival, 1):
             weight = make("*", weight, program.survival)

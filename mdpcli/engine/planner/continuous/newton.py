@@ -30,8 +30,6 @@ GRADIENT = 2
 FEASIBLE = 1.0
 BROKEN = 0.0
 OUTSIDE_THE_DOMAIN = -1.0
-# This stands for an infinite slope, but gives 0 and not NaN when it is multiplied by zero.
-STEEP = 1e200
 
 # The two ends of a bracket.
 _LOW = 0
@@ -47,8 +45,10 @@ _PLACES_OF_PROGRESS = 7
 _SMALL_SHARE_OF_RANGE = 1e-3
 # A bracket this narrow holds only a few floats.
 _NARROWEST_BRACKET = 4 * EPSILON
-# A search ends once a Newton step is this small, and would gain no more than rounding.
+# A search ends once a Newton step is this small. Near an edge of the domain it is small however far
+# the peak is. So the slope must also be too gentle to gain this share of the value in the bracket.
 _NEGLIGIBLE_STEP = 1e-12
+_NEGLIGIBLE_GAIN = 1e-8
 # Bisection alone needs some 60 probes, so only an objective that is far from concave takes these.
 _MAX_PROBES = 300
 
@@ -175,7 +175,7 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     slope = probe[GRADIENT + level]
     progress = work.progress[level]
     if np.isnan(slope) and not np.isnan(probe[VALUE]):
-        # An edge of the domain can give zero times infinity. Turn away from the nearer end.
+        # A slope can overflow at an edge of the domain. Turn away from the nearer end.
         slope = np.inf if amount - progress[_LOW] < progress[_HIGH] - amount else -np.inf
 
     if is_feasible:
@@ -199,8 +199,8 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     scale = max(abs(amount), _SMALL_SHARE_OF_RANGE * (upper - lower))
     step = abs(target - amount)
     if is_feasible and step <= _NEGLIGIBLE_STEP * scale:
-        gain = max(step, EPSILON * abs(amount)) * (slope_up if goes_up else -slope_down)
-        if gain <= EPSILON * abs(probe[VALUE]) < np.inf:
+        gain = (progress[_HIGH] - progress[_LOW]) * (slope_up if goes_up else -slope_down)
+        if gain <= _NEGLIGIBLE_GAIN * abs(probe[VALUE]) < np.inf:
             _eliminate_at_peak(work, level)
             return True
 
@@ -301,12 +301,6 @@ def _close_bracket(work: Workspace, level: int) -> None:
         if is_at_a_kink:
             work.normal[variable] -= ends[kept, GRADIENT + variable]
 
-    is_steep = not np.isfinite(work.probe[VALUE] + work.probe[GRADIENT + level])
-    if is_low_feasible != is_high_feasible and is_steep:
-        # The constraint's multiplier is infinite, so only the slack matters to the outer levels.
-        for variable in range(len(work.lower)):
-            work.probe[GRADIENT + variable] = STEEP * work.normal[variable]
-        return
     if not is_low_feasible and not is_high_feasible:
         # Add the multiple of the other slack that cancels this variable.
         distance = work.inputs[level] - work.end_amounts[level, other, level]

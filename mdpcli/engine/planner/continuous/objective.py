@@ -20,19 +20,26 @@ from typing import Any
 import numpy as np
 
 from mdpcli.engine.formulas.codegen import name_of
-from mdpcli.engine.formulas.derivatives import Derivative, substituted
+from mdpcli.engine.formulas.derivatives import substituted
 from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.formulas.program import Program, Scope
 from mdpcli.engine.formulas.tabulation import table_node
 from mdpcli.engine.formulas.unparsing import unparse
 from mdpcli.engine.planner.continuous.constraints import USE_LABELS, Constraint, Constraints
+from mdpcli.engine.planner.continuous.edges import (
+    LIFT,
+    FirstDerivative,
+    SecondDerivative,
+    lift,
+    lifted_argument,
+    with_zeros_lifted,
+)
 from mdpcli.engine.planner.continuous.newton import (
     BROKEN,
     FEASIBLE,
     GRADIENT,
     KIND,
     OUTSIDE_THE_DOMAIN,
-    STEEP,
     VALUE,
 )
 from mdpcli.engine.runtime import EPSILON
@@ -53,6 +60,7 @@ _TEMPLATES = {
     "/": "{0} / {1}",
     "%": "{0} % {1}",
     "^": "power({0}, {1})",
+    LIFT: "lift({0}, {1})",
     "negate": "-{0}",
     "abs": "abs({0})",
     "exp": "np.exp({0})",
@@ -91,18 +99,15 @@ class Objective:
         self._program = program
         self._variables = variables
         self.columns: list[Node] = []
-        self._first = [Derivative(program.linker, name) for name in variables]
-        # Second derivatives only guide the steps, so it does no harm if they are NaN at an edge.
-        self._second = [Derivative(program.linker, name, reuses_powers=True) for name in variables]
+        self._first = [FirstDerivative(program.linker, name) for name in variables]
+        self._second = [SecondDerivative(program.linker, name) for name in variables]
         self._lines = ["def objective(inputs, probe):"]
         self._texts: dict[Node, str] = {}  # how the source refers to each node that it has
 
         for constraint in constraints.others:
             self._write_constraint(constraint)
         self._write_reward(reward)
-        for constraint in constraints.others:
-            if constraint.is_domain:
-                self._write_edge(constraint.slack)
+        self._write_edges([each for each in constraints.all if each.is_domain])
         self.source = "\n".join(self._lines)
 
     @property
@@ -118,18 +123,27 @@ class Objective:
             parts = constraint.slack.args if constraint.slack.op == "-" else (constraint.slack,)
             size = " + ".join(f"abs({self._text_of(part)})" for part in parts)
             slack = f"({slack} - {_MARGIN_OF_A_STRICT_CONSTRAINT} * (1 + {size}))"
-        gradient = [self._text_of(derivative(constraint.slack)) for derivative in self._first]
+        gradient = [self._text_of(node) for node in self._gradient_of(constraint.slack)]
         # A NaN fails a test. In the domain it goes on to the reward, where it is reported.
         is_broken = f"{slack} < 0" if constraint.is_domain else f"not {slack} >= 0"
-        if constraint.condition is not None:
-            is_broken += f" and abs({self._text_of(constraint.condition)}) > 0"
+        is_broken = self._where_it_applies(is_broken, constraint)
         self._lines.append(f" if {is_broken}:")
         is_an_edge = constraint.is_domain or constraint.is_strict  # as in `c > 0`, beside `-1/c`
         self._write_probe("  ", OUTSIDE_THE_DOMAIN if is_an_edge else BROKEN, slack, gradient)
         self._lines.append("  return")
 
+    def _where_it_applies(self, test: str, constraint: Constraint) -> str:
+        """Return the source of a test that also fails where a constraint does not apply."""
+        if constraint.condition is None:
+            return test
+        return f"{test} and abs({self._text_of(constraint.condition)}) > 0"
+
+    def _gradient_of(self, formula: Node) -> list[Node]:
+        lifted = with_zeros_lifted(self._program.linker, formula, self._variables)
+        return [derivative(lifted) for derivative in self._first]
+
     def _write_reward(self, reward: Node) -> None:
-        gradient = [derivative(reward) for derivative in self._first]
+        gradient = self._gradient_of(reward)
         hessian = []
         for row, column in itertools.product(range(len(gradient)), repeat=2):
             hessian.append(self._second[max(row, column)](gradient[min(row, column)]))
@@ -142,17 +156,23 @@ class Objective:
         entries = {KIND: str(kind), VALUE: value} | dict(enumerate(derivatives, GRADIENT))
         self._lines += [f"{indent}probe[{place}] = {text}" for place, text in entries.items()]
 
-    def _write_edge(self, slack: Node) -> None:
-        """Write the lines that mend the gradient at an edge of the domain, where it may be NaN.
+    def _write_edges(self, domain: Sequence[Constraint]) -> None:
+        """Write the lines that count an edge of the domain as outside it, if it is worth -inf.
 
-        The reward is infinitely steep there, and rises with the slack.
+        Where several edges meet, any may be the cause. The sum of their slacks must then rise.
         """
-        places = range(GRADIENT, GRADIENT + len(self._variables))
-        total = " + ".join(f"abs(probe[{place}])" for place in places)
-        gradient = [self._text_of(derivative(slack)) for derivative in self._first]
-        self._lines.append(f" if {self._text_of(slack)} == 0 and np.isnan({total}):")
-        for place, text in zip(places, gradient, strict=True):
-            self._lines.append(f"  probe[{place}] = {STEEP} * {text}")
+        if not domain:
+            return
+        tests = []
+        terms_by_edge = []
+        for constraint in domain:
+            test = self._where_it_applies(f"{self._text_of(constraint.slack)} <= 0", constraint)
+            gradient = [self._text_of(node) for node in self._gradient_of(constraint.slack)]
+            tests.append(test)
+            terms_by_edge.append([f"({slope} if {test} else 0.0)" for slope in gradient])
+        gradient = [" + ".join(terms) for terms in zip(*terms_by_edge, strict=True)]
+        self._lines.append(f" if probe[{VALUE}] == -np.inf and ({' or '.join(tests)}):")
+        self._write_probe("  ", OUTSIDE_THE_DOMAIN, "0.0", gradient)
 
     def _text_of(self, root: Node) -> str:
         """Write the lines that a formula still needs, and return the text for its value."""
@@ -184,6 +204,10 @@ class Objective:
             )
         args = [self._texts[arg] for arg in node.args]
         if node.op == "crra":
+            linker = self._program.linker
+            consumption, gamma = node.args
+            if consumption.op != LIFT:  # so that this is the same power as in the gradient
+                node = linker.node("crra", lifted_argument(linker, consumption), gamma)
             args.append(self._text_of(self._first[0].marginal_utility(node)))
         return _TEMPLATES[node.op].format(*args)
 
@@ -224,7 +248,7 @@ def _crra(consumption: float, gamma: float, marginal_utility: float) -> float:
 @cache
 def _compile(source: str) -> tuple[Callable[..., None], int]:
     """Return a source's compiled function and its address, which lasts only as long."""
-    namespace: dict[str, Any] = {"np": np, "power": _power, "crra": _crra}
+    namespace: dict[str, Any] = {"np": np, "power": _power, "crra": _crra, "lift": lift}
     # The cache on disk reads the file that a kernel is said to come from.
     exec(compile(source, __file__, "exec"), namespace)  # no text of the user's is in it
     objective = variant(name_of(source))(namespace["objective"])
