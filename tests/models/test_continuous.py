@@ -224,6 +224,29 @@ def test_the_best_is_found_at_the_edges_of_a_domain(reward, feasible, best):
         assert mdpcli.evaluate(target, solution).value[0] == pytest.approx(best, abs=1e-12)
 
 
+@pytest.mark.parametrize("order", ["hx", "xh"])
+def test_no_point_of_a_grid_is_better_where_round_numbers_make_edges_meet(order):
+    p, q, r, u = np.random.default_rng(0).choice([0, 0, 0.5, 1, 2], (4, 200))
+    numbers = {"p": p, "q": q, "r": r, "u": u}
+    model = {
+        "name": "custom",
+        "beta": 0.5,
+        "horizon": 1,
+        "states": {"i": "0..199"},
+        "parameters": {name: {"over": "i", "values": list(x)} for name, x in numbers.items()},
+        "actions": dict.fromkeys(order, HOURS),
+        "feasible": "h + p*x <= q",
+        "reward": "log(1 - x + p*h) + q*sqrt(h*x) - r*h + u*x",
+        "next": {"i": "i"},
+    }
+    h, x = (grid[..., None] for grid in np.meshgrid(*[np.linspace(0, 0.999, 60)] * 2))
+    rewards = np.log(1 - x + p * h) + q * np.sqrt(h * x) - r * h + u * x
+    best = np.where(h + p * x <= q, rewards, -np.inf).max(axis=(0, 1))
+    solution = mdpcli.solve({"model": model})
+    assert (solution.value[0] >= best - 1e-12).all()
+    assert mdpcli.evaluate({"model": model}, solution).value == pytest.approx(solution.value)
+
+
 @pytest.mark.parametrize(
     "keys",
     [

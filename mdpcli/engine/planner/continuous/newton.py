@@ -46,7 +46,7 @@ _SMALL_SHARE_OF_RANGE = 1e-3
 # A bracket this narrow holds only a few floats.
 _NARROWEST_BRACKET = 4 * EPSILON
 # A search ends once a Newton step is this small. Near an edge of the domain it is small however far
-# the peak is. So the slope must also be too gentle to gain this share of the value in the bracket.
+# the peak is. So the slope must also be too gentle to gain this share of the value over the range.
 _NEGLIGIBLE_STEP = 1e-12
 _NEGLIGIBLE_GAIN = 1e-8
 # Bisection alone needs some 60 probes, so only an objective that is far from concave takes these.
@@ -199,7 +199,7 @@ def _advance(work: Workspace, level: int, future: Future, segment: int) -> bool:
     scale = max(abs(amount), _SMALL_SHARE_OF_RANGE * (upper - lower))
     step = abs(target - amount)
     if is_feasible and step <= _NEGLIGIBLE_STEP * scale:
-        gain = (progress[_HIGH] - progress[_LOW]) * (slope_up if goes_up else -slope_down)
+        gain = (upper - lower) * (slope_up if goes_up else -slope_down)
         if gain <= _NEGLIGIBLE_GAIN * abs(probe[VALUE]) < np.inf:
             _eliminate_at_peak(work, level)
             return True
