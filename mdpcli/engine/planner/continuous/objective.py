@@ -176,7 +176,10 @@ class Objective:
 
     def _text_of(self, root: Node) -> str:
         """Write the lines that a formula still needs, and return the text for its value."""
-        given = {node for node in in_order(root) if node.uses.isdisjoint(self._variables)}
+        if root in self._texts:
+            return self._texts[root]
+        unwritten = in_order(root, leaves=self._texts)
+        given = {node for node in unwritten if node.uses.isdisjoint(self._variables)}
         for node in in_order(root, leaves=given.union(self._texts)):
             if node in self._texts:
                 continue

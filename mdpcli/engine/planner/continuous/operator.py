@@ -185,6 +185,10 @@ class ContinuousOperator(FormulaOperator, Coarsenable, CompactByValue, HasEulerE
         return on_coarser_grid(self.program, self.date, operator_of)
 
     def euler_equation(self) -> FormulaEuler:
+        return self._euler_equation
+
+    @cached_property
+    def _euler_equation(self) -> FormulaEuler:
         return FormulaEuler(self.beta, self._scope, self.policy_operator, self.searches)
 
     def expected_value(self, h: Array) -> Array:
