@@ -1,4 +1,4 @@
-"""The Krusell-Smith calibration and transition, against the sequence-jacobian package.
+"""Calibrations and transitions of Krusell-Smith and HANK economies, against sequence-jacobian.
 
 Both get the same asset grid, income chain and bracket for beta, and must clear the capital market
 to the same share of capital. The peer's own tolerances are far tighter than that, so it runs at the
@@ -14,11 +14,12 @@ from against_peers import Race
 from measuring import Row, python, take_turns, timed
 from scaling import PEAK
 from sequence_jacobian import grids
-from sequence_jacobian.examples import krusell_smith
+from sequence_jacobian.examples import hank, krusell_smith
 
 import mdpcli
 
 BOOM = Path(__file__).parents[1] / "configs" / "boom.yaml"
+HANK = BOOM.with_name("hank.yaml")
 CLEARING = 1e-6  # the largest excess demand for capital, as a share of capital
 BRACKET = (0.98 / 1.01, 0.999 / 1.01)
 # Loosest first: the tolerance on beta, and a factor on the tolerances of the household.
@@ -73,6 +74,11 @@ class Peer:
 
 
 def equilibria(race: Race) -> Iterator[Row]:
+    yield from _krusell_smith_rows(race)
+    yield from _hank_rows(race)
+
+
+def _krusell_smith_rows(race: Race) -> Iterator[Row]:
     points, periods = (60, 20) if race.tiny else (500, 300)
     peer = Peer(points, periods)
     overrides = {
@@ -89,6 +95,7 @@ def equilibria(race: Race) -> Iterator[Row]:
             BOOM, overrides=overrides | {"equilibrium.transition": None}
         ),
         "transition": lambda: mdpcli.equilibrium(BOOM, overrides=overrides),
+        "egm": lambda: mdpcli.equilibrium(BOOM, overrides=overrides | {"algorithm.name": "egm"}),
         "their calibration": peer.calibration,
         "their transition": peer.transition,
     }
@@ -106,6 +113,54 @@ def equilibria(race: Race) -> Iterator[Row]:
     ):
         problem = f"Krusell-Smith {points} × 7, {title}"
         yield Row(problem, found[name][0], "sequence-jacobian", found[f"their {name}"][0], target)
+    egm_rise = np.ptp(found["egm"][1].transition["K"])
+    print(f"with egm, capital rises by {egm_rise:.6f}")
+    if not race.tiny and abs(egm_rise / their_path.max() - 1) > 1e-3:
+        raise RuntimeError("our transition by egm is not the peer's")
+    their_seconds = found["their transition"][0]
+    yield Row("that transition by `egm`", found["egm"][0], "sequence-jacobian", their_seconds, 5)
     points = 40 if race.tiny else 1000
     peak = float(python("-c", _PEAK, BOOM, points))
     yield Row(f"that transition on {points:,} × 25, peak memory", peak, "1 GB", 1e9, 1, True, "B")
+
+
+def _hank_rows(race: Race) -> Iterator[Row]:
+    """Time the one-asset HANK economy. The peer's household keeps its own default tolerances."""
+    points, periods = (60, 20) if race.tiny else (500, 300)
+    stationary, example, dynamic, unknowns, *_ = hank.dag()
+    names = ("r", "rstar", "eis", "frisch", "B", "mu", "rho_s", "sigma_s", "kappa", "phi")
+    given = {name: example[name] for name in (*names, "Y", "Z", "pi", "amax")}
+    given |= {"nS": 7, "nA": points}
+
+    def theirs():
+        calibrated = stationary.solve_steady_state(
+            given,
+            {"beta": 0.98, "vphi": 0.8},
+            {"asset_mkt": 0.0, "NE": 1.0},
+            solver="broyden_custom",
+            ttol=CLEARING,
+        )
+        news = {"rstar": -0.0025 * 0.61 ** np.arange(periods)}
+        targets = ["asset_mkt", "labor_mkt", "nkpc_res"]
+        steady = dynamic.steady_state(calibrated)
+        return dynamic.solve_impulse_nonlinear(
+            steady, unknowns, targets, news, tol=CLEARING, verbose=False
+        )["Y"][0]
+
+    def ours():
+        overrides = {
+            "model.states.a": {"values": grids.agrid(150, points)},
+            "equilibrium.transition.periods": periods,
+        }
+        return mdpcli.equilibrium(HANK, overrides=overrides).transition["Y"][0] - 1
+
+    runs = {"ours": ours, "theirs": theirs}
+    for run in runs.values():
+        run()
+    found = take_turns({name: timed(run) for name, run in runs.items()}, race.rounds, race.budget)
+    (our_seconds, our_rise), (their_seconds, their_rise) = found["ours"], found["theirs"]
+    print(f"output rises by {our_rise:.7f}, and by {their_rise:.7f} for sequence-jacobian")
+    if not race.tiny and abs(our_rise / their_rise - 1) > 5e-3:
+        raise RuntimeError("our HANK transition is not the peer's")
+    problem = f"HANK {points} × 7 as formulas, calibration and {periods} periods"
+    yield Row(problem, our_seconds, "sequence-jacobian", their_seconds, 3)
