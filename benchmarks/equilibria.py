@@ -3,6 +3,8 @@
 Both get the same asset grid, income chain and bracket for beta, and must clear the capital market
 to the same share of capital. The peer's own tolerances are far tighter than that, so it runs at the
 loosest of a ladder of them that still meets ours.
+
+Also a pension reform among overlapping generations, against the time to solve its household once.
 """
 
 from collections.abc import Iterator
@@ -20,6 +22,10 @@ import mdpcli
 
 BOOM = Path(__file__).parents[1] / "configs" / "boom.yaml"
 HANK = BOOM.with_name("hank.yaml")
+PENSION_REFORM = BOOM.with_name("pension_reform.yaml")
+# Capital by date, and the share who gain at date 0, by the endogenous grid method on 1,000 points.
+CAPITAL_LIMITS = {0: 5.9415, 1: 6.0188, 5: 6.2830, 10: 6.5247, 20: 6.7577, 40: 6.8156}
+WINNERS = 0.314
 CLEARING = 1e-6  # the largest excess demand for capital, as a share of capital
 BRACKET = (0.98 / 1.01, 0.999 / 1.01)
 # Loosest first: the tolerance on beta, and a factor on the tolerances of the household.
@@ -76,6 +82,7 @@ class Peer:
 def equilibria(race: Race) -> Iterator[Row]:
     yield from _krusell_smith_rows(race)
     yield from _hank_rows(race)
+    yield _pension_reform_row(race)
 
 
 def _krusell_smith_rows(race: Race) -> Iterator[Row]:
@@ -164,3 +171,23 @@ def _hank_rows(race: Race) -> Iterator[Row]:
         raise RuntimeError("our HANK transition is not the peer's")
     problem = f"HANK {points} × 7 as formulas, calibration and {periods} periods"
     yield Row(problem, our_seconds, "sequence-jacobian", their_seconds, 3)
+
+
+def _pension_reform_row(race: Race) -> Row:
+    overrides = {}
+    if race.tiny:
+        overrides = {"model.states.a.size": 20, "equilibrium.transition.periods": 3}
+    household = {"household": timed(lambda: mdpcli.solve(PENSION_REFORM, overrides=overrides))}
+    household["household"]()
+    one_solve, _ = take_turns(household, race.rounds, race.budget)["household"]
+    # This takes minutes, so it runs once.
+    seconds, reform = timed(lambda: mdpcli.equilibrium(PENSION_REFORM, overrides=overrides))()
+    if not race.tiny:
+        capital = reform.transition["K"][list(CAPITAL_LIMITS)]
+        error = np.abs(capital / list(CAPITAL_LIMITS.values()) - 1).max()
+        winners = reform.transition["winners"][0]
+        print(f"capital is within {error:.3%} of its limits, and {winners:.1%} gain at date 0")
+        if not reform.converged or error > 0.003 or round(winners, 3) != WINNERS:
+            raise RuntimeError("the pension reform has not converged, or is not at its limits")
+    problem = "A pension reform, 55 ages and 150 periods"
+    return Row(problem, seconds, "one solve of its household", one_solve, 3000, limit=True)

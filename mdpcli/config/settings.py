@@ -29,6 +29,7 @@ from mdpcli.modelling.data import ValueFunction
 from mdpcli.modelling.fields import (
     ANY_SPELLING,
     Count,
+    Number,
     Positive,
     Seed,
     Truth,
@@ -158,6 +159,8 @@ class AlgorithmSettings(Section):
 
 # How paths are simulated. `initial` is also the start of the exact distribution over states.
 class SimulateSettings(Section):
+    OMITTED_AT_DEFAULT = frozenset({"population_growth"})
+
     periods: Count = Field(2000, description="the length of each path")
     paths: Count = Field(1, description="how many paths")
     seed: Seed = Field(0, description="the same seed gives the same paths")
@@ -165,6 +168,19 @@ class SimulateSettings(Section):
     initial: _InitialState = Field(
         {}, description="for each axis a value, stationary or {probs}; or just stationary"
     )
+    population_growth: Number = Field(
+        0.0, gt=-1, description="under a horizon, how much larger each cohort is than the last"
+    )
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """The settings as results and fingerprints hold them, without newer keys at a default."""
+        declared = type(self).__pydantic_fields__
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self.OMITTED_AT_DEFAULT or value != declared[name].default
+        }
 
 
 # Where results go, and what is stored and drawn.

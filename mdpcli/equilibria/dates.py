@@ -1,159 +1,176 @@
 """One date of a transition: the agents' policy, found backward, and their mass, carried forward.
 
-- A *mass* is an array with the share of the population in each state.
+- A *mass* is an array with the share of the population in each state. Under a horizon it holds
+  the states of each age in turn. Without one there is a single age.
 - A *cross-section*, or *section*, has a row for each state-action pair that the policy takes.
   *Weights* are the shares of the population in those rows.
 - A *series* is a quantity with a value in each row, and a *moment* is a statistic of some series.
 - A *noise* is a random draw that is made after the action, and is no part of the state.
-- A *lottery* holds the probabilities of moving to each post-decision state, which is the state
-  after the action and before the next shocks.
-- An agent who exits is replaced by an *entrant*, drawn from `simulate.initial`.
+- An *entrant* is a new agent, drawn from `simulate.initial`.
 """
 
-from collections.abc import Collection, Iterable, Mapping
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from mdpcli.engine.markov.lottery import Lottery
-from mdpcli.engine.operators.derived import policy_operator_of
-from mdpcli.engine.operators.policy import PolicyKind
-from mdpcli.engine.operators.shortcuts import euler_equation_of
 from mdpcli.engine.runtime import Array
+from mdpcli.equilibria.decisions import Decisions, Needs, Outlook
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import smooth_series
-from mdpcli.statistics.moment_formulas import Moment
 from mdpcli.statistics.moments import Sample
-from mdpcli.statistics.population import CrossSection
+from mdpcli.statistics.population import (
+    MAX_OUTCOMES,
+    Baseline,
+    CrossSection,
+    smooth_series_and_before,
+)
 
 
-class Outlook(NamedTuple):
-    """What an agent in each state can expect from some date on. Arrays have the shape (state,)."""
-
-    value: Array
-    lifetime: Array | None  # the expected number of periods; None if no moment needs it
-    marginal_value: Array | None = None  # the derivative of the value, if the algorithm is `egm`
+def end_to_end(parts: Sequence[Array]) -> Array:
+    """Return an array for each age as one array. A single part is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-class Needs(NamedTuple):
-    """What each date must keep, so that some moments can be computed later."""
+class Sections:
+    """The cross-sections of all the ages, with their rows laid end to end."""
 
-    series: frozenset[str]
-    moment_kinds: frozenset[str]  # such as "mean" and "quantile"
+    def __init__(self, by_age: Sequence[CrossSection]) -> None:
+        self.by_age = by_age
+        self.noisy_series = by_age[0].noisy_series
+        self.conditional_series = by_age[0].conditional_series
 
-    @classmethod
-    def of(cls, moments: Collection[Moment]) -> "Needs":
-        series = frozenset(name for moment in moments for name in moment.series)
-        return cls(series, frozenset(moment.kind for moment in moments))
+    def column(self, name: str) -> Array:
+        """Return a series, shaped (rows,)."""
+        return end_to_end([section.column(name) for section in self.by_age])
 
-    def with_series(self, series: Iterable[str]) -> "Needs":
-        return self._replace(series=self.series.union(series))
+    def weights(self, mass: Array) -> Array:
+        """Return the weight of each row, given the mass on the states of every age."""
+        if all(section.rows_are_the_states for section in self.by_age):
+            return mass
+        masses = mass.reshape(len(self.by_age), -1)
+        return end_to_end([section.weights(masses[age]) for age, section in enumerate(self.by_age)])
+
+    def by_state(self, by_row: Array) -> Array:
+        """Return the mean over the rows of each state of every age."""
+        return end_to_end([section.by_state(part) for section, part in self.split(by_row)])
+
+    def split(self, by_row: Array) -> Iterator[tuple[CrossSection, Array]]:
+        """Yield each age's section, with its part of an array that is shaped (rows,)."""
+        start = 0
+        for section in self.by_age:
+            yield section, by_row[start : start + section.size]
+            start += section.size
+
+    def over_noise(self, names: Collection[str], with_moves: bool) -> "Sections":
+        """Return the sections with each row split by the outcomes of some series that use noise."""
+        limit = MAX_OUTCOMES / len(self.by_age)
+        return Sections([section.over_noise(names, with_moves, limit) for section in self.by_age])
 
 
-class Date:
-    """The agents' best policy at one date, given the outlook from the next date on.
+class Date(ABC):
+    """The decisions of every age at one date. Subclasses say how the population is renewed."""
 
-    It keeps only what the forward pass needs, because all the dates are in memory at once. Its
-    shocks are those that lead on to the next date.
-    """
-
-    def __init__(self, problem: Problem, next_outlook: Outlook, needs: Needs) -> None:
+    def __init__(self, problem: Problem, decisions: Sequence[Decisions], needs: Needs) -> None:
         self.space = problem.space
+        self.decisions = decisions  # by age
+        self.section = Sections([at_age.section for at_age in decisions])
         # The series that stand for a continuum, whose quantiles move continuously.
-        self.smooth_series = smooth_series(problem) if "quantile" in needs.moment_kinds else {}
+        self.smooth_series: Mapping[str, Array | None] = {}
+        if "quantile" in needs.moment_kinds:
+            self.smooth_series = smooth_series_and_before(problem)
+
+        # What an entrant in each state can expect, if a moment needs it.
+        youngest = decisions[0].outlook
+        self._for_entrants: dict[str, Array] = {}
+        if "entrant_value" in needs.moment_kinds:
+            # The solver maximises, so in a model of costs (sign -1) it holds their negatives.
+            self._for_entrants["entrant_value"] = problem.primitives.sign * youngest.value
+        if youngest.lifetime is not None:
+            self._for_entrants["lifetime"] = youngest.lifetime
+
+    @property
+    def outlook(self) -> Outlook:
+        """The outlook from this date on, at the states of every age."""
+        return outlook_of_all_ages([at_age.outlook for at_age in self.decisions])
+
+    def save_memory(self, later: "Date | None") -> None:
+        """Forget the `outlook`, and share any columns that are the same at a later date."""
+        for age, at_age in enumerate(self.decisions):
+            del at_age.outlook
+            if later is not None:
+                at_age.section.share_columns(later.decisions[age].section)
+
+    @abstractmethod
+    def forward(self, mass: Array) -> Array:
+        """Return the next date's mass, with its entrants."""
+
+    @abstractmethod
+    def forward_rows(self, weights: Array, section: Sections) -> Array:
+        """Move weights on a section's rows to the next date, and return the survivors' mass."""
+
+    @abstractmethod
+    def expect(self, next_values: Array) -> Array:
+        """Return what a unit of mass in each state adds to `forward(mass) @ next_values`."""
+
+    @abstractmethod
+    def entrant_statistic(self, name: str, mass: Array) -> float:
+        """Return the `lifetime` or the `entrant_value` of those who enter at this date."""
+
+    @abstractmethod
+    def shares_by_group(self, mass: Array) -> Iterator[tuple[str, Array]]:
+        """Yield words for each group that could pile up at a grid's end, and its mass by state."""
+
+
+def outlook_of_all_ages(by_age: Sequence[Outlook]) -> Outlook:
+    """Return the outlooks of all the ages as one."""
+    parts = [None if part[0] is None else end_to_end(part) for part in zip(*by_age, strict=True)]
+    value, lifetime, marginal_value = parts
+    assert value is not None
+    return Outlook(value, lifetime, marginal_value)
+
+
+class DateWithoutAges(Date):
+    """A date of a model without a horizon. Every agent who exits is replaced by an entrant."""
+
+    def __init__(
+        self, problem: Problem, next_outlook: Outlook, needs: Needs, baseline: Baseline
+    ) -> None:
+        self._decisions = Decisions(problem, 0, next_outlook, needs, baseline)
+        super().__init__(problem, [self._decisions], needs)
         self._may_end = problem.operator.may_end  # whether any agent can exit
-
-        bellman = problem.equation.T
-        continuation_value = bellman.continuation(next_outlook.value)
-        marginal_value = None
-        if next_outlook.marginal_value is None:
-            value, policy = bellman.greedy(continuation_value)
-        else:
-            equation = euler_equation_of(bellman)
-            saving, marginal_value = equation.step(next_outlook.marginal_value)
-            policy = equation.policy(saving)
-            value = policy.value(continuation_value)
-        self._shocks = bellman.shocks
-        if bellman is problem.operator:
-            self._lottery = policy.lottery
-        else:
-            # The probabilities in `bellman` may have been multiplied by discount factors. Agents
-            # move by the true probabilities, which `problem.operator` holds.
-            self._lottery = policy_operator_of(problem.operator, policy.choice, policy.kind).lottery
-
-        lifetime = None
-        if next_outlook.lifetime is not None:
-            lifetime = 1 + self._expect_among_survivors(next_outlook.lifetime)
-        self._outlook: Outlook | None = Outlook(value, lifetime, marginal_value)
-
-        # The solver maximises, so in a model of costs (sign -1) it holds their negatives.
-        reported_value = value if problem.primitives.sign > 0 else -value
-        # `states=None` gives the section rows for every state.
-        self.section = CrossSection(
-            problem, date=0, states=None, choice=policy.choice, value=lambda: reported_value
-        )
-        # An autocorrelation follows each row to the next date. A randomised policy has several
-        # rows for each state, and so needs a lottery for each row.
-        self._lottery_by_row = self._lottery
-        is_randomised = policy.kind is PolicyKind.PROBABILITIES
-        if is_randomised and "autocorr" in needs.moment_kinds:
-            self._lottery_by_row = problem.operator.lottery(*self.section.pairs)
-        self.section.keep_only(needs.series)
-
-        self.entrant_moments = {"lifetime": np.inf}  # replaced below if lifetimes are tracked
-        if self._may_end or "entrant_value" in needs.moment_kinds:
+        if self._may_end or self._for_entrants:
             self._entrants = start_of(problem, problem.config.simulate)
-            self.entrant_moments["entrant_value"] = self._expect_for_entrant(reported_value)
-            if lifetime is not None:
-                self.entrant_moments["lifetime"] = self._expect_for_entrant(lifetime)
-
-    def take_outlook(self) -> Outlook:
-        """Return the outlook from this date on, and forget it to save memory. Call this once."""
-        outlook = self._outlook
-        assert outlook is not None
-        self._outlook = None
-        return outlook
 
     def forward(self, mass: Array) -> Array:
-        """Return the next date's mass, in which entrants have replaced those who exit."""
-        next_mass = self._push(self._lottery, mass)
+        next_mass = self._decisions.forward(mass)
         if self._may_end:
             exits = max(0.0, mass.sum() - next_mass.sum())
             next_mass[self._entrants.states] += exits * self._entrants.mass
         return next_mass
 
-    def forward_rows(self, weights: Array, section: CrossSection) -> Array:
-        """Move weights on a section's rows to the next date, and return the survivors' mass."""
-        # A section that is split by the outcomes of a noise has its own lottery, `moves`.
-        if section.moves is not None:
-            return self._push(section.moves, weights)
-        return self._push(self._lottery_by_row, weights)
+    def forward_rows(self, weights: Array, section: Sections) -> Array:
+        (only_section,) = section.by_age
+        return self._decisions.forward_rows(weights, only_section)
 
     def expect(self, next_values: Array) -> Array:
-        """Return, for each state, the expectation of an array over the next date's states.
-
-        An agent who exits gets the value of an entrant, so this is the transpose of `forward`.
-        """
         if not self._may_end:
-            return self._expect_among_survivors(next_values)
+            return self._decisions.expect(next_values)
+        # An agent who exits gets the value of an entrant.
         for_entrant = self._expect_for_entrant(next_values)
-        return for_entrant + self._expect_among_survivors(next_values - for_entrant)
+        return for_entrant + self._decisions.expect(next_values - for_entrant)
 
-    def _expect_among_survivors(self, next_values: Array) -> Array:
-        """Return each state's expectation of next date's values, where an exit counts as zero."""
-        return self._lottery.expect(self._shocks.expect(next_values))
+    def entrant_statistic(self, name: str, mass: Array) -> float:
+        if name not in self._for_entrants:
+            return np.inf  # lifetimes are not tracked if they are infinite
+        return self._expect_for_entrant(self._for_entrants[name])
+
+    def shares_by_group(self, mass: Array) -> Iterator[tuple[str, Array]]:
+        yield "mass", mass
 
     def _expect_for_entrant(self, values: Array) -> float:
         return float(values[self._entrants.states] @ self._entrants.mass)
-
-    def _push(self, lottery: Lottery, mass: Array) -> Array:
-        """Move a mass through a lottery, then the Markov shocks, and then the IID shocks."""
-        shocks = self._shocks
-        after_decisions = lottery.push(mass, shocks.post_states)
-        after_markov_shocks = shocks.push(after_decisions)
-        return shocks.spread_over_draws(after_markov_shocks)
 
 
 class DatedSample(Sample):
@@ -163,7 +180,7 @@ class DatedSample(Sample):
         self,
         date: Date,
         mass: Array,
-        section: CrossSection | None = None,
+        section: Sections | None = None,
         split_by: Collection[str] = (),
     ) -> None:
         """The rows are those of the date's own cross-section, unless another `section` is given.
@@ -210,7 +227,7 @@ class DatedSample(Sample):
 
     def entrant_statistic(self, name: str) -> float:
         """Return the `lifetime` or the `entrant_value` of those who enter at this date."""
-        return self.date.entrant_moments[name]
+        return self.date.entrant_statistic(name, self.mass)
 
 
 def require_same_states(problem: Problem, other: Problem) -> None:

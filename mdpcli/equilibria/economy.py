@@ -13,7 +13,8 @@ Shock moments are therefore guessed, and the guesses are checked after each solv
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from mdpcli.results.solution import Solution
 from mdpcli.solving.trials import OutOfReach, Trials
 from mdpcli.statistics.distribution import Distribution
 from mdpcli.statistics.moment_formulas import moment_series
-from mdpcli.statistics.population import Population
+from mdpcli.statistics.population import Baseline, Population
 
 # Each solve is held to this share of `tol`, so that its error does not show in the conditions.
 _SOLVER_SHARE_OF_TOL = 0.01
@@ -98,6 +99,21 @@ class Economy:
         self.best: SteadyState | None = None
         self._best_residual = math.inf
         self._latest: SteadyState | None = None
+        # The steady state that `before` refers to. While it is None, each refers to itself.
+        self._initial: SteadyState | None = None
+
+    @contextmanager
+    def following(self, initial: SteadyState) -> Iterator[None]:
+        """Make `before` refer to `initial`, in the steady states found in the `with` block."""
+        self._initial = initial
+        try:
+            yield
+        finally:
+            self._initial = None
+
+    def _numbers(self, known: Mapping[str, float], population: Population | None) -> SteadyNumbers:
+        initial_numbers = self._initial.numbers if self._initial else None
+        return SteadyNumbers(self.system, known, population, initial_numbers)
 
     def find(self, start: Mapping[str, float], subsystem: Subsystem) -> SteadyOutcome:
         """Search for the steady state in which a subsystem's conditions hold, block by block.
@@ -151,7 +167,7 @@ class Economy:
         This also keeps `best` up to date, and reports progress to the observer.
         """
         steady = self.steady_state(values) if self.system.needs_solving(conditions) else None
-        numbers = steady.numbers if steady else SteadyNumbers(self.system, values, population=None)
+        numbers = steady.numbers if steady else self._numbers(values, population=None)
         sides = numbers.sides(conditions)
         for name, left, right in zip(conditions, sides.left, sides.right, strict=True):
             if not (math.isfinite(left) and math.isfinite(right)):
@@ -170,7 +186,7 @@ class Economy:
         if self._guesses is None:
             self._guesses = self._first_guesses(values)
         for _ in range(MAX_GUESSES):
-            numbers = SteadyNumbers(self.system, {**values, **self._guesses}, population=None)
+            numbers = self._numbers({**values, **self._guesses}, population=None)
             inputs = {key: numbers.evaluate(formula) for key, formula in self.system.inputs.items()}
             steady = self._solve(values, inputs)
             actual = {name: steady.numbers[name] for name in self.shock_moments}
@@ -212,7 +228,7 @@ class Economy:
         """
         if not self.shock_moments:
             return {}
-        numbers = SteadyNumbers(self.system, values, population=None)
+        numbers = self._numbers(values, population=None)
         inputs = {}
         for key, formula in self.system.inputs.items():
             if not self.system.moments_behind(formula):
@@ -223,8 +239,9 @@ class Economy:
     def _solve(self, values: Mapping[str, float], inputs: Mapping[str, float]) -> SteadyState:
         solution = self.trials.solve(inputs)
         distribution = self.trials.distribution(solution)
-        population = Population(solution, distribution)
-        numbers = SteadyNumbers(self.system, values, population)
+        baseline = Baseline(self._initial.solution) if self._initial else None
+        population = Population(solution, distribution, baseline)
+        numbers = self._numbers(values, population)
         return SteadyState(values, numbers, inputs, solution, distribution, population)
 
 

@@ -32,6 +32,7 @@ _MAX_UNSETTLED_SHARE = 0.01
 _MAX_ERROR_IN_TOLS = 100
 
 _NO_FINAL_STEADY_STATE = "the transition's final steady state was not found"
+_AVOID_THE_OBSTACLE = "try a smaller or a more gradual change"
 
 
 @dataclass
@@ -118,7 +119,9 @@ def _add_transition(outcome: Outcome, economy: Economy, periods: int) -> None:
         _record_paths(outcome, dated, search.best_pass())
         _record_residuals(outcome, economy, search.best.sides, search.obstacle)
     elif not outcome.was_interrupted:
-        outcome.failures.append(f"no path of the transition can be used: {search.obstacle}")
+        outcome.failures.append(
+            f"no path of the transition can be used: {search.obstacle}; {_AVOID_THE_OBSTACLE}"
+        )
 
 
 def _is_permanent(paths: dict[str, Array], initial: SteadyState, tol: float) -> bool:
@@ -141,7 +144,8 @@ def _find_final_steady_state(
     """Search for the steady state at the last values of the parameters' paths."""
     last_values = {name: float(path[-1]) for name, path in paths.items()}
     try:
-        return economy.find({**initial.values, **last_values}, economy.system.moving)
+        with economy.following(initial):
+            return economy.find({**initial.values, **last_values}, economy.system.moving)
     except InputError as error:
         context = f"{_NO_FINAL_STEADY_STATE}; with {_describe_last_values(paths)}"
         raise InputError(
@@ -179,9 +183,11 @@ def _record_residuals(outcome: Outcome, economy: Economy, sides: Sides, obstacle
         return
     row, date = np.unravel_index(residuals.argmax(), residuals.shape)
     remedy = economy.smoothing_advice or "try a smaller change, or more `periods`"
+    if obstacle:
+        remedy = f"on a further step, {obstacle}; {economy.smoothing_advice or _AVOID_THE_OBSTACLE}"
     outcome.failures.append(
         f"the transition did not converge: `{conditions[row]}` misses by "
-        f"{sides.largest_residual:.2g} at date {date}; {obstacle or remedy}"
+        f"{sides.largest_residual:.2g} at date {date}; {remedy}"
     )
 
 
@@ -229,15 +235,21 @@ def _moving_shock_warnings(initial: SteadyState, best_pass: Pass) -> list[str]:
 
 
 def _grid_edge_warnings(final: SteadyState, best_pass: Pass) -> list[str]:
-    """Warn of each grid at whose end the agents pile up at some date."""
+    """Warn of each grid at whose end the agents pile up at some date.
+
+    Under a horizon each cohort is judged by itself, as it is in a steady state.
+    """
     space = final.solution.problem.space
     # An end is open if the grid was merely cut off there, and the model has no such constraint.
     truncated = [axis.name for axis in space.axes if axis.open_above or axis.open_below]
-    marginals_by_date = []
-    for sample in best_pass.samples:
-        marginals = {}
-        for name in truncated:
-            mass = space.along(name, sample.mass)  # three dimensions; the named axis is the middle
-            marginals[name] = np.einsum("ijk->j", mass)
-        marginals_by_date.append(marginals)
-    return final.distribution.edge_warnings(marginals_by_date, lambda date: f"mass at date {date}")
+    descriptions = []
+    marginals_by_group = []
+    for date, sample in enumerate(best_pass.samples):
+        for group, shares in sample.date.shares_by_group(sample.mass):
+            # `along` gives three dimensions, of which the named axis is the middle one.
+            marginals = {name: np.einsum("ijk->j", space.along(name, shares)) for name in truncated}
+            marginals_by_group.append(marginals)
+            descriptions.append(f"{group} at date {date}")
+    if not descriptions:
+        return []
+    return final.distribution.edge_warnings(marginals_by_group, descriptions.__getitem__)

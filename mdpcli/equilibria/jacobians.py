@@ -14,6 +14,11 @@ A *moment* is a statistic of the population, and an *input* is a key of the mode
 `equilibrium` section sets. A *mass* holds the share of the population in each state. An *outlook*
 holds each state's value from some date on, and its expected lifetime if a moment needs that. A
 `Date` finds the best policy at one date, given the outlook from the next date on.
+
+Under a horizon the same steps serve, with the age as a part of the state. They then cost far less
+than a solve for each date. News of a change `s` dates ahead is nothing to those who will not live
+to see it, so only the ages below `horizon - s` are solved again. And no effect outlasts the
+youngest cohort, so the fake news matrix is zero outside a corner of about the horizon's size.
 """
 
 from collections.abc import Sequence
@@ -22,8 +27,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mdpcli.engine.runtime import Array
-from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook
-from mdpcli.equilibria.economy import Economy, SteadyState
+from mdpcli.equilibria.dates import Date, DatedSample
+from mdpcli.equilibria.decisions import Needs, Outlook
+from mdpcli.equilibria.passes import DatedEconomy, stationary_mass
 from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, as_out_of_reach
 from mdpcli.statistics.moments import moment_value, split_by_noise, weight_gradient
@@ -65,41 +71,52 @@ def _unstack(rows: Array, like: Outlook) -> Outlook:
 
 
 class MomentResponses:
-    """The derivatives of some moments around a steady state, with its `outlook` and `mass`."""
+    """The derivatives of some moments around the final steady state of a transition."""
 
-    def __init__(
-        self,
-        economy: Economy,
-        steady: SteadyState,
-        outlook: Outlook,
-        mass: Array,
-        moment_names: Sequence[str],
-    ) -> None:
+    def __init__(self, dated: DatedEconomy, moment_names: Sequence[str]) -> None:
+        economy = dated.economy
+        self._dated = dated
         self._variations = economy.trials.variations
         self._relative_step = _SMOOTH_STEP if economy.is_smooth else _COARSE_STEP
-        self._steady = steady
-        self._outlook = outlook
-        self._mass = mass
+        self._steady = dated.final
+        self._horizon = dated.final.solution.problem.config.model.horizon
+        self._outlook = dated.final_outlook
+        self._mass = stationary_mass(dated.final)
         self._moments = {name: economy.system.moments[name] for name in moment_names}
         self._needs = Needs.of(self._moments.values())
-        self._steady_date = Date(steady.solution.problem, outlook, self._needs)
-        self._steady_sample = DatedSample(self._steady_date, mass)
+        self._steady_date = dated.date(self._steady.solution.problem, self._outlook, self._needs)
+        self._steady_sample = DatedSample(self._steady_date, self._mass)
         self._steady_effects = self._effects_of(self._steady_date)
 
     def to_inputs(self, keys: Sequence[str], periods: int) -> dict[str, dict[str, Array]]:
         """Return `jacobians[moment][key]`, shaped (date of the moment, date of the input)."""
         if not self._moments:
             return {}
-        expectations = {name: self._expectations(name, periods) for name in self._moments}
+        # A change at date 0 can affect who is born at date 1, and they live until the horizon.
+        reach = min(periods, self._horizon + 1) if self._horizon else periods
+        expectations = {name: self._expectations(name, reach - 1) for name in self._moments}
         jacobians: dict[str, dict[str, Array]] = {name: {} for name in self._moments}
         for key in keys:
-            news = self._news(key, periods)
+            news = self._news(key, reach)
             for column, name in enumerate(self._moments):
                 at_date_zero = news.moments_today[:, column]
                 at_later_dates = expectations[name] @ news.mass_tomorrow.T
                 fake_news = np.vstack([at_date_zero, at_later_dates])  # step 3
+                fake_news = np.pad(fake_news, (0, periods - reach))
                 jacobians[name][key] = _sum_along_diagonals(fake_news)
         return jacobians
+
+    def to_initial_cohorts(self, name: str, periods: int) -> Array:
+        """Return what a moment gains, by date, as the first cohorts start from another mass.
+
+        That is the mass of the initial steady state. Without a horizon there are no cohorts.
+        """
+        effects = np.zeros(periods)
+        if self._horizon:
+            date_count = min(periods, self._horizon)
+            excess_mass = stationary_mass(self._dated.initial) - self._mass
+            effects[:date_count] = self._expectations(name, date_count) @ excess_mass
+        return effects
 
     def to_numbers(self, name: str) -> dict[str, float]:
         """Return a moment's slope in each number that is written in it, with the population fixed.
@@ -128,24 +145,26 @@ class MomentResponses:
         steady_outlook = _stack(self._outlook)
         # At the date of the change, the input differs and the outlook is the steady one.
         problem, step = self._model_with_changed_input(key)
-        next_outlook = self._outlook
+        date = self._dated.date(problem, self._outlook, self._needs)
         first_change = 0.0  # the most that the outlook changes at the date when the input does
         for dates_ahead in range(periods):
-            slopes = self._slopes(Date(problem, next_outlook, self._needs), step)
+            slopes = self._slopes(date, step)
             news.moments_today[dates_ahead] = slopes.moments
             news.mass_tomorrow[dates_ahead] = slopes.next_mass
 
             largest_slope = _largest_entry(slopes.outlook)
-            if largest_slope == 0:
-                break  # earlier dates are not affected at all
+            if largest_slope == 0 or dates_ahead == periods - 1:
+                break  # earlier dates are not affected at all, or there are none
             if dates_ahead == 0:
                 first_change = largest_slope * abs(step)
             # At each earlier date, the input is the steady one and the outlook differs. The step
             # is chosen so that the outlook always differs by `first_change` at most. Otherwise the
             # difference would fade from date to date, until it was lost in rounding error.
-            problem = self._steady.solution.problem
             step = first_change / largest_slope
             next_outlook = _unstack(steady_outlook + step * slopes.outlook, like=self._outlook)
+            date = self._dated.date(
+                self._steady.solution.problem, next_outlook, self._needs, like=self._steady_date
+            )
         return news
 
     def _model_with_changed_input(self, key: str) -> tuple[Problem, float]:
@@ -168,7 +187,7 @@ class MomentResponses:
         numbers = self._steady.numbers
         moments = [moment_value(moment, sample, numbers) for moment in self._moments.values()]
         next_mass = date.forward(self._mass)
-        outlook = _stack(date.take_outlook())
+        outlook = _stack(date.outlook)
         return _Effects(np.array(moments), next_mass, outlook)
 
     def _slopes(self, date: Date, step: float) -> _Effects:
@@ -181,7 +200,7 @@ class MomentResponses:
             (changed.outlook - steady.outlook) / step,
         )
 
-    def _expectations(self, name: str, periods: int) -> Array:
+    def _expectations(self, name: str, date_count: int) -> Array:
         """Return what a unit of mass adds to a moment, as (dates later, state) (step 2)."""
         moment = self._moments[name]
         # The sample has a row for each state-action pair that the policy takes, and for each
@@ -189,8 +208,8 @@ class MomentResponses:
         sample = split_by_noise(moment, self._steady_sample)
         gradient_by_row = weight_gradient(moment, sample, self._steady.numbers)
         expectation = sample.section.by_state(gradient_by_row)  # the mean over each state's rows
-        expectations = np.empty((periods - 1, len(self._mass)))
-        for dates_later in range(periods - 1):
+        expectations = np.empty((date_count, len(self._mass)))
+        for dates_later in range(date_count):
             expectations[dates_later] = expectation
             expectation = self._steady_date.expect(expectation)
         return expectations

@@ -18,7 +18,7 @@ import numpy as np
 from mdpcli.engine.runtime import Array
 from mdpcli.equilibria.jacobians import MomentResponses
 from mdpcli.equilibria.numbers import Numbers
-from mdpcli.equilibria.passes import DatedEconomy, stationary_mass
+from mdpcli.equilibria.passes import DatedEconomy
 from mdpcli.equilibria.residuals import FLOOR_STEP, Sides, relative_to
 from mdpcli.solving.trials import OutOfReach
 
@@ -52,14 +52,17 @@ class LinearModel:
             if system.names_behind(formula).intersection(system.moving.unknowns):
                 self._moving_inputs[key] = formula
 
-        mass = stationary_mass(dated.final)
-        responses = MomentResponses(
-            dated.economy, dated.final, dated.final_outlook, mass, sorted(moment_names)
-        )
+        responses = MomentResponses(dated, sorted(moment_names))
         # By moment and input: a matrix with the shape (date of the moment, date of the input).
         self._jacobians = responses.to_inputs(list(self._moving_inputs), dated.periods)
         # By moment: its slope in each number that is written in it, such as r in `mean(r * a)`.
         self._slopes = {name: responses.to_numbers(name) for name in moment_names}
+        # By moment: its path if no input moves. A better first guess saves a pass, which is costly
+        # when it has every age to solve.
+        self._paths_at_rest = {
+            name: dated.final.numbers[name] + responses.to_initial_cohorts(name, dated.periods)
+            for name in moment_names
+        }
 
     def sides(self, unknowns: Array) -> Sides:
         """Return the sides as (condition, ..., date), given unknowns as (unknown, ..., date)."""
@@ -74,7 +77,7 @@ class LinearModel:
             input_changes[key] = change + np.zeros(dated.periods)  # a constant becomes a path
 
         def moment_path(name: str, numbers: Numbers) -> Any:
-            path = final.numbers[name]
+            path = self._paths_at_rest[name]
             for key, jacobian in self._jacobians[name].items():
                 path = path + input_changes[key] @ jacobian.T
             for used, slope in self._slopes[name].items():

@@ -1,7 +1,7 @@
 """The values of the names in an `equilibrium` section, computed when they are first asked for.
 
 A name is a parameter, an unknown, a definition, a *moment* such as `mean(wealth)`, or a *shift*,
-which is `lag(x)` or `lead(x)`. The name of a moment or a shift is its own text: "mean(wealth)". A
+such as `lag(x)` or `before(x)`. The name of a moment or a shift is its own text: "mean(wealth)". A
 *series* is a quantity that varies across agents, and a *sample* is the population of agents.
 
 The *size* of a formula is the absolute value of its largest term, before any terms cancel. A value
@@ -68,10 +68,17 @@ class SteadyNumbers(Numbers):
     """The value of each name in a steady state.
 
     `population` may be None if no moment will be asked for, other than those that are `known`.
+    `initial` has the numbers that `before` refers to, and is None if they are these very numbers.
     """
 
-    def __init__(self, system: System, known: Mapping[str, float], population: Sample | None):
-        super().__init__(system, known, _steady_look_up(system, population))
+    def __init__(
+        self,
+        system: System,
+        known: Mapping[str, float],
+        population: Sample | None,
+        initial: Numbers | None = None,
+    ) -> None:
+        super().__init__(system, known, _steady_look_up(system, population, initial))
         self._population = population
         self._sizes: dict[str, float] = {}
 
@@ -138,12 +145,16 @@ class SteadyNumbers(Numbers):
         return max(size for size in sizes if math.isfinite(size))
 
 
-def _steady_look_up(system: System, population: Sample | None) -> Callable[[str, Numbers], float]:
+def _steady_look_up(
+    system: System, population: Sample | None, initial: Numbers | None
+) -> Callable[[str, Numbers], float]:
     """Return a function that gives the value of a moment or a shift in a steady state."""
 
     def look_up(name: str, numbers: Numbers) -> float:
         if name in system.shifts:
-            shifted_name, _ = system.shifts[name]
+            shifted_name, offset = system.shifts[name]
+            if offset is None and initial is not None:
+                return float(initial[shifted_name])
             return float(numbers[shifted_name])  # in a steady state, lag(x) = lead(x) = x
         assert population is not None
         try:

@@ -6,15 +6,17 @@ unknowns are one array, with the shape (unknown, date).
 
 - *Inputs* are the keys of the model that the `equilibrium` section sets.
 - *Shock moments* are the moments that the inputs' formulas use. A pass must guess them beforehand.
-- A *mass* holds the share of the population in each state.
+- A *mass* holds the share of the population in each state. Under a horizon, the age is a part of
+  the state, as `cohorts.py` explains.
 - An *outlook* holds each state's value from some date on, and perhaps its expected lifetime.
 - A *series* is a quantity that varies across agents, such as `wealth`.
-- A *shift* is `lag(x)` or `lead(x)`.
+- A *shift* is `lag(x)`, `lead(x)` or `before(x)`, of a number.
 - `OutOfReach` means that the model is invalid, or has no answer, along the paths that were tried.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,15 +26,19 @@ from mdpcli.engine.algorithms.criteria.durations import Unending, durations_unde
 from mdpcli.engine.algorithms.policy_evaluation import Evaluator
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
-from mdpcli.equilibria.dates import Date, DatedSample, Needs, Outlook, require_same_states
+from mdpcli.equilibria.cohorts import DateOfCohorts, mass_by_age, steady_outlook_by_age
+from mdpcli.equilibria.dates import Date, DatedSample, DateWithoutAges, require_same_states
+from mdpcli.equilibria.decisions import Needs, Outlook
 from mdpcli.equilibria.economy import MAX_GUESSES, Economy, SteadyState
 from mdpcli.equilibria.numbers import Numbers
 from mdpcli.equilibria.residuals import Sides
 from mdpcli.equilibria.system import System
 from mdpcli.errors import InputError
+from mdpcli.problems.problem import Problem
 from mdpcli.solving.trials import OutOfReach, as_out_of_reach
 from mdpcli.statistics.distribution import Stationary
 from mdpcli.statistics.moments import Undefined, moment_value
+from mdpcli.statistics.population import Baseline
 
 # Both of these are rough allowances for the memory check.
 # Each date keeps transition probabilities, a mass and some series for each row. A row is a state,
@@ -72,8 +78,19 @@ def parameter_paths(system: System, initial: SteadyState, periods: int) -> dict[
 
 def stationary_mass(steady: SteadyState) -> Array:
     """Return the share of the population in each state."""
-    assert isinstance(steady.distribution, Stationary)
-    return steady.distribution.mass
+    if isinstance(steady.distribution, Stationary):
+        return steady.distribution.mass
+    return mass_by_age(steady.distribution, steady.solution.problem.space.size)
+
+
+@contextmanager
+def _blaming_date(date: int) -> Iterator[None]:
+    """Turn any error in building or solving one date's model into `OutOfReach`, with the date."""
+    try:
+        with as_out_of_reach():
+            yield
+    except OutOfReach as error:
+        raise OutOfReach(f"at date {date}, {error}") from None
 
 
 class DatedEconomy:
@@ -99,8 +116,8 @@ class DatedEconomy:
         require_same_states(final.solution.problem, initial.solution.problem)
         self._require_memory()
         self._needs = Needs.of(self.system.moments.values())
-        last = final.solution.flat
-        self.final_outlook = Outlook(last.value, self._final_lifetimes(), last.marginal_value)
+        self._baseline = Baseline(initial.solution)
+        self.final_outlook = self._final_outlook()
         # The guessed path of each shock moment. `run_pass` replaces them if they prove wrong.
         self._guesses = {
             name: np.full(periods, final.numbers[name]) for name in economy.shock_moments
@@ -108,13 +125,19 @@ class DatedEconomy:
 
     def _require_memory(self) -> None:
         problem = self.final.solution.problem
-        row_count = problem.space.size
+        row_count = problem.space.size * (problem.config.model.horizon or 1)
         if problem.config.model.taste_scale:
             row_count *= problem.config.model.option_count(problem.operator.actions)
         jacobian_entry_count = (self.periods * len(self.system.moving.unknowns)) ** 2
         bytes_for_dates = _BYTES_PER_ROW_AND_DATE * row_count * self.periods
         total = bytes_for_dates + _BYTES_PER_JACOBIAN_ENTRY * jacobian_entry_count
         require_memory(total, "this transition", "use fewer `periods`", "equilibrium.transition")
+
+    def _final_outlook(self) -> Outlook:
+        solution = self.final.solution
+        if solution.problem.config.model.horizon:
+            return steady_outlook_by_age(solution.problem, self._needs)
+        return Outlook(solution.flat.value, self._final_lifetimes(), solution.flat.marginal_value)
 
     def _final_lifetimes(self) -> Array | None:
         """Return each state's expected lifetime in the final steady state, if a moment needs it."""
@@ -129,6 +152,18 @@ class DatedEconomy:
         except Unending:
             message = "`lifetime` needs the process to end from every state; leave it out"
             raise InputError(message, "equilibrium.transition") from None
+
+    def date(
+        self, problem: Problem, next_outlook: Outlook, needs: Needs, like: Date | None = None
+    ) -> Date:
+        """Find the agents' policy at one date, given the outlook from the next date on.
+
+        `like` is a date of the same problem with the same needs, whose work may be used again.
+        """
+        with problem.readable_errors():
+            if problem.config.model.horizon:
+                return DateOfCohorts(problem, next_outlook, needs, self._baseline, like)
+            return DateWithoutAges(problem, next_outlook, needs, self._baseline)
 
     def numbers(self, unknowns: Array, moment_path: Callable[[str, Numbers], Any]) -> Numbers:
         """Return the value of every name, given the unknowns and a way to get each moment.
@@ -146,12 +181,14 @@ class DatedEconomy:
         return Numbers(self.system, known, look_up)
 
     def _shifted_path(self, shift: str, numbers: Numbers) -> Array:
-        """Return the path of a lag or a lead.
+        """Return the path of a lag, a lead or `before`.
 
         At date 0, a lag is the value in the initial steady state. At the last date, a lead is the
         value in the final steady state.
         """
         name, offset = self.system.shifts[shift]  # the offset is -1 for a lag, and 1 for a lead
+        if offset is None:
+            return np.full(self.periods, self.initial.numbers[name])
         path = numbers[name] + np.zeros(self.periods)  # a constant becomes a path
         shifted: Array = np.roll(path, -offset, axis=-1)
         if offset > 0:
@@ -198,21 +235,23 @@ class DatedEconomy:
                 inputs[key] = value
         # Build the model where each input is least and greatest, only so as to validate it. The
         # values in between then need no validation.
-        with as_out_of_reach():
-            for date in extreme_dates:
+        for date in extreme_dates:
+            with _blaming_date(date):
                 self.economy.trials.variations.at(by_date[date])
         return by_date
 
     def _go_backward(self, inputs_by_date: list[dict[str, float]], needs: Needs) -> list[Date]:
         """Find the policy at each date, from the last to the first. Returns them in date order."""
-        dates = []
+        dates: list[Date] = []
         outlook = self.final_outlook
-        for inputs in reversed(inputs_by_date):
-            with as_out_of_reach():
-                problem = self.economy.trials.variations.at(inputs)
-                date = Date(problem, outlook, needs)
+        for number in reversed(range(self.periods)):
+            with _blaming_date(number):
+                problem = self.economy.trials.variations.at(inputs_by_date[number])
             require_same_states(problem, self.final.solution.problem)
-            outlook = date.take_outlook()
+            with _blaming_date(number):
+                date = self.date(problem, outlook, needs)
+            outlook = date.outlook
+            date.save_memory(later=dates[-1] if dates else None)
             dates.append(date)
         return dates[::-1]
 

@@ -5,7 +5,7 @@
 - An *input* is a key of the model that the section sets, as an unknown or under `set`.
 - A *series* is a quantity that varies across agents, such as `wealth`.
 - A *moment* is a statistic of the population, such as `mean(wealth)`.
-- A *shift* is `lag(x)` or `lead(x)`.
+- A *shift* is `lag(x)`, `lead(x)` or `before(x)`, of a number.
 
 A parsed formula is a `Node`, and its `uses` are the names in it. Parsing replaces each moment and
 each shift by a name, which is its own text: the moment `mean(wealth)` has the name "mean(wealth)".
@@ -27,7 +27,11 @@ from mdpcli.modelling.fields import to_name
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.series import policy_free_series
 from mdpcli.problems.variations import look_up
-from mdpcli.statistics.moment_formulas import MomentFormulas, moment_series
+from mdpcli.statistics.moment_formulas import (
+    MomentFormulas,
+    moment_series,
+    series_known_at_a_state,
+)
 
 
 class Condition(NamedTuple):
@@ -60,7 +64,9 @@ class System:
         self._read_unknowns()
 
         self._names = [*settings.parameters, *self.key_of, *settings.define]
-        self._formulas = MomentFormulas(moment_series(problem), self._names)
+        self._formulas = MomentFormulas(
+            moment_series(problem), self._names, allowed_before=series_known_at_a_state(problem)
+        )
         # `_formulas` adds to both of these dicts whenever it reads a formula.
         self.moments = self._formulas.moments
         self.shifts = self._formulas.shifts
@@ -276,8 +282,6 @@ class System:
     def _check_model_allows_transition(self) -> None:
         problem = self._problem
         obstacles = []
-        if problem.config.model.horizon:
-            obstacles.append("a `horizon`")
         if problem.operator.dead is not None:  # some states are dead ends
             obstacles.append("dead ends")
         elif not problem.equation.has_one_solution:

@@ -125,7 +125,8 @@ class TransitionSearch:
         best_before = self.best.sides.largest_residual if self.best else np.inf
         # A pass that is likely to be the last keeps every series that is reported, so that
         # `best_pass` need not run it again.
-        keeps_every_series = best_before < _NEARLY_DONE_IN_TOLS * self._tol
+        is_only_pass = len(unknowns) == 0
+        keeps_every_series = is_only_pass or best_before < _NEARLY_DONE_IN_TOLS * self._tol
         self._pass_count += 1
         self._best_pass = None  # two passes might not fit in memory
         extra_series = self._reported_series if keeps_every_series else ()

@@ -82,7 +82,8 @@ class Run(Task):
         """A fingerprint of all that decides the result."""
         assert self.config.estimate
         section = self.config.estimate.model_dump(include={"unknowns", "moments"})
-        settings = json.dumps([__version__, SOLVER_REVISION, section, vars(self.config.simulate)])
+        simulate = self.config.simulate.recorded
+        settings = json.dumps([__version__, SOLVER_REVISION, section, simulate])
         if isinstance(self.evidence, Cells):
             arrays = [*self.evidence.columns.values(), self.evidence.counts]
         else:

@@ -29,6 +29,9 @@ from mdpcli.reading.numbers import to_finite
 from mdpcli.reporting.labels import Name, Phrase, join_phrases
 
 _KEY = "simulate.initial"
+_GROWTH_KEY = "simulate.population_growth"
+# Cohorts may differ in size by this power of ten. Far beyond it, the squares of weights overflow.
+_MAX_COHORT_DIGITS = 100
 # A start outside its grid gets a warning, unless it is within this share of the grid's range from
 # the nearer end. That allows for rounding.
 _MAX_OVERSHOOT = 0.01
@@ -85,7 +88,13 @@ def start_of(problem: Problem, settings: SimulateSettings) -> Start:
 
 def _check_against_horizon(settings: SimulateSettings, horizon: int | None) -> None:
     if not horizon:
+        if settings.population_growth != 0:
+            message = "this weights the ages of a model with a `horizon`; add one, or delete it"
+            raise InputError(message, _GROWTH_KEY)
         return
+    if horizon * abs(np.log10(1 + settings.population_growth)) > _MAX_COHORT_DIGITS:
+        message = f"is too far from 0 for a horizon of {horizon}; write 1% a period as 0.01"
+        raise InputError(message, _GROWTH_KEY)
     if settings.initial == "stationary":
         message = "a model with a horizon has no stationary distribution; name a state"
         raise InputError(message, _KEY)

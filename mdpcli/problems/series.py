@@ -59,6 +59,12 @@ def smooth_series(problem: Problem) -> dict[str, Array | None]:
     return {name: grids.get(name) for name in names}
 
 
+def rewards_at(problem: Problem, pairs: Pairs, date: int) -> Array:
+    """Return the series `reward` at some pairs. It holds costs if the model minimises."""
+    rewards = problem.operator.at_date(date).rewards(pairs.states, pairs.actions)
+    return np.asarray(problem.primitives.sign * rewards)
+
+
 def series_at(problem: Problem, states: Array, actions: Array, date: int) -> dict[str, Array]:
     """Return every series at the pairs `(states[i], actions[i])`, where the states are flat."""
     indices = problem.space.indices(states)  # for each axis, the index of each state along it
@@ -76,8 +82,7 @@ def _series_but_axes(
     primitives = problem.primitives
     from_model = primitives.series_at(indices, pairs.actions, date)
     series = {name: from_model.pop(name) for name in ("action", *primitives.action_components)}
-    rewards = problem.operator.at_date(date).rewards(pairs.states, pairs.actions)
-    series["reward"] = primitives.sign * rewards
+    series["reward"] = rewards_at(problem, pairs, date)
     for name, values in from_model.items():
         series[name] = np.broadcast_to(values, pairs.states.shape)
     return series

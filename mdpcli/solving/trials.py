@@ -99,7 +99,8 @@ class Trials:
         with as_out_of_reach():
             start = start_of(problem, problem.config.simulate)  # where agents begin
             if problem.config.model.horizon:
-                return ByDate(solution, start, with_moments=False)
+                growth = problem.config.simulate.population_growth
+                return ByDate(solution, start, growth, with_moments=False)
             first_guess = _if_sized_for(self._latest_mass, problem)
             stationary = Stationary(solution, start, first_guess)
         self._latest_mass = stationary.mass

@@ -45,7 +45,8 @@ def with_code_shares(solution: Solution, distribution: Distribution) -> dict[str
             dated = dated / np.where(applying > 0, applying, 1)[:, None]
         if not counted.any():
             continue
-        pooled = counted @ dated / counted.sum()  # the mean over dates, weighted by their numbers
+        numbers = counted * distribution.date_weights
+        pooled = numbers @ dated / numbers.sum()  # the mean over dates, weighted by their numbers
         labels = primitives.label_order(name)  # the code's values, as text
         commonest_first = [k for k in np.argsort(-pooled, kind="stable") if pooled[k] > 0]
         pooled_shares = {labels[k]: float(pooled[k]) for k in commonest_first}

@@ -51,6 +51,11 @@ def marginals_of(space: Space, mass: Array) -> Marginals:
     return {name: np.einsum("ijk->j", space.along(name, mass)) for name in space.names}
 
 
+def cohort_sizes(growth: float, horizon: int) -> Array:
+    """Return the size at birth of the cohort of each age, relative to the newborn, as (age,)."""
+    return np.asarray((1 + growth) ** -np.arange(horizon, dtype=float))
+
+
 class Distribution(ABC):
     """What the two kinds of distribution have in common."""
 
@@ -58,6 +63,9 @@ class Distribution(ABC):
     when: str  # a description for the user, such as "stationary distribution"
     marginals: Marginals  # the mass on each point of each axis, pooled over any dates
     lifetime: float  # the expected number of periods of an agent who has just entered
+    # What each date's mass is multiplied by when dates are pooled, as (date,). There is one date
+    # if there is no horizon.
+    date_weights: Array
 
     def __init__(self, solution: Solution, start: Start) -> None:
         self.start = start
@@ -133,6 +141,7 @@ class Stationary(Distribution):
         # `weights` has the probability of settling in each recurrent class of the chain.
         self._class_count = len(self._long_run.weights)
         self.mass = self._long_run.mass
+        self.date_weights = np.ones(1)
         self.lifetime = self._long_run.lifetime
         self.marginals = marginals_of(self._space, self.mass)
 
@@ -157,7 +166,7 @@ class Stationary(Distribution):
     @cached_property
     def report(self) -> dict[str, Any]:
         report: dict[str, Any] = {
-            "stationary": self._statistics.pooled(),
+            "stationary": self._statistics.pooled(self.date_weights),
             "recurrent_classes": self._class_count,
         }
         if self._problem.operator.may_end:
@@ -225,8 +234,11 @@ class ByDate(Distribution):
     name = "by_date"
     when = "distribution, over all dates"
 
-    def __init__(self, solution: Solution, start: Start, with_moments: bool) -> None:
-        """`report` needs `with_moments`, which gathers the series' statistics date by date."""
+    def __init__(self, solution: Solution, start: Start, growth: float, with_moments: bool) -> None:
+        """`report` needs `with_moments`, which gathers the series' statistics date by date.
+
+        `growth` is the population's, and matters only where dates are pooled.
+        """
         super().__init__(solution, start)
         problem = self._problem
         self._horizon = horizon = problem.config.model.horizon or 0
@@ -249,11 +261,14 @@ class ByDate(Distribution):
         self.lifetime = float(self.surviving[:-1].sum())
         # For each date, the factor that turns mass into shares of those who have not exited.
         self._scale = 1 / np.where(self.surviving > 0, self.surviving, 1)
-        deciding = self._marginals_by_date[:-1]
-        self.marginals = {
-            name: np.sum([dated[name] for dated in deciding], axis=0) / self.lifetime
-            for name in self._space.names
-        }
+        self.date_weights = cohort_sizes(growth, horizon)
+        population = (self.date_weights * self.surviving[:-1]).sum()
+        self.marginals = {name: self._pooled_mass(name) / population for name in self._space.names}
+
+    def _pooled_mass(self, name: str) -> Array:
+        """Return the mass on each point of an axis, over the dates at which anyone decides."""
+        by_date = np.array([marginals[name] for marginals in self._marginals_by_date[:-1]])
+        return np.asarray((self.date_weights[:, None] * by_date).sum(axis=0))
 
     def _push_forward(self) -> Array:
         """Return the mass on (z, x) before each date's IID draw.
@@ -330,7 +345,7 @@ class ByDate(Distribution):
         assert self._statistics is not None
         report: dict[str, Any] = {
             "by_date": self._statistics.by_date(self._horizon),
-            "all_dates": self._statistics.pooled(),
+            "all_dates": self._statistics.pooled(self.date_weights),
             "recurrent_classes": None,
         }
         if self._problem.operator.may_end:
@@ -366,5 +381,5 @@ def distribution_of(
         raise InputError("this solve was stopped before it reached date 0; finish it with --resume")
     start = start_of(solution.problem, settings)
     if solution.problem.config.model.horizon:
-        return ByDate(solution, start, with_moments)
+        return ByDate(solution, start, settings.population_growth, with_moments)
     return Stationary(solution, start)

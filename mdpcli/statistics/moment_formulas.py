@@ -4,6 +4,10 @@ A *series*, such as `hours`, has a value for each agent. Its values are numbers,
 are words such as `employed`. A *moment* is a statistic of series over the population. A *shift*,
 such as `lag(K)`, is a number's value at the previous or the next date of a transition path.
 
+`before(x)` is x in the stationary equilibrium from which a transition starts. Reading it moves the
+call on to each name in x. That makes a shift of a number, and a new series of a series: so
+`before(r*a)` becomes the shift "before(r)" times the series "before(a)".
+
 Reading a formula replaces each moment in it by a name, which is the moment's own text, and records
 the moment under that name. The formula is then ordinary arithmetic, to be evaluated once
 `moments.moment_value` has given each name its number.
@@ -30,6 +34,7 @@ STATISTICS = {"mean": 1, "sd": 1, "gini": 1, "quantile": 2, "corr": 2, "autocorr
 OF_ENTRANTS = ("lifetime", "entrant_value")
 # For each shift, the number of dates that it looks ahead.
 _SHIFTS = {"lag": -1, "lead": 1}
+_BEFORE = "before"
 # For the parser: each function's name, and its fewest and most arguments.
 _CALLS = (
     *((name, count, count + 1) for name, count in STATISTICS.items()),
@@ -38,6 +43,13 @@ _CALLS = (
 
 # The name of each series, with its labels. A numeric series has an empty sequence.
 Series = Mapping[str, Sequence[str]]
+
+
+class Shift(NamedTuple):
+    """A number at another time, such as `lag(K)`."""
+
+    name: str  # of the number
+    offset: int | None  # how many dates ahead; None for the initial stationary equilibrium
 
 
 class Moment(NamedTuple):
@@ -49,6 +61,33 @@ class Moment(NamedTuple):
     series: frozenset[str] = frozenset()  # the series that it uses
     numbers: frozenset[str] = frozenset()  # the other names that it uses
     codes: Mapping[str, float] = {}  # the number that stands for each label in its formulas
+
+
+def name_before(name: str) -> str:
+    """Return the name that stands for a series or a number in the initial equilibrium."""
+    return f"{_BEFORE}({name})"
+
+
+def series_inside_before(name: str) -> str | None:
+    """Return "c" for the series "before(c)", and None for a series of the model itself."""
+    opening = f"{_BEFORE}("
+    if name.startswith(opening):
+        return name.removeprefix(opening).removesuffix(")")
+    return None
+
+
+def series_known_at_a_state(problem: Problem) -> set[str]:
+    """Return the series that have one value at each state, given the policy.
+
+    The others depend on noise, or on an action that taste shocks make random.
+    """
+    primitives = problem.primitives
+    names = set(moment_series(problem))
+    if problem.config.model.taste_scale:
+        names &= {*problem.space.names, *primitives.exogenous_series, "value", "t"}
+    if primitives.noise is not None:
+        names -= primitives.noise.series.keys()
+    return names
 
 
 def _has_labels(values: Array) -> bool:
@@ -124,22 +163,33 @@ def _as_text(node: Node, is_operand: bool = False) -> str:
 class MomentFormulas:
     """Reads formulas, and collects the `moments` and the `shifts` in time that they hold."""
 
-    def __init__(self, series: Series, numbers: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        series: Series,
+        numbers: Collection[str] = (),
+        allowed_before: Collection[str] | None = None,
+    ) -> None:
         """`numbers` are the names that are one number for the whole population, such as a price.
 
         Inside a moment, a name that is both a series and a number means the series.
+        `allowed_before` are the series that `before` may take. If it is None, so may nothing.
         """
-        self._series = series
+        self._series = dict(series)  # `before` adds to it
+        self._allowed_before = allowed_before or ()
+        self._calls = _CALLS if allowed_before is None else (*_CALLS, (_BEFORE, 1, 1))
         self._numbers = numbers
         self.moments: dict[str, Moment] = {}  # a nested moment comes before the one that holds it
-        self.shifts: dict[str, tuple[str, int]] = {}  # the name shifted, and by how many dates
+        self.shifts: dict[str, Shift] = {}
 
     def read(self, text: str) -> Node:
         """Return the formula's tree, with a name in place of each moment and each shift."""
-        return self._read_outside_moments(parse(text, _CALLS), text)
+        return self._read_outside_moments(parse(text, self._calls), text)
 
     def _read_outside_moments(self, node: Node, text: str) -> Node:
         """Read a part of the formula `text` that must be one number, and so cannot be a series."""
+        if node.op == "call" and node.value == _BEFORE:
+            argument = self._read_outside_moments(node.args[0], text)
+            return self._move_back(argument, text, series=())
         if node.op == "call":
             return self._replace_call(node, text)
         if node.op != "name":
@@ -160,11 +210,42 @@ class MomentFormulas:
 
     def _read_inside_moment(self, node: Node, text: str) -> Node:
         """Read a part of a moment's argument, where series are allowed and moments may nest."""
+        if node.op == "call" and node.value == _BEFORE:
+            argument = self._read_inside_moment(node.args[0], text)
+            return self._move_back(argument, text, series=self._series)
         is_of_entrants = node.value in OF_ENTRANTS and node.value not in self._series
         if node.op == "call" or is_of_entrants:
             return self._read_outside_moments(node, text)
         arguments = tuple(self._read_inside_moment(part, text) for part in node.args)
         return Node(node.op, arguments, node.value, node.at)
+
+    def _move_back(self, node: Node, text: str, series: Collection[str]) -> Node:
+        """Return a formula that has been read, with each name x replaced by "before(x)".
+
+        `series` are the names that mean a series where the formula stands.
+        """
+        if node.op != "name":
+            arguments = tuple(self._move_back(part, text, series) for part in node.args)
+            return Node(node.op, arguments, node.value, node.at)
+
+        name = node.value
+        if name in series:
+            if series_inside_before(name):
+                return node
+            if name not in self._allowed_before:
+                message = (
+                    "`before` needs one value at each state, but noise or a taste shock can make "
+                    f"`{name}` random there; put a whole moment inside, as in before(mean({name}))"
+                )
+                raise FormulaError(message, text, node.at)
+            self._series[name_before(name)] = self._series[name]
+            return Node("name", value=name_before(name), at=node.at)
+        if name not in (*self._numbers, *self.moments, *self.shifts):
+            return node  # a label, or a mistake that linking will report
+        # A series may have the same name as this number, so the two must be spelt differently.
+        shift_name = f"{name} {_BEFORE}" if name in self._series else name_before(name)
+        self.shifts[shift_name] = Shift(name, offset=None)
+        return Node("name", value=shift_name, at=node.at)
 
     def _replace_call(self, call: Node, text: str) -> Node:
         """Record a moment or a shift, and return the name that stands for it."""
@@ -174,7 +255,7 @@ class MomentFormulas:
             if shifted.op != "name":
                 message = f"`{call.value}` takes a name; put this formula under `define`"
                 raise FormulaError(message, text, call.at)
-            self.shifts[name] = shifted.value, _SHIFTS[call.value]
+            self.shifts[name] = Shift(shifted.value, _SHIFTS[call.value])
         else:
             self.moments[name] = self._read_moment(call, text)
         return Node("name", value=name, at=call.at)

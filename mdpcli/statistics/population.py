@@ -21,14 +21,48 @@ from mdpcli.engine.operators.policy import PolicyKind, pairs_taken
 from mdpcli.engine.runtime import Array
 from mdpcli.modelling.primitives import Pairs
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.series import series_at, smooth_series
+from mdpcli.problems.series import rewards_at, smooth_series
 from mdpcli.problems.stored_values import view_of
 from mdpcli.results.solution import Solution
 from mdpcli.statistics.distribution import Distribution
+from mdpcli.statistics.moment_formulas import name_before, series_inside_before
 from mdpcli.statistics.moments import Sample
 
 # The most rows that splitting by noise may make, over all dates: about a gigabyte of columns.
-_MAX_OUTCOMES = 2e7
+MAX_OUTCOMES = 2e7
+
+
+def value_at(solution: Solution, date: int) -> Array:
+    """Return the value function at one date, at every flat state."""
+    view = view_of(solution.problem, solution.arrays, date)
+    return solution.problem.space.flatten(view.value)
+
+
+def smooth_series_and_before(problem: Problem) -> dict[str, Array | None]:
+    """Return the series that approximate a continuum, and `before` of each, with any grids."""
+    grids = smooth_series(problem)
+    return grids | {name_before(name): grid for name, grid in grids.items()}
+
+
+class Baseline:
+    """The series under the solution that `before` refers to, at every state."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+        self._known: dict[tuple[str, int], Array] = {}
+
+    def at_every_state(self, name: str, date: int) -> Array:
+        """Return a series that has one value at each state, shaped (states,)."""
+        if (name, date) not in self._known:
+            solution = self._solution
+            states = np.arange(solution.problem.space.size)
+            choice = solution.choice_at(date, states)
+            find_value = partial(value_at, solution, date)
+            section = CrossSection(solution.problem, date, states, choice, find_value)
+            # Under taste shocks a state has several rows, which agree on such a series.
+            _, first_rows = np.unique(section.pairs.states, return_index=True)
+            self._known[name, date] = section.column(name)[first_rows]
+        return self._known[name, date]
 
 
 class CrossSection:
@@ -44,19 +78,22 @@ class CrossSection:
         states: Array | None,
         choice: Array,
         value: Callable[[], Array],
+        baseline: Baseline | None = None,
     ) -> None:
         """`choice` is the policy at `states`, or at every state if that is None.
 
         Under taste shocks `choice` is a mixed policy, shaped (states, options), and a state has
         a row for each action that it may take. `value` finds the value at every flat state, and is
-        called only if a moment uses the series `value`.
+        called only if a moment uses the series `value`. Without a `baseline`, `before(x)` is x.
         """
         # `keep_only` sets the next two attributes to None.
         self._problem: Problem | None = problem
         self._find_value: Callable[[], Array] | None = value
         self._date = date
         self._noise = problem.primitives.noise
-        self.conditional_series = problem.primitives.conditional_series
+        self._baseline = baseline
+        conditional = problem.primitives.conditional_series
+        self.conditional_series = {*conditional, *map(name_before, conditional)}
         self._columns: dict[str, Array] = {}
         listed_states = np.arange(problem.space.size) if states is None else states
         # An index that picks each row's state out of an array over all the states.
@@ -89,6 +126,11 @@ class CrossSection:
         """The series whose `column` is only their mean over the noise."""
         return () if self._noise is None else self._noise.series.keys()
 
+    @property
+    def rows_are_the_states(self) -> bool:
+        """Whether there is one row for each flat state, in order."""
+        return isinstance(self._states, slice)
+
     def column(self, name: str) -> Array:
         """Return a series, shaped (rows,)."""
         if name not in self._columns:
@@ -103,16 +145,26 @@ class CrossSection:
             return
         problem = self._problem
         assert problem is not None and self._find_value is not None, "see `keep_only`"
-        if name in problem.space.names:
+        inner_name = series_inside_before(name)
+        if inner_name and self._baseline:
+            by_state = self._baseline.at_every_state(inner_name, self._date)
+            self._columns[name] = by_state[self._states]
+        elif inner_name:
+            self._columns[name] = self.column(inner_name)
+        elif name in problem.space.names:
             self._columns[name] = problem.space.values_along(name)[self._states]
         elif name == "value":
             self._columns[name] = self._find_value()[self._states]
         elif name == "t" and problem.config.model.horizon:
             self._columns[name] = np.full(self.size, self._date)
+        elif name == "reward":
+            self._columns[name] = rewards_at(problem, self.pairs, self._date)
         else:
             # The other series are computed all at once. Columns that exist already are kept.
-            states, actions = self.pairs
-            self._columns = series_at(problem, states, actions, self._date) | self._columns
+            indices = problem.space.indices(self.pairs.states)
+            series = problem.primitives.series_at(indices, self.pairs.actions, self._date)
+            for other_name, values in series.items():
+                self._columns.setdefault(other_name, np.broadcast_to(values, self.size))
 
     def keep_only(self, names: Iterable[str]) -> None:
         """Compute these columns, and release the other columns and the model, to save memory."""
@@ -126,8 +178,14 @@ class CrossSection:
         if self._noise is None:
             del self.pairs  # with noise, `over_noise` still needs them
 
+    def share_columns(self, other: "CrossSection") -> None:
+        """Save memory by using another section's array for each column that is the same there."""
+        for name, column in self._columns.items():
+            if name in other._columns and np.array_equal(column, other._columns[name]):
+                self._columns[name] = other._columns[name]
+
     def over_noise(
-        self, names: Collection[str], with_moves: bool, max_outcomes: float = _MAX_OUTCOMES
+        self, names: Collection[str], with_moves: bool, max_outcomes: float = MAX_OUTCOMES
     ) -> "CrossSection":
         """Return the section with each row split by the joint outcomes of some `noisy_series`.
 
@@ -167,15 +225,17 @@ class CrossSection:
 class Population(Sample):
     """The stationary population, or the population over all the dates of a horizon."""
 
-    def __init__(self, solution: Solution, distribution: Distribution) -> None:
+    def __init__(
+        self, solution: Solution, distribution: Distribution, baseline: Baseline | None = None
+    ) -> None:
         self._solution = solution
         self._distribution = distribution
         self._problem = solution.problem
         sections = []
         for date, (states, _) in enumerate(distribution.occupied()):
             choice = solution.choice_at(date, states)
-            find_value = partial(self._value_at, date)
-            sections.append(CrossSection(self._problem, date, states, choice, find_value))
+            find_value = partial(value_at, solution, date)
+            sections.append(CrossSection(self._problem, date, states, choice, find_value, baseline))
         self._use_sections(sections)
 
     def _use_sections(self, sections: list[CrossSection]) -> None:
@@ -184,27 +244,22 @@ class Population(Sample):
         self.noisy_series = sections[0].noisy_series
         self.conditional_series = sections[0].conditional_series
         weights = []
-        for section, (states, mass) in zip(sections, self._distribution.occupied(), strict=True):
+        for date, (states, mass) in enumerate(self._distribution.occupied()):
             mass_by_state = np.zeros(self._problem.space.size)
-            mass_by_state[states] = mass
-            weights.append(section.weights(mass_by_state))
+            mass_by_state[states] = mass * self._distribution.date_weights[date]
+            weights.append(sections[date].weights(mass_by_state))
         self.weights = np.concatenate(weights)
 
     @property
     def smooth_series(self) -> Mapping[str, Array | None]:
         """The series that approximate a continuous quantity, each with its grid if it has one."""
-        return smooth_series(self._problem)
-
-    def _value_at(self, date: int) -> Array:
-        """Return the value function at one date, at every flat state."""
-        view = view_of(self._problem, self._solution.arrays, date)
-        return self._problem.space.flatten(view.value)
+        return smooth_series_and_before(self._problem)
 
     def column(self, name: str) -> Array:
         return np.concatenate([section.column(name) for section in self._sections])
 
     def over_noise(self, names: Collection[str], with_moves: bool) -> "Population":
-        max_outcomes = _MAX_OUTCOMES / len(self._sections)
+        max_outcomes = MAX_OUTCOMES / len(self._sections)
         split = copy(self)
         split._use_sections(
             [section.over_noise(names, with_moves, max_outcomes) for section in self._sections]
@@ -249,5 +304,5 @@ class Population(Sample):
             return self._distribution.lifetime
         assert name == "entrant_value"
         start = self._distribution.start
-        start_values = self._value_at(date=0)[start.states]
+        start_values = value_at(self._solution, date=0)[start.states]
         return float((start_values * start.mass).sum())

@@ -150,8 +150,12 @@ class SeriesStatistics:
         # Every date has exact means for the same series, so it is enough to look at the first.
         return name in self._sampled and name in self._exact_means[0]
 
-    def pooled(self) -> dict[str, Any]:
-        """Return each series' statistics over all dates, with each date weighted by its mass."""
+    def pooled(self, date_weights: Array) -> dict[str, Any]:
+        """Return each series' statistics over all dates.
+
+        A date counts by its mass times its entry in `date_weights`, which is shaped (date,).
+        """
+        date_weights = date_weights[: len(self._distributions)]  # everyone may exit early
         statistics = {}
         for name in self._distributions[0]:
             dated = [distributions[name] for distributions in self._distributions]
@@ -160,10 +164,11 @@ class SeriesStatistics:
             else:
                 values = np.concatenate([distribution.values for distribution in dated])
                 weights = np.concatenate([distribution.weights for distribution in dated])
-                statistics[name] = describe(values, weights)
+                lengths = [len(distribution.weights) for distribution in dated]
+                statistics[name] = describe(values, weights * date_weights.repeat(lengths))
             if self._has_mean_to_correct(name):
                 dated_means = np.array([means[name] for means in self._exact_means])
-                statistics[name]["mean"] = mean(dated_means, np.array(self._total_mass))
+                statistics[name]["mean"] = mean(dated_means, date_weights * self._total_mass)
         return statistics
 
     def by_date(self, date_count: int) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class Simulation:
         copied_keys = ("model", "converged", "error_bound", "chains")
         summary = {name: solution_summary[name] for name in copied_keys}
         # A horizon may allow fewer periods than were asked for.
-        summary["settings"] = {**vars(self.settings), "periods": self["reward"].shape[1]}
+        summary["settings"] = {**self.settings.recorded, "periods": self["reward"].shape[1]}
         summary["start"] = self._describe_start()
         summary["paths"] = self._path_statistics()
         summary.update(self._report)
@@ -182,7 +182,7 @@ class Simulation:
     def store(self, folder: Folder, plots: str, csv: bool) -> dict[str, Any]:
         """Write the solution and this simulation, and return the summary as it was written."""
         # The key identifies this result by the solution and the simulation's settings.
-        key = key_for(self.solution.key, json_file(vars(self.settings)))
+        key = key_for(self.solution.key, json_file(self.settings.recorded))
         report = ("simulation.json", self.summary)
         return self.solution.store_with(
             folder,

@@ -38,7 +38,7 @@ class PointTask(Task):
     def key(self) -> str:
         """The fingerprint of the point's row: of its solution, and all else that the row uses."""
         # The version is included because another release may write other columns.
-        parts = [__version__, vars(self.config.simulate)]
+        parts = [__version__, self.config.simulate.recorded]
         if self.config.equilibrium:
             parts.append(self.config.equilibrium.model_dump())
         digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()

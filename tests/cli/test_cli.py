@@ -25,6 +25,7 @@ SMALLER = {
     "lumpy_investment": ["model.states.k.size=40"],
     "menu_cost": ["model.states.price.size=81", "model.shocks.a.size=11"],
     "occupations": ["model.horizon=8"],
+    "pension_reform": ["model.states.a.size=20", "model.horizon=8"],
     "portfolio": ["model.states.cash.size=60", "model.actions.stocks.size=3"],
     "substitution": ["model.states.a_old=0..1", "model.states.b_old=0..1"],
     "sweep_aiyagari": ["model.wealth.size=60"],

@@ -196,7 +196,7 @@ def test_labels_and_costs_that_use_noise():
 
 def test_too_many_outcomes_are_sampled_with_a_warning_or_refused(monkeypatch):
     monkeypatch.setattr(series_statistics, "_MAX_OUTCOMES_AT_A_DATE", 20_000)
-    monkeypatch.setattr(population, "_MAX_OUTCOMES", 20_000)
+    monkeypatch.setattr(population, "MAX_OUTCOMES", 20_000)
     model = {
         "name": "custom",
         "beta": 0,

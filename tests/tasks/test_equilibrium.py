@@ -257,7 +257,6 @@ equilibrium:
             ),
             "no start",
         ),
-        (small(transition={"periods": 3}) | config("savings", horizon=3), "`horizon`"),
         (config("savings"), "no such section"),
     ],
 )
