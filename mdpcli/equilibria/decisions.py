@@ -14,11 +14,14 @@ A model without a horizon has only one age, which is 0.
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from mdpcli.engine.markov.lottery import Lottery
 from mdpcli.engine.operators.derived import policy_operator_of
 from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.operators.shortcuts import euler_equation_of
 from mdpcli.engine.runtime import Array
+from mdpcli.errors import StateError
 from mdpcli.problems.problem import Problem
 from mdpcli.statistics.moment_formulas import Moment
 from mdpcli.statistics.population import Baseline, CrossSection
@@ -47,6 +50,14 @@ class Needs(NamedTuple):
         return self._replace(series=self.series.union(series))
 
 
+def _require_feasible(value: Array) -> None:
+    """Raise if a state has no finite value. A greedy step checks that, but `egm`'s does not."""
+    is_finite = np.isfinite(value)
+    if not is_finite.all():
+        message = "no action has a finite reward at @; relax `feasible`, or widen a grid"
+        raise StateError(message, "model.feasible", states=[int(is_finite.argmin())])
+
+
 class Decisions:
     """The best policy at one age and date, given the outlook from the next period on.
 
@@ -72,6 +83,7 @@ class Decisions:
             saving, marginal_value = equation.step(next_outlook.marginal_value)
             policy = equation.policy(saving)
             value = policy.value(continuation_value)
+            _require_feasible(value)
         self._shocks = bellman.shocks
         if problem.equation.T is problem.operator:
             self._lottery = policy.lottery

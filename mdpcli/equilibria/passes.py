@@ -90,7 +90,7 @@ def _blaming_date(date: int) -> Iterator[None]:
         with as_out_of_reach():
             yield
     except OutOfReach as error:
-        raise OutOfReach(f"at date {date}, {error}") from None
+        raise OutOfReach(f"at date {date} of the path, {error}") from None
 
 
 class DatedEconomy:

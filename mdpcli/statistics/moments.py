@@ -22,13 +22,13 @@ import numpy as np
 
 from mdpcli.engine.formulas.budget import TooLarge
 from mdpcli.engine.formulas.interpreter import Value, compute
-from mdpcli.engine.formulas.parser import Node
+from mdpcli.engine.formulas.parser import Node, in_order
 from mdpcli.engine.markov import weighted
 from mdpcli.engine.markov.weighted import SmoothQuantile, mean, standard_deviation
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import MDPError
 from mdpcli.modelling.primitives import blanks_in
-from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment
+from mdpcli.statistics.moment_formulas import OF_ENTRANTS, Moment, series_inside_before
 
 # A standard deviation of at most this times max(abs(x)) is only rounding error.
 _NEGLIGIBLE_SPREAD = 1e-13
@@ -36,6 +36,10 @@ _NEGLIGIBLE_SPREAD = 1e-13
 _UNNAMED_LABEL = -1.0
 # A value within this share of a grid point lies on it. That allows for data in single precision.
 _ON_GRID_TOLERANCE = 1e-6
+# In a comparison, `before(x)` equals any number within this share of it. Prices are only as exact
+# as `equilibrium.tol`, whose default this is. Their error must not make winners of the unaffected.
+_BEFORE_TOLERANCE = 1e-6
+_COMPARISONS = ("<", "<=", "==")  # the parser writes the others in terms of these
 # The position of a moment's first argument: the x in `corr(x, y)` or `quantile(x, level)`.
 _FIRST = 0
 # The position of its second argument: the y, or the level.
@@ -246,7 +250,17 @@ def _compute(formula: Node, look_up: Callable[[str], Array]) -> Array:
         # A `Value` is an array `number`, together with its rounding error.
         return Value.given(look_up(node.value))
 
+    def value_in_comparison(node: Node, arguments: list[Value]) -> Value:
+        value = value_of_name(node, arguments)
+        if not series_inside_before(node.value):
+            return value
+        is_exact = value.error == 0  # as whole numbers and the codes of labels are
+        return value._replace(error=np.where(is_exact, 0.0, _BEFORE_TOLERANCE * abs(value.number)))
+
     already_computed: dict[Node, Value] = {}
+    for node in in_order(formula):
+        if node.op in _COMPARISONS and any(map(series_inside_before, node.uses)):
+            (already_computed[node],) = compute([node], {}, value_in_comparison)
     (result,) = compute([formula], already_computed, value_of_name)
     return result.number
 

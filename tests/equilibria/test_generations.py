@@ -227,6 +227,21 @@ def test_goods_clear_by_walras_law(algorithm):
     assert K[0] == approx(result.defined["K"], rel=1e-6) and K[-1] > 1.05 * K[0]
 
 
+def test_without_a_reform_prices_stay_put_and_nobody_wins():
+    result = pension_reform(
+        {"equilibrium.transition": {"periods": 3, "paths": {"replacement": [0.4]}}}
+    )
+    assert result.converged and not result.warnings
+    assert result.transition["r"] == approx(result.unknowns["r"], rel=1e-6)
+    assert not result.transition["winners"].any()
+
+
+def test_egm_refuses_a_date_at_which_someone_cannot_consume():
+    transition = {"periods": 3, "paths": {"replacement": [0.4, 0, 0.4]}}
+    result = pension_reform({"algorithm.name": "egm", "equilibrium.transition": transition})
+    assert not result.converged and "at date 1 of the path" in result.warnings[0]
+
+
 def test_an_unsettled_path_and_a_cohort_at_the_edge_get_warnings():
     model = {"states": {"a": {"min": 0, "max": 1, "size": 3}}}
     transition = {"periods": 2, "paths": {"bonus": [0.3, 0.3]}}
