@@ -17,6 +17,7 @@ from mdpcli.engine.operators.shortcuts import euler_equation_of
 from mdpcli.engine.runtime import Array
 from mdpcli.equilibria.dates import Date, Sections, outlook_of_all_ages
 from mdpcli.equilibria.decisions import Decisions, Needs, Outlook
+from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
 from mdpcli.statistics.distribution import Distribution
@@ -37,6 +38,7 @@ def steady_outlook_by_age(problem: Problem, needs: Needs) -> Outlook:
 
     A solution has the same values, but keeps neither lifetimes nor marginal values by age.
     """
+    _require_no_dead_ends(problem)
     outlook = _outlook_at_the_horizon(problem, has_lifetime="lifetime" in needs.moment_kinds)
     no_needs = Needs.of([])
     from_the_oldest = []
@@ -44,6 +46,13 @@ def steady_outlook_by_age(problem: Problem, needs: Needs) -> Outlook:
         outlook = Decisions(problem, age, outlook, no_needs, baseline=None).outlook
         from_the_oldest.append(outlook)
     return outlook_of_all_ages(from_the_oldest[::-1])
+
+
+def _require_no_dead_ends(problem: Problem) -> None:
+    """Raise if the model has dead ends, which are found as if its prices lasted for ever."""
+    if problem.operator.dead is not None:
+        message = "the change makes some states dead ends, which a transition cannot have"
+        raise InputError(message, "equilibrium.transition")
 
 
 def _horizon_of(problem: Problem) -> int:
@@ -79,6 +88,7 @@ class DateOfCohorts(Date):
 
         A cohort that has the same outlook there makes the same decisions, and is not solved again.
         """
+        _require_no_dead_ends(problem)
         horizon = _horizon_of(problem)
         self._shape = horizon, problem.space.size
         self._growth_factor = 1 + problem.config.simulate.population_growth

@@ -257,6 +257,16 @@ def test_a_date_that_cannot_be_solved_is_named_and_the_steady_state_is_kept():
     assert "at date 2" in result.warnings[0] and "try a smaller" in result.warnings[0]
 
 
+def test_dead_ends_that_appear_along_the_path_are_refused():
+    model = {"feasible": "a < 1 or t < 2 or gift <= 0", "dead_ends": "avoid"}
+    fixed = {"fixed": "R == 1"}
+    with pytest.raises(mdpcli.InputError, match="dead ends"):
+        mdpcli.equilibrium(economy(model=model, conditions=fixed))
+    brief = {"periods": 2, "paths": {"bonus": [0.1, 0]}}
+    result = mdpcli.equilibrium(economy(model=model, conditions=fixed, transition=brief))
+    assert not result.converged and "dead ends" in result.warnings[0]
+
+
 def test_growth_weights_what_simulate_pools_and_nothing_by_date():
     target = economy()
     growing = mdpcli.simulate(mdpcli.solve(target))
