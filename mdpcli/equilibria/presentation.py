@@ -41,6 +41,11 @@ _POINT_COUNT_EACH_WAY = 6
 _SHARE_OF_RANGE = 0.2
 # If the unknown's bounds are wide, the figure extends each way by this share of the answer.
 _SHARE_OF_VALUE = 0.1
+# A path has settled once it stays within this share of its whole range from its last value.
+_SETTLED_SHARE = 0.01
+# The figure of a transition goes on for this many times the dates that its paths take to settle.
+_DATES_SHOWN_FOR_EACH_THAT_MOVES = 1.25
+_MIN_DATES_SHOWN = 20
 
 
 class ConditionResult(NamedTuple):
@@ -226,16 +231,25 @@ def _side_labels(condition_text: str) -> tuple[str, str]:
     return left.strip(), right.strip()
 
 
+def _dates_to_settle(values: Array) -> int:
+    """Return the number of dates after which a path stays near its last value."""
+    is_settled = np.abs(values - values[-1]) <= _SETTLED_SHARE * np.ptp(values)
+    return int(np.flatnonzero(~is_settled).max(initial=-1)) + 1
+
+
 def _transition_charts(paths: list[_MovingPath], first_date: int) -> list[Chart]:
+    dates_that_move = max((_dates_to_settle(path.values) for path in paths), default=0)
+    shown = max(_MIN_DATES_SHOWN, round(_DATES_SHOWN_FOR_EACH_THAT_MOVES * dates_that_move))
     panels: list[Panel] = []
     for path in paths:
-        dates = first_date + np.arange(len(path.values))
+        values = path.values[:shown]
+        dates = first_date + np.arange(len(values))
         legend = "" if panels else "before"  # only the first panel explains the reference line
         first_and_last_date = dates[[0, -1]]
         reference = Line(first_and_last_date, np.full(2, path.before), legend, style="reference")
         label = path.name
         if label.endswith("_mean"):
             label = f"mean {label.removesuffix('_mean')}"
-        lines = [Line(dates, path.values), reference]
+        lines = [Line(dates, values), reference]
         panels.append(Panel(x_label="date", y_label=name_in_words(label), lines=lines))
     return paginate("transition", "The transition", panels)
