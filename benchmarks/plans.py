@@ -101,6 +101,11 @@ def plans(tiny: bool) -> Iterator[Row]:
     yield _against_hand_written("portfolio", hand_written.portfolio, 1, tiny)
     yield _against_hand_written("substitution", hand_written.substitution, 3, tiny)
     yield _peak_memory("substitution", {})
+    yield _against_hand_written(
+        "sovereign_default", lambda: hand_written.sovereign_default()[0], 1, tiny
+    )
+    yield _against_hand_written("long_bonds", lambda: hand_written.long_bonds()[0], 1, tiny)
+    yield _against_hand_written("present_bias", hand_written.present_bias, 2, tiny)
 
     sizes = [size, round(size * 3**0.5), round(size * 10**0.5)]
     runs = {n: ours(CONFIGS / "two_assets.yaml", overrides=_two_assets(n)) for n in sizes}

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from mdpcli.checking.parts import Settings, group_of
-from mdpcli.engine.formulas.parser import Node, in_order, parse
+from mdpcli.engine.formulas.parser import EXPECT, Node, in_order, parse
 from mdpcli.problems.problem import Problem
 
 # The parser writes `>`, `>=` and `!=` in terms of these.
@@ -45,7 +45,7 @@ def find_caps(problem: Problem, state: str) -> list[Cap]:
     aliases = _aliases(problem, state)
     caps = []
     for formula in _formulas(problem):
-        for node in in_order(parse(formula.text)):  # every node of the formula
+        for node in in_order(parse(formula.text, EXPECT)):  # every node of the formula
             is_in_min = node.op == "min" and formula.key in keys_behind_next
             is_comparison = node.op in _COMPARISONS and not node.uses.isdisjoint(aliases)
             if not (is_in_min or is_comparison):
@@ -105,7 +105,7 @@ def _keys_behind_next(problem: Problem, state: str) -> set[str]:
     keys = {f"model.next.{state}"}
     pending = [group_of(problem, "next")[state]]
     while pending:
-        used_names = parse(pending.pop()).uses
+        used_names = parse(pending.pop(), EXPECT).uses
         for name in used_names & definitions.keys():
             if f"model.define.{name}" not in keys:
                 keys.add(f"model.define.{name}")

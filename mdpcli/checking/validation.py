@@ -9,6 +9,7 @@ from mdpcli.problems.footprint import bytes_needed
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.running_time import seconds_needed, speed_warnings
+from mdpcli.statistics.requested_moments import RequestedMoments
 from mdpcli.statistics.sample_paths import path_length
 from mdpcli.sweeps.points import points_of
 
@@ -23,6 +24,7 @@ def validate_problem(problem: Problem) -> dict[str, Any]:
     problem.terminal_or_initial_values()
     check_figures(problem)
     path_length(problem, config.simulate)
+    RequestedMoments(problem, config.simulate.moments)
     if config.equilibrium:
         build_economy(problem)
     if config.estimate:

@@ -31,6 +31,7 @@ def simulate(
     from mdpcli.results.folder import Folder
     from mdpcli.results.manifest import CORE_FILES
     from mdpcli.results.reuse import find_reusable, open_target
+    from mdpcli.statistics.requested_moments import RequestedMoments
     from mdpcli.statistics.sample_paths import path_length
     from mdpcli.statistics.simulation import FILES, Simulation
 
@@ -44,15 +45,16 @@ def simulate(
     config = problem.config
     folder = Folder(config.folder)
 
-    # Make these four calls for the errors that they may raise, before time is spent on solving.
+    # Make these calls for the errors that they may raise, before time is spent on solving.
     check_figures(problem)
     start_of(problem, config.simulate)
     path_length(problem, config.simulate)
+    RequestedMoments(problem, config.simulate.moments)
     folder.check(CORE_FILES + FILES)
 
     if stored_solution is not None:
         # The command line may have changed the figures and labels since the solution was stored.
-        stored_solution.problem = problem
+        stored_solution.adopt(problem)
     else:
         # The target brought no solution, but an earlier run may have left one in the output folder.
         note_ignored_sections(terminal, config.tasks)

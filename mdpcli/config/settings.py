@@ -159,7 +159,7 @@ class AlgorithmSettings(Section):
 
 # How paths are simulated. `initial` is also the start of the exact distribution over states.
 class SimulateSettings(Section):
-    OMITTED_AT_DEFAULT = frozenset({"population_growth"})
+    OMITTED_AT_DEFAULT = frozenset({"population_growth", "moments"})
 
     periods: Count = Field(2000, description="the length of each path")
     paths: Count = Field(1, description="how many paths")
@@ -170,6 +170,9 @@ class SimulateSettings(Section):
     )
     population_growth: Number = Field(
         0.0, gt=-1, description="under a horizon, how much larger each cohort is than the last"
+    )
+    moments: dict[Text, Text] = Field(
+        {}, description='more to report, as in {borrowers_rate: "mean(rate, choice == repay)"}'
     )
 
     @property

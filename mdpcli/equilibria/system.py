@@ -282,6 +282,8 @@ class System:
     def _check_model_allows_transition(self) -> None:
         problem = self._problem
         obstacles = []
+        if problem.primitives.foresight is not None:
+            obstacles.append("`expect`")
         if problem.operator.dead is not None:  # some states are dead ends
             obstacles.append("dead ends")
         elif not problem.equation.has_one_solution:

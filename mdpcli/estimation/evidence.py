@@ -103,6 +103,12 @@ def _mistakes_in_settings(problem: Problem, settings: EstimateSettings) -> list[
             "add one, or fit `moments`"
         )
         mistakes.append(Mistake(message, "estimate.likelihood"))
+    if not settings.moments and problem.deciding_expectations:
+        message = (
+            f"decisions depend on `{problem.deciding_expectations[0]}`, which a likelihood does "
+            "not support; fit `moments`"
+        )
+        mistakes.append(Mistake(message, "estimate.likelihood"))
     roles = ["id", "period", *moment_series(problem)]  # the last are the model's variables
     for role in settings.columns:
         if role not in roles:

@@ -25,6 +25,10 @@ def policy_value(problem: Problem, policy: Any) -> tuple[PolicyValue, list[str]]
     The value is shaped (states,), or (horizon + 1, states) if there is a horizon. A policy without
     dates is then followed at every date.
     """
+    problem.refuse_deciding_expectations(
+        "another policy would change the rewards themselves, and its loss has no meaning; to "
+        "follow a rule, impose it in `feasible` and solve"
+    )
     warnings: list[str] = []
     if isinstance(policy, Solution):
         policy = policy_of(policy, problem)

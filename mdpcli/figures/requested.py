@@ -24,6 +24,7 @@ from mdpcli.config.loading import section_from
 from mdpcli.engine.markov.space import Axis
 from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError, Mistake, quoted, suggest
+from mdpcli.figures.schedules import action_axes, runs_along_action, schedule_panels
 from mdpcli.figures.solution_panels import (
     DATE,
     MAX_NAMES_SEARCHED,
@@ -93,6 +94,12 @@ def _find_mistakes(problem: Problem, figure: FigureSettings, prefix: str = "") -
             message = f"{quoted(name)} is not a series of a {figure.of}; {suggestion}"
             yield Mistake(message, f"{prefix}series")
 
+    if runs_along_action(problem, figure):
+        axes |= action_axes(problem)
+        for name in figure.series:
+            if name in known_series and name not in model_series_names(problem):
+                message = f"{quoted(name)} is not under `define`, so `x` cannot be an action"
+                yield Mistake(message, f"{prefix}series")
     yield from _find_axis_mistakes(figure, axes, prefix)
 
 
@@ -223,7 +230,8 @@ def solution_chart(
     problem: Problem, arrays: Mapping[str, Array], name: str, figure: FigureSettings
 ) -> Chart:
     """Return the chart that a user asks for of a solution, given the solution's stored arrays."""
-    return Chart(name, _title(problem, figure), solution_panels(problem, arrays, figure))
+    panels_of = schedule_panels if runs_along_action(problem, figure) else solution_panels
+    return Chart(name, _title(problem, figure), panels_of(problem, arrays, figure))
 
 
 def simulation_chart(

@@ -102,7 +102,7 @@ def solution_panels(
         by=by,
         levels=len(selection[by]) if by in selection else DEFAULT_LEVELS,
         at=still_to_hold,
-        held_points=_describe_selection(axes, selection),
+        held_points=describe_selection(axes, selection),
     )
 
     indices = {}  # for every axis, the indices to keep
@@ -129,7 +129,7 @@ def _default_x(problem: Problem, figure: FigureSettings) -> str:
     return main if main in free else free[0]
 
 
-def _describe_selection(axes: Mapping[str, Axis], selection: Mapping[str, list[int]]) -> list[str]:
+def describe_selection(axes: Mapping[str, Axis], selection: Mapping[str, list[int]]) -> list[str]:
     """Describe the axes of which just one point out of several is selected, as in "date 3"."""
     points: list[str] = []
     for name, axis in axes.items():

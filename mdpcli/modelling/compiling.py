@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdpcli.engine.formulas.expected_values import expectation_in
 from mdpcli.engine.formulas.interpreter import Value
 from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.noise import Noise
@@ -27,6 +28,7 @@ from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.memory import require_memory
 from mdpcli.modelling.conditional_actions import applies_or_is_first_point
 from mdpcli.modelling.declared_model import DeclaredModel, continuous_actions, grid_of
+from mdpcli.modelling.foresight import zero_expectations
 from mdpcli.modelling.iid_shocks import IidShock, coarse_lognormal_warning
 from mdpcli.modelling.linking import LinkedModel
 from mdpcli.modelling.parameters import Varying
@@ -72,7 +74,11 @@ def compile_program(
         dates=model.horizon or 0,
         is_plain=full_search,
         continuous=continuous_actions(model),
+        expectations=linked.expectations,
     )
+    if linked.expectations.payoffs:
+        expectations = replace(linked.expectations, values=zero_expectations(program))
+        program = replace(program, expectations=expectations, expectation_in=expectation_in)
     for name, part in model.noise.items():
         # A noise is sized after the earlier ones, since its arguments may use their outcomes.
         if part.varying and part.is_sized_by_arguments:

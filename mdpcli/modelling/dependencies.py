@@ -17,6 +17,8 @@ from mdpcli.engine.runtime import Array
 
 def is_exogenous(program: Program, formula: Node) -> bool:
     """Return whether no state and no action affects a formula."""
+    if program.expectations.are_used_by(formula):  # later actions may affect it
+        return False
     return program.axes_of(formula).isdisjoint([*program.layout.choices, *program.layout.points])
 
 
@@ -55,7 +57,8 @@ def arrays_by_state(program: Program, parameters: Iterable[str]) -> dict[str, Ar
     arrays = {}
     for name, formula in formulas.items():
         varies_by_state_alone = program.axes_of(formula) <= indices.keys()
-        if varies_by_state_alone and not program.linker.labels_of(formula):
+        is_known = not program.expectations.are_used_by(formula)
+        if varies_by_state_alone and is_known and not program.linker.labels_of(formula):
             # A `Scope` evaluates formulas at given indices. This one does not depend on the date.
             at_every_state = Scope(program, date=0, places=indices)
             arrays[name] = at_every_state.number(formula)

@@ -6,7 +6,15 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
-from mdpcli.engine.formulas.parser import FUNCTIONS, KEYWORDS, NAME, canonical_name, parse
+from mdpcli.engine.formulas.parser import (
+    EXPECT,
+    FUNCTIONS,
+    KEYWORDS,
+    NAME,
+    Calls,
+    canonical_name,
+    parse,
+)
 from mdpcli.errors import quoted
 from mdpcli.reading.numbers import to_finite, to_truth, to_whole
 
@@ -54,15 +62,19 @@ def to_name(written: Any) -> str:
     return name
 
 
-def to_formula(written: Any) -> str:
+def to_formula(written: Any, calls: Calls = ()) -> str:
     """Return the text of a formula. Raise `ValueError` if it cannot be parsed."""
     if isinstance(written, bool) or not isinstance(written, str | int | float):
         raise ValueError(f"a formula is needed here, not {quoted(written)}")
     text = str(written).strip()
     if not text:
         raise ValueError("the value is empty; give a formula, or delete the key")
-    parse(text)  # called only to raise if the syntax is wrong
+    parse(text, calls)  # called only to raise if the syntax is wrong
     return text
+
+
+def _to_formula_with_expect(written: Any) -> str:
+    return to_formula(written, EXPECT)
 
 
 def _fold_if_text(written: Any) -> Any:
@@ -94,6 +106,9 @@ Truth = Annotated[bool, BeforeValidator(to_truth)]
 Name = Annotated[str, BeforeValidator(to_name)]
 Formula = Annotated[
     str, BeforeValidator(to_formula), WithJsonSchema({"type": ["string", "number"]})
+]
+FormulaWithExpect = Annotated[
+    str, BeforeValidator(_to_formula_with_expect), WithJsonSchema({"type": ["string", "number"]})
 ]
 
 # Annotate a choice among words with this, so that `Q-Factor` means `q_factor`.

@@ -13,8 +13,9 @@ date.
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from mdpcli.engine.formulas.linking import Linker
-from mdpcli.engine.formulas.parser import FormulaError, Node
+from mdpcli.engine.formulas.expectations import Expectations, expectations_behind
+from mdpcli.engine.formulas.linking import Linker, calls_in
+from mdpcli.engine.formulas.parser import EXPECT, FormulaError, Node, parse, text_of_call
 from mdpcli.errors import InputError, Mistake
 from mdpcli.modelling.constants import built_in_constants, constant_discount
 from mdpcli.modelling.declarations import OwnGrid, Refined
@@ -57,6 +58,7 @@ class LinkedModel:
         ends: The probability of ending, or None if the model never ends.
         discount: The discount factor if it is moving, and otherwise None.
         moves: For each state, its next value.
+        expectations: The uses of `expect`, as yet without values.
     """
 
     def __init__(self, model: DeclaredModel) -> None:
@@ -121,11 +123,47 @@ class LinkedModel:
             state: self._link_move(state, text, has_labels=state in labels)
             for state, text in model.next.items()
         }
+        self.expectations = self._link_expectations()
+        self._require_moves_without_expectations()
         self._require_grids_for_moving_actions()
         if self._mistakes:
             # A formula that is linked twice, such as a state's next value, reports a mistake twice.
             distinct_mistakes = dict.fromkeys(self._mistakes)
             raise InputError(distinct_mistakes)
+
+    def _link_expectations(self) -> Expectations:
+        """Link the argument of each call of `expect`, which may use any definition."""
+        model = self._model
+        formulas = [(f"define.{name}", text) for name, text in model.define.items()]
+        formulas += [("reward", model.reward), *(("feasible", text) for text in model.feasible)]
+        payoffs = {}
+        keys: dict[str, str] = {}
+        for key, text in formulas:
+            for call in calls_in(parse(text, EXPECT)):
+                name = text_of_call(call, text)
+                keys.setdefault(name, key)
+                try:
+                    payoffs[name] = self.linker.link(text, tree=call.args[0])
+                except FormulaError as error:
+                    payoffs[name] = self._record_mistake(error, key)
+        deciding = expectations_behind([self.reward, *self.feasible], payoffs)
+        return Expectations(payoffs, keys, tuple(name for name in payoffs if name in deciding))
+
+    def _require_moves_without_expectations(self) -> None:
+        """Record a mistake wherever a definition brings `expect` into a key that cannot use it."""
+        formulas = {"ends": self.ends, "beta": self.discount}
+        formulas |= {f"next.{state}": move for state, move in self.moves.items()}
+        formulas |= {f"actions.{action}.when": test for action, test in self.when.items()}
+        formulas |= {f"noise.{name}": self.linker.defined.get(name) for name in self._model.noise}
+        expectations = self.expectations
+        for key, formula in formulas.items():
+            if formula is not None and expectations.are_used_by(formula):
+                name = min(formula.uses.intersection(expectations.payoffs))
+                message = (
+                    f"this uses `{name}`, through `{expectations.keys[name]}`, but only `define`, "
+                    "`reward` and `feasible` may; make the next state an action, and use it there"
+                )
+                self._mistakes.append(Mistake(message, key))
 
     def _require_grids_for_moving_actions(self) -> None:
         """Record a mistake for each continuous action that affects the future, but has no grid."""
@@ -225,7 +263,7 @@ class LinkedModel:
         `forbidden` maps each name that the formula may not use to the reason.
         """
         try:
-            return self.linker.link(text, forbidden)
+            return self.linker.link(text, forbidden, parse(text, EXPECT))
         except FormulaError as error:
             return self._record_mistake(error, key)
 

@@ -30,6 +30,7 @@ from mdpcli.engine.operators.options import NamedAction, indices_in
 from mdpcli.engine.operators.policy import PolicyKind
 from mdpcli.engine.planner.description import Explanation
 from mdpcli.engine.runtime import Array
+from mdpcli.modelling.foresight import Foresight
 
 
 class Size(NamedTuple):
@@ -133,6 +134,7 @@ class Primitives:
     )
     # For each component of the action, its value at each action, shaped (actions,).
     action_components: Mapping[str, Array] = field(default_factory=dict)
+    component_axes: tuple[Axis, ...] = ()  # the grid of each of those
     # For each conditional component, the condition under which it applies.
     action_conditions: Mapping[str, ConditionFunction] = field(default_factory=dict)
     names_in_conditions: frozenset[str] = frozenset()  # the variables and parameters that those use
@@ -155,6 +157,7 @@ class Primitives:
     min_ending_probability: Callable[[], float] = lambda: 1.0
     # Finds the arrays over the states that a formula for `terminal` may name, besides the axes.
     find_named_arrays: Callable[[], Mapping[str, Array]] = lambda: {}
+    foresight: "Foresight[Primitives] | None" = None  # if the model's formulas use `expect`
 
     # What statistics need to know.
     noise: Noise | None = None

@@ -38,7 +38,15 @@ from mdpcli.modelling.declarations import Action, Discount, Noise, Shock, State
 from mdpcli.modelling.declared_model import conditions_of, continuous_actions, grid_of
 from mdpcli.modelling.dependencies import arrays_by_state, is_exogenous, series_moved_by
 from mdpcli.modelling.derived_keys import Derivations, with_derived_numbers
-from mdpcli.modelling.fields import ANY_SPELLING, ONE_OR_MORE, Formula, Name, Truth
+from mdpcli.modelling.fields import (
+    ANY_SPELLING,
+    ONE_OR_MORE,
+    Formula,
+    FormulaWithExpect,
+    Name,
+    Truth,
+)
+from mdpcli.modelling.foresight import Foresight
 from mdpcli.modelling.formula_series import (
     definitions_with_a_mean,
     formula_noise,
@@ -122,15 +130,15 @@ class Custom(Model):
         max_length=MAX_VARIABLES,
         description="random, and drawn after deciding, as in {dist, p}",
     )
-    define: dict[Name, Formula] = Field(
+    define: dict[Name, FormulaWithExpect] = Field(
         {},
         max_length=MAX_DEFINITIONS,
         description="named formulas; they are simulated and plotted too",
     )
-    feasible: Annotated[list[Formula], ONE_OR_MORE] = Field(
+    feasible: Annotated[list[FormulaWithExpect], ONE_OR_MORE] = Field(
         [], description="a condition, or a list of them"
     )
-    reward: Formula = Field(
+    reward: FormulaWithExpect = Field(
         description="+ - * / ^ % < == and or not if else exp log sqrt abs min max round crra"
     )
     ends: Formula | None = Field(None, description="a condition, or the chance, of stopping here")
@@ -196,6 +204,27 @@ class Custom(Model):
             remedy = f"write `taste_shock: {{scale: {self.taste_scale:g}, action: {discrete[0]}}}`"
         message = f"`{continuous[0]}` is continuous, so its values cannot each have a shock"
         raise InputError(f"{message}; {remedy}", "taste_shock")
+
+    @model_validator(mode="after")
+    def _check_expectations_can_decide(self) -> Self:
+        expectations = self._linked.expectations
+        if not expectations.deciding:
+            return self
+        obstacles = {
+            "a continuous action; give it a grid, and `refine` that": self.is_continuous,
+            "a `beta` that moves; keep it constant": self.has_moving_discount,
+            "`epstein_zin`": self.epstein_zin is not None,
+            "`risk_sensitivity`": bool(self.risk_sensitivity),
+            "`criterion: average`": self.criterion == "average",
+            "a beta of 1 and no `horizon`; lower it, or add one": self.is_episodic,
+            "`dead_ends: avoid`; leave some action feasible everywhere": self.dead_ends == "avoid",
+        }
+        name = expectations.deciding[0]
+        for obstacle, applies in obstacles.items():
+            if applies:
+                message = f"decisions depend on `{name}`, which cannot be combined with {obstacle}"
+                raise InputError(message, expectations.keys[name])
+        return self
 
     @property
     def is_continuous(self) -> bool:
@@ -271,10 +300,41 @@ class Custom(Model):
         for name in self._unused_parameters():
             warnings.append(f"no formula uses the parameter `{name}`; check its spelling")
         warnings += self._monotone_warnings(program)
+        # The operator with a moving discount finds every fault that this one would. And a formula
+        # that uses `expect` can be checked only as the solve finds its values.
+        checks = not self.has_moving_discount and not program.expectations.deciding
         with budget.PeakMemory() as peak:
-            # The operator with a moving discount finds every fault that this one would.
-            operator = self._operator(program, checks=not self.has_moving_discount)
+            operator = self._operator(program, checks)
             valuation = self._valuation(program)
+        primitives = self._primitives(program, operator, valuation)
+        primitives = replace(primitives, warnings=tuple(warnings), bytes_to_build=peak.bytes)
+        if not program.expectations.payoffs:
+            return primitives
+        foresight = Foresight(program, partial(self._built_again, primitives))
+        return replace(primitives, foresight=foresight)
+
+    def _built_again(self, first: Primitives, program: Program) -> Primitives:
+        """Return the model for a program that differs from the first only in its expectations."""
+        primitives = replace(
+            first,
+            series=partial(mean_definitions, with_amounts(program)),
+            noise=formula_noise(with_amounts(program), first.sign),
+            tally=partial(tally_means, program, first.sign),
+        )
+        if not program.expectations.deciding:
+            return primitives
+        operator = self._operator(program, checks=False)
+        return replace(
+            primitives,
+            operator=operator,
+            explain=operator.explain,
+            policy_warnings=partial(overshoot_warnings, operator),
+        )
+
+    def _primitives(
+        self, program: Program, operator: FormulaOperator, valuation: FormulaOperator | None
+    ) -> Primitives:
+        """Return the operators of a program, with what reports need to know."""
         sign = 1 if self.objective == "max" else -1
 
         # The operator chooses among all combinations of the user's actions, which are numbered with
@@ -312,12 +372,11 @@ class Custom(Model):
             series=partial(mean_definitions, with_amounts(program)),
             series_names=tuple(definitions_with_a_mean(program)),
             action_components=components,
+            component_axes=tuple(axes),
             action_conditions=conditions,
             names_in_conditions=frozenset(self.derivations.names_behind(in_conditions)),
             continuous_components=program.continuous,
             make_records=partial(records_of, program),
-            warnings=tuple(warnings),
-            bytes_to_build=peak.bytes,
             valuation=valuation,
             sign=sign,
             min_ending_probability=partial(min_ending_probability, program, self._linked.ends),

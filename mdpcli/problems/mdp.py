@@ -43,6 +43,14 @@ class MDP:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
+    def _require_expectations(self) -> None:
+        """Refuse to use the operators while the expectations in their rewards are unknown."""
+        foresight = self._problem.primitives.foresight
+        if foresight is not None and not foresight.is_solved:
+            self._problem.refuse_deciding_expectations(
+                "the operators are known only once it is solved; use `mdpcli.solve(...).mdp`"
+            )
+
     def __repr__(self) -> str:
         return f"<MDP {self._problem.config.model.name}: {self._problem.shape_in_words()}>"
 
@@ -86,6 +94,7 @@ class MDP:
 
     def apply_policy(self, policy: Any, v: Any, *, date: int = 0) -> Array:
         """Return `T_policy v`: the value of following the policy once, and then receiving `v`."""
+        self._require_expectations()
         problem = self._problem
         checked_policy = policy_operator_from(problem, policy, date)
         T_sigma = problem.policy_for_equation(checked_policy, date)
@@ -97,6 +106,7 @@ class MDP:
 
         For the average reward, that is its relative value.
         """
+        self._require_expectations()
         problem = self._problem
         if problem.config.model.horizon:
             raise InputError(
@@ -144,6 +154,7 @@ class MDP:
         The result is a SciPy sparse matrix shaped (states, states), with the states numbered as in
         `value.ravel()`. The row of a dead end is empty.
         """
+        self._require_expectations()
         problem = self._problem
         space = problem.space
         # A lottery holds sparse rows of probabilities, here from states to post-decision states.
@@ -166,6 +177,7 @@ class MDP:
         return in_user_order.sparse(space.size)
 
     def _operator(self, date: int) -> Operator:
+        self._require_expectations()
         return self._problem.equation.T.at_date(date)
 
     def _continuation(self, v: Any, date: int) -> Array:

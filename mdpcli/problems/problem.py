@@ -31,6 +31,8 @@ import numpy as np
 from mdpcli.config.config import Config
 from mdpcli.engine.algorithms.criteria.discounted import PolicyValue
 from mdpcli.engine.algorithms.job import Job, Watcher
+from mdpcli.engine.formulas.expectations import ExpectationValues
+from mdpcli.engine.formulas.program import Program
 from mdpcli.engine.markov.diagnosis import diagnose
 from mdpcli.engine.markov.space import Space
 from mdpcli.engine.operators.bellman import Operator
@@ -131,6 +133,22 @@ class Problem:
         problem._refuse_averaging_that_loses_the_policy()
         return problem._with_stored_values_loaded()
 
+    def given(self, expectations: ExpectationValues) -> "Problem":
+        """Return the problem in which each use of `expect` has the values that a solve found."""
+        foresight = self.primitives.foresight
+        if foresight is None:
+            return self
+        return self.with_program(foresight.program_given(expectations))
+
+    def with_program(self, program: Program) -> "Problem":
+        """Return the problem for a program from `primitives.foresight.program_given`."""
+        foresight = self.primitives.foresight
+        assert foresight is not None
+        primitives = replace(foresight.build(program), foresight=replace(foresight, is_solved=True))
+        if not self.deciding_expectations:  # so the operators stay as they are
+            return replace(self, primitives=primitives)
+        return self._incomplete(self.config, primitives)._complete()
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the config, from which the problem is built again."""
         return Problem.build, (self.config,)
@@ -153,6 +171,10 @@ class Problem:
 
     def _refuse_averaging_that_loses_the_policy(self) -> None:
         """Refuse `output.average_iid` if a greedy step on the stored means need not be optimal."""
+        if self.is_averaged and self.primitives.foresight is not None:
+            with self.readable_errors():
+                message = "`expect` needs the policy, which this leaves out; delete this key"
+                raise InputError(message, "output.average_iid")
         if self.is_averaged and not self.equation.has_one_solution:
             with self.readable_errors():
                 raise InputError(
@@ -286,6 +308,21 @@ class Problem:
     def is_averaged(self) -> bool:
         """Whether a solution stores only the values' means over the IID shocks."""
         return self.config.output.average_iid
+
+    @property
+    def deciding_expectations(self) -> tuple[str, ...]:
+        """The uses of `expect` on which decisions depend, each as it is written."""
+        foresight = self.primitives.foresight
+        return () if foresight is None else foresight.expectations.deciding
+
+    def refuse_deciding_expectations(self, consequence: str) -> None:
+        """Raise `InputError` if decisions depend on `expect`. `consequence` follows a "so"."""
+        foresight = self.primitives.foresight
+        if foresight is not None and self.deciding_expectations:
+            name = self.deciding_expectations[0]
+            with self.readable_errors():
+                message = f"decisions depend on `{name}`, so {consequence}"
+                raise InputError(message, f"model.{foresight.expectations.keys[name]}")
 
     @property
     def choice_name(self) -> str:

@@ -6,6 +6,7 @@ typically takes. It leaves out compiling, and may be wrong by a factor of three 
 
 import math
 
+from mdpcli.engine.operators.taste import TasteShocksOnAll
 from mdpcli.engine.runtime.threads import thread_count
 from mdpcli.problems.footprint import size_warnings
 from mdpcli.problems.problem import Problem
@@ -16,6 +17,7 @@ SLOW_SECONDS = 30.0
 _STEPS_WITH_POLICY_EVALUATION = 25
 # Python's time for a greedy step, however small the model, in nanoseconds.
 _COST_OF_A_STEP = 1e5
+_COST_OF_A_PAIR_IN_A_LOG_SUM = 3.0
 _SECONDS_IN_A_MINUTE = 60
 _SECONDS_IN_AN_HOUR = 3600
 
@@ -23,7 +25,12 @@ _SECONDS_IN_AN_HOUR = 3600
 def seconds_needed(problem: Problem) -> float:
     """Return a rough estimate of the time to solve a problem that has been built."""
     T = problem.equation.T
-    step_cost = _COST_OF_A_STEP + (T.cost + T.shocks.cost) / thread_count()
+    is_iterated = problem.deciding_expectations and not problem.config.model.horizon
+    if is_iterated and isinstance(T, TasteShocksOnAll):  # its steps make no table of the pairs
+        cost = _COST_OF_A_PAIR_IN_A_LOG_SUM * T.shocks.states * T.actions
+    else:
+        cost = T.cost
+    step_cost = _COST_OF_A_STEP + (cost + T.shocks.cost) / thread_count()
     return 1e-9 * step_cost * _greedy_steps(problem)
 
 
@@ -34,7 +41,7 @@ def _greedy_steps(problem: Problem) -> float:
     settings = problem.config.algorithm
     beta = problem.equation.T.beta
     steps: float = _STEPS_WITH_POLICY_EVALUATION
-    if settings.name == "vfi" and 0 < beta < 1:
+    if (settings.name == "vfi" or problem.deciding_expectations) and 0 < beta < 1:
         # Each step multiplies the error by at most beta. It is taken to start at about 1.
         steps = max(steps, math.log(settings.tol) / math.log(beta))
     return min(steps, settings.max_iter)

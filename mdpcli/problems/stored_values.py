@@ -68,6 +68,23 @@ def stored_choice(problem: Problem, arrays: Mapping[str, Array], date: int | Non
     return mixed_choice(stored("choice_probabilities"), conditional_actions)
 
 
+def stored_expectations(problem: Problem, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return each stored use of `expect` by name, shaped (dates or 1, post_states)."""
+    if "expectations" not in arrays:
+        return {}
+    by_date = arrays["expectations"]
+    if not problem.config.model.horizon:
+        by_date = by_date[:, None]
+    space = problem.space.without_iid_shocks  # whose states are the post-decision ones
+    flat = [np.ascontiguousarray(space.flatten(values, lead=1)) for values in by_date]
+    return dict(zip(arrays["expectation_names"].tolist(), flat, strict=True))
+
+
+def with_stored_expectations(problem: Problem, arrays: Mapping[str, Array]) -> Problem:
+    """Return the problem in which each use of `expect` has the values in a solution's arrays."""
+    return problem.given(stored_expectations(problem, arrays))
+
+
 def actions_taken(problem: Problem, policy: Array, choice: Array) -> Array:
     """Return the actions that `policy` indexes, with any amounts taken from the whole `choice`."""
     if not problem.is_continuous:

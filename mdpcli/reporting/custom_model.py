@@ -68,6 +68,7 @@ def codes_in(program: Program) -> frozenset[str]:
         return frozenset()
 
     formulas = [*program.feasible, program.reward, *program.motion, *program.series.values()]
+    formulas += program.expectations.payoffs.values()
     if program.discount:
         formulas.append(program.discount)
     # Sets of variables that are equated with each other, and so are of the same kind.

@@ -165,6 +165,12 @@ def _describe_accuracy(summary: Summary) -> str:
             claim = f"{settled} value is within {format_bound(bound)} of the best on these grids"
         if summary.get("assumes_concavity"):
             claim += ", if the reward is concave as the warning says"
+        if summary["algorithm"] == "markov_equilibrium":
+            claim += ", given the expectations"
+        if summary.get("expectation_residual") is not None and not summary["horizon"]:
+            residual = summary["expectation_residual"]
+            size = format_bound(residual) if residual else "0"
+            return f"{status}: {claim}. The expectations' residual is {size}."
         return f"{status}: {claim}."
     if summary["horizon"]:  # backward induction has no bound until it has solved every date
         return f"{status}: dates remain."
@@ -212,6 +218,17 @@ def of_simulation(summary: Summary) -> ReportSection:
         tables.append(Table(title=f"The {kind} (exact)", headings=_MOMENT_HEADINGS, rows=rows))
     else:
         answer.insert(0, f"In the {kind} (exact):")
+    if "moments" in summary:
+        rows = [
+            [
+                summary.get("labels", {}).get(name, name),
+                text,
+                _moment_text(summary["moments"][name]),
+            ]
+            for name, text in summary["settings"]["moments"].items()
+        ]
+        headings = ("moment", "formula", "value")
+        tables.append(Table(title="Your moments (exact)", headings=headings, rows=rows))
     # Where the process can end, `lifetime` is the expected number of periods until it does.
     if summary.get("lifetime") not in (None, math.inf):
         lifetime = format_value(summary["lifetime"])
@@ -223,6 +240,10 @@ def of_simulation(summary: Summary) -> ReportSection:
     section["tables"] = tables
     section["notes"] = [_describe_paths(summary)]
     return section
+
+
+def _moment_text(value: float | None) -> str:
+    return "undefined" if value is None else format_value(value)
 
 
 def _list_shares(shares: Mapping[str, float], labels: Mapping[str, str]) -> str:

@@ -23,7 +23,13 @@ from mdpcli.engine.runtime import Array
 from mdpcli.errors import InputError
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import actions_taken, flat_value, is_averaged, stored_choice
+from mdpcli.problems.stored_values import (
+    actions_taken,
+    flat_value,
+    is_averaged,
+    stored_choice,
+    stored_expectations,
+)
 from mdpcli.reading.arrays import read_npz
 from mdpcli.results.manifest import require_known_format
 
@@ -129,10 +135,20 @@ def _optional_entries(problem: Problem, flat: FlatSolution) -> dict[str, LazyArr
     form = problem.config.algorithm.form
     if form != "value" and flat.is_complete:
         entries[form] = partial(_expected_value_or_q_factor, problem, flat)
+    if flat.expectations:
+        entries["expectation_names"] = partial(np.array, list(flat.expectations), str)
+        entries["expectations"] = partial(_expectations, problem, flat)
     if flat.iterates:
         entries["iterates"] = partial(_iterate_values, problem, flat)
         entries["iterate_policies"] = partial(_iterate_policies, problem, flat)
     return entries
+
+
+def _expectations(problem: Problem, flat: FlatSolution) -> Array:
+    """Return each use of `expect`, shaped (uses, any dates, *axes but those of IID shocks)."""
+    space = problem.space.without_iid_shocks  # whose states are the post-decision ones
+    by_date = np.stack([space.unflatten(values, lead=1) for values in flat.expectations.values()])
+    return by_date if problem.config.model.horizon else by_date[:, 0]
 
 
 def _choice_probabilities(problem: Problem, flat: FlatSolution) -> Array:
@@ -157,7 +173,7 @@ def _conditional_amounts(problem: Problem, flat: FlatSolution, name: str) -> Arr
 
 def _expected_value_or_q_factor(problem: Problem, flat: FlatSolution) -> Array:
     """Compute the function that `algorithm.form` names, from the solution's values."""
-    mdp = MDP(problem)
+    mdp = MDP(problem.given(flat.expectations))
     compute = mdp.q_factor if problem.config.algorithm.form == "q_factor" else mdp.expected_value
     horizon = problem.config.model.horizon
     if not horizon:
@@ -208,6 +224,7 @@ def to_flat_solution(
         status="running",
         error_bound=error_bound,
         error_history=error_history,
+        expectations=stored_expectations(problem, arrays),
     )
 
 

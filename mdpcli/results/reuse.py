@@ -40,7 +40,7 @@ def find_reusable(folder: Folder, problem: Problem) -> tuple[Solution | None, st
     reason = reason_to_distrust(stored, problem)
     if reason:
         return None, f"{reason}, so solving again"
-    stored.problem = problem
+    stored.adopt(problem)
     _update_first_date(stored, problem)
     return stored, f"using the solution stored in {folder.path}"
 

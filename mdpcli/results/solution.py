@@ -31,7 +31,15 @@ from mdpcli.figures.standard import plot_solution, solution_charts
 from mdpcli.problems.mdp import MDP
 from mdpcli.problems.policies import policy_operator_from
 from mdpcli.problems.problem import Problem
-from mdpcli.problems.stored_values import array_at_date, continuation_of, is_averaged, stored_choice
+from mdpcli.problems.series import model_series_names
+from mdpcli.problems.stored_values import (
+    array_at_date,
+    continuation_of,
+    is_averaged,
+    stored_choice,
+    view_of,
+    with_stored_expectations,
+)
 from mdpcli.reading.files import read_bytes
 from mdpcli.reading.typed_paths import one_path
 from mdpcli.reporting import summaries
@@ -63,7 +71,8 @@ class Solution:
     """The value function and the policy of a model. Get one from `solve` or `load`.
 
     Arrays are shaped by the `axes`, after an axis of dates if the model has a horizon.
-    `solution[name]` gives any array of `solution.npz`, such as `iterates` or `action_hours`.
+    `solution[name]` gives any array of `solution.npz`, such as `iterates` or `action_hours`,
+    or any formula under `define`, at the policy's action and shaped like `policy`.
     `error_bound` is at least the largest error in `value`, or for the average reward, in the gain.
     """
 
@@ -78,7 +87,6 @@ class Solution:
     def of(cls, problem: Problem, flat: FlatSolution, timing: Timing) -> "Solution":
         """Make a fresh solution from an algorithm's result."""
         solution = cls(arrays_of(problem, flat), flat.status == "converged", flat.error_bound)
-        solution.problem = problem
         solution._run = _Run(problem, flat, timing)
         return solution
 
@@ -95,13 +103,34 @@ class Solution:
     def __getitem__(self, name: str) -> Array:
         if name in self.arrays:
             return self.arrays[name]
-        message = f"no array `{name}`; there are {', '.join(self.arrays)}"
+        definitions = self._definitions()
+        if name in definitions:
+            return self._definition(name)
+        message = f"no array `{name}`; there are {', '.join([*self.arrays, *definitions])}"
         if is_averaged(self.arrays):
             message += ", as `output.average_iid` leaves out the policy"
         raise KeyError(message)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.arrays
+        return name in self.arrays or name in self._definitions()
+
+    def _definitions(self) -> list[str]:
+        """Return the names under `define` that can be computed under the policy."""
+        if is_averaged(self.arrays) or not self.is_complete:
+            return []
+        try:
+            config = self._run.problem.config if self._run else self.stored_config
+            if not getattr(config.model, "define", None):  # only a `custom` model has this key
+                return []
+            return model_series_names(self.problem)
+        except InputError:  # a stored result outlives its data files
+            return []
+
+    def _definition(self, name: str) -> Array:
+        horizon = self.problem.config.model.horizon
+        views = (view_of(self.problem, self.arrays, date) for date in range(horizon or 1))
+        by_date = np.stack([view.series[name] for view in views])
+        return by_date if horizon else by_date[0]
 
     @property
     def value(self) -> Array:
@@ -167,7 +196,7 @@ class Solution:
         """The content of `summary.json`."""
         run = self._run
         assert run, "`load` sets the summary of a loaded solution"
-        return summarise(run.problem, run.flat, run.timing, self.arrays)
+        return summarise(self.problem, run.flat, run.timing, self.arrays)
 
     @property
     def warnings(self) -> list[str]:
@@ -225,8 +254,14 @@ class Solution:
 
     @cached_property
     def problem(self) -> Problem:
-        """The built model. A fresh solution is given it, and a loaded one builds it here."""
-        return Problem.build(self.stored_config)
+        """The built model, with this solution's expectations. A loaded solution builds it here."""
+        if self._run:
+            return self._run.problem.given(self._run.flat.expectations)
+        return with_stored_expectations(Problem.build(self.stored_config), self.arrays)
+
+    def adopt(self, problem: Problem) -> None:
+        """Give a loaded solution a problem that it solves, so that it need not build its own."""
+        self.problem = with_stored_expectations(problem, self.arrays)
 
     @property
     def config_text(self) -> str:
@@ -328,7 +363,8 @@ class Solution:
         With `add`, the folder's other files of this same solution are not treated as outdated.
         """
         # Do not build the problem only to list its data files, as those files may be gone.
-        is_built = "problem" in vars(self)  # where `cached_property` keeps its result
+        # `cached_property` keeps its result in `vars(self)`.
+        is_built = self._run is not None or "problem" in vars(self)
         data_files = self.problem.config.files if is_built else []
 
         summary = self.summary

@@ -58,13 +58,15 @@ def summarise(
 
     summary: dict[str, Any] = {
         "model": model.name,
-        "algorithm": "backward_induction" if model.horizon and not is_egm else settings.name,
+        "algorithm": _algorithm_used(problem),
         "converged": flat.status == "converged",
         "status": flat.status,
         "iterations": len(flat.error_history),
         "policy_steps": flat.policy_steps,
         "error_bound": flat.error_bound,
     }
+    if flat.expectation_residual is not None:
+        summary["expectation_residual"] = flat.expectation_residual
     answer = findings.sentences
     if flat.gain is not None:
         sign = problem.primitives.sign  # -1 if users see costs
@@ -102,6 +104,13 @@ def summarise(
         "versions": dict(_VERSIONS),
     }
     return summary | _optional_entries(problem, timing)
+
+
+def _algorithm_used(problem: Problem) -> str:
+    name = problem.config.algorithm.name
+    if problem.config.model.horizon and name != "egm":
+        return "backward_induction"
+    return "markov_equilibrium" if problem.deciding_expectations else name
 
 
 def _findings(problem: Problem, flat: FlatSolution, arrays: Mapping[str, Array]) -> Findings:
@@ -159,6 +168,14 @@ def _explain_non_convergence(problem: Problem, flat: FlatSolution) -> str:
             f"not converged after `max_iter` = {steps:,} greedy steps: {progress}; "
             "raise `max_iter`, or go on with `mdp solve --resume`"
         )
+    if flat.status == "cycling":
+        remedy = "add a small `taste_shock`, such as 0.001, so that choices change smoothly"
+        if problem.config.model.taste_scale:
+            remedy = "raise `taste_shock`, so that choices change more smoothly"
+        return (
+            f"not converged: the expectations cycle, and after {steps:,} steps {progress}. The "
+            f"last step is kept, but it is not an equilibrium; {remedy}"
+        )
     if flat.status == "rounding":
         return (
             f"not converged: {progress}, and rounding keeps it from falling, as the values are too "
@@ -173,6 +190,12 @@ def _describe_progress(problem: Problem, flat: FlatSolution) -> str:
         return "the earlier dates are not solved yet"
     if flat.error_bound == np.inf:
         return "no error bound has been verified"
+    residual = flat.expectation_residual
+    if residual is not None and (problem.deciding_expectations or residual > settings.tol):
+        return (
+            f"the error bound is {flat.error_bound:.3g} and the expectations' residual is "
+            f"{residual:.3g}, against a `tol` of {settings.tol:g}"
+        )
     if settings.name == "egm":
         return "the policy was still changing"
     waits_for_stable_policy = settings.name not in ("vfi", "opi")

@@ -36,7 +36,9 @@ def reason_to_distrust(stored: Solution, problem: Problem) -> str | None:
     is_from_newer_solver = stored.solver_revision > SOLVER_REVISION
     if not faults and not is_from_newer_solver:
         return None
-    if has_shape_of(stored, problem) and _satisfies_bellman_equation(stored, problem):
+    # A Bellman step cannot vouch for the values of `expect`, so those are always found again.
+    can_be_checked = problem.primitives.foresight is None and has_shape_of(stored, problem)
+    if can_be_checked and _satisfies_bellman_equation(stored, problem):
         return None
     if is_from_newer_solver:
         return "the stored solution is from a newer release, which reads this model differently"

@@ -18,6 +18,7 @@ from mdpcli.problems.problem import Problem
 from mdpcli.results.contents import to_flat_solution
 from mdpcli.results.solution import Solution
 from mdpcli.results.summary import Timing
+from mdpcli.solving.expectations import solve_decisions, with_reported_expectations
 
 # An observer is called after each greedy step, with the number of steps so far, the error bound,
 # and a function that returns the solution so far.
@@ -43,16 +44,27 @@ def run_algorithm(
 ) -> FlatSolution:
     """Run the config's algorithm on a job, or backward induction if the model has a horizon.
 
-    Backward induction keeps the dates that an `unfinished` solution has solved.
+    Backward induction keeps the dates that an `unfinished` solution has solved. The result has the
+    values of any uses of `expect`.
     """
-    horizon = problem.config.model.horizon
     with problem.readable_errors():
-        if horizon and problem.config.algorithm.name == "egm":
-            return egm.solve_to_horizon(job, horizon)  # stored dates lack the marginal value
-        if horizon:
-            # If `is_averaged`, only the values' means over the IID shocks are stored.
-            return backward.solve(job, horizon, unfinished, problem.is_averaged)
-        return ALGORITHMS[problem.config.algorithm.name].solve(job)
+        flat = _find_policy(problem, job, unfinished)
+        return with_reported_expectations(problem, flat, job.tol)
+
+
+def _find_policy(problem: Problem, job: Job, unfinished: FlatSolution | None) -> FlatSolution:
+    horizon = problem.config.model.horizon
+    algorithm = problem.config.algorithm.name
+    if algorithm == "egm":
+        problem.refuse_deciding_expectations("`egm` cannot be used; delete `algorithm`")
+    if problem.deciding_expectations:
+        return solve_decisions(problem, job, unfinished)
+    if horizon and algorithm == "egm":
+        return egm.solve_to_horizon(job, horizon)  # stored dates lack the marginal value
+    if horizon:
+        # If `is_averaged`, only the values' means over the IID shocks are stored.
+        return backward.solve(job, horizon, unfinished, problem.is_averaged)
+    return ALGORITHMS[algorithm].solve(job)
 
 
 def solve_problem(

@@ -46,6 +46,9 @@ def plan_timings(problem: Problem, m: object, repeats: object) -> tuple[list[Can
         )
         with problem.config.source.errors_with_line_numbers():
             raise InputError(message, "model.horizon")
+    problem.refuse_deciding_expectations(
+        "there are no algorithms to compare; `mdp solve` reports its time"
+    )
     candidates = [_HPI, _VFI, Candidate("auto")]
     candidates += [Candidate("opi", steps) for steps in _read_values_of_m(m)]
     return candidates, _read_repeats(repeats)

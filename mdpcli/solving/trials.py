@@ -80,13 +80,16 @@ class Trials:
             tighter_tol = self._tol_for_tiny_values(problem, result.value)
             if result.status == "converged" and result.error_bound > tighter_tol:
                 job = problem.job(result.value, tol=tighter_tol, stop="bound")
-                result = run_algorithm(problem, job)
+                result = run_algorithm(problem, job, unfinished=result)
 
         if result.status == "interrupted":
             raise KeyboardInterrupt
         # Missing the tighter tolerance does not matter if the config's own is met.
-        if result.error_bound <= problem.config.algorithm.tol:
+        error = max(result.error_bound, result.expectation_residual or 0.0)
+        if error <= problem.config.algorithm.tol:
             result.status = "converged"
+        elif result.status == "cycling":
+            raise OutOfReach("the expectations cycle; add a small `taste_shock`, or raise it")
         elif result.status == "max_iter":
             raise OutOfReach("the solve did not converge within `algorithm.max_iter`")
         self._latest_value = result.value
@@ -110,7 +113,8 @@ class Trials:
         """Return the latest value function if it can serve, and otherwise the config's own."""
         latest = _if_sized_for(self._latest_value, problem)
         # Under a horizon, the starting value is the terminal value, which is part of the model.
-        if latest is None or problem.config.model.horizon:
+        # And which Markov equilibrium is found must not depend on the trials that came before.
+        if latest is None or problem.config.model.horizon or problem.deciding_expectations:
             return problem.terminal_or_initial_values()
         return latest
 

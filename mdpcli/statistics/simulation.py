@@ -41,6 +41,8 @@ from mdpcli.results.solution import Solution, figure_format
 from mdpcli.results.writers import Content, csv_long, json_file, npz_file
 from mdpcli.statistics.code_shares import with_code_shares
 from mdpcli.statistics.distribution import Distribution, Stationary, distribution_of
+from mdpcli.statistics.population import Population
+from mdpcli.statistics.requested_moments import RequestedMoments
 from mdpcli.statistics.sample_paths import simulate_paths
 from mdpcli.version import FORMAT_VERSION
 
@@ -86,6 +88,9 @@ class Simulation:
         summary["start"] = self._describe_start()
         summary["paths"] = self._path_statistics()
         summary.update(self._report)
+        moments, moment_warnings = self.requested_moments
+        if moments:
+            summary["moments"] = moments
         summary["shown"] = self._printed_names()
         if self._labels:
             summary["labels"] = self._labels
@@ -93,6 +98,7 @@ class Simulation:
             *solution_summary["warnings"],
             *self.distribution.warnings,
             *self.distribution.report_warnings,
+            *moment_warnings,
         ]
         summary["format_version"] = FORMAT_VERSION
         return summary
@@ -138,6 +144,14 @@ class Simulation:
     @cached_property
     def distribution(self) -> Distribution:
         return distribution_of(self.solution, self.settings)
+
+    @cached_property
+    def requested_moments(self) -> tuple[dict[str, float | None], list[str]]:
+        """The value of each of `simulate.moments`, and a warning for each that is undefined."""
+        if not self.settings.moments:
+            return {}, []
+        moments = RequestedMoments(self.solution.problem, self.settings.moments)
+        return moments.values_in(Population(self.solution, self.distribution))
 
     def view(self) -> SimulationView:
         """Return what a model needs for its charts: the first path, and the exact marginals."""

@@ -51,6 +51,8 @@ class KeyResults:
         results |= _moment_columns(moments)
         if "lifetime" in distribution:
             results["lifetime"] = distribution["lifetime"]
+        requested, _ = self.simulation.requested_moments
+        results |= {name: value for name, value in requested.items() if value is not None}
         return results | self.prices
 
     @property

@@ -10,8 +10,9 @@ from mdpcli.engine.operators.bellman import Operator
 from mdpcli.engine.runtime import Array
 
 # Why a solve stopped. `rounding` means that rounding keeps the error bound above the tolerance, and
-# `running` marks a solution that was saved in the middle of a solve.
-Status = Literal["converged", "max_iter", "rounding", "interrupted", "running"]
+# `running` marks a solution that was saved in the middle of a solve. `cycling` means that the
+# expectations of a Markov equilibrium do not settle.
+Status = Literal["converged", "max_iter", "rounding", "cycling", "interrupted", "running"]
 
 
 @dataclass
@@ -33,6 +34,10 @@ class FlatSolution:
     iterates: list[tuple[Array, Array]] = field(default_factory=list)
     gain: float | None = None  # the long-run average reward, if that is what is maximised
     marginal_value: Array | None = None  # the derivative of v in the asset, if `egm` found it
+    # Each use of `expect` that has been solved, by name, shaped (dates or 1, post_states).
+    expectations: dict[str, Array] = field(default_factory=dict)
+    # The largest difference between those and what the policy implies, if there are any.
+    expectation_residual: float | None = None
 
     @property
     def is_complete(self) -> bool:

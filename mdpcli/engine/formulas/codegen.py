@@ -177,6 +177,9 @@ class Code:
             other_actions = set(layout.choices).difference(self._searched)
             groups = (layout.points, self._searched, other_actions)
             return sum(not axes.isdisjoint(group) for group in groups) <= 1
+        if DATE in axes and self._program.expectations.are_used_by(node):
+            # Such a column would serve one step only, so it should be much smaller than the search.
+            return axes.isdisjoint(layout.points) or axes.isdisjoint(layout.choices)
         has_every_point = bool(layout.points) and axes.issuperset(layout.points)
         return not has_every_point or axes.isdisjoint(layout.choices)
 
@@ -451,6 +454,21 @@ def _utility_with_error(consumption: float, error: float, tables: Utility) -> tu
     return value, utility_error(value, consumption, error, tables.power)
 
 
+@inlined
+def _reciprocal_utility(consumption: float, tables: Utility) -> float:
+    return -np.inf if consumption <= 0 else tables.scale / consumption
+
+
+def for_vector_instructions(source: str, columns: Columns) -> str:
+    """Return a source that gives the same rewards, and that loops can vectorise if gamma is 2.
+
+    `utility` then only divides, but its branches for other gammas would keep a loop scalar.
+    """
+    if any(tables.power != -1 for tables in columns.utilities):
+        return source
+    return source.replace("= utility(", "= reciprocal_utility(")
+
+
 def name_of(source: str) -> str:
     """Return a name for a source, by which the kernels that are built on it are cached."""
     return hashlib.sha256(source.encode()).hexdigest()[:24]
@@ -465,6 +483,7 @@ def load(source: str, function: str) -> Callable[..., Any]:
         "unsigned": unsigned,
         "interpolated": interpolated,
         "utility": utility,
+        "reciprocal_utility": _reciprocal_utility,
         "utility_with_error": _utility_with_error,
     }
     exec(compile(source, "<formulas>", "exec"), namespace)  # no text of the user's is in it

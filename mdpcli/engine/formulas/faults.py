@@ -100,6 +100,8 @@ def require_sound_at(program: Program, date: int, place: Places) -> None:
 def _describe_state(program: Program, date: int, place: Places) -> str:
     axes = program.space.axes
     where = ", ".join(f"{axis.name} {axis.label(int(place[axis.name]))}" for axis in axes)
+    if program.expectations.is_iterated:
+        return f"{where}, in step {date + 1} of the search for expectations, which start at 0"
     return f"{where}, date {date}" if program.is_dated else where
 
 

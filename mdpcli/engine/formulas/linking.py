@@ -6,11 +6,19 @@ compare labels for equality and choose between them.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from mdpcli.engine.formulas.parser import FUNCTIONS, FormulaError, Node, in_order, parse
+from mdpcli.engine.formulas.parser import (
+    EXPECT,
+    FUNCTIONS,
+    FormulaError,
+    Node,
+    in_order,
+    parse,
+    text_of_call,
+)
 from mdpcli.errors import suggest
 
 # So that it stays short, a message lists at most this many of a state's labels, and this many for
@@ -25,6 +33,9 @@ class Linker:
     `definitions` gives the text of each definition, and `labels` gives the labels of each variable
     that has them. `distributions` gives, for each noise, the names of the definitions that are the
     arguments of its distribution.
+
+    A call of `expect` becomes a leaf, so a definition may use itself inside one. Its argument is
+    left for the caller to link.
 
     A mistake in linking a definition is put in `faults` and not raised, so that all such mistakes
     can be reported together.
@@ -100,9 +111,12 @@ class Linker:
         self, definitions: Mapping[str, str], distributions: Mapping[str, Sequence[str]]
     ) -> None:
         """Fill `defined` and `faults`, linking each definition and noise after those it uses."""
-        trees = {name: parse(text) for name, text in definitions.items()}
+        trees = {name: parse(text, EXPECT) for name, text in definitions.items()}
         defined_names = {*definitions, *distributions}
-        dependencies = {name: sorted(tree.uses & defined_names) for name, tree in trees.items()}
+        dependencies = {
+            name: sorted({node.value for node in _names_outside_calls(tree)} & defined_names)
+            for name, tree in trees.items()
+        }
         for noise, argument_names in distributions.items():
             dependencies[noise] = list(argument_names)
 
@@ -143,9 +157,11 @@ class Linker:
     def _link_tree(self, tree: Node, text: str, forbidden: Mapping[str, str]) -> Node:
         """Return the graph's node for a parsed tree. `text` is its source, for error messages."""
         linked: dict[Node, Node] = {}
-        for parsed in in_order(tree):
+        for parsed in _outside_calls(tree):
             if parsed.op == "name":
                 node = self._link_name(parsed.value, forbidden, text, parsed.at)
+            elif parsed.op == "call":
+                node = self.node("expectation", value=text_of_call(parsed, text))
             else:
                 args = [linked[arg] for arg in parsed.args]
                 node = self.node(parsed.op, *args, value=parsed.value)
@@ -215,6 +231,20 @@ class Linker:
         return f"unknown name `{name}`; {suggest(name, usable_names)}"
 
 
+def calls_in(tree: Node) -> list[Node]:
+    """Return the calls of `expect` in a parsed formula, including those inside others."""
+    return [node for node in in_order(tree) if node.op == "call"]
+
+
+def _outside_calls(tree: Node) -> Iterator[Node]:
+    """Yield a parsed formula's nodes as `in_order` does, without the arguments of `expect`."""
+    return in_order(tree, leaves=set(calls_in(tree)))
+
+
+def _names_outside_calls(tree: Node) -> list[Node]:
+    return [node for node in _outside_calls(tree) if node.op == "name"]
+
+
 def _label_codes(labels_by_variable: Mapping[str, Sequence[str]]) -> dict[str, float]:
     """Number the distinct labels from 0. A label that two variables share has one code."""
     codes: dict[str, float] = {}
@@ -237,9 +267,11 @@ def _blame_cycle(error: CycleError, definitions: Mapping[str, str]) -> tuple[str
     onward = [*cycle[start + 1 :], *cycle[:start], blamed]
 
     text = definitions[blamed]
-    at = next(node.at for node in in_order(parse(text)) if node.value == onward[0])
+    names = _names_outside_calls(parse(text, EXPECT))
+    at = next(node.at for node in names if node.value == onward[0])
     path = " -> ".join([blamed, *onward])
-    return blamed, FormulaError(f"definitions go round in a cycle, {path}; break it", text, at)
+    remedy = f"break it, or write `expect({onward[0]})` if you mean next period's"
+    return blamed, FormulaError(f"definitions go round in a cycle, {path}; {remedy}", text, at)
 
 
 def _describe_side(labels: frozenset[str]) -> str:

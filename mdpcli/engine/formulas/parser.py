@@ -38,6 +38,9 @@ NAME = re.compile(r"[^\W\d]\w*")
 
 # Further functions that a caller allows, each as (name, fewest arguments, most arguments).
 Calls = tuple[tuple[str, int, int], ...]
+# `expect` is not among the `FUNCTIONS`, since only some formulas may call it, and since users may
+# have the same name for something of their own.
+EXPECT: Calls = (("expect", 1, 1),)
 
 # The levels of precedence. An operator of a higher level binds more tightly.
 _LOWEST = 0
@@ -106,7 +109,7 @@ class Node:
     - `call`, where `value` is the name of a function that the caller of `parse` allowed.
 
     Later steps add `label`, `draw` (the value of a noise), `chance` (the probability of that
-    value), `mean` (over the noise) and `table`.
+    value), `mean` (over the noise), `table` and `expectation` (a call of `expect`, as a leaf).
     """
 
     __slots__ = ("args", "at", "depth", "op", "uses", "value")
@@ -117,7 +120,7 @@ class Node:
         self.value = value
         self.at = at  # the position in the text, for error messages
         self.depth: int = 1 + max([arg.depth for arg in args], default=0)
-        own_names = frozenset([value] if op == "name" else ())
+        own_names = frozenset([value] if op in ("name", "expectation") else ())
         # Every name that occurs in this node or below it.
         self.uses: frozenset[str] = own_names.union(*[arg.uses for arg in args])
 
@@ -153,6 +156,16 @@ def in_order(*roots: Node, leaves: Container[Node] = ()) -> Iterator[Node]:
                 stack += node.args[::-1]
             else:
                 yield node
+
+
+def text_of_call(call: Node, text: str) -> str:
+    """Return the part of a formula's text that makes a `call` node, with single spaces."""
+    depth = 0
+    for end in range(text.index("(", call.at), len(text)):
+        depth += {"(": 1, ")": -1}.get(text[end], 0)
+        if depth == 0:
+            break
+    return " ".join(text[call.at : end + 1].split())
 
 
 def canonical_name(name: str) -> str:
@@ -292,6 +305,9 @@ class _Parser:
         """Read the parentheses and the arguments that follow the name of a function."""
         name = function.text
         known_functions = [*FUNCTIONS, *self._argument_counts]
+        if name == "expect" and name not in known_functions:
+            message = "`expect` may be used only in a model's `define`, `reward` and `feasible`"
+            raise self._error(message, function)
         if name not in known_functions:
             remedy = "did you mean `log`?" if name == "ln" else suggest(name, known_functions)
             hint = "a parameter that varies is named alone"  # in case this was `wage(t)`

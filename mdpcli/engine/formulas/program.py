@@ -11,7 +11,7 @@ broadcasting allows. So each part of a formula is computed over only the axes th
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ import numpy as np
 
 from mdpcli.engine.formulas import budget
 from mdpcli.engine.formulas.arithmetic import PLAIN
+from mdpcli.engine.formulas.expectations import Expectations
 from mdpcli.engine.formulas.interpreter import Value, broadcast_flat, compute, joint_shape
 from mdpcli.engine.formulas.linking import Linker
 from mdpcli.engine.formulas.noise import Draws, Noise, draw_in_turn
@@ -86,6 +87,9 @@ class Program:
     discount: Node | None = None  # a discount factor that moves; it is a factor of `survival`
     taste_action: str | None = None  # the action that alone has taste shocks, if one does
     continuous: tuple[str, ...] = ()  # the actions that may lie between their grid points
+    expectations: Expectations = field(default_factory=Expectations)  # the uses of `expect`
+    # Evaluates one of those by name. `expected_values.py` has it, since it needs the listed moves.
+    expectation_in: Callable[["Scope", str], Value] | None = None
     fixed: Mapping[str, FixedAction] = field(default_factory=dict)  # see `fixing`
     # For a node that was made by rewriting another, that other one. Messages show the original.
     originals: dict[Node, Node] = field(default_factory=dict)
@@ -202,8 +206,24 @@ class Program:
             if node.op in ("name", "table"):
                 known[node] = frozenset(self.leaf_of(node).axes)
                 continue
+            if node.op == "expectation":
+                known[node] = self.axes_of_future.union([DATE] if self.dates else [])
+                continue
             axes = frozenset[str]().union(*[known[arg] for arg in node.args])
             known[node] = axes.difference(self.noises) if node.op == "mean" else axes
+
+    @cached_property
+    def axes_of_future(self) -> frozenset[str]:
+        """The axes with which a mean over next period's states varies."""
+        return self.axes_of(*self.motion).difference(self.noises, [DATE]).union(self.markov_shocks)
+
+    def with_moves(self, moves: Sequence[Node], survival: Node | None) -> "Program":
+        """Return the program with other formulas for its moves, which its expectations follow."""
+        known_axes = self._axes_by_node
+        if self.expectations.payoffs:
+            are_used_by = self.expectations.are_used_by
+            known_axes = {node: axes for node, axes in known_axes.items() if not are_used_by(node)}
+        return replace(self, moves=moves, survival=survival, _axes_by_node=known_axes)
 
     def leaf_of(self, node: Node) -> Leaf:
         """Return the array that a `name` or a `table` node stands for."""
@@ -337,7 +357,10 @@ class Program:
             dimension = list(self.sizes).index(action)
             if array.shape[dimension] == 1:
                 continue
-            index = fixed.indices if fixed.state is None else fixed.indices[self.mesh[fixed.state]]
+            if fixed.state is None:
+                array = array.take([int(fixed.indices)], dimension)
+                continue
+            index = fixed.indices[self.mesh[fixed.state]]
             index = index.reshape((1,) * (array.ndim - index.ndim) + index.shape)
             array = np.take_along_axis(array, index, dimension)
         return array
@@ -377,7 +400,8 @@ class Scope:
     def __init__(self, program: Program, date: int, places: Places | None = None) -> None:
         self.program = program
         self.date = date
-        self._places = {DATE: date, **(places or program.mesh)}
+        self.is_on_mesh = places is None
+        self.places = {DATE: date, **(places or program.mesh)}
         # The values on the mesh that are the same at every date. See `keep_undated`.
         self._undated = program.cache.setdefault(Scope, {}) if places is None else {}
         self._found: dict[Node, Value] = dict(self._undated)
@@ -405,7 +429,7 @@ class Scope:
     def shape_of(self, roots: Sequence[Node]) -> tuple[int, ...]:
         """Return the shape of the places over which these formulas vary, noise apart."""
         axes = self.program.axes_of(*roots).difference(self.program.noises)
-        return joint_shape(*(np.asarray(self._places[name]) for name in axes))
+        return joint_shape(*(np.asarray(self.places[name]) for name in axes))
 
     def draws(self, roots: Sequence[Node], max_entries: float | None = None) -> Draws:
         """Return the outcomes of some formulas over their noise, one noise at a time."""
@@ -458,7 +482,7 @@ class Scope:
         """
         shape = self.shape_of(roots)
         names = self.program.axes_of(*roots).difference(self.program.noises, [DATE])
-        places = {name: broadcast_flat(np.asarray(self._places[name]), shape) for name in names}
+        places = {name: broadcast_flat(np.asarray(self.places[name]), shape) for name in names}
         total = math.prod(shape)
         for first in range(0, total, most):
             stop = min(total, first + most)
@@ -468,14 +492,17 @@ class Scope:
         """Return the value of a node that is neither a number nor an operation."""
         if node.op == "mean":
             return Value.given(self._mean(node.args[0]))
+        if node.op == "expectation":
+            assert self.program.expectation_in is not None
+            return self.program.expectation_in(self, node.value)
         if node.op in ("draw", "chance"):
             noise = self.program.noises[node.value]
             values, probabilities = noise.distribution.outcomes(noise.arguments(args[1:]))
             table = values if node.op == "draw" else probabilities  # outcomes are the last axis
             every_place = np.indices(table.shape[:-1], sparse=True)
-            return Value.given(table[*every_place, np.asarray(self._places[node.value])])
+            return Value.given(table[*every_place, np.asarray(self.places[node.value])])
         leaf = self.program.leaf_of(node)
-        place = tuple(self._places[name] for name in leaf.axes)
+        place = tuple(self.places[name] for name in leaf.axes)
         if leaf.value is None:
             (own_place,) = (np.asarray(index) for index in place)
             is_amount = own_place.dtype.kind == "f"

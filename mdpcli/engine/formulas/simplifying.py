@@ -30,6 +30,8 @@ _MAX_ENTRIES_TO_INSPECT = 1e5
 # A sum is searched for terms that cancel only if it has at most this many. Definitions that use
 # each other could otherwise unfold into billions of terms.
 MAX_TERMS = 100
+# An expectation is always finite. This stands for its size, and a product of a few is finite too.
+_MAGNITUDE_OF_AN_EXPECTATION = 1e50
 
 
 def simplified(program: Program, assumed: Mapping[Node, bool] | None = None) -> Program:
@@ -39,12 +41,13 @@ def simplified(program: Program, assumed: Mapping[Node, bool] | None = None) -> 
     """
     simplify = Simplifier(program, assumed)
     feasible = [simplify(test) for test in program.feasible]
+    reward = simplify(program.reward)
+    moves = [simplify.cancel(simplify(move)) for move in program.moves]
+    survival = None if program.survival is None else simplify(program.survival)
     return replace(
-        program,
+        program.with_moves(moves, survival),
         feasible=[test for test in feasible if not _is_number(test, 1)],
-        reward=simplify(program.reward),
-        moves=[simplify.cancel(simplify(move)) for move in program.moves],
-        survival=None if program.survival is None else simplify(program.survival),
+        reward=reward,
         noises={
             name: noise._replace(draw=simplify(noise.draw))
             for name, noise in program.noises.items()
@@ -132,7 +135,10 @@ class Simplifier:
 
     def _is_constant(self, node: Node) -> bool:
         # A mean over noise may vary with nothing, but only a `Scope` can compute it.
-        return not self._program.axes_of(node) and node.uses.isdisjoint(self._program.noises)
+        program = self._program
+        if program.axes_of(node) or program.expectations.are_used_by(node):
+            return False
+        return node.uses.isdisjoint(program.noises)
 
     def constant(self, node: Node) -> float:
         """Return the value of a formula that varies with nothing."""
@@ -229,6 +235,8 @@ class Simplifier:
             return float(abs(node.value))
         if node.op in _CONDITIONS:
             return 1.0
+        if node.op == "expectation":
+            return _MAGNITUDE_OF_AN_EXPECTATION
         if node.op in ("name", "table"):
             leaf = program.leaf_of(node)
             if leaf.value is None:  # the date, or the number of an outcome
@@ -246,6 +254,8 @@ class Simplifier:
 
     def _magnitude_by_inspection(self, node: Node) -> float:
         program = self._program
+        if program.expectations.are_used_by(node):  # their values are not known yet
+            return math.inf
         axes = program.axes_of(node)
         dates = range(program.dates if DATE in axes else 1)
         if program.size(axes) * len(dates) > _MAX_ENTRIES_TO_INSPECT:

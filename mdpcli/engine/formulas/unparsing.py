@@ -30,7 +30,7 @@ def unparse(program: Program, root: Node) -> str:
     def text_of(node: Node, depth: int, least_precedence: int = 0) -> str:
         if node.op == "mean":
             return text_of(node.args[0], depth, least_precedence)
-        if node.op in ("name", "draw"):
+        if node.op in ("name", "draw", "expectation"):
             return str(node.value)
         if node.op == "number":
             return f"{node.value:g}"

@@ -25,7 +25,7 @@ from mdpcli.engine.runtime.jit import kernel
 from mdpcli.engine.runtime.threads import run_on_threads
 
 # Below this, `exp` gives subnormal numbers, with which arithmetic is slow.
-_MIN_EXPONENT = -708
+MIN_EXPONENT = -708
 
 # Rough times in nanoseconds.
 _COST_OF_AN_OUTCOME = 30.0  # of one pair, in a greedy step
@@ -150,7 +150,7 @@ def _log_sum_exp(
             weight = 0.0
             if exponent == 0:  # with few options, this saves a good part of the time
                 weight = 1.0
-            elif exponent > _MIN_EXPONENT:
+            elif exponent > MIN_EXPONENT:
                 weight = math.exp(exponent)
             probabilities[state, option] = weight
             total += weight

@@ -37,7 +37,8 @@ def _at_date(beta: float, program: Program, settings: Settings, date: int) -> Fo
     if program.continuous:
         return ContinuousOperator(beta, scope, settings.allows_dead_ends)
     try:
-        action = None if settings.allows_dead_ends else climbable_action(scope)
+        may_climb = not settings.allows_dead_ends and not program.expectations.deciding
+        action = climbable_action(scope) if may_climb else None
         if action is None:
             return PlannedOperator(beta, scope, settings)
         return RefinedOperator(beta, scope, action)

@@ -31,6 +31,7 @@ class FormulaOperator(Operator):
         self.may_end = program.survival is not None
         self.per_pair = not program.moves_with_actions_alone
         self._allows_dead_ends = allows_dead_ends
+        self._is_table_checked = False
 
     @abstractmethod
     def explain(self) -> Explanation:
@@ -63,8 +64,9 @@ class FormulaOperator(Operator):
 
     def q_factors(self, expected: Array) -> Array:
         # The table has every pair, even those that a search on the user's word never looks at.
-        if "reward_table" not in vars(self):  # it is about to be made
+        if not self._is_table_checked:
             self._require_sound(self.reward_table.max(axis=1), self.reward_table.argmax(axis=1))
+            self._is_table_checked = True
         return super().q_factors(expected)
 
     def _require_sound(self, value: Array, policy: Array) -> None:

@@ -58,6 +58,14 @@ class _Outline(NamedTuple):
     branches_by_value: list[list[Program]] | None = None
 
 
+class BranchFormulas(NamedTuple):
+    """One branch on one date, before it is planned."""
+
+    scope: Scope
+    reward: Node  # its mean over the noise, made NaN at faulty pairs
+    key_parts: list[Array]  # arrays on the mesh, whose sum is a pair's key into the expected values
+
+
 class _LastPlan(NamedTuple):
     """A branch's latest plan, with what it was made from."""
 
@@ -99,12 +107,28 @@ class Plan:
         """The plans for each of the outline's branches, which a test of inaction may divide."""
         parts = {}
         for position, branch in enumerate(self._outline.branches):
-            owner = position if len(self._outline.owners) > 1 else 0
-            parts[branch] = self._plan_with_inaction(branch, owner)
+            parts[branch] = self._plan_with_inaction(branch, self._owner_of(position))
         for scope in self._scopes.values():
             scope.keep_undated()
         self._scopes.clear()  # they hold every array that was computed on the way
         return parts
+
+    def _owner_of(self, position: int) -> int:
+        """Return the position among the outline's owners of the moves of one of its branches."""
+        return position if len(self._outline.owners) > 1 else 0
+
+    def branch_formulas(self) -> list[BranchFormulas]:
+        """Return branches that hold every feasible pair exactly once, without planning them."""
+        return [
+            self._formulas_of(branch, self._owner_of(position))
+            for position, branch in enumerate(self._outline.branches)
+        ]
+
+    def _formulas_of(self, program: Program, owner: int) -> BranchFormulas:
+        scope = self._scope_of(program)
+        faulty = self.moves.transitions[owner].faulty
+        reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
+        return BranchFormulas(scope, reward, _key_parts(program, self.moves, owner))
 
     @cached_property
     def _comparison(self) -> Comparison | None:
@@ -151,16 +175,13 @@ class Plan:
     def _plan(self, program: Program, owner: int, is_whole_model: bool) -> Branch:
         """Plan one branch. `owner` is the position of its moves among the outline's owners."""
         moves = self.moves
-        key_parts = _key_parts(program, moves, owner)
+        scope, reward, key_parts = self._formulas_of(program, owner)
         request = Request(key_parts, is_whole_model, self.settings.allows_dead_ends)
         if self.settings.is_vouched:
             shocks = program.space.shocks
             next_point = np.tile(np.arange(float(shocks.points)), shocks.markov_states)
             request = request._replace(destination_by_key=moves.expect(next_point)[0])
 
-        scope = self._scope_of(program)
-        faulty = moves.transitions[owner].faulty
-        reward = guarded_reward(scope, None if faulty is None else _within(program, faulty))
         plan = _last_plan_if_it_serves(program, self.settings, reward, request)
         if plan is None:
             plan = plan_branch(scope, reward, request)

@@ -161,4 +161,6 @@ class PlannedOperator(FormulaOperator, Coarsenable, CompactByValue, PartialGreed
 
         if all(isinstance(step, FullSearch) for step in self.plan.steps):
             return None
+        if self.program.expectations.deciding:  # they are known only on the whole grid
+            return None
         return on_coarser_grid(self.program, self.date, operator_of)

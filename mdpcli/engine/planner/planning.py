@@ -90,7 +90,7 @@ def _states_followed(program: Program) -> frozenset[str]:
     return frozenset(fixed.state for fixed in program.fixed.values() if fixed.state is not None)
 
 
-def _layout_of_full_search(
+def layout_of_full_search(
     program: Program, axes: frozenset[str], choices: frozenset[str]
 ) -> Layout:
     """Divide the axes of a full search, so that its cells are in the mesh's order."""
@@ -125,6 +125,9 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
     is_proved = bool(candidate.searched)  # a monotone search's proof rules out NaN and +inf
     last_step = None
     of_action = None
+    if _changes_at_every_step(program, division.of_action):  # and NumPy would tabulate it each time
+        entries = program.size(program.axes_of(*division.of_action.formulas))
+        require(entries <= max(budget.INTERPRETED_FOR_MONOTONE_SEARCH, program.space.size))
     if not division.joint.is_empty:
         of_action = _sound_values(scope, division.of_action, is_proved)
         axes = division.joint_step_axes | followed
@@ -132,7 +135,7 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
             bonus = np.zeros(()) if division.has_first_step else of_action
             last_step = _monotone_step(scope, candidate, axes, bonus)
         else:
-            layout = _layout_of_full_search(program, axes, division.joint_actions)
+            layout = layout_of_full_search(program, axes, division.joint_actions)
             last_step = _full_step(scope, layout, division.joint)
 
     of_state = (
@@ -141,7 +144,7 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
     steps = []
     if division.has_first_step:
         axes = division.gain_axes | followed if last_step is None else division.gain_axes
-        layout = _layout_of_full_search(program, axes, division.first_actions)
+        layout = layout_of_full_search(program, axes, division.first_actions)
         steps.append(_full_step(scope, layout, division.of_action))
     if last_step is not None:
         steps.append(last_step)
@@ -153,6 +156,12 @@ def _plan_in_steps(scope: Scope, candidate: Candidate, obstacle: Node | None) ->
             of_action = scope.number(program.where(*division.of_action))
             cancellation = min(cancellation, _largest_finite(of_action))
     return BranchPlan(program, steps, of_state, cancellation, obstacle)
+
+
+def _changes_at_every_step(program: Program, payoff: Payoff) -> bool:
+    """Return whether a payoff uses expectations that an iteration is still seeking."""
+    expectations = program.expectations
+    return expectations.is_iterated and any(map(expectations.are_used_by, payoff.formulas))
 
 
 def _fits(program: Program, payoff: Payoff) -> bool:
@@ -230,7 +239,7 @@ def _whole_rewards(
 ) -> Rewards:
     program = scope.program
     axes = _axes_of_search(program, payoff, request.is_whole_model)
-    layout = _layout_of_full_search(program, axes, axes & program.action_names)
+    layout = layout_of_full_search(program, axes, axes & program.action_names)
     if max_table_entries is None:
         max_table_entries = budget.MAX_INTERPRETED_ENTRIES
     return Rewards.of(scope, layout, payoff, max_table_entries)
@@ -254,6 +263,8 @@ def _single_step(scope: Scope, payoff: Payoff, request: Request) -> Step:
     keys = Keys.of(program, layout, request.key_parts)
     members = group_choices(keys)
     has_static_actions = members.shape[1] > 1
+    if _changes_at_every_step(program, payoff):  # a survey would take longer than the search
+        return FullSearch(rewards)
     # A bisection needs one future for the whole row, and cannot pass a point with no choice.
     may_be_monotone = (
         len(layout.points) == 1 and keys.table.step == 0 and not request.allows_dead_ends

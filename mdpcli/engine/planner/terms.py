@@ -189,7 +189,7 @@ class Separator:
         return self.total(groups + joint)
 
     def _regroup_arguments(self, node: Node) -> Node:
-        if node.op in ("mean", "draw", "name", "table"):
+        if node.op in ("mean", "draw", "name", "table", "expectation"):
             return node
         # The arms of an `if` keep their form, so that `1.1*x` can be seen to be a multiple of x.
         regroup = self._regroup_arm if node.op == "if" else self._regroup
