@@ -48,7 +48,7 @@ def _line(row: Row) -> str:
     """Return one row of the Markdown table."""
     ratio = ""
     if row.ratio is not None:
-        ratio = f"{row.ratio:.3g}× as much" if row.limit else f"{row.ratio:.3g}× faster"
+        ratio = f"{row.ratio:.3g}× as much" if row.limit else f"{row.ratio:.3g}× as fast"
     target = ""
     if row.target is not None:
         target = f"≤ {row.target:g}" if row.limit else f"≥ {row.target:g}"
