@@ -19,6 +19,7 @@ from mdpcli.equilibria.decisions import Decisions, Needs, Outlook
 from mdpcli.errors import InputError
 from mdpcli.problems.initial_state import start_of
 from mdpcli.problems.problem import Problem
+from mdpcli.solving.trials import OutOfReach
 from mdpcli.statistics.moments import Sample
 from mdpcli.statistics.population import (
     MAX_OUTCOMES,
@@ -26,6 +27,9 @@ from mdpcli.statistics.population import (
     CrossSection,
     smooth_series_and_before,
 )
+
+# A stationary distribution may leave this much mass, through rounding, where there is none.
+_NEGLIGIBLE_MASS = 1e-10
 
 
 def end_to_end(parts: Sequence[Array]) -> Array:
@@ -140,10 +144,13 @@ class DateWithoutAges(Date):
         self._decisions = Decisions(problem, 0, next_outlook, needs, baseline)
         super().__init__(problem, [self._decisions], needs)
         self._may_end = problem.operator.may_end  # whether any agent can exit
+        self._is_dead = problem.operator.dead
         if self._may_end or self._for_entrants:
             self._entrants = start_of(problem, problem.config.simulate)
 
     def forward(self, mass: Array) -> Array:
+        if self._is_dead is not None and mass[self._is_dead].sum() > _NEGLIGIBLE_MASS:
+            raise OutOfReach("the change leaves some agents at dead ends, with no feasible plan")
         next_mass = self._decisions.forward(mass)
         if self._may_end:
             exits = max(0.0, mass.sum() - next_mass.sum())

@@ -11,6 +11,7 @@
 """
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -228,8 +229,9 @@ def _explain_missing_root(search: Search) -> str:
         f"and {search.describe_sides(highest)}",
     ]
     if search.failure_at:
-        last_failure, reason = list(search.failure_at.items())[-1]
-        clauses.append(f"at {search.describe_point(last_failure)}: {reason}")
+        # What stopped the walk on the side where the gap was least is most likely to hide a root.
+        failure = min(search.failure_at, key=partial(math.dist, _point_of_least_gap(search)))
+        clauses.append(f"at {search.describe_point(failure)}: {search.failure_at[failure]}")
     reached_a_bound = lowest == tuple(search.block.low) or highest == tuple(search.block.high)
     if reached_a_bound:
         clauses.append("widen the bounds, or check the condition")

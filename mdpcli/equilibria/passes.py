@@ -250,17 +250,29 @@ class DatedEconomy:
             require_same_states(problem, self.final.solution.problem)
             with _blaming_date(number):
                 date = self.date(problem, outlook, needs)
+                self._require_lasting_dead_ends(problem)
             outlook = date.outlook
             date.save_memory(later=dates[-1] if dates else None)
             dates.append(date)
         return dates[::-1]
 
+    def _require_lasting_dead_ends(self, problem: Problem) -> None:
+        """Raise if a date has a dead end that the final steady state has not.
+
+        A date's dead ends are found as if its prices lasted for ever, so that one may be false.
+        """
+        dead = problem.operator.dead
+        finally_dead = self.final.solution.problem.operator.dead
+        if dead is not None and (finally_dead is None or not finally_dead[dead].all()):
+            raise OutOfReach("some states are dead ends for a time, which a transition cannot have")
+
     def _go_forward(self, dates: list[Date]) -> list[DatedSample]:
         """Carry the initial mass through the dates."""
         samples = [DatedSample(dates[0], stationary_mass(self.initial))]
-        for date in dates[1:]:
+        for number, date in enumerate(dates[1:]):
             previous = samples[-1]
-            previous.next_sample = DatedSample(date, previous.date.forward(previous.mass))
+            with _blaming_date(number):
+                previous.next_sample = DatedSample(date, previous.date.forward(previous.mass))
             samples.append(previous.next_sample)
         return samples
 

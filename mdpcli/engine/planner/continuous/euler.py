@@ -47,6 +47,7 @@ from mdpcli.engine.planner.reuse import reused
 from mdpcli.engine.planner.terms import payoff_of
 from mdpcli.engine.runtime import Array
 from mdpcli.engine.runtime.threads import run_on_threads
+from mdpcli.errors import InputError
 
 # Endogenous points are sought up to this many widths of the asset's grid beyond each of its ends.
 _REACH = 10
@@ -109,7 +110,11 @@ class FormulaEuler(EulerEquation):
             slacks = self._constraints.slacks(scope)
             obstacle = obstacle_to_concavity(scope, household.actions, self._payoff.reward, *slacks)
             if obstacle is not None:
-                raise refusal(f"`{unparse(program, obstacle)}` keeps its reward from being concave")
+                reason = f"`{unparse(program, obstacle)}` keeps its reward from being concave"
+                if obstacle.op in ("^", "/"):
+                    base = unparse(program, obstacle.args[0 if obstacle.op == "^" else 1])
+                    reason += f" (if `{base}` must be above 0, say so under `feasible`)"
+                raise refusal(reason)
 
         self._lower, self._upper = (household.by_point(limit) for limit in allowed)
         self._require_feasible(self._lower <= self._upper)
@@ -154,7 +159,11 @@ class FormulaEuler(EulerEquation):
         if not is_feasible.all():
             household = self._household
             state = household.program.space.describe(int(household.by_state(is_feasible).argmin()))
-            raise refusal(f"it finds no feasible action at {state}")
+            raise InputError(
+                f"no action is feasible at {state}, and `egm` needs one at every state; relax "
+                "`feasible`, or start the grid higher",
+                "model.feasible",
+            )
 
     def step(self, marginal_value: Array) -> EulerStep:
         future = self._household.future(marginal_value)
