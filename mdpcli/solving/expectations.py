@@ -5,9 +5,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mdpcli.engine.algorithms import markov_equilibrium, totals
 from mdpcli.engine.algorithms.job import FlatSolution, Job
 from mdpcli.engine.formulas.payoffs import PairsTaken
+from mdpcli.errors import InputError
 from mdpcli.problems.problem import Problem
 
 
@@ -44,7 +47,14 @@ def with_reported_expectations(problem: Problem, flat: FlatSolution, tol: float)
         totals.fill_by_date(program, pairs_at)
     else:
         pairs = PairsTaken(flat.choice, problem.dead_end_mask(date=0))
-        residual = max(residual, totals.fill_stationary(program, problem.operator, pairs, tol))
+        try:
+            residual = max(residual, totals.fill_stationary(program, problem.operator, pairs, tol))
+        except InputError:
+            if status == "converged":
+                raise
+            # A total may diverge only because the policy is unfinished.
+            for name in foresight.expectations.reported:
+                values[name][:] = np.nan
         if status == "converged" and residual > tol:
             status = "rounding"
     return replace(flat, status=status, expectations=values, expectation_residual=residual)

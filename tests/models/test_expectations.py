@@ -91,6 +91,64 @@ def test_totals_follow_the_true_moves_of_a_continuous_action():
     assert solution["certain"] == approx(1)
 
 
+@pytest.mark.parametrize(("risk", "ends", "payout"), [(5e-6, 0.002, 1000), (0.001, 0.002, 10)])
+def test_a_rare_event_is_neither_overlooked_nor_taken_for_a_cycle(risk, ends, payout):
+    model = config(
+        "custom",
+        beta=0.95,
+        states={"sick": "0..1"},
+        actions={"insure": [0, 1]},
+        noise={"hit": {"dist": "bernoulli", "p": risk}},
+        next={"sick": "max(sick, hit)"},
+        ends=str(ends),
+        define={"ever": "max(sick, expect(ever))"},
+        reward=f"insure*(1 - sick)*({payout}*ever - 1)",
+    )
+    solution = mdpcli.solve(model)
+    ever = (1 - ends) * risk / (1 - (1 - ends) * (1 - risk))
+    assert solution.converged and solution["action_insure"][0] == 1
+    assert solution["ever"][0] == approx(ever, abs=2e-5)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_the_units_of_an_expectation_do_not_matter(unit):
+    model = config(
+        "custom",
+        beta=0.9,
+        parameters={"unit": unit},
+        states={"x": "0..2"},
+        actions={"u": "x"},
+        next={"x": "u"},
+        define={"w": "unit*x + 0.9*expect(w)"},
+        reward="expect(w)/unit - 0.5*u",
+    )
+    # An expectation below 1 is found to within `tol` of its size, and it adds 200 to the value.
+    assert mdpcli.solve(model).value == approx(190, abs=200 * 1e-5)
+
+
+def test_a_total_whose_gains_and_losses_cancel_is_finite():
+    shocks = {"dividend": {"values": [-1, 1], "matrix": [[0.9, 0.1], [0.1, 0.9]]}}
+    solution = mdpcli.solve(tree(shocks=shocks, define={"w": "dividend + expect(w)"}))
+    assert solution["w"] == approx([-5, 5], abs=1e-4)
+
+
+def test_a_total_is_left_blank_if_it_diverges_under_an_unfinished_policy(mdp):
+    model = config(
+        "custom",
+        beta=0.9,
+        states={"x": "0..3"},
+        actions={"u": [0, 1]},
+        next={"x": "min(x + u, 3)"},
+        ends="x == 3",
+        define={"w": "1 + expect(w)"},
+        reward="10*(x == 3) - u + 0.001*expect(x)",
+    )
+    assert mdpcli.solve(model)["w"] == approx([4, 3, 2, 1])
+    path = write("walk.yaml", yaml.safe_dump(model))
+    assert mdp("solve", path, "--set", "algorithm.max_iter=2").status == 3
+    assert np.isnan(mdpcli.load("outputs/walk")["w"][0])
+
+
 def test_a_long_drift_is_neither_a_cycle_nor_a_divergence():
     solution = mdpcli.solve(tree(define={"q": "min(1 + expect(q), 400)"}, reward="q"))
     assert solution.converged and solution["q"] == approx(400)

@@ -199,11 +199,11 @@ class _Iteration:
         is_out_of_steps = len(self.history) >= self._job.max_iter
         if not (settling.has_stalled or is_out_of_steps):
             return "running"
-        if is_accurate:
-            return "converged"
         if not settling.has_stalled:
             return "max_iter"
         settling.refuse_growth()
+        if is_accurate:
+            return "converged"
         return "rounding" if self._has_only_rounding_left(step) else "cycling"
 
     def _has_only_rounding_left(self, step: _Step) -> bool:

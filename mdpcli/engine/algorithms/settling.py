@@ -14,7 +14,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mdpcli.engine.formulas.program import Program
-from mdpcli.engine.runtime import Array
+from mdpcli.engine.runtime import EPSILON, Array
 from mdpcli.errors import InputError
 
 # A window has at least this many steps, and more if the future counts for longer. A rule of thumb.
@@ -31,10 +31,11 @@ _HUGE_CHANGE = 1e100
 # irregular cycle often sets a new low by chance, so more is asked of it than of a drift.
 _PROGRESS = 0.9
 _PROGRESS_OF_A_DRIFT = 0.999
-# The rate at which changes fall is measured over this many steps.
-_STEPS_FOR_A_RATE = 10
-# The changes still to come are taken to add up to at most this many times the last one.
-_MAX_CHANGES_TO_COME = 1000.0
+# The rate at which changes fall is measured over each of these numbers of steps, and the slower
+# counts. One sharp drop at the start can hide a slow decay after it.
+_STEPS_FOR_A_RATE = (2, 10)
+# A change below this share of an expectation's size is only rounding.
+_RELATIVE_ROUNDING = 64 * EPSILON
 
 
 class Settling:
@@ -51,13 +52,18 @@ class Settling:
         self._idle_windows = 0.0
         self._distance_moved = 0.0  # by the expectations, in this window
         self._at_window_start: Mapping[str, Array | float] = {}
-        self._residuals: deque[float] = deque(maxlen=_STEPS_FOR_A_RATE + 1)
+        self._largest_in_last_window = math.inf
+        self._latest: Mapping[str, Array] = {}
+        self._sizes: dict[str, float] = {}  # each expectation's largest absolute value so far
+        # The latest steps' changes. Those of an expectation below 1 are relative to its size.
+        self._changes: deque[float] = deque(maxlen=max(_STEPS_FOR_A_RATE) + 1)
         # For each expectation, the largest absolute value in each window so far.
         self._peaks: dict[str, list[float]] = {}
 
     def record(self, change: float, residual: float, expectations: Mapping[str, Array]) -> None:
         """Note a step's largest change in anything, and its largest in the expectations."""
-        self._residuals.append(residual)
+        self._changes.append(self._change_to(expectations) if residual > 0 else 0.0)
+        self._latest = expectations
         self._largest_in_window = max(self._largest_in_window, change)
         self._distance_moved += residual
         self._steps += 1
@@ -66,6 +72,17 @@ class Settling:
             raise divergence(name, self._keys[name])
         if self._steps % self._window == 0:
             self._end_window(expectations)
+
+    def _change_to(self, expectations: Mapping[str, Array]) -> float:
+        """Return the largest change since the last step, leaving out what is only rounding."""
+        largest = 0.0
+        for name, values in expectations.items():
+            size = max(self._sizes.get(name, 0.0), float(np.abs(values).max()))
+            self._sizes[name] = size
+            change = float(np.abs(values - self._latest.get(name, 0.0)).max())
+            if change > _RELATIVE_ROUNDING * size:
+                largest = max(largest, change / min(size or 1.0, 1.0))
+        return largest
 
     def _end_window(self, expectations: Mapping[str, Array]) -> None:
         net_change = max(
@@ -77,12 +94,15 @@ class Settling:
         if self._largest_in_window < progress * self._least_of_windows:
             self._idle_windows = 0.0
         elif is_drifting:
-            self._idle_windows += _WEIGHT_OF_A_DRIFT
+            # After a jump, a drift may fall for many windows before it reaches the earlier low.
+            if self._largest_in_window >= progress * self._largest_in_last_window:
+                self._idle_windows += _WEIGHT_OF_A_DRIFT
         else:
             self._idle_windows += 1
         self._at_window_start = expectations
         self._distance_moved = 0.0
         self._least_of_windows = min(self._least_of_windows, self._largest_in_window)
+        self._largest_in_last_window = self._largest_in_window
         self._largest_in_window = 0.0
         for name, values in expectations.items():
             self._peaks.setdefault(name, []).append(float(np.abs(values).max()))
@@ -94,11 +114,18 @@ class Settling:
     @property
     def distance_to_limit(self) -> float:
         """An estimate of all the changes still to come in the expectations. It is not a bound."""
-        first, last = self._residuals[0], self._residuals[-1]
-        if last >= first:
-            return _MAX_CHANGES_TO_COME * last
-        rate = (last / first) ** (1 / (len(self._residuals) - 1))
-        return float(last / max(1 - rate, 1 / _MAX_CHANGES_TO_COME))
+        last = self._changes[-1]
+        if last == 0:
+            return 0.0
+        if len(self._changes) <= max(_STEPS_FOR_A_RATE):
+            return math.inf
+        slowest_rate = 0.0
+        for steps in _STEPS_FOR_A_RATE:
+            earlier = self._changes[-1 - steps]
+            if last >= earlier:
+                return math.inf
+            slowest_rate = max(slowest_rate, (last / earlier) ** (1 / steps))
+        return last / max(1 - slowest_rate, EPSILON)
 
     def refuse_growth(self) -> None:
         """Raise `InputError` if an expectation has grown steadily through the idle windows."""
@@ -107,7 +134,7 @@ class Settling:
             is_steady = (gains[1:] >= _PROGRESS_OF_A_DRIFT * gains[:-1]).all()
             # Growth that adds up to a good part of the whole is no rounding error, and no cycle.
             if is_steady and gains[0] > 0 and gains.sum() >= peaks[-1] / len(peaks):
-                raise divergence(name, self._keys[name])
+                raise divergence(name, self._keys[name], ", or takes too long to settle")
 
 
 def divergence(name: str, key: str, where: str = "") -> InputError:

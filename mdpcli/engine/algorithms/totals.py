@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from mdpcli.engine.algorithms.linear_totals import linear_system
+from mdpcli.engine.algorithms.linear_totals import LinearSystem, linear_system
 from mdpcli.engine.algorithms.settling import Settling
 from mdpcli.engine.formulas.expectations import Expectations, expectations_behind
 from mdpcli.engine.formulas.payoffs import PairsTaken, Payoffs
@@ -44,12 +44,23 @@ def fill_stationary(program: Program, T: Operator, pairs: PairsTaken, tol: float
             _replace(expectations, payoffs.expectations(pairs, date=0))
             continue
         system = linear_system(program, T, pairs, group)
-        if system is None:
+        solved = None if system is None else _solve_unless_terms_cancel(system)
+        if solved is None:
             _iterate(program, payoffs, pairs, tol)
         else:
-            _replace(expectations, system.solve())
+            _replace(expectations, solved)
         residual = max(residual, _distance(expectations, payoffs.expectations(pairs, date=0)))
     return residual
+
+
+def _solve_unless_terms_cancel(system: LinearSystem) -> dict[str, Array] | None:
+    """Return a system's solution, or None if only gains and losses cancelling could give it one."""
+    try:
+        return system.solve()
+    except InputError:
+        if system.b.min() < 0 < system.b.max():
+            return None
+        raise
 
 
 def _payoffs_of(program: Program, names: Sequence[str]) -> Payoffs:
@@ -94,8 +105,8 @@ def _iterate(program: Program, payoffs: Payoffs, pairs: PairsTaken, tol: float) 
             return
         if settling.has_stalled:
             break
+    settling.refuse_growth()
     if residual > tol:
-        settling.refuse_growth()
         name = next(iter(implied))
         raise InputError(
             f"`{name}` does not settle as the horizon grows: it still changes by {residual:.3g} a "
