@@ -48,7 +48,8 @@ def _line(row: Row) -> str:
     """Return one row of the Markdown table."""
     ratio = ""
     if row.ratio is not None:
-        ratio = f"{row.ratio:.3g}× as much" if row.limit else f"{row.ratio:.3g}× as fast"
+        rounded = float(f"{row.ratio:.3g}")
+        ratio = f"{rounded:,g}× as much" if row.limit else f"{rounded:,g}× as fast"
     target = ""
     if row.target is not None:
         target = f"≤ {row.target:g}" if row.limit else f"≥ {row.target:g}"
