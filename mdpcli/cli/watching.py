@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 
 from mdpcli.cli.terminal import UNKNOWN_SHARE, Terminal, UpdateProgress
+from mdpcli.engine.runtime.interrupts import uninterrupted
 from mdpcli.errors import InputError, MDPError
 from mdpcli.problems.problem import Problem
 from mdpcli.problems.running_time import warnings_before_solving
@@ -98,7 +99,9 @@ class _Checkpoints:
         if self._folder is None or seconds_since_save <= self._interval_seconds:
             return
         try:
-            solution_so_far().store(self._folder)
+            # Ctrl-C could leave the folder's lock held, and the last save would then fail.
+            with uninterrupted():
+                solution_so_far().store(self._folder)
         except MDPError as error:  # the solve itself can go on
             self._terminal.warnings([f"no checkpoint was saved: {error}"])
         self._last_save_time = time.monotonic()
